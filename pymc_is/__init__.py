@@ -1,0 +1,112 @@
+"""Likelihoods that are integrals, as ordinary PyMC distributions.
+
+Each term is estimated by importance sampling on fixed random numbers, so it is smooth, has an
+exact gradient, and says how large its own simulation error is. Everything outside ``__all__`` is
+private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from pymc_is import direct, plots
+    from pymc_is.core.errors import SimulationWarning
+    from pymc_is.diffusion.distribution import Diffusion
+    from pymc_is.inference.correction import correct
+    from pymc_is.inference.diagnosis import diagnose
+    from pymc_is.inference.fit import Fit
+    from pymc_is.inference.fitting import fit_map, fit_ml
+    from pymc_is.inference.forecasting import forecast
+    from pymc_is.inference.importance import sample_importance
+    from pymc_is.inference.likelihood import loglik
+    from pymc_is.kriging.distribution import Emulated
+    from pymc_is.kriging.search import skbo
+    from pymc_is.reweighting.bank.bank import Bank
+    from pymc_is.reweighting.bank.loading import load_bank
+    from pymc_is.reweighting.bank.presolve import presolve
+    from pymc_is.reweighting.distribution import Reweighted
+    from pymc_is.reweighting.moments.distribution import Moments
+    from pymc_is.reweighting.moments.fitting import fit_msm
+    from pymc_is.reweighting.refinement import refine
+    from pymc_is.reweighting.unit_posterior import unit_posterior
+    from pymc_is.statespace import components, families
+    from pymc_is.statespace.distribution import StateSpace
+    from pymc_is.statespace.residuals import residuals
+    from pymc_is.statespace.smoothing import smooth
+
+# Names load on first use, so that a worker process that only solves need not import PyMC.
+_HOMES = {
+    "Bank": "reweighting.bank.bank",
+    "Diffusion": "diffusion.distribution",
+    "Emulated": "kriging.distribution",
+    "Fit": "inference.fit",
+    "Moments": "reweighting.moments.distribution",
+    "Reweighted": "reweighting.distribution",
+    "SimulationWarning": "core.errors",
+    "StateSpace": "statespace.distribution",
+    "correct": "inference.correction",
+    "diagnose": "inference.diagnosis",
+    "fit_map": "inference.fitting",
+    "fit_ml": "inference.fitting",
+    "fit_msm": "reweighting.moments.fitting",
+    "forecast": "inference.forecasting",
+    "load_bank": "reweighting.bank.loading",
+    "loglik": "inference.likelihood",
+    "presolve": "reweighting.bank.presolve",
+    "refine": "reweighting.refinement",
+    "residuals": "statespace.residuals",
+    "sample_importance": "inference.importance",
+    "skbo": "kriging.search",
+    "smooth": "statespace.smoothing",
+    "unit_posterior": "reweighting.unit_posterior",
+}
+_MODULES = {
+    "components": "statespace.components",
+    "direct": "direct",
+    "families": "statespace.families",
+    "plots": "plots",
+}
+
+__all__ = [
+    "Bank",
+    "Diffusion",
+    "Emulated",
+    "Fit",
+    "Moments",
+    "Reweighted",
+    "SimulationWarning",
+    "StateSpace",
+    "components",
+    "correct",
+    "diagnose",
+    "direct",
+    "families",
+    "fit_map",
+    "fit_ml",
+    "fit_msm",
+    "forecast",
+    "load_bank",
+    "loglik",
+    "plots",
+    "presolve",
+    "refine",
+    "residuals",
+    "sample_importance",
+    "skbo",
+    "smooth",
+    "unit_posterior",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

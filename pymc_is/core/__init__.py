@@ -1,0 +1,1 @@
+"""What every term shares: the protocol, the Op base, vector maths and input checks."""

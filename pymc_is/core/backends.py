@@ -1,0 +1,102 @@
+"""How PyTensor's numba and JAX backends call a `ValueGradOp`'s kernel."""
+
+from collections.abc import Callable
+from functools import cache
+from hashlib import sha256
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from pytensor.compile.mode import optdb
+from pytensor.graph.basic import Apply
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+
+from pymc_is.core.symbols import address_by_symbol, by_symbol
+
+
+def import_kernel(name: str) -> Any:
+    """Return the kernel named ``module:function``."""
+    module, _, function = name.partition(":")
+    return getattr(import_module(module), function)
+
+
+def _numba_function(op: Any, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], str]:
+    from pytensor.link.numba.cache import compile_numba_function_src
+    from pytensor.link.numba.dispatch.basic import numba_njit
+
+    compiled = op.compiled(node.inputs)
+    # The kernel's body is not linked in, so cached callers depend only on its name and types.
+    identity = (op.kernel_name, str(compiled.signature), [row.key for row in op.rows])
+    key = sha256(repr(identity).encode()).hexdigest()
+    scope = {"np": np, "kernel": by_symbol(compiled, f"pymc_is_kernel_{key}")}
+    for k, row in enumerate(op.rows):
+        scope[f"row{k}"] = address_by_symbol(row.address, f"pymc_is_address_{row.key}")
+    names = [f"x{k}" for k in range(len(node.inputs))]
+    arguments = [f"row{k}()" for k in range(len(op.rows))] + [
+        f"np.ascontiguousarray({name})" if x.ndim else f"np.asarray({name}).item()"
+        for name, x in zip(names, node.inputs, strict=True)
+    ]
+    results = [f"out[{k}]" if y.ndim else f"np.array(out[{k}])" for k, y in enumerate(node.outputs)]
+    source = (
+        f"def value_and_gradient({', '.join(names)}):\n"
+        f"    out = kernel(({', '.join(arguments)},))\n"
+        f"    return {', '.join(results)}\n"
+    )
+    function = compile_numba_function_src(source, "value_and_gradient", globals() | scope)
+    return numba_njit(function), sha256((key + source).encode()).hexdigest()
+
+
+def _jax_function(op: Any, node: Apply, **kwargs: Any) -> Callable[..., Any]:
+    import jax
+    import jax.numpy as jnp
+
+    def run(*inputs: Any) -> tuple[Any, ...]:
+        # JAX differentiates after PyTensor's rewrites, so the gradients are always wanted.
+        moving = [jnp.shape(x) for x in inputs[: op.n_diff]]
+        shapes = [moving[0][: op.value_ndim], *moving]
+        return jax.pure_callback(
+            lambda *arrays: op.evaluate(*arrays, gradient=True),
+            tuple(jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes),
+            *inputs,
+            vmap_method="sequential",
+        )
+
+    @jax.custom_jvp
+    def value(*inputs: Any) -> Any:
+        return run(*inputs)[0]
+
+    @value.defjvp
+    def value_and_tangent(inputs: Any, tangents: Any) -> tuple[Any, Any]:
+        result, *gradients = run(*inputs)
+        products = (g * t for g, t in zip(gradients, tangents, strict=False))
+        return result, sum(p.sum(axis=tuple(range(op.value_ndim, p.ndim))) for p in products)
+
+    def outputs(*inputs: Any) -> tuple[Any, ...]:
+        if node.inputs[-1].data:
+            return run(*inputs[:-1])
+        return value(*inputs[:-1]), *[None] * op.n_diff
+
+    return outputs
+
+
+@cache
+def register_numba(op_type: type) -> None:
+    """Teach the numba backend an Op. Called on first use, because the backend is slow to import."""
+    from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+
+    register_funcify_and_cache_key(op_type)(_numba_function)
+
+
+def register_jax_lazily(op_type: type) -> None:
+    """Teach the JAX backend an Op when a graph that holds one is rewritten for JAX.
+
+    Importing that backend any earlier would switch the whole process's JAX to 64 bits.
+    """
+
+    @node_rewriter([op_type])
+    def register(fgraph: Any, node: Apply) -> None:
+        from pytensor.link.jax.dispatch import jax_funcify
+
+        jax_funcify.register(op_type)(_jax_function)
+
+    optdb.register("pymc_is_jax_dispatch", in2out(register), "jax", position=100)

@@ -1,0 +1,83 @@
+"""Turning PyTensor graphs into functions with the least wait.
+
+A term's work is in its kernel, and the graph round it is small. Compiling that graph to C or numba
+takes seconds and saves microseconds, so it is run by NumPy unless it is heavy itself.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from numpy.typing import NDArray
+from pymc.pytensorf import find_rng_nodes, reseed_rngs
+from pytensor.compile.mode import Mode
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.link.vm import VMLinker
+from pytensor.scan.op import Scan
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import Elemwise
+
+# Elements, a call, above which native code repays its compile time within one fit.
+_HEAVY = 2_000_000
+# An elementwise Op with no NumPy ufunc is a Python loop, about this many times slower.
+_LOOP_COST = 300
+_NOT_FOR_NUMPY = ["cxx_only", "numba", "jax", "fusion", "inplace", "BlasOpt", "local_ultra_fast"]
+
+
+def _numpy_mode(*, rewrite: bool = True, keep_values: bool = False) -> Mode:
+    query = RewriteDatabaseQuery(
+        include=["fast_run" if rewrite else "merge"], exclude=_NOT_FOR_NUMPY
+    )
+    return Mode(VMLinker(use_cloop=False, c_thunks=False, allow_gc=not keep_values), query)
+
+
+def evaluate(outputs: Sequence[TensorVariable]) -> list[NDArray]:
+    """Return the present values of tensors that depend on constants and data alone."""
+    function = pytensor.function([], list(outputs), mode=_numpy_mode(rewrite=False))
+    return [np.asarray(value) for value in function()]
+
+
+class Graph:
+    """A compiled graph: call it on arrays of its inputs' types to get a list of arrays.
+
+    It runs on NumPy, and moves to PyTensor's default backend if its first call shows much work
+    outside the kernels. The choice depends on sizes, never on timing, so results repeat. PyMC's
+    parameter checks give -inf. Not for use by two threads at once.
+    """
+
+    def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
+        self._inputs, self._outputs = list(inputs), list(outputs)
+        self._function = self._compile(_numpy_mode(keep_values=True))
+        self._weighed = False
+
+    def __call__(self, *values: Any) -> list[NDArray]:
+        with np.errstate(all="ignore"):
+            results = self._function(*values)
+            if not self._weighed:
+                self._weighed = True
+                if self._is_heavy():
+                    self._function = self._compile(None)
+                    results = self._function(*values)
+        return results
+
+    def seed(self, rng: np.random.Generator) -> None:
+        """Reseed the random variables that the graph draws."""
+        reseed_rngs(find_rng_nodes(self._outputs), int(rng.integers(2**63)))
+
+    def _compile(self, mode: Mode | None) -> Any:
+        return pm.compile(
+            self._inputs, self._outputs, mode=mode, random_seed=0, on_unused_input="ignore"
+        )
+
+    def _is_heavy(self) -> bool:
+        work, storage = 0, self._function.vm.storage_map
+        for node in self._function.maker.fgraph.apply_nodes:
+            if isinstance(node.op, Scan):
+                return True
+            if isinstance(node.op, Elemwise):
+                size = max(np.size(storage[x][0]) for x in (*node.inputs, *node.outputs))
+                has_ufunc = getattr(node.op.scalar_op, "nfunc_spec", None) is not None
+                work += size if has_ufunc else size * _LOOP_COST
+        return work > _HEAVY

@@ -1,0 +1,29 @@
+"""The compiler settings that all kernels share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+# Everything but "nnan" and "ninf": -inf is a zero likelihood, and NaN a missing value.
+_FAST_MATHS = {"arcp", "contract", "nsz", "reassoc"}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": _FAST_MATHS,
+    "no_cfunc_wrapper": True,
+}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a serial kernel, cached on disk. ``parallel=True`` would abort when PyMC forks."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        # Neither the package's folder nor the user's cache folder can be written.
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a small function into its callers, so that their loops still vectorise."""
+    return numba.njit(forceinline=True, **_OPTIONS)(function)

@@ -1,0 +1,175 @@
+"""The protocol between a likelihood term and the code that fits, samples and diagnoses it.
+
+A term's *inputs* are the tensors through which it depends on the model. Symbolic methods get them
+as tensors, and numeric ones as arrays, always after the observed *value*. A term keeps no copy of
+either, so that it follows ``pm.set_data``. Its random numbers live in shared variables.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from pytensor.tensor import TensorVariable
+
+#: Values for some of a term's shared variables.
+State: TypeAlias = Mapping[Any, Any]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A log-likelihood with its simulation error.
+
+    Attributes
+    ----------
+    value : float
+        The estimate.
+    se : float
+        Its root mean square error from simulation.
+    discretisation_error : float
+        The estimated size of the error that more draws would not remove.
+    """
+
+    value: float
+    se: float
+    discretisation_error: float = 0.0
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+
+@dataclass(frozen=True)
+class Replicas:
+    """Other states of a term's random numbers, whose spread measures its simulation error.
+
+    If a statistic is s_r in state r and s in the term's own state, its variance is taken as
+    ``variance_factor`` Σ (s_r − s̄)², and its bias as ``bias_factor`` (s̄ − s). R fresh seeds have
+    factors 1 / (R − 1) and 0; a jackknife over R groups has (R − 1) / R and R − 1.
+    """
+
+    states: Iterable[State]
+    variance_factor: float
+    bias_factor: float = 0.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Something wrong with a simulation: a short name, and a sentence on what to change."""
+
+    name: str
+    advice: str
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.advice}"
+
+
+@dataclass(frozen=True)
+class Health:
+    """A term's report on its simulation at one set of inputs.
+
+    Attributes
+    ----------
+    draws
+        The number of draws (or evaluations) behind the estimate.
+    effective_draws
+        One figure for each set of weights: a unit's, a transition's, or the whole series'.
+    pareto_k
+        The tail shape of the weights, for every set or only the worst few. NaN where unknown.
+    strain
+        For each unit or time point, its part in the simulation error, on any scale.
+    labels
+        The names of the entries of ``strain``, if they have any.
+    problems
+        What is wrong, worst first. Empty when the simulation can be trusted.
+    remedy
+        How to cut the simulation error, with ``{draws}`` standing for the number needed.
+    """
+
+    draws: int
+    effective_draws: NDArray[np.float64]
+    pareto_k: NDArray[np.float64]
+    strain: NDArray[np.float64]
+    labels: Sequence[Any] | None = None
+    problems: list[Problem] = field(default_factory=list)
+    remedy: str = "raise draws to about {draws}"
+
+
+class Term(ABC):
+    """A simulated likelihood. `register` makes one an observed variable of a model."""
+
+    #: Whether the entries of `logp` are independent contributions, as a sandwich needs.
+    independent: bool = True
+    #: Whether `log_unbiased` draws afresh and is unbiased for the likelihood itself.
+    unbiased: bool = False
+
+    @abstractmethod
+    def logp(self, value: "TensorVariable", *inputs: "TensorVariable") -> "TensorVariable":
+        """Return the pointwise log-likelihood on the term's fixed random numbers."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
+        """Simulate the observed variable."""
+
+    @abstractmethod
+    def estimate(
+        self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None
+    ) -> Estimate:
+        """Return the total log-likelihood, which is -inf out of range. Thread-safe.
+
+        Without ``rng`` it is on the fixed random numbers and equals the model's own total. With
+        it, it is on fresh ones if the term can draw them.
+        """
+
+    @abstractmethod
+    def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
+        """Report on the simulation with the fixed random numbers. Fits call this too."""
+
+    @abstractmethod
+    def replicas(self, rng: np.random.Generator) -> Replicas | None:
+        """Return 10 to 30 other states of the random numbers, or None if there are none."""
+
+    def log_unbiased(self, value: NDArray, *inputs: NDArray, rng: np.random.Generator) -> float:
+        """Return the log of a fresh likelihood estimate, to weight a posterior draw. Thread-safe.
+
+        Unlike `estimate` it has no correction for the bias of the logarithm, needs no error, and
+        uses draws even if the term has none.
+        """
+        return self.estimate(value, *inputs, rng=rng).value
+
+    def warm_up(self) -> State:
+        """Return a state that is cheaper or safer far from the optimum, for a fit's first steps."""
+        return {}
+
+    def size(self, value: NDArray, *inputs: NDArray) -> int:
+        """Return the number of observations, as the BIC counts them."""
+        return int(np.count_nonzero(~np.isnan(value)))
+
+    def forecast(
+        self,
+        points: Sequence[Sequence[NDArray]],
+        *,
+        steps: int,
+        rng: np.random.Generator,
+        **options: Any,
+    ) -> "xr.Dataset":
+        """Forecast from (value, *inputs) at one estimate, or at each of some posterior draws."""
+        raise TypeError("only StateSpace and Diffusion terms can be forecast")
+
+
+@contextmanager
+def in_state(state: State) -> Iterator[None]:
+    """Give shared variables other values for the length of a block."""
+    before = {shared: shared.get_value(borrow=True) for shared in state}
+    try:
+        for shared, value in state.items():
+            shared.set_value(value, borrow=True)
+        yield
+    finally:
+        for shared, value in before.items():
+            shared.set_value(value, borrow=True)

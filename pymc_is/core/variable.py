@@ -1,0 +1,153 @@
+"""A term as an observed variable of a PyMC model."""
+
+import copy
+import warnings
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import MeasurableOp, _logprob
+from pytensor.graph.basic import Apply
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RNGConsumerOp
+
+from pymc_is.core.term import Term
+
+
+class TermVariable(MeasurableOp, RNGConsumerOp):
+    """The random variable of a term. Its node's inputs are a generator, a shape, then the term's."""
+
+    default_output = 1
+    ndim_supp = 0
+
+    def __init__(self, term: Term, kind: str, ndim: int) -> None:
+        self.term, self.name, self.ndim = term, kind, ndim
+        self._print_name = (kind, rf"\operatorname{{{kind}}}")
+        _register_numba()
+
+    def __str__(self) -> str:
+        return self.name
+
+    def make_node(self, rng: Any, shape: TensorVariable, *inputs: TensorVariable) -> Apply:
+        draw = pt.tensor(dtype="float64", shape=(None,) * self.ndim)
+        return Apply(self, [rng, shape, *inputs], [rng.type(), draw])
+
+    def update(self, node: Apply) -> dict[Any, Any]:
+        return {node.inputs[0]: node.outputs[0]}
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        shape = arguments[-2].inputs[1]
+        return [None, [shape[k] for k in range(self.ndim)]]
+
+    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+        return False
+
+    def perform(self, node: Apply, inputs: list[Any], storage: list[list[Any]]) -> None:
+        rng, shape = copy.deepcopy(inputs[0]), tuple(map(int, inputs[1]))
+        draw = np.array(self.term.draw(rng, shape, *inputs[2:]), dtype=np.float64)
+        if draw.shape != shape:
+            raise ValueError(f"{self.name} simulated shape {draw.shape}, but its data has {shape}")
+        storage[0][0], storage[1][0] = rng, draw
+
+
+@_logprob.register(TermVariable)
+def _term_logp(op: TermVariable, values: Any, rng: Any, shape: Any, *inputs: Any, **_: Any) -> Any:
+    return op.term.logp(values[0], *inputs)
+
+
+@_support_point.register(TermVariable)
+def _term_support_point(op: TermVariable, variable: TensorVariable, *inputs: Any) -> TensorVariable:
+    return pt.zeros([inputs[1][k] for k in range(op.ndim)])
+
+
+@cache
+def _register_numba() -> None:
+    from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+
+    @numba_funcify.register(TermVariable)
+    def through_python(op: TermVariable, node: Apply, **kwargs: Any) -> Any:
+        # Predictive draws run the user's Python, so the warning about leaving numba is no news.
+        with warnings.catch_warnings(action="ignore"):
+            return generate_fallback_impl(op, node)
+
+
+class BoundTerm(NamedTuple):
+    """A term of a model, with the tensors that its methods take: its value, then its inputs."""
+
+    name: str
+    term: Term
+    arguments: list[TensorVariable]
+
+
+def register(
+    name: str,
+    term: Term,
+    inputs: Sequence[Any],
+    observed: NDArray | TensorVariable,
+    *,
+    kind: str,
+    dims: str | Sequence[str] | None = None,
+    model: pm.Model | None = None,
+) -> TensorVariable:
+    """Add a term to a model as an observed variable, printed as ``name ~ kind``.
+
+    ``observed`` is a checked array (NaN stays a missing value, and is not imputed), or ``pm.Data``.
+    """
+    model = pm.modelcontext(model)
+    if not isinstance(name, str):
+        raise TypeError(f"name must be a string and come first, not {type(name).__name__}")
+    if isinstance(observed, np.ndarray):
+        # Shared, since a large constant turns PyTensor's compile cache off.
+        observed = pytensor.shared(observed.astype(float), name=f"{model.name_for(name)}_observed")
+    op = TermVariable(term, kind, observed.ndim)
+    rng = pytensor.shared(np.random.default_rng())
+    variable = op.make_node(rng, observed.shape, *map(pt.as_tensor, inputs)).outputs[1]
+    dims = (dims,) if isinstance(dims, str) else dims
+    variable = model.register_rv(variable, name, observed=observed, dims=dims)
+    variable.str_repr = lambda *args, **kwargs: f"{variable.name} ~ {kind}"
+    return variable
+
+
+def observed_variables(model: pm.Model) -> list[TensorVariable]:
+    """Return each observed variable once: PyMC 5.28's predictive sampling lists them twice."""
+    return list(dict.fromkeys(model.observed_RVs))
+
+
+def own_potentials(model: pm.Model) -> list[TensorVariable]:
+    """Return the user's potentials.
+
+    A term whose pointwise values do not add up to its total puts the difference in a potential
+    named ``<term>_remainder``, which is part of that term.
+    """
+    remainders = {f"{bound.name}_remainder" for bound in find_terms(model)}
+    return [potential for potential in model.potentials if potential.name not in remainders]
+
+
+def find_terms(model: pm.Model, kind: type[Term] = Term) -> list[BoundTerm]:
+    """Return a model's terms of a class, in the order they were added."""
+    return [
+        BoundTerm(rv.name, op.term, [model.rvs_to_values[rv], *rv.owner.inputs[2:]])
+        for rv in observed_variables(model)
+        if isinstance(op := rv.owner.op, TermVariable) and isinstance(op.term, kind)
+    ]
+
+
+def one_term(
+    model: pm.Model, name: str | None, kind: type[Term] = Term, *, what: str = "pymc_is"
+) -> BoundTerm:
+    """Return the term called ``name``, or the only one of its class, which ``what`` names."""
+    terms = find_terms(model, kind)
+    names = [bound.name for bound in terms]
+    if not terms:
+        raise ValueError(f"the model has no {what} term")
+    if name is None and len(terms) > 1:
+        raise ValueError(f"the model has several {what} terms: pass name=, one of {names}")
+    if name is not None and name not in names:
+        raise ValueError(f"name={name!r} is not a {what} term of the model, which has {names}")
+    return terms[0 if name is None else names.index(name)]

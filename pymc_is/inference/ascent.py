@@ -1,0 +1,124 @@
+"""Quasi-Newton ascent that does not care how the parameters are scaled or correlated.
+
+BFGS starts from a measured Hessian, so it works in units of standard errors from its first step.
+SciPy's line searches give up on -inf, and cannot limit the step in a log scale, where one long
+step lands on the plateau at σ = 0.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+#: A vector to its value (-inf where impossible) and gradient.
+Function = Callable[[NDArray], tuple[float, NDArray]]
+
+# The longest step in a transformed coordinate: a factor of e in a scale.
+_LONGEST = 1.0
+
+
+class Position(NamedTuple):
+    """A point, with the function's value and gradient there."""
+
+    x: NDArray[np.float64]
+    value: float
+    gradient: NDArray[np.float64]
+
+
+def position(function: Function, x: NDArray) -> Position:
+    return Position(x, *function(x))
+
+
+def reach(x: NDArray, transformed: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """Return a long way in each coordinate, for when the function gives no scale."""
+    return np.where(transformed, 1.0, 1.0 + abs(x))
+
+
+def decompose(information: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the eigenvalues of a matrix scaled to a unit diagonal, and its directions unscaled."""
+    scale = np.sqrt(abs(np.diag(information)))
+    scale = np.where(scale > 0, scale, 1.0)
+    eigenvalues, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    return eigenvalues, vectors / scale[:, None]
+
+
+def whitening(information: NDArray, transformed: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """Return conjugate directions as columns, each about one standard error long."""
+    eigenvalues, directions = decompose(information + np.diag(transformed * 0.1))
+    return directions / np.sqrt(np.maximum(abs(eigenvalues), 1e-14))
+
+
+def measure_information(
+    function: Function, at: Position, transformed: NDArray[np.bool_], guess: NDArray | None = None
+) -> NDArray[np.float64]:
+    """Return minus the Hessian, from differences of the gradient.
+
+    Without a ``guess`` it is rough: forward differences along the axes. With one, central
+    differences along the guess's conjugate directions resolve even extreme correlations.
+    """
+    far = reach(at.x, transformed)
+    basis = np.diag(1e-7 * far) if guess is None else 1e-2 * whitening(guess, transformed)
+    basis = basis / np.maximum(1.0, (abs(basis) / (1e-4 * far[:, None])).max(axis=0, initial=0))
+    changes = np.zeros_like(basis)
+    for k, step in enumerate(basis.T):
+        up = position(function, at.x + step)
+        down = at if guess is None and up.value > -np.inf else position(function, at.x - step)
+        up, down = (end if end.value > -np.inf else at for end in (up, down))
+        spans = (up is not at) + (down is not at)
+        changes[:, k] = (down.gradient - up.gradient) / max(spans, 1)
+    projected, inverse = basis.T @ changes, np.linalg.inv(basis)
+    return inverse.T @ (0.5 * (projected + projected.T)) @ inverse
+
+
+def climb(
+    function: Function,
+    at: Position,
+    transformed: NDArray[np.bool_],
+    information: NDArray,
+    *,
+    tolerance: float = 1e-8,
+    steps: int = 100,
+) -> Position:
+    """Take BFGS steps until the squared distance to the top, in standard errors, is small."""
+    basis = whitening(information, transformed)
+    inverse = np.eye(at.x.size)
+    for _ in range(steps):
+        slope = basis.T @ at.gradient
+        direction = inverse @ slope
+        if not slope @ direction > tolerance:
+            break
+        following, length = _search(function, at, basis @ direction, transformed)
+        if following is at:
+            break
+        step, change = length * direction, slope - basis.T @ following.gradient
+        if (curvature := step @ change) > 0:
+            mapped = inverse @ change
+            inverse += np.outer(step, step) * (curvature + change @ mapped) / curvature**2
+            inverse -= (np.outer(mapped, step) + np.outer(step, mapped)) / curvature
+        at = following
+    return at
+
+
+def _search(
+    function: Function, at: Position, direction: NDArray, transformed: NDArray[np.bool_]
+) -> tuple[Position, float]:
+    """Find a step that gains enough and flattens the slope (the weak Wolfe conditions)."""
+    slope = at.gradient @ direction
+    longest = _LONGEST / max(abs(direction[transformed]).max(initial=0.0), 1e-12)
+    rounding = 1e-14 * abs(at.value)
+    best, low, high, length = at, 0.0, np.inf, min(1.0, longest)
+    for _ in range(40):
+        trial = position(function, at.x + length * direction)
+        gain = trial.value - at.value
+        if gain + rounding >= 1e-4 * length * slope and trial.value >= best.value - rounding:
+            best, low = trial, length
+            if trial.gradient @ direction < 0.9 * slope or length >= longest or high < 2 * low:
+                break
+            length = min(4 * length, longest, 0.5 * (low + high))
+        elif best is not at or length * slope < max(rounding, 1e-12):
+            break
+        else:
+            high = length
+            length *= np.clip(0.5 * length * slope / (length * slope - gain), 0.1, 0.5)
+    return best, low

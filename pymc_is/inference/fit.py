@@ -1,0 +1,154 @@
+"""The result of a fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from numpy.typing import NDArray
+from scipy import stats
+
+from pymc_is.core.checks import Seed, as_count, as_rng
+from pymc_is.core.errors import warn
+from pymc_is.core.idata import make_idata, posterior_groups
+from pymc_is.core.term import Problem
+from pymc_is.inference.parameters import Parameters, element_labels, flatten, unflatten
+
+
+class LikelihoodRatio(NamedTuple):
+    """A likelihood-ratio test. ``simulation_se`` is the error of the statistic."""
+
+    statistic: float
+    df: int
+    pvalue: float
+    simulation_se: float
+
+
+class Laplace(NamedTuple):
+    """A normal law on the unconstrained scale, with covariance ``root @ root.T``."""
+
+    centre: NDArray[np.float64]
+    root: NDArray[np.float64]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Fit:
+    """Estimates with their errors.
+
+    Attributes
+    ----------
+    params, se, simulation_se : dict
+        By variable name, on the natural scale, deterministics included. ``se`` is the sampling
+        error, and is NaN on a boundary or where the data say nothing. ``simulation_se`` is how far
+        other random numbers would move the estimate.
+    cov : DataFrame
+        The covariance of the free variables' elements, on the natural scale.
+    loglik, loglik_se : float
+        The log-likelihood at the estimate, and its simulation error.
+    discretisation_error : float
+        The error in ``loglik`` that more draws would not remove.
+    converged : bool
+        Whether the estimate was shown to be an isolated local maximum.
+    on_boundary : tuple of str
+        The elements at a bound of their range. Other errors are conditional on these.
+    problems : tuple
+        What the fit warned of, each with a ``name`` and ``advice``.
+    method : str
+        What was maximised.
+    n_params, n_obs : int
+        The counts behind `aic` and `bic`. ``n_obs`` is None if it is not known.
+    model : Model or None
+    """
+
+    params: dict[str, Any]
+    se: dict[str, Any]
+    simulation_se: dict[str, Any]
+    cov: pd.DataFrame
+    loglik: float
+    loglik_se: float
+    converged: bool
+    method: str
+    n_params: int
+    n_obs: int | None = None
+    discretisation_error: float = 0.0
+    on_boundary: tuple[str, ...] = ()
+    problems: tuple[Problem, ...] = ()
+    model: pm.Model | None = None
+    _laplace: Laplace | None = field(default=None)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Lower is better."""
+        return 2 * self.n_params - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, or NaN if the number of observations is not known."""
+        return float(self.n_params * np.log(self.n_obs) - 2 * self.loglik) if self.n_obs else np.nan
+
+    def summary(self) -> pd.DataFrame:
+        """Return a row for each element: its estimate, both errors, and any boundary flag."""
+        columns = {"estimate": self.params, "se": self.se, "simulation_se": self.simulation_se}
+        table = pd.DataFrame(
+            {name: flatten(values.values()) for name, values in columns.items()},
+            index=element_labels(self.params, self.model),
+        )
+        return table.assign(on_boundary=table.index.isin(self.on_boundary))
+
+    def lr_test(self, other: "Fit") -> LikelihoodRatio:
+        """Test the smaller of two nested maximum-likelihood fits against the larger.
+
+        The p-value is the usual chi-squared one, which is conservative if the smaller model puts
+        a parameter on a boundary.
+        """
+        if not isinstance(other, Fit):
+            raise TypeError(f"other must be a Fit, not {type(other).__name__}")
+        small, large = sorted((self, other), key=lambda fit: fit.n_params)
+        if {"MAP", "MSM"} & {self.method, other.method}:
+            raise ValueError("a likelihood-ratio test needs two maximum-likelihood fits")
+        if small.n_params == large.n_params:
+            raise ValueError(
+                "the fits have equally many parameters, so are not nested: compare aic"
+            )
+        if small.n_obs and large.n_obs and small.n_obs != large.n_obs:
+            raise ValueError(f"the fits have {small.n_obs} and {large.n_obs} observations")
+        statistic, df = 2 * (large.loglik - small.loglik), large.n_params - small.n_params
+        error = 2 * float(np.hypot(small.loglik_se, large.loglik_se))
+        if statistic < -3 * error - 1e-3:
+            warn("the larger model fits worse: it has not converged, or does not nest the other")
+        return LikelihoodRatio(statistic, df, float(stats.chi2.sf(statistic, df)), error)
+
+    def to_idata(self, *, draws: int = 1_000, random_seed: Seed = None) -> Any:
+        """Return draws from the fit's normal approximation, as ArviZ data.
+
+        For a PyMC model they are normal on the unconstrained scale, so they keep to their ranges.
+        """
+        draws, rng = as_count(draws, "draws", most=10_000_000), as_rng(random_seed)
+        natural: Callable[[NDArray], dict[str, Any]]
+        if self._laplace is not None:
+            centre, root = self._laplace
+            natural = Parameters(self.model).natural
+        else:
+            centre = flatten(self.params.values())
+            variances, vectors = np.linalg.eigh(np.nan_to_num(self.cov.to_numpy()))
+            root = vectors * np.sqrt(np.maximum(variances, 0))
+            natural = lambda x: unflatten(x, self.params)  # noqa: E731
+        points = [natural(centre + root @ z) for z in rng.normal(size=(draws, root.shape[1]))]
+        values = {name: np.array([point[name] for point in points]) for name in points[0]}
+        return make_idata(posterior_groups(values, self.model), {"method": self.method})
+
+    def __repr__(self) -> str:
+        table = self.summary()
+        if not self.on_boundary:
+            table = table.drop(columns="on_boundary")
+        lines = [f"{self.method} fit, {'converged' if self.converged else 'NOT converged'}"]
+        if not np.isnan(self.loglik):
+            lines[0] += f": log-likelihood {self.loglik:.3f} ± {self.loglik_se:.3f}"
+            lines[0] += f", AIC {self.aic:.1f}"
+        if self.discretisation_error:
+            lines.append(f"discretisation error {self.discretisation_error:.3f}")
+        if len(table):
+            lines.append(table.to_string(float_format="{:.4g}".format, max_rows=60))
+        return "\n".join(lines + [f"warning: {problem}" for problem in self.problems])

@@ -1,0 +1,121 @@
+"""Maximum likelihood and posterior modes, for any PyMC model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from numpy.typing import NDArray
+
+from pymc_is.core.checks import as_choice, as_count
+from pymc_is.core.term import in_state
+from pymc_is.inference.ascent import climb, measure_information, position
+from pymc_is.inference.fit import Fit
+from pymc_is.inference.objective import Objective, Target
+from pymc_is.inference.optimum import Optimum, maximise
+from pymc_is.inference.report import announce, report
+from pymc_is.inference.sandwich import Sandwich
+
+
+def fit_ml(
+    *,
+    model: pm.Model | None = None,
+    initvals: Mapping[Any, Any] | None = None,
+    cov: str | None = None,
+    clusters: Any = None,
+    max_steps: int = 1_000,
+) -> Fit:
+    """Maximise a model's likelihood. The priors only set the parameters' ranges and start.
+
+    Parameters
+    ----------
+    model : Model, optional
+        By default the model in context. Its potentials count as likelihood.
+    initvals : dict, optional
+        Natural-scale starting values for some of the free variables.
+    cov : {"hessian", "sandwich"}, optional
+        The covariance behind the standard errors. It is "hessian" unless there are ``clusters``.
+    clusters : array_like or dict, optional
+        A label for each row of the observed variable, or a dict of them by variable name. Scores
+        are summed within clusters, and the sandwich is scaled by G / (G − 1).
+    max_steps : int
+        The most quasi-Newton steps.
+
+    Warns
+    -----
+    SimulationWarning
+        If the fit did not converge, a parameter is not identified, a term finds fault with its
+        simulation, or simulation error exceeds a quarter of a standard error.
+    """
+    return _fit("ml", model, initvals, cov, clusters, max_steps)
+
+
+def fit_map(
+    *,
+    model: pm.Model | None = None,
+    initvals: Mapping[Any, Any] | None = None,
+    cov: str | None = None,
+    clusters: Any = None,
+    max_steps: int = 1_000,
+) -> Fit:
+    """Find the mode of the posterior on the natural scale, as ``pm.find_MAP`` does, with errors.
+
+    The arguments and warnings are those of `fit_ml`. ``loglik`` leaves out the priors.
+    """
+    return _fit("map", model, initvals, cov, clusters, max_steps)
+
+
+def _fit(
+    target: Target,
+    model: pm.Model | None,
+    initvals: Mapping[Any, Any] | None,
+    cov: str | None,
+    clusters: Any,
+    max_steps: int,
+) -> Fit:
+    default = "hessian" if clusters is None else "sandwich"
+    cov = as_choice(default if cov is None else cov, "cov", ("hessian", "sandwich"))
+    if cov == "hessian" and clusters is not None:
+        raise ValueError('clusters need cov="sandwich"')
+    max_steps = as_count(max_steps, "max_steps")
+    objective = Objective(pm.modelcontext(model), target, initvals)
+    start = objective.parameters.start
+    sandwich = Sandwich(objective, clusters, start) if cov == "sandwich" else None
+    optimum = search(objective, start, max_steps=max_steps)
+    fit = report(objective, optimum, root=sandwich.root(optimum) if sandwich else None)
+    announce(fit)
+    return fit
+
+
+def search(objective: Objective, start: NDArray, *, max_steps: int = 1_000) -> Optimum:
+    """Maximise from anywhere: first on the terms' cheap approximations, then on the terms."""
+    transformed = objective.parameters.transformed
+    state = {key: value for b in objective.terms for key, value in b.term.warm_up().items()}
+    if state and start.size:
+        with in_state(state), np.errstate(all="ignore"):
+            at = position(objective, start)
+            if at.value > -np.inf:
+                rough = measure_information(objective, at, transformed)
+                steps = min(max_steps, 100)
+                at = climb(objective, at, transformed, rough, tolerance=1e-3, steps=steps)
+        if at.value > -np.inf and objective(at.x)[0] > -np.inf:
+            return maximise(objective, at.x, transformed, max_steps=max_steps)
+    return maximise(objective, possible_start(objective, start), transformed, max_steps=max_steps)
+
+
+def possible_start(objective: Objective, start: NDArray) -> NDArray[np.float64]:
+    """Return the start or, if it is impossible, the first possible point of some jittered ones."""
+    rng = np.random.default_rng(0)
+    for spread in (0.0, *np.geomspace(0.01, 5, 40 if start.size else 0)):
+        x = start + spread * rng.normal(size=start.size)
+        if objective(x)[0] > -np.inf:
+            return x
+    params = objective.parameters.natural(start)
+    point = objective.likelihood.at(params)
+    pairs = zip(objective.terms, point.arguments, strict=True)
+    names = [b.name for b, args in pairs if not b.term.estimate(*args).value > -np.inf]
+    shown = {name: params[name].round(4).tolist() for name in objective.parameters.names}
+    raise ValueError(
+        f"the log-likelihood{f' of {names}' if names else ''} or its gradient is not finite at or "
+        f"near the start {shown}: check the data's range, or pass initvals"
+    )

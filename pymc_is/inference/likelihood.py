@@ -1,0 +1,136 @@
+"""The log-likelihood at natural-scale values, with its simulation error."""
+
+import threading
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.utils import replace_rvs_by_values
+
+from pymc_is.core.checks import Seed, as_array, as_rng
+from pymc_is.core.graphs import Graph, evaluate
+from pymc_is.core.term import Estimate
+from pymc_is.core.variable import find_terms, observed_variables, own_potentials
+from pymc_is.inference.parameters import check_names
+
+
+class Point(NamedTuple):
+    """A model at one set of parameters, short of running its terms."""
+
+    log_prior: float
+    #: The log-likelihood of the ordinary observed variables and potentials.
+    exact: float
+    #: How many observations those have.
+    exact_size: int
+    #: For each term, its value and inputs.
+    arguments: list[list[NDArray]]
+
+    @property
+    def is_possible(self) -> bool:
+        return self.log_prior > -np.inf and self.exact > -np.inf
+
+
+class Likelihood:
+    """A model's likelihood, compiled once for many calls, from any thread."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self.model, self.terms = model, find_terms(model)
+        names = {bound.name for bound in self.terms}
+        plain = [rv for rv in observed_variables(model) if rv.name not in names]
+        inputs = [rv.type(name=rv.name) for rv in model.free_RVs]
+        values = model.rvs_to_values | dict(zip(model.free_RVs, inputs, strict=True))
+        logps = transformed_conditional_logp(
+            model.free_RVs + plain, rvs_to_values=values, rvs_to_transforms=dict.fromkeys(values)
+        )
+        potentials = own_potentials(model)
+        others = potentials + [x for bound in self.terms for x in bound.arguments]
+        others = replace_rvs_by_values(others, rvs_to_values=values) if others else []
+        priors, data = logps[: len(inputs)], logps[len(inputs) :]
+        totals = [
+            pt.add(np.float64(0), *(part.sum() for part in parts), np.float64(0))
+            for parts in (priors, data + others[: len(potentials)], [x.size for x in data])
+        ]
+        self._graph = Graph(inputs, totals + others[len(potentials) :])
+        self._dtypes = {x.name: x.dtype for x in inputs}
+        self._lock = threading.Lock()
+
+    def at(self, params: Mapping[str, Any]) -> Point:
+        """Evaluate all but the terms, at values that are trusted to have the right shapes."""
+        values = [np.asarray(params[name], dtype) for name, dtype in self._dtypes.items()]
+        with self._lock:
+            log_prior, exact, size, *rest = self._graph(*values)
+        flat = iter(rest)
+        arguments = [[next(flat) for _ in bound.arguments] for bound in self.terms]
+        return Point(float(log_prior), float(exact), int(size), arguments)
+
+    def __call__(
+        self, params: Mapping[str, Any], rng: np.random.Generator | None = None
+    ) -> Estimate:
+        """Return the log-likelihood, on fresh random numbers if there is an ``rng``."""
+        point = self.at(params)
+        if not point.is_possible:
+            return Estimate(-np.inf, 0.0)
+        parts = [
+            bound.term.estimate(*arguments, rng=rng)
+            for bound, arguments in zip(self.terms, point.arguments, strict=True)
+        ]
+        value = point.exact + sum(part.value for part in parts)
+        if not value > -np.inf:
+            return Estimate(-np.inf, 0.0)
+        return Estimate(
+            float(value),
+            float(np.linalg.norm([part.se for part in parts])),
+            float(sum(abs(part.discretisation_error) for part in parts)),
+        )
+
+    def checked(self, params: Mapping[Any, Any], argument: str) -> dict[str, NDArray]:
+        """Return a user's values in the shapes of the free variables."""
+        if not isinstance(params, Mapping):
+            raise TypeError(
+                f"{argument} must be a dict by variable name, not {type(params).__name__}"
+            )
+        given = {getattr(key, "name", key): value for key, value in params.items()}
+        check_names(given, self.model, argument)
+        missing = [name for name in self._dtypes if name not in given]
+        if missing:
+            raise ValueError(f"{argument} has no value for {missing}")
+        result = {}
+        for name, shape in zip(self._dtypes, self._shapes(), strict=True):
+            value = as_array(given[name], f"{argument}[{name!r}]", infinite=True)
+            if value.size != 1 and value.squeeze().shape != tuple(n for n in shape if n != 1):
+                raise ValueError(f"{argument}[{name!r}] has shape {value.shape}, not {shape}")
+            result[name] = np.full(shape, value.item()) if value.size == 1 else value.reshape(shape)
+        return result
+
+    def _shapes(self) -> list[tuple[int, ...]]:
+        rvs = self.model.free_RVs
+        if all(None not in rv.type.shape for rv in rvs):
+            return [rv.type.shape for rv in rvs]
+        return [tuple(map(int, shape)) for shape in evaluate([rv.shape for rv in rvs])]
+
+
+def loglik(
+    params: Mapping[Any, Any], *, model: pm.Model | None = None, random_seed: Seed = None
+) -> Estimate:
+    """Estimate a model's log-likelihood, on fresh random numbers where its terms can draw them.
+
+    Parameters
+    ----------
+    params : dict
+        A natural-scale value for each free variable. Deterministics are ignored.
+    model : Model, optional
+        By default the model in context.
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    Estimate
+        With ``value`` (-inf outside the parameters' ranges), its simulation error ``se``, and
+        ``discretisation_error``.
+    """
+    likelihood = Likelihood(pm.modelcontext(model))
+    return likelihood(likelihood.checked(params, "params"), as_rng(random_seed))

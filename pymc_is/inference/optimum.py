@@ -1,0 +1,161 @@
+"""Finding a maximum, and making sure that it is one.
+
+After each climb the Hessian is measured afresh, and every direction in which it is flat or curves
+up is tried by value. That tells a boundary from a plateau, a saddle or a ridge.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import null_space
+
+from pymc_is.inference.ascent import (
+    Function,
+    Position,
+    climb,
+    decompose,
+    measure_information,
+    position,
+    reach,
+)
+
+# A transformed coordinate with less curvature is within a thirtieth of a standard error of its bound.
+_FLAT = 1e-3
+# Eigenvalues of the unit-diagonal information below this are checked by value.
+_WEAK = 1e-3
+# A fit has converged within a hundredth of a standard error.
+_CLOSE = 1e-4
+_GAIN = 1e-5
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where a search ended, all on the unconstrained scale.
+
+    Attributes
+    ----------
+    information
+        Minus the Hessian.
+    basis
+        Conjugate directions as columns, each one standard error long, that span what is neither
+        on a boundary nor unidentified.
+    boundary, unidentified
+        The other directions, as columns.
+    distance
+        How many standard errors a Newton step would still move.
+    """
+
+    x: NDArray[np.float64]
+    value: float
+    information: NDArray[np.float64]
+    basis: NDArray[np.float64]
+    boundary: NDArray[np.float64]
+    unidentified: NDArray[np.float64]
+    distance: float
+
+    @property
+    def cov(self) -> NDArray[np.float64]:
+        """The inverse information, with the boundary and unidentified directions held fixed."""
+        return self.basis @ self.basis.T
+
+    @property
+    def converged(self) -> bool:
+        return self.distance**2 < _CLOSE and not self.unidentified.size
+
+
+def maximise(
+    function: Function,
+    start: NDArray,
+    transformed: NDArray[np.bool_],
+    *,
+    information: NDArray | None = None,
+    max_steps: int = 1_000,
+) -> Optimum:
+    """Maximise from a start with a finite value. An earlier ``information`` saves measuring one."""
+    at = position(function, start)
+    steps = min(max_steps, 40 + 3 * start.size)
+    rounds = -(-max_steps // steps)
+    with np.errstate(all="ignore"):
+        if information is None:
+            information = measure_information(function, at, transformed)
+        for remaining in reversed(range(rounds)):
+            before = at
+            at = climb(function, at, transformed, information, steps=steps)
+            information = measure_information(function, at, transformed, information)
+            optimum, higher = _examine(function, at, transformed, information)
+            stuck = at.value - before.value < 1e-9 and remaining < rounds - 1
+            if higher is not None:
+                at = higher
+                information = measure_information(function, at, transformed)
+            elif optimum.converged or stuck:
+                break
+    return optimum
+
+
+def _examine(
+    function: Function, at: Position, transformed: NDArray[np.bool_], information: NDArray
+) -> tuple[Optimum, Position | None]:
+    """Sort the directions at a point, and return a higher point if trying them found one."""
+    size = at.x.size
+    boundary, unidentified, basis, tried = [], [], [], [at]
+    flat = _flat_directions(information, transformed)
+    for direction in flat.T:
+        is_edge, points = _walk(function, at, direction)
+        (boundary if is_edge else unidentified).append(direction)
+        tried += points
+    rest = _complement(flat, size)
+    eigenvalues, directions = decompose(rest.T @ information @ rest)
+    far = reach(at.x, transformed)
+    for eigenvalue, direction in zip(eigenvalues, (rest @ directions).T, strict=True):
+        unit = direction / np.sqrt(max(abs(eigenvalue), 1e-16))
+        sound = eigenvalue > _WEAK and (abs(unit) < 100 * far).all()
+        if not sound:
+            # A tenth of a standard error each way loses 0.01 in all, if the curvature is real.
+            ends = [position(function, at.x + sign * 0.1 * unit) for sign in (1, -1)]
+            losses = np.array([at.value - end.value for end in ends])
+            sound = eigenvalue > 0 and 0.0025 < losses.sum() < 0.04
+        if not sound:
+            short = unit / max(1.0, (abs(unit) / far).max())
+            tried += [position(function, at.x + s * short) for s in (1, -1, 0.1, -0.1, 0.01, -0.01)]
+        (basis if sound else unidentified).append(unit)
+    sound_part, edges, ridges = (
+        np.reshape(columns, (len(columns), size)).T for columns in (basis, boundary, unidentified)
+    )
+    # At a true boundary the slope in the transformed scale vanishes too.
+    squared = np.sum((at.gradient @ sound_part) ** 2) + 0.1 * np.sum(abs(at.gradient @ edges))
+    best = max(tried, key=lambda point: point.value)
+    higher = best if best.value > at.value + _GAIN else None
+    distance = np.sqrt(squared) if higher is None else np.inf
+    optimum = Optimum(at.x, at.value, information, sound_part, edges, ridges, float(distance))
+    return optimum, higher
+
+
+def _flat_directions(information: NDArray, transformed: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """Return unit directions among the transformed coordinates with next to no curvature."""
+    axes = np.eye(transformed.size)
+    alone = transformed & (abs(np.diag(information)) < _FLAT)
+    # The edge of a simplex lies along no axis.
+    others = transformed & ~alone
+    eigenvalues, vectors = np.linalg.eigh(information[np.ix_(others, others)])
+    return np.hstack([axes[:, alone], axes[:, others] @ vectors[:, abs(eigenvalues) < _FLAT]])
+
+
+def _complement(directions: NDArray, size: int) -> NDArray[np.float64]:
+    """Span what is orthogonal to some directions, mixing no axis that they leave alone."""
+    axes, touched = np.eye(size), directions.any(axis=1)
+    if not touched.any():
+        return axes
+    return np.hstack([axes[:, ~touched], axes[:, touched] @ null_space(directions[touched].T)])
+
+
+def _walk(function: Function, at: Position, direction: NDArray) -> tuple[bool, list[Position]]:
+    """Walk both ways along a flat direction. At a boundary, one way falls and the other does not."""
+    points = []
+    for length in np.arange(1.0, 50.0, 1.5):
+        ends = [position(function, at.x + sign * length * direction) for sign in (1, -1)]
+        points += ends
+        falls = [-np.inf < end.value < at.value - 0.01 for end in ends]
+        if any(falls):
+            return not all(falls), points
+    return False, points

@@ -1,0 +1,147 @@
+"""A model's parameters as one unconstrained vector, and the way back to their natural scale."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from numpy.typing import NDArray
+from pymc.initial_point import make_initial_point_fn
+from pytensor.graph.replace import clone_replace
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.checks import as_array
+from pymc_is.core.graphs import Graph
+
+#: The most parameters in a fit, whose Hessian is dense and costs two gradients for each.
+MOST_PARAMETERS = 2_000
+
+
+class Parameters:
+    """The layout of a model's free variables.
+
+    Attributes
+    ----------
+    start
+        The starting vector: PyMC's initial point, changed by ``initvals``.
+    transformed
+        Which entries of the vector pass through a transform, and so have a boundary at ±∞.
+    names
+        The free variables' names.
+    """
+
+    def __init__(self, model: pm.Model, initvals: Mapping[Any, Any] | None = None) -> None:
+        self.model = model
+        self.names = [rv.name for rv in model.free_RVs]
+        self.value_vars = [model.rvs_to_values[rv] for rv in model.free_RVs]
+        discrete = [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]
+        if discrete:
+            raise ValueError(f"{discrete} are discrete: marginalise or fix them, or use pm.sample")
+        values = self._initial_values(initvals or {})
+        self._shapes = [value.shape for value in values]
+        self._edges = np.cumsum([0, *(value.size for value in values)])
+        self.start = flatten(values)
+        if self.start.size > MOST_PARAMETERS:
+            raise ValueError(
+                f"the model has {self.start.size:,} parameters, past the limit of "
+                f"{MOST_PARAMETERS:,}: use pm.sample or pm.find_MAP"
+            )
+        has_transform = [model.rvs_to_transforms[rv] is not None for rv in model.free_RVs]
+        self.transformed = np.repeat(np.array(has_transform, dtype=bool), np.diff(self._edges))
+
+    def split(self, x: NDArray) -> list[NDArray]:
+        """Return a vector as the values of ``value_vars``."""
+        pieces = zip(self._edges, self._edges[1:], self._shapes, self.value_vars, strict=False)
+        return [x[a:b].reshape(shape).astype(var.dtype) for a, b, shape, var in pieces]
+
+    def graph(self, outputs: Sequence[TensorVariable]) -> Graph:
+        """Compile tensors of the model as a function of ``*split(x)``."""
+        return Graph(self.value_vars, self.model.replace_rvs_by_values(list(outputs)))
+
+    def natural(self, x: NDArray) -> dict[str, NDArray]:
+        """Return the free variables on their natural scale, then the deterministics."""
+        names = self.names + [variable.name for variable in self.model.deterministics]
+        values = self._natural(*self.split(x))
+        return {name: np.array(value) for name, value in zip(names, values, strict=True)}
+
+    def vector(self, params: Mapping[str, Any]) -> NDArray[np.float64]:
+        """Return the vector of natural-scale values."""
+        return flatten(self._unconstrained(*(params[name] for name in self.names)))
+
+    def jacobian(self, x: NDArray, steps: NDArray) -> NDArray[np.float64]:
+        """Return the derivatives of `natural`, flattened, by central differences."""
+        result = np.empty((flatten(self.natural(x).values()).size, x.size))
+        for k, step in enumerate(np.diag(steps)):
+            up, down = (flatten(self.natural(x + s).values()) for s in (step, -step))
+            result[:, k] = (up - down) / ((x + step) - (x - step))[k]
+        return result
+
+    @cached_property
+    def _natural(self) -> Graph:
+        return self.graph(self.model.free_RVs + self.model.deterministics)
+
+    @cached_property
+    def _unconstrained(self) -> Graph:
+        rvs = self.model.free_RVs
+        transforms = [self.model.rvs_to_transforms[rv] for rv in rvs]
+        outputs = [
+            rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+            for rv, transform in zip(rvs, transforms, strict=True)
+        ]
+        inputs = [rv.type() for rv in rvs]
+        return Graph(inputs, clone_replace(outputs, dict(zip(rvs, inputs, strict=True))))
+
+    def _initial_values(self, initvals: Mapping[Any, Any]) -> list[NDArray]:
+        given = {getattr(key, "name", key): value for key, value in initvals.items()}
+        check_names(given, self.model, "initvals")
+        if not self.names:
+            return []
+        overrides = {
+            self.model[name]: as_array(value, f"initvals[{name!r}]")
+            for name, value in given.items()
+            if name in self.names
+        }
+        with np.errstate(all="ignore"):
+            point = make_initial_point_fn(model=self.model, overrides=overrides)(0)
+        values = [np.asarray(point[var.name]) for var in self.value_vars]
+        for name, value in zip(self.names, values, strict=True):
+            if not np.isfinite(value).all():
+                raise ValueError(f"{name} starts on or outside its bounds: change its initvals")
+        return values
+
+
+def check_names(params: Mapping[str, Any], model: pm.Model, argument: str) -> None:
+    """Refuse unknown names. Deterministics pass, so that a fit's own ``params`` can be reused."""
+    free = [rv.name for rv in model.free_RVs]
+    unknown = sorted(set(params) - set(free) - {variable.name for variable in model.deterministics})
+    if unknown:
+        raise ValueError(f"{argument} names {unknown}, but the model's parameters are {free}")
+
+
+def flatten(values: Any) -> NDArray[np.float64]:
+    """Join arrays into one vector."""
+    return np.concatenate([np.empty(0), *map(np.ravel, values)])
+
+
+def unflatten(vector: NDArray, like: Mapping[str, Any]) -> dict[str, Any]:
+    """Cut the last axis into the shapes of ``like``. A 0-d array becomes a number."""
+    pieces = np.split(vector, np.cumsum([np.size(v) for v in like.values()], dtype=int), axis=-1)
+    return {
+        name: piece.reshape(vector.shape[:-1] + np.shape(value))[()]
+        for (name, value), piece in zip(like.items(), pieces, strict=False)
+    }
+
+
+def element_labels(values: Mapping[str, Any], model: pm.Model | None) -> list[str]:
+    """Name each element as ArviZ does, such as ``mu[price]``."""
+    labels = []
+    for name, value in values.items():
+        axes: list[Any] = [range(size) for size in np.shape(value)]
+        for k, dim in enumerate(() if model is None else model.named_vars_to_dims.get(name, ())):
+            coords = None if model is None else model.coords.get(dim)
+            if coords is not None and len(coords) == len(axes[k]):
+                axes[k] = coords
+        labels += [f"{name}[{', '.join(map(str, at))}]" if at else name for at in product(*axes)]
+    return labels

@@ -1,0 +1,57 @@
+"""The parameter values in a result: a fit's estimate, or a posterior's draws."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from numpy.typing import NDArray
+
+from pymc_is.core.idata import groups_of
+from pymc_is.core.variable import BoundTerm
+from pymc_is.inference.fit import Fit
+from pymc_is.inference.likelihood import Likelihood
+
+
+def model_of(result: Any, model: pm.Model | None) -> pm.Model:
+    """Return the given model, else a fit's own, else the one in context."""
+    if model is None and isinstance(result, Fit):
+        model = result.model
+    if model is None and pm.Model.get_context(error_if_none=False) is None:
+        raise TypeError("no model in context: call this inside `with model:`, or pass model=")
+    return pm.modelcontext(model)
+
+
+def parameter_draws(
+    result: Any, likelihood: Likelihood, most: int | None = None
+) -> list[dict[str, NDArray]]:
+    """Return the one point of a fit or a dict, or up to ``most`` evenly spaced posterior draws."""
+    groups = groups_of(result)
+    if "posterior" not in groups:
+        if not isinstance(result, Fit | Mapping) or groups:
+            raise TypeError(
+                "the result must be a Fit, a dict of values, or ArviZ data with a posterior, not "
+                f"{type(result).__name__}"
+            )
+        return [likelihood.checked(result.params if isinstance(result, Fit) else result, "params")]
+    posterior = groups["posterior"].transpose("chain", "draw", ...)
+    names = [rv.name for rv in likelihood.model.free_RVs]
+    missing = [name for name in names if name not in posterior]
+    if missing:
+        raise ValueError(f"the posterior has no draws of {missing}: is it from another model?")
+    total = posterior.sizes["chain"] * posterior.sizes["draw"]
+    values = {n: posterior[n].values.reshape(total, *posterior[n].shape[2:]) for n in names}
+    chosen = np.linspace(0, total, min(total, most or total), endpoint=False).astype(int)
+    points = [{name: value[k] for name, value in values.items()} for k in chosen]
+    likelihood.checked(points[0], "posterior")
+    return points
+
+
+def term_points(
+    result: Any, model: pm.Model, bound: BoundTerm, most: int | None = None
+) -> list[list[NDArray]]:
+    """Return a term's (value, *inputs) at each of `parameter_draws`, on the model's present data."""
+    likelihood = Likelihood(model)
+    index = [other.name for other in likelihood.terms].index(bound.name)
+    draws = parameter_draws(result, likelihood, most)
+    return [likelihood.at(params).arguments[index] for params in draws]

@@ -1,0 +1,98 @@
+"""From an optimum on the unconstrained scale to a `Fit` on the natural one."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_is.core.errors import warn
+from pymc_is.core.term import Problem
+from pymc_is.inference.ascent import reach
+from pymc_is.inference.fit import Fit, Laplace
+from pymc_is.inference.objective import Objective
+from pymc_is.inference.optimum import Optimum
+from pymc_is.inference.parameters import element_labels, unflatten
+from pymc_is.inference.simulation import error_problems, error_share, shifts
+
+
+def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = None) -> Fit:
+    """Describe an optimum, without warning of its problems.
+
+    ``root @ root.T`` replaces the inverse information as the vector's covariance.
+    """
+    parameters, model, x = objective.parameters, objective.model, optimum.x
+    root = optimum.basis if root is None else root
+    params = parameters.natural(x)
+    labels = np.array(element_labels(params, model), dtype=object)
+    free = sum(params[name].size for name in parameters.names)
+
+    far = reach(x, parameters.transformed)
+    scale = np.minimum(far, 1 / np.sqrt(abs(np.diag(optimum.information)) + 1e-300))
+    jacobian = parameters.jacobian(x, np.maximum(1e-3 * scale, 1e-9 * far))
+    on_boundary = _alignment(jacobian, optimum.boundary) > 0.3
+    unknown = _alignment(jacobian * scale, optimum.unidentified / scale[:, None]) > 1e-2
+    mask = np.where(on_boundary | unknown, np.nan, 1.0)
+
+    natural_root = mask[:, None] * (jacobian @ root)
+    se = mask * np.linalg.norm(natural_root, axis=1)
+    errors = [np.linalg.norm(jacobian @ r, axis=1) for r in shifts(objective, x, optimum.cov)]
+    simulation_se = mask * np.sqrt(sum(error**2 for error in errors))
+
+    problems = _search_problems(optimum, labels[:free][unknown[:free]].tolist())
+    point = objective.likelihood.at(params)
+    n_obs = point.exact_size
+    for bound, arguments, error in zip(objective.terms, point.arguments, errors, strict=True):
+        health = bound.term.diagnose(*arguments)
+        found = health.problems + error_problems(health, error_share(error, se)[:free], labels)
+        problems += [replace(p, advice=f"in {bound.name!r}, {p.advice}") for p in found]
+        n_obs += bound.term.size(*arguments)
+    estimate = objective.likelihood(params)
+    names = pd.Index(labels[:free])
+    return Fit(
+        params={name: value[()] for name, value in params.items()},
+        se=unflatten(se, params),
+        simulation_se=unflatten(simulation_se, params),
+        cov=pd.DataFrame(natural_root[:free] @ natural_root[:free].T, names, names),
+        loglik=estimate.value,
+        loglik_se=estimate.se,
+        discretisation_error=estimate.discretisation_error,
+        converged=optimum.converged,
+        method="ML" if objective.target == "ml" else "MAP",
+        n_params=x.size,
+        n_obs=n_obs or None,
+        on_boundary=tuple(labels[on_boundary]),
+        problems=tuple(problems),
+        model=model,
+        _laplace=Laplace(x, root),
+    )
+
+
+def announce(fit: Fit) -> None:
+    """Warn of each of a fit's problems."""
+    for problem in fit.problems:
+        warn(str(problem))
+
+
+def _alignment(rows: NDArray, directions: NDArray) -> NDArray[np.float64]:
+    """Return the cosine between each row and the span of some directions."""
+    if not directions.size:
+        return np.zeros(len(rows))
+    along = np.linalg.norm(rows @ np.linalg.qr(directions)[0], axis=1)
+    return along / np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+
+
+def _search_problems(optimum: Optimum, unknown: list[str]) -> list[Problem]:
+    if optimum.converged:
+        return []
+    if optimum.distance < 0.1 and unknown:
+        advice = (
+            f"the data do not pin down {', '.join(unknown[:8])}; fix or drop a parameter, or use "
+            "fit_map with proper priors"
+        )
+        return [Problem("not identified", advice)]
+    advice = (
+        "the objective was still rising, so it may be unbounded or end at a wall; try other "
+        "initvals, a higher max_steps, or priors that bound the parameters"
+    )
+    return [Problem("not converged", advice)]

@@ -1,0 +1,73 @@
+"""The middle of the sandwich covariance: the spread of the scores of independent contributions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_is.core.graphs import Graph
+from pymc_is.core.variable import observed_variables
+from pymc_is.inference.objective import Objective
+from pymc_is.inference.optimum import Optimum
+
+# In standard errors.
+_STEP = 1e-3
+
+
+class Sandwich:
+    """Built before a fit, so that bad ``clusters`` cost no search."""
+
+    def __init__(self, objective: Objective, clusters: Any, x: NDArray) -> None:
+        dependent = [bound.name for bound in objective.terms if not bound.term.independent]
+        if dependent:
+            raise ValueError(
+                f"a sandwich needs independent contributions, and {dependent} has none: "
+                'use cov="hessian"'
+            )
+        model, self._split = objective.model, objective.parameters.split
+        # A potential that is a single number is a penalty, not data.
+        variables = observed_variables(model) + [p for p in model.potentials if p.ndim]
+        if not variables:
+            raise ValueError('a sandwich needs an observed variable: use cov="hessian"')
+        self._graph = Graph(objective.parameters.value_vars, model.logp(variables, sum=False))
+        values = self._graph(*self._split(x))
+        self._clustered = clusters is not None
+        if clusters is None:
+            self._codes = np.arange(sum(value.size for value in values))
+        else:
+            pairs = zip(variables, values, strict=True)
+            labels = [_labels(clusters, variable.name, value.shape) for variable, value in pairs]
+            self._codes = pd.factorize(np.concatenate(labels))[0]
+            if self._codes.min() < 0:
+                raise ValueError("clusters has a missing label")
+        if self._codes.max() < 1:
+            raise ValueError("a sandwich needs at least two clusters or observations")
+
+    def root(self, optimum: Optimum) -> NDArray[np.float64]:
+        """Return R such that R R' is the covariance of the unconstrained vector."""
+        count = self._codes.max() + 1
+        scores = np.empty((count, optimum.basis.shape[1]))
+        for k, step in enumerate(_STEP * optimum.basis.T):
+            change = self._pointwise(optimum.x + step) - self._pointwise(optimum.x - step)
+            scores[:, k] = np.bincount(self._codes, change) / (2 * _STEP)
+        correction = np.sqrt(count / (count - 1)) if self._clustered else 1.0
+        return correction * optimum.basis @ np.linalg.qr(scores - scores.mean(axis=0), mode="r").T
+
+    def _pointwise(self, x: NDArray) -> NDArray[np.float64]:
+        return np.concatenate([value.ravel() for value in self._graph(*self._split(x))])
+
+
+def _labels(clusters: Any, name: str, shape: tuple[int, ...]) -> NDArray:
+    if isinstance(clusters, Mapping) and name not in clusters:
+        raise ValueError(f"clusters has no labels for {name!r}")
+    labels = np.asarray(clusters[name] if isinstance(clusters, Mapping) else clusters, dtype=object)
+    if labels.shape == shape:
+        return labels.ravel()
+    if labels.shape not in (shape[:1], (*shape[:1], 1)):
+        raise ValueError(
+            f"clusters has shape {labels.shape}, but the log-likelihood of {name!r} has {shape}: "
+            "give a label for each row, or a dict of them by variable name"
+        )
+    return np.repeat(labels.ravel(), np.prod(shape[1:], dtype=int))

@@ -1,0 +1,60 @@
+"""How far a term's random numbers move the estimates.
+
+Other random numbers would change the score by δ, and so the estimate by cov · δ. Each term gives
+replicas of its random numbers, and the score is evaluated again under each.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.core.term import Health, Problem, in_state
+from pymc_is.inference.objective import Objective
+
+#: Simulation error is a problem above this share of a standard error.
+TOLERATED = 0.25
+
+
+def shifts(objective: Objective, x: NDArray, cov: NDArray) -> list[NDArray[np.float64]]:
+    """Return, for each term, a matrix R such that R R' is the estimate's mean square error."""
+    # A fixed stream, so that a fit is a function of its model alone.
+    rng = np.random.default_rng(0)
+    roots = []
+    for bound in objective.terms:
+        replicas = bound.term.replicas(rng) if x.size else None
+        if replicas is None:
+            roots.append(np.zeros((x.size, 0)))
+            continue
+        own, scores = objective(x)[1], []
+        for state in replicas.states:
+            with in_state(state):
+                value, score = objective(x)
+            # A replica that makes the data impossible has an error beyond measure.
+            scores.append(score if value > -np.inf else np.full(x.size, np.nan))
+        mean = np.mean(scores, axis=0)
+        spread = np.sqrt(replicas.variance_factor) * (np.array(scores) - mean)
+        roots.append(cov @ np.vstack([spread, replicas.bias_factor * (mean - own)]).T)
+    return roots
+
+
+def error_share(errors: NDArray, se: NDArray) -> NDArray[np.float64]:
+    """Return simulation errors over standard errors: 0 where there is no standard error."""
+    with np.errstate(all="ignore"):
+        return np.where(se > 0, np.nan_to_num(errors / se, nan=np.inf), 0.0)
+
+
+def error_problems(health: Health, share: NDArray, labels: Sequence[str]) -> list[Problem]:
+    """Name a simulation error that is large beside a standard error, with the draws it needs."""
+    worst = share.max(initial=0.0)
+    if worst <= TOLERATED:
+        return []
+    # Aim well inside the limit, since the error is itself an estimate.
+    needed = max(health.draws, 1) * min((worst / (0.7 * TOLERATED)) ** 2, 100.0)
+    unit = 10 ** int(np.log10(needed))
+    remedy = health.remedy.format(draws=f"{int(np.ceil(needed / unit)) * unit:,}")
+    advice = (
+        f"the simulation error of {labels[int(share.argmax())]} is {worst:.2f} of its standard "
+        f"error; {remedy}"
+    )
+    return [Problem("too few draws", advice)]

@@ -1,0 +1,186 @@
+import numpy as np
+import pymc as pm
+import pytest
+import statsmodels.api as sm
+from oracles.toy_term import Toy
+from scipy import stats
+
+import pymc_is as pmi
+
+RNG = np.random.default_rng(1)
+Y = RNG.normal(1, 1.5, 200)
+
+
+def regression(X, y):
+    with pm.Model() as model:
+        beta = pm.Flat("beta", shape=X.shape[1])
+        pm.Normal("y", X @ beta, pm.HalfNormal("sigma"), observed=y)
+    return model
+
+
+def test_normal_model_matches_the_closed_form():
+    with pm.Model():
+        mu, sigma = pm.Normal("mu", 5, 0.01), pm.HalfNormal("sigma", 0.1)
+        pm.Deterministic("variance", sigma**2)
+        pm.Normal("y", mu, sigma, observed=Y)
+        fit = pmi.fit_ml()
+        assert pmi.loglik(fit.params).value == pytest.approx(fit.loglik)
+        assert pmi.loglik({"mu": 0, "sigma": -1}).value == -np.inf
+    sd, n = Y.std(), Y.size
+    assert fit.converged
+    assert fit.params == pytest.approx({"mu": Y.mean(), "sigma": sd, "variance": sd**2}, rel=1e-4)
+    se = {"mu": sd / n**0.5, "sigma": sd / (2 * n) ** 0.5, "variance": sd**2 * (2 / n) ** 0.5}
+    assert fit.se == pytest.approx(se, rel=1e-4)
+    assert fit.loglik == pytest.approx(stats.norm.logpdf(Y, Y.mean(), sd).sum())
+    assert fit.bic == pytest.approx(2 * np.log(n) - 2 * fit.loglik)
+    assert fit.loglik_se == fit.simulation_se["mu"] == 0
+    assert list(fit.cov.index) == ["mu", "sigma"]
+    assert "variance" in repr(fit)
+    draws = fit.to_idata(random_seed=1).posterior
+    assert float(draws["variance"].std()) == pytest.approx(se["variance"], rel=0.1)
+
+
+def test_map_is_the_conjugate_mode():
+    counts = np.array([3, 0, 2, 5])
+    with pm.Model():
+        pm.Poisson("y", pm.Gamma("rate", 3, 2), observed=counts)
+        fit = pmi.fit_map()
+    assert fit.params["rate"] == pytest.approx(12 / 6, rel=1e-4)
+    assert fit.se["rate"] == pytest.approx(12**0.5 / 6, rel=1e-4)
+    assert fit.loglik == pytest.approx(stats.poisson.logpmf(counts, 2).sum(), abs=1e-3)
+
+
+@pytest.mark.parametrize("noise", [1e-4, 1.0, 1e5])
+def test_bad_scales_and_extreme_correlation(noise):
+    rng = np.random.default_rng(2)
+    year = np.linspace(1990, 2020, 120)
+    X = np.column_stack([year**0, year, year**2, 1e-6 * rng.normal(size=120)])
+    y = noise * (0.1 * (year - 2000) + rng.normal(size=120))
+    fit, exact = pmi.fit_ml(model=regression(X, y)), sm.OLS(y, X).fit(method="qr")
+    assert fit.converged
+    assert (abs(fit.params["beta"] - exact.params) < 0.01 * exact.bse).all()
+    np.testing.assert_allclose(fit.se["beta"], exact.bse * np.sqrt(116 / 120), rtol=0.01)
+
+
+def test_sandwich_and_clusters_match_statsmodels():
+    rng = np.random.default_rng(3)
+    X, groups = sm.add_constant(rng.normal(size=200)), rng.integers(25, size=200)
+    y = X[:, 1] * rng.normal(1, 1, 200) + rng.normal(size=25)[groups]
+    model, ols = regression(X, y), sm.OLS(y, X)
+    plain = pmi.fit_ml(model=model, cov="sandwich")
+    np.testing.assert_allclose(plain.se["beta"], ols.fit(cov_type="HC0").bse, rtol=1e-3)
+    clustered = pmi.fit_ml(model=model, clusters=[f"firm {g}" for g in groups])
+    exact = ols.fit(cov_type="cluster", cov_kwds={"groups": groups, "use_correction": False})
+    np.testing.assert_allclose(clustered.se["beta"], exact.bse * np.sqrt(25 / 24), rtol=1e-3)
+    with pytest.raises(ValueError, match=r"clusters has shape \(199,\)"):
+        pmi.fit_ml(model=model, clusters=groups[1:])
+
+
+def extra_variance(y):
+    with pm.Model() as model:
+        tau = pm.HalfNormal("tau")
+        pm.Normal("y", pm.Flat("mu"), pm.math.sqrt(1 + tau**2), observed=y)
+    return model
+
+
+def test_a_boundary_is_flagged_and_a_plateau_is_left():
+    fit = pmi.fit_ml(model=extra_variance(Y / 2))
+    assert fit.converged
+    assert fit.on_boundary == ("tau",)
+    assert np.isnan(fit.se["tau"])
+    assert fit.se["mu"] == pytest.approx(200**-0.5, rel=1e-3)
+    fit = pmi.fit_ml(model=extra_variance(Y), initvals={"tau": 1e-9})
+    assert not fit.on_boundary
+    assert fit.params["tau"] == pytest.approx(np.sqrt(Y.var() - 1), rel=1e-3)
+
+
+def test_the_edge_of_a_simplex_is_flagged():
+    with pm.Model(coords={"kind": list("abc")}):
+        pm.Multinomial("y", 100, pm.Dirichlet("p", np.ones(3), dims="kind"), observed=[30, 0, 70])
+        fit = pmi.fit_ml()
+    assert fit.converged
+    assert fit.on_boundary == ("p[b]",)
+    assert fit.se["p"][0] == pytest.approx(np.sqrt(0.21 / 100), rel=1e-2)
+
+
+def test_a_saddle_at_the_start_is_left():
+    with pm.Model():
+        pm.Normal("y", pm.Normal("root") ** 2, 1, observed=Y)
+        fit = pmi.fit_ml()
+    assert fit.converged
+    assert fit.params["root"] ** 2 == pytest.approx(Y.mean(), rel=1e-3)
+
+
+@pytest.mark.parametrize("prior", [pm.Normal, pm.LogNormal])
+@pytest.mark.parametrize("join", [lambda a, b: a + b, lambda a, b: a * b, lambda a, b: a])
+def test_a_ridge_is_not_converged(prior, join):
+    with pm.Model():
+        mean = join(prior("a", 0.5), prior("b", 0.3))
+        pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=Y)
+        with pytest.warns(pmi.SimulationWarning, match="not identified.* b"):
+            fit = pmi.fit_ml()
+    assert not fit.converged
+    assert np.isnan(fit.se["b"])
+    assert fit.se["sigma"] == pytest.approx(Y.std() / 20, rel=1e-2)
+
+
+def test_no_maximum_is_not_converged():
+    with pm.Model() as unbounded:
+        pm.Normal("y", 1, pm.HalfNormal("sigma"), observed=[1.0, 1.0])
+    with pm.Model() as separated:
+        pm.Bernoulli("y", logit_p=pm.Flat("slope") * np.array([-1, 1, 2]), observed=[0, 1, 1])
+    for model, steps in [(unbounded, 200), (separated, 200), (extra_variance(100 * Y), 1)]:
+        with pytest.warns(pmi.SimulationWarning, match="not (converged|identified)"):
+            assert not pmi.fit_ml(model=model, max_steps=steps).converged
+
+
+def test_likelihood_ratio_and_no_free_parameter():
+    with pm.Model():
+        pm.Normal("y", 0.9, 1.5, observed=Y)
+        null = pmi.fit_ml()
+    with pm.Model():
+        pm.Normal("y", pm.Flat("mu"), 1.5, observed=Y)
+        test = pmi.fit_ml().lr_test(null)
+    z = (Y.mean() - 0.9) / 1.5 * 200**0.5
+    assert null.converged
+    assert test == pytest.approx((z**2, 1, 2 * stats.norm.sf(abs(z)), 0), abs=1e-6)
+
+
+def toy(draws, seed):
+    with pm.Model() as model:
+        Toy("y", pm.Flat("mu"), pm.HalfNormal("sigma"), Y, draws, seed)
+    return model
+
+
+def test_simulation_error_is_the_spread_over_seeds():
+    fits = [pmi.fit_ml(model=toy(400, seed)) for seed in range(16)]
+    for name in ("mu", "sigma"):
+        reported = np.mean([fit.simulation_se[name] for fit in fits])
+        assert 0.6 < np.std([fit.params[name] for fit in fits], ddof=1) / reported < 1.5
+    assert fits[0].loglik == pytest.approx(
+        stats.norm.logpdf(Y, Y.mean(), Y.std()).sum(), abs=4 * fits[0].loglik_se
+    )
+
+
+def test_large_simulation_error_warns_with_the_draws_needed():
+    with pytest.warns(pmi.SimulationWarning, match="too few draws.*raise draws to about"):
+        pmi.fit_ml(model=toy(6, 1))
+
+
+def test_bad_input_is_named():
+    model = extra_variance(Y)
+    with pytest.raises(ValueError, match=r"initvals names \['rho'\]"):
+        pmi.fit_ml(model=model, initvals={"rho": 1})
+    with pytest.raises(ValueError, match="tau starts on or outside its bounds"):
+        pmi.fit_ml(model=model, initvals={"tau": -1})
+    with pytest.raises(ValueError, match=r"no value for \['mu'\]"):
+        pmi.loglik({"tau": 1}, model=model)
+    with pytest.raises(ValueError, match=r"params\['mu'\] has shape \(2,\)"):
+        pmi.loglik({"tau": 1, "mu": [1, 2]}, model=model)
+    with pm.Model():
+        pm.Exponential("y", pm.HalfNormal("rate"), observed=[-1.0])
+        with pytest.raises(ValueError, match="not finite at or near the start"):
+            pmi.fit_ml()
+        pm.Poisson("count", 1)
+        with pytest.raises(ValueError, match="discrete"):
+            pmi.fit_ml()
