@@ -1,0 +1,123 @@
+"""The two errors of a diffusion's log-likelihood, and what to do about each.
+
+Simulation error comes from the spread of the weights. Discretisation error comes from one more
+grid, half as fine as the coarsest in use, which follows the same Brownian paths.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.core.term import Problem
+from pymc_is.diffusion.bridges import BRIDGES, Settings, richardson
+
+# Errors worth a warning: in the log-likelihood, and in the estimates as a share of their s.e.
+_LOGLIK_LIMIT, _SHIFT_LIMIT = 1.0, 0.25
+
+
+class Sweep(NamedTuple):
+    """The results of the `sweep` kernel, a row a transition, with the finest grid last."""
+
+    values: NDArray
+    gradients: NDArray
+    covariance: NDArray
+    health: NDArray
+    log_weights: NDArray
+
+    def combine(self, extrapolate: bool, *, coarser: bool = False) -> tuple[NDArray, NDArray]:
+        """Return the log densities, and their derivatives in those of each grid."""
+        fine = self.values.shape[1] - 1 - coarser
+        coarse = fine - extrapolate
+        values, slopes = richardson(self.values, coarse, fine)
+        loadings = np.zeros_like(self.values)
+        loadings[:, fine] += 1 + slopes
+        loadings[:, coarse] -= slopes
+        return values, loadings
+
+    def variance(self, loadings: NDArray) -> NDArray:
+        """Return each transition's simulation variance, for a combination of the grids."""
+        return np.einsum("ia,iab,ib->i", loadings, self.covariance, loadings).clip(0)
+
+    def se(self, loadings: NDArray) -> float:
+        """Return the total's root mean square error, with the bias of the logarithm."""
+        # Half the variance while that is small, and the standard deviation once one path rules.
+        bias = np.sqrt(1 + np.einsum("iaa->ia", self.covariance)) - 1
+        return float(np.sqrt(self.variance(loadings).sum() + np.sum(bias * loadings) ** 2))
+
+    def log_unbiased(self, extrapolate: bool) -> float:
+        """Return the total, less the second-order bias that extrapolation gives its exponential."""
+        values, loadings = self.combine(extrapolate)
+        own = np.einsum("ia,iaa->i", loadings, self.covariance)
+        return float(np.sum(values - np.clip(self.variance(loadings) - own, -1, 1) / 2))
+
+
+class Discretisation(NamedTuple):
+    """How far the log-likelihood is from its limit in the number of substeps."""
+
+    error: float
+    #: The simulation error of ``error`` itself.
+    noise: float
+    #: How far the error moves the estimates, in standard errors; 0 without gradients.
+    shift: float
+
+
+def discretisation(run: Sweep, extrapolate: bool, rescale: float) -> Discretisation:
+    """Measure the error from a sweep with a spare grid, on ``rescale`` times the substeps."""
+    order = 1 + extrapolate
+    factor = rescale**order / (2**order - 1)
+    (fine, loadings), (coarse, others) = (
+        run.combine(extrapolate, coarser=c) for c in (False, True)
+    )
+    if not np.isfinite(run.values).all():
+        return Discretisation(np.inf, 0.0, 0.0)
+    # Where two grids are too far apart to extrapolate, the whole gap is in doubt.
+    gaps = run.values[:, -1] - run.values[:, -2]
+    faded = np.abs(run.values[:, -1] + gaps - fine).sum() if extrapolate else 0.0
+    error = factor * abs(np.sum(fine - coarse)) + faded
+    noise = factor * np.sqrt(run.variance(loadings - others).sum())
+    shift = 0.0
+    if run.gradients.size and np.isfinite(run.gradients).all():
+        scores = np.einsum("ia,iap->ip", loadings, run.gradients)
+        change = factor * np.einsum("ia,iap->p", loadings - others, run.gradients)
+        # The shortest v with scores'v = change has the length of a Newton step in standard errors.
+        scale = np.linalg.norm(scores, axis=0) + 1e-300
+        shift = np.linalg.norm(np.linalg.lstsq((scores / scale).T, change / scale, rcond=1e-4)[0])
+    return Discretisation(float(error), float(noise), float(shift))
+
+
+def find_problems(
+    se: float, grid: Discretisation, escaped: float, settings: Settings
+) -> list[Problem]:
+    """Name what is wrong, given the expected number of transitions that pass a bound."""
+    bridge, substeps, draws = BRIDGES[settings.bridge], settings.substeps, settings.draws
+    problems = []
+    if escaped > 0.5:
+        advice = (
+            f"paths pass lower or upper in about {escaped:.0f} transition(s), where Euler's scheme "
+            "converges slowly and both reported errors may be too small: check that the estimates "
+            f"hold with substeps={4 * substeps} and draws={4 * draws}"
+        )
+        problems.append(Problem("paths reach a bound", advice))
+    excess = max((grid.error - 2 * grid.noise) / _LOGLIK_LIMIT, grid.shift / _SHIFT_LIMIT)
+    if excess > 1:
+        needed = substeps * int(np.clip(np.ceil(2 * excess ** (1 / settings.levels)), 2, 10))
+        mend = f"raise substeps to about {needed}"
+        if bridge == "euler":
+            mend = 'use bridge="modified", which takes substeps'
+        elif settings.levels == 1:
+            mend = f"set extrapolate=True, or {mend}"
+        advice = (
+            f"the time grid puts the log-likelihood about {grid.error:.2g} off, and the estimates "
+            f"{grid.shift:.2g} standard errors: {mend}"
+        )
+        problems.append(Problem("too few substeps", advice))
+    if se > _LOGLIK_LIMIT:
+        needed = int(float(f"{draws * min(4 * se**2, 100):.1g}"))
+        other = "" if bridge == "modified" else 'use bridge="modified", or '
+        advice = (
+            f"the log-likelihood has a simulation error of {se:.2g}: "
+            f"{other}raise draws to about {needed}"
+        )
+        problems.append(Problem("too few draws", advice))
+    return problems

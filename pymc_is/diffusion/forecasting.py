@@ -1,0 +1,64 @@
+"""Forecasts of a diffusion: paths that carry on from the last observation."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from pymc_is.core.checks import as_array, as_count, check_size, refuse
+from pymc_is.diffusion.paths import Simulator, ends
+from pymc_is.diffusion.series import Layout, in_years
+
+
+def forecast_paths(
+    simulator: Simulator,
+    layout: Layout,
+    parameters: NDArray,
+    states: NDArray,
+    times: NDArray,
+    steps: int,
+    rng: np.random.Generator,
+    *,
+    draws: int = 2_000,
+    dt: Any = None,
+    prob: float = 0.9,
+) -> xr.Dataset:
+    """Simulate ``steps`` past the last row. The points in ``parameters`` share the draws.
+
+    ``dt`` is one spacing or one a step; by default it is the mean spacing of the rows.
+    """
+    draws = as_count(draws, "draws", least=2)
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must be between 0 and 1, not {prob!r}")
+    spacing = float(np.diff(times).mean())
+    ahead = as_array(spacing if dt is None else in_years(dt), "dt", ndim=(0, 1))
+    refuse(ahead <= 0, ahead, "dt is not positive", "give the time between forecasts")
+    if ahead.ndim and len(ahead) != steps:
+        raise ValueError(f"dt has {len(ahead)} entries for {steps} steps: give one, or one a step")
+
+    # A path that ends in a gap is carried through it first.
+    _, last = ends(states)
+    start = states[last, np.arange(len(last))]
+    origin = last[~np.isnan(start[:, 0])].min()
+    rows = len(times) - origin + steps
+    check_size(24 * rows * draws * start.size, "the forecast", "lower steps or draws")
+    future = times[-1] + np.cumsum(np.broadcast_to(ahead, steps))
+    chosen = parameters[np.arange(draws) * len(parameters) // draws]
+    paths = simulator.run(
+        np.tile(start, (draws, 1)),
+        np.tile(last - origin, draws),
+        chosen.reshape(draws * len(start), -1),
+        np.concatenate([times[origin:], future]),
+        spacing,
+        rng,
+    )
+    axes = layout.columns(states.shape)
+    shape = (steps, draws, *map(len, axes.values()))
+    coords = {"time": layout.future(len(times), future, dt is None), **axes}
+    sample = xr.DataArray(paths[-steps:].reshape(shape), coords, ("time", "draw", *axes))
+    lower, upper = np.quantile(sample, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
+    mean = sample.mean("draw", skipna=False)
+    summary = {"mean": mean, "sd": sample.std("draw", skipna=False)}
+    summary |= {"lower": mean.copy(data=lower), "upper": mean.copy(data=upper)}
+    return xr.Dataset(summary | {"paths": sample.transpose("draw", ...)}, attrs={"prob": prob})

@@ -1,0 +1,78 @@
+"""The transitions of a data set, and how much work each gets. It depends on the data alone."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.core.jit import inline, kernel
+
+#: The columns of a schedule. UNIT is the transition's own number, counted path by path.
+UNIT, PATH, START, END, STEPS, DRAWS = range(6)
+#: No transition gets more than this many times the substeps, or the draws, that were asked for.
+MAX_FACTOR = 16
+
+
+@inline
+def _squared_move(x: NDArray, row: NDArray, j: int, times: NDArray, bounds: NDArray) -> float:
+    """Per unit of time, and relative to the distance from the nearer bound if there is one."""
+    before, after = x[row[START], row[PATH], j], x[row[END], row[PATH], j]
+    room = min(before + after - 2 * bounds[0, j], 2 * bounds[1, j] - before - after)
+    move = (after - before) / room if 0 < room < np.inf else after - before
+    return move * move / (times[row[END]] - times[row[START]])
+
+
+@kernel
+def schedule(
+    x: NDArray, times: NDArray, bounds: NDArray, substeps: int, draws: int
+) -> NDArray[np.int64]:
+    """Return a row for each pair of successive observations in x (time, path, component).
+
+    A transition that is longer than its path's average gets more substeps. One with an unusually
+    large move gets more draws, because a few of those hold most of the simulation error; that adds
+    at most a third to the work for each component.
+    """
+    length, paths, size = x.shape
+    if size != bounds.shape[1]:
+        raise ValueError("observed no longer has the components that drift and diffusion expect")
+    if len(times) != length:
+        raise ValueError(
+            "observed no longer matches dt or times: hold both in pm.Data and set them together"
+        )
+    for i in range(1, length):
+        if not 0 < times[i] - times[i - 1] < np.inf:
+            raise ValueError("dt must be positive, and times must be finite and increase")
+    table = np.empty((max(length - 1, 0) * paths, DRAWS + 1), np.int64)
+    count = 0
+    for path in range(paths):
+        first, previous = count, -1
+        for i in range(length):
+            missing = 0
+            for j in range(size):
+                missing += np.isnan(x[i, path, j])
+                if x[i, path, j] < bounds[0, j] or x[i, path, j] > bounds[1, j]:
+                    raise ValueError("observed has a value outside lower and upper")
+                if np.isinf(x[i, path, j]):
+                    raise ValueError("observed has an infinite value; mark a gap with NaN")
+            if 0 < missing < size:
+                raise ValueError("observed has a partly missing state; set all of it to NaN")
+            if missing:
+                continue
+            if previous >= 0:
+                row = table[count]
+                row[UNIT], row[PATH], row[START], row[END] = count, path, previous, i
+                row[STEPS], row[DRAWS] = substeps, draws
+                count += 1
+            previous = i
+        if count == first:
+            continue
+        usual = (times[previous] - times[table[first, START]]) / (count - first)
+        for k in range(first, count):
+            span = times[table[k, END]] - times[table[k, START]]
+            table[k, STEPS] *= max(1, int(min(span / usual + 0.49, MAX_FACTOR)))
+        for j in range(size):
+            mean = 1e-300
+            for k in range(first, count):
+                mean += _squared_move(x, table[k], j, times, bounds) / (count - first)
+            for k in range(first, count):
+                factor = min(_squared_move(x, table[k], j, times, bounds) / (3 * mean), MAX_FACTOR)
+                table[k, DRAWS] = max(table[k, DRAWS], draws * int(factor + 0.001))
+    return table[:count]

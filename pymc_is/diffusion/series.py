@@ -1,0 +1,194 @@
+"""The observations, their times and their bounds, checked and made into arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.checks import as_array, check_time_order, is_tensor, labels_of, refuse
+
+_YEAR = pd.Timedelta(days=365.25)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the axes of the observations mean, and their labels where they have any."""
+
+    #: The name of each axis after time, and its labels.
+    axes: dict[str, pd.Index | None]
+    rows: pd.Index | None
+    is_vector: bool
+
+    @classmethod
+    def of(
+        cls,
+        observed: Any,
+        shape: tuple[int, ...],
+        size: int,
+        dates: pd.Index | None,
+        dims: str | Sequence[str] | None,
+        model: pm.Model,
+    ) -> Self:
+        names = ["path", "component"] if len(shape) == 3 else ["component" if size > 1 else "path"]
+        labels = [labels_of(observed, axis) for axis in range(len(shape))]
+        for axis, dim in enumerate([dims] if isinstance(dims, str) else (dims or ())):
+            if 0 < axis < len(shape):
+                names[axis - 1] = dim
+            # Labels kept for pm.Data would go stale at the next pm.set_data.
+            if axis < len(shape) and model.coords.get(dim) and not is_tensor(observed):
+                labels[axis] = pd.Index(model.coords[dim])
+        rows = labels[0] if dates is None else dates
+        return cls(dict(zip(names, labels[1:], strict=False)), rows, size > 1)
+
+    def states(self, observed: Any) -> Any:
+        """Return an array or a tensor with axes (time, path, component)."""
+        if observed.ndim == 2:
+            return observed[:, None, :] if self.is_vector else observed[:, :, None]
+        return observed[:, None, None] if observed.ndim == 1 else observed
+
+    def columns(self, shape: tuple[int, ...]) -> dict[str, pd.Index]:
+        """Return the labels of the axes after time, for states of this shape."""
+        lengths = shape[2:] if self.is_vector and len(self.axes) == 1 else shape[1:]
+        pairs = zip(self.axes.items(), lengths, strict=False)
+        return {name: _labels(labels, n).rename(name) for (name, labels), n in pairs}
+
+    def label(self, shape: tuple[int, ...], rows: NDArray, paths: NDArray) -> list[Any]:
+        """Name transitions by the row that they end at, after their path if there are several."""
+        ends = _labels(self.rows, shape[0])[rows]
+        if shape[1] == 1:
+            return list(ends)
+        return list(zip(next(iter(self.columns(shape).values()))[paths], ends, strict=True))
+
+    def future(self, length: int, times: NDArray, is_usual: bool) -> Any:
+        """Label forecasts with dates if they carry on a regular calendar, and else with times."""
+        rows = _labels(self.rows, length)
+        if is_usual and isinstance(rows, pd.PeriodIndex) and len(set(np.diff(rows.asi8))) == 1:
+            return pd.PeriodIndex(
+                [rows[-1] + k * (rows[-1] - rows[-2]) for k in range(1, len(times) + 1)]
+            )
+        if is_usual and isinstance(rows, pd.DatetimeIndex) and (step := rows.inferred_freq):
+            return pd.date_range(rows[-1], periods=len(times) + 1, freq=step)[1:]
+        return times
+
+
+def _labels(labels: pd.Index | None, length: int) -> pd.Index:
+    return labels if labels is not None and len(labels) == length else pd.RangeIndex(length)
+
+
+def read_observed(observed: Any) -> NDArray[np.float64]:
+    """Return the present values: (time,), (time, columns) or (time, paths, components)."""
+    if observed is None:
+        raise TypeError("observed is required: the process at each time, with NaN for a gap")
+    values = as_array(observed, "observed", ndim=(1, 2, 3), missing=True)
+    check_time_order(labels_of(observed), "observed")
+    if len(values) < 2 or not values.size:
+        raise ValueError(
+            f"observed needs at least two times on its first axis, but has shape {values.shape}"
+        )
+    return values
+
+
+def read_bounds(lower: Any, upper: Any, size: int) -> NDArray[np.float64]:
+    """Return a row of lower bounds and a row of upper ones, infinite where there are none."""
+    bounds = np.empty((2, size))
+    for row, name, bound, default in ((0, "lower", lower, -np.inf), (1, "upper", upper, np.inf)):
+        if is_tensor(bound):
+            raise TypeError(f"{name} must be a fixed number, not a tensor")
+        given = default if bound is None else bound
+        values = as_array(given, name, ndim=(0, 1), missing=True, infinite=True)
+        if values.size not in (1, size):
+            raise ValueError(
+                f"{name} has {values.size} values, but the state has {size} component(s); "
+                "independent paths share one bound"
+            )
+        bounds[row] = np.where(np.isnan(values), default, values)
+    refuse(bounds[0] >= bounds[1], bounds[0], "lower is not below upper", "swap or widen them")
+    return bounds
+
+
+def check_states(states: NDArray, shape: tuple[int, ...], bounds: NDArray) -> None:
+    """Check states (time, path, component), naming positions in the user's own ``shape``."""
+    missing = np.isnan(states)
+    partly = missing & ~missing.all(axis=2, keepdims=True)
+    for bad, what, mend in (
+        (states < bounds[0], "a value below lower", "move the bound, or set the value to NaN"),
+        (states > bounds[1], "a value above upper", "move the bound, or set the value to NaN"),
+        (partly, "a partly missing state", "set all components at that time to NaN"),
+    ):
+        refuse(bad.reshape(shape), states.reshape(shape), f"observed has {what}", mend)
+    if (~missing).sum(axis=0).max() < 2:
+        raise ValueError("observed has no transition: a path needs two values that are not NaN")
+
+
+def read_clock(dt: Any, times: Any, length: int) -> tuple[TensorVariable, pd.Index | None]:
+    """Return a scalar spacing or a vector of times, and the dates if ``times`` holds any."""
+    if (dt is None) == (times is None):
+        raise TypeError(
+            "pass either dt, the time between observations (1 / 12 for monthly data in years), "
+            "or times, which may be dates such as observed.index"
+        )
+    if times is None:
+        return _from_spacing(dt, length), None
+    dates = _as_dates(times)
+    if dates is not None:
+        check_time_order(dates, "times")
+        stamps = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
+        times = (stamps - stamps[0]) / _YEAR
+    values = as_array(in_years(times), "times", ndim=1)
+    if len(values) != length:
+        raise ValueError(f"times has {len(values):,} entries, but observed has {length:,} rows")
+    steps = np.diff(values, prepend=-np.inf)
+    refuse(steps == 0, values, "times has a repeated value", "keep one row for each time")
+    refuse(steps < 0, values, "times is unsorted", "sort the data, oldest first")
+    clock = times.astype("float64").ravel() if is_tensor(times) else pytensor.shared(values)
+    return clock, dates
+
+
+def _from_spacing(dt: Any, length: int) -> TensorVariable:
+    values = as_array(in_years(dt), "dt", ndim=(0, 1), missing=True)
+    # The leading NaN of .diff()
+    skip = int(values.shape == (length,) and np.isnan(values[0]))
+    values = values[skip:] if values.ndim else values
+    refuse(~(values > 0), values, "dt is not positive", "times must increase, with none missing")
+    if values.ndim and len(values) != length - 1:
+        raise ValueError(
+            f"dt has {len(values):,} entries, but the {length:,} rows of observed have "
+            f"{length - 1:,} intervals. To give the times themselves, pass times="
+        )
+    if not is_tensor(dt):
+        return pytensor.shared(
+            np.cumulative_sum(values, include_initial=True) if values.ndim else values
+        )
+    dt = dt.astype("float64")
+    return pt.concatenate([np.zeros(1), pt.cumsum(dt.ravel()[skip:])]) if dt.ndim else dt
+
+
+def _held(x: Any) -> tuple[Any, str]:
+    """A sequence as a pandas index, and pandas' word for what it holds."""
+    if is_tensor(x) or np.ndim(x) != 1:
+        return x, ""
+    index = pd.Index(x if isinstance(x, pd.Series | pd.Index) else np.asarray(x))
+    return index, index.inferred_type
+
+
+def _as_dates(x: Any) -> pd.Index | None:
+    index, kind = _held(x)
+    if kind == "period":
+        return pd.PeriodIndex(index)
+    return pd.DatetimeIndex(index) if kind.startswith("date") else None
+
+
+def in_years(x: Any) -> Any:
+    """Return durations as years, and anything else as it is."""
+    if isinstance(x, timedelta | np.timedelta64):
+        return pd.Timedelta(x) / _YEAR
+    index, kind = _held(x)
+    return pd.TimedeltaIndex(index) / _YEAR if kind.startswith("timedelta") else x
