@@ -1,0 +1,1 @@
+"""Plain-array kernels that reweight a bank's rows."""

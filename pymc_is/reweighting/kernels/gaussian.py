@@ -1,0 +1,124 @@
+"""The reweighted log-likelihood of each unit under a Gaussian population, and its gradient."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.core.jit import inline, kernel
+from pymc_is.reweighting.kernels.natural import finish, natural_parameters
+from pymc_is.reweighting.kernels.sums import LEDGER, RATIO, check_sizes, record, settle, shares
+from pymc_is.reweighting.kernels.tiles import (
+    BLOCK,
+    TILE,
+    aligned,
+    combine,
+    copy,
+    feature_pairs,
+    project,
+)
+
+
+@kernel
+def gaussian_loglik(
+    mean: NDArray,
+    cov: NDArray,
+    points: NDArray,
+    offset: NDArray,
+    log_f: NDArray,
+    log_q: NDArray,
+    stand_ins: NDArray,
+    floor: NDArray,
+    estimator: int,
+    correlated: bool,
+    want_gradient: bool,
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Return log L_i and its gradients in ``mean`` (units, d) and ``cov`` (units, d, d).
+
+    ``points`` (1 or units, d + 1, at least draws) are the draws on the normal scale, and ``offset``
+    (1 or units, draws) is -log(g × draws) there. ``stand_ins`` (units, features) are the
+    coefficients of log q, and ``log_q`` is its table, or empty to compute it as needed. ``floor``
+    (d,) is the variance that the weights never fall below. Unless ``correlated``, ``cov`` is
+    diagonal, and only the diagonal of its gradient is meant.
+    """
+    units, d = mean.shape
+    draws = log_f.shape[1]
+    check_sizes(units, log_f, offset)
+    pairs = feature_pairs(d)
+    natural, matrices, log_dets = natural_parameters(mean, cov, floor, pairs)
+    features = len(pairs) - 3 if correlated else 2 * d
+    shared = len(points) == 1
+    tiles = (draws + TILE - 1) // TILE
+    width = tiles * TILE
+    rows, q_rows, base = aligned(BLOCK * TILE), aligned(BLOCK * TILE), aligned(width)
+    above, below = aligned(BLOCK * width), aligned(BLOCK * width)
+    ledger, q_weights = np.zeros((BLOCK, tiles, LEDGER)), np.zeros((BLOCK, len(pairs)))
+    value, sums = np.zeros(units), np.zeros((units + BLOCK, len(pairs)))
+
+    # With one covariance, units differ in their linear terms only, or not at all.
+    own_features = features
+    if shared and len(matrices) == 1:
+        for start in range(0, draws, TILE):
+            n = min(TILE, draws - start)
+            copy(rows[:n], offset[0, start:])
+            combine(rows, natural, features, points[0], pairs, start, n)
+            copy(base[start : start + n], rows)
+        own_features = d if _subtract_first(natural, units) else 0
+    elif shared:
+        copy(base[:draws], offset[0])
+
+    for first in range(0, units, BLOCK if shared else 1):
+        block = min(BLOCK if shared else 1, units - first)
+        own = points[0 if shared else first]
+        if not shared:
+            copy(base[:draws], offset[first])
+        untabled = estimator == RATIO and log_q.size == 0
+        for b in range(block if untabled else 0):
+            copy(q_weights[b, : stand_ins.shape[1]], stand_ins[first + b])
+
+        for tile in range(tiles):
+            start = tile * TILE
+            n = min(TILE, draws - start)
+            for b in range(block):
+                copy(rows[b * TILE : b * TILE + n], base[start:])
+            combine(rows, natural[first:], own_features, own, pairs, start, n)
+            if untabled:
+                q_rows.fill(0.0)
+                combine(q_rows, q_weights, stand_ins.shape[1], own, pairs, start, n)
+            for b in range(block):
+                i, at = first + b, b * width + start
+                record(
+                    ledger[b],
+                    tile,
+                    above[at : at + n],
+                    below[at : at + n],
+                    rows[b * TILE : b * TILE + n],
+                    log_f[i, start:],
+                    log_q[i, start:] if log_q.size else q_rows[b * TILE :],
+                    estimator,
+                )
+        for b in range(block):
+            value[first + b] = settle(ledger[b], estimator)
+
+        rows.fill(0.0)
+        for tile in range(tiles if want_gradient else 0):
+            start = tile * TILE
+            n = min(TILE, draws - start)
+            for b in range(block):
+                at = b * width + start
+                shares(rows[b * TILE : b * TILE + n], ledger[b, tile], above[at:], below[at:])
+            project(sums[first:], rows, features, own, pairs, start, n)
+
+    d_mean, d_cov = finish(
+        value, sums, features, mean, matrices, log_dets, stand_ins, pairs, estimator
+    )
+    return value, d_mean, d_cov
+
+
+@inline
+def _subtract_first(natural: NDArray, units: int) -> bool:
+    """Leave how each unit differs from the first, and say whether any does."""
+    differs = False
+    for i in range(units - 1, -1, -1):
+        for p in range(natural.shape[1]):
+            natural[i, p] -= natural[0, p]
+            differs |= natural[i, p] != 0
+    return differs

@@ -1,0 +1,140 @@
+"""From a Gaussian population's mean and covariance to its features' coefficients, and back.
+
+As a variance σ² goes to zero no bank has enough draws within σ of the mean, and the ratio
+Σ f w / Σ q w turns to noise. But that ratio changes slowly, since q has taken out what is quadratic
+in log f. So the weights use the covariance W = Σ + H (Σ + H)⁻¹ H, where H is a small floor: W tends
+to H as Σ vanishes, and differs from a large Σ by H² / Σ only. The integral Q uses Σ itself.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.core.jit import inline, kernel
+from pymc_is.reweighting.kernels.matrices import cross, invert, times
+from pymc_is.reweighting.kernels.sums import PLAIN, RATIO
+from pymc_is.reweighting.kernels.tiles import BLOCK
+
+
+@kernel
+def natural_parameters(
+    mean: NDArray, cov: NDArray, floor: NDArray, pairs: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Return the coefficients of log w; Σ⁻¹, W⁻¹ and H (Σ + H)⁻¹; and log|Σ| and log|W|.
+
+    The last two have one row if all units have the same covariance.
+    """
+    units, d = mean.shape
+    alike = True
+    for i in range(units):
+        for j in range(d):
+            for k in range(d):
+                alike &= cov[i, j, k] == cov[0, j, k]
+    kinds = 1 if alike else units
+    matrices, log_dets, work = np.zeros((kinds, 3, d, d)), np.zeros((kinds, 2)), np.zeros((d, d))
+    for i in range(kinds):
+        exact, precision, damping = matrices[i, 0], matrices[i, 1], matrices[i, 2]
+        for j in range(d):
+            for k in range(d):
+                exact[j, k] = cov[i, j, k]
+                work[j, k] = cov[i, j, k] + (floor[j] if j == k else 0.0)
+        invert(work)
+        for j in range(d):
+            for k in range(d):
+                damping[j, k] = floor[j] * work[j, k]
+                precision[j, k] = cov[i, j, k] + damping[j, k] * floor[k]
+        log_dets[i, 0], log_dets[i, 1] = invert(exact), invert(precision)
+
+    natural = np.zeros((units + BLOCK, len(pairs)))
+    for i in range(units):
+        precision = matrices[min(i, kinds - 1), 1]
+        for j in range(d):
+            for k in range(d):
+                natural[i, j] += precision[j, k] * mean[i, k]
+        for p in range(d, len(pairs) - 3):
+            natural[i, p] = -precision[pairs[p, 0], pairs[p, 1]] * (0.5 if p < 2 * d else 1.0)
+    return natural, matrices, log_dets
+
+
+@kernel
+def finish(
+    value: NDArray,
+    sums: NDArray,
+    features: int,
+    means: NDArray,
+    matrices: NDArray,
+    log_dets: NDArray,
+    stand_ins: NDArray,
+    pairs: NDArray,
+    estimator: int,
+) -> tuple[NDArray, NDArray]:
+    """Complete ``value``, and turn its derivatives in the coefficients into the two gradients."""
+    units, d = means.shape
+    d_mean, d_cov = np.zeros((units, d)), np.zeros((units, d, d))
+    mean, first, second = np.zeros(d), np.zeros(d), np.zeros((d, d))
+    # The shares of one sum add up to 1, and those of a ratio to 0.
+    total = 1.0 if estimator == PLAIN else 0.0
+    for i in range(units):
+        kind = min(i, len(matrices) - 1)
+        precision, damping = matrices[kind, 1], matrices[kind, 2]
+        for j in range(d):
+            mean[j] = means[i, j]
+            first[j] = sums[i, j] - total * mean[j]
+        for p in range(d, features):
+            j, k = pairs[p, 0], pairs[p, 1]
+            moved = mean[j] * first[k] + first[j] * mean[k] + total * mean[j] * mean[k]
+            second[j, k] = second[k, j] = sums[i, p] - moved
+        slope, pull = times(precision, first), times(precision, mean)
+        outer = cross(cross(second, precision), precision)
+        through_floor = cross(cross(outer, damping), damping)
+        for j in range(d):
+            d_mean[i, j] = slope[j]
+            value[i] -= total * (mean[j] * pull[j] + np.log(2 * np.pi)) / 2
+            for k in range(d):
+                d_cov[i, j, k] = (outer[j, k] - through_floor[j, k] - total * precision[j, k]) / 2
+        value[i] -= total * log_dets[kind, 1] / 2
+        if estimator == RATIO:
+            value[i] += _integral(d_mean[i], d_cov[i], mean, matrices[kind, 0], stand_ins[i], pairs)
+            value[i] -= log_dets[kind, 0] / 2
+
+        check = value[i] + log_dets[kind, 0]
+        for j in range(d):
+            check += d_mean[i, j] + d_cov[i, j, j]
+        if not np.isfinite(check):
+            value[i] = -np.inf
+            d_mean[i].fill(0.0)
+            d_cov[i].fill(0.0)
+    return d_mean, d_cov
+
+
+@inline
+def _integral(
+    d_mean: NDArray,
+    d_cov: NDArray,
+    mean: NDArray,
+    precision: NDArray,
+    stand_in: NDArray,
+    pairs: NDArray,
+) -> float:
+    """Return log Q + log|Σ| / 2 for q = exp(b'u - u'Cu / 2), and add the gradients of log Q."""
+    d = mean.size
+    curvature, variance = np.zeros((d, d)), np.zeros((d, d))
+    for p in range(d, stand_in.size):
+        j, k = pairs[p, 0], pairs[p, 1]
+        curvature[j, k] = curvature[k, j] = -stand_in[p] * (2.0 if j == k else 1.0)
+    for j in range(d):
+        for k in range(d):
+            variance[j, k] = precision[j, k] + curvature[j, k]
+    value = -invert(variance) / 2
+    slope = times(curvature, mean)
+    for j in range(d):
+        value += mean[j] * (stand_in[j] - slope[j] / 2)
+        slope[j] = stand_in[j] - slope[j]
+    step = times(variance, slope)
+    lost, explained = times(curvature, step), cross(cross(variance, curvature), curvature)
+    for j in range(d):
+        value += slope[j] * step[j] / 2
+        d_mean[j] += slope[j] - lost[j]
+        for k in range(d):
+            product = (slope[j] - lost[j]) * (slope[k] - lost[k])
+            d_cov[j, k] += (product - curvature[j, k] + explained[j, k]) / 2
+    return value

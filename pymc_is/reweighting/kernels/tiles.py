@@ -1,0 +1,193 @@
+"""Vectorised loops over a tile of draws, small enough to stay in the cache.
+
+A Gaussian log density and a stand-in are both linear in the *features* of a draw: its coordinates,
+their squares and their cross products. So the weights are one matrix product, and their gradient a
+second. ``points`` has a row for each coordinate and then a row of ones, and feature p is the
+product of rows ``pairs[p]``, formed in registers. Both products take four units and four features
+a pass, which is as many sums as there are registers for.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from pymc_is.core.jit import inline, kernel
+
+TILE = 512
+BLOCK = 4
+# Stands for the log of zero where it is subtracted, because -inf - -inf is NaN.
+LOWEST = -1e300
+# 2**x on [-1/2, 1/2], to 2e-14.
+_POWER = tuple(
+    np.polynomial.Chebyshev.interpolate(np.exp2, 9, (-0.5, 0.5))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef
+)
+
+
+@intrinsic
+def _larger(typing_context: Any, x: Any, y: Any) -> Any:
+    """The maximum of two numbers that are not NaN, which is what lets its loop vectorise."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        real = ir.DoubleType()
+        maximum = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(real, [real, real]), "llvm.maxnum.f64"
+        )
+        return builder.call(maximum, arguments, fastmath=("nnan", "nsz"))
+
+    return types.float64(types.float64, types.float64), generate
+
+
+@inline
+def _exp(x: float) -> float:
+    """exp(x) for x below 700, at half the cost of the general one. It is 0 below 1e-180."""
+    power = x * np.log2(np.e)
+    whole = np.rint(power)
+    rest, c = power - whole, _POWER
+    square = rest * rest
+    even = c[0] + square * (c[2] + square * (c[4] + square * (c[6] + square * c[8])))
+    odd = c[1] + square * (c[3] + square * (c[5] + square * (c[7] + square * c[9])))
+    exponent = np.float64(whole + 1.5 * 2**52).view(np.int64) << 52
+    result = np.int64(np.float64(even + rest * odd).view(np.int64) + exponent).view(np.float64)
+    return result if power > -600 else 0.0
+
+
+@inline
+def _features(points: NDArray, pairs: tuple, s: int) -> tuple[float, float, float, float]:
+    a, b, c, d, e, f, g, h = pairs
+    # An unsigned index spares the test for a negative one.
+    at = np.uint64(s)
+    return (
+        points[a, at] * points[b, at],
+        points[c, at] * points[d, at],
+        points[e, at] * points[f, at],
+        points[g, at] * points[h, at],
+    )
+
+
+@inline
+def _four_pairs(pairs: NDArray, p: int) -> tuple:
+    return (
+        pairs[p, 0], pairs[p, 1], pairs[p + 1, 0], pairs[p + 1, 1],
+        pairs[p + 2, 0], pairs[p + 2, 1], pairs[p + 3, 0], pairs[p + 3, 1],
+    )  # fmt: skip
+
+
+@inline
+def _four(table: NDArray, i: int, p: int) -> tuple[float, float, float, float]:
+    return table[i, p], table[i, p + 1], table[i, p + 2], table[i, p + 3]
+
+
+@inline
+def _plus_dot(total: float, a: tuple, x: tuple) -> float:
+    return total + a[0] * x[0] + a[1] * x[1] + a[2] * x[2] + a[3] * x[3]
+
+
+@inline
+def _plus_scaled(total: tuple, r: float, x: tuple) -> tuple[float, float, float, float]:
+    return total[0] + r * x[0], total[1] + r * x[1], total[2] + r * x[2], total[3] + r * x[3]
+
+
+@kernel
+def feature_pairs(d: int) -> NDArray:
+    """List the coordinates, the squares, then the cross products, with some spare at the end."""
+    pairs = np.full((d * (d + 3) // 2 + 3, 2), d, np.uint64)
+    p = 2 * d
+    for j in range(d):
+        pairs[j, 0] = pairs[d + j, 0] = pairs[d + j, 1] = j
+        for k in range(j):
+            pairs[p, 0], pairs[p, 1] = j, k
+            p += 1
+    return pairs
+
+
+@kernel
+def combine(
+    rows: NDArray, weights: NDArray, count: int, points: NDArray, pairs: NDArray, start: int, n: int
+) -> None:
+    """Add to four ``rows`` (flat, `TILE` apart) their ``weights`` times the first features.
+
+    ``count`` is rounded up to a multiple of four.
+    """
+    for p in range(0, count, 4):
+        which = _four_pairs(pairs, p)
+        a, b = _four(weights, 0, p), _four(weights, 1, p)
+        c, d = _four(weights, 2, p), _four(weights, 3, p)
+        for s in range(min(n, TILE)):
+            x = _features(points, which, start + s)
+            rows[s] = _plus_dot(rows[s], a, x)
+            rows[TILE + s] = _plus_dot(rows[TILE + s], b, x)
+            rows[2 * TILE + s] = _plus_dot(rows[2 * TILE + s], c, x)
+            rows[3 * TILE + s] = _plus_dot(rows[3 * TILE + s], d, x)
+
+
+@kernel
+def project(
+    sums: NDArray, rows: NDArray, count: int, points: NDArray, pairs: NDArray, start: int, n: int
+) -> None:
+    """Add to ``sums`` the products of four ``rows`` with the first features: `combine`'s adjoint."""
+    for p in range(0, count, 4):
+        which = _four_pairs(pairs, p)
+        a = b = c = d = (0.0, 0.0, 0.0, 0.0)
+        for s in range(min(n, TILE)):
+            x = _features(points, which, start + s)
+            a = _plus_scaled(a, rows[s], x)
+            b = _plus_scaled(b, rows[TILE + s], x)
+            c = _plus_scaled(c, rows[2 * TILE + s], x)
+            d = _plus_scaled(d, rows[3 * TILE + s], x)
+        for k in range(4):
+            sums[0, p + k] += a[k]
+            sums[1, p + k] += b[k]
+            sums[2, p + k] += c[k]
+            sums[3, p + k] += d[k]
+
+
+@kernel
+def lower(row: NDArray) -> float:
+    """Subtract a row's maximum (at least `LOWEST`) from it, and return that."""
+    top = LOWEST
+    for s in range(row.size):
+        top = _larger(top, row[s])
+    for s in range(row.size):
+        row[s] -= top
+    return top
+
+
+@kernel
+def weigh(out: NDArray, log_w: NDArray, log_f: NDArray, scale: float) -> tuple[float, float]:
+    """Write f w over a scale near its largest value. Return the log scale, and the sum written.
+
+    The guess ``scale`` is nearly always good enough. That saves a pass to find the maximum, in
+    which the processor would only wait for memory.
+    """
+    while True:
+        top, total = LOWEST, 0.0
+        for s in range(out.size):
+            x = log_w[s] + log_f[s]
+            top = _larger(top, x)
+            out[s] = _exp(x - scale)
+            total += out[s]
+        if not abs(top - scale) > 200:
+            return scale, total
+        scale = top
+
+
+@kernel
+def copy(out: NDArray, source: NDArray) -> None:
+    """Copy a row. Slice assignment would be slower, and much slower to compile."""
+    for s in range(out.size):
+        out[s] = source[s]
+
+
+@kernel
+def aligned(size: int) -> NDArray:
+    """Return zeros that start on a cache line, where vector loads are quickest."""
+    buffer = np.zeros(size + 8)
+    skip = (8 - np.int64(buffer.ctypes.data) // 8 % 8) % 8
+    return buffer[skip : skip + size]
