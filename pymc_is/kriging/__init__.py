@@ -1,0 +1,27 @@
+"""Maximise a noisy, expensive log-likelihood by sequential kriging-based optimisation (SKBO).
+
+The method is that of Schneider, Craigmile and Herbei, "Maximum likelihood estimation for
+stochastic differential equations using sequential kriging-based optimization". Each evaluation is
+a smooth surface plus noise (their eq. 7). A Gaussian process fitted to all of them gives a mean and
+a variance for the surface anywhere (eqs. 8 and 9), and the next evaluation goes where the expected
+improvement is largest (eq. 11). The estimate, its standard errors and its confidence regions are
+then read from the mean (eqs. 12 and 13), which has averaged the noise away.
+
+A log-likelihood is nearly quadratic at its top and falls by thousands towards the corners of a box,
+which one stationary process cannot follow. So the default variant gives the process a quadratic
+mean, fits it only round the best points, and ends with evaluations placed to measure the slope and
+curvature at the top.
+
+The modules, each standing on those before it:
+
+``box``, ``frame``            the parameters, and the coordinates that the process works in
+``process``                   the kriging equations
+``hyperparameters``           the two priors and their posterior mode
+``surface``                   which evaluations to fit, and the highest point of the fit
+``peak``                      the curvature there, and how well it is known
+``proposals``, ``stopping``   where to evaluate next, and whether to
+``ledger``, ``objective``     making evaluations and keeping them
+``emulator``, ``result``      what the user gets
+``search``                    `skbo`
+``kernel``, ``distribution``  `Emulated`, the emulator as a term of a PyMC model
+"""

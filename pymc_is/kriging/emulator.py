@@ -1,0 +1,125 @@
+"""The emulator: a fitted surface that can be read, bounded and used as a likelihood."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_is.kriging.box import Box
+from pymc_is.kriging.peak import ALLOWANCE, Peak, cautious_mean
+from pymc_is.kriging.process import Array
+from pymc_is.kriging.walls import Walls
+
+_BLOCK = 2_048
+# A point this many standard errors from a wall is taken to be pressing on it.
+_NEAR = 0.3
+
+
+class Prediction(NamedTuple):
+    """The kriging mean and standard deviation of the log-likelihood."""
+
+    mean: Any
+    sd: Any
+
+
+class Emulator:
+    """A cheap stand-in for a log-likelihood, as `skbo` leaves it in ``fit.emulator``.
+
+    It holds only arrays, so it pickles without the function that it stands for.
+
+    Attributes
+    ----------
+    bounds : dict
+        The box that was searched, as (lower, upper) by name.
+    """
+
+    def __init__(self, peak: Peak, evaluations: int) -> None:
+        self._peak, self._surface, self._evaluations = peak, peak.surface, evaluations
+        self._box: Box = peak.surface.box
+        lower, upper = self._box.split(self._box.lower), self._box.split(self._box.upper)
+        self.bounds = {name: (lower[name], upper[name]) for name in lower}
+
+    def __repr__(self) -> str:
+        return f"Emulator of {', '.join(self.bounds)}, from {self._evaluations} evaluations"
+
+    def predict(self, params: Any) -> Prediction:
+        """Return the kriging mean and standard deviation, which are NaN outside the box.
+
+        Parameters
+        ----------
+        params : dict, DataFrame or array_like
+            Values by name, which broadcast, or an array whose last axis is in the order of the
+            bounds.
+        """
+        points = self._box.join(params, "params")
+        flat = points.reshape(-1, self._box.size)
+        result = np.full((2, len(flat)), np.nan)
+        inside = np.flatnonzero(self._box.contains(flat))
+        for rows in np.array_split(inside, 1 + len(inside) // _BLOCK):
+            z, process = self._surface.frame.inward(flat[rows]), self._surface.process
+            result[:, rows] = process.mean(z), np.sqrt(process.variance(z))
+        return Prediction(*result.reshape(2, *points.shape[:-1]))
+
+    @cached_property
+    def _peak_sd(self) -> float:
+        return self._surface.process.moments(self._peak.z)[2]
+
+    @cached_property
+    def _fence(self) -> Walls:
+        """Give the faces of the box and the walls, measuring in the likelihood's own widths."""
+        peak, box, walls = self._peak, self._box, self._surface.walls
+        normals = np.vstack([np.eye(box.size), -np.eye(box.size), walls.normals])
+        offsets = np.r_[box.upper, -box.lower, walls.offsets]
+        local = peak.natural_axes @ normals.T
+        sd = np.linalg.norm(local, axis=0)
+        # Where the surface is still rising at a wall, the mass is in a thinner layer against it.
+        rise = peak.axes @ self._surface.process.moments(peak.z)[1] @ local / sd
+        widths = sd / (1 + np.maximum(rise, 0))
+        return Walls(normals / widths[:, None], offsets / widths)
+
+    def _fall(self, points: Array) -> Array:
+        """Give how far `cautious_mean` is below the top: infinitely, where nothing can be said."""
+        mean, sd = self.predict(points)
+        fall = self._peak.value - mean + np.maximum(sd - self._peak_sd - ALLOWANCE, 0) ** 2
+        return np.where(np.all(self._fence.room(points) > -1e-3, axis=-1), fall, np.inf)
+
+    def _doubt(self, points: Array) -> Array:
+        """Give the standard deviation of the surface's fall from the top, at each row."""
+        process, top = self._surface.process, self._peak.z[None]
+        z = self._surface.frame.inward(self._box.inside(points))
+        variance = process.variance(z) + self._peak_sd**2 - 2 * process.covariance(z, top)[:, 0]
+        return np.sqrt(np.maximum(variance, 0))
+
+    def _trouble(self, points: Array) -> dict[str, np.ndarray]:
+        """Mark the rows at which the emulator is not to be relied on, by cause."""
+        near, size = self._fence.room(points) < _NEAR, self._box.size
+        faces = {
+            f"at or past the bounds of {label}": near[:, k] | near[:, size + k]
+            for k, label in enumerate(self._box.labels)
+        }
+        return faces | {
+            "at or past where the log-likelihood failed": near[:, 2 * size :].any(axis=1),
+            "where the evaluations leave the log-likelihood unsure": self._doubt(points)
+            > ALLOWANCE,
+        }
+
+    def _extreme(self, index: int, direction: float, fall: float) -> Array:
+        """Find the point furthest along one parameter that is within ``fall`` of the top."""
+        peak, surface = self._peak, self._surface
+        height = cautious_mean(surface, peak.z)
+        along = direction * surface.frame.axes[:, index]
+        along = along / np.linalg.norm(along)
+
+        def within(z: Array) -> tuple[float, Array]:
+            value, slope = height(z)
+            return value - peak.value + fall, slope
+
+        # The optimiser needs a slope, which the top lacks: set out along the ridge.
+        local = peak.axes @ along
+        step = np.sqrt(fall) * local / np.linalg.norm(local) @ peak.axes
+        trials = surface.frame.outward(peak.z + 0.7 ** np.arange(40)[:, None] * step)
+        trials = np.clip(trials, self._box.lower, self._box.upper)
+        start = surface.frame.inward(trials[np.argmax(self._fall(trials) <= fall)])
+        anywhere = np.outer([-np.inf, np.inf], np.ones(len(start)))
+        z = surface.climb(lambda z: (z @ along, along), start, anywhere, within)
+        return np.clip(surface.frame.outward(z), self._box.lower, self._box.upper)

@@ -1,0 +1,97 @@
+"""The emulated log-likelihood and its gradient, on plain arrays."""
+
+import numpy as np
+
+from pymc_is.core.jit import kernel
+from pymc_is.kriging.process import Array
+
+
+@kernel
+def emulated_loglik(
+    x: Array,
+    coefficients: Array,
+    columns: Array,
+    whitening: Array,
+    knots: Array,
+    factors: Array,
+    fence: Array,
+    amplitude: float,
+    allowed: float,
+    want_gradient: bool,
+) -> tuple[float, Array]:
+    """Give the kriging mean, less penalties for being unsure and for passing the fence.
+
+    The basis is the prior covariances with the ``knots``, then the monomials. ``coefficients``
+    weights it for the mean. The variance is ``amplitude``, less the squares of the first
+    ``len(knots)`` rows of ``factors @ basis``, plus those of the rest. The rows of ``columns`` are
+    the box's lower and upper ends, the scale's sign and origin, the centre and the length scales.
+    A row of ``fence`` is a normal, then an offset.
+    """
+    size, count = len(x), len(knots)
+    z, stretch, gradient = np.zeros(size), np.zeros(size), np.zeros(size)
+    for i in range(size):
+        if not abs(x[i]) < 1e100:
+            return -np.inf, gradient
+        scaled = min(max(x[i], columns[0, i]), columns[1, i])
+        stretch[i] = 1.0 if scaled == x[i] else 0.0
+        if columns[2, i] != 0:
+            distance = abs(scaled - columns[3, i])
+            scaled = columns[2, i] * np.log(distance)
+            stretch[i] /= distance
+        for j in range(size):
+            z[j] += (scaled - columns[4, i]) * whitening[i, j]
+
+    basis = np.ones(len(coefficients))
+    for k in range(count):
+        square = 0.0
+        for i in range(size):
+            square += ((knots[k, i] - z[i]) / columns[5, i]) ** 2
+        basis[k] = amplitude * np.exp(-0.5 * square)
+    at = count + 1 + size
+    for i in range(size):
+        basis[count + 1 + i] = z[i]
+        for j in range(i, size):
+            basis[at] = z[i] * z[j]
+            at += 1
+
+    value, variance = 0.0, amplitude
+    signed, by_basis = np.zeros(len(factors)), np.zeros(len(basis))
+    for k in range(len(basis)):
+        value += coefficients[k] * basis[k]
+        by_basis[k] = coefficients[k]
+    for row in range(len(factors)):
+        total = 0.0
+        for k in range(len(basis)):
+            total += factors[row, k] * basis[k]
+        signed[row] = -total if row < count else total
+        variance += signed[row] * total
+    if variance > allowed * allowed:
+        sd = np.sqrt(variance)
+        value -= (sd - allowed) ** 2
+        for row in range(len(factors)):
+            for k in range(len(basis)):
+                by_basis[k] -= 2 * (1 - allowed / sd) * signed[row] * factors[row, k]
+
+    by_z = np.zeros(size)
+    at = count + 1 + size
+    for i in range(size):
+        by_z[i] += by_basis[count + 1 + i]
+        for k in range(count):
+            by_z[i] += by_basis[k] * basis[k] * (knots[k, i] - z[i]) / columns[5, i] ** 2
+        for j in range(i, size):
+            by_z[i] += by_basis[at] * z[j]
+            by_z[j] += by_basis[at] * z[i]
+            at += 1
+    for i in range(size):
+        for j in range(size):
+            gradient[i] += stretch[i] * whitening[i, j] * by_z[j]
+
+    for wall in range(len(fence)):
+        past = -fence[wall, size]
+        for i in range(size):
+            past += fence[wall, i] * x[i]
+        if past > 0:
+            value -= 0.5 * past * past
+            for i in range(size):
+                gradient[i] -= past * fence[wall, i]
+    return value, gradient

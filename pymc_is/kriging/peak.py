@@ -1,0 +1,169 @@
+"""The top of a surface: its place, its curvature, and how well the evaluations fix them."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from pymc_is.kriging.process import Array, monomials, second_derivatives
+from pymc_is.kriging.surface import Surface, Target
+
+#: How much more unsure than at the top (in log-likelihood) the surface may be and go unpenalised.
+ALLOWANCE = 1.0
+
+
+def cautious_mean(surface: Surface, anchor: Array) -> Target:
+    """Give the kriging mean, less the square of its standard deviation beyond the allowance.
+
+    Away from the evaluations the penalty outgrows anything that the mean can do, so no maximum or
+    confidence region appears where nothing was seen.
+    """
+    allowed = surface.process.moments(anchor)[2] + ALLOWANCE
+
+    def target(z: Array) -> tuple[float, Array]:
+        mean, slope, sd, sd_slope = surface.process.moments(z)
+        excess = max(sd - allowed, 0.0)
+        return mean - excess**2, slope - 2 * excess * sd_slope
+
+    return target
+
+
+@cache
+def _stencil(dimension: int) -> tuple[Array, Array]:
+    """Give points round the origin, and the map from values there to a quadratic's coefficients."""
+    axes = np.eye(dimension)
+    first, second = np.triu_indices(dimension, 1)
+    half = 0.5 * np.vstack([axes, axes[first] + axes[second]])
+    points = np.vstack([np.zeros(dimension), half, -half])
+    return points, np.linalg.pinv(monomials(points))
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A surface at the point ``z``.
+
+    Local coordinates ``t``, with ``z + t @ axes``, count standard errors from it. Where the
+    surface is flat or curves upward, the width of the box stands in for the standard error.
+    """
+
+    surface: Surface
+    z: Array
+
+    @classmethod
+    def highest(cls, surface: Surface) -> "Peak":
+        """Climb from the best evaluation."""
+        start = surface.incumbent
+        return cls(surface, surface.climb(cautious_mean(surface, start), start, surface.trust))
+
+    @cached_property
+    def point(self) -> Array:
+        box = self.surface.box
+        return np.clip(self.surface.frame.outward(self.z), box.lower, box.upper)
+
+    @cached_property
+    def value(self) -> float:
+        return float(self.surface.process.mean(self.z[None])[0])
+
+    @cached_property
+    def information(self) -> Array:
+        """Give minus the Hessian, in working coordinates."""
+        return -self.surface.process.hessian(self.z)
+
+    @cached_property
+    def concave(self) -> bool:
+        """Tell whether the surface curves down in every direction that the box leaves free."""
+        values = np.linalg.eigvalsh(self._free @ self.information @ self._free.T)
+        return bool(np.all(values > 1e-9))
+
+    @cached_property
+    def axes(self) -> Array:
+        box, frame = self.surface.box, self.surface.frame
+        values, vectors = np.linalg.eigh(self.information)
+        across = 2 * frame.axes / (frame.scale.forward(box.upper) - frame.scale.forward(box.lower))
+        values, vectors = np.linalg.eigh(vectors * np.abs(values) @ vectors.T + across @ across.T)
+        return vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1])) @ vectors.T
+
+    @cached_property
+    def natural_axes(self) -> Array:
+        """Give the move in the parameters (columns) for a unit of each local coordinate (rows)."""
+        frame = self.surface.frame
+        return self.axes @ frame.axes / frame.scale.slope(self.point)
+
+    @cached_property
+    def stencil(self) -> tuple[Array, Array]:
+        """Give working coordinates, and the map from values there to the local quadratic."""
+        points, projection = _stencil(len(self.z))
+        return self.z + points @ self.axes, projection
+
+    @cached_property
+    def doubt(self) -> Array:
+        """Give the covariance of the local quadratic's coefficients, in the order of `monomials`."""
+        points, projection = self.stencil
+        values, vectors = np.linalg.eigh(
+            projection @ self.surface.process.covariance(points, points) @ projection.T
+        )
+        return vectors * np.maximum(values, 0.0) @ vectors.T
+
+    @cached_property
+    def on_face(self) -> np.ndarray:
+        """Mark the parameters whose estimate is at a bound."""
+        box = self.surface.box
+        room = np.minimum(self.point - box.lower, box.upper - self.point)
+        return room <= 1e-3 * np.linalg.norm(self.natural_axes, axis=0)
+
+    @cached_property
+    def on_wall(self) -> bool:
+        walls = self.surface.walls
+        sd = np.linalg.norm(self.natural_axes @ walls.normals.T, axis=0)
+        return bool(np.any(walls.room(self.point) <= 1e-3 * sd))
+
+    @cached_property
+    def drift(self) -> Array:
+        """Give the mean square of the step to the true maximum, as a matrix in local coordinates."""
+        linear = slice(1, 1 + len(self.z))
+        if self.on_face.any() or self.on_wall:
+            return self.doubt[linear, linear]
+        slope = self.axes @ self.surface.process.moments(self.z)[1]
+        return self.doubt[linear, linear] + np.outer(slope, slope)
+
+    @property
+    def regret(self) -> float:
+        """Give the log-likelihood that is expected to lie between here and the true maximum."""
+        return float(np.trace(self.drift) / 2)
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Give the inverse information on the parameters' own scale.
+
+        It is NaN without concavity, and for a parameter at a bound, on which the rest is
+        conditional.
+        """
+        return self._response.T @ self.axes @ self.information @ self.axes @ self._response
+
+    @cached_property
+    def simulation_se(self) -> Array:
+        return np.sqrt(np.einsum("ik,ij,jk->k", self._response, self.drift, self._response))
+
+    @cached_property
+    def se_error(self) -> Array:
+        """Give the relative error of each standard error, from that of the curvature."""
+        size = len(self.z)
+        hessians = second_derivatives(np.eye(len(self.doubt)), size)
+        by_coefficient = np.einsum("cik,ik->ck", hessians @ self._response, self._response)
+        spread = np.sqrt(np.sum(self.doubt @ by_coefficient * by_coefficient, axis=0))
+        return spread / (2 * np.diag(self.covariance))
+
+    @cached_property
+    def _free(self) -> Array:
+        """Give an orthonormal basis, as rows, of the moves that leave no bound."""
+        return np.linalg.qr(self.surface.frame.whitening[~self.on_face].T)[0].T
+
+    @cached_property
+    def _response(self) -> Array:
+        """Give how far the maximum moves in each parameter for a unit of each local slope."""
+        if not self.concave:
+            return np.full_like(self.information, np.nan)
+        free, frame = self._free, self.surface.frame
+        inverse = free.T @ np.linalg.solve(free @ self.information @ free.T, free)
+        moves = np.linalg.solve(self.axes, inverse) @ frame.axes / frame.scale.slope(self.point)
+        return np.where(self.on_face, np.nan, moves)

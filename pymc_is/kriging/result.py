@@ -1,0 +1,187 @@
+"""What `skbo` returns, and the problems that it reports."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from pymc_is.core.checks import as_choice
+from pymc_is.core.errors import warn
+from pymc_is.core.term import Problem
+from pymc_is.inference.fit import Fit
+from pymc_is.inference.likelihood import Likelihood
+from pymc_is.inference.parameters import element_labels
+from pymc_is.inference.simulation import TOLERATED, error_share
+from pymc_is.kriging.emulator import Emulator
+from pymc_is.kriging.peak import Peak
+
+_CARRY_ON = "carry on with evaluations=fit and a higher max_evals"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class KrigingFit(Fit):
+    """A `Fit` read from an emulator. ``simulation_se`` and ``loglik_se`` are the emulator's own.
+
+    Attributes
+    ----------
+    emulator : Emulator
+        The fitted surface, for `Emulated` and for ``emulator.predict``.
+    evaluations : DataFrame
+        A row for each evaluation, oldest first: the parameters, ``loglik`` and ``loglik_se``.
+    noise : float
+        The standard deviation of one evaluation near the top.
+    """
+
+    emulator: Emulator
+    evaluations: pd.DataFrame
+    noise: float
+
+    def in_region(self, params: Any, *, prob: float = 0.95, kind: str = "likelihood_ratio") -> Any:
+        """Tell whether points lie in the joint confidence region.
+
+        Parameters
+        ----------
+        params : dict, DataFrame or array_like
+            Values by name, which broadcast, or an array whose last axis is in the order of the
+            bounds.
+        prob : float
+            The region's confidence level.
+        kind : {"likelihood_ratio", "wald"}
+            A contour of the emulator (the paper's eq. 12), which ends at the box, or the ellipsoid
+            of ``cov`` (eq. 13).
+
+        Returns
+        -------
+        bool or ndarray of bool
+        """
+        kind = as_choice(kind, "kind", ("likelihood_ratio", "wald"))
+        points = self.emulator._box.join(params, "params")
+        if kind == "likelihood_ratio":
+            statistic = 2 * self.emulator._fall(points)
+        elif self.cov.isna().any(axis=None):
+            raise ValueError('the fit lacks standard errors: use kind="likelihood_ratio"')
+        else:
+            sd = np.sqrt(np.diag(self.cov))
+            steps = (points - self.emulator._peak.point) / sd
+            correlation = self.cov.to_numpy() / np.outer(sd, sd)
+            statistic = np.sum(steps @ np.linalg.inv(correlation) * steps, axis=-1)
+        inside = statistic <= stats.chi2.ppf(_checked(prob), self.n_params)
+        return inside if inside.ndim else bool(inside)
+
+    def profile_intervals(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Return each parameter's profile-likelihood interval, as ``lower`` and ``upper``.
+
+        It warns of an end that the box cuts short, or that lies where the emulator is unsure.
+        """
+        emulator, fall = self.emulator, stats.chi2.ppf(_checked(prob), 1) / 2
+        ends, doubtful = np.empty((self.n_params, 2)), []
+        for index, label in enumerate(self.cov.index):
+            points = np.array([emulator._extreme(index, side, fall) for side in (-1, 1)])
+            ends[index] = points[:, index]
+            cut = (emulator._fence.room(points) < 1e-3).any() or emulator._doubt(points).max() > 1
+            if cut or np.any(emulator._fall(points) < 0.99 * fall):
+                doubtful.append(label)
+        if doubtful:
+            warn(
+                f"the intervals of {', '.join(doubtful)} reach the edge of what was evaluated, so "
+                f"they may be too short; widen bounds, or {_CARRY_ON}"
+            )
+        return pd.DataFrame(ends, index=self.cov.index, columns=["lower", "upper"])
+
+
+def describe(peak: Peak, evaluations: pd.DataFrame, likelihood: Likelihood | None) -> KrigingFit:
+    """Describe a peak as a fit, without warning of its problems."""
+    box, emulator = peak.surface.box, Emulator(peak, len(evaluations))
+    params, model = box.split(peak.point.copy()), None if likelihood is None else likelihood.model
+    labels = pd.Index(element_labels(params, model))
+    se = np.sqrt(np.diag(peak.covariance))
+    problems, n_obs, discretisation_error = _problems(peak, se, labels), 0, 0.0
+    if likelihood is not None and likelihood.model.observed_RVs:
+        found, n_obs, discretisation_error = _check_terms(likelihood, params)
+        problems += found
+    settled = np.all(error_share(peak.simulation_se, se) < 1)
+    return KrigingFit(
+        params=params,
+        se=box.split(se),
+        simulation_se=box.split(peak.simulation_se.copy()),
+        cov=pd.DataFrame(peak.covariance, labels, labels, copy=True),
+        loglik=peak.value,
+        loglik_se=float(emulator._peak_sd),
+        discretisation_error=discretisation_error,
+        converged=bool(peak.concave and settled and not (peak.on_face.any() or peak.on_wall)),
+        method="SKBO",
+        n_params=box.size,
+        n_obs=n_obs or None,
+        on_boundary=tuple(labels[peak.on_face]),
+        problems=tuple(problems),
+        model=model,
+        emulator=emulator,
+        evaluations=evaluations,
+        noise=float(peak.surface.noise),
+    )
+
+
+def _problems(peak: Peak, se: np.ndarray, labels: pd.Index) -> list[Problem]:
+    problems = []
+    if peak.on_face.any():
+        advice = (
+            f"the estimate of {', '.join(labels[peak.on_face])} is at a bound; unless that is a "
+            "true limit, widen bounds and carry on with evaluations=fit"
+        )
+        problems.append(Problem("optimum on the edge of the box", advice))
+    if peak.on_wall:
+        advice = (
+            "the log-likelihood is still rising where it turns to -inf or NaN, so the estimate is "
+            "rough and its errors do not hold; use parameters in which that limit is a bound"
+        )
+        problems.append(Problem("optimum beside failed evaluations", advice))
+    shares, loose = error_share(peak.simulation_se, se), se > peak.surface.box.width
+    if not peak.concave or loose.any():
+        which = ", ".join(labels[loose]) or "some direction"
+        advice = (
+            f"the emulator is flat or rising in {which}; fix a parameter that the data do not pin "
+            f"down, or {_CARRY_ON}"
+        )
+        problems.append(Problem("not identified", advice))
+    elif shares.max() > TOLERATED:
+        advice = (
+            f"the simulation error of {labels[shares.argmax()]} is {shares.max():.2f} of its "
+            f"standard error; {_CARRY_ON}, or make each evaluation less noisy"
+        )
+        problems.append(Problem("too few evaluations", advice))
+    elif (errors := np.nan_to_num(peak.se_error)).max() > TOLERATED:
+        advice = (
+            f"the standard error of {labels[errors.argmax()]} is known only to "
+            f"{errors.max():.0%}; {_CARRY_ON}"
+        )
+        problems.append(Problem("too few evaluations", advice))
+    return problems
+
+
+def _check_terms(
+    likelihood: Likelihood, params: dict[str, Any]
+) -> tuple[list[Problem], int, float]:
+    """Give a model's problems at the estimate, its observations, and its discretisation error."""
+    point = likelihood.at(params)
+    problems, n_obs, discretisation_error = [], point.exact_size, 0.0
+    if not point.is_possible:
+        return [], 0, 0.0
+    for (name, term, _), arguments in zip(likelihood.terms, point.arguments, strict=True):
+        fixed, fresh = (term.estimate(*arguments, rng=x) for x in (None, np.random.default_rng(0)))
+        found = list(term.diagnose(*arguments).problems)
+        if fixed.se > 0 and fixed.value == fresh.value:
+            advice = "every evaluation has the same error, which simulation_se omits; use fit_ml"
+            found.append(Problem("no fresh random numbers", advice))
+        problems += [Problem(problem.name, f"in {name!r}, {problem.advice}") for problem in found]
+        n_obs += term.size(*arguments)
+        discretisation_error += abs(fixed.discretisation_error)
+    return problems, n_obs, discretisation_error
+
+
+def _checked(prob: Any) -> float:
+    if not isinstance(prob, numbers.Real) or not 0 < float(prob) < 1:
+        raise ValueError(f"prob must be between 0 and 1, such as 0.95, not {prob!r}")
+    return float(prob)

@@ -1,0 +1,85 @@
+"""The loop of the search: fit, choose points, evaluate them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from pymc_is.kriging.box import Box
+from pymc_is.kriging.peak import Peak
+from pymc_is.kriging.process import Array
+from pymc_is.kriging.proposals import improve, latin_hypercube, measure, scout
+from pymc_is.kriging.stopping import Stopping
+from pymc_is.kriging.surface import Evaluations, Surface, fit_as_published, fit_locally
+
+# The share of the budget after which the top is measured, however badly it is located.
+_SEARCH_SHARE = 0.8
+
+
+@dataclass
+class Strategy:
+    """The settings of one search, and the latest surface, from which the next fit starts."""
+
+    box: Box
+    robust: bool
+    initial: int
+    max_evals: int
+    batch_size: int
+    stopping: Stopping
+    rng: np.random.Generator
+    surface: Surface | None = None
+
+    def run(self, data: Evaluations, evaluate: Callable[[Array], Evaluations]) -> None:
+        """Add to ``data`` until the rule is met. ``evaluate`` returns all evaluations so far."""
+        design = latin_hypercube(self.box, self.initial, self.rng)
+        # The tail of the design is what an interrupted search with the same seed had left.
+        design = design[self.box.contains(data.points).sum() :]
+        data = evaluate(design[: max(self.max_evals - len(data.values), 0)])
+        threads, added = ThreadpoolController(), 0
+        while (left := self.max_evals - len(data.values)) > 0:
+            if self.can_fit(data):
+                # Matrices this small are slower on several threads.
+                with threads.limit(limits=1, user_api="blas"):
+                    points = self._next_points(data, added, left)
+            else:
+                points = scout(self.box, data, min(self.batch_size, left), self.rng)
+            if not (added := len(points)):
+                return
+            data = evaluate(self.box.inside(points))
+
+    def can_fit(self, data: Evaluations) -> bool:
+        return bool(np.sum(data.good & self.box.contains(data.points)) >= self.box.size + 2)
+
+    def fit(self, data: Evaluations, *, thorough: bool) -> Peak:
+        """Fit the surface. The paper's estimate is an evaluated point; ours need not be."""
+        fit = fit_locally if self.robust else fit_as_published
+        if self.surface is None and self.robust:
+            # Which points to fit depends on the noise, which a first fit measures.
+            self.surface = fit(self.box, data, None, True)
+        self.surface = surface = fit(self.box, data, self.surface, thorough)
+        return Peak.highest(surface) if self.robust else Peak(surface, surface.incumbent)
+
+    def _next_points(self, data: Evaluations, added: int, left: int) -> Array:
+        peak, size, done = self.fit(data, thorough=False), self.box.size, len(data.values)
+        located = self.robust and peak.concave and peak.regret < size
+        local = located or (self.robust and done >= _SEARCH_SHARE * self.max_evals)
+        improvement = np.inf
+        if not local or self.stopping.rule == "improvement":
+            count = min(self.batch_size, left)
+            points, improvement = improve(peak, data, count, self._shrink(data), self.rng)
+        if self.stopping.met(peak, added, improvement):
+            return data.points[:0]
+        if local:
+            rounds = -(-max(size, 2, done // 20) // self.batch_size)
+            points = measure(peak, data, min(rounds * self.batch_size, left), self.rng)
+        return points
+
+    def _shrink(self, data: Evaluations) -> float:
+        """Narrow the trust region for as long as no new point beats the best."""
+        if not self.robust:
+            return 1.0
+        record = int(np.argmax(np.where(data.good, data.values, -np.inf)))
+        misses = max(len(data.values) - max(record + 1, self.initial), 0) // self.batch_size
+        # After a long run of misses the region opens again, in case it closed on the wrong place.
+        return 0.6 ** (2 * misses / self.box.size % 5)

@@ -1,0 +1,203 @@
+"""The process fitted to the evaluations so far, and the region in which it is trusted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pymc_is.kriging.box import Box
+from pymc_is.kriging.frame import Frame, Scale
+from pymc_is.kriging.hyperparameters import PaperPosterior, RobustPosterior
+from pymc_is.kriging.process import Array, Process, quadratic_size
+from pymc_is.kriging.walls import Walls
+
+# Below this a value is a stand-in for -inf, and its square would overflow.
+_LOWEST = -1e100
+_MOST_KNOTS = 600
+
+Target = Callable[[Array], tuple[float, Array]]
+
+
+class Evaluations(NamedTuple):
+    """Points, their values, and the standard errors reported with them (or NaN), oldest first."""
+
+    points: Array
+    values: Array
+    errors: Array
+
+    @property
+    def good(self) -> np.ndarray:
+        """Mark those that did not fail."""
+        return self.values > _LOWEST
+
+    def take(self, which: np.ndarray) -> "Evaluations":
+        return Evaluations(self.points[which], self.values[which], self.errors[which])
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A process with its coordinates.
+
+    Attributes
+    ----------
+    incumbent
+        The evaluated point with the highest kriging mean, in working coordinates.
+    trust
+        The trust region: the lowest and highest working coordinates, as two rows.
+    noise, growth
+        The noise has variance ``noise^2 + (growth * depth)^2`` at a depth below the top.
+    logs
+        The log hyperparameters, from which the next fit starts.
+    """
+
+    box: Box
+    frame: Frame
+    process: Process
+    walls: Walls
+    incumbent: Array
+    trust: Array
+    noise: float
+    growth: float
+    logs: Array
+
+    @property
+    def reach(self) -> float:
+        """Give how far below the top to evaluate: far enough for the fall to dwarf the noise."""
+        return float(np.clip(50 * self.noise, 8.0, max(60.0, 8 * self.noise)))
+
+    def climb(self, target: Target, start: Array, trust: Array, *limits: Target) -> Array:
+        """Maximise a function of working coordinates in the box, the walls and a trust region.
+
+        Each of ``limits`` gives a value that must not be negative, and its gradient.
+        """
+        frame, walls = self.frame, self.walls
+        units = np.linalg.norm(frame.axes, axis=0)
+        low, high = (
+            frame.scale.forward(x) - frame.centre for x in (self.box.lower, self.box.upper)
+        )
+        faces = np.vstack([frame.axes.T, -frame.axes.T]) / np.r_[units, units][:, None]
+        ends = np.r_[-low / units, high / units]
+
+        def by_z(z: Array) -> Array:
+            return -walls.normals / frame.scale.slope(frame.outward(z)) @ frame.axes.T
+
+        def descend(z: Array) -> tuple[float, Array]:
+            value, gradient = target(z)
+            return (level - value) / steepness, -gradient / steepness
+
+        rules = [(lambda z: faces @ z + ends, lambda z: faces)]
+        if len(walls.offsets):
+            rules.append((lambda z: walls.room(frame.outward(z)), by_z))
+        rules += [(lambda z, f=f: f(z)[0], lambda z, f=f: f(z)[1]) for f in limits]  # type: ignore[misc]
+        level, slope = target(start)
+        # SLSQP takes its first step as if the curvature were 1, and stalls if that is far too long.
+        steepness = max(1.0, float(np.linalg.norm(slope)))
+        result = minimize(
+            descend,
+            start,
+            jac=True,
+            method="SLSQP",
+            bounds=trust.T,
+            constraints=[{"type": "ineq", "fun": value, "jac": jac} for value, jac in rules],
+            options={"maxiter": 50, "ftol": 1e-8 / steepness},
+        )
+        allowed = all(np.min(value(result.x)) > -1e-4 for value, _ in rules)
+        if not (allowed and result.fun <= 0):
+            return start
+        return frame.inward(np.clip(frame.outward(result.x), self.box.lower, self.box.upper))
+
+
+def fit_as_published(box: Box, data: Evaluations, last: Surface | None, thorough: bool) -> Surface:
+    """Fit the paper's process to every value, and trust it in the whole box."""
+    good, frame = data.take(data.good), Frame.plain(box)
+    posterior = PaperPosterior(frame.inward(good.points), good.values)
+    starts = posterior.starts()
+    if last is not None:
+        starts = [last.logs, *(starts if thorough else [starts[len(good.values) % 2]])]
+    logs = posterior.mode(starts)[1]
+    process = posterior.process(logs)
+    walls = Walls.between(good.points, data.points[~data.good], np.diag(1 / box.width))
+    incumbent = process.knots[_ranking(box, good, process)[0]]
+    trust = frame.inward(np.array([box.lower, box.upper]))
+    return Surface(box, frame, process, walls, incumbent, trust, np.exp(logs[2] / 2), 0.0, logs)
+
+
+def fit_locally(box: Box, data: Evaluations, last: Surface | None, thorough: bool) -> Surface:
+    """Fit the robust process round the best values, and trust it in a padded box about them."""
+    scale = Scale.of(box) if last is None else last.frame.scale
+    near, weights = _neighbourhood(box, scale, data, 80.0 if last is None else 2 * last.reach)
+
+    def fit(scale: Scale, afresh: bool) -> tuple[float, Array, Frame, RobustPosterior]:
+        frame = Frame.around(box, scale, near.points, weights)
+        posterior = RobustPosterior(frame.inward(near.points), near.values, near.errors)
+        starts = [] if last is None else [last.logs]
+        if afresh or last is None:
+            starts.append(posterior.centre)
+        return *posterior.mode(starts), frame, posterior
+
+    turn = len(data.values)
+    best = fit(scale, thorough or turn % 5 == 0)
+    flips = _flips(box, near.points)
+    for flip in flips if thorough or not flips else [flips[turn * 7 // 5 % len(flips)]]:
+        rival = fit(Scale.of(box, (best[2].scale.sign != 0) ^ flip), thorough)
+        if rival[0] < best[0] - 1:
+            best = rival
+    _, logs, frame, posterior = best
+    process = posterior.process(logs)
+
+    order = _ranking(box, near, process)
+    leaders = process.knots[order[: 4 * box.size + 2]]
+    padding = 0.5 * np.maximum(np.ptp(leaders, axis=0), 1.0)
+    trust = np.array([leaders.min(0) - padding, leaders.max(0) + padding])
+    metric = frame.jacobian(near.points[order[0]])
+    walls = Walls.between(near.points, data.points[~data.good], metric)
+    nugget, growth = np.exp(logs[-2:])
+    noise = np.sqrt(nugget**2 + np.median(posterior.reported[order[: len(leaders)]]))
+    return Surface(box, frame, process, walls, leaders[0], trust, noise, growth, logs)
+
+
+def _neighbourhood(
+    box: Box, scale: Scale, data: Evaluations, depth_limit: float
+) -> tuple[Evaluations, Array]:
+    """Choose the evaluations to fit, and weight them so that their scatter has the top's shape."""
+    good = data.take(data.good)
+    top = good.values[box.contains(good.points)].max()
+    # Values above the top come from an earlier search of another box.
+    depth = np.abs(top - good.values)
+    ranked = np.sort(depth)
+
+    def depth_at(rank: int) -> float:
+        return ranked[min(rank, len(ranked) - 1)]
+
+    least = max(8 * box.size, quadratic_size(box.size) + 3 * box.size)
+    best = depth <= max(depth_limit, depth_at(least - 1))
+    weights = best / (1 + depth / (2 * box.size + depth_at(box.size)))
+    radius = np.linalg.norm(
+        Frame.around(box, scale, good.points, weights).inward(good.points), axis=1
+    )
+    # Bad values among the best must stay, or the search would keep going back to them.
+    near = np.flatnonzero(best | (radius <= 1.2 * np.quantile(radius[best], 0.75)))
+    priority = np.where(depth[near] <= depth_at(least - 1), np.inf, near)
+    near = np.sort(near[np.argsort(-priority, kind="stable")[: max(_MOST_KNOTS, 2 * least)]])
+    # Past the knee only the order of magnitude of a fall is kept.
+    knee = max(depth_limit, depth_at(2 * box.size))
+    softened = top - knee * (1 + np.log(np.maximum(depth, knee) / knee))
+    values = np.where(top - good.values > knee, softened, good.values)
+    errors = good.errors * knee / np.maximum(depth, knee)
+    return Evaluations(good.points, values, errors).take(near), weights[near]
+
+
+def _flips(box: Box, points: Array) -> list[np.ndarray]:
+    """List the changes of scale worth trying: each parameter that a log would bend, then all."""
+    bends = (Scale.of(box, True).sign != 0) & (
+        np.ptp(points, axis=0) > 0.02 * np.abs(points).max(0)
+    )
+    return [*np.eye(box.size, dtype=bool)[bends], *([bends] if bends.sum() > 1 else [])]
+
+
+def _ranking(box: Box, data: Evaluations, process: Process) -> np.ndarray:
+    """Order the evaluations inside the box by kriging mean, best first."""
+    order = np.argsort(-process.mean(process.knots))
+    return order[box.contains(data.points[order])]
