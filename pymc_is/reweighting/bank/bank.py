@@ -1,0 +1,328 @@
+"""The bank as users and terms see it."""
+
+import os
+import pickle
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Protocol
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_is.core.checks import Seed, as_array, as_count, as_rng, new_seed
+from pymc_is.reweighting.bank.contents import Contents
+from pymc_is.reweighting.bank.design import Design
+from pymc_is.reweighting.bank.filling import check_solver, fill, solve_points
+from pymc_is.reweighting.bank.folder import Folder
+from pymc_is.reweighting.bank.rounds import (
+    contrasts,
+    draw_round,
+    in_use,
+    jackknife_groups,
+    pair_numbers,
+)
+from pymc_is.reweighting.bank.solver import Solver
+from pymc_is.reweighting.bank.supplied import foreign_round, take_values
+from pymc_is.reweighting.bank.worker import Layout
+
+_OTHER_SOLVES = "other_solves"
+
+
+class Subscriber(Protocol):
+    def bank_changed(self) -> None: ...
+
+
+class Bank:
+    """Draws of u, their proposal density, and the model solved at each.
+
+    Banks come from `presolve`, `load_bank` and `Bank.from_arrays`. Their arrays are read-only, and
+    cover the rounds in use. A new round replaces them, and every model built on the bank follows.
+    """
+
+    def __init__(self, contents: Contents, solver: Solver | None = None) -> None:
+        self._contents, self._solver = contents, solver
+        self._subscribers: weakref.WeakSet[Subscriber] = weakref.WeakSet()
+        self.notes: dict[str, NDArray] = contents.folder.notes() if contents.folder else {}
+        # Rounds that an earlier run of the same script may have asked for.
+        self._inherited = list(range(1, len(contents.rounds) + (contents.pending is not None)))
+
+    @classmethod
+    def from_arrays(
+        cls, draws: Any, log_proposal: Any, values: Any, *, path: str | os.PathLike | None = None
+    ) -> "Bank":
+        """Make a bank of independent draws that were made and solved elsewhere.
+
+        Parameters
+        ----------
+        draws : array_like
+            Shape (draws, d), or (units, draws, d) if each unit has its own.
+        log_proposal : array_like
+            The normalised log density of each draw: shape (draws,) or (units, draws).
+        values : array_like
+            Shape (units, draws). The index of a DataFrame labels the units.
+        path : str or Path, optional
+            A new folder to save the bank in.
+        """
+        drawn, folder = foreign_round(draws, log_proposal), None if path is None else Folder(path)
+        if folder is not None and folder.manifest:
+            raise ValueError(f"there is a bank in {folder.path} already: choose another path")
+        units = len(drawn.draws) if drawn.draws.ndim == 3 else None
+        contents = Contents(Design(units, antithetic=False), folder)
+        contents.pending = drawn
+        bank = cls(contents)
+        bank.supply(values)
+        return bank
+
+    @property
+    def values(self) -> NDArray[np.float64]:
+        """What the solver returned, with the draws on the last axis: (units, draws)."""
+        return self._finished().values
+
+    @property
+    def draws(self) -> NDArray[np.float64]:
+        """The points u: (draws, d), or (units, draws, d) if they are not shared."""
+        return self._finished().draws
+
+    @property
+    def log_proposal(self) -> NDArray[np.float64]:
+        """The log density of each draw under the pooled proposals."""
+        return self._finished().density
+
+    @property
+    def shared(self) -> bool:
+        """Whether all units use the same draws."""
+        return self._contents.design.units is None
+
+    @property
+    def labels(self) -> pd.Index | None:
+        """The labels that the solver gave its units, if it gave any."""
+        return self._contents.layout and self._contents.layout.labels
+
+    @property
+    def solves(self) -> int:
+        """How many solves have been kept or used over the bank's life, in all its rounds."""
+        contents, others = self._contents, int(self.notes.get(_OTHER_SOLVES, 0))
+        return sum(drawn.solves for drawn in contents.rounds) + int(contents.solved.sum()) + others
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The number of draws in each round in use, in the order of the arrays."""
+        return tuple(drawn.size for drawn in in_use(self._contents.rounds))
+
+    @property
+    def version(self) -> int:
+        """The number of finished rounds, in use or not."""
+        return len(self._contents.rounds)
+
+    @property
+    def path(self) -> Path | None:
+        """The bank's folder, if it has one."""
+        return self._contents.folder and self._contents.folder.path
+
+    @property
+    def pending(self) -> NDArray[np.float64] | None:
+        """A copy of the draws of an unfinished round, if there is one."""
+        return self._contents.pending and self._contents.pending.draws.copy()
+
+    @property
+    def can_solve(self) -> bool:
+        """Whether the bank has its solver."""
+        return self._solver is not None
+
+    def extend(
+        self,
+        proposal: Any,
+        draws: int,
+        *,
+        pool: bool = True,
+        solve: bool = True,
+        random_seed: Seed = None,
+        progressbar: bool = True,
+    ) -> None:
+        """Add a round, after finishing any that is pending.
+
+        Parameters
+        ----------
+        proposal, draws, random_seed, progressbar
+            As for `presolve`.
+        pool : bool
+            Whether earlier rounds stay in use, weighted by the mixture of all the proposals.
+        solve : bool
+            If false, the draws wait in `pending` for `supply`.
+        """
+        from pymc_is.reweighting.bank.proposals import as_proposal
+
+        contents, count = self._contents, as_count(draws, "draws")
+        seed, design = int(new_seed(as_rng(random_seed))), contents.design
+        if solve:
+            self._own_solver()
+        rounds = [*contents.rounds, *([contents.pending] if contents.pending else [])]
+        d = rounds[0].draws.shape[-1]
+        density = as_proposal(proposal, own=not self.shared, units=design.units, d=d)
+        for k in self._inherited:
+            same = (rounds[k].seed, rounds[k].size, rounds[k].pooled) == (seed, count, pool)
+            if same and rounds[k].is_from(density):
+                contents.restore(k, density)
+                self._inherited.remove(k)
+                if solve and k == len(contents.rounds):
+                    self.resume(progressbar=progressbar)
+                return
+        if solve:
+            self.resume(progressbar=progressbar)
+        if contents.pending is not None:
+            raise ValueError("the bank has a pending round: supply its values, or resume it, first")
+        contents.check_room(count, d, pooled=pool)
+        with self._growing():
+            number = len(rounds)
+            contents.pending = draw_round(
+                density, count, design, seed=seed, number=number, pooled=bool(pool)
+            )
+            if not solve:
+                return contents.record()
+            fill(contents, self._own_solver(), progressbar=progressbar)
+
+    def resume(
+        self, loglik: Callable[..., Any] | None = None, *, progressbar: bool = True
+    ) -> "Bank":
+        """Solve what is left of an unfinished round, and return the bank.
+
+        A mended ``loglik`` replaces the solver, if it gives the same result at a solved draw.
+        """
+        contents = self._contents
+        if loglik is not None:
+            old = self._solver or Solver(loglik, contents.vectorized)
+            check_solver(contents, solver := replace(old, function=loglik))
+            self._solver = solver
+        if (drawn := contents.pending) is not None:
+            solver = self._own_solver()
+            contents.check_room(drawn.size, drawn.draws.shape[-1], pooled=drawn.pooled)
+            with self._growing():
+                fill(contents, solver, progressbar=progressbar)
+        return self
+
+    def supply(self, values: Any) -> None:
+        """Finish a round with ``values`` (units, draws), solved elsewhere at `pending`."""
+        if self._contents.pending is None:
+            raise ValueError("the bank has no pending draws: get some by extend(..., solve=False)")
+        with self._growing():
+            take_values(self._contents, values)
+
+    def evaluate(
+        self, points: Any = None, *, progressbar: bool = False, **keywords: Any
+    ) -> NDArray:
+        """Return ``loglik(u, **keywords)``, laid out as `values`. Only `solves` changes.
+
+        ``points`` are the bank's draws by default. With shape (units, n, d) each unit has its own.
+        """
+        solver = self._own_solver()
+        points = self.draws if points is None else as_array(points, "points", ndim=(2, 3))
+        d, shape = self.draws.shape[-1], self.values.shape[:-1]
+        if points.shape[-1] != d or not points.size or points.shape[:-2] not in ((), shape[:1]):
+            raise ValueError(f"points must have shape (n, {d}) or ({shape[0]}, n, {d})")
+        if points.ndim == 2 and not self.shared:
+            points = np.broadcast_to(points, (shape[0], *points.shape))
+        units = len(points) if points.ndim == 3 else None
+        layout = Layout(shape if units is None else shape[1:], self.labels)
+        values = solve_points(
+            solver, points, layout, units=units, keywords=keywords, progressbar=progressbar
+        )
+        self.annotate(**{_OTHER_SOLVES: self.notes.get(_OTHER_SOLVES, 0) + points[..., 0].size})
+        return values
+
+    @property
+    def pairs(self) -> NDArray[np.int64]:
+        """A number for each draw, which only the two of an antithetic pair share."""
+        return pair_numbers(in_use(self._finished().rounds), self._contents.design)
+
+    def groups(self, count: int) -> NDArray[np.int64]:
+        """Deal the draws into ``count`` groups that cut each round evenly and keep pairs whole."""
+        return jackknife_groups(in_use(self._finished().rounds), self._contents.design, count)
+
+    def contrasts(self) -> tuple[NDArray, NDArray]:
+        """Return cells and signs with which to estimate the variance of a sum over the draws."""
+        return contrasts(in_use(self._finished().rounds), self._contents.design)
+
+    def covers(self, points: NDArray) -> NDArray[np.bool_]:
+        """Tell which points (n, d) the proposals can reach: all, if a proposal is not known."""
+        units, covered = self._contents.design.units, np.zeros(len(points), bool)
+        at = points if units is None else np.broadcast_to(points, (units, *points.shape))
+        for drawn in in_use(self._finished().rounds):
+            if drawn.proposal is None or covered.all():
+                return np.ones(len(points), bool)
+            covered |= np.atleast_2d(drawn.proposal.log_density(at) > -np.inf).any(axis=0)
+        return covered
+
+    def annotate(self, **arrays: Any) -> None:
+        """Attach small arrays to `notes`. A folder that is read-only or busy goes without them."""
+        self.notes = self.notes | {name: np.array(array) for name, array in arrays.items()}
+        if self._contents.folder is not None:
+            with suppress(OSError, ValueError):
+                self._contents.folder.write_notes(self.notes)
+
+    def subscribe(self, subscriber: Subscriber) -> None:
+        """Have ``subscriber.bank_changed()`` called after each round, for as long as it lives."""
+        self._subscribers.add(subscriber)
+
+    def __repr__(self) -> str:
+        contents, parts = self._contents, [f"{self.solves:,} solves"]
+        if contents.rounds:
+            kind = "shared draws" if self.shared else "draws a unit"
+            parts.append(f"{sum(self.sizes):,} {kind} in {len(self.sizes)} round(s)")
+            parts.append(f"d={self.draws.shape[-1]}, values {self.values.shape}")
+        if contents.pending is not None:
+            parts.append(f"{np.count_nonzero(~contents.solved):,} pending")
+        return f"Bank({', '.join(parts + ([f'path={str(self.path)!r}'] if self.path else []))})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        solver = None
+        # Fitting needs no solver, so one that cannot travel is left behind.
+        with suppress(Exception):
+            solver = cloudpickle.dumps(self._solver and replace(self._solver, executor=None))
+        return self.__dict__ | {"_solver": solver, "_subscribers": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _solver=None, _subscribers=weakref.WeakSet())
+        with suppress(Exception):
+            self._solver = pickle.loads(state["_solver"])
+
+    def _finished(self) -> Contents:
+        if not self._contents.rounds:
+            raise ValueError(
+                f"the first round of {self!r} is unfinished: call its resume() or supply(values)"
+            )
+        return self._contents
+
+    def _own_solver(self) -> Solver:
+        if self._solver is None:
+            raise ValueError(
+                "the bank has no solver: give it back by load_bank(path, loglik) or "
+                "bank.resume(loglik)"
+            )
+        return self._solver
+
+    @contextmanager
+    def _growing(self) -> Iterator[None]:
+        """Hold the lock, hand the bank over with whatever stops the work, and tell subscribers."""
+        version = self.version
+        try:
+            with self._contents.writing():
+                yield
+        except BaseException as error:
+            error.bank = self  # type: ignore[attr-defined]
+            if self._contents.pending is not None and self.solves:
+                place = f"in {self.path}, and " if self.path else ""
+                error.add_note(
+                    f"{self.solves:,} finished solves are kept {place}in this error's .bank "
+                    "(at a prompt, sys.last_value.bank). bank.resume() carries on, and "
+                    "bank.resume(loglik) does so with a mended solver."
+                )
+            raise
+        # The stack calls them all, even if one raises.
+        with ExitStack() as stack:
+            for subscriber in list(self._subscribers) if self.version > version else []:
+                stack.callback(subscriber.bank_changed)

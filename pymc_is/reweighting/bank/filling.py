@@ -1,0 +1,96 @@
+"""Running a solver for a bank: on its pending round, on other points, or to check the solver."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.core.checks import check_size
+from pymc_is.core.progress import progress
+from pymc_is.reweighting.bank.contents import Contents
+from pymc_is.reweighting.bank.labels import encode_labels
+from pymc_is.reweighting.bank.sheets import Sheet
+from pymc_is.reweighting.bank.solver import Solver
+from pymc_is.reweighting.bank.worker import Layout
+
+# Another machine or batch may change a solver's last digits, even in single precision.
+_RELATIVE, _ABSOLUTE = 2e-6, 1e-9
+
+
+def fill(contents: Contents, solver: Solver, *, progressbar: bool) -> None:
+    """Solve what is left of the pending round, and take it in."""
+    drawn, solved = contents.pending, contents.solved
+    assert drawn is not None
+    with progress("solving", drawn.solves, show=progressbar) as advance:
+        advance(int(solved.sum()))
+        solver.run(
+            drawn.draws,
+            lambda numbers, values, layout: advance(contents.keep(numbers, values, layout)),
+            wanted=~solved,
+            layout=contents.layout,
+            units=contents.units,
+        )
+    contents.finish()
+
+
+def solve_points(
+    solver: Solver,
+    points: NDArray,
+    layout: Layout,
+    *,
+    units: int | None,
+    keywords: Mapping[str, Any],
+    progressbar: bool,
+) -> NDArray:
+    """Return the values at points (n, d) or (units, n, d), with the points on the last axis."""
+    *sets, count = points.shape[:-1]
+    solves = int(np.prod(points.shape[:-1]))
+    check_size(8.0 * solves * layout.width, f"a table of {solves:,} solves", "use fewer draws")
+    sheet = Sheet(solves // count, layout.width, count)
+    with progress("solving", solves, show=progressbar) as advance:
+
+        def keep(numbers: NDArray, values: NDArray, layout: Layout) -> None:
+            sheet.add(numbers, values)
+            advance(numbers.size)
+
+        solver.run(
+            points, keep, wanted=~sheet.solved, layout=layout, units=units, keywords=keywords
+        )
+    return sheet.table.reshape(*sets, *layout.shape, count)
+
+
+def solve_one(
+    solver: Solver, draws: NDArray, number: int, units: int | None
+) -> tuple[NDArray, Layout]:
+    """Return the values of one solve, and their layout."""
+    found = []
+    wanted = np.arange(draws[..., 0].size) == number
+    solver.run(
+        draws, lambda _, *result: found.append(result), wanted=wanted, layout=None, units=units
+    )
+    return found[0][0][0], found[0][1]
+
+
+def check_solver(contents: Contents, solver: Solver) -> None:
+    """Solve one draw again, and refuse a solver that does not give what the bank holds."""
+    if contents.layout is None or (witness := contents.witness()) is None:
+        return
+    draws, number, held = witness
+    values, layout = solve_one(solver, draws, number, contents.design.units)
+    labels = [encode_labels(x.labels) for x in (layout, contents.layout) if x.labels is not None]
+    if layout.shape != contents.layout.shape:
+        change = f"has shape {layout.shape}, where the bank has {contents.layout.shape}"
+    elif labels and labels[0] != labels[-1]:
+        change = "labels its units differently"
+    elif not (same := np.isclose(values, held, rtol=_RELATIVE, atol=_ABSOLUTE)).all():
+        k = int(np.argmin(same))
+        change = f"gives {values[k]:.8g} in entry {k}, where the bank has {held[k]:.8g}"
+    else:
+        return
+    place = f" in {contents.folder.path}" if contents.folder else ""
+    raise ValueError(
+        f"the bank{place} was solved with other data or another loglik: solved again, draw "
+        f"{number % draws.shape[-2]} {change}. Start a new bank on another path. If loglik uses "
+        "random numbers, fix its seed"
+    )

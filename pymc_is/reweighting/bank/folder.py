@@ -1,0 +1,234 @@
+"""A bank's folder, in the format that docs/bank-format.md describes.
+
+The manifest is the only file that is ever rewritten with the solves at stake, and it is replaced
+in one step, after the files that it names are whole. So the folder is a bank at every moment.
+"""
+
+import io
+import json
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.reweighting.bank.design import Design
+from pymc_is.reweighting.bank.files import LOCK, PARTIAL, fingerprint, sole_writer, write_whole
+from pymc_is.reweighting.bank.labels import decode_labels, encode_labels
+from pymc_is.reweighting.bank.mixture import GaussianMixture
+from pymc_is.reweighting.bank.rounds import Round
+from pymc_is.reweighting.bank.worker import Layout
+
+FORMAT, VERSION = "pymc-is-bank", 1
+MANIFEST, NOTES = "bank.json", "notes.npz"
+_OURS = re.compile(
+    rf"((round|values|density|journal)-\d+\.(npz|npy|bin)|{MANIFEST}|{NOTES})({PARTIAL})?|{LOCK}"
+)
+
+
+class Folder:
+    """A folder with its manifest as last read or written, which is empty for a new bank."""
+
+    def __init__(self, path: str | os.PathLike) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"path must be the name of a folder, not {path!r}")
+        self.path = Path(path).expanduser().resolve()
+        if self.path.exists() and not self.path.is_dir():
+            raise ValueError(f"path must be a folder, but {self.path} is a file")
+        self.manifest = self._read_manifest()
+        self._writing = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_writing": False}
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Be the only writer for the length of a block. Blocks may nest."""
+        if self._writing:
+            yield
+            return
+        if not self.manifest:
+            self._make()
+        with sole_writer(self.path):
+            if self._read_manifest() != self.manifest:
+                raise ValueError(
+                    f"another writer has changed the bank in {self.path} since it was opened: "
+                    "open it again with load_bank"
+                )
+            self._writing = True
+            try:
+                yield
+            finally:
+                self._writing = False
+
+    def journal(self, number: int) -> Path:
+        """Return the place of a round's journal."""
+        return self.path / f"journal-{number:04}.bin"
+
+    def begin(
+        self, number: int, drawn: Round, design: Design, layout: Layout | None, vectorized: bool
+    ) -> None:
+        """Record an unfinished round, or what has been learnt about it since."""
+        rounds, files = self.manifest.get("rounds", []), self.manifest.get("files", {})
+        if number == len(rounds):
+            known = drawn.proposal.arrays() if isinstance(drawn.proposal, GaussianMixture) else {}
+            arrays = {"draws": drawn.draws, "log_density": drawn.log_density, **known}
+            name = f"round-{number:04}.npz"
+            files = files | {name: write_whole(self.path / name, [_zipped(arrays)])}
+            seed = None if drawn.seed is None else str(drawn.seed)
+            rounds = [*rounds, {"seed": seed, "pooled": drawn.pooled, "finished": False}]
+        self._commit(
+            **asdict(design),
+            vectorized=vectorized,
+            shape=layout and list(layout.shape),
+            labels=layout and encode_labels(layout.labels),
+            rounds=rounds,
+            files=files,
+        )
+
+    def finish(self, shape: tuple[int, ...], blocks: Iterable[NDArray], density: NDArray) -> None:
+        """End the last round, given the rows of the values of all rounds in use, and log g."""
+        *earlier, last = self.manifest["rounds"]
+        number, files = len(earlier), dict(self.manifest["files"])
+        for kind, size, parts in (("values", shape, blocks), ("density", density.shape, [density])):
+            name = f"{kind}-{number:04}.npy"
+            files[name] = write_whole(self.path / name, _npy(size, parts))
+            if last["pooled"]:
+                files.pop(f"{kind}-{number - 1:04}.npy", None)
+        self._commit(rounds=[*earlier, last | {"finished": True}], files=files)
+        self.tidy()
+
+    def tidy(self) -> None:
+        """Delete the files of ours that the manifest has no use for."""
+        rounds = self.manifest["rounds"]
+        kept = {MANIFEST, NOTES, LOCK, *self.manifest["files"]}
+        if not rounds[-1]["finished"]:
+            kept.add(self.journal(len(rounds) - 1).name)
+        for path in self.path.iterdir():
+            if _OURS.fullmatch(path.name) and path.name not in kept:
+                # Windows refuses while the file is mapped. A later call gets it.
+                with suppress(OSError):
+                    path.unlink()
+
+    def verify(self) -> None:
+        """Refuse a file that is not as it was written."""
+        for name, expected in self.manifest["files"].items():
+            if not (self.path / name).is_file():
+                raise self._damaged(name, "it is missing")
+            if fingerprint(self.path / name) != expected:
+                raise self._damaged(name, "its size or checksum has changed")
+
+    def design(self) -> Design:
+        """Return the bank's design."""
+        return Design(*(self.manifest[key] for key in ("units", "sobol", "antithetic")))
+
+    def layout(self) -> Layout | None:
+        """Return the layout of a solve, once there has been one."""
+        shape = self.manifest["shape"]
+        return (
+            None if shape is None else Layout(tuple(shape), decode_labels(self.manifest["labels"]))
+        )
+
+    def rounds(self) -> Iterator[tuple[Round, bool]]:
+        """Yield each round, and whether it is finished."""
+        for number, entry in enumerate(self.manifest["rounds"]):
+            arrays = self._unzipped(f"round-{number:04}.npz")
+            draws, density = arrays.pop("draws"), arrays.pop("log_density")
+            proposal = GaussianMixture(**arrays) if arrays else None
+            seed = None if entry["seed"] is None else int(entry["seed"])
+            yield Round(draws, density, proposal, seed, entry["pooled"]), entry["finished"]
+
+    def table(self, kind: str, number: int) -> NDArray:
+        """Map the "values" or the "density" as they stood after a round."""
+        path = self.path / f"{kind}-{number:04}.npy"
+        return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False), np.float64)
+
+    def notes(self) -> dict[str, NDArray]:
+        """Return the arrays attached to the bank."""
+        return self._unzipped(NOTES) if (self.path / NOTES).exists() else {}
+
+    def write_notes(self, arrays: Mapping[str, NDArray]) -> None:
+        """Replace the arrays attached to the bank."""
+        with self.writing():
+            write_whole(self.path / NOTES, [_zipped(arrays)])
+
+    def _make(self) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
+        names = [path.name for path in self.path.iterdir() if not path.name.startswith(".")]
+        if MANIFEST in names:
+            return
+        if any(
+            name.startswith(("values-", "journal-")) and _OURS.fullmatch(name) for name in names
+        ):
+            raise self._damaged(MANIFEST, "it is missing")
+        if strangers := [name for name in names if not _OURS.fullmatch(name)]:
+            raise ValueError(
+                f"path={str(self.path)!r} holds other files, such as {strangers[0]!r}: "
+                "give the bank a folder of its own"
+            )
+
+    def _commit(self, **changes: Any) -> None:
+        manifest = {"format": FORMAT, "version": VERSION} | self.manifest | changes
+        if manifest != self.manifest:
+            text = json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1) + "\n"
+            write_whole(self.path / MANIFEST, [text.encode()])
+            self.manifest = manifest
+
+    def _read_manifest(self) -> dict[str, Any]:
+        try:
+            manifest = json.loads((self.path / MANIFEST).read_bytes())
+        except FileNotFoundError:
+            return {}
+        except ValueError:
+            raise self._damaged(MANIFEST, "it is not JSON") from None
+        if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+            raise self._damaged(MANIFEST, "it is not a bank's manifest")
+        if isinstance(version := manifest.get("version"), int) and version > VERSION:
+            raise ValueError(
+                f"the bank in {self.path} has format version {version}, newer than the {VERSION} "
+                "that this release reads: upgrade pymc-is"
+            )
+        if manifest.pop("checksum", None) != _checksum(manifest):
+            raise self._damaged(MANIFEST, "its checksum has changed")
+        return manifest
+
+    def _unzipped(self, name: str) -> dict[str, NDArray]:
+        try:
+            with open(self.path / name, "rb") as file, np.load(file, allow_pickle=False) as arrays:
+                return dict(arrays)
+        except (zipfile.BadZipFile, ValueError, EOFError, NotImplementedError) as error:
+            raise self._damaged(name, str(error)) from None
+
+    def _damaged(self, name: str, how: str) -> ValueError:
+        mend = "delete it, which loses no solve" if name == NOTES else "restore it from a copy"
+        return ValueError(f"{self.path / name} is damaged ({how}): {mend}")
+
+
+def _checksum(manifest: Mapping[str, Any]) -> int:
+    return zlib.crc32(json.dumps(manifest, sort_keys=True, separators=(",", ":")).encode())
+
+
+def _npy(shape: tuple[int, ...], blocks: Iterable[NDArray]) -> Iterator[bytes | memoryview]:
+    header = io.BytesIO()
+    description = {"descr": "<f8", "fortran_order": False, "shape": tuple(map(int, shape))}
+    np.lib.format.write_array_header_1_0(header, description)
+    yield header.getvalue()
+    for block in blocks:
+        yield np.ascontiguousarray(block, "<f8").data.cast("B")
+
+
+def _zipped(arrays: Mapping[str, NDArray]) -> memoryview:
+    """Return an .npz file that is the same whenever it is written, and holds no pickle."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+    return buffer.getbuffer()
