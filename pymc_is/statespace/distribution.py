@@ -1,0 +1,159 @@
+"""`StateSpace`: checks its input, and adds the term to a model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.checks import (
+    Seed,
+    as_array,
+    as_choice,
+    as_count,
+    as_rng,
+    check_size,
+    check_time_order,
+    is_tensor,
+    labels_of,
+    new_seed,
+    refuse,
+)
+from pymc_is.core.graphs import evaluate
+from pymc_is.core.variable import register
+from pymc_is.statespace.assembly import Assembly
+from pymc_is.statespace.diffuse import identify
+from pymc_is.statespace.inputs import shape_of
+from pymc_is.statespace.kernels.likelihood import BLOCK
+from pymc_is.statespace.labels import Labels
+from pymc_is.statespace.signal import Signal
+from pymc_is.statespace.term import StateSpaceTerm
+
+MAX_DRAWS = 1_000_000
+
+
+def StateSpace(
+    name: str,
+    *,
+    signal: Signal,
+    family: Any,
+    observed: Any,
+    method: str = "nais",
+    draws: int = 100,
+    dims: str | Sequence[str] | None = None,
+    model: pm.Model | None = None,
+    random_seed: Seed = None,
+) -> TensorVariable:
+    """Observe a time series whose law depends on a latent linear Gaussian signal.
+
+    The latent path is integrated out, so a fit or a sampler sees only the parameters.
+
+    Parameters
+    ----------
+    name : str
+    signal : sum of `components`
+        Such as ``components.AR(phi, sigma) + mu``.
+    family : one of `families`, a function, or a list with one for each series
+        A function takes the signal and returns ``pm.SomeDistribution.dist(...)``. It must work
+        element by element, and may use the model's variables.
+    observed : array_like or pm.Data
+        (time,) or (time, series), with NaN for a missing value.
+    method : {"nais", "meis", "spdk"}
+        How the importance density is fitted: by regression on quadrature nodes, by the weighted
+        regression on draws of Koopman, Lit and Nguyen, or at the mode.
+    draws : int
+        Taken in antithetic pairs, so an odd number is rounded up. With 0 the likelihood is a
+        deterministic approximation: a lower bound, or Laplace's for ``"spdk"``.
+    dims : str or tuple of str, optional
+    model : Model, optional
+        By default the model in context.
+    random_seed : int or Generator, optional
+        Fixes the draws, which stay the same for every evaluation.
+    """
+    model = pm.modelcontext(model)
+    if not isinstance(name, str):
+        raise TypeError(f"name must be a string and come first, not {type(name).__name__}")
+    if not isinstance(signal, Signal):
+        raise TypeError(
+            f"signal must hold a component, such as components.AR(phi, sigma), not {signal!r}"
+        )
+    method = as_choice(method, "method", ("nais", "meis", "spdk"))
+    draws = as_count(draws, "draws", least=0, most=MAX_DRAWS)
+    if 0 < draws < 4:
+        raise ValueError(f"draws must be 0 or at least 4, not {draws}")
+    seed = int(new_seed(as_rng(random_seed)))
+
+    y = as_array(observed, "observed", ndim=(1, 2), missing=True)
+    if np.isnan(y).all():
+        raise ValueError("observed has no values: it is empty, or all missing")
+    own = [labels_of(observed, axis) for axis in range(2)]
+    check_time_order(own[0], "observed")
+    dims = (dims,) if isinstance(dims, str) else dims
+    data = observed
+    if not is_tensor(observed):
+        y = y[:, 0] if y.shape[1:] == (1,) and len(dims or ()) < 2 else y
+        # Shared, since a large constant turns PyTensor's compile cache off.
+        data = pytensor.shared(y, name=f"{model.name_for(name)}_observed")
+    data_dims = dims or model.named_vars_to_dims.get(
+        getattr(observed, "name", None) if data is observed else None, ()
+    )
+    labels = Labels(model.name_for(name), own, model, data_dims)
+    check_time_order(labels.times(len(y)), "observed")
+
+    assembly = Assembly(signal, family, model, data)
+    states = len(assembly.states)
+    tapes = 16.0 * (y.size + len(y)) * states * (2 * states + 3 * BLOCK)
+    check_size(tapes, "the likelihood's gradient", "use fewer states or a shorter series")
+    _check_data(assembly, y)
+    term = StateSpaceTerm(
+        assembly,
+        labels,
+        method=method,
+        pairs=(draws + 1) // 2,
+        seed=seed,
+        drop_missing=dims is None and bool(np.isnan(y).any()),
+    )
+    return register(name, term, assembly.tensors, data, kind="StateSpace", dims=dims, model=model)
+
+
+def _check_data(assembly: Assembly, y: NDArray) -> None:
+    """Refuse what is wrong whatever the parameters, for which arbitrary values stand in."""
+    rng = np.random.default_rng(0)
+    pairs = list(zip(assembly.inputs, assembly.tensors, strict=True))
+    fixed = iter(evaluate([tensor for entry, tensor in pairs if not entry.moving]))
+    arguments = [y] + [
+        rng.uniform(0.3, 0.7, shape) / (1 if entry.timed else np.prod(shape))
+        if entry.moving
+        else next(fixed)
+        for entry, tensor in pairs
+        for shape in [shape_of(tensor)]
+    ]
+    typed = assembly.typed(arguments)
+    broken = evaluate(assembly.replaced([rule.broken for _, rule in assembly.rules], typed))
+    table = y.reshape(len(y), -1)
+    for (columns, rule), where in zip(assembly.rules, broken, strict=True):
+        bad = np.zeros(table.shape, bool)
+        bad[:, columns] = where
+        refuse(bad.reshape(y.shape), y, rule.what, rule.mend)
+    try:
+        system, layout = assembly.numeric(*arguments)
+    except (AssertionError, ValueError) as error:
+        raise ValueError(
+            f"family uses an array whose shape does not fit observed's, {y.shape}"
+        ) from error
+    if assembly.is_diffuse:
+        # The stand-ins may make a stationary start impossible, which is beside the point.
+        system = system._replace(start=np.zeros_like(system.start), root=np.zeros_like(system.root))
+        if (loose := identify(system, layout).loose).size:
+            names = [
+                p.name
+                for p in assembly.parts
+                if np.isin(range(p.states.start, p.states.stop), loose).any()
+            ]
+            raise ValueError(
+                f"the data cannot identify the diffuse states of {' and '.join(names)}: drop what "
+                "is redundant or never observed, or give a proper start with initial=(mean, sd)"
+            )

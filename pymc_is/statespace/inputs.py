@@ -1,0 +1,131 @@
+"""The tensors through which a state-space term depends on its model.
+
+The system's arrays are built once, on placeholders. The model's own tensors take their place in
+the log density, and numbers do in smoothing and forecasting, where those with a time axis are
+lengthened by name.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.graphs import Graph
+
+# PyTensor turns its compile cache off for a graph with a constant of a megabyte.
+_LARGEST_CONSTANT = 50_000
+
+
+def shape_of(tensor: TensorVariable) -> tuple[int, ...]:
+    """Return a tensor's present shape, without drawing from its random variables."""
+    if None not in tensor.type.shape:
+        return tensor.type.shape
+    if isinstance(tensor, SharedVariable):
+        return tensor.get_value(borrow=True).shape
+    return tuple(map(int, Graph([], [tensor.shape])()[0]))
+
+
+def require(tensor: TensorVariable, condition: TensorVariable, message: str) -> TensorVariable:
+    """Return the tensor, with a check that still holds after ``pm.set_data``."""
+    return CheckAndRaise(ValueError, message)(tensor, condition)
+
+
+class Input(NamedTuple):
+    """One of a term's inputs."""
+
+    name: str
+    placeholder: TensorVariable
+    #: Whether its first axis is time.
+    timed: bool
+    #: Whether it depends on a random variable.
+    moving: bool
+
+
+class Inputs:
+    """Collects a term's inputs, giving out expressions of their placeholders."""
+
+    def __init__(self, model: pm.Model, length: int, series: int, ndim: int) -> None:
+        self.length, self.series = length, series
+        self.found: dict[TensorVariable, Input] = {}
+        self._random = set(model.basic_RVs)
+        #: Stands for the observations, in the shape that the model holds them.
+        self.value = pt.tensor("observed", dtype="float64", shape=(None,) * ndim)
+
+    def add(self, name: str, tensor: TensorVariable, *, timed: bool = False) -> TensorVariable:
+        """Take an argument, whose first axis is time if ``timed``."""
+        shape = shape_of(tensor)
+        if not timed:
+            given = tensor if isinstance(tensor, Constant) else self._take(name, tensor, False)
+            return pt.specify_shape(given, shape) if shape != given.type.shape else given
+        if shape[0] != self.length:
+            raise ValueError(
+                f"{name} has {shape[0]:,} rows and observed has {self.length:,}: give it one a time"
+            )
+        if any(map(self._is_timed_data, self._leaves([tensor]))):
+            (given,) = self.expose([tensor])
+        else:
+            if isinstance(tensor, Constant) and tensor.data.size > _LARGEST_CONSTANT:
+                tensor = pytensor.shared(tensor.data)
+            given = self._take(name, tensor, True)
+        return pt.specify_shape(given, (None, *shape[1:])) if shape[1:] else given
+
+    def grid(self, name: str, tensor: TensorVariable, *, series: int) -> TensorVariable:
+        """Take an argument that broadcasts against observations, as a (time, series) matrix."""
+        shape = shape_of(tensor)
+        if all(size == 1 for size in shape):
+            return self.add(name, tensor).reshape((1, 1))
+        if shape in ((series,), (1, series)):
+            return self.add(name, tensor).reshape((1, series))
+        if shape[1:] not in ((), (1,), (series,)) or (series > 1 and shape[0] != self.length):
+            raise ValueError(
+                f"{name} has shape {shape}, which does not fit observed's {self.length:,} times "
+                f"and {series} series: give it one value, one a series, or one row a time"
+            )
+        given = self.add(name, tensor, timed=True)
+        return given[:, None] if given.ndim == 1 else given
+
+    def expose(self, outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
+        """Take the random variables and data inside expressions, so that each has its own name."""
+        leaves = {x: self._take("data", x, self._is_timed_data(x)) for x in self._leaves(outputs)}
+        return graph_replace(list(outputs), leaves) if leaves else list(outputs)
+
+    def is_moving(self, tensor: TensorVariable) -> bool:
+        """Tell whether an expression of the placeholders depends on a random variable."""
+        moving = {entry.placeholder for entry in self.found.values() if entry.moving}
+        return not moving.isdisjoint(ancestors([tensor]))
+
+    def _leaves(self, outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
+        return [
+            x
+            for x in ancestors(outputs, blockers=self._random)
+            if isinstance(x, TensorVariable)
+            and (x in self._random or isinstance(x, SharedVariable))
+        ]
+
+    def _is_timed_data(self, x: TensorVariable) -> bool:
+        return isinstance(x, SharedVariable) and shape_of(x)[:1] == (self.length,)
+
+    def _take(self, role: str, tensor: TensorVariable, timed: bool) -> TensorVariable:
+        if tensor not in self.found:
+            name = stem = tensor.name or role
+            taken = [entry.name for entry in self.found.values()]
+            for count in range(2, len(taken) + 2):
+                name = f"{stem}_{count}" if name in taken else name
+            shape = (None, *tensor.type.shape[1:]) if timed else tensor.type.shape
+            moving = not self._random.isdisjoint(ancestors([tensor]))
+            self.found[tensor] = Input(
+                name, pt.tensor(dtype=tensor.dtype, shape=shape), timed, moving
+            )
+        name, placeholder, timed, _ = self.found[tensor]
+        if not timed:
+            return placeholder
+        same = pt.eq(placeholder.shape[0], self.value.shape[0])
+        return require(placeholder, same, f"{name} and observed have different lengths: set both")

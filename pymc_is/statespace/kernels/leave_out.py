@@ -1,0 +1,53 @@
+"""The sums behind each observation's density given all the others."""
+
+import math
+
+from numpy.typing import NDArray
+
+from pymc_is.core.jit import inline, kernel
+from pymc_is.core.symbols import call_row
+from pymc_is.core.vecmath import exp
+from pymc_is.statespace.kernels.arrays import CURVATURE, Layout, System
+from pymc_is.statespace.kernels.draws import slope_at
+from pymc_is.statespace.kernels.rows import add_product, affine, assign, combine, empty_rows
+
+
+@inline
+def _log_sum(terms: NDArray) -> float:
+    top, total = -1e300, 0.0
+    for i in range(terms.shape[1]):
+        top = terms[0, i] if terms[0, i] > top else top
+    for i in range(terms.shape[1]):
+        total += exp(terms[0, i] - top) if terms[0, i] > -math.inf else 0.0
+    return top + math.log(total)
+
+
+@kernel
+def leave_out_sums(
+    system: System,
+    layout: Layout,
+    sites: NDArray,
+    mean: NDArray,
+    deviations: NDArray,
+    log_weights: NDArray,
+    out: NDArray,
+) -> None:
+    """For each site, sum over the draws the weight over its density, and 1 over its site.
+
+    ``out`` (2, sites) gets their logs, with each site scaled to 1 at the smoothed mean.
+    """
+    lanes = deviations.shape[1]
+    signal, terms = empty_rows(2, lanes), empty_rows(2, lanes)
+    flat_signal, flat_terms = signal.reshape((1, 2 * lanes)), terms.reshape((1, 2 * lanes))
+    for s in range(system.offset.size):
+        if layout.observed[s]:
+            affine(signal, 0, mean[s], 1.0, deviations, s)
+            affine(signal, 1, mean[s], -1.0, deviations, s)
+            call_row(layout.value_row, flat_signal, system.parameters[s], flat_terms, 2 * lanes)
+            for side in range(2):
+                combine(terms, side, -1.0, terms, side, 1.0, log_weights, side)
+            out[0, s] = _log_sum(flat_terms)
+            for side in range(2):
+                assign(terms, side, (2 * side - 1) * slope_at(sites, s, mean[s]), deviations, s)
+                add_product(terms, side, 0.5 * sites[CURVATURE, s], deviations, s, deviations, s)
+            out[1, s] = _log_sum(flat_terms)

@@ -1,0 +1,192 @@
+"""Arithmetic on whole rows of matrices, in explicit SIMD vectors.
+
+The filters do thousands of operations on rows of 8 to 64 numbers. A loop that the compiler
+vectorises spends longer on its checks and remainders than on such a row, and is slow to compile.
+Here every row is a whole number of vectors long. A row is given as a matrix and an index, all rows
+in a call are as long as the first, and nothing is bounds-checked.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from pymc_is.core.jit import inline, kernel
+
+WIDTH = 8
+_DOUBLE, _INDEX, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+_VECTOR = ir.VectorType(_DOUBLE, WIDTH)
+_FUSED = ("contract",)
+# The product of two numbers above this is not subnormal, which some processors handle slowly.
+_NEGLIGIBLE = 1e-150
+
+
+@inline
+def padded(length: int) -> int:
+    """Round up to a whole number of vectors."""
+    return (length + WIDTH - 1) // WIDTH * WIDTH
+
+
+@kernel
+def empty_rows(count: int, length: int) -> NDArray:
+    """Return a matrix whose padded rows start on cache lines."""
+    size = count * padded(length)
+    memory = np.empty(size + WIDTH)
+    skip = -(np.int64(memory.ctypes.data) // 8) % WIDTH
+    return memory[skip : skip + size].reshape((count, padded(length)))
+
+
+@kernel
+def zero_rows(count: int, length: int) -> NDArray:
+    """Return `empty_rows` set to zero."""
+    matrix = empty_rows(count, length)
+    clear(matrix)
+    return matrix
+
+
+def _shuffle(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> ir.Value:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_LANE, len(order))(order))
+
+
+def _sum_lanes(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
+    while (half := vector.type.count // 2) > 0:
+        halves = (_shuffle(builder, vector, list(range(k, k + half))) for k in (0, half))
+        vector = builder.fadd(*halves)
+    return builder.extract_element(vector, _LANE(0))
+
+
+def _keep_rolled(branch: ir.Instruction) -> None:
+    module = branch.module
+    loop = ir.MDValue(module, [], name=str(len(module.metadata)))
+    loop.operands = (loop, module.add_metadata(["llvm.loop.unroll.disable"]))
+    branch.set_metadata("llvm.loop", loop)
+
+
+def _operation(arguments: tuple[Any, ...], body: Callable[..., Any], *, sums: bool = False) -> Any:
+    """Type and emit a loop that stores ``body(vectors)`` in the first row, or sums it."""
+    kinds = [
+        kind if isinstance(kind, types.Array) else types.int64 if is_index else types.float64
+        for k, kind in enumerate(arguments)
+        for is_index in [k > 0 and isinstance(arguments[k - 1], types.Array)]
+    ]
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        operands, lengths = [], []
+        for k, kind in enumerate(kinds):
+            if isinstance(kind, types.Array):
+                matrix = context.make_array(kind)(context, builder, values[k])
+                lengths.append(builder.extract_value(matrix.shape, 1))
+                operands.append(builder.gep(matrix.data, [builder.mul(values[k + 1], lengths[-1])]))
+            elif kind == types.float64:
+                first = builder.insert_element(_VECTOR(ir.Undefined), values[k], _LANE(0))
+                operands.append(_shuffle(builder, first, [0] * WIDTH))
+        total = cgutils.alloca_once_value(builder, _VECTOR(0.0))
+        entry, loop, done = builder.block, *(builder.append_basic_block() for _ in range(2))
+        builder.branch(loop)
+        builder.position_at_end(loop)
+        start = builder.phi(_INDEX)
+
+        def place(row: ir.Value) -> ir.Value:
+            return builder.bitcast(builder.gep(row, [start]), _VECTOR.as_pointer())
+
+        vectors = [x if x.type == _VECTOR else builder.load(place(x), align=8) for x in operands]
+        result = body(builder, *vectors)
+        if sums:
+            builder.store(builder.fadd(builder.load(total), result, flags=_FUSED), total)
+        else:
+            builder.store(result, place(operands[0]), align=8)
+        following = builder.add(start, _INDEX(WIDTH))
+        start.add_incoming(_INDEX(0), entry)
+        start.add_incoming(following, loop)
+        _keep_rolled(builder.cbranch(builder.icmp_signed("<", following, lengths[0]), loop, done))
+        builder.position_at_end(done)
+        return _sum_lanes(builder, builder.load(total)) if sums else context.get_dummy_value()
+
+    return (types.float64 if sums else types.none)(*kinds), generate
+
+
+def _fma(builder: ir.IRBuilder, a: ir.Value, x: ir.Value, y: ir.Value) -> ir.Value:
+    return builder.fadd(builder.fmul(a, x, flags=_FUSED), y, flags=_FUSED)
+
+
+@intrinsic
+def clear(typing_context: Any, array: Any) -> Any:
+    """Set a whole contiguous array to zero."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        made = context.make_array(array)(context, builder, values[0])
+        cgutils.memset(builder, made.data, builder.mul(made.nitems, made.itemsize), 0)
+        return context.get_dummy_value()
+
+    return (types.none(array), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def fill(typing_context: Any, out: Any, i: Any, a: Any) -> Any:
+    """``out[i] = a``."""
+    return _operation((out, i, a), lambda _, old, a: a)
+
+
+@intrinsic
+def assign(typing_context: Any, out: Any, i: Any, a: Any, x: Any, j: Any) -> Any:
+    """``out[i] = a * x[j]``."""
+    return _operation((out, i, a, x, j), lambda builder, old, a, x: builder.fmul(a, x))
+
+
+@intrinsic
+def assign_flushed(typing_context: Any, out: Any, i: Any, x: Any, j: Any) -> Any:
+    """``out[i] = x[j]``, with negligible numbers set to zero."""
+
+    def body(builder: ir.IRBuilder, old: ir.Value, x: ir.Value) -> ir.Value:
+        below = builder.fcmp_ordered("<", x, _VECTOR(_NEGLIGIBLE))
+        above = builder.fcmp_ordered(">", x, _VECTOR(-_NEGLIGIBLE))
+        return builder.select(builder.and_(below, above), _VECTOR(0.0), x)
+
+    return _operation((out, i, x, j), body)
+
+
+@intrinsic
+def affine(typing_context: Any, out: Any, i: Any, b: Any, a: Any, x: Any, j: Any) -> Any:
+    """``out[i] = b + a * x[j]``."""
+    return _operation((out, i, b, a, x, j), lambda builder, old, b, a, x: _fma(builder, a, x, b))
+
+
+@intrinsic
+def add(typing_context: Any, out: Any, i: Any, a: Any, x: Any, j: Any) -> Any:
+    """``out[i] += a * x[j]``."""
+    return _operation((out, i, a, x, j), lambda builder, old, a, x: _fma(builder, a, x, old))
+
+
+@intrinsic
+def combine(
+    typing_context: Any, out: Any, i: Any, a: Any, x: Any, j: Any, b: Any, y: Any, k: Any
+) -> Any:
+    """``out[i] = a * x[j] + b * y[k]``."""
+    return _operation(
+        (out, i, a, x, j, b, y, k),
+        lambda builder, old, a, x, b, y: _fma(builder, a, x, builder.fmul(b, y)),
+    )
+
+
+@intrinsic
+def add_product(
+    typing_context: Any, out: Any, i: Any, a: Any, x: Any, j: Any, y: Any, k: Any
+) -> Any:
+    """``out[i] += a * x[j] * y[k]``."""
+    return _operation(
+        (out, i, a, x, j, y, k),
+        lambda builder, old, a, x, y: _fma(builder, builder.fmul(a, x), y, old),
+    )
+
+
+@intrinsic
+def dot(typing_context: Any, x: Any, i: Any, y: Any, j: Any) -> Any:
+    """``x[i] @ y[j]``."""
+    return _operation(
+        (x, i, y, j), lambda builder, x, y: builder.fmul(x, y, flags=_FUSED), sums=True
+    )
