@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.core.term import Problem
-from pymc_is.diffusion.bridges import BRIDGES, Settings, richardson
+from pymc_is.diffusion.bridges import Settings, richardson
+from pymc_is.diffusion.tape import BRIDGES
 
 # Errors worth a warning: in the log-likelihood, and in the estimates as a share of their s.e.
 _LOGLIK_LIMIT, _SHIFT_LIMIT = 1.0, 0.25

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -32,14 +33,26 @@ class Coefficients:
     diffusion: Scalars
     is_diagonal: bool
 
-    def drift_at(self, state: Scalars) -> Scalars:
-        return _substitute(self.drift, dict(zip(self.state, state, strict=True)))
+    def drift_at(self, state: Scalars, positive: Sequence[bool] = ()) -> Scalars:
+        """Return the drift. Powers are cheaper of the components known to be ``positive``."""
+        return self._substitute(self.drift, state, positive)
 
-    def diffusion_at(self, state: Scalars) -> list[Scalars]:
+    def diffusion_at(self, state: Scalars, positive: Sequence[bool] = ()) -> list[Scalars]:
         """Return the rows of the diffusion matrix; of a diagonal one, its one element a row."""
-        flat = _substitute(self.diffusion, dict(zip(self.state, state, strict=True)))
+        flat = self._substitute(self.diffusion, state, positive)
         width = len(flat) // len(state)
         return [flat[k : k + width] for k in range(0, len(flat), width)]
+
+    def _substitute(self, outputs: Scalars, state: Scalars, positive: Sequence[bool]) -> Scalars:
+        known = dict(zip(self.state, state, strict=True))
+        for node in toposort(outputs):
+            inputs = [known.get(x, x) for x in node.inputs]
+            if isinstance(getattr(node.op, "scalar_op", None), ps.Pow) and not _is_cheap(inputs[1]):
+                results = [_power(*inputs, is_positive=inputs[0] in compress(state, positive))]
+            else:
+                results = node.op.make_node(*inputs).outputs
+            known.update(zip(node.outputs, results, strict=True))
+        return [known.get(output, output) for output in outputs]
 
 
 def read_coefficients(
@@ -114,22 +127,14 @@ def _as_tensor(result: Any) -> TensorVariable:
     return pt.as_tensor(result).astype("float64")
 
 
-def _substitute(outputs: Sequence[TensorVariable], known: dict[Any, TensorVariable]) -> Scalars:
-    for node in toposort(outputs):
-        inputs = [known.get(x, x) for x in node.inputs]
-        if isinstance(getattr(node.op, "scalar_op", None), ps.Pow) and not _is_cheap(inputs[1]):
-            known[node.outputs[0]] = _power(*inputs)
-        else:
-            known.update(zip(node.outputs, node.op.make_node(*inputs).outputs, strict=True))
-    return [known.get(output, output) for output in outputs]
-
-
 def _is_cheap(exponent: TensorVariable) -> bool:
     return isinstance(exponent, Constant) and float(2 * exponent.data).is_integer()
 
 
-def _power(base: TensorVariable, exponent: TensorVariable) -> TensorVariable:
+def _power(base: TensorVariable, exponent: TensorVariable, *, is_positive: bool) -> TensorVariable:
     """A power whose derivatives reuse its logarithm and its value, and need no second power."""
+    if is_positive:
+        return pt.exp(exponent * pt.log(base))
     parity = exponent - 2 * pt.floor(exponent / 2)
     sign = pt.switch(pt.eq(parity, 0), 1.0, pt.switch(pt.eq(parity, 1), -1.0, np.nan))
     # The floor keeps the derivative in the exponent finite at zero.

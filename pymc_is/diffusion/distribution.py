@@ -12,9 +12,10 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import Seed, as_choice, as_count, as_rng, check_size, is_tensor, new_seed
 from pymc_is.core.variable import register
-from pymc_is.diffusion.bridges import BRIDGES, Settings, workspace_bytes
+from pymc_is.diffusion.bridges import Settings, workspace_bytes
 from pymc_is.diffusion.coefficients import Coefficient, read_coefficients
 from pymc_is.diffusion.series import Layout, check_states, read_bounds, read_clock, read_observed
+from pymc_is.diffusion.tape import BRIDGES
 from pymc_is.diffusion.term import DiffusionTerm
 from pymc_is.diffusion.unroll import shape_of
 

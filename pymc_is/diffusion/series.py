@@ -74,8 +74,10 @@ class Layout:
             return pd.PeriodIndex(
                 [rows[-1] + k * (rows[-1] - rows[-2]) for k in range(1, len(times) + 1)]
             )
-        if is_usual and isinstance(rows, pd.DatetimeIndex) and (step := rows.inferred_freq):
-            return pd.date_range(rows[-1], periods=len(times) + 1, freq=step)[1:]
+        if is_usual and isinstance(rows, pd.DatetimeIndex):
+            step = rows.freq or pd.DatetimeIndex(rows, freq="infer").freq
+            if step is not None:
+                return pd.date_range(rows[-1], periods=len(times) + 1, freq=step)[1:]
         return times
 
 

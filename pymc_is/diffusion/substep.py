@@ -9,10 +9,16 @@ and differs only in the three numbers. The log weight gains ½|z|² − ½|r|²,
 
 Each substep has a block of rows on a tape, with a column for each path:
 
-    state | log weight, determinant, saved results | z | adjoint of the state | gradient
+    state | log weight, determinant, saved results | z
 
-The forward function reads block k and writes the first two groups of block k + 1. The backward
-function reads both blocks and writes the last two groups of block k.
+The forward function reads block k and writes block k + 1, up to z. The backward function reads
+both, and writes the state's adjoint and the gradient so far over block k + 1, which is spent and
+still in the cache. It finds those of the following substep in block k + 2. Logarithms are taken
+in a pass of their own first, because the processor overlaps short loops better than one long one.
+
+Keeping the coefficients inside the bounds nearly doubles the work. So there is a plain set of
+functions, which marks a path that nears a bound with a NaN weight, and a guarded set that then
+runs the batch again.
 """
 
 from functools import reduce
@@ -38,12 +44,13 @@ _LEVEL_SHARE, _DRIFT_SHARE = 0.1, 0.7
 _CHEAP = (ps.Add, ps.Sub, ps.Mul, ps.Neg, ps.Sqr, ps.Abs, ps.Switch, ps.Second, ps.Cast, ps.Clip)
 
 
-class Substep(NamedTuple):
-    """The compiled functions, and the number of rows in a block of the tape."""
+class _Graphs(NamedTuple):
+    """The outputs of the three functions, and the stand-ins for saved results."""
 
-    forward: RowFunction
-    backward: RowFunction
-    height: int
+    logarithms: Scalars
+    forward: Scalars
+    backward: Scalars
+    saved: Scalars
 
 
 def _scalars(count: int) -> Scalars:
@@ -76,7 +83,7 @@ def _keep_inside(
         if np.isfinite(bound):
             distance = inward * (x - bound)
             ratio = pt.switch(distance > 0, distance, 0.0) / margin
-            x = pt.switch(ratio < 2, bound + inward * margin * (1 + ratio**2 / 4), x)
+            x = pt.switch(ratio < 2, bound + inward * margin * (1 + pt.sqr(ratio) / 4), x)
     return x
 
 
@@ -85,67 +92,89 @@ def _room(x: TensorVariable, lower: float, upper: float) -> TensorVariable:
     return reduce(pt.minimum, gaps) if gaps else pt.constant(0.0)
 
 
-def _bounded_coefficients(
-    model: Coefficients,
-    bounds: NDArray,
-    x: Scalars,
-    ends: tuple[Scalars, Scalars],
-    h: TensorVariable,
-    share: TensorVariable,
-) -> tuple[Scalars, list[Scalars]]:
-    """Drift and diffusion at ``x``, which may be out of bounds. ``share`` is 1/K, or 0 if K = 1."""
-    limits = [(float(lower), float(upper)) for lower, upper in bounds.T]
-    margins = [
-        _LEVEL_SHARE * share * pt.maximum(_room(start, *limit), _room(end, *limit)) + 1e-100
-        for start, end, limit in zip(*ends, limits, strict=True)
-    ]
-    inside = zip(x, limits, margins, strict=True)
-    drift = model.drift_at([_keep_inside(value, *limit, m) for value, limit, m in inside])
-    reach = pt.switch(share > 0, _DRIFT_SHARE * h, 0.0)
-    wider = [pt.sqrt(m**2 + (reach * mu) ** 2) for m, mu in zip(margins, drift, strict=True)]
-    inside = zip(x, limits, wider, strict=True)
-    return drift, model.diffusion_at([_keep_inside(value, *limit, m) for value, limit, m in inside])
+class _Substep:
+    """The inputs of a substep, and the graphs on them."""
+
+    def __init__(self, model: Coefficients, bounds: NDArray) -> None:
+        self.model, self.limits = model, [(float(low), float(high)) for low, high in bounds.T]
+        self.x, self.z, self.adjoint, self.start, self.end = (
+            _scalars(len(model.state)) for _ in range(5)
+        )
+        self.log_weight, self.sums = pt.dscalar(), _scalars(len(model.parameters))
+        # The share is 1/K, or 0 if K = 1, where no path can leave.
+        controls = _scalars(6)
+        self.h, self.share, self.pull, self.follow, self.spread, self.last = controls
+        self.fixed = [model.time, *controls, *self.start, *self.end, *model.parameters]
+
+    def coefficients(self, guarded: bool) -> tuple[Scalars, list[Scalars], Scalars]:
+        """Return drift, diffusion, and the conditions under which a guard would change them."""
+        margins = [
+            _LEVEL_SHARE * self.share * pt.maximum(_room(start, *limit), _room(end, *limit))
+            + 1e-100
+            for start, end, limit in zip(self.start, self.end, self.limits, strict=True)
+        ]
+        positive = [lower >= 0 for lower, _ in self.limits]
+        drift = self.model.drift_at(self._inside(margins) if guarded else self.x, positive)
+        reach = pt.sqr(_DRIFT_SHARE * self.h * pt.sign(self.share))
+        squares = [pt.sqr(m) + reach * pt.sqr(mu) for m, mu in zip(margins, drift, strict=True)]
+        if guarded:
+            inside = self._inside(list(map(pt.sqrt, squares)))
+            return drift, self.model.diffusion_at(inside, positive), []
+        near = [
+            inward * (x - bound) * abs(x - bound) < 4 * square
+            for x, limit, square in zip(self.x, self.limits, squares, strict=True)
+            for bound, inward in zip(limit, (1.0, -1.0), strict=True)
+            if np.isfinite(bound)
+        ]
+        return drift, self.model.diffusion_at(self.x, positive), near
+
+    def _inside(self, margins: Scalars) -> Scalars:
+        parts = zip(self.x, self.limits, margins, strict=True)
+        return [_keep_inside(x, *limit, margin) for x, limit, margin in parts]
+
+    def graphs(self, guarded: bool) -> _Graphs:
+        x, z, h, size = self.x, self.z, self.h, len(self.x)
+        drift, root, near = self.coefficients(guarded)
+        if not self.model.is_diagonal:
+            root = _cholesky(root)
+        moved: Scalars = []
+        surprise: Scalars = []
+        for i, row in enumerate(root):
+            gap = self.pull * (self.end[i] - x[i]) + (self.follow * h - h) * drift[i]
+            noise = _dot(row, z[i + 1 - len(row) : i + 1])
+            moved.append(x[i] + h * drift[i] + gap + self.spread * pt.sqrt(h) * noise)
+            surprise.append((gap - _dot(row[:-1], surprise[: len(row) - 1])) / row[-1])
+        residual = [u * h**-0.5 + self.spread * shock for u, shock in zip(surprise, z, strict=True)]
+        gain = reduce(pt.add, [pt.sqr(a) - pt.sqr(r) for a, r in zip(z, residual, strict=True)]) / 2
+        determinant = reduce(pt.mul, [row[-1] for row in root])
+
+        total = gain - self.last * pt.log(determinant) + _dot(self.adjoint, moved)
+        slopes = pytensor.grad(total, [*x, *self.model.parameters], disconnected_inputs="ignore")
+        slopes[size:] = [a + b for a, b in zip(self.sums, slopes[size:], strict=True)]
+        log_weight = self.log_weight + gain
+        if near:
+            log_weight = pt.switch(reduce(pt.or_, near), np.nan, log_weight)
+        return _share_results([*moved, log_weight, determinant], slopes, [*x, *z])
 
 
-def compile_substep(model: Coefficients, bounds: NDArray) -> Substep:
-    """Compile a substep. ``bounds`` holds a row of lower bounds and a row of upper ones."""
-    size = len(model.state)
-    x, z, adjoint, start, end = (_scalars(size) for _ in range(5))
-    log_weight, h, share, pull, follow, spread, last = _scalars(7)
-    fixed = [model.time, h, share, pull, follow, spread, last, *start, *end, *model.parameters]
+def compile_substep(model: Coefficients, bounds: NDArray) -> tuple[list[RowFunction], int]:
+    """Return the three plain functions and the three guarded ones, and a block's height.
 
-    drift, root = _bounded_coefficients(model, bounds, x, (start, end), h, share)
-    if not model.is_diagonal:
-        root = _cholesky(root)
-    root_h = pt.sqrt(h)
-    moved: Scalars = []
-    surprise: Scalars = []
-    for i, row in enumerate(root):
-        gap = pull * (end[i] - x[i]) + (follow - 1) * h * drift[i]
-        noise = _dot(row, z[i + 1 - len(row) : i + 1])
-        moved.append(x[i] + h * drift[i] + gap + (spread * root_h) * noise)
-        surprise.append((gap - _dot(row[:-1], surprise[: len(row) - 1])) / row[-1])
-    residual = [u * root_h**-1 + spread * shock for u, shock in zip(surprise, z, strict=True)]
-    gain = (_dot(z, z) - _dot(residual, residual)) / 2
-    determinant = reduce(pt.mul, [row[-1] for row in root])
-
-    total = gain - last * pt.log(determinant) + _dot(adjoint, moved)
-    slopes = pytensor.grad(total, [*x, *model.parameters], disconnected_inputs="ignore")
-    ahead, behind, saved = _share_results(
-        [*moved, log_weight + gain, determinant], slopes, [*x, *z]
-    )
-    sums = _scalars(len(model.parameters))
-    behind[size:] = [a + b for a, b in zip(sums, behind[size:], strict=True)]
-    this = [*x, log_weight, *_scalars(1 + len(saved)), *z, *_scalars(size + len(sums))]
-    following = [*_scalars(size + 2), *saved, *_scalars(size), *adjoint, *sums]
-    return Substep(
-        RowFunction(this, fixed, ahead), RowFunction(this + following, fixed, behind), len(this)
-    )
+    ``bounds`` holds a row of lower bounds and a row of upper ones.
+    """
+    step, size = _Substep(model, bounds), len(model.state)
+    variants = [step.graphs(guarded) for guarded in [False, True][: 1 + np.isfinite(bounds).any()]]
+    room = max(len(step.sums), *(2 + len(graphs.saved) for graphs in variants))
+    this = [*step.x, step.log_weight, *_scalars(room - 1), *step.z]
+    rows = []
+    for *functions, saved in variants:
+        unread = _scalars(room - 2 - len(saved) + size)
+        lanes = [*this, *_scalars(size + 2), *saved, *unread, *step.adjoint, *step.sums]
+        rows += [RowFunction(lanes, step.fixed, outputs) for outputs in functions]
+    return rows[:3] + rows[-3:], len(this)
 
 
-def _share_results(
-    ahead: Scalars, behind: Scalars, lanes: Scalars
-) -> tuple[Scalars, Scalars, Scalars]:
+def _share_results(ahead: Scalars, behind: Scalars, lanes: Scalars) -> _Graphs:
     """Append to ``ahead`` the costly results that ``behind`` needs, and read them back there."""
     graph = FunctionGraph(outputs=ahead + behind, clone=True, copy_inputs=False)
     MergeOptimizer().rewrite(graph)
@@ -158,9 +187,11 @@ def _share_results(
             if result.dtype == "float64" and not isinstance(node.op.scalar_op, _CHEAP):
                 costly.append(result)
     read = set(ancestors(behind, blockers=costly))
-    needed = [result for result in costly if result in read]
-    saved = _scalars(len(needed))
-    return ahead + needed, clone_replace(behind, dict(zip(needed, saved, strict=True))), saved
+    logarithms = [x for x in costly if x in read and isinstance(x.owner.op.scalar_op, ps.Log)]
+    needed = logarithms + [x for x in costly if x in read and x not in logarithms]
+    saved = dict(zip(needed, _scalars(len(needed)), strict=True))
+    ahead = clone_replace(ahead + needed, {x: saved[x] for x in logarithms})
+    return _Graphs(logarithms, ahead, clone_replace(behind, saved), list(saved.values()))
 
 
 def compile_euler_step(model: Coefficients, bounds: NDArray) -> RowFunction:

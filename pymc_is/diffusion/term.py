@@ -15,13 +15,14 @@ from pymc_is.core.checks import new_seed
 from pymc_is.core.op import ValueGradOp
 from pymc_is.core.term import Estimate, Health, Problem, Replicas, State, Term
 from pymc_is.diffusion.accuracy import Discretisation, Sweep, discretisation, find_problems
-from pymc_is.diffusion.bridges import BRIDGES, Settings, diffusion_loglik, sweep, transitions
+from pymc_is.diffusion.bridges import Settings, diffusion_loglik, sweep, transitions
 from pymc_is.diffusion.coefficients import Coefficients
 from pymc_is.diffusion.forecasting import forecast_paths
 from pymc_is.diffusion.paths import Simulator, ends
 from pymc_is.diffusion.schedule import DRAWS, END, PATH
 from pymc_is.diffusion.series import Layout
 from pymc_is.diffusion.substep import compile_euler_step, compile_substep
+from pymc_is.diffusion.tape import EULER, MODIFIED
 from pymc_is.direct.weights import pareto_k
 
 _REPLICAS = 12
@@ -42,8 +43,8 @@ class DiffusionTerm(Term):
         self, model: Coefficients, bounds: NDArray, layout: Layout, settings: Settings, seed: int
     ) -> None:
         self.model, self.bounds, self.layout = model, _read_only(bounds), layout
-        forward, backward, height = compile_substep(model, bounds)
-        self.op = ValueGradOp(diffusion_loglik, 1, 1, (forward, backward))
+        rows, height = compile_substep(model, bounds)
+        self.op = ValueGradOp(diffusion_loglik, 1, 1, rows)
         self.settings = settings._replace(height=height)
         self.shared_settings = pytensor.shared(np.array(self.settings))
         self.seed = pytensor.shared(np.array(seed))
@@ -94,15 +95,15 @@ class DiffusionTerm(Term):
         return Health(settings.draws, run.health[:, 0], tails, strain, labels, problems)
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
-        if BRIDGES[self.settings.bridge] == "euler":
+        if self.settings.bridge == EULER:
             return None
         states = [{self.seed: np.array(new_seed(rng))} for _ in range(_REPLICAS)]
         return Replicas(states, 1 / (_REPLICAS - 1))
 
     def warm_up(self) -> State:
-        if BRIDGES[self.settings.bridge] == "euler":
+        if self.settings.bridge == EULER:
             return {}
-        cheap = self.settings._replace(bridge=0, substeps=2, draws=8, levels=1, antithetic=1)
+        cheap = self.settings._replace(bridge=MODIFIED, substeps=2, draws=8, levels=1, antithetic=1)
         return {self.shared_settings: np.array(cheap)}
 
     def size(self, value: NDArray, *inputs: NDArray) -> int:
@@ -169,11 +170,11 @@ class DiffusionTerm(Term):
         only: int | None = None,
     ) -> Sweep:
         table = self._schedule(data, settings)
-        forward, backward = (row.address for row in self.op.rows)
+        rows = tuple(row.address for row in self.op.rows)
         arrays = _read_only(data[0][table[:, PATH]]), *data[1:], self.bounds
         table = table if only is None else table[only : only + 1]
         options = _read_only(settings, np.int64), int(seed), table, gradient, True
-        return Sweep(*sweep(forward, backward, *arrays, *options))
+        return Sweep(*sweep(rows[:3], rows[3:], *arrays, *options))
 
     def _with_errors(
         self, data: tuple[NDArray, ...], rng: np.random.Generator | None, *, gradient: bool
@@ -181,12 +182,12 @@ class DiffusionTerm(Term):
         own, seed = self.settings, self.seed.get_value() if rng is None else new_seed(rng)
         half = (own.substeps + 1) // 2
         spare = own._replace(substeps=half, levels=own.levels + 1)
-        if BRIDGES[own.bridge] == "modified" and 2 * half == own.substeps:
+        if own.bridge == MODIFIED and 2 * half == own.substeps:
             # The finer grids of this sweep are the term's own, on the same random numbers.
             run = other = self._sweep(data, spare, seed, gradient=gradient)
         else:
             # The grid's error does not depend on the sampler, so the best one measures it.
-            best = spare._replace(bridge=0, draws=100, antithetic=1)
+            best = spare._replace(bridge=MODIFIED, draws=100, antithetic=1)
             run, other = (
                 self._sweep(data, own, seed),
                 self._sweep(data, best, seed, gradient=gradient),

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from pymc.pytensorf import constant_fold
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import CAReduce, Elemwise
@@ -60,6 +59,14 @@ def _sum_of_products(weights: NDArray, items: Sequence[TensorVariable]) -> Tenso
     return reduce(pt.add, terms) if terms else pt.constant(np.float64(0))
 
 
+def _inlined(op: OpFromGraph, inputs: list[Variable]) -> list[Variable]:
+    outer = dict(zip(op.inner_inputs, inputs, strict=True))
+    for node in toposort(op.inner_outputs):
+        copy = node.op.make_node(*(outer.get(x, x) for x in node.inputs))
+        outer.update(zip(node.outputs, copy.outputs, strict=True))
+    return [outer.get(x, x) for x in op.inner_outputs]
+
+
 class _Unroller:
     def __init__(self, what: str) -> None:
         self.what = what
@@ -81,8 +88,7 @@ class _Unroller:
                 picked = shape[node.op.i] if isinstance(node.op, Shape_i) else shape
                 self.rebuilt[node.outputs[0]] = pt.constant(picked)
             elif isinstance(node.op, OpFromGraph):
-                pairs = dict(zip(node.op.inner_inputs, inputs, strict=True))
-                inside = clone_replace(node.op.inner_outputs, pairs, rebuild_strict=False)
+                inside = _inlined(node.op, inputs)
                 self.walk(inside)
                 self.known.update(zip(node.outputs, map(self.elements, inside), strict=True))
             else:
@@ -123,6 +129,8 @@ class _Unroller:
             rows = np.moveaxis(array, list(axes), range(-len(axes), 0)).reshape(*kept, -1)
             combine = Elemwise(op.scalar_op)
             return _objects([reduce(combine, rows[at]) for at in np.ndindex(*kept)], kept)
+        if name == "ScalarFromTensor":
+            return self.elements(inputs[0])
         if name == "Dot":
             product = np.matmul(*map(self.elements, inputs))
             return product if isinstance(product, np.ndarray) else _objects([product], ())

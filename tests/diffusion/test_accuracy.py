@@ -1,0 +1,64 @@
+"""The reported errors against repeated simulation, and the problems that get a name."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import diffusions
+from scipy.special import logsumexp
+
+OU = {"a": 2.0, "b": -3.0, "s": 1.0}
+CIR = {"a": 1.0, "b": -0.5, "s": 1.0, "p": 0.5}
+
+
+@pytest.fixture(scope="module")
+def cir_path():
+    return diffusions.simulate_cir(np.random.default_rng(2), 100, 0.1, 1, -0.5, 1)
+
+
+@pytest.mark.parametrize("options", [{}, {"antithetic": False, "draws": 151, "extrapolate": False}])
+def test_the_simulation_error_matches_fresh_runs(gcir, cir_path, options):
+    model = gcir(cir_path, **options)
+    estimates = [model.estimate(CIR, seed) for seed in range(150)]
+    reported = np.sqrt(np.mean([estimate.se**2 for estimate in estimates]))
+    assert np.std([estimate.value for estimate in estimates]) == pytest.approx(reported, rel=0.2)
+
+
+@pytest.mark.parametrize("extrapolate", [False, True])
+def test_fresh_likelihoods_are_unbiased(ou, ou_path, extrapolate):
+    options = {"dt": 0.1, "substeps": 2, "extrapolate": extrapolate, "antithetic": False}
+    limit = ou(ou_path, draws=100_000, **options).estimate(OU).value
+    model, rng = ou(ou_path, draws=4, **options), np.random.default_rng(0)
+    arguments = model.arguments(OU)
+    logs = np.array([model.term.log_unbiased(*arguments, rng=rng) for _ in range(2_000)]) - limit
+    error = np.exp(logs).std() / np.sqrt(len(logs))
+    assert logs.mean() < -6 * error
+    assert abs(logsumexp(logs) - np.log(len(logs))) < 3 * error
+
+
+def test_threads_give_the_same_estimates(gcir, cir_path):
+    model = gcir(cir_path)
+    with ThreadPoolExecutor(2) as pool:
+        together = list(pool.map(lambda seed: model.estimate(CIR, seed), range(6)))
+    assert together == [model.estimate(CIR, seed) for seed in range(6)]
+    assert len(set(together)) == 6
+
+
+def test_problems_are_named(ou, ou_path):
+    assert ou(ou_path, dt=0.1).problems(OU) == []
+    assert ou(ou_path, dt=0.1, bridge="euler").problems(OU) == ["too few substeps"]
+    assert ou(ou_path, dt=0.1, substeps=1, extrapolate=False).problems(OU) == ["too few substeps"]
+    assert ou(ou_path, dt=0.1, bridge="pedersen", draws=20).problems(OU) == ["too few draws"]
+
+
+def test_the_worst_transition_comes_back_by_its_labels(gcir, cir_path):
+    dates = pd.period_range("2001-01", periods=101, freq="M")
+    table = pd.DataFrame({"z": cir_path + 3, "k": cir_path + 3}, index=dates)
+    table.loc["2005-03":, "k"] += 5
+    model = gcir(table)
+    health = model.term.diagnose(*model.arguments(CIR))
+    worst = np.argmax(health.strain)
+    assert health.labels[worst] == ("k", pd.Period("2005-03"))
+    assert np.isfinite(health.pareto_k[worst])
+    assert health.effective_draws.shape == (200,)

@@ -1,0 +1,69 @@
+"""Predictive paths and forecasts against exact laws."""
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+import pytest
+from oracles import diffusions
+from scipy import stats
+
+import pymc_is as pmi
+
+OU = {"a": 2.0, "b": -3.0, "s": 1.0}
+
+
+def forecast(probe, params, steps, **options):
+    options = {"draws": 20_000, "random_seed": 1} | options
+    return pmi.forecast(params, steps, model=probe.model, **options)
+
+
+def test_forecasts_start_from_each_paths_last_value(ou):
+    dates = pd.date_range("2020-01-01", periods=4, freq="MS")
+    table = pd.DataFrame({"z": [0, 1, 2, 3], "k": [0, -1, np.nan, np.nan]}, index=dates)
+    result = forecast(ou(table, dt=0.1), OU, 3)
+    assert list(result.path) == ["z", "k"]
+    assert list(result.indexes["time"].month) == [5, 6, 7]
+    lead = 0.1 * (np.arange(1, 4)[:, None] + [0, 2])
+    mean, sd = diffusions.ou_moments(np.array([3, -1]), lead, *OU.values())
+    np.testing.assert_allclose(result["mean"], mean, atol=0.012)
+    np.testing.assert_allclose(result["sd"], sd, rtol=0.02)
+    np.testing.assert_allclose(result["upper"], stats.norm.ppf(0.95, mean, sd), atol=0.025)
+
+
+def test_a_forecast_carries_the_clock_on(probe):
+    model = probe(lambda x, t: 3 * pt.sin(2 * t) - x, lambda x, t: 0.7, {}, [0, 1], times=[4, 4.1])
+    result = forecast(model, {}, 2, dt=[0.3, 1.0])
+    np.testing.assert_allclose(result.time, [4.4, 5.4])
+    mean, _ = diffusions.seasonal_ou_moments(1, 4.1, result.time, 3, 2, -1, 0.7)
+    np.testing.assert_allclose(result["mean"], mean, atol=0.015)
+    with pytest.raises(ValueError, match="dt has 3 entries"):
+        forecast(model, {}, 2, dt=[1, 1, 1])
+    with pytest.raises(ValueError, match="GB of memory"):
+        forecast(model, {}, 10**6, draws=10**9)
+
+
+def test_a_vector_forecast(probe):
+    matrix, root = np.array([[-1, 0.8], [-0.5, -2]]), np.array([[0, 0.9, 0.2], [0.6, 0.4, 0]])
+    model = probe(lambda x, t: matrix @ x, lambda x, t: root, {}, [[0, 0], [1, 2]], dt=0.3)
+    ends = forecast(model, {}, 1)["paths"].isel(time=0).transpose("component", "draw")
+    transition, covariance = diffusions.vector_ou_moments(0.3, matrix, root)
+    np.testing.assert_allclose(ends.mean("draw"), transition @ [1, 2], atol=0.015)
+    np.testing.assert_allclose(np.cov(ends), covariance, atol=0.005)
+
+
+def test_paths_stay_within_their_bounds_or_warn(gcir):
+    params, x = {"a": 0.2, "b": -0.5, "s": 1.0, "p": 0.5}, [0.1, 0.1]
+    result = forecast(gcir(x), params, 5)
+    assert result["paths"].min() >= 0
+    assert result["mean"][-1] == pytest.approx(0.4 - 0.3 * np.exp(-0.25), abs=0.006)
+    with pytest.warns(pmi.SimulationWarning, match="lower and upper"):
+        forecast(gcir(x, lower=None), params, 5)
+
+
+def test_a_predictive_path_has_exact_transitions(ou):
+    x = np.concatenate([[np.nan, 5.0], np.zeros(3_000)])
+    model = ou(x, dt=0.1)
+    path = model.term.draw(np.random.default_rng(0), x.shape, *model.arguments(OU)[1:])
+    np.testing.assert_array_equal(path[:2], x[:2])
+    mean, sd = diffusions.ou_moments(path[1:-1], 0.1, *OU.values())
+    assert stats.kstest((path[2:] - mean) / sd, "norm").pvalue > 0.01
