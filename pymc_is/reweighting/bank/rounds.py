@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from pymc_is.reweighting.bank.design import Design, Proposal
 
-_FEWEST_BLOCKS = 64
+_FEWEST_BLOCKS = 32
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,75 @@
+"""Moment conditions as an observed variable."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.checks import as_choice
+from pymc_is.core.variable import register
+from pymc_is.reweighting.bank.bank import Bank
+from pymc_is.reweighting.moments.data import read_data
+from pymc_is.reweighting.moments.term import MomentsTerm
+from pymc_is.reweighting.moments.weighting import make_weighting
+
+
+def Moments(
+    name: str,
+    population: Any,
+    bank: Bank,
+    *,
+    observed: Any,
+    instruments: Any = None,
+    estimator: str = "self-normalised",
+    dims: str | Sequence[str] | None = None,
+    model: pm.Model | None = None,
+) -> TensorVariable:
+    """Match observed outcomes to their expectations, reweighted from a bank of solved outcomes.
+
+    Fit it with `fit_msm` or `refine`. Under ``pm.sample`` it is a quasi-likelihood: one number for
+    all units, which cannot be used to compare models.
+
+    Parameters
+    ----------
+    name : str
+    population : distribution or list of distributions
+        The law of u, made with ``.dist()``, of shape (d,) or (units, d). Covariates go in its
+        parameters. The coordinates of a list are joined, and later ones may depend on earlier ones.
+    bank : Bank
+        Its function returns the outcomes at u: shaped like one row of ``observed`` if they depend
+        on u alone, or else like all of it.
+    observed : array_like
+        Shape (units,) or (units, outcomes). Units are independent. NaN is missing at random.
+    instruments : array_like, optional
+        Shape (units, q), each multiplied by every outcome's residual. No constant is added, and
+        the default is a constant alone. With shape (units, outcomes, moments), each moment is the
+        sum over outcomes of instrument times residual.
+    estimator : {"self-normalised", "plain"}
+        Whether each unit's weights are scaled to sum to one. The plain mean is noisier, but has no
+        bias, which suits a few draws for each of many units.
+    dims : str or sequence of str, optional
+    model : Model, optional
+
+    Examples
+    --------
+    A probit, whose outcome is a step function of u:
+
+    >>> bank = pmi.presolve(lambda u: u > 0, pm.Normal.dist(0, 2), draws=2_000)
+    >>> with pm.Model():
+    ...     beta = pm.Normal("beta", 0, 5, shape=X.shape[1])
+    ...     population = pm.Normal.dist((X @ beta)[:, None], 1)
+    ...     pmi.Moments("y", population=population, bank=bank, observed=y, instruments=X)
+    ...     fit = pmi.fit_msm()
+    """
+    model = pm.modelcontext(model)
+    if not isinstance(bank, Bank):
+        raise TypeError(
+            f"bank must come from presolve or load_bank, not be a {type(bank).__name__}"
+        )
+    normalised = as_choice(estimator, "estimator", ("self-normalised", "plain")) != "plain"
+    data = read_data(name, bank, observed, instruments)
+    weighting = make_weighting(population, bank, data, model)
+    term = MomentsTerm(weighting, normalised, data.labels)
+    inputs = [data.instruments, *weighting.inputs]
+    return register(name, term, inputs, data.observed, kind="Moments", dims=dims, model=model)

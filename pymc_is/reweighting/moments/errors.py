@@ -1,0 +1,132 @@
+"""The moments at one point, with their sampling and simulation errors (the paper's footnote 5)."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.direct.weights import effective_size, log_mean, normalise
+from pymc_is.reweighting.bank.bank import Bank
+from pymc_is.reweighting.moments.criterion import REDUNDANT
+from pymc_is.reweighting.moments.weighting import Weighting, rows_of
+from pymc_is.reweighting.tables import held
+
+# Entries of a block of units by outcomes by draws.
+_BLOCK = 2**18
+
+
+class Errors(NamedTuple):
+    """The mean moments ḡ, and how far they may be from zero at the true parameters."""
+
+    average: NDArray
+    #: The covariance of the units' own moments, over their number.
+    empirical: NDArray
+    #: The covariance of ḡ over banks, and over both banks and data.
+    simulation: NDArray
+    total: NDArray
+    #: What self-normalising adds to ḡ on average.
+    bias: NDArray
+    #: For each unit: its effective draws, the sum of its raw weights, and its error.
+    effective: NDArray
+    mass: NDArray
+    strain: NDArray
+
+
+def weight_blocks(
+    weighting: Weighting, inputs: Sequence[NDArray], units: int, normalised: bool
+) -> Iterator[tuple[range, NDArray, NDArray, NDArray]]:
+    """Yield some units with their log weights, their weights, and their outcomes."""
+    outcomes = held(weighting.outcomes)
+    step = max(_BLOCK // outcomes[0].size, 1)
+    for first in range(0, units, step):
+        rows = range(first, min(first + step, units))
+        log_w = weighting.log_weights(rows, inputs)
+        yield (
+            rows,
+            log_w,
+            normalise(log_w) if normalised else np.exp(log_w),
+            rows_of(outcomes, rows),
+        )
+
+
+def unit_moments(observed: NDArray, expected: NDArray, instruments: NDArray) -> NDArray:
+    """Return each unit's g_i. A missing outcome adds nothing."""
+    return np.einsum("ij,ijk->ik", np.nan_to_num(observed - expected), instruments)
+
+
+def expectations(
+    weighting: Weighting, inputs: Sequence[NDArray], units: int, normalised: bool
+) -> NDArray:
+    """Return each unit's expected outcomes."""
+    blocks = weight_blocks(weighting, inputs, units, normalised)
+    return np.concatenate([(f @ w[..., None])[..., 0] for _, _, w, f in blocks])
+
+
+def measure_errors(
+    weighting: Weighting,
+    observed: NDArray,
+    instruments: NDArray,
+    inputs: Sequence[NDArray],
+    normalised: bool,
+) -> Errors:
+    """Measure the errors from each draw's influence on the expected outcomes."""
+    (units, m, size), cells = instruments.shape, Cells(weighting.bank)
+    instruments = np.where(np.isnan(observed)[..., None], 0.0, instruments)
+    expected, excess = np.empty((units, m)), np.zeros((units, m))
+    effective, mass, strain = np.empty((3, units))
+    influence, own = np.zeros((size, cells.starts.size)), np.zeros((size, size))
+    for rows, log_w, w, f in weight_blocks(weighting, inputs, units, normalised):
+        at = slice(rows.start, rows.stop)
+        expected[at] = (f @ w[..., None])[..., 0]
+        parts = cells.contrast(w[:, None] * (f - expected[at, :, None] if normalised else f))
+        if normalised:
+            excess[at] = (parts @ cells.contrast(w)[..., None])[..., 0]
+        covs, z = parts @ parts.mT, instruments[at] / units
+        if weighting.bank.shared:
+            influence += z.reshape(-1, size).T @ parts.reshape(-1, parts.shape[-1])
+        else:
+            own += z.reshape(-1, size).T @ (covs @ z).reshape(-1, size)
+        effective[at], mass[at] = effective_size(log_w), np.exp(log_mean(log_w)[0]) * w.shape[1]
+        strain[at] = np.sqrt(np.trace(covs, axis1=1, axis2=2))
+    g = unit_moments(observed, expected, instruments)
+    empirical = np.atleast_2d(np.cov(g.T, bias=True)) / units
+    common = influence @ influence.T
+    bias = np.einsum("ij,ijk->k", excess, instruments) / units
+    # Errors that differ from unit to unit are in the empirical covariance already.
+    total = empirical + common
+    return Errors(g.mean(axis=0), empirical, common + own, total, bias, effective, mass, strain)
+
+
+class Cells:
+    """The bank's contrasts: a linear map of terms whose squares sum to their total's variance."""
+
+    def __init__(self, bank: Bank) -> None:
+        (self.starts, signs), self._sizes = bank.contrasts(), np.array(bank.sizes)
+        self._lengths = np.diff(self.starts, append=signs.size)
+        self._firsts = np.cumsum(self._sizes) - self._sizes
+        # Centring each round costs a degree of freedom.
+        self._signs = signs * np.sqrt(
+            self.starts.size / max(self.starts.size - self._sizes.size, 1)
+        )
+
+    def contrast(self, terms: NDArray) -> NDArray:
+        """Map (..., draws) to (..., cells)."""
+        return np.add.reduceat(self._centred(terms) * self._signs, self.starts, axis=-1)
+
+    def spread(self, factors: NDArray) -> NDArray:
+        """Map (..., cells) to (..., draws): the transpose of `contrast`."""
+        return self._centred(np.repeat(factors, self._lengths, axis=-1) * self._signs)
+
+    def _centred(self, terms: NDArray) -> NDArray:
+        means = np.add.reduceat(terms, self._firsts, axis=-1) / self._sizes
+        return terms - np.repeat(means, self._sizes, axis=-1)
+
+
+def whitener(cov: NDArray) -> NDArray:
+    """Return R with R cov R' = I, which has one row for each moment that is not redundant."""
+    scale = np.sqrt(np.diag(cov))
+    scale = np.where(scale > 0, scale, np.inf)
+    eigenvalues, vectors = np.linalg.eigh(cov / scale / scale[:, None])
+    kept = eigenvalues > REDUNDANT
+    return (vectors[:, kept] / np.sqrt(eigenvalues[kept])).T / scale

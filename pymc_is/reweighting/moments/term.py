@@ -1,0 +1,149 @@
+"""Reweighted moments behind the term protocol."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.term import Estimate, Health, Problem, Replicas, State, Term
+from pymc_is.direct.weights import pareto_k
+from pymc_is.reweighting.moments.errors import (
+    Cells,
+    Errors,
+    expectations,
+    measure_errors,
+    unit_moments,
+    weight_blocks,
+    whitener,
+)
+from pymc_is.reweighting.moments.weighting import Weighting
+from pymc_is.reweighting.tables import held
+
+_REPLICAS = 30
+# A replica moves each weight by up to about this share, twice over.
+_NUDGE = 0.2
+_FEWEST_EFFECTIVE = 10
+_FEWEST_FOR_TAILS = 200
+
+
+class MomentsTerm(Term):
+    """Its inputs are the instruments (units, outcomes, moments), then those of its weighting.
+
+    Attributes
+    ----------
+    weight
+        Empty, except while `fit_msm` holds the weighting matrix fixed.
+    """
+
+    independent = False
+
+    def __init__(self, weighting: Weighting, normalised: bool, labels: pd.Index | None) -> None:
+        self.weighting, self.bank = weighting, weighting.bank
+        self.normalised, self.labels = normalised, labels
+        self.weight = pytensor.shared(np.zeros((0, 0)), "moments_weight")
+
+    def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return self.weighting.op(*self._arguments(value, inputs, lambda shared: shared))
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
+        """Pick for each unit one of the bank's outcomes, in proportion to its weight."""
+        parts = []
+        for rows, _, w, f in weight_blocks(self.weighting, inputs[1:], shape[0], normalised=True):
+            below = np.cumsum(w[:, :-1], axis=1) < rng.random((len(rows), 1))
+            parts.append(f[np.arange(len(rows)), :, below.sum(axis=1)])
+        return np.concatenate(parts).reshape(shape)
+
+    def estimate(
+        self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None
+    ) -> Estimate:
+        if (total := self.log_unbiased(value, *inputs, rng=rng)) == -np.inf:
+            return Estimate(-np.inf, 0.0)
+        errors = self.errors(value, *inputs)
+        root = whitener(errors.empirical)
+        gap, noise = root @ errors.average, root @ errors.simulation @ root.T
+        shift = gap @ root @ errors.bias + np.trace(noise) / 2
+        return Estimate(total, float(np.sqrt(gap @ noise @ gap + np.sum(noise**2) / 2 + shift**2)))
+
+    def log_unbiased(
+        self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None
+    ) -> float:
+        return float(self.weighting.op.evaluate(*self._arguments(value, inputs, held))[0])
+
+    def average(self, value: NDArray, instruments: NDArray, *inputs: NDArray) -> NDArray:
+        """Return the mean moments ḡ."""
+        expected = expectations(self.weighting, inputs, len(value), self.normalised)
+        return unit_moments(_columns(value), expected, instruments).mean(axis=0)
+
+    def errors(self, value: NDArray, instruments: NDArray, *inputs: NDArray) -> Errors:
+        """Return ḡ with its errors."""
+        return measure_errors(self.weighting, _columns(value), instruments, inputs, self.normalised)
+
+    def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
+        errors, draws = self.errors(value, *inputs), sum(self.bank.sizes)
+        tails = np.full(len(value), np.nan)
+        if draws >= _FEWEST_FOR_TAILS:
+            ranks = np.linspace(0, len(value) - 1, 9).astype(int)
+            for i in np.argsort(errors.effective)[ranks]:
+                tails[i] = pareto_k(self.weighting.log_weights(range(i, i + 1), inputs[1:])[0])
+        known = self.labels is not None and len(self.labels) == len(value)
+        labels = self.labels if known else None
+        problems = list(self._problems(errors, tails[~np.isnan(tails)]))
+        remedy = f"grow the bank to about {{draws}} draws{'' if self.bank.shared else ' a unit'}"
+        remedy += " with pmi.refine(solves=...)"
+        return Health(draws, errors.effective, tails, errors.strain, labels, problems, remedy)
+
+    def replicas(self, rng: np.random.Generator) -> Replicas | None:
+        """Nudge the weights at random along the bank's contrasts."""
+        if held(self.weight).size:
+            # `fit_msm` has the exact variance.
+            return None
+        cells, offset = Cells(self.bank), held(self.weighting.offset)
+
+        def states() -> Iterator[State]:
+            for _ in range(_REPLICAS):
+                factors = rng.choice([-_NUDGE, _NUDGE], (len(offset), cells.starts.size))
+                yield {self.weighting.offset: offset + np.log1p(cells.spread(factors))}
+
+        return Replicas(states(), 1 / (_NUDGE**2 * (_REPLICAS - 1)))
+
+    def size(self, value: NDArray, *inputs: NDArray) -> int:
+        return len(value)
+
+    def _arguments(self, value: Any, inputs: Sequence[Any], read: Any) -> list[Any]:
+        weighting = self.weighting
+        own = weighting.arguments(inputs[1:], read(weighting.points))
+        tables = read(weighting.offset), read(weighting.outcomes)
+        data = _columns(value).astype("float64"), inputs[0]
+        return [*own, *tables, *data, read(self.weight), np.bool_(self.normalised)]
+
+    def _problems(self, errors: Errors, tails: NDArray) -> Iterator[Problem]:
+        units, shared = errors.effective.size, self.bank.shared
+        few = np.quantile(errors.effective, 0.05)
+        if shared and few < _FEWEST_EFFECTIVE:
+            yield Problem(
+                "a starved bank",
+                f"one unit in twenty has {few:.1f} effective draws or fewer; add draws where they "
+                "are needed, by pmi.refine",
+            )
+        noise = np.sqrt(np.mean(1 / np.maximum(errors.effective, 1)) / (1 if shared else units))
+        missing = 1 - errors.mass.mean()
+        if missing > 0.02 + 4 * noise or (tails.size and np.median(tails) > 0.7):
+            yield Problem(
+                "a proposal with tails too light",
+                "the population has weight where the bank has few draws or none (the weights "
+                f"average {1 - missing:.2f}); use a wider proposal, or pmi.refine",
+            )
+        if np.linalg.norm(whitener(errors.total) @ errors.bias) > 0.5:
+            yield Problem(
+                "bias from self-normalising",
+                "each unit has too few effective draws for so many units; add draws, or use "
+                'estimator="plain", which has no bias',
+            )
+
+
+def _columns(value: Any) -> Any:
+    return value[:, None] if value.ndim == 1 else value
