@@ -1,6 +1,20 @@
 import os
+import shutil
+
+import pytest
 
 # Test workers already fill the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# From a cold cache, PyMC 5 would spend most of the run in the C compiler. See `default_backend`.
+os.environ.setdefault("PYTENSOR_FLAGS", "cxx=")
+
+
+@pytest.fixture
+def default_backend():
+    """Give PyTensor its C compiler back, so that PyMC 5 runs as it does for users."""
+    import pytensor
+
+    with pytensor.config.change_flags(cxx=shutil.which("g++") or ""):
+        yield

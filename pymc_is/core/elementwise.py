@@ -17,7 +17,6 @@ from numpy.typing import ArrayLike, NDArray
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
@@ -26,7 +25,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
-from pymc_is.core.graphs import evaluate
+from pymc_is.core.graphs import evaluate, stabilise, without_c
 from pymc_is.core.jit import kernel
 from pymc_is.core.rowcode import Program, Step, compile_program
 from pymc_is.core.symbols import call_row
@@ -113,6 +112,7 @@ class RowFunction:
         Scalar expressions of both. They are simplified and stabilised as PyTensor would.
     """
 
+    @without_c()
     def __init__(
         self,
         lanes: Sequence[TensorVariable],
@@ -120,7 +120,7 @@ class RowFunction:
         outputs: Sequence[TensorVariable],
     ) -> None:
         graph = FunctionGraph([*lanes, *fixed], [pt.as_tensor(x) for x in outputs], clone=True)
-        rewrite_graph(graph, include=("canonicalize", "stabilize"))
+        stabilise(graph)
         registers = {variable: k for k, variable in enumerate(graph.inputs)}
 
         def operand(variable: TensorVariable) -> int | float:

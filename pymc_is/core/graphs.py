@@ -4,7 +4,8 @@ A term's work is in its kernel, and the graph round it is small. Compiling that 
 takes seconds and saves microseconds, so it is run by NumPy unless it is heavy itself.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile.mode import Mode
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.link.vm import VMLinker
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
@@ -23,16 +25,31 @@ from pytensor.tensor.elemwise import Elemwise
 _HEAVY = 2_000_000
 # An elementwise Op with no NumPy ufunc is a Python loop, about this many times slower.
 _LOOP_COST = 300
+# PyTensor 2.38 applies this rewrite for ever to a vector of zeros over a parameter.
+_LOOPING = ["local_zero_div"]
 _NOT_FOR_NUMPY = ["cxx_only", "numba", "jax", "fusion", "inplace", "BlasOpt", "local_ultra_fast"]
+
+
+@contextmanager
+def without_c() -> Iterator[None]:
+    """Build or rewrite graphs without PyTensor 2 calling a C compiler to fold each constant."""
+    with pytensor.config.change_flags(cxx=""):
+        yield
+
+
+def stabilise(graph: Any) -> Any:
+    """Simplify a tensor or a FunctionGraph, as PyMC does before it takes a gradient."""
+    return rewrite_graph(graph, include=("canonicalize", "stabilize"), exclude=_LOOPING)
 
 
 def _numpy_mode(*, rewrite: bool = True, keep_values: bool = False) -> Mode:
     query = RewriteDatabaseQuery(
-        include=["fast_run" if rewrite else "merge"], exclude=_NOT_FOR_NUMPY
+        include=["fast_run" if rewrite else "merge"], exclude=_NOT_FOR_NUMPY + _LOOPING
     )
     return Mode(VMLinker(use_cloop=False, c_thunks=False, allow_gc=not keep_values), query)
 
 
+@without_c()
 def evaluate(outputs: Sequence[TensorVariable]) -> list[NDArray]:
     """Return the present values of tensors that depend on constants and data alone."""
     function = pytensor.function([], list(outputs), mode=_numpy_mode(rewrite=False))
@@ -47,6 +64,7 @@ class Graph:
     parameter checks give -inf. Not for use by two threads at once.
     """
 
+    @without_c()
     def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
         self._inputs, self._outputs = list(inputs), list(outputs)
         self._function = self._compile(_numpy_mode(keep_values=True))

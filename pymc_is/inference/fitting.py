@@ -8,7 +8,7 @@ import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_choice, as_count
-from pymc_is.core.term import in_state
+from pymc_is.core.term import State, in_state
 from pymc_is.inference.ascent import climb, measure_information, position
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective, Target
@@ -89,8 +89,7 @@ def _fit(
 
 def search(objective: Objective, start: NDArray, *, max_steps: int = 1_000) -> Optimum:
     """Maximise from anywhere: first on the terms' cheap approximations, then on the terms."""
-    transformed = objective.parameters.transformed
-    state = {key: value for b in objective.terms for key, value in b.term.warm_up().items()}
+    transformed, state = objective.parameters.transformed, _warm_up(objective)
     if state and start.size:
         with in_state(state), np.errstate(all="ignore"):
             at = position(objective, start)
@@ -99,8 +98,21 @@ def search(objective: Objective, start: NDArray, *, max_steps: int = 1_000) -> O
                 steps = min(max_steps, 100)
                 at = climb(objective, at, transformed, rough, tolerance=1e-3, steps=steps)
         if at.value > -np.inf and objective(at.x)[0] > -np.inf:
-            return maximise(objective, at.x, transformed, max_steps=max_steps)
+            start = at.x
     return maximise(objective, possible_start(objective, start), transformed, max_steps=max_steps)
+
+
+def approach(objective: Objective) -> tuple[NDArray, NDArray]:
+    """Return the mode and information of the terms' cheap approximations, to centre a proposal."""
+    parameters = objective.parameters
+    with in_state(_warm_up(objective)):
+        start = possible_start(objective, parameters.start)
+        optimum = maximise(objective, start, parameters.transformed, max_steps=300)
+    return optimum.x, optimum.information
+
+
+def _warm_up(objective: Objective) -> State:
+    return {key: value for bound in objective.terms for key, value in bound.term.warm_up().items()}
 
 
 def possible_start(objective: Objective, start: NDArray) -> NDArray[np.float64]:

@@ -12,7 +12,7 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 
 from pymc_is.core.checks import Seed, as_array, as_rng
-from pymc_is.core.graphs import Graph, evaluate
+from pymc_is.core.graphs import Graph, evaluate, without_c
 from pymc_is.core.term import Estimate
 from pymc_is.core.variable import find_terms, observed_variables, own_potentials
 from pymc_is.inference.parameters import check_names
@@ -37,6 +37,7 @@ class Point(NamedTuple):
 class Likelihood:
     """A model's likelihood, compiled once for many calls, from any thread."""
 
+    @without_c()
     def __init__(self, model: pm.Model) -> None:
         self.model, self.terms = model, find_terms(model)
         names = {bound.name for bound in self.terms}

@@ -8,10 +8,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.graphs import Graph
+from pymc_is.core.graphs import Graph, stabilise, without_c
 from pymc_is.core.variable import find_terms, observed_variables
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.parameters import Parameters, flatten
@@ -26,6 +25,7 @@ class Objective:
     Potentials count as likelihood, as they do in PyMC's ``datalogp``.
     """
 
+    @without_c()
     def __init__(
         self, model: pm.Model, target: Target = "ml", initvals: Mapping[Any, Any] | None = None
     ) -> None:
@@ -36,7 +36,7 @@ class Objective:
         if target == "ml" and not data:
             raise ValueError("the model has no observed variable, so it has no likelihood")
         everything = data if target == "ml" else model.free_RVs + data
-        value = rewrite_pregrad(model.logp(everything, jacobian=target == "posterior"))
+        value = stabilise(model.logp(everything, jacobian=target == "posterior"))
         inputs = self.parameters.value_vars
         gradients = pt.grad(value, inputs, disconnected_inputs="ignore") if inputs else []
         if target == "ml":

@@ -13,7 +13,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array
-from pymc_is.core.graphs import Graph
+from pymc_is.core.graphs import Graph, without_c
 
 #: The most parameters in a fit, whose Hessian is dense and costs two gradients for each.
 MOST_PARAMETERS = 2_000
@@ -32,6 +32,7 @@ class Parameters:
         The free variables' names.
     """
 
+    @without_c()
     def __init__(self, model: pm.Model, initvals: Mapping[Any, Any] | None = None) -> None:
         self.model = model
         self.names = [rv.name for rv in model.free_RVs]

@@ -1,7 +1,5 @@
 """From an optimum on the unconstrained scale to a `Fit` on the natural one."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -13,7 +11,7 @@ from pymc_is.inference.fit import Fit, Laplace
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum
 from pymc_is.inference.parameters import element_labels, unflatten
-from pymc_is.inference.simulation import error_problems, error_share, shifts
+from pymc_is.inference.simulation import error_problems, error_share, in_term, shifts
 
 
 def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = None) -> Fit:
@@ -45,7 +43,7 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
     for bound, arguments, error in zip(objective.terms, point.arguments, errors, strict=True):
         health = bound.term.diagnose(*arguments)
         found = health.problems + error_problems(health, error_share(error, se)[:free], labels)
-        problems += [replace(p, advice=f"in {bound.name!r}, {p.advice}") for p in found]
+        problems += in_term(bound.name, found)
         n_obs += bound.term.size(*arguments)
     estimate = objective.likelihood(params)
     names = pd.Index(labels[:free])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_is.core.graphs import Graph
+from pymc_is.core.graphs import Graph, without_c
 from pymc_is.core.variable import observed_variables
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum
@@ -19,6 +19,7 @@ _STEP = 1e-3
 class Sandwich:
     """Built before a fit, so that bad ``clusters`` cost no search."""
 
+    @without_c()
     def __init__(self, objective: Objective, clusters: Any, x: NDArray) -> None:
         dependent = [bound.name for bound in objective.terms if not bound.term.independent]
         if dependent:

@@ -58,3 +58,10 @@ def error_problems(health: Health, share: NDArray, labels: Sequence[str]) -> lis
         f"error; {remedy}"
     )
     return [Problem("too few draws", advice)]
+
+
+def in_term(name: str, problems: list[Problem]) -> list[Problem]:
+    """Say which term has the problems, naming each problem once."""
+    first = {problem.name: problem for problem in reversed(problems)}
+    names = dict.fromkeys(problem.name for problem in problems)
+    return [Problem(key, f"in {name!r}, {first[key].advice}") for key in names]

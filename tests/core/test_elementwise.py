@@ -38,7 +38,7 @@ CASES = {
         lambda x, y: stats.binom.logpmf(y, 4, special.expit(x)),
     ),
     "gamma shape": (
-        lambda s: pm.logp(pm.Gamma.dist(pt.exp(s), 2.0), Y + 1),
+        lambda s: pm.logp(pm.Gamma.dist(pt.exp(s), np.array(2.0)), Y + 1),
         lambda x, y: stats.gamma.logpdf(y + 1, np.exp(x), scale=0.5),
     ),
     "powers": (

@@ -1,0 +1,226 @@
+"""Whether a result's simulation can be trusted, and what to change if not."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from arviz_stats.base import array_stats
+from numpy.typing import NDArray
+
+from pymc_is.core.idata import groups_of
+from pymc_is.core.term import Health, Problem
+from pymc_is.core.variable import BoundTerm
+from pymc_is.direct import weights
+from pymc_is.direct.importance import weight_problems
+from pymc_is.inference.fit import Fit
+from pymc_is.inference.likelihood import Likelihood
+from pymc_is.inference.objective import Objective
+from pymc_is.inference.parameters import element_labels, flatten
+from pymc_is.inference.points import model_of, parameter_draws
+from pymc_is.inference.simulation import error_problems, error_share, in_term, shifts
+
+BETTER_PROPOSAL = "raise the terms' draws, reparameterise, or use pm.sample and then pmi.correct"
+MORE_DRAWS = "sample again with more draws in the model's terms"
+# Terms are examined at this many posterior draws, and a problem counts if a quarter show it.
+_EXAMINED = 12
+_WORST = 5
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Diagnosis:
+    """The result of `diagnose`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each term. For a posterior the figures are medians over some of its draws, and
+        ``loglik_se_min`` and ``loglik_se_max`` give the range of the log-likelihood's error.
+    parameters : DataFrame
+        A row for each parameter, with its numerical errors.
+    worst : DataFrame
+        Each term's units or time points with the largest shares of its simulation error.
+    effective_draws : dict of Series
+        For each term, the effective draws of each of its sets of weights.
+    problems : tuple
+        Each with a ``name`` and ``advice``, worst first.
+    """
+
+    table: pd.DataFrame
+    parameters: pd.DataFrame
+    worst: pd.DataFrame
+    effective_draws: dict[str, pd.Series]
+    problems: tuple[Problem, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether no problem was found."""
+        return not self.problems
+
+    @property
+    def advice(self) -> str:
+        """One sentence on what to do first."""
+        return "The simulation can be trusted." if self.ok else f"{self.problems[0]}."
+
+    def __repr__(self) -> str:
+        tables = [table for table in (self.table.T, self.parameters, self.worst) if table.size]
+        blocks = [table.to_string(float_format="{:.4g}".format, max_rows=40) for table in tables]
+        return "\n\n".join(
+            [*blocks, "\n".join([self.advice, *(f"{p}." for p in self.problems[1:])])]
+        )
+
+
+def diagnose(result: Any, *, model: pm.Model | None = None) -> Diagnosis:
+    """Say whether the simulation behind a fit or a posterior can be trusted.
+
+    Parameters
+    ----------
+    result : Fit or ArviZ data
+        From any fit, ``pm.sample``, `sample_importance` or `correct`.
+    model : Model, optional
+        By default a fit's own model, or the one in context.
+    """
+    if isinstance(result, Fit):
+        return _diagnose_fit(result, model or result.model)
+    groups = groups_of(result)
+    if "posterior" not in groups:
+        raise TypeError(f"result must be a Fit or a posterior, not {type(result).__name__}")
+    objective = Objective(model_of(result, model), "posterior")
+    points = parameter_draws(result, objective.likelihood, 400)
+    vectors = np.array([objective.parameters.vector(point) for point in points])
+    weighted = groups.get("importance", groups.get("correction"))
+    problems, errors, healths = _examine(objective, vectors, refreshed=weighted is not None)
+    parameters = _posterior_table(groups, points[0], objective.model)
+    parameters["simulation_se"] = errors
+    if weighted is not None:
+        mend = BETTER_PROPOSAL if "importance" in groups else MORE_DRAWS
+        problems += weight_problems(weighted["log_weight"].values.ravel(), mend)
+    return _assemble(objective.terms, healths, parameters, problems)
+
+
+def term_problems(objective: Objective, vectors: NDArray) -> list[Problem]:
+    """Return what fresh estimates leave wrong with the terms, over a posterior's vectors."""
+    return _examine(objective, vectors, refreshed=True)[0]
+
+
+_Reading = tuple[Health, float, float]
+
+
+def _read(likelihood: Likelihood, params: dict[str, Any]) -> list[_Reading]:
+    """Return each term's health, simulation error and discretisation error at a point."""
+    readings = []
+    for bound, arguments in zip(likelihood.terms, likelihood.at(params).arguments, strict=True):
+        estimate = bound.term.estimate(*arguments)
+        readings.append(
+            (bound.term.diagnose(*arguments), estimate.se, estimate.discretisation_error)
+        )
+    return readings
+
+
+def _diagnose_fit(fit: Fit, model: pm.Model | None) -> Diagnosis:
+    parameters = fit.summary().drop(columns="on_boundary").loc[fit.cov.index]
+    parameters["nse/se"] = parameters["simulation_se"] / parameters["se"]
+    if model is None:
+        return _assemble([], [], parameters, list(fit.problems))
+    likelihood = Likelihood(model)
+    readings = _read(likelihood, likelihood.checked(fit.params, "params"))
+    return _assemble(likelihood.terms, [[r] for r in readings], parameters, list(fit.problems))
+
+
+def _examine(
+    objective: Objective, vectors: NDArray, *, refreshed: bool
+) -> tuple[list[Problem], NDArray, list[list[_Reading]]]:
+    """Return a posterior's problems, its means' simulation errors, and each term's readings."""
+    parameters = objective.parameters
+    vectors = vectors[np.isfinite(vectors).all(axis=1)]
+    if len(vectors) < 2:
+        raise ValueError("the posterior needs at least two draws inside the parameters' ranges")
+    chosen = np.linspace(0, len(vectors) - 1, min(_EXAMINED, len(vectors))).astype(int)
+    by_point = [_read(objective.likelihood, parameters.natural(x)) for x in vectors[chosen]]
+    by_term = [list(readings) for readings in zip(*by_point, strict=True)]
+
+    centre, cov = np.median(vectors, axis=0), np.atleast_2d(np.cov(vectors.T))
+    params = {name: parameters.natural(centre)[name] for name in parameters.names}
+    labels = element_labels(params, objective.model)
+    jacobian = parameters.jacobian(centre, 1e-3 * np.sqrt(np.diag(cov)) + 1e-12)[: len(labels)]
+    sd = np.sqrt(np.diag(jacobian @ cov @ jacobian.T))
+    problems, squares = [], np.zeros(len(labels))
+    for bound, readings, root in zip(
+        objective.terms, by_term, shifts(objective, centre, cov), strict=True
+    ):
+        if refreshed and bound.term.unbiased:
+            continue
+        error = np.linalg.norm(jacobian @ root, axis=1)
+        squares += error**2
+        found = _recurring([health for health, *_ in readings])
+        found += error_problems(readings[0][0], error_share(error, sd), labels)
+        problems += in_term(bound.name, found)
+    return problems, np.sqrt(squares), by_term
+
+
+def _recurring(healths: list[Health]) -> list[Problem]:
+    latest = {problem.name: problem for health in healths for problem in health.problems}
+    counts = Counter(name for health in healths for name in {p.name for p in health.problems})
+    return [problem for name, problem in latest.items() if counts[name] >= len(healths) / 4]
+
+
+def _posterior_table(
+    groups: dict[str, xr.Dataset], like: dict[str, NDArray], model: pm.Model
+) -> pd.DataFrame:
+    """Geweke's NSE and RNE of each mean: from the weights if there are any, else from the chains."""
+    if "importance" in groups:
+        sample = groups["importance"]
+        count = sample.sizes["proposal"]
+        values = np.hstack([sample[name].values.reshape(count, -1) for name in like])
+        mean, sd, nse = weights.moments(sample["log_weight"].values, values)
+    else:
+        sample = groups["posterior"].transpose("chain", "draw", ...)
+        shape = sample.sizes["chain"], sample.sizes["draw"], -1
+        values = np.concatenate([sample[name].values.reshape(shape) for name in like], axis=2)
+        count, mean, sd = shape[0] * shape[1], values.mean(axis=(0, 1)), values.std(axis=(0, 1))
+        nse = sd / np.sqrt(array_stats.ess(values, chain_axis=0, draw_axis=1, method="mean"))
+    with np.errstate(invalid="ignore"):
+        columns = {"mean": mean, "sd": sd, "nse": nse, "rne": (sd / nse) ** 2 / count}
+    return pd.DataFrame(columns, index=element_labels(like, model))
+
+
+def _assemble(
+    terms: list[BoundTerm],
+    by_term: list[list[_Reading]],
+    parameters: pd.DataFrame,
+    problems: list[Problem],
+) -> Diagnosis:
+    rows, worst, effective = {}, [], {}
+    for bound, readings in zip(terms, by_term, strict=True):
+        figures = pd.DataFrame([_figures(*reading) for reading in readings])
+        rows[bound.name] = figures.median().to_dict() | {
+            "loglik_se_min": figures["loglik_se"].min(),
+            "loglik_se_max": figures["loglik_se"].max(),
+        }
+        healths = [health for health, *_ in readings]
+        strain = pd.Series(np.mean([h.strain for h in healths], axis=0), healths[0].labels)
+        shares = (strain / (strain.sum() or 1.0)).nlargest(_WORST)
+        worst += [(bound.name, at, share) for at, share in shares.items() if share > 0]
+        draws = np.median([np.ravel(h.effective_draws) for h in healths], axis=0)
+        effective[bound.name] = pd.Series(
+            draws, strain.index if draws.size == strain.size else None
+        )
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("term")
+    places = pd.DataFrame(worst, columns=["term", "at", "share"])
+    return Diagnosis(table, parameters, places, effective, tuple(problems))
+
+
+def _figures(health: Health, se: float, discretisation_error: float) -> dict[str, float]:
+    effective = pd.Series(flatten([health.effective_draws]))
+    return {
+        "draws": health.draws,
+        "effective_draws": effective.median(),
+        "effective_draws_min": effective.min(),
+        "rne": effective.median() / health.draws if health.draws else np.nan,
+        "pareto_k": pd.Series(flatten([health.pareto_k])).max(),
+        "discretisation_error": discretisation_error,
+        "loglik_se": se,
+    }

@@ -1,0 +1,170 @@
+"""The posterior without MCMC: importance sampling over the parameters.
+
+Each draw's weight uses a fresh likelihood estimate. If that is unbiased, the weighted draws target
+the exact posterior and the mean weight is the exact evidence, however noisy the estimate.
+"""
+
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+
+from pymc_is.core.checks import Seed, as_count, as_rng, check_size
+from pymc_is.core.errors import warn
+from pymc_is.core.graphs import Graph, without_c
+from pymc_is.core.idata import labelled, make_idata, posterior_groups
+from pymc_is.core.variable import observed_variables, own_potentials
+from pymc_is.direct import weights
+from pymc_is.direct.importance import weight_problems
+from pymc_is.inference.ascent import whitening
+from pymc_is.inference.diagnosis import BETTER_PROPOSAL, term_problems
+from pymc_is.inference.fitting import approach
+from pymc_is.inference.objective import Objective
+from pymc_is.inference.parallel import as_cores, map_seeded
+from pymc_is.inference.parameters import flatten
+from pymc_is.inference.proposal import Proposal, adapt
+
+#: Importance sampling over more parameters than this has no hope.
+MOST_PARAMETERS = 100
+_MOST_ROUNDS = 8
+# Adaptation stops at this share of effective draws.
+_GOOD_ENOUGH = 0.55
+
+
+class _Posterior:
+    """The log posterior of the unconstrained vector, with fresh likelihood estimates."""
+
+    @without_c()
+    def __init__(self, objective: Objective) -> None:
+        model, self._terms = objective.model, objective.terms
+        names = {bound.name for bound in self._terms}
+        plain = [rv for rv in observed_variables(model) if rv.name not in names]
+        exact = model.logp(model.free_RVs + plain + own_potentials(model))
+        kept = model.free_RVs + model.deterministics
+        others = kept + [x for bound in self._terms for x in bound.arguments]
+        outputs = [pt.as_tensor(exact), *model.replace_rvs_by_values(others)]
+        self._graph = Graph(objective.parameters.value_vars, outputs)
+        self._split, self._lock = objective.parameters.split, threading.Lock()
+        self.names = [variable.name for variable in kept]
+
+    def __call__(self, x: NDArray, rng: np.random.Generator) -> tuple[float, list[NDArray]]:
+        """Return the log density, and the values of `names`."""
+        with self._lock:
+            exact, *rest = self._graph(*self._split(x))
+        total, flat = float(exact), iter(rest[len(self.names) :])
+        for bound in self._terms:
+            if total > -np.inf:
+                total += bound.term.log_unbiased(*[next(flat) for _ in bound.arguments], rng=rng)
+        # NaN is overflow, far out in the proposal's tails.
+        return (total if total < np.inf else -np.inf), rest[: len(self.names)]
+
+
+def sample_importance(
+    draws: int = 2_000,
+    *,
+    model: pm.Model | None = None,
+    initvals: Mapping[Any, Any] | None = None,
+    cores: int | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Any:
+    """Sample a posterior of up to a few dozen parameters by importance sampling.
+
+    The proposal starts from the Laplace approximation, and is adapted on pilot draws that are then
+    dropped. It explores one mode.
+
+    Parameters
+    ----------
+    draws : int
+        How many draws to weight, and to return.
+    model : Model, optional
+    initvals : dict, optional
+        Where the search for the mode starts.
+    cores : int, optional
+        By default all. The result does not depend on it.
+    random_seed : int or Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    InferenceData or DataTree
+        ``posterior`` is a resample in which repeats are adjacent, so that ArviZ's effective sizes
+        see them. The group ``importance`` has the weighted draws and their ``log_weight``.
+        ``attrs`` has ``log_evidence``, ``log_evidence_se``, ``effective_size``, ``pareto_k``, and
+        ``exact``, which says whether every term had a fresh unbiased estimate.
+
+    Warns
+    -----
+    SimulationWarning
+        If the weights cannot be trusted, or a term that is not exact finds fault with itself.
+    """
+    model, rng = pm.modelcontext(model), as_rng(random_seed)
+    draws, cores = as_count(draws, "draws", least=25), as_cores(cores)
+    objective = Objective(model, "posterior", initvals)
+    parameters = objective.parameters
+    size = parameters.start.size
+    if not 0 < size <= MOST_PARAMETERS:
+        raise ValueError(
+            f"sample_importance takes 1 to {MOST_PARAMETERS} parameters, and the model has "
+            f"{size}: use {'pm.sample' if size else 'loglik'}"
+        )
+    width = flatten(parameters.natural(parameters.start).values()).size
+    check_size(draws * (32.0 * width + 1_000), f"draws={draws:,}", "ask for fewer")
+    mode, information = approach(objective)
+    basis, posterior = whitening(information, parameters.transformed), _Posterior(objective)
+
+    def weigh(points: NDArray, label: str) -> tuple[NDArray, list[list[NDArray]]]:
+        vectors = list(mode + points @ basis.T)
+        results = map_seeded(
+            posterior, vectors, rng, cores=cores, label=label, progressbar=progressbar
+        )
+        log_density = np.array([result[0] for result in results]) + np.linalg.slogdet(basis)[1]
+        if np.isneginf(log_density).all():
+            raise ValueError("the posterior is zero at every draw near its mode: use pm.sample")
+        return log_density, [result[1] for result in results]
+
+    proposal = _adapted(lambda points: weigh(points, "Adapting")[0], size, draws, rng)
+    points = proposal.draw(draws, rng)
+    log_density, rows = weigh(points, "Sampling")
+    log_weights = log_density - proposal.log_density(points)
+    values = dict(zip(posterior.names, map(np.array, zip(*rows, strict=True)), strict=True))
+
+    chosen = weights.resample(log_weights, draws, rng)
+    groups = posterior_groups({name: value[chosen] for name, value in values.items()}, model)
+    groups["importance"] = labelled({**values, "log_weight": log_weights}, ("proposal",), model)
+    evidence, error = weights.log_mean(log_weights)
+    attrs = {
+        "log_evidence": float(evidence),
+        "log_evidence_se": float(error),
+        "effective_size": float(weights.effective_size(log_weights)),
+        "pareto_k": float(weights.pareto_k(log_weights)),
+        "exact": int(all(bound.term.unbiased for bound in objective.terms)),
+    }
+    problems = weight_problems(log_weights, BETTER_PROPOSAL)
+    if not attrs["exact"]:
+        problems += term_problems(objective, mode + points[chosen] @ basis.T)
+    for problem in problems:
+        warn(str(problem))
+    return make_idata(groups, attrs)
+
+
+def _adapted(log_density: Any, size: int, draws: int, rng: np.random.Generator) -> Proposal:
+    """Refit the proposal to all pilot draws so far, weighted by the mixture of their proposals."""
+    count = max(150 + 2 * size**2, 30 * size, min(draws // 10, 2_000))
+    proposals, points, targets = [Proposal.standard(size)], np.empty((0, size)), np.empty(0)
+    best, stalls = 0.0, 0
+    for _ in range(_MOST_ROUNDS):
+        fresh = proposals[-1].draw(count, rng)
+        points, targets = np.vstack([points, fresh]), np.append(targets, log_density(fresh))
+        densities = np.array([proposal.log_density(points) for proposal in proposals])
+        share = weights.effective_size((targets - densities[-1])[-count:]) / count
+        proposals.append(adapt(points, targets - np.logaddexp.reduce(densities), rng))
+        stalls += share < 1.1 * best
+        best = max(best, float(share))
+        if share > _GOOD_ENOUGH or stalls == 3:
+            break
+    return proposals[-1]

@@ -1,0 +1,104 @@
+"""The proposal of `sample_importance`: a mixture of multivariate t laws, fitted to weighted draws."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special, stats
+
+from pymc_is.direct import weights
+
+# Every proposal gives this share to one wide component with few degrees of freedom. Its tails are
+# polynomial, and a posterior's on the unconstrained scale are seldom heavier than exponential.
+_GUARD_SHARE, _GUARD_DF, _GUARD_WIDTH = 0.1, 3.0, 1.5
+_MOST_COMPONENTS = 5
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A mixture of t laws. The last component is the guard."""
+
+    shares: NDArray[np.float64]
+    centres: NDArray[np.float64]
+    scales: NDArray[np.float64]
+    dfs: NDArray[np.float64]
+
+    @classmethod
+    def guarded(cls, shares: NDArray, centres: NDArray, scales: NDArray) -> "Proposal":
+        centre = shares @ centres
+        gaps = centres - centre
+        spread = np.tensordot(shares, scales, 1) + (shares * gaps.T) @ gaps
+        return cls(
+            np.append((1 - _GUARD_SHARE) * shares, _GUARD_SHARE),
+            np.vstack([centres, centre]),
+            np.concatenate([scales, [_GUARD_WIDTH**2 * spread]]),
+            np.append(np.full(shares.size, _df(centre.size)), _GUARD_DF),
+        )
+
+    @classmethod
+    def standard(cls, size: int) -> "Proposal":
+        """The proposal for a posterior that its Laplace approximation has made standard normal."""
+        return cls.guarded(np.ones(1), np.zeros((1, size)), np.eye(size)[None])
+
+    def draw(self, count: int, rng: np.random.Generator) -> NDArray[np.float64]:
+        which = rng.choice(self.shares.size, count, p=self.shares)
+        stretch = np.sqrt(self.dfs[which] / rng.chisquare(self.dfs[which]))
+        points = stretch[:, None] * rng.normal(size=(count, self.centres.shape[1]))
+        for k, root in enumerate(np.linalg.cholesky(self.scales)):
+            points[which == k] = self.centres[k] + points[which == k] @ root.T
+        return points
+
+    def log_density(self, points: NDArray) -> NDArray[np.float64]:
+        parts = _log_parts(points, self.shares, self.centres, self.scales, self.dfs)
+        return special.logsumexp(parts, axis=0)
+
+
+def adapt(points: NDArray, log_weights: NDArray, rng: np.random.Generator) -> Proposal:
+    """Fit a proposal to weighted draws, with as many components as they can support."""
+    size = points.shape[1]
+    # Flatten the weights until enough draws count, so that one lucky draw cannot take over.
+    while weights.effective_size(log_weights) < min(
+        10 + 5 * size, np.isfinite(log_weights).sum() / 2
+    ):
+        log_weights = 0.8 * log_weights
+    mass, effective = weights.normalise(log_weights), float(weights.effective_size(log_weights))
+    unknowns = 1 + size * (size + 3) / 2
+    most = int(np.clip(effective / (5 * unknowns), 1, _MOST_COMPONENTS))
+    fits = [_fit_mixture(points, mass, effective, count, rng) for count in range(1, most + 1)]
+    scores = [
+        effective * (mass @ fit.log_density(points)) - unknowns * fit.shares.size for fit in fits
+    ]
+    return fits[int(np.argmax(scores))]
+
+
+def _df(size: int) -> float:
+    """A t law's radius is too variable in many dimensions, unless its df grow with them."""
+    return 6.0 + 2.0 * size
+
+
+def _log_parts(
+    points: NDArray, shares: NDArray, centres: NDArray, scales: NDArray, dfs: NDArray
+) -> NDArray[np.float64]:
+    laws = map(stats.multivariate_t, centres, scales, dfs)
+    return np.log(shares)[:, None] + np.array([np.ravel(law.logpdf(points)) for law in laws])
+
+
+def _fit_mixture(
+    points: NDArray, mass: NDArray, effective: float, count: int, rng: np.random.Generator
+) -> Proposal:
+    """Weighted EM, with each scale matrix shrunk towards the Laplace approximation's."""
+    size = points.shape[1]
+    anchors = points[rng.choice(len(points), count, p=mass)]
+    belonging = special.softmax(-0.5 * np.square(points - anchors[:, None]).sum(axis=2), axis=0)
+    for _ in range(1 if count == 1 else 25):
+        held = belonging * mass + 1e-300
+        shares = held.sum(axis=1)
+        centres = held @ points / shares[:, None]
+        scales = np.empty((count, size, size))
+        for k, gaps in enumerate(points - centres[:, None]):
+            scatter = (held[k] * gaps.T) @ gaps / shares[k]
+            shrink = (size + 1) / (size + 1 + effective * shares[k])
+            scales[k] = (1 - shrink) * scatter + shrink * np.eye(size)
+        parts = _log_parts(points, shares, centres, scales, np.full(count, _df(size)))
+        belonging = special.softmax(parts, axis=0)
+    return Proposal.guarded(shares / shares.sum(), centres, scales)

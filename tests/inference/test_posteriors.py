@@ -1,0 +1,101 @@
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from oracles.toy_term import Toy
+from scipy import special, stats
+
+import pymc_is as pmi
+from pymc_is.core.idata import make_idata, posterior_groups
+from pymc_is.direct import weights
+from pymc_is.inference.likelihood import Likelihood
+
+Y = np.random.default_rng(1).normal(1, 1.5, 12)
+MU, SIGMA = np.meshgrid(np.linspace(-4, 5, 451), np.arange(0.005, 6, 0.01))
+LOG_PRIOR = stats.norm.logpdf(MU, 0, 2) + stats.halfnorm.logpdf(SIGMA)
+LOG_GRID = LOG_PRIOR + stats.norm.logpdf(Y[:, None, None], MU, np.hypot(1, SIGMA)).sum(axis=0)
+MEAN, SD, _ = weights.moments(LOG_GRID.ravel(), np.column_stack([MU.ravel(), SIGMA.ravel()]))
+
+
+def toy(draws, seed=1):
+    with pm.Model() as model:
+        mu, sigma = pm.Normal("mu", 0, 2), pm.HalfNormal("sigma")
+        pm.Deterministic("variance", sigma**2)
+        Toy("y", mu, sigma, Y, draws, seed)
+    return model
+
+
+@pytest.fixture(scope="module")
+def sampled():
+    model = toy(12)
+    return model, pmi.sample_importance(6_000, model=model, random_seed=1, progressbar=False)
+
+
+def test_a_noisy_likelihood_gives_the_exact_posterior_and_evidence(sampled):
+    model, idata = sampled
+    evidence = special.logsumexp(LOG_GRID) + np.log(0.02 * 0.01)
+    assert abs(idata.attrs["log_evidence"] - evidence) < 3 * idata.attrs["log_evidence_se"] < 0.1
+    report = pmi.diagnose(idata, model=model)
+    assert report.ok
+    assert np.all(abs(report.parameters["mean"] - MEAN) < 3 * report.parameters["nse"])
+    np.testing.assert_allclose(az.summary(idata, round_to=4)["sd"][["mu", "sigma"]], SD, rtol=0.06)
+    np.testing.assert_allclose(idata.posterior["variance"], idata.posterior["sigma"] ** 2)
+
+
+def test_arviz_sees_the_repeats(sampled):
+    idata = sampled[1]
+    assert 0.5 < float(az.ess(idata)["mu"]) / idata.attrs["effective_size"] < 1.25
+
+
+def test_cores_do_not_change_the_result():
+    options = {"model": toy(50), "random_seed": 3, "progressbar": False}
+    one, two = (pmi.sample_importance(200, cores=cores, **options) for cores in (1, 2))
+    np.testing.assert_array_equal(one.importance["log_weight"], two.importance["log_weight"])
+
+
+def test_thirty_parameters():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 30)) + rng.normal(size=(60, 1))
+    y = X @ rng.normal(size=30) + rng.normal(size=60)
+    with pm.Model(coords={"k": [f"x{k}" for k in range(30)]}):
+        pm.Normal("y", X @ pm.Normal("beta", dims="k"), 1, observed=y)
+        idata = pmi.sample_importance(1_000, random_seed=1, progressbar=False)
+    exact = stats.multivariate_normal(cov=X @ X.T + np.eye(60)).logpdf(y)
+    assert abs(idata.attrs["log_evidence"] - exact) < 3 * idata.attrs["log_evidence_se"] < 0.15
+    assert idata.posterior["beta"].coords["k"][3] == "x3"
+
+
+def fixed_number_posterior(model):
+    """What a perfect sampler would draw from the model's own fixed random numbers."""
+    rng, likelihood = np.random.default_rng(0), Likelihood(model)
+    mu, sigma = rng.normal(MEAN[0], 1, 12_000), rng.uniform(0, 3, 12_000)
+    log_weights = stats.norm.logpdf(mu, 0, 2) + stats.halfnorm.logpdf(sigma)
+    log_weights += [likelihood({"mu": m, "sigma": s}).value for m, s in zip(mu, sigma, strict=True)]
+    chosen = weights.resample(log_weights - stats.norm.logpdf(mu, MEAN[0]), 3_000, rng)
+    return make_idata(posterior_groups({"mu": mu[chosen], "sigma": sigma[chosen]}, model), {})
+
+
+def test_correct_removes_the_error_of_fixed_random_numbers():
+    model = toy(6, seed=2)
+    idata = fixed_number_posterior(model)
+    corrected = pmi.correct(idata, model=model, random_seed=1, progressbar=False)
+    before, after = (
+        np.array([float(d.posterior[name].mean()) for name in ("mu", "sigma")])
+        for d in (idata, corrected)
+    )
+    assert (abs(before - MEAN) / SD).max() > 0.2
+    assert (abs(after - MEAN) / SD).max() < 0.12
+    sd = [float(idata.posterior[name].std()) for name in ("mu", "sigma")]
+    np.testing.assert_allclose(corrected.correction["shift"], (after - before) / sd, atol=0.03)
+    report = pmi.diagnose(idata, model=model)
+    assert "too few draws" in report.advice
+    assert report.table.loc["y", "loglik_se_max"] > report.table.loc["y", "loglik_se_min"] > 0
+    with pytest.raises(ValueError, match="already weighted"):
+        pmi.correct(corrected, model=model)
+
+
+def test_diagnose_a_fit_points_at_the_outlier():
+    report = pmi.diagnose(pmi.fit_ml(model=toy(2_000)))
+    assert report.ok
+    assert report.worst["at"][0] == np.argmax(abs(Y - Y.mean()))
+    assert "can be trusted" in repr(report)
