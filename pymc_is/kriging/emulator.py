@@ -121,5 +121,5 @@ class Emulator:
         trials = np.clip(trials, self._box.lower, self._box.upper)
         start = surface.frame.inward(trials[np.argmax(self._fall(trials) <= fall)])
         anywhere = np.outer([-np.inf, np.inf], np.ones(len(start)))
-        z = surface.climb(lambda z: (z @ along, along), start, anywhere, within)
+        z = surface.climb(lambda z: (float(z @ along), along), start, anywhere, within)
         return np.clip(surface.frame.outward(z), self._box.lower, self._box.upper)

@@ -75,13 +75,13 @@ class RobustPosterior(Posterior):
         self.basis = monomials(self.z)
         dimension = z.shape[1]
         nugget = max(0.1 * np.median(errors), 1e-3) if np.all(errors > 0) else 0.3
-        self.centre = np.log([*[2 * dimension**0.5] * dimension, self.spread, nugget, 0.01])
-        self.width = np.array([*[1.2] * dimension, 2.5, 2.0, 1.5])
+        self.centre = np.log([*[2.5 * dimension**0.5] * dimension, self.spread / 5, nugget, 0.01])
+        self.width = np.array([*[0.8] * dimension, 2.5, 2.0, 1.5])
 
     def limits(self) -> Array:
         reach = np.array([*[3.0] * len(self.z.T), 12.0, 8.0, 8.0])
         limits = np.column_stack([self.centre - reach, self.centre + reach])
-        limits[-3, 1] = self.centre[-3] + 5.0
+        limits[-3, 1] = self.centre[-3] + 6.5
         return limits
 
     def _noise(self, logs: Array) -> Array:
@@ -172,5 +172,5 @@ class PaperPosterior(Posterior):
         noise = np.full(len(self.z), np.exp(logs[2]))
         prior, solve = self._factorise(self._lengths(logs), np.exp(logs[1]), noise)
         ones, values = solve.sum(1), -solve @ self.depth
-        constant = ones @ values / (ones @ ones)
+        constant = float(ones @ values / (ones @ ones))
         return prior, solve, constant, values - constant * ones

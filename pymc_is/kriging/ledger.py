@@ -99,14 +99,19 @@ class Ledger:
                 f"path={str(path)!r} does not have the columns {self._columns}: "
                 "name a new file, or give bounds in the order of its columns"
             )
-        rows = self._parse(_read(io.BytesIO(whole)), "path")
+        rows = self._parse(self._read(io.BytesIO(whole)), "path")
         os.truncate(path, len(whole))
         return rows
+
+    def _read(self, source: Any) -> pd.DataFrame:
+        # Python's own parser, since that of pandas 2 can be wrong in the last bit.
+        exact = dict.fromkeys(self._columns, lambda text: float(text or "nan"))
+        return pd.read_csv(source, converters=exact)
 
     def _parse(self, earlier: Any, name: str) -> list[Array]:
         table = getattr(earlier, "evaluations", earlier)
         if isinstance(table, str | os.PathLike):
-            table = _read(table)
+            table = self._read(table)
         if isinstance(table, tuple) and len(table) in (2, 3):
             points = as_array(table[0], name)
             points = points[:, None] if points.ndim == 1 and self._box.size == 1 else points
@@ -128,10 +133,6 @@ class Ledger:
         if np.any(values == np.inf) or any(np.any(x < 0) for x in errors):
             raise ValueError(f"{name} has a value of +inf or a negative error: drop that row")
         return list(np.column_stack([points, values, *(errors or [np.full(len(points), np.nan)])]))
-
-
-def _read(source: Any) -> pd.DataFrame:
-    return pd.read_csv(source, float_precision="round_trip")
 
 
 def _append(path: Path, row: list[Any]) -> None:

@@ -12,7 +12,6 @@ import numpy as np
 import pymc as pm
 
 from pymc_is.core.checks import as_array
-from pymc_is.core.graphs import evaluate
 from pymc_is.core.term import Estimate
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.kriging.box import Box
@@ -150,7 +149,5 @@ def _model_box(model: pm.Model, bounds: Any) -> Box:
             raise ValueError(
                 f"bounds must name just the free variables {names}, not {list(bounds)}"
             )
-    shapes = evaluate([rv.shape for rv in model.free_RVs])
-    return Box.from_bounds(
-        bounds, {n: tuple(map(int, s)) for n, s in zip(names, shapes, strict=True)}
-    )
+    shapes = model.eval_rv_shapes()
+    return Box.from_bounds(bounds, {name: tuple(map(int, shapes[name])) for name in names})

@@ -97,7 +97,7 @@ class Peak:
 
     @cached_property
     def doubt(self) -> Array:
-        """Give the covariance of the local quadratic's coefficients, in the order of `monomials`."""
+        """Give the covariance of the local quadratic's coefficients of `monomials`."""
         points, projection = self.stencil
         values, vectors = np.linalg.eigh(
             projection @ self.surface.process.covariance(points, points) @ projection.T
@@ -119,7 +119,7 @@ class Peak:
 
     @cached_property
     def drift(self) -> Array:
-        """Give the mean square of the step to the true maximum, as a matrix in local coordinates."""
+        """Give the mean outer product of the step to the true maximum, in local coordinates."""
         linear = slice(1, 1 + len(self.z))
         if self.on_face.any() or self.on_wall:
             return self.doubt[linear, linear]

@@ -50,9 +50,9 @@ def log_improvement_at(process: Process, best: float, z: Array) -> tuple[float, 
 
 
 def improve(
-    peak: Peak, data: Evaluations, count: int, shrink: float, rng: np.random.Generator
+    peak: Peak, data: Evaluations, best: float, count: int, shrink: float, rng: np.random.Generator
 ) -> tuple[Array, float]:
-    """Give points of greatest expected improvement, and that of the first.
+    """Give points of greatest expected improvement on ``best``, and that of the first.
 
     The trust region is scaled by ``shrink`` about the incumbent. Each later point of a batch takes
     those before it to have returned their kriging mean.
@@ -63,8 +63,8 @@ def improve(
     close = peak.z + 0.1 * np.ptp(trust, axis=0) * rng.normal(size=shape) * rng.random(
         (shape[0], 1)
     )
-    z = _admissible(surface, data, np.vstack([rng.uniform(*trust, shape), close.clip(*trust)]))
-    best = float(process.mean(surface.incumbent[None])[0])
+    anywhere = rng.uniform(trust[0], trust[1], shape)
+    z = _admissible(surface, data, np.vstack([anywhere, close.clip(*trust)]))
     scores = log_improvement(process.mean(z) - best, np.sqrt(process.variance(z)))
     start = z[np.argmax(scores)]
     polished = surface.climb(lambda z: log_improvement_at(process, best, z), start, trust)
@@ -88,7 +88,7 @@ def measure(peak: Peak, data: Evaluations, count: int, rng: np.random.Generator)
     """
     surface, size = peak.surface, len(peak.z)
     steps = rng.normal(size=(_CANDIDATES * size + count, size))
-    radii = np.sqrt(2 * surface.reach * rng.random(len(steps)) ** 1.5)
+    radii = np.sqrt(2 * surface.reach * rng.random(len(steps)))
     steps *= (radii / np.linalg.norm(steps, axis=1))[:, None]
     z = _admissible(surface, data, peak.z + steps @ peak.axes)
     depth = peak.value - surface.process.mean(z)
@@ -98,7 +98,7 @@ def measure(peak: Peak, data: Evaluations, count: int, rng: np.random.Generator)
     points, projection = peak.stencil
     # The covariance of each candidate's value with each slope and curvature.
     links = projection[1:] @ surface.process.covariance(points, z)
-    links[size:] *= 2
+    links[size:] *= 1.5
     for _ in range(count):
         total = pool.variance + pool.noise
         index = int(np.argmax((links**2).sum(0) / total))

@@ -102,7 +102,7 @@ def describe(peak: Peak, evaluations: pd.DataFrame, likelihood: Likelihood | Non
     if likelihood is not None and likelihood.model.observed_RVs:
         found, n_obs, discretisation_error = _check_terms(likelihood, params)
         problems += found
-    settled = np.all(error_share(peak.simulation_se, se) < 1)
+    settled = np.all(error_share(peak.simulation_se, se) < 1) and not _loose(peak).any()
     return KrigingFit(
         params=params,
         se=box.split(se),
@@ -124,6 +124,11 @@ def describe(peak: Peak, evaluations: pd.DataFrame, likelihood: Likelihood | Non
     )
 
 
+def _loose(peak: Peak) -> np.ndarray:
+    """Mark the parameters that the box confines more than the likelihood does."""
+    return np.sqrt(np.diag(peak.covariance)) > peak.surface.box.width / 2
+
+
 def _problems(peak: Peak, se: np.ndarray, labels: pd.Index) -> list[Problem]:
     problems = []
     if peak.on_face.any():
@@ -138,12 +143,12 @@ def _problems(peak: Peak, se: np.ndarray, labels: pd.Index) -> list[Problem]:
             "rough and its errors do not hold; use parameters in which that limit is a bound"
         )
         problems.append(Problem("optimum beside failed evaluations", advice))
-    shares, loose = error_share(peak.simulation_se, se), se > peak.surface.box.width
+    shares, loose = error_share(peak.simulation_se, se), _loose(peak)
     if not peak.concave or loose.any():
         which = ", ".join(labels[loose]) or "some direction"
         advice = (
             f"the emulator is flat or rising in {which}; fix a parameter that the data do not pin "
-            f"down, or {_CARRY_ON}"
+            f"down, widen bounds, or {_CARRY_ON}"
         )
         problems.append(Problem("not identified", advice))
     elif shares.max() > TOLERATED:

@@ -77,7 +77,7 @@ def skbo(
         Earlier evaluations to carry on from: a fit, its ``evaluations``, a CSV file of those, or
         (points, values) with standard errors as an optional third item.
     path : str or Path, optional
-        A CSV file that gets each evaluation as it ends. If it exists, the search carries on from it.
+        A CSV file that gets each evaluation as it ends. If it exists, the search resumes from it.
     random_seed : int or Generator, optional
         Seeds the search and a model's terms. A function draws its own noise.
     progressbar : bool

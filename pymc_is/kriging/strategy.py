@@ -14,7 +14,7 @@ from pymc_is.kriging.stopping import Stopping
 from pymc_is.kriging.surface import Evaluations, Surface, fit_as_published, fit_locally
 
 # The share of the budget after which the top is measured, however badly it is located.
-_SEARCH_SHARE = 0.8
+_SEARCH_SHARE = 0.6
 
 
 @dataclass
@@ -62,12 +62,14 @@ class Strategy:
 
     def _next_points(self, data: Evaluations, added: int, left: int) -> Array:
         peak, size, done = self.fit(data, thorough=False), self.box.size, len(data.values)
-        located = self.robust and peak.concave and peak.regret < size
+        located = self.robust and peak.concave and peak.regret < 4 * size
         local = located or (self.robust and done >= _SEARCH_SHARE * self.max_evals)
         improvement = np.inf
         if not local or self.stopping.rule == "improvement":
             count = min(self.batch_size, left)
-            points, improvement = improve(peak, data, count, self._shrink(data), self.rng)
+            # The local design never evaluates the top itself, so the incumbent would lag it.
+            best = (peak if local else Peak(peak.surface, peak.surface.incumbent)).value
+            points, improvement = improve(peak, data, best, count, self._shrink(data), self.rng)
         if self.stopping.met(peak, added, improvement):
             return data.points[:0]
         if local:

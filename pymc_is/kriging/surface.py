@@ -65,7 +65,7 @@ class Surface:
     @property
     def reach(self) -> float:
         """Give how far below the top to evaluate: far enough for the fall to dwarf the noise."""
-        return float(np.clip(50 * self.noise, 8.0, max(60.0, 8 * self.noise)))
+        return float(np.clip(50 * self.noise, 6.0 + self.box.size, max(60.0, 25 * self.noise)))
 
     def climb(self, target: Target, start: Array, trust: Array, *limits: Target) -> Array:
         """Maximise a function of working coordinates in the box, the walls and a trust region.
@@ -127,7 +127,8 @@ def fit_as_published(box: Box, data: Evaluations, last: Surface | None, thorough
 def fit_locally(box: Box, data: Evaluations, last: Surface | None, thorough: bool) -> Surface:
     """Fit the robust process round the best values, and trust it in a padded box about them."""
     scale = Scale.of(box) if last is None else last.frame.scale
-    near, weights = _neighbourhood(box, scale, data, 80.0 if last is None else 2 * last.reach)
+    depth_limit = max(80.0 if last is None else 2 * last.reach, 8.0 * box.size)
+    near, weights = _neighbourhood(box, scale, data, depth_limit)
 
     def fit(scale: Scale, afresh: bool) -> tuple[float, Array, Frame, RobustPosterior]:
         frame = Frame.around(box, scale, near.points, weights)
@@ -171,7 +172,9 @@ def _neighbourhood(
     def depth_at(rank: int) -> float:
         return ranked[min(rank, len(ranked) - 1)]
 
-    least = max(8 * box.size, quadratic_size(box.size) + 3 * box.size)
+    needed = max(8 * box.size, quadratic_size(box.size) + 3 * box.size)
+    # With too few points the noise passes for signal, which would narrow the choice further.
+    least = max(needed, int(0.4 * len(depth)))
     best = depth <= max(depth_limit, depth_at(least - 1))
     weights = best / (1 + depth / (2 * box.size + depth_at(box.size)))
     radius = np.linalg.norm(
@@ -179,8 +182,8 @@ def _neighbourhood(
     )
     # Bad values among the best must stay, or the search would keep going back to them.
     near = np.flatnonzero(best | (radius <= 1.2 * np.quantile(radius[best], 0.75)))
-    priority = np.where(depth[near] <= depth_at(least - 1), np.inf, near)
-    near = np.sort(near[np.argsort(-priority, kind="stable")[: max(_MOST_KNOTS, 2 * least)]])
+    priority = np.where(depth[near] <= depth_at(needed - 1), np.inf, near)
+    near = np.sort(near[np.argsort(-priority, kind="stable")[: max(_MOST_KNOTS, 2 * needed)]])
     # Past the knee only the order of magnitude of a fall is kept.
     knee = max(depth_limit, depth_at(2 * box.size))
     softened = top - knee * (1 + np.log(np.maximum(depth, knee) / knee))
