@@ -4,6 +4,7 @@ A term's work is in its kernel, and the graph round it is small. Compiling that 
 takes seconds and saves microseconds, so it is run by NumPy unless it is heavy itself.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 from numpy.typing import NDArray
-from pymc.pytensorf import find_rng_nodes, reseed_rngs
+from pymc.pytensorf import find_rng_nodes, reseed_rngs, rewrite_pregrad
 from pytensor.compile.mode import Mode
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -39,14 +40,16 @@ def without_c() -> Iterator[None]:
 
 def stabilise(graph: Any) -> Any:
     """Simplify a tensor or a FunctionGraph, as PyMC does before it takes a gradient."""
-    return rewrite_graph(graph, include=("canonicalize", "stabilize"), exclude=_LOOPING)
+    if pytensor.__version__.startswith("2."):
+        return rewrite_graph(graph, include=("canonicalize", "stabilize"), exclude=_LOOPING)
+    return rewrite_pregrad(graph)
 
 
-def _numpy_mode(*, rewrite: bool = True, keep_values: bool = False) -> Mode:
+def _numpy_mode(*, rewrite: bool = True) -> Mode:
     query = RewriteDatabaseQuery(
         include=["fast_run" if rewrite else "merge"], exclude=_NOT_FOR_NUMPY + _LOOPING
     )
-    return Mode(VMLinker(use_cloop=False, c_thunks=False, allow_gc=not keep_values), query)
+    return Mode(VMLinker(use_cloop=False, c_thunks=False, allow_gc=True), query)
 
 
 @without_c()
@@ -67,18 +70,16 @@ class Graph:
     @without_c()
     def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
         self._inputs, self._outputs = list(inputs), list(outputs)
-        self._function = self._compile(_numpy_mode(keep_values=True))
+        self._function = self._compile(_numpy_mode())
         self._weighed = False
 
     def __call__(self, *values: Any) -> list[NDArray]:
         with np.errstate(all="ignore"):
-            results = self._function(*values)
             if not self._weighed:
-                self._weighed = True
-                if self._is_heavy():
+                if self._is_heavy(values):
                     self._function = self._compile(None)
-                    results = self._function(*values)
-        return results
+                self._weighed = True
+            return self._function(*values)
 
     def seed(self, rng: np.random.Generator) -> None:
         """Reseed the random variables that the graph draws."""
@@ -89,13 +90,17 @@ class Graph:
             self._inputs, self._outputs, mode=mode, random_seed=0, on_unused_input="ignore"
         )
 
-    def _is_heavy(self) -> bool:
-        work, storage = 0, self._function.vm.storage_map
-        for node in self._function.maker.fgraph.apply_nodes:
-            if isinstance(node.op, Scan):
-                return True
+    def _is_heavy(self, values: Sequence[Any]) -> bool:
+        """Step through the graph, and stop before the node that would make it too much work."""
+        for container, value in zip(self._function.input_storage, values, strict=False):
+            container.value = value
+        work, machine = 0, self._function.vm
+        for node, thunk in zip(machine.nodes, machine.thunks, strict=True):
             if isinstance(node.op, Elemwise):
-                size = max(np.size(storage[x][0]) for x in (*node.inputs, *node.outputs))
+                size = math.prod(np.broadcast_shapes(*(np.shape(x[0]) for x in thunk.inputs)))
                 has_ufunc = getattr(node.op.scalar_op, "nfunc_spec", None) is not None
                 work += size if has_ufunc else size * _LOOP_COST
-        return work > _HEAVY
+            if work > _HEAVY or isinstance(node.op, Scan) or thunk.lazy:
+                return True
+            thunk()
+        return False

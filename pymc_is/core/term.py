@@ -107,6 +107,8 @@ class Term(ABC):
     independent: bool = True
     #: Whether `log_unbiased` draws afresh and is unbiased for the likelihood itself.
     unbiased: bool = False
+    #: At how many draws of a posterior `diagnose` is called. A problem counts if three show it.
+    examined_draws: int = 12
 
     @abstractmethod
     def logp(self, value: "TensorVariable", *inputs: "TensorVariable") -> "TensorVariable":

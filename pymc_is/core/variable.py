@@ -119,16 +119,6 @@ def observed_variables(model: pm.Model) -> list[TensorVariable]:
     return list(dict.fromkeys(model.observed_RVs))
 
 
-def own_potentials(model: pm.Model) -> list[TensorVariable]:
-    """Return the user's potentials.
-
-    A term whose pointwise values do not add up to its total puts the difference in a potential
-    named ``<term>_remainder``, which is part of that term.
-    """
-    remainders = {f"{bound.name}_remainder" for bound in find_terms(model)}
-    return [potential for potential in model.potentials if potential.name not in remainders]
-
-
 def find_terms(model: pm.Model, kind: type[Term] = Term) -> list[BoundTerm]:
     """Return a model's terms of a class, in the order they were added."""
     return [

@@ -25,8 +25,6 @@ from pymc_is.inference.simulation import error_problems, error_share, in_term, s
 
 BETTER_PROPOSAL = "raise the terms' draws, reparameterise, or use pm.sample and then pmi.correct"
 MORE_DRAWS = "sample again with more draws in the model's terms"
-# Terms are examined at this many posterior draws, and a problem counts if a quarter show it.
-_EXAMINED = 12
 _WORST = 5
 
 
@@ -89,7 +87,7 @@ def diagnose(result: Any, *, model: pm.Model | None = None) -> Diagnosis:
     if "posterior" not in groups:
         raise TypeError(f"result must be a Fit or a posterior, not {type(result).__name__}")
     objective = Objective(model_of(result, model), "posterior")
-    points = parameter_draws(result, objective.likelihood, 400)
+    points = parameter_draws(result, objective.likelihood, 600)
     vectors = np.array([objective.parameters.vector(point) for point in points])
     weighted = groups.get("importance", groups.get("correction"))
     problems, errors, healths = _examine(objective, vectors, refreshed=weighted is not None)
@@ -109,25 +107,22 @@ def term_problems(objective: Objective, vectors: NDArray) -> list[Problem]:
 _Reading = tuple[Health, float, float]
 
 
-def _read(likelihood: Likelihood, params: dict[str, Any]) -> list[_Reading]:
-    """Return each term's health, simulation error and discretisation error at a point."""
-    readings = []
-    for bound, arguments in zip(likelihood.terms, likelihood.at(params).arguments, strict=True):
-        estimate = bound.term.estimate(*arguments)
-        readings.append(
-            (bound.term.diagnose(*arguments), estimate.se, estimate.discretisation_error)
-        )
-    return readings
+def _read(likelihood: Likelihood, index: int, params: dict[str, Any]) -> _Reading:
+    """Return a term's health, simulation error and discretisation error at a point."""
+    term, arguments = likelihood.terms[index].term, likelihood.at(params).arguments[index]
+    estimate = term.estimate(*arguments)
+    return term.diagnose(*arguments), estimate.se, estimate.discretisation_error
 
 
 def _diagnose_fit(fit: Fit, model: pm.Model | None) -> Diagnosis:
     parameters = fit.summary().drop(columns="on_boundary").loc[fit.cov.index]
-    parameters["nse/se"] = parameters["simulation_se"] / parameters["se"]
+    parameters["error_share"] = parameters["simulation_se"] / parameters["se"]
     if model is None:
         return _assemble([], [], parameters, list(fit.problems))
     likelihood = Likelihood(model)
-    readings = _read(likelihood, likelihood.checked(fit.params, "params"))
-    return _assemble(likelihood.terms, [[r] for r in readings], parameters, list(fit.problems))
+    params = likelihood.checked(fit.params, "params")
+    by_term = [[_read(likelihood, k, params)] for k in range(len(likelihood.terms))]
+    return _assemble(likelihood.terms, by_term, parameters, list(fit.problems))
 
 
 def _examine(
@@ -138,9 +133,10 @@ def _examine(
     vectors = vectors[np.isfinite(vectors).all(axis=1)]
     if len(vectors) < 2:
         raise ValueError("the posterior needs at least two draws inside the parameters' ranges")
-    chosen = np.linspace(0, len(vectors) - 1, min(_EXAMINED, len(vectors))).astype(int)
-    by_point = [_read(objective.likelihood, parameters.natural(x)) for x in vectors[chosen]]
-    by_term = [list(readings) for readings in zip(*by_point, strict=True)]
+    by_term = []
+    for k, bound in enumerate(objective.terms):
+        chosen = vectors[:: max(1, len(vectors) // bound.term.examined_draws)]
+        by_term.append([_read(objective.likelihood, k, parameters.natural(x)) for x in chosen])
 
     centre, cov = np.median(vectors, axis=0), np.atleast_2d(np.cov(vectors.T))
     params = {name: parameters.natural(centre)[name] for name in parameters.names}
@@ -164,7 +160,7 @@ def _examine(
 def _recurring(healths: list[Health]) -> list[Problem]:
     latest = {problem.name: problem for health in healths for problem in health.problems}
     counts = Counter(name for health in healths for name in {p.name for p in health.problems})
-    return [problem for name, problem in latest.items() if counts[name] >= len(healths) / 4]
+    return [problem for name, problem in latest.items() if counts[name] >= min(3, len(healths))]
 
 
 def _posterior_table(

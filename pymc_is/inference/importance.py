@@ -17,7 +17,7 @@ from pymc_is.core.checks import Seed, as_count, as_rng, check_size
 from pymc_is.core.errors import warn
 from pymc_is.core.graphs import Graph, without_c
 from pymc_is.core.idata import labelled, make_idata, posterior_groups
-from pymc_is.core.variable import observed_variables, own_potentials
+from pymc_is.core.variable import observed_variables
 from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
 from pymc_is.inference.ascent import whitening
@@ -43,7 +43,7 @@ class _Posterior:
         model, self._terms = objective.model, objective.terms
         names = {bound.name for bound in self._terms}
         plain = [rv for rv in observed_variables(model) if rv.name not in names]
-        exact = model.logp(model.free_RVs + plain + own_potentials(model))
+        exact = model.logp(model.free_RVs + plain + model.potentials)
         kept = model.free_RVs + model.deterministics
         others = kept + [x for bound in self._terms for x in bound.arguments]
         outputs = [pt.as_tensor(exact), *model.replace_rvs_by_values(others)]

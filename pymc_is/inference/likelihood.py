@@ -12,9 +12,9 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 
 from pymc_is.core.checks import Seed, as_array, as_rng
-from pymc_is.core.graphs import Graph, evaluate, without_c
+from pymc_is.core.graphs import Graph, without_c
 from pymc_is.core.term import Estimate
-from pymc_is.core.variable import find_terms, observed_variables, own_potentials
+from pymc_is.core.variable import find_terms, observed_variables
 from pymc_is.inference.parameters import check_names
 
 
@@ -47,7 +47,7 @@ class Likelihood:
         logps = transformed_conditional_logp(
             model.free_RVs + plain, rvs_to_values=values, rvs_to_transforms=dict.fromkeys(values)
         )
-        potentials = own_potentials(model)
+        potentials = model.potentials
         others = potentials + [x for bound in self.terms for x in bound.arguments]
         others = replace_rvs_by_values(others, rvs_to_values=values) if others else []
         priors, data = logps[: len(inputs)], logps[len(inputs) :]
@@ -111,7 +111,7 @@ class Likelihood:
         rvs = self.model.free_RVs
         if all(None not in rv.type.shape for rv in rvs):
             return [rv.type.shape for rv in rvs]
-        return [tuple(map(int, shape)) for shape in evaluate([rv.shape for rv in rvs])]
+        return [tuple(map(int, shape)) for shape in Graph([], [rv.shape for rv in rvs])()]
 
 
 def loglik(
