@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: test demo lint docs bench pictures install-check
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+demo: $(VENV)/.examples
+	$(BIN)/python examples/yogurt.py
+	$(BIN)/python examples/sp500_volatility.py
+	$(BIN)/python examples/interest_rates.py
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build -W --keep-going -q docs docs/_build
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.table
+
+pictures: $(VENV)/.examples
+	$(BIN)/python docs/make_pictures.py
+
+install-check:
+	bash .ci/install-check $(PYTHON)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra of pyproject.toml.
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,111 @@
+"""Pictures of time series: signals, forecasts and residuals."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+from scipy import stats
+
+from pymc_is.plots.canvas import MAIN, MUTED, SECOND, axes
+
+
+def signal(
+    smoothed: xr.Dataset | None = None,
+    *,
+    forecast: xr.Dataset | None = None,
+    series: Any = None,
+    transform: Callable[[NDArray], NDArray] | None = None,
+    observed: bool = False,
+    ax: Any = None,
+) -> Any:
+    """Plot a smoothed signal, a forecast fan, or both, as a median with 50% and 90% bands.
+
+    Parameters
+    ----------
+    smoothed, forecast : Dataset, optional
+        From `smooth` and `forecast`. A diffusion's forecast may be plotted alone.
+    series : label, optional
+        Which series, if there are several.
+    transform : callable, optional
+        Applied to the paths, such as ``np.exp`` for the mean of counts.
+    observed : bool
+        Whether to add the observations.
+    ax : Axes, optional
+    """
+    if smoothed is None and forecast is None:
+        raise TypeError("pass the result of smooth, of forecast, or of both")
+    ax = axes(ax, size=(9, 3.8))
+    for data, label, colour in [(smoothed, "smoothed", MAIN), (forecast, "forecast", SECOND)]:
+        if data is None:
+            continue
+        paths = _one_series(data, ("signal_paths", "paths"), series)
+        values = paths.values if transform is None else transform(paths.values)
+        times, levels = _times(data), np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+        for k in (0, 1):
+            ax.fill_between(times, levels[k], levels[4 - k], color=colour, alpha=0.22, linewidth=0)
+        ax.plot(times, levels[2], color=colour, linewidth=1, label=label)
+    if observed and smoothed is not None:
+        points = _one_series(smoothed, ("observed",), series)
+        ax.plot(
+            _times(smoothed), points, ".", color=MUTED, markersize=4, zorder=0, label="observed"
+        )
+    ax.legend(frameon=False)
+    return ax
+
+
+def residuals(result: xr.Dataset, *, series: Any = None, ax: Any = None) -> Any:
+    """Plot quantile residuals over time, against the normal law, and their autocorrelations.
+
+    ``result`` comes from `residuals`. Under the model they are independent and standard normal.
+    """
+    values = _one_series(result, ("residual",), series).values
+    seen = np.sort(values[np.isfinite(values)])
+    if seen.size < 8:
+        raise ValueError(f"there are only {seen.size} residuals, too few to check")
+    panels = over_time, normality, memory = axes(ax, 3, (11, 3.4))
+    over_time.plot(_times(result), values, ".", color=MAIN, markersize=3)
+    over_time.axhspan(-1.96, 1.96, color=MUTED, alpha=0.2, linewidth=0)
+    over_time.set_title("quantile residuals")
+    over_time.tick_params(axis="x", labelrotation=30)
+
+    ranks = np.arange(1, seen.size + 1)
+    low, middle, high = stats.norm.ppf(
+        stats.beta.ppf([[0.025], [0.5], [0.975]], ranks, ranks[::-1])
+    )
+    normality.fill_between(middle, low, high, color=MUTED, alpha=0.3, linewidth=0)
+    normality.plot(middle, seen, ".", color=MAIN, markersize=3)
+    normality.set(title="against the normal law", xlabel="normal quantile")
+
+    lags = np.arange(1, min(24, seen.size // 4) + 1)
+    for shift, power, label, colour in [(-0.2, 1, "residuals", MAIN), (0.2, 2, "squares", SECOND)]:
+        column = pd.Series(np.where(np.isfinite(values), values, np.nan) ** power)
+        memory.bar(
+            lags + shift, [column.autocorr(lag) for lag in lags], 0.4, color=colour, label=label
+        )
+    limit = 1.96 / np.sqrt(seen.size)
+    memory.axhspan(-limit, limit, color=MUTED, alpha=0.2, linewidth=0, zorder=0)
+    memory.set(title="autocorrelation", xlabel="lag")
+    memory.legend(frameon=False)
+    return panels
+
+
+def _one_series(data: Any, names: tuple[str, ...], series: Any) -> xr.DataArray:
+    held = [name for name in names if isinstance(data, xr.Dataset) and name in data]
+    if not held:
+        raise TypeError(
+            f"expected a result that holds {names[0]!r}, not this {type(data).__name__}"
+        )
+    variable = data[held[0]]
+    others = [dim for dim in variable.dims if dim not in ("draw", "time")]
+    if others and (series is None or len(others) > 1):
+        choices = {dim: variable[dim].values.tolist() for dim in others}
+        raise ValueError(f"there are several series: pass series=, or use .sel, with {choices}")
+    return variable.sel({others[0]: series}) if others else variable
+
+
+def _times(data: xr.Dataset) -> pd.Index:
+    index = data.get_index("time")
+    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index

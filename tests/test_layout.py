@@ -1,0 +1,61 @@
+"""The floors of the package, and its public surface."""
+
+import ast
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pymc_is as pmi
+
+ROOT = Path(pmi.__file__).parent
+METHODS = ["reweighting", "statespace", "diffusion", "kriging"]
+FLOORS = {"core": 1, "direct": 2, "inference": 3, **dict.fromkeys(METHODS, 4), "plots": 5}
+
+
+def imported_packages(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from (f"{name}.".split(".")[1] for name in names if name.split(".")[0] == "pymc_is")
+
+
+def test_a_package_imports_only_from_the_floors_below_it():
+    for path in ROOT.glob("*/**/*.py"):
+        own = path.relative_to(ROOT).parts[0]
+        for other in set(imported_packages(path)) - {own}:
+            assert FLOORS.get(other, 6) < FLOORS[own], f"{path} imports pymc_is.{other}"
+
+
+def public_objects():
+    for name in pmi.__all__:
+        thing = getattr(pmi, name)
+        if inspect.ismodule(thing):
+            yield from ((f"{name}.{inner}", getattr(thing, inner)) for inner in thing.__all__)
+        else:
+            yield name, thing
+
+
+def test_every_public_name_is_documented_and_in_the_reference():
+    reference = (ROOT.parent / "docs" / "api.md").read_text()
+    for name, thing in public_objects():
+        assert inspect.getdoc(thing), name
+        module = f"automodule:: pymc_is.{name.split('.')[0]}\n"
+        assert f":: pymc_is.{name}\n" in reference or module in reference, name
+
+
+def test_importing_changes_no_global_setting():
+    script = """
+import os, sys, warnings, numba, numpy, pymc, pytensor
+def settings():
+    flags = {name: getattr(pytensor.config, name) for name in ("cxx", "mode", "floatX", "linker")}
+    return flags, dict(os.environ), numpy.geterr(), list(warnings.filters), numba.config.CACHE_DIR
+before = settings()
+from pymc_is import *
+assert settings() == before
+assert "pytensor.link.jax.dispatch" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
