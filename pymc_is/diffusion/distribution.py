@@ -14,7 +14,8 @@ from pymc_is.core.checks import Seed, as_choice, as_count, as_rng, check_size, i
 from pymc_is.core.variable import register
 from pymc_is.diffusion.bridges import Settings, workspace_bytes
 from pymc_is.diffusion.coefficients import Coefficient, read_coefficients
-from pymc_is.diffusion.series import Layout, check_states, read_bounds, read_clock, read_observed
+from pymc_is.diffusion.layout import Layout
+from pymc_is.diffusion.series import check_states, read_bounds, read_clock, read_observed
 from pymc_is.diffusion.tape import BRIDGES
 from pymc_is.diffusion.term import DiffusionTerm
 from pymc_is.diffusion.unroll import shape_of
@@ -56,8 +57,8 @@ def Diffusion(
         a vector (independent shocks) or a matrix with a row for each component.
     observed : array_like or pm.Data
         Shape (time,), (time, columns) or (time, paths, components), with NaN for a gap. Columns
-        are independent paths if both functions work element by element, and then a parameter may
-        have a value for each. Otherwise they are the components of one state.
+        are independent paths if both functions work element by element and the bounds are common;
+        a parameter may then have a value for each. Otherwise they are the components of one state.
     dt : float, array_like or pm.Data, optional
         The time between rows: one number, or one for each interval. The first row is at t = 0.
     times : array_like or pm.Data, optional
@@ -101,12 +102,13 @@ def Diffusion(
     values = read_observed(observed)
     clock, dates = read_clock(dt, times, len(values))
     shape = values.shape[-1:] if values.ndim > 1 else ()
-    coefficients, tensors = read_coefficients(drift, diffusion, shape, values.ndim == 2)
-    size = len(coefficients.state)
-    if values.shape[1:] == (1,) and not is_tensor(observed) and np.size(dims) == 1:
+    bounds = read_bounds(lower, upper, shape[0] if shape else 1)
+    may_be_paths = values.ndim == 2 and bool((bounds == bounds[:, :1]).all())
+    coefficients, tensors = read_coefficients(drift, diffusion, shape, may_be_paths)
+    size, names = len(coefficients.state), [dims] if isinstance(dims, str) else list(dims or ())
+    if values.shape[1:] == (1,) and not is_tensor(observed) and len(names) < 2:
         values = values[:, 0]
-    layout = Layout.of(observed, values.shape, size, dates, dims, model)
-    bounds = read_bounds(lower, upper, size)
+    layout, bounds = Layout.of(observed, values.shape, size, dates, names, model), bounds[:, :size]
     check_states(layout.states(values), values.shape, bounds)
     work = np.count_nonzero(~np.isnan(values)) * settings.substeps * settings.draws
     if work > MAX_WORK:

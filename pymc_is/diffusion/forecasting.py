@@ -7,8 +7,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_array, as_count, check_size, refuse
+from pymc_is.diffusion.layout import Layout
 from pymc_is.diffusion.paths import Simulator, ends
-from pymc_is.diffusion.series import Layout, in_years
+from pymc_is.diffusion.series import in_years
 
 
 def forecast_paths(
@@ -29,7 +30,7 @@ def forecast_paths(
     ``dt`` is one spacing or one a step; by default it is the mean spacing of the rows.
     """
     draws = as_count(draws, "draws", least=2)
-    if not 0 < prob < 1:
+    if not 0 < as_array(prob, "prob", ndim=0) < 1:
         raise ValueError(f"prob must be between 0 and 1, not {prob!r}")
     spacing = float(np.diff(times).mean())
     ahead = as_array(spacing if dt is None else in_years(dt), "dt", ndim=(0, 1))
@@ -55,7 +56,8 @@ def forecast_paths(
     )
     axes = layout.columns(states.shape)
     shape = (steps, draws, *map(len, axes.values()))
-    coords = {"time": layout.future(len(times), future, dt is None), **axes}
+    dates = layout.future_dates(len(times), steps) if dt is None else None
+    coords = {"time": future if dates is None else dates, **axes}
     sample = xr.DataArray(paths[-steps:].reshape(shape), coords, ("time", "draw", *axes))
     lower, upper = np.quantile(sample, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
     mean = sample.mean("draw", skipna=False)

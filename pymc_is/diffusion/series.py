@@ -1,13 +1,10 @@
 """The observations, their times and their bounds, checked and made into arrays."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
@@ -16,73 +13,6 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.checks import as_array, check_time_order, is_tensor, labels_of, refuse
 
 _YEAR = pd.Timedelta(days=365.25)
-
-
-@dataclass(frozen=True)
-class Layout:
-    """What the axes of the observations mean, and their labels where they have any."""
-
-    #: The name of each axis after time, and its labels.
-    axes: dict[str, pd.Index | None]
-    rows: pd.Index | None
-    is_vector: bool
-
-    @classmethod
-    def of(
-        cls,
-        observed: Any,
-        shape: tuple[int, ...],
-        size: int,
-        dates: pd.Index | None,
-        dims: str | Sequence[str] | None,
-        model: pm.Model,
-    ) -> Self:
-        names = ["path", "component"] if len(shape) == 3 else ["component" if size > 1 else "path"]
-        labels = [labels_of(observed, axis) for axis in range(len(shape))]
-        for axis, dim in enumerate([dims] if isinstance(dims, str) else (dims or ())):
-            if 0 < axis < len(shape):
-                names[axis - 1] = dim
-            # Labels kept for pm.Data would go stale at the next pm.set_data.
-            if axis < len(shape) and model.coords.get(dim) and not is_tensor(observed):
-                labels[axis] = pd.Index(model.coords[dim])
-        rows = labels[0] if dates is None else dates
-        return cls(dict(zip(names, labels[1:], strict=False)), rows, size > 1)
-
-    def states(self, observed: Any) -> Any:
-        """Return an array or a tensor with axes (time, path, component)."""
-        if observed.ndim == 2:
-            return observed[:, None, :] if self.is_vector else observed[:, :, None]
-        return observed[:, None, None] if observed.ndim == 1 else observed
-
-    def columns(self, shape: tuple[int, ...]) -> dict[str, pd.Index]:
-        """Return the labels of the axes after time, for states of this shape."""
-        lengths = shape[2:] if self.is_vector and len(self.axes) == 1 else shape[1:]
-        pairs = zip(self.axes.items(), lengths, strict=False)
-        return {name: _labels(labels, n).rename(name) for (name, labels), n in pairs}
-
-    def label(self, shape: tuple[int, ...], rows: NDArray, paths: NDArray) -> list[Any]:
-        """Name transitions by the row that they end at, after their path if there are several."""
-        ends = _labels(self.rows, shape[0])[rows]
-        if shape[1] == 1:
-            return list(ends)
-        return list(zip(next(iter(self.columns(shape).values()))[paths], ends, strict=True))
-
-    def future(self, length: int, times: NDArray, is_usual: bool) -> Any:
-        """Label forecasts with dates if they carry on a regular calendar, and else with times."""
-        rows = _labels(self.rows, length)
-        if is_usual and isinstance(rows, pd.PeriodIndex) and len(set(np.diff(rows.asi8))) == 1:
-            return pd.PeriodIndex(
-                [rows[-1] + k * (rows[-1] - rows[-2]) for k in range(1, len(times) + 1)]
-            )
-        if is_usual and isinstance(rows, pd.DatetimeIndex):
-            step = rows.freq or pd.DatetimeIndex(rows, freq="infer").freq
-            if step is not None:
-                return pd.date_range(rows[-1], periods=len(times) + 1, freq=step)[1:]
-        return times
-
-
-def _labels(labels: pd.Index | None, length: int) -> pd.Index:
-    return labels if labels is not None and len(labels) == length else pd.RangeIndex(length)
 
 
 def read_observed(observed: Any) -> NDArray[np.float64]:
@@ -108,8 +38,8 @@ def read_bounds(lower: Any, upper: Any, size: int) -> NDArray[np.float64]:
         values = as_array(given, name, ndim=(0, 1), missing=True, infinite=True)
         if values.size not in (1, size):
             raise ValueError(
-                f"{name} has {values.size} values, but the state has {size} component(s); "
-                "independent paths share one bound"
+                f"{name} has {values.size} values, but observed has {size} column(s): "
+                "give one bound, or one for each"
             )
         bounds[row] = np.where(np.isnan(values), default, values)
     refuse(bounds[0] >= bounds[1], bounds[0], "lower is not below upper", "swap or widen them")

@@ -18,16 +18,16 @@ from pymc_is.diffusion.accuracy import Discretisation, Sweep, discretisation, fi
 from pymc_is.diffusion.bridges import Settings, diffusion_loglik, sweep, transitions
 from pymc_is.diffusion.coefficients import Coefficients
 from pymc_is.diffusion.forecasting import forecast_paths
+from pymc_is.diffusion.layout import Layout
 from pymc_is.diffusion.paths import Simulator, ends
 from pymc_is.diffusion.schedule import DRAWS, END, PATH
-from pymc_is.diffusion.series import Layout
 from pymc_is.diffusion.substep import compile_euler_step, compile_substep
 from pymc_is.diffusion.tape import EULER, MODIFIED
 from pymc_is.direct.weights import pareto_k
 
 _REPLICAS = 12
-# Pareto k is fitted to this many of the noisiest transitions.
-_WORST = 5
+# Pareto k is fitted to the noisiest transitions, with enough draws for the fit to mean something.
+_WORST, _TAIL_DRAWS = 5, 2_000
 
 
 class DiffusionTerm(Term):
@@ -40,7 +40,12 @@ class DiffusionTerm(Term):
     unbiased = True
 
     def __init__(
-        self, model: Coefficients, bounds: NDArray, layout: Layout, settings: Settings, seed: int
+        self,
+        model: Coefficients,
+        bounds: NDArray,
+        layout: Layout,
+        settings: Settings,
+        seed: np.int64,
     ) -> None:
         self.model, self.bounds, self.layout = model, _read_only(bounds), layout
         rows, height = compile_substep(model, bounds)
@@ -80,9 +85,10 @@ class DiffusionTerm(Term):
         values, loadings = run.combine(self._extrapolates)
         strain, table = run.variance(loadings), self._schedule(data, settings)
         tails = np.full(len(table), np.nan)
-        for unit in np.argsort(-strain)[: _WORST * (settings.draws > 1)]:
-            one = self._sweep(data, settings, self.seed.get_value(), only=unit)
-            tails[unit] = pareto_k(one.log_weights[-1, : table[unit, DRAWS]])
+        for unit in np.argsort(-strain)[: _WORST * (settings.bridge != EULER)]:
+            table[unit, DRAWS] = _TAIL_DRAWS
+            one = self._sweep(data, settings, self.seed.get_value(), table=table[[unit]])
+            tails[unit] = pareto_k(one.log_weights[-1, :_TAIL_DRAWS])
         if np.isfinite(values).all():
             problems = find_problems(run.se(loadings), grid, run.health[:, 1].sum(), settings)
         else:
@@ -167,12 +173,12 @@ class DiffusionTerm(Term):
         seed: Any,
         *,
         gradient: bool = False,
-        only: int | None = None,
+        table: NDArray | None = None,
     ) -> Sweep:
-        table = self._schedule(data, settings)
+        whole = self._schedule(data, settings)
         rows = tuple(row.address for row in self.op.rows)
-        arrays = _read_only(data[0][table[:, PATH]]), *data[1:], self.bounds
-        table = table if only is None else table[only : only + 1]
+        arrays = _read_only(data[0][whole[:, PATH]]), *data[1:], self.bounds
+        table = whole if table is None else table
         options = _read_only(settings, np.int64), int(seed), table, gradient, True
         return Sweep(*sweep(rows[:3], rows[3:], *arrays, *options))
 
@@ -197,6 +203,6 @@ class DiffusionTerm(Term):
 
 def _read_only(x: Any, dtype: type = np.float64) -> NDArray:
     """The Op's kernel gets read-only arrays, and any other kind would compile it all again."""
-    view = np.ascontiguousarray(x, dtype=dtype).view()
+    view: NDArray = np.ascontiguousarray(x, dtype=dtype).view()
     view.flags.writeable = False
     return view

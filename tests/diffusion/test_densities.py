@@ -163,3 +163,19 @@ def test_a_variable_power_of_a_negative_state(probe, ou_path):
     free = probe(lambda x, t, p: -(x**p), lambda x, t, p: 1, {"p": 0}, x, dt=0.1)
     fixed = probe(lambda x, t: -(x**3), lambda x, t: 1, {}, x, dt=0.1)
     assert free.estimate({"p": 3.0}).value == pytest.approx(fixed.estimate({}).value, rel=1e-12)
+
+
+def test_columns_with_their_own_bounds_are_one_state(probe, ou_path, cir_path):
+    x = np.column_stack([ou_path[:61] - 1, cir_path])
+    model = probe(
+        lambda x, t: np.array([-1, 1]) + np.array([-3, -0.5]) * x,
+        lambda x, t: np.array([1, 0.6]) * x ** np.array([0, 0.5]),
+        {},
+        x,
+        dt=0.1,
+        lower=[None, 0],
+        draws=2_000,
+    )
+    exact = diffusions.ou_logpdf(x[:, 0], 0.1, -1, -3, 1)
+    exact += diffusions.cir_logpdf(cir_path, 0.1, 1, -0.5, 0.6)
+    np.testing.assert_allclose(model.pointwise({}), exact, atol=0.02)

@@ -1,0 +1,78 @@
+"""The axes of the observations, and the labels that results get from them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from numpy.typing import NDArray
+
+from pymc_is.core.checks import is_tensor, labels_of
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the axes of the observations mean, and their labels where they have any."""
+
+    #: The name of each axis after time, and its labels.
+    axes: dict[str, pd.Index | None]
+    rows: pd.Index | None
+    is_vector: bool
+
+    @classmethod
+    def of(
+        cls,
+        observed: Any,
+        shape: tuple[int, ...],
+        size: int,
+        dates: pd.Index | None,
+        dims: Sequence[str],
+        model: pm.Model,
+    ) -> Self:
+        names = ["path", "component"] if len(shape) == 3 else ["component" if size > 1 else "path"]
+        labels = [labels_of(observed, axis) for axis in range(len(shape))]
+        for axis, dim in enumerate(dims):
+            if 0 < axis < len(shape):
+                names[axis - 1] = dim
+            # Labels kept for pm.Data would go stale at the next pm.set_data.
+            if axis < len(shape) and model.coords.get(dim) and not is_tensor(observed):
+                labels[axis] = pd.Index(model.coords[dim])
+        rows = labels[0] if dates is None else dates
+        return cls(dict(zip(names, labels[1:], strict=False)), rows, size > 1)
+
+    def states(self, observed: Any) -> Any:
+        """Return an array or a tensor with axes (time, path, component)."""
+        if observed.ndim == 2:
+            return observed[:, None, :] if self.is_vector else observed[:, :, None]
+        return observed[:, None, None] if observed.ndim == 1 else observed
+
+    def columns(self, shape: tuple[int, ...]) -> dict[str, pd.Index]:
+        """Return the labels of the axes after time, for states of this shape."""
+        lengths = shape[2:] if self.is_vector and len(self.axes) == 1 else shape[1:]
+        pairs = zip(self.axes.items(), lengths, strict=False)
+        return {name: _labels(labels, n).rename(name) for (name, labels), n in pairs}
+
+    def label(self, shape: tuple[int, ...], rows: NDArray, paths: NDArray) -> list[Any]:
+        """Name transitions by the row that they end at, after their path if there are several."""
+        ends = _labels(self.rows, shape[0])[rows]
+        if shape[1] == 1:
+            return list(ends)
+        return list(zip(next(iter(self.columns(shape).values()))[paths], ends, strict=True))
+
+    def future_dates(self, length: int, steps: int) -> pd.Index | None:
+        """Return the dates of the next rows, if those so far follow a calendar."""
+        rows = _labels(self.rows, length)
+        if isinstance(rows, pd.PeriodIndex) and len(set(np.diff(rows.asi8))) == 1:
+            return pd.PeriodIndex([rows[-1] + (rows[1] - rows[0]) * (k + 1) for k in range(steps)])
+        if not isinstance(rows, pd.DatetimeIndex):
+            return None
+        step = rows.freq or pd.DatetimeIndex(rows, freq="infer").freq
+        if step is None and rows.dayofweek.max() < 5 and np.median(rows.diff()[1:].days) == 1:
+            step = "B"
+        return None if step is None else pd.date_range(rows[-1], periods=steps + 1, freq=step)[1:]
+
+
+def _labels(labels: pd.Index | None, length: int) -> pd.Index:
+    return labels if labels is not None and len(labels) == length else pd.RangeIndex(length)
