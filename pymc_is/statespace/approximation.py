@@ -7,11 +7,12 @@ from numpy.typing import NDArray
 
 from pymc_is.core.normals import fill_normal
 from pymc_is.statespace.kernels.arrays import Layout, System, new_moments, new_record
-from pymc_is.statespace.kernels.draws import draw_deviations, shock_rows, weigh
+from pymc_is.statespace.kernels.draws import draw_deviations, shock_rows
 from pymc_is.statespace.kernels.fixed_point import UNSETTLED, Method, fit_sites
 from pymc_is.statespace.kernels.likelihood import mean_log_weight, split_pairs
 from pymc_is.statespace.kernels.rows import empty_rows, zero_rows
 from pymc_is.statespace.kernels.smoother import log_normaliser, smooth_signal
+from pymc_is.statespace.kernels.weights import weigh
 
 
 class Approximation:
@@ -95,4 +96,6 @@ class Approximation:
         return draws.reshape(-1, *paths.shape[:2]), log_weights.ravel()
 
     def _weigh(self, deviations: NDArray) -> NDArray:
-        return weigh(self.system, self.layout, self.sites, self.moments.mean, deviations)
+        return weigh(
+            self.system, self.layout, self.sites, self.moments.mean, deviations, deviations[:0]
+        )

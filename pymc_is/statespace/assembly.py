@@ -48,9 +48,7 @@ class Assembly:
         self.rules += [(law.columns, rule) for law in self.observation.laws for rule in law.rules]
 
         length = y.shape[0]
-        valid = reduce(
-            pt.and_, [pt.all(x) for b in blocks for x in b.conditions], np.True_
-        )
+        valid = reduce(pt.and_, [pt.all(x) for b in blocks for x in b.conditions], np.True_)
         mean = pt.concatenate([block.start.mean for block in blocks])
         intercepts = [
             pt.zeros((1, len(b.states))) if b.intercept is None else b.intercept for b in blocks
@@ -102,8 +100,10 @@ class Assembly:
                 self._graph = Graph(self.placeholders, self._outputs)
             results = self._graph(*self.typed(arguments))
         *arrays, observed = (np.array(x, order="C") for x in results)
-        rows = self.observation.value_row.address, self.observation.gradient_row.address
-        return System(*arrays), Layout(*rows, observed, *self.pattern)
+        addresses: Any = [row.address for row in self.observation.rows]
+        return System(*arrays), Layout._make(
+            [*addresses, self.observation.moving, observed, *self.pattern]
+        )
 
     def typed(self, arguments: Sequence[Any]) -> list[NDArray]:
         """Return the value and inputs in the dtypes of their placeholders."""
@@ -162,7 +162,7 @@ def _names(components: list[Component]) -> list[str]:
 def _side_by_side(
     pieces: list[TensorVariable], length: TensorVariable, *middle: int
 ) -> TensorVariable:
-    """Join along the last axis, with a time axis of length 1 unless some piece changes with time."""
+    """Join along the last axis. The time axis has length 1 unless a piece changes with time."""
     times = 1 if all(piece.type.shape[0] == 1 for piece in pieces) else length
     wide = [pt.broadcast_to(piece, (times, *middle, piece.shape[-1])) for piece in pieces]
     return pt.concatenate(wide, axis=-1)

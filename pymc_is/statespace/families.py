@@ -74,7 +74,7 @@ class Family(ABC):
 
     @abstractmethod
     def _dist(self, signal: Tensor, *arguments: Any) -> Tensor:
-        """Return the same law as a PyMC distribution, to draw from and for its distribution function."""
+        """Return the same law as a PyMC distribution, for its draws and distribution function."""
 
     def _rules(self, y: Tensor, *arguments: Any) -> list[Rule]:
         return []
@@ -279,7 +279,7 @@ class Volatility(Family):
         if len(arguments) == 1:
             return -0.5 * (signal + square * precision) - _LOG_ROOT_TAU
         nu = arguments[1]
-        tail = (nu + 1) / 2 * pt.log1p(square / (nu - 2) * precision)
+        tail = (nu + 1) / 2 * pt.log1p(square * precision * (1 / (nu - 2)))
         return _student_constant(nu, nu - 2) - 0.5 * signal - tail
 
     def _dist(self, signal: Tensor, *arguments: Any) -> Tensor:

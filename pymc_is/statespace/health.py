@@ -104,7 +104,7 @@ def site_strain(approximation: Approximation, value_row: RowFunction) -> NDArray
     signal = moments.mean[:count, None] + np.sqrt(abs(moments.variance[:count, None])) * nodes
     gap = signal - sites[CENTRE]
     with np.errstate(all="ignore"):
-        misfit = value_row(signal[:, None], approximation.system.parameters)[:, 0]
+        misfit = value_row(signal[:, None], approximation.system.parameters.T)[:, 0]
         misfit -= gap * (sites[SLOPE] - 0.5 * sites[CURVATURE] * gap)
         variance = np.square(misfit - (misfit @ weights)[:, None]) @ weights
     return np.where(approximation.layout.observed, np.fmin(variance, 1e100), 0.0)

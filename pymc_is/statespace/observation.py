@@ -36,10 +36,14 @@ class Observation(NamedTuple):
     """All the series' laws, and the row functions that serve them all."""
 
     laws: list[Law]
-    value_row: RowFunction
-    gradient_row: RowFunction
-    #: (sites, fixed inputs of the row functions)
+    #: The first four fields of the kernels' layout.
+    rows: tuple[RowFunction, ...]
+    #: (parameters, sites)
     parameters: TensorVariable
+    #: How many of those, from the first, depend on random variables.
+    moving: int
+    #: Whether these are the same at every site.
+    shared: bool
     is_gaussian: bool
 
 
@@ -57,9 +61,8 @@ def observe(family: Any, inputs: Inputs, y: TensorVariable) -> Observation:
         for j, each in enumerate(families)
         for columns in [slice(j, j + width)]
     ]
-    value_row, gradient_row, parameters = _compile(laws, inputs, y.shape[0], width)
     is_gaussian = all(isinstance(each, Normal) for each in families)
-    return Observation(laws, value_row, gradient_row, parameters, is_gaussian)
+    return Observation(laws, *_compile(laws, inputs, y.shape[0], width), is_gaussian)
 
 
 def _bind(family: Any, inputs: Inputs, y: TensorVariable, columns: slice) -> Law:
@@ -130,43 +133,45 @@ def _logp(variable: TensorVariable, y: TensorVariable) -> TensorVariable:
 
 def _compile(
     laws: list[Law], inputs: Inputs, length: TensorVariable, width: int
-) -> tuple[RowFunction, RowFunction, TensorVariable]:
-    """Return one pair of row functions. A last fixed input chooses among unlike families."""
+) -> tuple[tuple[RowFunction, ...], TensorVariable, int, bool]:
+    """Return the row functions and their parameters. A last one chooses among unlike families."""
     cuts = [lift([law.logp], [law.signal], what="family") for law in laws]
-    size = max(1, *(len(cut.outer) for cut in cuts))
-    signal, fixed = pt.dscalar(), [pt.dscalar() for _ in range(size)]
-    kinds: dict[tuple[RowFunction, tuple[bool, ...]], list[TensorVariable]] = {}
-    choices = []
-    for cut in cuts:
-        shared = dict(zip([*cut.lanes, *cut.fixed], [signal, *fixed], strict=False))
-        (logp,) = graph_replace(cut.outputs, shared, strict=False)
-        moving = tuple(inputs.is_moving(x) for x in cut.outer)
-        key = RowFunction([signal], fixed, [logp]), moving
+    movers = [sum(map(inputs.is_moving, cut.outer)) for cut in cuts]
+    size, moving = max(1, *(len(cut.outer) for cut in cuts)), max(movers)
+    signal, fixed, zero = pt.dscalar(), [pt.dscalar() for _ in range(size)], pt.constant(0.0)
+    kinds: dict[tuple[RowFunction, int], list[TensorVariable]] = {}
+    columns = []
+    for cut, count in zip(cuts, movers, strict=True):
+        order = sorted(range(len(cut.outer)), key=lambda k: not inputs.is_moving(cut.outer[k]))
+        own = [*cut.lanes, *(cut.fixed[k] for k in order)]
+        (logp,) = graph_replace(
+            cut.outputs, dict(zip(own, [signal, *fixed], strict=False)), strict=False
+        )
+        key = RowFunction([signal], fixed, [logp]), count
         if key not in kinds:
-            wanted = [signal] + [
-                x for x, is_moving in zip(fixed, moving, strict=False) if is_moving
-            ]
-            slopes = pytensor.grad(logp, wanted, disconnected_inputs="ignore")
-            found = dict(zip(wanted, slopes, strict=True))
-            kinds[key] = [logp] + [found.get(x, pt.constant(0.0)) for x in [signal, *fixed]]
-        choices.append(list(kinds).index(key))
+            slopes = pytensor.grad(logp, [signal, *fixed[:count]], disconnected_inputs="ignore")
+            kinds[key] = [logp, *slopes, *[zero] * (moving - count)]
+        choice = pt.constant(float(list(kinds).index(key)))
+        columns.append([*(cut.outer[k] for k in order), *[zero] * (size - len(order)), choice])
 
     outputs, *others = kinds.values()
-    columns = [[*cut.outer, *[pt.constant(0.0)] * (size - len(cut.outer))] for cut in cuts]
     if others:
         fixed.append(pt.dscalar())
-        for k, other in enumerate(others, 1):
-            pairs = zip(other, outputs, strict=False)
-            outputs = [pt.switch(pt.eq(fixed[-1], k), new, old) for new, old in pairs]
-        outputs.append(pt.constant(0.0))
-        columns = [[*own, pt.constant(float(k))] for own, k in zip(columns, choices, strict=True)]
-    # Each law's fixed inputs, as (time, series, input). A user's single series has no series axis.
-    parts = [
+    for k, other in enumerate(others, 1):
+        pairs = zip(other, outputs, strict=True)
+        outputs = [pt.switch(pt.eq(fixed[-1], k), new, old) for new, old in pairs]
+    rows = tuple(
+        RowFunction(*arguments, wanted)
+        for arguments in (([signal], fixed), ([signal, *fixed], []))
+        for wanted in (outputs[:1], outputs)
+    )
+    # A user's single series has no series axis.
+    tables = [
         pt.stack(
-            [pt.broadcast_to(x, (length, width)[: law.signal.ndim]) for x in own], axis=-1
-        ).reshape((length, width * len(own)))
+            [pt.broadcast_to(x, (length, width)[: law.signal.ndim]) for x in own[: len(fixed)]]
+        )
         for law, own in zip(laws, columns, strict=True)
     ]
-    parameters = pt.concatenate(parts, axis=1).reshape((-1, len(fixed))).astype("float64")
-    value_row = RowFunction([signal], fixed, outputs[:1])
-    return value_row, RowFunction([signal], fixed, outputs), parameters
+    table = pt.concatenate([x if x.ndim == 3 else x[..., None] for x in tables], axis=2)
+    shared = len(laws) == 1 and all(all(x.type.broadcastable) for x in columns[0][:moving])
+    return rows, table.reshape((len(fixed), -1)), moving, shared

@@ -21,8 +21,9 @@ from pymc_is.statespace.assembly import Assembly
 from pymc_is.statespace.forecasting import forecast_points
 from pymc_is.statespace.health import PILOT, examine, pair_spread, site_strain
 from pymc_is.statespace.kernels.arrays import System
-from pymc_is.statespace.kernels.fixed_point import ROUGH, TOLERANCE, Method
+from pymc_is.statespace.kernels.fixed_point import ROUGH, Method, tight_tolerance
 from pymc_is.statespace.kernels.likelihood import log_likelihood
+from pymc_is.statespace.kernels.linking import load_callees
 from pymc_is.statespace.kernels.regression import QUADRATURE, TAYLOR
 from pymc_is.statespace.kernels.rows import padded
 from pymc_is.statespace.labels import Labels
@@ -31,6 +32,14 @@ from pymc_is.statespace.predictive import Predictive
 from pymc_is.statespace.sampling import prior_signal
 
 _REPLICAS = 12
+
+
+class LikelihoodOp(ValueGradOp):
+    """The Op of `log_likelihood`, whose callees must be in memory before it is."""
+
+    def compiled(self, inputs: Sequence[Any]) -> Any:
+        load_callees(log_likelihood.py_func)
+        return super().compiled(inputs)
 
 
 class StateSpaceTerm(Term):
@@ -56,8 +65,7 @@ class StateSpaceTerm(Term):
         self._lanes = padded(min(max(pairs, 32), 128)) if self._method == "meis" else 0
         self.pairs = pytensor.shared(np.array(0 if self.is_exact else pairs), name="pairs")
         self.seed = pytensor.shared(np.array(seed), name="seed")
-        rows = assembly.observation.value_row, assembly.observation.gradient_row
-        self._op = ValueGradOp(log_likelihood, len(System._fields), 0, rows)
+        self._op = LikelihoodOp(log_likelihood, len(System._fields), 0, assembly.observation.rows)
 
     @cached_property
     def predictive(self) -> Predictive:
@@ -71,6 +79,8 @@ class StateSpaceTerm(Term):
         total = self._op(
             *self.assembly.symbolic(value, *inputs),
             *self.assembly.pattern,
+            np.int64(self.assembly.observation.moving),
+            np.bool_(self.assembly.observation.shared),
             self._rule,
             pt.switch(self.pairs > 0, np.int64(self._lanes), np.int64(0)),
             self.pairs,
@@ -83,7 +93,7 @@ class StateSpaceTerm(Term):
     def approximate(self, *arguments: NDArray, seed: int | None = None) -> Approximation:
         """Fit the term's own importance density at a value and inputs."""
         lanes = self._lanes if self.pairs.get_value() else 0
-        method = Method(self._rule, lanes, self._seed(seed), TOLERANCE)
+        method = Method(self._rule, lanes, self._seed(seed), tight_tolerance(arguments[0].size))
         return Approximation(*self.assembly.numeric(*arguments), method)
 
     def best_density(self, *arguments: NDArray) -> Approximation:
@@ -129,7 +139,7 @@ class StateSpaceTerm(Term):
     def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
         approximation, strain = self.approximate(value, *inputs), np.zeros(len(value))
         if approximation.exists:
-            strain = site_strain(approximation, self.assembly.observation.value_row)
+            strain = site_strain(approximation, self.assembly.observation.rows[0])
             strain = strain.reshape(len(value), -1).sum(axis=1)
         pairs, times = int(self.pairs.get_value()), self.labels.times(len(value))
         return examine(approximation, strain, times, self._seed(), pairs, self._method == "spdk")

@@ -2,16 +2,14 @@
 
 from typing import NamedTuple
 
-from numpy.typing import NDArray
-
-from pymc_is.core.jit import kernel
+from pymc_is.statespace.kernels.linking import Matrix, part
 from pymc_is.statespace.kernels.rows import (
     add,
-    add_product,
     combine,
     dot,
     empty_rows,
     fill,
+    product,
     zero_rows,
 )
 from pymc_is.statespace.kernels.smoother import whiten
@@ -22,21 +20,21 @@ _DEPTH = 5
 class History(NamedTuple):
     """The last few steps, in rings."""
 
-    points: NDArray
-    residuals: NDArray
-    products: NDArray
+    points: Matrix
+    residuals: Matrix
+    products: Matrix
 
 
-@kernel
+@part
 def new_history(length: int) -> History:
     """Return room for iterates that are two rows of this length."""
     rings = empty_rows(4 * _DEPTH, length)
     return History(rings[: 2 * _DEPTH], rings[2 * _DEPTH :], zero_rows(_DEPTH, _DEPTH))
 
 
-@kernel
+@part
 def accelerate(
-    history: History, age: int, x: NDArray, step: NDArray, scale: NDArray, mixing: float
+    history: History, age: int, x: Matrix, step: Matrix, scale: Matrix, mixing: float
 ) -> int:
     """Move x to the mixture of recent ``x + mixing * step`` whose scaled step is least.
 
@@ -46,12 +44,11 @@ def accelerate(
     new, held = age % _DEPTH, min(age + 1, _DEPTH)
     for row in range(2):
         combine(points, 2 * new + row, 1.0, x, row, mixing, step, row)
-        fill(residuals, 2 * new + row, 0.0)
-        add_product(residuals, 2 * new + row, 1.0, step, row, scale, row)
+        product(residuals, 2 * new + row, step, row, scale, row)
     for k in range(held):
-        product = dot(residuals, 2 * new, residuals, 2 * k)
-        product += dot(residuals, 2 * new + 1, residuals, 2 * k + 1)
-        products[new, k] = products[k, new] = product
+        inner = dot(residuals, 2 * new, residuals, 2 * k)
+        inner += dot(residuals, 2 * new + 1, residuals, 2 * k + 1)
+        products[new, k] = products[k, new] = inner
     products[new, new] *= 1.0 + 1e-10
     root, shares, total = zero_rows(_DEPTH, _DEPTH), zero_rows(2, _DEPTH), 0.0
     solved = whiten(products, 0, held, root)

@@ -10,12 +10,13 @@ Each δ is standard normal or flat. It is carried as a regressor beside the filt
 augmentation), so a vague or diffuse start never puts a huge variance in the filter.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pymc_is.core.jit import inline, kernel
+from pymc_is.core.jit import inline
+from pymc_is.statespace.kernels.linking import Indices, Mask, Matrix, Stack, Vector, entry, part
 from pymc_is.statespace.kernels.rows import clear, empty_rows, zero_rows
 
 #: Rows of the array of sites, exp(slope d - curvature d² / 2) with d = signal - centre. The slope
@@ -28,59 +29,77 @@ SMALLEST_PIVOT = 1e-3
 class System(NamedTuple):
     """What the likelihood is differentiated by. A time axis of length 1 holds for all times."""
 
-    offset: NDArray  # (sites,)
-    design: NDArray  # (time, series, loaded states)
-    transition: NDArray  # (time, entries)
-    noise: NDArray  # (time, entries)
-    intercept: NDArray  # (time, states)
-    start: NDArray  # (states,)
-    root: NDArray  # (states, states)
-    spread: NDArray  # (states, regressors)
-    parameters: NDArray  # (sites, fixed inputs of the row functions)
+    offset: Vector  # (sites,)
+    design: Stack  # (time, series, loaded states)
+    transition: Matrix  # (time, entries)
+    noise: Matrix  # (time, entries)
+    intercept: Matrix  # (time, states)
+    start: Vector  # (states,)
+    root: Matrix  # (states, states)
+    spread: Matrix  # (states, regressors)
+    parameters: Matrix  # (the observation density's parameters, sites)
 
 
 class Layout(NamedTuple):
     """Where the system's entries go, and how to evaluate the observation density."""
 
-    value_row: int  # gives the log density
-    gradient_row: int  # gives that, then its derivatives by the signal and each parameter
-    observed: NDArray  # (sites,) bool
-    loaded: NDArray  # the states that the signal reads
-    rows: NDArray  # of each transition entry
-    columns: NDArray
-    noise_rows: NDArray  # of each noise entry
-    noise_starts: NDArray  # shock k has the entries from noise_starts[k] to noise_starts[k + 1]
-    precision: NDArray  # of each δ: 1, or 0 if it is flat
+    # A value row gives the log density. A gradient row adds its derivatives by the signal and by
+    # each moving parameter. These run along draws at one site, with the parameters fixed.
+    value_row: int
+    gradient_row: int
+    # These run across sites, with the parameters as further lanes.
+    value_across: int
+    gradient_across: int
+    moving: int  # how many parameters, from the first, need derivatives
+    observed: Mask  # (sites,) bool
+    loaded: Indices  # the states that the signal reads
+    rows: Indices  # of each transition entry
+    columns: Indices
+    noise_rows: Indices  # of each noise entry
+    noise_starts: Indices  # shock k has the entries from noise_starts[k] to noise_starts[k + 1]
+    precision: Vector  # of each δ: 1, or 0 if it is flat
 
 
 class Moments(NamedTuple):
     """The Gaussian model's filter and smoother at each site, or the derivatives by them."""
 
-    prior: NDArray  # f, the signal's predicted variance given δ
-    shrink: NDArray  # 1 / (1 + c f)
-    rate: NDArray  # c / (1 + c f), the precision of the innovation
-    error: NDArray  # the predicted signal less the site's centre
-    mean: NDArray  # smoothed
-    variance: NDArray  # smoothed
-    gain: NDArray  # (sites, states) the predicted covariance of signal and state
-    paths: NDArray  # (sites, 1 + regressors) the smoothed mean, then the effect of each whitened δ
+    prior: Vector  # f, the signal's predicted variance given δ
+    shrink: Vector  # 1 / (1 + c f)
+    rate: Vector  # c / (1 + c f), the precision of the innovation
+    error: Vector  # the predicted signal less the site's centre
+    mean: Vector  # smoothed
+    variance: Vector  # smoothed
+    gain: Matrix  # (sites, states) the predicted covariance of signal and state
+    paths: Matrix  # (sites, 1 + regressors) the smoothed mean, then the effect of each whitened δ
 
 
 class Record(NamedTuple):
     """What else the smoother leaves for its pullback and for the states."""
 
-    origin: NDArray  # (regressors,) the δ about which the filter runs
-    score: NDArray  # (regressors,) the whitened distance from there to the smoothed δ
-    whitener: NDArray  # (1 + regressors, 1 + regressors) maps raw paths to `Moments.paths`
-    first: NDArray  # (states, 1 + regressors) the smoothing cumulant r before the first site
-    matrices: NDArray  # the tape of P and N; for a scalar state, rows of P, a, N and r
-    vectors: NDArray  # the tape of the paths' a and r
+    origin: Vector  # (regressors,) the δ about which the filter runs
+    score: Vector  # (regressors,) the whitened distance from there to the smoothed δ
+    whitener: Matrix  # (1 + regressors, 1 + regressors) maps raw paths to `Moments.paths`
+    first: Matrix  # (states, 1 + regressors) the smoothing cumulant r before the first site
+    matrices: Matrix  # the tape of P and N; for a scalar state, rows of P, a, N and r
+    vectors: Matrix  # the tape of the paths' a and r
 
 
 @inline
-def at(t: int, values: NDArray) -> int:
+def at(t: int, values: Matrix | Stack) -> int:
     """Return the index of time t in an array that may hold for all times."""
     return min(t, values.shape[0] - 1)
+
+
+@inline
+def slope_at(sites: Matrix, s: int, signal: float) -> float:
+    """Return the slope of a site's log at a signal."""
+    return sites[SLOPE, s] - sites[CURVATURE, s] * (signal - sites[CENTRE, s])
+
+
+@inline
+def spacing(mean: float, variance: float) -> float:
+    """Return the signal's standard deviation, or the least at which nodes stay distinct."""
+    return math.sqrt(max(variance, 0.0) + 1e-18 * mean * mean + 1e-24)
 
 
 @inline
@@ -91,12 +110,14 @@ def is_scalar(system: System) -> bool:
 
 @inline
 def tape_rows(system: System) -> int:
-    """Return half a tape's rows: a state a site, and one more at the end of each time."""
+    """Return half a tape's rows: a state a site, and in general one more for each time."""
     series = system.design.shape[1]
+    if is_scalar(system):
+        return system.offset.size
     return system.offset.size // series * (series + 1) * system.start.size
 
 
-@kernel
+@entry
 def new_moments(system: System) -> Moments:
     """Return zeros."""
     sites, (states, regressors) = system.offset.size, system.spread.shape
@@ -106,7 +127,7 @@ def new_moments(system: System) -> Moments:
     return Moments(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], gain, paths)
 
 
-@kernel
+@entry
 def new_record(system: System, taped: bool) -> Record:
     """Return room for the smoother's record, with or without its tapes."""
     states, regressors = system.spread.shape
@@ -121,7 +142,7 @@ def new_record(system: System, taped: bool) -> Record:
     )
 
 
-@kernel
+@part
 def new_gradient(system: System) -> System:
     """Return zeros shaped like the system."""
     return System(

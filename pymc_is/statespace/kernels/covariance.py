@@ -4,9 +4,7 @@ They run in the sites' (b, c) and divide only by 1 + c f, so c may be zero or ne
 state's predicted variance and N the variance of the smoothing cumulant, as in Durbin and Koopman.
 """
 
-from numpy.typing import NDArray
-
-from pymc_is.core.jit import inline, kernel
+from pymc_is.core.jit import inline
 from pymc_is.statespace.kernels.arrays import (
     CURVATURE,
     SMALLEST_PIVOT,
@@ -15,12 +13,13 @@ from pymc_is.statespace.kernels.arrays import (
     System,
     at,
 )
+from pymc_is.statespace.kernels.linking import Indices, Matrix, Stack, part
 from pymc_is.statespace.kernels.rows import add, assign, combine, dot, fill, zero_rows
 
 
 @inline
 def multiply(
-    out: NDArray, rows: NDArray, columns: NDArray, values: NDArray, t: int, x: NDArray
+    out: Matrix, rows: Indices, columns: Indices, values: Matrix, t: int, x: Matrix
 ) -> None:
     """Set ``out`` to a sparse matrix times ``x``. Swap rows and columns for its transpose."""
     for i in range(out.shape[0]):
@@ -30,7 +29,7 @@ def multiply(
 
 
 @inline
-def store(tape: NDArray, slot: int, x: NDArray) -> None:
+def store(tape: Matrix, slot: int, x: Matrix) -> None:
     """Copy a block of rows to the tape, from row ``slot`` on."""
     for i in range(x.shape[0]):
         assign(tape, slot + i, 1.0, x, i)
@@ -38,7 +37,7 @@ def store(tape: NDArray, slot: int, x: NDArray) -> None:
 
 @inline
 def sandwich(
-    x: NDArray, rows: NDArray, columns: NDArray, values: NDArray, t: int, a: NDArray, half: NDArray
+    x: Matrix, rows: Indices, columns: Indices, values: Matrix, t: int, a: Matrix, half: Matrix
 ) -> None:
     """Replace a symmetric X by T X T', leaving X T' in ``half``."""
     multiply(a, rows, columns, values, t, x)
@@ -49,7 +48,7 @@ def sandwich(
 
 
 @inline
-def add_outer(x: NDArray, y: NDArray, i: int, z: NDArray, j: int) -> None:
+def add_outer(x: Matrix, y: Matrix, i: int, z: Matrix, j: int) -> None:
     """Add the outer product of y[i] and z[j], and its transpose."""
     for k in range(x.shape[0]):
         add(x, k, y[i, k], z, j)
@@ -57,7 +56,7 @@ def add_outer(x: NDArray, y: NDArray, i: int, z: NDArray, j: int) -> None:
 
 
 @inline
-def add_shocks(p: NDArray, rows: NDArray, starts: NDArray, noise: NDArray, t: int) -> None:
+def add_shocks(p: Matrix, rows: Indices, starts: Indices, noise: Matrix, t: int) -> None:
     """Add the variance of time t's shocks."""
     now = at(t, noise)
     for k in range(starts.size - 1):
@@ -67,7 +66,7 @@ def add_shocks(p: NDArray, rows: NDArray, starts: NDArray, noise: NDArray, t: in
 
 
 @inline
-def symmetrise(x: NDArray, t: int) -> None:
+def symmetrise(x: Matrix, t: int) -> None:
     """Now and then remove rounding's asymmetry, which an explosive transition would magnify."""
     if t % 16 == 15:
         for i in range(x.shape[0]):
@@ -77,7 +76,7 @@ def symmetrise(x: NDArray, t: int) -> None:
 
 @inline
 def read(
-    out: NDArray, i: int, design: NDArray, t: int, j: int, loaded: NDArray, x: NDArray, slot: int
+    out: Matrix, i: int, design: Stack, t: int, j: int, loaded: Indices, x: Matrix, slot: int
 ) -> None:
     """Set ``out[i]`` to series j's row of the design times the block of x that starts at slot."""
     assign(out, i, design[t, j, 0], x, slot + loaded[0])
@@ -85,13 +84,14 @@ def read(
         add(out, i, design[t, j, k], x, slot + loaded[k])
 
 
-@kernel
+@part
 def filter_variances(
-    system: System, layout: Layout, sites: NDArray, moments: Moments, tape: NDArray, keep: bool
+    system: System, layout: Layout, sites: Matrix, moments: Moments, tape: Matrix, keep: bool
 ) -> bool:
     """Fill the gains and the innovations' precisions. Return False if the model is improper."""
     design, transition, noise, root = system.design, system.transition, system.noise, system.root
-    loaded, rows, columns, noise_rows, starts = layout[3:8]
+    loaded, rows, columns = layout.loaded, layout.rows, layout.columns
+    noise_rows, starts = layout.noise_rows, layout.noise_starts
     m, series, gain = system.start.size, design.shape[1], moments.gain
     p, a, half = zero_rows(m, m), zero_rows(m, m), zero_rows(m, m)
     for i in range(m):
@@ -125,19 +125,20 @@ def filter_variances(
     return True
 
 
-@kernel
+@part
 def filter_variances_pullback(
     system: System,
     layout: Layout,
     moments: Moments,
-    tape: NDArray,
+    tape: Matrix,
     bars: Moments,
-    site_bars: NDArray,
+    site_bars: Matrix,
     gradient: System,
 ) -> None:
     """Reverse `filter_variances`."""
     design, transition, noise, root = system.design, system.transition, system.noise, system.root
-    loaded, rows, columns, noise_rows, starts = layout[3:8]
+    loaded, rows, columns = layout.loaded, layout.rows, layout.columns
+    noise_rows, starts = layout.noise_rows, layout.noise_starts
     m, series, gain, gain_bar = system.start.size, design.shape[1], moments.gain, bars.gain
     p_bar, a, half, work = zero_rows(m, m), zero_rows(m, m), zero_rows(m, m), zero_rows(2, m)
     for t in range(system.offset.size // series - 1, -1, -1):
@@ -175,13 +176,13 @@ def filter_variances_pullback(
                 gradient.root[i, k] += 2 * p_bar[i, other] * root[other, k]
 
 
-@kernel
+@part
 def smooth_variances(
-    system: System, layout: Layout, moments: Moments, tape: NDArray, keep: bool
+    system: System, layout: Layout, moments: Moments, tape: Matrix, keep: bool
 ) -> None:
     """Fill the smoothed variance of each signal, given δ."""
     design, transition = system.design, system.transition
-    loaded, rows, columns = layout[3:6]
+    loaded, rows, columns = layout.loaded, layout.rows, layout.columns
     m, series, gain, base = system.start.size, design.shape[1], moments.gain, tape.shape[0] // 2
     n, a, half, work = zero_rows(m, m), zero_rows(m, m), zero_rows(m, m), zero_rows(2, m)
     for t in range(system.offset.size // series - 1, -1, -1):
@@ -206,13 +207,13 @@ def smooth_variances(
         symmetrise(n, t)
 
 
-@kernel
+@part
 def smooth_variances_pullback(
-    system: System, layout: Layout, moments: Moments, tape: NDArray, bars: Moments, gradient: System
+    system: System, layout: Layout, moments: Moments, tape: Matrix, bars: Moments, gradient: System
 ) -> None:
     """Reverse `smooth_variances`."""
     design, transition = system.design, system.transition
-    loaded, rows, columns = layout[3:6]
+    loaded, rows, columns = layout.loaded, layout.rows, layout.columns
     m, series, gain, base = system.start.size, design.shape[1], moments.gain, tape.shape[0] // 2
     n_bar, a, half = zero_rows(m, m), zero_rows(m, m), zero_rows(m, m)
     x, y = zero_rows(1, m), zero_rows(1, m)

@@ -7,9 +7,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pymc_is.core.jit import inline, kernel
+from pymc_is.core.jit import inline
 from pymc_is.core.normals import fill_normal
 from pymc_is.statespace.kernels.anderson import accelerate, new_history
 from pymc_is.statespace.kernels.arrays import (
@@ -22,35 +21,37 @@ from pymc_is.statespace.kernels.arrays import (
     System,
     clear_moments,
     new_gradient,
+    spacing,
     tape_rows,
 )
 from pymc_is.statespace.kernels.draws import draw_deviations, draw_deviations_pullback, shock_rows
+from pymc_is.statespace.kernels.linking import Matrix, entry, part
 from pymc_is.statespace.kernels.mode import start_search, step_to_mode
 from pymc_is.statespace.kernels.regression import (
+    NODES,
     QUADRATURE,
     at_nodes,
-    regress_on_draws,
+    new_lanes,
     regress_on_nodes,
     regress_on_nodes_pullback,
-    spacing,
 )
 from pymc_is.statespace.kernels.rows import assign, clear, combine, empty_rows, zero_rows
 from pymc_is.statespace.kernels.smoother import smooth_signal, smooth_signal_pullback
+from pymc_is.statespace.kernels.weighted_regression import regress_on_draws
 
 CONVERGED, UNSETTLED, IMPOSSIBLE, IMPROPER = range(4)
 #: The stream of the draws that MEIS fits on. Estimating on other draws keeps it unbiased.
 FITTING_STREAM = 1 << 32
-#: On the length of a step, with each site's change in units of its signal's smoothed law.
-TOLERANCE = 1e-7
 _ITERATIONS = 200
 
 
 class Method(NamedTuple):
     """How to regress: by a rule, or on ``lanes`` antithetic pairs of draws if that is not 0."""
 
-    rule: NDArray
+    rule: Matrix
     lanes: int
     seed: int
+    #: On the length of a step, with each site's change in units of its signal's smoothed law.
     tolerance: float
 
 
@@ -58,93 +59,101 @@ class Method(NamedTuple):
 ROUGH = Method(QUADRATURE, 0, 0, 0.1)
 
 
+@entry
+def tight_tolerance(count: int) -> float:
+    """Return the tolerance at which stopping moves a log-likelihood by about 1e-12 of its size."""
+    return min(max(2e-10 * count, 2e-9), 1e-6)
+
+
 @inline
 def _soften(curvature: float, prior: float) -> float:
     """Return a factor that keeps 1 + c f above a half. It is 1 unless c is negative."""
-    return 1.0 if curvature >= 0.0 else 1.0 / math.sqrt(1.0 + (2 * curvature * prior) ** 2)
+    return 1.0 / math.sqrt(1.0 + (2 * min(curvature, 0.0) * prior) ** 2)
 
 
-@kernel
-def _fitting_shocks(system: System, layout: Layout, method: Method) -> NDArray:
+@part
+def _fitting_shocks(system: System, layout: Layout, method: Method) -> Matrix:
     shocks = empty_rows(shock_rows(system, layout), method.lanes)
-    fill_normal(shocks.reshape(shocks.size), method.seed, np.int64(FITTING_STREAM))
+    fill_normal(shocks.reshape(shocks.size), method.seed, FITTING_STREAM)
     return shocks
 
 
-@kernel
+@part
 def _propose(
-    observed: NDArray,
-    sites: NDArray,
+    sites: Matrix,
     moments: Moments,
-    fitted: NDArray,
-    step: NDArray,
-    scale: NDArray,
-) -> tuple[float, float]:
-    """Fill the step to the fitted sites. Return its length, and the most that a site's was cut."""
-    total, widest = 0.0, 1.0
-    for s in range(observed.size):
-        mean, raw = moments.mean[s], fitted[CURVATURE, s]
-        sd, gap = spacing(mean, moments.variance[s]), mean - sites[CENTRE, s]
-        curvature = raw * _soften(raw, moments.prior[s])
-        bend = curvature - sites[CURVATURE, s]
-        tilt = fitted[SLOPE, s] + curvature * gap - sites[SLOPE, s]
+    fitted: Matrix,
+    step: Matrix,
+    scale: Matrix,
+) -> tuple[float, int]:
+    """Fill the step to the fitted sites. Return its length, and how many sites' were cut short."""
+    total, cuts = 0.0, 0
+    for s in range(moments.mean.size):
+        scale[SLOPE, s] = spacing(moments.mean[s], moments.variance[s])
+        scale[CURVATURE, s] = scale[SLOPE, s] ** 2
+    for s in range(moments.mean.size):
+        step[CURVATURE, s] = fitted[CURVATURE, s] * _soften(fitted[CURVATURE, s], moments.prior[s])
+    for s in range(moments.mean.size):
+        sd, gap = scale[SLOPE, s], moments.mean[s] - sites[CENTRE, s]
+        bend = step[CURVATURE, s] - sites[CURVATURE, s]
+        tilt = fitted[SLOPE, s] + step[CURVATURE, s] * gap - sites[SLOPE, s]
         size = max(abs(bend) * sd * sd, abs(tilt - bend * gap) * sd)
-        if not abs(bend) + abs(tilt) < math.inf:
-            # The density overflows or vanishes at a node, so draw the nodes in.
-            bend, tilt, size = 2 / sd**2, 2 * gap / sd**2, 2.0
-        if size > 1.0:
-            bend, tilt, widest = bend / size, tilt / size, max(widest, size)
+        if not (size <= 1.0 and bend == bend):
+            cuts += 1
+            if abs(bend) + abs(tilt) < math.inf:
+                bend, tilt = bend / size, tilt / size
+            else:
+                # The density overflows or vanishes at a node, so draw the nodes in.
+                bend, tilt = 1 / sd**2, gap / sd**2
         step[SLOPE, s], step[CURVATURE, s] = tilt, bend
-        scale[SLOPE, s], scale[CURVATURE, s] = sd, sd * sd
         total += (tilt * sd) ** 2 + (bend * sd * sd) ** 2
-    return math.sqrt(total), widest
+    return math.sqrt(total), cuts
 
 
-@kernel
+@entry
 def fit_sites(
     system: System,
     layout: Layout,
     method: Method,
-    sites: NDArray,
-    fitted: NDArray,
+    sites: Matrix,
+    fitted: Matrix,
     moments: Moments,
     record: Record,
 ) -> int:
     """Fill the sites (given as zeros), their regression and their moments. Return how it went."""
-    count, no = system.offset.size, np.bool_(False)
+    count = system.offset.size
     proper = Layout(*layout[:-1], np.ones(layout.precision.size))
-    if not smooth_signal(system, proper, sites, moments, record, no):
+    if not smooth_signal(system, proper, sites, moments, record, False):
         return IMPOSSIBLE
-    search, density = start_search(system, layout, moments.mean, sites)
+    lanes = new_lanes(system)
+    search, density = start_search(layout, moments.mean, lanes, sites)
     if not abs(density) < math.inf:
         return IMPOSSIBLE
     for iteration in range(_ITERATIONS):
-        if not smooth_signal(system, layout, sites, moments, record, no):
+        if not smooth_signal(system, layout, sites, moments, record, False):
             return IMPROPER
         if iteration == _ITERATIONS - 1:
             break
-        share, density = step_to_mode(system, layout, moments, search, density, sites)
+        share, density = step_to_mode(layout, moments, search, density, lanes, sites)
         if share == 0.0:
             break
         for k in range(record.origin.size):
             record.origin[k] += share * record.whitener[1 + k, 0]
 
-    shocks, points = (
-        _fitting_shocks(system, layout, method),
-        empty_rows(count, max(method.lanes, 1)),
-    )
+    shocks = _fitting_shocks(system, layout, method)
+    points = zero_rows(count, method.lanes) if method.lanes else zero_rows(NODES, count)
     step, scale, previous = zero_rows(2, count), zero_rows(2, count), zero_rows(2, count)
-    history, age, mixing, best, stale = new_history(count), np.int64(0), 1.0, math.inf, 0
+    history, age, mixing, best, stale = new_history(count), 0, 1.0, math.inf, 0
     for iteration in range(_ITERATIONS):
         if method.lanes:
-            draw_deviations(system, layout, moments, shocks, points, points, no)
+            draw_deviations(system, layout, moments, shocks, points, points, False)
             regress_on_draws(
-                system, layout, sites, moments, points, fitted, no, moments.mean, step, step
+                system, layout, sites, moments, points, fitted, False, moments.mean, step, step
             )
         else:
-            at_nodes(layout.value_row, system, layout, moments, method.rule, points)
-            regress_on_nodes(layout, moments, method.rule, points, fitted)
-        length, widest = _propose(layout.observed, sites, moments, fitted, step, scale)
+            at_nodes(layout.value_across, layout.observed, moments, method.rule, lanes, points)
+            regress_on_nodes(count, moments, method.rule, points, fitted)
+        length, cuts = _propose(sites, moments, fitted, step, scale)
         stale = 0 if length < 0.9 * best else stale + 1
         best = min(best, length)
         # A short step that no longer shrinks is the rounding of a large log density.
@@ -156,9 +165,9 @@ def fit_sites(
             age, mixing, best, stale = 0, max(0.5 * mixing, 0.1), length, 0
         for row in range(2):
             assign(previous, row, 1.0, sites, row)
-        age = accelerate(history, age if widest == 1.0 else 0, sites, step, scale, mixing)
+        age = accelerate(history, 0 if cuts else age, sites, step, scale, mixing)
         retreats = 0
-        while not smooth_signal(system, layout, sites, moments, record, no):
+        while not smooth_signal(system, layout, sites, moments, record, False):
             age, retreats = 0, retreats + 1
             if retreats > 40:
                 return IMPROPER
@@ -167,17 +176,17 @@ def fit_sites(
     return UNSETTLED
 
 
-@kernel
+@part
 def fit_sites_pullback(
     system: System,
     layout: Layout,
     method: Method,
-    sites: NDArray,
-    fitted: NDArray,
+    sites: Matrix,
+    fitted: Matrix,
     moments: Moments,
     record: Record,
-    derivatives: NDArray,
-    source: NDArray,
+    derivatives: Matrix,
+    source: Matrix,
     bars: Moments,
 ) -> System:
     """Return what the gradient gains because the sites move, given the derivatives by them.
@@ -185,7 +194,7 @@ def fit_sites_pullback(
     If the sites are x = F(x), the multiplier solves λ = source + F'λ, and the gain is F's pullback
     of λ. ``derivatives`` holds the gradient row's outputs at the rule's nodes; ``bars`` is scratch.
     """
-    count, yes = system.offset.size, np.bool_(True)
+    count = system.offset.size
     multiplier, step, scale = zero_rows(2, count), zero_rows(2, count), zero_rows(2, count)
     fitted_bar, size = zero_rows(3, count), 0.0
     for s in range(count):
@@ -202,8 +211,8 @@ def fit_sites_pullback(
     tape = empty_rows(2 * tape_rows(system) if method.lanes else 0, method.lanes)
     drawn, deviations = empty_rows(count, method.lanes), empty_rows(count, method.lanes)
     if method.lanes:
-        draw_deviations(system, layout, moments, shocks, drawn, tape, yes)
-    history, age = new_history(count), np.int64(0)
+        draw_deviations(system, layout, moments, shocks, drawn, tape, True)
+    history, age = new_history(count), 0
     for iteration in range(_ITERATIONS):
         if iteration:
             gradient = new_gradient(system)
@@ -221,24 +230,24 @@ def fit_sites_pullback(
                 assign(deviations, s, 1.0, drawn, s)
             regress_on_draws(
                 system, layout, sites, moments, deviations, fitted_bar,
-                yes, bars.mean, step, gradient.parameters,
+                True, bars.mean, step, gradient.parameters,
             )  # fmt: skip
             draw_deviations_pullback(
                 system, layout, moments, shocks, tape, deviations, bars, gradient
             )
         else:
             regress_on_nodes_pullback(
-                layout, moments, method.rule, derivatives, fitted, fitted_bar,
+                moments, method.rule, derivatives, fitted, fitted_bar,
                 bars, gradient.parameters,
             )  # fmt: skip
         smooth_signal_pullback(system, layout, sites, moments, record, 0.0, bars, step, gradient)
         length = 0.0
         for row in range(2):
+            combine(step, row, 1.0, step, row, -1.0, multiplier, row)
             for s in range(count):
-                change = source[row, s] + step[row, s] - multiplier[row, s]
-                step[row, s] = change if layout.observed[s] else 0.0
+                step[row, s] = step[row, s] + source[row, s] if layout.observed[s] else 0.0
                 length += (step[row, s] * scale[row, s]) ** 2
-        if not length > method.tolerance**2 * max(size, 1.0):
+        if not length > (20 * method.tolerance) ** 2 * max(size, 1.0):
             break
         age = accelerate(history, age, multiplier, step, scale, 1.0)
     return gradient

@@ -2,18 +2,19 @@
 
 import math
 
-from numpy.typing import NDArray
+import numpy as np
 
-from pymc_is.core.jit import inline, kernel
+from pymc_is.core.jit import inline
 from pymc_is.core.symbols import call_row
 from pymc_is.core.vecmath import exp
-from pymc_is.statespace.kernels.arrays import CURVATURE, Layout, System
-from pymc_is.statespace.kernels.draws import slope_at
+from pymc_is.statespace.kernels.arrays import CURVATURE, Layout, System, slope_at
+from pymc_is.statespace.kernels.linking import Matrix, Vector, entry
 from pymc_is.statespace.kernels.rows import add_product, affine, assign, combine, empty_rows
+from pymc_is.statespace.kernels.weights import gather
 
 
 @inline
-def _log_sum(terms: NDArray) -> float:
+def _log_sum(terms: Matrix) -> float:
     top, total = -1e300, 0.0
     for i in range(terms.shape[1]):
         top = terms[0, i] if terms[0, i] > top else top
@@ -22,28 +23,29 @@ def _log_sum(terms: NDArray) -> float:
     return top + math.log(total)
 
 
-@kernel
+@entry
 def leave_out_sums(
     system: System,
     layout: Layout,
-    sites: NDArray,
-    mean: NDArray,
-    deviations: NDArray,
-    log_weights: NDArray,
-    out: NDArray,
+    sites: Matrix,
+    mean: Vector,
+    deviations: Matrix,
+    log_weights: Matrix,
+    out: Matrix,
 ) -> None:
     """For each site, sum over the draws the weight over its density, and 1 over its site.
 
     ``out`` (2, sites) gets their logs, with each site scaled to 1 at the smoothed mean.
     """
-    lanes = deviations.shape[1]
+    lanes, fixed = deviations.shape[1], np.empty(len(system.parameters))
     signal, terms = empty_rows(2, lanes), empty_rows(2, lanes)
     flat_signal, flat_terms = signal.reshape((1, 2 * lanes)), terms.reshape((1, 2 * lanes))
     for s in range(system.offset.size):
         if layout.observed[s]:
             affine(signal, 0, mean[s], 1.0, deviations, s)
             affine(signal, 1, mean[s], -1.0, deviations, s)
-            call_row(layout.value_row, flat_signal, system.parameters[s], flat_terms, 2 * lanes)
+            gather(system.parameters, s, fixed)
+            call_row(layout.value_row, flat_signal, fixed, flat_terms, 2 * lanes)
             for side in range(2):
                 combine(terms, side, -1.0, terms, side, 1.0, log_weights, side)
             out[0, s] = _log_sum(flat_terms)

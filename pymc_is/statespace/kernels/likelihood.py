@@ -3,10 +3,9 @@
 import math
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.core.jit import inline, kernel
+from pymc_is.core.jit import kernel
 from pymc_is.core.normals import fill_normal
 from pymc_is.statespace.kernels.arrays import (
     CENTRE,
@@ -15,48 +14,55 @@ from pymc_is.statespace.kernels.arrays import (
     Layout,
     Moments,
     System,
+    is_scalar,
     new_gradient,
     new_moments,
     new_record,
+    slope_at,
     tape_rows,
 )
 from pymc_is.statespace.kernels.draws import (
     draw_deviations,
     draw_deviations_pullback,
     shock_rows,
-    slope_at,
-    weigh,
-    weigh_pullback,
 )
 from pymc_is.statespace.kernels.fixed_point import (
     CONVERGED,
-    TOLERANCE,
     UNSETTLED,
     Method,
     fit_sites,
     fit_sites_pullback,
+    tight_tolerance,
 )
-from pymc_is.statespace.kernels.regression import LEVEL, at_nodes, regress_on_nodes_pullback
-from pymc_is.statespace.kernels.rows import WIDTH, empty_rows, padded, zero_rows
+from pymc_is.statespace.kernels.linking import Matrix, Vector, entry, part
+from pymc_is.statespace.kernels.regression import (
+    LEVEL,
+    NODES,
+    at_nodes,
+    new_lanes,
+    regress_on_nodes_pullback,
+)
+from pymc_is.statespace.kernels.rows import empty_rows, padded, zero_rows
 from pymc_is.statespace.kernels.smoother import (
     log_normaliser,
     smooth_signal,
     smooth_signal_pullback,
 )
+from pymc_is.statespace.kernels.weights import log_mean_weight, weigh, weigh_pullback
 
 #: The most pairs that are drawn at once, which bounds memory whatever the number of draws.
 BLOCK = 64
 
 
-@kernel
+@entry
 def split_pairs(pairs: int) -> tuple[int, int]:
     """Return the number of blocks and the lanes of each. Lanes beyond ``pairs`` go unused."""
     blocks = (pairs + BLOCK - 1) // BLOCK
     return blocks, padded((pairs + blocks - 1) // max(blocks, 1))
 
 
-@kernel
-def mean_log_weight(sites: NDArray, fitted: NDArray, moments: Moments, count: int) -> float:
+@entry
+def mean_log_weight(sites: Matrix, fitted: Matrix, moments: Moments, count: int) -> float:
     """Return the rule's value for the expected log weight, which needs no draws."""
     total = 0.0
     for s in range(count):
@@ -65,44 +71,19 @@ def mean_log_weight(sites: NDArray, fitted: NDArray, moments: Moments, count: in
     return total
 
 
-@kernel
-def log_mean_weight(log_weights: NDArray, pairs: int) -> tuple[float, float]:
-    """Return the log of the mean weight, and its variance: twice the bias that eq. 17 corrects.
-
-    The two rows hold antithetic twins, and are replaced by the corrected value's derivatives.
-    """
-    top = -math.inf
-    for i in range(pairs):
-        top = max(top, log_weights[0, i], log_weights[1, i])
-    total = squares = 0.0
-    for i in range(log_weights.shape[1]):
-        for side in range(2):
-            log_weights[side, i] = math.exp(log_weights[side, i] - top) if i < pairs else 0.0
-        total += log_weights[0, i] + log_weights[1, i]
-    for i in range(pairs):
-        squares += ((log_weights[0, i] + log_weights[1, i]) / total - 1 / pairs) ** 2
-    factor = pairs / (pairs - 1)
-    for i in range(pairs):
-        share = (log_weights[0, i] + log_weights[1, i]) / total
-        for side in range(2):
-            log_weights[side, i] *= (1 + factor * (share - 1 / pairs - squares)) / total
-    if top == -math.inf:
-        return top, 0.0
-    return top + math.log(total / (2 * pairs)), factor * squares
-
-
-@inline
-def _add_finite(total: NDArray, part: NDArray) -> None:
-    into, extra = total.reshape(total.size), part.reshape(part.size)
-    for i in range(into.size):
-        both = into[i] + extra[i]
-        into[i] = both if abs(both) < math.inf else 0.0
+@part
+def _add_finite(total: Vector, extra: Vector) -> None:
+    for i in range(total.size):
+        both = total[i] + extra[i]
+        total[i] = both if abs(both) < math.inf else 0.0
 
 
 @kernel
 def log_likelihood(
     value_row: int,
     gradient_row: int,
+    value_across: int,
+    gradient_across: int,
     offset: NDArray,
     design: NDArray,
     transition: NDArray,
@@ -119,46 +100,56 @@ def log_likelihood(
     noise_rows: NDArray,
     noise_starts: NDArray,
     precision: NDArray,
+    moving: int,
+    shared: bool,
     rule: NDArray,
     fitting_lanes: int,
     pairs: int,
     seed: int,
     want_gradient: bool,
 ) -> tuple[Any, ...]:
-    """Return the bias-corrected estimate, and its derivative by each field of `System`."""
+    """Return the bias-corrected estimate, and its derivative by each field of `System`.
+
+    ``shared`` says that the moving parameters are the same at every site.
+    """
     # Copies are writable, so that every kernel is compiled for one kind of array.
     system = System(
         offset.copy(), design.copy(), transition.copy(), noise.copy(), intercept.copy(),
         start.copy(), root.copy(), spread.copy(), parameters.copy(),
     )  # fmt: skip
     layout = Layout(
-        value_row, gradient_row, observed.copy(), loaded.copy(), rows.copy(), columns.copy(),
+        value_row, gradient_row, value_across, gradient_across, moving,
+        observed.copy(), loaded.copy(), rows.copy(), columns.copy(),
         noise_rows.copy(), noise_starts.copy(), precision.copy(),
     )  # fmt: skip
-    method, count = Method(rule.copy(), fitting_lanes, seed, TOLERANCE), offset.size
+    count = offset.size
+    method = Method(rule.copy(), fitting_lanes, seed, tight_tolerance(count))
     sites, fitted, gradient = zero_rows(3, count), zero_rows(3, count), new_gradient(system)
     moments, record = new_moments(system), new_record(system, want_gradient)
     status = fit_sites(system, layout, method, sites, fitted, moments, record)
     if status > UNSETTLED:
         return (-math.inf, *gradient[:])
-    if want_gradient:
+    if want_gradient and not is_scalar(system):
         smooth_signal(system, layout, sites, moments, record, want_gradient)
     value = log_normaliser(layout, sites, moments, record)
 
     blocks, lanes = split_pairs(pairs)
-    first, last = shock_rows(system, layout), shock_rows(system, layout) + count
+    first = shock_rows(system, layout)
+    second = first + count
+    third = second + want_gradient * 2 * tape_rows(system)
     # One large allocation is kept by the allocator for the next call; many go back to the system.
-    memory = empty_rows(last + (2 * tape_rows(system) if want_gradient else 0), lanes)
-    shocks, deviations, tape = memory[:first], memory[first:last], memory[last:]
-    weights, any_zero = zero_rows(2, blocks * lanes), np.bool_(False)
+    memory = empty_rows(third + want_gradient * shared * 2 * (count + moving), lanes)
+    shocks, deviations = memory[:first], memory[first:second]
+    tape, kept = memory[second:third], memory[third:]
+    weights, any_zero = zero_rows(2, blocks * lanes), False
     for block in range(blocks):
         fill_normal(shocks.reshape(shocks.size), seed, block)
         keep = want_gradient and block == blocks - 1
         draw_deviations(system, layout, moments, shocks, deviations, tape, keep)
-        part = weigh(system, layout, sites, moments.mean, deviations)
+        piece = weigh(system, layout, sites, moments.mean, deviations, kept if keep else kept[:0])
         for i in range(lanes):
-            weights[0, block * lanes + i], weights[1, block * lanes + i] = part[0, i], part[1, i]
-            any_zero |= min(part[0, i], part[1, i]) < -1e100
+            weights[0, block * lanes + i], weights[1, block * lanes + i] = piece[0, i], piece[1, i]
+            any_zero |= min(piece[0, i], piece[1, i]) < -1e100
     if pairs:
         log_mean, variance = log_mean_weight(weights, pairs)
         value += log_mean + 0.5 * variance
@@ -169,23 +160,23 @@ def log_likelihood(
     if not want_gradient:
         return (value, *gradient[:])
 
-    bars, site_bars, part = new_moments(system), zero_rows(3, count), zero_rows(2, lanes)
+    bars, site_bars, piece = new_moments(system), zero_rows(3, count), zero_rows(2, lanes)
     for block in range(blocks - 1, -1, -1):
         if block < blocks - 1:
             fill_normal(shocks.reshape(shocks.size), seed, block)
-            draw_deviations(system, layout, moments, shocks, deviations, tape, want_gradient)
+            draw_deviations(system, layout, moments, shocks, deviations, tape, True)
+            kept = kept[:0]
         for i in range(lanes):
-            part[0, i], part[1, i] = weights[0, block * lanes + i], weights[1, block * lanes + i]
+            piece[0, i], piece[1, i] = weights[0, block * lanes + i], weights[1, block * lanes + i]
         weigh_pullback(
-            system, layout, sites, moments.mean, part, any_zero,
+            system, layout, sites, moments.mean, piece, any_zero, kept,
             deviations, bars.mean, site_bars, gradient.parameters,
         )  # fmt: skip
         draw_deviations_pullback(system, layout, moments, shocks, tape, deviations, bars, gradient)
-    derivatives = empty_rows(
-        0 if fitting_lanes else count * (2 + parameters.shape[1]), np.int64(WIDTH)
-    )
+    derivatives = empty_rows(0 if fitting_lanes else NODES * (2 + moving), count)
     if not fitting_lanes:
-        at_nodes(gradient_row, system, layout, moments, method.rule, derivatives)
+        across = new_lanes(system)
+        at_nodes(gradient_across, layout.observed, moments, method.rule, across, derivatives)
     if not pairs:
         fitted_bar = zero_rows(3, count)
         for s in range(count):
@@ -196,7 +187,7 @@ def log_likelihood(
             site_bars[SLOPE, s] = -gap
             site_bars[CURVATURE, s] = 0.5 * (gap * gap + moments.variance[s])
         regress_on_nodes_pullback(
-            layout, moments, method.rule, derivatives, fitted, fitted_bar, bars, gradient.parameters
+            moments, method.rule, derivatives, fitted, fitted_bar, bars, gradient.parameters
         )
     smooth_signal_pullback(system, layout, sites, moments, record, 1.0, bars, site_bars, gradient)
     if status == CONVERGED:
@@ -205,13 +196,13 @@ def log_likelihood(
         )
     else:
         gain = new_gradient(system)
-    _add_finite(gradient.offset, gain.offset)
-    _add_finite(gradient.design, gain.design)
-    _add_finite(gradient.transition, gain.transition)
-    _add_finite(gradient.noise, gain.noise)
-    _add_finite(gradient.intercept, gain.intercept)
-    _add_finite(gradient.start, gain.start)
-    _add_finite(gradient.root, gain.root)
-    _add_finite(gradient.spread, gain.spread)
-    _add_finite(gradient.parameters, gain.parameters)
+    _add_finite(gradient.offset.ravel(), gain.offset.ravel())
+    _add_finite(gradient.design.ravel(), gain.design.ravel())
+    _add_finite(gradient.transition.ravel(), gain.transition.ravel())
+    _add_finite(gradient.noise.ravel(), gain.noise.ravel())
+    _add_finite(gradient.intercept.ravel(), gain.intercept.ravel())
+    _add_finite(gradient.start.ravel(), gain.start.ravel())
+    _add_finite(gradient.root.ravel(), gain.root.ravel())
+    _add_finite(gradient.spread.ravel(), gain.spread.ravel())
+    _add_finite(gradient.parameters.ravel(), gain.parameters.ravel())
     return (value, *gradient[:])

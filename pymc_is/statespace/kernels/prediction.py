@@ -1,4 +1,4 @@
-"""One-step predictions of the signal, by a filter that keeps the exact mean and variance of each update.
+"""One-step predictions of the signal, by a filter that keeps the mean and variance of each update.
 
 This is assumed-density filtering. Each update is integrated by Gauss-Legendre panels that cover
 both the prediction and the place where the observation puts the signal, however narrow that is.
@@ -7,14 +7,19 @@ both the prediction and the place where the observation puts the signal, however
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pymc_is.core.jit import kernel
 from pymc_is.core.symbols import call_row
-from pymc_is.statespace.kernels.arrays import CURVATURE, Layout, Moments, System, at
+from pymc_is.statespace.kernels.arrays import (
+    CURVATURE,
+    Layout,
+    Moments,
+    System,
+    at,
+    slope_at,
+    spacing,
+)
 from pymc_is.statespace.kernels.covariance import add_outer, add_shocks, multiply, read, sandwich
-from pymc_is.statespace.kernels.draws import slope_at
-from pymc_is.statespace.kernels.regression import spacing
+from pymc_is.statespace.kernels.linking import Mask, Matrix, Vector, entry, part
 from pymc_is.statespace.kernels.rows import WIDTH, add, affine, combine, empty_rows, zero_rows
 
 #: The nodes and weights of a panel on (0, 1).
@@ -25,9 +30,9 @@ EDGES = 2 * _CUTS.size
 MEAN, SD, LOG_DENSITY = range(3)
 
 
-@kernel
+@part
 def _update(
-    address: int, parameters: NDArray, mean: float, sd: float, edges: NDArray, panel: NDArray
+    address: int, parameters: Vector, mean: float, sd: float, edges: Vector, panel: Matrix
 ) -> tuple[float, float, float]:
     """Return the log integral of N(mean, sd²) times the density, and its standardised moments."""
     panels = edges.size - 1
@@ -62,19 +67,19 @@ def _update(
     return top + math.log(total / math.sqrt(2 * math.pi)), peak + first, second / total - first**2
 
 
-@kernel
+@entry
 def predict(
     system: System,
     layout: Layout,
-    sites: NDArray,
+    sites: Matrix,
     moments: Moments,
-    state: NDArray,
-    variance: NDArray,
-    diffuse: NDArray,
-    fixing: NDArray,
-    panel: NDArray,
-    out: NDArray,
-    edges: NDArray,
+    state: Matrix,
+    variance: Matrix,
+    diffuse: Matrix,
+    fixing: Mask,
+    panel: Matrix,
+    out: Matrix,
+    edges: Matrix,
 ) -> None:
     """Predict each site's signal from those before it, and give its panels in standard units.
 
@@ -82,7 +87,7 @@ def predict(
     infinite part. A ``fixing`` site removes one direction of that, using the smoother's site.
     """
     design, transition, intercept = system.design, system.transition, system.intercept
-    loaded, rows, columns = layout[3:6]
+    loaded, rows, columns = layout.loaded, layout.rows, layout.columns
     m, series = state.shape[0], design.shape[1]
     a, half, gain, spare = zero_rows(m, m), zero_rows(m, m), zero_rows(3, m), zero_rows(m, 1)
     for t in range(system.offset.size // series):
@@ -119,7 +124,7 @@ def predict(
                     edges[s, k] = min(wide, narrow)
                     low, high = low + (wide < narrow), high + (not wide < narrow)
                 out[LOG_DENSITY, s], shift, left = _update(
-                    layout.value_row, system.parameters[s], mean, sd, edges[s], panel
+                    layout.value_row, system.parameters[:, s].copy(), mean, sd, edges[s], panel
                 )
                 for i in range(m):
                     state[i, 0] += gain[0, i] * shift / sd

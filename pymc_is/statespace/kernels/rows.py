@@ -14,9 +14,9 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numpy.typing import NDArray
 
-from pymc_is.core.jit import inline, kernel
+from pymc_is.core.jit import inline
+from pymc_is.statespace.kernels.linking import Matrix, entry
 
 WIDTH = 8
 _DOUBLE, _INDEX, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
@@ -32,8 +32,8 @@ def padded(length: int) -> int:
     return (length + WIDTH - 1) // WIDTH * WIDTH
 
 
-@kernel
-def empty_rows(count: int, length: int) -> NDArray:
+@entry
+def empty_rows(count: int, length: int) -> Matrix:
     """Return a matrix whose padded rows start on cache lines."""
     size = count * padded(length)
     memory = np.empty(size + WIDTH)
@@ -41,8 +41,8 @@ def empty_rows(count: int, length: int) -> NDArray:
     return memory[skip : skip + size].reshape((count, padded(length)))
 
 
-@kernel
-def zero_rows(count: int, length: int) -> NDArray:
+@entry
+def zero_rows(count: int, length: int) -> Matrix:
     """Return `empty_rows` set to zero."""
     matrix = empty_rows(count, length)
     clear(matrix)
@@ -171,6 +171,12 @@ def combine(
         (out, i, a, x, j, b, y, k),
         lambda builder, old, a, x, b, y: _fma(builder, a, x, builder.fmul(b, y)),
     )
+
+
+@intrinsic
+def product(typing_context: Any, out: Any, i: Any, x: Any, j: Any, y: Any, k: Any) -> Any:
+    """``out[i] = x[j] * y[k]``."""
+    return _operation((out, i, x, j, y, k), lambda builder, old, x, y: builder.fmul(x, y))
 
 
 @intrinsic

@@ -1,8 +1,5 @@
 """The filter and smoother for one state, which stays in registers: many times the general speed."""
 
-from numpy.typing import NDArray
-
-from pymc_is.core.jit import kernel
 from pymc_is.statespace.kernels.arrays import (
     CENTRE,
     CURVATURE,
@@ -12,12 +9,13 @@ from pymc_is.statespace.kernels.arrays import (
     System,
     at,
 )
+from pymc_is.statespace.kernels.linking import Matrix, part
 
 _VARIANCE, _MEAN, _INFORMATION, _CUMULANT = range(4)
 
 
-@kernel
-def smooth_scalar(system: System, sites: NDArray, moments: Moments, tape: NDArray) -> bool:
+@part
+def smooth_scalar(system: System, sites: Matrix, moments: Moments, tape: Matrix) -> bool:
     """Fill the moments. Return False if the sites make the model improper."""
     offset, design, transition, noise, intercept = system[:5]
     prior, shrink, rate, error, mean, variance, gain, _ = moments
@@ -59,14 +57,14 @@ def smooth_scalar(system: System, sites: NDArray, moments: Moments, tape: NDArra
     return True
 
 
-@kernel
+@part
 def smooth_scalar_pullback(
     system: System,
-    sites: NDArray,
+    sites: Matrix,
     moments: Moments,
-    tape: NDArray,
+    tape: Matrix,
     bars: Moments,
-    site_bars: NDArray,
+    site_bars: Matrix,
     gradient: System,
 ) -> None:
     """Reverse the smoother and then the filter. The bars are used up."""

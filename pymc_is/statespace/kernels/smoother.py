@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pymc_is.core.jit import inline, kernel
+from pymc_is.core.jit import inline
 from pymc_is.core.vecmath import log
 from pymc_is.statespace.kernels.arrays import (
     CENTRE,
@@ -23,13 +22,14 @@ from pymc_is.statespace.kernels.covariance import (
     smooth_variances,
     smooth_variances_pullback,
 )
+from pymc_is.statespace.kernels.linking import Matrix, Vector, entry, part
 from pymc_is.statespace.kernels.rows import add, assign, clear, dot, empty_rows, fill, zero_rows
 from pymc_is.statespace.kernels.scalar import smooth_scalar, smooth_scalar_pullback
 from pymc_is.statespace.kernels.sweep import sweep, sweep_pullback
 
 
-@kernel
-def whiten(matrix: NDArray, first: int, size: int, out: NDArray) -> bool:
+@part
+def whiten(matrix: Matrix, first: int, size: int, out: Matrix) -> bool:
     """Find the upper triangular W with W' S W = I, by Gram-Schmidt in the metric of S.
 
     S and W are the square blocks from ``first`` to ``size``. Return False unless S is positive.
@@ -54,7 +54,7 @@ def whiten(matrix: NDArray, first: int, size: int, out: NDArray) -> bool:
 
 
 @inline
-def _transform(paths: NDArray, matrix: NDArray, work: NDArray) -> None:
+def _transform(paths: Matrix, matrix: Matrix, work: Matrix) -> None:
     for s in range(paths.shape[0]):
         fill(work, 0, 0.0)
         for k in range(matrix.shape[0]):
@@ -63,7 +63,7 @@ def _transform(paths: NDArray, matrix: NDArray, work: NDArray) -> None:
 
 
 @inline
-def _mean_feedback(offset: NDArray, sites: NDArray, shrink: NDArray, rate: NDArray) -> NDArray:
+def _mean_feedback(offset: Vector, sites: Matrix, shrink: Vector, rate: Vector) -> Matrix:
     feedback = empty_rows(2, offset.size)
     for s in range(offset.size):
         feedback[0, s] = rate[s]
@@ -71,9 +71,9 @@ def _mean_feedback(offset: NDArray, sites: NDArray, shrink: NDArray, rate: NDArr
     return feedback
 
 
-@kernel
+@entry
 def smooth_signal(
-    system: System, layout: Layout, sites: NDArray, moments: Moments, record: Record, keep: bool
+    system: System, layout: Layout, sites: Matrix, moments: Moments, record: Record, keep: bool
 ) -> bool:
     """Fill the moments, and the tapes if ``keep``. Return False if the model is improper."""
     if is_scalar(system):
@@ -118,16 +118,16 @@ def smooth_signal(
     return True
 
 
-@kernel
+@part
 def smooth_signal_pullback(
     system: System,
     layout: Layout,
-    sites: NDArray,
+    sites: Matrix,
     moments: Moments,
     record: Record,
     normaliser_bar: float,
     bars: Moments,
-    site_bars: NDArray,
+    site_bars: Matrix,
     gradient: System,
 ) -> None:
     """Reverse `log_normaliser`, whose derivative is given, and `smooth_signal`."""
@@ -195,8 +195,8 @@ def smooth_signal_pullback(
     filter_variances_pullback(system, layout, moments, record.matrices, bars, site_bars, gradient)
 
 
-@kernel
-def log_normaliser(layout: Layout, sites: NDArray, moments: Moments, record: Record) -> float:
+@entry
+def log_normaliser(layout: Layout, sites: Matrix, moments: Moments, record: Record) -> float:
     """Return log g(y): the log of the sites' product, integrated over the states."""
     total = 0.0
     for s in range(layout.observed.size):

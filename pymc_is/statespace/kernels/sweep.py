@@ -7,11 +7,10 @@ noise for the observations, so the curvatures may be negative, and it factorises
 stays smooth when a standard deviation reaches zero. Only the signal is kept.
 """
 
-from numpy.typing import NDArray
-
-from pymc_is.core.jit import inline, kernel
+from pymc_is.core.jit import inline
 from pymc_is.statespace.kernels.arrays import Layout, Moments, System, at
 from pymc_is.statespace.kernels.covariance import multiply, read, store
+from pymc_is.statespace.kernels.linking import Indices, Matrix, part
 from pymc_is.statespace.kernels.rows import (
     add,
     assign,
@@ -29,7 +28,7 @@ _U, _W, _H, _W_BAR, _H_BAR, _FIRST = range(6)
 
 @inline
 def _advance(
-    x: NDArray, rows: NDArray, columns: NDArray, values: NDArray, t: int, spare: NDArray
+    x: Matrix, rows: Indices, columns: Indices, values: Matrix, t: int, spare: Matrix
 ) -> None:
     multiply(spare, rows, columns, values, t, x)
     for i in range(x.shape[0]):
@@ -37,22 +36,22 @@ def _advance(
 
 
 @inline
-def _project(work: NDArray, row: int, gain: NDArray, s: int, x: NDArray, slot: int, m: int) -> None:
+def _project(work: Matrix, row: int, gain: Matrix, s: int, x: Matrix, slot: int, m: int) -> None:
     assign(work, row, gain[s, 0], x, slot)
     for i in range(1, m):
         add(work, row, gain[s, i], x, slot + i)
 
 
-@kernel
+@part
 def sweep(
     system: System,
     layout: Layout,
     moments: Moments,
-    feedback: NDArray,
-    shocks: NDArray,
-    state: NDArray,
-    out: NDArray,
-    tape: NDArray,
+    feedback: Matrix,
+    shocks: Matrix,
+    state: Matrix,
+    out: Matrix,
+    tape: Matrix,
     keep: bool,
 ) -> None:
     """Smooth each lane's signal into ``out``, turning its first ``state`` into its last cumulant.
@@ -61,7 +60,8 @@ def sweep(
     lane. Without ``shocks``, the first lane gets the intercept and its predictions are recorded.
     """
     design, transition, noise, intercept = system[1:5]
-    loaded, rows, columns, noise_rows, starts = layout[3:8]
+    loaded, rows, columns = layout.loaded, layout.rows, layout.columns
+    noise_rows, starts = layout.noise_rows, layout.noise_starts
     m, series, gain, base = state.shape[0], design.shape[1], moments.gain, tape.shape[0] // 2
     length, drawing = system.offset.size // series, shocks.shape[0] > 0
     spare, work = zero_rows(m, state.shape[1]), zero_rows(6, state.shape[1])
@@ -106,23 +106,24 @@ def sweep(
                 add(state, loaded[k], design[at(t, design), j, k], work, _W)
 
 
-@kernel
+@part
 def sweep_pullback(
     system: System,
     layout: Layout,
     moments: Moments,
-    feedback: NDArray,
-    shocks: NDArray,
-    tape: NDArray,
-    state_bar: NDArray,
-    out_bar: NDArray,
-    feedback_bar: NDArray,
+    feedback: Matrix,
+    shocks: Matrix,
+    tape: Matrix,
+    state_bar: Matrix,
+    out_bar: Matrix,
+    feedback_bar: Matrix,
     bars: Moments,
     gradient: System,
 ) -> None:
     """Reverse `sweep`, turning the derivative by the cumulant into that by the first state."""
     design, transition, noise, intercept = system[1:5]
-    loaded, rows, columns, noise_rows, starts = layout[3:8]
+    loaded, rows, columns = layout.loaded, layout.rows, layout.columns
+    noise_rows, starts = layout.noise_rows, layout.noise_starts
     m, series, gain, base = state_bar.shape[0], design.shape[1], moments.gain, tape.shape[0] // 2
     length, drawing = system.offset.size // series, shocks.shape[0] > 0
     spare, work = zero_rows(m, state_bar.shape[1]), zero_rows(6, state_bar.shape[1])

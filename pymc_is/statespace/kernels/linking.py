@@ -1,0 +1,111 @@
+"""Kernels that are compiled once each, and call one another by symbol.
+
+numba links a callee's whole body into its caller and optimises it again, at every level of a call
+tree. These kernels are five levels deep, so that would multiply the wait for a first result. A
+kernel's types are read from its annotations, which lets it be loaded before a cached caller is.
+"""
+
+import inspect
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import Annotated, Any, TypeAlias, get_args, get_origin, get_type_hints
+
+import llvmlite.binding as llvm
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
+from numpy.typing import NDArray
+
+from pymc_is.core.jit import kernel
+
+Vector: TypeAlias = Annotated[NDArray[np.float64], types.float64[::1]]
+Matrix: TypeAlias = Annotated[NDArray[np.float64], types.float64[:, ::1]]
+Stack: TypeAlias = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
+Indices: TypeAlias = Annotated[NDArray[np.int64], types.int64[::1]]
+Mask: TypeAlias = Annotated[NDArray[np.bool_], types.boolean[::1]]
+
+_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
+_UNITS: dict[Any, "_Unit"] = {}
+
+
+def _numba_type(hint: Any) -> Any:
+    if get_origin(hint) is Annotated:
+        return get_args(hint)[1]
+    if hint in _SCALARS:
+        return _SCALARS[hint]
+    fields = get_type_hints(hint, include_extras=True).values()
+    return types.BaseTuple.from_types([_numba_type(field) for field in fields], hint)
+
+
+class _Unit:
+    def __init__(self, function: Callable[..., Any], from_python: bool) -> None:
+        self.function, self.dispatcher = function, kernel(function)
+        self.dispatcher.targetoptions["no_cpython_wrapper"] = not from_python
+        self.symbol = f"{function.__module__}.{function.__name__}"
+
+    @cached_property
+    def compiled(self) -> Any:
+        with global_compiler_lock:
+            load_callees(self.function)
+            parameters = inspect.signature(self.function).parameters.values()
+            arguments = tuple(_numba_type(parameter.annotation) for parameter in parameters)
+            self.dispatcher.compile(arguments)
+            self.dispatcher.disable_compile()
+            result = self.dispatcher.overloads[arguments]
+            name = result.fndesc.llvm_func_name
+            llvm.add_symbol(self.symbol, result.library.get_pointer_to_function(name))
+            return result
+
+    def emit_call(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        convention, result, arguments = context.call_conv, signature.return_type, signature.args
+        kind = convention.get_function_type(result, arguments)
+        callee = cgutils.get_or_insert_function(builder.module, kind, self.symbol)
+        status, value = convention.call_function(builder, callee, result, arguments, values)
+        with builder.if_then(status.is_error, likely=False):
+            convention.return_status_propagate(builder, status)
+        return value
+
+
+def load_callees(function: Callable[..., Any]) -> None:
+    """Compile or load every kernel that a function calls, directly or through inlined ones."""
+    for name in function.__code__.co_names:
+        callee = function.__globals__.get(name)
+        if inspect.isfunction(callee) and callee in _UNITS:
+            _ = _UNITS[callee].compiled
+        elif hasattr(callee, "py_func"):
+            load_callees(callee.py_func)
+
+
+def _link(function: Callable[..., Any], from_python: bool) -> Any:
+    unit = _Unit(function, from_python)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not from_python:
+            raise TypeError(f"{unit.symbol} can only be called by kernels")
+        _ = unit.compiled
+        return unit.dispatcher(*arguments)
+
+    class Template(AbstractTemplate):
+        key = call
+
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            return unit.compiled.signature
+
+    infer_global(call, types.Function(Template))
+    lower_builtin(call, types.VarArg(types.Any))(unit.emit_call)
+    _UNITS[call] = unit
+    return call
+
+
+def entry(function: Callable[..., Any]) -> Any:
+    """Compile a kernel that both Python and other kernels call."""
+    return _link(function, True)
+
+
+def part(function: Callable[..., Any]) -> Any:
+    """Compile a kernel that only kernels call, which saves compiling the unpacking of arguments."""
+    return _link(function, False)
