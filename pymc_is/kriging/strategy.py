@@ -83,5 +83,7 @@ class Strategy:
             return 1.0
         record = int(np.argmax(np.where(data.good, data.values, -np.inf)))
         misses = max(len(data.values) - max(record + 1, self.initial), 0) // self.batch_size
+        # Expected improvement favours corners, which recede from the data as dimensions are added.
+        widest = min(1.0, 2.5 / self.box.size)
         # After a long run of misses the region opens again, in case it closed on the wrong place.
-        return 0.6 ** (2 * misses / self.box.size % 5)
+        return widest * 0.6 ** (2 * misses / self.box.size % 5)
