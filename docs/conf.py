@@ -1,0 +1,10 @@
+project = "pymc-is"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme = "furo"
+exclude_patterns = ["_build"]
+default_role = "code"
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3

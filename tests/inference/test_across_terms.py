@@ -1,0 +1,50 @@
+"""Posteriors of the real terms."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from oracles import calibration, posteriors
+from scipy import stats
+
+import pymc_is as pmi
+
+# Log evidence, means and sds, from `posteriors.discoveries_quadrature`, which takes half a minute.
+DISCOVERIES = -209.2740, [0.9795, 0.8230, 0.2551], [0.2584, 0.1322, 0.0837]
+
+
+@pytest.mark.parametrize(
+    ("model", "exact"),
+    [
+        (posteriors.discoveries_model, lambda: DISCOVERIES),
+        (posteriors.nile_model, posteriors.nile_quadrature),
+    ],
+)
+def test_posterior_and_evidence_match_quadrature(model, exact):
+    evidence, means, sds = exact()
+    with model(draws=0):
+        idata = pmi.sample_importance(random_seed=1, progressbar=False)
+        report = pmi.diagnose(idata)
+    assert report.ok
+    assert idata.attrs["exact"]
+    assert abs(idata.attrs["log_evidence"] - evidence) < 3 * idata.attrs["log_evidence_se"] < 0.06
+    assert np.all(abs(report.parameters["mean"] - means) < 3 * report.parameters["nse"])
+    np.testing.assert_allclose(report.parameters["sd"], sds, rtol=0.2)
+
+
+@pytest.mark.parametrize("term", calibration.DESIGNS)
+def test_posteriors_are_calibrated(term):
+    ranks, _ = calibration.ranks(calibration.DESIGNS[term], 10, draws=100)
+    assert stats.kstest(np.concatenate(list(ranks.values())), "uniform").pvalue > 0.01
+
+
+def test_nuts_on_the_default_backend_then_correct(default_backend):
+    with posteriors.nile_model(draws=0):
+        idata = pm.sample(
+            300, tune=200, cores=1, chains=2, nuts_sampler="pymc", random_seed=1, progressbar=False
+        )
+        corrected = pmi.correct(idata, random_seed=1, progressbar=False)
+        assert pmi.diagnose(corrected).ok
+    assert 0 < corrected.attrs["max_shift"] < 0.3
+    assert corrected.sample_stats.sizes["draw"] == 300
+    # The mean and sd by `posteriors.nile_quadrature` are 46.2 and 13.8.
+    assert float(corrected.posterior["sigma"].mean()) == pytest.approx(46.2, abs=3.5)

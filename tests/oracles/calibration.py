@@ -1,0 +1,75 @@
+"""Simulation-based calibration (Talts et al. 2018) of three terms under `sample_importance`.
+
+Parameters come from the prior and data from plain NumPy, so each true value's posterior rank is
+uniform if the posteriors are right.
+"""
+
+import warnings
+
+import numpy as np
+import pymc as pm
+from oracles.diffusions import ou_moments
+
+import pymc_is as pmi
+
+
+def state_space(rng):
+    truth = {"mu": rng.normal(1, 0.5), "phi": rng.uniform(0, 0.95), "sigma": rng.lognormal(-1, 0.3)}
+    x = [rng.normal(0, truth["sigma"] / np.sqrt(1 - truth["phi"] ** 2))]
+    for shock in rng.normal(0, truth["sigma"], 79):
+        x.append(truth["phi"] * x[-1] + shock)
+    mu, phi = pm.Normal("mu", 1, 0.5), pm.Uniform("phi", 0, 0.95)
+    signal = pmi.components.AR(phi, pm.LogNormal("sigma", -1, 0.3)) + mu
+    y = rng.poisson(np.exp(truth["mu"] + np.array(x)))
+    pmi.StateSpace("y", signal=signal, family=pmi.families.Poisson(), observed=y, random_seed=rng)
+    return truth
+
+
+def reweighted(rng):
+    truth = {"mu": rng.normal(0, 0.5), "sigma": rng.lognormal(0, 0.3)}
+    wins = rng.binomial(10, 1 / (1 + np.exp(-rng.normal(truth["mu"], truth["sigma"], 40))))
+    bank = pmi.presolve(
+        lambda u: wins * u - 10 * np.logaddexp(0, u),
+        proposal=pm.Normal.dist(0, 4, shape=1),
+        draws=512,
+        vectorized=True,
+        random_seed=rng,
+        progressbar=False,
+    )
+    mu, sigma = pm.Normal("mu", 0, 0.5), pm.LogNormal("sigma", 0, 0.3)
+    pmi.Reweighted("y", population=pm.Normal.dist(mu, sigma, shape=1), bank=bank)
+    return truth
+
+
+def diffusion(rng):
+    truth = {"a": rng.normal(0, 1), "pull": rng.lognormal(0.5, 0.3)}
+    x = [0.0]
+    for _ in range(60):
+        x.append(rng.normal(*ou_moments(x[-1], 0.2, truth["a"], -truth["pull"], 1.0)))
+    a, pull = pm.Normal("a", 0, 1), pm.LogNormal("pull", 0.5, 0.3)
+    pmi.Diffusion(
+        "y",
+        drift=lambda x, t: a - pull * x,
+        diffusion=lambda x, t: 1.0,
+        dt=0.2,
+        observed=x,
+        random_seed=rng,
+    )
+    return truth
+
+
+DESIGNS = {"StateSpace": state_space, "Reweighted": reweighted, "Diffusion": diffusion}
+
+
+def ranks(design, replications, *, draws=300):
+    """Return each parameter's posterior ranks, from 0 to 1, and how many runs warned."""
+    rows, warned = [], 0
+    for seed in range(replications):
+        rng = np.random.default_rng(seed)
+        with pm.Model(), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", pmi.SimulationWarning)
+            truth = design(rng)
+            idata = pmi.sample_importance(draws, cores=1, random_seed=rng, progressbar=False)
+        warned += any(w.category is pmi.SimulationWarning for w in caught)
+        rows.append([float((idata.posterior[name] < x).mean()) for name, x in truth.items()])
+    return dict(zip(truth, np.transpose(rows), strict=True)), warned
