@@ -26,6 +26,8 @@ def gaussian_loglik(
     log_f: NDArray,
     log_q: NDArray,
     stand_ins: NDArray,
+    nudged: NDArray,
+    nudges: NDArray,
     floor: NDArray,
     estimator: int,
     correlated: bool,
@@ -35,9 +37,10 @@ def gaussian_loglik(
 
     ``points`` (1 or units, d + 1, at least draws) are the draws on the normal scale, and ``offset``
     (1 or units, draws) is -log(g × draws) there. ``stand_ins`` (units, features) are the
-    coefficients of log q, and ``log_q`` is its table, or empty to compute it as needed. ``floor``
-    (d,) is the variance that the weights never fall below. Unless ``correlated``, ``cov`` is
-    diagonal, and only the diagonal of its gradient is meant.
+    coefficients of log q, to which ``nudges`` are added at the draws ``nudged``. ``log_q`` is the
+    table of that, or empty to compute it as needed. ``floor`` (d,) is the variance that the weights
+    never fall below. Unless ``correlated``, ``cov`` is diagonal, and only the diagonal of its
+    gradient is meant.
     """
     units, d = mean.shape
     draws = log_f.shape[1]
@@ -83,6 +86,10 @@ def gaussian_loglik(
             if untabled:
                 q_rows.fill(0.0)
                 combine(q_rows, q_weights, stand_ins.shape[1], own, pairs, start, n)
+                for b in range(block):
+                    for k in range(nudged.shape[1]):
+                        if start <= nudged[first + b, k] < start + n:
+                            q_rows[b * TILE + nudged[first + b, k] - start] += nudges[first + b, k]
             for b in range(block):
                 i, at = first + b, b * width + start
                 record(

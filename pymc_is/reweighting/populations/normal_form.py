@@ -84,6 +84,9 @@ def normal_form(
 
 def _join(parts: Sequence[_Part], units: int, d: int) -> tuple[TensorVariable, ...]:
     """Put independent runs of coordinates side by side."""
+    # Following the covariates' length lets the kernel say so if it changes.
+    means = [part.mean for part in parts if part.mean.type.broadcastable[:-1] == (False,)]
+    units = means[0].shape[0] if means else units
     weight, mean, cov, start = pt.ones(units), pt.zeros((units, d)), pt.zeros((units, d, d)), 0
     for part in parts:
         place = slice(start, start + part.width)

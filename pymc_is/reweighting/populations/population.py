@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.basic import conditional_logp
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
-from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -32,8 +32,10 @@ class Population:
     ----------
     inputs
         The tensors through which it depends on the model. Methods take them, or their values.
-    start
-        The values of ``inputs`` at the model's initial point.
+    slots, values
+        Placeholders for ``inputs``, and for a value of each block.
+    start, normal_start
+        The values of ``inputs``, and of the normal form's tensors, at the model's initial point.
     normal
         Its form as a mixture of normals, in the model's tensors, or None.
     lower, upper
@@ -52,11 +54,11 @@ class Population:
         constants = {rv: rv.type.filter_variable(x) for rv, x in parameters.items()}
 
         def present(*tensors: TensorVariable) -> list[NDArray]:
-            return evaluate(graph_replace(list(tensors), constants, strict=False))
+            return evaluate(clone_replace(list(tensors), constants))
 
         self.start = present(*self.inputs) if self.inputs else []
-        self._slots = [x.type() for x in self.inputs]
-        self._blocks = graph_replace(blocks, self._paired(self.inputs, self._slots), strict=False)
+        self.slots = [x.type() for x in self.inputs]
+        self._blocks = clone_replace(blocks, self._paired(self.inputs, self.slots))
         self._shapes = [x.shape for x in self._draw_blocks(self.start)]
         self.layouts = lay_out(self._shapes, units, d)
         self.by_unit = any(layout.by_unit for layout in self.layouts)
@@ -65,6 +67,7 @@ class Population:
             blocks, self.layouts, units, registered, lambda x: present(x)[0].shape[-1]
         )
         if self.normal is not None:
+            self.normal_start = present(*self.normal[:3])
             self.lower, self.upper = np.array(self.normal.bounds, float).T
             return
         refuse_moving_support(self.logps(self.inputs), self.values, self._shapes, parameters)
@@ -79,9 +82,13 @@ class Population:
         compiled = ("_sampler", "_densities")
         return {key: value for key, value in self.__dict__.items() if key not in compiled}
 
+    def given(self, graphs: list[TensorVariable], inputs: Sequence[Any]) -> list[TensorVariable]:
+        """Put ``inputs`` in the place of `slots` in some graphs."""
+        return graph_replace(graphs, self._paired(self.slots, inputs), strict=False)
+
     def logps(self, inputs: Sequence[TensorVariable]) -> list[TensorVariable]:
         """Return each block's conditional log density, at the placeholders `values`."""
-        return graph_replace(self._logps, self._paired(self._slots, inputs), strict=False)
+        return self.given(self._logps, inputs)
 
     def log_density(self, points: TensorVariable, inputs: Sequence[Any]) -> TensorVariable:
         """Return log p as a tensor (units or 1, n), at ``points`` (units or 1, n, d).
@@ -117,14 +124,14 @@ class Population:
         with _RUNNING:
             if shared not in self._densities:
                 slot = pt.tensor(shape=(1 if shared else self.units, None, self.d), dtype="float64")
-                density = self.log_density(slot, self._slots)
-                self._densities[shared] = Graph([slot, *self._slots], [density])
+                density = self.log_density(slot, self.slots)
+                self._densities[shared] = Graph([slot, *self.slots], [density])
             return self._densities[shared](points, *inputs)[0]
 
     def frozen(self, inputs: Sequence[NDArray]) -> list[TensorVariable]:
         """Return the blocks with constant parameters, which can serve as a proposal."""
-        constants = [x.type.filter_variable(v) for x, v in zip(self._slots, inputs, strict=True)]
-        return graph_replace(self._blocks, self._paired(self._slots, constants), strict=False)
+        constants = [x.type.filter_variable(v) for x, v in zip(self.slots, inputs, strict=True)]
+        return self.given(self._blocks, constants)
 
     def draw(self, rng: np.random.Generator, inputs: Sequence[NDArray], n: int) -> NDArray:
         """Return ``n`` independent draws for each unit, (units, n, d)."""
@@ -156,7 +163,7 @@ class Population:
 
     @cached_property
     def _sampler(self) -> Graph:
-        return Graph(self._slots, self._blocks)
+        return Graph(self.slots, self._blocks)
 
     @cached_property
     def _logps(self) -> list[TensorVariable]:

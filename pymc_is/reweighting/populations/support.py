@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 
@@ -57,7 +57,7 @@ def refuse_moving_support(
         return
     free = [x.type() for x in parameters]
     swaps = dict(zip(parameters, free, strict=True))
-    graph = Graph([*values, *free], graph_replace(tests, swaps, strict=False))
+    graph = Graph([*values, *free], clone_replace(tests, swaps))
 
     def answers(probes: NDArray, setting: Sequence[NDArray]) -> NDArray:
         rows = (graph(*(np.full(shape, u) for shape in shapes), *setting) for u in probes)

@@ -1,0 +1,180 @@
+"""`Reweighted`: a presolved bank and a population, as an observed variable."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.checks import as_array, as_choice, is_tensor, labels_of
+from pymc_is.core.variable import register
+from pymc_is.reweighting.bank.bank import Bank
+from pymc_is.reweighting.common import CommonTerm, common_variables
+from pymc_is.reweighting.gaussian_path import GaussianPath
+from pymc_is.reweighting.general_path import general_path
+from pymc_is.reweighting.kernels.sums import PLAIN, RATIO, SELF_NORMALISED
+from pymc_is.reweighting.paths import Path
+from pymc_is.reweighting.populations.population import Population
+from pymc_is.reweighting.tables import Tables, held
+from pymc_is.reweighting.term import ReweightedTerm
+
+#: The most coordinates in u. Weights in more than about 15 already need a very large bank.
+MOST_COORDINATES = 100
+_ESTIMATORS = {"ratio": RATIO, "self-normalised": SELF_NORMALISED, "plain": PLAIN}
+
+
+def Reweighted(
+    name: str,
+    population: Any,
+    bank: Bank,
+    *,
+    estimator: str = "ratio",
+    observed: Any = None,
+    simulate: Callable[[NDArray, np.random.Generator], Any] | None = None,
+    common: Mapping[str, TensorVariable] | None = None,
+    dims: str | Sequence[str] | None = None,
+    model: pm.Model | None = None,
+) -> TensorVariable:
+    """Add the likelihood ∫ f_i(u) p(u | θ) du of each unit, with f read from a bank.
+
+    Evaluating it never calls the solver. It follows the bank as `refine` adds draws.
+
+    Parameters
+    ----------
+    name : str
+    population : distribution or list of them
+        The law p of u, made with ``.dist()``, of shape (d,) or (units, d). The coordinates of a
+        list lie side by side, and later ones may depend on earlier ones. Its support must not
+        move with the parameters. Normal, multivariate normal, log-normal and logit-normal
+        populations, and mixtures of them, are the fastest and the most accurate.
+    bank : Bank
+        From `presolve`, holding log f_i at each draw.
+    estimator : {"ratio", "self-normalised", "plain"}
+        The ratio form divides by the same sum for a Gaussian stand-in of f_i, whose integral is
+        known. For other populations it is the self-normalised form. The plain form is unbiased
+        but unbounded: a fit can collapse on to a draw.
+    observed : array_like, optional
+        The data that the bank was solved for, with a row for each unit and NaN as padding. They
+        are stored with results for predictive checks, and do not enter the likelihood.
+    simulate : callable, optional
+        ``simulate(u, rng)`` maps u (units, d) to data shaped like ``observed``.
+    common : dict, optional
+        Scalar variables of the model that all units share, by the keyword under which the solver
+        takes each, such as ``{"discount": delta}``. `refine` solves again as they move.
+    dims : str or sequence of str, optional
+        The first is that of the units.
+    model : Model, optional
+
+    Returns
+    -------
+    TensorVariable
+        An observed variable with one log-likelihood for each unit.
+    """
+    model = pm.modelcontext(model)
+    code = _ESTIMATORS[as_choice(estimator, "estimator", _ESTIMATORS)]
+    units, d = _extent(bank)
+    if simulate is not None and not callable(simulate):
+        raise TypeError("simulate must be a function (u, rng) -> data")
+    shared = common_variables(common, model)
+    path, inputs, start = _path(Population(population, units, d, model), bank, code, bool(shared))
+    _check_overlap(path, start)
+
+    dims = [dims] if isinstance(dims, str) else None if dims is None else list(dims)
+    labels = _labels(bank, observed, model.coords.get(dims[0]) if dims else None, units)
+    data = _data(observed, simulate, path, start)
+    if dims is None and labels is not None:
+        dims = [f"{name}_unit", *(f"{name}_dim_{k}" for k in range(1, data.ndim))]
+    if dims is not None and dims[0] not in model.coords:
+        model.add_coord(dims[0], range(units) if labels is None else labels)
+    labels = pd.RangeIndex(units) if labels is None else labels
+
+    solved_for = pytensor.shared(data, name="solved_for") if is_tensor(observed) else None
+    term = ReweightedTerm(path, labels, simulate, solved_for)
+    if shared:
+        term = CommonTerm(term, shared)
+    value = observed if is_tensor(observed) else data
+    inputs = [*shared.values(), *inputs]
+    return register(name, term, inputs, value, kind="Reweighted", dims=dims, model=model)
+
+
+def _extent(bank: Bank) -> tuple[int, int]:
+    if not isinstance(bank, Bank):
+        raise TypeError(
+            f"bank must come from presolve or load_bank, not be a {type(bank).__name__}"
+        )
+    if bank.values.ndim != 2:
+        raise ValueError(
+            f"bank holds results of shape {bank.values.shape[:-1]}, but Reweighted needs one "
+            "log-likelihood for each unit: sum over each unit's observations in the solver"
+        )
+    if (d := bank.draws.shape[-1]) > MOST_COORDINATES:
+        raise ValueError(f"bank has {d} coordinates, past the limit of {MOST_COORDINATES}")
+    return len(bank.values), d
+
+
+def _path(
+    population: Population, bank: Bank, estimator: int, private: bool
+) -> tuple[Path, list[TensorVariable], list[NDArray]]:
+    """Choose the kernel. Return the path, its inputs, and their values at the initial point."""
+    make, normal = Tables if private else Tables.of, population.normal
+    # The fast path would normalise each component of a mixture apart, which the paper does not.
+    if normal is None or (normal.components > 1 and estimator == SELF_NORMALISED):
+        estimator = min(estimator, SELF_NORMALISED)
+        path = general_path(make(bank, None, False), population, estimator)
+        return path, population.inputs, population.start
+    tables = make(bank, np.array([population.lower, population.upper]), estimator == RATIO)
+    return GaussianPath(tables, normal, estimator), list(normal[:3]), population.normal_start
+
+
+def _check_overlap(path: Path, start: list[NDArray]) -> None:
+    """Refuse a bank whose draws cannot speak for the population."""
+    tables = path.tables
+    if not path.covered(start):
+        raise ValueError(
+            "population reaches values of u that the bank's proposal can never draw, so part of "
+            "the integral would be lost: presolve with a proposal whose support includes the "
+            "population's"
+        )
+    if not (held(tables.offset) > -np.inf).any():
+        raise ValueError(
+            "no draw of the bank is in the support of population: presolve with a proposal on "
+            "that support"
+        )
+
+
+def _labels(bank: Bank, observed: Any, coords: Any, units: int) -> pd.Index | None:
+    """Return the units' labels, refusing sources that disagree on their number or order."""
+    sources = {"dims": coords, "the bank": bank.labels, "observed": labels_of(observed)}
+    known = {source: pd.Index(x) for source, x in sources.items() if x is not None}
+    first = next(iter(known.values()), None)
+    for source, labels in known.items():
+        if len(labels) != units:
+            raise ValueError(f"{source} has {len(labels)} units, but the bank has {units}")
+        if not labels.equals(first) and set(labels) == set(first):  # type: ignore[arg-type]
+            raise ValueError(
+                f"{next(iter(known))} and {source} list the units in different orders: put both "
+                "in the order of the solver's result"
+            )
+    return first
+
+
+def _data(observed: Any, simulate: Any, path: Path, start: list[NDArray]) -> NDArray:
+    """Return the observed data, or a placeholder of the shape that ``simulate`` gives."""
+    units, rng = path.tables.units, np.random.default_rng(0)
+    if observed is not None:
+        data, what = as_array(observed, "observed", missing=True), "observed"
+    elif simulate is not None:
+        shape = np.shape(simulate(path.draw(rng, start, 1)[:, 0], rng))
+        data, what = np.full(shape, np.nan), "the result of simulate"
+    else:
+        return np.arange(float(units))
+    if data.shape[:1] != (units,):
+        raise ValueError(
+            f"{what} has shape {data.shape}, but needs a row for each of the bank's {units} units: "
+            "pad short rows with NaN"
+        )
+    return data

@@ -1,0 +1,195 @@
+"""The fast path: populations that are normal, or mixtures of normals, on some scale."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+from scipy.special import logsumexp, softmax
+
+from pymc_is.core.op import ValueGradOp
+from pymc_is.reweighting.bank.mixture import GaussianMixture
+from pymc_is.reweighting.bank.scales import from_normal, to_normal
+from pymc_is.reweighting.hindsight import note_excess
+from pymc_is.reweighting.kernels.gaussian import gaussian_loglik
+from pymc_is.reweighting.paths import Path, Weights
+from pymc_is.reweighting.populations.normal_form import NormalForm
+from pymc_is.reweighting.quadratics import Quadratics, match_moments, matvec
+from pymc_is.reweighting.stand_ins import StandIns
+from pymc_is.reweighting.tables import Tables, held
+
+_OP = ValueGradOp(gaussian_loglik, n_diff=2, value_ndim=1)
+_DEFENSIVE, _LOOSE, _WIDER = 0.2, 0.2, 1.2
+
+
+class GaussianPath(Path):
+    """Its inputs are a `NormalForm`'s weights, means and covariances.
+
+    Each component of a mixture gets its own estimate, and these are then mixed.
+    """
+
+    def __init__(self, tables: Tables, form: NormalForm, estimator: int) -> None:
+        self.tables, self.estimator = tables, estimator
+        self.components, self.correlated = form.components, form.correlated
+
+    def loglik(self, log_f: TensorVariable, inputs: Sequence[TensorVariable]) -> TensorVariable:
+        weights, means, covs = inputs
+        rest = self._arguments(log_f, lambda shared: shared)
+        parts = [_OP(means[k] - self.tables.origin, covs[k], *rest) for k in range(self.components)]
+        if self.components == 1:
+            return parts[0] + pt.log(weights[0])
+        # Written so that a weight of exactly zero still has a gradient.
+        top = pt.maximum(pt.max(pt.stack(parts), axis=0), -1e300)
+        return top + pt.log(pt.sum(weights * pt.exp(pt.stack(parts) - top), axis=0))
+
+    def evaluate(self, log_f: NDArray, inputs: Sequence[NDArray]) -> NDArray:
+        return self._evaluate(self._arguments(log_f, held), *inputs)
+
+    def gradients(self, means: NDArray, covs: NDArray) -> tuple[NDArray, ...]:
+        """Return the log-likelihoods under one normal, and their gradients in its two moments."""
+        rest = self._arguments(held(self.tables.log_f), held)
+        return _OP.evaluate(means - held(self.tables.origin), covs, *rest, gradient=True)
+
+    def smoothing_error(self, log_f: NDArray, inputs: Sequence[NDArray]) -> float:
+        floor = held(self.tables.floor)
+        if not floor.any():
+            return 0.0
+        rest = self._arguments(log_f, held)
+        own = self._evaluate(rest, *inputs).sum()
+        rest[-3] = 2 * floor
+        # Doubling the floor moves the value by as much as the floor itself does, or thrice that.
+        return float(abs(self._evaluate(rest, *inputs).sum() - own)) / 2
+
+    def weights(self, rows: slice, inputs: Sequence[NDArray]) -> Weights:
+        tables, parts = self.tables, []
+        for weight, mean, cov in zip(*(x[:, rows] for x in inputs), strict=True):
+            widened = _widen(cov, held(tables.floor))
+            normals, constants = Quadratics.of_normals(mean - held(tables.origin), widened)
+            parts.append(normals.at(tables.coordinates(rows)))
+            with np.errstate(divide="ignore"):
+                parts[-1] += (constants + np.log(weight))[:, None]
+        log_w = parts[0] if len(parts) == 1 else np.logaddexp.reduce(parts)
+        log_w += tables.own(held(tables.offset), rows)
+        return Weights(log_w, log_w + tables.stand_in_rows(rows) if tables.ratio else log_w)
+
+    def draw(self, rng: np.random.Generator, inputs: Sequence[NDArray], n: int) -> NDArray:
+        weights, means, covs = inputs
+        units = np.arange(weights.shape[1])[:, None]
+        edges = np.cumsum(weights, axis=0)[:-1, :, None]
+        chosen = (rng.random((len(units), n)) > edges).sum(axis=0)
+        noise = rng.normal(size=(len(units), n, self.tables.d))
+        z = means[chosen, units] + matvec(np.linalg.cholesky(covs)[chosen, units], noise)
+        return from_normal(z, *self.bounds)
+
+    def proposals(
+        self, inputs: Sequence[NDArray], *, targeted: bool, inflate: float, rng: np.random.Generator
+    ) -> list[tuple[Any, float]]:
+        tables, (weights, means, covs) = self.tables, inputs
+        means, covs = means - held(tables.origin), _widen(covs, held(tables.floor))
+        mean, cov = match_moments(weights, means, covs)
+        tables.anchor(mean + held(tables.origin), cov)
+        if not targeted:
+            return [(self._mixture(weights, means, inflate * covs), 1.0)]
+        fitted = tables.regress((mean, cov), held(tables.offset))
+        aimed = _posteriors(Quadratics(*fitted[:2]), weights, means, covs)
+        # Where a likelihood levels off, the posterior has the population's tail and q p does not.
+        loose = _posteriors(Quadratics(*(_LOOSE * x for x in fitted[:2])), weights, means, covs)
+        shares = np.ones(tables.units)
+        if tables.bank.shared:
+            # Units that are short of draws get more.
+            shares = np.maximum(fitted.effective_draws, 1) ** -0.5
+            shares *= (1 - _DEFENSIVE) / shares.sum()
+        mean, cov = match_moments(*aimed)
+        note_excess(tables.bank, self._excess(fitted, shares, mean, inflate * cov, inflate))
+        parts = [
+            (aimed[0] * shares, aimed[1], inflate * aimed[2]),
+            (loose[0] * _DEFENSIVE / tables.units, loose[1], _WIDER * inflate * loose[2]),
+        ]
+        if tables.bank.shared:
+            return [(self._mixture(*map(np.concatenate, zip(*parts, strict=True))), 1.0)]
+        return [(self._mixture(*parts[0]), 1 - _DEFENSIVE), (self._mixture(*parts[1]), _DEFENSIVE)]
+
+    def sharpen(self, u: NDArray, rows: slice, inputs: Sequence[NDArray]) -> NDArray:
+        tables, floor = self.tables, held(self.tables.floor)
+        if not floor.any():
+            return u
+        # The stand-ins say how each posterior shifts and narrows when the floor is taken away.
+        weights, means, covs = (x[:, rows] for x in inputs)
+        curves, means = tables.curves().rows(rows), means - held(tables.origin)
+        (wide_mean, wide_cov), (mean, cov) = (
+            match_moments(*_posteriors(curves, weights, means, spread))
+            for spread in (_widen(covs, floor), covs)
+        )
+        squeeze = np.linalg.cholesky(cov) @ np.linalg.inv(np.linalg.cholesky(wide_cov))
+        z = to_normal(u, *self.bounds) - held(tables.origin) - wide_mean[:, None]
+        return from_normal(z @ squeeze.mT + mean[:, None] + held(tables.origin), *self.bounds)
+
+    def covered(self, inputs: Sequence[NDArray]) -> bool:
+        # One coordinate at a time goes far out, as every normal does.
+        tables = self.tables
+        steps = np.diag(10 * tables.coordinates(slice(1)).std(axis=(0, 2)))
+        # Any further out, a bounded coordinate would round on to its bound.
+        far = np.where(np.isfinite(self.bounds).any(axis=0), 25.0, np.inf)
+        probes = np.clip(held(tables.origin) + np.vstack([steps, -steps]), -far, far)
+        return bool(tables.bank.covers(from_normal(probes, *self.bounds)).all())
+
+    @property
+    def bounds(self) -> NDArray:
+        assert self.tables.bounds is not None
+        return self.tables.bounds
+
+    def _mixture(self, weights: NDArray, means: NDArray, covs: NDArray) -> GaussianMixture:
+        """Return components (kinds, units) as one proposal, or as one normal for each unit."""
+        means = means + held(self.tables.origin)
+        if not self.tables.bank.shared:
+            means, covs = match_moments(weights / weights.sum(axis=0), means, covs)
+            return GaussianMixture(means, np.linalg.cholesky(covs), *self.bounds)
+        kept = weights > 1e-3 * weights.sum(axis=0)
+        chols, weights = np.linalg.cholesky(covs[kept]), weights[kept]
+        return GaussianMixture(means[kept], chols, *self.bounds, weights / weights.sum())
+
+    def _excess(
+        self, fitted: StandIns, shares: NDArray, means: NDArray, covs: NDArray, inflate: float
+    ) -> NDArray:
+        """Return how much each draw has itself raised the new proposal there: see `hindsight`."""
+        tables, offset = self.tables, held(self.tables.offset)
+        excess = np.zeros(offset.shape)
+        for rows in tables.blocks():
+            nudged = fitted.nudged[rows]
+            sets = tables.own(np.arange(len(offset)), rows)[:, None]
+            normals, constants = Quadratics.of_normals(means[rows], covs[rows])
+            points = held(tables.points)[sets, : tables.d, nudged].mT
+            log_ratio = normals.at(points) + constants[:, None] + offset[sets, nudged]
+            lost = -np.expm1(fitted.nudges[rows] / inflate) * shares[rows, None]
+            np.add.at(excess, (sets, nudged), tables.draws * np.exp(log_ratio) * lost)
+        return excess
+
+    def _arguments(self, log_f: Any, read: Any) -> list[Any]:
+        t = self.tables
+        before, after = (
+            map(read, (t.points, t.offset)),
+            map(read, (t.log_q, t.stand_ins, t.nudged, t.nudges, t.floor)),
+        )
+        return [*before, log_f, *after, np.int64(self.estimator), np.bool_(self.correlated)]
+
+    def _evaluate(
+        self, rest: list[Any], weights: NDArray, means: NDArray, covs: NDArray
+    ) -> NDArray:
+        moments = zip(means - held(self.tables.origin), covs, strict=True)
+        return logsumexp([_OP.evaluate(*pair, *rest)[0] for pair in moments], axis=0, b=weights)
+
+
+def _posteriors(
+    curves: Quadratics, weights: NDArray, means: NDArray, covs: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Return each unit's stand-in times its population, as a mixture of normals."""
+    sizes, means, covs = curves.times_normals(means, covs)
+    with np.errstate(divide="ignore"):
+        return softmax(sizes + np.log(weights), axis=0), means, covs
+
+
+def _widen(covs: NDArray, floor: NDArray) -> NDArray:
+    """Return the covariance that the weights use: see `kernels.natural`."""
+    return covs + floor[:, None] * np.linalg.inv(covs + np.diag(floor)) * floor

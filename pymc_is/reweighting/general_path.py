@@ -1,0 +1,175 @@
+"""The general path: any continuous population whose density PyMC can derive."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+from threading import Lock
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.gradient import disconnected_grad
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.checks import check_size
+from pymc_is.core.elementwise import RowFunction, lift
+from pymc_is.core.graphs import Graph
+from pymc_is.core.op import ValueGradOp
+from pymc_is.reweighting.bank.mixture import GaussianMixture
+from pymc_is.reweighting.bank.scales import from_normal, to_normal
+from pymc_is.reweighting.kernels.general import independent_loglik, tabled_loglik
+from pymc_is.reweighting.paths import Path, Weights
+from pymc_is.reweighting.populations.population import Population
+from pymc_is.reweighting.stand_ins import posterior_moments
+from pymc_is.reweighting.tables import Tables, held
+
+_TABLED = ValueGradOp(tabled_loglik, n_diff=1, value_ndim=1)
+# Compiled graphs keep their working storage, so one thread at a time may run them.
+_RUNNING = Lock()
+
+
+class GeneralPath(Path):
+    """What the two general kernels share: drawing from the population, and aiming new draws."""
+
+    def __init__(self, tables: Tables, population: Population, estimator: int) -> None:
+        self.tables, self.population, self.estimator = tables, population, estimator
+
+    def draw(self, rng: np.random.Generator, inputs: Sequence[NDArray], n: int) -> NDArray:
+        return self.population.draw(rng, inputs, n)
+
+    def proposals(
+        self, inputs: Sequence[NDArray], *, targeted: bool, inflate: float, rng: np.random.Generator
+    ) -> list[tuple[Any, float]]:
+        # The sum of the weights needs draws from the population's own tails, wherever the units lie.
+        own = self.population.frozen(inputs)
+        aimed = self._posteriors(inputs, inflate, rng) if targeted else None
+        return [(own, 1.0)] if aimed is None else [(aimed, 0.5), (own, 0.5)]
+
+    def covered(self, inputs: Sequence[NDArray]) -> bool:
+        """Probe with the population's draws, and with these stretched as far as it allows."""
+        tables = self.tables
+        u = self.draw(np.random.default_rng(0), inputs, -(-300 // tables.units))
+        u = u.reshape(-1, tables.d)[:300]
+        far = u.mean(axis=0) + 3 * (u - u.mean(axis=0))
+        possible = (self.population.density_at(far[None], inputs) > -np.inf).any(axis=0)
+        return bool(tables.bank.covers(np.vstack([u, far[possible]])).all())
+
+    def _posteriors(
+        self, inputs: Sequence[NDArray], inflate: float, rng: np.random.Generator
+    ) -> GaussianMixture | None:
+        """Return a normal for each unit, unless these would reach outside the support."""
+        tables, bounds = self.tables, (self.population.lower, self.population.upper)
+        parts = []
+        for rows in tables.blocks():
+            z = np.nan_to_num(to_normal(tables.coordinates(rows).mT, *bounds), posinf=0, neginf=0)
+            log_weights = held(tables.log_f)[rows] + self.weights(rows, inputs).log_w
+            parts.append(posterior_moments(z.mT, log_weights))
+        means, covs = map(np.concatenate, zip(*parts, strict=True))
+        chols = np.linalg.cholesky(inflate * covs)
+        trials = means[:, None] + 3 * rng.normal(size=(tables.units, 20, tables.d)) @ chols.mT
+        trials = from_normal(trials, *bounds)
+        if tables.bank.shared:
+            trials = rng.choice(trials.reshape(-1, tables.d), 500)[None]
+        if not (self.population.density_at(trials, inputs) > -np.inf).all():
+            return None
+        return GaussianMixture(means, chols, *bounds)
+
+
+class JointPath(GeneralPath):
+    """PyTensor computes the whole table of log densities, so memory grows with its size."""
+
+    _last: tuple[list[Any], NDArray] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_last": None}
+
+    def check_room(self, draws: int) -> None:
+        tables = self.tables
+        depth = 6 * tables.d if self.population.by_unit or not tables.bank.shared else 0
+        mend = "use fewer draws, or a population that is Gaussian or has independent coordinates"
+        check_size(8 * tables.units * draws * (3 + depth), "this population's density", mend)
+
+    def loglik(self, log_f: TensorVariable, inputs: Sequence[TensorVariable]) -> TensorVariable:
+        tables, density = self.tables, self.population.log_density
+        points = tables.points[:, : tables.d, : log_f.shape[1]].dimshuffle(0, 2, 1)
+        # Outside the support a gradient may be NaN, so those draws give way to one that is inside.
+        inside = disconnected_grad(density(points, inputs)) > -np.inf
+        usable = inside.any(axis=0, keepdims=True) if tables.bank.shared else inside
+        spare = pt.take_along_axis(points, usable.argmax(axis=1)[:, None, None], axis=1)
+        safe = pt.specify_shape(pt.where(usable[..., None], points, spare), points.type.shape)
+        log_p = pt.where(inside, density(safe, inputs), -np.inf)
+        log_p = pt.broadcast_to(log_p, (tables.units, log_f.shape[1]))
+        return _TABLED(log_p, tables.offset, log_f, np.int64(self.estimator))
+
+    def evaluate(self, log_f: NDArray, inputs: Sequence[NDArray]) -> NDArray:
+        offset = held(self.tables.offset)
+        return _TABLED.evaluate(self._log_p(inputs), offset, log_f, np.int64(self.estimator))[0]
+
+    def weights(self, rows: slice, inputs: Sequence[NDArray]) -> Weights:
+        log_w = self._log_p(inputs)[rows] + self.tables.own(held(self.tables.offset), rows)
+        return Weights(log_w, log_w)
+
+    def _log_p(self, inputs: Sequence[NDArray]) -> NDArray:
+        """Return the table, which is kept because its blocks are asked for one by one."""
+        key, last = [self.tables.loads, *map(np.array, inputs)], self._last
+        if last is None or not all(map(np.array_equal, key, last[0])):
+            log_p = self.population.density_at(self.tables.coordinates(slice(None)).mT, inputs)
+            log_p = np.where(log_p < np.inf, log_p, -np.inf)
+            self._last = last = key, np.broadcast_to(log_p, held(self.tables.log_f).shape)
+        return last[1]
+
+
+class IndependentPath(GeneralPath):
+    """One univariate family for all coordinates, whose density is compiled into the kernel."""
+
+    def __init__(self, tables: Tables, population: Population, estimator: int) -> None:
+        super().__init__(tables, population, estimator)
+        lifted = lift(population.logps(population.slots), population.values)
+        slopes = pt.grad(lifted.outputs[0], lifted.fixed, disconnected_inputs="ignore")
+        self._row = RowFunction(lifted.lanes, lifted.fixed, [*lifted.outputs, *slopes])
+        self._op = ValueGradOp(independent_loglik, n_diff=1, value_ndim=1, rows=[self._row])
+        layout, shape = population.layouts[0], (tables.units, tables.d)
+        columns = [x if layout.vector else x[..., None] for x in lifted.outer]
+        self._parameters = pt.stack([pt.broadcast_to(x, shape) for x in columns], axis=-1)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "_graph"}
+
+    def loglik(self, log_f: TensorVariable, inputs: Sequence[TensorVariable]) -> TensorVariable:
+        [parameters] = self.population.given([self._parameters], inputs)
+        tables = self.tables
+        return self._op(parameters, tables.points, tables.offset, log_f, np.int64(self.estimator))
+
+    def evaluate(self, log_f: NDArray, inputs: Sequence[NDArray]) -> NDArray:
+        arrays = held(self.tables.points), held(self.tables.offset), log_f
+        return self._op.evaluate(self._values(inputs), *arrays, np.int64(self.estimator))[0]
+
+    def weights(self, rows: slice, inputs: Sequence[NDArray]) -> Weights:
+        parameters, points = self._values(inputs)[rows], self.tables.coordinates(rows)
+        log_w, units = self.tables.own(held(self.tables.offset), rows), len(parameters)
+        if len(points) == 1 and (parameters == parameters[0]).all():
+            parameters = parameters[:1]
+        for k in range(self.tables.d):
+            lane = np.broadcast_to(points[:, [k]], (len(parameters), 1, points.shape[2]))
+            log_w = log_w + self._row(lane, parameters[:, k])[:, 0]
+        log_w = np.broadcast_to(np.where(log_w < np.inf, log_w, -np.inf), (units, points.shape[2]))
+        return Weights(log_w, log_w)
+
+    def _values(self, inputs: Sequence[NDArray]) -> NDArray:
+        with _RUNNING:
+            return self._graph(*inputs)[0]
+
+    @cached_property
+    def _graph(self) -> Graph:
+        return Graph(self.population.slots, [self._parameters])
+
+
+def general_path(tables: Tables, population: Population, estimator: int) -> GeneralPath:
+    """Return the quicker path if the density works coordinate by coordinate, and else the other."""
+    if len(population.values) == 1:
+        with suppress(ValueError):
+            return IndependentPath(tables, population, estimator)
+    path = JointPath(tables, population, estimator)
+    path.check_room(tables.draws)
+    return path

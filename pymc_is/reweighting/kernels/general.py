@@ -1,0 +1,88 @@
+"""The plain and self-normalised estimators for populations that are not Gaussian."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.core.jit import kernel
+from pymc_is.core.symbols import call_row
+from pymc_is.reweighting.kernels.sums import LEDGER, check_sizes, record, settle, shares
+from pymc_is.reweighting.kernels.tiles import TILE
+
+
+@kernel
+def tabled_loglik(
+    log_p: NDArray, offset: NDArray, log_f: NDArray, estimator: int, want_gradient: bool
+) -> tuple[NDArray, NDArray]:
+    """Return log L_i and its gradient in ``log_p`` (units, draws), the population's log density."""
+    units, draws = log_f.shape
+    check_sizes(len(log_p), log_f, offset)
+    value, gradient = np.empty(units), np.empty((units, draws if want_gradient else 0))
+    work = np.zeros((5, draws))
+    for i in range(units):
+        share = gradient[i] if want_gradient else work[4]
+        value[i] = _reweight(share, work, log_p[i], offset[i % len(offset)], log_f[i], estimator)
+    return value, gradient
+
+
+@kernel
+def independent_loglik(
+    address: int,
+    parameters: NDArray,
+    points: NDArray,
+    offset: NDArray,
+    log_f: NDArray,
+    estimator: int,
+    want_gradient: bool,
+) -> tuple[NDArray, NDArray]:
+    """Return log L_i and its gradient in ``parameters`` (units, d, p), for independent coordinates.
+
+    The row function maps one coordinate and its parameters to the log density and its gradient.
+    """
+    units, d, p = parameters.shape
+    draws = log_f.shape[1]
+    check_sizes(units, log_f, offset)
+    value, gradient = np.empty(units), np.zeros((units, d, p))
+    densities, log_p, work = np.empty((d, p + 1, draws)), np.empty(draws), np.zeros((5, draws))
+    share = work[4]
+    for i in range(units):
+        own = i % len(points)
+        changed = i == 0 or own > 0
+        for k in range(d):
+            for j in range(p):
+                changed |= parameters[i, k, j] != parameters[i - 1, k, j]
+        if changed:
+            log_p.fill(0.0)
+            for k in range(d):
+                call_row(address, points[own, k : k + 1], parameters[i, k], densities[k], draws)
+                for s in range(draws):
+                    log_p[s] += densities[k, 0, s]
+        value[i] = _reweight(share, work, log_p, offset[own], log_f[i], estimator)
+        for k in range(d if want_gradient else 0):
+            for j in range(p):
+                total, slopes = 0.0, densities[k, j + 1]
+                for s in range(draws):
+                    # Outside the support the slope may be NaN.
+                    total += share[s] * (slopes[s] if share[s] != 0 else 0.0)
+                gradient[i, k, j] = total
+    return value, gradient
+
+
+@kernel
+def _reweight(
+    share: NDArray, work: NDArray, log_p: NDArray, offset: NDArray, log_f: NDArray, estimator: int
+) -> float:
+    """Return one unit's value, and write its derivative in each log p to ``share``."""
+    log_w, above, below, flat = work[0], work[1], work[2], work[3]
+    draws = log_f.size
+    for s in range(draws):
+        log_w[s] = log_p[s] + offset[s] if log_p[s] < np.inf else -np.inf
+    ledger = np.zeros(((draws + TILE - 1) // TILE, LEDGER))
+    for tile in range(len(ledger)):
+        a, b = tile * TILE, tile * TILE + TILE
+        record(ledger, tile, above[a:b], below[a:b], log_w[a:b], log_f[a:], flat, estimator)
+    value = settle(ledger, estimator)
+    share.fill(0.0)
+    for tile in range(len(ledger) if value > -np.inf else 0):
+        a = tile * TILE
+        shares(share[a : a + TILE], ledger[tile], above[a:], below[a:])
+    return value

@@ -1,0 +1,72 @@
+"""How well a bank serves each unit at one population, and the error of the total."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.direct.weights import normalise
+from pymc_is.reweighting.kernels.sums import PLAIN
+from pymc_is.reweighting.paths import Path
+from pymc_is.reweighting.tables import held
+
+#: The share of the draws, those where the proposal is thinnest, that counts as the bank's edge.
+EDGE = 0.01
+
+
+class Precision(NamedTuple):
+    """All but the last two have an entry for each unit."""
+
+    effective_draws: NDArray
+    #: The paper's IS_stat: the variance of f w over that of f, across the draws.
+    is_stat: NDArray
+    #: The variance of the unit's log-likelihood.
+    variances: NDArray
+    #: The weight that falls on the bank's edge.
+    edge_weight: NDArray
+    #: The variance and the bias of the total log-likelihood.
+    variance: float
+    bias: float
+
+
+def measure(path: Path, log_f: NDArray, inputs: Sequence[NDArray]) -> Precision:
+    """Measure at parameters that are in range, by the delta method."""
+    tables = path.tables
+    effective, is_stat, variances, edge_weight = np.zeros((4, tables.units))
+    influence, bias = np.zeros(tables.draws), 0.0
+    offset, count = held(tables.offset), max(int(EDGE * tables.draws), 1)
+    edge = np.argpartition(offset, -count, axis=1)[:, -count:]
+    for rows in tables.blocks():
+        log_w, log_qw = path.weights(rows, inputs)
+        log_fw = log_f[rows] + log_w
+        above = normalise(log_fw)
+        below = np.full((1, tables.draws), 1 / tables.draws)
+        if path.estimator != PLAIN:
+            below = normalise(log_qw)
+        squares = np.vecdot(above, above)
+        effective[rows] = np.divide(1, squares, out=np.zeros_like(squares), where=squares > 0)
+        is_stat[rows] = _is_stat(above, log_fw, log_f[rows])
+        edge_weight[rows] = np.maximum(
+            *(np.take_along_axis(x, tables.own(edge, rows), 1).sum(axis=1) for x in (above, below))
+        )
+        bias += (np.vecdot(below, below) - squares).sum() / 2
+        above -= below
+        variances[rows] = np.vecdot(above, above)
+        influence += above.sum(axis=0)
+    variance = variances.sum()
+    if tables.bank.shared:
+        # One draw moves all units at once, and its antithetic partner moves with it.
+        variance = np.square(np.bincount(tables.bank.pairs, influence)).sum()
+    return Precision(effective, is_stat, variances, edge_weight, variance, bias)
+
+
+def _is_stat(shares: NDArray, log_fw: NDArray, log_f: NDArray) -> NDArray:
+    draws, plain = shares.shape[1], normalise(log_f)
+    with np.errstate(all="ignore"):
+        # Each sum is its largest term over that term's share.
+        ratio = (
+            np.exp(log_fw.max(axis=1) - log_f.max(axis=1)) * plain.max(axis=1) / shares.max(axis=1)
+        )
+        spreads = [np.vecdot(x, x) - 1 / draws for x in (shares, plain)]
+        return (draws * ratio) ** 2 * spreads[0] / spreads[1]

@@ -1,0 +1,218 @@
+"""`refine`: fit, draw where the units need it, and fit again (section 5.3 of the paper)."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_is.core.checks import Seed, as_choice, as_count, as_rng
+from pymc_is.core.term import Problem, in_state
+from pymc_is.core.variable import BoundTerm, find_terms
+from pymc_is.inference.fit import Fit
+from pymc_is.inference.objective import Objective
+from pymc_is.inference.report import announce
+from pymc_is.reweighting.common import CommonTerm
+from pymc_is.reweighting.gaussian_path import GaussianPath
+from pymc_is.reweighting.hindsight import note_excess
+from pymc_is.reweighting.result import worst_share
+from pymc_is.reweighting.rounds import Rounds
+from pymc_is.reweighting.standard import reserve_standard, standard_pass
+from pymc_is.reweighting.stencil import fit_common, reserve_common
+from pymc_is.reweighting.term import ReweightedTerm
+
+_AIM = 0.1
+_MOST_ROUNDS = 1_000
+
+
+def refine(
+    *,
+    solves: int,
+    name: str | None = None,
+    model: pm.Model | None = None,
+    initvals: Mapping[Any, Any] | None = None,
+    method: str = "ml",
+    tolerance: float | None = None,
+    rounds: int | None = None,
+    scheme: str = "targeted",
+    pool: bool = True,
+    inflate: float | None = None,
+    standard_draws: int = 0,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Fit:
+    """Fit a model, solve more draws where its units need them, and repeat.
+
+    It stops when the simulation error is small beside the standard errors, or the budget is spent.
+    The bank keeps the new draws, and every model built on it uses them.
+
+    Parameters
+    ----------
+    solves : int
+        A cap on ``bank.solves``, which counts the solves made before this call too.
+    name : str, optional
+        The `Reweighted` or `Moments` variable whose bank is to grow, if there are several.
+    model : Model, optional
+    initvals : dict, optional
+        Natural-scale starting values.
+    method : {"ml", "map"}
+        Whether each fit leaves out the priors, as `fit_ml` does, or includes them.
+    tolerance : float, optional
+        Stop when no simulation error is above this share of its standard error, and warn if that
+        is not reached. By default it aims for 0.1, and warns above 0.25 as every fit does.
+    rounds : int, optional
+        Spend the budget in this many equal rounds, stopping early only for a given ``tolerance``.
+        By default rounds start small and grow.
+    scheme : {"targeted", "population"}
+        Draw from a guess at each unit's posterior, or from the fitted population as the paper does.
+    pool : bool
+        Whether earlier rounds stay in use. The paper's scheme drops them.
+    inflate : float, optional
+        A factor on the variances of the normal proposals: by default 1.2 if targeted, else 1.
+    standard_draws : int
+        If not 0, end by maximising the standard simulator with this many draws for each unit. Each
+        of its steps costs ``units × standard_draws × (d + 1)`` solves.
+    random_seed : int or Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    Fit
+        With the tables ``rounds`` and ``units`` (effective draws and IS_stat).
+
+    Warns
+    -----
+    SimulationWarning
+        As `fit_ml` does, and if the budget ends before the tolerance is reached.
+    """
+    model, solves = pm.modelcontext(model), as_count(solves, "solves")
+    bound, rng = _choose_term(model, name), as_rng(random_seed)
+    rounds = None if rounds is None else as_count(rounds, "rounds", least=0, most=_MOST_ROUNDS)
+    tolerance = None if tolerance is None else _positive(tolerance, "tolerance")
+    targeted = as_choice(scheme, "scheme", ("targeted", "population")) == "targeted"
+    target: Any = as_choice(method, "method", ("ml", "map"))
+    standard_draws = as_count(standard_draws, "standard_draws", least=0)
+    term = bound.term
+    if not isinstance(term, ReweightedTerm):
+        from pymc_is.reweighting.moments.refinement import refine_moments
+
+        if initvals or method != "ml" or not (targeted and pool) or inflate or standard_draws:
+            raise ValueError("a Moments term takes only solves, rounds and tolerance as options")
+        return refine_moments(
+            model,
+            bound.name,
+            solves=solves,
+            rounds=rounds,
+            tolerance=tolerance,
+            random_seed=rng,
+            progressbar=progressbar,
+        )
+
+    bank = term.path.tables.bank
+    if solves < bank.solves:
+        raise ValueError(
+            f"solves={solves:,} is a cap on all of the bank's solves, and it has {bank.solves:,} "
+            "already: give a larger number"
+        )
+    if not (targeted or inflate is None or isinstance(term.path, GaussianPath)):
+        raise ValueError('inflate needs a Gaussian population, or scheme="targeted"')
+    inflate = (1.2 if targeted else 1.0) if inflate is None else _positive(inflate, "inflate")
+    cap = solves - reserve_standard(term, standard_draws, solves) - reserve_common(term, solves)
+    growth = _Growth(term, cap, rounds, targeted, bool(pool), inflate, rng, progressbar)
+    state = Rounds(Objective(model, target, initvals), bound)
+    fit, problems = _grow_until(state, growth, tolerance or (_AIM if rounds is None else 0.0)), []
+    if isinstance(term, CommonTerm):
+        fit, problems = fit_common(state, term, solves, progressbar)
+    assert fit is not None
+    if standard_draws:
+        state.add(fit := standard_pass(state, standard_draws, solves, rng))
+    if tolerance is not None and (share := worst_share(fit)) > tolerance:
+        advice = (
+            f"after {bank.solves:,} solves the simulation error is {share:.2g} of a standard error, "
+            f"above tolerance={tolerance:g}; call refine again with more solves"
+        )
+        problems.append(Problem("budget spent", advice))
+    result = state.result(fit, problems)
+    announce(result)
+    return result
+
+
+@dataclass
+class _Growth:
+    """The plan for spending solves on new rounds."""
+
+    term: ReweightedTerm
+    cap: int
+    rounds: int | None
+    targeted: bool
+    pool: bool
+    inflate: float
+    rng: np.random.Generator
+    progressbar: bool
+    last: int = 0
+
+    def next_size(self, *, settled: bool) -> int:
+        """Return the draws of the next round, or 0. Rounds stay small until the bank is sound."""
+        tables = self.term.path.tables
+        left = (self.cap - tables.bank.solves) // (1 if tables.bank.shared else tables.units)
+        if self.rounds is not None:
+            return left // self.rounds if self.rounds else 0
+        size = min(max(left // 8, 50), max(2 * tables.draws, 500))
+        size = max(size, int(self.last * (1.6 if settled else 1.15)))
+        if not self.pool:
+            size = max(size, tables.draws)
+            return 0 if left < tables.draws else left if left < 2 * size else size
+        return left if left < 1.7 * size else size
+
+    def add(self, size: int, inputs: list[Any]) -> None:
+        path, bank = self.term.path, self.term.path.tables.bank
+        path.check_room(size + self.pool * path.tables.draws)
+        note_excess(bank, None)
+        proposals = path.proposals(
+            self.term.own(inputs), targeted=self.targeted, inflate=self.inflate, rng=self.rng
+        )
+        edges = np.ceil(size * np.cumsum([share for _, share in proposals]) - 1e-9).astype(int)
+        for k, count in enumerate(np.diff(edges, prepend=0)):
+            if count:
+                options = {"random_seed": self.rng, "progressbar": self.progressbar}
+                bank.extend(proposals[k][0], count, pool=self.pool or k > 0, **options)
+        self.last, self.rounds = size, self.rounds and self.rounds - 1
+
+
+def _grow_until(state: Rounds, growth: _Growth, aim: float) -> Fit | None:
+    """Alternate fits and rounds. With common parameters, the last fit is left to the caller."""
+    term = state.term
+    while True:
+        with in_state(term.at_default() if isinstance(term, CommonTerm) else {}):
+            share, sound = state.advance(), state.is_sound()
+        size = growth.next_size(settled=sound)
+        if size < 1 or (sound and share <= aim):
+            if isinstance(term, CommonTerm):
+                return None
+            fit = state.finish()
+            if size < 1 or (state.is_sound() and worst_share(fit) <= aim):
+                return fit
+        growth.add(size, state.inputs())
+
+
+def _choose_term(model: pm.Model, name: str | None) -> BoundTerm:
+    from pymc_is.reweighting.moments.term import MomentsTerm
+
+    terms = {
+        b.name: b for b in find_terms(model) if isinstance(b.term, ReweightedTerm | MomentsTerm)
+    }
+    if not terms:
+        raise ValueError("the model has no Reweighted or Moments variable, so no bank to refine")
+    if name not in terms and (name is not None or len(terms) > 1):
+        raise ValueError(f"name must be one of {list(terms)}, the variable whose bank is to grow")
+    return terms[name or next(iter(terms))]
+
+
+def _positive(x: Any, name: str) -> float:
+    if isinstance(x, bool) or not isinstance(x, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {x!r}")
+    if not 0 < float(x) < np.inf:
+        raise ValueError(f"{name} must be above zero, not {x}")
+    return float(x)

@@ -1,0 +1,152 @@
+"""A last pass with the standard simulator, which solves the model afresh at every step.
+
+Each unit keeps its own standard normal numbers ε, and is solved at u = mean + chol ε. The gradient
+takes one more solve for each coordinate of u, however many parameters there are. The reweighted fit
+gives the start and the Hessian, so that few steps are needed.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from scipy.special import logsumexp
+
+from pymc_is.core.graphs import Graph
+from pymc_is.core.term import Problem
+from pymc_is.direct.weights import normalise
+from pymc_is.inference.ascent import Position, climb
+from pymc_is.inference.fit import Fit
+from pymc_is.inference.parameters import flatten, unflatten
+from pymc_is.inference.report import report
+from pymc_is.inference.simulation import TOLERATED
+from pymc_is.reweighting.bank.scales import from_normal
+from pymc_is.reweighting.common import CommonTerm
+from pymc_is.reweighting.gaussian_path import GaussianPath
+from pymc_is.reweighting.result import worst_share
+from pymc_is.reweighting.rounds import Rounds
+from pymc_is.reweighting.term import ReweightedTerm
+
+# The evaluations that the budget must provide for.
+_STEPS = 15
+_GROUPS = 10
+# The squared distance to the top, in standard errors, that counts as converged.
+_CLOSE = 1e-3
+
+
+class _Spent(Exception):
+    """The budget allows no further evaluation."""
+
+
+def reserve_standard(term: ReweightedTerm, draws: int, solves: int) -> int:
+    """Return the part of the budget that a standard pass needs, refusing one that cannot be made."""
+    if not draws:
+        return 0
+    path, tables = term.path, term.path.tables
+    if not isinstance(path, GaussianPath) or path.components > 1 or isinstance(term, CommonTerm):
+        raise ValueError(
+            "standard_draws needs a population that is one normal on some scale, and no common "
+            "parameters"
+        )
+    if draws < 2:
+        raise ValueError("standard_draws must be 0, or at least 2")
+    needed = _STEPS * tables.units * draws * (tables.d + 1)
+    if tables.bank.solves + needed > solves:
+        raise ValueError(
+            f"standard_draws={draws:,} needs {needed:,} solves for {_STEPS} steps: give solves of "
+            f"at least {tables.bank.solves + needed:,}"
+        )
+    return needed
+
+
+class _Simulator:
+    """The model's objective, with the standard simulator in the place of the reweighted term."""
+
+    def __init__(self, state: Rounds, draws: int, solves: int, rng: np.random.Generator) -> None:
+        assert isinstance(state.term.path, GaussianPath)
+        self.objective, self.path, self.solves = state.objective, state.term.path, solves
+        self.noise = rng.normal(size=(self.path.tables.units, draws, self.path.tables.d))
+        [bound] = [bound for bound in self.objective.terms if bound.name == state.name]
+        means, covs = self.objective.model.replace_rvs_by_values(bound.arguments[2:])
+        moments = [means[0], covs[0], pt.linalg.cholesky(covs[0])]
+        inputs, slopes = self.objective.parameters.value_vars, [x.type() for x in moments]
+        total = sum((x * slope).sum() for x, slope in zip(moments, slopes, strict=True))
+        self._moments = Graph(inputs, moments)
+        self._chain = Graph(inputs + slopes, pt.grad(total, inputs, disconnected_inputs="ignore"))
+        self.best: tuple[Position, NDArray, NDArray] | None = None
+
+    def __call__(self, x: NDArray) -> tuple[float, NDArray]:
+        tables, (units, draws, d) = self.path.tables, self.noise.shape
+        if self.objective(x)[0] == -np.inf:
+            return -np.inf, np.zeros(x.size)
+        if tables.bank.solves + units * draws * (d + 1) > self.solves:
+            raise _Spent
+        means, _, chols = self._moments(*self.objective.parameters.split(x))
+        z = means[:, None] + self.noise @ chols.mT
+        steps = 1e-6 * tables.coordinates(slice(None)).std(axis=(0, 2))
+        moved = z[:, None] + np.vstack([np.zeros(d), np.diag(steps)])[:, None]
+        solved = tables.bank.evaluate(from_normal(moved.reshape(units, -1, d), *self.path.bounds))
+        log_f, beside = np.split(solved.reshape(units, d + 1, draws), [1], axis=1)
+        with np.errstate(invalid="ignore"):
+            slopes = np.nan_to_num((beside - log_f) / steps[:, None], posinf=0, neginf=0)
+        at = Position(x, *self.without(x, log_f[:, 0], slopes, np.zeros(draws, bool)))
+        if self.best is None or at.value > self.best[0].value:
+            self.best = at, log_f[:, 0], slopes
+        return at.value, at.gradient
+
+    def without(
+        self, x: NDArray, log_f: NDArray, slopes: NDArray, dropped: NDArray
+    ) -> tuple[float, NDArray]:
+        """Return the objective and its gradient from solved draws, leaving some out."""
+        values = self.objective.parameters.split(x)
+        log_f = np.where(dropped, -np.inf, log_f) - np.log(np.sum(~dropped))
+        slopes = slopes * normalise(log_f)[:, None]
+        old, d_mean, d_cov = self.path.gradients(*self._moments(*values)[:2])
+        change = self._chain(
+            *values, slopes.sum(axis=2) - d_mean, -d_cov, np.tril(slopes @ self.noise)
+        )
+        value, gradient = self.objective(x)
+        return value - old.sum() + logsumexp(log_f, axis=1).sum(), gradient + flatten(change)
+
+
+def standard_pass(state: Rounds, draws: int, solves: int, rng: np.random.Generator) -> Fit:
+    """Maximise the standard simulator from the reweighted estimate, whose Hessian it keeps."""
+    objective, optimum, parameters = state.objective, state.optimum, state.objective.parameters
+    simulator = _Simulator(state, draws, solves, rng)
+    at = Position(optimum.x, *simulator(optimum.x))
+    if at.value == -np.inf:
+        raise ValueError(f"standard_draws={draws} gives some unit a likelihood of zero: raise it")
+    with suppress(_Spent):
+        climb(simulator, at, parameters.transformed, optimum.information, tolerance=_CLOSE / 10)
+    assert simulator.best is not None
+    at, log_f, slopes = simulator.best
+    fit = report(objective, replace(optimum, x=at.x))
+
+    # A jackknife over groups of each unit's draws gives the variance and the bias, with no solves.
+    groups = min(draws, _GROUPS)
+    masks = np.arange(draws) % groups == np.arange(groups)[:, None]
+    replicas = np.array([np.hstack(simulator.without(at.x, log_f, slopes, mask)) for mask in masks])
+    mean = replicas.mean(axis=0)
+    bias = (groups - 1) * (mean - np.r_[at.value, at.gradient])
+    root = np.vstack([np.sqrt(1 - 1 / groups) * (replicas - mean), bias])
+    jacobian = parameters.jacobian(at.x, 1e-6 * (1 + abs(at.x)))
+    errors = np.linalg.norm(jacobian @ optimum.cov @ root[:, 1:].T, axis=1)
+    converged = optimum.converged and at.gradient @ optimum.cov @ at.gradient < _CLOSE
+    fit = replace(
+        fit,
+        loglik=fit.loglik + at.value - objective(at.x)[0],
+        loglik_se=float(np.linalg.norm(root[:, 0])),
+        simulation_se=unflatten(errors + 0 * flatten(fit.se.values()), fit.params),
+        converged=bool(converged),
+    )
+    problems = []
+    if not converged:
+        problems.append(Problem("not converged", "the standard pass ended early; raise solves"))
+    if (share := worst_share(fit)) > TOLERATED:
+        advice = (
+            f"the standard simulator's error is {share:.2f} of a standard error; raise "
+            "standard_draws, or keep the reweighted fit"
+        )
+        problems.append(Problem("too few draws", advice))
+    return replace(fit, problems=tuple(problems))

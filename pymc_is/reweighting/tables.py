@@ -1,0 +1,216 @@
+"""A bank as the kernels read it, in shared variables that follow the bank as it grows."""
+
+from collections.abc import Iterator
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+import pytensor
+from numpy.typing import NDArray
+
+from pymc_is.core.checks import check_size, memory_limit
+from pymc_is.core.term import State
+from pymc_is.reweighting.bank.bank import Bank
+from pymc_is.reweighting.bank.scales import log_jacobian, to_normal
+from pymc_is.reweighting.hindsight import fair_log_proposal
+from pymc_is.reweighting.quadratics import Quadratics
+from pymc_is.reweighting.stand_ins import (
+    StandIns,
+    fit_stand_ins,
+    is_trusted,
+    overfit_share,
+    variance_floor,
+)
+
+# Entries in the rows that are worked on together outside the kernels.
+_BLOCK = 2**18
+# A bank on disk gets no table of its stand-ins, as large as itself, past this many bytes.
+_LARGEST_TABLE = 2**27
+_ANCHOR = ("anchor_means", "anchor_covs", "anchor_bounds")
+_LIVING: WeakValueDictionary[tuple, "Tables"] = WeakValueDictionary()
+
+
+class Tables:
+    """A bank's arrays on one scale.
+
+    Parameters
+    ----------
+    bounds
+        The lower and upper bounds (2, d) that set the normal scale, whose origin is then moved to
+        the middle of the draws. None keeps u as it is.
+    ratio
+        Whether to fit stand-ins.
+
+    Attributes
+    ----------
+    points, offset, log_f, log_q, stand_ins, nudged, nudges, floor
+        Shared variables, as `gaussian_loglik` takes them.
+    loads
+        How often the tables have been filled.
+    overfit
+        How far the stand-ins follow the luck of the draws, from 0 to 1.
+    """
+
+    def __init__(self, bank: Bank, bounds: NDArray | None, ratio: bool) -> None:
+        self.bank, self.bounds, self.ratio = bank, bounds, ratio
+        self.units, self.d = len(bank.values), bank.draws.shape[-1]
+        sets = 1 if bank.shared else None
+        shapes = {"origin": (self.d,), "floor": (self.d,), "stand_ins": (None, None)}
+        shapes |= {"points": (sets, None, None), "offset": (sets, None)}
+        shapes |= {"log_f": (None, None), "log_q": (None, None)}
+        (
+            self.origin,
+            self.floor,
+            self.stand_ins,
+            self.points,
+            self.offset,
+            self.log_f,
+            self.log_q,
+        ) = (
+            pytensor.shared(np.zeros([n or 0 for n in shape]), name=f"bank_{name}", shape=shape)
+            for name, shape in shapes.items()
+        )
+        self.nudges = pytensor.shared(np.zeros((0, 0)), name="bank_nudges")
+        self.nudged = pytensor.shared(np.zeros((0, 0), np.int64), name="bank_nudged")
+        self.version, self.loads, self.overfit = -1, 0, 0.0
+        self.bank_changed()
+        bank.subscribe(self)
+
+    @classmethod
+    def of(cls, bank: Bank, bounds: NDArray | None, ratio: bool) -> "Tables":
+        """Return the tables that another model has already, or else new ones."""
+        key = (id(bank), None if bounds is None else bounds.tobytes(), ratio)
+        tables = _LIVING.get(key) or _LIVING.setdefault(key, cls(bank, bounds, ratio))
+        tables.bank_changed()
+        return tables
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.bank.subscribe(self)
+
+    def bank_changed(self) -> None:
+        """Take in the bank's present draws, unless they are in already."""
+        if self.version != self.bank.version:
+            try:
+                self.load(self.bank.values)
+            except KeyboardInterrupt:
+                self.load(self.bank.values)
+                raise
+
+    def load(self, log_f: NDArray) -> None:
+        """Fill every table, for ``log_f`` at the bank's draws."""
+        # Until the last line the sizes disagree, and the kernels refuse to run.
+        self.offset.set_value(np.empty((1, 0)))
+        self.log_q.set_value(np.empty((0, 0)))
+        self.log_f.set_value(log_f, borrow=True)
+        offset = self._place_points()
+        if self.ratio:
+            self._fit(offset)
+        self.offset.set_value(offset, borrow=True)
+        self.version, self.loads = self.bank.version, self.loads + 1
+
+    @property
+    def draws(self) -> int:
+        return int(held(self.log_f).shape[1])
+
+    def blocks(self) -> Iterator[slice]:
+        """Cut the units into blocks whose rows are small enough to work on at once."""
+        width = max(self.draws * (1 if self.bank.shared else self.d), 16 * self.d**3)
+        step = max(_BLOCK // width, 1 + 7 * (width < _BLOCK))
+        return (slice(first, first + step) for first in range(0, self.units, step))
+
+    def own(self, array: NDArray, rows: slice) -> NDArray:
+        """Return some units' part of an array whose first axis is 1 for shared draws."""
+        return array if self.bank.shared else array[rows]
+
+    def coordinates(self, rows: slice) -> NDArray:
+        """Return some units' draws (1 or units, d, draws)."""
+        return self.own(held(self.points), rows)[:, : self.d, : self.draws]
+
+    def curves(self) -> Quadratics:
+        """Return the stand-ins in use."""
+        return Quadratics.of_coefficients(held(self.stand_ins), self.d)
+
+    def stand_in_rows(self, rows: slice) -> NDArray:
+        """Return some units' log q at the draws."""
+        if held(self.log_q).size:
+            return held(self.log_q)[rows]
+        curves = Quadratics.of_coefficients(held(self.stand_ins)[rows], self.d)
+        log_q = curves.at(self.coordinates(rows))
+        log_q[np.arange(len(log_q))[:, None], held(self.nudged)[rows]] += held(self.nudges)[rows]
+        return log_q
+
+    def regress(self, normals: tuple[NDArray, NDArray] | None, offset: NDArray) -> StandIns:
+        """Fit stand-ins where the units lie under a population, or else under the proposal."""
+        parts = []
+        for rows in self.blocks():
+            points, log_w = self.coordinates(rows), self.own(offset, rows)
+            if normals is None:
+                log_w = np.where(log_w > -np.inf, 0.0, -np.inf)
+            else:
+                log_w = log_w + Quadratics.of_normals(*(x[rows] for x in normals))[0].at(points)
+            parts.append(fit_stand_ins(points, held(self.log_f)[rows], log_w))
+        return StandIns(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def anchor(self, means: NDArray, covs: NDArray) -> None:
+        """Note in the bank a population, on the normal scale, to fit later stand-ins under."""
+        self.bank.annotate(**dict(zip(_ANCHOR, (means, covs, self.bounds), strict=True)))
+
+    def without(self, dropped: NDArray[np.bool_]) -> State:
+        """Return the state in which some draws were never made."""
+        rest = held(self.offset) - np.log1p(-dropped.mean())
+        return {self.offset: np.where(dropped, -np.inf, rest)}
+
+    def stand_ins_alone(self) -> State:
+        """Return the state in which each likelihood is taken to be its stand-in, up to a factor."""
+        one = np.zeros((self.units, 1))
+        return {self.offset: one[: len(held(self.offset))], self.log_f: one, self.log_q: one}
+
+    def _place_points(self) -> NDArray:
+        """Write the points and their origin, and return the offsets."""
+        bank, draws = self.bank, self.draws
+        u = bank.draws.reshape(-1, draws, self.d)
+        log_proposal = fair_log_proposal(bank) if self.ratio else bank.log_proposal
+        offset = -np.log(draws) - log_proposal.reshape(-1, draws)
+        width = -(-draws // 8) * 8
+        size = len(u) * (self.d + 1) * width
+        check_size(24 * size, "the table of draws", "use fewer draws, or shared ones")
+        # Rows that start on a cache line load faster.
+        buffer = np.zeros(size + 8)
+        skip = -buffer.ctypes.data % 64 // 8
+        points = buffer[skip : skip + size].reshape(len(u), self.d + 1, width)
+        if self.bounds is not None:
+            z = to_normal(u, *self.bounds)
+            inside = np.isfinite(z).all(axis=-1)
+            offset = np.where(inside, offset + log_jacobian(u, *self.bounds), -np.inf)
+            origin = np.median(z[inside], axis=0) if inside.any() else np.zeros(self.d)
+            u = np.where(inside[..., None], z - origin, 0.0)
+            self.origin.set_value(origin)
+        points[:, : self.d, :draws], points[:, self.d] = u.mT, 1.0
+        self.points.set_value(points, borrow=True)
+        return offset
+
+    def _fit(self, offset: NDArray) -> None:
+        log_f = held(self.log_f)
+        means, covs, bounds = map(self.bank.notes.get, _ANCHOR)
+        anchored = means is not None and np.array_equal(bounds, self.bounds)  # type: ignore[arg-type]
+        fitted = self.regress((means - held(self.origin), covs) if anchored else None, offset)  # type: ignore[arg-type]
+        trusted = is_trusted(fitted)
+        self.overfit = trusted * overfit_share(fitted)
+        coefficients = Quadratics(fitted.slopes, fitted.curvatures).coefficients()
+        self.stand_ins.set_value(coefficients * trusted)
+        self.nudged.set_value(fitted.nudged)
+        self.nudges.set_value(fitted.nudges * trusted)
+        spread = self.coordinates(slice(None)).var(axis=(0, 2))
+        self.floor.set_value(variance_floor(fitted, spread) * trusted)
+        room = _LARGEST_TABLE if self.bank.path else np.inf
+        if log_f.nbytes <= min(room, memory_limit() / 8):
+            table = np.empty(log_f.shape)
+            for rows in self.blocks():
+                table[rows] = self.stand_in_rows(rows)
+            self.log_q.set_value(table, borrow=True)
+
+
+def held(shared: Any) -> NDArray:
+    """Return a shared variable's array without copying it."""
+    return shared.get_value(borrow=True)

@@ -1,0 +1,160 @@
+"""The reweighted likelihood as a term of a model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.checks import as_array
+from pymc_is.core.term import Estimate, Health, Problem, Replicas, State, Term
+from pymc_is.direct.weights import pareto_k
+from pymc_is.reweighting.paths import Path
+from pymc_is.reweighting.precision import EDGE, Precision, measure
+from pymc_is.reweighting.tables import held
+
+_GROUPS = 16
+# Calibrated against exact likelihoods in 6 to 10 dimensions.
+_HINDSIGHT = 0.15
+# Tail shapes are slow to fit, so only this many of the worst-served units get one.
+_TAILS = 8
+_CHANGED = (
+    "the observed data have changed, but the bank was solved for the old data: call presolve again"
+)
+
+
+class ReweightedTerm(Term):
+    """Its inputs are its path's. The observed value only labels it: the data are in the solver."""
+
+    _measured: tuple[list[Any], Precision] | None = None
+
+    def __init__(
+        self,
+        path: Path,
+        labels: pd.Index,
+        simulate: Callable[[NDArray, np.random.Generator], Any] | None,
+        solved_for: Any = None,
+    ) -> None:
+        self.path, self.labels, self.simulate = path, labels, simulate
+        #: If the observed value can be changed, a shared variable with what it was at first.
+        self.solved_for = solved_for
+
+    def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        logp = self._logp(inputs)
+        if self.solved_for is None:
+            return logp
+        old, new = self.solved_for.ravel(), value.ravel()
+        both = pt.minimum(old.size, new.size)
+        same = pt.eq(old[:both], new[:both]) | (pt.isnan(old[:both]) & pt.isnan(new[:both]))
+        return CheckAndRaise(ValueError, _CHANGED)(logp, pt.eq(old.size, new.size) & same.all())
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
+        if self.simulate is None:
+            raise ValueError(
+                "predictive draws need Reweighted(..., simulate=), a function (u, rng) -> data; "
+                "or leave this variable out with var_names="
+            )
+        u = self.path.draw(rng, self.own(inputs), 1)[:, 0]
+        return as_array(self.simulate(u, rng), "the result of simulate", missing=True)
+
+    def estimate(
+        self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None
+    ) -> Estimate:
+        if self.solved_for is not None and not np.array_equal(
+            value, held(self.solved_for), equal_nan=True
+        ):
+            raise ValueError(_CHANGED)
+        total = float(self.pointwise(inputs).sum())
+        if not total > -np.inf:
+            return Estimate(-np.inf, 0.0)
+        precision = self.precision(inputs)
+        smoothing = self.path.smoothing_error(self.log_f(inputs), self.own(inputs))
+        # What is left of the bias from fitting stand-ins and proposals to the draws they are used on.
+        tables = self.path.tables
+        refitted = _HINDSIGHT * tables.overfit * (precision.variances @ precision.effective_draws)
+        bias = abs(precision.bias) + smoothing + refitted
+        return Estimate(total, float(np.sqrt(precision.variance + bias**2)))
+
+    def log_unbiased(self, value: NDArray, *inputs: NDArray, rng: np.random.Generator) -> float:
+        return float(self.pointwise(inputs).sum())
+
+    def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
+        tables, precision = self.path.tables, self.precision(inputs)
+        shapes = np.full(tables.units, np.nan)
+        for i in np.argsort(precision.effective_draws)[:_TAILS]:
+            log_w = self.path.weights(slice(i, i + 1), self.own(inputs)).log_w[0]
+            shapes[i] = pareto_k(self.log_f(inputs)[i] + log_w)
+        each = "" if tables.bank.shared else " a unit"
+        return Health(
+            draws=tables.draws,
+            effective_draws=precision.effective_draws,
+            pareto_k=shapes,
+            strain=precision.variances,
+            labels=self.labels,
+            problems=self.problems(precision, inputs),
+            remedy=f"grow the bank to about {{draws}} draws{each} with pmi.refine(solves=...)",
+        )
+
+    def replicas(self, rng: np.random.Generator) -> Replicas | None:
+        tables = self.path.tables
+        groups = tables.bank.groups(_GROUPS)
+        present = np.unique(groups)
+        if len(present) < 2:
+            return None
+        states = (tables.without(groups == group) for group in present)
+        # The jackknife keeps the stand-ins and proposals, which other draws would change too.
+        factor = (1 - 1 / len(present)) * (1 + tables.overfit)
+        return Replicas(states, factor, len(present) - 1)
+
+    def warm_up(self) -> State:
+        tables = self.path.tables
+        return tables.stand_ins_alone() if held(tables.stand_ins).any() else {}
+
+    def size(self, value: NDArray, *inputs: NDArray) -> int:
+        return self.path.tables.units
+
+    def own(self, inputs: Sequence[Any]) -> Sequence[Any]:
+        """Return the inputs that are the path's."""
+        return inputs
+
+    def log_f(self, inputs: Sequence[NDArray]) -> NDArray:
+        """Return the solved table that speaks for these inputs."""
+        return held(self.path.tables.log_f)
+
+    def pointwise(self, inputs: Sequence[NDArray]) -> NDArray:
+        """Return each unit's log-likelihood."""
+        return self.path.evaluate(self.log_f(inputs), inputs)
+
+    def precision(self, inputs: Sequence[NDArray]) -> Precision:
+        """Measure the simulation. The last result is kept, since fits ask for it several times."""
+        key, last = [self.path.tables.loads, *map(np.array, inputs)], self._measured
+        if last is None or not all(map(np.array_equal, key, last[0])):
+            self._measured = last = key, measure(self.path, self.log_f(inputs), self.own(inputs))
+        return last[1]
+
+    def problems(self, precision: Precision, inputs: Sequence[NDArray]) -> list[Problem]:
+        """Name what is wrong with the bank for this population."""
+        found, effective = [], precision.effective_draws
+        edge = max(EDGE, 1 / self.path.tables.draws)
+        if (share := precision.edge_weight.mean()) > min(8 * edge, 0.5):
+            advice = (
+                f"{share:.0%} of the weight is on the outermost {edge:.0%} of the draws, so the "
+                "population reaches past the bank; run pmi.refine, or presolve with a wider proposal"
+            )
+            found.append(Problem("a proposal with tails too light", advice))
+        if np.median(effective) < 10 or effective.min() < 1.5:
+            worst = int(effective.argmin())
+            advice = (
+                f"the median unit has {np.median(effective):.1f} effective draws, and unit "
+                f"{self.labels[worst]} has {effective[worst]:.1f}; add draws where they are needed "
+                "with pmi.refine(solves=...)"
+            )
+            found.append(Problem("a starved bank", advice))
+        return found
+
+    def _logp(self, inputs: Sequence[TensorVariable]) -> TensorVariable:
+        return self.path.loglik(self.path.tables.log_f, inputs)

@@ -1,0 +1,104 @@
+"""What the data say about each unit's own u."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import NDArray
+
+from pymc_is.core.checks import Seed, as_count, as_rng, check_size
+from pymc_is.core.errors import warn
+from pymc_is.core.variable import one_term
+from pymc_is.direct.weights import effective_size, normalise, resample
+from pymc_is.inference.points import model_of, term_points
+from pymc_is.reweighting.term import ReweightedTerm
+
+# The most draws of the parameters that a posterior is averaged over.
+_POINTS = 50
+
+
+def unit_posterior(
+    result: Any,
+    *,
+    name: str | None = None,
+    draws: int = 1_000,
+    model: pm.Model | None = None,
+    random_seed: Seed = None,
+) -> xr.Dataset:
+    """Return each unit's posterior of u, given its own data and the population. It needs no solve.
+
+    Parameters
+    ----------
+    result : Fit, dict or ArviZ data
+        The parameters. A posterior is averaged over, so that its uncertainty is included.
+    name : str, optional
+        The `Reweighted` variable, if there are several.
+    draws : int
+        How many to resample from the bank for each unit.
+    model : Model, optional
+        By default the fit's own, or the one in context.
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    Dataset
+        ``mean`` and ``sd`` (unit, coordinate), ``draws`` (draw, unit, coordinate), and
+        ``effective_draws`` (unit), which is how many independent draws each unit's are worth.
+    """
+    model, rng = model_of(result, model), as_rng(random_seed)
+    bound, draws = (
+        one_term(model, name, ReweightedTerm, what="Reweighted"),
+        as_count(draws, "draws"),
+    )
+    term = bound.term
+    assert isinstance(term, ReweightedTerm)
+    check_size(32 * draws * len(term.labels) * term.path.tables.d, "the result", "lower draws")
+    points = term_points(result, model, bound, min(draws, _POINTS))
+    parts = [_at_point(term, x[1:], -(-max(draws, 200) // len(points)), rng) for x in points]
+    means, variances, effective, samples = map(np.array, zip(*parts, strict=True))
+    if np.median(effective) < 10:
+        warn(
+            f"a starved bank: the median unit has {np.median(effective):.1f} effective draws; add "
+            "draws with pmi.refine(solves=...)"
+        )
+    # Units are shuffled together, so that each draw is of one set of parameters.
+    samples = rng.permutation(np.concatenate(samples))[:draws]
+    grid = ("unit", "coordinate")
+    return xr.Dataset(
+        {
+            "mean": (grid, means.mean(axis=0)),
+            "sd": (grid, np.sqrt(variances.mean(axis=0) + means.var(axis=0))),
+            "draws": (("draw", *grid), samples),
+            "effective_draws": ("unit", effective.mean(axis=0)),
+        },
+        {"unit": term.labels.to_flat_index().rename(None), "coordinate": range(samples.shape[2])},
+    )
+
+
+def _at_point(
+    term: ReweightedTerm, inputs: list[NDArray], count: int, rng: np.random.Generator
+) -> tuple[NDArray, ...]:
+    """Return the means, variances, effective draws and draws (count, units, d) at one population."""
+    if not (term.pointwise(inputs) > -np.inf).all():
+        raise ValueError("result gives some unit a likelihood of zero, so it has no posterior")
+    tables, parts = term.path.tables, []
+    points = tables.bank.draws.reshape(-1, tables.draws, tables.d)
+    for rows in tables.blocks():
+        log_weights = term.log_f(inputs)[rows] + term.path.weights(rows, term.own(inputs)).log_w
+        weights, u = normalise(log_weights)[:, None], tables.own(points, rows)
+        mean = (weights @ u)[:, 0]
+        variance = (weights @ (u - mean[:1, None]) ** 2)[:, 0] - (mean - mean[:1]) ** 2
+        chosen = rng.permuted([resample(row, count, rng) for row in log_weights], axis=1)
+        rough = u[np.arange(len(u))[:, None], chosen]
+        sharp = term.path.sharpen(rough, rows, term.own(inputs))
+        # The moments use all the weights, and take from the resample only the small move.
+        mean += (sharp - rough).mean(axis=1)
+        before, after = (
+            np.maximum(x.var(axis=1), 1e-30 * variance + 1e-300) for x in (rough, sharp)
+        )
+        parts.append(
+            (mean, np.maximum(variance, 0) * after / before, effective_size(log_weights), sharp)
+        )
+    means, variances, effective, samples = map(np.concatenate, zip(*parts, strict=True))
+    return means, variances, effective, samples.swapaxes(0, 1)
