@@ -17,11 +17,13 @@ The modules, each standing on those before it:
 ``box``, ``frame``            the parameters, and the coordinates that the process works in
 ``process``                   the kriging equations
 ``hyperparameters``           the two priors and their posterior mode
-``surface``                   which evaluations to fit, and the highest point of the fit
-``peak``                      the curvature there, and how well it is known
+``walls``, ``surface``        where evaluations failed, which of the rest to fit, and the fit
+``peak``                      its top, the curvature there, and how well they are known
 ``proposals``, ``stopping``   where to evaluate next, and whether to
+``strategy``                  the loop
 ``ledger``, ``objective``     making evaluations and keeping them
 ``emulator``, ``result``      what the user gets
 ``search``                    `skbo`
-``kernel``, ``distribution``  `Emulated`, the emulator as a term of a PyMC model
+``kernel``, ``term``          the emulator as a likelihood
+``distribution``              `Emulated`
 """

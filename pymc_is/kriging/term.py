@@ -30,6 +30,7 @@ class EmulatedTerm(Term):
     """Its one input is the vector of parameters. Its observed value is a placeholder."""
 
     independent = False
+    examined_draws = 150
 
     def __init__(self, name: str, emulator: Emulator) -> None:
         self.emulator, self._op = emulator, ValueGradOp(emulated_loglik, 1, 0)

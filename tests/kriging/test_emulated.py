@@ -50,6 +50,7 @@ def test_the_posterior_matches_quadrature_of_the_exact_likelihood(ou, model):
     assert_allclose((draws.mean(0) - mean) / sd, 0, atol=0.1)
     assert_allclose(draws.std(0), sd, rtol=0.1)
     assert not idata.sample_stats["diverging"].any()
+    assert pmi.diagnose(idata, model=model).ok and pmi.diagnose(ou.fit).ok
 
 
 def test_a_fit_through_the_term_gives_back_the_emulators_estimate_and_errors(ou, model):
@@ -96,8 +97,10 @@ def test_a_prior_that_leads_away_from_the_design_is_named(ou):
         with pytest.warns(pmi.SimulationWarning, match=f"{OUTSIDE}.*unsure"):
             pmi.Emulated("y", ou.fit.emulator, params)
         with pytest.warns(pmi.SimulationWarning) as caught:
-            pmi.fit_map()
+            fit = pmi.fit_map()
+        posterior = pmi.diagnose(fit.to_idata(draws=200, random_seed=1))
     assert any(OUTSIDE in str(warning.message) for warning in caught)
+    assert posterior.problems[0].name == OUTSIDE
 
 
 def test_two_terms_keep_their_own_emulators_and_follow_data(ou, banana):
