@@ -1,7 +1,7 @@
 """The two errors of a diffusion's log-likelihood, and what to do about each.
 
-Simulation error comes from the spread of the weights. Discretisation error comes from one more
-grid, half as fine as the coarsest in use, which follows the same Brownian paths.
+Simulation error comes from the spread of the weights. Discretisation error comes from other grids
+that follow the same Brownian paths: one coarser grid where that is enough, or else finer ones.
 """
 
 from typing import NamedTuple
@@ -26,9 +26,9 @@ class Sweep(NamedTuple):
     health: NDArray
     log_weights: NDArray
 
-    def combine(self, extrapolate: bool, *, coarser: bool = False) -> tuple[NDArray, NDArray]:
-        """Return the log densities, and their derivatives in those of each grid."""
-        fine = self.values.shape[1] - 1 - coarser
+    def combine(self, extrapolate: bool, fine: int = -1) -> tuple[NDArray, NDArray]:
+        """Return the log densities from grid ``fine``, and their derivatives in each grid's."""
+        fine %= self.values.shape[1]
         coarse = fine - extrapolate
         values, slopes = richardson(self.values, coarse, fine)
         loadings = np.zeros_like(self.values)
@@ -63,19 +63,18 @@ class Discretisation(NamedTuple):
     shift: float
 
 
-def discretisation(run: Sweep, extrapolate: bool, rescale: float) -> Discretisation:
-    """Measure the error from a sweep with a spare grid, on ``rescale`` times the substeps."""
-    order = 1 + extrapolate
-    factor = rescale**order / (2**order - 1)
-    (fine, loadings), (coarse, others) = (
-        run.combine(extrapolate, coarser=c) for c in (False, True)
-    )
+def discretisation(run: Sweep, extrapolate: bool, *, is_finer: bool) -> Discretisation:
+    """Measure the error from a sweep with finer grids than the term's, or with one coarser."""
     if not np.isfinite(run.values).all():
         return Discretisation(np.inf, 0.0, 0.0)
-    # Where two grids are too far apart to extrapolate, the whole gap is in doubt.
-    gaps = run.values[:, -1] - run.values[:, -2]
-    faded = np.abs(run.values[:, -1] + gaps - fine).sum() if extrapolate else 0.0
-    error = factor * abs(np.sum(fine - coarse)) + faded
+    fine, loadings = run.combine(extrapolate or is_finer)
+    coarse, others = run.combine(extrapolate, int(extrapolate) if is_finer else -2)
+    # Halving the substeps doubles an error of first order, and quadruples one of second order.
+    factor = 1 / 3 if extrapolate and not is_finer else 1.0
+    error = factor * abs(np.sum(fine - coarse))
+    if extrapolate or is_finer:
+        # Where two grids are too far apart to extrapolate, the whole gap is in doubt.
+        error += np.abs(2 * run.values[:, -1] - run.values[:, -2] - fine).sum()
     noise = factor * np.sqrt(run.variance(loadings - others).sum())
     shift = 0.0
     if run.gradients.size and np.isfinite(run.gradients).all():

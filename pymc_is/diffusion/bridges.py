@@ -32,7 +32,7 @@ class Settings(NamedTuple):
 
 def workspace_bytes(settings: Settings) -> int:
     """Return the most memory that a sweep can need, apart from its results."""
-    tape = (settings.substeps << (settings.levels - 1)) * settings.height * WIDTH
+    tape = (settings.substeps << settings.levels) * settings.height * WIDTH
     return 8 * MAX_FACTOR * (tape + 7 * settings.draws)
 
 

@@ -26,6 +26,8 @@ from pymc_is.diffusion.tape import EULER, MODIFIED
 from pymc_is.direct.weights import pareto_k
 
 _REPLICAS = 12
+# With fewer substeps, the error need not yet shrink at its final rate.
+_ASYMPTOTIC = 8
 # Pareto k is fitted to the noisiest transitions, with enough draws for the fit to mean something.
 _WORST, _TAIL_DRAWS = 5, 2_000
 
@@ -186,19 +188,19 @@ class DiffusionTerm(Term):
         self, data: tuple[NDArray, ...], rng: np.random.Generator | None, *, gradient: bool
     ) -> tuple[Sweep, Discretisation]:
         own, seed = self.settings, self.seed.get_value() if rng is None else new_seed(rng)
-        half = (own.substeps + 1) // 2
-        spare = own._replace(substeps=half, levels=own.levels + 1)
-        if own.bridge == MODIFIED and 2 * half == own.substeps:
+        if own.bridge == MODIFIED and own.substeps % 2 == 0 and own.substeps >= _ASYMPTOTIC:
             # The finer grids of this sweep are the term's own, on the same random numbers.
-            run = other = self._sweep(data, spare, seed, gradient=gradient)
-        else:
-            # The grid's error does not depend on the sampler, so the best one measures it.
-            best = spare._replace(bridge=MODIFIED, draws=100, antithetic=1)
-            run, other = (
-                self._sweep(data, own, seed),
-                self._sweep(data, best, seed, gradient=gradient),
-            )
-        return run, discretisation(other, self._extrapolates, 2 * half / own.substeps)
+            spare = own._replace(substeps=own.substeps // 2, levels=own.levels + 1)
+            run = self._sweep(data, spare, seed, gradient=gradient)
+            return run, discretisation(run, self._extrapolates, is_finer=False)
+        # A grid's error does not depend on the sampler, so the best one measures it.
+        levels = max(own.levels, (_ASYMPTOTIC // own.substeps).bit_length()) + 1
+        best = own._replace(bridge=MODIFIED, levels=levels, antithetic=1)
+        table = self._schedule(data, own)
+        table[:, DRAWS] = self._schedule(data, best._replace(draws=100))[:, DRAWS]
+        finer = self._sweep(data, best, seed, gradient=gradient, table=table)
+        grid = discretisation(finer, self._extrapolates, is_finer=True)
+        return self._sweep(data, own, seed), grid
 
 
 def _read_only(x: Any, dtype: type = np.float64) -> NDArray:

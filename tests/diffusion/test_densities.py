@@ -36,7 +36,10 @@ def test_euler_is_the_one_step_gaussian(gcir, cir_path):
     model, x = gcir(cir_path, bridge="euler"), cir_path[:-1]
     exact = stats.norm.logpdf(cir_path[1:], x + 0.1 * (1 - 0.5 * x), 0.6 * np.sqrt(0.1 * x))
     np.testing.assert_allclose(model.pointwise(CIR), exact, atol=1e-12)
-    assert model.estimate(CIR).se == 0
+    error = abs(np.sum(exact - diffusions.cir_logpdf(cir_path, 0.1, 1, -0.5, 0.6)))
+    estimate = model.estimate(CIR)
+    assert estimate.se == 0
+    assert estimate.discretisation_error == pytest.approx(error, abs=0.15)
 
 
 def test_each_transition_matches_the_exact_cir_density(gcir, cir_path):
@@ -61,7 +64,7 @@ def test_extrapolation_raises_the_order_and_the_error_is_reported(ou, ou_path):
 
 def test_time_dependent_drift_at_irregular_times(probe):
     rng, params = np.random.default_rng(3), {"c": 3.0, "w": 2.0, "b": -1.0, "s": 0.7}
-    times = 5 + np.cumsum(rng.exponential(0.1, 80))
+    times = 5 + np.cumsum(rng.exponential(0.1, 30))
     x = diffusions.simulate_seasonal_ou(rng, times, *params.values())
     model = probe(
         lambda x, t, c, w, b, s: c * pt.sin(w * t) + b * x,

@@ -67,3 +67,16 @@ def test_a_predictive_path_has_exact_transitions(ou):
     np.testing.assert_array_equal(path[:2], x[:2])
     mean, sd = diffusions.ou_moments(path[1:-1], 0.1, *OU.values())
     assert stats.kstest((path[2:] - mean) / sd, "norm").pvalue > 0.01
+
+
+@pytest.mark.parametrize(
+    ("index", "following"),
+    [
+        (pd.period_range("2020Q1", periods=5, freq="Q"), pd.Period("2021Q2")),
+        (pd.bdate_range("2020-01-03", periods=6).delete(2), pd.Timestamp("2020-01-13")),
+        (pd.to_datetime(["2020-01-01", "2020-03-09", "2020-03-21"]), 1.5),
+    ],
+)
+def test_forecasts_follow_the_calendar_if_there_is_one(ou, index, following):
+    result = forecast(ou(pd.Series(0.0, index), dt=0.5), OU, 2, draws=10)
+    assert result.indexes["time"][0] == following

@@ -1,0 +1,106 @@
+"""`Diffusion` against exact likelihoods: fits, samplers and grids, and a reachable bound."""
+
+import argparse
+import warnings
+
+import numpy as np
+import pymc as pm
+from oracles import diffusions
+
+import pymc_is as pmi
+from benchmarks.diffusion_cases import rates, rotating, seasonal, stocks
+from pymc_is.inference.likelihood import Likelihood
+
+
+def table(*columns: str) -> None:
+    print("\n| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|")
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def fits(seeds: int) -> None:
+    cases = {f"Rates, {name}": rates(name) for name in ("OU", "CIR", "CKLS")}
+    cases |= {f"S&P 500, {name}": stocks(name) for name in ("GBM", "CEV")}
+    cases |= {"Two-dimensional OU": rotating(), "Seasonal drift, irregular times": seasonal()}
+    table(
+        "Case", "Estimates (s.e.)", "Standard errors", "Log-likelihood", "Reported s.e.", "Warned"
+    )
+    for name, case in cases.items():
+        results = [pmi.fit_ml(model=case.model(random_seed=seed)) for seed in range(seeds)]
+        ratios = np.array([list(fit.se.values()) for fit in results]) / case.se
+        row(
+            name,
+            f"{max(case.distance(list(fit.params.values())) for fit in results):.3f}",
+            f"{abs(ratios - 1).max():.1%}",
+            f"{max(abs(fit.loglik - case.loglik) for fit in results):.2f}",
+            f"{np.mean([fit.loglik_se for fit in results]):.2f}",
+            sum(bool(fit.problems) for fit in results),
+        )
+
+
+def samplers(replications: int) -> None:
+    case, plain = rates("CIR"), {"extrapolate": False}
+    table("Options", "Mean error", "sd", "Reported `se`", "Reported `discretisation_error`")
+    for options in [
+        {"bridge": "euler"},
+        {"bridge": "pedersen"} | plain,
+        {"bridge": "brownian"} | plain,
+        plain | {"antithetic": False},
+        plain,
+        plain | {"substeps": 30},
+        {},
+        {"substeps": 20, "draws": 400},
+    ]:
+        likelihood = Likelihood(case.model(**options))
+        rngs = np.random.default_rng(1).spawn(replications)
+        estimates = [likelihood(case.estimates, rng) for rng in rngs]
+        errors = np.array([estimate.value for estimate in estimates]) - case.loglik
+        row(
+            ", ".join(f"`{key}={value!r}`" for key, value in options.items()) or "the defaults",
+            f"{errors.mean():+.2f}",
+            f"{errors.std(ddof=1):.2f}",
+            f"{np.mean([estimate.se for estimate in estimates]):.2f}",
+            f"{np.mean([estimate.discretisation_error for estimate in estimates]):.2f}",
+        )
+
+
+def boundary() -> None:
+    table("2a/γ²", "Lowest value", "Error", "Reported `se`", "Reported grid error", "Problems")
+    for a in (1.0, 0.5, 0.3, 0.1):
+        x = diffusions.simulate_cir(np.random.default_rng(1), 400, 0.1, a, -0.5, 1)
+        with pm.Model() as model:
+            level = pm.Normal("a")
+            pmi.Diffusion(
+                "x",
+                lambda x, t, level=level: level - x / 2,
+                lambda x, t: x**0.5,
+                dt=0.1,
+                lower=0,
+                observed=x,
+                random_seed=1,
+            )
+        likelihood = Likelihood(model)
+        estimate = likelihood({"a": a})
+        health = likelihood.terms[0].term.diagnose(*likelihood.at({"a": a}).arguments[0])
+        row(
+            2 * a,
+            f"{x.min():.1g}",
+            f"{estimate.value - diffusions.cir_logpdf(x, 0.1, a, -0.5, 1).sum():+.1f}",
+            f"{estimate.se:.1f}",
+            f"{estimate.discretisation_error:.1f}",
+            ", ".join(problem.name for problem in health.problems) or "none",
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=5, help="fits of each case")
+    parser.add_argument("--replications", type=int, default=50, help="runs of each sampler")
+    arguments = parser.parse_args()
+    # The tables count the warnings.
+    warnings.simplefilter("ignore", pmi.SimulationWarning)
+    fits(arguments.seeds)
+    samplers(arguments.replications)
+    boundary()
