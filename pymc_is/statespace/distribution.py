@@ -22,7 +22,7 @@ from pymc_is.core.checks import (
     new_seed,
     refuse,
 )
-from pymc_is.core.graphs import evaluate
+from pymc_is.core.graphs import evaluate, without_c
 from pymc_is.core.variable import register
 from pymc_is.statespace.assembly import Assembly
 from pymc_is.statespace.diffuse import identify
@@ -35,6 +35,7 @@ from pymc_is.statespace.term import StateSpaceTerm
 MAX_DRAWS = 1_000_000
 
 
+@without_c()
 def StateSpace(
     name: str,
     *,

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_is.core.elementwise import RowFunction
 from pymc_is.core.term import Health, Problem
-from pymc_is.direct.weights import PARETO_LIMIT, effective_size, log_mean, pareto_k
+from pymc_is.direct.weights import PARETO_LIMIT, effective_size, log_mean, normalise, pareto_k
 from pymc_is.statespace.approximation import Approximation
 from pymc_is.statespace.kernels.arrays import CENTRE, CURVATURE, SLOPE
 from pymc_is.statespace.kernels.fixed_point import IMPOSSIBLE, IMPROPER, UNSETTLED
@@ -16,9 +16,10 @@ from pymc_is.statespace.kernels.regression import QUADRATURE
 
 #: A term's own draws are often too few to show how uneven its weights are, so this many pairs do.
 PILOT = 256
-# The error in a log-likelihood that starts to matter when models are compared.
-_LARGEST_ERROR = 0.25
-_FEWEST_EFFECTIVE = 10
+# Fewer effective draws than this say little about the weights, or about their own error.
+_FEWEST_EFFECTIVE = 5
+# The error in a log-likelihood that advice aims at.
+_AIM = 0.1
 FAILURES = {
     IMPOSSIBLE: Problem(
         "impossible",
@@ -55,25 +56,27 @@ def examine(
     problems = [FAILURES[approximation.status]] if approximation.status in FAILURES else []
     if not approximation.exists:
         return Health(2 * pairs, np.zeros(1), np.full(1, np.nan), strain, list(labels), problems)
-    log_weights = approximation.log_weights(seed, max(pairs, PILOT))
-    share = effective_size(log_weights.ravel()) / log_weights.size
-    spread, shape = pair_spread(log_weights), float(pareto_k(log_weights.ravel()))
-    error = spread / math.sqrt(pairs or PILOT)
+    pilot = approximation.log_weights(seed ^ 1, PILOT)
+    own = approximation.log_weights(seed, pairs) if pairs else pilot
+    # A sample's effective size is erratic and too high when few weights count. That of log-normal
+    # weights with the same upper half is steady.
+    upper = np.fmax(pilot - np.median(pilot), 0.0)
+    share = math.exp(-min(2 * float(np.mean(upper**2)), 50))
+    effective = min(share * own.size, float(effective_size(own.ravel())))
+    error = math.sqrt((1 / share - 1) / own.size)
     # Weights that hardly vary can have any tail shape, and it means nothing.
-    shape = shape if spread > 0.1 else -np.inf
+    shape = float(pareto_k(pilot.ravel())) if pair_spread(pilot) > 0.1 else -np.inf
     worst = np.argsort(-strain)[:3]
     is_local = strain[worst].sum() > 0.5 * strain.sum()
     where = f"; most of it comes from {', '.join(map(str, labels[worst]))}" if is_local else ""
     other = ', or use method="nais"' if spdk else ""
     if not pairs:
-        gap = log_mean(log_weights.ravel())[0] - approximation.mean_log_weight()
+        gap = log_mean(pilot.ravel())[0] - approximation.mean_log_weight()
         if not abs(gap) < 1:
             advice = f"with draws=0 the log-likelihood is off by about {abs(gap):.2g}; use draws"
             problems.append(Problem("rough approximation", advice + where))
-    elif not error < _LARGEST_ERROR or (error > 0.05 and 2 * pairs * share < _FEWEST_EFFECTIVE):
-        # Log-normal weights say how many are needed even when a sample has one weight that counts.
-        lognormal = math.expm1(min(float(np.var(log_weights[np.isfinite(log_weights)])), 20)) / 2
-        needed = max(2 * max(spread**2, lognormal) / 0.1**2, 5 * _FEWEST_EFFECTIVE / share)
+    elif share * own.size < _FEWEST_EFFECTIVE and error > _AIM:
+        needed = 1 / (share * _AIM**2)
         mend = (
             f"raise draws to about {float(f'{needed:.1g}'):,.0f}"
             if needed < 2e5
@@ -82,18 +85,21 @@ def examine(
         problems.append(
             Problem(
                 "too few draws" + ("" if is_local else " on a long series"),
-                f"{2 * pairs:,} draws count as {2 * pairs * share:.1f}, and the log-likelihood's "
-                f"error is {error:.2g} or more{where}; {mend}{other}",
+                f"{own.size:,} draws count as {effective:.1f}, too few to trust the log-likelihood "
+                f"or its error{where}; {mend}{other}",
             )
         )
-    elif shape > PARETO_LIMIT and share < 0.1:
+    elif normalise(own.ravel()).max() > max(0.5, 10 / own.size):
+        advice = f"one draw has most of the weight{where}; use another random_seed{other}"
+        problems.append(Problem("a dominant draw", advice))
+    elif shape > PARETO_LIMIT and effective_size(pilot.ravel()) < 0.02 * pilot.size:
         advice = (
             f"the weights' Pareto k is {shape:.2f}, so the reported error may be too small{where}; "
             f"raise draws and check that the result holds{other}"
         )
         problems.append(Problem("heavy-tailed weights", advice))
-    effective = np.array([2 * pairs * share if pairs else np.nan])
-    return Health(2 * pairs, effective, np.array([shape]), strain, list(labels), problems)
+    counted = np.array([effective if pairs else np.nan])
+    return Health(2 * pairs, counted, np.array([shape]), strain, list(labels), problems)
 
 
 def site_strain(approximation: Approximation, value_row: RowFunction) -> NDArray:

@@ -47,10 +47,10 @@ class Labels:
 
 
 def _frequency(dates: pd.DatetimeIndex) -> object:
-    if found := dates.freq or dates.inferred_freq:
+    if found := dates.freq or pd.DatetimeIndex(dates, freq="infer").freq:
         return found
     usual = pd.Series(dates).diff().median()
-    if usual == pd.Timedelta(days=1) and (dates.dayofweek < 5).all():
+    if usual == pd.Timedelta(days=1) and (dates.day_of_week < 5).all():
         return "B"
     if usual < pd.Timedelta(days=28):
         return usual

@@ -12,6 +12,7 @@ from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_is.core.elementwise import RowFunction, lift
 from pymc_is.statespace.families import Family, Normal, Rule, counts, whole_numbers
@@ -91,7 +92,8 @@ def _bind(family: Any, inputs: Inputs, y: TensorVariable, columns: slice) -> Law
     else:
         signal = pt.tensor(dtype="float64", shape=(None,) * (1 if width == 1 else 2))
         variable = _user_variable(family, signal, inputs)
-        logp, rules = _logp(variable, filled[:, 0] if width == 1 else filled), []
+        value = filled[:, 0] if width == 1 else filled
+        logp, rules = _shaped_by(value, _logp(variable, value), signal), []
         if variable.dtype.startswith("int"):
             parts = [x.owner.op for x in ancestors([variable]) if x.owner]
             is_count = isinstance(variable.owner.op, (*_COUNTING, pm.Mixture))
@@ -117,6 +119,17 @@ def _user_variable(
     if variable.ndim != signal.ndim or getattr(variable.owner.op, "ndim_supp", 0):
         raise ValueError("family must give one univariate distribution for each signal")
     return inputs.expose([variable])[0]
+
+
+def _shaped_by(y: TensorVariable, logp: TensorVariable, signal: TensorVariable) -> TensorVariable:
+    """Make a distribution that sizes its parts by the signal size them by the observations."""
+    shapes = {
+        x: x.owner.op(y)
+        for x in ancestors([logp])
+        if x.owner and isinstance(x.owner.op, Shape | Shape_i)
+        if x.owner.inputs[0].ndim == y.ndim and signal in set(ancestors([x]))
+    }
+    return graph_replace(logp, shapes, strict=False)
 
 
 def _logp(variable: TensorVariable, y: TensorVariable) -> TensorVariable:

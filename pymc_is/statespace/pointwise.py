@@ -33,14 +33,16 @@ def leave_one_out(approximation: Approximation, seed: int, pairs: int) -> NDArra
     """Return log p(y[s] | all other y), or NaN if y[s] is missing or nothing else predicts it.
 
     That density is E[w] / E[w / p(y[s] | θ)] over the draws. The second mean has heavy tails, which
-    it shares with E[1 / site(θ)]. That is known exactly, so only their ratio is simulated.
+    it shares with E[1 / site(θ)]. That is known exactly, so only their ratio is simulated,
+    with 1 / site(θ) truncated at the root of the number of draws.
     """
     system, layout, sites = approximation.system, approximation.layout, approximation.sites
     count, moments = approximation.count, approximation.moments
     pairs = padded(pairs) if pairs <= 64 else -(-pairs // 64) * 64
     sums, part, weights = np.full((2, count), -np.inf), np.zeros((2, count)), []
+    cap = 0.5 * np.log(2 * pairs)
     for deviations, log_weights in approximation.blocks(seed, pairs):
-        leave_out_sums(system, layout, sites, moments.mean, deviations, log_weights, part)
+        leave_out_sums(system, layout, sites, moments.mean, deviations, log_weights, cap, part)
         sums = np.logaddexp(sums, part)
         weights.append(log_weights)
     curvature, variance = sites[CURVATURE, :count], moments.variance[:count]

@@ -12,6 +12,9 @@ from pymc_is.core.checks import as_tensor
 from pymc_is.statespace.inputs import Inputs, shape_of
 from pymc_is.statespace.signal import Block, Component, Sparse, Start, stationary_start
 
+# Up to here the stationary covariance is one linear solve, which needs no compiling.
+_LARGEST_DIRECT = 20
+
 
 class Custom(Component):
     """state[t + 1] = intercept + transition @ state[t] + noise @ e[t], read as design @ state[t].
@@ -120,7 +123,14 @@ def _stationary(
 ) -> Start:
     """Return the law that the first system matrices would keep."""
     identity = np.eye(size)
-    both = pt.linalg.solve_discrete_lyapunov(transition, noise @ noise.T)
+    if size <= _LARGEST_DIRECT:
+        square = (transition[:, None, :, None] * transition[None, :, None, :]).reshape(
+            (size**2, -1)
+        )
+        both = pt.linalg.solve(np.eye(size**2) - square, (noise @ noise.T).ravel(), b_ndim=1)
+        both = both.reshape((size, size))
+    else:
+        both = pt.linalg.solve_discrete_lyapunov(transition, noise @ noise.T, method="bilinear")
     # The ridge lets a state without noise through; an explosive one still has no Cholesky factor.
     ridge = identity * (1e-13 * abs(both) + 1e-40)
     root = pt.linalg.cholesky(0.5 * (both + both.T) + ridge)

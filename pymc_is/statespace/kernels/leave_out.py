@@ -31,15 +31,19 @@ def leave_out_sums(
     mean: Vector,
     deviations: Matrix,
     log_weights: Matrix,
+    cap: float,
     out: Matrix,
 ) -> None:
-    """For each site, sum over the draws the weight over its density, and 1 over its site.
+    """For each site, sum 1 / site(θ) over the draws, with and without the other sites' weights.
 
-    ``out`` (2, sites) gets their logs, with each site scaled to 1 at the smoothed mean.
+    ``out`` (2, sites) gets their logs. Each site is scaled to 1 at the smoothed mean, and the log
+    of its inverse is cut off at ``cap``.
     """
     lanes, fixed = deviations.shape[1], np.empty(len(system.parameters))
     signal, terms = empty_rows(2, lanes), empty_rows(2, lanes)
     flat_signal, flat_terms = signal.reshape((1, 2 * lanes)), terms.reshape((1, 2 * lanes))
+    site = empty_rows(2, lanes)
+    flat_site = site.reshape((1, 2 * lanes))
     for s in range(system.offset.size):
         if layout.observed[s]:
             affine(signal, 0, mean[s], 1.0, deviations, s)
@@ -48,8 +52,10 @@ def leave_out_sums(
             call_row(layout.value_row, flat_signal, fixed, flat_terms, 2 * lanes)
             for side in range(2):
                 combine(terms, side, -1.0, terms, side, 1.0, log_weights, side)
-            out[0, s] = _log_sum(flat_terms)
-            for side in range(2):
-                assign(terms, side, (2 * side - 1) * slope_at(sites, s, mean[s]), deviations, s)
-                add_product(terms, side, 0.5 * sites[CURVATURE, s], deviations, s, deviations, s)
-            out[1, s] = _log_sum(flat_terms)
+                assign(site, side, (2 * side - 1) * slope_at(sites, s, mean[s]), deviations, s)
+                add_product(site, side, 0.5 * sites[CURVATURE, s], deviations, s, deviations, s)
+            for i in range(2 * lanes):
+                excess = max(flat_site[0, i] - cap, 0.0)
+                flat_terms[0, i] -= excess
+                flat_site[0, i] -= excess
+            out[0, s], out[1, s] = _log_sum(flat_terms), _log_sum(flat_site)

@@ -1,0 +1,59 @@
+"""Likelihoods and fits of public data, against values found without this package."""
+
+import numpy as np
+import pytest
+from oracles.statespace_cases import CASES
+
+import pymc_is as pmi
+from pymc_is.inference.likelihood import Likelihood
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_likelihood_and_fit_from_the_default_start(name):
+    case = CASES[name]
+    model = case.model(draws=1_000 if name == "ozone" else 100, random_seed=1)
+    found = pmi.loglik(case.params, model=model, random_seed=1)
+    assert abs(found.value - case.loglik) < 4 * found.se + 1e-6
+    fit = pmi.fit_ml(model=model)
+    assert fit.converged
+    for parameter, (value, se) in case.mle.items():
+        assert abs(fit.params[parameter] - value) < 0.1 * fit.se[parameter]
+        assert se is None or fit.se[parameter] == pytest.approx(se, rel=0.1)
+
+
+@pytest.mark.parametrize("method", ["nais", "meis", "spdk"])
+def test_each_method_is_right_with_many_draws_and_equals_the_model(method):
+    case = CASES["nile_student_t"]
+    model = case.model(method=method, draws=2_000, random_seed=1)
+    found = Likelihood(model)(case.params)
+    assert abs(found.value - case.loglik) < min(4 * found.se, 0.15)
+    point = {f"{name}_log__": np.log(value) for name, value in case.params.items()}
+    total = model.compile_fn(model.observedlogp, inputs=model.value_vars, mode="FAST_COMPILE")
+    assert total(point) == pytest.approx(found.value, abs=1e-9)
+
+
+def test_reported_error_is_the_spread_and_fresh_estimates_are_unbiased(rng):
+    case = CASES["ozone"]
+    likelihood = Likelihood(case.model(random_seed=1))
+    found = [likelihood(case.params, rng) for _ in range(60)]
+    ratio = np.mean([x.se for x in found]) / np.std([x.value for x in found], ddof=1)
+    assert 1 / 1.5 < ratio < 1.5
+    term, arguments = likelihood.terms[0].term, likelihood.at(case.params).arguments[0]
+    ratios = np.exp([term.log_unbiased(*arguments, rng=rng) - case.loglik for _ in range(400)])
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / 20
+
+
+def test_no_draws_gives_a_close_lower_bound_and_says_how_close():
+    case = CASES["sv_t"]
+    found = pmi.loglik(case.params, model=case.model(draws=0), random_seed=1)
+    assert 0 < case.loglik - found.value < 0.6
+    assert found.se == pytest.approx(case.loglik - found.value, rel=0.4)
+
+
+@pytest.mark.parametrize(("name", "options"), [("sv_t", {"draws": 8}), ("sv", {"method": "spdk"})])
+def test_too_few_draws_on_a_long_series_is_named(name, options):
+    case = CASES[name]
+    likelihood = Likelihood(case.model(random_seed=1, **options))
+    health = likelihood.terms[0].term.diagnose(*likelihood.at(case.params).arguments[0])
+    assert [problem.name for problem in health.problems] == ["too few draws on a long series"]
+    assert "raise draws to about" in health.problems[0].advice

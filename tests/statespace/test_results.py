@@ -1,0 +1,166 @@
+"""Smoothing, forecasts, residuals, leave-one-out densities and PyMC's own tools."""
+
+import arviz as az
+import cloudpickle
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from oracles.grid_filter import grid_filter
+from oracles.statespace_cases import autoregression, discoveries
+from scipy import stats
+
+import pymc_is as pmi
+from pymc_is import families
+from pymc_is.statespace.components import AR, Level, Regression
+
+GRID = np.linspace(-2, 4, 200)
+PARAMS = {"mu": 1.0, "phi": 0.8, "sigma": 0.25}
+Y = pd.Series(discoveries(), pd.period_range("1860", periods=100, freq="Y"))
+Y.iloc[40] = np.nan
+SEEN = Y.notna().to_numpy()
+
+
+@pytest.fixture(scope="module")
+def model():
+    with pm.Model() as model:
+        pmi.StateSpace(
+            "y", signal=autoregression(), family=families.Poisson(), observed=Y, random_seed=1
+        )
+    return model
+
+
+@pytest.fixture(scope="module")
+def exact():
+    density = stats.poisson.logpmf(np.append(Y, [np.nan] * 5)[:, None], np.exp(GRID))
+    return grid_filter(density, GRID, phi=0.8, sigma=0.25, mean=1.0)
+
+
+@pytest.fixture(scope="module")
+def posterior(model):
+    return pm.sample(
+        300,
+        tune=200,
+        chains=1,
+        model=model,
+        random_seed=1,
+        progressbar=False,
+        nuts_sampler="pymc",
+        compute_convergence_checks=False,
+    )
+
+
+def test_smoothed_signal(model, exact):
+    found = pmi.smooth(PARAMS, model=model, draws=8_000, random_seed=0)
+    mean, sd = exact.moments(exact.smoothed[:100])
+    assert found.signal_mean.values == pytest.approx(mean, abs=0.01)
+    assert found.signal_sd.values == pytest.approx(sd, rel=0.05)
+    cumulative = exact.smoothed[:100].cumsum(axis=1) - exact.smoothed[:100] / 2
+    for bound, level in (("lower", 0.05), ("upper", 0.95)):
+        expected = [np.interp(level, row, GRID) for row in cumulative]
+        assert found[f"signal_{bound}"].values == pytest.approx(expected, abs=0.04)
+    assert found.indexes["time"].equals(Y.index)
+    assert found.signal_paths.shape == (8_000, 100)
+
+
+def test_forecast(model, exact):
+    found = pmi.forecast(PARAMS, steps=5, model=model, draws=8_000, random_seed=0)
+    mean, sd = exact.moments(exact.smoothed[100:])
+    assert found.signal_mean.values == pytest.approx(mean, abs=0.01)
+    assert found.signal_sd.values == pytest.approx(sd, rel=0.05)
+    assert found["mean"].values == pytest.approx(exact.smoothed[100:] @ np.exp(GRID), abs=0.08)
+    assert found.indexes["time"].equals(pd.period_range("1960", periods=5, freq="Y"))
+
+
+def test_one_step_predictions(model, exact):
+    found = pmi.residuals(PARAMS, model=model, random_seed=0)
+    predicted, y = exact.predicted[:100], Y.to_numpy()[:, None]
+    mean, sd = exact.moments(predicted)
+    # The filter's law is Gaussian, so it is close and not exact.
+    assert (abs(found.signal_mean - mean) < 0.05 * sd).all()
+    assert found.signal_sd.values == pytest.approx(sd, rel=0.02)
+    assert found.log_density.values[SEEN] == pytest.approx(exact.one_step[:100][SEEN], abs=0.05)
+    low, high = ((predicted * stats.poisson.cdf(k, np.exp(GRID))).sum(1) for k in (y - 1, y))
+    assert ((low - 0.005 < found.pit) & (found.pit < high + 0.005)).values[SEEN].all()
+    assert np.isnan(found.residual[40]) and np.isfinite(found["mean"][40])
+
+
+@pytest.mark.parametrize(
+    "family", [families.Skellam(), families.Volatility(6), families.StudentT(4, 0.3)]
+)
+def test_residuals_of_the_true_model_are_standard_normal(build, family):
+    model = build(AR(0.9, 0.4) + 1, family, np.zeros(600))
+    y = pm.draw(model["y"], random_seed=3, mode="FAST_COMPILE")
+    found = pmi.residuals({}, model=build(AR(0.9, 0.4) + 1, family, y), draws=300, random_seed=0)
+    assert stats.kstest(found.residual, "norm").pvalue > 0.01
+    assert abs(np.corrcoef(found.residual[1:], found.residual[:-1])[0, 1]) < 0.12
+
+
+def test_pointwise_values_leave_one_out_and_sum_to_the_likelihood(build, exact):
+    model = build(AR(0.8, 0.25) + 1, families.Poisson(), Y, draws=4_000)
+    (pointwise,) = model.logp(sum=False)
+    assert pointwise.eval(mode="FAST_COMPILE") == pytest.approx(
+        exact.left_out[:100][SEEN], abs=0.03
+    )
+    assert pointwise.sum().eval(mode="FAST_COMPILE") == pytest.approx(exact.loglik, abs=0.01)
+
+
+def test_nuts_loo_and_predictive_draws(model, posterior, exact):
+    assert float(posterior.posterior["mu"].mean()) == pytest.approx(1.0, abs=0.15)
+    pm.compute_log_likelihood(posterior, model=model, progressbar=False)
+    assert posterior.log_likelihood["y"].shape == (1, 300, 99)
+    loo = az.loo(posterior)
+    elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
+    assert elpd == pytest.approx(exact.left_out.sum(), abs=3)
+    drawn = pm.sample_posterior_predictive(posterior, model=model, random_seed=0, progressbar=False)
+    assert float(drawn.posterior_predictive["y"].median()) == pytest.approx(Y.median(), abs=1)
+
+
+def test_a_posterior_widens_the_forecast(model, posterior):
+    means = {name: float(posterior.posterior[name].median()) for name in PARAMS}
+    wide, narrow = (
+        pmi.forecast(x, steps=40, model=model, random_seed=0) for x in (posterior, means)
+    )
+    assert wide.signal_sd[-1] > 1.05 * narrow.signal_sd[-1]
+    assert pmi.smooth(posterior, model=model, draws=50).signal_paths.shape == (50, 100)
+    assert pmi.residuals(posterior, model=model, draws=40).residual.count() == 99
+
+
+def test_future_regressors_exposure_and_data(rng):
+    x, exposure = rng.normal(size=50), rng.uniform(50, 100, 50)
+    y = rng.poisson(exposure * np.exp(0.5 * x))
+    with pm.Model():
+        holiday, effect = pm.Data("holiday", np.zeros(50)), pm.Normal("effect")
+        signal = Level(0.0) + Regression(x, name="price") + effect * holiday
+        pmi.StateSpace("y", signal=signal, family=families.Poisson(exposure), observed=y)
+        future = {"price": [0, 2, 0], "exposure": 1_000, "holiday": [0, 0, 1]}
+        found = pmi.forecast({"effect": -1}, steps=3, future=future, random_seed=0)
+        assert found["mean"].values == pytest.approx(1_000 * np.exp([0, 1, -1]), rel=0.08)
+        with pytest.raises(ValueError, match=r"next 3 rows of \['holiday', 'price', 'exposure'\]"):
+            pmi.forecast({"effect": -1}, steps=3)
+        with pytest.raises(ValueError, match=r"future\['price'\] has shape \(2,\)"):
+            pmi.forecast({"effect": -1}, steps=3, future=future | {"price": [1, 2]})
+        drawn = pm.draw(pm.modelcontext(None)["y"], 20, random_seed=0, mode="FAST_COMPILE")
+    assert drawn.mean() == pytest.approx(y.mean(), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("index", "following"),
+    [
+        (pd.date_range("2020-01-31", periods=6, freq="ME").tolist(), pd.Timestamp("2020-07-31")),
+        (pd.bdate_range("2024-01-04", periods=7).delete(2), pd.Timestamp("2024-01-15")),
+        (np.arange(1990, 2020, 5), 2020),
+        (list("abcdef"), 6),
+    ],
+)
+def test_labels_carry_on(build, index, following):
+    y = pd.DataFrame({"north": range(6), "east": 1.0}, index)
+    found = pmi.forecast({}, steps=1, model=build(Level(0.1), families.Poisson(), y), draws=50)
+    assert found.indexes["time"][0] == following
+    assert list(found.series.values) == ["north", "east"]
+
+
+def test_a_pickled_model_gives_the_same_value(model):
+    before = pmi.loglik(PARAMS, model=model, random_seed=0)
+    copy = cloudpickle.loads(cloudpickle.dumps(model))
+    assert pmi.loglik(PARAMS, model=copy, random_seed=0) == before
