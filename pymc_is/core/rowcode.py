@@ -192,9 +192,14 @@ def _emit(program: Program, name: str) -> ir.Module:
     def read(operand: int | float) -> Any:
         return registers[operand] if isinstance(operand, int) else operand
 
+    # What no lane moves goes before the loop: LLVM would not hoist a special function's call.
+    moving = set(range(program.lanes))
     for step in program.steps:
-        result = emit.apply(step.op, [read(operand) for operand in step.operands])
-        registers.append(emit.truth(result) if step.is_bool else result)
+        if any(isinstance(operand, int) and operand in moving for operand in step.operands):
+            moving.add(len(registers))
+        with builder.goto_block(loop if len(registers) in moving else entry):
+            result = emit.apply(step.op, [read(operand) for operand in step.operands])
+            registers.append(emit.truth(result) if step.is_bool else result)
     for k, operand in enumerate(program.outputs):
         value = emit.number(read(operand))
         emit.native(store, ir.VoidType(), value, place(out, out_stride, k), _LANE(8), live)

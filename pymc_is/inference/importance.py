@@ -31,8 +31,8 @@ from pymc_is.inference.proposal import Proposal, adapt
 #: Importance sampling over more parameters than this has no hope.
 MOST_PARAMETERS = 100
 _MOST_ROUNDS = 8
-# Adaptation stops at this share of effective draws.
-_GOOD_ENOUGH = 0.55
+# Adaptation stops at this share of effective draws, if no weight is this many times the mean.
+_GOOD_ENOUGH, _OUTLYING = 0.5, 4.0
 
 
 class _Posterior:
@@ -161,10 +161,12 @@ def _adapted(log_density: Any, size: int, draws: int, rng: np.random.Generator) 
         fresh = proposals[-1].draw(count, rng)
         points, targets = np.vstack([points, fresh]), np.append(targets, log_density(fresh))
         densities = np.array([proposal.log_density(points) for proposal in proposals])
-        share = weights.effective_size((targets - densities[-1])[-count:]) / count
+        latest = (targets - densities[-1])[-count:]
+        share = weights.effective_size(latest) / count
+        is_even = count * weights.normalise(latest).max() < _OUTLYING
         proposals.append(adapt(points, targets - np.logaddexp.reduce(densities), rng))
         stalls += share < 1.1 * best
         best = max(best, float(share))
-        if share > _GOOD_ENOUGH or stalls == 3:
+        if (share > _GOOD_ENOUGH and is_even) or stalls == 3:
             break
     return proposals[-1]

@@ -8,15 +8,16 @@ from scipy import special, stats
 
 from pymc_is.direct import weights
 
-# Every proposal gives this share to one wide component with few degrees of freedom. Its tails are
-# polynomial, and a posterior's on the unconstrained scale are seldom heavier than exponential.
-_GUARD_SHARE, _GUARD_DF, _GUARD_WIDTH = 0.1, 3.0, 1.5
+# Guards are wide copies of the components, and of their whole, with few degrees of freedom. Their
+# tails are polynomial, and a posterior's on the unconstrained scale are seldom more than exponential.
+# They cost about a tenth of the effective draws, and bound the weights in a funnel.
+_GUARD_SHARE, _GUARD_DF, _GUARD_WIDTH = 0.3, 3.0, 2.0
 _MOST_COMPONENTS = 5
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """A mixture of t laws. The last component is the guard."""
+    """A mixture of t laws."""
 
     shares: NDArray[np.float64]
     centres: NDArray[np.float64]
@@ -28,11 +29,13 @@ class Proposal:
         centre = shares @ centres
         gaps = centres - centre
         spread = np.tensordot(shares, scales, 1) + (shares * gaps.T) @ gaps
+        # A small component marks a tail, so it gets more than its share of guarding.
+        guards = np.append(0.3 * (shares + 1 / shares.size), 0.4)
         return cls(
-            np.append((1 - _GUARD_SHARE) * shares, _GUARD_SHARE),
-            np.vstack([centres, centre]),
-            np.concatenate([scales, [_GUARD_WIDTH**2 * spread]]),
-            np.append(np.full(shares.size, _df(centre.size)), _GUARD_DF),
+            np.append((1 - _GUARD_SHARE) * shares, _GUARD_SHARE * guards),
+            np.vstack([centres, centres, centre]),
+            np.concatenate([scales, _GUARD_WIDTH**2 * scales, [_GUARD_WIDTH**2 * spread]]),
+            np.repeat([_df(centre.size), _GUARD_DF], [shares.size, guards.size]),
         )
 
     @classmethod
@@ -65,9 +68,8 @@ def adapt(points: NDArray, log_weights: NDArray, rng: np.random.Generator) -> Pr
     unknowns = 1 + size * (size + 3) / 2
     most = int(np.clip(effective / (5 * unknowns), 1, _MOST_COMPONENTS))
     fits = [_fit_mixture(points, mass, effective, count, rng) for count in range(1, most + 1)]
-    scores = [
-        effective * (mass @ fit.log_density(points)) - unknowns * fit.shares.size for fit in fits
-    ]
+    costs = unknowns * np.arange(most)
+    scores = effective * np.array([mass @ fit.log_density(points) for fit in fits]) - costs
     return fits[int(np.argmax(scores))]
 
 
