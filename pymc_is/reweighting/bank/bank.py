@@ -187,17 +187,25 @@ class Bank:
             fill(contents, self._own_solver(), progressbar=progressbar)
 
     def resume(
-        self, loglik: Callable[..., Any] | None = None, *, progressbar: bool = True
+        self,
+        loglik: Callable[..., Any] | None = None,
+        *,
+        cores: int | None = None,
+        executor: Any = None,
+        progressbar: bool = True,
     ) -> "Bank":
         """Solve what is left of an unfinished round, and return the bank.
 
         A mended ``loglik`` replaces the solver, if it gives the same result at a solved draw.
+        ``cores`` or ``executor`` replaces its workers, for later rounds too.
         """
         contents = self._contents
-        if loglik is not None:
-            old = self._solver or Solver(loglik, contents.vectorized)
-            check_solver(contents, solver := replace(old, function=loglik))
-            self._solver = solver
+        solver = self._solver or (None if loglik is None else Solver(loglik, contents.vectorized))
+        if cores is not None or executor is not None:
+            solver = replace(solver or self._own_solver(), cores=cores, executor=executor)
+        if solver is not None and loglik is not None:
+            check_solver(contents, solver := replace(solver, function=loglik))
+        self._solver = solver
         if (drawn := contents.pending) is not None:
             solver = self._own_solver()
             contents.check_room(drawn.size, drawn.draws.shape[-1], pooled=drawn.pooled)

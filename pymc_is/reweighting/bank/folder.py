@@ -152,7 +152,7 @@ class Folder:
 
     def notes(self) -> dict[str, NDArray]:
         """Return the arrays attached to the bank."""
-        return self._unzipped(NOTES) if (self.path / NOTES).exists() else {}
+        return self._unzipped(NOTES) if self.manifest and (self.path / NOTES).exists() else {}
 
     def write_notes(self, arrays: Mapping[str, NDArray]) -> None:
         """Replace the arrays attached to the bank."""
@@ -165,7 +165,8 @@ class Folder:
         if MANIFEST in names:
             return
         if any(
-            name.startswith(("values-", "journal-")) and _OURS.fullmatch(name) for name in names
+            name.startswith(("values-", "journal-", NOTES)) and _OURS.fullmatch(name)
+            for name in names
         ):
             raise self._damaged(MANIFEST, "it is missing")
         if strangers := [name for name in names if not _OURS.fullmatch(name)]:

@@ -49,10 +49,10 @@ class Job:
         self.points, self.count = draws.reshape(-1, draws.shape[-1]), draws.shape[-2]
         self.own, self.layout = draws.ndim == 3, layout
         self._keep, self._batch_size = keep, batch_size
-        numbers = np.arange(wanted.size)
         if layout is not None:
-            batches = self._batches(numbers)
-            numbers = numbers[np.isin(batches, batches[wanted])]
+            batches = self._batches(np.arange(wanted.size))
+            wanted = np.isin(batches, batches[wanted])
+        numbers = np.flatnonzero(wanted)
         self._queue, self.left = deque([numbers]), numbers.size
         #: Seconds a solve, lately.
         self.pace = np.inf

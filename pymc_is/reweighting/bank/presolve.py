@@ -13,6 +13,7 @@ from pymc_is.reweighting.bank.design import Design, Proposal
 from pymc_is.reweighting.bank.filling import check_solver, solve_one
 from pymc_is.reweighting.bank.folder import Folder
 from pymc_is.reweighting.bank.proposals import as_proposal
+from pymc_is.reweighting.bank.room import check_room
 from pymc_is.reweighting.bank.rounds import draw_round
 from pymc_is.reweighting.bank.solver import Solver
 
@@ -88,6 +89,10 @@ def presolve(
     units = None if units is None else as_count(units, "units")
     folder = None if path is None else Folder(path)
     saved = Contents.read(folder) if folder is not None and folder.manifest else None
+    if saved is None:
+        # Reading a proposal for each of too many units would be slow to fail.
+        sets, width = (1, units) if shared else (units or 1, None)
+        check_room(folder and folder.path, sets=sets, count=count, before=0, d=1, width=width)
     density, probes = as_proposal(proposal, own=not shared, units=units), 0
     if not shared and units is None:
         units = density.rows if density.rows > 1 else saved and saved.design.units

@@ -10,8 +10,8 @@ from pymc_is.core.checks import as_choice
 from pymc_is.core.variable import register
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.moments.data import read_data
+from pymc_is.reweighting.moments.reading import read_population
 from pymc_is.reweighting.moments.term import MomentsTerm
-from pymc_is.reweighting.moments.weighting import make_weighting
 
 
 def Moments(
@@ -69,7 +69,7 @@ def Moments(
         )
     normalised = as_choice(estimator, "estimator", ("self-normalised", "plain")) != "plain"
     data = read_data(name, bank, observed, instruments)
-    weighting = make_weighting(population, bank, data, model)
+    weighting, inputs = read_population(population, bank, data, model)
     term = MomentsTerm(weighting, normalised, data.labels)
-    inputs = [data.instruments, *weighting.inputs]
+    inputs = [data.instruments, *inputs]
     return register(name, term, inputs, data.observed, kind="Moments", dims=dims, model=model)

@@ -18,6 +18,7 @@ from pymc_is.reweighting.moments.criterion import criterion, dot
 def gaussian_criterion(
     mean: NDArray,
     cov: NDArray,
+    rest: NDArray,
     points: NDArray,
     correlated: bool,
     offset: NDArray,
@@ -27,34 +28,37 @@ def gaussian_criterion(
     weight: NDArray,
     normalise: bool,
     want_gradient: bool,
-) -> tuple[float, NDArray, NDArray]:
-    """Return the criterion, and its gradients in ``mean`` (units, d) and ``cov`` (units, d, d).
+) -> tuple[float, NDArray, NDArray, NDArray]:
+    """Return the criterion, and its gradients in ``mean``, ``cov`` and ``rest``.
 
-    ``points`` (1 or units, d, draws) are on the normal scale. Unless ``correlated``, ``cov`` is
-    diagonal, and only the diagonal of its gradient is meant.
+    ``points`` (1 or units, d, draws) are on the normal scale, where ``mean`` is (units, d) and
+    ``cov`` (units, d, d). Unless ``correlated``, that is diagonal, and only the diagonal of its
+    gradient is meant. ``rest`` (draws,) is the log density of any other coordinates, or empty.
     """
     units, d = mean.shape
     _check(units, offset, outcomes, observed, instruments)
-    d_mean, d_cov = np.zeros((units, d)), np.zeros((units, d, d))
+    d_mean, d_cov, d_rest = np.zeros((units, d)), np.zeros((units, d, d)), np.zeros(rest.size)
     expected, totals = np.empty(observed.shape), np.empty(units)
     row, work = np.empty(offset.shape[1]), np.empty(offset.shape[1])
     for i in range(units):
         own = min(i, len(offset) - 1)
-        log_weight_row(row, mean[i], cov[i], points[own], offset[own])
+        log_weight_row(row, mean[i], cov[i], rest, points[own], offset[own])
         totals[i] = _expect(expected[i], row, outcomes[min(i, len(outcomes) - 1)], normalise)
     value, slopes = criterion(expected, observed, instruments, weight)
     for i in range(units if want_gradient and value > -np.inf else 0):
         own = min(i, len(offset) - 1)
-        precision = log_weight_row(row, mean[i], cov[i], points[own], offset[own])
+        precision = log_weight_row(row, mean[i], cov[i], rest, points[own], offset[own])
         f = outcomes[min(i, len(outcomes) - 1)]
         total = _shares(row, work, totals[i], f, expected[i], slopes[i], normalise)
+        for s in range(rest.size):
+            d_rest[s] += row[s]
         first, second = _moments(row, points[own], mean[i], correlated)
         pull, outer = times(precision, first), cross(cross(second, precision), precision)
         for j in range(d):
             d_mean[i, j] = pull[j]
             for k in range(d):
                 d_cov[i, j, k] = (outer[j, k] - total * precision[j, k]) / 2
-    return value, d_mean, d_cov
+    return value, d_mean, d_cov, d_rest
 
 
 @kernel
@@ -89,7 +93,7 @@ def tabled_criterion(
 
 @kernel
 def log_weight_row(
-    row: NDArray, mean: NDArray, cov: NDArray, points: NDArray, offset: NDArray
+    row: NDArray, mean: NDArray, cov: NDArray, rest: NDArray, points: NDArray, offset: NDArray
 ) -> NDArray:
     """Write a unit's log weights, which are NaN out of range, and return its precision."""
     precision = cov.copy()
@@ -98,6 +102,8 @@ def log_weight_row(
     centre, half = mean[0], precision[0, 0] / 2
     for s in range(row.size):
         row[s] = offset[s] + height - half * (points[0, s] - centre) ** 2
+    for s in range(rest.size):
+        row[s] += rest[s]
     for j in range(1, mean.size):
         for k in range(j + 1):
             a, b, factor = mean[j], mean[k], precision[j, k] / (2 if j == k else 1)

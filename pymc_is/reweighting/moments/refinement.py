@@ -10,11 +10,13 @@ import pymc as pm
 
 from pymc_is.core.checks import Seed, as_rng
 from pymc_is.core.term import Problem
-from pymc_is.inference.parameters import flatten
 from pymc_is.inference.report import announce
-from pymc_is.inference.simulation import error_share
 from pymc_is.reweighting.moments.fitting import Estimator, MomentsFit
+from pymc_is.reweighting.result import worst_share
 
+# Less than for a likelihood: this error is an upper estimate, and is in the standard errors.
+_AIM = 0.2
+_MOST_ROUNDS = 30
 # A round adds between these multiples of the draws in use. It is aimed by a fit on those draws,
 # so it should not dwarf them.
 _LEAST, _MOST = 0.5, 3.0
@@ -24,48 +26,54 @@ def refine_moments(
     model: pm.Model,
     *,
     solves: int,
-    rounds: int,
-    tolerance: float,
+    rounds: int | None,
+    tolerance: float | None,
     initvals: Mapping[Any, Any] | None,
     random_seed: Seed,
     progressbar: bool,
 ) -> MomentsFit:
-    """Add pooled rounds until simulation errors are within ``tolerance`` of the standard errors.
-
-    ``solves`` caps the bank's solves, and ``rounds`` the rounds added. The caller checks them.
-    """
+    """Add pooled rounds from the fitted population. The arguments are those of `refine`, checked."""
     estimator, rng = Estimator(model, initvals), as_rng(random_seed)
     term, bank, x = estimator.term, estimator.term.bank, estimator.objective.parameters.start
-    history = []
-    for remaining in range(rounds, -1, -1):
+    if solves < bank.solves:
+        raise ValueError(
+            f"solves={solves:,} is a cap on all of the bank's solves, and it has {bank.solves:,} "
+            "already: give a larger number"
+        )
+    aim, history = tolerance or (_AIM if rounds is None else 0.0), []
+    for remaining in range(_MOST_ROUNDS if rounds is None else rounds, -1, -1):
         fit, found = estimator.fit(x)
         arguments = estimator.arguments(found)
-        health = term.diagnose(*arguments)
-        errors, se = (flatten(x.values())[: len(fit.cov)] for x in (fit.simulation_se, fit.se))
-        share = error_share(errors, se).max(initial=0.0)
+        health, share = term.diagnose(*arguments), worst_share(fit)
         history.append(
             {
                 "solves": bank.solves,
-                "effective_draws": np.median(health.effective_draws),
+                "draws": health.draws,
+                "loglik": fit.loglik,
+                "loglik_se": fit.loglik_se,
                 "error_share": share,
+                "median_effective_draws": np.median(health.effective_draws),
+                "min_effective_draws": health.effective_draws.min(),
                 "evaluations": fit.evaluations,
             }
         )
         # A search that failed may have ended far outside the bank, which is no place to start.
         x = found if fit.converged else x
-        done = share <= tolerance and not health.problems
         room = (solves - bank.solves) // (1 if bank.shared else len(bank.values))
-        if done or not remaining or room < 2:
+        if (share <= aim and not health.problems) or not remaining or room < 2:
             break
-        growth = np.clip((share / (0.85 * tolerance)) ** 2 - 1, _LEAST, _MOST)
-        count = int(min(max(growth * health.draws, 2), room))
+        if rounds is None:
+            growth = np.clip((share / (0.85 * aim)) ** 2 - 1, _LEAST, _MOST)
+            room = min(int(growth * health.draws), room)
+        else:
+            room //= remaining
         proposal = term.weighting.proposal(arguments[2:])
-        bank.extend(proposal, count - count % 2, random_seed=rng, progressbar=progressbar)
+        bank.extend(proposal, max(room - room % 2, 2), random_seed=rng, progressbar=progressbar)
     problems = fit.problems
-    if not done:
+    if tolerance is not None and share > tolerance:
         advice = (
             f"after {bank.solves:,} solves the simulation error is up to {share:.2f} of a standard "
-            f"error; raise {'rounds' if room >= 2 else 'solves'} and call refine again"
+            f"error, above tolerance={tolerance:g}; raise solves and call refine again"
         )
         problems = (Problem("budget spent", advice), *problems)
     fit = replace(fit, problems=problems, rounds=pd.DataFrame(history).rename_axis("round"))

@@ -115,7 +115,7 @@ class MomentsTerm(Term):
 
     def _arguments(self, value: Any, inputs: Sequence[Any], read: Any) -> list[Any]:
         weighting = self.weighting
-        own = weighting.arguments(inputs[1:], read(weighting.points))
+        own = weighting.arguments(inputs[1:], read)
         tables = read(weighting.offset), read(weighting.outcomes)
         data = _columns(value).astype("float64"), inputs[0]
         return [*own, *tables, *data, read(self.weight), np.bool_(self.normalised)]
