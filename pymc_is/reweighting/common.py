@@ -61,7 +61,7 @@ class CommonTerm(ReweightedTerm):
         self._to_weights = np.linalg.inv([_monomials(node) for node in self.nodes])
         self.centre = pytensor.shared(np.zeros(len(common)), name="stencil_centre")
         self.step = pytensor.shared(np.ones(len(common)), name="stencil_step")
-        self.ready = pytensor.shared(np.False_, name="stencil_ready")
+        self.ready = pytensor.shared(np.array(False), name="stencil_ready")
         self.others = [pytensor.shared(np.empty((0, 0)), name="stencil_f") for _ in self.nodes[1:]]
         self.path.tables.bank.subscribe(self)
 
@@ -70,12 +70,12 @@ class CommonTerm(ReweightedTerm):
         self.path.tables.bank.subscribe(self)
 
     def bank_changed(self) -> None:
-        self.ready.set_value(np.False_)
+        self.ready.set_value(np.array(False))
 
     def at_default(self) -> State:
         """Return the state in which the parameters stay where the solver has them by default."""
         tables = self.path.tables
-        state = {self.ready: np.True_, self.step: np.full(len(self.names), np.inf)}
+        state = {self.ready: np.array(True), self.step: np.full(len(self.names), np.inf)}
         return state | dict.fromkeys(self.others, held(tables.log_f))
 
     def inside(self, centre: NDArray, step: NDArray) -> tuple[NDArray, NDArray]:
@@ -92,13 +92,13 @@ class CommonTerm(ReweightedTerm):
             dict(zip(self.keywords, x, strict=True)) for x in (centre + step * self.nodes).tolist()
         ]
         central, *others = (tables.bank.evaluate(progressbar=progressbar, **x) for x in settings)
-        self.ready.set_value(np.False_)
+        self.ready.set_value(np.array(False))
         tables.load(central)
         for shared, value in zip(
             (self.centre, self.step, *self.others), (centre, step, *others), strict=True
         ):
             shared.set_value(value, borrow=True)
-        self.ready.set_value(np.True_)
+        self.ready.set_value(np.array(True))
 
     def distance(self, inputs: Sequence[NDArray]) -> NDArray:
         """Return how many steps each parameter lies from the centre."""

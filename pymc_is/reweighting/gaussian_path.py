@@ -21,6 +21,7 @@ from pymc_is.reweighting.stand_ins import StandIns
 from pymc_is.reweighting.tables import Tables, held
 
 _OP = ValueGradOp(gaussian_loglik, n_diff=2, value_ndim=1)
+# A share of each targeted round comes from a low power of q times p, widened further.
 _DEFENSIVE, _LOOSE, _WIDER = 0.2, 0.2, 1.2
 
 

@@ -41,7 +41,7 @@ class GeneralPath(Path):
     def proposals(
         self, inputs: Sequence[NDArray], *, targeted: bool, inflate: float, rng: np.random.Generator
     ) -> list[tuple[Any, float]]:
-        # The sum of the weights needs draws from the population's own tails, wherever the units lie.
+        # The sum of the weights needs draws from the population's own tails.
         own = self.population.frozen(inputs)
         aimed = self._posteriors(inputs, inflate, rng) if targeted else None
         return [(own, 1.0)] if aimed is None else [(aimed, 0.5), (own, 0.5)]

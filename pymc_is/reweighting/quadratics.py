@@ -92,7 +92,7 @@ def matvec(matrices: NDArray, vectors: NDArray) -> NDArray:
 
 
 def match_moments(weights: NDArray, means: NDArray, covs: NDArray) -> tuple[NDArray, NDArray]:
-    """Return the mean and covariance of each unit's mixture, whose components are the first axis."""
+    """Return the mean and covariance of each unit's mixture. Components are the first axis."""
     mean = np.einsum("ki,kid->id", weights, means)
     away = means - mean
     return mean, np.einsum("ki,kide->ide", weights, covs + away[..., None] * away[..., None, :])

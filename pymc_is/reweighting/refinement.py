@@ -25,6 +25,7 @@ from pymc_is.reweighting.term import ReweightedTerm
 
 _AIM = 0.1
 _MOST_ROUNDS = 1_000
+_MOMENT_ROUNDS = 10
 
 
 def refine(
@@ -98,14 +99,16 @@ def refine(
     if not isinstance(term, ReweightedTerm):
         from pymc_is.reweighting.moments.refinement import refine_moments
 
-        if initvals or method != "ml" or not (targeted and pool) or inflate or standard_draws:
-            raise ValueError("a Moments term takes only solves, rounds and tolerance as options")
+        if method != "ml" or not (targeted and pool) or inflate or standard_draws:
+            raise ValueError(
+                "method, scheme, pool, inflate and standard_draws do not apply to Moments"
+            )
         return refine_moments(
             model,
-            bound.name,
             solves=solves,
-            rounds=rounds,
-            tolerance=tolerance,
+            rounds=_MOMENT_ROUNDS if rounds is None else rounds,
+            tolerance=tolerance or _AIM,
+            initvals=initvals,
             random_seed=rng,
             progressbar=progressbar,
         )
@@ -130,8 +133,8 @@ def refine(
         state.add(fit := standard_pass(state, standard_draws, solves, rng))
     if tolerance is not None and (share := worst_share(fit)) > tolerance:
         advice = (
-            f"after {bank.solves:,} solves the simulation error is {share:.2g} of a standard error, "
-            f"above tolerance={tolerance:g}; call refine again with more solves"
+            f"after {bank.solves:,} solves the simulation error is {share:.2g} of a standard "
+            f"error, above tolerance={tolerance:g}; call refine again with more solves"
         )
         problems.append(Problem("budget spent", advice))
     result = state.result(fit, problems)

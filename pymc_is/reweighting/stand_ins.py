@@ -16,9 +16,13 @@ from pymc_is.reweighting.quadratics import Quadratics, features, matvec
 _MOST_CROSSED = 20
 # Draws in the regression, and effective draws, for each coefficient.
 _KEPT, _COUNTED = 6, 2
+# The most that log q may rise, along any axis, beyond the middle of the regression's draws.
 _RISE = 2.0
+# Draws a unit whose log q is corrected for having been fitted to them.
 _NUDGED = 128
+# The median effective draws below which stand-ins are not used.
 _TRUST = 3
+# The floor's standard deviation over the likelihood's, at one effective draw.
 _FLOOR = 0.7
 
 
@@ -41,7 +45,7 @@ class StandIns(NamedTuple):
 
 def fit_stand_ins(points: NDArray, log_f: NDArray, log_w: NDArray) -> StandIns:
     """Fit rows ``log_f`` (units, draws) at ``points`` (1 or units, d, draws), weighted by f w."""
-    (units, draws), d = log_f.shape, points.shape[1]
+    draws, d = log_f.shape[1], points.shape[1]
     count = d * (d + 3) // 2
     if d > _MOST_CROSSED or draws < 3 * count:
         count = 2 * d
@@ -124,7 +128,7 @@ def _moments(points: NDArray, chosen: NDArray, weights: NDArray) -> tuple[NDArra
 
 
 def _choose(log_weights: NDArray, count: int) -> tuple[NDArray, NDArray, NDArray]:
-    """Take a priority sample of each row: its indices, its log weights and the row's effective size.
+    """Take a priority sample of each row: its indices, its log weights, and the effective size.
 
     The heaviest draws keep their weights, and some of the lighter stand for all of those.
     """
@@ -148,7 +152,7 @@ def _choose(log_weights: NDArray, count: int) -> tuple[NDArray, NDArray, NDArray
 
 
 def _temper(log_weights: NDArray, wanted: float) -> NDArray:
-    """Raise each row's weights to the largest power, up to 1, that leaves enough effective draws."""
+    """Raise each row's weights to the largest power, up to 1, at which enough draws count."""
     wanted = np.minimum(wanted, 0.6 * np.isfinite(log_weights).sum(axis=1))
     low, high = np.full(len(log_weights), -16.0), np.zeros(len(log_weights))
     low[effective_size(log_weights) >= wanted] = 0.0

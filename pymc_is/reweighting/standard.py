@@ -40,7 +40,7 @@ class _Spent(Exception):
 
 
 def reserve_standard(term: ReweightedTerm, draws: int, solves: int) -> int:
-    """Return the part of the budget that a standard pass needs, refusing one that cannot be made."""
+    """Return the part of the budget that a standard pass needs, refusing an impossible one."""
     if not draws:
         return 0
     path, tables = term.path, term.path.tables

@@ -73,7 +73,7 @@ class ReweightedTerm(Term):
             return Estimate(-np.inf, 0.0)
         precision = self.precision(inputs)
         smoothing = self.path.smoothing_error(self.log_f(inputs), self.own(inputs))
-        # What is left of the bias from fitting stand-ins and proposals to the draws they are used on.
+        # What is left of the bias from fitting stand-ins and proposals to the same draws.
         tables = self.path.tables
         refitted = _HINDSIGHT * tables.overfit * (precision.variances @ precision.effective_draws)
         bias = abs(precision.bias) + smoothing + refitted
@@ -130,7 +130,7 @@ class ReweightedTerm(Term):
         return self.path.evaluate(self.log_f(inputs), inputs)
 
     def precision(self, inputs: Sequence[NDArray]) -> Precision:
-        """Measure the simulation. The last result is kept, since fits ask for it several times."""
+        """Measure the simulation. The last result is kept, since a fit asks for it often."""
         key, last = [self.path.tables.loads, *map(np.array, inputs)], self._measured
         if last is None or not all(map(np.array_equal, key, last[0])):
             self._measured = last = key, measure(self.path, self.log_f(inputs), self.own(inputs))

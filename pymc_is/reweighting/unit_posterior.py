@@ -79,7 +79,7 @@ def unit_posterior(
 def _at_point(
     term: ReweightedTerm, inputs: list[NDArray], count: int, rng: np.random.Generator
 ) -> tuple[NDArray, ...]:
-    """Return the means, variances, effective draws and draws (count, units, d) at one population."""
+    """Return the means, variances, effective draws and draws (count, units, d) at one point."""
     if not (term.pointwise(inputs) > -np.inf).all():
         raise ValueError("result gives some unit a likelihood of zero, so it has no posterior")
     tables, parts = term.path.tables, []

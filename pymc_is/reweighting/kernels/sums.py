@@ -1,7 +1,7 @@
 """A unit's two weighted sums, Σ f w and Σ q w, gathered tile by tile without underflow.
 
-Each tile is scaled to its own size, so that it is finished while it is in the cache. Its
-``ledger`` row holds what was taken from log w, then the log scale and the sum of f w, then those of q w.
+Each tile is scaled to its own size, so that it is finished while it is in the cache. Its ``ledger``
+row holds what was taken from log w, then the log scale and the sum of f w, then those of q w.
 """
 
 import numpy as np

@@ -131,7 +131,7 @@ def combine(
 def project(
     sums: NDArray, rows: NDArray, count: int, points: NDArray, pairs: NDArray, start: int, n: int
 ) -> None:
-    """Add to ``sums`` the products of four ``rows`` with the first features: `combine`'s adjoint."""
+    """Add to ``sums`` the products of four ``rows`` with the first features."""
     for p in range(0, count, 4):
         which = _four_pairs(pairs, p)
         a = b = c = d = (0.0, 0.0, 0.0, 0.0)

@@ -1,1 +1,1 @@
-"""Reading a user's population: its coordinates, its support, and its Gaussian form if it has one."""
+"""Reading a user's population: its coordinates, its support, and any Gaussian form."""

@@ -100,7 +100,7 @@ def _is_constant(x: TensorVariable) -> bool:
 
 
 def lay_out(shapes: Sequence[tuple[int, ...]], units: int, d: int) -> list[Layout]:
-    """Read the blocks' shapes as (), (width,), (units,) or (units, width), to fill d coordinates."""
+    """Read each shape as (), (width,), (units,) or (units, width), to fill d coordinates."""
     for column in (False, True):
         layouts, start = [], 0
         for shape in shapes:

@@ -1,0 +1,99 @@
+"""The Gaussian kernel against a dense computation of the same sums."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import logsumexp
+
+from pymc_is.core.op import ValueGradOp
+from pymc_is.reweighting.kernels.gaussian import gaussian_loglik
+from pymc_is.reweighting.kernels.sums import PLAIN, RATIO, SELF_NORMALISED
+from pymc_is.reweighting.quadratics import Quadratics
+
+OP = ValueGradOp(gaussian_loglik, 2, 1)
+
+
+class Case:
+    """Random inputs, of sizes that leave part of a block and of a tile over."""
+
+    def __init__(self, seed, estimator, correlated, alike, shared, tabled):
+        rng = np.random.default_rng(seed)
+        units, draws, d = rng.integers(1, 11), rng.choice([3, 512, 1_100]), rng.integers(1, 8)
+        self.estimator, self.correlated = estimator, correlated
+        self.mean = rng.normal(size=(units, d))
+        roots = rng.normal(size=(1 if alike else units, d, d)) / 2
+        cov = roots @ roots.mT + 0.3 * np.eye(d)
+        self.cov = np.broadcast_to(cov if correlated else cov * np.eye(d), (units, d, d))
+        self.u = 2 * rng.normal(size=(1 if shared else units, draws, d))
+        self.offset = rng.normal(size=self.u.shape[:2])
+        # As in long panels, whose likelihoods are far below the smallest float.
+        self.log_f = -rng.exponential(rng.choice([1, 3_000]), (units, draws)) - 5_000
+        self.log_f[:, 1::3] = -np.inf
+        roots = rng.normal(size=(units, d, d))
+        self.curves = Quadratics(rng.normal(size=(units, d)), roots @ roots.mT)
+        self.floor = rng.uniform(0, 0.2, d) * (estimator == RATIO)
+        nudged, nudges = np.full((units, 1), draws - 1), rng.normal(size=(units, 1))
+        u = np.broadcast_to(self.u, (units, draws, d))
+        self.log_q = np.einsum("isj,ij->is", u, self.curves.slopes)
+        self.log_q -= np.einsum("isj,ijk,isk->is", u, self.curves.curvatures, u) / 2
+        self.log_q[:, -1:] += nudges
+        points = np.concatenate([self.u, np.ones_like(self.u[..., :1])], axis=2).mT
+        table = self.log_q if tabled and estimator == RATIO else np.empty((0, 0))
+        self.rest = [points, self.offset, self.log_f, table, self.curves.coefficients()]
+        self.rest += [nudged, nudges, self.floor, estimator, correlated]
+
+    def kernel(self, mean, cov):
+        return OP.evaluate(mean, cov, *self.rest, gradient=True)
+
+    def dense(self, i):
+        mean, cov, floor = self.mean[i], self.cov[i], np.diag(self.floor)
+        widened = cov + floor @ np.linalg.solve(cov + floor, floor)
+        log_w = stats.multivariate_normal(mean, widened).logpdf(self.u[i % len(self.u)])
+        log_w += self.offset[i % len(self.u)]
+        above = logsumexp(self.log_f[i] + log_w)
+        if self.estimator != RATIO:
+            return above - logsumexp(log_w) * (self.estimator == SELF_NORMALISED)
+        # q is a normal density times a constant, so its integral is one too.
+        slope, variance = self.curves.slopes[i], np.linalg.inv(self.curves.curvatures[i])
+        integral = stats.multivariate_normal(variance @ slope, variance + cov).logpdf(mean)
+        integral -= stats.multivariate_normal(variance @ slope, variance).logpdf(0 * mean)
+        return above - logsumexp(self.log_q[i] + log_w) + integral
+
+
+@pytest.mark.parametrize("estimator", [PLAIN, SELF_NORMALISED, RATIO])
+def test_value_and_gradient(estimator):
+    for seed, flags in enumerate(product([False, True], repeat=4)):
+        case, rng = Case(seed + 100 * estimator, estimator, *flags), np.random.default_rng(seed)
+        value, d_mean, d_cov = case.kernel(case.mean, case.cov)
+        np.testing.assert_allclose(value, [case.dense(i) for i in range(len(value))], atol=1e-6)
+
+        shift, stretch = rng.normal(size=case.mean.shape), rng.normal(size=case.cov.shape[1:])
+        stretch = stretch + stretch.T if case.correlated else np.diag(np.diag(stretch))
+        up, down = (
+            case.kernel(case.mean + h * shift, case.cov + h * stretch) for h in (1e-6, -1e-6)
+        )
+        slope = (d_mean * shift).sum(axis=1) + (d_cov * stretch).sum(axis=(1, 2))
+        np.testing.assert_allclose((up[0] - down[0]) / 2e-6, slope, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("estimator", [PLAIN, SELF_NORMALISED, RATIO])
+@pytest.mark.parametrize("factor", [-1.0, 0.0, np.nan, np.inf])
+def test_out_of_range_gives_minus_infinity(estimator, factor):
+    case = Case(3, estimator, False, True, True, True)
+    with np.errstate(invalid="ignore"):
+        value, *gradients = case.kernel(case.mean, factor * case.cov)
+    assert np.isneginf(value).all()
+    assert not any(gradient.any() for gradient in gradients)
+
+
+@pytest.mark.parametrize("alike", [False, True])
+def test_an_impossible_unit_leaves_the_others_alone(alike):
+    case = Case(0, RATIO, True, alike, True, True)
+    before = case.kernel(case.mean, case.cov)
+    case.log_f[0] = -np.inf
+    after = case.kernel(case.mean, case.cov)
+    assert after[0][0] == -np.inf
+    for old, new in zip(before, after, strict=True):
+        np.testing.assert_array_equal(old[1:], new[1:])
