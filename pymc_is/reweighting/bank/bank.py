@@ -122,12 +122,12 @@ class Bank:
     @property
     def path(self) -> Path | None:
         """The bank's folder, if it has one."""
-        return self._contents.folder and self._contents.folder.path
+        return self._contents.folder.path if self._contents.folder else None
 
     @property
     def pending(self) -> NDArray[np.float64] | None:
         """A copy of the draws of an unfinished round, if there is one."""
-        return self._contents.pending and self._contents.pending.draws.copy()
+        return self._contents.pending.draws.copy() if self._contents.pending else None
 
     @property
     def can_solve(self) -> bool:

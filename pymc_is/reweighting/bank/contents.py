@@ -88,7 +88,7 @@ class Contents:
     def check_room(self, count: int, d: int, *, pooled: bool, width: int | None = None) -> None:
         """Refuse a round, or the rest of the pending one, if it cannot fit."""
         check_room(
-            self.folder and self.folder.path,
+            self.folder,
             sets=self.design.sets,
             count=count,
             before=self.density.shape[-1] if pooled else 0,

@@ -92,10 +92,10 @@ def presolve(
     if saved is None:
         # Reading a proposal for each of too many units would be slow to fail.
         sets, width = (1, units) if shared else (units or 1, None)
-        check_room(folder and folder.path, sets=sets, count=count, before=0, d=1, width=width)
+        check_room(folder, sets=sets, count=count, before=0, d=1, width=width)
     density, probes = as_proposal(proposal, own=not shared, units=units), 0
     if not shared and units is None:
-        units = density.rows if density.rows > 1 else saved and saved.design.units
+        units = density.rows if density.rows > 1 else saved.design.units if saved else None
         if units is None:
             units, probes = _count_units(solver, density, seed), 1
         density = as_proposal(proposal, own=True, units=units)

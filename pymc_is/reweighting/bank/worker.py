@@ -122,7 +122,7 @@ class Task:
             raise _Unusable(f"returned shape {given} for {count} draw(s): give a row for each", 0)
         if values.ndim > 2 and values.shape[-1] == 1:
             values = values[..., 0]
-        if chunk.owners is not None and (self.takes_unit or values.ndim == 1):
+        if chunk.owners is not None and (self.takes_unit or values.shape[1:] in ((), (1,))):
             values, labels = values[:, 0] if values.shape[1:] == (1,) else values, None
         elif self.units is not None and values.shape[1:2] != (self.units,):
             mend = "" if chunk.owners is None else ", or take unit= and return that unit's alone"

@@ -167,7 +167,7 @@ class Estimator:
             found = error_problems(self.term.diagnose(*arguments), share, list(fit.cov.index))
         found = [Problem(p.name, f"in {self.name!r}, {p.advice}") for p in found]
         kept = {field.name: getattr(fit, field.name) for field in fields(Fit)}
-        changed = {
+        changed: dict[str, Any] = {
             "simulation_se": unflatten(noise, fit.params),
             "problems": (*fit.problems, *found),
             "loglik": np.nan,

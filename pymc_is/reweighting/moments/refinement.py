@@ -32,7 +32,7 @@ def refine_moments(
     random_seed: Seed,
     progressbar: bool,
 ) -> MomentsFit:
-    """Add pooled rounds from the fitted population. The arguments are those of `refine`, checked."""
+    """Add pooled rounds from the fitted population. `refine` has checked the arguments."""
     estimator, rng = Estimator(model, initvals), as_rng(random_seed)
     term, bank, x = estimator.term, estimator.term.bank, estimator.objective.parameters.start
     if solves < bank.solves:
@@ -70,10 +70,10 @@ def refine_moments(
         proposal = term.weighting.proposal(arguments[2:])
         bank.extend(proposal, max(room - room % 2, 2), random_seed=rng, progressbar=progressbar)
     problems = fit.problems
-    if tolerance is not None and share > tolerance:
+    if tolerance is not None and (share > tolerance or health.problems):
         advice = (
-            f"after {bank.solves:,} solves the simulation error is up to {share:.2f} of a standard "
-            f"error, above tolerance={tolerance:g}; raise solves and call refine again"
+            f"{bank.solves:,} solves were too few to show a simulation error within {tolerance:g} "
+            "of a standard error; raise solves and call refine again"
         )
         problems = (Problem("budget spent", advice), *problems)
     fit = replace(fit, problems=problems, rounds=pd.DataFrame(history).rename_axis("round"))

@@ -60,7 +60,8 @@ def test_a_loaded_bank_is_mapped_and_pickles_by_name(presolve, tmp_path, assert_
     presolve(lambda u: np.full(2_000, u[0]), path=tmp_path)
     bank = pmi.load_bank(tmp_path)
     assert isinstance(bank.values.base, np.memmap) and not bank.can_solve
-    assert len(pickled := pickle.dumps(bank)) < bank.values.nbytes / 20
+    pickled = pickle.dumps(bank)
+    assert len(pickled) < bank.values.nbytes / 20
     assert_identical(pickle.loads(pickled), bank)
 
 

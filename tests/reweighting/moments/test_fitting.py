@@ -96,7 +96,11 @@ def test_simulation_variance_is_the_variance_over_banks(probit, options, estimat
 
 def test_standard_errors_include_simulation(probit, exact):
     with pytest.warns(pmi.SimulationWarning, match="too few draws"):
-        fit = pmi.fit_msm(model=probit.model(bank=probit.presolve(400, sobol=False)))
+        fit = pmi.fit_msm(
+            model=probit.model(
+                bank=probit.presolve(200, sobol=False, antithetic=False), estimator="plain"
+            )
+        )
     assert (fit.se["beta"][1:] > 1.1 * exact[1][1:]).all()
     sampling = np.sqrt(fit.se["beta"] ** 2 - fit.simulation_se["beta"] ** 2)
     np.testing.assert_allclose(sampling, exact[1], rtol=0.25)
