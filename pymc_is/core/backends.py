@@ -1,5 +1,6 @@
 """How PyTensor's numba and JAX backends call a `ValueGradOp`'s kernel."""
 
+import warnings
 from collections.abc import Callable
 from functools import cache
 from hashlib import sha256
@@ -85,6 +86,17 @@ def register_numba(op_type: type) -> None:
     from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
     register_funcify_and_cache_key(op_type)(_numba_function)
+
+
+@cache
+def run_in_python(op_type: type) -> None:
+    """Let the numba backend call an Op's Python without a warning. Not for a logp's gradient."""
+    from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+
+    @numba_funcify.register(op_type)
+    def through_python(op: Any, node: Apply, **kwargs: Any) -> Any:
+        with warnings.catch_warnings(action="ignore"):
+            return generate_fallback_impl(op, node)
 
 
 def register_jax_lazily(op_type: type) -> None:

@@ -1,6 +1,7 @@
 """The Op round a kernel that gives a log-likelihood and its gradient in one call."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numba
@@ -82,15 +83,7 @@ class ValueGradOp(Op):
 
     def compiled(self, inputs: Sequence[Any]) -> Any:
         """Return the kernel's one overload for inputs of these dtypes and dimensions."""
-        signature = (numba.int64,) * len(self.rows) + tuple(
-            numba.types.Array(dtype, x.ndim, "C", readonly=True) if x.ndim else dtype
-            for x in inputs
-            for dtype in [numba.from_dtype(np.dtype(x.dtype))]
-        )
-        kernel = import_kernel(self.kernel_name)
-        if signature not in kernel.overloads:
-            kernel.compile(signature)
-        return kernel.overloads[signature]
+        return _overload(self.kernel_name, len(self.rows), tuple((x.dtype, x.ndim) for x in inputs))
 
     def evaluate(self, *inputs: Any, gradient: bool = False) -> tuple[NDArray, ...]:
         """Run the kernel on arrays, giving the value and the gradients. Thread-safe."""
@@ -170,6 +163,18 @@ class ValueGradOp(Op):
 
 
 register_jax_lazily(ValueGradOp)
+
+
+@cache
+def _overload(kernel_name: str, rows: int, inputs: tuple[tuple[Any, int], ...]) -> Any:
+    signature = (numba.int64,) * rows + tuple(
+        numba.types.Array(element, ndim, "C", readonly=True) if ndim else element
+        for dtype, ndim in inputs
+        for element in [numba.from_dtype(np.dtype(dtype))]
+    )
+    kernel = import_kernel(kernel_name)
+    kernel.compile(signature)
+    return kernel.overloads[signature]
 
 
 def _wants_gradient(inputs: Sequence[TensorVariable]) -> bool:

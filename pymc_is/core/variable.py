@@ -1,9 +1,7 @@
 """A term as an observed variable of a PyMC model."""
 
 import copy
-import warnings
 from collections.abc import Sequence
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +15,7 @@ from pytensor.graph.basic import Apply
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RNGConsumerOp
 
+from pymc_is.core.backends import run_in_python
 from pymc_is.core.term import Term
 
 
@@ -29,7 +28,7 @@ class TermVariable(MeasurableOp, RNGConsumerOp):
     def __init__(self, term: Term, kind: str, ndim: int) -> None:
         self.term, self.name, self.ndim = term, kind, ndim
         self._print_name = (kind, rf"\operatorname{{{kind}}}")
-        _register_numba()
+        run_in_python(TermVariable)
 
     def __str__(self) -> str:
         return self.name
@@ -64,17 +63,6 @@ def _term_logp(op: TermVariable, values: Any, rng: Any, shape: Any, *inputs: Any
 @_support_point.register(TermVariable)
 def _term_support_point(op: TermVariable, variable: TensorVariable, *inputs: Any) -> TensorVariable:
     return pt.zeros([inputs[1][k] for k in range(op.ndim)])
-
-
-@cache
-def _register_numba() -> None:
-    from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
-
-    @numba_funcify.register(TermVariable)
-    def through_python(op: TermVariable, node: Apply, **kwargs: Any) -> Any:
-        # Predictive draws run the user's Python, so the warning about leaving numba is no news.
-        with warnings.catch_warnings(action="ignore"):
-            return generate_fallback_impl(op, node)
 
 
 class BoundTerm(NamedTuple):
