@@ -71,6 +71,7 @@ def peer_rows() -> Iterator[Row]:
         def theirs(name: str = name) -> object:
             density = getattr(TransitionDensity, f"{name}Density")(CKLS())
             with (
+                contextlib.redirect_stdout(io.StringIO()),
                 contextlib.redirect_stderr(io.StringIO()),
                 warnings.catch_warnings(action="ignore"),
             ):

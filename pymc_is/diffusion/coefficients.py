@@ -13,6 +13,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.elementwise import Lifted, lift
+from pymc_is.core.graphs import stabilise, without_c
 from pymc_is.diffusion.unroll import unroll
 
 MAX_COMPONENTS = 12
@@ -98,9 +99,12 @@ def read_coefficients(
     return _collect(lifted, size, is_diagonal), lifted.outer
 
 
+@without_c()
 def _collect(lifted: Lifted, size: int, is_diagonal: bool) -> Coefficients:
     *state, time = lifted.lanes
-    drift, diffusion = lifted.outputs[:size], lifted.outputs[size:]
+    # The derivative of log(1 + exp(x)) overflows unless it is rewritten first.
+    outputs = stabilise(list(lifted.outputs))
+    drift, diffusion = outputs[:size], outputs[size:]
     return Coefficients(state, time, lifted.fixed, drift, diffusion, is_diagonal)
 
 

@@ -69,7 +69,7 @@ class Layout:
         if not isinstance(rows, pd.DatetimeIndex):
             return None
         step = rows.freq or pd.DatetimeIndex(rows, freq="infer").freq
-        if step is None and rows.dayofweek.max() < 5 and np.median(rows.diff()[1:].days) == 1:
+        if step is None and rows.day_of_week.max() < 5 and np.median(rows.diff()[1:].days) == 1:
             step = "B"
         return None if step is None else pd.date_range(rows[-1], periods=steps + 1, freq=step)[1:]
 

@@ -18,7 +18,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_is.core.graphs import evaluate
+from pymc_is.core.graphs import evaluate, without_c
 
 MAX_ELEMENTS = 1_000
 # Linear Ops, and which of their inputs hold data. The others are indices and shapes.
@@ -31,6 +31,7 @@ _LINEAR = {
 }
 
 
+@without_c()
 def unroll(
     output: TensorVariable, given: dict[Variable, Sequence[TensorVariable]], what: str
 ) -> NDArray[np.object_]:
@@ -42,6 +43,7 @@ def unroll(
     return unroller.elements(output)
 
 
+@without_c()
 def shape_of(variable: TensorVariable) -> tuple[int, ...]:
     """Return the present shape of a tensor, without drawing from the variables behind it."""
     if None not in variable.type.shape:

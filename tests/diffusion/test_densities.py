@@ -182,3 +182,10 @@ def test_columns_with_their_own_bounds_are_one_state(probe, ou_path, cir_path):
     exact = diffusions.ou_logpdf(x[:, 0], 0.1, -1, -3, 1)
     exact += diffusions.cir_logpdf(cir_path, 0.1, 1, -0.5, 0.6)
     np.testing.assert_allclose(model.pointwise({}), exact, atol=0.02)
+
+
+def test_a_steep_drift_has_a_finite_gradient(probe, ou_path):
+    def drift(x, t, k):
+        return -pt.log(1 + pt.exp(k * x)) / 1_000
+
+    probe(drift, lambda x, t, k: 1, {"k": 0}, ou_path, dt=0.1).check_gradient({"k": 2_000.0})

@@ -73,7 +73,7 @@ def test_a_predictive_path_has_exact_transitions(ou):
     ("index", "following"),
     [
         (pd.period_range("2020Q1", periods=5, freq="Q"), pd.Period("2021Q2")),
-        (pd.bdate_range("2020-01-03", periods=6).delete(2), pd.Timestamp("2020-01-13")),
+        (pd.bdate_range("2020-01-03", periods=11).delete(2), pd.Timestamp("2020-01-20")),
         (pd.to_datetime(["2020-01-01", "2020-03-09", "2020-03-21"]), 1.5),
     ],
 )
