@@ -69,12 +69,12 @@ def peer_rows() -> Iterator[Row]:
     for name in ("AitSahalia", "Kessler", "ShojiOzaki"):
 
         def theirs(name: str = name) -> object:
-            density = getattr(TransitionDensity, f"{name}Density")(CKLS())
             with (
                 contextlib.redirect_stdout(io.StringIO()),
                 contextlib.redirect_stderr(io.StringIO()),
                 warnings.catch_warnings(action="ignore"),
             ):
+                density = getattr(TransitionDensity, f"{name}Density")(CKLS())
                 estimator = AnalyticalMLE(
                     case.options["observed"], bounds, 1 / 12, density, minimiser
                 )
