@@ -22,7 +22,9 @@ from pymc_is.reweighting.tables import Tables, held
 
 _OP = ValueGradOp(gaussian_loglik, n_diff=2, value_ndim=1)
 # A share of each targeted round comes from a low power of q times p, widened further.
-_DEFENSIVE, _LOOSE, _WIDER = 0.2, 0.2, 1.2
+_DEFENSIVE, _LOOSE, _WIDER = 0.25, 0.2, 1.6
+# Stand-ins are fitted under a population of at least this share of the likelihoods' variance.
+_ROOM = 0.5
 
 
 class GaussianPath(Path):
@@ -89,14 +91,16 @@ class GaussianPath(Path):
     ) -> list[tuple[Any, float]]:
         tables, (weights, means, covs) = self.tables, inputs
         means, covs = means - held(tables.origin), _widen(covs, held(tables.floor))
-        mean, cov = match_moments(weights, means, covs)
+        # Under a narrow population a stand-in's curvature would be noise, and hold σ near zero.
+        roomy = _widen(covs, _ROOM * tables.widths)
+        mean, cov = match_moments(weights, means, roomy)
         tables.anchor(mean + held(tables.origin), cov)
         if not targeted:
             return [(self._mixture(weights, means, inflate * covs), 1.0)]
         fitted = tables.regress((mean, cov), held(tables.offset))
         aimed = _posteriors(Quadratics(*fitted[:2]), weights, means, covs)
         # Where a likelihood levels off, the posterior has the population's tail and q p does not.
-        loose = _posteriors(Quadratics(*(_LOOSE * x for x in fitted[:2])), weights, means, covs)
+        loose = _posteriors(Quadratics(*(_LOOSE * x for x in fitted[:2])), weights, means, roomy)
         shares = np.ones(tables.units)
         if tables.bank.shared:
             # Units that are short of draws get more.

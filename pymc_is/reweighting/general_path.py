@@ -125,7 +125,7 @@ class IndependentPath(GeneralPath):
 
     def __init__(self, tables: Tables, population: Population, estimator: int) -> None:
         super().__init__(tables, population, estimator)
-        lifted = lift(population.logps(population.slots), population.values)
+        lifted = lift(population.logps_without_shapes(), population.values)
         slopes = pt.grad(lifted.outputs[0], lifted.fixed, disconnected_inputs="ignore")
         self._row = RowFunction(lifted.lanes, lifted.fixed, [*lifted.outputs, *slopes])
         self._op = ValueGradOp(independent_loglik, n_diff=1, value_ndim=1, rows=[self._row])

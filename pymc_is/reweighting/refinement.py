@@ -25,7 +25,6 @@ from pymc_is.reweighting.term import ReweightedTerm
 
 _AIM = 0.1
 _MOST_ROUNDS = 1_000
-_MOMENT_ROUNDS = 10
 
 
 def refine(
@@ -106,8 +105,8 @@ def refine(
         return refine_moments(
             model,
             solves=solves,
-            rounds=_MOMENT_ROUNDS if rounds is None else rounds,
-            tolerance=tolerance or _AIM,
+            rounds=rounds,
+            tolerance=tolerance,
             initvals=initvals,
             random_seed=rng,
             progressbar=progressbar,

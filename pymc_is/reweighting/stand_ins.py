@@ -22,8 +22,8 @@ _RISE = 2.0
 _NUDGED = 128
 # The median effective draws below which stand-ins are not used.
 _TRUST = 3
-# The floor's standard deviation over the likelihood's, at one effective draw.
-_FLOOR = 0.7
+# The floor's standard deviation over the likelihood's, at six effective draws.
+_FLOOR = 0.5
 
 
 class StandIns(NamedTuple):
@@ -97,16 +97,22 @@ def overfit_share(fitted: StandIns) -> float:
     return float(1 / (1 + np.median(fitted.effective_draws) / (d * (d + 3) / 2)))
 
 
-def variance_floor(fitted: StandIns, spread: NDArray) -> NDArray:
-    """Return, for each coordinate, a variance over which f / q hardly changes.
+def likelihood_widths(fitted: StandIns, spread: NDArray) -> NDArray:
+    """Return, for each coordinate, the variance over which a typical likelihood changes.
 
-    It is a share of the likelihoods' own width, which shrinks as the bank grows. It is zero if
-    they are not smooth enough for that, or if the stand-ins do not show their width.
+    It is at most the ``spread`` of the draws. It is zero if the likelihoods are not smooth enough
+    for their stand-ins to show it.
     """
     if fitted.vanishes.any() or not np.median(fitted.residual) < 0.6 * np.median(fitted.spread):
         return np.zeros_like(spread)
-    share = _FLOOR * max(np.median(fitted.effective_draws), 30) ** -0.2
-    return share**2 * spread / (1 + spread * np.diag(fitted.curvatures.mean(axis=0)))
+    return spread / (1 + spread * np.diag(fitted.curvatures.mean(axis=0)))
+
+
+def floor_share(fitted: StandIns) -> float:
+    """Return the share of those variances over which f / q is taken to be constant."""
+    # It shrinks as the bank grows, and fastest in few dimensions, where draws lie close together.
+    rate = 1 / min(fitted.slopes.shape[1] + 0.5, 5)
+    return float(_FLOOR * (max(np.median(fitted.effective_draws), 30) / 6) ** -rate) ** 2
 
 
 def posterior_moments(points: NDArray, log_weights: NDArray) -> tuple[NDArray, NDArray]:

@@ -17,9 +17,10 @@ from pymc_is.reweighting.quadratics import Quadratics
 from pymc_is.reweighting.stand_ins import (
     StandIns,
     fit_stand_ins,
+    floor_share,
     is_trusted,
+    likelihood_widths,
     overfit_share,
-    variance_floor,
 )
 
 # Entries in the rows that are worked on together outside the kernels.
@@ -45,6 +46,8 @@ class Tables:
     ----------
     points, offset, log_f, log_q, stand_ins, nudged, nudges, floor
         Shared variables, as `gaussian_loglik` takes them.
+    widths
+        Each coordinate's `likelihood_widths`.
     loads
         How often the tables have been filled.
     overfit
@@ -72,7 +75,7 @@ class Tables:
         )
         self.nudges = pytensor.shared(np.zeros((0, 0)), name="bank_nudges")
         self.nudged = pytensor.shared(np.zeros((0, 0), np.int64), name="bank_nudged")
-        self.version, self.loads, self.overfit = -1, 0, 0.0
+        self.version, self.loads, self.overfit, self.widths = -1, 0, 0.0, np.zeros(self.d)
         self.bank_changed()
         bank.subscribe(self)
 
@@ -202,7 +205,8 @@ class Tables:
         self.nudged.set_value(fitted.nudged)
         self.nudges.set_value(fitted.nudges * trusted)
         spread = self.coordinates(slice(None)).var(axis=(0, 2))
-        self.floor.set_value(variance_floor(fitted, spread) * trusted)
+        self.widths = likelihood_widths(fitted, spread)
+        self.floor.set_value(self.widths * floor_share(fitted) * trusted)
         room = _LARGEST_TABLE if self.bank.path else np.inf
         if log_f.nbytes <= min(room, memory_limit() / 8):
             table = np.empty(log_f.shape)

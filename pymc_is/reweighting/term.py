@@ -143,7 +143,7 @@ class ReweightedTerm(Term):
         if (share := precision.edge_weight.mean()) > min(8 * edge, 0.5):
             advice = (
                 f"{share:.0%} of the weight is on the outermost {edge:.0%} of the draws, so the "
-                "population reaches past the bank; run pmi.refine, or presolve with a wider proposal"
+                "population reaches past the bank; run pmi.refine, or use a wider proposal"
             )
             found.append(Problem("a proposal with tails too light", advice))
         if np.median(effective) < 10 or effective.min() < 1.5:

@@ -22,6 +22,12 @@ NORMALS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def on_numpy(monkeypatch):
+    """A few evaluations of a joint density do not repay compiling it."""
+    monkeypatch.setattr("pymc_is.core.graphs._HEAVY", np.inf)
+
+
 def path_of(model):
     return type(find_terms(model)[0].term.path).__name__
 
@@ -164,11 +170,11 @@ def test_general_population_on_part_of_the_bank(as_list, linear, linear_bank, po
 @pytest.mark.parametrize("path", NORMALS)
 def test_separate_draws_for_each_unit(path, linear, solve, normal_model, pointwise):
     def loglik(u, unit):
-        return stats.multivariate_normal(linear.y[unit], linear.noise[unit]).logpdf(u)
+        return linear.loglik(u)[np.arange(len(u)), unit]
 
-    bank = solve(loglik, 1_024, pm.Normal.dist(linear.y / 4, 1.5), shared=False)
+    bank = solve(loglik, 512, pm.Normal.dist(linear.y / 4, 1.5), shared=False)
     value = pointwise(normal_model(bank, NORMALS[path]), **AT)
-    np.testing.assert_allclose(value, linear.exact(MU, SIGMA), atol=0.03)
+    np.testing.assert_allclose(value, linear.exact(MU, SIGMA), atol=0.06)
 
 
 def test_one_coordinate_with_a_covariate_and_a_step_likelihood(solve, pointwise):

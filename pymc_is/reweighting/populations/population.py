@@ -11,10 +11,10 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.basic import conditional_logp
-from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_is.core.graphs import Graph, evaluate
 from pymc_is.reweighting.populations.blocks import is_random, lay_out, outer_tensors, split_blocks
@@ -90,6 +90,16 @@ class Population:
         """Return each block's conditional log density, at the placeholders `values`."""
         return self.given(self._logps, inputs)
 
+    def logps_without_shapes(self) -> list[TensorVariable]:
+        """Return `logps` in terms of `slots`, with constants for the shapes that they read."""
+        nodes = toposort(self._logps)
+        shapes = [node.outputs[0] for node in nodes if isinstance(node.op, Shape | Shape_i)]
+        if not shapes:
+            return self._logps
+        known = Graph(self.slots + self.values, shapes)(*self.start, *map(np.ones, self._shapes))
+        constants = [x.type.filter_variable(v) for x, v in zip(shapes, known, strict=True)]
+        return clone_replace(self._logps, self._paired(shapes, constants))
+
     def log_density(self, points: TensorVariable, inputs: Sequence[Any]) -> TensorVariable:
         """Return log p as a tensor (units or 1, n), at ``points`` (units or 1, n, d).
 
@@ -140,7 +150,7 @@ class Population:
         rows = [slice(None)] if all(x.by_unit for x in self.layouts) else range(self.units)
         with _RUNNING:
             sampler = self._sampler
-            reseed_rngs(find_rng_nodes(self._blocks), rng.integers(2**63))
+            sampler.seed(rng)
             for s in range(n):
                 for row in rows:
                     for layout, x in zip(self.layouts, sampler(*inputs), strict=True):
