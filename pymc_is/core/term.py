@@ -69,6 +69,10 @@ class Problem:
         return f"{self.name}: {self.advice}"
 
 
+#: The name of the problem that fresh unbiased estimates cure.
+TOO_FEW_DRAWS = "too few draws"
+
+
 @dataclass(frozen=True)
 class Health:
     """A term's report on its simulation at one set of inputs.
@@ -105,8 +109,10 @@ class Term(ABC):
 
     #: Whether the entries of `logp` are independent contributions, as a sandwich needs.
     independent: bool = True
-    #: Whether `log_unbiased` draws afresh and is unbiased for the likelihood itself.
+    #: Whether `log_unbiased` draws afresh, so that weighting by it removes the simulation error.
     unbiased: bool = False
+    #: Whether an error remains however many draws there are.
+    discretised: bool = False
     #: At how many draws of a posterior `diagnose` is called. A problem counts if three show it.
     examined_draws: int = 12
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.core.term import Problem
+from pymc_is.core.term import TOO_FEW_DRAWS, Problem
 from pymc_is.diffusion.bridges import Settings, richardson
 from pymc_is.diffusion.tape import BRIDGES
 
@@ -119,5 +119,5 @@ def find_problems(
             f"the log-likelihood has a simulation error of {se:.2g}: "
             f"{other}raise draws to about {needed}"
         )
-        problems.append(Problem("too few draws", advice))
+        problems.append(Problem(TOO_FEW_DRAWS, advice))
     return problems

@@ -40,6 +40,7 @@ class DiffusionTerm(Term):
     """
 
     unbiased = True
+    discretised = True
 
     def __init__(
         self,

@@ -12,7 +12,7 @@ from arviz_stats.base import array_stats
 from numpy.typing import NDArray
 
 from pymc_is.core.idata import groups_of
-from pymc_is.core.term import Health, Problem
+from pymc_is.core.term import TOO_FEW_DRAWS, Health, Problem
 from pymc_is.core.variable import BoundTerm
 from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
@@ -147,12 +147,13 @@ def _examine(
     for bound, readings, root in zip(
         objective.terms, by_term, shifts(objective, centre, cov), strict=True
     ):
-        if refreshed and bound.term.unbiased:
-            continue
-        error = np.linalg.norm(jacobian @ root, axis=1)
-        squares += error**2
         found = _recurring([health for health, *_ in readings])
-        found += error_problems(readings[0][0], error_share(error, sd), labels)
+        if refreshed and bound.term.unbiased:
+            found = [p for p in found if bound.term.discretised and p.name != TOO_FEW_DRAWS]
+        else:
+            error = np.linalg.norm(jacobian @ root, axis=1)
+            squares += error**2
+            found += error_problems(readings[0][0], error_share(error, sd), labels)
         problems += in_term(bound.name, found)
     return problems, np.sqrt(squares), by_term
 

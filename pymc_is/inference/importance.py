@@ -95,7 +95,7 @@ def sample_importance(
         ``posterior`` is a resample in which repeats are adjacent, so that ArviZ's effective sizes
         see them. The group ``importance`` has the weighted draws and their ``log_weight``.
         ``attrs`` has ``log_evidence``, ``log_evidence_se``, ``effective_size``, ``pareto_k``, and
-        ``exact``, which says whether every term had a fresh unbiased estimate.
+        ``exact``, which says whether every term had a fresh unbiased estimate, on no grid.
 
     Warns
     -----
@@ -142,7 +142,7 @@ def sample_importance(
         "log_evidence_se": float(error),
         "effective_size": float(weights.effective_size(log_weights)),
         "pareto_k": float(weights.pareto_k(log_weights)),
-        "exact": int(all(bound.term.unbiased for bound in objective.terms)),
+        "exact": int(all(b.term.unbiased and not b.term.discretised for b in objective.terms)),
     }
     problems = weight_problems(log_weights, BETTER_PROPOSAL)
     if not attrs["exact"]:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.core.term import Health, Problem, in_state
+from pymc_is.core.term import TOO_FEW_DRAWS, Health, Problem, in_state
 from pymc_is.inference.objective import Objective
 
 #: Simulation error is a problem above this share of a standard error.
@@ -57,7 +57,7 @@ def error_problems(health: Health, share: NDArray, labels: Sequence[str]) -> lis
         f"the simulation error of {labels[int(share.argmax())]} is {worst:.2f} of its standard "
         f"error; {remedy}"
     )
-    return [Problem("too few draws", advice)]
+    return [Problem(TOO_FEW_DRAWS, advice)]
 
 
 def in_term(name: str, problems: list[Problem]) -> list[Problem]:
