@@ -17,6 +17,8 @@ from pymc_is.inference.parameters import Parameters, flatten
 
 #: "ml" is the likelihood, "map" adds the priors, and "posterior" the transforms' Jacobians too.
 Target = Literal["ml", "map", "posterior"]
+# The usual priors on the whole line, whose range need not be built into a graph and checked.
+_UNBOUNDED = (pm.Flat, pm.Normal)
 
 
 class Objective:
@@ -62,4 +64,5 @@ class Objective:
     def _out_of_range(self) -> TensorVariable:
         """Where no transform keeps a parameter in range, its prior's support must."""
         bare = [rv for rv in self.model.free_RVs if self.model.rvs_to_transforms[rv] is None]
+        bare = [rv for rv in bare if not isinstance(rv.owner.op, _UNBOUNDED)]
         return pt.isneginf(self.model.logp(bare)) if bare else pt.constant(False)
