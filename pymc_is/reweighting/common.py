@@ -7,6 +7,7 @@ in all its parameters, and `refine` solves again only when the estimate leaves t
 """
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from itertools import combinations
 from typing import Any
 
@@ -21,9 +22,10 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.checks import check_size
 from pymc_is.core.graphs import evaluate
 from pymc_is.core.term import Problem, State
+from pymc_is.reweighting.paths import Path
 from pymc_is.reweighting.populations.support import declared_bounds
 from pymc_is.reweighting.precision import Precision
-from pymc_is.reweighting.tables import held
+from pymc_is.reweighting.tables import SiblingTables, held
 from pymc_is.reweighting.term import ReweightedTerm
 
 #: The stencil has (k + 1)(k + 2) / 2 nodes for k parameters, and each costs a solve a draw.
@@ -48,7 +50,7 @@ def common_variables(common: Any, model: pm.Model) -> dict[str, TensorVariable]:
 
 
 class CommonTerm(ReweightedTerm):
-    """Its inputs are the common parameters, then its path's. Its tables are the central node's."""
+    """Its inputs are the common parameters, then its path's. It has a path for each node."""
 
     def __init__(self, term: ReweightedTerm, common: dict[str, TensorVariable]) -> None:
         super().__init__(term.path, term.labels, term.simulate, term.solved_for)
@@ -60,9 +62,11 @@ class CommonTerm(ReweightedTerm):
         self.nodes = np.array([0 * axes[0], *axes, *-axes, *corners])
         self._to_weights = np.linalg.inv([_monomials(node) for node in self.nodes])
         self.centre = pytensor.shared(np.zeros(len(common)), name="stencil_centre")
-        self.step = pytensor.shared(np.ones(len(common)), name="stencil_step")
+        self.step = pytensor.shared(np.full(len(common), np.inf), name="stencil_step")
         self.ready = pytensor.shared(np.array(False), name="stencil_ready")
-        self.others = [pytensor.shared(np.empty((0, 0)), name="stencil_f") for _ in self.nodes[1:]]
+        self.paths = [self.path, *(copy(self.path) for _ in self.nodes[1:])]
+        for path in self.paths[1:]:
+            path.tables = SiblingTables(self.path.tables)
         self.path.tables.bank.subscribe(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -73,10 +77,13 @@ class CommonTerm(ReweightedTerm):
         self.ready.set_value(np.array(False))
 
     def at_default(self) -> State:
-        """Return the state in which the parameters stay where the solver has them by default."""
-        tables = self.path.tables
+        """Return the state in which the parameters have no effect, if there is no stencil yet."""
+        if held(self.ready):
+            return {}
         state = {self.ready: np.array(True), self.step: np.full(len(self.names), np.inf)}
-        return state | dict.fromkeys(self.others, held(tables.log_f))
+        for path in self.paths[1:]:
+            state.update(zip(path.tables.solved, map(held, self.path.tables.solved), strict=True))
+        return state
 
     def inside(self, centre: NDArray, step: NDArray) -> tuple[NDArray, NDArray]:
         """Shift and narrow a stencil so that it lies inside the parameters' bounds."""
@@ -87,17 +94,16 @@ class CommonTerm(ReweightedTerm):
         """Solve the bank's draws at each node of a stencil that is `inside` the bounds."""
         tables = self.path.tables
         size = len(self.nodes) * tables.bank.values.nbytes
-        check_size(2 * size, "the stencil of the common parameters", "use fewer draws")
+        check_size(3 * size, "the stencil of the common parameters", "use fewer draws")
         settings = [
             dict(zip(self.keywords, x, strict=True)) for x in (centre + step * self.nodes).tolist()
         ]
-        central, *others = (tables.bank.evaluate(progressbar=progressbar, **x) for x in settings)
+        solved = [tables.bank.evaluate(progressbar=progressbar, **x) for x in settings]
         self.ready.set_value(np.array(False))
-        tables.load(central)
-        for shared, value in zip(
-            (self.centre, self.step, *self.others), (centre, step, *others), strict=True
-        ):
-            shared.set_value(value, borrow=True)
+        for path, log_f in zip(self.paths, solved, strict=True):
+            path.tables.load(log_f)
+        self.centre.set_value(centre)
+        self.step.set_value(step)
         self.ready.set_value(np.array(True))
 
     def distance(self, inputs: Sequence[NDArray]) -> NDArray:
@@ -107,16 +113,14 @@ class CommonTerm(ReweightedTerm):
     def own(self, inputs: Sequence[Any]) -> Sequence[Any]:
         return inputs[len(self.names) :]
 
-    def log_f(self, inputs: Sequence[NDArray]) -> NDArray:
-        nearest = np.linalg.norm(self.nodes - self.distance(inputs), axis=1).argmin()
-        return held([self.path.tables.log_f, *self.others][nearest])
+    def nearest(self, inputs: Sequence[NDArray]) -> Path:
+        return self.paths[np.linalg.norm(self.nodes - self.distance(inputs), axis=1).argmin()]
 
     def pointwise(self, inputs: Sequence[NDArray]) -> NDArray:
         if not held(self.ready):
             raise ValueError(_UNSOLVED)
-        tables, away = [self.path.tables.log_f, *self.others], self.distance(inputs)
-        values = np.array([self.path.evaluate(held(x), self.own(inputs)) for x in tables])
-        return self._interpolate(np, values, away)
+        values = np.array([path.evaluate(self.own(inputs)) for path in self.paths])
+        return self._interpolate(np, values, self.distance(inputs))
 
     def problems(self, precision: Precision, inputs: Sequence[NDArray]) -> list[Problem]:
         found, away = super().problems(precision, inputs), abs(self.distance(inputs))
@@ -133,9 +137,10 @@ class CommonTerm(ReweightedTerm):
 
     def _logp(self, inputs: Sequence[TensorVariable]) -> TensorVariable:
         away = (pt.stack(inputs[: len(self.names)]) - self.centre) / self.step
-        checked = [CheckAndRaise(ValueError, _UNSOLVED)(x, self.ready) for x in self.others]
-        tables = [self.path.tables.log_f, *checked]
-        values = pt.stack([self.path.loglik(x, self.own(inputs)) for x in tables])
+        # Checked on the way in, so that it speaks before any kernel meets an unsolved table.
+        own = [CheckAndRaise(ValueError, _UNSOLVED)(x, self.ready) for x in self.own(inputs)]
+        values = pt.stack([path.loglik(own) for path in self.paths])
+        values = CheckAndRaise(ValueError, _UNSOLVED)(values, self.ready)
         return self._interpolate(pt, values, away)
 
     def _interpolate(self, xp: Any, values: Any, away: Any) -> Any:

@@ -37,9 +37,9 @@ class GaussianPath(Path):
         self.tables, self.estimator = tables, estimator
         self.components, self.correlated = form.components, form.correlated
 
-    def loglik(self, log_f: TensorVariable, inputs: Sequence[TensorVariable]) -> TensorVariable:
+    def loglik(self, inputs: Sequence[TensorVariable]) -> TensorVariable:
         weights, means, covs = inputs
-        rest = self._arguments(log_f, lambda shared: shared)
+        rest = self._arguments(lambda shared: shared)
         parts = [_OP(means[k] - self.tables.origin, covs[k], *rest) for k in range(self.components)]
         if self.components == 1:
             return parts[0] + pt.log(weights[0])
@@ -47,19 +47,19 @@ class GaussianPath(Path):
         top = pt.maximum(pt.max(pt.stack(parts), axis=0), -1e300)
         return top + pt.log(pt.sum(weights * pt.exp(pt.stack(parts) - top), axis=0))
 
-    def evaluate(self, log_f: NDArray, inputs: Sequence[NDArray]) -> NDArray:
-        return self._evaluate(self._arguments(log_f, held), *inputs)
+    def evaluate(self, inputs: Sequence[NDArray]) -> NDArray:
+        return self._evaluate(self._arguments(held), *inputs)
 
     def gradients(self, means: NDArray, covs: NDArray) -> tuple[NDArray, ...]:
         """Return the log-likelihoods under one normal, and their gradients in its two moments."""
-        rest = self._arguments(held(self.tables.log_f), held)
+        rest = self._arguments(held)
         return _OP.evaluate(means - held(self.tables.origin), covs, *rest, gradient=True)
 
-    def smoothing_error(self, log_f: NDArray, inputs: Sequence[NDArray]) -> float:
+    def smoothing_error(self, inputs: Sequence[NDArray]) -> float:
         floor = held(self.tables.floor)
         if not floor.any():
             return 0.0
-        rest = self._arguments(log_f, held)
+        rest = self._arguments(held)
         own = self._evaluate(rest, *inputs).sum()
         rest[-3] = 2 * floor
         # Doubling the floor moves the value by as much as the floor itself does, or thrice that.
@@ -171,13 +171,10 @@ class GaussianPath(Path):
             np.add.at(excess, (sets, nudged), tables.draws * np.exp(log_ratio) * lost)
         return excess
 
-    def _arguments(self, log_f: Any, read: Any) -> list[Any]:
+    def _arguments(self, read: Any) -> list[Any]:
         t = self.tables
-        before, after = (
-            map(read, (t.points, t.offset)),
-            map(read, (t.log_q, t.stand_ins, t.nudged, t.nudges, t.floor)),
-        )
-        return [*before, log_f, *after, np.int64(self.estimator), np.bool_(self.correlated)]
+        tables = t.points, t.offset, t.log_f, t.log_q, t.stand_ins, t.nudged, t.nudges, t.floor
+        return [*map(read, tables), np.int64(self.estimator), np.bool_(self.correlated)]
 
     def _evaluate(
         self, rest: list[Any], weights: NDArray, means: NDArray, covs: NDArray

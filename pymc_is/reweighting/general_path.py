@@ -19,7 +19,7 @@ from pymc_is.core.op import ValueGradOp
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.scales import from_normal, to_normal
 from pymc_is.reweighting.kernels.general import independent_loglik, tabled_loglik
-from pymc_is.reweighting.paths import Path, Weights
+from pymc_is.reweighting.paths import LastResult, Path, Weights
 from pymc_is.reweighting.populations.population import Population
 from pymc_is.reweighting.stand_ins import posterior_moments
 from pymc_is.reweighting.tables import Tables, held
@@ -79,10 +79,11 @@ class GeneralPath(Path):
 class JointPath(GeneralPath):
     """PyTensor computes the whole table of log densities, so memory grows with its size."""
 
-    _last: tuple[list[Any], NDArray] | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_last": None}
+    def __init__(self, tables: Tables, population: Population, estimator: int) -> None:
+        super().__init__(tables, population, estimator)
+        self.check_room(tables.draws)
+        # The table is kept because its blocks are asked for one by one.
+        self._last = LastResult()
 
     def check_room(self, draws: int) -> None:
         tables = self.tables
@@ -90,20 +91,20 @@ class JointPath(GeneralPath):
         mend = "use fewer draws, or a population that is Gaussian or has independent coordinates"
         check_size(8 * tables.units * draws * (3 + depth), "this population's density", mend)
 
-    def loglik(self, log_f: TensorVariable, inputs: Sequence[TensorVariable]) -> TensorVariable:
+    def loglik(self, inputs: Sequence[TensorVariable]) -> TensorVariable:
         tables, density = self.tables, self.population.log_density
-        points = tables.points[:, : tables.d, : log_f.shape[1]].dimshuffle(0, 2, 1)
+        points = tables.points[:, : tables.d, : tables.log_f.shape[1]].dimshuffle(0, 2, 1)
         # Outside the support a gradient may be NaN, so those draws give way to one that is inside.
         inside = disconnected_grad(density(points, inputs)) > -np.inf
         usable = inside.any(axis=0, keepdims=True) if tables.bank.shared else inside
         spare = pt.take_along_axis(points, usable.argmax(axis=1)[:, None, None], axis=1)
         safe = pt.specify_shape(pt.where(usable[..., None], points, spare), points.type.shape)
         log_p = pt.where(inside, density(safe, inputs), -np.inf)
-        log_p = pt.broadcast_to(log_p, (tables.units, log_f.shape[1]))
-        return _TABLED(log_p, tables.offset, log_f, np.int64(self.estimator))
+        log_p = pt.broadcast_to(log_p, (tables.units, tables.log_f.shape[1]))
+        return _TABLED(log_p, tables.offset, tables.log_f, np.int64(self.estimator))
 
-    def evaluate(self, log_f: NDArray, inputs: Sequence[NDArray]) -> NDArray:
-        offset = held(self.tables.offset)
+    def evaluate(self, inputs: Sequence[NDArray]) -> NDArray:
+        offset, log_f = held(self.tables.offset), held(self.tables.log_f)
         return _TABLED.evaluate(self._log_p(inputs), offset, log_f, np.int64(self.estimator))[0]
 
     def weights(self, rows: slice, inputs: Sequence[NDArray]) -> Weights:
@@ -111,13 +112,12 @@ class JointPath(GeneralPath):
         return Weights(log_w, log_w)
 
     def _log_p(self, inputs: Sequence[NDArray]) -> NDArray:
-        """Return the table, which is kept because its blocks are asked for one by one."""
-        key, last = [self.tables.loads, *map(np.array, inputs)], self._last
-        if last is None or not all(map(np.array_equal, key, last[0])):
+        def table() -> NDArray:
             log_p = self.population.density_at(self.tables.coordinates(slice(None)).mT, inputs)
             log_p = np.where(log_p < np.inf, log_p, -np.inf)
-            self._last = last = key, np.broadcast_to(log_p, held(self.tables.log_f).shape)
-        return last[1]
+            return np.broadcast_to(log_p, held(self.tables.log_f).shape)
+
+        return self._last.get(table, inputs, self.tables.points)
 
 
 class IndependentPath(GeneralPath):
@@ -136,13 +136,15 @@ class IndependentPath(GeneralPath):
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "_graph"}
 
-    def loglik(self, log_f: TensorVariable, inputs: Sequence[TensorVariable]) -> TensorVariable:
+    def loglik(self, inputs: Sequence[TensorVariable]) -> TensorVariable:
         [parameters] = self.population.given([self._parameters], inputs)
         tables = self.tables
-        return self._op(parameters, tables.points, tables.offset, log_f, np.int64(self.estimator))
+        return self._op(
+            parameters, tables.points, tables.offset, tables.log_f, np.int64(self.estimator)
+        )
 
-    def evaluate(self, log_f: NDArray, inputs: Sequence[NDArray]) -> NDArray:
-        arrays = held(self.tables.points), held(self.tables.offset), log_f
+    def evaluate(self, inputs: Sequence[NDArray]) -> NDArray:
+        arrays = held(self.tables.points), held(self.tables.offset), held(self.tables.log_f)
         return self._op.evaluate(self._values(inputs), *arrays, np.int64(self.estimator))[0]
 
     def weights(self, rows: slice, inputs: Sequence[NDArray]) -> Weights:
@@ -170,6 +172,4 @@ def general_path(tables: Tables, population: Population, estimator: int) -> Gene
     if len(population.values) == 1:
         with suppress(ValueError):
             return IndependentPath(tables, population, estimator)
-    path = JointPath(tables, population, estimator)
-    path.check_room(tables.draws)
-    return path
+    return JointPath(tables, population, estimator)

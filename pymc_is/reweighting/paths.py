@@ -1,14 +1,15 @@
 """What a term needs from a population and a bank together, whichever kernel does the work."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
+from weakref import ref
 
 import numpy as np
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_is.reweighting.tables import Tables
+from pymc_is.reweighting.tables import Tables, held
 
 
 class Weights(NamedTuple):
@@ -18,6 +19,26 @@ class Weights(NamedTuple):
     log_qw: NDArray
 
 
+class LastResult:
+    """The result of the last call, for as long as its inputs and tables stay the same."""
+
+    _kept: tuple[list[NDArray], list[ref], Any] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {}
+
+    def get(self, call: Callable[[], Any], inputs: Sequence[NDArray], *tables: Any) -> Any:
+        """Return ``call()``, which reads ``inputs`` and the shared variables ``tables``."""
+        kept, arrays = self._kept, [held(table) for table in tables]
+        if (
+            kept is None
+            or not all(map(np.array_equal, inputs, kept[0]))
+            or any(old() is not array for old, array in zip(kept[1], arrays, strict=True))
+        ):
+            self._kept = kept = list(map(np.array, inputs)), list(map(ref, arrays)), call()
+        return kept[2]
+
+
 class Path(ABC):
     """One way to reweight. Its methods take its ``inputs``, as tensors or as their values."""
 
@@ -25,11 +46,11 @@ class Path(ABC):
     estimator: int
 
     @abstractmethod
-    def loglik(self, log_f: TensorVariable, inputs: Sequence[TensorVariable]) -> TensorVariable:
-        """Return each unit's log-likelihood, from a table of log f at the bank's draws."""
+    def loglik(self, inputs: Sequence[TensorVariable]) -> TensorVariable:
+        """Return each unit's log-likelihood."""
 
     @abstractmethod
-    def evaluate(self, log_f: NDArray, inputs: Sequence[NDArray]) -> NDArray:
+    def evaluate(self, inputs: Sequence[NDArray]) -> NDArray:
         """Return `loglik` for arrays. Thread-safe."""
 
     @abstractmethod
@@ -57,6 +78,6 @@ class Path(ABC):
     def check_room(self, draws: int) -> None:  # noqa: B027 (most paths need no room of their own)
         """Refuse a number of draws that this path could not work with."""
 
-    def smoothing_error(self, log_f: NDArray, inputs: Sequence[NDArray]) -> float:
+    def smoothing_error(self, inputs: Sequence[NDArray]) -> float:
         """Return the size of any error in the total that the estimator makes on purpose."""
         return 0.0

@@ -30,9 +30,9 @@ class Precision(NamedTuple):
     bias: float
 
 
-def measure(path: Path, log_f: NDArray, inputs: Sequence[NDArray]) -> Precision:
+def measure(path: Path, inputs: Sequence[NDArray]) -> Precision:
     """Measure at parameters that are in range, by the delta method."""
-    tables = path.tables
+    tables, log_f = path.tables, held(path.tables.log_f)
     effective, is_stat, variances, edge_weight = np.zeros((4, tables.units))
     influence, bias = np.zeros(tables.draws), 0.0
     offset, count = held(tables.offset), max(int(EDGE * tables.draws), 1)

@@ -14,6 +14,7 @@ from pymc_is.core.variable import BoundTerm, find_terms
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.report import announce
+from pymc_is.inference.simulation import TOLERATED
 from pymc_is.reweighting.common import CommonTerm
 from pymc_is.reweighting.gaussian_path import GaussianPath
 from pymc_is.reweighting.hindsight import note_excess
@@ -124,10 +125,11 @@ def refine(
     cap = solves - reserve_standard(term, standard_draws, solves) - reserve_common(term, solves)
     growth = _Growth(term, cap, rounds, targeted, bool(pool), inflate, rng, progressbar)
     state = Rounds(Objective(model, target, initvals), bound)
-    fit, problems = _grow_until(state, growth, tolerance or (_AIM if rounds is None else 0.0)), []
+    aim = tolerance or (_AIM if rounds is None else 0.0)
     if isinstance(term, CommonTerm):
-        fit, problems = fit_common(state, term, solves, progressbar)
-    assert fit is not None
+        fit, problems = _grow_with_common(state, growth, aim, tolerance or TOLERATED, solves)
+    else:
+        fit, problems = _grow(state, growth, aim), []
     if standard_draws:
         state.add(fit := standard_pass(state, standard_draws, solves, rng))
     if tolerance is not None and (share := worst_share(fit)) > tolerance:
@@ -183,19 +185,35 @@ class _Growth:
         self.last, self.rounds = size, self.rounds and self.rounds - 1
 
 
-def _grow_until(state: Rounds, growth: _Growth, aim: float) -> Fit | None:
-    """Alternate fits and rounds. With common parameters, the last fit is left to the caller."""
-    term = state.term
+def _grow(state: Rounds, growth: _Growth, aim: float) -> Fit:
+    """Alternate rough fits and rounds, and stop only on the word of a full fit."""
     while True:
-        with in_state(term.at_default() if isinstance(term, CommonTerm) else {}):
-            share, sound = state.advance(), state.is_sound()
+        share, sound = state.advance(), state.is_sound()
         size = growth.next_size(settled=sound)
         if size < 1 or (sound and share <= aim):
-            if isinstance(term, CommonTerm):
-                return None
             fit = state.finish()
             if size < 1 or (state.is_sound() and worst_share(fit) <= aim):
                 return fit
+        growth.add(size, state.inputs())
+
+
+def _grow_with_common(
+    state: Rounds, growth: _Growth, aim: float, tolerated: float, solves: int
+) -> tuple[Fit, list[Problem]]:
+    """Draw first, while that is cheap, and then solve the draws for the common parameters."""
+    term = state.term
+    assert isinstance(term, CommonTerm)
+    while True:
+        with in_state(term.at_default()):
+            share, sound = state.advance(), state.is_sound()
+        size = growth.next_size(settled=sound)
+        if size < 1 or (sound and share <= aim):
+            fit, problems = fit_common(state, term, solves, growth.progressbar)
+            growth.cap = solves - reserve_common(term, solves)
+            size = growth.next_size(settled=True)
+            # Another round means every stencil again, so it must add enough draws to matter.
+            if worst_share(fit) <= tolerated or size < term.path.tables.draws / 2:
+                return fit, problems
         growth.add(size, state.inputs())
 
 

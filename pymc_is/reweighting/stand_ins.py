@@ -43,15 +43,17 @@ class StandIns(NamedTuple):
     vanishes: NDArray
 
 
-def fit_stand_ins(points: NDArray, log_f: NDArray, log_w: NDArray) -> StandIns:
-    """Fit rows ``log_f`` (units, draws) at ``points`` (1 or units, d, draws), weighted by f w."""
+def fit_stand_ins(points: NDArray, log_f: NDArray, log_weights: NDArray) -> StandIns:
+    """Fit rows ``log_f`` (units, draws) at ``points`` (1 or units, d, draws)."""
     draws, d = log_f.shape[1], points.shape[1]
     count = d * (d + 3) // 2
     if d > _MOST_CROSSED or draws < 3 * count:
         count = 2 * d
-    chosen, log_weights, effective = _choose(log_f + log_w, max(_KEPT * count, 300))
+    chosen, log_weights, effective = _choose(log_weights, max(_KEPT * count, 300))
+    y = np.take_along_axis(log_f, chosen, 1)
+    log_weights = np.where(y > -np.inf, log_weights, -np.inf)
     weights = _temper(log_weights, max(_COUNTED * count, 60))
-    y = np.where(weights > 0, np.take_along_axis(log_f, chosen, 1), 0.0)
+    y = np.where(weights > 0, y, 0.0)
     y -= np.vecdot(weights, y)[:, None]
 
     # On coordinates that are white under the weights, the regression is well conditioned.

@@ -34,6 +34,8 @@ def fit_common(
     if not held(term.ready):
         centre, width = np.array(state.inputs()[:count]), term.upper - term.lower
         step = np.where(width < np.inf, width / 5, np.where(centre == 0, 0.25, abs(centre) / 4))
+        # After the bank has grown, the last stencil's size is still right.
+        step = np.where(held(term.step) < np.inf, held(term.step), step)
         term.move(*term.inside(centre, step), progressbar=progressbar)
     while True:
         state.advance()

@@ -48,8 +48,6 @@ class Tables:
         Shared variables, as `gaussian_loglik` takes them.
     widths
         Each coordinate's `likelihood_widths`.
-    loads
-        How often the tables have been filled.
     overfit
         How far the stand-ins follow the luck of the draws, from 0 to 1.
     """
@@ -58,24 +56,12 @@ class Tables:
         self.bank, self.bounds, self.ratio = bank, bounds, ratio
         self.units, self.d = len(bank.values), bank.draws.shape[-1]
         sets = 1 if bank.shared else None
-        shapes = {"origin": (self.d,), "floor": (self.d,), "stand_ins": (None, None)}
-        shapes |= {"points": (sets, None, None), "offset": (sets, None)}
-        shapes |= {"log_f": (None, None), "log_q": (None, None)}
-        (
-            self.origin,
-            self.floor,
-            self.stand_ins,
-            self.points,
-            self.offset,
-            self.log_f,
-            self.log_q,
-        ) = (
-            pytensor.shared(np.zeros([n or 0 for n in shape]), name=f"bank_{name}", shape=shape)
-            for name, shape in shapes.items()
-        )
-        self.nudges = pytensor.shared(np.zeros((0, 0)), name="bank_nudges")
-        self.nudged = pytensor.shared(np.zeros((0, 0), np.int64), name="bank_nudged")
-        self.version, self.loads, self.overfit, self.widths = -1, 0, 0.0, np.zeros(self.d)
+        self.origin, self.floor = _table("origin", None), _table("floor", None)
+        self.points, self.offset = _table("points", sets, None, None), _table("offset", sets, None)
+        self.origin.set_value(np.zeros(self.d))
+        self.floor.set_value(np.zeros(self.d))
+        self._make_own()
+        self.version, self.overfit, self.widths = -1, 0.0, np.zeros(self.d)
         self.bank_changed()
         bank.subscribe(self)
 
@@ -110,7 +96,7 @@ class Tables:
         if self.ratio:
             self._fit(offset)
         self.offset.set_value(offset, borrow=True)
-        self.version, self.loads = self.bank.version, self.loads + 1
+        self.version = self.bank.version
 
     @property
     def draws(self) -> int:
@@ -143,6 +129,10 @@ class Tables:
         log_q[np.arange(len(log_q))[:, None], held(self.nudged)[rows]] += held(self.nudges)[rows]
         return log_q
 
+    def guide(self) -> NDArray:
+        """Return the log f that says which draws matter to each unit."""
+        return held(self.log_f)
+
     def regress(self, normals: tuple[NDArray, NDArray] | None, offset: NDArray) -> StandIns:
         """Fit stand-ins where the units lie under a population, or else under the proposal."""
         parts = []
@@ -152,7 +142,7 @@ class Tables:
                 log_w = np.where(log_w > -np.inf, 0.0, -np.inf)
             else:
                 log_w = log_w + Quadratics.of_normals(*(x[rows] for x in normals))[0].at(points)
-            parts.append(fit_stand_ins(points, held(self.log_f)[rows], log_w))
+            parts.append(fit_stand_ins(points, held(self.log_f)[rows], self.guide()[rows] + log_w))
         return StandIns(*map(np.concatenate, zip(*parts, strict=True)))
 
     def anchor(self, means: NDArray, covs: NDArray) -> None:
@@ -168,6 +158,13 @@ class Tables:
         """Return the state in which each likelihood is taken to be its stand-in, up to a factor."""
         one = np.zeros((self.units, 1))
         return {self.offset: one[: len(held(self.offset))], self.log_f: one, self.log_q: one}
+
+    def _make_own(self) -> None:
+        """Make the shared variables that depend on the solves, and not only on the draws."""
+        self.log_f, self.log_q = _table("log_f", None, None), _table("log_q", None, None)
+        self.stand_ins, self.nudges = _table("stand_ins", None, None), _table("nudges", None, None)
+        self.nudged = pytensor.shared(np.zeros((0, 0), np.int64), name="bank_nudged")
+        self.solved = self.log_f, self.log_q, self.stand_ins, self.nudges, self.nudged
 
     def _place_points(self) -> NDArray:
         """Write the points and their origin, and return the offsets."""
@@ -193,26 +190,63 @@ class Tables:
         self.points.set_value(points, borrow=True)
         return offset
 
+    def _anchor(self) -> tuple[NDArray, NDArray] | None:
+        """Return the population that the bank has noted, if it is on this scale."""
+        means, covs, bounds = (self.bank.notes.get(key, np.empty(0)) for key in _ANCHOR)
+        if self.bounds is None or not np.array_equal(bounds, self.bounds):
+            return None
+        return means - held(self.origin), covs
+
     def _fit(self, offset: NDArray) -> None:
-        log_f = held(self.log_f)
-        means, covs, bounds = map(self.bank.notes.get, _ANCHOR)
-        anchored = means is not None and np.array_equal(bounds, self.bounds)  # type: ignore[arg-type]
-        fitted = self.regress((means - held(self.origin), covs) if anchored else None, offset)  # type: ignore[arg-type]
+        fitted = self.regress(self._anchor(), offset)
         trusted = is_trusted(fitted)
         self.overfit = trusted * overfit_share(fitted)
+        self.widths = likelihood_widths(fitted, self.coordinates(slice(None)).var(axis=(0, 2)))
+        self.floor.set_value(self.widths * floor_share(fitted) * trusted)
+        self._keep(fitted, trusted=trusted)
+
+    def _keep(self, fitted: StandIns, *, trusted: bool) -> None:
+        """Put stand-ins to use, or flat ones in the place of any that are not trusted."""
+        log_f = held(self.log_f)
         coefficients = Quadratics(fitted.slopes, fitted.curvatures).coefficients()
         self.stand_ins.set_value(coefficients * trusted)
         self.nudged.set_value(fitted.nudged)
         self.nudges.set_value(fitted.nudges * trusted)
-        spread = self.coordinates(slice(None)).var(axis=(0, 2))
-        self.widths = likelihood_widths(fitted, spread)
-        self.floor.set_value(self.widths * floor_share(fitted) * trusted)
         room = _LARGEST_TABLE if self.bank.path else np.inf
         if log_f.nbytes <= min(room, memory_limit() / 8):
             table = np.empty(log_f.shape)
             for rows in self.blocks():
                 table[rows] = self.stand_in_rows(rows)
             self.log_q.set_value(table, borrow=True)
+
+
+class SiblingTables(Tables):
+    """Other solves at the draws of some tables, which change only when they are told to.
+
+    The stand-ins are fitted with the leader's weights, so that the two estimates err alike.
+    """
+
+    def __init__(self, leader: Tables) -> None:
+        self.__dict__.update(leader.__dict__)
+        self.leader = leader
+        self._make_own()
+
+    def bank_changed(self) -> None:
+        pass
+
+    def load(self, log_f: NDArray) -> None:
+        self.log_q.set_value(np.empty((0, 0)))
+        self.log_f.set_value(log_f, borrow=True)
+        if self.ratio:
+            fitted = self.regress(self._anchor(), held(self.offset))
+            self._keep(fitted, trusted=self.leader.overfit > 0)
+
+    def guide(self) -> NDArray:
+        return held(self.leader.log_f)
+
+
+def _table(name: str, *shape: int | None) -> Any:
+    return pytensor.shared(np.zeros([n or 0 for n in shape]), name=f"bank_{name}", shape=shape)
 
 
 def held(shared: Any) -> NDArray:

@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.checks import as_array
 from pymc_is.core.term import Estimate, Health, Problem, Replicas, State, Term
 from pymc_is.direct.weights import pareto_k
-from pymc_is.reweighting.paths import Path
+from pymc_is.reweighting.paths import LastResult, Path
 from pymc_is.reweighting.precision import EDGE, Precision, measure
 from pymc_is.reweighting.tables import held
 
@@ -30,8 +30,6 @@ _CHANGED = (
 class ReweightedTerm(Term):
     """Its inputs are its path's. The observed value only labels it: the data are in the solver."""
 
-    _measured: tuple[list[Any], Precision] | None = None
-
     def __init__(
         self,
         path: Path,
@@ -42,6 +40,7 @@ class ReweightedTerm(Term):
         self.path, self.labels, self.simulate = path, labels, simulate
         #: If the observed value can be changed, a shared variable with what it was at first.
         self.solved_for = solved_for
+        self._measured = LastResult()
 
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         logp = self._logp(inputs)
@@ -72,7 +71,7 @@ class ReweightedTerm(Term):
         if not total > -np.inf:
             return Estimate(-np.inf, 0.0)
         precision = self.precision(inputs)
-        smoothing = self.path.smoothing_error(self.log_f(inputs), self.own(inputs))
+        smoothing = self.nearest(inputs).smoothing_error(self.own(inputs))
         # What is left of the bias from fitting stand-ins and proposals to the same draws.
         tables = self.path.tables
         refitted = _HINDSIGHT * tables.overfit * (precision.variances @ precision.effective_draws)
@@ -83,11 +82,12 @@ class ReweightedTerm(Term):
         return float(self.pointwise(inputs).sum())
 
     def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
-        tables, precision = self.path.tables, self.precision(inputs)
+        path, precision = self.nearest(inputs), self.precision(inputs)
+        tables = path.tables
         shapes = np.full(tables.units, np.nan)
         for i in np.argsort(precision.effective_draws)[:_TAILS]:
-            log_w = self.path.weights(slice(i, i + 1), self.own(inputs)).log_w[0]
-            shapes[i] = pareto_k(self.log_f(inputs)[i] + log_w)
+            log_w = path.weights(slice(i, i + 1), self.own(inputs)).log_w[0]
+            shapes[i] = pareto_k(held(tables.log_f)[i] + log_w)
         each = "" if tables.bank.shared else " a unit"
         return Health(
             draws=tables.draws,
@@ -121,20 +121,19 @@ class ReweightedTerm(Term):
         """Return the inputs that are the path's."""
         return inputs
 
-    def log_f(self, inputs: Sequence[NDArray]) -> NDArray:
-        """Return the solved table that speaks for these inputs."""
-        return held(self.path.tables.log_f)
+    def nearest(self, inputs: Sequence[NDArray]) -> Path:
+        """Return the path whose solves speak for these inputs."""
+        return self.path
 
     def pointwise(self, inputs: Sequence[NDArray]) -> NDArray:
         """Return each unit's log-likelihood."""
-        return self.path.evaluate(self.log_f(inputs), inputs)
+        return self.path.evaluate(inputs)
 
     def precision(self, inputs: Sequence[NDArray]) -> Precision:
-        """Measure the simulation. The last result is kept, since a fit asks for it often."""
-        key, last = [self.path.tables.loads, *map(np.array, inputs)], self._measured
-        if last is None or not all(map(np.array_equal, key, last[0])):
-            self._measured = last = key, measure(self.path, self.log_f(inputs), self.own(inputs))
-        return last[1]
+        """Measure the simulation."""
+        path = self.nearest(inputs)
+        tables = path.tables.log_f, path.tables.offset
+        return self._measured.get(lambda: measure(path, self.own(inputs)), inputs, *tables)
 
     def problems(self, precision: Precision, inputs: Sequence[NDArray]) -> list[Problem]:
         """Name what is wrong with the bank for this population."""
@@ -157,4 +156,4 @@ class ReweightedTerm(Term):
         return found
 
     def _logp(self, inputs: Sequence[TensorVariable]) -> TensorVariable:
-        return self.path.loglik(self.path.tables.log_f, inputs)
+        return self.path.loglik(inputs)

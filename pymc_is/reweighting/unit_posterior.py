@@ -12,6 +12,7 @@ from pymc_is.core.errors import warn
 from pymc_is.core.variable import one_term
 from pymc_is.direct.weights import effective_size, normalise, resample
 from pymc_is.inference.points import model_of, term_points
+from pymc_is.reweighting.tables import held
 from pymc_is.reweighting.term import ReweightedTerm
 
 # The most draws of the parameters that a posterior is averaged over.
@@ -82,16 +83,17 @@ def _at_point(
     """Return the means, variances, effective draws and draws (count, units, d) at one point."""
     if not (term.pointwise(inputs) > -np.inf).all():
         raise ValueError("result gives some unit a likelihood of zero, so it has no posterior")
-    tables, parts = term.path.tables, []
+    path, parts = term.nearest(inputs), []
+    tables = path.tables
     points = tables.bank.draws.reshape(-1, tables.draws, tables.d)
     for rows in tables.blocks():
-        log_weights = term.log_f(inputs)[rows] + term.path.weights(rows, term.own(inputs)).log_w
+        log_weights = held(tables.log_f)[rows] + path.weights(rows, term.own(inputs)).log_w
         weights, u = normalise(log_weights)[:, None], tables.own(points, rows)
         mean = (weights @ u)[:, 0]
         variance = (weights @ (u - mean[:1, None]) ** 2)[:, 0] - (mean - mean[:1]) ** 2
         chosen = rng.permuted([resample(row, count, rng) for row in log_weights], axis=1)
         rough = u[np.arange(len(u))[:, None], chosen]
-        sharp = term.path.sharpen(rough, rows, term.own(inputs))
+        sharp = path.sharpen(rough, rows, term.own(inputs))
         # The moments use all the weights, and take from the resample only the small move.
         mean += (sharp - rough).mean(axis=1)
         before, after = (

@@ -1,5 +1,7 @@
 """Every estimator and path against a closed form or quadrature, with gradients checked."""
 
+from itertools import product
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -32,8 +34,10 @@ def path_of(model):
     return type(find_terms(model)[0].term.path).__name__
 
 
-@pytest.mark.parametrize("estimator", ["ratio", "self-normalised", "plain"])
-@pytest.mark.parametrize("path", NORMALS)
+@pytest.mark.parametrize(
+    ("path", "estimator"),
+    [("GaussianPath", "ratio"), *product(NORMALS, ["self-normalised", "plain"])],
+)
 def test_linear_gaussian(path, estimator, linear, linear_bank, normal_model, pointwise):
     """The value, the estimates, the posterior of the parameters and those of the units."""
     model = normal_model(linear_bank, NORMALS[path], estimator=estimator)

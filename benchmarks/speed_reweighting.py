@@ -1,0 +1,186 @@
+"""Speed and memory of `Reweighted`: ``python -m benchmarks.speed_reweighting``."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+
+import numpy as np
+import pymc as pm
+from oracles.mixed_logit import REFERENCE, real_panel, true_loglik
+
+import pymc_is as pmi
+from benchmarks.harness import Row, peak_bytes, seconds, show, side_by_side
+from pymc_is.inference.objective import Objective
+
+UNITS, DRAWS, D = 500, 15_000, 10
+QUIET = {"random_seed": 1, "progressbar": False}
+# Run in a process of its own, with the bank's folder and a limit on private memory in bytes.
+_SECOND = """
+import resource, sys, warnings
+import pymc as pm, pymc_is as pmi
+from pymc_is.reweighting.kernels.gaussian import gaussian_loglik
+if int(sys.argv[2]):
+    resource.setrlimit(resource.RLIMIT_DATA, (int(sys.argv[2]),) * 2)
+bank = pmi.load_bank(sys.argv[1])
+with pm.Model():
+    pmi.Reweighted("y", pm.Normal.dist(pm.Normal("mu"), pm.HalfNormal("sigma")), bank)
+    fit = pmi.fit_ml()
+print(sum(gaussian_loglik.stats.cache_misses.values()), fit.params["mu"], fit.params["sigma"])
+"""
+
+
+def linear_bank(units, draws, d, **options):
+    """Return a bank for y = u + noise of sd 1, whose likelihood is known, with x and y."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(units, d))
+    y = 0.5 * x + rng.normal(0, np.sqrt(2), (units, d))
+
+    def loglik(u):
+        return u @ y.T - (np.vecdot(u, u)[:, None] + np.vecdot(y, y) + d * np.log(2 * np.pi)) / 2
+
+    proposal = pm.Normal.dist(0, 1.3, shape=d)
+    return pmi.presolve(loglik, proposal, draws, vectorized=True, cores=1, **QUIET, **options), x, y
+
+
+def model_of(bank, x, *, correlated=False):
+    with pm.Model() as model:
+        mean = pm.Normal("a", shape=D) + pm.Normal("b", shape=D) * x
+        sigma = pm.HalfNormal("sigma", shape=D)
+        cov = sigma[:, None] * sigma * (0.9 * np.eye(D) + 0.1)
+        population = pm.MvNormal.dist(mean, cov) if correlated else pm.Normal.dist(mean, sigma)
+        pmi.Reweighted("y", population, bank)
+    return model
+
+
+def gradient_call(model):
+    objective = Objective(model)
+    x = objective.parameters.start + 0.1
+    return lambda: objective(x)
+
+
+def kernel_rows():
+    bank, x, y = linear_bank(UNITS, DRAWS, D)
+    fits, array = [], np.array(bank.values)
+    with warnings.catch_warnings(action="ignore", category=pmi.SimulationWarning):
+        gradient_call(model_of(*linear_bank(4, 300, D)[:2]))()
+        peak = peak_bytes(lambda: fits.append(pmi.fit_ml(model=model_of(bank, x))))
+    a, b, sigma = (fits[0].params[name] for name in ("a", "b", "sigma"))
+    exact = -((y - a - b * x) ** 2 / (1 + sigma**2) + np.log(2 * np.pi * (1 + sigma**2))).sum() / 2
+    accuracy = f"log-likelihood {abs(fits[0].loglik - exact):.1g} from the closed form"
+
+    calls = [gradient_call(model_of(bank, x, correlated=c)) for c in (False, True)]
+    own, correlated, base = side_by_side(*calls, lambda: np.exp(array))
+    figures = f"ms against {1e3 * base:.0f} ms"
+    yield Row(
+        "Reweighted: value and gradient / np.exp",
+        own / base,
+        2.5,
+        note=f"{1e3 * own:.0f} {figures}; {accuracy}",
+    )
+    yield Row(
+        "Reweighted: the same, correlated",
+        correlated / base,
+        note=f"{1e3 * correlated:.0f} {figures}",
+    )
+    yield Row(
+        "Reweighted: a fit's peak memory / bank",
+        peak / array.nbytes,
+        5,
+        note=f"{peak / 1e6:.0f} MB",
+    )
+
+
+def scaling_rows():
+    """A third of the draws keeps the larger bank, and the time to set it up, modest."""
+    calls, peaks = [], []
+    for units in (UNITS, 10 * UNITS):
+        bank, x, _ = linear_bank(units, DRAWS // 3, D)
+
+        def first_call(bank=bank, x=x):
+            calls.append(gradient_call(model_of(bank, x)))
+            calls[-1]()
+
+        peaks.append(peak_bytes(first_call))
+    small, large = side_by_side(*calls, rounds=7)
+    note = f"{1e3 * small:.0f} ms, then {1e3 * large:.0f} ms"
+    yield Row("Reweighted: time at 10 times the units", large / small, 12, note=note)
+    note = f"{peaks[0] / 1e6:.0f} MB, then {peaks[1] / 1e6:.0f} MB"
+    yield Row("Reweighted: memory at 10 times the units", peaks[1] / peaks[0], 12, note=note)
+
+
+def second_process(units, draws, limit):
+    """Fit a saved bank in a new process. Return its kernel compiles, its error, and its size."""
+    with tempfile.TemporaryDirectory() as folder:
+        bank, _, y = linear_bank(units, draws, 1, path=folder)
+        command = [sys.executable, "-c", _SECOND, folder, str(limit)]
+        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
+        compiles, mu, sigma = map(float, output.split())
+        return (
+            compiles,
+            max(abs(mu - y.mean()), abs(sigma - np.sqrt(y.var() - 1))),
+            bank.values.nbytes,
+        )
+
+
+def process_rows():
+    limit = 700_000_000
+    compiles, error, size = second_process(2_000, 50_000, limit)
+    yield Row("Reweighted: kernels compiled by a second process", compiles, 0)
+    note = f"{size / 1e6:.0f} MB under {limit / 1e6:.0f} MB; estimates {error:.1g} from exact"
+    yield Row("Reweighted: bank fitted / memory allowed", size / limit, at_least=1, note=note)
+
+
+def fit_yogurt(panel):
+    proposal = pm.Normal.dist(0, 2, shape=6)
+    bank = pmi.presolve(panel.loglik, proposal, 2_000, vectorized=True, **QUIET)
+    with pm.Model():
+        mu, sigma = pm.Normal("mu", 0, 5, shape=6), pm.HalfNormal("sigma", 3, shape=6)
+        pmi.Reweighted("choices", pm.Normal.dist(mu, sigma), bank)
+        fit = pmi.refine(solves=20_000, **QUIET)
+    return np.r_[fit.params["mu"], fit.params["sigma"]]
+
+
+def fit_xlogit(panel):
+    """The chosen brand is listed first, and only differences from it matter."""
+    from xlogit import MixedLogit
+
+    choices, names = panel.gaps.shape[1], [f"x{k}" for k in range(6)]
+    x = np.concatenate([np.zeros((1, choices, 6)), panel.gaps]).swapaxes(0, 1).reshape(-1, 6)
+    households = np.searchsorted(panel.starts, np.arange(choices), side="right")
+    options = np.tile(np.arange(4), choices)
+    peer = MixedLogit()
+    peer.fit(
+        x,
+        options == 0,
+        names,
+        options,
+        np.repeat(np.arange(choices), 4),
+        dict.fromkeys(names, "n"),
+        panels=np.repeat(households, 4),
+        n_draws=2_000,
+        verbose=0,
+    )
+    return peer.coeff_
+
+
+def peer_rows():
+    panel, found = real_panel("Yogurt"), []
+    fit_yogurt(panel)
+    own, peer = (seconds(lambda f=f: found.append(f(panel))) for f in (fit_yogurt, fit_xlogit))
+    losses = [REFERENCE["Yogurt"]["loglik"] - true_loglik(panel, x[:6], abs(x[6:])) for x in found]
+    note = f"{peer:.1f} s against {own:.1f} s; "
+    note += f"log-likelihood lost {losses[1]:.2f} against {losses[0]:.2f}"
+    yield Row(
+        "Yogurt: xlogit, 2,000 draws / presolve and refine", peer / own, at_least=10, note=note
+    )
+
+
+def rows() -> list[Row]:
+    return [*kernel_rows(), *scaling_rows(), *process_rows(), *peer_rows()]
+
+
+if __name__ == "__main__":
+    show(rows())
