@@ -24,7 +24,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.table
 
 pictures: $(VENV)/.examples
-	$(BIN)/python docs/make_pictures.py
+	$(BIN)/python -m docs.make_pictures
 
 install-check:
 	bash .ci/install-check $(PYTHON)

@@ -1,0 +1,77 @@
+"""Each picture draws the numbers of the result that it is given."""
+
+from types import SimpleNamespace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from oracles.toy_term import Toy
+from scipy import stats
+
+import pymc_is as pmi
+
+RNG = np.random.default_rng(0)
+MONTHS = pd.period_range("2020-01", periods=40, freq="M")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def test_weights():
+    sample = pmi.direct.importance_sample(stats.norm.logpdf, stats.t(3), 500, random_seed=1)
+    drawn = pmi.plots.weights(sample).lines[0].get_ydata()
+    assert drawn[0] == pytest.approx(500 * sample.max_weight)
+    with pytest.raises(TypeError, match="no weights"):
+        pmi.plots.weights({})
+
+
+def test_effective_draws():
+    with pm.Model():
+        Toy("y", pm.Flat("mu"), 1.0, np.array([0.0, 1.0, 4.0]), draws=2_000)
+        fit = pmi.fit_ml()
+    ax = pmi.plots.effective_draws(fit)
+    assert ax.lines[0].get_ydata()[0] == pmi.diagnose(fit).table.loc["y", "effective_draws_min"]
+    assert ax.texts[0].get_text().startswith("fewest\n2:")
+
+
+def test_rounds():
+    columns = ["solves", "loglik", "loglik_se", "error_share", "median_effective_draws"]
+    table = pd.DataFrame(RNG.random((3, 6)), columns=[*columns, "min_effective_draws"])
+    panels = pmi.plots.rounds(SimpleNamespace(rounds=table))
+    np.testing.assert_array_equal(panels[2].lines[0].get_ydata(), table["error_share"])
+
+
+def test_signal_and_forecast():
+    paths = RNG.normal(size=(101, 40, 2))
+    dims, coords = ("draw", "time", "series"), {"time": MONTHS, "series": ["a", "b"]}
+    data = xr.Dataset({"signal_paths": (dims, paths), "observed": (dims[1:], paths[0])}, coords)
+    ax = pmi.plots.signal(data, forecast=data, series="b", transform=np.exp, observed=True)
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), np.exp(np.median(paths[..., 1], axis=0)))
+    with pytest.raises(ValueError, match="pass series="):
+        pmi.plots.signal(data)
+
+
+def test_residuals():
+    values = np.r_[np.nan, RNG.normal(size=39)]
+    panels = pmi.plots.residuals(xr.Dataset({"residual": ("time", values)}, {"time": MONTHS}))
+    first_lag = np.corrcoef(values[1:-1], values[2:])[0, 1]
+    assert panels[2].patches[0].get_height() == pytest.approx(first_lag)
+
+
+def test_surface():
+    def noisy(x):
+        return RNG.normal(-50 * x @ x, 0.02)
+
+    fit = pmi.skbo(
+        noisy, {"a": (-1, 2), "b": (-2, 1)}, max_evals=40, random_seed=1, progressbar=False
+    )
+    region = pmi.plots.surface(fit).collections[1].get_paths()[0].vertices
+    np.testing.assert_allclose(np.linalg.norm(region, axis=1), 0.1 * 5.991**0.5, rtol=0.05)
+    a, fall = pmi.plots.surface(fit, params="a").lines[0].get_data()
+    np.testing.assert_allclose(fall[40:80], -50 * a[40:80] ** 2, atol=0.1)
