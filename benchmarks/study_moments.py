@@ -4,12 +4,14 @@ Each data set gets a new bank, so the intervals must cover sampling and simulati
 """
 
 import argparse
-import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import pymc as pm
 
 import pymc_is as pmi
+from pymc_is.reweighting.bank.mixture import GaussianMixture
+from pymc_is.reweighting.moments.fitting import Estimator
 
 UNITS, BETA = 500, np.array([0.3, 0.7, -0.5])
 PLAIN_DRAWS = {"sobol": False, "antithetic": False}
@@ -24,22 +26,27 @@ DESIGNS = {
 }
 
 
-def fit_one(seed: int, options: dict, estimator: str) -> pmi.Fit:
-    rng = np.random.default_rng(seed)
-    x = np.column_stack([np.ones(UNITS), rng.normal(size=(UNITS, 2))])
-    y = rng.normal(x @ BETA) > 0
-    options = options | {"vectorized": True, "random_seed": rng, "progressbar": False}
-    bank = pmi.presolve(lambda u: u > 0, pm.Normal.dist(0, 2), **options)
-    with pm.Model(), warnings.catch_warnings(action="ignore", category=pmi.SimulationWarning):
+def fits(replications: int, options: dict, estimator: str) -> Iterator[pmi.Fit]:
+    """Do as `fit_msm` does, but compile once: set new data, and replace the bank's round."""
+    proposal = GaussianMixture(np.zeros((1, 1)), np.full((1, 1, 1), 2.0))
+    bank = pmi.presolve(lambda u: u > 0, proposal, vectorized=True, progressbar=False, **options)
+    with pm.Model() as model:
+        covariates = pm.Data("x", np.ones((UNITS, 3)))
         pmi.Moments(
             "y",
-            population=pm.Normal.dist((x @ pm.Normal("beta", shape=3))[:, None], 1),
+            population=pm.Normal.dist((covariates @ pm.Normal("beta", shape=3))[:, None], 1),
             bank=bank,
-            observed=y,
-            instruments=np.column_stack([x, x[:, 1:] ** 2]),
+            observed=pm.Data("outcome", np.zeros(UNITS)),
+            instruments=pm.math.concatenate([covariates, covariates[:, 1:] ** 2], axis=1),
             estimator=estimator,
         )
-        return pmi.fit_msm()
+    compiled = Estimator(model, None)
+    for seed in range(replications):
+        rng = np.random.default_rng(seed)
+        x = np.column_stack([np.ones(UNITS), rng.normal(size=(UNITS, 2))])
+        pm.set_data({"x": x, "outcome": 1.0 * (rng.normal(x @ BETA) > 0)}, model=model)
+        bank.extend(proposal, options["draws"], pool=False, random_seed=rng, progressbar=False)
+        yield compiled.fit(np.zeros(3))[0]
 
 
 def main(replications: int) -> None:
@@ -47,8 +54,7 @@ def main(replications: int) -> None:
     print("|---|---|---|---|---|")
     for name, design in DESIGNS.items():
         results = []
-        for seed in range(replications):
-            fit = fit_one(seed, *design)
+        for fit in fits(replications, *design):
             error, se = abs(fit.params["beta"] - BETA), fit.se["beta"]
             sampling = np.sqrt(np.maximum(se**2 - fit.simulation_se["beta"] ** 2, 0))
             tests = [fit.j_test.pvalue < 0.05, bool(fit.problems)]

@@ -118,7 +118,7 @@ class GeneralProposal:
         step = max(_BLOCK // (self._population.units * self.dimension), 1)
         for start in range(0, points.shape[1], step):
             block = pytensor.shared(
-                points[:, start : start + step], shape=(len(points), None, None)
+                points[:, start : start + step], shape=(len(points), None, self.dimension)
             )
             with np.errstate(all="ignore"):
                 density = evaluate([self._population.log_density(block, inputs)])[0]

@@ -35,8 +35,9 @@ class Weighting(ABC):
     def __init__(self, bank: Bank, population: Population, data: Data) -> None:
         self.bank, self.population = bank, population
         self._outcome_shape = (data.units if data.by_unit else 1, data.outcomes, -1)
-        sets = 1 if bank.shared else None
-        self.draws = pytensor.shared(np.zeros((1, 0, 0)), "bank_draws", shape=(sets, None, None))
+        # PyTensor broadcasts an axis of length one only if its type says so.
+        shape = 1 if bank.shared else None, None, population.d
+        self.draws = pytensor.shared(np.zeros((1, 0, population.d)), "bank_draws", shape=shape)
         self.offset = pytensor.shared(np.zeros((0, 0)), "bank_offset")
         self.outcomes = pytensor.shared(np.zeros((0, 0, 0)), "bank_outcomes")
         self.bank_changed()
@@ -105,12 +106,12 @@ class GaussianWeighting(Weighting):
         return [*inputs[:3], read(self.points), self._correlated]
 
     def log_weights(self, rows: range, inputs: Sequence[NDArray]) -> NDArray:
-        points, offset = held(self.points), held(self.offset)
+        arrays = *inputs[:3], held(self.points), held(self.offset)
+        means, covs, rest, points, offset = map(_read_only, arrays)
         table = np.empty((len(rows), offset.shape[1]))
         for row, i in zip(table, rows, strict=True):
             own = min(i, len(offset) - 1)
-            arrays = inputs[0][i], inputs[1][i], inputs[2], points[own], offset[own]
-            log_weight_row(row, *map(_read_only, arrays))
+            log_weight_row(row, means[i], covs[i], rest, points[own], offset[own])
         return table
 
     def proposal(self, inputs: Sequence[NDArray]) -> GaussianMixture | list[TensorVariable]:

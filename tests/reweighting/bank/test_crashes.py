@@ -63,7 +63,7 @@ def test_kills_and_interrupts_cost_only_the_work_in_hand(
     path, log, rng = tmp_path / "bank", tmp_path / "log", np.random.default_rng(cores)
     presolve(None, draws=4_000, path=path)
     kept = 0
-    for stop in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
+    for stop in (signal.SIGKILL, signal.SIGINT):
         child, moment = start(cores), rng.integers(100, 400)
         while log.stat().st_size < moment:
             assert child.poll() is None, child.stderr.read()

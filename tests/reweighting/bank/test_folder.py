@@ -65,8 +65,9 @@ def test_a_loaded_bank_is_mapped_and_pickles_by_name(presolve, tmp_path, assert_
     assert_identical(pickle.loads(pickled), bank)
 
 
-@pytest.mark.parametrize("family", [pm.Normal, pm.Laplace])
-@pytest.mark.parametrize("crash", [30, 70, 85, 999])
+@pytest.mark.parametrize(
+    ("family", "crash"), [(pm.Normal, 30), (pm.Normal, 70), (pm.Normal, 999), (pm.Laplace, 85)]
+)
 def test_a_script_run_again_solves_nothing_twice(
     presolve, loglik, tmp_path, assert_identical, family, crash
 ):

@@ -61,6 +61,17 @@ CASES = {
         lambda u: stats.laplace((A * X * [1, -1])[:, None], S).logpdf(u).sum(-1),
         False,
     ),
+    "mixture": (
+        lambda a, s: [pm.NormalMixture.dist([0.3, 0.7], a * X + [0, 1], s), pm.Normal.dist(a, 1)],
+        lambda u: (
+            np.log(
+                0.3 * stats.norm(A * X, S).pdf(u[..., 0])
+                + 0.7 * stats.norm(A * X + 1, S).pdf(u[..., 0])
+            )
+            + stats.norm(A).logpdf(u[..., 1])
+        ),
+        False,
+    ),
     "alike and bounded": (
         lambda a, s: pm.Gamma.dist(2 + a, 1 / s, shape=2),
         lambda u: stats.gamma(2 + A, scale=S).logpdf(u).sum(-1),

@@ -52,7 +52,15 @@ def test_the_fit_is_that_of_exact_moments(fit, exact):
 def test_the_quasi_posterior_is_the_sampling_distribution(probit, fit, exact):
     beta, se, _ = exact
     model = probit.model(bank=probit.presolve(256))
-    idata = pm.sample(300, tune=200, chains=1, model=model, nuts_sampler="pymc", **QUIET)
+    idata = pm.sample(
+        300,
+        tune=200,
+        chains=1,
+        model=model,
+        nuts_sampler="pymc",
+        compile_kwargs={"mode": "FAST_COMPILE"},
+        **QUIET,
+    )
     draws = idata["posterior"]["beta"].values[0]
     assert (abs(draws.mean(axis=0) - beta) < 0.5 * se).all()
     np.testing.assert_allclose(draws.std(axis=0), se, rtol=0.25)
