@@ -121,7 +121,7 @@ def estimator(method, y, factors):
 
         def fit_eis(y, start, seed):
             normals = np.random.default_rng(seed).normal(size=(len(y), factors, 100))
-            found = climb(lambda x: -eis(y, from_vector(x), normals)[0], start, jac=False)
+            found = climb(lambda x: eis(y, from_vector(x), normals)[0], start, jac=False)
             return *found, eis(y, found[0], normals)[1]
 
         return lambda params, rng: eis(y, params, rng.normal(size=(len(y), factors, 100)))[
@@ -138,21 +138,24 @@ def estimator(method, y, factors):
     def fit(y, start, seed):
         pm.set_data({"returns": y}, model=model)
         term.seed.set_value(np.int64(seed))
-        found = climb(lambda x: tuple(-part for part in objective(x)), start, jac=True)
+        found = climb(objective, start, jac=True)
         arguments = objective.likelihood.at(found[0]).arguments[0]
         return *found, term.approximate(*arguments).log_weights(seed, 50)
 
     return value, fit
 
 
-def climb(loss, start, jac):
+def climb(loglik, start, jac):
     """Quasi-Newton steps, as in the paper. The bounds only keep a flat direction finite."""
-    x = to_vector(start)
-    options = {"ftol": 1e-10, "gtol": 1e-2, "eps": 1e-6}
-    found = minimize(
-        loss, x, jac=jac, method="L-BFGS-B", bounds=np.c_[x - 3, x + 3], options=options
-    )
-    return from_vector(found.x), -found.fun
+
+    def loss(x):
+        # The first step is the whole gradient, so the scale keeps it short.
+        return tuple(-part / 500 for part in loglik(x)) if jac else -loglik(x) / 500
+
+    x, options = to_vector(start), {"ftol": 1e-10, "gtol": 2e-5, "eps": 1e-6}
+    bounds = np.c_[x - 3, x + 3]
+    found = minimize(loss, x, jac=jac, method="L-BFGS-B", bounds=bounds, options=options)
+    return from_vector(found.x), -500 * found.fun
 
 
 def ordered(params):

@@ -93,15 +93,14 @@ def StateSpace(
     own = [labels_of(observed, axis) for axis in range(2)]
     check_time_order(own[0], "observed")
     dims = (dims,) if isinstance(dims, str) else dims
-    data = observed
-    if not is_tensor(observed):
+    if is_tensor(observed):
+        data, data_dims = observed, model.named_vars_to_dims.get(observed.name, ())
+    else:
         y = y[:, 0] if y.shape[1:] == (1,) and len(dims or ()) < 2 else y
         # Shared, since a large constant turns PyTensor's compile cache off.
         data = pytensor.shared(y, name=f"{model.name_for(name)}_observed")
-    data_dims = dims or model.named_vars_to_dims.get(
-        getattr(observed, "name", None) if data is observed else None, ()
-    )
-    labels = Labels(model.name_for(name), own, model, data_dims)
+        data_dims = ()
+    labels = Labels(model.name_for(name), own, model, dims or data_dims)
     check_time_order(labels.times(len(y)), "observed")
 
     assembly = Assembly(signal, family, model, data)

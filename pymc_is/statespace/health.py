@@ -7,15 +7,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_is.core.elementwise import RowFunction
-from pymc_is.core.term import Health, Problem
+from pymc_is.core.term import TOO_FEW_DRAWS, Health, Problem
 from pymc_is.direct.weights import PARETO_LIMIT, effective_size, log_mean, normalise, pareto_k
 from pymc_is.statespace.approximation import Approximation
 from pymc_is.statespace.kernels.arrays import CENTRE, CURVATURE, SLOPE
 from pymc_is.statespace.kernels.fixed_point import IMPOSSIBLE, IMPROPER, UNSETTLED
 from pymc_is.statespace.kernels.regression import QUADRATURE
 
-#: A term's own draws are often too few to show how uneven its weights are, so this many pairs do.
-PILOT = 256
+# A term's own draws are often too few to show how uneven its weights are, so this many pairs do.
+_PILOT = 256
 # Fewer effective draws than this say little about the weights, or about their own error.
 _FEWEST_EFFECTIVE = 5
 # The error in a log-likelihood that advice aims at.
@@ -44,6 +44,12 @@ def pair_spread(log_weights: NDArray) -> float:
     return float(log_mean(np.logaddexp(*log_weights))[1] * math.sqrt(log_weights.shape[1]))
 
 
+def with_pilot(approximation: Approximation, seed: int, pairs: int) -> NDArray:
+    """Return the log weights of the term's own pairs, and then of enough others to judge them."""
+    counts = {seed: pairs, seed ^ 1: _PILOT - pairs}
+    return np.hstack([approximation.log_weights(*each) for each in counts.items() if each[1] > 0])
+
+
 def examine(
     approximation: Approximation,
     strain: NDArray,
@@ -56,8 +62,8 @@ def examine(
     problems = [FAILURES[approximation.status]] if approximation.status in FAILURES else []
     if not approximation.exists:
         return Health(2 * pairs, np.zeros(1), np.full(1, np.nan), strain, list(labels), problems)
-    pilot = approximation.log_weights(seed ^ 1, PILOT)
-    own = approximation.log_weights(seed, pairs) if pairs else pilot
+    pilot = with_pilot(approximation, seed, pairs)
+    own, spread = pilot[:, : pairs or None], pair_spread(pilot)
     # A sample's effective size is erratic and too high when few weights count. That of log-normal
     # weights with the same upper half is steady.
     upper = np.fmax(pilot - np.median(pilot), 0.0)
@@ -65,7 +71,7 @@ def examine(
     effective = min(share * own.size, float(effective_size(own.ravel())))
     error = math.sqrt((1 / share - 1) / own.size)
     # Weights that hardly vary can have any tail shape, and it means nothing.
-    shape = float(pareto_k(pilot.ravel())) if pair_spread(pilot) > 0.1 else -np.inf
+    shape = float(pareto_k(pilot.ravel())) if spread > 0.1 else -np.inf
     worst = np.argsort(-strain)[:3]
     is_local = strain[worst].sum() > 0.5 * strain.sum()
     where = f"; most of it comes from {', '.join(map(str, labels[worst]))}" if is_local else ""
@@ -84,7 +90,7 @@ def examine(
         )
         problems.append(
             Problem(
-                "too few draws" + ("" if is_local else " on a long series"),
+                TOO_FEW_DRAWS + ("" if is_local else " on a long series"),
                 f"{own.size:,} draws count as {effective:.1f}, too few to trust the log-likelihood "
                 f"or its error{where}; {mend}{other}",
             )
@@ -92,9 +98,11 @@ def examine(
     elif normalise(own.ravel()).max() > max(0.5, 10 / own.size):
         advice = f"one draw has most of the weight{where}; use another random_seed{other}"
         problems.append(Problem("a dominant draw", advice))
-    elif shape > PARETO_LIMIT and effective_size(pilot.ravel()) < 0.02 * pilot.size:
+    elif spread > 0.5 * math.sqrt(max(pairs, 50)) or (
+        shape > PARETO_LIMIT and effective_size(pilot.ravel()) < 0.02 * pilot.size
+    ):
         advice = (
-            f"the weights' Pareto k is {shape:.2f}, so the reported error may be too small{where}; "
+            f"rare draws have huge weights (Pareto k {shape:.2f}), so the error is unsure{where}; "
             f"raise draws and check that the result holds{other}"
         )
         problems.append(Problem("heavy-tailed weights", advice))

@@ -44,7 +44,7 @@ def usable(approximation: Approximation) -> Approximation:
 
 def check_options(draws: Any, prob: Any) -> int:
     """Check the options of every summary, and return the number of draws."""
-    if not isinstance(prob, numbers.Real) or not 0 < prob < 1:
+    if not isinstance(prob, numbers.Real) or not 0 < float(prob) < 1:
         raise ValueError(f"prob must be between 0 and 1, not {prob!r}")
     return as_count(draws, "draws", least=2)
 

@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import new_seed
+from pymc_is.core.errors import warn
 from pymc_is.core.op import ValueGradOp
 from pymc_is.core.term import Estimate, Health, Replicas, State, Term
 from pymc_is.direct.weights import log_mean
 from pymc_is.statespace.approximation import Approximation
 from pymc_is.statespace.assembly import Assembly
 from pymc_is.statespace.forecasting import forecast_points
-from pymc_is.statespace.health import PILOT, examine, pair_spread, site_strain
+from pymc_is.statespace.health import FAILURES, examine, pair_spread, site_strain, with_pilot
 from pymc_is.statespace.kernels.arrays import System
 from pymc_is.statespace.kernels.fixed_point import ROUGH, Method, tight_tolerance
 from pymc_is.statespace.kernels.likelihood import log_likelihood
@@ -63,8 +64,10 @@ class StateSpaceTerm(Term):
         self._method, self._drop_missing = "nais" if self.is_exact else method, drop_missing
         self._rule = TAYLOR if self._method == "spdk" else QUADRATURE
         self._lanes = padded(min(max(pairs, 32), 128)) if self._method == "meis" else 0
-        self.pairs = pytensor.shared(np.array(0 if self.is_exact else pairs), name="pairs")
-        self.seed = pytensor.shared(np.array(seed), name="seed")
+        self.pairs = pytensor.shared(
+            np.array(0 if self.is_exact else pairs), name=f"{labels.name}_pairs"
+        )
+        self.seed = pytensor.shared(np.array(seed), name=f"{labels.name}_seed")
         self._op = LikelihoodOp(log_likelihood, len(System._fields), 0, assembly.observation.rows)
 
     @cached_property
@@ -108,19 +111,18 @@ class StateSpaceTerm(Term):
         approximation = self.approximate(value, *inputs, seed=seed)
         if not approximation.exists:
             return Estimate(-np.inf, 0.0)
+        if rng is not None and approximation.status in FAILURES:
+            # On the fixed numbers, the caller also asks `diagnose`.
+            warn(str(FAILURES[approximation.status]))
         base = approximation.log_normaliser()
         if self.is_exact:
             return Estimate(base + approximation.mean_log_weight(), 0.0)
-        # The spread of a few skewed weights is mostly too low, so more are drawn to measure it.
-        weights = [approximation.log_weights(seed, pairs)] if pairs else []
-        if pairs < PILOT:
-            weights.append(approximation.log_weights(seed ^ 1, PILOT - pairs))
-        spread = pair_spread(np.hstack(weights))
-        mean, error = log_mean(np.logaddexp(*weights[0]) - math.log(2))
+        weights = with_pilot(approximation, seed, pairs)
+        mean, error = log_mean(np.logaddexp(*weights[:, : pairs or None]) - math.log(2))
         if not pairs:
             rough = approximation.mean_log_weight()
             return Estimate(base + rough, math.hypot(mean - rough, error))
-        return Estimate(float(base + mean + error**2 / 2), spread / math.sqrt(pairs))
+        return Estimate(float(base + mean + error**2 / 2), pair_spread(weights) / math.sqrt(pairs))
 
     def log_unbiased(self, value: NDArray, *inputs: NDArray, rng: np.random.Generator) -> float:
         if self.is_exact:
@@ -129,12 +131,8 @@ class StateSpaceTerm(Term):
         if not approximation.exists:
             return -np.inf
         pairs = padded(max(int(self.pairs.get_value()) // 4, 16))
-        weights = approximation.log_weights(int(new_seed(rng)), pairs)
-        return (
-            approximation.log_normaliser()
-            + float(np.logaddexp.reduce(weights.ravel()))
-            - math.log(2 * pairs)
-        )
+        mean, _ = log_mean(approximation.log_weights(int(new_seed(rng)), pairs).ravel())
+        return approximation.log_normaliser() + float(mean)
 
     def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
         approximation, strain = self.approximate(value, *inputs), np.zeros(len(value))
@@ -182,5 +180,5 @@ class StateSpaceTerm(Term):
             densities = leave_one_out(approximation, self._seed(), pairs)
             # ArviZ refuses an entry that is the same in every draw, so this is not quite zero.
             densities[np.isnan(densities)] = 1e-10 * np.nansum(densities) / value.size
-        densities = densities.reshape(value.shape)
-        return densities[~np.isnan(value)] if self._drop_missing else densities
+        table = densities.reshape(value.shape)
+        return table[~np.isnan(value)] if self._drop_missing else table

@@ -69,6 +69,15 @@ def test_structural_components(estimate, signal, variances, parts):
     assert found.se == 0
 
 
+@pytest.mark.parametrize("sd", [1.0, 1e-3])
+def test_precise_observations_far_from_zero(estimate, sd):
+    expected = density_one(
+        UnobservedComponents(Y, "lltrend", use_exact_diffuse=True).smooth([sd**2, 0.16, 0.01])
+    )
+    found = estimate(Trend(0.4, 0.1), families.Normal(sd), Y + 1e6)
+    assert found.value == pytest.approx(expected, abs=1e-8 / sd)
+
+
 @pytest.mark.parametrize(
     ("phi", "theta"), [([0.7], []), ([0.5, 0.3, -0.2], []), ([0.6], [0.4, 0.0]), ([], [0.5])]
 )

@@ -173,3 +173,5 @@ def test_an_unbounded_posterior_is_named(build):
     model = build(Level(0.1), families.Poisson(), np.zeros(N))
     with pytest.warns(pmi.SimulationWarning, match="only zero counts"):
         pmi.fit_ml(model=model)
+    with pytest.warns(pmi.SimulationWarning, match="only zero counts"):
+        pmi.loglik({}, model=model)

@@ -137,11 +137,12 @@ class Seasonal(Component):
                 matrix[k : k + 2, k : k + 2] = [[turn.real, turn.imag], [-turn.imag, turn.real]]
             matrix = matrix[:size, :size]
             states = [f"{name}.{('cos', 'sin')[k % 2]}{k // 2 + 1}" for k in range(size)]
+        rows, columns = matrix.nonzero()
         return Block(
             states=states,
             loaded=list(loaded),
             design=_ones(loaded.size),
-            transition=Sparse.of(*matrix.nonzero(), matrix[matrix != 0]),
+            transition=Sparse.of(rows, columns, matrix[rows, columns]),
             noise=_shocks(shocked, sigma),
             start=self._start(inputs, sigma * np.isin(range(size), shocked)),
             conditions=[sigma >= 0],

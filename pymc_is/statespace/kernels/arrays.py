@@ -99,7 +99,7 @@ def slope_at(sites: Matrix, s: int, signal: float) -> float:
 @inline
 def spacing(mean: float, variance: float) -> float:
     """Return the signal's standard deviation, or the least at which nodes stay distinct."""
-    return math.sqrt(max(variance, 0.0) + 1e-18 * mean * mean + 1e-24)
+    return math.sqrt(max(variance, 0.0) + 1e-24 * (1.0 + mean * mean))
 
 
 @inline

@@ -19,6 +19,7 @@ from pymc_is.statespace.kernels.arrays import (
     new_moments,
     new_record,
     slope_at,
+    spacing,
     tape_rows,
 )
 from pymc_is.statespace.kernels.draws import (
@@ -67,7 +68,8 @@ def mean_log_weight(sites: Matrix, fitted: Matrix, moments: Moments, count: int)
     total = 0.0
     for s in range(count):
         b, c, gap = sites[SLOPE, s], sites[CURVATURE, s], moments.mean[s] - sites[CENTRE, s]
-        total += fitted[LEVEL, s] - b * gap + 0.5 * c * (gap * gap + moments.variance[s])
+        sd = spacing(moments.mean[s], moments.variance[s])
+        total += fitted[LEVEL, s] - b * gap + 0.5 * c * (gap * gap + sd * sd)
     return total
 
 
@@ -185,7 +187,9 @@ def log_likelihood(
             bars.mean[s] = -slope_at(sites, s, moments.mean[s])
             bars.variance[s] = 0.5 * sites[CURVATURE, s]
             site_bars[SLOPE, s] = -gap
-            site_bars[CURVATURE, s] = 0.5 * (gap * gap + moments.variance[s])
+            site_bars[CURVATURE, s] = 0.5 * (
+                gap**2 + spacing(moments.mean[s], moments.variance[s]) ** 2
+            )
         regress_on_nodes_pullback(
             moments, method.rule, derivatives, fitted, fitted_bar, bars, gradient.parameters
         )

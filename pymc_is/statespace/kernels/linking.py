@@ -72,7 +72,7 @@ class _Unit:
 def load_callees(function: Callable[..., Any]) -> None:
     """Compile or load every kernel that a function calls, directly or through inlined ones."""
     for name in function.__code__.co_names:
-        callee = function.__globals__.get(name)
+        callee: Any = function.__globals__.get(name)
         if inspect.isfunction(callee) and callee in _UNITS:
             _ = _UNITS[callee].compiled
         elif hasattr(callee, "py_func"):
