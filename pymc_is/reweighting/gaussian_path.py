@@ -153,7 +153,8 @@ class GaussianPath(Path):
             return GaussianMixture(means, np.linalg.cholesky(covs), *self.bounds)
         kept = weights > 1e-3 * weights.sum(axis=0)
         chols, weights = np.linalg.cholesky(covs[kept]), weights[kept]
-        return GaussianMixture(means[kept], chols, *self.bounds, weights / weights.sum())
+        lower, upper = self.bounds
+        return GaussianMixture(means[kept], chols, lower, upper, weights / weights.sum())
 
     def _excess(
         self, fitted: StandIns, shares: NDArray, means: NDArray, covs: NDArray, inflate: float

@@ -180,7 +180,7 @@ class _Growth:
         edges = np.ceil(size * np.cumsum([share for _, share in proposals]) - 1e-9).astype(int)
         for k, count in enumerate(np.diff(edges, prepend=0)):
             if count:
-                options = {"random_seed": self.rng, "progressbar": self.progressbar}
+                options: dict[str, Any] = {"random_seed": self.rng, "progressbar": self.progressbar}
                 bank.extend(proposals[k][0], count, pool=self.pool or k > 0, **options)
         self.last, self.rounds = size, self.rounds and self.rounds - 1
 

@@ -123,7 +123,9 @@ def posterior_moments(points: NDArray, log_weights: NDArray) -> tuple[NDArray, N
     return _moments(points, chosen, _temper(log_weights, 3 * points.shape[1] + 5))[1:]
 
 
-def _moments(points: NDArray, chosen: NDArray, weights: NDArray) -> tuple[NDArray, ...]:
+def _moments(
+    points: NDArray, chosen: NDArray, weights: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
     """Return each unit's chosen points less their mean, that mean, and their covariance."""
     if len(points) == 1:
         u = points[0][:, chosen].swapaxes(0, 1)

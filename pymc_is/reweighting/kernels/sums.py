@@ -29,9 +29,9 @@ def record(
     # Far from every draw log w is so large that log f would vanish in a sum with it.
     ledger[tile, 0] = lower(log_w) if abs(log_w[0]) > 1e4 else 0.0
     guesses = (ledger[tile - 1, 1], ledger[tile - 1, 3]) if tile else (0.0, 0.0)
-    ledger[tile, 1], ledger[tile, 2] = weigh(above, log_w, log_f, guesses[0])
-    if estimator != PLAIN:
-        ledger[tile, 3], ledger[tile, 4] = weigh(below, log_w, log_q, guesses[1])
+    sums = weigh(above, below, log_w, log_f, log_q, guesses)
+    ledger[tile, 1], ledger[tile, 2], ledger[tile, 3] = sums[:3]
+    ledger[tile, 4] = 0.0 if estimator == PLAIN else sums[3]
 
 
 @kernel

@@ -160,22 +160,28 @@ def lower(row: NDArray) -> float:
 
 
 @kernel
-def weigh(out: NDArray, log_w: NDArray, log_f: NDArray, scale: float) -> tuple[float, float]:
-    """Write f w over a scale near its largest value. Return the log scale, and the sum written.
+def weigh(
+    above: NDArray, below: NDArray, log_w: NDArray, log_f: NDArray, log_q: NDArray, scales: tuple
+) -> tuple[float, float, float, float]:
+    """Write f w and q w, each over a scale near its largest value. Return each log scale and sum.
 
-    The guess ``scale`` is nearly always good enough. That saves a pass to find the maximum, in
+    The guesses ``scales`` are nearly always good enough. That saves a pass to find the maxima, in
     which the processor would only wait for memory.
     """
+    scale_f, scale_q = scales
     while True:
-        top, total = LOWEST, 0.0
-        for s in range(out.size):
-            x = log_w[s] + log_f[s]
-            top = _larger(top, x)
-            out[s] = _exp(x - scale)
-            total += out[s]
-        if not abs(top - scale) > 200:
-            return scale, total
-        scale = top
+        top_f = top_q = LOWEST
+        total_f = total_q = 0.0
+        for s in range(above.size):
+            x, y = log_w[s] + log_f[s], log_w[s] + log_q[s]
+            top_f, top_q = _larger(top_f, x), _larger(top_q, y)
+            x, y = _exp(x - scale_f), _exp(y - scale_q)
+            above[s], below[s] = x, y
+            total_f += x
+            total_q += y
+        if not (abs(top_f - scale_f) > 200 or abs(top_q - scale_q) > 200):
+            return scale_f, total_f, scale_q, total_q
+        scale_f, scale_q = top_f, top_q
 
 
 @kernel

@@ -118,7 +118,8 @@ def _parameters(rv: TensorVariable) -> tuple[TensorVariable, TensorVariable, tup
     """Return the mean, the variance or covariance, and the bounds of a normal on some scale."""
     op = rv.owner.op
     if isinstance(op, MvNormalRV):
-        return *op.dist_params(rv.owner), _REAL
+        mean, cov = op.dist_params(rv.owner)
+        return mean, cov, _REAL
     for kind, bounds in ((NormalRV, _REAL), (LogNormalRV, _POSITIVE), (pm.LogitNormal, _UNIT)):
         if isinstance(op, kind) or type(op).__name__ == kind.__name__:
             mean, sigma = (x.astype("float64") for x in op.dist_params(rv.owner))

@@ -1,6 +1,7 @@
 """A population's support: its bounds, and the check that it does not move with the parameters."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
@@ -23,7 +24,7 @@ def declared_bounds(
 ) -> tuple[NDArray, NDArray]:
     """Return the bounds that PyMC would use to transform a block: a guess if it is a custom one."""
     transform = _default_transform(block.owner.op, block)
-    bounds = [None, None]
+    bounds: Sequence[Any] = [None, None]
     if isinstance(transform, IntervalTransform):
         bounds = transform.args_fn(*block.owner.inputs)
     elif isinstance(transform, LogTransform | LogOddsTransform):
