@@ -60,20 +60,10 @@ def main(quick: bool = False) -> None:
         fit = pmi.refine(solves=10_000 if quick else 20_000, random_seed=1, progressbar=not quick)
         print(f"Rounds of drawing\n{fit.rounds.round(2).to_string()}\n\n{fit!r}\n")
 
-        length = 15 if quick else 400
-        idata = pm.sample(
-            draws=length,
-            tune=length,
-            chains=1 if quick else 2,
-            cores=1 if quick else 2,
-            initvals={name: fit.params[name] for name in ("mu", "sigma")},
-            nuts_sampler="pymc",
-            random_seed=1,
-            progressbar=not quick,
-            compute_convergence_checks=not quick,
-        )
-    if not quick:
-        print(f"Posterior by NUTS\n{az.summary(idata).to_string()}\n")
+        if not quick:
+            start = {name: fit.params[name] for name in ("mu", "sigma")}
+            idata = pm.sample(500, tune=300, chains=2, initvals=start, random_seed=1)
+            print(f"Posterior by NUTS\n{az.summary(idata).to_string()}\n")
 
     price = pmi.unit_posterior(fit, random_seed=1)["mean"][:, TASTES.index("price")].to_series()
     print(f"The households that mind price most\n{price.nsmallest(3).round(2).to_string()}\n")

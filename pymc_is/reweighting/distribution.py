@@ -87,7 +87,8 @@ def Reweighted(
     labels = _labels(bank, observed, model.coords.get(dims[0]) if dims else None, units)
     data = _data(observed, simulate, path, start)
     if dims is None and labels is not None:
-        dims = [f"{name}_unit", *(f"{name}_dim_{k}" for k in range(1, data.ndim))]
+        full = model.name_for(name)
+        dims = [f"{full}_unit", *(f"{full}_dim_{k}" for k in range(1, data.ndim))]
     if dims is not None and dims[0] not in model.coords:
         model.add_coord(dims[0], range(units) if labels is None else labels)
     labels = pd.RangeIndex(units) if labels is None else labels

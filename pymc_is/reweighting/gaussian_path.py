@@ -174,7 +174,7 @@ class GaussianPath(Path):
 
     def _arguments(self, read: Any) -> list[Any]:
         t = self.tables
-        tables = t.points, t.offset, t.log_f, t.log_q, t.stand_ins, t.nudged, t.nudges, t.floor
+        tables = t.points, t.offset, *t.solved, t.floor
         return [*map(read, tables), np.int64(self.estimator), np.bool_(self.correlated)]
 
     def _evaluate(

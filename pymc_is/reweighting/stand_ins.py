@@ -22,6 +22,8 @@ _RISE = 2.0
 _NUDGED = 128
 # The median effective draws below which stand-ins are not used.
 _TRUST = 3
+# The largest log of a ratio that single precision holds.
+_WIDEST = 80
 # The floor's standard deviation over the likelihood's, at six effective draws.
 _FLOOR = 0.5
 
@@ -86,6 +88,20 @@ def fit_stand_ins(points: NDArray, log_f: NDArray, log_weights: NDArray) -> Stan
     slopes = matvec(whitener.mT, slopes) + matvec(curvatures, centre)
     vanishes = log_f.min(axis=1) == -np.inf
     return StandIns(slopes, curvatures, nudged, nudges, residual, spread, effective, vanishes)
+
+
+def tabulate(log_q: NDArray, log_f: NDArray, typical: NDArray) -> tuple[NDArray, NDArray]:
+    """Return q / f over its level at some ``typical`` draws, and the log of that level.
+
+    The level is NaN for a unit whose q is far above f, or f zero, anywhere that q counts.
+    """
+    with np.errstate(invalid="ignore"):
+        gaps = log_q - log_f
+        levels = np.median(np.take_along_axis(gaps, typical, 1), axis=1, keepdims=True)
+        gaps -= levels
+        counts = log_q > np.take_along_axis(log_q, typical, 1).min(axis=1, keepdims=True) - 30
+        levels[(counts & ~(gaps < _WIDEST)).any(axis=1)] = np.nan
+    return np.exp(np.clip(gaps, -_WIDEST, _WIDEST, out=gaps), out=gaps), levels[:, 0]
 
 
 def is_trusted(fitted: StandIns) -> bool:

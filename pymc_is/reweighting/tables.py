@@ -21,11 +21,12 @@ from pymc_is.reweighting.stand_ins import (
     is_trusted,
     likelihood_widths,
     overfit_share,
+    tabulate,
 )
 
 # Entries in the rows that are worked on together outside the kernels.
 _BLOCK = 2**18
-# A bank on disk gets no table of its stand-ins, as large as itself, past this many bytes.
+# A bank on disk gets no table of its stand-ins, half as large as itself, past this many bytes.
 _LARGEST_TABLE = 2**27
 _ANCHOR = ("anchor_means", "anchor_covs", "anchor_bounds")
 _LIVING: WeakValueDictionary[tuple, "Tables"] = WeakValueDictionary()
@@ -44,7 +45,7 @@ class Tables:
 
     Attributes
     ----------
-    points, offset, log_f, log_q, stand_ins, nudged, nudges, floor
+    points, offset, log_f, ratios, levels, stand_ins, nudged, nudges, floor
         Shared variables, as `gaussian_loglik` takes them.
     widths
         Each coordinate's `likelihood_widths`.
@@ -90,7 +91,7 @@ class Tables:
         """Fill every table, for ``log_f`` at the bank's draws."""
         # Until the last line the sizes disagree, and the kernels refuse to run.
         self.offset.set_value(np.empty((1, 0)))
-        self.log_q.set_value(np.empty((0, 0)))
+        self.ratios.set_value(np.empty((0, 0), np.float32))
         self.log_f.set_value(log_f, borrow=True)
         offset = self._place_points()
         if self.ratio:
@@ -122,8 +123,6 @@ class Tables:
 
     def stand_in_rows(self, rows: slice) -> NDArray:
         """Return some units' log q at the draws."""
-        if held(self.log_q).size:
-            return held(self.log_q)[rows]
         curves = Quadratics.of_coefficients(held(self.stand_ins)[rows], self.d)
         log_q = curves.at(self.coordinates(rows))
         log_q[np.arange(len(log_q))[:, None], held(self.nudged)[rows]] += held(self.nudges)[rows]
@@ -157,14 +156,16 @@ class Tables:
     def stand_ins_alone(self) -> State:
         """Return the state in which each likelihood is taken to be its stand-in, up to a factor."""
         one = np.zeros((self.units, 1))
-        return {self.offset: one[: len(held(self.offset))], self.log_f: one, self.log_q: one}
+        state = {self.offset: one[: len(held(self.offset))], self.log_f: one}
+        return state | {self.ratios: np.ones(one.shape, np.float32), self.levels: one[:, 0]}
 
     def _make_own(self) -> None:
         """Make the shared variables that depend on the solves, and not only on the draws."""
-        self.log_f, self.log_q = _table("log_f", None, None), _table("log_q", None, None)
+        self.log_f, self.levels = _table("log_f", None, None), _table("levels", None)
         self.stand_ins, self.nudges = _table("stand_ins", None, None), _table("nudges", None, None)
+        self.ratios = pytensor.shared(np.zeros((0, 0), np.float32), name="bank_ratios")
         self.nudged = pytensor.shared(np.zeros((0, 0), np.int64), name="bank_nudged")
-        self.solved = self.log_f, self.log_q, self.stand_ins, self.nudges, self.nudged
+        self.solved = self.log_f, self.ratios, self.levels, self.stand_ins, self.nudged, self.nudges
 
     def _place_points(self) -> NDArray:
         """Write the points and their origin, and return the offsets."""
@@ -213,11 +214,13 @@ class Tables:
         self.nudged.set_value(fitted.nudged)
         self.nudges.set_value(fitted.nudges * trusted)
         room = _LARGEST_TABLE if self.bank.path else np.inf
-        if log_f.nbytes <= min(room, memory_limit() / 8):
-            table = np.empty(log_f.shape)
+        if log_f.nbytes <= min(room, memory_limit() / 4):
+            table, levels = np.empty(log_f.shape, np.float32), np.empty(self.units)
             for rows in self.blocks():
-                table[rows] = self.stand_in_rows(rows)
-            self.log_q.set_value(table, borrow=True)
+                log_q, typical = self.stand_in_rows(rows), fitted.nudged[rows]
+                table[rows], levels[rows] = tabulate(log_q, log_f[rows], typical)
+            self.ratios.set_value(table, borrow=True)
+            self.levels.set_value(levels)
 
 
 class SiblingTables(Tables):
@@ -235,7 +238,7 @@ class SiblingTables(Tables):
         pass
 
     def load(self, log_f: NDArray) -> None:
-        self.log_q.set_value(np.empty((0, 0)))
+        self.ratios.set_value(np.empty((0, 0), np.float32))
         self.log_f.set_value(log_f, borrow=True)
         if self.ratio:
             fitted = self.regress(self._anchor(), held(self.offset))

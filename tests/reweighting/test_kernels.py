@@ -40,8 +40,14 @@ class Case:
         self.log_q -= np.einsum("isj,ijk,isk->is", u, self.curves.curvatures, u) / 2
         self.log_q[:, -1:] += nudges
         points = np.concatenate([self.u, np.ones_like(self.u[..., :1])], axis=2).mT
-        table = self.log_q if tabled and estimator == RATIO else np.empty((0, 0))
-        self.rest = [points, self.offset, self.log_f, table, self.curves.coefficients()]
+        table, levels = np.empty((0, 0), np.float32), np.empty(0)
+        if tabled and estimator == RATIO:
+            # A table needs f to be near q. One unit goes without, and takes its block with it.
+            table = rng.lognormal(size=self.log_f.shape).astype(np.float32)
+            levels = rng.normal(5_000, 1, units)
+            self.log_f = self.log_q - np.log(table, dtype=float) - levels[:, None]
+            levels[5:6] = np.nan
+        self.rest = [points, self.offset, self.log_f, table, levels, self.curves.coefficients()]
         self.rest += [nudged, nudges, self.floor, estimator, correlated]
 
     def kernel(self, mean, cov):

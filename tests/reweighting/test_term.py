@@ -185,6 +185,6 @@ def test_stand_ins_without_their_table_give_the_same(solve, normal_model, tmp_pa
     tabled = pmi.loglik(AT, model=normal_model(solve(loglik, 1_100)))
     monkeypatch.setattr("pymc_is.reweighting.tables._LARGEST_TABLE", 0)
     model = normal_model(solve(loglik, 1_100, path=tmp_path))
-    assert not find_terms(model)[0].term.path.tables.log_q.get_value().size
+    assert not find_terms(model)[0].term.path.tables.ratios.get_value().size
     streamed = pmi.loglik(AT, model=model)
-    assert (streamed.value, streamed.se) == pytest.approx((tabled.value, tabled.se), rel=1e-9)
+    assert (streamed.value, streamed.se) == pytest.approx((tabled.value, tabled.se), abs=1e-7)

@@ -5,7 +5,16 @@ from numpy.typing import NDArray
 
 from pymc_is.core.jit import inline, kernel
 from pymc_is.reweighting.kernels.natural import finish, natural_parameters
-from pymc_is.reweighting.kernels.sums import LEDGER, RATIO, check_sizes, record, settle, shares
+from pymc_is.reweighting.kernels.sums import (
+    LEDGER,
+    RATIO,
+    check_sizes,
+    record,
+    record_tabled,
+    settle,
+    shares,
+    shares_tabled,
+)
 from pymc_is.reweighting.kernels.tiles import (
     BLOCK,
     TILE,
@@ -24,7 +33,8 @@ def gaussian_loglik(
     points: NDArray,
     offset: NDArray,
     log_f: NDArray,
-    log_q: NDArray,
+    ratios: NDArray,
+    levels: NDArray,
     stand_ins: NDArray,
     nudged: NDArray,
     nudges: NDArray,
@@ -37,10 +47,10 @@ def gaussian_loglik(
 
     ``points`` (1 or units, d + 1, at least draws) are the draws on the normal scale, and ``offset``
     (1 or units, draws) is -log(g × draws) there. ``stand_ins`` (units, features) are the
-    coefficients of log q, to which ``nudges`` are added at the draws ``nudged``. ``log_q`` is the
-    table of that, or empty to compute it as needed. ``floor`` (d,) is the variance that the weights
-    never fall below. Unless ``correlated``, ``cov`` is diagonal, and only the diagonal of its
-    gradient is meant.
+    coefficients of log q, to which ``nudges`` are added at the draws ``nudged``. ``ratios`` is a
+    table of q / f over exp(``levels``), in single precision. Where it is empty, or a level is NaN,
+    q is computed as needed. ``floor`` (d,) is the variance that the weights never fall below.
+    Unless ``correlated``, ``cov`` is diagonal, and only the diagonal of its gradient is meant.
     """
     units, d = mean.shape
     draws = log_f.shape[1]
@@ -73,7 +83,10 @@ def gaussian_loglik(
         own = points[0 if shared else first]
         if not shared:
             copy(base[:draws], offset[first])
-        untabled = estimator == RATIO and log_q.size == 0
+        tabled = ratios.size > 0
+        for b in range(block if tabled else 0):
+            tabled &= np.isfinite(levels[first + b])
+        untabled = estimator == RATIO and not tabled
         for b in range(block if untabled else 0):
             copy(q_weights[b, : stand_ins.shape[1]], stand_ins[first + b])
 
@@ -92,26 +105,25 @@ def gaussian_loglik(
                             q_rows[b * TILE + nudged[first + b, k] - start] += nudges[first + b, k]
             for b in range(block):
                 i, at = first + b, b * width + start
-                record(
-                    ledger[b],
-                    tile,
-                    above[at : at + n],
-                    below[at : at + n],
-                    rows[b * TILE : b * TILE + n],
-                    log_f[i, start:],
-                    log_q[i, start:] if log_q.size else q_rows[b * TILE :],
-                    estimator,
-                )
+                log_w, f_w = rows[b * TILE : b * TILE + n], above[at : at + n]
+                if tabled:
+                    record_tabled(ledger[b], tile, f_w, log_w, log_f[i, start:], ratios[i, start:])
+                else:
+                    q_w, log_q = below[at : at + n], q_rows[b * TILE :]
+                    record(ledger[b], tile, f_w, q_w, log_w, log_f[i, start:], log_q, estimator)
         for b in range(block):
-            value[first + b] = settle(ledger[b], estimator)
+            value[first + b] = settle(ledger[b], estimator) - (levels[first + b] if tabled else 0.0)
 
         rows.fill(0.0)
         for tile in range(tiles if want_gradient else 0):
             start = tile * TILE
             n = min(TILE, draws - start)
             for b in range(block):
-                at = b * width + start
-                shares(rows[b * TILE : b * TILE + n], ledger[b, tile], above[at:], below[at:])
+                out, at = rows[b * TILE : b * TILE + n], b * width + start
+                if tabled:
+                    shares_tabled(out, ledger[b, tile], above[at:], ratios[first + b, start:])
+                else:
+                    shares(out, ledger[b, tile], above[at:], below[at:])
             project(sums[first:], rows, features, own, pairs, start, n)
 
     d_mean, d_cov = finish(

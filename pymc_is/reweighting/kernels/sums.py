@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.core.jit import inline, kernel
-from pymc_is.reweighting.kernels.tiles import LOWEST, lower, weigh
+from pymc_is.reweighting.kernels.tiles import LOWEST, lower, weigh, weigh_tabled
 
 PLAIN, SELF_NORMALISED, RATIO = range(3)
 LEDGER = 5
@@ -26,12 +26,27 @@ def record(
     estimator: int,
 ) -> None:
     """Write a tile's scaled f w to ``above`` and q w to ``below``. Overwrites ``log_w``."""
-    # Far from every draw log w is so large that log f would vanish in a sum with it.
-    ledger[tile, 0] = lower(log_w) if abs(log_w[0]) > 1e4 else 0.0
-    guesses = (ledger[tile - 1, 1], ledger[tile - 1, 3]) if tile else (0.0, 0.0)
-    sums = weigh(above, below, log_w, log_f, log_q, guesses)
+    sums = weigh(above, below, log_w, log_f, log_q, _begin(ledger, tile, log_w))
     ledger[tile, 1], ledger[tile, 2], ledger[tile, 3] = sums[:3]
     ledger[tile, 4] = 0.0 if estimator == PLAIN else sums[3]
+
+
+@inline
+def record_tabled(
+    ledger: NDArray, tile: int, above: NDArray, log_w: NDArray, log_f: NDArray, ratios: NDArray
+) -> None:
+    """Do as `record` does, with q w left as ``above`` times ``ratios``."""
+    sums = weigh_tabled(above, log_w, log_f, ratios, _begin(ledger, tile, log_w)[0])
+    ledger[tile, 1], ledger[tile, 2], ledger[tile, 4] = sums
+    ledger[tile, 3] = sums[0]
+
+
+@inline
+def _begin(ledger: NDArray, tile: int, log_w: NDArray) -> tuple[float, float]:
+    """Open a tile's row, and guess its two log scales from the last tile's."""
+    # Far from every draw log w is so large that log f would vanish in a sum with it.
+    ledger[tile, 0] = lower(log_w) if abs(log_w[0]) > 1e4 else 0.0
+    return (ledger[tile - 1, 1], ledger[tile - 1, 3]) if tile else (0.0, 0.0)
 
 
 @kernel
@@ -68,6 +83,14 @@ def shares(out: NDArray, ledger: NDArray, above: NDArray, below: NDArray) -> Non
     up, down = ledger[2], ledger[4]
     for s in range(out.size):
         out[s] = up * above[s] - down * below[s]
+
+
+@kernel
+def shares_tabled(out: NDArray, ledger: NDArray, above: NDArray, ratios: NDArray) -> None:
+    """Do as `shares` does, after `record_tabled`."""
+    up, down = ledger[2], ledger[4]
+    for s in range(out.size):
+        out[s] = above[s] * (up - down * ratios[s])
 
 
 @inline

@@ -185,6 +185,24 @@ def weigh(
 
 
 @kernel
+def weigh_tabled(
+    above: NDArray, log_w: NDArray, log_f: NDArray, ratios: NDArray, scale: float
+) -> tuple[float, float, float]:
+    """Do as `weigh` does with one exponential, given q / f. Return the log scale and both sums."""
+    while True:
+        top, total_f, total_q = LOWEST, 0.0, 0.0
+        for s in range(above.size):
+            x = log_w[s] + log_f[s]
+            top = _larger(top, x)
+            above[s] = x = _exp(x - scale)
+            total_f += x
+            total_q += x * ratios[s]
+        if not abs(top - scale) > 200:
+            return scale, total_f, total_q
+        scale = top
+
+
+@kernel
 def copy(out: NDArray, source: NDArray) -> None:
     """Copy a row. Slice assignment would be slower, and much slower to compile."""
     for s in range(out.size):
