@@ -152,15 +152,27 @@ def draws_a_second(model: pm.Model, draws: int) -> tuple[float, str]:
     )
 
 
-def sampler_row() -> Row:
-    ours, our_note = draws_a_second(CASES["sv_t"].model(random_seed=0), 400)
+def importance_a_second() -> tuple[float, str]:
+    """Return `sample_importance`'s effective size over its CPU seconds, fit included."""
+    model, began = CASES["sv_t"].model(random_seed=0), time.process_time()
+    idata = pmi.sample_importance(2_000, model=model, cores=1, random_seed=0, progressbar=False)
+    seconds, size = time.process_time() - began, idata.attrs["effective_size"]
+    sigma = float(idata.posterior["sigma"].mean())
+    return size / seconds, f"{size:.0f} in {seconds:.1f} s, mean σ {sigma:.3f}"
+
+
+def sampler_rows() -> Iterator[Row]:
     plain, plain_note = draws_a_second(latent_path_model(), 600)
-    name = "S&P 500 SV-t, NUTS: effective draws a CPU second / sampling the latent path"
-    return Row(name, ours / plain, at_least=30, note=f"{our_note} / {plain_note}")
+    for sampler, (ours, note), target in (
+        ("NUTS", draws_a_second(CASES["sv_t"].model(random_seed=0), 400), 30),
+        ("sample_importance", importance_a_second(), 300),
+    ):
+        name = f"S&P 500 SV-t, {sampler}: effective draws a CPU second / sampling the latent path"
+        yield Row(name, ours / plain, at_least=target, note=f"{note} / {plain_note}")
 
 
 def rows() -> list[Row]:
-    return [*kernel_rows(), *peer_rows(), sampler_row()]
+    return [*kernel_rows(), *peer_rows(), *sampler_rows()]
 
 
 if __name__ == "__main__":

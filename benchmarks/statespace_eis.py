@@ -53,11 +53,15 @@ def eis(y, params, normals, tolerance=1e-3):
     squares = y[:, None] ** 2 / (nu - 2)
     constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - math.log((nu - 2) * math.pi) / 2
     mode = np.zeros((len(y), 1))
-    for _ in range(3):
+    for _ in range(20):
         share = squares / (squares + np.exp(mode))
         curvature = (nu + 1) / 2 * share * (1 - share)
         slope = (nu + 1) / 2 * share - 0.5 + curvature * mode
-        mode = _draw(phi, sigma, slope[:, 0], curvature[:, 0], 0 * normals[..., :1])[1]
+        step = _draw(phi, sigma, slope[:, 0], curvature[:, 0], 0 * normals[..., :1])[1] - mode
+        # The density is nearly linear far from its peak, where a full Newton step overshoots.
+        mode = mode + np.clip(step, -1, 1)
+        if abs(step).max() < 0.5:
+            break
     change = np.inf
     for _ in range(30):
         total, signal = _draw(phi, sigma, slope[:, 0], curvature[:, 0], normals)

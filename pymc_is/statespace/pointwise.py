@@ -6,9 +6,7 @@ gradient of it is that of the likelihood. Only where a compiled function returns
 it is, which is what ``pm.compute_log_likelihood`` asks for, does it become the leave-one-out one.
 """
 
-import warnings
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -23,6 +21,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import TensorVariable
 from scipy.special import logsumexp
 
+from pymc_is.core.backends import run_in_python
 from pymc_is.statespace.approximation import Approximation
 from pymc_is.statespace.kernels.arrays import CENTRE, CURVATURE, SLOPE
 from pymc_is.statespace.kernels.leave_out import leave_out_sums
@@ -88,7 +87,7 @@ class LeaveOut(Op):
 
     def __init__(self, leave_out: Callable[..., NDArray], ndim: int) -> None:
         self.leave_out, self.ndim = leave_out, ndim
-        _register_numba()
+        run_in_python(LeaveOut)
 
     def make_node(self, *arguments: TensorVariable) -> Apply:
         return Apply(self, list(arguments), [pt.tensor(dtype="float64", shape=(None,) * self.ndim)])
@@ -98,16 +97,6 @@ class LeaveOut(Op):
 
     def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
-
-
-@cache
-def _register_numba() -> None:
-    from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
-
-    @numba_funcify.register(LeaveOut)
-    def through_python(op: LeaveOut, node: Apply, **kwargs: Any) -> Any:
-        with warnings.catch_warnings(action="ignore"):
-            return generate_fallback_impl(op, node)
 
 
 @node_rewriter([Pointwise])
