@@ -1,22 +1,18 @@
 """The two simulation designs of Schneider, Craigmile and Herbei, and the optimisers compared."""
 
 import logging
-import sys
 import time
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pymc as pm
+from oracles.diffusions import ou_moments, simulate_gcir, simulate_ou
 from scipy import optimize, stats
 from scipy.stats import qmc
 
 import pymc_is as pmi
 from pymc_is.inference.likelihood import Likelihood
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from oracles.diffusions import ou_moments, simulate_gcir, simulate_ou
 
 TRANSITIONS, DT = 1_000, 0.1
 

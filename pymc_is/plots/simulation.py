@@ -73,4 +73,5 @@ def rounds(fit: Any, *, ax: Any = None) -> Any:
     titles = ["log-likelihood ± 2 errors", "effective draws", "simulation error / standard error"]
     for panel, title in zip(panels, titles, strict=True):
         panel.set(xlabel="solves", title=title)
+        panel.locator_params(axis="x", nbins=4)
     return panels
