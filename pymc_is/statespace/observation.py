@@ -138,9 +138,9 @@ def _logp(variable: TensorVariable, y: TensorVariable) -> TensorVariable:
         _, weights, *parts = variable.owner.inputs
         terms = [pt.log(weights[..., k]) + _logp(part, y) for k, part in enumerate(parts)]
         # The floor keeps the derivative of an impossible part at zero, and not NaN.
-        terms = [pt.maximum(term, -1e300) for term in terms]
+        terms = [pt.maximum(term, np.float64(-1e300)) for term in terms]
         total = reduce(lambda a, b: pt.maximum(a, b) + pt.softplus(-abs(a - b)), terms)
-        return pt.switch(total > -1e299, total, -np.inf)
+        return pt.switch(total > np.float64(-1e299), total, -np.inf)
     return pm.logp(variable, y)
 
 

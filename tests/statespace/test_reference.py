@@ -50,10 +50,13 @@ def test_no_draws_gives_a_close_lower_bound_and_says_how_close():
     assert found.se == pytest.approx(case.loglik - found.value, rel=0.4)
 
 
-@pytest.mark.parametrize(("name", "options"), [("sv_t", {"draws": 8}), ("sv", {"method": "spdk"})])
-def test_too_few_draws_on_a_long_series_is_named(name, options):
+@pytest.mark.parametrize(
+    ("name", "options", "advice"),
+    [("sv_t", {"draws": 8}, "raise draws to about"), ("sv", {"method": "spdk"}, 'method="nais"')],
+)
+def test_too_few_draws_on_a_long_series_is_named(name, options, advice):
     case = CASES[name]
     likelihood = Likelihood(case.model(random_seed=1, **options))
     health = likelihood.terms[0].term.diagnose(*likelihood.at(case.params).arguments[0])
     assert [problem.name for problem in health.problems] == ["too few draws on a long series"]
-    assert "raise draws to about" in health.problems[0].advice
+    assert advice in health.problems[0].advice
