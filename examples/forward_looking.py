@@ -140,7 +140,7 @@ def estimate(loglik, tastes, *, solves, draws, with_discount, progressbar):
 def simulated_panel(quick: bool = False):
     """Return the estimates on simulated data, beside the truth."""
     mu, sigma, discount = [0.3, -1.5, 1.5], [0.6, 0.5, 0.6], 0.7
-    loglik = simulate(np.random.default_rng(1), mu, sigma, discount, 100 if quick else 400, 50)
+    loglik = simulate(np.random.default_rng(2), mu, sigma, discount, 100 if quick else 400, 50)
     fit = estimate(
         loglik,
         ["brand", "price", "loyalty"],
