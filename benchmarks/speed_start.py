@@ -1,4 +1,4 @@
-"""The time from starting Python to a first fit, with empty compile caches and then with full ones."""
+"""The time from starting Python to a first fit, with empty compile caches and with full ones."""
 
 import os
 import subprocess

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -44,7 +45,7 @@ def test_every_public_name_is_documented_and_in_the_reference():
     for name, thing in public_objects():
         assert inspect.getdoc(thing), name
         module = f"automodule:: pymc_is.{name.split('.')[0]}\n"
-        assert f":: pymc_is.{name}\n" in reference or module in reference, name
+        assert re.search(rf":: pymc_is.{name}\b", reference) or module in reference, name
 
 
 def test_importing_changes_no_global_setting():
@@ -53,6 +54,11 @@ import os, sys, warnings, numba, numpy, pymc, pytensor
 def settings():
     flags = {name: getattr(pytensor.config, name) for name in ("cxx", "mode", "floatX", "linker")}
     return flags, dict(os.environ), numpy.geterr(), list(warnings.filters), numba.config.CACHE_DIR
+before = settings()
+import pymc_is
+assert settings() == before
+# These add warning filters and variables of their own, whoever imports them.
+import arviz_stats, joblib, pytensor.link.numba.dispatch, scipy.stats
 before = settings()
 from pymc_is import *
 assert settings() == before

@@ -88,24 +88,6 @@ def labels_of(x: Any, axis: int = 0) -> pd.Index | None:
     return pd.Index(x.columns) if axis == 1 and hasattr(x, "columns") else None
 
 
-def check_time_order(labels: pd.Index | None, name: str) -> None:
-    """Refuse dates that are missing, repeated or out of order."""
-    if labels is None:
-        return
-    if labels.inferred_type in ("date", "datetime"):
-        labels = pd.DatetimeIndex(labels)
-    if not isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
-        return
-    if labels.hasnans:
-        raise ValueError(f"{name} has a missing date (NaT): drop that row")
-    if labels.has_duplicates:
-        first = labels[labels.duplicated()][0]
-        raise ValueError(f"{name} has repeated dates (first {first}): keep one row for each")
-    if not labels.is_monotonic_increasing:
-        first = labels[1:][labels[1:] < labels[:-1]][0]
-        raise ValueError(f"{name} has unsorted dates (first {first}): sort them, oldest first")
-
-
 def as_count(x: Any, name: str, *, least: int = 1, most: int | None = None) -> int:
     """Return a whole number within its limits."""
     if isinstance(x, bool) or not isinstance(x, numbers.Real) or not float(x).is_integer():
@@ -116,6 +98,13 @@ def as_count(x: Any, name: str, *, least: int = 1, most: int | None = None) -> i
     if most is not None and count > most:
         raise ValueError(f"{name}={count:,} is past the limit of {most:,}")
     return count
+
+
+def as_probability(x: Any, name: str) -> float:
+    """Return a number strictly between 0 and 1."""
+    if not isinstance(x, numbers.Real) or not 0 < float(x) < 1:
+        raise ValueError(f"{name} must be between 0 and 1, such as 0.95, not {x!r}")
+    return float(x)
 
 
 def as_choice(x: Any, name: str, choices: Collection[str]) -> str:
@@ -146,7 +135,8 @@ def check_size(size: float, what: str, mend: str) -> None:
     """Refuse, before allocating, a request for more bytes than this machine's memory."""
     if size > (limit := memory_limit()):
         raise ValueError(
-            f"{what} needs {size / 1e9:,.2f} GB of memory, and there is {limit / 1e9:,.2f} GB: {mend}"
+            f"{what} needs {size / 1e9:,.2f} GB of memory, and there is {limit / 1e9:,.2f} GB: "
+            f"{mend}"
         )
 
 

@@ -150,7 +150,7 @@ class RowFunction:
 
     def __call__(self, lanes: ArrayLike, fixed: ArrayLike) -> NDArray[np.float64]:
         """Evaluate on lanes (rows, lanes, n) and fixed (rows, fixed), giving (rows, outputs, n)."""
-        lanes, fixed = (np.require(x, np.float64, "CW") for x in (lanes, fixed))
+        lanes, fixed = (np.require(x, np.float64, ["C", "W"]) for x in (lanes, fixed))
         rows, count, length = lanes.shape
         if (count, fixed.shape) != (self._program.lanes, (rows, self._program.fixed)):
             raise ValueError(f"lanes {lanes.shape} and fixed {fixed.shape} do not fit the function")

@@ -71,6 +71,8 @@ class Problem:
 
 #: The name of the problem that fresh unbiased estimates cure.
 TOO_FEW_DRAWS = "too few draws"
+#: The name of the problem of weights whose variance may be infinite.
+LIGHT_TAILS = "a proposal with tails too light"
 
 
 @dataclass(frozen=True)

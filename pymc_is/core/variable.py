@@ -20,7 +20,7 @@ from pymc_is.core.term import Term
 
 
 class TermVariable(MeasurableOp, RNGConsumerOp):
-    """The random variable of a term. Its node's inputs are a generator, a shape, then the term's."""
+    """A term's random variable. Its node's inputs are a generator, a shape, then the term's."""
 
     default_output = 1
     ndim_supp = 0

@@ -82,8 +82,9 @@ def discretisation(run: Sweep, extrapolate: bool, *, is_finer: bool) -> Discreti
         change = factor * np.einsum("ia,iap->p", loadings - others, run.gradients)
         # The shortest v with scores'v = change has the length of a Newton step in standard errors.
         scale = np.linalg.norm(scores, axis=0) + 1e-300
-        shift = np.linalg.norm(np.linalg.lstsq((scores / scale).T, change / scale, rcond=1e-4)[0])
-    return Discretisation(float(error), float(noise), float(shift))
+        step = np.linalg.lstsq((scores / scale).T, change / scale, rcond=1e-4)[0]
+        shift = float(np.linalg.norm(step))
+    return Discretisation(float(error), float(noise), shift)
 
 
 def find_problems(

@@ -108,7 +108,8 @@ def Diffusion(
     size, names = len(coefficients.state), [dims] if isinstance(dims, str) else list(dims or ())
     if values.shape[1:] == (1,) and not is_tensor(observed) and len(names) < 2:
         values = values[:, 0]
-    layout, bounds = Layout.of(observed, values.shape, size, dates, names, model), bounds[:, :size]
+    layout = Layout.of(name, observed, values.shape, size, dates, names, model)
+    bounds = bounds[:, :size]
     check_states(layout.states(values), values.shape, bounds)
     work = np.count_nonzero(~np.isnan(values)) * settings.substeps * settings.draws
     if work > MAX_WORK:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_is.core.checks import as_array, as_count, check_size, refuse
+from pymc_is.core.checks import as_array, as_count, as_probability, check_size, refuse
 from pymc_is.diffusion.layout import Layout
 from pymc_is.diffusion.paths import Simulator, ends
 from pymc_is.diffusion.series import in_years
@@ -29,9 +29,7 @@ def forecast_paths(
 
     ``dt`` is one spacing or one a step; by default it is the mean spacing of the rows.
     """
-    draws = as_count(draws, "draws", least=2)
-    if not 0 < as_array(prob, "prob", ndim=0) < 1:
-        raise ValueError(f"prob must be between 0 and 1, not {prob!r}")
+    draws, prob = as_count(draws, "draws", least=2), as_probability(prob, "prob")
     spacing = float(np.diff(times).mean())
     ahead = as_array(spacing if dt is None else in_years(dt), "dt", ndim=(0, 1))
     refuse(ahead <= 0, ahead, "dt is not positive", "give the time between forecasts")
@@ -63,4 +61,5 @@ def forecast_paths(
     mean = sample.mean("draw", skipna=False)
     summary = {"mean": mean, "sd": sample.std("draw", skipna=False)}
     summary |= {"lower": mean.copy(data=lower), "upper": mean.copy(data=upper)}
-    return xr.Dataset(summary | {"paths": sample.transpose("draw", ...)}, attrs={"prob": prob})
+    summary["paths"] = sample.transpose("draw", ...)
+    return xr.Dataset(summary, attrs={"name": layout.name, "prob": prob})

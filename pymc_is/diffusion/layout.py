@@ -4,18 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import is_tensor, labels_of
+from pymc_is.core.dates import future_dates
 
 
 @dataclass(frozen=True)
 class Layout:
     """What the axes of the observations mean, and their labels where they have any."""
 
+    name: str
     #: The name of each axis after time, and its labels.
     axes: dict[str, pd.Index | None]
     rows: pd.Index | None
@@ -24,6 +25,7 @@ class Layout:
     @classmethod
     def of(
         cls,
+        name: str,
         observed: Any,
         shape: tuple[int, ...],
         size: int,
@@ -40,7 +42,7 @@ class Layout:
             if axis < len(shape) and model.coords.get(dim) and not is_tensor(observed):
                 labels[axis] = pd.Index(model.coords[dim])
         rows = labels[0] if dates is None else dates
-        return cls(dict(zip(names, labels[1:], strict=False)), rows, size > 1)
+        return cls(name, dict(zip(names, labels[1:], strict=False)), rows, size > 1)
 
     def states(self, observed: Any) -> Any:
         """Return an array or a tensor with axes (time, path, component)."""
@@ -63,15 +65,7 @@ class Layout:
 
     def future_dates(self, length: int, steps: int) -> pd.Index | None:
         """Return the dates of the next rows, if those so far follow a calendar."""
-        rows = _labels(self.rows, length)
-        if isinstance(rows, pd.PeriodIndex) and len(set(np.diff(rows.asi8))) == 1:
-            return pd.PeriodIndex([rows[-1] + (rows[1] - rows[0]) * (k + 1) for k in range(steps)])
-        if not isinstance(rows, pd.DatetimeIndex):
-            return None
-        step = rows.freq or pd.DatetimeIndex(rows, freq="infer").freq
-        if step is None and rows.day_of_week.max() < 5 and np.median(rows.diff()[1:].days) == 1:
-            step = "B"
-        return None if step is None else pd.date_range(rows[-1], periods=steps + 1, freq=step)[1:]
+        return future_dates(_labels(self.rows, length), steps, guess=False)
 
 
 def _labels(labels: pd.Index | None, length: int) -> pd.Index:

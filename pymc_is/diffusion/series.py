@@ -10,7 +10,8 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.checks import as_array, check_time_order, is_tensor, labels_of, refuse
+from pymc_is.core.checks import as_array, is_tensor, labels_of, refuse
+from pymc_is.core.dates import check_time_order
 
 _YEAR = pd.Timedelta(days=365.25)
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pymc_is.core.checks import Seed, as_count, as_rng
 from pymc_is.core.errors import warn
-from pymc_is.core.term import Problem
+from pymc_is.core.term import LIGHT_TAILS, Problem
 from pymc_is.direct import weights
 from pymc_is.direct.source import Density, Weigher
 
@@ -130,7 +130,7 @@ def weight_problems(log_weights: NDArray[np.float64], mend: str) -> list[Problem
         advice = (
             f"Pareto k is {shape:.2f}, so the estimates and their errors are unreliable: {mend}"
         )
-        return [Problem("proposal tails too light", advice)]
+        return [Problem(LIGHT_TAILS, advice)]
     if effective < min(_FEWEST_EFFECTIVE, log_weights.size / 2):
         advice = f"only {effective:.0f} of {log_weights.size:,} draws count: raise draws, or {mend}"
         return [Problem("too few effective draws", advice)]

@@ -105,7 +105,7 @@ def _search(
 ) -> tuple[Position, float]:
     """Find a step that gains enough and flattens the slope (the weak Wolfe conditions)."""
     slope = at.gradient @ direction
-    longest = _LONGEST / max(abs(direction[transformed]).max(initial=0.0), 1e-12)
+    longest = _LONGEST / float(np.abs(direction[transformed]).max(initial=1e-12))
     rounding = 1e-14 * abs(at.value)
     best, low, high, length = at, 0.0, np.inf, min(1.0, longest)
     for _ in range(40):

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from arviz_stats.base import array_stats
 from numpy.typing import NDArray
 
 from pymc_is.core.idata import groups_of
@@ -167,13 +166,15 @@ def _recurring(healths: list[Health]) -> list[Problem]:
 def _posterior_table(
     groups: dict[str, xr.Dataset], like: dict[str, NDArray], model: pm.Model
 ) -> pd.DataFrame:
-    """Geweke's NSE and RNE of each mean: from the weights if there are any, else from the chains."""
+    """Geweke's NSE and RNE of each mean: from the weights if there are any, or else the chains."""
     if "importance" in groups:
         sample = groups["importance"]
         count = sample.sizes["proposal"]
         values = np.hstack([sample[name].values.reshape(count, -1) for name in like])
         mean, sd, nse = weights.moments(sample["log_weight"].values, values)
     else:
+        from arviz_stats.base import array_stats
+
         sample = groups["posterior"].transpose("chain", "draw", ...)
         shape = sample.sizes["chain"], sample.sizes["draw"], -1
         values = np.concatenate([sample[name].values.reshape(shape) for name in like], axis=2)

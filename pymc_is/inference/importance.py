@@ -5,7 +5,7 @@ the exact posterior and the mean weight is the exact evidence, however noisy the
 """
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -152,7 +152,9 @@ def sample_importance(
     return make_idata(groups, attrs)
 
 
-def _adapted(log_density: Any, size: int, draws: int, rng: np.random.Generator) -> Proposal:
+def _adapted(
+    log_density: Callable[[NDArray], NDArray], size: int, draws: int, rng: np.random.Generator
+) -> Proposal:
     """Refit the proposal to all pilot draws so far, weighted by the mixture of their proposals."""
     count = max(150 + 2 * size**2, 30 * size, min(draws // 10, 2_000))
     proposals, points, targets = [Proposal.standard(size)], np.empty((0, size)), np.empty(0)
@@ -165,7 +167,7 @@ def _adapted(log_density: Any, size: int, draws: int, rng: np.random.Generator) 
         share = weights.effective_size(latest) / count
         is_even = count * weights.normalise(latest).max() < _OUTLYING
         proposals.append(adapt(points, targets - np.logaddexp.reduce(densities), rng))
-        stalls += share < 1.1 * best
+        stalls += bool(share < 1.1 * best)
         best = max(best, float(share))
         if (share > _GOOD_ENOUGH and is_even) or stalls == 3:
             break

@@ -20,7 +20,7 @@ from pymc_is.inference.ascent import (
     reach,
 )
 
-# A transformed coordinate with less curvature is within a thirtieth of a standard error of its bound.
+# A transformed coordinate with less curvature is within 0.03 standard errors of its bound.
 _FLAT = 1e-3
 # Eigenvalues of the unit-diagonal information below this are checked by value.
 _WEAK = 1e-3
@@ -98,7 +98,10 @@ def _examine(
 ) -> tuple[Optimum, Position | None]:
     """Sort the directions at a point, and return a higher point if trying them found one."""
     size = at.x.size
-    boundary, unidentified, basis, tried = [], [], [], [at]
+    boundary: list[NDArray] = []
+    unidentified: list[NDArray] = []
+    basis: list[NDArray] = []
+    tried = [at]
     flat = _flat_directions(information, transformed)
     for direction in flat.T:
         is_edge, points = _walk(function, at, direction)
@@ -150,7 +153,7 @@ def _complement(directions: NDArray, size: int) -> NDArray[np.float64]:
 
 
 def _walk(function: Function, at: Position, direction: NDArray) -> tuple[bool, list[Position]]:
-    """Walk both ways along a flat direction. At a boundary, one way falls and the other does not."""
+    """Walk both ways along a flat direction. At a boundary, only one of them falls."""
     points = []
     for length in np.arange(1.0, 50.0, 1.5):
         ends = [position(function, at.x + sign * length * direction) for sign in (1, -1)]

@@ -50,7 +50,7 @@ def parameter_draws(
 def term_points(
     result: Any, model: pm.Model, bound: BoundTerm, most: int | None = None
 ) -> list[list[NDArray]]:
-    """Return a term's (value, *inputs) at each of `parameter_draws`, on the model's present data."""
+    """Return a term's (value, *inputs) at each of `parameter_draws`, on the present data."""
     likelihood = Likelihood(model)
     index = [other.name for other in likelihood.terms].index(bound.name)
     draws = parameter_draws(result, likelihood, most)

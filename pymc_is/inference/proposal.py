@@ -1,4 +1,4 @@
-"""The proposal of `sample_importance`: a mixture of multivariate t laws, fitted to weighted draws."""
+"""The proposal of `sample_importance`: a mixture of t laws, fitted to weighted draws."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from scipy import special, stats
 from pymc_is.direct import weights
 
 # Guards are wide copies of the components, and of their whole, with few degrees of freedom. Their
-# tails are polynomial, and a posterior's on the unconstrained scale are seldom more than exponential.
+# tails are polynomial, and a posterior's on the unconstrained scale are seldom over exponential.
 # They cost about a tenth of the effective draws, and bound the weights in a funnel.
 _GUARD_SHARE, _GUARD_DF, _GUARD_WIDTH = 0.3, 3.0, 2.0
 _MOST_COMPONENTS = 5

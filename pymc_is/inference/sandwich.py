@@ -54,7 +54,8 @@ class Sandwich:
             change = self._pointwise(optimum.x + step) - self._pointwise(optimum.x - step)
             scores[:, k] = np.bincount(self._codes, change) / (2 * _STEP)
         correction = np.sqrt(count / (count - 1)) if self._clustered else 1.0
-        return correction * optimum.basis @ np.linalg.qr(scores - scores.mean(axis=0), mode="r").T
+        triangle = np.asarray(np.linalg.qr(scores - scores.mean(axis=0), mode="r"))
+        return correction * optimum.basis @ triangle.T
 
     def _pointwise(self, x: NDArray) -> NDArray[np.float64]:
         return np.concatenate([value.ravel() for value in self._graph(*self._split(x))])

@@ -44,7 +44,9 @@ def error_share(errors: NDArray, se: NDArray) -> NDArray[np.float64]:
         return np.where(se > 0, np.nan_to_num(errors / se, nan=np.inf), 0.0)
 
 
-def error_problems(health: Health, share: NDArray, labels: Sequence[str]) -> list[Problem]:
+def error_problems(
+    health: Health, share: NDArray, labels: Sequence[str] | NDArray
+) -> list[Problem]:
     """Name a simulation error that is large beside a standard error, with the draws it needs."""
     worst = share.max(initial=0.0)
     if worst <= TOLERATED:

@@ -98,7 +98,7 @@ class Emulator:
             for k, label in enumerate(self._box.labels)
         }
         return faces | {
-            "at or past where the log-likelihood failed": near[:, 2 * size :].any(axis=1),
+            "at or past where the log-likelihood failed": np.any(near[:, 2 * size :], axis=1),
             "where the evaluations leave the log-likelihood unsure": self._doubt(points)
             > ALLOWANCE,
         }

@@ -35,7 +35,7 @@ def _stencil(dimension: int) -> tuple[Array, Array]:
     first, second = np.triu_indices(dimension, 1)
     half = 0.5 * np.vstack([axes, axes[first] + axes[second]])
     points = np.vstack([np.zeros(dimension), half, -half])
-    return points, np.linalg.pinv(monomials(points))
+    return points, np.linalg.pinv(monomials(points)).astype(float)
 
 
 @dataclass(frozen=True)

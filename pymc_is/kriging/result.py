@@ -1,6 +1,5 @@
 """What `skbo` returns, and the problems that it reports."""
 
-import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pymc_is.core.checks import as_choice
+from pymc_is.core.checks import as_choice, as_probability
 from pymc_is.core.errors import warn
 from pymc_is.core.term import Problem
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.parameters import element_labels
-from pymc_is.inference.simulation import TOLERATED, error_share
+from pymc_is.inference.simulation import TOLERATED, error_share, in_term
 from pymc_is.kriging.emulator import Emulator
 from pymc_is.kriging.peak import Peak
 
@@ -24,6 +23,8 @@ _CARRY_ON = "carry on with evaluations=fit and a higher max_evals"
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class KrigingFit(Fit):
     """A `Fit` read from an emulator. ``simulation_se`` and ``loglik_se`` are the emulator's own.
+
+    It holds the parameters named in ``bounds``, and none of a model's deterministics.
 
     Attributes
     ----------
@@ -68,7 +69,7 @@ class KrigingFit(Fit):
             steps = (points - self.emulator._peak.point) / sd
             correlation = self.cov.to_numpy() / np.outer(sd, sd)
             statistic = np.sum(steps @ np.linalg.inv(correlation) * steps, axis=-1)
-        inside = statistic <= stats.chi2.ppf(_checked(prob), self.n_params)
+        inside = statistic <= stats.chi2.ppf(as_probability(prob, "prob"), self.n_params)
         return inside if inside.ndim else bool(inside)
 
     def profile_intervals(self, *, prob: float = 0.95) -> pd.DataFrame:
@@ -76,7 +77,7 @@ class KrigingFit(Fit):
 
         It warns of an end that the box cuts short, or that lies where the emulator is unsure.
         """
-        emulator, fall = self.emulator, stats.chi2.ppf(_checked(prob), 1) / 2
+        emulator, fall = self.emulator, stats.chi2.ppf(as_probability(prob, "prob"), 1) / 2
         ends, doubtful = np.empty((self.n_params, 2)), []
         for index, label in enumerate(self.cov.index):
             points = np.array([emulator._extreme(index, side, fall) for side in (-1, 1)])
@@ -180,13 +181,7 @@ def _check_terms(
         if fixed.se > 0 and fixed.value == fresh.value:
             advice = "every evaluation has the same error, which simulation_se omits; use fit_ml"
             found.append(Problem("no fresh random numbers", advice))
-        problems += [Problem(problem.name, f"in {name!r}, {problem.advice}") for problem in found]
+        problems += in_term(name, found)
         n_obs += term.size(*arguments)
         discretisation_error += abs(fixed.discretisation_error)
     return problems, n_obs, discretisation_error
-
-
-def _checked(prob: Any) -> float:
-    if not isinstance(prob, numbers.Real) or not 0 < float(prob) < 1:
-        raise ValueError(f"prob must be between 0 and 1, such as 0.95, not {prob!r}")
-    return float(prob)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
+from pymc_is.core.checks import as_probability
 from pymc_is.inference.parameters import flatten
 from pymc_is.kriging.result import KrigingFit
 from pymc_is.plots.canvas import ALERT, MAIN, MUTED, axes
@@ -37,8 +38,7 @@ def surface(
     names = labels[:2] if params is None else [params] if isinstance(params, str) else list(params)
     if not 1 <= len(set(names)) == len(names) <= 2 or set(names) - set(labels):
         raise ValueError(f"params must be one or two of {labels}, not {names}")
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must be between 0 and 1, not {prob!r}")
+    prob = as_probability(prob, "prob")
     shown, top = [labels.index(name) for name in names], flatten(fit.params.values())
     grids, fall, sd = _slice(fit, shown, top)
     points, level = fit.evaluations.iloc[:, shown].to_numpy(), -stats.chi2.ppf(prob, len(shown)) / 2

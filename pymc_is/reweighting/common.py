@@ -67,11 +67,11 @@ class CommonTerm(ReweightedTerm):
         self.paths = [self.path, *(copy(self.path) for _ in self.nodes[1:])]
         for path in self.paths[1:]:
             path.tables = SiblingTables(self.path.tables)
-        self.path.tables.bank.subscribe(self)
+        self.path.tables.bank._subscribe(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        self.path.tables.bank.subscribe(self)
+        self.path.tables.bank._subscribe(self)
 
     def bank_changed(self) -> None:
         self.ready.set_value(np.array(False))
@@ -98,7 +98,7 @@ class CommonTerm(ReweightedTerm):
         settings = [
             dict(zip(self.keywords, x, strict=True)) for x in (centre + step * self.nodes).tolist()
         ]
-        solved = [tables.bank.evaluate(progressbar=progressbar, **x) for x in settings]
+        solved = [tables.bank._evaluate(progressbar=progressbar, **x) for x in settings]
         self.ready.set_value(np.array(False))
         for path, log_f in zip(self.paths, solved, strict=True):
             path.tables.load(log_f)

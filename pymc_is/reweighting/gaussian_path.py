@@ -138,7 +138,7 @@ class GaussianPath(Path):
         # Any further out, a bounded coordinate would round on to its bound.
         far = np.where(np.isfinite(self.bounds).any(axis=0), 25.0, np.inf)
         probes = np.clip(held(tables.origin) + np.vstack([steps, -steps]), -far, far)
-        return bool(tables.bank.covers(from_normal(probes, *self.bounds)).all())
+        return bool(tables.bank._covers(from_normal(probes, *self.bounds)).all())
 
     @property
     def bounds(self) -> NDArray:

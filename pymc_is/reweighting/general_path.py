@@ -53,7 +53,7 @@ class GeneralPath(Path):
         u = u.reshape(-1, tables.d)[:300]
         far = u.mean(axis=0) + 3 * (u - u.mean(axis=0))
         possible = (self.population.density_at(far[None], inputs) > -np.inf).any(axis=0)
-        return bool(tables.bank.covers(np.vstack([u, far[possible]])).all())
+        return bool(tables.bank._covers(np.vstack([u, far[possible]])).all())
 
     def _posteriors(
         self, inputs: Sequence[NDArray], inflate: float, rng: np.random.Generator

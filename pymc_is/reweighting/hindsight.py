@@ -20,13 +20,13 @@ def note_excess(bank: Bank, excess: NDArray | None) -> None:
 
     None says that the round is not aimed, and so cancels the note of one that was never made.
     """
-    key = f"excess_{bank.version}"
+    key = f"excess_{bank._version}"
     if excess is not None:
-        bank.annotate(
+        bank._annotate(
             **{key: np.stack([excess.reshape(bank.log_proposal.shape), bank.log_proposal])}
         )
-    elif key in bank.notes:
-        bank.annotate(**{key: np.empty((2, 0))})
+    elif key in bank._notes:
+        bank._annotate(**{key: np.empty((2, 0))})
 
 
 def fair_log_proposal(bank: Bank) -> NDArray:
@@ -34,7 +34,7 @@ def fair_log_proposal(bank: Bank) -> NDArray:
     log_proposal, sizes = bank.log_proposal, bank.sizes
     share = np.zeros(log_proposal.shape)
     for k, size in enumerate(sizes):
-        excess, then = bank.notes.get(f"excess_{bank.version - len(sizes) + k}", np.empty((2, 0)))
+        excess, then = bank._notes.get(f"excess_{bank._version - len(sizes) + k}", np.empty((2, 0)))
         if excess.shape[-1] == (earlier := sum(sizes[:k])) > 0:
             now = log_proposal[..., :earlier]
             share[..., :earlier] += size / sum(sizes) * excess * np.exp(then - now)

@@ -57,7 +57,7 @@ def measure(path: Path, inputs: Sequence[NDArray]) -> Precision:
     variance = variances.sum()
     if tables.bank.shared:
         # One draw moves all units at once, and its antithetic partner moves with it.
-        variance = np.square(np.bincount(tables.bank.pairs, influence)).sum()
+        variance = np.square(np.bincount(tables.bank._pairs, influence)).sum()
     return Precision(effective, is_stat, variances, edge_weight, variance, bias)
 
 

@@ -30,7 +30,7 @@ class RefinedFit(Fit):
     units: pd.DataFrame
 
     @classmethod
-    def of(cls, fit: Fit, rounds: list[dict[str, float]], units: pd.DataFrame) -> "RefinedFit":
+    def _of(cls, fit: Fit, rounds: list[dict[str, float]], units: pd.DataFrame) -> "RefinedFit":
         """Add the two tables to a fit."""
         own = {field.name: getattr(fit, field.name) for field in fields(Fit)}
         return cls(**own, rounds=pd.DataFrame(rounds).rename_axis("round"), units=units)

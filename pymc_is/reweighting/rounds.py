@@ -99,7 +99,7 @@ class Rounds:
         precision = self.term.precision(self.inputs())
         columns = {"effective_draws": precision.effective_draws, "is_stat": precision.is_stat}
         fit = replace(fit, problems=(*fit.problems, *problems))
-        return RefinedFit.of(fit, self._rows, pd.DataFrame(columns, self.term.labels))
+        return RefinedFit._of(fit, self._rows, pd.DataFrame(columns, self.term.labels))
 
     def _record(self, estimate: Estimate, share: float) -> None:
         precision, tables = self.term.precision(self.inputs()), self.term.path.tables

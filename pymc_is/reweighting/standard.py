@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from pymc_is.core.graphs import Graph
-from pymc_is.core.term import Problem
+from pymc_is.core.term import TOO_FEW_DRAWS, Problem
 from pymc_is.direct.weights import normalise
 from pymc_is.inference.ascent import Position, climb
 from pymc_is.inference.fit import Fit
@@ -86,7 +86,7 @@ class _Simulator:
         z = means[:, None] + self.noise @ chols.mT
         steps = 1e-6 * tables.coordinates(slice(None)).std(axis=(0, 2))
         moved = z[:, None] + np.vstack([np.zeros(d), np.diag(steps)])[:, None]
-        solved = tables.bank.evaluate(from_normal(moved.reshape(units, -1, d), *self.path.bounds))
+        solved = tables.bank._evaluate(from_normal(moved.reshape(units, -1, d), *self.path.bounds))
         log_f, beside = np.split(solved.reshape(units, d + 1, draws), [1], axis=1)
         with np.errstate(invalid="ignore"):
             slopes = np.nan_to_num((beside - log_f) / steps[:, None], posinf=0, neginf=0)
@@ -148,5 +148,5 @@ def standard_pass(state: Rounds, draws: int, solves: int, rng: np.random.Generat
             f"the standard simulator's error is {share:.2f} of a standard error; raise "
             "standard_draws, or keep the reweighted fit"
         )
-        problems.append(Problem("too few draws", advice))
+        problems.append(Problem(TOO_FEW_DRAWS, advice))
     return replace(fit, problems=tuple(problems))

@@ -64,7 +64,7 @@ class Tables:
         self._make_own()
         self.version, self.overfit, self.widths = -1, 0.0, np.zeros(self.d)
         self.bank_changed()
-        bank.subscribe(self)
+        bank._subscribe(self)
 
     @classmethod
     def of(cls, bank: Bank, bounds: NDArray | None, ratio: bool) -> "Tables":
@@ -76,11 +76,11 @@ class Tables:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        self.bank.subscribe(self)
+        self.bank._subscribe(self)
 
     def bank_changed(self) -> None:
         """Take in the bank's present draws, unless they are in already."""
-        if self.version != self.bank.version:
+        if self.version != self.bank._version:
             try:
                 self.load(self.bank.values)
             except KeyboardInterrupt:
@@ -97,7 +97,7 @@ class Tables:
         if self.ratio:
             self._fit(offset)
         self.offset.set_value(offset, borrow=True)
-        self.version = self.bank.version
+        self.version = self.bank._version
 
     @property
     def draws(self) -> int:
@@ -146,7 +146,7 @@ class Tables:
 
     def anchor(self, means: NDArray, covs: NDArray) -> None:
         """Note in the bank a population, on the normal scale, to fit later stand-ins under."""
-        self.bank.annotate(**dict(zip(_ANCHOR, (means, covs, self.bounds), strict=True)))
+        self.bank._annotate(**dict(zip(_ANCHOR, (means, covs, self.bounds), strict=True)))
 
     def without(self, dropped: NDArray[np.bool_]) -> State:
         """Return the state in which some draws were never made."""
@@ -193,7 +193,7 @@ class Tables:
 
     def _anchor(self) -> tuple[NDArray, NDArray] | None:
         """Return the population that the bank has noted, if it is on this scale."""
-        means, covs, bounds = (self.bank.notes.get(key, np.empty(0)) for key in _ANCHOR)
+        means, covs, bounds = (self.bank._notes.get(key, np.empty(0)) for key in _ANCHOR)
         if self.bounds is None or not np.array_equal(bounds, self.bounds):
             return None
         return means - held(self.origin), covs

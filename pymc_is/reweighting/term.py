@@ -11,7 +11,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array
-from pymc_is.core.term import Estimate, Health, Problem, Replicas, State, Term
+from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas, State, Term
 from pymc_is.direct.weights import pareto_k
 from pymc_is.reweighting.paths import LastResult, Path
 from pymc_is.reweighting.precision import EDGE, Precision, measure
@@ -101,7 +101,7 @@ class ReweightedTerm(Term):
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
         tables = self.path.tables
-        groups = tables.bank.groups(_GROUPS)
+        groups = tables.bank._groups(_GROUPS)
         present = np.unique(groups)
         if len(present) < 2:
             return None
@@ -144,7 +144,7 @@ class ReweightedTerm(Term):
                 f"{share:.0%} of the weight is on the outermost {edge:.0%} of the draws, so the "
                 "population reaches past the bank; run pmi.refine, or use a wider proposal"
             )
-            found.append(Problem("a proposal with tails too light", advice))
+            found.append(Problem(LIGHT_TAILS, advice))
         if np.median(effective) < 10 or effective.min() < 1.5:
             worst = int(effective.argmin())
             advice = (

@@ -16,12 +16,12 @@ from pymc_is.core.checks import (
     as_count,
     as_rng,
     check_size,
-    check_time_order,
     is_tensor,
     labels_of,
     new_seed,
     refuse,
 )
+from pymc_is.core.dates import check_time_order
 from pymc_is.core.graphs import evaluate, without_c
 from pymc_is.core.variable import register
 from pymc_is.statespace.assembly import Assembly

@@ -84,7 +84,7 @@ def residuals(
             ((simulated <= y).sum(0) + 1) / (draws + 1),
         )
     else:
-        below, up_to = np.mean([part.below for part in each], axis=0)
+        below, up_to = np.array([part.below for part in each]).mean(axis=0)
     pit = np.where(np.isnan(y), np.nan, below + rng.random(y.shape) * (up_to - below))
     means = np.array([part.mean for part in each])
     found = {

@@ -1,6 +1,5 @@
 """Draws of the states given the data, and their summaries as labelled arrays."""
 
-import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_is.core.checks import as_count, check_size, new_seed
+from pymc_is.core.checks import as_count, as_probability, check_size, new_seed
 from pymc_is.core.errors import warn
 from pymc_is.direct.weights import effective_size, normalise, resample
 from pymc_is.statespace.approximation import Approximation
@@ -44,8 +43,7 @@ def usable(approximation: Approximation) -> Approximation:
 
 def check_options(draws: Any, prob: Any) -> int:
     """Check the options of every summary, and return the number of draws."""
-    if not isinstance(prob, numbers.Real) or not 0 < float(prob) < 1:
-        raise ValueError(f"prob must be between 0 and 1, not {prob!r}")
+    as_probability(prob, "prob")
     return as_count(draws, "draws", least=2)
 
 
@@ -110,7 +108,8 @@ def prior_signal(posterior: Approximation, rng: np.random.Generator) -> NDArray 
     system, layout = posterior.system, posterior.layout
     if (flat := layout.precision == 0).any():
         states, log_weights = posterior.draw_states(int(new_seed(rng)), 8, slice(1))
-        first, diffuse = states[resample(log_weights, 1, rng)[0], 0], system.spread[:, flat].any(1)
+        first = states[resample(log_weights, 1, rng)[0], 0]
+        diffuse = np.count_nonzero(system.spread[:, flat], axis=1) > 0
         system = system._replace(
             start=np.where(diffuse, first, system.start),
             root=system.root * ~diffuse[:, None],

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 from pymc_is.core import checks
+from pymc_is.core.dates import check_time_order
 
 CLEAN = np.array([np.nan, 1.0, 0.0, 4.0])
 FORMS = {
@@ -56,7 +57,7 @@ def test_bad_dates_are_refused(order, message):
     dates = pd.date_range("2020", periods=3)[order]
     for labels in (dates, dates.to_period("D"), pd.Index(dates.date)):
         with pytest.raises(ValueError, match=message):
-            checks.check_time_order(labels, "y")
+            check_time_order(labels, "y")
 
 
 def test_counts_and_sizes_are_checked():

@@ -3,6 +3,8 @@
 Every ``*_logpdf`` returns one log density for each transition of the series ``x``.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import linalg, special, stats
 
@@ -42,7 +44,7 @@ def seasonal_ou_logpdf(x, times, *parameters):
 
 def simulate_seasonal_ou(rng, times, *parameters):
     x = [0.0]
-    for start, end in zip(times[:-1], times[1:], strict=True):
+    for start, end in pairwise(times):
         x.append(rng.normal(*seasonal_ou_moments(x[-1], start, end, *parameters)))
     return np.array(x)
 

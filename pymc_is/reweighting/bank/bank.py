@@ -47,7 +47,7 @@ class Bank:
     def __init__(self, contents: Contents, solver: Solver | None = None) -> None:
         self._contents, self._solver = contents, solver
         self._subscribers: weakref.WeakSet[Subscriber] = weakref.WeakSet()
-        self.notes: dict[str, NDArray] = contents.folder.notes() if contents.folder else {}
+        self._notes: dict[str, NDArray] = contents.folder.notes() if contents.folder else {}
         # Rounds that an earlier run of the same script may have asked for.
         self._inherited = list(range(1, len(contents.rounds) + (contents.pending is not None)))
 
@@ -106,7 +106,7 @@ class Bank:
     @property
     def solves(self) -> int:
         """How many solves have been kept or used over the bank's life, in all its rounds."""
-        contents, others = self._contents, int(self.notes.get(_OTHER_SOLVES, 0))
+        contents, others = self._contents, int(self._notes.get(_OTHER_SOLVES, 0))
         return sum(drawn.solves for drawn in contents.rounds) + int(contents.solved.sum()) + others
 
     @property
@@ -115,7 +115,7 @@ class Bank:
         return tuple(drawn.size for drawn in in_use(self._contents.rounds))
 
     @property
-    def version(self) -> int:
+    def _version(self) -> int:
         """The number of finished rounds, in use or not."""
         return len(self._contents.rounds)
 
@@ -128,11 +128,6 @@ class Bank:
     def pending(self) -> NDArray[np.float64] | None:
         """A copy of the draws of an unfinished round, if there is one."""
         return self._contents.pending.draws.copy() if self._contents.pending else None
-
-    @property
-    def can_solve(self) -> bool:
-        """Whether the bank has its solver."""
-        return self._solver is not None
 
     def extend(
         self,
@@ -220,7 +215,7 @@ class Bank:
         with self._growing():
             take_values(self._contents, values)
 
-    def evaluate(
+    def _evaluate(
         self, points: Any = None, *, progressbar: bool = False, **keywords: Any
     ) -> NDArray:
         """Return ``loglik(u, **keywords)``, laid out as `values`. Only `solves` changes.
@@ -239,23 +234,23 @@ class Bank:
         values = solve_points(
             solver, points, layout, units=units, keywords=keywords, progressbar=progressbar
         )
-        self.annotate(**{_OTHER_SOLVES: self.notes.get(_OTHER_SOLVES, 0) + points[..., 0].size})
+        self._annotate(**{_OTHER_SOLVES: self._notes.get(_OTHER_SOLVES, 0) + points[..., 0].size})
         return values
 
     @property
-    def pairs(self) -> NDArray[np.int64]:
+    def _pairs(self) -> NDArray[np.int64]:
         """A number for each draw, which only the two of an antithetic pair share."""
         return pair_numbers(in_use(self._finished().rounds), self._contents.design)
 
-    def groups(self, count: int) -> NDArray[np.int64]:
+    def _groups(self, count: int) -> NDArray[np.int64]:
         """Deal the draws into ``count`` groups that cut each round evenly and keep pairs whole."""
         return jackknife_groups(in_use(self._finished().rounds), self._contents.design, count)
 
-    def contrasts(self) -> tuple[NDArray, NDArray]:
+    def _contrasts(self) -> tuple[NDArray, NDArray]:
         """Return cells and signs with which to estimate the variance of a sum over the draws."""
         return contrasts(in_use(self._finished().rounds), self._contents.design)
 
-    def covers(self, points: NDArray) -> NDArray[np.bool_]:
+    def _covers(self, points: NDArray) -> NDArray[np.bool_]:
         """Tell which points (n, d) the proposals can reach: all, if a proposal is not known."""
         units, covered = self._contents.design.units, np.zeros(len(points), bool)
         at = points if units is None else np.broadcast_to(points, (units, *points.shape))
@@ -265,14 +260,14 @@ class Bank:
             covered |= np.atleast_2d(drawn.proposal.log_density(at) > -np.inf).any(axis=0)
         return covered
 
-    def annotate(self, **arrays: Any) -> None:
-        """Attach small arrays to `notes`. A folder that is read-only or busy goes without them."""
-        self.notes = self.notes | {name: np.array(array) for name, array in arrays.items()}
+    def _annotate(self, **arrays: Any) -> None:
+        """Attach small arrays to `_notes`. A folder that is read-only or busy goes without them."""
+        self._notes = self._notes | {name: np.array(array) for name, array in arrays.items()}
         if self._contents.folder is not None:
             with suppress(OSError, ValueError):
-                self._contents.folder.write_notes(self.notes)
+                self._contents.folder.write_notes(self._notes)
 
-    def subscribe(self, subscriber: Subscriber) -> None:
+    def _subscribe(self, subscriber: Subscriber) -> None:
         """Have ``subscriber.bank_changed()`` called after each round, for as long as it lives."""
         self._subscribers.add(subscriber)
 
@@ -316,7 +311,7 @@ class Bank:
     @contextmanager
     def _growing(self) -> Iterator[None]:
         """Hold the lock, hand the bank over with whatever stops the work, and tell subscribers."""
-        version = self.version
+        version = self._version
         try:
             with self._contents.writing():
                 yield
@@ -332,5 +327,5 @@ class Bank:
             raise
         # The stack calls them all, even if one raises.
         with ExitStack() as stack:
-            for subscriber in list(self._subscribers) if self.version > version else []:
+            for subscriber in list(self._subscribers) if self._version > version else []:
                 stack.callback(subscriber.bank_changed)

@@ -102,7 +102,7 @@ class Cells:
     """The bank's contrasts: a linear map of terms whose squares sum to their total's variance."""
 
     def __init__(self, bank: Bank) -> None:
-        (self.starts, signs), self._sizes = bank.contrasts(), np.array(bank.sizes)
+        (self.starts, signs), self._sizes = bank._contrasts(), np.array(bank.sizes)
         self._lengths = np.diff(self.starts, append=signs.size)
         self._firsts = np.cumsum(self._sizes) - self._sizes
         # Centring each round costs a degree of freedom.

@@ -28,7 +28,7 @@ def read_population(
     """Return a weighting and its inputs, whose number of units follows the data's."""
     whole = Population(population, data.units, bank.draws.shape[-1], model)
     trials = whole.draw(np.random.default_rng(0), whole.start, -(-_TRIALS // data.units))
-    if not bank.covers(trials.reshape(-1, whole.d)[:_TRIALS]).all():
+    if not bank._covers(trials.reshape(-1, whole.d)[:_TRIALS]).all():
         raise ValueError(
             "population reaches values of u that the bank's proposal can never draw: presolve with "
             "a proposal whose support includes the population's"

@@ -9,7 +9,7 @@ import pytensor
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.term import Estimate, Health, Problem, Replicas, State, Term
+from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas, State, Term
 from pymc_is.direct.weights import pareto_k
 from pymc_is.reweighting.moments.errors import (
     Cells,
@@ -133,7 +133,7 @@ class MomentsTerm(Term):
         missing = 1 - errors.mass.mean()
         if missing > 0.02 + 4 * noise or (tails.size and np.median(tails) > 0.7):
             yield Problem(
-                "a proposal with tails too light",
+                LIGHT_TAILS,
                 "the population has weight where the bank has few draws or none (the weights "
                 f"average {1 - missing:.2f}); use a wider proposal, or pmi.refine",
             )

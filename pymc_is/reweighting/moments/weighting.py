@@ -41,11 +41,11 @@ class Weighting(ABC):
         self.offset = pytensor.shared(np.zeros((0, 0)), "bank_offset")
         self.outcomes = pytensor.shared(np.zeros((0, 0, 0)), "bank_outcomes")
         self.bank_changed()
-        bank.subscribe(self)
+        bank._subscribe(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        self.bank.subscribe(self)
+        self.bank._subscribe(self)
 
     def bank_changed(self) -> None:
         """Take in the bank's present draws."""

@@ -30,7 +30,7 @@ def failing(loglik, after):
 def unfinished(presolve, loglik, wide, tmp_path):
     """A folder with one finished round, and 16 of the 32 solves of a second."""
     bank = presolve(failing(loglik, 80), path=tmp_path)
-    bank.annotate(mark=np.arange(3))
+    bank._annotate(mark=np.arange(3))
     with pytest.raises(ValueError, match="80 finished solves are kept in"):
         bank.extend(wide, 32, random_seed=2, **QUIET)
     loglik.calls.clear()
@@ -49,7 +49,7 @@ def test_a_saved_bank_equals_one_in_memory(
         banks[0].extend(wide, 10, pool=pool, random_seed=2, **QUIET)
         pmi.load_bank(tmp_path, solver).extend(wide, 10, pool=pool, random_seed=2, **QUIET)
         assert_identical(pmi.load_bank(tmp_path), banks[0])
-        wide = pm.Normal.dist(0, 1 + 0.1 * banks[0].version, shape=2)
+        wide = pm.Normal.dist(0, 1 + 0.1 * banks[0]._version, shape=2)
     assert sorted(path.name for path in tmp_path.glob("values*")) == [
         "values-0001.npy",
         "values-0003.npy",
@@ -59,7 +59,7 @@ def test_a_saved_bank_equals_one_in_memory(
 def test_a_loaded_bank_is_mapped_and_pickles_by_name(presolve, tmp_path, assert_identical):
     presolve(lambda u: np.full(2_000, u[0]), path=tmp_path)
     bank = pmi.load_bank(tmp_path)
-    assert isinstance(bank.values.base, np.memmap) and not bank.can_solve
+    assert isinstance(bank.values.base, np.memmap) and bank._solver is None
     pickled = pickle.dumps(bank)
     assert len(pickled) < bank.values.nbytes / 20
     assert_identical(pickle.loads(pickled), bank)
@@ -157,7 +157,7 @@ def test_a_torn_journal_loses_only_its_last_solve(
     journal = unfinished / "journal-0001.bin"
     journal.write_bytes(journal.read_bytes()[:-20] + tail)
     bank = pmi.load_bank(unfinished, loglik)
-    assert bank.solves == 79 and bank.notes["mark"].tolist() == [0, 1, 2]
+    assert bank.solves == 79 and bank._notes["mark"].tolist() == [0, 1, 2]
     whole = presolve(loglik)
     whole.extend(wide, 32, random_seed=2, **QUIET)
     assert_identical(bank.resume(**QUIET), whole)
@@ -243,9 +243,9 @@ def test_a_bank_of_format_1_opens_whole(loglik, tmp_path):
     """The folder is kept as release 0.1 wrote it. Never write it again."""
     shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "bank")
     bank = pmi.load_bank(tmp_path / "bank")
-    assert (bank.sizes, bank.version, bank.solves) == ((8, 6), 3, 4 + 14 + 3 + 2)
+    assert (bank.sizes, bank._version, bank.solves) == ((8, 6), 3, 4 + 14 + 3 + 2)
     assert list(bank.labels) == list("daceb") and bank.labels.name == "household"
-    assert bank.notes["mark"].tolist() == [1, 2] and bank.pending.shape == (4, 2)
+    assert bank._notes["mark"].tolist() == [1, 2] and bank.pending.shape == (4, 2)
     assert zlib.crc32(bank.draws.astype("<f8").tobytes()) == 4236184371
     bank.resume(loglik, **QUIET)
     assert len(loglik.calls) == 1 + 1

@@ -50,8 +50,8 @@ def test_pooled_rounds_have_the_mixture_density(presolve, loglik, shared):
     density = sum(share * law.pdf(bank.draws).prod(axis=-1) for share, law in laws.items())
     np.testing.assert_allclose(bank.log_proposal, np.log(density), rtol=1e-7)
     np.testing.assert_array_equal(bank.values[:, :20], first)
-    np.testing.assert_array_equal(bank.values, bank.evaluate())
-    assert (bank.sizes, bank.version) == ((20, 30, 50), 3)
+    np.testing.assert_array_equal(bank.values, bank._evaluate())
+    assert (bank.sizes, bank._version) == ((20, 30, 50), 3)
 
 
 def test_an_unpooled_round_stands_alone(presolve, loglik):
@@ -64,7 +64,7 @@ def test_an_unpooled_round_stands_alone(presolve, loglik):
 def test_groups_keep_pairs_and_cut_rounds_evenly(presolve, loglik, wide):
     bank = presolve(loglik, draws=41)
     bank.extend(wide, 80, **QUIET)
-    groups, pairs = bank.groups(4), bank.pairs
+    groups, pairs = bank._groups(4), bank._pairs
     assert np.bincount(pairs).tolist() == [2] * 20 + [1] + [2] * 40
     assert all(np.ptp(groups[pairs == pair]) == 0 for pair in range(61))
     assert np.bincount(groups[41:]).tolist() == [20] * 4
@@ -72,17 +72,17 @@ def test_groups_keep_pairs_and_cut_rounds_evenly(presolve, loglik, wide):
 
 def test_evaluate_passes_keywords_and_counts(presolve):
     bank = presolve(lambda u, shift=0.0: u[0] * np.arange(3) + shift)
-    np.testing.assert_array_equal(bank.evaluate(shift=1.0), bank.values + 1)
-    own = bank.evaluate(np.full((3, 4, 2), 2.0))
+    np.testing.assert_array_equal(bank._evaluate(shift=1.0), bank.values + 1)
+    own = bank._evaluate(np.full((3, 4, 2), 2.0))
     np.testing.assert_array_equal(own, np.repeat([[0.0], [2], [4]], 4, axis=1))
-    assert (bank.solves, bank.version) == (64 + 64 + 12, 1)
+    assert (bank.solves, bank._version) == (64 + 64 + 12, 1)
 
 
 def test_covers_knows_the_support(presolve, loglik, wide):
     bank, points = presolve(loglik, pm.LogNormal.dist(shape=2)), np.array([[1.0, 1], [1, -1]])
-    assert bank.covers(points).tolist() == [True, False]
+    assert bank._covers(points).tolist() == [True, False]
     bank.extend(wide, 4, **QUIET)
-    assert bank.covers(points).all() and np.isfinite(bank.log_proposal).all()
+    assert bank._covers(points).all() and np.isfinite(bank.log_proposal).all()
 
 
 def test_all_subscribers_hear_even_if_one_raises(presolve, loglik, wide):
@@ -90,12 +90,12 @@ def test_all_subscribers_hear_even_if_one_raises(presolve, loglik, wide):
 
     class Listener:
         def bank_changed(self):
-            heard.append(bank.version)
+            heard.append(bank._version)
             raise KeyError
 
     bank, listeners = presolve(loglik), [Listener(), Listener()]
     for listener in (*listeners, Listener()):
-        bank.subscribe(listener)
+        bank._subscribe(listener)
     del listener
     gc.collect()
     with pytest.raises(KeyError):
@@ -111,7 +111,7 @@ def test_a_bank_pickles_with_or_without_its_solver(presolve, loglik, wide, asser
     assert_identical(bank, twin)
     unpicklable = (k for k in range(10**6))
     rooted = presolve(lambda u: u + 0 * next(unpicklable))
-    assert not copy.deepcopy(rooted).can_solve
+    assert copy.deepcopy(rooted)._solver is None
     assert_identical(copy.deepcopy(rooted), rooted)
 
 
