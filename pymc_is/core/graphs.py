@@ -22,6 +22,8 @@ from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_is.core.steps import shorten_steps
+
 # Elements, a call, above which native code repays its compile time within one fit.
 _HEAVY = 2_000_000
 # An elementwise Op with no NumPy ufunc is a Python loop, about this many times slower.
@@ -59,6 +61,15 @@ def evaluate(outputs: Sequence[TensorVariable]) -> list[NDArray]:
     return [np.asarray(value) for value in function()]
 
 
+@without_c()
+def shapes_of(variables: Sequence[TensorVariable]) -> list[tuple[int, ...]]:
+    """Return the present shapes of random variables, without drawing them."""
+    if all(None not in x.type.shape for x in variables):
+        return [x.type.shape for x in variables]
+    function = pytensor.function([], [x.shape for x in variables], mode=_numpy_mode())
+    return [tuple(map(int, shape)) for shape in function()]
+
+
 class Graph:
     """A compiled graph: call it on arrays of its inputs' types to get a list of arrays.
 
@@ -78,6 +89,8 @@ class Graph:
             if not self._weighed:
                 if self._is_heavy(values):
                     self._function = self._compile(None)
+                else:
+                    shorten_steps(self._function.vm)
                 self._weighed = True
             return self._function(*values)
 

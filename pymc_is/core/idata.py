@@ -31,9 +31,8 @@ def labelled(
     values: Mapping[str, NDArray], leading: tuple[str, ...], model: pm.Model | None
 ) -> xr.Dataset:
     """Give arrays of a model's variables their dims and coords, after some leading dims."""
-    coords: dict[Any, Any]
-    dims: dict[str, Any]
-    coords, dims = ({}, {}) if model is None else coords_and_dims_for_inferencedata(model)
+    known: Any = ({}, {}) if model is None else coords_and_dims_for_inferencedata(model)
+    coords, dims = known
     variables = {}
     for name, value in values.items():
         given = [*dims.get(name, ()), *[None] * value.ndim][: value.ndim - len(leading)]

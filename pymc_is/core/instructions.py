@@ -1,6 +1,6 @@
 """Branch-free exp and log as LLVM instructions, on one number or on a vector of them.
 
-The C library's versions stop a loop from vectorising. These are good to 2 units in the last place
+The C library's versions stop a loop from vectorising. These are good to 4 units in the last place
 and keep NaN and the infinities. `exp` flushes results under 1e-307 to zero, because subnormal
 numbers are slow.
 """
@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 from llvmlite import ir
+from numpy.polynomial import Chebyshev, Polynomial
 
 _LN2_HIGH = float.fromhex("0x1.62e42fee00000p-1")
 _LN2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
@@ -17,6 +18,17 @@ _ONE_BITS = 0x3FF0000000000000
 _TWO_TO_52_BITS = 0x4330000000000000
 # An explicit flag keeps numba from adding "reassoc", which would undo the rounding tricks.
 _FLAGS = ("contract",)
+
+
+def _economise(series: list[float], interval: tuple[float, float], terms: int) -> list[float]:
+    """Shorten a power series, with nearly the least error on an interval. It stays exact at 0."""
+    tail = Polynomial(series[1:]).convert(kind=Chebyshev, domain=interval)
+    dropped = (tail - tail.truncate(terms - 1)).convert(kind=Polynomial).coef
+    return [series[0], *(float(a - b) for a, b in zip(series[1:terms], dropped, strict=False))]
+
+
+_TWICE_EXP = _economise([2 / math.factorial(n) for n in range(17)], (-0.3466, 0.3466), 11)
+_TWICE_ARTANH = _economise([2 / (2 * n + 1) for n in range(14)], (0.0, 0.02944), 8)
 
 
 class Maths:
@@ -56,7 +68,7 @@ class Maths:
         k = self.sub(shifted, 1.5 * 2**52)
         rest = self.sub(self.sub(x, self.mul(k, _LN2_HIGH)), self.mul(k, _LN2_LOW))
         # 2 exp(rest) * 2**(k - 1), since 2**k alone overflows just before exp(x) does.
-        series = self._polynomial(rest, [2 / math.factorial(n) for n in range(13)])
+        series = self._polynomial(rest, _TWICE_EXP)
         exponent = self.builder.add(self._bits(shifted), self.word(1022))
         scale = self._real(self.builder.shl(exponent, self.word(52)))
         result = self.where(self.test(x, "<", -707), 0, self.mul(series, scale))
@@ -83,7 +95,7 @@ class Maths:
     def _log(self, x: ir.Value, exponent: ir.Value, fraction: ir.Value) -> ir.Value:
         # log(1 + f) = 2 artanh(f / (2 + f))
         ratio = self.div(fraction, self.add(fraction, 2))
-        series = self._polynomial(self.mul(ratio, ratio), [2 / (2 * n + 1) for n in range(10)])
+        series = self._polynomial(self.mul(ratio, ratio), _TWICE_ARTANH)
         result = self.add(self.mul(exponent, math.log(2)), self.mul(ratio, series))
         result = self.where(self.test(x, "<", math.inf), result, x)
         edge = self.where(self.test(x, "==", 0), -math.inf, math.nan)

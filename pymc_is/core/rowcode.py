@@ -21,6 +21,9 @@ from pymc_is.core.instructions import Maths
 from pymc_is.core.symbols import ROW_TYPE
 
 _WIDTH = 8
+# Numbers of a row that go through all the stages of a program together.
+_TILE = 128
+_LONG = {"Exp", "Log", "Log1p", "Softplus", "Sigmoid"}
 _LIBRARIES: dict[str, Any] = {}
 _DOUBLE, _INDEX, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _VECTOR, _MASK = ir.VectorType(_DOUBLE, _WIDTH), ir.VectorType(ir.IntType(1), _WIDTH)
@@ -115,7 +118,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "Add": lambda e, *xs: reduce(e.add, xs),
     "Mul": lambda e, *xs: reduce(e.mul, xs),
     "Sub": _Emitter.sub,
-    "TrueDiv": _Emitter.div,
+    "TrueDiv": lambda e, x, y: e.builder.fdiv(e.number(x), e.number(y), flags=("arcp", "contract")),
     "Pow": _Emitter.power,
     "Neg": lambda e, x: e.mul(-1, x),
     "Sqr": lambda e, x: e.mul(x, x),
@@ -162,55 +165,84 @@ def _scalar_function(op: Any, arity: int) -> Any:
     return numba.cfunc(signature, cache=key is not None, error_model="numpy")(wrapper)
 
 
-def _emit(program: Program, name: str) -> ir.Module:
-    module = ir.Module()
-    function = ir.Function(module, ROW_TYPE, name)
-    lanes, lane_stride, fixed, out, out_stride, length = function.args
-    builder = ir.IRBuilder(function.append_basic_block())
-    emit = _Emitter(builder, _VECTOR)
-    constants = [
-        emit.splat(builder.load(builder.gep(fixed, [_INDEX(k)]))) for k in range(program.fixed)
-    ]
-    entry, loop, done = builder.block, function.append_basic_block(), function.append_basic_block()
-    builder.cbranch(builder.icmp_signed(">", length, _INDEX(0)), loop, done)
+def _stages(program: Program) -> list[int]:
+    """Return each register's stage: -1 if no lane moves it, else the long steps that precede it.
 
-    builder.position_at_end(loop)
-    start = builder.phi(_INDEX)
-    offsets = ir.VectorType(_INDEX, _WIDTH)(list(range(_WIDTH)))
-    live = builder.icmp_signed("<", offsets, emit.splat(builder.sub(length, start)))
-
-    def place(base: ir.Value, stride: ir.Value, row: int) -> ir.Value:
-        pointer = builder.gep(base, [builder.add(builder.mul(stride, _INDEX(row)), start)])
-        return builder.bitcast(pointer, _VECTOR.as_pointer())
-
-    load, store = (f"masked.{verb}.v{_WIDTH}f64.p0" for verb in ("load", "store"))
-    registers = [
-        emit.native(load, _VECTOR, place(lanes, lane_stride, k), _LANE(8), live, _VECTOR(1.0))
-        for k in range(program.lanes)
-    ] + constants
-
-    def read(operand: int | float) -> Any:
-        return registers[operand] if isinstance(operand, int) else operand
-
-    # What no lane moves goes before the loop: LLVM would not hoist a special function's call.
-    moving = set(range(program.lanes))
+    Each stage is a loop of its own, because the processor overlaps the turns of a short loop.
+    """
+    depths = [0] * program.lanes + [-1] * program.fixed
     for step in program.steps:
-        if any(isinstance(operand, int) and operand in moving for operand in step.operands):
-            moving.add(len(registers))
-        with builder.goto_block(loop if len(registers) in moving else entry):
-            result = emit.apply(step.op, [read(operand) for operand in step.operands])
-            registers.append(emit.truth(result) if step.is_bool else result)
-    for k, operand in enumerate(program.outputs):
-        value = emit.number(read(operand))
-        emit.native(store, ir.VoidType(), value, place(out, out_stride, k), _LANE(8), live)
+        depth = max((depths[x] for x in step.operands if isinstance(x, int)), default=-1)
+        depths.append(depth + (depth >= 0 and type(step.op).__name__ in _LONG))
+    return [depth - (depth > 0) for depth in depths]
 
-    following = builder.add(start, _INDEX(_WIDTH))
-    start.add_incoming(_INDEX(0), entry)
-    start.add_incoming(following, loop)
-    builder.cbranch(builder.icmp_signed("<", following, length), loop, done)
-    builder.position_at_end(done)
-    builder.ret_void()
-    return module
+
+class _Row:
+    """Emits a program's function. Its output may overwrite its lanes."""
+
+    def __init__(self, program: Program, name: str) -> None:
+        self.program, self.module, self.stages = program, ir.Module(), _stages(program)
+        self.first = program.lanes + program.fixed
+        function = ir.Function(self.module, ROW_TYPE, name)
+        self.arguments, self.builder = function.args, ir.IRBuilder(function.append_basic_block())
+        self.emit = _Emitter(self.builder, _VECTOR)
+        self.buffers: dict[int, ir.Value] = {}
+        build, fixed, length = self.builder, function.args[2], function.args[5]
+        # What no lane moves goes before the loops: LLVM would not hoist a special function's call.
+        self.constants = {
+            program.lanes + k: self.emit.splat(build.load(build.gep(fixed, [_INDEX(k)])))
+            for k in range(program.fixed)
+        }
+        self._run(-1, self.constants, self.constants.__getitem__)
+        last = max([0, *self.stages])
+        tile = _INDEX(_TILE) if last else length
+        with cgutils.for_range_slice(build, _INDEX(0), length, tile) as (begin, _):
+            end = build.add(begin, tile)
+            end = build.select(build.icmp_signed("<", end, length), end, length)
+            for stage in range(last + 1):
+                with cgutils.for_range_slice(build, begin, end, _INDEX(_WIDTH)) as (start, turn):
+                    self._turn(stage, last, start, turn)
+        build.ret_void()
+
+    def _run(self, stage: int, registers: dict[int, Any], read: Callable[[int], Any]) -> None:
+        for k, step in enumerate(self.program.steps, self.first):
+            if self.stages[k] == stage:
+                operands = [read(x) if isinstance(x, int) else x for x in step.operands]
+                result = self.emit.apply(step.op, operands)
+                registers[k] = self.emit.truth(result) if step.is_bool else result
+
+    def _turn(self, stage: int, last: int, start: ir.Value, turn: ir.Value) -> None:
+        build, emit, program = self.builder, self.emit, self.program
+        lanes, lane_stride, _, out, out_stride, length = self.arguments
+        offsets = ir.VectorType(_INDEX, _WIDTH)(list(range(_WIDTH)))
+        live = build.icmp_signed("<", offsets, emit.splat(build.sub(length, start)))
+        load, store = (f"masked.{verb}.v{_WIDTH}f64.p0" for verb in ("load", "store"))
+        registers = dict(self.constants)
+
+        def place(base: ir.Value, stride: ir.Value, row: int) -> ir.Value:
+            pointer = build.gep(base, [build.add(build.mul(stride, _INDEX(row)), start)])
+            return build.bitcast(pointer, _VECTOR.as_pointer())
+
+        def read(k: int) -> Any:
+            if k not in registers and k < program.lanes:
+                source = place(lanes, lane_stride, k)
+                registers[k] = emit.native(load, _VECTOR, source, _LANE(8), live, _VECTOR(1.0))
+            elif k not in registers:
+                registers[k] = build.load(build.gep(self.buffers[k], [turn]))
+            return registers[k]
+
+        self._run(stage, registers, read)
+        if stage == last:
+            results = [emit.number(read(x) if isinstance(x, int) else x) for x in program.outputs]
+            for k, value in enumerate(results):
+                emit.native(store, ir.VoidType(), value, place(out, out_stride, k), _LANE(8), live)
+            return
+        steps = enumerate(program.steps, self.first)
+        later = [x for k, step in steps if self.stages[k] > stage for x in step.operands]
+        for k in sorted({x for x in [*later, *program.outputs] if isinstance(x, int)}):
+            if k >= self.first and self.stages[k] == stage:
+                self.buffers[k] = cgutils.alloca_once(build, _VECTOR, _TILE // _WIDTH)
+                build.store(emit.number(registers[k]), build.gep(self.buffers[k], [turn]))
 
 
 def compile_program(key: str, program: Program) -> int:
@@ -219,7 +251,7 @@ def compile_program(key: str, program: Program) -> int:
     with global_compiler_lock:
         if name not in _LIBRARIES:
             codegen = cpu_target.target_context.codegen()
-            source = _emit(program, name)
+            source = _Row(program, name).module
             source.triple = llvm.get_process_triple()
             source.data_layout = str(codegen.target_data)
             library = codegen.create_library(name)

@@ -12,7 +12,7 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 
 from pymc_is.core.checks import Seed, as_array, as_rng
-from pymc_is.core.graphs import Graph, without_c
+from pymc_is.core.graphs import Graph, shapes_of, without_c
 from pymc_is.core.term import Estimate
 from pymc_is.core.variable import find_terms, observed_variables
 from pymc_is.inference.parameters import check_names
@@ -100,18 +100,12 @@ class Likelihood:
         if missing:
             raise ValueError(f"{argument} has no value for {missing}")
         result = {}
-        for name, shape in zip(self._dtypes, self._shapes(), strict=True):
+        for name, shape in zip(self._dtypes, shapes_of(self.model.free_RVs), strict=True):
             value = as_array(given[name], f"{argument}[{name!r}]", infinite=True)
             if value.size != 1 and value.squeeze().shape != tuple(n for n in shape if n != 1):
                 raise ValueError(f"{argument}[{name!r}] has shape {value.shape}, not {shape}")
             result[name] = np.full(shape, value.item()) if value.size == 1 else value.reshape(shape)
         return result
-
-    def _shapes(self) -> list[tuple[int, ...]]:
-        rvs = self.model.free_RVs
-        if all(None not in rv.type.shape for rv in rvs):
-            return [rv.type.shape for rv in rvs]
-        return [tuple(map(int, shape)) for shape in Graph([], [rv.shape for rv in rvs])()]
 
 
 def loglik(

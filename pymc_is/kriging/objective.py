@@ -12,6 +12,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_is.core.checks import as_array
+from pymc_is.core.graphs import shapes_of
 from pymc_is.core.term import Estimate
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.kriging.box import Box
@@ -149,5 +150,4 @@ def _model_box(model: pm.Model, bounds: Any) -> Box:
             raise ValueError(
                 f"bounds must name just the free variables {names}, not {list(bounds)}"
             )
-    shapes = model.eval_rv_shapes()
-    return Box.from_bounds(bounds, {name: tuple(map(int, shapes[name])) for name in names})
+    return Box.from_bounds(bounds, dict(zip(names, shapes_of(model.free_RVs), strict=True)))

@@ -37,7 +37,7 @@ class Observation(NamedTuple):
     """All the series' laws, and the row functions that serve them all."""
 
     laws: list[Law]
-    #: The first four fields of the kernels' layout.
+    #: The first five fields of the kernels' layout.
     rows: tuple[RowFunction, ...]
     #: (parameters, sites)
     parameters: TensorVariable
@@ -178,6 +178,9 @@ def _compile(
         for arguments in (([signal], fixed), ([signal, *fixed], []))
         for wanted in (outputs[:1], outputs)
     )
+    totals = [pt.dscalar() for _ in outputs[1:]]
+    sums = [total + x for total, x in zip(totals, [outputs[0], *outputs[2:]], strict=True)]
+    rows += (RowFunction([signal, *totals], fixed, [outputs[1], *sums]),)
     # A user's single series has no series axis.
     tables = [
         pt.stack(

@@ -21,6 +21,20 @@ from pymc_is.statespace.kernels.rows import zero_rows
 LENGTH = 14
 
 
+def single_series(y, changes):
+    """One series with one shock, which the kernels treat apart."""
+    transition = np.squeeze(0.6 + 0.1 * changes, axis=0 if len(changes) == 1 else ())
+    with pm.Model() as model:
+        signal = components.Custom(
+            transition, [[0.7]], [[0.4]], intercept=[0.1], initial="stationary"
+        )
+        family = families.StudentT(4, pm.HalfNormal("scale"))
+        pmi.StateSpace("y", signal=signal + 0.1, family=family, observed=y)
+    bound = one_term(model, "y")
+    (point,) = term_points({"scale": 0.8}, model, bound)
+    return bound.term, *bound.term.assembly.numeric(*point)
+
+
 @cache
 def arrays(kind):
     """Return a term and its kernel's arrays: two unlike series with gaps, and changing matrices."""
@@ -29,6 +43,8 @@ def arrays(kind):
     y = np.column_stack([rng.poisson(2.0, LENGTH), rng.normal(size=LENGTH)])
     y[0, 0] = y[5] = y[-1, 1] = np.nan
     y[8, 1], y[11, 1] = 4.0, -3.0
+    if kind in ("single", "steady"):
+        return single_series(y[:, 1], rng.normal(size=(LENGTH if kind == "single" else 1, 1, 1)))
     with pm.Model() as model:
         signal = components.Custom(
             0.6 * np.eye(m) + 0.1 * rng.normal(size=(LENGTH, m, m)),
@@ -49,7 +65,7 @@ def arrays(kind):
     return bound.term, *bound.term.assembly.numeric(*point)
 
 
-@pytest.mark.parametrize("kind", ["scalar", "stationary", "proper", "diffuse"])
+@pytest.mark.parametrize("kind", ["single", "steady", "scalar", "stationary", "proper", "diffuse"])
 @pytest.mark.parametrize(
     ("rule", "lanes", "pairs"),
     [
@@ -67,8 +83,8 @@ def test_every_gradient_is_that_of_the_value(kind, rule, lanes, pairs):
     rng = np.random.default_rng(2)
 
     def run(system):
-        options = layout.moving, False, rule, lanes, pairs, 7
-        return term._op.evaluate(*system, *layout[5:], *options, gradient=True)
+        options = layout.moving, kind == "steady", rule, lanes, pairs, 7
+        return term._op.evaluate(*system, *layout[6:], *options, gradient=True)
 
     _, *gradients = run(system)
     for name, array, gradient in zip(System._fields, system, gradients, strict=True):
@@ -76,6 +92,9 @@ def test_every_gradient_is_that_of_the_value(kind, rule, lanes, pairs):
         if name == "parameters":
             # Data, and the choice of family, have no derivative.
             direction *= gradient != 0
+            if kind == "steady":
+                # Shared parameters move together, and the first site holds their derivative.
+                direction[:] = direction[:, :1]
         up, down = (run(system._replace(**{name: array + h * direction}))[0] for h in (1e-5, -1e-5))
         assert (up - down) / 2e-5 == pytest.approx((gradient * direction).sum(), abs=2e-5), name
 

@@ -50,6 +50,9 @@ class Layout(NamedTuple):
     # These run across sites, with the parameters as further lanes.
     value_across: int
     gradient_across: int
+    # A gradient row that works in place: it turns the signal into the derivative by it, and adds
+    # the log density and the parameters' derivatives to the further lanes.
+    summing_row: int
     moving: int  # how many parameters, from the first, need derivatives
     observed: Mask  # (sites,) bool
     loaded: Indices  # the states that the signal reads
@@ -110,11 +113,9 @@ def is_scalar(system: System) -> bool:
 
 @inline
 def tape_rows(system: System) -> int:
-    """Return half a tape's rows: a state a site, and in general one more for each time."""
-    series = system.design.shape[1]
-    if is_scalar(system):
-        return system.offset.size
-    return system.offset.size // series * (series + 1) * system.start.size
+    """Return a tape's rows: in general, two states for each site and two more for each time."""
+    sites, series = system.offset.size, system.design.shape[1]
+    return sites if is_scalar(system) else 2 * (sites + sites // series) * system.start.size
 
 
 @entry
@@ -131,7 +132,7 @@ def new_moments(system: System) -> Moments:
 def new_record(system: System, taped: bool) -> Record:
     """Return room for the smoother's record, with or without its tapes."""
     states, regressors = system.spread.shape
-    rows = 2 * tape_rows(system) if taped and not is_scalar(system) else 0
+    rows = tape_rows(system) if taped and not is_scalar(system) else 0
     return Record(
         np.zeros(regressors),
         np.zeros(regressors),

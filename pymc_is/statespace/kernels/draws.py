@@ -22,7 +22,7 @@ from pymc_is.statespace.kernels.sweep import sweep, sweep_pullback
 
 @entry
 def shock_rows(system: System, layout: Layout) -> int:
-    """Return the normal numbers in a draw: each time's η, then ξ, then δ."""
+    """Count a draw's normal numbers: each time's η, then ξ, then δ. One state has ξ first."""
     length = system.offset.size // system.design.shape[1]
     return length * (layout.noise_starts.size - 1) + system.start.size + layout.precision.size
 

@@ -20,6 +20,7 @@ from pymc_is.statespace.kernels.arrays import (
     Record,
     System,
     clear_moments,
+    is_scalar,
     new_gradient,
     spacing,
     tape_rows,
@@ -32,10 +33,11 @@ from pymc_is.statespace.kernels.regression import (
     QUADRATURE,
     at_nodes,
     new_lanes,
+    parameters_pullback,
     regress_on_nodes,
-    regress_on_nodes_pullback,
 )
 from pymc_is.statespace.kernels.rows import assign, clear, combine, empty_rows, zero_rows
+from pymc_is.statespace.kernels.scalar import scalar_covariances, scalar_sites_pullback
 from pymc_is.statespace.kernels.smoother import smooth_signal, smooth_signal_pullback
 from pymc_is.statespace.kernels.weighted_regression import regress_on_draws
 
@@ -186,13 +188,15 @@ def fit_sites_pullback(
     moments: Moments,
     record: Record,
     derivatives: Matrix,
+    responses: Matrix,
     source: Matrix,
     bars: Moments,
 ) -> System:
     """Return what the gradient gains because the sites move, given the derivatives by them.
 
     If the sites are x = F(x), the multiplier solves λ = source + F'λ, and the gain is F's pullback
-    of λ. ``derivatives`` holds the gradient row's outputs at the rule's nodes; ``bars`` is scratch.
+    of λ. ``derivatives`` holds the gradient row's outputs at the rule's nodes, and ``responses``
+    the result of `node_responses`. ``bars`` is scratch.
     """
     count = system.offset.size
     multiplier, step, scale = zero_rows(2, count), zero_rows(2, count), zero_rows(2, count)
@@ -208,23 +212,29 @@ def fit_sites_pullback(
     if size < 1e-20:
         return gradient
     shocks = _fitting_shocks(system, layout, method)
-    tape = empty_rows(2 * tape_rows(system) if method.lanes else 0, method.lanes)
+    tape = empty_rows(tape_rows(system) if method.lanes else 0, method.lanes)
     drawn, deviations = empty_rows(count, method.lanes), empty_rows(count, method.lanes)
     if method.lanes:
         draw_deviations(system, layout, moments, shocks, drawn, tape, True)
-    history, age = new_history(count), 0
+    # Until λ is known only the derivatives by the sites are wanted, and one state has a short cut.
+    is_quick = is_scalar(system) and not method.lanes
+    covariances = scalar_covariances(system, moments, record.matrices) if is_quick else step
+    history, age, softening = new_history(count), 0, empty_rows(1, count)[0]
+    for s in range(count):
+        softening[s] = _soften(fitted[CURVATURE, s], moments.prior[s])
     for iteration in range(_ITERATIONS):
-        if iteration:
-            gradient = new_gradient(system)
-        clear_moments(bars)
-        clear(step)
+        if not (iteration and is_quick):
+            gradient = new_gradient(system) if iteration else gradient
+            clear_moments(bars)
+            clear(step)
         for s in range(count):
-            raw, f, b_bar = fitted[CURVATURE, s], moments.prior[s], multiplier[SLOPE, s]
-            factor = _soften(raw, f)
-            c_bar = multiplier[CURVATURE, s] + b_bar * (moments.mean[s] - sites[CENTRE, s])
-            fitted_bar[SLOPE, s], fitted_bar[CURVATURE, s] = b_bar, c_bar * factor**3
-            bars.mean[s] = b_bar * raw * factor
-            bars.prior[s] = -4 * c_bar * f * (min(raw, 0.0) * factor) ** 3
+            gap, b_bar = moments.mean[s] - sites[CENTRE, s], multiplier[SLOPE, s]
+            fitted_bar[CURVATURE, s] = (multiplier[CURVATURE, s] + b_bar * gap) * softening[s] ** 3
+        assign(fitted_bar, SLOPE, 1.0, multiplier, SLOPE)
+        for s in range(count):
+            raw = fitted[CURVATURE, s]
+            bars.mean[s] = fitted_bar[SLOPE, s] * raw * softening[s]
+            bars.prior[s] = -4 * fitted_bar[CURVATURE, s] * moments.prior[s] * min(raw, 0.0) ** 3
         if method.lanes:
             for s in range(count):
                 assign(deviations, s, 1.0, drawn, s)
@@ -236,11 +246,16 @@ def fit_sites_pullback(
                 system, layout, moments, shocks, tape, deviations, bars, gradient
             )
         else:
-            regress_on_nodes_pullback(
-                moments, method.rule, derivatives, fitted, fitted_bar,
-                bars, gradient.parameters,
-            )  # fmt: skip
-        smooth_signal_pullback(system, layout, sites, moments, record, 0.0, bars, step, gradient)
+            for s in range(count):
+                b_bar, c_bar = fitted_bar[SLOPE, s], fitted_bar[CURVATURE, s]
+                bars.mean[s] += b_bar * responses[0, s] + c_bar * responses[1, s]
+                bars.variance[s] = b_bar * responses[3, s] + c_bar * responses[4, s]
+        if is_quick:
+            scalar_sites_pullback(count, sites, moments, covariances, bars, step)
+        else:
+            smooth_signal_pullback(
+                system, layout, sites, moments, record, 0.0, bars, step, gradient
+            )
         length = 0.0
         for row in range(2):
             combine(step, row, 1.0, step, row, -1.0, multiplier, row)
@@ -250,4 +265,8 @@ def fit_sites_pullback(
         if not length > (20 * method.tolerance) ** 2 * max(size, 1.0):
             break
         age = accelerate(history, age, multiplier, step, scale, 1.0)
+    if is_quick:
+        smooth_signal_pullback(system, layout, sites, moments, record, 0.0, bars, step, gradient)
+    if not method.lanes:
+        parameters_pullback(moments, method.rule, derivatives, fitted_bar, gradient.parameters)
     return gradient

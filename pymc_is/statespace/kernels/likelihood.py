@@ -41,9 +41,11 @@ from pymc_is.statespace.kernels.regression import (
     NODES,
     at_nodes,
     new_lanes,
-    regress_on_nodes_pullback,
+    node_responses,
+    parameters_pullback,
 )
 from pymc_is.statespace.kernels.rows import empty_rows, padded, zero_rows
+from pymc_is.statespace.kernels.scalar_draws import recoverable_chain, recovered_pullback
 from pymc_is.statespace.kernels.smoother import (
     log_normaliser,
     smooth_signal,
@@ -86,6 +88,7 @@ def log_likelihood(
     gradient_row: int,
     value_across: int,
     gradient_across: int,
+    summing_row: int,
     offset: NDArray,
     design: NDArray,
     transition: NDArray,
@@ -120,7 +123,7 @@ def log_likelihood(
         start.copy(), root.copy(), spread.copy(), parameters.copy(),
     )  # fmt: skip
     layout = Layout(
-        value_row, gradient_row, value_across, gradient_across, moving,
+        value_row, gradient_row, value_across, gradient_across, summing_row, moving,
         observed.copy(), loaded.copy(), rows.copy(), columns.copy(),
         noise_rows.copy(), noise_starts.copy(), precision.copy(),
     )  # fmt: skip
@@ -136,18 +139,19 @@ def log_likelihood(
     value = log_normaliser(layout, sites, moments, record)
 
     blocks, lanes = split_pairs(pairs)
-    first = shock_rows(system, layout)
-    second = first + count
-    third = second + want_gradient * 2 * tape_rows(system)
+    chain = recoverable_chain(system, moments) if pairs else empty_rows(0, 1)
+    first, taped = shock_rows(system, layout), want_gradient and not len(chain)
+    second = first + (0 if len(chain) else count)
+    third = second + taped * tape_rows(system)
     # One large allocation is kept by the allocator for the next call; many go back to the system.
     memory = empty_rows(third + want_gradient * shared * 2 * (count + moving), lanes)
-    shocks, deviations = memory[:first], memory[first:second]
+    shocks, deviations = memory[:first], memory[:count] if len(chain) else memory[first:second]
     tape, kept = memory[second:third], memory[third:]
     weights, any_zero = zero_rows(2, blocks * lanes), False
     for block in range(blocks):
         fill_normal(shocks.reshape(shocks.size), seed, block)
         keep = want_gradient and block == blocks - 1
-        draw_deviations(system, layout, moments, shocks, deviations, tape, keep)
+        draw_deviations(system, layout, moments, shocks, deviations, tape, keep and taped)
         piece = weigh(system, layout, sites, moments.mean, deviations, kept if keep else kept[:0])
         for i in range(lanes):
             weights[0, block * lanes + i], weights[1, block * lanes + i] = piece[0, i], piece[1, i]
@@ -163,41 +167,48 @@ def log_likelihood(
         return (value, *gradient[:])
 
     bars, site_bars, piece = new_moments(system), zero_rows(3, count), zero_rows(2, lanes)
+    inner = empty_rows(2, count)
     for block in range(blocks - 1, -1, -1):
         if block < blocks - 1:
             fill_normal(shocks.reshape(shocks.size), seed, block)
-            draw_deviations(system, layout, moments, shocks, deviations, tape, True)
+            draw_deviations(system, layout, moments, shocks, deviations, tape, taped)
             kept = kept[:0]
         for i in range(lanes):
             piece[0, i], piece[1, i] = weights[0, block * lanes + i], weights[1, block * lanes + i]
         weigh_pullback(
             system, layout, sites, moments.mean, piece, any_zero, kept,
-            deviations, bars.mean, site_bars, gradient.parameters,
+            deviations, chain, inner, bars.mean, site_bars, gradient.parameters,
         )  # fmt: skip
-        draw_deviations_pullback(system, layout, moments, shocks, tape, deviations, bars, gradient)
+        if len(chain):
+            recovered_pullback(system, moments, chain, inner, bars, gradient)
+        else:
+            draw_deviations_pullback(
+                system, layout, moments, shocks, tape, deviations, bars, gradient
+            )
     derivatives = empty_rows(0 if fitting_lanes else NODES * (2 + moving), count)
+    responses = derivatives
     if not fitting_lanes:
         across = new_lanes(system)
         at_nodes(gradient_across, layout.observed, moments, method.rule, across, derivatives)
+        responses = node_responses(count, moments, method.rule, derivatives, fitted)
     if not pairs:
         fitted_bar = zero_rows(3, count)
         for s in range(count):
             gap = moments.mean[s] - sites[CENTRE, s]
             fitted_bar[LEVEL, s] = 1.0
-            bars.mean[s] = -slope_at(sites, s, moments.mean[s])
-            bars.variance[s] = 0.5 * sites[CURVATURE, s]
+            bars.mean[s] = responses[LEVEL, s] - slope_at(sites, s, moments.mean[s])
+            bars.variance[s] = responses[3 + LEVEL, s] + 0.5 * sites[CURVATURE, s]
             site_bars[SLOPE, s] = -gap
             site_bars[CURVATURE, s] = 0.5 * (
                 gap**2 + spacing(moments.mean[s], moments.variance[s]) ** 2
             )
-        regress_on_nodes_pullback(
-            moments, method.rule, derivatives, fitted, fitted_bar, bars, gradient.parameters
-        )
+        parameters_pullback(moments, method.rule, derivatives, fitted_bar, gradient.parameters)
     smooth_signal_pullback(system, layout, sites, moments, record, 1.0, bars, site_bars, gradient)
     if status == CONVERGED:
         gain = fit_sites_pullback(
-            system, layout, method, sites, fitted, moments, record, derivatives, site_bars, bars
-        )
+            system, layout, method, sites, fitted, moments, record,
+            derivatives, responses, site_bars, bars,
+        )  # fmt: skip
     else:
         gain = new_gradient(system)
     _add_finite(gradient.offset.ravel(), gain.offset.ravel())

@@ -10,9 +10,18 @@ import numpy as np
 from pymc_is.core.symbols import call_row
 from pymc_is.statespace.kernels.arrays import CURVATURE, SLOPE, Moments, System, spacing
 from pymc_is.statespace.kernels.linking import Mask, Matrix, part
-from pymc_is.statespace.kernels.rows import add, assign, empty_rows, zero_rows
+from pymc_is.statespace.kernels.rows import (
+    add,
+    add_product,
+    combine,
+    empty_rows,
+    product,
+    zero_rows,
+)
 
 LEVEL, _PLACES = 2, 3
+# The power of the standard deviation that each row of `fitted` is divided by.
+_POWERS = (1, 2, 0)
 #: Exact for a polynomial of degree 11. Any sites are valid, so this limits only their quality.
 NODES = 6
 
@@ -42,6 +51,14 @@ def new_lanes(system: System) -> Matrix:
 
 
 @part
+def _inverse_spacing(count: int, moments: Moments) -> Matrix:
+    inverse = zero_rows(1, count)
+    for s in range(count):
+        inverse[0, s] = 1.0 / spacing(moments.mean[s], moments.variance[s])
+    return inverse
+
+
+@part
 def at_nodes(
     address: int, observed: Mask, moments: Moments, rule: Matrix, lanes: Matrix, out: Matrix
 ) -> None:
@@ -64,45 +81,51 @@ def regress_on_nodes(
     count: int, moments: Moments, rule: Matrix, densities: Matrix, fitted: Matrix
 ) -> None:
     """Apply a rule to the log densities at its nodes."""
+    inverse = _inverse_spacing(count, moments)
     for row in range(3):
-        assign(fitted, row, rule[row, 0], densities, 0)
-        for node in range(1, NODES):
+        combine(fitted, row, rule[row, 0], densities, 0, rule[row, 1], densities, 1)
+        for node in range(2, NODES):
             add(fitted, row, rule[row, node], densities, node)
-    for s in range(count):
-        inverse = 1.0 / spacing(moments.mean[s], moments.variance[s])
-        fitted[SLOPE, s] *= inverse
-        fitted[CURVATURE, s] *= inverse * inverse
+        for _ in range(_POWERS[row]):
+            product(fitted, row, fitted, row, inverse, 0)
 
 
 @part
-def regress_on_nodes_pullback(
-    moments: Moments,
-    rule: Matrix,
-    derivatives: Matrix,
-    fitted: Matrix,
-    fitted_bar: Matrix,
-    bars: Moments,
-    parameters_bar: Matrix,
+def node_responses(
+    count: int, moments: Moments, rule: Matrix, derivatives: Matrix, fitted: Matrix
+) -> Matrix:
+    """Return the derivatives of the rows of ``fitted`` by the mean, and then by the variance.
+
+    ``derivatives`` holds the gradient row's outputs at the nodes.
+    """
+    responses, outputs = zero_rows(6, count), len(derivatives) // NODES
+    for row in range(3):
+        for node in range(NODES):
+            weight, slopes = rule[row, node], node * outputs + 1
+            add(responses, row, weight, derivatives, slopes)
+            add(responses, 3 + row, 0.5 * weight * rule[_PLACES, node], derivatives, slopes)
+    inverse = _inverse_spacing(count, moments)
+    for row in range(3):
+        for _ in range(_POWERS[row]):
+            product(responses, row, responses, row, inverse, 0)
+            product(responses, 3 + row, responses, 3 + row, inverse, 0)
+        add_product(responses, 3 + row, -0.5 * _POWERS[row], fitted, row, inverse, 0)
+        product(responses, 3 + row, responses, 3 + row, inverse, 0)
+    return responses
+
+
+@part
+def parameters_pullback(
+    moments: Moments, rule: Matrix, derivatives: Matrix, fitted_bar: Matrix, parameters_bar: Matrix
 ) -> None:
-    """Reverse `regress_on_nodes` and `at_nodes`, given the gradient row's outputs there."""
+    """Reverse `regress_on_nodes` and `at_nodes` as far as the density's parameters."""
     count, outputs = parameters_bar.shape[1], len(derivatives) // NODES
-    work = empty_rows(4, count)
-    inverse, b_bar, c_bar, density_bar = work[0], work[1], work[2], work[3]
-    for s in range(count):
-        inverse[s] = 1.0 / spacing(moments.mean[s], moments.variance[s])
-        b_bar[s] = fitted_bar[SLOPE, s] * inverse[s]
-        c_bar[s] = fitted_bar[CURVATURE, s] * inverse[s] ** 2
-    for s in range(count):
-        direct = b_bar[s] * fitted[SLOPE, s] * inverse[s] + 2 * c_bar[s] * fitted[CURVATURE, s]
-        bars.variance[s] -= 0.5 * direct
+    inverse, density_bar = _inverse_spacing(count, moments)[0], np.empty(count)
     for node in range(NODES):
-        b, c, level, place = rule[0, node], rule[1, node], rule[2, node], rule[_PLACES, node]
+        b, c, level = rule[SLOPE, node], rule[CURVATURE, node], rule[LEVEL, node]
         for s in range(count):
-            density_bar[s] = b * b_bar[s] + c * c_bar[s] + level * fitted_bar[LEVEL, s]
-        for s in range(count):
-            signal_bar = density_bar[s] * derivatives[node * outputs + 1, s]
-            bars.mean[s] += signal_bar
-            bars.variance[s] += 0.5 * place * inverse[s] * signal_bar
+            sloped = b * fitted_bar[SLOPE, s] + c * fitted_bar[CURVATURE, s] * inverse[s]
+            density_bar[s] = sloped * inverse[s] + level * fitted_bar[LEVEL, s]
         for k in range(outputs - 2):
             for s in range(count):
                 parameters_bar[k, s] += density_bar[s] * derivatives[node * outputs + 2 + k, s]

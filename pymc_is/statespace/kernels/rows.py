@@ -67,8 +67,13 @@ def _keep_rolled(branch: ir.Instruction) -> None:
     branch.set_metadata("llvm.loop", loop)
 
 
-def _operation(arguments: tuple[Any, ...], body: Callable[..., Any], *, sums: bool = False) -> Any:
-    """Type and emit a loop that stores ``body(vectors)`` in the first row, or sums it."""
+def operation(
+    arguments: tuple[Any, ...], body: Callable[..., Any], *, stores: int = 1, sums: int = 0
+) -> Any:
+    """Type and emit a loop over ``body(builder, *vectors)``, which gives one vector or several.
+
+    The first ``stores`` of those replace the first rows. The others' sums are returned.
+    """
     kinds = [
         kind if isinstance(kind, types.Array) else types.int64 if is_index else types.float64
         for k, kind in enumerate(arguments)
@@ -85,7 +90,7 @@ def _operation(arguments: tuple[Any, ...], body: Callable[..., Any], *, sums: bo
             elif kind == types.float64:
                 first = builder.insert_element(_VECTOR(ir.Undefined), values[k], _LANE(0))
                 operands.append(_shuffle(builder, first, [0] * WIDTH))
-        total = cgutils.alloca_once_value(builder, _VECTOR(0.0))
+        totals = [cgutils.alloca_once_value(builder, _VECTOR(0.0)) for _ in range(sums)]
         entry, loop, done = builder.block, *(builder.append_basic_block() for _ in range(2))
         builder.branch(loop)
         builder.position_at_end(loop)
@@ -95,19 +100,24 @@ def _operation(arguments: tuple[Any, ...], body: Callable[..., Any], *, sums: bo
             return builder.bitcast(builder.gep(row, [start]), _VECTOR.as_pointer())
 
         vectors = [x if x.type == _VECTOR else builder.load(place(x), align=8) for x in operands]
-        result = body(builder, *vectors)
-        if sums:
+        results = body(builder, *vectors)
+        results = [results] if stores + sums == 1 else results
+        for row, result in zip(operands[:stores], results, strict=False):
+            builder.store(result, place(row), align=8)
+        for total, result in zip(totals, results[stores:], strict=True):
             builder.store(builder.fadd(builder.load(total), result, flags=_FUSED), total)
-        else:
-            builder.store(result, place(operands[0]), align=8)
         following = builder.add(start, _INDEX(WIDTH))
         start.add_incoming(_INDEX(0), entry)
         start.add_incoming(following, loop)
         _keep_rolled(builder.cbranch(builder.icmp_signed("<", following, lengths[0]), loop, done))
         builder.position_at_end(done)
-        return _sum_lanes(builder, builder.load(total)) if sums else context.get_dummy_value()
+        summed = [_sum_lanes(builder, builder.load(total)) for total in totals]
+        if sums > 1:
+            return context.make_tuple(builder, signature.return_type, summed)
+        return summed[0] if sums else context.get_dummy_value()
 
-    return (types.float64 if sums else types.none)(*kinds), generate
+    result = types.UniTuple(types.float64, sums) if sums > 1 else types.float64
+    return (result if sums else types.none)(*kinds), generate
 
 
 def _fma(builder: ir.IRBuilder, a: ir.Value, x: ir.Value, y: ir.Value) -> ir.Value:
@@ -127,15 +137,32 @@ def clear(typing_context: Any, array: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing_context: Any, x: Any, i: Any) -> Any:
+    """Ask for ``x[i]``, which need not exist. Processors miss a walk back over forward rows."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        matrix = context.make_array(x)(context, builder, values[0])
+        length = builder.extract_value(matrix.shape, 1)
+        kind = ir.FunctionType(ir.VoidType(), [matrix.data.type, _LANE, _LANE, _LANE])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        row = builder.gep(matrix.data, [builder.mul(values[1], length)])
+        with cgutils.for_range_slice(builder, _INDEX(0), length, _INDEX(WIDTH)) as (start, _):
+            builder.call(fetch, [builder.gep(row, [start]), _LANE(0), _LANE(3), _LANE(1)])
+        return context.get_dummy_value()
+
+    return types.none(x, types.int64), generate
+
+
+@intrinsic
 def fill(typing_context: Any, out: Any, i: Any, a: Any) -> Any:
     """``out[i] = a``."""
-    return _operation((out, i, a), lambda _, old, a: a)
+    return operation((out, i, a), lambda _, old, a: a)
 
 
 @intrinsic
 def assign(typing_context: Any, out: Any, i: Any, a: Any, x: Any, j: Any) -> Any:
     """``out[i] = a * x[j]``."""
-    return _operation((out, i, a, x, j), lambda builder, old, a, x: builder.fmul(a, x))
+    return operation((out, i, a, x, j), lambda builder, old, a, x: builder.fmul(a, x))
 
 
 @intrinsic
@@ -147,19 +174,19 @@ def assign_flushed(typing_context: Any, out: Any, i: Any, x: Any, j: Any) -> Any
         above = builder.fcmp_ordered(">", x, _VECTOR(-_NEGLIGIBLE))
         return builder.select(builder.and_(below, above), _VECTOR(0.0), x)
 
-    return _operation((out, i, x, j), body)
+    return operation((out, i, x, j), body)
 
 
 @intrinsic
 def affine(typing_context: Any, out: Any, i: Any, b: Any, a: Any, x: Any, j: Any) -> Any:
     """``out[i] = b + a * x[j]``."""
-    return _operation((out, i, b, a, x, j), lambda builder, old, b, a, x: _fma(builder, a, x, b))
+    return operation((out, i, b, a, x, j), lambda builder, old, b, a, x: _fma(builder, a, x, b))
 
 
 @intrinsic
 def add(typing_context: Any, out: Any, i: Any, a: Any, x: Any, j: Any) -> Any:
     """``out[i] += a * x[j]``."""
-    return _operation((out, i, a, x, j), lambda builder, old, a, x: _fma(builder, a, x, old))
+    return operation((out, i, a, x, j), lambda builder, old, a, x: _fma(builder, a, x, old))
 
 
 @intrinsic
@@ -167,7 +194,7 @@ def combine(
     typing_context: Any, out: Any, i: Any, a: Any, x: Any, j: Any, b: Any, y: Any, k: Any
 ) -> Any:
     """``out[i] = a * x[j] + b * y[k]``."""
-    return _operation(
+    return operation(
         (out, i, a, x, j, b, y, k),
         lambda builder, old, a, x, b, y: _fma(builder, a, x, builder.fmul(b, y)),
     )
@@ -176,7 +203,7 @@ def combine(
 @intrinsic
 def product(typing_context: Any, out: Any, i: Any, x: Any, j: Any, y: Any, k: Any) -> Any:
     """``out[i] = x[j] * y[k]``."""
-    return _operation((out, i, x, j, y, k), lambda builder, old, x, y: builder.fmul(x, y))
+    return operation((out, i, x, j, y, k), lambda builder, old, x, y: builder.fmul(x, y))
 
 
 @intrinsic
@@ -184,7 +211,7 @@ def add_product(
     typing_context: Any, out: Any, i: Any, a: Any, x: Any, j: Any, y: Any, k: Any
 ) -> Any:
     """``out[i] += a * x[j] * y[k]``."""
-    return _operation(
+    return operation(
         (out, i, a, x, j, y, k),
         lambda builder, old, a, x, y: _fma(builder, builder.fmul(a, x), y, old),
     )
@@ -193,6 +220,6 @@ def add_product(
 @intrinsic
 def dot(typing_context: Any, x: Any, i: Any, y: Any, j: Any) -> Any:
     """``x[i] @ y[j]``."""
-    return _operation(
-        (x, i, y, j), lambda builder, x, y: builder.fmul(x, y, flags=_FUSED), sums=True
+    return operation(
+        (x, i, y, j), lambda builder, x, y: builder.fmul(x, y, flags=_FUSED), stores=0, sums=1
     )

@@ -11,18 +11,20 @@ from pymc_is.core.jit import inline
 from pymc_is.core.symbols import call_row
 from pymc_is.statespace.kernels.arrays import CENTRE, CURVATURE, SLOPE, Layout, System, slope_at
 from pymc_is.statespace.kernels.linking import Matrix, Vector, entry, part
+from pymc_is.statespace.kernels.pairs import spread, spread_pullback
 from pymc_is.statespace.kernels.rows import (
     add,
-    add_product,
     affine,
     assign,
-    combine,
     dot,
     empty_rows,
-    fill,
-    product,
+    prefetch,
     zero_rows,
 )
+from pymc_is.statespace.kernels.scalar_draws import LINK
+
+# Sites between asking memory for a row and reading it.
+_AHEAD = 6
 
 
 @inline
@@ -41,38 +43,29 @@ def weigh(
     If ``kept`` has rows, it gets each site's slopes and then each parameter's summed derivatives,
     which spare the pullback a second evaluation when all sites share the parameters that move.
     """
-    count, lanes, outputs = system.offset.size, deviations.shape[1], 2 + layout.moving
-    signal, out = empty_rows(2, lanes), empty_rows(2 * outputs, lanes)
-    flat_signal, flat_out = signal.reshape((1, 2 * lanes)), out.reshape((outputs, 2 * lanes))
-    flat_kept, fixed = (
-        kept.reshape((kept.shape[0] // 2, 2 * lanes)),
-        np.empty(len(system.parameters)),
-    )
-    total, site, keep = zero_rows(2, lanes), zero_rows(2, lanes), kept.shape[0] > 0
-    flat_total, at_mean = total.reshape((1, 2 * lanes)), 0.0
-    address = layout.gradient_row if keep else layout.value_row
-    for k in range(count, flat_kept.shape[0]):
-        fill(flat_kept, k, 0.0)
+    count, lanes, keep = system.offset.size, deviations.shape[1], kept.shape[0] > 0
+    # Both signs of the signal, of the total log density, and of each parameter's derivative.
+    work = zero_rows(2 * (2 + layout.moving), lanes)
+    flat, flat_kept = work.reshape((-1, 2 * lanes)), kept.reshape((len(kept) // 2, 2 * lanes))
+    site, fixed, at_mean = zero_rows(2, lanes), np.empty(len(system.parameters)), 0.0
     for s in range(count):
         if layout.observed[s]:
             gather(system.parameters, s, fixed)
-            affine(signal, 0, mean[s], 1.0, deviations, s)
-            affine(signal, 1, mean[s], -1.0, deviations, s)
-            call_row(address, flat_signal, fixed, flat_out, 2 * lanes)
-            slope = slope_at(sites, s, mean[s])
+            slope, bend = slope_at(sites, s, mean[s]), 0.5 * sites[CURVATURE, s]
             at_mean += 0.5 * (sites[SLOPE, s] + slope) * (mean[s] - sites[CENTRE, s])
-            add(site, 0, slope, deviations, s)
-            add_product(site, 1, -0.5 * sites[CURVATURE, s], deviations, s, deviations, s)
-            add(flat_total, 0, 1.0, flat_out, 0)
+            spread(work, 0, work, 1, site, 0, site, 1, deviations, s, mean[s], slope, bend)
+            call_row(layout.summing_row if keep else layout.value_row, flat, fixed, flat, 2 * lanes)
             if keep:
-                assign(flat_kept, s, 1.0, flat_out, 1)
-                for k in range(layout.moving):
-                    add(flat_kept, count + k, 1.0, flat_out, 2 + k)
+                assign(flat_kept, s, 1.0, flat, 0)
+            else:
+                add(flat, 1, 1.0, flat, 0)
+    for k in range(layout.moving if keep else 0):
+        assign(flat_kept, count + k, 1.0, flat, 2 + k)
     for side in range(2):
         for k in range(lanes):
-            weight = total[side, k] - at_mean - (1 - 2 * side) * site[0, k] - site[1, k]
-            total[side, k] = weight if weight < math.inf else -math.inf
-    return total
+            weight = work[2 + side, k] - at_mean - (1 - 2 * side) * site[0, k] - site[1, k]
+            work[2 + side, k] = weight if weight < math.inf else -math.inf
+    return work[2:4]
 
 
 @part
@@ -85,52 +78,63 @@ def weigh_pullback(
     any_zero: bool,
     kept: Matrix,
     deviations: Matrix,
+    chain: Matrix,
+    inner: Matrix,
     mean_bar: Vector,
     site_bars: Matrix,
     parameters_bar: Matrix,
 ) -> None:
     """Reverse `weigh`, replacing the deviations by the derivatives by them.
 
+    If ``chain`` has rows they stay, and the derivatives run back along its links. ``inner`` gets
+    their products with each site's deviations, and with those of the site before.
     The derivative by a shared parameter is all put on the first site, since only its sum matters.
     """
     count, lanes, outputs = system.offset.size, deviations.shape[1], 2 + layout.moving
     signal, out = empty_rows(2, lanes), empty_rows(2 * outputs, lanes)
     flat_signal, flat_out = signal.reshape((1, 2 * lanes)), out.reshape((outputs, 2 * lanes))
-    flat_bar, work = weights_bar.reshape((1, 2 * lanes)), empty_rows(3, lanes)
+    flat_bar, carried = weights_bar.reshape((1, 2 * lanes)), zero_rows(1, lanes)
     fixed, again = np.empty(len(system.parameters)), any_zero or kept.shape[0] == 0
     slopes = out if again else kept
     flat_slopes = slopes.reshape((slopes.shape[0] // 2, 2 * lanes))
-    combine(work, 0, 1.0, weights_bar, 0, -1.0, weights_bar, 1)
-    combine(work, 1, 1.0, weights_bar, 0, 1.0, weights_bar, 1)
-    fill(work, 2, 1.0)
-    share = dot(work, 1, work, 2)
+    share = 0.0
+    for i in range(2 * lanes):
+        share += flat_bar[0, i]
     for k in range(0 if again else layout.moving):
         parameters_bar[k, 0] += dot(flat_bar, 0, flat_slopes, count + k)
-    for s in range(count):
-        if not layout.observed[s]:
-            fill(deviations, s, 0.0)
-            continue
-        row = 1 if again else s
-        if again:
-            gather(system.parameters, s, fixed)
-            affine(signal, 0, mean[s], 1.0, deviations, s)
-            affine(signal, 1, mean[s], -1.0, deviations, s)
-            call_row(layout.gradient_row, flat_signal, fixed, flat_out, 2 * lanes)
-            # A draw without weight may have a derivative that is not finite.
-            for i in range(2 * lanes if any_zero else 0):
-                for k in range(outputs if flat_bar[0, i] == 0.0 else 0):
-                    flat_out[k, i] = 0.0
-            for k in range(layout.moving):
-                parameters_bar[k, s] += dot(flat_bar, 0, flat_out, 2 + k)
-        c, slope, gap = sites[CURVATURE, s], slope_at(sites, s, mean[s]), mean[s] - sites[CENTRE, s]
-        product(work, 2, work, 1, deviations, s)
-        odd, even = dot(work, 0, deviations, s), dot(work, 2, deviations, s)
-        mean_bar[s] += dot(flat_bar, 0, flat_slopes, row) - share * slope + c * odd
-        site_bars[SLOPE, s] -= share * gap + odd
-        site_bars[CURVATURE, s] += 0.5 * (share * gap * gap + even) + gap * odd
-        combine(deviations, s, c, work, 2, -slope, work, 0)
-        add_product(deviations, s, 1.0, weights_bar, 0, slopes, 2 * row)
-        add_product(deviations, s, -1.0, weights_bar, 1, slopes, 2 * row + 1)
+    chained = len(chain) > 0
+    target = carried if chained else deviations
+    for s in range(count - 1, -1, -1):
+        row, slot = 1 if again else s, 0 if chained else s
+        carry = chain[LINK, s + 1] if chained else 0.0
+        prefetch(deviations, s - _AHEAD)
+        prefetch(flat_slopes, row - _AHEAD)
+        if layout.observed[s]:
+            if again:
+                gather(system.parameters, s, fixed)
+                affine(signal, 0, mean[s], 1.0, deviations, s)
+                affine(signal, 1, mean[s], -1.0, deviations, s)
+                call_row(layout.gradient_row, flat_signal, fixed, flat_out, 2 * lanes)
+                # A draw without weight may have a derivative that is not finite.
+                for i in range(2 * lanes if any_zero else 0):
+                    for k in range(outputs if flat_bar[0, i] == 0.0 else 0):
+                        flat_out[k, i] = 0.0
+                for k in range(layout.moving):
+                    parameters_bar[k, s] += dot(flat_bar, 0, flat_out, 2 + k)
+            c, slope = sites[CURVATURE, s], slope_at(sites, s, mean[s])
+            gap = mean[s] - sites[CENTRE, s]
+            odd, even, sloped, own, before = spread_pullback(
+                target, slot, carried, 0, deviations, s, deviations, max(s - 1, 0),
+                weights_bar, 0, weights_bar, 1, slopes, 2 * row, slopes, 2 * row + 1,
+                carry, slope, c,
+            )  # fmt: skip
+            mean_bar[s] += sloped - share * slope + c * odd
+            site_bars[SLOPE, s] -= share * gap + odd
+            site_bars[CURVATURE, s] += 0.5 * (share * gap * gap + even) + gap * odd
+        else:
+            assign(target, slot, carry, carried, 0)
+            own, before = dot(carried, 0, deviations, s), dot(carried, 0, deviations, max(s - 1, 0))
+        inner[0, s], inner[1, s] = own, before
 
 
 @part
