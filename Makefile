@@ -20,8 +20,14 @@ lint: $(VENV)/.test
 docs: $(VENV)/.docs
 	$(BIN)/sphinx-build -W --keep-going -q docs docs/_build
 
-bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks.table
+bench: $(VENV)/.bench .venv-isssm/.ready
+	ISSSM_PYTHON=.venv-isssm/bin/python $(BIN)/python -m benchmarks.table
+
+# This peer pins JAX, so it has a venv of its own.
+.venv-isssm/.ready:
+	$(PYTHON) -m venv .venv-isssm
+	.venv-isssm/bin/python -m pip install --quiet isssm
+	touch $@
 
 pictures: $(VENV)/.examples
 	$(BIN)/python -m docs.make_pictures

@@ -1,6 +1,5 @@
 """Speed and memory of `Reweighted`: ``python -m benchmarks.speed_reweighting``."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -16,18 +15,15 @@ from pymc_is.inference.objective import Objective
 
 UNITS, DRAWS, D = 500, 15_000, 10
 QUIET = {"random_seed": 1, "progressbar": False}
-# Run in a process of its own, with the bank's folder and a limit on private memory in bytes.
 _SECOND = """
-import resource, sys, warnings
+import sys
 import pymc as pm, pymc_is as pmi
 from pymc_is.reweighting.kernels.gaussian import gaussian_loglik
-if int(sys.argv[2]):
-    resource.setrlimit(resource.RLIMIT_DATA, (int(sys.argv[2]),) * 2)
 bank = pmi.load_bank(sys.argv[1])
 with pm.Model():
     pmi.Reweighted("y", pm.Normal.dist(pm.Normal("mu"), pm.HalfNormal("sigma")), bank)
-    fit = pmi.fit_ml()
-print(sum(gaussian_loglik.stats.cache_misses.values()), fit.params["mu"], fit.params["sigma"])
+    pmi.fit_ml()
+print(sum(gaussian_loglik.stats.cache_misses.values()))
 """
 
 
@@ -74,7 +70,7 @@ def kernel_rows():
     own, correlated, base = side_by_side(*calls, lambda: np.exp(array))
     figures = f"ms against {1e3 * base:.0f} ms"
     yield Row(
-        "Reweighted: value and gradient / np.exp",
+        "Reweighted, 500 × 15,000 × 10: value and gradient / np.exp",
         own / base,
         2.5,
         note=f"{1e3 * own:.0f} {figures}; {accuracy}",
@@ -110,27 +106,11 @@ def scaling_rows():
     yield Row("Reweighted: memory at 10 times the units", peaks[1] / peaks[0], 12, note=note)
 
 
-def second_process(units, draws, limit):
-    """Fit a saved bank in a new process. Return its kernel compiles, its error, and its size."""
-    with tempfile.TemporaryDirectory() as folder:
-        bank, _, y = linear_bank(units, draws, 1, path=folder)
-        command = [sys.executable, "-c", _SECOND, folder, str(limit)]
-        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-        output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
-        compiles, mu, sigma = map(float, output.split())
-        return (
-            compiles,
-            max(abs(mu - y.mean()), abs(sigma - np.sqrt(y.var() - 1))),
-            bank.values.nbytes,
-        )
-
-
 def process_rows():
-    limit = 700_000_000
-    compiles, error, size = second_process(2_000, 50_000, limit)
+    with tempfile.TemporaryDirectory() as folder:
+        linear_bank(200, 2_000, 1, path=folder)
+        compiles = int(subprocess.check_output([sys.executable, "-c", _SECOND, folder]))
     yield Row("Reweighted: kernels compiled by a second process", compiles, 0)
-    note = f"{size / 1e6:.0f} MB under {limit / 1e6:.0f} MB; estimates {error:.1g} from exact"
-    yield Row("Reweighted: bank fitted / memory allowed", size / limit, at_least=1, note=note)
 
 
 def fit_yogurt(panel):

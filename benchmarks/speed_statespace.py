@@ -20,6 +20,7 @@ from scipy.signal import lfilter
 import pymc_is as pmi
 from benchmarks.harness import Row, peak_bytes, show, side_by_side
 from benchmarks.statespace_designs import DESIGNS, simulate, to_vector, volatility_model
+from pymc_is.core.checks import new_seed
 from pymc_is.inference.objective import Objective
 
 TRUTH = DESIGNS[1]
@@ -32,8 +33,11 @@ def log_density(y, signal, nu=10.0):
 
 
 def evaluation(y, **options):
-    objective, x = Objective(volatility_model(y, random_seed=0, **options)), to_vector(TRUTH)
-    return lambda: objective(x)
+    """Return a call of the value and gradient, as PyMC compiles them for its samplers."""
+    model, x = volatility_model(y, random_seed=0, **options), to_vector(TRUTH)
+    function = model.logp_dlogp_function(ravel_inputs=True)
+    function.set_extra_values({})
+    return lambda: function(x)
 
 
 def kernel_rows() -> Iterator[Row]:
@@ -44,13 +48,21 @@ def kernel_rows() -> Iterator[Row]:
         log_density(y[:, None], grid), grid, phi=0.98, sigma=0.15, smooth=False
     ).loglik
     built_in, by_hand, longer = evaluation(y), evaluation(y, built_in=False), evaluation(long)
-    ours, numpy, theirs = side_by_side(built_in, lambda: log_density(y[:, None], signals), by_hand)
+    fitting, x = Objective(volatility_model(y, random_seed=0)), to_vector(TRUTH)
+    ours, numpy, theirs, fitted = side_by_side(
+        built_in, lambda: log_density(y[:, None], signals), by_hand, lambda: fitting(x), rounds=101
+    )
     yield Row(
         "SV-t, n = 5,000, 100 draws: value and gradient / NumPy's density",
         ours / numpy,
         at_most=2,
         note=f"{ours * 1e3:.1f} ms / {numpy * 1e3:.1f} ms; "
-        f"off the grid filter by {built_in()[0] - exact:.3f}",
+        f"off the grid filter by {fitting(x)[0] - exact:.3f}",
+    )
+    yield Row(
+        "SV-t: the same in a fit, which compiles no graph",
+        fitted / numpy,
+        note=f"{fitted * 1e3:.1f} ms",
     )
     yield Row(
         "SV-t: a PyMC distribution as family / the built-in one",
@@ -103,14 +115,14 @@ def peer_rows() -> Iterator[Row]:
             model["y"].owner.op.term.seed,
         )
         (seconds,), values = side_by_side(lambda f=value, x=point: f(*x)), []
-        for k in range(len(theirs["values"])):
-            seed.set_value(np.int64(k))
+        for _ in theirs["values"]:
+            seed.set_value(new_seed(rng))
             values.append(float(value(*point)))
         errors = [np.sqrt(np.mean((np.array(x) - exact) ** 2)) for x in (theirs["values"], values)]
         yield Row(
             f"Poisson AR(1), n = 1,000: isssm's compiled MEIS / our {method.upper()}",
             theirs["seconds"] / seconds,
-            at_least=100 if method == "nais" else None,
+            at_least=100,
             note=f"{theirs['seconds'] * 1e3:.0f} ms / {seconds * 1e3:.2f} ms; "
             f"rms error {errors[0]:.3f} and {errors[1]:.3f}",
         )
@@ -162,9 +174,9 @@ def importance_a_second() -> tuple[float, str]:
 
 
 def sampler_rows() -> Iterator[Row]:
-    plain, plain_note = draws_a_second(latent_path_model(), 600)
+    plain, plain_note = draws_a_second(latent_path_model(), 1_000)
     for sampler, (ours, note), target in (
-        ("NUTS", draws_a_second(CASES["sv_t"].model(random_seed=0), 400), 30),
+        ("NUTS", draws_a_second(CASES["sv_t"].model(random_seed=0), 1_000), 30),
         ("sample_importance", importance_a_second(), 300),
     ):
         name = f"S&P 500 SV-t, {sampler}: effective draws a CPU second / sampling the latent path"

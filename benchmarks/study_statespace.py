@@ -19,6 +19,7 @@ from benchmarks.statespace_designs import (
     volatility_model,
 )
 from benchmarks.statespace_eis import eis
+from pymc_is.core.checks import new_seed
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.objective import Objective
 from pymc_is.statespace.approximation import Approximation
@@ -137,7 +138,7 @@ def estimator(method, y, factors):
 
     def fit(y, start, seed):
         pm.set_data({"returns": y}, model=model)
-        term.seed.set_value(np.int64(seed))
+        term.seed.set_value(seed := new_seed(np.random.default_rng(seed)))
         found = climb(objective, start, jac=True)
         arguments = objective.likelihood.at(found[0]).arguments[0]
         return *found, term.approximate(*arguments).log_weights(seed, 50)

@@ -11,7 +11,8 @@ from pymc_is.inference.likelihood import Likelihood
 @pytest.mark.parametrize("name", CASES)
 def test_likelihood_and_fit_from_the_default_start(name):
     case = CASES[name]
-    model = case.model(draws=1_000 if name == "ozone" else 100, random_seed=1)
+    # Binary data with so variable a signal give skewed weights, which settle slowly.
+    model = case.model(draws=20_000 if name == "ozone" else 100, random_seed=1)
     found = pmi.loglik(case.params, model=model, random_seed=1)
     assert abs(found.value - case.loglik) < 4 * found.se + 1e-6
     fit = pmi.fit_ml(model=model)
