@@ -38,7 +38,11 @@ def kernel_rows() -> Iterator[Row]:
     numbers, point = rng.choice(x, 1_000_000), np.array(list(TRUTH.values()))
     limit = pmi.loglik(TRUTH, model=gcir(x, substeps=20, draws=4_000), random_seed=1)
     for label, extrapolate, target in (("K=10, M=100", False, 3), ("extrapolated", True, None)):
-        function = gcir(x, extrapolate=extrapolate).logp_dlogp_function(ravel_inputs=True)
+        model = gcir(x, extrapolate=extrapolate)
+        reported, function = (
+            pmi.loglik(TRUTH, model=model, random_seed=1).se,
+            model.logp_dlogp_function(ravel_inputs=True),
+        )
         function.set_extra_values({})
         ours, power = side_by_side(lambda f=function: f(point), lambda: numbers**0.75, rounds=41)
         yield Row(
@@ -46,8 +50,8 @@ def kernel_rows() -> Iterator[Row]:
             ours / power,
             at_most=target,
             note=f"{ours * 1e3:.1f} ms / {power * 1e3:.1f} ms; "
-            f"{function(point)[0] - limit.value:+.1f} from a run at K=20, M=4,000, extrapolated "
-            f"(se {limit.se:.1f})",
+            f"{function(point)[0] - limit.value:+.1f} from a run at K=20, M=4,000; "
+            f"reported error {reported:.1f}",
         )
 
 

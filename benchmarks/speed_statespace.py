@@ -1,6 +1,7 @@
 """Speed and memory of `StateSpace`. ``ISSSM_PYTHON`` names an interpreter that has isssm."""
 
 import json
+import logging
 import math
 import os
 import subprocess
@@ -146,7 +147,7 @@ def draws_a_second(model: pm.Model, draws: int) -> tuple[float, str]:
     began: list[float] = []
     idata = pm.sample(
         draws,
-        tune=draws,
+        tune=1_000,
         chains=1,
         model=model,
         var_names=NAMES,
@@ -174,7 +175,9 @@ def importance_a_second() -> tuple[float, str]:
 
 
 def sampler_rows() -> Iterator[Row]:
-    plain, plain_note = draws_a_second(latent_path_model(), 1_000)
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    # The latent path mixes so slowly that it needs a long run to have an effective size at all.
+    plain, plain_note = draws_a_second(latent_path_model(), 5_000)
     for sampler, (ours, note), target in (
         ("NUTS", draws_a_second(CASES["sv_t"].model(random_seed=0), 1_000), 30),
         ("sample_importance", importance_a_second(), 300),

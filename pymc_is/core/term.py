@@ -6,13 +6,13 @@ either, so that it follows ``pm.set_data``. Its random numbers live in shared va
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -86,7 +86,8 @@ class Health:
     effective_draws
         One figure for each set of weights: a unit's, a transition's, or the whole series'.
     pareto_k
-        The tail shape of the weights, for every set or only the worst few. NaN where unknown.
+        Gives the tail shapes of the weights, for every set or only the worst few. NaN where
+        unknown. It is a function because fits do not read it, and ArviZ is slow to import.
     strain
         For each unit or time point, its part in the simulation error, on any scale.
     labels
@@ -99,7 +100,7 @@ class Health:
 
     draws: int
     effective_draws: NDArray[np.float64]
-    pareto_k: NDArray[np.float64]
+    pareto_k: Callable[[], ArrayLike]
     strain: NDArray[np.float64]
     labels: Sequence[Any] | None = None
     problems: list[Problem] = field(default_factory=list)

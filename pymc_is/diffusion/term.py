@@ -87,11 +87,15 @@ class DiffusionTerm(Term):
         run, grid = self._with_errors(data, None, gradient=True)
         values, loadings = run.combine(self._extrapolates)
         strain, table = run.variance(loadings), self._schedule(data, settings)
-        tails = np.full(len(table), np.nan)
-        for unit in np.argsort(-strain)[: _WORST * (settings.bridge != EULER)]:
-            table[unit, DRAWS] = _TAIL_DRAWS
-            one = self._sweep(data, settings, self.seed.get_value(), table=table[[unit]])
-            tails[unit] = pareto_k(one.log_weights[-1, :_TAIL_DRAWS])
+
+        def tails() -> NDArray:
+            shapes, seed = np.full(len(table), np.nan), self.seed.get_value()
+            for unit in np.argsort(-strain)[: _WORST * (settings.bridge != EULER)]:
+                table[unit, DRAWS] = _TAIL_DRAWS
+                one = self._sweep(data, settings, seed, table=table[[unit]])
+                shapes[unit] = pareto_k(one.log_weights[-1, :_TAIL_DRAWS])
+            return shapes
+
         if np.isfinite(values).all():
             problems = find_problems(run.se(loadings), grid, run.health[:, 1].sum(), settings)
         else:

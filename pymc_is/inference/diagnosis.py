@@ -218,7 +218,7 @@ def _figures(health: Health, se: float, discretisation_error: float) -> dict[str
         "effective_draws": effective.median(),
         "effective_draws_min": effective.min(),
         "rne": effective.median() / health.draws if health.draws else np.nan,
-        "pareto_k": pd.Series(flatten([health.pareto_k])).max(),
+        "pareto_k": pd.Series(flatten([health.pareto_k()])).max(),
         "discretisation_error": discretisation_error,
         "loglik_se": se,
     }

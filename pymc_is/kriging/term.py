@@ -86,7 +86,7 @@ class EmulatedTerm(Term):
         return Health(
             draws=emulator._evaluations,
             effective_draws=np.array([float(len(emulator._surface.process.knots))]),
-            pareto_k=np.array([np.nan]),
+            pareto_k=lambda: np.nan,
             strain=emulator._doubt(point),
             problems=[outside_design(f"the parameters lie {cause}") for cause in causes[:1]],
             remedy="run skbo again with evaluations=fit and max_evals of about {draws}",

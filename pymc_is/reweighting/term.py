@@ -84,15 +84,17 @@ class ReweightedTerm(Term):
     def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
         path, precision = self.nearest(inputs), self.precision(inputs)
         tables = path.tables
-        shapes = np.full(tables.units, np.nan)
-        for i in np.argsort(precision.effective_draws)[:_TAILS]:
+
+        def tail(i: int) -> NDArray:
             log_w = path.weights(slice(i, i + 1), self.own(inputs)).log_w[0]
-            shapes[i] = pareto_k(held(tables.log_f)[i] + log_w)
+            return pareto_k(held(tables.log_f)[i] + log_w)
+
+        worst = np.argsort(precision.effective_draws)[:_TAILS]
         each = "" if tables.bank.shared else " a unit"
         return Health(
             draws=tables.draws,
             effective_draws=precision.effective_draws,
-            pareto_k=shapes,
+            pareto_k=lambda: [tail(i) for i in worst],
             strain=precision.variances,
             labels=self.labels,
             problems=self.problems(precision, inputs),

@@ -61,7 +61,7 @@ def examine(
     """Report on the weights. ``pairs`` is 0 for the approximation without draws."""
     problems = [FAILURES[approximation.status]] if approximation.status in FAILURES else []
     if not approximation.exists:
-        return Health(2 * pairs, np.zeros(1), np.full(1, np.nan), strain, list(labels), problems)
+        return Health(2 * pairs, np.zeros(1), lambda: np.nan, strain, list(labels), problems)
     pilot = with_pilot(approximation, seed, pairs)
     own, spread = pilot[:, : pairs or None], pair_spread(pilot)
     # A sample's effective size is erratic and too high when few weights count. That of log-normal
@@ -70,8 +70,11 @@ def examine(
     share = math.exp(-min(2 * float(np.mean(upper**2)), 50))
     effective = min(share * own.size, float(effective_size(own.ravel())))
     error = math.sqrt((1 / share - 1) / own.size)
-    # Weights that hardly vary can have any tail shape, and it means nothing.
-    shape = float(pareto_k(pilot.ravel())) if spread > 0.1 else -np.inf
+
+    def shape() -> float:
+        # Weights that hardly vary can have any tail shape, and it means nothing.
+        return float(pareto_k(pilot.ravel())) if spread > 0.1 else -np.inf
+
     worst = np.argsort(-strain)[:3]
     is_local = strain[worst].sum() > 0.5 * strain.sum()
     where = f"; most of it comes from {', '.join(map(str, labels[worst]))}" if is_local else ""
@@ -99,15 +102,15 @@ def examine(
         advice = f"one draw has most of the weight{where}; use another random_seed{other}"
         problems.append(Problem("a dominant draw", advice))
     elif spread > 0.5 * math.sqrt(max(pairs, 50)) or (
-        shape > PARETO_LIMIT and effective_size(pilot.ravel()) < 0.02 * pilot.size
+        effective_size(pilot.ravel()) < 0.02 * pilot.size and shape() > PARETO_LIMIT
     ):
         advice = (
-            f"rare draws have huge weights (Pareto k {shape:.2f}), so the error is unsure{where}; "
-            f"raise draws and check that the result holds{other}"
+            f"rare draws have huge weights (Pareto k {shape():.2f}), so the error is unsure"
+            f"{where}; raise draws and check that the result holds{other}"
         )
         problems.append(Problem("heavy-tailed weights", advice))
     counted = np.array([effective if pairs else np.nan])
-    return Health(2 * pairs, counted, np.array([shape]), strain, list(labels), problems)
+    return Health(2 * pairs, counted, shape, strain, list(labels), problems)
 
 
 def site_strain(approximation: Approximation, value_row: RowFunction) -> NDArray:

@@ -60,5 +60,5 @@ def test_the_worst_transition_comes_back_by_its_labels(gcir, cir_path):
     health = model.term.diagnose(*model.arguments(CIR))
     worst = np.argmax(health.strain)
     assert health.labels[worst] == ("k", pd.Period("2005-03"))
-    assert np.isfinite(health.pareto_k[worst])
+    assert np.isfinite(health.pareto_k()[worst])
     assert health.effective_draws.shape == (200,)

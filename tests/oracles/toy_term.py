@@ -71,7 +71,7 @@ class ToyTerm(Term):
     def diagnose(self, value, theta):
         variances = self.variances(value, theta)
         effective = self.draws / (1 + self.draws * variances)
-        return Health(self.draws, effective, np.array([np.nan]), variances)
+        return Health(self.draws, effective, lambda: np.nan, variances)
 
     def replicas(self, rng):
         return Replicas([{self.seed: new_seed(rng)} for _ in range(20)], 1 / 19)

@@ -94,7 +94,9 @@ class MomentsTerm(Term):
         problems = list(self._problems(errors, tails[~np.isnan(tails)]))
         remedy = f"grow the bank to about {{draws}} draws{'' if self.bank.shared else ' a unit'}"
         remedy += " with pmi.refine(solves=...)"
-        return Health(draws, errors.effective, tails, errors.strain, labels, problems, remedy)
+        return Health(
+            draws, errors.effective, lambda: tails, errors.strain, labels, problems, remedy
+        )
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
         """Nudge the weights at random along the bank's contrasts."""

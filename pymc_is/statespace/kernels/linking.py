@@ -7,7 +7,9 @@ kernel's types are read from its annotations, which lets it be loaded before a c
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, wraps
+from pathlib import Path
 from typing import Annotated, Any, TypeAlias, get_args, get_origin, get_type_hints
 
 import llvmlite.binding as llvm
@@ -27,7 +29,7 @@ Stack: TypeAlias = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
 Indices: TypeAlias = Annotated[NDArray[np.int64], types.int64[::1]]
 Mask: TypeAlias = Annotated[NDArray[np.bool_], types.boolean[::1]]
 
-_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
+_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, None: types.none}
 _UNITS: dict[Any, "_Unit"] = {}
 
 
@@ -36,6 +38,8 @@ def _numba_type(hint: Any) -> Any:
         return get_args(hint)[1]
     if hint in _SCALARS:
         return _SCALARS[hint]
+    if get_origin(hint) is tuple:
+        return types.BaseTuple.from_types([_numba_type(item) for item in get_args(hint)])
     fields = get_type_hints(hint, include_extras=True).values()
     return types.BaseTuple.from_types([_numba_type(field) for field in fields], hint)
 
@@ -47,14 +51,22 @@ class _Unit:
         self.symbol = f"{function.__module__}.{function.__name__}"
 
     @cached_property
+    def signature(self) -> Any:
+        declared = inspect.signature(self.function)
+        arguments = (_numba_type(each.annotation) for each in declared.parameters.values())
+        return _numba_type(declared.return_annotation)(*arguments)
+
+    @cached_property
     def compiled(self) -> Any:
         with global_compiler_lock:
             load_callees(self.function)
-            parameters = inspect.signature(self.function).parameters.values()
-            arguments = tuple(_numba_type(parameter.annotation) for parameter in parameters)
-            self.dispatcher.compile(arguments)
+            self.dispatcher.compile(self.signature)
             self.dispatcher.disable_compile()
-            result = self.dispatcher.overloads[arguments]
+            if self.dispatcher.stats.cache_misses and self.dispatcher.stats.cache_path:
+                from pymc_is.statespace.kernels.first_use import compile_on_all_cores
+
+                compile_on_all_cores()
+            result = self.dispatcher.overloads[self.signature.args]
             name = result.fndesc.llvm_func_name
             llvm.add_symbol(self.symbol, result.library.get_pointer_to_function(name))
             return result
@@ -79,6 +91,19 @@ def load_callees(function: Callable[..., Any]) -> None:
             load_callees(callee.py_func)
 
 
+def compile_share(claims: str) -> None:
+    """In a helper process, cache the kernels that no other has claimed in a folder, largest first.
+
+    They can never be run here, since their callees' symbols point nowhere.
+    """
+    for unit in _UNITS.values():
+        llvm.add_symbol(unit.symbol, 1)
+    for unit in sorted(_UNITS.values(), key=lambda unit: -len(unit.function.__code__.co_code)):
+        with suppress(FileExistsError):
+            Path(claims, unit.symbol).mkdir()
+            unit.dispatcher.compile(unit.signature)
+
+
 def _link(function: Callable[..., Any], from_python: bool) -> Any:
     unit = _Unit(function, from_python)
 
@@ -93,7 +118,7 @@ def _link(function: Callable[..., Any], from_python: bool) -> Any:
         key = call
 
         def generic(self, arguments: Any, keywords: Any) -> Any:
-            return unit.compiled.signature
+            return unit.signature
 
     infer_global(call, types.Function(Template))
     lower_builtin(call, types.VarArg(types.Any))(unit.emit_call)

@@ -6,6 +6,7 @@ Here every row is a whole number of vectors long. A row is given as a matrix and
 in a call are as long as the first, and nothing is bounds-checked.
 """
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +25,10 @@ _VECTOR = ir.VectorType(_DOUBLE, WIDTH)
 _FUSED = ("contract",)
 # The product of two numbers above this is not subnormal, which some processors handle slowly.
 _NEGLIGIBLE = 1e-150
+# An array of this many numbers comes fresh from the system at every call. Faulting in its small
+# pages would take as long as using it, so ask Linux for huge ones, as NumPy does.
+_FRESH, _PAGE, _HUGE_PAGES, _IS_LINUX = 2**21, 4096, 14, sys.platform == "linux"
+_madvise = types.ExternalFunction("madvise", types.intc(types.intp, types.intp, types.intc))
 
 
 @inline
@@ -37,7 +42,11 @@ def empty_rows(count: int, length: int) -> Matrix:
     """Return a matrix whose padded rows start on cache lines."""
     size = count * padded(length)
     memory = np.empty(size + WIDTH)
-    skip = -(np.int64(memory.ctypes.data) // 8) % WIDTH
+    address = np.int64(memory.ctypes.data)
+    if _IS_LINUX:  # noqa: SIM102  (numba drops this branch whole on other systems)
+        if size >= _FRESH:
+            _madvise(address - address % _PAGE, 8 * size, _HUGE_PAGES)
+    skip = -(address // 8) % WIDTH
     return memory[skip : skip + size].reshape((count, padded(length)))
 
 
@@ -138,7 +147,7 @@ def clear(typing_context: Any, array: Any) -> Any:
 
 @intrinsic
 def prefetch(typing_context: Any, x: Any, i: Any) -> Any:
-    """Ask for ``x[i]``, which need not exist. Processors miss a walk back over forward rows."""
+    """Ask for ``x[i]``, which need not exist. Processors do not see far enough along such walks."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         matrix = context.make_array(x)(context, builder, values[0])

@@ -50,6 +50,8 @@ def weigh(
     site, fixed, at_mean = zero_rows(2, lanes), np.empty(len(system.parameters)), 0.0
     for s in range(count):
         if layout.observed[s]:
+            prefetch(deviations, s + _AHEAD)
+            prefetch(flat_kept, keep * (s + _AHEAD))
             gather(system.parameters, s, fixed)
             slope, bend = slope_at(sites, s, mean[s]), 0.5 * sites[CURVATURE, s]
             at_mean += 0.5 * (sites[SLOPE, s] + slope) * (mean[s] - sites[CENTRE, s])
