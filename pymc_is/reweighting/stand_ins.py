@@ -24,8 +24,9 @@ _NUDGED = 128
 _TRUST = 3
 # The largest log of a ratio that single precision holds.
 _WIDEST = 80
-# The floor's standard deviation over the likelihood's, at six effective draws.
-_FLOOR = 0.5
+# The floor's standard deviation over the likelihood's, at six effective draws and at the most.
+# A lower floor lets noise into the Hessian, and a higher limit biases a thin bank's likelihood.
+_FLOOR, _HIGHEST_FLOOR = 1.0, 0.45
 
 
 class StandIns(NamedTuple):
@@ -130,7 +131,8 @@ def floor_share(fitted: StandIns) -> float:
     """Return the share of those variances over which f / q is taken to be constant."""
     # It shrinks as the bank grows, and fastest in few dimensions, where draws lie close together.
     rate = 1 / min(fitted.slopes.shape[1] + 0.5, 5)
-    return float(_FLOOR * (max(np.median(fitted.effective_draws), 30) / 6) ** -rate) ** 2
+    share = _FLOOR * (max(np.median(fitted.effective_draws), 30) / 6) ** -rate
+    return float(min(share, _HIGHEST_FLOOR)) ** 2
 
 
 def posterior_moments(points: NDArray, log_weights: NDArray) -> tuple[NDArray, NDArray]:
