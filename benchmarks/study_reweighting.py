@@ -23,13 +23,14 @@ from scipy.special import logsumexp, softmax
 
 import pymc_is as pmi
 
-PAPERS_SCHEME = {"scheme": "population", "pool": False}
 #: From the paper's Table 1, over 100 replications: the mean intercept, slope and sigma of the eight
 #: tastes, the solves, and the true log-likelihood at the estimates.
 PUBLISHED = {
     "standard": (0.239, 0.850, 0.522, 45_600_000, -15303.15),
     "paper, good": (-0.004, 0.835, 0.979, 15_000, -15120.62),
+    "paper, bad, 1 pass": (-0.411, 1.428, 3.333, 15_000, -16862.99),
     "paper, bad, 3 passes": (-0.069, 0.948, 1.200, 45_000, -15133.09),
+    "paper, bad, 17 passes": (0.090, 0.838, 0.924, 258_600, -15081.79),
 }
 
 
@@ -86,11 +87,18 @@ def reweighted(panel, x, start, seed, *, first, estimator="ratio", **options):
         return pmi.refine(initvals=dict(zip("abs", start, strict=True)), **quiet, **options)
 
 
+def passes(count):
+    """The paper's scheme. It took 17 passes to converge, on average."""
+    options = {"first": 15_000, "solves": 15_000 * count, "rounds": count - 1}
+    return options | {"estimator": "plain", "scheme": "population", "pool": False}
+
+
 METHODS = {
     "standard": {},
-    "paper, good": {"first": 15_000, "solves": 15_000, "estimator": "plain"},
-    "paper, bad, 3 passes": {"first": 15_000, "solves": 45_000, "estimator": "plain", "rounds": 2}
-    | PAPERS_SCHEME,
+    "paper, good": passes(1),
+    "paper, bad, 1 pass": passes(1),
+    "paper, bad, 3 passes": passes(3),
+    "paper, bad, 17 passes": passes(17),
     "ours, good": {"first": 2_000, "solves": 15_000},
     "ours, bad": {"first": 5_000, "solves": 60_000},
 }

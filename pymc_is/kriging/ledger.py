@@ -99,19 +99,26 @@ class Ledger:
                 f"path={str(path)!r} does not have the columns {self._columns}: "
                 "name a new file, or give bounds in the order of its columns"
             )
-        rows = self._parse(self._read(io.BytesIO(whole)), "path")
+        rows = self._parse(self._read(io.BytesIO(whole), "path"), "path")
         os.truncate(path, len(whole))
         return rows
 
-    def _read(self, source: Any) -> pd.DataFrame:
+    def _read(self, source: Any, name: str) -> pd.DataFrame:
         # Python's own parser, since that of pandas 2 can be wrong in the last bit.
         exact = dict.fromkeys(self._columns, lambda text: float(text or "nan"))
-        return pd.read_csv(source, converters=exact)
+        try:
+            return pd.read_csv(source, converters=exact, skipinitialspace=True)
+        except ValueError as error:
+            raise ValueError(
+                f"{name} is not a UTF-8 CSV file of plain numbers under the header "
+                f"{','.join(self._columns)} ({str(error).strip()}): mend it, or read it with "
+                "pandas and pass the table as evaluations="
+            ) from None
 
     def _parse(self, earlier: Any, name: str) -> list[Array]:
         table = getattr(earlier, "evaluations", earlier)
         if isinstance(table, str | os.PathLike):
-            table = self._read(table)
+            table = self._read(table, name)
         if isinstance(table, tuple) and len(table) in (2, 3):
             points = as_array(table[0], name)
             points = points[:, None] if points.ndim == 1 and self._box.size == 1 else points

@@ -58,19 +58,25 @@ def effective_draws(
 
 
 def rounds(fit: Any, *, ax: Any = None) -> Any:
-    """Plot how the rounds of `refine` went, against the solves spent, on three axes."""
-    if not hasattr(fit, "rounds"):
+    """Plot how the rounds of `refine` went, against the solves spent.
+
+    It takes three axes, or two for moments, which have no log-likelihood.
+    """
+    if getattr(fit, "rounds", None) is None:
         raise TypeError(f"fit must be the result of refine, not {type(fit).__name__}")
-    table, panels = fit.rounds, axes(ax, 3, (11, 3.4))
+    table, titles = fit.rounds, ["effective draws", "simulation error / standard error"]
+    titles = ["log-likelihood ± 2 errors"] * bool(table["loglik"].notna().any()) + titles
+    panels = axes(ax, len(titles), (3.7 * len(titles), 3.4))
+    *likelihood, draws, errors = panels
     solves, style = table["solves"], {"marker": "o", "color": MAIN}
-    panels[0].errorbar(solves, table["loglik"], 2 * table["loglik_se"], capsize=3, **style)
-    panels[1].semilogy(solves, table["median_effective_draws"], label="median unit", **style)
-    panels[1].semilogy(solves, table["min_effective_draws"], "o-", color=ALERT, label="worst unit")
-    panels[1].legend(frameon=False)
-    panels[2].semilogy(solves, table["error_share"], **style)
-    panels[2].axhline(TOLERATED, color=MUTED, linestyle="--", linewidth=1, label="warning level")
-    panels[2].legend(frameon=False)
-    titles = ["log-likelihood ± 2 errors", "effective draws", "simulation error / standard error"]
+    for panel in likelihood:
+        panel.errorbar(solves, table["loglik"], 2 * table["loglik_se"], capsize=3, **style)
+    draws.semilogy(solves, table["median_effective_draws"], label="median unit", **style)
+    draws.semilogy(solves, table["min_effective_draws"], "o-", color=ALERT, label="worst unit")
+    draws.legend(frameon=False)
+    errors.semilogy(solves, table["error_share"], **style)
+    errors.axhline(TOLERATED, color=MUTED, linestyle="--", linewidth=1, label="warning level")
+    errors.legend(frameon=False)
     for panel, title in zip(panels, titles, strict=True):
         panel.set(xlabel="solves", title=title)
         panel.locator_params(axis="x", nbins=4)

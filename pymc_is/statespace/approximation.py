@@ -6,13 +6,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.core.normals import fill_normal
-from pymc_is.statespace.kernels.arrays import Layout, System, new_moments, new_record
+from pymc_is.statespace.kernels.arrays import (
+    CENTRE,
+    CURVATURE,
+    Layout,
+    System,
+    new_moments,
+    new_record,
+)
 from pymc_is.statespace.kernels.draws import draw_deviations, shock_rows
 from pymc_is.statespace.kernels.fixed_point import UNSETTLED, Method, fit_sites
 from pymc_is.statespace.kernels.likelihood import mean_log_weight, split_pairs
 from pymc_is.statespace.kernels.rows import empty_rows, zero_rows
 from pymc_is.statespace.kernels.smoother import log_normaliser, smooth_signal
 from pymc_is.statespace.kernels.weights import weigh
+
+#: A status beside those of `fit_sites`: some noise is too small for float64 to hold.
+ROUNDED = -1
+_SHARPEST = 1e23
 
 
 class Approximation:
@@ -26,6 +37,9 @@ class Approximation:
             system, layout, method, self.sites, self._fitted, self.moments, self.record
         )
         self.exists = self.status <= UNSETTLED
+        with np.errstate(all="ignore"):
+            if self.exists and (self.sites[CURVATURE] * self.sites[CENTRE] ** 2 > _SHARPEST).any():
+                self.status = ROUNDED
 
     def log_normaliser(self) -> float:
         """Return log g(y)."""

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pymc_is.core.elementwise import RowFunction
 from pymc_is.core.term import TOO_FEW_DRAWS, Health, Problem
 from pymc_is.direct.weights import PARETO_LIMIT, effective_size, log_mean, normalise, pareto_k
-from pymc_is.statespace.approximation import Approximation
+from pymc_is.statespace.approximation import ROUNDED, Approximation
 from pymc_is.statespace.kernels.arrays import CENTRE, CURVATURE, SLOPE
 from pymc_is.statespace.kernels.fixed_point import IMPOSSIBLE, IMPROPER, UNSETTLED
 from pymc_is.statespace.kernels.regression import QUADRATURE
@@ -30,6 +30,11 @@ FAILURES = {
         "improper",
         "the data do not pin down the states at these parameters; give the components a proper "
         "start with initial=(mean, sd)",
+    ),
+    ROUNDED: Problem(
+        "noise lost in rounding",
+        "the observations' noise is under 1e-11 of the signal, so the likelihood is unreliable; "
+        "subtract the data's level, or keep the noise's scale away from zero",
     ),
     UNSETTLED: Problem(
         "importance density did not settle",

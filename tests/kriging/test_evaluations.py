@@ -11,6 +11,8 @@ import pytest
 from joblib.externals.loky import ProcessPoolExecutor
 from pandas.testing import assert_frame_equal
 
+import pymc_is as pmi
+
 
 @pytest.fixture(autouse=True)
 def private_temporary_folder(tmp_path, monkeypatch):
@@ -87,3 +89,12 @@ def test_workers_do_not_change_the_result(search, pool):
 def test_progress_goes_to_stderr(bowl, search, capsys):
     search(bowl(), max_evals=20, progressbar=True)
     assert "20/20" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "content", [b"a,loglik\n0.5,#DIV/0!\n", "a,loglik\n0.5,1\n".encode("utf-16"), b""]
+)
+def test_an_unreadable_file_is_named(tmp_path, content):
+    (path := tmp_path / "earlier.csv").write_bytes(content)
+    with pytest.raises(ValueError, match="evaluations is not a UTF-8 CSV file"):
+        pmi.skbo(lambda x: 0.0, {"a": (0, 1)}, evaluations=path)

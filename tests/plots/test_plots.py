@@ -45,6 +45,9 @@ def test_rounds():
     table = pd.DataFrame(RNG.random((3, 6)), columns=[*columns, "min_effective_draws"])
     panels = pmi.plots.rounds(SimpleNamespace(rounds=table))
     np.testing.assert_array_equal(panels[2].lines[0].get_ydata(), table["error_share"])
+    assert len(pmi.plots.rounds(SimpleNamespace(rounds=table.assign(loglik=np.nan)))) == 2
+    with pytest.raises(TypeError, match="result of refine"):
+        pmi.plots.rounds(SimpleNamespace(rounds=None))
 
 
 def test_signal_and_forecast():

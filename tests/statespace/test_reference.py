@@ -1,6 +1,7 @@
 """Likelihoods and fits of public data, against values found without this package."""
 
 import numpy as np
+import pymc as pm
 import pytest
 from oracles.statespace_cases import CASES
 
@@ -61,3 +62,11 @@ def test_too_few_draws_on_a_long_series_is_named(name, options, advice):
     health = likelihood.terms[0].term.diagnose(*likelihood.at(case.params).arguments[0])
     assert [problem.name for problem in health.problems] == ["too few draws on a long series"]
     assert advice in health.problems[0].advice
+
+
+def test_noise_too_small_for_float64_is_named(rng):
+    with pm.Model():
+        family, y = pmi.families.Normal(1e-11), 1_000 + rng.normal(size=50).cumsum()
+        pmi.StateSpace("y", signal=pmi.components.Level(1.0), family=family, observed=y)
+        with pytest.warns(pmi.SimulationWarning, match="lost in rounding"):
+            pmi.loglik({})
