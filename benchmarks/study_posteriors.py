@@ -32,14 +32,14 @@ def quadrature(draws):
             print(f"| {name} | {label} | {exact:.4f} | {ours:.4f} | {error:.4f} |", flush=True)
 
 
-def calibrate(replications):
+def calibrate(replications, terms):
     print(
         "| Term | Parameter | Uniformity p (KS) | 90% interval covers | Runs that warned |\n"
         + "|---" * 5
         + "|"
     )
-    for term, design in calibration.DESIGNS.items():
-        ranks, warned = calibration.ranks(design, replications)
+    for term in terms:
+        ranks, warned = calibration.ranks(calibration.DESIGNS[term], replications)
         for name, values in ranks.items():
             p, covered = stats.kstest(values, "uniform").pvalue, np.mean(abs(values - 0.5) < 0.45)
             print(f"| {term} | {name} | {p:.2f} | {covered:.0%} | {warned} |", flush=True)
@@ -50,8 +50,9 @@ if __name__ == "__main__":
     parser.add_argument("study", choices=["quadrature", "calibration"])
     parser.add_argument("--draws", type=int, default=10_000)
     parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--terms", nargs="+", default=list(calibration.DESIGNS))
     args = parser.parse_args()
     if args.study == "quadrature":
         quadrature(args.draws)
     else:
-        calibrate(args.replications)
+        calibrate(args.replications, args.terms)

@@ -62,7 +62,7 @@ def main(quick: bool = False) -> None:
 
         if not quick:
             start = {name: fit.params[name] for name in ("mu", "sigma")}
-            idata = pm.sample(500, tune=300, chains=2, initvals=start, random_seed=1)
+            idata = pm.sample(500, tune=300, chains=2, cores=2, initvals=start, random_seed=1)
             print(f"Posterior by NUTS\n{az.summary(idata).to_string()}\n")
 
     price = pmi.unit_posterior(fit, random_seed=1)["mean"][:, TASTES.index("price")].to_series()
