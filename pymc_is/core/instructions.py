@@ -24,7 +24,7 @@ def _economise(series: list[float], interval: tuple[float, float], terms: int) -
     """Shorten a power series, with nearly the least error on an interval. It stays exact at 0."""
     tail = Polynomial(series[1:]).convert(kind=Chebyshev, domain=interval)
     dropped = (tail - tail.truncate(terms - 1)).convert(kind=Polynomial).coef
-    return [series[0], *(float(a - b) for a, b in zip(series[1:terms], dropped, strict=False))]
+    return [series[0], *(a - float(b) for a, b in zip(series[1:terms], dropped, strict=False))]
 
 
 _TWICE_EXP = _economise([2 / math.factorial(n) for n in range(17)], (-0.3466, 0.3466), 11)
