@@ -39,10 +39,8 @@ def kernel_rows() -> Iterator[Row]:
     limit = pmi.loglik(TRUTH, model=gcir(x, substeps=20, draws=4_000), random_seed=1)
     for label, extrapolate, target in (("K=10, M=100", False, 3), ("extrapolated", True, None)):
         model = gcir(x, extrapolate=extrapolate)
-        reported, function = (
-            pmi.loglik(TRUTH, model=model, random_seed=1).se,
-            model.logp_dlogp_function(ravel_inputs=True),
-        )
+        reported = pmi.loglik(TRUTH, model=model, random_seed=1).se
+        function = model.logp_dlogp_function(ravel_inputs=True)
         function.set_extra_values({})
         ours, power = side_by_side(lambda f=function: f(point), lambda: numbers**0.75, rounds=41)
         yield Row(

@@ -15,7 +15,7 @@ from pathlib import Path
 import joblib
 import numba
 
-# Each helper spends some seconds and 300 MB on starting numba.
+# Each helper spends some seconds on starting numba, so more would gain little.
 _MOST_HELPERS = 6
 _PATIENCE = 600
 _HELPER = "from pymc_is.statespace.kernels import likelihood, linking; linking.compile_share({!r})"

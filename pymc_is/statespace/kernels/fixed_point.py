@@ -222,9 +222,10 @@ def fit_sites_pullback(
     history, age, softening = new_history(count), 0, empty_rows(1, count)[0]
     for s in range(count):
         softening[s] = _soften(fitted[CURVATURE, s], moments.prior[s])
+    clear_moments(bars)
     for iteration in range(_ITERATIONS):
-        if not (iteration and is_quick):
-            gradient = new_gradient(system) if iteration else gradient
+        if iteration and not is_quick:
+            gradient = new_gradient(system)
             clear_moments(bars)
             clear(step)
         for s in range(count):

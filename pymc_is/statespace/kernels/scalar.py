@@ -66,12 +66,8 @@ def smooth_scalar_pullback(
 ) -> None:
     """Reverse the smoother and then the filter. The bars are used up."""
     prior, shrink, rate, error, _, _, gains, _ = moments
-    count, steps, gain, gain_bar = (
-        system.offset.size,
-        site_steps(system),
-        gains.ravel(),
-        bars.gain.ravel(),
-    )
+    count, steps = system.offset.size, site_steps(system)
+    gain, gain_bar = gains.ravel(), bars.gain.ravel()
     step_bars = empty_rows(4, count + 1)
     r_bar = n_bar = 0.0
     for s in range(count):
