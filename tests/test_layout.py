@@ -11,7 +11,8 @@ import pymc_is as pmi
 
 ROOT = Path(pmi.__file__).parent
 METHODS = ["reweighting", "statespace", "diffusion", "kriging"]
-FLOORS = {"core": 1, "direct": 2, "inference": 3, **dict.fromkeys(METHODS, 4), "plots": 5}
+SHARED = {"native": 1, "core": 2, "running": 3, "direct": 4, "inference": 5}
+FLOORS = {**SHARED, **dict.fromkeys(METHODS, 6), "plots": 7}
 
 
 def imported_packages(path):
@@ -28,7 +29,7 @@ def test_a_package_imports_only_from_the_floors_below_it():
     for path in ROOT.glob("*/**/*.py"):
         own = path.relative_to(ROOT).parts[0]
         for other in set(imported_packages(path)) - {own}:
-            assert FLOORS.get(other, 6) < FLOORS[own], f"{path} imports pymc_is.{other}"
+            assert FLOORS.get(other, 8) < FLOORS[own], f"{path} imports pymc_is.{other}"
 
 
 def public_objects():

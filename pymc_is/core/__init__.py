@@ -1,1 +1,1 @@
-"""What every term shares: the protocol, the Op base, vector maths and input checks."""
+"""What every term shares: the protocol, the Op base, input checks and dates."""

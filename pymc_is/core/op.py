@@ -16,10 +16,10 @@ from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.rewriting.basic import register_specialize
 
-from pymc_is.core.backends import import_kernel, register_jax_lazily, register_numba
+from pymc_is.native.backends import import_kernel, register_jax_lazily, register_numba
 
 if TYPE_CHECKING:
-    from pymc_is.core.elementwise import RowFunction
+    from pymc_is.native.elementwise import RowFunction
 
 # Relative step of the central difference of exact gradients: near the cube root of their error.
 _STEP = 1e-5

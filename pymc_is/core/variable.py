@@ -15,8 +15,8 @@ from pytensor.graph.basic import Apply
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pymc_is.core.backends import run_in_python
 from pymc_is.core.term import Term
+from pymc_is.native.backends import run_in_python
 
 
 class TermVariable(MeasurableOp, RNGConsumerOp):

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.core.jit import inline, kernel
-from pymc_is.core.normals import fill_normal
-from pymc_is.core.vecmath import log
 from pymc_is.diffusion import tape as on
 from pymc_is.diffusion.schedule import DRAWS, END, MAX_FACTOR, PATH, START, STEPS, UNIT, schedule
 from pymc_is.diffusion.tape import CONTROLS, EULER, MODIFIED, WIDTH, Rows
+from pymc_is.native.jit import inline, kernel
+from pymc_is.native.normals import fill_normal
+from pymc_is.native.vecmath import log
 
 # The difference between two grids' log densities at which half of it is trusted.
 _DISAGREEMENT = 2.0

@@ -12,9 +12,9 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.elementwise import Lifted, lift
-from pymc_is.core.graphs import stabilise, without_c
 from pymc_is.diffusion.unroll import unroll
+from pymc_is.native.elementwise import Lifted, lift
+from pymc_is.native.graphs import stabilise, without_c
 
 MAX_COMPONENTS = 12
 

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import new_seed
-from pymc_is.core.elementwise import RowFunction
 from pymc_is.core.errors import warn
-from pymc_is.core.jit import kernel
-from pymc_is.core.normals import fill_normal
-from pymc_is.core.symbols import call_row
 from pymc_is.diffusion.schedule import MAX_FACTOR
+from pymc_is.native.elementwise import RowFunction
+from pymc_is.native.jit import kernel
+from pymc_is.native.normals import fill_normal
+from pymc_is.native.symbols import call_row
 
 
 @kernel

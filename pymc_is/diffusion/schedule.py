@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.core.jit import inline, kernel
+from pymc_is.native.jit import inline, kernel
 
 #: The columns of a schedule. UNIT is the transition's own number, counted path by path.
 UNIT, PATH, START, END, STEPS, DRAWS = range(6)

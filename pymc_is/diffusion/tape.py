@@ -8,9 +8,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.core.jit import inline
-from pymc_is.core.symbols import call_row
-from pymc_is.core.vecmath import exp, log
+from pymc_is.native.jit import inline
+from pymc_is.native.symbols import call_row
+from pymc_is.native.vecmath import exp, log
 
 BRIDGES = ("modified", "brownian", "pedersen", "euler")
 MODIFIED, BROWNIAN, PEDERSEN, EULER = range(4)

@@ -18,7 +18,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_is.core.graphs import evaluate, without_c
+from pymc_is.native.graphs import evaluate, without_c
 
 MAX_ELEMENTS = 1_000
 # Linear Ops, and which of their inputs hold data. The others are indices and shapes.

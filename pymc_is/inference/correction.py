@@ -14,9 +14,9 @@ from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
 from pymc_is.inference.diagnosis import MORE_DRAWS
 from pymc_is.inference.likelihood import Likelihood
-from pymc_is.inference.parallel import as_cores, map_seeded
 from pymc_is.inference.parameters import element_labels
 from pymc_is.inference.points import model_of, parameter_draws
+from pymc_is.running.threads import as_cores, map_seeded
 
 
 def correct(

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import Seed, as_count, as_rng, check_size
 from pymc_is.core.errors import warn
-from pymc_is.core.graphs import Graph, without_c
 from pymc_is.core.idata import labelled, make_idata, posterior_groups
 from pymc_is.core.variable import observed_variables
 from pymc_is.direct import weights
@@ -24,9 +23,10 @@ from pymc_is.inference.ascent import whitening
 from pymc_is.inference.diagnosis import BETTER_PROPOSAL, term_problems
 from pymc_is.inference.fitting import approach
 from pymc_is.inference.objective import Objective
-from pymc_is.inference.parallel import as_cores, map_seeded
 from pymc_is.inference.parameters import flatten
 from pymc_is.inference.proposal import Proposal, adapt
+from pymc_is.native.graphs import Graph, without_c
+from pymc_is.running.threads import as_cores, map_seeded
 
 #: Importance sampling over more parameters than this has no hope.
 MOST_PARAMETERS = 100

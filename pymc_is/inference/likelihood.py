@@ -12,10 +12,10 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 
 from pymc_is.core.checks import Seed, as_array, as_rng
-from pymc_is.core.graphs import Graph, shapes_of, without_c
 from pymc_is.core.term import Estimate
 from pymc_is.core.variable import find_terms, observed_variables
 from pymc_is.inference.parameters import check_names
+from pymc_is.native.graphs import Graph, shapes_of, without_c
 
 
 class Point(NamedTuple):

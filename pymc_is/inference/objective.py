@@ -10,10 +10,10 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.graphs import Graph, stabilise, without_c
 from pymc_is.core.variable import find_terms, observed_variables
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.parameters import Parameters, flatten
+from pymc_is.native.graphs import Graph, stabilise, without_c
 
 #: "ml" is the likelihood, "map" adds the priors, and "posterior" the transforms' Jacobians too.
 Target = Literal["ml", "map", "posterior"]

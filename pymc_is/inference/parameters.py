@@ -13,7 +13,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array
-from pymc_is.core.graphs import Graph, without_c
+from pymc_is.native.graphs import Graph, without_c
 
 #: The most parameters in a fit, whose Hessian is dense and costs two gradients for each.
 MOST_PARAMETERS = 2_000

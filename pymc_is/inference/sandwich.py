@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_is.core.graphs import Graph, without_c
 from pymc_is.core.variable import observed_variables
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum
+from pymc_is.native.graphs import Graph, without_c
 
 # In standard errors.
 _STEP = 1e-3

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_is.core.jit import kernel
 from pymc_is.kriging.process import Array
+from pymc_is.native.jit import kernel
 
 
 @kernel

@@ -12,12 +12,12 @@ import numpy as np
 import pymc as pm
 
 from pymc_is.core.checks import as_array
-from pymc_is.core.graphs import shapes_of
 from pymc_is.core.term import Estimate
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.kriging.box import Box
 from pymc_is.kriging.ledger import Ledger
 from pymc_is.kriging.process import Array
+from pymc_is.native.graphs import shapes_of
 
 
 class Objective:

@@ -20,8 +20,8 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import check_size
-from pymc_is.core.graphs import evaluate
 from pymc_is.core.term import Problem, State
+from pymc_is.native.graphs import evaluate
 from pymc_is.reweighting.paths import Path
 from pymc_is.reweighting.populations.support import declared_bounds
 from pymc_is.reweighting.precision import Precision

@@ -13,9 +13,9 @@ from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import check_size
-from pymc_is.core.elementwise import RowFunction, lift
-from pymc_is.core.graphs import Graph
 from pymc_is.core.op import ValueGradOp
+from pymc_is.native.elementwise import RowFunction, lift
+from pymc_is.native.graphs import Graph
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.scales import from_normal, to_normal
 from pymc_is.reweighting.kernels.general import independent_loglik, tabled_loglik

@@ -13,7 +13,6 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
-from pymc_is.core.graphs import Graph
 from pymc_is.core.term import TOO_FEW_DRAWS, Problem
 from pymc_is.direct.weights import normalise
 from pymc_is.inference.ascent import Position, climb
@@ -21,6 +20,7 @@ from pymc_is.inference.fit import Fit
 from pymc_is.inference.parameters import flatten, unflatten
 from pymc_is.inference.report import report
 from pymc_is.inference.simulation import TOLERATED
+from pymc_is.native.graphs import Graph
 from pymc_is.reweighting.bank.scales import from_normal
 from pymc_is.reweighting.common import CommonTerm
 from pymc_is.reweighting.gaussian_path import GaussianPath

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.core.normals import fill_normal
+from pymc_is.native.normals import fill_normal
 from pymc_is.statespace.kernels.arrays import (
     CENTRE,
     CURVATURE,

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.graphs import Graph
+from pymc_is.native.graphs import Graph
 from pymc_is.statespace.families import Rule
 from pymc_is.statespace.inputs import Input, Inputs, require, shape_of
 from pymc_is.statespace.kernels.arrays import Layout, System

@@ -22,8 +22,8 @@ from pymc_is.core.checks import (
     refuse,
 )
 from pymc_is.core.dates import check_time_order
-from pymc_is.core.graphs import evaluate, without_c
 from pymc_is.core.variable import register
+from pymc_is.native.graphs import evaluate, without_c
 from pymc_is.statespace.assembly import Assembly
 from pymc_is.statespace.diffuse import identify
 from pymc_is.statespace.inputs import shape_of

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_is.core.elementwise import RowFunction
 from pymc_is.core.term import TOO_FEW_DRAWS, Health, Problem
 from pymc_is.direct.weights import PARETO_LIMIT, effective_size, log_mean, normalise, pareto_k
+from pymc_is.native.elementwise import RowFunction
 from pymc_is.statespace.approximation import ROUNDED, Approximation
 from pymc_is.statespace.kernels.arrays import CENTRE, CURVATURE, SLOPE
 from pymc_is.statespace.kernels.fixed_point import IMPOSSIBLE, IMPROPER, UNSETTLED

@@ -18,7 +18,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.graphs import Graph
+from pymc_is.native.graphs import Graph
 
 # PyTensor turns its compile cache off for a graph with a constant of a megabyte.
 _LARGEST_CONSTANT = 50_000

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_is.core.elementwise import RowFunction, lift
+from pymc_is.native.elementwise import RowFunction, lift
 from pymc_is.statespace.families import Family, Normal, Rule, counts, whole_numbers
 from pymc_is.statespace.inputs import Inputs
 

@@ -21,7 +21,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import TensorVariable
 from scipy.special import logsumexp
 
-from pymc_is.core.backends import run_in_python
+from pymc_is.native.backends import run_in_python
 from pymc_is.statespace.approximation import Approximation
 from pymc_is.statespace.kernels.arrays import CENTRE, CURVATURE, SLOPE
 from pymc_is.statespace.kernels.leave_out import leave_out_sums

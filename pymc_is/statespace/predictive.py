@@ -13,7 +13,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomGeneratorType
 
-from pymc_is.core.graphs import Graph
+from pymc_is.native.graphs import Graph
 from pymc_is.statespace.assembly import Assembly
 
 

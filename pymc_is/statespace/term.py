@@ -17,6 +17,7 @@ from pymc_is.core.errors import warn
 from pymc_is.core.op import ValueGradOp
 from pymc_is.core.term import Estimate, Health, Replicas, State, Term
 from pymc_is.direct.weights import log_mean
+from pymc_is.native.linking import load_callees
 from pymc_is.statespace.approximation import Approximation
 from pymc_is.statespace.assembly import Assembly
 from pymc_is.statespace.forecasting import forecast_points
@@ -24,7 +25,6 @@ from pymc_is.statespace.health import FAILURES, examine, pair_spread, site_strai
 from pymc_is.statespace.kernels.arrays import System
 from pymc_is.statespace.kernels.fixed_point import ROUGH, Method, tight_tolerance
 from pymc_is.statespace.kernels.likelihood import log_likelihood
-from pymc_is.statespace.kernels.linking import load_callees
 from pymc_is.statespace.kernels.regression import QUADRATURE, TAYLOR
 from pymc_is.statespace.kernels.rows import padded
 from pymc_is.statespace.labels import Labels

@@ -7,9 +7,9 @@ import pytest
 from oracles.toy_term import Toy, average_density, sum_row
 from scipy import stats
 
-from pymc_is.core.elementwise import RowFunction
-from pymc_is.core.graphs import Graph
 from pymc_is.core.op import ValueGradOp
+from pymc_is.native.elementwise import RowFunction
+from pymc_is.native.graphs import Graph
 
 Y = np.array([0.3, -1.0, 2.0])
 AT = np.array([0.2, 0.8])

@@ -4,8 +4,8 @@ import pytest
 from oracles import diffusions
 
 import pymc_is as pmi
-from pymc_is.core.graphs import Graph
 from pymc_is.inference.likelihood import Likelihood
+from pymc_is.native.graphs import Graph
 
 
 class Probe:

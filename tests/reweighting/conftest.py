@@ -4,8 +4,8 @@ import pytest
 from oracles.linear_gaussian import LinearGaussian
 
 import pymc_is as pmi
-from pymc_is.core.graphs import Graph
 from pymc_is.inference.objective import Objective
+from pymc_is.native.graphs import Graph
 
 
 @pytest.fixture(scope="session")

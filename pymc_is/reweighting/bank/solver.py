@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_count
-from pymc_is.reweighting.bank.crews import Crew, DaskCrew, LocalCrew, is_client
 from pymc_is.reweighting.bank.job import Job, Keep, SolveError
 from pymc_is.reweighting.bank.worker import Chunk, Layout, Task
+from pymc_is.running.executors import DaskPool, LocalPool, Pool, is_client
 
 # Seconds of remaining work that repay starting processes.
 _WORTH_WORKERS = 3.0
@@ -67,13 +67,13 @@ class Solver:
         task = Task(self.function, self.vectorized, self.takes_unit, units, keywords or {})
         job = Job(draws, wanted, layout, keep, self.batch_size if self.vectorized else 1)
         if self.executor is not None:
-            kind = DaskCrew if is_client(self.executor) else Crew
+            kind = DaskPool if is_client(self.executor) else Pool
             _spread(job, kind(self.executor, task))
         elif self.cores is None:
             _as_needed(job, task)
         elif self.cores > 1 and job.left > 1:
-            with closing(LocalCrew(self.cores, task)) as crew:
-                _spread(job, crew)
+            with closing(LocalPool(self.cores, task)) as pool:
+                _spread(job, pool)
         while job.left:
             _step(job, task)
 
@@ -103,16 +103,16 @@ def _as_needed(job: Job, task: Task) -> None:
     if job.left < 2 or (cores := min(effective_n_jobs(-1), job.left)) < 2:
         return
     try:
-        crew = LocalCrew(cores, task)
+        pool = LocalPool(cores, task)
     except TypeError as error:
         return _stay_here(error.__cause__)
-    with closing(crew):
-        ready = crew.submit(Chunk(job.points[:0], None, [], None), with_task=True)
+    with closing(pool):
+        ready = pool.submit(Chunk(job.points[:0], None, [], None), with_task=True)
         while job.left and job.pace < _QUICK and not ready.done():
             _step(job, task)
         if job.left and ready.exception() is not None:
             return _stay_here(ready.exception())
-        _spread(job, crew)
+        _spread(job, pool)
 
 
 def _stay_here(error: BaseException | None) -> None:
@@ -123,7 +123,7 @@ def _stay_here(error: BaseException | None) -> None:
     )
 
 
-def _spread(job: Job, crew: Crew) -> None:
+def _spread(job: Job, pool: Pool) -> None:
     """Keep the workers busy. After a failure, wait for the solves under way, and keep those too."""
     flying: dict[Future, NDArray] = {}
     failure: SolveError | None = None
@@ -131,10 +131,10 @@ def _spread(job: Job, crew: Crew) -> None:
     to_tell = 1
     try:
         while flying or (job.left and failure is None):
-            room = 0 if failure else 1 if job.layout is None else 2 * crew.workers()
+            room = 0 if failure else 1 if job.layout is None else 2 * pool.workers()
             while job.left and len(flying) < room:
-                numbers = job.take(crew.workers())
-                flying[_submit(crew, job.chunk(numbers), with_task=to_tell > 0)] = numbers
+                numbers = job.take(pool.workers())
+                flying[_submit(pool, job.chunk(numbers), with_task=to_tell > 0)] = numbers
                 to_tell = max(to_tell - 1, 0)
             # The time-out lets a cluster that has grown be given more.
             for future in wait(flying, timeout=2, return_when=FIRST_COMPLETED).done:
@@ -142,7 +142,7 @@ def _spread(job: Job, crew: Crew) -> None:
                     continue
                 try:
                     if future.cancelled() or future.exception() is not None:
-                        _recover(job, crew, future, flying, deaths)
+                        _recover(job, pool, future, flying, deaths)
                     elif (outcome := future.result()) is None:
                         job.put_back(flying.pop(future))
                         to_tell += 2
@@ -154,16 +154,16 @@ def _spread(job: Job, crew: Crew) -> None:
         _salvage(job, flying)
         raise
     finally:
-        if not isinstance(crew, LocalCrew):
+        if not isinstance(pool, LocalPool):
             for future in flying:
                 future.cancel()
     if failure is not None:
         raise failure
 
 
-def _submit(crew: Crew, chunk: Chunk, *, with_task: bool) -> Future:
+def _submit(pool: Pool, chunk: Chunk, *, with_task: bool) -> Future:
     try:
-        return crew.submit(chunk, with_task=with_task)
+        return pool.submit(chunk, with_task=with_task)
     except RuntimeError as error:
         refused: Future = Future()
         refused.set_exception(error)
@@ -171,7 +171,7 @@ def _submit(crew: Crew, chunk: Chunk, *, with_task: bool) -> Future:
 
 
 def _recover(
-    job: Job, crew: Crew, lost: Future, flying: dict[Future, NDArray], deaths: dict[int, int]
+    job: Job, pool: Pool, lost: Future, flying: dict[Future, NDArray], deaths: dict[int, int]
 ) -> None:
     """Deal with a chunk that did not come back: start new workers, or raise."""
     error = None if lost.cancelled() else lost.exception()
@@ -184,7 +184,7 @@ def _recover(
         first = int(suspects[0][0])
         deaths[first] = deaths.get(first, 0) + 1
         flying.clear()
-        if deaths[first] < _MOST_DEATHS and crew.restart():
+        if deaths[first] < _MOST_DEATHS and pool.restart():
             for numbers in reversed(suspects):
                 job.put_back(numbers)
             return

@@ -1,23 +1,18 @@
 """What runs on a worker. It imports little more than NumPy, so that workers start quickly."""
 
-import os
-import threading
 import time
 import traceback
-import uuid
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 # A chunk that takes this many seconds reports what it has, so that a crash loses little.
 _LONGEST = 1.0
-_received: dict[str, "Task"] = {}
 
 
 class Layout(NamedTuple):
@@ -81,6 +76,10 @@ class Task:
     @cached_property
     def libraries(self) -> ThreadpoolController:
         return ThreadpoolController()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A controller belongs to the process that made it.
+        return {name: value for name, value in vars(self).items() if name != "libraries"}
 
     def solve(self, chunk: Chunk) -> Outcome:
         """Solve batch after batch, until the chunk is done, fails or has run for long enough."""
@@ -170,42 +169,3 @@ def _numbers(result: Any, unit_axis: int) -> tuple[NDArray, Any]:
     except (TypeError, ValueError) as error:
         raise _Unusable(f"returned {error}", 0) from None
     return values, labels_of(result, unit_axis)
-
-
-@dataclass(frozen=True)
-class Parcel:
-    """A task on its way to workers, which unpack it once. One with no contents only names it."""
-
-    key: str
-    contents: bytes | None
-    task: Task | None = None
-
-    @classmethod
-    def of(cls, task: Task) -> "Parcel":
-        """Pack a task, lambdas and closures included."""
-        return cls(uuid.uuid4().hex, cloudpickle.dumps(replace(task)), task)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Parcel, (self.key, self.contents)
-
-
-def solve_parcel(parcel: Parcel, chunk: Chunk) -> Outcome | None:
-    """Solve a chunk, or return None if this worker has yet to be sent the task."""
-    task = parcel.task or _received.get(parcel.key)
-    if task is None and parcel.contents is not None:
-        task = cloudpickle.loads(parcel.contents)
-        _received.clear()
-        _received[parcel.key] = task
-    return None if task is None else task.solve(chunk)
-
-
-def follow_parent(parent: int) -> None:
-    """End this worker when the process that started it is gone, even if that was killed."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()

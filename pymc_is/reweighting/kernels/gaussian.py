@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.core.jit import inline, kernel
+from pymc_is.native.jit import inline, kernel
 from pymc_is.reweighting.kernels.natural import finish, natural_parameters
 from pymc_is.reweighting.kernels.sums import (
     LEDGER,

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.core.jit import kernel
-from pymc_is.core.symbols import call_row
+from pymc_is.native.jit import kernel
+from pymc_is.native.symbols import call_row
 from pymc_is.reweighting.kernels.sums import LEDGER, check_sizes, record, settle, shares
 from pymc_is.reweighting.kernels.tiles import TILE
 

@@ -9,7 +9,7 @@ to H as Σ vanishes, and differs from a large Σ by H² / Σ only. The integral 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.core.jit import inline, kernel
+from pymc_is.native.jit import inline, kernel
 from pymc_is.reweighting.kernels.matrices import cross, invert, times
 from pymc_is.reweighting.kernels.sums import PLAIN, RATIO
 from pymc_is.reweighting.kernels.tiles import BLOCK

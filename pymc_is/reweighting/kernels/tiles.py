@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from pymc_is.core.jit import inline, kernel
+from pymc_is.native.jit import inline, kernel
 
 TILE = 512
 BLOCK = 4

@@ -8,8 +8,8 @@ and ``weight``, the inverse covariance of the mean moments, or empty to use the 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.core.jit import kernel
-from pymc_is.core.vecmath import exp
+from pymc_is.native.jit import kernel
+from pymc_is.native.vecmath import exp
 from pymc_is.reweighting.kernels.matrices import cross, invert, times
 from pymc_is.reweighting.moments.criterion import criterion, dot
 

@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_is.core.graphs import Graph, evaluate
+from pymc_is.native.graphs import Graph, evaluate
 from pymc_is.reweighting.populations.blocks import is_random, lay_out, outer_tensors, split_blocks
 from pymc_is.reweighting.populations.normal_form import NormalForm, normal_form
 from pymc_is.reweighting.populations.support import declared_bounds, refuse_moving_support

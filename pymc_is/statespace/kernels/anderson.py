@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pymc_is.statespace.kernels.linking import Matrix, part
+from pymc_is.native.linking import Matrix, part
 from pymc_is.statespace.kernels.rows import (
     add,
     combine,

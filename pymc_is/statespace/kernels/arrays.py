@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core.jit import inline
-from pymc_is.statespace.kernels.linking import Indices, Mask, Matrix, Stack, Vector, entry, part
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Indices, Mask, Matrix, Stack, Vector, entry, part
 from pymc_is.statespace.kernels.rows import clear, empty_rows, zero_rows
 
 #: Rows of the array of sites, exp(slope d - curvature d² / 2) with d = signal - centre. The slope

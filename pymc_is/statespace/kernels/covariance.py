@@ -4,7 +4,8 @@ They run in the sites' (b, c) and divide only by 1 + c f, so c may be zero or ne
 state's predicted variance and N the variance of the smoothing cumulant, as in Durbin and Koopman.
 """
 
-from pymc_is.core.jit import inline
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Indices, Matrix, Stack, part
 from pymc_is.statespace.kernels.arrays import (
     CURVATURE,
     SMALLEST_PIVOT,
@@ -13,7 +14,6 @@ from pymc_is.statespace.kernels.arrays import (
     System,
     at,
 )
-from pymc_is.statespace.kernels.linking import Indices, Matrix, Stack, part
 from pymc_is.statespace.kernels.rows import add, assign, combine, dot, fill, zero_rows
 
 

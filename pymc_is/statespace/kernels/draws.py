@@ -2,14 +2,14 @@
 
 import math
 
-from pymc_is.core.jit import inline
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Matrix, Vector, entry, part
 from pymc_is.statespace.kernels.arrays import (
     Layout,
     Moments,
     System,
     is_scalar,
 )
-from pymc_is.statespace.kernels.linking import Matrix, Vector, entry, part
 from pymc_is.statespace.kernels.rows import (
     add,
     dot,

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core.jit import inline
-from pymc_is.core.normals import fill_normal
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Matrix, entry, part
+from pymc_is.native.normals import fill_normal
 from pymc_is.statespace.kernels.anderson import accelerate, new_history
 from pymc_is.statespace.kernels.arrays import (
     CENTRE,
@@ -26,7 +27,6 @@ from pymc_is.statespace.kernels.arrays import (
     tape_rows,
 )
 from pymc_is.statespace.kernels.draws import draw_deviations, draw_deviations_pullback, shock_rows
-from pymc_is.statespace.kernels.linking import Matrix, entry, part
 from pymc_is.statespace.kernels.mode import start_search, step_to_mode
 from pymc_is.statespace.kernels.regression import (
     NODES,

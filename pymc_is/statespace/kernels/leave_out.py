@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from pymc_is.core.jit import inline
-from pymc_is.core.symbols import call_row
-from pymc_is.core.vecmath import exp
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Matrix, Vector, entry
+from pymc_is.native.symbols import call_row
+from pymc_is.native.vecmath import exp
 from pymc_is.statespace.kernels.arrays import CURVATURE, Layout, System, slope_at
-from pymc_is.statespace.kernels.linking import Matrix, Vector, entry
 from pymc_is.statespace.kernels.rows import add_product, affine, assign, combine, empty_rows
 from pymc_is.statespace.kernels.weights import gather
 

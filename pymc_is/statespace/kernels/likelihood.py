@@ -5,8 +5,9 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from pymc_is.core.jit import kernel
-from pymc_is.core.normals import fill_normal
+from pymc_is.native.jit import kernel
+from pymc_is.native.linking import Matrix, Vector, entry, part
+from pymc_is.native.normals import fill_normal
 from pymc_is.statespace.kernels.arrays import (
     CENTRE,
     CURVATURE,
@@ -35,7 +36,6 @@ from pymc_is.statespace.kernels.fixed_point import (
     fit_sites_pullback,
     tight_tolerance,
 )
-from pymc_is.statespace.kernels.linking import Matrix, Vector, entry, part
 from pymc_is.statespace.kernels.regression import (
     LEVEL,
     NODES,

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pymc_is.core.symbols import call_row
+from pymc_is.native.linking import Matrix, Vector, part
+from pymc_is.native.symbols import call_row
 from pymc_is.statespace.kernels.arrays import CENTRE, CURVATURE, SLOPE, Layout, Moments, spacing
-from pymc_is.statespace.kernels.linking import Matrix, Vector, part
 from pymc_is.statespace.kernels.rows import combine, empty_rows, zero_rows
 
 #: Rows of the search's state: the signal, the pull of the prior on it, and the secants' width.

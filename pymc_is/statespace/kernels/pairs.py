@@ -8,7 +8,7 @@ from typing import Any
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from pymc_is.core.instructions import Maths
+from pymc_is.native.instructions import Maths
 from pymc_is.statespace.kernels.rows import operation
 
 

@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from pymc_is.core.symbols import call_row
+from pymc_is.native.linking import Mask, Matrix, Vector, entry, part
+from pymc_is.native.symbols import call_row
 from pymc_is.statespace.kernels.arrays import (
     CURVATURE,
     Layout,
@@ -19,7 +20,6 @@ from pymc_is.statespace.kernels.arrays import (
     spacing,
 )
 from pymc_is.statespace.kernels.covariance import add_outer, add_shocks, multiply, read, sandwich
-from pymc_is.statespace.kernels.linking import Mask, Matrix, Vector, entry, part
 from pymc_is.statespace.kernels.rows import WIDTH, add, affine, combine, empty_rows, zero_rows
 
 #: The nodes and weights of a panel on (0, 1).

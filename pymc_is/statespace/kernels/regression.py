@@ -7,9 +7,9 @@ three sets of weights, and then the nodes in standard deviations.
 
 import numpy as np
 
-from pymc_is.core.symbols import call_row
+from pymc_is.native.linking import Mask, Matrix, part
+from pymc_is.native.symbols import call_row
 from pymc_is.statespace.kernels.arrays import CURVATURE, SLOPE, Moments, System, spacing
-from pymc_is.statespace.kernels.linking import Mask, Matrix, part
 from pymc_is.statespace.kernels.rows import (
     add,
     add_product,

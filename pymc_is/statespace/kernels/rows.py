@@ -16,8 +16,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymc_is.core.jit import inline
-from pymc_is.statespace.kernels.linking import Matrix, entry
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Matrix, entry
 
 WIDTH = 8
 _DOUBLE, _INDEX, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)

@@ -1,5 +1,6 @@
 """The filter and smoother for one state, which stays in registers: many times the general speed."""
 
+from pymc_is.native.linking import Matrix, part
 from pymc_is.statespace.kernels.arrays import (
     CENTRE,
     CURVATURE,
@@ -8,7 +9,6 @@ from pymc_is.statespace.kernels.arrays import (
     Moments,
     System,
 )
-from pymc_is.statespace.kernels.linking import Matrix, part
 from pymc_is.statespace.kernels.rows import empty_rows
 from pymc_is.statespace.kernels.scalar_steps import (
     ADDED,

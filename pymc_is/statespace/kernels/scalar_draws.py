@@ -9,8 +9,8 @@ shocks' place and no tape is kept: `weigh_pullback` then runs the chain backward
 
 import math
 
+from pymc_is.native.linking import Matrix, part
 from pymc_is.statespace.kernels.arrays import Moments, System, at, is_scalar
-from pymc_is.statespace.kernels.linking import Matrix, part
 from pymc_is.statespace.kernels.rows import add, assign, combine, dot, empty_rows, zero_rows
 from pymc_is.statespace.kernels.scalar_steps import (
     ADDED,

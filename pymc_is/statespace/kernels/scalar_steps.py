@@ -5,9 +5,9 @@ shock of variance ``added[s]``. The first site's step is the start, and a later 
 time has a step that changes nothing.
 """
 
-from pymc_is.core.jit import inline
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Matrix, part
 from pymc_is.statespace.kernels.arrays import System, at
-from pymc_is.statespace.kernels.linking import Matrix, part
 from pymc_is.statespace.kernels.rows import empty_rows, fill
 
 LOADING, CARRY, ADDED, DRIFT = range(4)

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from pymc_is.core.jit import inline
-from pymc_is.core.vecmath import log
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Matrix, Vector, entry, part
+from pymc_is.native.vecmath import log
 from pymc_is.statespace.kernels.arrays import (
     CENTRE,
     CURVATURE,
@@ -22,7 +23,6 @@ from pymc_is.statespace.kernels.covariance import (
     smooth_variances,
     smooth_variances_pullback,
 )
-from pymc_is.statespace.kernels.linking import Matrix, Vector, entry, part
 from pymc_is.statespace.kernels.rows import add, assign, clear, dot, empty_rows, fill, zero_rows
 from pymc_is.statespace.kernels.scalar import smooth_scalar, smooth_scalar_pullback
 from pymc_is.statespace.kernels.sweep import sweep, sweep_pullback

@@ -7,10 +7,10 @@ noise for the observations, so the curvatures may be negative, and it factorises
 stays smooth when a standard deviation reaches zero. Only the signal is kept.
 """
 
-from pymc_is.core.jit import inline
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Indices, Matrix, part
 from pymc_is.statespace.kernels.arrays import Layout, Moments, System, at
 from pymc_is.statespace.kernels.covariance import multiply, read, store
-from pymc_is.statespace.kernels.linking import Indices, Matrix, part
 from pymc_is.statespace.kernels.rows import (
     add,
     assign,

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from pymc_is.core.jit import inline
-from pymc_is.core.symbols import call_row
-from pymc_is.core.vecmath import exp
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Matrix, Vector, part
+from pymc_is.native.symbols import call_row
+from pymc_is.native.vecmath import exp
 from pymc_is.statespace.kernels.arrays import (
     CENTRE,
     CURVATURE,
@@ -17,7 +18,6 @@ from pymc_is.statespace.kernels.arrays import (
     slope_at,
     spacing,
 )
-from pymc_is.statespace.kernels.linking import Matrix, Vector, part
 from pymc_is.statespace.kernels.rows import affine, assign, combine, dot, empty_rows, fill
 from pymc_is.statespace.kernels.weights import gather
 

@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
-from pymc_is.core.jit import inline
-from pymc_is.core.symbols import call_row
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Matrix, Vector, entry, part
+from pymc_is.native.symbols import call_row
 from pymc_is.statespace.kernels.arrays import CENTRE, CURVATURE, SLOPE, Layout, System, slope_at
-from pymc_is.statespace.kernels.linking import Matrix, Vector, entry, part
 from pymc_is.statespace.kernels.pairs import spread, spread_pullback
 from pymc_is.statespace.kernels.rows import (
     add,

@@ -93,7 +93,8 @@ def test_workers_import_no_pymc(presolve):
     bank = presolve(lambda u: "pymc" in sys.modules, cores=2)
     assert not bank.values.any()
     code = (
-        "import sys, pymc_is.reweighting.bank.worker; print({'pandas', 'numba'} & {*sys.modules})"
+        "import sys, pymc_is.reweighting.bank.worker, pymc_is.running.worker;"
+        "print({'pandas', 'numba'} & {*sys.modules})"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
@@ -108,10 +109,10 @@ def test_an_error_on_a_worker_names_its_draw(presolve, loglik, client, assert_id
 
 
 @posix
-@pytest.mark.parametrize("crew", ["joblib", "dask"])
-def test_a_killed_worker_is_replaced(presolve, loglik, client, tmp_path, assert_identical, crew):
+@pytest.mark.parametrize("pool", ["joblib", "dask"])
+def test_a_killed_worker_is_replaced(presolve, loglik, client, tmp_path, assert_identical, pool):
     whole, mark = presolve(loglik), tmp_path / "died"
-    options = {"cores": 2} if crew == "joblib" else {"executor": client}
+    options = {"cores": 2} if pool == "joblib" else {"executor": client}
     bank = presolve(dying(loglik, whole.draws[40], mark), path=tmp_path / "bank", **options)
     assert mark.exists()
     assert_identical(bank, whole)

@@ -22,7 +22,7 @@ from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_is.core.steps import shorten_steps
+from pymc_is.native.steps import shorten_steps
 
 # Elements, a call, above which native code repays its compile time within one fit.
 _HEAVY = 2_000_000

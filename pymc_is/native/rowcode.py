@@ -17,8 +17,8 @@ from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from pymc_is.core.instructions import Maths
-from pymc_is.core.symbols import ROW_TYPE
+from pymc_is.native.instructions import Maths
+from pymc_is.native.symbols import ROW_TYPE
 
 _WIDTH = 8
 # Numbers of a row that go through all the stages of a program together.

@@ -18,21 +18,21 @@ import numba
 # Each helper spends some seconds on starting numba, so more would gain little.
 _MOST_HELPERS = 6
 _PATIENCE = 600
-_HELPER = "from pymc_is.statespace.kernels import likelihood, linking; linking.compile_share({!r})"
+_HELPER = "import {}; pymc_is.native.linking.compile_share({!r})"
 
 
 @cache
-def compile_on_all_cores() -> None:
-    """Have helper processes put the likelihood's kernels in the disk cache, once."""
+def compile_on_all_cores(modules: tuple[str, ...]) -> None:
+    """Have helper processes put some modules' kernels in the disk cache, once."""
     count = min(joblib.cpu_count(), _MOST_HELPERS)
     if count < 2 or getattr(sys, "frozen", False) or not sys.executable:
         return
-    paths = [str(Path(__file__).parents[3]), *filter(None, sys.path)]
+    paths = [str(Path(__file__).parents[2]), *filter(None, sys.path)]
     settings = {"PYTHONPATH": os.pathsep.join(paths), "NUMBA_CACHE_DIR": numba.config.CACHE_DIR}
     quiet = subprocess.DEVNULL
     with suppress(OSError, subprocess.TimeoutExpired), ExitStack() as stack:
         claims, helpers = stack.enter_context(tempfile.TemporaryDirectory()), []
-        command = [sys.executable, "-P", "-c", _HELPER.format(claims)]
+        command = [sys.executable, "-P", "-c", _HELPER.format(", ".join(modules), claims)]
         for _ in range(count):
             helper = subprocess.Popen(
                 command, env=os.environ | settings, stdin=quiet, stdout=quiet, stderr=quiet

@@ -12,7 +12,7 @@ from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
-from pymc_is.core.symbols import address_by_symbol, by_symbol
+from pymc_is.native.symbols import address_by_symbol, by_symbol
 
 
 def import_kernel(name: str) -> Any:

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_is.core.instructions import Maths
+from pymc_is.native.instructions import Maths
 
 
 def _in_kernels(emit: Callable[[Maths, ir.Value], ir.Value]) -> Any:

@@ -25,10 +25,10 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
-from pymc_is.core.graphs import evaluate, stabilise, without_c
-from pymc_is.core.jit import kernel
-from pymc_is.core.rowcode import Program, Step, compile_program
-from pymc_is.core.symbols import call_row
+from pymc_is.native.graphs import evaluate, stabilise, without_c
+from pymc_is.native.jit import kernel
+from pymc_is.native.rowcode import Program, Step, compile_program
+from pymc_is.native.symbols import call_row
 
 _TRANSPARENT = (Alloc, CheckAndRaise, ScalarFromTensor, SpecifyShape, TensorFromScalar)
 

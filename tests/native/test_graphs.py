@@ -4,7 +4,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_is as pmi
-from pymc_is.core.graphs import Graph
+from pymc_is.native.graphs import Graph
 
 
 @pytest.mark.parametrize(("size", "is_native"), [(10, False), (10_000, True)])

@@ -21,7 +21,8 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 from numpy.typing import NDArray
 
-from pymc_is.core.jit import kernel
+from pymc_is.native.first_use import compile_on_all_cores
+from pymc_is.native.jit import kernel
 
 Vector: TypeAlias = Annotated[NDArray[np.float64], types.float64[::1]]
 Matrix: TypeAlias = Annotated[NDArray[np.float64], types.float64[:, ::1]]
@@ -63,9 +64,9 @@ class _Unit:
             self.dispatcher.compile(self.signature)
             self.dispatcher.disable_compile()
             if self.dispatcher.stats.cache_misses and self.dispatcher.stats.cache_path:
-                from pymc_is.statespace.kernels.first_use import compile_on_all_cores
-
-                compile_on_all_cores()
+                compile_on_all_cores(
+                    tuple(sorted({u.function.__module__ for u in _UNITS.values()}))
+                )
             result = self.dispatcher.overloads[self.signature.args]
             name = result.fndesc.llvm_func_name
             llvm.add_symbol(self.symbol, result.library.get_pointer_to_function(name))

@@ -6,7 +6,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
-from pymc_is.reweighting.bank.worker import Chunk, Parcel, Task, follow_parent, solve_parcel
+from pymc_is.running.worker import Parcel, Task, follow_parent, solve_parcel
 
 # A task of more bytes than this is sent only to workers that turn out not to have it.
 _SMALL = 2**18
@@ -20,7 +20,7 @@ def is_client(executor: Any) -> bool:
     return hasattr(executor, "get_executor") and hasattr(executor, "nthreads")
 
 
-class Crew:
+class Pool:
     """An executor that belongs to the user, and is left running."""
 
     def __init__(self, executor: Executor, task: Task) -> None:
@@ -40,7 +40,7 @@ class Crew:
         """Return how many solves can run at once."""
         return getattr(self.executor, "_max_workers", None) or _UNKNOWN_WORKERS
 
-    def submit(self, chunk: Chunk, *, with_task: bool) -> Future:
+    def submit(self, chunk: Any, *, with_task: bool) -> Future:
         """Send off a chunk. Its result is that of `solve_parcel`."""
         parcel = self._parcel
         if not with_task and len(parcel.contents or b"") > _SMALL:
@@ -55,7 +55,7 @@ class Crew:
         """Stop the workers, if they are ours."""
 
 
-class DaskCrew(Crew):
+class DaskPool(Pool):
     """A Dask cluster, which may grow and shrink, and reruns a lost worker's chunks by itself."""
 
     def __init__(self, client: Any, task: Task) -> None:
@@ -69,7 +69,7 @@ class DaskCrew(Crew):
         return self._workers
 
 
-class LocalCrew(Crew):
+class LocalPool(Pool):
     """joblib's worker processes, started for one job."""
 
     def __init__(self, cores: int, task: Task) -> None:

@@ -11,8 +11,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.core.jit import inline, kernel
-from pymc_is.core.vecmath import log
+from pymc_is.native.jit import inline, kernel
+from pymc_is.native.vecmath import log
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _SINE = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(7, -1, -1))

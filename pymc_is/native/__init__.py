@@ -1,0 +1,1 @@
+"""Machine code and compiled graphs: what depends on the insides of LLVM, numba or PyTensor."""

@@ -1,0 +1,1 @@
+"""Running expensive functions on threads, processes or a cluster."""
