@@ -22,9 +22,9 @@ from benchmarks.statespace_eis import eis
 from pymc_is.core.checks import new_seed
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.objective import Objective
-from pymc_is.statespace.approximation import Approximation
-from pymc_is.statespace.kernels.fixed_point import Method
-from pymc_is.statespace.kernels.regression import QUADRATURE
+from pymc_is.statespace.estimators.approximation import Approximation
+from pymc_is.statespace.sites.fixed_point import Method
+from pymc_is.statespace.sites.regression import QUADRATURE
 
 LENGTH = 5_000
 TABLE_2 = {

@@ -31,10 +31,10 @@ if TYPE_CHECKING:
     from pymc_is.reweighting.moments.fitting import fit_msm
     from pymc_is.reweighting.refinement import refine
     from pymc_is.reweighting.unit_posterior import unit_posterior
-    from pymc_is.statespace import components, families
     from pymc_is.statespace.distribution import StateSpace
-    from pymc_is.statespace.residuals import residuals
-    from pymc_is.statespace.smoothing import smooth
+    from pymc_is.statespace.model import components, families
+    from pymc_is.statespace.results.residuals import residuals
+    from pymc_is.statespace.results.smoothing import smooth
 
 # Names load on first use, so that a worker process that only solves need not import PyMC.
 _HOMES = {
@@ -56,16 +56,16 @@ _HOMES = {
     "loglik": "inference.likelihood",
     "presolve": "reweighting.bank.presolve",
     "refine": "reweighting.refinement",
-    "residuals": "statespace.residuals",
+    "residuals": "statespace.results.residuals",
     "sample_importance": "inference.importance",
     "skbo": "kriging.search",
-    "smooth": "statespace.smoothing",
+    "smooth": "statespace.results.smoothing",
     "unit_posterior": "reweighting.unit_posterior",
 }
 _MODULES = {
-    "components": "statespace.components",
+    "components": "statespace.model.components",
     "direct": "direct",
-    "families": "statespace.families",
+    "families": "statespace.model.families",
     "plots": "plots",
 }
 

@@ -10,6 +10,6 @@ The weights vary least when each site is the regression of log p(y | θ) on θ a
 signal's own smoothed law (eq. 16), which in turn depends on the sites. The value is computed at
 that fixed point, and its gradient passes through it.
 
-`components` and `families` describe a model, `assembly` turns it into arrays, `kernels` does the
-arithmetic, and `distribution` presents the result to PyMC.
+`model` turns what the user wrote into arrays, `gaussian` has the Kalman recursions, `sites` fits
+the importance density, `estimators` average the weights, and `results` describe a fitted model.
 """

@@ -24,12 +24,12 @@ from pymc_is.core.checks import (
 from pymc_is.core.dates import check_time_order
 from pymc_is.core.variable import register
 from pymc_is.native.graphs import evaluate, without_c
-from pymc_is.statespace.assembly import Assembly
-from pymc_is.statespace.diffuse import identify
-from pymc_is.statespace.inputs import shape_of
-from pymc_is.statespace.kernels.likelihood import BLOCK
-from pymc_is.statespace.labels import Labels
-from pymc_is.statespace.signal import Signal
+from pymc_is.statespace.estimators.whole_series import BLOCK
+from pymc_is.statespace.gaussian.diffuse import identify
+from pymc_is.statespace.model.assembly import Assembly
+from pymc_is.statespace.model.inputs import shape_of
+from pymc_is.statespace.model.labels import Labels
+from pymc_is.statespace.model.signal import Signal
 from pymc_is.statespace.term import StateSpaceTerm
 
 MAX_DRAWS = 1_000_000

@@ -18,19 +18,25 @@ from pymc_is.core.op import ValueGradOp
 from pymc_is.core.term import Estimate, Health, Replicas, State, Term
 from pymc_is.direct.weights import log_mean
 from pymc_is.native.linking import load_callees
-from pymc_is.statespace.approximation import Approximation
-from pymc_is.statespace.assembly import Assembly
-from pymc_is.statespace.forecasting import forecast_points
-from pymc_is.statespace.health import FAILURES, examine, pair_spread, site_strain, with_pilot
-from pymc_is.statespace.kernels.arrays import System
-from pymc_is.statespace.kernels.fixed_point import ROUGH, Method, tight_tolerance
-from pymc_is.statespace.kernels.likelihood import log_likelihood
-from pymc_is.statespace.kernels.regression import QUADRATURE, TAYLOR
-from pymc_is.statespace.kernels.rows import padded
-from pymc_is.statespace.labels import Labels
-from pymc_is.statespace.pointwise import Pointwise, leave_one_out
-from pymc_is.statespace.predictive import Predictive
-from pymc_is.statespace.sampling import prior_signal
+from pymc_is.native.rows import padded
+from pymc_is.statespace.estimators.approximation import Approximation
+from pymc_is.statespace.estimators.health import (
+    FAILURES,
+    examine,
+    pair_spread,
+    site_strain,
+    with_pilot,
+)
+from pymc_is.statespace.estimators.whole_series import log_likelihood
+from pymc_is.statespace.gaussian.arrays import System
+from pymc_is.statespace.model.assembly import Assembly
+from pymc_is.statespace.model.labels import Labels
+from pymc_is.statespace.model.predictive import Predictive
+from pymc_is.statespace.results.forecasting import forecast_points
+from pymc_is.statespace.results.pointwise import Pointwise, leave_one_out
+from pymc_is.statespace.results.sampling import prior_signal
+from pymc_is.statespace.sites.fixed_point import ROUGH, Method, tight_tolerance
+from pymc_is.statespace.sites.regression import QUADRATURE, TAYLOR
 
 _REPLICAS = 12
 

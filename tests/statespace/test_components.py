@@ -11,7 +11,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 import pymc_is as pmi
 from pymc_is import families
 from pymc_is.inference.objective import Objective
-from pymc_is.statespace.components import (
+from pymc_is.statespace.model.components import (
     AR,
     ARMA,
     Custom,

@@ -11,7 +11,7 @@ from scipy.special import expit
 import pymc_is as pmi
 from pymc_is import families
 from pymc_is.inference.objective import Objective
-from pymc_is.statespace.components import AR, Level
+from pymc_is.statespace.model.components import AR, Level
 
 N = 60
 GRID = np.linspace(-5, 6, 300)

@@ -11,12 +11,12 @@ import pymc_is as pmi
 from pymc_is import components, families
 from pymc_is.core.variable import one_term
 from pymc_is.inference.points import term_points
-from pymc_is.statespace.approximation import Approximation
-from pymc_is.statespace.kernels.arrays import System
-from pymc_is.statespace.kernels.draws import draw_deviations, shock_rows
-from pymc_is.statespace.kernels.fixed_point import ROUGH
-from pymc_is.statespace.kernels.regression import QUADRATURE, TAYLOR
-from pymc_is.statespace.kernels.rows import zero_rows
+from pymc_is.native.rows import zero_rows
+from pymc_is.statespace.estimators.approximation import Approximation
+from pymc_is.statespace.gaussian.arrays import System
+from pymc_is.statespace.gaussian.simulation_smoother import draw_deviations, shock_rows
+from pymc_is.statespace.sites.fixed_point import ROUGH
+from pymc_is.statespace.sites.regression import QUADRATURE, TAYLOR
 
 LENGTH = 14
 

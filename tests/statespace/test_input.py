@@ -10,8 +10,23 @@ import xarray as xr
 import pymc_is as pmi
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.objective import Objective
-from pymc_is.statespace.components import AR, Custom, Cycle, Level, Regression, Seasonal, Trend
-from pymc_is.statespace.families import Bernoulli, Binomial, Gamma, Normal, Poisson, Volatility
+from pymc_is.statespace.model.components import (
+    AR,
+    Custom,
+    Cycle,
+    Level,
+    Regression,
+    Seasonal,
+    Trend,
+)
+from pymc_is.statespace.model.families import (
+    Bernoulli,
+    Binomial,
+    Gamma,
+    Normal,
+    Poisson,
+    Volatility,
+)
 
 SIGNAL = AR(0.7, 0.3)
 FORMS = {

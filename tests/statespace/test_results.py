@@ -12,7 +12,7 @@ from scipy import stats
 
 import pymc_is as pmi
 from pymc_is import families
-from pymc_is.statespace.components import AR, Level, Regression
+from pymc_is.statespace.model.components import AR, Level, Regression
 
 GRID = np.linspace(-2, 4, 200)
 PARAMS = {"mu": 1.0, "phi": 0.8, "sigma": 0.25}

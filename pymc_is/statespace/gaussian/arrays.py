@@ -1,0 +1,172 @@
+"""The arrays that the kernels pass to each other.
+
+The model is the paper's eq. 2, with the noise's variance folded into its loading:
+
+    signal[t] = offset[t] + design[t] state[t]
+    state[t + 1] = intercept[t] + transition[t] state[t] + noise[t] η[t],    η[t] ~ N(0, I)
+    state[0] = start + root ξ + spread δ,                                   ξ ~ N(0, I)
+
+Each δ is standard normal or flat. It is carried as a regressor beside the filter (de Jong's
+augmentation), so a vague or diffuse start never puts a huge variance in the filter.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Indices, Mask, Matrix, Stack, Vector, entry, part
+from pymc_is.native.rows import clear, empty_rows, zero_rows
+
+#: Rows of the array of sites, exp(slope d - curvature d² / 2) with d = signal - centre. The slope
+#: and curvature are the paper's b and c. The centre only keeps the numbers small.
+SLOPE, CURVATURE, CENTRE = range(3)
+#: A site that divides the signal's precision by more than this has made the model improper.
+SMALLEST_PIVOT = 1e-3
+
+
+class System(NamedTuple):
+    """What the likelihood is differentiated by. A time axis of length 1 holds for all times."""
+
+    offset: Vector  # (sites,)
+    design: Stack  # (time, series, loaded states)
+    transition: Matrix  # (time, entries)
+    noise: Matrix  # (time, entries)
+    intercept: Matrix  # (time, states)
+    start: Vector  # (states,)
+    root: Matrix  # (states, states)
+    spread: Matrix  # (states, regressors)
+    parameters: Matrix  # (the observation density's parameters, sites)
+
+
+class Layout(NamedTuple):
+    """Where the system's entries go, and how to evaluate the observation density."""
+
+    # A value row gives the log density. A gradient row adds its derivatives by the signal and by
+    # each moving parameter. These run along draws at one site, with the parameters fixed.
+    value_row: int
+    gradient_row: int
+    # These run across sites, with the parameters as further lanes.
+    value_across: int
+    gradient_across: int
+    # A gradient row that works in place: it turns the signal into the derivative by it, and adds
+    # the log density and the parameters' derivatives to the further lanes.
+    summing_row: int
+    moving: int  # how many parameters, from the first, need derivatives
+    observed: Mask  # (sites,) bool
+    loaded: Indices  # the states that the signal reads
+    rows: Indices  # of each transition entry
+    columns: Indices
+    noise_rows: Indices  # of each noise entry
+    noise_starts: Indices  # shock k has the entries from noise_starts[k] to noise_starts[k + 1]
+    precision: Vector  # of each δ: 1, or 0 if it is flat
+
+
+class Moments(NamedTuple):
+    """The Gaussian model's filter and smoother at each site, or the derivatives by them."""
+
+    prior: Vector  # f, the signal's predicted variance given δ
+    shrink: Vector  # 1 / (1 + c f)
+    rate: Vector  # c / (1 + c f), the precision of the innovation
+    error: Vector  # the predicted signal less the site's centre
+    mean: Vector  # smoothed
+    variance: Vector  # smoothed
+    gain: Matrix  # (sites, states) the predicted covariance of signal and state
+    paths: Matrix  # (sites, 1 + regressors) the smoothed mean, then the effect of each whitened δ
+
+
+class Record(NamedTuple):
+    """What else the smoother leaves for its pullback and for the states."""
+
+    origin: Vector  # (regressors,) the δ about which the filter runs
+    score: Vector  # (regressors,) the whitened distance from there to the smoothed δ
+    whitener: Matrix  # (1 + regressors, 1 + regressors) maps raw paths to `Moments.paths`
+    first: Matrix  # (states, 1 + regressors) the smoothing cumulant r before the first site
+    matrices: Matrix  # the tape of P and N; for a scalar state, rows of P, a, N and r
+    vectors: Matrix  # the tape of the paths' a and r
+
+
+@inline
+def at(t: int, values: Matrix | Stack) -> int:
+    """Return the index of time t in an array that may hold for all times."""
+    return min(t, values.shape[0] - 1)
+
+
+@inline
+def slope_at(sites: Matrix, s: int, signal: float) -> float:
+    """Return the slope of a site's log at a signal."""
+    return sites[SLOPE, s] - sites[CURVATURE, s] * (signal - sites[CENTRE, s])
+
+
+@inline
+def spacing(mean: float, variance: float) -> float:
+    """Return the signal's standard deviation, or the least at which nodes stay distinct."""
+    return math.sqrt(max(variance, 0.0) + 1e-24 * (1.0 + mean * mean))
+
+
+@inline
+def is_scalar(system: System) -> bool:
+    """Tell whether the scalar recursions apply."""
+    return system.start.size == 1 and system.spread.shape[1] == 0
+
+
+@inline
+def tape_rows(system: System) -> int:
+    """Return a tape's rows: in general, two states for each site and two more for each time."""
+    sites, series = system.offset.size, system.design.shape[1]
+    return sites if is_scalar(system) else 2 * (sites + sites // series) * system.start.size
+
+
+@entry
+def new_moments(system: System) -> Moments:
+    """Return zeros."""
+    sites, (states, regressors) = system.offset.size, system.spread.shape
+    rows = zero_rows(6, sites)
+    gain = np.zeros((sites, 1)) if is_scalar(system) else zero_rows(sites, states)
+    paths = zero_rows(0 if is_scalar(system) else sites, 1 + regressors)
+    return Moments(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], gain, paths)
+
+
+@entry
+def new_record(system: System, taped: bool) -> Record:
+    """Return room for the smoother's record, with or without its tapes."""
+    states, regressors = system.spread.shape
+    rows = tape_rows(system) if taped and not is_scalar(system) else 0
+    return Record(
+        np.zeros(regressors),
+        np.zeros(regressors),
+        zero_rows(1 + regressors, 1 + regressors),
+        zero_rows(states, 1 + regressors),
+        empty_rows(4, system.offset.size) if is_scalar(system) else empty_rows(rows, states),
+        empty_rows(rows, 1 + regressors),
+    )
+
+
+@part
+def new_gradient(system: System) -> System:
+    """Return zeros shaped like the system."""
+    return System(
+        np.zeros(system.offset.size),
+        np.zeros(system.design.shape),
+        np.zeros(system.transition.shape),
+        np.zeros(system.noise.shape),
+        np.zeros(system.intercept.shape),
+        np.zeros(system.start.size),
+        np.zeros(system.root.shape),
+        np.zeros(system.spread.shape),
+        np.zeros(system.parameters.shape),
+    )
+
+
+@inline
+def clear_moments(bars: Moments) -> None:
+    """Set every field to zero."""
+    clear(bars.prior)
+    clear(bars.shrink)
+    clear(bars.rate)
+    clear(bars.error)
+    clear(bars.mean)
+    clear(bars.variance)
+    clear(bars.gain)
+    clear(bars.paths)

@@ -1,0 +1,57 @@
+"""Which observations pin down the diffuse states."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.native.rows import zero_rows
+from pymc_is.statespace.gaussian.arrays import Layout, System, new_moments, new_record
+from pymc_is.statespace.gaussian.smoother import smooth_signal
+
+
+class Identification(NamedTuple):
+    """The flat directions of the first state, and the sites that fix them."""
+
+    #: (states, flat directions), scaled so that each moves the signal about as much.
+    directions: NDArray
+    #: The sites that each fix one more direction, so that nothing earlier predicts them.
+    sites: list[int]
+    #: Whether each site's prediction is still diffuse: those, and some that are missing.
+    unknown: NDArray
+    #: The states that take part in a direction that no site fixes.
+    loose: NDArray
+
+
+def identify(system: System, layout: Layout) -> Identification:
+    """Go through the observed sites in order, removing the direction that each one fixes."""
+    flat = np.flatnonzero(layout.precision == 0)
+    moments, count = new_moments(system), system.offset.size
+    effects = np.zeros((count, 0))
+    if flat.size:
+        proper = layout._replace(precision=np.ones(layout.precision.size))
+        smooth_signal(
+            system, proper, zero_rows(3, count), moments, new_record(system, False), False
+        )
+        effects = moments.paths[:, 1 + flat]
+    scale = abs(effects).max(axis=0)
+    scale[scale == 0] = 1.0
+    effects = effects / scale
+    sizes, free, unknown = np.linalg.norm(effects, axis=1), np.eye(flat.size), np.zeros(count, bool)
+    sites: list[int] = []
+    for _ in flat:
+        # Nearly always the next site will do, which saves looking at the rest.
+        first = sites[-1] + 1 if sites else 0
+        for ahead in (slice(first, first + 16), slice(first, None)):
+            left = effects[ahead] @ free
+            moved = np.linalg.norm(left, axis=1) > 1e-7 * sizes[ahead]
+            if (fresh := moved & layout.observed[ahead]).any():
+                break
+        else:
+            break
+        step = int(fresh.argmax())
+        unknown[first : first + step + 1] = moved[: step + 1]
+        sites.append(first + step)
+        free = free @ np.linalg.svd(left[None, step])[2][1:].T
+    loose = abs(system.spread[:, flat] @ free).max(axis=1, initial=0.0) > 1e-6
+    return Identification(system.spread[:, flat] / scale, sites, unknown, np.flatnonzero(loose))

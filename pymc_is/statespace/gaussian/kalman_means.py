@@ -1,0 +1,188 @@
+"""The filter's and smoother's linear recursions, for many lanes at once.
+
+A lane is a smoothed mean, the effect of one δ, or a draw. Draws follow the ensemble square-root
+filter: a path from the prior is shrunk at each site by a rate that leaves it with the filtered
+variance, and the usual backward pass spreads those corrections over earlier times. That needs no
+noise for the observations, so the curvatures may be negative, and it factorises no variance, so it
+stays smooth when a standard deviation reaches zero. Only the signal is kept.
+"""
+
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Indices, Matrix, part
+from pymc_is.native.rows import (
+    add,
+    assign,
+    assign_flushed,
+    clear,
+    combine,
+    dot,
+    zero_rows,
+)
+from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, at
+from pymc_is.statespace.gaussian.kalman_variances import multiply, read, store
+
+# Rows of scratch: the prediction u, the innovation w, the later sites' effect h, derivatives, and
+# a row that is 1 in the first lane alone.
+_U, _W, _H, _W_BAR, _H_BAR, _FIRST = range(6)
+
+
+@inline
+def _advance(
+    x: Matrix, rows: Indices, columns: Indices, values: Matrix, t: int, spare: Matrix
+) -> None:
+    multiply(spare, rows, columns, values, t, x)
+    for i in range(x.shape[0]):
+        assign_flushed(x, i, spare, i)
+
+
+@inline
+def _project(work: Matrix, row: int, gain: Matrix, s: int, x: Matrix, slot: int, m: int) -> None:
+    assign(work, row, gain[s, 0], x, slot)
+    for i in range(1, m):
+        add(work, row, gain[s, i], x, slot + i)
+
+
+@part
+def sweep(
+    system: System,
+    layout: Layout,
+    moments: Moments,
+    feedback: Matrix,
+    shocks: Matrix,
+    state: Matrix,
+    out: Matrix,
+    tape: Matrix,
+    keep: bool,
+) -> None:
+    """Smooth each lane's signal into ``out``, turning its first ``state`` into its last cumulant.
+
+    A lane's innovation is ``-feedback[0]`` times its prediction, plus ``feedback[1]`` in the first
+    lane. Without ``shocks``, the first lane gets the intercept and its predictions are recorded.
+    """
+    design, transition, noise, intercept = system[1:5]
+    loaded, rows, columns = layout.loaded, layout.rows, layout.columns
+    noise_rows, starts = layout.noise_rows, layout.noise_starts
+    m, series, gain, base = state.shape[0], design.shape[1], moments.gain, tape.shape[0] // 2
+    length, drawing = system.offset.size // series, shocks.shape[0] > 0
+    spare, work = zero_rows(m, state.shape[1]), zero_rows(6, state.shape[1])
+    work[_FIRST, 0] = 1.0
+    for t in range(length):
+        for j in range(series):
+            s = t * series + j
+            if keep:
+                store(tape, (s + t) * m, state)
+            read(out, s, design, at(t, design), j, loaded, state, 0)
+            combine(work, _W, -feedback[0, s], out, s, feedback[1, s], work, _FIRST)
+            for i in range(m):
+                add(state, i, gain[s, i], work, _W)
+            if not drawing:
+                moments.error[s] = out[s, 0]
+        if keep:
+            store(tape, (t * series + series + t) * m, state)
+        _advance(state, rows, columns, transition, at(t, transition), spare)
+        if drawing:
+            for k in range(starts.size - 1):
+                for e in range(starts[k], starts[k + 1]):
+                    size = noise[at(t, noise), e]
+                    add(state, noise_rows[e], size, shocks, t * (starts.size - 1) + k)
+        else:
+            for i in range(m):
+                add(state, i, intercept[at(t, intercept), i], work, _FIRST)
+    clear(state)
+    for t in range(length - 1, -1, -1):
+        if keep:
+            store(tape, base + (t * series + series + t) * m, state)
+        _advance(state, columns, rows, transition, at(t, transition), spare)
+        for j in range(series - 1, -1, -1):
+            s = t * series + j
+            if keep:
+                store(tape, base + (s + t) * m, state)
+            _project(work, _H, gain, s, state, 0, m)
+            combine(work, _W, -feedback[0, s], out, s, feedback[1, s], work, _FIRST)
+            add(out, s, moments.prior[s], work, _W)
+            add(out, s, moments.shrink[s], work, _H)
+            add(work, _W, -moments.rate[s], work, _H)
+            for k in range(loaded.size):
+                add(state, loaded[k], design[at(t, design), j, k], work, _W)
+
+
+@part
+def sweep_pullback(
+    system: System,
+    layout: Layout,
+    moments: Moments,
+    feedback: Matrix,
+    shocks: Matrix,
+    tape: Matrix,
+    state_bar: Matrix,
+    out_bar: Matrix,
+    feedback_bar: Matrix,
+    bars: Moments,
+    gradient: System,
+) -> None:
+    """Reverse `sweep`, turning the derivative by the cumulant into that by the first state."""
+    design, transition, noise, intercept = system[1:5]
+    loaded, rows, columns = layout.loaded, layout.rows, layout.columns
+    noise_rows, starts = layout.noise_rows, layout.noise_starts
+    m, series, gain, base = state_bar.shape[0], design.shape[1], moments.gain, tape.shape[0] // 2
+    length, drawing = system.offset.size // series, shocks.shape[0] > 0
+    spare, work = zero_rows(m, state_bar.shape[1]), zero_rows(6, state_bar.shape[1])
+    work[_FIRST, 0] = 1.0
+    for t in range(length):
+        now = at(t, design)
+        for j in range(series):
+            s = t * series + j
+            slot, g = (s + t) * m, moments.rate[s]
+            read(work, _U, design, now, j, loaded, tape, slot)
+            combine(work, _W, -feedback[0, s], work, _U, feedback[1, s], work, _FIRST)
+            _project(work, _H, gain, s, tape, base + slot, m)
+            read(work, _W_BAR, design, now, j, loaded, state_bar, 0)
+            bars.prior[s] += dot(out_bar, s, work, _W)
+            bars.shrink[s] += dot(out_bar, s, work, _H)
+            bars.rate[s] -= dot(work, _W_BAR, work, _H)
+            add(work, _W, -g, work, _H)
+            for k in range(loaded.size):
+                gradient.design[now, j, k] += dot(state_bar, loaded[k], work, _W)
+            combine(work, _H_BAR, moments.shrink[s], out_bar, s, -g, work, _W_BAR)
+            for i in range(m):
+                bars.gain[s, i] += dot(work, _H_BAR, tape, base + slot + i)
+                add(state_bar, i, gain[s, i], work, _H_BAR)
+            add(work, _W_BAR, moments.prior[s], out_bar, s)
+            feedback_bar[0, s] = -dot(work, _W_BAR, work, _U)
+            feedback_bar[1, s] = work[_W_BAR, 0]
+            add(out_bar, s, -feedback[0, s], work, _W_BAR)
+        now, slot = at(t, transition), base + (t * series + series + t) * m
+        for e in range(rows.size):
+            gradient.transition[now, e] += dot(state_bar, columns[e], tape, slot + rows[e])
+        _advance(state_bar, rows, columns, transition, now, spare)
+    clear(state_bar)
+    for t in range(length - 1, -1, -1):
+        if drawing:
+            for k in range(starts.size - 1):
+                for e in range(starts[k], starts[k + 1]):
+                    shock = t * (starts.size - 1) + k
+                    gradient.noise[at(t, noise), e] += dot(state_bar, noise_rows[e], shocks, shock)
+        else:
+            for i in range(m):
+                gradient.intercept[at(t, intercept), i] += state_bar[i, 0]
+        now, slot = at(t, transition), (t * series + series + t) * m
+        for e in range(rows.size):
+            gradient.transition[now, e] += dot(state_bar, rows[e], tape, slot + columns[e])
+        _advance(state_bar, columns, rows, transition, now, spare)
+        now = at(t, design)
+        for j in range(series - 1, -1, -1):
+            s = t * series + j
+            slot = (s + t) * m
+            read(work, _U, design, now, j, loaded, tape, slot)
+            combine(work, _W, -feedback[0, s], work, _U, feedback[1, s], work, _FIRST)
+            _project(work, _W_BAR, gain, s, state_bar, 0, m)
+            for i in range(m):
+                bars.gain[s, i] += dot(state_bar, i, work, _W)
+            feedback_bar[0, s] -= dot(work, _W_BAR, work, _U)
+            feedback_bar[1, s] += work[_W_BAR, 0]
+            add(out_bar, s, -feedback[0, s], work, _W_BAR)
+            if not drawing:
+                add(out_bar, s, bars.error[s], work, _FIRST)
+            for k in range(loaded.size):
+                gradient.design[now, j, k] += dot(out_bar, s, tape, slot + loaded[k])
+                add(state_bar, loaded[k], design[now, j, k], out_bar, s)

@@ -1,0 +1,246 @@
+"""The filter's and smoother's variance recursions, which all paths and draws share.
+
+They run in the sites' (b, c) and divide only by 1 + c f, so c may be zero or negative. P is the
+state's predicted variance and N the variance of the smoothing cumulant, as in Durbin and Koopman.
+"""
+
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Indices, Matrix, Stack, part
+from pymc_is.native.rows import add, assign, combine, dot, fill, zero_rows
+from pymc_is.statespace.gaussian.arrays import (
+    CURVATURE,
+    SMALLEST_PIVOT,
+    Layout,
+    Moments,
+    System,
+    at,
+)
+
+
+@inline
+def multiply(
+    out: Matrix, rows: Indices, columns: Indices, values: Matrix, t: int, x: Matrix
+) -> None:
+    """Set ``out`` to a sparse matrix times ``x``. Swap rows and columns for its transpose."""
+    for i in range(out.shape[0]):
+        fill(out, i, 0.0)
+    for e in range(rows.size):
+        add(out, rows[e], values[t, e], x, columns[e])
+
+
+@inline
+def store(tape: Matrix, slot: int, x: Matrix) -> None:
+    """Copy a block of rows to the tape, from row ``slot`` on."""
+    for i in range(x.shape[0]):
+        assign(tape, slot + i, 1.0, x, i)
+
+
+@inline
+def sandwich(
+    x: Matrix, rows: Indices, columns: Indices, values: Matrix, t: int, a: Matrix, half: Matrix
+) -> None:
+    """Replace a symmetric X by T X T', leaving X T' in ``half``."""
+    multiply(a, rows, columns, values, t, x)
+    for i in range(x.shape[0]):
+        for k in range(i + 1):
+            half[k, i], half[i, k] = a[i, k], a[k, i]
+    multiply(x, rows, columns, values, t, half)
+
+
+@inline
+def add_outer(x: Matrix, y: Matrix, i: int, z: Matrix, j: int) -> None:
+    """Add the outer product of y[i] and z[j], and its transpose."""
+    for k in range(x.shape[0]):
+        add(x, k, y[i, k], z, j)
+        add(x, k, z[j, k], y, i)
+
+
+@inline
+def add_shocks(p: Matrix, rows: Indices, starts: Indices, noise: Matrix, t: int) -> None:
+    """Add the variance of time t's shocks."""
+    now = at(t, noise)
+    for k in range(starts.size - 1):
+        for e in range(starts[k], starts[k + 1]):
+            for other in range(starts[k], starts[k + 1]):
+                p[rows[e], rows[other]] += noise[now, e] * noise[now, other]
+
+
+@inline
+def symmetrise(x: Matrix, t: int) -> None:
+    """Now and then remove rounding's asymmetry, which an explosive transition would magnify."""
+    if t % 16 == 15:
+        for i in range(x.shape[0]):
+            for k in range(i):
+                x[i, k] = x[k, i]
+
+
+@inline
+def read(
+    out: Matrix, i: int, design: Stack, t: int, j: int, loaded: Indices, x: Matrix, slot: int
+) -> None:
+    """Set ``out[i]`` to series j's row of the design times the block of x that starts at slot."""
+    assign(out, i, design[t, j, 0], x, slot + loaded[0])
+    for k in range(1, loaded.size):
+        add(out, i, design[t, j, k], x, slot + loaded[k])
+
+
+@part
+def filter_variances(
+    system: System, layout: Layout, sites: Matrix, moments: Moments, tape: Matrix, keep: bool
+) -> bool:
+    """Fill the gains and the innovations' precisions. Return False if the model is improper."""
+    design, transition, noise, root = system.design, system.transition, system.noise, system.root
+    loaded, rows, columns = layout.loaded, layout.rows, layout.columns
+    noise_rows, starts = layout.noise_rows, layout.noise_starts
+    m, series, gain = system.start.size, design.shape[1], moments.gain
+    p, a, half = zero_rows(m, m), zero_rows(m, m), zero_rows(m, m)
+    for i in range(m):
+        for k in range(m):
+            a[k, i] = root[i, k]
+    for i in range(m):
+        for k in range(m):
+            add(p, i, root[i, k], a, k)
+    for t in range(system.offset.size // series):
+        now = at(t, design)
+        for j in range(series):
+            s = t * series + j
+            if keep:
+                store(tape, (s + t) * m, p)
+            read(gain, s, design, now, j, loaded, p, 0)
+            f = 0.0
+            for k in range(loaded.size):
+                f += design[now, j, k] * gain[s, loaded[k]]
+            pivot = 1.0 + sites[CURVATURE, s] * f
+            if not pivot > SMALLEST_PIVOT:
+                return False
+            g = sites[CURVATURE, s] / pivot
+            moments.prior[s], moments.shrink[s], moments.rate[s] = f, 1.0 / pivot, g
+            for i in range(m):
+                add(p, i, -g * gain[s, i], gain, s)
+        if keep:
+            store(tape, (t * series + series + t) * m, p)
+        sandwich(p, rows, columns, transition, at(t, transition), a, half)
+        add_shocks(p, noise_rows, starts, noise, t)
+        symmetrise(p, t)
+    return True
+
+
+@part
+def filter_variances_pullback(
+    system: System,
+    layout: Layout,
+    moments: Moments,
+    tape: Matrix,
+    bars: Moments,
+    site_bars: Matrix,
+    gradient: System,
+) -> None:
+    """Reverse `filter_variances`."""
+    design, transition, noise, root = system.design, system.transition, system.noise, system.root
+    loaded, rows, columns = layout.loaded, layout.rows, layout.columns
+    noise_rows, starts = layout.noise_rows, layout.noise_starts
+    m, series, gain, gain_bar = system.start.size, design.shape[1], moments.gain, bars.gain
+    p_bar, a, half, work = zero_rows(m, m), zero_rows(m, m), zero_rows(m, m), zero_rows(2, m)
+    for t in range(system.offset.size // series - 1, -1, -1):
+        now = at(t, noise)
+        for k in range(starts.size - 1):
+            for e in range(starts[k], starts[k + 1]):
+                for other in range(starts[k], starts[k + 1]):
+                    both = p_bar[noise_rows[e], noise_rows[other]]
+                    gradient.noise[now, e] += 2 * both * noise[now, other]
+        now, slot = at(t, transition), (t * series + series + t) * m
+        sandwich(p_bar, columns, rows, transition, now, a, half)
+        for e in range(rows.size):
+            gradient.transition[now, e] += 2 * dot(half, rows[e], tape, slot + columns[e])
+        now = at(t, design)
+        for j in range(series - 1, -1, -1):
+            s = t * series + j
+            f, iota, g = moments.prior[s], moments.shrink[s], moments.rate[s]
+            fill(work, 0, 0.0)
+            for i in range(m):
+                add(work, 0, gain[s, i], p_bar, i)
+            g_bar, iota_bar = bars.rate[s] - dot(work, 0, gain, s), bars.shrink[s]
+            site_bars[CURVATURE, s] += iota * iota * (g_bar - f * iota_bar)
+            f_bar = bars.prior[s] - g * (g * g_bar + iota * iota_bar)
+            for k in range(loaded.size):
+                work[1, loaded[k]] = 0.5 * design[now, j, k]
+            add(gain_bar, s, -2 * g, work, 0)
+            add(gain_bar, s, 2 * f_bar, work, 1)
+            for k in range(loaded.size):
+                through_gain = dot(gain_bar, s, tape, (s + t) * m + loaded[k])
+                gradient.design[now, j, k] += f_bar * gain[s, loaded[k]] + through_gain
+            add_outer(p_bar, gain_bar, s, work, 1)
+    for i in range(m):
+        for k in range(m):
+            for other in range(m):
+                gradient.root[i, k] += 2 * p_bar[i, other] * root[other, k]
+
+
+@part
+def smooth_variances(
+    system: System, layout: Layout, moments: Moments, tape: Matrix, keep: bool
+) -> None:
+    """Fill the smoothed variance of each signal, given δ."""
+    design, transition = system.design, system.transition
+    loaded, rows, columns = layout.loaded, layout.rows, layout.columns
+    m, series, gain, base = system.start.size, design.shape[1], moments.gain, tape.shape[0] // 2
+    n, a, half, work = zero_rows(m, m), zero_rows(m, m), zero_rows(m, m), zero_rows(2, m)
+    for t in range(system.offset.size // series - 1, -1, -1):
+        if keep:
+            store(tape, base + (t * series + series + t) * m, n)
+        sandwich(n, columns, rows, transition, at(t, transition), a, half)
+        now = at(t, design)
+        for j in range(series - 1, -1, -1):
+            s = t * series + j
+            if keep:
+                store(tape, base + (s + t) * m, n)
+            iota, g = moments.shrink[s], moments.rate[s]
+            for k in range(loaded.size):
+                work[1, loaded[k]] = design[now, j, k]
+            fill(work, 0, 0.0)
+            for i in range(m):
+                add(work, 0, gain[s, i], n, i)
+            known = dot(work, 0, gain, s)
+            moments.variance[s] = iota * (moments.prior[s] - iota * known)
+            combine(work, 0, -g, work, 0, 0.5 * g * (1.0 + g * known), work, 1)
+            add_outer(n, work, 0, work, 1)
+        symmetrise(n, t)
+
+
+@part
+def smooth_variances_pullback(
+    system: System, layout: Layout, moments: Moments, tape: Matrix, bars: Moments, gradient: System
+) -> None:
+    """Reverse `smooth_variances`."""
+    design, transition = system.design, system.transition
+    loaded, rows, columns = layout.loaded, layout.rows, layout.columns
+    m, series, gain, base = system.start.size, design.shape[1], moments.gain, tape.shape[0] // 2
+    n_bar, a, half = zero_rows(m, m), zero_rows(m, m), zero_rows(m, m)
+    x, y = zero_rows(1, m), zero_rows(1, m)
+    for t in range(system.offset.size // series):
+        now = at(t, design)
+        for j in range(series):
+            s = t * series + j
+            slot = base + (s + t) * m
+            iota, g, v_bar = moments.shrink[s], moments.rate[s], bars.variance[s]
+            read(x, 0, design, now, j, loaded, n_bar, 0)
+            fill(y, 0, 0.0)
+            for i in range(m):
+                add(y, 0, gain[s, i], tape, slot + i)
+                add(bars.gain, s, -2 * g * x[0, i], tape, slot + i)
+            known, along = dot(y, 0, gain, s), 0.0
+            for k in range(loaded.size):
+                along += design[now, j, k] * x[0, loaded[k]]
+                across = dot(n_bar, loaded[k], y, 0)
+                gradient.design[now, j, k] += 2 * g * ((1 + g * known) * x[0, loaded[k]] - across)
+            known_bar = g * g * along - iota * iota * v_bar
+            bars.rate[s] += (1 + 2 * g * known) * along - 2 * dot(x, 0, y, 0)
+            bars.prior[s] += iota * v_bar
+            bars.shrink[s] += (moments.prior[s] - 2 * iota * known) * v_bar
+            add(bars.gain, s, 2 * known_bar, y, 0)
+            combine(x, 0, -g, x, 0, 0.5 * known_bar, gain, s)
+            add_outer(n_bar, x, 0, gain, s)
+        now, slot = at(t, transition), base + (t * series + series + t) * m
+        sandwich(n_bar, rows, columns, transition, now, a, half)
+        for e in range(rows.size):
+            gradient.transition[now, e] += 2 * dot(half, columns[e], tape, slot + rows[e])

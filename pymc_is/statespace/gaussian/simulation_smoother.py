@@ -1,0 +1,98 @@
+"""Draws of the signal from the Gaussian model, as deviations from its smoothed mean."""
+
+import math
+
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Matrix, Vector, entry, part
+from pymc_is.native.rows import (
+    add,
+    dot,
+    empty_rows,
+    zero_rows,
+)
+from pymc_is.statespace.gaussian.arrays import (
+    Layout,
+    Moments,
+    System,
+    is_scalar,
+)
+from pymc_is.statespace.gaussian.kalman_means import sweep, sweep_pullback
+from pymc_is.statespace.gaussian.scalar_simulation_smoother import draw_scalar, draw_scalar_pullback
+
+
+@entry
+def shock_rows(system: System, layout: Layout) -> int:
+    """Count a draw's normal numbers: each time's η, then ξ, then δ. One state has ξ first."""
+    length = system.offset.size // system.design.shape[1]
+    return length * (layout.noise_starts.size - 1) + system.start.size + layout.precision.size
+
+
+@inline
+def _feedback(shrink: Vector, rate: Vector) -> Matrix:
+    feedback = zero_rows(2, rate.size)
+    for s in range(rate.size):
+        feedback[0, s] = rate[s] / (1.0 + math.sqrt(shrink[s]))
+    return feedback
+
+
+@entry
+def draw_deviations(
+    system: System,
+    layout: Layout,
+    moments: Moments,
+    shocks: Matrix,
+    deviations: Matrix,
+    tape: Matrix,
+    keep: bool,
+) -> None:
+    """Turn each lane of normal numbers into a deviation of the signal."""
+    if is_scalar(system):
+        draw_scalar(system, moments, shocks, deviations, tape, keep)
+        return
+    m, q = system.spread.shape
+    last = shocks.shape[0] - q
+    state = zero_rows(m, shocks.shape[1])
+    for i in range(m):
+        for k in range(m):
+            add(state, i, system.root[i, k], shocks, last - m + k)
+    feedback = _feedback(moments.shrink, moments.rate)
+    sweep(system, layout, moments, feedback, shocks, state, deviations, tape, keep)
+    for s in range(system.offset.size):
+        for k in range(q):
+            add(deviations, s, moments.paths[s, 1 + k], shocks, last + k)
+
+
+@part
+def draw_deviations_pullback(
+    system: System,
+    layout: Layout,
+    moments: Moments,
+    shocks: Matrix,
+    tape: Matrix,
+    deviations_bar: Matrix,
+    bars: Moments,
+    gradient: System,
+) -> None:
+    """Reverse `draw_deviations`."""
+    if is_scalar(system):
+        draw_scalar_pullback(system, moments, shocks, tape, deviations_bar, bars, gradient)
+        return
+    m, q = system.spread.shape
+    count, last = system.offset.size, shocks.shape[0] - q
+    for s in range(count):
+        for k in range(q):
+            bars.paths[s, 1 + k] += dot(deviations_bar, s, shocks, last + k)
+    feedback, feedback_bar = _feedback(moments.shrink, moments.rate), empty_rows(2, count)
+    state_bar = zero_rows(m, shocks.shape[1])
+    sweep_pullback(
+        system, layout, moments, feedback, shocks, tape,
+        state_bar, deviations_bar, feedback_bar, bars, gradient,
+    )  # fmt: skip
+    for s in range(count):
+        root = math.sqrt(moments.shrink[s])
+        rate_bar = feedback_bar[0, s] / (1.0 + root)
+        bars.rate[s] += rate_bar
+        bars.shrink[s] -= rate_bar * feedback[0, s] / (2 * root)
+    for i in range(m):
+        for k in range(m):
+            gradient.root[i, k] += dot(state_bar, i, shocks, last - m + k)

@@ -1,0 +1,208 @@
+"""The Gaussian model of a set of sites: its smoothed signal, and its likelihood g(y)."""
+
+import math
+
+import numpy as np
+
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Matrix, Vector, entry, part
+from pymc_is.native.rows import add, assign, clear, dot, empty_rows, fill, zero_rows
+from pymc_is.native.vecmath import log
+from pymc_is.statespace.gaussian.arrays import (
+    CENTRE,
+    CURVATURE,
+    SLOPE,
+    Layout,
+    Moments,
+    Record,
+    System,
+    is_scalar,
+)
+from pymc_is.statespace.gaussian.kalman_means import sweep, sweep_pullback
+from pymc_is.statespace.gaussian.kalman_variances import (
+    filter_variances,
+    filter_variances_pullback,
+    smooth_variances,
+    smooth_variances_pullback,
+)
+from pymc_is.statespace.gaussian.scalar_kalman import smooth_scalar, smooth_scalar_pullback
+
+
+@part
+def whiten(matrix: Matrix, first: int, size: int, out: Matrix) -> bool:
+    """Find the upper triangular W with W' S W = I, by Gram-Schmidt in the metric of S.
+
+    S and W are the square blocks from ``first`` to ``size``. Return False unless S is positive.
+    """
+    clear(out)
+    columns, image = zero_rows(size, out.shape[1]), zero_rows(size, out.shape[1])
+    for k in range(first, size):
+        columns[k, k] = 1.0
+        assign(image, k, 1.0, matrix, k)
+        for i in range(first, k):
+            overlap = dot(columns, i, image, k)
+            add(columns, k, -overlap, columns, i)
+            add(image, k, -overlap, image, i)
+        square = image[k, k]
+        if not square > 1e-14 * abs(matrix[k, k]):
+            return False
+        assign(columns, k, 1.0 / math.sqrt(square), columns, k)
+        assign(image, k, 1.0 / math.sqrt(square), image, k)
+        for i in range(first, k + 1):
+            out[i, k] = columns[k, i]
+    return True
+
+
+@inline
+def _transform(paths: Matrix, matrix: Matrix, work: Matrix) -> None:
+    for s in range(paths.shape[0]):
+        fill(work, 0, 0.0)
+        for k in range(matrix.shape[0]):
+            add(work, 0, paths[s, k], matrix, k)
+        assign(paths, s, 1.0, work, 0)
+
+
+@inline
+def _mean_feedback(offset: Vector, sites: Matrix, shrink: Vector, rate: Vector) -> Matrix:
+    feedback = empty_rows(2, offset.size)
+    for s in range(offset.size):
+        feedback[0, s] = rate[s]
+        feedback[1, s] = shrink[s] * sites[SLOPE, s] + rate[s] * (sites[CENTRE, s] - offset[s])
+    return feedback
+
+
+@entry
+def smooth_signal(
+    system: System, layout: Layout, sites: Matrix, moments: Moments, record: Record, keep: bool
+) -> bool:
+    """Fill the moments, and the tapes if ``keep``. Return False if the model is improper."""
+    if is_scalar(system):
+        return smooth_scalar(system, sites, moments, record.matrices)
+    if not filter_variances(system, layout, sites, moments, record.matrices, keep):
+        return False
+    smooth_variances(system, layout, moments, record.matrices, keep)
+    spread, paths, state, whitener = system.spread, moments.paths, record.first, record.whitener
+    m, q = spread.shape
+    clear(state)
+    for i in range(m):
+        state[i, 0] = system.start[i]
+        for k in range(q):
+            state[i, 0] += spread[i, k] * record.origin[k]
+            state[i, 1 + k] = spread[i, k]
+    feedback = _mean_feedback(system.offset, sites, moments.shrink, moments.rate)
+    work = zero_rows(1 + q, 1 + q)
+    sweep(system, layout, moments, feedback, work[:0], state, paths, record.vectors, keep)
+    # The last cumulant holds the score of δ in its first lane, and its information in the others.
+    score = np.zeros(q)
+    for k in range(q):
+        for i in range(m):
+            add(work, 1 + k, -spread[i, k], state, i)
+        score[k] = -work[1 + k, 0] - layout.precision[k] * record.origin[k]
+        work[1 + k, 0] = 0.0
+        work[1 + k, 1 + k] += layout.precision[k]
+    if not whiten(work, 1, 1 + q, whitener):
+        return False
+    whitener[0, 0] = 1.0
+    for k in range(q):
+        record.score[k] = 0.0
+        for i in range(k + 1):
+            record.score[k] += whitener[1 + i, 1 + k] * score[i]
+        for i in range(k + 1):
+            whitener[1 + i, 0] += whitener[1 + i, 1 + k] * record.score[k]
+    _transform(paths, whitener, work)
+    for s in range(system.offset.size):
+        moments.error[s] += system.offset[s] - sites[CENTRE, s]
+        moments.mean[s] = system.offset[s] + paths[s, 0]
+        for k in range(q):
+            moments.variance[s] += paths[s, 1 + k] ** 2
+    return True
+
+
+@part
+def smooth_signal_pullback(
+    system: System,
+    layout: Layout,
+    sites: Matrix,
+    moments: Moments,
+    record: Record,
+    normaliser_bar: float,
+    bars: Moments,
+    site_bars: Matrix,
+    gradient: System,
+) -> None:
+    """Reverse `log_normaliser`, whose derivative is given, and `smooth_signal`."""
+    count = system.offset.size
+    if normaliser_bar != 0.0:
+        for s in range(count):
+            b, c, e, f = sites[SLOPE, s], sites[CURVATURE, s], moments.error[s], moments.prior[s]
+            iota = moments.shrink[s]
+            bars.shrink[s] += 0.5 * normaliser_bar * (1 / iota + e * (2 * b - c * e) + f * b * b)
+            bars.error[s] += normaliser_bar * iota * (b - c * e)
+            bars.prior[s] += 0.5 * normaliser_bar * iota * b * b
+            site_bars[SLOPE, s] += normaliser_bar * iota * (e + f * b)
+            site_bars[CURVATURE, s] -= 0.5 * normaliser_bar * iota * e * e
+    if is_scalar(system):
+        smooth_scalar_pullback(system, sites, moments, record.matrices, bars, site_bars, gradient)
+        return
+    spread, paths, whitener, score = system.spread, moments.paths, record.whitener, record.score
+    m, q = spread.shape
+    cross, work = zero_rows(1 + q, 1 + q), zero_rows(1 + q, 1 + q)
+    for s in range(count):
+        gradient.offset[s] += bars.mean[s] + bars.error[s]
+        add(bars.paths, s, 2 * bars.variance[s], paths, s)
+        bars.paths[s, 0] = bars.mean[s]
+        for k in range(1, 1 + q):
+            add(cross, k, paths[s, k], bars.paths, s)
+    # Row k of `middle` becomes the derivative by δ's score and by minus its information.
+    middle, transposed = zero_rows(1 + q, 1 + q), zero_rows(1 + q, 1 + q)
+    transposed[0, 0] = 1.0
+    for k in range(1, 1 + q):
+        transposed[0, k] = whitener[k, 0]
+        middle[k, 0] = cross[k, 0] + normaliser_bar * score[k - 1]
+        for i in range(1, k + 1):
+            transposed[k, i] = whitener[i, k]
+            both = cross[i, k] + cross[i, 0] * score[k - 1] + score[i - 1] * middle[k, 0]
+            middle[i, k] = middle[k, i] = 0.5 * (both + normaliser_bar * (i == k))
+    _transform(bars.paths, transposed, work)
+    for k in range(1, 1 + q):
+        transposed[0, k] = 0.0
+    _transform(middle, transposed, work)
+    state_bar = zero_rows(m, 1 + q)
+    for k in range(q):
+        fill(work, 0, 0.0)
+        for i in range(1 + k, 1 + q):
+            add(work, 0, whitener[1 + k, i], middle, i)
+        for i in range(m):
+            add(state_bar, i, spread[i, k], work, 0)
+            gradient.spread[i, k] += dot(work, 0, record.first, i)
+    feedback = _mean_feedback(system.offset, sites, moments.shrink, moments.rate)
+    feedback_bar = empty_rows(2, count)
+    sweep_pullback(
+        system, layout, moments, feedback, work[:0], record.vectors,
+        state_bar, bars.paths, feedback_bar, bars, gradient,
+    )  # fmt: skip
+    for i in range(m):
+        gradient.start[i] += state_bar[i, 0]
+        for k in range(q):
+            gradient.spread[i, k] += state_bar[i, 0] * record.origin[k] + state_bar[i, 1 + k]
+    for s in range(count):
+        source_bar = feedback_bar[1, s]
+        bars.rate[s] += feedback_bar[0, s] + source_bar * (sites[CENTRE, s] - system.offset[s])
+        bars.shrink[s] += source_bar * sites[SLOPE, s]
+        site_bars[SLOPE, s] += source_bar * moments.shrink[s]
+        gradient.offset[s] -= source_bar * moments.rate[s]
+    smooth_variances_pullback(system, layout, moments, record.matrices, bars, gradient)
+    filter_variances_pullback(system, layout, moments, record.matrices, bars, site_bars, gradient)
+
+
+@entry
+def log_normaliser(layout: Layout, sites: Matrix, moments: Moments, record: Record) -> float:
+    """Return log g(y): the log of the sites' product, integrated over the states."""
+    total = 0.0
+    for s in range(layout.observed.size):
+        b, c, e, iota = sites[SLOPE, s], sites[CURVATURE, s], moments.error[s], moments.shrink[s]
+        total += log(iota) + iota * (e * (2 * b - c * e) + moments.prior[s] * b * b)
+    for k in range(layout.precision.size):
+        total += record.score[k] ** 2 + 2 * math.log(record.whitener[1 + k, 1 + k])
+        total += math.log(2 * math.pi) if layout.precision[k] == 0 else -(record.origin[k] ** 2)
+    return 0.5 * total

@@ -1,0 +1,1 @@
+"""What the user wrote, as arrays: components, families, and their assembly into one system."""

@@ -1,0 +1,194 @@
+"""From a signal and its families to the arrays of the kernels."""
+
+import threading
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.replace import graph_replace
+from pytensor.tensor import TensorVariable
+
+from pymc_is.native.graphs import Graph
+from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.model.families import Rule
+from pymc_is.statespace.model.inputs import Input, Inputs, require, shape_of
+from pymc_is.statespace.model.observation import observe
+from pymc_is.statespace.model.signal import MAX_STATES, Block, Component, Signal
+
+
+class Part(NamedTuple):
+    """Where a named component lies among the states, and among those that the signal reads."""
+
+    name: str
+    states: slice
+    loaded: slice
+
+
+class Assembly:
+    """A model's system, as expressions of placeholders for its observations and inputs."""
+
+    def __init__(
+        self, signal: Signal, family: Any, model: pm.Model, observed: TensorVariable
+    ) -> None:
+        shape = shape_of(observed)
+        self.series = series = shape[1] if len(shape) == 2 else 1
+        inputs = Inputs(model, shape[0], series, len(shape))
+        y = inputs.value[:, None] if len(shape) == 1 else inputs.value
+        if len(shape) == 2:
+            y = require(y, pt.eq(y.shape[1], series), f"observed must keep its {series} series")
+        blocks, designs, offset = self._build(signal, inputs)
+        self.observation = observe(family, inputs, y)
+        infinite = Rule(pt.isinf(y), "observed has an infinite value", "use NaN if it is missing")
+        #: Each rule, with the columns that it is about.
+        self.rules = [(slice(0, series), infinite)]
+        self.rules += [(law.columns, rule) for law in self.observation.laws for rule in law.rules]
+
+        length = y.shape[0]
+        valid = reduce(pt.and_, [pt.all(x) for b in blocks for x in b.conditions], np.True_)
+        mean = pt.concatenate([block.start.mean for block in blocks])
+        intercepts = [
+            pt.zeros((1, len(b.states))) if b.intercept is None else b.intercept for b in blocks
+        ]
+        seen = ~pt.isnan(y).ravel()
+        for _, rule in self.rules:
+            seen = require(seen, ~rule.broken.any(), f"{rule.what}: {rule.mend}")
+        system = System(
+            offset=pt.broadcast_to(offset, (length, series)).ravel(),
+            design=_side_by_side(designs, length, series),
+            transition=_side_by_side([block.transition.values for block in blocks], length),
+            noise=_side_by_side([block.noise.values for block in blocks], length),
+            intercept=_side_by_side(intercepts, length),
+            # The kernels give -inf for a NaN.
+            start=pt.switch(valid, mean, np.nan),
+            root=_diagonal([block.start.root for block in blocks]),
+            spread=_diagonal([block.start.spread for block in blocks]),
+            parameters=self.observation.parameters,
+        )
+        self._outputs = [*(x.astype("float64") for x in system), seen]
+        self.pattern = _pattern(blocks)
+        self.inputs = list(inputs.found.values())
+        self.tensors = list(inputs.found)
+        self.is_diffuse = any(block.start.flat for block in blocks)
+        if self.is_diffuse:
+            # Predictive draws need the data then, and get nothing but the inputs.
+            self.inputs.append(Input("observed", inputs.value.type(), False, False))
+            self.tensors.append(observed)
+        self.placeholders = [inputs.value, *(entry.placeholder for entry in self.inputs)]
+        self._graph: Graph | None = None
+        self._lock = threading.Lock()
+
+    def symbolic(self, *arguments: TensorVariable) -> list[TensorVariable]:
+        """Return the system's arrays and the mask of observed sites, given the value and inputs."""
+        return self.replaced(self._outputs, arguments)
+
+    def replaced(
+        self, outputs: list[TensorVariable], arguments: Sequence[Any]
+    ) -> list[TensorVariable]:
+        """Return expressions with the value and inputs in place of their placeholders."""
+        pairs = zip(self.placeholders, arguments, strict=True)
+        given = {x: pt.as_tensor(y).astype(x.dtype) for x, y in pairs}
+        return graph_replace(outputs, given, strict=False)
+
+    def numeric(self, *arguments: NDArray) -> tuple[System, Layout]:
+        """Return the kernels' arguments, given the value and inputs. Thread-safe."""
+        with self._lock:
+            if self._graph is None:
+                self._graph = Graph(self.placeholders, self._outputs)
+            results = self._graph(*self.typed(arguments))
+        *arrays, observed = (np.array(x, order="C") for x in results)
+        addresses: Any = [row.address for row in self.observation.rows]
+        return System(*arrays), Layout._make(
+            [*addresses, self.observation.moving, observed, *self.pattern]
+        )
+
+    def typed(self, arguments: Sequence[Any]) -> list[NDArray]:
+        """Return the value and inputs in the dtypes of their placeholders."""
+        return [np.asarray(y, x.dtype) for x, y in zip(self.placeholders, arguments, strict=True)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_graph": None, "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _lock=threading.Lock())
+
+    def _build(
+        self, signal: Signal, inputs: Inputs
+    ) -> tuple[list[Block], list[TensorVariable], TensorVariable]:
+        """Return each component's block and design, and the offset. Name the states and parts."""
+        loadings: dict[Component | None, Any] = {None: pt.zeros((1, 1))}
+        for component, factors in signal._parts:
+            roles = ["loadings" if component or k else "offset" for k in range(len(factors))]
+            grids = [
+                inputs.grid(*pair, series=self.series) for pair in zip(roles, factors, strict=True)
+            ]
+            product = reduce(pt.mul, grids) if grids else pt.ones((1, 1))
+            loadings[component] = (
+                loadings[component] + product if component in loadings else product
+            )
+        offset = loadings.pop(None)
+        components = [component for component in loadings if component is not None]
+        if (size := sum(component._size for component in components)) > MAX_STATES:
+            raise ValueError(f"signal has {size:,} states, past the limit of {MAX_STATES}")
+        blocks, designs, state, loaded = [], [], 0, 0
+        self.parts: list[Part] = []
+        self.states: list[str] = []
+        for component, name in zip(components, _names(components), strict=True):
+            block = component._block(inputs, name)
+            blocks.append(block)
+            designs.append(block.design * loadings[component][:, :, None])
+            ends = state + len(block.states), loaded + len(block.loaded)
+            self.parts.append(Part(name, slice(state, ends[0]), slice(loaded, ends[1])))
+            self.states += block.states
+            state, loaded = ends
+        return blocks, designs, offset
+
+
+def _names(components: list[Component]) -> list[str]:
+    """Number the components that share a default name."""
+    names = [component.name for component in components]
+    for component in components:
+        if component._named and names.count(component.name) > 1:
+            raise ValueError(f"two components are named {component.name!r}: change one's name")
+    return [
+        name if names.count(name) == 1 else f"{name}{names[: k + 1].count(name)}"
+        for k, name in enumerate(names)
+    ]
+
+
+def _side_by_side(
+    pieces: list[TensorVariable], length: TensorVariable, *middle: int
+) -> TensorVariable:
+    """Join along the last axis. The time axis has length 1 unless a piece changes with time."""
+    times = 1 if all(piece.type.shape[0] == 1 for piece in pieces) else length
+    wide = [pt.broadcast_to(piece, (times, *middle, piece.shape[-1])) for piece in pieces]
+    return pt.concatenate(wide, axis=-1)
+
+
+def _diagonal(blocks: list[TensorVariable]) -> TensorVariable:
+    if len(blocks) == 1:
+        return blocks[0]
+    corners = np.cumsum([(0, 0), *(block.type.shape for block in blocks)], axis=0).tolist()
+    matrix = pt.zeros(corners[-1])
+    for block, (top, left), (bottom, right) in zip(blocks, corners, corners[1:], strict=False):
+        matrix = matrix[top:bottom, left:right].set(block) if right > left else matrix
+    return matrix
+
+
+def _pattern(blocks: list[Block]) -> list[NDArray]:
+    """Return the fields of `Layout` from ``loaded`` on."""
+    fields: list[list[Any]] = [[], [], [], [], []]
+    state = shock = 0
+    precision = []
+    for block in blocks:
+        own = block.loaded, block.transition.rows, block.transition.columns, block.noise.rows
+        for field, indices in zip(fields, own, strict=False):
+            field.extend(state + np.asarray(indices, np.int64))
+        fields[-1].extend(shock + block.noise.columns)
+        precision += [0.0 if block.start.flat else 1.0] * block.start.spread.type.shape[1]
+        state, shock = state + len(block.states), shock + block.noise.columns.max(initial=-1) + 1
+    *indices, shocks = (np.array(field, np.int64) for field in fields)
+    return [*indices, np.searchsorted(shocks, np.arange(shock + 1)), np.array(precision, float)]

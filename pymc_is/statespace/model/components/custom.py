@@ -1,0 +1,138 @@
+"""Any linear Gaussian state, from its system matrices."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.basic import Constant
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.checks import as_tensor
+from pymc_is.statespace.model.inputs import Inputs, shape_of
+from pymc_is.statespace.model.signal import Block, Component, Sparse, Start, stationary_start
+
+# Up to here the stationary covariance is one linear solve, which needs no compiling.
+_LARGEST_DIRECT = 20
+
+
+class Custom(Component):
+    """state[t + 1] = intercept + transition @ state[t] + noise @ e[t], read as design @ state[t].
+
+    Each matrix may have a leading time axis. The zeros of a constant matrix cost no time.
+
+    Parameters
+    ----------
+    transition : (states, states)
+    design : (states,) or (series, states)
+        With a time axis, (time, series, states), or (time, states) for one series.
+    noise : (states,) or (states, shocks)
+        The standard deviation of each state's own shock, or the loadings on standard normal
+        shocks: a Cholesky factor of their covariance, for example.
+    intercept : (states,), optional
+    initial : (mean, sd), "stationary" or "diffuse", optional
+        ``sd`` may be a Cholesky factor. The default is known only for a constant transition.
+    name : str, optional
+    """
+
+    def __init__(
+        self,
+        transition: Any,
+        design: Any,
+        noise: Any,
+        *,
+        intercept: Any = None,
+        initial: Any = None,
+        name: str | None = None,
+    ) -> None:
+        self._transition = as_tensor(transition, "transition", ndim=(2, 3))
+        self._design = as_tensor(design, "design", ndim=(1, 2, 3))
+        self._noise = as_tensor(noise, "noise", ndim=(1, 2, 3))
+        size = shape_of(self._transition)[-1]
+        intercept = np.zeros(size) if intercept is None else intercept
+        self._intercept = as_tensor(intercept, "intercept", ndim=(1, 2))
+        for argument, tensor, axis in (
+            ("transition", self._transition, -2),
+            ("design", self._design, -1),
+            ("noise", self._noise, max(-2, -self._noise.ndim)),
+            ("intercept", self._intercept, -1),
+        ):
+            if (shape := shape_of(tensor))[axis] != size or not size:
+                raise ValueError(f"{argument} has shape {shape}, which does not fit {size} states")
+        if initial is None and not (
+            isinstance(self._transition, Constant) and self._transition.ndim == 2
+        ):
+            raise ValueError(
+                'initial must be given, as "stationary", "diffuse" or (mean, sd), when the '
+                "transition has parameters or changes with time"
+            )
+        super().__init__(name, initial, size)
+
+    def _block(self, inputs: Inputs, name: str) -> Block:
+        def over_time(argument: str, tensor: TensorVariable, timed: bool) -> TensorVariable:
+            given = inputs.add(f"{name}.{argument}", tensor, timed=timed)
+            return given if timed else given[None]
+
+        transition = over_time("transition", self._transition, self._transition.ndim == 3)
+        intercept = over_time("intercept", self._intercept, self._intercept.ndim == 2)
+        noise = over_time("noise", self._noise, self._noise.ndim == 3)
+        shape = shape_of(self._design)
+        timed = len(shape) == 3 or (len(shape) == 2 and inputs.series == 1 < shape[0])
+        design = over_time("design", self._design, timed)
+        design = design[:, None] if design.ndim == 2 else design
+        if design.type.shape[1] not in (1, inputs.series):
+            raise ValueError(f"design has shape {shape}, but there are {inputs.series} series")
+
+        conditions, shocks = [], _pattern(self._noise)
+        if self._noise.ndim == 1:
+            conditions, noise = [noise >= 0], noise[:, None] * np.eye(self._size)
+            shocks = np.diag(shocks)
+        rows, columns = _pattern(self._transition).nonzero()
+        noise_columns, noise_rows = shocks.T.nonzero()
+        loaded = np.unique(_pattern(self._design).nonzero()[-1])
+        if self._is_stationary(self._transition, _first_radius):
+            start = _stationary(transition[0], noise[0], intercept[0], self._size)
+        else:
+            start = self._start(inputs, 0.0)
+        return Block(
+            states=[f"{name}.{k}" for k in range(self._size)],
+            loaded=list(loaded),
+            design=design[:, :, loaded],
+            transition=Sparse(rows, columns, transition[:, rows, columns]),
+            noise=Sparse(noise_rows, noise_columns, noise[:, noise_rows, noise_columns]),
+            start=start,
+            conditions=conditions,
+            intercept=intercept,
+        )
+
+
+def _pattern(matrix: TensorVariable) -> NDArray[np.bool_]:
+    """Mark the entries that may be nonzero, now or in a forecast. There is at least one."""
+    if isinstance(matrix, Constant) and matrix.ndim < 3 and matrix.data.any():
+        return matrix.data != 0
+    return np.ones(shape_of(matrix)[-2:], bool)
+
+
+def _first_radius(transition: NDArray) -> float:
+    first = transition if transition.ndim == 2 else transition[0]
+    return float(abs(np.linalg.eigvals(first)).max())
+
+
+def _stationary(
+    transition: TensorVariable, noise: TensorVariable, intercept: TensorVariable, size: int
+) -> Start:
+    """Return the law that the first system matrices would keep."""
+    identity = np.eye(size)
+    if size <= _LARGEST_DIRECT:
+        square = (transition[:, None, :, None] * transition[None, :, None, :]).reshape(
+            (size**2, -1)
+        )
+        both = pt.linalg.solve(np.eye(size**2) - square, (noise @ noise.T).ravel(), b_ndim=1)
+        both = both.reshape((size, size))
+    else:
+        both = pt.linalg.solve_discrete_lyapunov(transition, noise @ noise.T, method="bilinear")
+    # The ridge lets a state without noise through; an explosive one still has no Cholesky factor.
+    ridge = identity * (1e-13 * abs(both) + 1e-40)
+    root = pt.linalg.cholesky(0.5 * (both + both.T) + ridge)
+    mean = pt.linalg.solve(identity - transition, intercept, b_ndim=1)
+    return stationary_start(pt.specify_shape(root, (size, size)), mean)

@@ -1,0 +1,252 @@
+"""The components of Harvey's structural models: levels, trends, seasons, cycles, regressions."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.checks import as_choice, as_count, as_tensor, labels_of, refuse
+from pymc_is.statespace.model.inputs import Inputs, shape_of
+from pymc_is.statespace.model.signal import (
+    Block,
+    Component,
+    Sparse,
+    as_scale,
+    is_zero,
+    stationary_start,
+)
+
+
+def _ones(count: int) -> TensorVariable:
+    return pt.as_tensor(np.ones((1, 1, count)))
+
+
+def _shocks(states: Any, sd: TensorVariable) -> Sparse:
+    """Return independent shocks to some states, or none if their size is a constant zero."""
+    if is_zero(sd):
+        return Sparse.of([], [], np.zeros(0))
+    return Sparse.of(states, range(len(states)), sd)
+
+
+class Level(Component):
+    """A random walk: x[t + 1] = x[t] + sigma e[t].
+
+    Parameters
+    ----------
+    sigma : float
+    initial : (mean, sd), optional
+        By default the first level is diffuse.
+    name : str, optional
+    """
+
+    def __init__(self, sigma: Any, initial: Any = None, *, name: str | None = None) -> None:
+        self._sigma = as_scale(sigma, "sigma")
+        super().__init__(name, initial, 1)
+        self._refuse_stationary()
+
+    def _block(self, inputs: Inputs, name: str) -> Block:
+        sigma = inputs.add("sigma", self._sigma)
+        transition, start = Sparse.of([0], [0], 1.0), self._start(inputs, sigma)
+        return Block([name], [0], _ones(1), transition, _shocks([0], sigma), start, [sigma >= 0])
+
+
+class Trend(Component):
+    """A local linear trend: a level that grows by a slope, each with its own shocks.
+
+    Parameters
+    ----------
+    sigma_level, sigma_slope : float
+        Zero for the first gives a smooth trend, and for the second a random walk with drift.
+    initial : (mean, sd), optional
+        For the level and the slope. By default both are diffuse.
+    name : str, optional
+    """
+
+    def __init__(
+        self, sigma_level: Any, sigma_slope: Any, *, initial: Any = None, name: str | None = None
+    ) -> None:
+        self._sigmas = as_scale(sigma_level, "sigma_level"), as_scale(sigma_slope, "sigma_slope")
+        super().__init__(name, initial, 2)
+        self._refuse_stationary()
+
+    def _block(self, inputs: Inputs, name: str) -> Block:
+        sigma = pt.stack([inputs.add("sigma", x) for x in self._sigmas])
+        return Block(
+            states=[name, f"{name}.slope"],
+            loaded=[0],
+            design=_ones(1),
+            transition=Sparse.of([0, 0, 1], [0, 1, 1], 1.0),
+            noise=_shocks([0, 1], sigma),
+            start=self._start(inputs, sigma),
+            conditions=[sigma >= 0],
+        )
+
+
+class Seasonal(Component):
+    """A pattern that repeats, and sums to a shock of size ``sigma`` over each period.
+
+    Parameters
+    ----------
+    period : int
+        The trigonometric form also takes a fraction, such as 365.25.
+    sigma : float
+        Zero gives a fixed pattern.
+    form : {"dummy", "trigonometric"}
+        The dummy form's states are the last ``period - 1`` effects. The trigonometric form has a
+        pair of states for each harmonic, and each state has a shock of size ``sigma``.
+    harmonics : int, optional
+        How many the trigonometric form keeps. By default all.
+    initial : (mean, sd), optional
+        By default the first states are diffuse.
+    name : str, optional
+    """
+
+    def __init__(
+        self,
+        period: float,
+        sigma: Any = 0.0,
+        *,
+        form: str = "dummy",
+        harmonics: int | None = None,
+        initial: Any = None,
+        name: str | None = None,
+    ) -> None:
+        self._sigma = as_scale(sigma, "sigma")
+        self._dummy = as_choice(form, "form", ("dummy", "trigonometric")) == "dummy"
+        if self._dummy:
+            if harmonics is not None:
+                raise ValueError('harmonics needs form="trigonometric"')
+            size = as_count(period, "period", least=2) - 1
+        else:
+            if not isinstance(period, numbers.Real) or not 2 <= period < np.inf:
+                raise ValueError(f"period must be a number of at least 2, not {period!r}")
+            most = int(period // 2)
+            harmonics = as_count(most if harmonics is None else harmonics, "harmonics", most=most)
+            # A wave of two steps has no sine.
+            size = 2 * harmonics - (2 * harmonics == period)
+        self._period = period
+        super().__init__(name, initial, size)
+        self._refuse_stationary()
+
+    def _block(self, inputs: Inputs, name: str) -> Block:
+        size, sigma = self._size, inputs.add("sigma", self._sigma)
+        if self._dummy:
+            matrix = np.eye(size, k=-1) - np.eye(size)[:, :1]
+            loaded = shocked = np.zeros(1, int)
+            states = [name] + [f"{name}.lag{k}" for k in range(1, size)]
+        else:
+            matrix, loaded, shocked = np.zeros((size + 1, size + 1)), np.r_[:size:2], np.r_[:size]
+            for k in loaded:
+                turn = np.exp(1j * np.pi * (k + 2) / self._period)
+                matrix[k : k + 2, k : k + 2] = [[turn.real, turn.imag], [-turn.imag, turn.real]]
+            matrix = matrix[:size, :size]
+            states = [f"{name}.{('cos', 'sin')[k % 2]}{k // 2 + 1}" for k in range(size)]
+        rows, columns = matrix.nonzero()
+        return Block(
+            states=states,
+            loaded=list(loaded),
+            design=_ones(loaded.size),
+            transition=Sparse.of(rows, columns, matrix[rows, columns]),
+            noise=_shocks(shocked, sigma),
+            start=self._start(inputs, sigma * np.isin(range(size), shocked)),
+            conditions=[sigma >= 0],
+        )
+
+
+class Cycle(Component):
+    """A stochastic cycle: two states that rotate once a period, shrink, and take shocks.
+
+    Parameters
+    ----------
+    period : float
+        In time steps. It may be a parameter.
+    sigma : float
+    damping : float
+        The cycle is stationary below 1. A constant 1 makes its start diffuse.
+    initial : (mean, sd), "stationary" or "diffuse", optional
+    name : str, optional
+    """
+
+    def __init__(
+        self,
+        period: Any,
+        sigma: Any,
+        damping: Any = 1.0,
+        *,
+        initial: Any = None,
+        name: str | None = None,
+    ) -> None:
+        self._period = as_tensor(period, "period", ndim=0)
+        if isinstance(self._period, Constant):
+            steps = self._period.data
+            refuse(steps <= 0, steps, "period is not positive", "give it in time steps")
+        self._sigma, self._damping = as_scale(sigma, "sigma"), as_tensor(damping, "damping", ndim=0)
+        super().__init__(name, initial, 2)
+
+    def _block(self, inputs: Inputs, name: str) -> Block:
+        period, sigma = inputs.add("period", self._period), inputs.add("sigma", self._sigma)
+        damping = inputs.add("damping", self._damping)
+        cosine, sine = damping * pt.cos(2 * np.pi / period), damping * pt.sin(2 * np.pi / period)
+        if self._is_stationary(self._damping, abs):
+            start = stationary_start(np.eye(2) * sigma / pt.sqrt((1 - damping) * (1 + damping)))
+        else:
+            start = self._start(inputs, sigma)
+        return Block(
+            states=[name, f"{name}.sin"],
+            loaded=[0],
+            design=_ones(1),
+            transition=Sparse.of(
+                [0, 0, 1, 1], [0, 1, 0, 1], pt.stack([cosine, sine, -sine, cosine])
+            ),
+            noise=_shocks([0, 1], sigma),
+            start=start,
+            conditions=[sigma >= 0, period > 0],
+        )
+
+
+class Regression(Component):
+    """X[t] @ beta[t], with coefficients that are states and so are integrated out.
+
+    For coefficients that are parameters of the model, add the offset ``X @ beta`` instead.
+
+    Parameters
+    ----------
+    X : array_like or pm.Data
+        (time,) or (time, regressors). A forecast takes its future rows under this component's
+        name, or under the name of the ``pm.Data``.
+    sigma : float or vector
+        The size of each coefficient's random-walk steps. Zero keeps it fixed.
+    initial : (mean, sd), optional
+        By default the coefficients are diffuse.
+    name : str, optional
+    """
+
+    def __init__(
+        self, X: Any, sigma: Any = 0.0, *, initial: Any = None, name: str | None = None
+    ) -> None:
+        self._x, self._columns = as_tensor(X, "X", ndim=(1, 2)), labels_of(X, 1)
+        self._sigma = as_scale(sigma, "sigma", ndim=(0, 1))
+        size = shape_of(self._x)[1] if self._x.ndim == 2 else 1
+        if size == 0:
+            raise ValueError("X has no columns")
+        if shape_of(self._sigma) not in ((), (1,), (size,)):
+            raise ValueError(f"sigma must be one number, or one for each of X's {size} columns")
+        super().__init__(name, initial, size)
+        self._refuse_stationary()
+
+    def _block(self, inputs: Inputs, name: str) -> Block:
+        each, sigma = range(self._size), inputs.add("sigma", self._sigma)
+        x = inputs.add(name, self._x, timed=True)
+        columns = each if self._columns is None else self._columns
+        return Block(
+            states=[f"{name}.{column}" for column in columns] if self._size > 1 else [name],
+            loaded=each,
+            design=x[:, None, None] if x.ndim == 1 else x[:, None, :],
+            transition=Sparse.of(each, each, 1.0),
+            noise=_shocks(each, sigma),
+            start=self._start(inputs, sigma),
+            conditions=[sigma >= 0],
+        )

@@ -1,0 +1,172 @@
+"""A signal: a sum of components and offsets, each times its loadings."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.basic import Constant
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.checks import as_choice, as_tensor, refuse
+from pymc_is.statespace.model.inputs import Inputs, shape_of
+
+#: The most states in a signal. Time and memory grow with the square of their number.
+MAX_STATES = 512
+
+
+class Sparse(NamedTuple):
+    """A matrix with a fixed pattern. Its values are (time, entries), or (1, entries) for all."""
+
+    rows: NDArray
+    columns: NDArray
+    values: TensorVariable
+
+    @classmethod
+    def of(cls, rows: Any, columns: Any, values: Any) -> "Sparse":
+        """Return a matrix that does not change with time."""
+        rows, columns = np.asarray(rows, np.int64), np.asarray(columns, np.int64)
+        return cls(rows, columns, pt.broadcast_to(pt.cast(values, "float64"), (1, rows.size)))
+
+
+class Start(NamedTuple):
+    """The first state: ``mean + root ξ + spread δ``, with δ flat or standard normal."""
+
+    mean: TensorVariable
+    root: TensorVariable
+    spread: TensorVariable
+    flat: bool
+
+
+@dataclass(frozen=True)
+class Block:
+    """A component's part of the system."""
+
+    states: Sequence[str]
+    #: The states that the signal reads, and their weights (time or 1, series or 1, loaded).
+    loaded: Sequence[int]
+    design: TensorVariable
+    transition: Sparse
+    #: The loading of each state (row) on each standard normal shock (column), column by column.
+    noise: Sparse
+    start: Start
+    #: What must hold for the parameters to be in range.
+    conditions: Sequence[TensorVariable]
+    intercept: TensorVariable | None = None
+
+
+class Signal:
+    """What components make when they are added, shifted or multiplied."""
+
+    # NumPy and pandas then leave `array + component` to this class.
+    __array_ufunc__ = None
+    __pandas_priority__ = 10_000
+
+    def __init__(self, parts: Sequence[tuple["Component | None", tuple[TensorVariable, ...]]]):
+        #: Each component with its factors. An offset is the product of the factors alone.
+        self._parts = tuple(parts)
+
+    def __add__(self, other: Any) -> "Signal":
+        if not isinstance(other, Signal):
+            other = Signal([(None, (as_tensor(other, "offset", ndim=(0, 1, 2)),))])
+        return Signal(self._parts + other._parts)
+
+    def __mul__(self, other: Any) -> "Signal":
+        if isinstance(other, Signal):
+            raise TypeError("a signal is linear in its states, so components cannot be multiplied")
+        loadings = as_tensor(other, "loadings", ndim=(0, 1, 2))
+        return Signal([(component, (*factors, loadings)) for component, factors in self._parts])
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> "Signal":
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> "Signal":
+        return self + -(Signal(()) + other)
+
+    def __rsub__(self, other: Any) -> "Signal":
+        return -self + other
+
+    def __repr__(self) -> str:
+        return " + ".join(
+            f"{type(part).__name__}({part.name!r})" if part else "offset" for part, _ in self._parts
+        )
+
+
+class Component(Signal, ABC):
+    """A few states with their own dynamics."""
+
+    def __init__(self, name: str | None, initial: Any, size: int) -> None:
+        if not isinstance(name, str | None):
+            raise TypeError(f"name must be a string, not {type(name).__name__}")
+        super().__init__([(self, ())])
+        self.name, self._named = name or type(self).__name__.lower(), name is not None
+        if size > MAX_STATES:
+            raise ValueError(f"{self.name} has {size:,} states, past the limit of {MAX_STATES}")
+        self._size, self._initial = size, _as_initial(initial, size)
+
+    @abstractmethod
+    def _block(self, inputs: Inputs, name: str) -> Block:
+        """Build this component's part of the system on the placeholders of its arguments."""
+
+    def _start(self, inputs: Inputs, shock_sd: Any) -> Start:
+        """Return the proper start that the user gave, or else a diffuse one."""
+        size = self._size
+        if isinstance(self._initial, tuple):
+            mean, sd = (inputs.add("initial", x) for x in self._initial)
+            spread = sd if sd.ndim == 2 else np.eye(size) * pt.switch(sd >= 0, sd, np.nan)
+            return Start(mean + np.zeros(size), pt.zeros((size, size)), spread, False)
+        # Adding a shock to a flat state changes nothing, but keeps precise data from swamping δ.
+        root = pt.as_tensor(np.eye(size) * shock_sd)
+        return Start(pt.zeros(size), root, pt.as_tensor(np.eye(size)), True)
+
+    def _is_stationary(self, dynamics: TensorVariable, radius: Any) -> bool:
+        """Decide the start. ``radius`` gives the spectral radius from constant ``dynamics``."""
+        if not isinstance(dynamics, Constant):
+            return self._initial in (None, "stationary")
+        stable = bool(radius(dynamics.data) < 1 - 1e-9)
+        if self._initial == "stationary" and not stable:
+            raise ValueError(f'{self.name} is not stationary: use initial="diffuse" or (mean, sd)')
+        return stable and self._initial in (None, "stationary")
+
+    def _refuse_stationary(self) -> None:
+        if self._initial == "stationary":
+            raise ValueError(f'{self.name} is not stationary: use initial="diffuse" or (mean, sd)')
+
+
+def stationary_start(root: TensorVariable, mean: Any = 0.0) -> Start:
+    """Return a start with covariance ``root @ root.T``, which is NaN if there is none."""
+    size = root.type.shape[0]
+    return Start(pt.as_tensor(mean + np.zeros(size)), root, pt.zeros((size, 0)), False)
+
+
+def as_scale(x: Any, name: str, *, ndim: int | tuple[int, ...] = 0) -> TensorVariable:
+    """Return a standard deviation, refusing a constant one that is negative."""
+    tensor = as_tensor(x, name, ndim=ndim)
+    if isinstance(tensor, Constant):
+        refuse(tensor.data < 0, tensor.data, f"{name} is negative", "it is a standard deviation")
+    return tensor
+
+
+def is_zero(tensor: TensorVariable) -> bool:
+    """Tell a constant zero."""
+    return isinstance(tensor, Constant) and not tensor.data.any()
+
+
+def _as_initial(initial: Any, size: int) -> Any:
+    if initial is None or isinstance(initial, str):
+        return initial and as_choice(initial, "initial", ("stationary", "diffuse"))
+    if not isinstance(initial, tuple | list) or len(initial) != 2:
+        raise TypeError(f'initial must be (mean, sd), "stationary" or "diffuse", not {initial!r}')
+    mean = as_tensor(initial[0], "initial's mean", ndim=(0, 1))
+    sd = as_tensor(initial[1], "initial's sd", ndim=(0, 1, 2))
+    if sd.ndim < 2:
+        as_scale(sd, "initial's sd", ndim=(0, 1))
+    for part, shape in (("mean", shape_of(mean)), ("sd", shape_of(sd))):
+        if shape not in ((), (1,), (size,), (size, size)):
+            raise ValueError(f"initial's {part} has shape {shape}, but there are {size} states")
+    return mean, sd

@@ -1,0 +1,105 @@
+"""Forecasts, which are the smoothed values of observations that are missing (section 4.3)."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from pymc_is.core.checks import as_array
+from pymc_is.statespace.model.inputs import Input
+from pymc_is.statespace.results.sampling import (
+    check_options,
+    describe,
+    sample_paths,
+    shares,
+    summarise,
+    to_dataset,
+)
+
+if TYPE_CHECKING:
+    from pymc_is.statespace.term import StateSpaceTerm
+
+
+def forecast_points(
+    term: "StateSpaceTerm",
+    points: Sequence[Sequence[NDArray]],
+    steps: int,
+    rng: np.random.Generator,
+    *,
+    future: Mapping[str, Any] | None = None,
+    draws: int = 2_000,
+    prob: float = 0.9,
+) -> xr.Dataset:
+    """Forecast the states, the signal and the observations.
+
+    ``future`` holds, by name, the coming rows of each input that changes with time.
+    """
+    draws, length = check_options(draws, prob), len(points[0][0])
+    rows = _future_rows(term.assembly.inputs, points[0], {} if future is None else future, steps)
+    longer = [
+        [
+            x if more is None else np.concatenate([x, more])
+            for x, more in zip(point, rows, strict=True)
+        ]
+        for point in points
+    ]
+    try:
+        term.assembly.numeric(*longer[0])
+    except (AssertionError, ValueError) as error:
+        raise ValueError(
+            "the model cannot be carried past its data, probably because an expression in it holds "
+            "an array with a row for each time: put that array in pm.Data and name it in future"
+        ) from error
+    ahead = slice(length, None)
+    sample = sample_paths(term, longer, ahead, draws, rng)
+
+    signals, observations = sample.paths["signal"][sample.kept], []
+    for point, count in shares(longer, draws):
+        coming = [x if more is None else more for x, more in zip(point, rows, strict=True)]
+        observations.append(term.predictive.draw(coming, signals[:count], rng))
+        signals = signals[count:]
+    everyone = np.arange(draws)
+    variables = describe(
+        "",
+        np.concatenate(observations),
+        np.full(draws, 1 / draws),
+        everyone,
+        ["time", "series"],
+        prob,
+    )
+    variables |= summarise(sample, prob)
+    return to_dataset(term, variables, term.labels.future(length, steps), prob)
+
+
+def _future_rows(
+    inputs: Sequence[Input], point: Sequence[NDArray], future: Mapping[str, Any], steps: int
+) -> list[Any]:
+    """Return the coming rows of the value and of each input, or None where there is no time."""
+    if not isinstance(future, Mapping):
+        raise TypeError(f"future must be a dict by name, not {type(future).__name__}")
+    future = {getattr(key, "name", key): value for key, value in future.items()}
+    needed = [entry.name for entry in inputs if entry.timed]
+    if set(future) != set(needed):
+        raise ValueError(
+            f"future must give the next {steps} rows of {needed}, which change with time, but it "
+            f"has {list(future)}"
+            if needed
+            else f"future has {list(future)}, but no input of this term changes with time"
+        )
+    rows: list[Any] = [np.full((steps, *point[0].shape[1:]), np.nan)]
+    for entry, past in zip(inputs, point[1:], strict=True):
+        if not entry.timed:
+            rows.append(None)
+            continue
+        label, shape = f"future[{entry.name!r}]", (steps, *past.shape[1:])
+        given = as_array(future[entry.name], label)
+        if given.squeeze().shape == tuple(size for size in shape if size != 1):
+            given = given.reshape(shape)
+        if given.shape not in ((), shape[1:], shape):
+            raise ValueError(
+                f"{label} has shape {given.shape}: give it {shape}, or one row for all"
+            )
+        rows.append(np.broadcast_to(given, shape))
+    return rows

@@ -1,0 +1,277 @@
+"""The sites that reproduce themselves (section 3.3), and the derivative through them.
+
+Every call starts afresh and converges tightly, so the value depends on nothing evaluated before.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Matrix, entry, part
+from pymc_is.native.normals import fill_normal
+from pymc_is.native.rows import assign, clear, combine, empty_rows, zero_rows
+from pymc_is.statespace.gaussian.arrays import (
+    CENTRE,
+    CURVATURE,
+    SLOPE,
+    Layout,
+    Moments,
+    Record,
+    System,
+    clear_moments,
+    is_scalar,
+    new_gradient,
+    spacing,
+    tape_rows,
+)
+from pymc_is.statespace.gaussian.scalar_kalman import scalar_covariances, scalar_sites_pullback
+from pymc_is.statespace.gaussian.simulation_smoother import (
+    draw_deviations,
+    draw_deviations_pullback,
+    shock_rows,
+)
+from pymc_is.statespace.gaussian.smoother import smooth_signal, smooth_signal_pullback
+from pymc_is.statespace.sites.anderson import accelerate, new_history
+from pymc_is.statespace.sites.mode import start_search, step_to_mode
+from pymc_is.statespace.sites.regression import (
+    NODES,
+    QUADRATURE,
+    at_nodes,
+    new_lanes,
+    parameters_pullback,
+    regress_on_nodes,
+)
+from pymc_is.statespace.sites.weighted_regression import regress_on_draws
+
+CONVERGED, UNSETTLED, IMPOSSIBLE, IMPROPER = range(4)
+#: The stream of the draws that MEIS fits on. Estimating on other draws keeps it unbiased.
+FITTING_STREAM = 1 << 32
+_ITERATIONS = 200
+
+
+class Method(NamedTuple):
+    """How to regress: by a rule, or on ``lanes`` antithetic pairs of draws if that is not 0."""
+
+    rule: Matrix
+    lanes: int
+    seed: int
+    #: On the length of a step, with each site's change in units of its signal's smoothed law.
+    tolerance: float
+
+
+#: Any Gaussian density gives an unbiased estimate, so one that needs no gradient can be rough.
+ROUGH = Method(QUADRATURE, 0, 0, 0.1)
+
+
+@entry
+def tight_tolerance(count: int) -> float:
+    """Return the tolerance at which stopping moves a log-likelihood by about 1e-12 of its size."""
+    return min(max(2e-10 * count, 2e-9), 1e-6)
+
+
+@inline
+def _soften(curvature: float, prior: float) -> float:
+    """Return a factor that keeps 1 + c f above a half. It is 1 unless c is negative."""
+    return 1.0 / math.sqrt(1.0 + (2 * min(curvature, 0.0) * prior) ** 2)
+
+
+@part
+def _fitting_shocks(system: System, layout: Layout, method: Method) -> Matrix:
+    shocks = empty_rows(shock_rows(system, layout), method.lanes)
+    fill_normal(shocks.reshape(shocks.size), method.seed, FITTING_STREAM)
+    return shocks
+
+
+@part
+def _propose(
+    sites: Matrix,
+    moments: Moments,
+    fitted: Matrix,
+    step: Matrix,
+    scale: Matrix,
+) -> tuple[float, int]:
+    """Fill the step to the fitted sites. Return its length, and how many sites' were cut short."""
+    total, cuts = 0.0, 0
+    for s in range(moments.mean.size):
+        scale[SLOPE, s] = spacing(moments.mean[s], moments.variance[s])
+        scale[CURVATURE, s] = scale[SLOPE, s] ** 2
+    for s in range(moments.mean.size):
+        step[CURVATURE, s] = fitted[CURVATURE, s] * _soften(fitted[CURVATURE, s], moments.prior[s])
+    for s in range(moments.mean.size):
+        sd, gap = scale[SLOPE, s], moments.mean[s] - sites[CENTRE, s]
+        bend = step[CURVATURE, s] - sites[CURVATURE, s]
+        tilt = fitted[SLOPE, s] + step[CURVATURE, s] * gap - sites[SLOPE, s]
+        size = max(abs(bend) * sd * sd, abs(tilt - bend * gap) * sd)
+        if not (size <= 1.0 and bend == bend):
+            cuts += 1
+            if abs(bend) + abs(tilt) < math.inf:
+                bend, tilt = bend / size, tilt / size
+            else:
+                # The density overflows or vanishes at a node, so draw the nodes in.
+                bend, tilt = 1 / sd**2, gap / sd**2
+        step[SLOPE, s], step[CURVATURE, s] = tilt, bend
+        total += (tilt * sd) ** 2 + (bend * sd * sd) ** 2
+    return math.sqrt(total), cuts
+
+
+@entry
+def fit_sites(
+    system: System,
+    layout: Layout,
+    method: Method,
+    sites: Matrix,
+    fitted: Matrix,
+    moments: Moments,
+    record: Record,
+) -> int:
+    """Fill the sites (given as zeros), their regression and their moments. Return how it went."""
+    count = system.offset.size
+    proper = Layout(*layout[:-1], np.ones(layout.precision.size))
+    if not smooth_signal(system, proper, sites, moments, record, False):
+        return IMPOSSIBLE
+    lanes = new_lanes(system)
+    search, density = start_search(layout, moments.mean, lanes, sites)
+    if not abs(density) < math.inf:
+        return IMPOSSIBLE
+    for iteration in range(_ITERATIONS):
+        if not smooth_signal(system, layout, sites, moments, record, False):
+            return IMPROPER
+        if iteration == _ITERATIONS - 1:
+            break
+        share, density = step_to_mode(layout, moments, search, density, lanes, sites)
+        if share == 0.0:
+            break
+        for k in range(record.origin.size):
+            record.origin[k] += share * record.whitener[1 + k, 0]
+
+    shocks = _fitting_shocks(system, layout, method)
+    points = zero_rows(count, method.lanes) if method.lanes else zero_rows(NODES, count)
+    step, scale, previous = zero_rows(2, count), zero_rows(2, count), zero_rows(2, count)
+    history, age, mixing, best, stale = new_history(count), 0, 1.0, math.inf, 0
+    for iteration in range(_ITERATIONS):
+        if method.lanes:
+            draw_deviations(system, layout, moments, shocks, points, points, False)
+            regress_on_draws(
+                system, layout, sites, moments, points, fitted, False, moments.mean, step, step
+            )
+        else:
+            at_nodes(layout.value_across, layout.observed, moments, method.rule, lanes, points)
+            regress_on_nodes(count, moments, method.rule, points, fitted)
+        length, cuts = _propose(sites, moments, fitted, step, scale)
+        stale = 0 if length < 0.9 * best else stale + 1
+        best = min(best, length)
+        # A short step that no longer shrinks is the rounding of a large log density.
+        if length < method.tolerance or (stale >= 3 and length < 1e-4):
+            return CONVERGED
+        if iteration == _ITERATIONS - 1:
+            break
+        if stale >= 6 and length > 1e-4:
+            age, mixing, best, stale = 0, max(0.5 * mixing, 0.1), length, 0
+        for row in range(2):
+            assign(previous, row, 1.0, sites, row)
+        age = accelerate(history, 0 if cuts else age, sites, step, scale, mixing)
+        retreats = 0
+        while not smooth_signal(system, layout, sites, moments, record, False):
+            age, retreats = 0, retreats + 1
+            if retreats > 40:
+                return IMPROPER
+            for row in range(2):
+                combine(sites, row, 0.25, sites, row, 0.75, previous, row)
+    return UNSETTLED
+
+
+@part
+def fit_sites_pullback(
+    system: System,
+    layout: Layout,
+    method: Method,
+    sites: Matrix,
+    fitted: Matrix,
+    moments: Moments,
+    record: Record,
+    derivatives: Matrix,
+    responses: Matrix,
+    source: Matrix,
+    bars: Moments,
+) -> System:
+    """Return what the gradient gains because the sites move, given the derivatives by them.
+
+    If the sites are x = F(x), the multiplier solves λ = source + F'λ, and the gain is F's pullback
+    of λ. ``derivatives`` holds the gradient row's outputs at the rule's nodes, and ``responses``
+    the result of `node_responses`. ``bars`` is scratch.
+    """
+    count = system.offset.size
+    multiplier, step, scale = zero_rows(2, count), zero_rows(2, count), zero_rows(2, count)
+    fitted_bar, size = zero_rows(3, count), 0.0
+    for s in range(count):
+        if layout.observed[s]:
+            inverse = 1.0 / spacing(moments.mean[s], moments.variance[s])
+            scale[SLOPE, s], scale[CURVATURE, s] = inverse, inverse * inverse
+            for row in range(2):
+                multiplier[row, s] = source[row, s]
+                size += (source[row, s] * scale[row, s]) ** 2
+    gradient = new_gradient(system)
+    if size < 1e-20:
+        return gradient
+    shocks = _fitting_shocks(system, layout, method)
+    tape = empty_rows(tape_rows(system) if method.lanes else 0, method.lanes)
+    drawn, deviations = empty_rows(count, method.lanes), empty_rows(count, method.lanes)
+    if method.lanes:
+        draw_deviations(system, layout, moments, shocks, drawn, tape, True)
+    # Until λ is known only the derivatives by the sites are wanted, and one state has a short cut.
+    is_quick = is_scalar(system) and not method.lanes
+    covariances = scalar_covariances(system, moments, record.matrices) if is_quick else step
+    history, age, softening = new_history(count), 0, empty_rows(1, count)[0]
+    for s in range(count):
+        softening[s] = _soften(fitted[CURVATURE, s], moments.prior[s])
+    clear_moments(bars)
+    for iteration in range(_ITERATIONS):
+        if iteration and not is_quick:
+            gradient = new_gradient(system)
+            clear_moments(bars)
+            clear(step)
+        for s in range(count):
+            gap, b_bar = moments.mean[s] - sites[CENTRE, s], multiplier[SLOPE, s]
+            fitted_bar[CURVATURE, s] = (multiplier[CURVATURE, s] + b_bar * gap) * softening[s] ** 3
+        assign(fitted_bar, SLOPE, 1.0, multiplier, SLOPE)
+        for s in range(count):
+            raw = fitted[CURVATURE, s]
+            bars.mean[s] = fitted_bar[SLOPE, s] * raw * softening[s]
+            bars.prior[s] = -4 * fitted_bar[CURVATURE, s] * moments.prior[s] * min(raw, 0.0) ** 3
+        if method.lanes:
+            for s in range(count):
+                assign(deviations, s, 1.0, drawn, s)
+            regress_on_draws(
+                system, layout, sites, moments, deviations, fitted_bar,
+                True, bars.mean, step, gradient.parameters,
+            )  # fmt: skip
+            draw_deviations_pullback(
+                system, layout, moments, shocks, tape, deviations, bars, gradient
+            )
+        else:
+            for s in range(count):
+                b_bar, c_bar = fitted_bar[SLOPE, s], fitted_bar[CURVATURE, s]
+                bars.mean[s] += b_bar * responses[0, s] + c_bar * responses[1, s]
+                bars.variance[s] = b_bar * responses[3, s] + c_bar * responses[4, s]
+        if is_quick:
+            scalar_sites_pullback(count, sites, moments, covariances, bars, step)
+        else:
+            smooth_signal_pullback(
+                system, layout, sites, moments, record, 0.0, bars, step, gradient
+            )
+        length = 0.0
+        for row in range(2):
+            combine(step, row, 1.0, step, row, -1.0, multiplier, row)
+            for s in range(count):
+                step[row, s] = step[row, s] + source[row, s] if layout.observed[s] else 0.0
+                length += (step[row, s] * scale[row, s]) ** 2
+        if not length > (20 * method.tolerance) ** 2 * max(size, 1.0):
+            break
+        age = accelerate(history, age, multiplier, step, scale, 1.0)
+    if is_quick:
+        smooth_signal_pullback(system, layout, sites, moments, record, 0.0, bars, step, gradient)
+    if not method.lanes:
+        parameters_pullback(moments, method.rule, derivatives, fitted_bar, gradient.parameters)
+    return gradient

@@ -1,0 +1,131 @@
+"""The regression of each log density on its signal and the signal's square, on fixed nodes.
+
+The result, ``fitted``, holds for each site the slope at the smoothed mean, the curvature, and the
+mean log density. These are linear in the log densities at the nodes: a *rule* has rows for the
+three sets of weights, and then the nodes in standard deviations.
+"""
+
+import numpy as np
+
+from pymc_is.native.linking import Mask, Matrix, part
+from pymc_is.native.rows import (
+    add,
+    add_product,
+    combine,
+    empty_rows,
+    product,
+    zero_rows,
+)
+from pymc_is.native.symbols import call_row
+from pymc_is.statespace.gaussian.arrays import CURVATURE, SLOPE, Moments, System, spacing
+
+LEVEL, _PLACES = 2, 3
+# The power of the standard deviation that each row of `fitted` is divided by.
+_POWERS = (1, 2, 0)
+#: Exact for a polynomial of degree 11. Any sites are valid, so this limits only their quality.
+NODES = 6
+
+
+def _rule(*, at_mode: bool) -> Matrix:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(NODES)
+    if not at_mode:
+        weights = weights / weights.sum()
+        return np.array([weights * nodes, weights * (1 - nodes**2), weights, nodes])
+    # Derivatives at the centre, of the polynomial through nodes that lie close to it.
+    value, slope, bend = np.linalg.inv(np.vander(nodes, increasing=True))[:3]
+    reach = 0.05
+    return np.array([slope / reach, -2 * bend / reach**2, value + bend / reach**2, reach * nodes])
+
+
+QUADRATURE, TAYLOR = _rule(at_mode=False), _rule(at_mode=True)
+
+
+@part
+def new_lanes(system: System) -> Matrix:
+    """Return the input of a row function that runs across sites. Row 0 is for the signal."""
+    lanes = zero_rows(1 + len(system.parameters), system.offset.size)
+    for k in range(len(system.parameters)):
+        for s in range(system.offset.size):
+            lanes[1 + k, s] = system.parameters[k, s]
+    return lanes
+
+
+@part
+def _inverse_spacing(count: int, moments: Moments) -> Matrix:
+    inverse = zero_rows(1, count)
+    for s in range(count):
+        inverse[0, s] = 1.0 / spacing(moments.mean[s], moments.variance[s])
+    return inverse
+
+
+@part
+def at_nodes(
+    address: int, observed: Mask, moments: Moments, rule: Matrix, lanes: Matrix, out: Matrix
+) -> None:
+    """Evaluate a row function at each node in turn, into consecutive rows of ``out``."""
+    outputs, sd = len(out) // NODES, empty_rows(1, observed.size)
+    for s in range(lanes.shape[1]):
+        sd[0, s] = spacing(moments.mean[s], moments.variance[s])
+    for node in range(NODES):
+        place = rule[_PLACES, node]
+        for s in range(lanes.shape[1]):
+            lanes[0, s] = moments.mean[s] + place * sd[0, s]
+        call_row(address, lanes, rule[0], out[node * outputs :], observed.size)
+    for s in range(observed.size):
+        for row in range(0 if observed[s] else len(out)):
+            out[row, s] = 0.0
+
+
+@part
+def regress_on_nodes(
+    count: int, moments: Moments, rule: Matrix, densities: Matrix, fitted: Matrix
+) -> None:
+    """Apply a rule to the log densities at its nodes."""
+    inverse = _inverse_spacing(count, moments)
+    for row in range(3):
+        combine(fitted, row, rule[row, 0], densities, 0, rule[row, 1], densities, 1)
+        for node in range(2, NODES):
+            add(fitted, row, rule[row, node], densities, node)
+        for _ in range(_POWERS[row]):
+            product(fitted, row, fitted, row, inverse, 0)
+
+
+@part
+def node_responses(
+    count: int, moments: Moments, rule: Matrix, derivatives: Matrix, fitted: Matrix
+) -> Matrix:
+    """Return the derivatives of the rows of ``fitted`` by the mean, and then by the variance.
+
+    ``derivatives`` holds the gradient row's outputs at the nodes.
+    """
+    responses, outputs = zero_rows(6, count), len(derivatives) // NODES
+    for row in range(3):
+        for node in range(NODES):
+            weight, slopes = rule[row, node], node * outputs + 1
+            add(responses, row, weight, derivatives, slopes)
+            add(responses, 3 + row, 0.5 * weight * rule[_PLACES, node], derivatives, slopes)
+    inverse = _inverse_spacing(count, moments)
+    for row in range(3):
+        for _ in range(_POWERS[row]):
+            product(responses, row, responses, row, inverse, 0)
+            product(responses, 3 + row, responses, 3 + row, inverse, 0)
+        add_product(responses, 3 + row, -0.5 * _POWERS[row], fitted, row, inverse, 0)
+        product(responses, 3 + row, responses, 3 + row, inverse, 0)
+    return responses
+
+
+@part
+def parameters_pullback(
+    moments: Moments, rule: Matrix, derivatives: Matrix, fitted_bar: Matrix, parameters_bar: Matrix
+) -> None:
+    """Reverse `regress_on_nodes` and `at_nodes` as far as the density's parameters."""
+    count, outputs = parameters_bar.shape[1], len(derivatives) // NODES
+    inverse, density_bar = _inverse_spacing(count, moments)[0], np.empty(count)
+    for node in range(NODES):
+        b, c, level = rule[SLOPE, node], rule[CURVATURE, node], rule[LEVEL, node]
+        for s in range(count):
+            sloped = b * fitted_bar[SLOPE, s] + c * fitted_bar[CURVATURE, s] * inverse[s]
+            density_bar[s] = sloped * inverse[s] + level * fitted_bar[LEVEL, s]
+        for k in range(outputs - 2):
+            for s in range(count):
+                parameters_bar[k, s] += density_bar[s] * derivatives[node * outputs + 2 + k, s]
