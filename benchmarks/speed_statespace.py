@@ -113,7 +113,7 @@ def peer_rows() -> Iterator[Row]:
         value = model.compile_fn(model.observedlogp, inputs=model.value_vars, point_fn=False)
         point, seed = (
             [np.array(x) for x in (1.0, math.log(19), math.log(0.2))],
-            model["y"].owner.op.term.seed,
+            model["y"].owner.op.term.estimator.seed,
         )
         (seconds,), values = side_by_side(lambda f=value, x=point: f(*x)), []
         for _ in theirs["values"]:

@@ -133,15 +133,16 @@ def estimator(method, y, factors):
     term = objective.terms[0].term
 
     def value(params, rng):
-        term.seed.set_value(rng.integers(2**62))
+        term.estimator.seed.set_value(rng.integers(2**62))
         return objective(to_vector(params))[0]
 
     def fit(y, start, seed):
         pm.set_data({"returns": y}, model=model)
-        term.seed.set_value(seed := new_seed(np.random.default_rng(seed)))
+        term.estimator.seed.set_value(seed := new_seed(np.random.default_rng(seed)))
         found = climb(objective, start, jac=True)
         arguments = objective.likelihood.at(found[0]).arguments[0]
-        return *found, term.approximate(*arguments).log_weights(seed, 50)
+        density = term.estimator.approximate(*term.assembly.numeric(*arguments), int(seed))
+        return *found, density.log_weights(seed, 50)
 
     return value, fit
 

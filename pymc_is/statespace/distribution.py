@@ -24,6 +24,8 @@ from pymc_is.core.checks import (
 from pymc_is.core.dates import check_time_order
 from pymc_is.core.variable import register
 from pymc_is.native.graphs import evaluate, without_c
+from pymc_is.statespace.estimators.estimator import Estimator
+from pymc_is.statespace.estimators.importance_sampler import ImportanceSampler
 from pymc_is.statespace.estimators.whole_series import BLOCK
 from pymc_is.statespace.gaussian.diffuse import identify
 from pymc_is.statespace.model.assembly import Assembly
@@ -42,7 +44,7 @@ def StateSpace(
     signal: Signal,
     family: Any,
     observed: Any,
-    method: str = "nais",
+    method: str = "auto",
     draws: int = 100,
     dims: str | Sequence[str] | None = None,
     model: pm.Model | None = None,
@@ -81,7 +83,7 @@ def StateSpace(
         raise TypeError(
             f"signal must hold a component, such as components.AR(phi, sigma), not {signal!r}"
         )
-    method = as_choice(method, "method", ("nais", "meis", "spdk"))
+    method = as_choice(method, "method", ("auto", "nais", "meis", "spdk"))
     draws = as_count(draws, "draws", least=0, most=MAX_DRAWS)
     if 0 < draws < 4:
         raise ValueError(f"draws must be 0 or at least 4, not {draws}")
@@ -108,15 +110,17 @@ def StateSpace(
     tapes = 16.0 * (y.size + len(y)) * states * (2 * states + 3 * BLOCK)
     check_size(tapes, "the likelihood's gradient", "use fewer states or a shorter series")
     _check_data(assembly, y)
-    term = StateSpaceTerm(
-        assembly,
-        labels,
-        method=method,
-        pairs=(draws + 1) // 2,
-        seed=seed,
-        drop_missing=dims is None and bool(np.isnan(y).any()),
-    )
+    estimator = _choose_estimator(assembly, labels.name, method, draws, seed)
+    drop_missing = dims is None and bool(np.isnan(y).any())
+    term = StateSpaceTerm(assembly, labels, estimator, drop_missing=drop_missing)
     return register(name, term, assembly.tensors, data, kind="StateSpace", dims=dims, model=model)
+
+
+def _choose_estimator(
+    assembly: Assembly, name: str, method: str, draws: int, seed: int
+) -> Estimator:
+    method = "nais" if method == "auto" else method
+    return ImportanceSampler(assembly, name, method, (draws + 1) // 2, seed)
 
 
 def _check_data(assembly: Assembly, y: NDArray) -> None:

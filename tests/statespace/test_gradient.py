@@ -29,7 +29,7 @@ def single_series(y, changes):
             transition, [[0.7]], [[0.4]], intercept=[0.1], initial="stationary"
         )
         family = families.StudentT(4, pm.HalfNormal("scale"))
-        pmi.StateSpace("y", signal=signal + 0.1, family=family, observed=y)
+        pmi.StateSpace("y", signal=signal + 0.1, family=family, observed=y, method="nais")
     bound = one_term(model, "y")
     (point,) = term_points({"scale": 0.8}, model, bound)
     return bound.term, *bound.term.assembly.numeric(*point)
@@ -59,7 +59,7 @@ def arrays(kind):
             families.NegativeBinomial(pm.HalfNormal("alpha")),
             families.StudentT(4, pm.HalfNormal("scale")),
         ]
-        pmi.StateSpace("y", signal=signal + 0.1, family=family, observed=y)
+        pmi.StateSpace("y", signal=signal + 0.1, family=family, observed=y, method="nais")
     bound = one_term(model, "y")
     (point,) = term_points({"alpha": 5.0, "scale": 0.8}, model, bound)
     return bound.term, *bound.term.assembly.numeric(*point)
@@ -84,7 +84,7 @@ def test_every_gradient_is_that_of_the_value(kind, rule, lanes, pairs):
 
     def run(system):
         options = layout.moving, kind == "steady", rule, lanes, pairs, 7
-        return term._op.evaluate(*system, *layout[6:], *options, gradient=True)
+        return term.estimator._op.evaluate(*system, *layout[6:], *options, gradient=True)
 
     _, *gradients = run(system)
     for name, array, gradient in zip(System._fields, system, gradients, strict=True):

@@ -9,7 +9,6 @@ it is, which is what ``pm.compute_log_likelihood`` asks for, does it become the 
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.compile.mode import optdb
@@ -19,37 +18,8 @@ from pytensor.graph.fg import FunctionGraph, Output
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import TensorVariable
-from scipy.special import logsumexp
 
 from pymc_is.native.backends import run_in_python
-from pymc_is.native.rows import padded
-from pymc_is.statespace.estimators.approximation import Approximation
-from pymc_is.statespace.gaussian.arrays import CENTRE, CURVATURE, SLOPE
-from pymc_is.statespace.results.leave_one_out import leave_out_sums
-
-
-def leave_one_out(approximation: Approximation, seed: int, pairs: int) -> NDArray:
-    """Return log p(y[s] | all other y), or NaN if y[s] is missing or nothing else predicts it.
-
-    That density is E[w] / E[w / p(y[s] | θ)] over the draws. The second mean has heavy tails, which
-    it shares with E[1 / site(θ)]. That is known exactly, so only their ratio is simulated,
-    with 1 / site(θ) truncated at the root of the number of draws.
-    """
-    system, layout, sites = approximation.system, approximation.layout, approximation.sites
-    count, moments = approximation.count, approximation.moments
-    pairs = padded(pairs) if pairs <= 64 else -(-pairs // 64) * 64
-    sums, part, weights = np.full((2, count), -np.inf), np.zeros((2, count)), []
-    cap = 0.5 * np.log(2 * pairs)
-    for deviations, log_weights in approximation.blocks(seed, pairs):
-        leave_out_sums(system, layout, sites, moments.mean, deviations, log_weights, cap, part)
-        sums = np.logaddexp(sums, part)
-        weights.append(log_weights)
-    curvature, variance = sites[CURVATURE, :count], moments.variance[:count]
-    slope = sites[SLOPE, :count] - curvature * (moments.mean - sites[CENTRE])[:count]
-    left = 1 - curvature * variance
-    left = np.where(layout.observed & (left > 1e-10), left, np.nan)
-    known = 0.5 * (slope**2 * variance / left - np.log(left))
-    return logsumexp(weights) - np.log(2 * pairs) - (sums[0] - sums[1]) - known
 
 
 class Pointwise(Op):

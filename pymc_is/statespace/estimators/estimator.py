@@ -1,0 +1,62 @@
+"""What a state-space term asks of the estimator behind it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.op import ValueGradOp
+from pymc_is.core.term import Estimate, Health, Replicas, State
+from pymc_is.native.backends import import_kernel
+from pymc_is.native.linking import load_callees
+from pymc_is.statespace.gaussian.arrays import Layout, System
+
+
+class LikelihoodOp(ValueGradOp):
+    """The Op of an estimator's kernel, whose callees must be in memory before it is."""
+
+    def compiled(self, inputs: Sequence[Any]) -> Any:
+        load_callees(import_kernel(self.kernel_name).py_func)
+        return super().compiled(inputs)
+
+
+class Estimator(ABC):
+    """One way to integrate out the states. The numeric methods are those of `Term`, on arrays."""
+
+    #: What a fit calls it.
+    name: str
+
+    @abstractmethod
+    def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
+        """Return the log-likelihood, given a system of tensors and the mask of observed sites."""
+
+    @abstractmethod
+    def estimate(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Estimate:
+        """Return the value of `logp` with its error, or a fresh one if there is an ``rng``."""
+
+    @abstractmethod
+    def log_unbiased(self, system: System, layout: Layout, rng: np.random.Generator) -> float:
+        """Return the log of an estimate of the likelihood that is unbiased, or exact."""
+
+    @abstractmethod
+    def diagnose(self, system: System, layout: Layout, times: pd.Index) -> Health:
+        """Report on the estimate, and on which times its error comes from."""
+
+    @abstractmethod
+    def leave_one_out(self, system: System, layout: Layout) -> NDArray:
+        """Return log p(y[s] | all other y) for each site s.
+
+        It is NaN if y[s] is missing or nothing else predicts it, and -inf out of range.
+        """
+
+    def replicas(self, rng: np.random.Generator) -> Replicas | None:
+        """Return other states of the random numbers, if there are any."""
+        return None
+
+    def warm_up(self) -> State:
+        """Return a cheaper state for a fit's first steps, if there is one."""
+        return {}
