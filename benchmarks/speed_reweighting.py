@@ -18,7 +18,7 @@ QUIET = {"random_seed": 1, "progressbar": False}
 _SECOND = """
 import sys
 import pymc as pm, pymc_is as pmi
-from pymc_is.reweighting.kernels.gaussian import gaussian_loglik
+from pymc_is.reweighting.estimators.kernels.gaussian import gaussian_loglik
 bank = pmi.load_bank(sys.argv[1])
 with pm.Model():
     pmi.Reweighted("y", pm.Normal.dist(pm.Normal("mu"), pm.HalfNormal("sigma")), bank)

@@ -29,8 +29,8 @@ if TYPE_CHECKING:
     from pymc_is.reweighting.distribution import Reweighted
     from pymc_is.reweighting.moments.distribution import Moments
     from pymc_is.reweighting.moments.fitting import fit_msm
-    from pymc_is.reweighting.refinement import refine
-    from pymc_is.reweighting.unit_posterior import unit_posterior
+    from pymc_is.reweighting.refine.driver import refine
+    from pymc_is.reweighting.results.unit_posterior import unit_posterior
     from pymc_is.statespace.distribution import StateSpace
     from pymc_is.statespace.model import components, families
     from pymc_is.statespace.results.residuals import residuals
@@ -55,12 +55,12 @@ _HOMES = {
     "load_bank": "reweighting.bank.loading",
     "loglik": "inference.likelihood",
     "presolve": "reweighting.bank.presolve",
-    "refine": "reweighting.refinement",
+    "refine": "reweighting.refine.driver",
     "residuals": "statespace.results.residuals",
     "sample_importance": "inference.importance",
     "skbo": "kriging.search",
     "smooth": "statespace.results.smoothing",
-    "unit_posterior": "reweighting.unit_posterior",
+    "unit_posterior": "reweighting.results.unit_posterior",
 }
 _MODULES = {
     "components": "statespace.model.components",

@@ -22,10 +22,10 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.checks import check_size
 from pymc_is.core.term import Problem, State
 from pymc_is.native.graphs import evaluate
-from pymc_is.reweighting.paths import Path
+from pymc_is.reweighting.estimators.paths import Path
+from pymc_is.reweighting.estimators.precision import Precision
+from pymc_is.reweighting.estimators.tables import SiblingTables, held
 from pymc_is.reweighting.populations.support import declared_bounds
-from pymc_is.reweighting.precision import Precision
-from pymc_is.reweighting.tables import SiblingTables, held
 from pymc_is.reweighting.term import ReweightedTerm
 
 #: The stencil has (k + 1)(k + 2) / 2 nodes for k parameters, and each costs a solve a draw.

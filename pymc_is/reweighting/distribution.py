@@ -14,12 +14,12 @@ from pymc_is.core.checks import as_array, as_choice, is_tensor, labels_of
 from pymc_is.core.variable import register
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.common import CommonTerm, common_variables
-from pymc_is.reweighting.gaussian_path import GaussianPath
-from pymc_is.reweighting.general_path import general_path
-from pymc_is.reweighting.kernels.sums import PLAIN, RATIO, SELF_NORMALISED
-from pymc_is.reweighting.paths import Path
+from pymc_is.reweighting.estimators.gaussian import GaussianPath
+from pymc_is.reweighting.estimators.general import general_path
+from pymc_is.reweighting.estimators.kernels.sums import PLAIN, RATIO, SELF_NORMALISED
+from pymc_is.reweighting.estimators.paths import Path
+from pymc_is.reweighting.estimators.tables import Tables, held
 from pymc_is.reweighting.populations.population import Population
-from pymc_is.reweighting.tables import Tables, held
 from pymc_is.reweighting.term import ReweightedTerm
 
 #: The most coordinates in u. Weights in more than about 15 already need a very large bank.

@@ -13,9 +13,9 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.checks import as_array
 from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas, State, Term
 from pymc_is.direct.weights import pareto_k
-from pymc_is.reweighting.paths import LastResult, Path
-from pymc_is.reweighting.precision import EDGE, Precision, measure
-from pymc_is.reweighting.tables import held
+from pymc_is.reweighting.estimators.paths import LastResult, Path
+from pymc_is.reweighting.estimators.precision import EDGE, Precision, measure
+from pymc_is.reweighting.estimators.tables import held
 
 _GROUPS = 16
 # Calibrated against exact likelihoods in 6 to 10 dimensions.

@@ -8,9 +8,9 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from pymc_is.core.op import ValueGradOp
-from pymc_is.reweighting.kernels.gaussian import gaussian_loglik
-from pymc_is.reweighting.kernels.sums import PLAIN, RATIO, SELF_NORMALISED
-from pymc_is.reweighting.quadratics import Quadratics
+from pymc_is.reweighting.estimators.kernels.gaussian import gaussian_loglik
+from pymc_is.reweighting.estimators.kernels.sums import PLAIN, RATIO, SELF_NORMALISED
+from pymc_is.reweighting.estimators.quadratics import Quadratics
 
 OP = ValueGradOp(gaussian_loglik, 2, 1)
 

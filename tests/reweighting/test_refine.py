@@ -8,7 +8,7 @@ from scipy import optimize, stats
 import pymc_is as pmi
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.objective import Objective
-from pymc_is.reweighting.tables import Tables
+from pymc_is.reweighting.estimators.tables import Tables
 
 QUIET = {"random_seed": 1, "progressbar": False}
 

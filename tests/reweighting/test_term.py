@@ -183,7 +183,7 @@ def test_stand_ins_without_their_table_give_the_same(solve, normal_model, tmp_pa
         return log_expit(u[:, :1] + np.linspace(-2, 2, 9) * u[:, 1:]) + log_expit(-u[:, :1])
 
     tabled = pmi.loglik(AT, model=normal_model(solve(loglik, 1_100)))
-    monkeypatch.setattr("pymc_is.reweighting.tables._LARGEST_TABLE", 0)
+    monkeypatch.setattr("pymc_is.reweighting.estimators.tables._LARGEST_TABLE", 0)
     model = normal_model(solve(loglik, 1_100, path=tmp_path))
     assert not find_terms(model)[0].term.path.tables.ratios.get_value().size
     streamed = pmi.loglik(AT, model=model)

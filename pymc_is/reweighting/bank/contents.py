@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_is.reweighting.bank.capacity import check_room
+from pymc_is.reweighting.bank.checkpoints import Journal, Sheet
 from pymc_is.reweighting.bank.design import Design, Proposal
 from pymc_is.reweighting.bank.folder import Folder
-from pymc_is.reweighting.bank.room import check_room
 from pymc_is.reweighting.bank.rounds import Round, in_use, pooled_density
-from pymc_is.reweighting.bank.sheets import Journal, Sheet
 from pymc_is.reweighting.bank.worker import Layout
 
 # Values that are moved from a journal to the table at a time.

@@ -8,12 +8,12 @@ import numpy as np
 
 from pymc_is.core.checks import Seed, as_count, as_rng, new_seed
 from pymc_is.reweighting.bank.bank import Bank
+from pymc_is.reweighting.bank.capacity import check_room
 from pymc_is.reweighting.bank.contents import Contents
 from pymc_is.reweighting.bank.design import Design, Proposal
 from pymc_is.reweighting.bank.filling import check_solver, solve_one
 from pymc_is.reweighting.bank.folder import Folder
 from pymc_is.reweighting.bank.proposals import as_proposal
-from pymc_is.reweighting.bank.room import check_room
 from pymc_is.reweighting.bank.rounds import draw_round
 from pymc_is.reweighting.bank.solver import Solver
 

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from pymc_is.direct.weights import effective_size, log_mean, normalise
 from pymc_is.reweighting.bank.bank import Bank
+from pymc_is.reweighting.estimators.tables import held
 from pymc_is.reweighting.moments.criterion import REDUNDANT
 from pymc_is.reweighting.moments.weighting import Weighting, rows_of
-from pymc_is.reweighting.tables import held
 
 # Entries of a block of units by outcomes by draws.
 _BLOCK = 2**18

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pymc_is.native.jit import kernel
 from pymc_is.native.vecmath import exp
-from pymc_is.reweighting.kernels.matrices import cross, invert, times
+from pymc_is.reweighting.estimators.kernels.matrices import cross, invert, times
 from pymc_is.reweighting.moments.criterion import criterion, dot
 
 

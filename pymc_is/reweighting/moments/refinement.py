@@ -12,7 +12,7 @@ from pymc_is.core.checks import Seed, as_rng
 from pymc_is.core.term import Problem
 from pymc_is.inference.report import announce
 from pymc_is.reweighting.moments.fitting import Estimator, MomentsFit
-from pymc_is.reweighting.result import worst_share
+from pymc_is.reweighting.refine.result import worst_share
 
 # Less than for a likelihood: this error is an upper estimate, and is in the standard errors.
 _AIM = 0.2

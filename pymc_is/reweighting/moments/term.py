@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas, State, Term
 from pymc_is.direct.weights import pareto_k
+from pymc_is.reweighting.estimators.tables import held
 from pymc_is.reweighting.moments.errors import (
     Cells,
     Errors,
@@ -21,7 +22,6 @@ from pymc_is.reweighting.moments.errors import (
     whitener,
 )
 from pymc_is.reweighting.moments.weighting import Weighting
-from pymc_is.reweighting.tables import held
 
 _REPLICAS = 30
 # A replica moves each weight by up to about this share, twice over.

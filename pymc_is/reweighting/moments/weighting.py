@@ -14,11 +14,11 @@ from pymc_is.core.op import ValueGradOp
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.scales import log_jacobian, to_normal
+from pymc_is.reweighting.estimators.tables import held
 from pymc_is.reweighting.moments.data import Data
 from pymc_is.reweighting.moments.kernels import gaussian_criterion, log_weight_row, tabled_criterion
 from pymc_is.reweighting.populations.normal_form import NormalForm
 from pymc_is.reweighting.populations.population import Population
-from pymc_is.reweighting.tables import held
 
 # The variance of a new round's normals over the population's, which keeps the weights bounded.
 _WIDER = 1.5

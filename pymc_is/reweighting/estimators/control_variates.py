@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.direct.weights import effective_size, normalise
-from pymc_is.reweighting.quadratics import Quadratics, features, matvec
+from pymc_is.reweighting.estimators.quadratics import Quadratics, features, matvec
 
 # Past this dimension the regression leaves out the cross products, whose cost grows as d to the 6.
 _MOST_CROSSED = 20

@@ -16,7 +16,7 @@ from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum, maximise
 from pymc_is.inference.report import report
 from pymc_is.inference.simulation import shifts
-from pymc_is.reweighting.result import RefinedFit, worst_share
+from pymc_is.reweighting.refine.result import RefinedFit, worst_share
 from pymc_is.reweighting.term import ReweightedTerm
 
 # The precision of a pull back to the last round's scales, which keeps one poor round from sending

@@ -12,7 +12,7 @@ from pymc_is.core.errors import warn
 from pymc_is.core.variable import one_term
 from pymc_is.direct.weights import effective_size, normalise, resample
 from pymc_is.inference.points import model_of, term_points
-from pymc_is.reweighting.tables import held
+from pymc_is.reweighting.estimators.tables import held
 from pymc_is.reweighting.term import ReweightedTerm
 
 # The most draws of the parameters that a posterior is averaged over.

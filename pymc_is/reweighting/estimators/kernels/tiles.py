@@ -7,16 +7,11 @@ product of rows ``pairs[p]``, formed in registers. Both products take four units
 a pass, which is as many sums as there are registers for.
 """
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from pymc_is.native.jit import inline, kernel
+from pymc_is.native.maximum import larger
 
 TILE = 512
 BLOCK = 4
@@ -28,20 +23,6 @@ _POWER = tuple(
     .convert(kind=np.polynomial.Polynomial)
     .coef
 )
-
-
-@intrinsic
-def _larger(typing_context: Any, x: Any, y: Any) -> Any:
-    """The maximum of two numbers that are not NaN, which is what lets its loop vectorise."""
-
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        real = ir.DoubleType()
-        maximum = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(real, [real, real]), "llvm.maxnum.f64"
-        )
-        return builder.call(maximum, arguments, fastmath=("nnan", "nsz"))
-
-    return types.float64(types.float64, types.float64), generate
 
 
 @inline
@@ -153,7 +134,7 @@ def lower(row: NDArray) -> float:
     """Subtract a row's maximum (at least `LOWEST`) from it, and return that."""
     top = LOWEST
     for s in range(row.size):
-        top = _larger(top, row[s])
+        top = larger(top, row[s])
     for s in range(row.size):
         row[s] -= top
     return top
@@ -174,7 +155,7 @@ def weigh(
         total_f = total_q = 0.0
         for s in range(above.size):
             x, y = log_w[s] + log_f[s], log_w[s] + log_q[s]
-            top_f, top_q = _larger(top_f, x), _larger(top_q, y)
+            top_f, top_q = larger(top_f, x), larger(top_q, y)
             x, y = _exp(x - scale_f), _exp(y - scale_q)
             above[s], below[s] = x, y
             total_f += x
@@ -193,7 +174,7 @@ def weigh_tabled(
         top, total_f, total_q = LOWEST, 0.0, 0.0
         for s in range(above.size):
             x = log_w[s] + log_f[s]
-            top = _larger(top, x)
+            top = larger(top, x)
             above[s] = x = _exp(x - scale)
             total_f += x
             total_q += x * ratios[s]

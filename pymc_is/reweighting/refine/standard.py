@@ -23,9 +23,9 @@ from pymc_is.inference.simulation import TOLERATED
 from pymc_is.native.graphs import Graph
 from pymc_is.reweighting.bank.scales import from_normal
 from pymc_is.reweighting.common import CommonTerm
-from pymc_is.reweighting.gaussian_path import GaussianPath
-from pymc_is.reweighting.result import worst_share
-from pymc_is.reweighting.rounds import Rounds
+from pymc_is.reweighting.estimators.gaussian import GaussianPath
+from pymc_is.reweighting.refine.result import worst_share
+from pymc_is.reweighting.refine.rounds import Rounds
 from pymc_is.reweighting.term import ReweightedTerm
 
 # The evaluations that the budget must provide for.

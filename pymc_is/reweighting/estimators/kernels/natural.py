@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.native.jit import inline, kernel
-from pymc_is.reweighting.kernels.matrices import cross, invert, times
-from pymc_is.reweighting.kernels.sums import PLAIN, RATIO
-from pymc_is.reweighting.kernels.tiles import BLOCK
+from pymc_is.reweighting.estimators.kernels.matrices import cross, invert, times
+from pymc_is.reweighting.estimators.kernels.sums import PLAIN, RATIO
+from pymc_is.reweighting.estimators.kernels.tiles import BLOCK
 
 
 @kernel

@@ -12,9 +12,7 @@ from pymc_is.core.checks import check_size, memory_limit
 from pymc_is.core.term import State
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.scales import log_jacobian, to_normal
-from pymc_is.reweighting.hindsight import fair_log_proposal
-from pymc_is.reweighting.quadratics import Quadratics
-from pymc_is.reweighting.stand_ins import (
+from pymc_is.reweighting.estimators.control_variates import (
     StandIns,
     fit_stand_ins,
     floor_share,
@@ -23,6 +21,8 @@ from pymc_is.reweighting.stand_ins import (
     overfit_share,
     tabulate,
 )
+from pymc_is.reweighting.estimators.leave_one_out import fair_log_proposal
+from pymc_is.reweighting.estimators.quadratics import Quadratics
 
 # Entries in the rows that are worked on together outside the kernels.
 _BLOCK = 2**18

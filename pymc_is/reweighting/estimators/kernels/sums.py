@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.native.jit import inline, kernel
-from pymc_is.reweighting.kernels.tiles import LOWEST, lower, weigh, weigh_tabled
+from pymc_is.reweighting.estimators.kernels.tiles import LOWEST, lower, weigh, weigh_tabled
 
 PLAIN, SELF_NORMALISED, RATIO = range(3)
 LEDGER = 5

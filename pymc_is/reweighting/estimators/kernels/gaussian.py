@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.native.jit import inline, kernel
-from pymc_is.reweighting.kernels.natural import finish, natural_parameters
-from pymc_is.reweighting.kernels.sums import (
+from pymc_is.reweighting.estimators.kernels.natural import finish, natural_parameters
+from pymc_is.reweighting.estimators.kernels.sums import (
     LEDGER,
     RATIO,
     check_sizes,
@@ -15,7 +15,7 @@ from pymc_is.reweighting.kernels.sums import (
     shares,
     shares_tabled,
 )
-from pymc_is.reweighting.kernels.tiles import (
+from pymc_is.reweighting.estimators.kernels.tiles import (
     BLOCK,
     TILE,
     aligned,

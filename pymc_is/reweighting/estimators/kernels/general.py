@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from pymc_is.native.jit import kernel
 from pymc_is.native.symbols import call_row
-from pymc_is.reweighting.kernels.sums import LEDGER, check_sizes, record, settle, shares
-from pymc_is.reweighting.kernels.tiles import TILE
+from pymc_is.reweighting.estimators.kernels.sums import LEDGER, check_sizes, record, settle, shares
+from pymc_is.reweighting.estimators.kernels.tiles import TILE
 
 
 @kernel

@@ -18,11 +18,11 @@ from pymc_is.native.elementwise import RowFunction, lift
 from pymc_is.native.graphs import Graph
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.scales import from_normal, to_normal
-from pymc_is.reweighting.kernels.general import independent_loglik, tabled_loglik
-from pymc_is.reweighting.paths import LastResult, Path, Weights
+from pymc_is.reweighting.estimators.control_variates import posterior_moments
+from pymc_is.reweighting.estimators.kernels.general import independent_loglik, tabled_loglik
+from pymc_is.reweighting.estimators.paths import LastResult, Path, Weights
+from pymc_is.reweighting.estimators.tables import Tables, held
 from pymc_is.reweighting.populations.population import Population
-from pymc_is.reweighting.stand_ins import posterior_moments
-from pymc_is.reweighting.tables import Tables, held
 
 _TABLED = ValueGradOp(tabled_loglik, n_diff=1, value_ndim=1)
 # Compiled graphs keep their working storage, so one thread at a time may run them.

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.direct.weights import normalise
-from pymc_is.reweighting.kernels.sums import PLAIN
-from pymc_is.reweighting.paths import Path
-from pymc_is.reweighting.tables import held
+from pymc_is.reweighting.estimators.kernels.sums import PLAIN
+from pymc_is.reweighting.estimators.paths import Path
+from pymc_is.reweighting.estimators.tables import held
 
 #: The share of the draws, those where the proposal is thinnest, that counts as the bank's edge.
 EDGE = 0.01

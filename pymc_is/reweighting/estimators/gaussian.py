@@ -12,13 +12,13 @@ from scipy.special import logsumexp, softmax
 from pymc_is.core.op import ValueGradOp
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.scales import from_normal, to_normal
-from pymc_is.reweighting.hindsight import note_excess
-from pymc_is.reweighting.kernels.gaussian import gaussian_loglik
-from pymc_is.reweighting.paths import Path, Weights
+from pymc_is.reweighting.estimators.control_variates import StandIns
+from pymc_is.reweighting.estimators.kernels.gaussian import gaussian_loglik
+from pymc_is.reweighting.estimators.leave_one_out import note_excess
+from pymc_is.reweighting.estimators.paths import Path, Weights
+from pymc_is.reweighting.estimators.quadratics import Quadratics, match_moments, matvec
+from pymc_is.reweighting.estimators.tables import Tables, held
 from pymc_is.reweighting.populations.normal_form import NormalForm
-from pymc_is.reweighting.quadratics import Quadratics, match_moments, matvec
-from pymc_is.reweighting.stand_ins import StandIns
-from pymc_is.reweighting.tables import Tables, held
 
 _OP = ValueGradOp(gaussian_loglik, n_diff=2, value_ndim=1)
 # A share of each targeted round comes from a low power of q times p, widened further.

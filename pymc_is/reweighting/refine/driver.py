@@ -16,12 +16,12 @@ from pymc_is.inference.objective import Objective
 from pymc_is.inference.report import announce
 from pymc_is.inference.simulation import TOLERATED
 from pymc_is.reweighting.common import CommonTerm
-from pymc_is.reweighting.gaussian_path import GaussianPath
-from pymc_is.reweighting.hindsight import note_excess
-from pymc_is.reweighting.result import worst_share
-from pymc_is.reweighting.rounds import Rounds
-from pymc_is.reweighting.standard import reserve_standard, standard_pass
-from pymc_is.reweighting.stencil import fit_common, reserve_common
+from pymc_is.reweighting.estimators.gaussian import GaussianPath
+from pymc_is.reweighting.estimators.leave_one_out import note_excess
+from pymc_is.reweighting.refine.result import worst_share
+from pymc_is.reweighting.refine.rounds import Rounds
+from pymc_is.reweighting.refine.standard import reserve_standard, standard_pass
+from pymc_is.reweighting.refine.stencil import fit_common, reserve_common
 from pymc_is.reweighting.term import ReweightedTerm
 
 _AIM = 0.1

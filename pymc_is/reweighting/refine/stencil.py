@@ -5,8 +5,8 @@ import numpy as np
 from pymc_is.core.term import Problem
 from pymc_is.inference.fit import Fit
 from pymc_is.reweighting.common import CommonTerm
-from pymc_is.reweighting.rounds import Rounds
-from pymc_is.reweighting.tables import held
+from pymc_is.reweighting.estimators.tables import held
+from pymc_is.reweighting.refine.rounds import Rounds
 from pymc_is.reweighting.term import ReweightedTerm
 
 # The stencils that the budget provides for: a wide one, one round the estimate, and one to spare.

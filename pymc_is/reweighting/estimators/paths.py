@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_is.reweighting.tables import Tables, held
+from pymc_is.reweighting.estimators.tables import Tables, held
 
 
 class Weights(NamedTuple):

@@ -1,0 +1,1 @@
+"""Growing a bank where a fit needs it."""

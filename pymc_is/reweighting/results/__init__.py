@@ -1,0 +1,1 @@
+"""What a fitted population says of each unit, and of counterfactuals."""
