@@ -12,8 +12,9 @@ limit as the population shrinks on to one draw. The default here is a ratio,
 
     L_i(θ) = Q_i(θ) Σ_s f_is w_is / Σ_s q_i(u_s) w_is,      Q_i(θ) = ∫ q_i(u) p(u | x_i, θ) du,
 
-where the *stand-in* q_i is a Gaussian curve fitted to f_i. Q_i has a closed form, so the draws have
-only to estimate how f_i differs from q_i. With q_i = 1 this is the paper's self-normalised form.
+where the *control variate* q_i is a Gaussian curve fitted to f_i. Q_i has a closed form, so the
+draws have only to estimate how f_i differs from q_i. With q_i = 1 this is the paper's
+self-normalised form.
 
 q_i p is also a guess at unit i's posterior, which tells `refine` where to draw next.
 """

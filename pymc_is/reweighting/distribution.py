@@ -54,8 +54,8 @@ def Reweighted(
     bank : Bank
         From `presolve`, holding log f_i at each draw.
     estimator : {"ratio", "self-normalised", "plain"}
-        The ratio form divides by the same sum for a Gaussian stand-in of f_i, whose integral is
-        known. For other populations it is the self-normalised form. The plain form is unbiased
+        The ratio form divides by the same sum for a Gaussian control variate of f_i, whose integral
+        is known. For other populations it is the self-normalised form. The plain form is unbiased
         but unbounded: a fit can collapse on to a draw.
     observed : array_like, optional
         The data that the bank was solved for, with a row for each unit and NaN as padding. They

@@ -72,7 +72,7 @@ class ReweightedTerm(Term):
             return Estimate(-np.inf, 0.0)
         precision = self.precision(inputs)
         smoothing = self.nearest(inputs).smoothing_error(self.own(inputs))
-        # What is left of the bias from fitting stand-ins and proposals to the same draws.
+        # What is left of the bias from fitting control variates and proposals to the same draws.
         tables = self.path.tables
         refitted = _HINDSIGHT * tables.overfit * (precision.variances @ precision.effective_draws)
         bias = abs(precision.bias) + smoothing + refitted
@@ -108,13 +108,14 @@ class ReweightedTerm(Term):
         if len(present) < 2:
             return None
         states = (tables.without(groups == group) for group in present)
-        # The jackknife keeps the stand-ins and proposals, which other draws would change too.
+        # The jackknife keeps the control variates and proposals, which other draws would change
+        # too.
         factor = (1 - 1 / len(present)) * (1 + tables.overfit)
         return Replicas(states, factor, len(present) - 1)
 
     def warm_up(self) -> State:
         tables = self.path.tables
-        return tables.stand_ins_alone() if held(tables.stand_ins).any() else {}
+        return tables.controls_alone() if held(tables.controls).any() else {}
 
     def size(self, value: NDArray, *inputs: NDArray) -> int:
         return self.path.tables.units

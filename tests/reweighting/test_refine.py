@@ -99,13 +99,13 @@ def test_every_model_follows_the_bank_even_after_an_interruption(
     bank, at = solve(linear.loglik, 16), {"mu": np.zeros(2), "sigma": np.ones(2)}
     models = [normal_model(bank, estimator=name) for name in ("plain", "ratio")]
     compiled = [Likelihood(model) for model in models]
-    fit_stand_ins, calls = Tables._fit, []
+    fit_controls, calls = Tables._fit, []
 
     def interrupted(*arguments):
         calls.append(None)
         if len(calls) == 1:
             raise KeyboardInterrupt
-        fit_stand_ins(*arguments)
+        fit_controls(*arguments)
 
     monkeypatch.setattr(Tables, "_fit", interrupted)
     with pytest.raises(KeyboardInterrupt):

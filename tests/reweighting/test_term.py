@@ -178,7 +178,7 @@ def test_a_pickled_model_follows_its_own_bank(linear, solve, normal_model):
     assert pmi.loglik(AT, model=model).value == pytest.approx(exact, abs=0.15)
 
 
-def test_stand_ins_without_their_table_give_the_same(solve, normal_model, tmp_path, monkeypatch):
+def test_controls_without_their_table_give_the_same(solve, normal_model, tmp_path, monkeypatch):
     def loglik(u):
         return log_expit(u[:, :1] + np.linspace(-2, 2, 9) * u[:, 1:]) + log_expit(-u[:, :1])
 

@@ -28,7 +28,7 @@ from pymc_is.reweighting.bank.rounds import (
 )
 from pymc_is.reweighting.bank.solver import Solver
 from pymc_is.reweighting.bank.supplied import foreign_round, take_values
-from pymc_is.reweighting.bank.worker import Layout
+from pymc_is.reweighting.bank.worker import ResultShape
 
 _OTHER_SOLVES = "other_solves"
 
@@ -171,7 +171,7 @@ class Bank:
             self.resume(progressbar=progressbar)
         if contents.pending is not None:
             raise ValueError("the bank has a pending round: supply its values, or resume it, first")
-        contents.check_room(count, d, pooled=pool)
+        contents.check_capacity(count, d, pooled=pool)
         with self._growing():
             number = len(rounds)
             contents.pending = draw_round(
@@ -203,7 +203,7 @@ class Bank:
         self._solver = solver
         if (drawn := contents.pending) is not None:
             solver = self._own_solver()
-            contents.check_room(drawn.size, drawn.draws.shape[-1], pooled=drawn.pooled)
+            contents.check_capacity(drawn.size, drawn.draws.shape[-1], pooled=drawn.pooled)
             with self._growing():
                 fill(contents, solver, progressbar=progressbar)
         return self
@@ -230,7 +230,7 @@ class Bank:
         if points.ndim == 2 and not self.shared:
             points = np.broadcast_to(points, (shape[0], *points.shape))
         units = len(points) if points.ndim == 3 else None
-        layout = Layout(shape if units is None else shape[1:], self.labels)
+        layout = ResultShape(shape if units is None else shape[1:], self.labels)
         values = solve_points(
             solver, points, layout, units=units, keywords=keywords, progressbar=progressbar
         )

@@ -9,7 +9,7 @@ from pymc_is.reweighting.bank.folder import Folder
 _COPIES = 6
 
 
-def check_room(
+def check_capacity(
     folder: Folder | None,
     *,
     sets: int,

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 _SYNC_SECONDS = 2.0
 
 
-class Sheet:
+class Table:
     """Solves in memory, laid out as the bank will hold them: (sets, width, count)."""
 
     def __init__(self, sets: int, width: int, count: int) -> None:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.reweighting.bank.capacity import check_room
-from pymc_is.reweighting.bank.checkpoints import Journal, Sheet
+from pymc_is.reweighting.bank.capacity import check_capacity
+from pymc_is.reweighting.bank.checkpoints import Journal, Table
 from pymc_is.reweighting.bank.design import Design, Proposal
 from pymc_is.reweighting.bank.folder import Folder
 from pymc_is.reweighting.bank.rounds import Round, in_use, pooled_density
-from pymc_is.reweighting.bank.worker import Layout
+from pymc_is.reweighting.bank.worker import ResultShape
 
 # Values that are moved from a journal to the table at a time.
 _BLOCK = 2**21
@@ -33,10 +33,10 @@ class Contents:
         #: The length that a result must have, if the user has said.
         self.units = units or design.units
         self.design, self.folder, self.vectorized = design, folder, vectorized
-        self.layout: Layout | None = None
+        self.layout: ResultShape | None = None
         self.rounds: list[Round] = []
         self.pending: Round | None = None
-        self.sheet: Sheet | Journal | None = None
+        self.checkpoint: Table | Journal | None = None
         self.values, self.density, self.draws = np.empty(0), np.empty(0), np.empty(0)
 
     @classmethod
@@ -51,7 +51,7 @@ class Contents:
             else:
                 self.pending = drawn
         if self.pending is not None and self.layout is not None:
-            self.sheet = self._new_sheet(self.pending, self.layout)
+            self.checkpoint = self._new_checkpoint(self.pending, self.layout)
         if self.rounds:
             last = len(self.rounds) - 1
             self._show(folder.table("values", last), folder.table("density", last))
@@ -77,17 +77,17 @@ class Contents:
     @property
     def solved(self) -> NDArray[np.bool_]:
         """Whether each solve of the pending round is done."""
-        if self.sheet is not None:
-            return self.sheet.solved
+        if self.checkpoint is not None:
+            return self.checkpoint.solved
         return np.zeros(self.pending.solves if self.pending else 0, bool)
 
     def writing(self) -> AbstractContextManager[None]:
         """Hold the folder's lock, if there is a folder."""
         return self.folder.writing() if self.folder else nullcontext()
 
-    def check_room(self, count: int, d: int, *, pooled: bool, width: int | None = None) -> None:
+    def check_capacity(self, count: int, d: int, *, pooled: bool, width: int | None = None) -> None:
         """Refuse a round, or the rest of the pending one, if it cannot fit."""
-        check_room(
+        check_capacity(
             self.folder,
             sets=self.design.sets,
             count=count,
@@ -110,45 +110,45 @@ class Contents:
             number = len(self.rounds)
             self.folder.begin(number, self.pending, self.design, self.layout, self.vectorized)
 
-    def keep(self, numbers: NDArray, values: NDArray, layout: Layout) -> int:
+    def keep(self, numbers: NDArray, values: NDArray, layout: ResultShape) -> int:
         """Keep solves of the pending round, and return how many were new."""
         assert self.pending is not None
-        if self.sheet is None:
+        if self.checkpoint is None:
             drawn, d = self.pending, self.pending.draws.shape[-1]
-            self.check_room(drawn.size, d, pooled=drawn.pooled, width=layout.width)
+            self.check_capacity(drawn.size, d, pooled=drawn.pooled, width=layout.width)
             self.layout = layout
             self.record()
-            self.sheet = self._new_sheet(drawn, layout)
-        new = ~self.sheet.solved[numbers]
+            self.checkpoint = self._new_checkpoint(drawn, layout)
+        new = ~self.checkpoint.solved[numbers]
         if new.any():
-            self.sheet.add(numbers[new], values[new])
+            self.checkpoint.add(numbers[new], values[new])
         return int(new.sum())
 
     def finish(self, table: NDArray | None = None) -> None:
-        """Take in the pending round, whose values are on its sheet or in a ``table`` of rows."""
+        """Take in the pending round, whose values are in its checkpoint or in a ``table``."""
         assert self.pending is not None and self.layout is not None
-        drawn, sheet = self.pending, self.sheet
+        drawn, checkpoint = self.pending, self.checkpoint
         earlier = in_use(self.rounds) if drawn.pooled else []
         density = pooled_density(earlier, self.density, drawn)
         units = () if self.design.units is None else (self.design.units,)
         shape = (*units, *self.layout.shape, density.shape[-1])
         old = self.values.reshape(-1, self.values.shape[-1]) if earlier else None
-        if table is None and isinstance(sheet, Sheet):
-            table = sheet.table.reshape(-1, drawn.size)
+        if table is None and isinstance(checkpoint, Table):
+            table = checkpoint.table.reshape(-1, drawn.size)
         if self.folder is None:
             assert table is not None
             values = (table if old is None else np.hstack([old, table])).reshape(shape)
         else:
             rows = max(_BLOCK // shape[-1], 1)
             if table is None:
-                assert isinstance(sheet, Journal)
-                blocks = sheet.blocks(rows)
+                assert isinstance(checkpoint, Journal)
+                blocks = checkpoint.blocks(rows)
             else:
                 blocks = (table[start : start + rows] for start in range(0, len(table), rows))
             self.record()
             self.folder.finish(shape, blocks if old is None else _beside(old, blocks), density)
             values = self.folder.table("values", len(self.rounds))
-        self.rounds, self.pending, self.sheet = [*self.rounds, drawn], None, None
+        self.rounds, self.pending, self.checkpoint = [*self.rounds, drawn], None, None
         self._show(values, density)
 
     def witness(self) -> tuple[NDArray, int, NDArray] | None:
@@ -158,18 +158,18 @@ class Contents:
             first = self.values if self.design.units is None else self.values[0]
             rows = first.reshape(-1, first.shape[-1])[:, :32].T
             numbers = np.arange(len(rows))
-        elif self.pending is not None and self.sheet is not None and self.solved.any():
+        elif self.pending is not None and self.checkpoint is not None and self.solved.any():
             draws, numbers = self.pending.draws, np.flatnonzero(self.solved)[:32]
-            rows = self.sheet.read(numbers)
+            rows = self.checkpoint.read(numbers)
         else:
             return None
         best = int(np.argmax((np.isfinite(rows) & (rows != 0)).sum(axis=1)))
         return draws, int(numbers[best]), rows[best]
 
-    def _new_sheet(self, drawn: Round, layout: Layout) -> Sheet | Journal:
+    def _new_checkpoint(self, drawn: Round, layout: ResultShape) -> Table | Journal:
         shape = self.design.sets, layout.width, drawn.size
         return (
-            Journal(self.folder.journal(len(self.rounds)), *shape) if self.folder else Sheet(*shape)
+            Journal(self.folder.journal(len(self.rounds)), *shape) if self.folder else Table(*shape)
         )
 
     def _show(self, values: NDArray, density: NDArray) -> None:

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import check_size
 from pymc_is.core.progress import progress
-from pymc_is.reweighting.bank.checkpoints import Sheet
+from pymc_is.reweighting.bank.checkpoints import Table
 from pymc_is.reweighting.bank.contents import Contents
 from pymc_is.reweighting.bank.labels import encode_labels
 from pymc_is.reweighting.bank.solver import Solver
-from pymc_is.reweighting.bank.worker import Layout
+from pymc_is.reweighting.bank.worker import ResultShape
 
 # Another machine or batch may change a solver's last digits, even in single precision.
 _RELATIVE, _ABSOLUTE = 2e-6, 1e-9
@@ -37,7 +37,7 @@ def fill(contents: Contents, solver: Solver, *, progressbar: bool) -> None:
 def solve_points(
     solver: Solver,
     points: NDArray,
-    layout: Layout,
+    layout: ResultShape,
     *,
     units: int | None,
     keywords: Mapping[str, Any],
@@ -47,22 +47,22 @@ def solve_points(
     *sets, count = points.shape[:-1]
     solves = int(np.prod(points.shape[:-1]))
     check_size(8.0 * solves * layout.width, f"a table of {solves:,} solves", "use fewer draws")
-    sheet = Sheet(solves // count, layout.width, count)
+    checkpoint = Table(solves // count, layout.width, count)
     with progress("solving", solves, show=progressbar) as advance:
 
-        def keep(numbers: NDArray, values: NDArray, layout: Layout) -> None:
-            sheet.add(numbers, values)
+        def keep(numbers: NDArray, values: NDArray, layout: ResultShape) -> None:
+            checkpoint.add(numbers, values)
             advance(numbers.size)
 
         solver.run(
-            points, keep, wanted=~sheet.solved, layout=layout, units=units, keywords=keywords
+            points, keep, wanted=~checkpoint.solved, layout=layout, units=units, keywords=keywords
         )
-    return sheet.table.reshape(*sets, *layout.shape, count)
+    return checkpoint.table.reshape(*sets, *layout.shape, count)
 
 
 def solve_one(
     solver: Solver, draws: NDArray, number: int, units: int | None
-) -> tuple[NDArray, Layout]:
+) -> tuple[NDArray, ResultShape]:
     """Return the values of one solve, and their layout."""
     found = []
     wanted = np.arange(draws[..., 0].size) == number

@@ -24,7 +24,7 @@ from pymc_is.reweighting.bank.files import LOCK, PARTIAL, fingerprint, sole_writ
 from pymc_is.reweighting.bank.labels import decode_labels, encode_labels
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.rounds import Round
-from pymc_is.reweighting.bank.worker import Layout
+from pymc_is.reweighting.bank.worker import ResultShape
 
 FORMAT, VERSION = "pymc-is-bank", 1
 MANIFEST, NOTES = "bank.json", "notes.npz"
@@ -73,7 +73,12 @@ class Folder:
         return self.path / f"journal-{number:04}.bin"
 
     def begin(
-        self, number: int, drawn: Round, design: Design, layout: Layout | None, vectorized: bool
+        self,
+        number: int,
+        drawn: Round,
+        design: Design,
+        layout: ResultShape | None,
+        vectorized: bool,
     ) -> None:
         """Record an unfinished round, or what has been learnt about it since."""
         rounds, files = self.manifest.get("rounds", []), self.manifest.get("files", {})
@@ -129,11 +134,13 @@ class Folder:
         """Return the bank's design."""
         return Design(*(self.manifest[key] for key in ("units", "sobol", "antithetic")))
 
-    def layout(self) -> Layout | None:
+    def layout(self) -> ResultShape | None:
         """Return the layout of a solve, once there has been one."""
         shape = self.manifest["shape"]
         return (
-            None if shape is None else Layout(tuple(shape), decode_labels(self.manifest["labels"]))
+            None
+            if shape is None
+            else ResultShape(tuple(shape), decode_labels(self.manifest["labels"]))
         )
 
     def rounds(self) -> Iterator[tuple[Round, bool]]:

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, NoReturn, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.reweighting.bank.worker import Chunk, Layout, Outcome
+from pymc_is.reweighting.bank.worker import Chunk, Outcome, ResultShape
 
 if TYPE_CHECKING:
     from pymc_is.reweighting.bank.bank import Bank
 
 #: Takes the numbers of some solves, their values (solves, width), and the layout.
-Keep: TypeAlias = Callable[[NDArray, NDArray, Layout], None]
+Keep: TypeAlias = Callable[[NDArray, NDArray, ResultShape], None]
 
 # Seconds of work in a chunk: long beside the cost of sending it, and short enough to lose.
 _CHUNK_SECONDS = 0.25
@@ -42,7 +42,7 @@ class Job:
         self,
         draws: NDArray,
         wanted: NDArray[np.bool_],
-        layout: Layout | None,
+        layout: ResultShape | None,
         keep: Keep,
         batch_size: int | None,
     ) -> None:

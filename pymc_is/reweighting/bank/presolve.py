@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_is.core.checks import Seed, as_count, as_rng, new_seed
 from pymc_is.reweighting.bank.bank import Bank
-from pymc_is.reweighting.bank.capacity import check_room
+from pymc_is.reweighting.bank.capacity import check_capacity
 from pymc_is.reweighting.bank.contents import Contents
 from pymc_is.reweighting.bank.design import Design, Proposal
 from pymc_is.reweighting.bank.filling import check_solver, solve_one
@@ -92,7 +92,7 @@ def presolve(
     if saved is None:
         # Reading a proposal for each of too many units would be slow to fail.
         sets, width = (1, units) if shared else (units or 1, None)
-        check_room(folder, sets=sets, count=count, before=0, d=1, width=width)
+        check_capacity(folder, sets=sets, count=count, before=0, d=1, width=width)
     density, probes = as_proposal(proposal, own=not shared, units=units), 0
     if not shared and units is None:
         units = density.rows if density.rows > 1 else saved.design.units if saved else None
@@ -112,7 +112,7 @@ def presolve(
         ready = all(drawn.proposal for drawn in (*saved.rounds, saved.pending) if drawn)
         return bank.resume(progressbar=progressbar) if ready else bank
     contents = Contents(design, folder, vectorized=bool(vectorized), units=units)
-    contents.check_room(count, density.dimension, pooled=True, width=units if shared else None)
+    contents.check_capacity(count, density.dimension, pooled=True, width=units if shared else None)
     contents.pending = draw_round(density, count, design, seed=seed, number=0, pooled=True)
     bank = Bank(contents, solver)
     if solver is None:

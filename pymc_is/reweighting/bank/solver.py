@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_count
 from pymc_is.reweighting.bank.job import Job, Keep, SolveError
-from pymc_is.reweighting.bank.worker import Chunk, Layout, Task
+from pymc_is.reweighting.bank.worker import Chunk, ResultShape, Task
 from pymc_is.running.executors import DaskPool, LocalPool, Pool, is_client
 
 # Seconds of remaining work that repay starting processes.
@@ -59,7 +59,7 @@ class Solver:
         keep: Keep,
         *,
         wanted: NDArray[np.bool_],
-        layout: Layout | None,
+        layout: ResultShape | None,
         units: int | None,
         keywords: Mapping[str, Any] | None = None,
     ) -> None:

@@ -9,7 +9,7 @@ from pymc_is.core.checks import as_array, labels_of
 from pymc_is.reweighting.bank.contents import Contents
 from pymc_is.reweighting.bank.labels import encode_labels
 from pymc_is.reweighting.bank.rounds import Round
-from pymc_is.reweighting.bank.worker import Layout
+from pymc_is.reweighting.bank.worker import ResultShape
 
 _BLOCK = 2**21
 
@@ -41,7 +41,7 @@ def take_values(contents: Contents, values: Any) -> None:
         raise ValueError(
             f"values has shape {array.shape}, not ({units or 'units'}, {drawn.size}): {mend}"
         )
-    layout = Layout(array.shape[:-1] if units is None else array.shape[1:-1], labels)
+    layout = ResultShape(array.shape[:-1] if units is None else array.shape[1:-1], labels)
     known = contents.layout or layout
     if layout.shape != known.shape:
         raise ValueError(f"values has {layout.shape} for each draw, but the bank has {known.shape}")
@@ -50,7 +50,9 @@ def take_values(contents: Contents, values: Any) -> None:
         raise ValueError("values labels its units differently from the bank: use the same order")
     table = array.reshape(-1, drawn.size)
     _refuse_gaps(table)
-    contents.check_room(drawn.size, drawn.draws.shape[-1], pooled=drawn.pooled, width=layout.width)
+    contents.check_capacity(
+        drawn.size, drawn.draws.shape[-1], pooled=drawn.pooled, width=layout.width
+    )
     contents.layout = known
     contents.finish(table)
 

@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 _LONGEST = 1.0
 
 
-class Layout(NamedTuple):
+class ResultShape(NamedTuple):
     """The shape of what is kept of one solve, and the labels of the solver's first axis."""
 
     shape: tuple[int, ...]
@@ -32,7 +32,7 @@ class Chunk(NamedTuple):
     points: NDArray
     owners: NDArray | None
     cuts: list[int]
-    layout: Layout | None
+    layout: ResultShape | None
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Outcome(NamedTuple):
     """The values of a chunk's first points, one row each, and why it stopped if it failed."""
 
     values: NDArray
-    layout: Layout | None
+    layout: ResultShape | None
     seconds: float
     failure: Failure | None
     interrupted: bool
@@ -111,8 +111,8 @@ class Task:
         return self.function(chunk.points[at].copy(), **keywords)
 
     def _batch(
-        self, chunk: Chunk, start: int, stop: int, layout: Layout | None
-    ) -> tuple[NDArray, Layout]:
+        self, chunk: Chunk, start: int, stop: int, layout: ResultShape | None
+    ) -> tuple[NDArray, ResultShape]:
         values, labels = _numbers(self._call(chunk, start, stop), int(self.vectorized))
         count, given = stop - start, values.shape
         if not self.vectorized:
@@ -131,7 +131,7 @@ class Task:
             values = values[np.arange(count), chunk.owners[start:stop]]
         elif values.ndim == 1:
             values = values[:, None]
-        layout = layout or Layout(values.shape[1:], labels)
+        layout = layout or ResultShape(values.shape[1:], labels)
         if values.shape[1:] != layout.shape or not values.size:
             wanted = f"each draw must give {layout.shape}" if values.size else "it is empty"
             raise _Unusable(f"returned shape {given}, but {wanted}", 0)

@@ -1,4 +1,4 @@
-"""Fitting each unit's Gaussian stand-in to its solved likelihood. It costs no solves.
+"""Fitting each unit's Gaussian control variate to its solved likelihood. It costs no solves.
 
 log f is regressed on a quadratic over the draws that matter to the unit. Where only a few matter,
 their weights are tempered until there are enough for the regression.
@@ -20,7 +20,7 @@ _KEPT, _COUNTED = 6, 2
 _RISE = 2.0
 # Draws a unit whose log q is corrected for having been fitted to them.
 _NUDGED = 128
-# The median effective draws below which stand-ins are not used.
+# The median effective draws below which control variates are not used.
 _TRUST = 3
 # The largest log of a ratio that single precision holds.
 _WIDEST = 80
@@ -29,8 +29,8 @@ _WIDEST = 80
 _FLOOR, _HIGHEST_FLOOR = 1.0, 0.45
 
 
-class StandIns(NamedTuple):
-    """Some units' stand-ins, and how well each fits."""
+class ControlVariates(NamedTuple):
+    """Some units' control variates, and how well each fits."""
 
     slopes: NDArray
     curvatures: NDArray
@@ -46,7 +46,7 @@ class StandIns(NamedTuple):
     vanishes: NDArray
 
 
-def fit_stand_ins(points: NDArray, log_f: NDArray, log_weights: NDArray) -> StandIns:
+def fit_controls(points: NDArray, log_f: NDArray, log_weights: NDArray) -> ControlVariates:
     """Fit rows ``log_f`` (units, draws) at ``points`` (1 or units, d, draws)."""
     draws, d = log_f.shape[1], points.shape[1]
     count = d * (d + 3) // 2
@@ -79,8 +79,9 @@ def fit_stand_ins(points: NDArray, log_f: NDArray, log_weights: NDArray) -> Stan
     largest = np.argsort(-abs(nudges), axis=1)[:, :_NUDGED]
     nudged, nudges = (np.take_along_axis(v, largest, 1) for v in (chosen, np.clip(nudges, -3, 3)))
 
-    # A stand-in must fall away in every direction, or a fit could climb it for ever. Curvature is
-    # added only as far as the residual leaves room for doubt, so an exact quadratic stays exact.
+    # A control variate must fall away in every direction, or a fit could climb it for ever.
+    # Curvature is added only as far as the residual leaves room for doubt, so an exact quadratic
+    # stays exact.
     slopes, curvatures = Quadratics.of_coefficients(coefficients, d)
     sizes, axes = np.linalg.eigh(curvatures)
     least = np.minimum(matvec(axes.mT, slopes) ** 2 / (2 * _RISE), 0.3 * residual[:, None])
@@ -88,7 +89,9 @@ def fit_stand_ins(points: NDArray, log_f: NDArray, log_weights: NDArray) -> Stan
     curvatures = (axes * np.maximum(sizes, least)[:, None]) @ axes.mT
     slopes = matvec(whitener.mT, slopes) + matvec(curvatures, centre)
     vanishes = log_f.min(axis=1) == -np.inf
-    return StandIns(slopes, curvatures, nudged, nudges, residual, spread, effective, vanishes)
+    return ControlVariates(
+        slopes, curvatures, nudged, nudges, residual, spread, effective, vanishes
+    )
 
 
 def tabulate(log_q: NDArray, log_f: NDArray, typical: NDArray) -> tuple[NDArray, NDArray]:
@@ -105,29 +108,29 @@ def tabulate(log_q: NDArray, log_f: NDArray, typical: NDArray) -> tuple[NDArray,
     return np.exp(np.clip(gaps, -_WIDEST, _WIDEST, out=gaps), out=gaps), levels[:, 0]
 
 
-def is_trusted(fitted: StandIns) -> bool:
-    """Tell whether stand-ins can be used. From a starved bank they are extrapolations."""
+def is_trusted(fitted: ControlVariates) -> bool:
+    """Tell whether control variates can be used. From a starved bank they are extrapolations."""
     return bool(np.median(fitted.effective_draws) >= _TRUST or np.median(fitted.residual) < 1e-3)
 
 
-def overfit_share(fitted: StandIns) -> float:
-    """Return the coefficients of a stand-in over these and the median unit's effective draws."""
+def overfit_share(fitted: ControlVariates) -> float:
+    """Return the coefficients of a control over these and the median unit's effective draws."""
     d = fitted.slopes.shape[1]
     return float(1 / (1 + np.median(fitted.effective_draws) / (d * (d + 3) / 2)))
 
 
-def likelihood_widths(fitted: StandIns, spread: NDArray) -> NDArray:
+def likelihood_widths(fitted: ControlVariates, spread: NDArray) -> NDArray:
     """Return, for each coordinate, the variance over which a typical likelihood changes.
 
     It is at most the ``spread`` of the draws. It is zero if the likelihoods are not smooth enough
-    for their stand-ins to show it.
+    for their control variates to show it.
     """
     if fitted.vanishes.any() or not np.median(fitted.residual) < 0.6 * np.median(fitted.spread):
         return np.zeros_like(spread)
     return spread / (1 + spread * np.diag(fitted.curvatures.mean(axis=0)))
 
 
-def floor_share(fitted: StandIns) -> float:
+def floor_share(fitted: ControlVariates) -> float:
     """Return the share of those variances over which f / q is taken to be constant."""
     # It shrinks as the bank grows, and fastest in few dimensions, where draws lie close together.
     rate = 1 / min(fitted.slopes.shape[1] + 0.5, 5)

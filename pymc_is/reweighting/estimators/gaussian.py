@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 from pymc_is.core.op import ValueGradOp
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.scales import from_normal, to_normal
-from pymc_is.reweighting.estimators.control_variates import StandIns
+from pymc_is.reweighting.estimators.control_variates import ControlVariates
 from pymc_is.reweighting.estimators.kernels.gaussian import gaussian_loglik
 from pymc_is.reweighting.estimators.leave_one_out import note_excess
 from pymc_is.reweighting.estimators.paths import Path, Weights
@@ -23,7 +23,8 @@ from pymc_is.reweighting.populations.normal_form import NormalForm
 _OP = ValueGradOp(gaussian_loglik, n_diff=2, value_ndim=1)
 # A share of each targeted round comes from a low power of q times p, widened further.
 _DEFENSIVE, _LOOSE, _WIDER = 0.25, 0.2, 1.6
-# Stand-ins are fitted under a population of at least this share of the likelihoods' variance.
+# Control variates are fitted under a population of at least this share of the likelihoods'
+# variance.
 _ROOM = 0.5
 
 
@@ -75,7 +76,7 @@ class GaussianPath(Path):
                 parts[-1] += (constants + np.log(weight))[:, None]
         log_w = parts[0] if len(parts) == 1 else np.logaddexp.reduce(parts)
         log_w += tables.own(held(tables.offset), rows)
-        return Weights(log_w, log_w + tables.stand_in_rows(rows) if tables.ratio else log_w)
+        return Weights(log_w, log_w + tables.control_rows(rows) if tables.ratio else log_w)
 
     def draw(self, rng: np.random.Generator, inputs: Sequence[NDArray], n: int) -> NDArray:
         weights, means, covs = inputs
@@ -91,7 +92,8 @@ class GaussianPath(Path):
     ) -> list[tuple[Any, float]]:
         tables, (weights, means, covs) = self.tables, inputs
         means, covs = means - held(tables.origin), _widen(covs, held(tables.floor))
-        # Under a narrow population a stand-in's curvature would be noise, and hold σ near zero.
+        # Under a narrow population a control variate's curvature would be noise, and hold σ near
+        # zero.
         roomy = _widen(covs, _ROOM * tables.widths)
         mean, cov = match_moments(weights, means, roomy)
         tables.anchor(mean + held(tables.origin), cov)
@@ -120,7 +122,8 @@ class GaussianPath(Path):
         tables, floor = self.tables, held(self.tables.floor)
         if not floor.any():
             return u
-        # The stand-ins say how each posterior shifts and narrows when the floor is taken away.
+        # The control variates say how each posterior shifts and narrows when the floor is taken
+        # away.
         weights, means, covs = (x[:, rows] for x in inputs)
         curves, means = tables.curves().rows(rows), means - held(tables.origin)
         (wide_mean, wide_cov), (mean, cov) = (
@@ -157,9 +160,14 @@ class GaussianPath(Path):
         return GaussianMixture(means[kept], chols, lower, upper, weights / weights.sum())
 
     def _excess(
-        self, fitted: StandIns, shares: NDArray, means: NDArray, covs: NDArray, inflate: float
+        self,
+        fitted: ControlVariates,
+        shares: NDArray,
+        means: NDArray,
+        covs: NDArray,
+        inflate: float,
     ) -> NDArray:
-        """Return how much each draw has itself raised the new proposal there: see `hindsight`."""
+        """Return how much each draw has itself raised the new proposal: see `leave_one_out`."""
         tables, offset = self.tables, held(self.tables.offset)
         excess = np.zeros(offset.shape)
         for rows in tables.blocks():
@@ -187,7 +195,7 @@ class GaussianPath(Path):
 def _posteriors(
     curves: Quadratics, weights: NDArray, means: NDArray, covs: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """Return each unit's stand-in times its population, as a mixture of normals."""
+    """Return each unit's control variate times its population, as a mixture of normals."""
     sizes, means, covs = curves.times_normals(means, covs)
     with np.errstate(divide="ignore"):
         return softmax(sizes + np.log(weights), axis=0), means, covs

@@ -81,11 +81,11 @@ class JointPath(GeneralPath):
 
     def __init__(self, tables: Tables, population: Population, estimator: int) -> None:
         super().__init__(tables, population, estimator)
-        self.check_room(tables.draws)
+        self.check_capacity(tables.draws)
         # The table is kept because its blocks are asked for one by one.
         self._last = LastResult()
 
-    def check_room(self, draws: int) -> None:
+    def check_capacity(self, draws: int) -> None:
         tables = self.tables
         depth = 6 * tables.d if self.population.by_unit or not tables.bank.shared else 0
         mend = "use fewer draws, or a population that is Gaussian or has independent coordinates"

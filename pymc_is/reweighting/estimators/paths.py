@@ -75,7 +75,7 @@ class Path(ABC):
         """Move draws (units, n, d), resampled by `weights`, to undo any smoothing in those."""
         return u
 
-    def check_room(self, draws: int) -> None:  # noqa: B027 (most paths need no room of their own)
+    def check_capacity(self, draws: int) -> None:  # noqa: B027 (most paths have no limit)
         """Refuse a number of draws that this path could not work with."""
 
     def smoothing_error(self, inputs: Sequence[NDArray]) -> float:

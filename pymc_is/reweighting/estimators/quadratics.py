@@ -1,4 +1,4 @@
-"""Quadratic functions of a draw, one for each unit: Gaussian log densities, and stand-ins."""
+"""Quadratic functions of a draw, one for each unit: Gaussian log densities, and controls."""
 
 from functools import cache
 from typing import NamedTuple

@@ -13,8 +13,8 @@ from pymc_is.core.term import State
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.scales import log_jacobian, to_normal
 from pymc_is.reweighting.estimators.control_variates import (
-    StandIns,
-    fit_stand_ins,
+    ControlVariates,
+    fit_controls,
     floor_share,
     is_trusted,
     likelihood_widths,
@@ -26,7 +26,8 @@ from pymc_is.reweighting.estimators.quadratics import Quadratics
 
 # Entries in the rows that are worked on together outside the kernels.
 _BLOCK = 2**18
-# A bank on disk gets no table of its stand-ins, half as large as itself, past this many bytes.
+# A bank on disk gets no table of its control variates, half as large as itself, past this many
+# bytes.
 _LARGEST_TABLE = 2**27
 _ANCHOR = ("anchor_means", "anchor_covs", "anchor_bounds")
 _LIVING: WeakValueDictionary[tuple, "Tables"] = WeakValueDictionary()
@@ -41,16 +42,16 @@ class Tables:
         The lower and upper bounds (2, d) that set the normal scale, whose origin is then moved to
         the middle of the draws. None keeps u as it is.
     ratio
-        Whether to fit stand-ins.
+        Whether to fit control variates.
 
     Attributes
     ----------
-    points, offset, log_f, ratios, levels, stand_ins, nudged, nudges, floor
+    points, offset, log_f, ratios, levels, controls, nudged, nudges, floor
         Shared variables, as `gaussian_loglik` takes them.
     widths
         Each coordinate's `likelihood_widths`.
     overfit
-        How far the stand-ins follow the luck of the draws, from 0 to 1.
+        How far the control variates follow the luck of the draws, from 0 to 1.
     """
 
     def __init__(self, bank: Bank, bounds: NDArray | None, ratio: bool) -> None:
@@ -118,12 +119,12 @@ class Tables:
         return self.own(held(self.points), rows)[:, : self.d, : self.draws]
 
     def curves(self) -> Quadratics:
-        """Return the stand-ins in use."""
-        return Quadratics.of_coefficients(held(self.stand_ins), self.d)
+        """Return the control variates in use."""
+        return Quadratics.of_coefficients(held(self.controls), self.d)
 
-    def stand_in_rows(self, rows: slice) -> NDArray:
+    def control_rows(self, rows: slice) -> NDArray:
         """Return some units' log q at the draws."""
-        curves = Quadratics.of_coefficients(held(self.stand_ins)[rows], self.d)
+        curves = Quadratics.of_coefficients(held(self.controls)[rows], self.d)
         log_q = curves.at(self.coordinates(rows))
         log_q[np.arange(len(log_q))[:, None], held(self.nudged)[rows]] += held(self.nudges)[rows]
         return log_q
@@ -132,8 +133,8 @@ class Tables:
         """Return the log f that says which draws matter to each unit."""
         return held(self.log_f)
 
-    def regress(self, normals: tuple[NDArray, NDArray] | None, offset: NDArray) -> StandIns:
-        """Fit stand-ins where the units lie under a population, or else under the proposal."""
+    def regress(self, normals: tuple[NDArray, NDArray] | None, offset: NDArray) -> ControlVariates:
+        """Fit controls where the units lie under a population, or else under the proposal."""
         parts = []
         for rows in self.blocks():
             points, log_w = self.coordinates(rows), self.own(offset, rows)
@@ -141,11 +142,11 @@ class Tables:
                 log_w = np.where(log_w > -np.inf, 0.0, -np.inf)
             else:
                 log_w = log_w + Quadratics.of_normals(*(x[rows] for x in normals))[0].at(points)
-            parts.append(fit_stand_ins(points, held(self.log_f)[rows], self.guide()[rows] + log_w))
-        return StandIns(*map(np.concatenate, zip(*parts, strict=True)))
+            parts.append(fit_controls(points, held(self.log_f)[rows], self.guide()[rows] + log_w))
+        return ControlVariates(*map(np.concatenate, zip(*parts, strict=True)))
 
     def anchor(self, means: NDArray, covs: NDArray) -> None:
-        """Note in the bank a population, on the normal scale, to fit later stand-ins under."""
+        """Note in the bank a population, on the normal scale, to fit later controls under."""
         self.bank._annotate(**dict(zip(_ANCHOR, (means, covs, self.bounds), strict=True)))
 
     def without(self, dropped: NDArray[np.bool_]) -> State:
@@ -153,8 +154,8 @@ class Tables:
         rest = held(self.offset) - np.log1p(-dropped.mean())
         return {self.offset: np.where(dropped, -np.inf, rest)}
 
-    def stand_ins_alone(self) -> State:
-        """Return the state in which each likelihood is taken to be its stand-in, up to a factor."""
+    def controls_alone(self) -> State:
+        """Return the state in which each likelihood is taken to be its control, up to a factor."""
         one = np.zeros((self.units, 1))
         state = {self.offset: one[: len(held(self.offset))], self.log_f: one}
         return state | {self.ratios: np.ones(one.shape, np.float32), self.levels: one[:, 0]}
@@ -162,10 +163,10 @@ class Tables:
     def _make_own(self) -> None:
         """Make the shared variables that depend on the solves, and not only on the draws."""
         self.log_f, self.levels = _table("log_f", None, None), _table("levels", None)
-        self.stand_ins, self.nudges = _table("stand_ins", None, None), _table("nudges", None, None)
+        self.controls, self.nudges = _table("controls", None, None), _table("nudges", None, None)
         self.ratios = pytensor.shared(np.zeros((0, 0), np.float32), name="bank_ratios")
         self.nudged = pytensor.shared(np.zeros((0, 0), np.int64), name="bank_nudged")
-        self.solved = self.log_f, self.ratios, self.levels, self.stand_ins, self.nudged, self.nudges
+        self.solved = self.log_f, self.ratios, self.levels, self.controls, self.nudged, self.nudges
 
     def _place_points(self) -> NDArray:
         """Write the points and their origin, and return the offsets."""
@@ -206,18 +207,18 @@ class Tables:
         self.floor.set_value(self.widths * floor_share(fitted) * trusted)
         self._keep(fitted, trusted=trusted)
 
-    def _keep(self, fitted: StandIns, *, trusted: bool) -> None:
-        """Put stand-ins to use, or flat ones in the place of any that are not trusted."""
+    def _keep(self, fitted: ControlVariates, *, trusted: bool) -> None:
+        """Put control variates to use, or flat ones in the place of any that are not trusted."""
         log_f = held(self.log_f)
         coefficients = Quadratics(fitted.slopes, fitted.curvatures).coefficients()
-        self.stand_ins.set_value(coefficients * trusted)
+        self.controls.set_value(coefficients * trusted)
         self.nudged.set_value(fitted.nudged)
         self.nudges.set_value(fitted.nudges * trusted)
         room = _LARGEST_TABLE if self.bank.path else np.inf
         if log_f.nbytes <= min(room, memory_limit() / 4):
             table, levels = np.empty(log_f.shape, np.float32), np.empty(self.units)
             for rows in self.blocks():
-                log_q, typical = self.stand_in_rows(rows), fitted.nudged[rows]
+                log_q, typical = self.control_rows(rows), fitted.nudged[rows]
                 table[rows], levels[rows] = tabulate(log_q, log_f[rows], typical)
             self.ratios.set_value(table, borrow=True)
             self.levels.set_value(levels)
@@ -226,7 +227,7 @@ class Tables:
 class SiblingTables(Tables):
     """Other solves at the draws of some tables, which change only when they are told to.
 
-    The stand-ins are fitted with the leader's weights, so that the two estimates err alike.
+    The control variates are fitted with the leader's weights, so that the two estimates err alike.
     """
 
     def __init__(self, leader: Tables) -> None:

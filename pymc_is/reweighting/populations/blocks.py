@@ -15,7 +15,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_is.core.checks import is_tensor
 
 
-class Layout(NamedTuple):
+class Placement(NamedTuple):
     """Where a block lies in u, and what its axes mean."""
 
     start: int
@@ -99,7 +99,7 @@ def _is_constant(x: TensorVariable) -> bool:
     return all(leaf.owner or isinstance(leaf, pt.TensorConstant) for leaf in ancestors([x]))
 
 
-def lay_out(shapes: Sequence[tuple[int, ...]], units: int, d: int) -> list[Layout]:
+def lay_out(shapes: Sequence[tuple[int, ...]], units: int, d: int) -> list[Placement]:
     """Read each shape as (), (width,), (units,) or (units, width), to fill d coordinates."""
     for column in (False, True):
         layouts, start = [], 0
@@ -107,7 +107,9 @@ def lay_out(shapes: Sequence[tuple[int, ...]], units: int, d: int) -> list[Layou
             if len(shape) > 2 or (len(shape) == 2 and shape[0] != units):
                 break
             vector = len(shape) == 2 or (len(shape) == 1 and not (column and shape == (units,)))
-            layouts.append(Layout(start, shape[-1] if vector else 1, len(shape) > vector, vector))
+            layouts.append(
+                Placement(start, shape[-1] if vector else 1, len(shape) > vector, vector)
+            )
             start += layouts[-1].width
         if len(layouts) == len(shapes) and start == d:
             return layouts

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import LogNormalRV, MvNormalRV, NormalRV
 
-from pymc_is.reweighting.populations.blocks import Layout, is_random
+from pymc_is.reweighting.populations.blocks import Placement, is_random
 
 # Each component costs a pass over the bank. Past this many the general path is as quick.
 _MOST_COMPONENTS = 16
@@ -55,7 +55,7 @@ class _Reading(NamedTuple):
 
 def normal_form(
     blocks: Sequence[TensorVariable],
-    layouts: Sequence[Layout],
+    layouts: Sequence[Placement],
     units: int,
     registered: Sequence[TensorVariable],
     length: _Length,
@@ -99,7 +99,7 @@ def _join(parts: Sequence[_Part], units: int, d: int) -> tuple[TensorVariable, .
     return weight, mean, cov
 
 
-def _read(block: TensorVariable, layout: Layout, length: _Length) -> _Reading | None:
+def _read(block: TensorVariable, layout: Placement, length: _Length) -> _Reading | None:
     scalar_op = getattr(block.owner.op, "scalar_op", None)
     if scalar_op is None:
         if isinstance(block.owner.op, pm.Mixture.rv_type):
@@ -132,7 +132,7 @@ def _part(
     weight: TensorVariable,
     mean: TensorVariable,
     spread: TensorVariable,
-    layout: Layout,
+    layout: Placement,
     joint: bool,
 ) -> _Part:
     if not layout.vector:
@@ -141,7 +141,7 @@ def _part(
     return _Part(weight, mean, cov, layout.width)
 
 
-def _read_normal(rv: TensorVariable, layout: Layout) -> _Reading | None:
+def _read_normal(rv: TensorVariable, layout: Placement) -> _Reading | None:
     if (found := _parameters(rv)) is None:
         return None
     mean, spread, bounds = found
@@ -149,7 +149,7 @@ def _read_normal(rv: TensorVariable, layout: Layout) -> _Reading | None:
     return _Reading([[_part(pt.constant(1.0), mean, spread, layout, joint)]], bounds, joint)
 
 
-def _read_mixture(rv: TensorVariable, layout: Layout, length: _Length) -> _Reading | None:
+def _read_mixture(rv: TensorVariable, layout: Placement, length: _Length) -> _Reading | None:
     _, weights, *components = rv.owner.inputs
     found = [x for x in map(_parameters, components) if x is not None]
     if len(found) < len(components) or len({bounds for *_, bounds in found}) > 1:

@@ -172,7 +172,7 @@ class _Growth:
 
     def add(self, size: int, inputs: list[Any]) -> None:
         path, bank = self.term.path, self.term.path.tables.bank
-        path.check_room(size + self.pool * path.tables.draws)
+        path.check_capacity(size + self.pool * path.tables.draws)
         note_excess(bank, None)
         proposals = path.proposals(
             self.term.own(inputs), targeted=self.targeted, inflate=self.inflate, rng=self.rng

@@ -53,7 +53,7 @@ class Rounds:
 
         with np.errstate(all="ignore"):
             at = position(held_back, start)
-            # The stand-ins alone give a start and a Hessian for next to nothing.
+            # The control variates alone give a start and a Hessian for next to nothing.
             with in_state(state := self.term.warm_up()):
                 guess = position(held_back, start) if state else at
                 information = measure_information(held_back, guess, transformed)

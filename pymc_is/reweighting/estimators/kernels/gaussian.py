@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from pymc_is.native.jit import inline, kernel
 from pymc_is.reweighting.estimators.kernels.natural import finish, natural_parameters
 from pymc_is.reweighting.estimators.kernels.sums import (
-    LEDGER,
     RATIO,
+    TOTALS,
     check_sizes,
     record,
     record_tabled,
@@ -35,7 +35,7 @@ def gaussian_loglik(
     log_f: NDArray,
     ratios: NDArray,
     levels: NDArray,
-    stand_ins: NDArray,
+    controls: NDArray,
     nudged: NDArray,
     nudges: NDArray,
     floor: NDArray,
@@ -46,7 +46,7 @@ def gaussian_loglik(
     """Return log L_i and its gradients in ``mean`` (units, d) and ``cov`` (units, d, d).
 
     ``points`` (1 or units, d + 1, at least draws) are the draws on the normal scale, and ``offset``
-    (1 or units, draws) is -log(g × draws) there. ``stand_ins`` (units, features) are the
+    (1 or units, draws) is -log(g × draws) there. ``controls`` (units, features) are the
     coefficients of log q, to which ``nudges`` are added at the draws ``nudged``. ``ratios`` is a
     table of q / f over exp(``levels``), in single precision. Where it is empty, or a level is NaN,
     q is computed as needed. ``floor`` (d,) is the variance that the weights never fall below.
@@ -63,7 +63,7 @@ def gaussian_loglik(
     width = tiles * TILE
     rows, q_rows, base = aligned(BLOCK * TILE), aligned(BLOCK * TILE), aligned(width)
     above, below = aligned(BLOCK * width), aligned(BLOCK * width)
-    ledger, q_weights = np.zeros((BLOCK, tiles, LEDGER)), np.zeros((BLOCK, len(pairs)))
+    totals, q_weights = np.zeros((BLOCK, tiles, TOTALS)), np.zeros((BLOCK, len(pairs)))
     value, sums = np.zeros(units), np.zeros((units + BLOCK, len(pairs)))
 
     # With one covariance, units differ in their linear terms only, or not at all.
@@ -88,7 +88,7 @@ def gaussian_loglik(
             tabled &= np.isfinite(levels[first + b])
         untabled = estimator == RATIO and not tabled
         for b in range(block if untabled else 0):
-            copy(q_weights[b, : stand_ins.shape[1]], stand_ins[first + b])
+            copy(q_weights[b, : controls.shape[1]], controls[first + b])
 
         for tile in range(tiles):
             start = tile * TILE
@@ -98,7 +98,7 @@ def gaussian_loglik(
             combine(rows, natural[first:], own_features, own, pairs, start, n)
             if untabled:
                 q_rows.fill(0.0)
-                combine(q_rows, q_weights, stand_ins.shape[1], own, pairs, start, n)
+                combine(q_rows, q_weights, controls.shape[1], own, pairs, start, n)
                 for b in range(block):
                     for k in range(nudged.shape[1]):
                         if start <= nudged[first + b, k] < start + n:
@@ -107,12 +107,12 @@ def gaussian_loglik(
                 i, at = first + b, b * width + start
                 log_w, f_w = rows[b * TILE : b * TILE + n], above[at : at + n]
                 if tabled:
-                    record_tabled(ledger[b], tile, f_w, log_w, log_f[i, start:], ratios[i, start:])
+                    record_tabled(totals[b], tile, f_w, log_w, log_f[i, start:], ratios[i, start:])
                 else:
                     q_w, log_q = below[at : at + n], q_rows[b * TILE :]
-                    record(ledger[b], tile, f_w, q_w, log_w, log_f[i, start:], log_q, estimator)
+                    record(totals[b], tile, f_w, q_w, log_w, log_f[i, start:], log_q, estimator)
         for b in range(block):
-            value[first + b] = settle(ledger[b], estimator) - (levels[first + b] if tabled else 0.0)
+            value[first + b] = settle(totals[b], estimator) - (levels[first + b] if tabled else 0.0)
 
         rows.fill(0.0)
         for tile in range(tiles if want_gradient else 0):
@@ -121,13 +121,13 @@ def gaussian_loglik(
             for b in range(block):
                 out, at = rows[b * TILE : b * TILE + n], b * width + start
                 if tabled:
-                    shares_tabled(out, ledger[b, tile], above[at:], ratios[first + b, start:])
+                    shares_tabled(out, totals[b, tile], above[at:], ratios[first + b, start:])
                 else:
-                    shares(out, ledger[b, tile], above[at:], below[at:])
+                    shares(out, totals[b, tile], above[at:], below[at:])
             project(sums[first:], rows, features, own, pairs, start, n)
 
     d_mean, d_cov = finish(
-        value, sums, features, mean, matrices, log_dets, stand_ins, pairs, estimator
+        value, sums, features, mean, matrices, log_dets, controls, pairs, estimator
     )
     return value, d_mean, d_cov
 

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from pymc_is.native.jit import kernel
 from pymc_is.native.symbols import call_row
-from pymc_is.reweighting.estimators.kernels.sums import LEDGER, check_sizes, record, settle, shares
+from pymc_is.reweighting.estimators.kernels.sums import TOTALS, check_sizes, record, settle, shares
 from pymc_is.reweighting.estimators.kernels.tiles import TILE
 
 
@@ -76,13 +76,13 @@ def _reweight(
     draws = log_f.size
     for s in range(draws):
         log_w[s] = log_p[s] + offset[s] if log_p[s] < np.inf else -np.inf
-    ledger = np.zeros(((draws + TILE - 1) // TILE, LEDGER))
-    for tile in range(len(ledger)):
+    totals = np.zeros(((draws + TILE - 1) // TILE, TOTALS))
+    for tile in range(len(totals)):
         a, b = tile * TILE, tile * TILE + TILE
-        record(ledger, tile, above[a:b], below[a:b], log_w[a:b], log_f[a:], flat, estimator)
-    value = settle(ledger, estimator)
+        record(totals, tile, above[a:b], below[a:b], log_w[a:b], log_f[a:], flat, estimator)
+    value = settle(totals, estimator)
     share.fill(0.0)
-    for tile in range(len(ledger) if value > -np.inf else 0):
+    for tile in range(len(totals) if value > -np.inf else 0):
         a = tile * TILE
-        shares(share[a : a + TILE], ledger[tile], above[a:], below[a:])
+        shares(share[a : a + TILE], totals[tile], above[a:], below[a:])
     return value

@@ -63,7 +63,7 @@ def finish(
     means: NDArray,
     matrices: NDArray,
     log_dets: NDArray,
-    stand_ins: NDArray,
+    controls: NDArray,
     pairs: NDArray,
     estimator: int,
 ) -> tuple[NDArray, NDArray]:
@@ -93,7 +93,7 @@ def finish(
                 d_cov[i, j, k] = (outer[j, k] - through_floor[j, k] - total * precision[j, k]) / 2
         value[i] -= total * log_dets[kind, 1] / 2
         if estimator == RATIO:
-            value[i] += _integral(d_mean[i], d_cov[i], mean, matrices[kind, 0], stand_ins[i], pairs)
+            value[i] += _integral(d_mean[i], d_cov[i], mean, matrices[kind, 0], controls[i], pairs)
             value[i] -= log_dets[kind, 0] / 2
 
         check = value[i] + log_dets[kind, 0]
@@ -112,23 +112,23 @@ def _integral(
     d_cov: NDArray,
     mean: NDArray,
     precision: NDArray,
-    stand_in: NDArray,
+    control: NDArray,
     pairs: NDArray,
 ) -> float:
     """Return log Q + log|Σ| / 2 for q = exp(b'u - u'Cu / 2), and add the gradients of log Q."""
     d = mean.size
     curvature, variance = np.zeros((d, d)), np.zeros((d, d))
-    for p in range(d, stand_in.size):
+    for p in range(d, control.size):
         j, k = pairs[p, 0], pairs[p, 1]
-        curvature[j, k] = curvature[k, j] = -stand_in[p] * (2.0 if j == k else 1.0)
+        curvature[j, k] = curvature[k, j] = -control[p] * (2.0 if j == k else 1.0)
     for j in range(d):
         for k in range(d):
             variance[j, k] = precision[j, k] + curvature[j, k]
     value = -invert(variance) / 2
     slope = times(curvature, mean)
     for j in range(d):
-        value += mean[j] * (stand_in[j] - slope[j] / 2)
-        slope[j] = stand_in[j] - slope[j]
+        value += mean[j] * (control[j] - slope[j] / 2)
+        slope[j] = control[j] - slope[j]
     step = times(variance, slope)
     lost, explained = times(curvature, step), cross(cross(variance, curvature), curvature)
     for j in range(d):

@@ -1,6 +1,6 @@
 """A unit's two weighted sums, Σ f w and Σ q w, gathered tile by tile without underflow.
 
-Each tile is scaled to its own size, so that it is finished while it is in the cache. Its ``ledger``
+Each tile is scaled to its own size, so that it is finished while it is in the cache. Its ``totals``
 row holds what was taken from log w, then the log scale and the sum of f w, then those of q w.
 """
 
@@ -11,12 +11,12 @@ from pymc_is.native.jit import inline, kernel
 from pymc_is.reweighting.estimators.kernels.tiles import LOWEST, lower, weigh, weigh_tabled
 
 PLAIN, SELF_NORMALISED, RATIO = range(3)
-LEDGER = 5
+TOTALS = 5
 
 
 @inline
 def record(
-    ledger: NDArray,
+    totals: NDArray,
     tile: int,
     above: NDArray,
     below: NDArray,
@@ -26,69 +26,69 @@ def record(
     estimator: int,
 ) -> None:
     """Write a tile's scaled f w to ``above`` and q w to ``below``. Overwrites ``log_w``."""
-    sums = weigh(above, below, log_w, log_f, log_q, _begin(ledger, tile, log_w))
-    ledger[tile, 1], ledger[tile, 2], ledger[tile, 3] = sums[:3]
-    ledger[tile, 4] = 0.0 if estimator == PLAIN else sums[3]
+    sums = weigh(above, below, log_w, log_f, log_q, _begin(totals, tile, log_w))
+    totals[tile, 1], totals[tile, 2], totals[tile, 3] = sums[:3]
+    totals[tile, 4] = 0.0 if estimator == PLAIN else sums[3]
 
 
 @inline
 def record_tabled(
-    ledger: NDArray, tile: int, above: NDArray, log_w: NDArray, log_f: NDArray, ratios: NDArray
+    totals: NDArray, tile: int, above: NDArray, log_w: NDArray, log_f: NDArray, ratios: NDArray
 ) -> None:
     """Do as `record` does, with q w left as ``above`` times ``ratios``."""
-    sums = weigh_tabled(above, log_w, log_f, ratios, _begin(ledger, tile, log_w)[0])
-    ledger[tile, 1], ledger[tile, 2], ledger[tile, 4] = sums
-    ledger[tile, 3] = sums[0]
+    sums = weigh_tabled(above, log_w, log_f, ratios, _begin(totals, tile, log_w)[0])
+    totals[tile, 1], totals[tile, 2], totals[tile, 4] = sums
+    totals[tile, 3] = sums[0]
 
 
 @inline
-def _begin(ledger: NDArray, tile: int, log_w: NDArray) -> tuple[float, float]:
+def _begin(totals: NDArray, tile: int, log_w: NDArray) -> tuple[float, float]:
     """Open a tile's row, and guess its two log scales from the last tile's."""
     # Far from every draw log w is so large that log f would vanish in a sum with it.
-    ledger[tile, 0] = lower(log_w) if abs(log_w[0]) > 1e4 else 0.0
-    return (ledger[tile - 1, 1], ledger[tile - 1, 3]) if tile else (0.0, 0.0)
+    totals[tile, 0] = lower(log_w) if abs(log_w[0]) > 1e4 else 0.0
+    return (totals[tile - 1, 1], totals[tile - 1, 3]) if tile else (0.0, 0.0)
 
 
 @kernel
-def settle(ledger: NDArray, estimator: int) -> float:
+def settle(totals: NDArray, estimator: int) -> float:
     """Return log Σ f w, less log Σ q w unless plain.
 
     Leaves in columns 2 and 4 the factors that turn each tile into its share of the two sums.
     """
     top = LOWEST
-    for tile in range(ledger.shape[0]):
-        top = max(top, ledger[tile, 0])
-    for tile in range(ledger.shape[0]):
-        ledger[tile, 0] -= top
+    for tile in range(totals.shape[0]):
+        top = max(top, totals[tile, 0])
+    for tile in range(totals.shape[0]):
+        totals[tile, 0] -= top
     value = top if estimator == PLAIN else 0.0
     for column in range(1, 2 if estimator == PLAIN else 4, 2):
         scale, total = LOWEST, 0.0
-        for tile in range(ledger.shape[0]):
-            ledger[tile, column] += ledger[tile, 0]
-            scale = max(scale, ledger[tile, column])
-        for tile in range(ledger.shape[0]):
-            ledger[tile, column] = np.exp(ledger[tile, column] - scale)
-            total += ledger[tile, column] * ledger[tile, column + 1]
+        for tile in range(totals.shape[0]):
+            totals[tile, column] += totals[tile, 0]
+            scale = max(scale, totals[tile, column])
+        for tile in range(totals.shape[0]):
+            totals[tile, column] = np.exp(totals[tile, column] - scale)
+            total += totals[tile, column] * totals[tile, column + 1]
         if not total > 0:
             return -np.inf
-        for tile in range(ledger.shape[0]):
-            ledger[tile, column + 1] = ledger[tile, column] / total
+        for tile in range(totals.shape[0]):
+            totals[tile, column + 1] = totals[tile, column] / total
         value += (scale + np.log(total)) * (2 - column)
     return value
 
 
 @kernel
-def shares(out: NDArray, ledger: NDArray, above: NDArray, below: NDArray) -> None:
+def shares(out: NDArray, totals: NDArray, above: NDArray, below: NDArray) -> None:
     """Write the derivative of a settled unit's value in each log w of a tile."""
-    up, down = ledger[2], ledger[4]
+    up, down = totals[2], totals[4]
     for s in range(out.size):
         out[s] = up * above[s] - down * below[s]
 
 
 @kernel
-def shares_tabled(out: NDArray, ledger: NDArray, above: NDArray, ratios: NDArray) -> None:
+def shares_tabled(out: NDArray, totals: NDArray, above: NDArray, ratios: NDArray) -> None:
     """Do as `shares` does, after `record_tabled`."""
-    up, down = ledger[2], ledger[4]
+    up, down = totals[2], totals[4]
     for s in range(out.size):
         out[s] = above[s] * (up - down * ratios[s])
 

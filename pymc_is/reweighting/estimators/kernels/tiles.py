@@ -1,10 +1,10 @@
 """Vectorised loops over a tile of draws, small enough to stay in the cache.
 
-A Gaussian log density and a stand-in are both linear in the *features* of a draw: its coordinates,
-their squares and their cross products. So the weights are one matrix product, and their gradient a
-second. ``points`` has a row for each coordinate and then a row of ones, and feature p is the
-product of rows ``pairs[p]``, formed in registers. Both products take four units and four features
-a pass, which is as many sums as there are registers for.
+A Gaussian log density and a control variate are both linear in the *features* of a draw: its
+coordinates, their squares and their cross products. So the weights are one matrix product, and
+their gradient a second. ``points`` has a row for each coordinate and then a row of ones, and
+feature p is the product of rows ``pairs[p]``, formed in registers. Both products take four units
+and four features a pass, which is as many sums as there are registers for.
 """
 
 import numpy as np
