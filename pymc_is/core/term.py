@@ -157,6 +157,13 @@ class Term(ABC):
         """Return a state that is cheaper or safer far from the optimum, for a fit's first steps."""
         return {}
 
+    def refine(self, value: NDArray, *inputs: NDArray) -> bool:
+        """Raise a resolution that the user left open, if it is too low at these inputs.
+
+        A fit calls this at its optimum, and searches again if any term returns True.
+        """
+        return False
+
     def size(self, value: NDArray, *inputs: NDArray) -> int:
         """Return the number of observations, as the BIC counts them."""
         return int(np.count_nonzero(~np.isnan(value)))

@@ -16,6 +16,8 @@ from pymc_is.inference.optimum import Optimum, maximise
 from pymc_is.inference.report import announce, report
 from pymc_is.inference.sandwich import Sandwich
 
+_REFINEMENTS = 4
+
 
 def fit_ml(
     *,
@@ -99,7 +101,20 @@ def search(objective: Objective, start: NDArray, *, max_steps: int = 1_000) -> O
                 at = climb(objective, at, transformed, rough, tolerance=1e-3, steps=steps)
         if at.value > -np.inf and objective(at.x)[0] > -np.inf:
             start = at.x
-    return maximise(objective, possible_start(objective, start), transformed, max_steps=max_steps)
+    for remaining in reversed(range(1 + _REFINEMENTS)):
+        # Each search starts afresh, since a coarse term's optimum may be a false one.
+        first = possible_start(objective, start)
+        optimum = maximise(objective, first, transformed, max_steps=max_steps)
+        if not (remaining and _refine(objective, optimum.x)):
+            break
+    return optimum
+
+
+def _refine(objective: Objective, x: NDArray) -> bool:
+    """Let every term raise its resolution at a point, and tell whether any did."""
+    point = objective.likelihood.at(objective.parameters.natural(x))
+    pairs = zip(objective.terms, point.arguments, strict=True)
+    return sum(bound.term.refine(*arguments) for bound, arguments in pairs) > 0
 
 
 def approach(objective: Objective) -> tuple[NDArray, NDArray]:
