@@ -138,10 +138,20 @@ class RowFunction:
             else:
                 raise ValueError(f"{node.op} cannot be used inside a kernel")
         results = tuple(map(operand, graph.outputs))
-        self._program = Program(len(lanes), len(fixed), tuple(steps), results)
-        named = tuple(step._replace(op=_describe(step.op)) for step in steps)
+        self._hold(Program(len(lanes), len(fixed), tuple(steps), results))
+
+    @classmethod
+    def of(cls, program: Program) -> "RowFunction":
+        """Return the function that runs a program as it stands."""
+        function = cls.__new__(cls)
+        function._hold(program)
+        return function
+
+    def _hold(self, program: Program) -> None:
+        self._program = program
+        named = tuple(step._replace(op=_describe(step.op)) for step in program.steps)
         #: Names the code, in any process.
-        self.key = sha256(repr(self._program._replace(steps=named)).encode()).hexdigest()[:32]
+        self.key = sha256(repr(program._replace(steps=named)).encode()).hexdigest()[:32]
 
     @cached_property
     def address(self) -> int:

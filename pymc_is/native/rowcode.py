@@ -17,6 +17,7 @@ from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
+from pymc_is.native.incomplete import Special
 from pymc_is.native.instructions import Maths
 from pymc_is.native.symbols import ROW_TYPE
 
@@ -50,6 +51,9 @@ class Program(NamedTuple):
 
 class _Emitter(Maths):
     """Turns PyTensor's scalar Ops into vector instructions."""
+
+    #: Whether all the lanes of a vector are known to be equal, so that one call serves them.
+    is_uniform = False
 
     def number(self, x: Any) -> ir.Value:
         x = super().number(x)
@@ -93,12 +97,16 @@ class _Emitter(Maths):
 
     def lane_by_lane(self, op: Any, operands: list[Any]) -> ir.Value:
         kind = ir.FunctionType(_DOUBLE, [_DOUBLE] * len(operands))
-        address = _INDEX(_scalar_function(op, len(operands)).address)
+        compiled = op if isinstance(op, Special) else _scalar_function(op, len(operands))
+        address = _INDEX(compiled.address)
         function = self.builder.inttoptr(address, kind.as_pointer())
         vectors, result = [self.number(x) for x in operands], _VECTOR(ir.Undefined)
         for lane in map(_LANE, range(_WIDTH)):
             scalars = [self.builder.extract_element(vector, lane) for vector in vectors]
-            result = self.builder.insert_element(result, self.builder.call(function, scalars), lane)
+            value = self.builder.call(function, scalars)
+            if self.is_uniform:
+                return self.splat(value)
+            result = self.builder.insert_element(result, value, lane)
         return result
 
     def apply(self, op: Any, operands: list[Any]) -> Any:
@@ -205,6 +213,7 @@ class _Row:
         build.ret_void()
 
     def _run(self, stage: int, registers: dict[int, Any], read: Callable[[int], Any]) -> None:
+        self.emit.is_uniform = stage < 0
         for k, step in enumerate(self.program.steps, self.first):
             if self.stages[k] == stage:
                 operands = [read(x) if isinstance(x, int) else x for x in step.operands]

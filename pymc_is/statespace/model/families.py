@@ -9,12 +9,16 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable as Tensor
 
 from pymc_is.core.checks import as_tensor, refuse
+from pymc_is.native import expressions as ex
+from pymc_is.native.expressions import Expression
+from pymc_is.native.logarithms import log_of
+from pymc_is.statespace.model.densities import log_rising
+from pymc_is.statespace.model.laws import Plain
 
 __all__ = [
     "Bernoulli",
@@ -56,7 +60,7 @@ def counts(y: Tensor) -> list[Rule]:
 
 
 class Family(ABC):
-    """An observation density. Its methods take the arguments by name, as (time, series) tensors.
+    """An observation density. Its arguments reach `_rules` as (time, series) tensors.
 
     A log density is NaN where an argument is out of range. What does not involve the signal is
     grouped apart from it, since only the rest is computed for every draw.
@@ -69,12 +73,12 @@ class Family(ABC):
         }
 
     @abstractmethod
-    def _logp(self, y: Tensor, signal: Tensor, *arguments: Any) -> Tensor:
+    def _logp(self, y: Expression, signal: Expression, *arguments: Any) -> Expression:
         """Return the log density."""
 
     @abstractmethod
-    def _dist(self, signal: Tensor, *arguments: Any) -> Tensor:
-        """Return the same law as a PyMC distribution, for its draws and distribution function."""
+    def _law(self, signal: Expression, *arguments: Any) -> Plain:
+        """Return the same law by PyMC's name for it, for predictions."""
 
     def _rules(self, y: Tensor, *arguments: Any) -> list[Rule]:
         return []
@@ -90,8 +94,8 @@ class Family(ABC):
         return f"{type(self).__name__}({', '.join(self._arguments)})"
 
 
-def _log_exposure(exposure: Tensor) -> Tensor:
-    return pt.log(pt.switch(pt.eq(exposure, 0), 1e-300, exposure))
+def _log_exposure(exposure: Expression) -> Expression:
+    return ex.log(ex.where(ex.equal(exposure, 0), 1e-300, exposure))
 
 
 def _exposed_counts(y: Tensor, exposure: Tensor) -> list[Rule]:
@@ -99,8 +103,8 @@ def _exposed_counts(y: Tensor, exposure: Tensor) -> list[Rule]:
     return [*counts(y), Rule(unexposed, "observed has a count with no exposure", "check exposure")]
 
 
-def _mean_count(signal: Tensor, exposure: Tensor) -> Tensor:
-    return pt.exp(pt.minimum(signal + _log_exposure(exposure), _LARGEST_LOG_MEAN))
+def _mean_count(signal: Expression, exposure: Expression) -> Expression:
+    return ex.exp(ex.minimum(signal + _log_exposure(exposure), _LARGEST_LOG_MEAN))
 
 
 class Poisson(Family):
@@ -110,14 +114,14 @@ class Poisson(Family):
         super().__init__(exposure=exposure)
         self._above("exposure", 0, strictly=False)
 
-    def _logp(self, y: Tensor, signal: Tensor, *arguments: Any) -> Tensor:
+    def _logp(self, y: Expression, signal: Expression, *arguments: Any) -> Expression:
         # Measured from the count itself, so that little cancels when it is in the millions.
-        unit = pt.maximum(y, 1.0)
-        ratio = signal + (_log_exposure(*arguments) - pt.log(unit))
-        return y * ratio - unit * pt.exp(ratio) + (y * pt.log(unit) - pt.gammaln(y + 1))
+        unit = ex.maximum(y, 1.0)
+        ratio = signal + (_log_exposure(*arguments) - ex.log(unit))
+        return y * ratio - unit * ex.exp(ratio) + (y * ex.log(unit) - ex.gammaln(y + 1))
 
-    def _dist(self, signal: Tensor, *arguments: Any) -> Tensor:
-        return pm.Poisson.dist(_mean_count(signal, *arguments))
+    def _law(self, signal: Expression, *arguments: Any) -> Plain:
+        return Plain("Poisson", (_mean_count(signal, *arguments),), True)
 
     def _rules(self, y: Tensor, *arguments: Any) -> list[Rule]:
         return _exposed_counts(y, *arguments)
@@ -131,24 +135,19 @@ class NegativeBinomial(Family):
         self._above("alpha", 0)
         self._above("exposure", 0, strictly=False)
 
-    def _logp(self, y: Tensor, signal: Tensor, *arguments: Any) -> Tensor:
+    def _logp(self, y: Expression, signal: Expression, *arguments: Any) -> Expression:
         alpha, exposure = arguments
-        odds = signal + (_log_exposure(exposure) - pt.log(alpha))
-        ways = _log_rising(alpha, y) - pt.gammaln(y + 1)
-        return y * odds - (y + alpha) * pt.softplus(odds) + ways
+        odds = signal + (_log_exposure(exposure) - ex.log(alpha))
+        ways = log_rising(alpha, y) - ex.gammaln(y + 1)
+        return y * odds - (y + alpha) * ex.softplus(odds) + ways
 
-    def _dist(self, signal: Tensor, *arguments: Any) -> Tensor:
+    def _law(self, signal: Expression, *arguments: Any) -> Plain:
         alpha, exposure = arguments
-        return pm.NegativeBinomial.dist(mu=_mean_count(signal, exposure), alpha=alpha)
+        mean = _mean_count(signal, exposure)
+        return Plain("NegativeBinomial", (alpha, alpha / (alpha + mean)), True)
 
     def _rules(self, y: Tensor, *arguments: Any) -> list[Rule]:
         return _exposed_counts(y, arguments[1])
-
-
-def _log_rising(x: Tensor, k: Any) -> Tensor:
-    """Return log Γ(x + k) - log Γ(x), by Stirling's series where the two would cancel."""
-    series = k * pt.log(x) + (x + k - 0.5) * pt.log1p(k / x) - k - k / (12 * x * (x + k))
-    return pt.switch(x > 1e3, series, pt.gammaln(x + k) - pt.gammaln(x))
 
 
 class Binomial(Family):
@@ -158,13 +157,13 @@ class Binomial(Family):
         super().__init__(n=n)
         self._above("n", 0, strictly=False)
 
-    def _logp(self, y: Tensor, signal: Tensor, *arguments: Any) -> Tensor:
+    def _logp(self, y: Expression, signal: Expression, *arguments: Any) -> Expression:
         (n,) = arguments
-        ways = pt.gammaln(n + 1) - pt.gammaln(y + 1) - pt.gammaln(n - y + 1)
-        return y * signal - n * pt.softplus(signal) + ways
+        ways = ex.gammaln(n + 1) - ex.gammaln(y + 1) - ex.gammaln(n - y + 1)
+        return y * signal - n * ex.softplus(signal) + ways
 
-    def _dist(self, signal: Tensor, *arguments: Any) -> Tensor:
-        return pm.Binomial.dist(n=arguments[0].astype("int64"), p=pt.sigmoid(signal))
+    def _law(self, signal: Expression, *arguments: Any) -> Plain:
+        return Plain("Binomial", (arguments[0], ex.sigmoid(signal)), True)
 
     def _rules(self, y: Tensor, *arguments: Any) -> list[Rule]:
         (n,) = arguments
@@ -193,14 +192,14 @@ class Gamma(Family):
         super().__init__(alpha=alpha)
         self._above("alpha", 0)
 
-    def _logp(self, y: Tensor, signal: Tensor, *arguments: Any) -> Tensor:
+    def _logp(self, y: Expression, signal: Expression, *arguments: Any) -> Expression:
         (alpha,) = arguments
-        ratio = pt.log(y) - signal
-        constant = alpha * pt.log(alpha) - pt.gammaln(alpha) - pt.log(y)
-        return alpha * (ratio - pt.exp(ratio)) + constant
+        ratio = ex.log(y) - signal
+        constant = alpha * ex.log(alpha) - ex.gammaln(alpha) - ex.log(y)
+        return alpha * (ratio - ex.exp(ratio)) + constant
 
-    def _dist(self, signal: Tensor, *arguments: Any) -> Tensor:
-        return pm.Gamma.dist(alpha=arguments[0], beta=arguments[0] * pt.exp(-signal))
+    def _law(self, signal: Expression, *arguments: Any) -> Plain:
+        return Plain("Gamma", (arguments[0], ex.exp(signal) / arguments[0]))
 
     def _rules(self, y: Tensor, *arguments: Any) -> list[Rule]:
         return [Rule(y <= 0, "observed is not positive", "Gamma is for positive values")]
@@ -215,14 +214,16 @@ class Skellam(Family):
     def __init__(self, skew: Any = 0.0) -> None:
         super().__init__(skew=skew)
 
-    def _logp(self, y: Tensor, signal: Tensor, *arguments: Any) -> Tensor:
+    def _logp(self, y: Expression, signal: Expression, *arguments: Any) -> Expression:
         (skew,) = arguments
-        size = pt.exp(signal)
-        return pt.log(pt.ive(abs(y), size)) - (pt.cosh(skew) - 1) * size + y * skew
+        size = ex.exp(signal)
+        return (
+            log_of(ex.apply("ive", abs(y), size)) - (ex.apply("cosh", skew) - 1) * size + y * skew
+        )
 
-    def _dist(self, signal: Tensor, *arguments: Any) -> Tensor:
-        up, down = (_mean_count(signal + sign * arguments[0], 0.5) for sign in (1, -1))
-        return pm.Poisson.dist(up) - pm.Poisson.dist(down)
+    def _law(self, signal: Expression, *arguments: Any) -> Plain:
+        up, down = (_mean_count(signal + sign * arguments[0], ex.ONE / 2) for sign in (1, -1))
+        return Plain("Skellam", (up, down), True)
 
     def _rules(self, y: Tensor, *arguments: Any) -> list[Rule]:
         return [whole_numbers(y)]
@@ -235,16 +236,16 @@ class Normal(Family):
         super().__init__(sigma=sigma)
         self._above("sigma", 0)
 
-    def _logp(self, y: Tensor, signal: Tensor, *arguments: Any) -> Tensor:
+    def _logp(self, y: Expression, signal: Expression, *arguments: Any) -> Expression:
         (sigma,) = arguments
-        return (-0.5 / sigma**2) * pt.sqr(y - signal) - (pt.log(sigma) + _LOG_ROOT_TAU)
+        return (-0.5 / sigma**2) * (y - signal) ** 2 - (ex.log(sigma) + _LOG_ROOT_TAU)
 
-    def _dist(self, signal: Tensor, *arguments: Any) -> Tensor:
-        return pm.Normal.dist(signal, arguments[0])
+    def _law(self, signal: Expression, *arguments: Any) -> Plain:
+        return Plain("Normal", (signal, arguments[0]))
 
 
-def _student_constant(nu: Tensor, spread: Tensor) -> Tensor:
-    return _log_rising(nu / 2, 0.5) - 0.5 * pt.log(np.pi * spread)
+def _student_constant(nu: Expression, spread: Expression) -> Expression:
+    return log_rising(nu / 2, 0.5) - 0.5 * ex.log(np.pi * spread)
 
 
 class StudentT(Family):
@@ -255,13 +256,13 @@ class StudentT(Family):
         self._above("nu", 0)
         self._above("sigma", 0)
 
-    def _logp(self, y: Tensor, signal: Tensor, *arguments: Any) -> Tensor:
+    def _logp(self, y: Expression, signal: Expression, *arguments: Any) -> Expression:
         nu, sigma = arguments
-        constant = _student_constant(nu, nu) - pt.log(sigma)
-        return constant - (nu + 1) / 2 * pt.log1p(pt.sqr(y - signal) * (1 / (nu * sigma**2)))
+        constant = _student_constant(nu, nu) - ex.log(sigma)
+        return constant - (nu + 1) / 2 * ex.log1p((y - signal) ** 2 * (1 / (nu * sigma**2)))
 
-    def _dist(self, signal: Tensor, *arguments: Any) -> Tensor:
-        return pm.StudentT.dist(nu=arguments[0], mu=signal, sigma=arguments[1])
+    def _law(self, signal: Expression, *arguments: Any) -> Plain:
+        return Plain("StudentT", (arguments[0], signal, arguments[1]))
 
 
 class Volatility(Family):
@@ -274,16 +275,16 @@ class Volatility(Family):
         super().__init__(mu=mu, **({} if nu is None else {"nu": nu}))
         self._above("nu", 2)
 
-    def _logp(self, y: Tensor, signal: Tensor, *arguments: Any) -> Tensor:
-        square, precision = pt.sqr(y - arguments[0]), pt.exp(-signal)
+    def _logp(self, y: Expression, signal: Expression, *arguments: Any) -> Expression:
+        square, precision = (y - arguments[0]) ** 2, ex.exp(-signal)
         if len(arguments) == 1:
             return -0.5 * (signal + square * precision) - _LOG_ROOT_TAU
         nu = arguments[1]
-        tail = (nu + 1) / 2 * pt.log1p(square * precision * (1 / (nu - 2)))
+        tail = (nu + 1) / 2 * ex.log1p(square * precision * (1 / (nu - 2)))
         return _student_constant(nu, nu - 2) - 0.5 * signal - tail
 
-    def _dist(self, signal: Tensor, *arguments: Any) -> Tensor:
+    def _law(self, signal: Expression, *arguments: Any) -> Plain:
         if len(arguments) == 1:
-            return pm.Normal.dist(arguments[0], pt.exp(signal / 2))
+            return Plain("Normal", (arguments[0], ex.exp(signal / 2)))
         mu, nu = arguments
-        return pm.StudentT.dist(nu=nu, mu=mu, sigma=pt.exp(signal / 2) * pt.sqrt(1 - 2 / nu))
+        return Plain("StudentT", (nu, mu, ex.exp(signal / 2) * ex.sqrt(1 - 2 / nu)))

@@ -1,42 +1,55 @@
-"""The families of a term's series, as row functions for the kernels and as PyMC distributions."""
+"""The families of a term's series, as row functions for the kernels and as laws for predictions.
+
+A log density is cut where it stops depending on the signal. The part outside stays in the model's
+graph, and fills a table of parameters with a column for each site. The part inside is compiled.
+"""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_is.native.elementwise import RowFunction, lift
+from pymc_is.native import expressions as ex
+from pymc_is.native.derivatives import derivatives
+from pymc_is.native.elementwise import RowFunction
+from pymc_is.native.expressions import ZERO, Expression
+from pymc_is.native.incomplete import SPECIALS
+from pymc_is.native.tracing import Index
+from pymc_is.statespace.model.densities import log_density
 from pymc_is.statespace.model.families import Family, Normal, Rule, counts, whole_numbers
-from pymc_is.statespace.model.inputs import Inputs
+from pymc_is.statespace.model.inputs import Inputs, shape_of
+from pymc_is.statespace.model.laws import SIGNAL, VALUE, Bounded, Law, Mixture, Plain, Reader
+from pymc_is.statespace.model.laws import is_discrete as is_discrete_law
 
-_COUNTING = (pm.Poisson, pm.NegativeBinomial, pm.Binomial, pm.Bernoulli, pm.BetaBinomial)
+_COUNTING = {"Poisson", "NegativeBinomial", "Binomial", "Bernoulli", "BetaBinomial"}
 
 
-class Law(NamedTuple):
+class Series(NamedTuple):
     """One family, bound to the placeholders of a (time, series) block of observations."""
 
     columns: slice
-    signal: TensorVariable
-    logp: TensorVariable
-    variable: TensorVariable
-    #: Where an argument is missing, so that nothing can be predicted.
-    unknown: TensorVariable
+    law: Law
+    logp: Expression
+    #: The matrix behind each of the law's variables but the signal. They broadcast together.
+    arguments: dict[Expression, TensorVariable]
+    #: The masks of arguments that are missing, so that nothing can be predicted.
+    unknown: list[TensorVariable]
     rules: list[Rule]
+    #: Whether the log density is PyMC's, which has switches for values outside the support.
+    is_guarded: bool = False
 
 
 class Observation(NamedTuple):
     """All the series' laws, and the row functions that serve them all."""
 
-    laws: list[Law]
+    laws: list[Series]
     #: The first five fields of the kernels' layout.
     rows: tuple[RowFunction, ...]
     #: (parameters, sites)
@@ -46,6 +59,15 @@ class Observation(NamedTuple):
     #: Whether these are the same at every site.
     shared: bool
     is_gaussian: bool
+
+
+class _Cut(NamedTuple):
+    """A log density of the signal and of variables 1, 2, ..., which stand for ``outer``."""
+
+    logp: Expression
+    outer: tuple[Expression, ...]
+    #: How many of those, from the first, depend on random variables.
+    moving: int
 
 
 def observe(family: Any, inputs: Inputs, y: TensorVariable) -> Observation:
@@ -58,54 +80,71 @@ def observe(family: Any, inputs: Inputs, y: TensorVariable) -> Observation:
         )
     width = 1 if listed else inputs.series
     laws = [
-        _bind(each, inputs, y[:, columns] if listed else y, columns)
+        _bind(each, inputs, y[:, j, None] if listed else y, slice(j, j + width))
         for j, each in enumerate(families)
-        for columns in [slice(j, j + width)]
     ]
     is_gaussian = all(isinstance(each, Normal) for each in families)
-    return Observation(laws, *_compile(laws, inputs, y.shape[0], width), is_gaussian)
+    return Observation(laws, *_compile(laws, inputs), is_gaussian)
 
 
-def _bind(family: Any, inputs: Inputs, y: TensorVariable, columns: slice) -> Law:
+def _bind(family: Any, inputs: Inputs, y: TensorVariable, columns: slice) -> Series:
     if isinstance(family, type) or not (isinstance(family, Family) or callable(family)):
         raise TypeError(
             "family must be a family such as families.Poisson(), a function from the signal to a "
             f"PyMC distribution, or a list of these, not {family!r}"
         )
-    width, seen = columns.stop - columns.start, ~pt.isnan(y)
+    seen = ~pt.isnan(y)
     # The kernels skip a missing value, but a NaN in its place would reach the gradient.
-    filled = pt.switch(seen, y, 1.0)
-    unknown = pt.zeros((1, 1), "bool")
-    if isinstance(family, Family):
-        signal, arguments, rules = pt.tensor(dtype="float64", shape=(None, None)), [], []
-        for name, tensor in family._arguments.items():
-            argument = inputs.grid(name, tensor, series=width)
-            if tensor.ndim and not inputs.is_moving(argument):
-                absent = pt.isnan(argument)
-                rules.append(
-                    Rule(absent, f"observed has a value where {name} is missing", "fill it")
-                )
-                unknown, argument = unknown | absent, pt.switch(absent, 1.0, argument)
-            arguments.append(argument)
-        logp, variable = family._logp(filled, signal, *arguments), family._dist(signal, *arguments)
-        rules += family._rules(filled, *arguments)
-    else:
-        signal = pt.tensor(dtype="float64", shape=(None,) * (1 if width == 1 else 2))
-        variable = _user_variable(family, signal, inputs)
-        value = filled[:, 0] if width == 1 else filled
-        logp, rules = _shaped_by(value, _logp(variable, value), signal), []
-        if variable.dtype.startswith("int"):
-            parts = [x.owner.op for x in ancestors([variable]) if x.owner]
-            is_count = isinstance(variable.owner.op, (*_COUNTING, pm.Mixture))
-            is_count &= any(isinstance(op, _COUNTING) for op in parts)
-            rules = counts(filled) if is_count else [whole_numbers(filled)]
-    rules = [r._replace(broken=r.broken & seen) for r in rules if not inputs.is_moving(r.broken)]
-    return Law(columns, signal, logp, variable, unknown, rules)
+    filled = pt.switch(seen, y, np.ones((1, 1)))
+    bind = _bind_family if isinstance(family, Family) else _bind_function
+    series = bind(family, inputs, filled, columns)
+    fixed = [rule for rule in series.rules if not inputs.is_moving(rule.broken)]
+    return series._replace(rules=[rule._replace(broken=rule.broken & seen) for rule in fixed])
 
 
-def _user_variable(
-    function: Callable[..., Any], signal: TensorVariable, inputs: Inputs
-) -> TensorVariable:
+def _bind_family(family: Family, inputs: Inputs, y: TensorVariable, columns: slice) -> Series:
+    arguments, names, unknown, rules = {VALUE: y}, [], [], []
+    for k, (name, tensor) in enumerate(family._arguments.items(), 2):
+        if isinstance(tensor, pt.TensorConstant) and not tensor.ndim:
+            names.append(ex.constant(tensor.data))
+            continue
+        argument = inputs.grid(name, tensor, series=columns.stop - columns.start)
+        if tensor.ndim and not inputs.is_moving(argument):
+            unknown.append(absent := pt.isnan(argument))
+            rules.append(Rule(absent, f"observed has a value where {name} is missing", "fill it"))
+            argument = pt.switch(absent, 1.0, argument)
+        names.append(ex.variable(k))
+        arguments[names[-1]] = argument
+    rules += family._rules(y, *ex.as_matrices(names, arguments))
+    logp = family._logp(VALUE, SIGNAL, *names)
+    return Series(columns, family._law(SIGNAL, *names), logp, arguments, unknown, rules)
+
+
+def _bind_function(
+    function: Callable[..., Any], inputs: Inputs, y: TensorVariable, columns: slice
+) -> Series:
+    width = columns.stop - columns.start
+    # A single series has no series axis.
+    shape = (inputs.length, width)[: 1 + (width > 1)]
+    signal = pt.tensor(dtype="float64", shape=(None,) * len(shape))
+    (variable,) = inputs.expose([_user_variable(function, signal)])
+
+    def present_shape(tensor: TensorVariable) -> tuple[int, ...]:
+        given = {entry.placeholder: own for own, entry in inputs.found.items()}
+        given[signal] = pt.zeros(shape)
+        given[inputs.value] = pt.zeros((inputs.length, inputs.series)[: inputs.value.ndim])
+        return shape_of(graph_replace(tensor, given, strict=False))
+
+    reader = Reader(signal, present_shape)
+    law = reader.read(variable, reader.tracer.axes)
+    leaves = [_as_matrix(*leaf) for leaf in reader.tracer.leaves]
+    arguments = {ex.variable(k): x for k, x in enumerate([y, *leaves], 1)}
+    rules = [] if not is_discrete_law(law) else counts(y) if _counts(law) else [whole_numbers(y)]
+    logp = log_density(law, tuple(reader.tracer.conditions))
+    return Series(columns, law, logp, arguments, [], rules, is_guarded=True)
+
+
+def _user_variable(function: Callable[..., Any], signal: TensorVariable) -> TensorVariable:
     with pm.model.core.BlockModelAccess(
         error_msg_on_access="family must return pm.SomeDistribution.dist(...), with no name"
     ):
@@ -118,76 +157,99 @@ def _user_variable(
         raise ValueError("family's distribution does not depend on the signal that it was given")
     if variable.ndim != signal.ndim or getattr(variable.owner.op, "ndim_supp", 0):
         raise ValueError("family must give one univariate distribution for each signal")
-    return inputs.expose([variable])[0]
+    return variable
 
 
-def _shaped_by(y: TensorVariable, logp: TensorVariable, signal: TensorVariable) -> TensorVariable:
-    """Make a distribution that sizes its parts by the signal size them by the observations."""
-    shapes = {
-        x: x.owner.op(y)
-        for x in ancestors([logp])
-        if x.owner and isinstance(x.owner.op, Shape | Shape_i)
-        if x.owner.inputs[0].ndim == y.ndim and signal in set(ancestors([x]))
-    }
-    return graph_replace(logp, shapes, strict=False)
+def _as_matrix(tensor: TensorVariable, index: Index) -> TensorVariable:
+    """Return the elements at an index, with the axes (time, series)."""
+    axes = [place for place in index if isinstance(place, str)]
+    if len(axes) < len(index):
+        tensor = tensor[tuple(slice(None) if isinstance(x, str) else x for x in index)]
+    return tensor.dimshuffle([axes.index(x) if x in axes else "x" for x in ("time", "series")])
 
 
-def _logp(variable: TensorVariable, y: TensorVariable) -> TensorVariable:
-    """Return the log density, element by element even for a mixture such as a zero-inflated one."""
-    if isinstance(variable.owner.op, pm.Mixture) and len(variable.owner.inputs) > 3:
-        _, weights, *parts = variable.owner.inputs
-        terms = [pt.log(weights[..., k]) + _logp(part, y) for k, part in enumerate(parts)]
-        # The floor keeps the derivative of an impossible part at zero, and not NaN.
-        terms = [pt.maximum(term, np.float64(-1e300)) for term in terms]
-        total = reduce(lambda a, b: pt.maximum(a, b) + pt.softplus(-abs(a - b)), terms)
-        return pt.switch(total > np.float64(-1e299), total, -np.inf)
-    return pm.logp(variable, y)
+def _counts(law: Law) -> bool:
+    """Tell whether a discrete law is surely one of counts."""
+    if isinstance(law, Mixture):
+        return all(map(_counts, law.parts))
+    if isinstance(law, Bounded):
+        return _counts(law.base)
+    if isinstance(law, Plain):
+        return law.name in _COUNTING
+    return law.at.op == "constant" and law.at.value >= 0
 
 
 def _compile(
-    laws: list[Law], inputs: Inputs, length: TensorVariable, width: int
+    laws: list[Series], inputs: Inputs
 ) -> tuple[tuple[RowFunction, ...], TensorVariable, int, bool]:
     """Return the row functions and their parameters. A last one chooses among unlike families."""
-    cuts = [lift([law.logp], [law.signal], what="family") for law in laws]
-    movers = [sum(map(inputs.is_moving, cut.outer)) for cut in cuts]
-    size, moving = max(1, *(len(cut.outer) for cut in cuts)), max(movers)
-    signal, fixed, zero = pt.dscalar(), [pt.dscalar() for _ in range(size)], pt.constant(0.0)
-    kinds: dict[tuple[RowFunction, int], list[TensorVariable]] = {}
-    columns = []
-    for cut, count in zip(cuts, movers, strict=True):
-        order = sorted(range(len(cut.outer)), key=lambda k: not inputs.is_moving(cut.outer[k]))
-        own = [*cut.lanes, *(cut.fixed[k] for k in order)]
-        (logp,) = graph_replace(
-            cut.outputs, dict(zip(own, [signal, *fixed], strict=False)), strict=False
-        )
-        key = RowFunction([signal], fixed, [logp]), count
-        if key not in kinds:
-            slopes = pytensor.grad(logp, [signal, *fixed[:count]], disconnected_inputs="ignore")
-            kinds[key] = [logp, *slopes, *[zero] * (moving - count)]
-        choice = pt.constant(float(list(kinds).index(key)))
-        columns.append([*(cut.outer[k] for k in order), *[zero] * (size - len(order)), choice])
+    cuts = []
+    for law in laws:
+        movers = frozenset(x for x, tensor in law.arguments.items() if inputs.is_moving(tensor))
+        cuts.append(_cut(law.logp, movers, law.is_guarded))
+    kinds = list(dict.fromkeys((cut.logp, cut.moving) for cut in cuts))
+    size, moving = max(1, *(len(cut.outer) for cut in cuts)), max(cut.moving for cut in cuts)
+    tables = []
+    for law, cut in zip(laws, cuts, strict=True):
+        choice = [ex.constant(kinds.index((cut.logp, cut.moving)))] * (len(kinds) > 1)
+        wanted = [*cut.outer, *[ZERO] * (size - len(cut.outer)), *choice]
+        columns, y = ex.as_matrices(wanted, law.arguments), law.arguments[VALUE]
+        full = [x if x is y else pt.second(y, x) for x in columns]
+        tables.append(pt.join(0, *(x.dimshuffle("x", 0, 1) for x in full)))
+    table = pt.join(2, *tables) if len(tables) > 1 else tables[0]
+    shared = len(laws) == 1 and all(all(x.type.broadcastable) for x in columns[:moving])
+    rows = _rows(tuple(kinds), size, moving)
+    return rows, table.reshape(np.array([len(wanted), -1])), moving, shared
 
-    outputs, *others = kinds.values()
-    if others:
-        fixed.append(pt.dscalar())
-    for k, other in enumerate(others, 1):
-        pairs = zip(other, outputs, strict=True)
-        outputs = [pt.switch(pt.eq(fixed[-1], k), new, old) for new, old in pairs]
-    rows = tuple(
-        RowFunction(*arguments, wanted)
-        for arguments in (([signal], fixed), ([signal, *fixed], []))
+
+@lru_cache(maxsize=256)
+def _cut(logp: Expression, movers: frozenset[Expression], is_guarded: bool) -> _Cut:
+    """Cut a log density, given which of its variables depend on random variables.
+
+    PyTensor differentiates the outer part in reverse mode. So if the density ``is_guarded`` by
+    switches against values outside its support, what mixes parameters with data stays inside,
+    except for the log gamma function, which is costly and is finite almost everywhere.
+    """
+    nodes = ex.ordered([logp])
+    moves, inside = set(movers), {SIGNAL}
+    has_data: set[Expression] = set()
+    costly = ex.ordered(node for node in nodes if node.op == "gammaln")
+    safe = {node for node in costly if node.op in ("gammaln", "add", "sub")}
+    for node in nodes:
+        if not moves.isdisjoint(node.arguments):
+            moves.add(node)
+        if (node.op == "variable" and node not in moves) or not has_data.isdisjoint(node.arguments):
+            has_data.add(node)
+        is_risky = node.op == "switch" or (node in has_data and node not in safe)
+        if (
+            node.op in SPECIALS
+            or not inside.isdisjoint(node.arguments)
+            or (is_guarded and is_risky and node in moves)
+        ):
+            inside.add(node)
+    read = [x for node in nodes if node in inside for x in node.arguments] + [logp]
+    outer = list(dict.fromkeys(x for x in read if x not in inside and x.op != "constant"))
+    outer.sort(key=lambda x: x not in moves)
+    (inner,) = ex.substitute([logp], {x: ex.variable(k) for k, x in enumerate(outer, 1)})
+    return _Cut(inner, tuple(outer), sum(x in moves for x in outer))
+
+
+@lru_cache(maxsize=256)
+def _rows(
+    kinds: tuple[tuple[Expression, int], ...], size: int, moving: int
+) -> tuple[RowFunction, ...]:
+    """Return the five row functions, from each kind's log density and its moving parameters."""
+    fixed = [ex.variable(k + 1) for k in range(size + (len(kinds) > 1))]
+    outputs: list[Expression] = []
+    for k, (logp, count) in enumerate(kinds):
+        own = [logp, *derivatives(logp, [SIGNAL, *fixed[:count]]), *[ZERO] * (moving - count)]
+        pairs = zip(own, outputs or own, strict=True)
+        outputs = [ex.where(ex.equal(fixed[-1], k), new, old) for new, old in pairs]
+    rows = [
+        ex.as_row(*arguments, wanted)
+        for arguments in (([SIGNAL], fixed), ([SIGNAL, *fixed], []))
         for wanted in (outputs[:1], outputs)
-    )
-    totals = [pt.dscalar() for _ in outputs[1:]]
-    sums = [total + x for total, x in zip(totals, [outputs[0], *outputs[2:]], strict=True)]
-    rows += (RowFunction([signal, *totals], fixed, [outputs[1], *sums]),)
-    # A user's single series has no series axis.
-    tables = [
-        pt.stack(
-            [pt.broadcast_to(x, (length, width)[: law.signal.ndim]) for x in own[: len(fixed)]]
-        )
-        for law, own in zip(laws, columns, strict=True)
     ]
-    table = pt.concatenate([x if x.ndim == 3 else x[..., None] for x in tables], axis=2)
-    shared = len(laws) == 1 and all(all(x.type.broadcastable) for x in columns[0][:moving])
-    return rows, table.reshape((len(fixed), -1)), moving, shared
+    totals = [ex.variable(-k - 1) for k in range(1 + moving)]
+    sums = [total + x for total, x in zip(totals, [outputs[0], *outputs[2:]], strict=True)]
+    return (*rows, ex.as_row([SIGNAL, *totals], fixed, [outputs[1], *sums]))

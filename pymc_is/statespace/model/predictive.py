@@ -1,79 +1,148 @@
-"""The observations' law given their signal: draws from it, and its distribution function."""
+"""The observations' law given their signal: its draws, its tails and its mean."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
+from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.type import RandomGeneratorType
 
+from pymc_is.native.expressions import Expression
 from pymc_is.native.graphs import Graph
 from pymc_is.statespace.model.assembly import Assembly
+from pymc_is.statespace.model.conditional import composite
+from pymc_is.statespace.model.conditional.elements import Elements
+from pymc_is.statespace.model.laws import SIGNAL, VALUE, Law
+
+# Elements that are worked on at once. A tabulated law holds a mesh for each.
+_BATCH, _TABULATED_BATCH = 100_000, 500
+# Signals at which a site's mean is computed, to be interpolated at many more.
+_KNOTS = 24
+
+
+class Block(NamedTuple):
+    """The sites that share a law, and its arguments there."""
+
+    law: Law
+    #: Indices into the flattened (time, series) table, less those with a missing argument.
+    sites: NDArray
+    arguments: Elements
+
+    def map(
+        self, function: Callable[..., NDArray], chosen: NDArray, signals: NDArray, *more: NDArray
+    ) -> NDArray:
+        """Return ``function(law, elements, *more)``, whose last axis becomes that of the signals.
+
+        ``chosen`` counts among this block's sites. It and ``more`` broadcast against ``signals``.
+        """
+        flat = [np.broadcast_to(x, signals.shape).ravel() for x in (chosen, signals, *more)]
+        batch, results = _TABULATED_BATCH if composite.is_tabulated(self.law) else _BATCH, []
+        with np.errstate(all="ignore"):
+            for start in range(0, max(signals.size, 1), batch):
+                indices, signal, *rest = (x[start : start + batch] for x in flat)
+                elements = self.arguments.take(indices)
+                elements.values[SIGNAL] = signal
+                results.append(np.asarray(function(self.law, elements, *rest)))
+        return np.concatenate(results, axis=-1).reshape(*results[0].shape[:-1], *signals.shape)
+
+    def tail(
+        self, chosen: NDArray, signals: NDArray, y: NDArray, *, upper: bool, closed: bool
+    ) -> NDArray:
+        """Return P(Y < y), or P(Y > y) if ``upper``. If ``closed``, the mass at y is included."""
+        return self.map(
+            lambda law, at, y: composite.tail(law, at, y, upper=upper, closed=closed),
+            chosen,
+            signals,
+            y,
+        )
 
 
 class Predictive:
-    """Signals are (draws, time, series), and ``arguments`` a term's value and inputs."""
+    """Signals are (draws, time, series), and ``arguments`` a term's value and inputs.
+
+    A result is NaN where the signal is, or where an argument of the family is missing.
+    """
 
     def __init__(self, assembly: Assembly) -> None:
         self._assembly, self._laws = assembly, assembly.observation.laws
-        self._signal = pt.tensor(dtype="float64", shape=(None, None))
         self._lock = threading.Lock()
 
     def draw(
         self, arguments: Sequence[NDArray], signals: NDArray, rng: np.random.Generator
     ) -> NDArray:
         """Return an observation for each signal."""
-        (graph, count), typed = self._drawing, self._assembly.typed(arguments)
-        with self._lock:
-            return np.array([graph(*typed, x, *rng.spawn(count))[0] for x in signals])
 
-    def below(self, arguments: Sequence[NDArray], signals: NDArray) -> NDArray | None:
-        """Return P(Y < y) and P(Y ≤ y), (draws, 2, time, series), if PyMC knows how."""
-        if self._cumulative is None:
-            return None
-        typed = self._assembly.typed(arguments)
-        with self._lock:
-            return np.exp([self._cumulative(*typed, x) for x in signals])
+        def one_block(block: Block, own: NDArray) -> NDArray:
+            everyone = np.arange(own.shape[1])
+            return block.map(lambda law, at: composite.draw(law, at, rng), everyone, own)
 
-    def _joined(self, parts: list[TensorVariable]) -> TensorVariable:
-        """Put an expression of each law's own signal side by side."""
-        columns = []
-        for law, part in zip(self._laws, parts, strict=True):
-            own = self._signal[:, law.columns]
-            (part,) = graph_replace(
-                [part], {law.signal: own if law.signal.ndim == 2 else own[:, 0]}
-            )
-            columns.append(pt.switch(law.unknown, np.nan, part.reshape(own.shape)))
-        return pt.concatenate(columns, axis=1).astype("float64")
+        return self._by_block(one_block, arguments, signals)
+
+    def mean(self, arguments: Sequence[NDArray], signals: NDArray) -> NDArray:
+        """Return E[y | signal], with no simulation, or NaN if the law has no mean."""
+        return self._by_block(_mean, arguments, signals)
+
+    def blocks(self, arguments: Sequence[NDArray]) -> list[Block]:
+        """Return each family's law, with its arguments at its own sites."""
+        with self._lock:
+            results = iter(self._graph(*self._assembly.typed(arguments)))
+        table = np.arange(np.size(arguments[0])).reshape(-1, self._assembly.series)
+        blocks = []
+        for series in self._laws:
+            sites = table[:, series.columns]
+            values: dict[Expression, NDArray] = {x: next(results) for x in series.arguments}
+            known = np.ones(sites.shape, bool)
+            for _ in series.unknown:
+                known &= ~next(results)
+            del values[VALUE]
+            for key, x in values.items():
+                x = np.asarray(x, float)
+                values[key] = (
+                    x.reshape(()) if x.size == 1 else np.broadcast_to(x, sites.shape)[known]
+                )
+            blocks.append(Block(series.law, sites[known], Elements(int(known.sum()), values)))
+        return blocks
+
+    def _by_block(
+        self, function: Callable[..., NDArray], arguments: Sequence[NDArray], signals: NDArray
+    ) -> NDArray:
+        flat = signals.reshape(len(signals), -1)
+        result = np.full(flat.shape, np.nan)
+        for block in self.blocks(arguments):
+            if block.sites.size:
+                result[:, block.sites] = function(block, flat[:, block.sites])
+        return np.where(np.isnan(flat), np.nan, result).reshape(signals.shape)
 
     @cached_property
-    def _drawing(self) -> tuple[Graph, int]:
-        draws = self._joined([law.variable for law in self._laws])
-        shared = [x for x in graph_inputs([draws]) if isinstance(x.type, RandomGeneratorType)]
-        generators = [x.type() for x in shared]
-        draws = graph_replace(draws, dict(zip(shared, generators, strict=True)))
-        inputs = [*self._assembly.placeholders, self._signal, *generators]
-        return Graph(inputs, [draws]), len(generators)
+    def _graph(self) -> Graph:
+        outputs = [x for law in self._laws for x in (*law.arguments.values(), *law.unknown)]
+        return Graph(self._assembly.placeholders, outputs)
 
-    @cached_property
-    def _cumulative(self) -> Graph | None:
-        value = self._assembly.placeholders[0]
-        y = pt.switch(pt.isnan(value), 1.0, value).reshape((value.shape[0], -1))
-        sides: list[list[TensorVariable]] = [[], []]
-        for law in self._laws:
-            own = y[:, law.columns] if law.signal.ndim == 2 else y[:, law.columns.start]
-            try:
-                at = pm.logcdf(law.variable, own)
-            except NotImplementedError:
-                return None
-            is_discrete = law.variable.dtype.startswith("int")
-            sides[0].append(pm.logcdf(law.variable, own - 1) if is_discrete else at)
-            sides[1].append(at)
-        outputs = [self._joined(side) for side in sides]
-        return Graph([*self._assembly.placeholders, self._signal], outputs)
+
+def _mean(block: Block, signals: NDArray) -> NDArray:
+    """Return the means at (draws, sites), by interpolation wherever that is good to nine digits."""
+
+    def exact(chosen: NDArray, at: NDArray) -> NDArray:
+        return block.map(lambda law, elements: composite.moments(law, elements)[0], chosen, at)
+
+    everyone = np.arange(signals.shape[1])
+    if len(signals) <= 2 * _KNOTS:
+        return exact(everyone, signals)
+    low, high = signals.min(axis=0), signals.max(axis=0)
+    centre, reach, knots = (low + high) / 2, (high - low) / 2, chebyshev.chebpts1(_KNOTS)
+    values = exact(everyone, centre + reach * knots[:, None])
+    series = np.linalg.inv(chebyshev.chebvander(knots, _KNOTS - 1)) @ values
+    is_negligible = abs(series) <= 1e-9 * np.maximum(abs(values).min(axis=0), 1e-4 * abs(series[1]))
+    is_smooth = is_negligible[-3:].all(axis=0)
+    terms = 1 + np.flatnonzero(~is_negligible[:, is_smooth].all(axis=1)).max(initial=0)
+    means, reach = np.empty(signals.shape), np.where(reach > 0, reach, 1)
+    rows = max(1, _BATCH // 4 // len(everyone))
+    for start in range(0, len(signals), rows):
+        standard = (signals[start : start + rows] - centre) / reach
+        means[start : start + rows] = chebyshev.chebval(standard, series[:terms], tensor=False)
+    is_absent = np.isnan(values).all(axis=0) & np.isfinite(centre)
+    if (rough := np.flatnonzero(~is_smooth & ~is_absent)).size:
+        means[:, rough] = exact(rough, signals[:, rough])
+    return means

@@ -126,9 +126,12 @@ def _predict(
     widths = np.diff(edges, axis=0)[:, None]
     nodes = (edges[:-1, None] + widths * PANEL[0, :, None]).reshape(-1, *shape)
     weights = (widths * PANEL[1, :, None]).reshape(nodes.shape) * np.exp(-0.5 * nodes**2)
-    below = term.predictive.below(point, mean + sd * nodes)
-    if below is not None:
-        below = (below * weights[:, None]).sum(axis=0) / weights.sum(axis=0)
+    signals, y = (mean + sd * nodes).reshape(len(nodes), -1), point[0].ravel()
+    tails = np.full((2, *signals.shape), np.nan)
+    for block in term.predictive.blocks(point):
+        own = np.arange(block.sites.size), signals[:, block.sites], y[block.sites]
+        tails[:, :, block.sites] = [block.tail(*own, upper=False, closed=x) for x in (False, True)]
+    below = (tails.reshape(2, *nodes.shape) * weights).sum(axis=1) / weights.sum(axis=0)
     # Stratified signals leave little noise but the observations' own.
     levels = ndtri((np.arange(draws)[:, None, None] + rng.random((draws, *shape))) / draws)
     simulated = term.predictive.draw(point, mean + sd * levels, rng)
