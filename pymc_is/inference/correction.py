@@ -72,7 +72,7 @@ def correct(
     log_weights = np.array(map_seeded(log_ratio, points, rng, label="Correcting", **options), float)
     if not (log_weights < np.inf).all():
         raise ValueError("some draws are impossible under the model: has it or its data changed?")
-    if not log_weights.any():
+    if not any(bound.term.unbiased for bound in likelihood.terms):
         warn("nothing to correct: no term of the model can draw fresh random numbers")
     for problem in weight_problems(log_weights, MORE_DRAWS):
         warn(str(problem))

@@ -62,7 +62,14 @@ def _shuffle(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> ir.Va
     return builder.shuffle_vector(vector, vector, ir.VectorType(_LANE, len(order))(order))
 
 
-def _sum_lanes(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
+def splat(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    """Emit a vector with a number in every lane."""
+    first = builder.insert_element(_VECTOR(ir.Undefined), x, _LANE(0))
+    return _shuffle(builder, first, [0] * WIDTH)
+
+
+def sum_lanes(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
+    """Emit the sum of a vector's lanes."""
     while (half := vector.type.count // 2) > 0:
         halves = (_shuffle(builder, vector, list(range(k, k + half))) for k in (0, half))
         vector = builder.fadd(*halves)
@@ -97,8 +104,7 @@ def operation(
                 lengths.append(builder.extract_value(matrix.shape, 1))
                 operands.append(builder.gep(matrix.data, [builder.mul(values[k + 1], lengths[-1])]))
             elif kind == types.float64:
-                first = builder.insert_element(_VECTOR(ir.Undefined), values[k], _LANE(0))
-                operands.append(_shuffle(builder, first, [0] * WIDTH))
+                operands.append(splat(builder, values[k]))
         totals = [cgutils.alloca_once_value(builder, _VECTOR(0.0)) for _ in range(sums)]
         entry, loop, done = builder.block, *(builder.append_basic_block() for _ in range(2))
         builder.branch(loop)
@@ -120,7 +126,7 @@ def operation(
         start.add_incoming(following, loop)
         _keep_rolled(builder.cbranch(builder.icmp_signed("<", following, lengths[0]), loop, done))
         builder.position_at_end(done)
-        summed = [_sum_lanes(builder, builder.load(total)) for total in totals]
+        summed = [sum_lanes(builder, builder.load(total)) for total in totals]
         if sums > 1:
             return context.make_tuple(builder, signature.return_type, summed)
         return summed[0] if sums else context.get_dummy_value()

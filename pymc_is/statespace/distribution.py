@@ -26,6 +26,7 @@ from pymc_is.core.variable import register
 from pymc_is.native.graphs import evaluate, without_c
 from pymc_is.statespace.estimators.estimator import Estimator
 from pymc_is.statespace.estimators.importance_sampler import ImportanceSampler
+from pymc_is.statespace.estimators.quadrature import Quadrature
 from pymc_is.statespace.estimators.whole_series import BLOCK
 from pymc_is.statespace.gaussian.diffuse import identify
 from pymc_is.statespace.model.assembly import Assembly
@@ -119,6 +120,8 @@ def StateSpace(
 def _choose_estimator(
     assembly: Assembly, name: str, method: str, draws: int, seed: int
 ) -> Estimator:
+    if method == "auto" and len(assembly.states) == 1 and not assembly.observation.is_gaussian:
+        return Quadrature(assembly)
     method = "nais" if method == "auto" else method
     return ImportanceSampler(assembly, name, method, (draws + 1) // 2, seed)
 

@@ -50,8 +50,14 @@ def test_fresh_draws_do_not_hide_a_coarse_grid():
     assert not idata.attrs["exact"]
 
 
+def test_an_exact_term_is_corrected_by_nothing_and_in_silence():
+    with posteriors.discoveries_model():
+        idata = pmi.fit_ml().to_idata(draws=30, random_seed=1)
+        assert pmi.correct(idata, progressbar=False).attrs["max_shift"] < 1e-9
+
+
 def test_nuts_on_the_default_backend_then_correct(default_backend):
-    with posteriors.nile_model(draws=0):
+    with posteriors.nile_model(method="nais", draws=0):
         idata = pm.sample(
             300, tune=200, cores=1, chains=2, nuts_sampler="pymc", random_seed=1, progressbar=False
         )

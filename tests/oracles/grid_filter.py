@@ -20,6 +20,7 @@ class Grid(NamedTuple):
     #: log p(y[t] | earlier y) and log p(y[t] | all other y).
     one_step: np.ndarray
     left_out: np.ndarray
+    filtered: np.ndarray = None
 
     def moments(self, probabilities):
         """Return the state's mean and sd at each time."""
@@ -55,6 +56,6 @@ def grid_filter(log_density, points, *, phi, sigma, mean=0.0, initial=None, smoo
         later = step @ (later * density[t] / scale[t])
     joint = others * density
     total = joint.sum(axis=1)
-    return Grid(
-        points, one_step.sum(), predicted, joint / total[:, None], one_step, np.log(total) + top
-    )
+    smoothed, filtered = joint / total[:, None], predicted * density / scale[:, None]
+    left_out = np.log(total) + top
+    return Grid(points, one_step.sum(), predicted, smoothed, one_step, left_out, filtered)

@@ -12,8 +12,7 @@ from pymc_is.inference.likelihood import Likelihood
 @pytest.mark.parametrize("name", CASES)
 def test_likelihood_and_fit_from_the_default_start(name):
     case = CASES[name]
-    # Binary data with so variable a signal give skewed weights, which settle slowly.
-    model = case.model(draws=20_000 if name == "ozone" else 100, random_seed=1)
+    model = case.model(random_seed=1)
     found = pmi.loglik(case.params, model=model, random_seed=1)
     assert abs(found.value - case.loglik) < 4 * found.se + 1e-6
     fit = pmi.fit_ml(model=model)
@@ -36,7 +35,7 @@ def test_each_method_is_right_with_many_draws_and_equals_the_model(method):
 
 def test_reported_error_is_the_spread_and_fresh_estimates_are_unbiased(rng):
     case = CASES["ozone"]
-    likelihood = Likelihood(case.model(random_seed=1))
+    likelihood = Likelihood(case.model(method="nais", random_seed=1))
     found = [likelihood(case.params, rng) for _ in range(60)]
     ratio = np.mean([x.se for x in found]) / np.std([x.value for x in found], ddof=1)
     assert 1 / 1.5 < ratio < 1.5
@@ -47,14 +46,17 @@ def test_reported_error_is_the_spread_and_fresh_estimates_are_unbiased(rng):
 
 def test_no_draws_gives_a_close_lower_bound_and_says_how_close():
     case = CASES["sv_t"]
-    found = pmi.loglik(case.params, model=case.model(draws=0), random_seed=1)
+    found = pmi.loglik(case.params, model=case.model(method="nais", draws=0), random_seed=1)
     assert 0 < case.loglik - found.value < 0.6
     assert found.se == pytest.approx(case.loglik - found.value, rel=0.4)
 
 
 @pytest.mark.parametrize(
     ("name", "options", "advice"),
-    [("sv_t", {"draws": 8}, "raise draws to about"), ("sv", {"method": "spdk"}, 'method="nais"')],
+    [
+        ("sv_t", {"method": "nais", "draws": 8}, "raise draws to about"),
+        ("sv", {"method": "spdk"}, 'method="nais"'),
+    ],
 )
 def test_too_few_draws_on_a_long_series_is_named(name, options, advice):
     case = CASES[name]

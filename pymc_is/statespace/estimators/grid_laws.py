@@ -1,0 +1,160 @@
+"""What the grid filter says of one state: its laws at each time, and each observation's density."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
+
+from pymc_is.native.linking import Matrix, Vector, entry, part
+from pymc_is.statespace.estimators.grid_convolution import divided_differences, interpolate
+from pymc_is.statespace.estimators.grid_filter import (
+    DENSITY,
+    LATER,
+    LOG_WIDTH,
+    PREDICTED,
+    Grid,
+    X,
+    normalise,
+    run_grid,
+)
+from pymc_is.statespace.estimators.grid_nodes import site_log_density
+from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.gaussian.chain import new_chain
+from pymc_is.statespace.sites.chain_mode import find_mode
+
+#: A law is held as its quantiles at these normal scores, which are also nodes for quadrature.
+SCORES = np.linspace(-6.4, 6.4, 65)
+WEIGHTS = np.exp(-0.5 * SCORES**2) / np.exp(-0.5 * SCORES**2).sum()
+#: Which data a law is given: the earlier sites, all sites up to its time, or all.
+EARLIER, UP_TO_NOW, ALL = range(3)
+# A cell is cut into this many pieces, on each of which the log density is taken as a line.
+_PIECES = 6
+# With this much of its mass on the grid's end nodes, a law is still diffuse.
+_DIFFUSE = 1e-4
+
+
+class Laws(NamedTuple):
+    """The state's law at each time or site. All is NaN where it is still diffuse."""
+
+    mean: NDArray
+    sd: NDArray
+    nodes: NDArray  # (rows, scores), with the weights `WEIGHTS`
+
+    def quantile(self, level: float) -> NDArray:
+        """Return one quantile of each law."""
+        place = np.interp(ndtri(level), SCORES, np.arange(SCORES.size))
+        k = min(int(place), SCORES.size - 2)
+        return self.nodes[:, k] + (place - k) * (self.nodes[:, k + 1] - self.nodes[:, k])
+
+
+def exact_grid(system: System, layout: Layout) -> Grid | None:
+    """Run the grid filter and smoother, or return None if the likelihood is zero."""
+    chain = new_chain(system, layout)
+    grid = run_grid(system, layout, chain, 1.0) if find_mode(system, layout, chain) else None
+    return grid if grid is not None and grid.value > -np.inf else None
+
+
+def state_laws(system: System, layout: Layout, grid: Grid, given: int) -> Laws:
+    """Return a law for each site if ``given`` is `EARLIER`, and else one for each time."""
+    table = _laws(system, layout, grid, given, ndtr(SCORES))
+    return Laws(table[:, 0], table[:, 1], table[:, 2:])
+
+
+@part
+def _masses(log_f: Vector, log_width: Vector) -> tuple[Vector, float]:
+    """Return a density's log masses, and its log integral: NaN if that has no limit."""
+    log_mass = np.empty(log_f.size)
+    for k in range(log_f.size):
+        log_mass[k] = log_f[k] + log_width[k]
+    level = normalise(log_mass)
+    is_proper = math.exp(log_mass[0]) + math.exp(log_mass[-1]) < _DIFFUSE
+    return log_mass, level if is_proper else math.nan
+
+
+@part
+def _describe(x: Vector, log_width: Vector, log_f: Vector, levels: Vector, out: Vector) -> None:
+    """Fill the mean, the sd and the quantiles of a density, unless it is improper."""
+    log_mass, level = _masses(log_f, log_width)
+    if math.isnan(level):
+        return
+    table, size = divided_differences(x, log_f), (x.size - 1) * _PIECES
+    edges, heights, masses = np.empty(size + 1), np.empty(size + 1), np.zeros(size)
+    for cell in range(x.size - 1):
+        for piece in range(_PIECES + 1):
+            i = cell * _PIECES + piece
+            edges[i] = min(x[cell] + (x[cell + 1] - x[cell]) * piece / _PIECES, x[cell + 1])
+            heights[i] = math.exp(interpolate(x, table, cell, edges[i]) - level)
+    origin, total, mean, square = x[np.argmax(log_mass)], 0.0, 0.0, 0.0
+    for cell in range(x.size - 1):
+        # Simpson's rule, on each two pieces.
+        for i in range(cell * _PIECES, (cell + 1) * _PIECES, 2):
+            width, left, middle, right = (
+                edges[i + 1] - edges[i],
+                heights[i],
+                heights[i + 1],
+                heights[i + 2],
+            )
+            masses[i] = max(width * (5 * left + 8 * middle - right) / 12, 0.0)
+            masses[i + 1] = max(width * (5 * right + 8 * middle - left) / 12, 0.0)
+            for k in range(3):
+                mass, gap = (
+                    heights[i + k] * width * (4.0 if k == 1 else 1.0) / 3,
+                    edges[i + k] - origin,
+                )
+                total, mean, square = total + mass, mean + mass * gap, square + mass * gap * gap
+    out[0], out[1] = (
+        origin + mean / total,
+        math.sqrt(max(square / total - (mean / total) ** 2, 0.0)),
+    )
+    i, below, total = 0, 0.0, masses.sum()
+    for k in range(levels.size):
+        while i < size - 1 and below + masses[i] < levels[k] * total:
+            i, below = i + 1, below + masses[i]
+        share = min((levels[k] * total - below) / (masses[i] + 1e-300), 1.0)
+        rise = math.log((heights[i + 1] + 1e-150) / (heights[i] + 1e-150))
+        share = math.log1p(share * math.expm1(rise)) / rise if 1e-6 < abs(rise) < 30 else share
+        out[2 + k] = edges[i] + share * (edges[i + 1] - edges[i])
+
+
+@entry
+def _laws(system: System, layout: Layout, grid: Grid, given: int, levels: Vector) -> Matrix:
+    series, length = system.design.shape[1], grid.at_ends.size
+    out = np.full((length * series if given == EARLIER else length, 2 + levels.size), math.nan)
+    for t in range(length):
+        first, last = grid.starts[t], grid.starts[t + 1]
+        x, log_width = grid.table[X, first:last], grid.table[LOG_WIDTH, first:last]
+        log_f = grid.table[PREDICTED, first:last].copy()
+        if given == EARLIER:
+            for s in range(t * series, (t + 1) * series):
+                _describe(x, log_width, log_f, levels, out[s])
+                site_log_density(system, layout, s, x, log_f)
+        else:
+            for k in range(x.size):
+                later = grid.table[LATER, first + k] if given == ALL else 0.0
+                log_f[k] += grid.table[DENSITY, first + k] + later
+            _describe(x, log_width, log_f, levels, out[t])
+    return out
+
+
+@entry
+def log_densities(system: System, layout: Layout, grid: Grid, given: int) -> Vector:
+    """Return log p(y[s] | the `EARLIER` or `ALL` other y). It is NaN if missing or unpredicted."""
+    series, out = system.design.shape[1], np.full(system.offset.size, math.nan)
+    for s in range(system.offset.size):
+        t = s // series
+        first, last = grid.starts[t], grid.starts[t + 1]
+        x, log_width = grid.table[X, first:last], grid.table[LOG_WIDTH, first:last]
+        log_f = grid.table[PREDICTED, first:last].copy()
+        for k in range(x.size if given == ALL else 0):
+            log_f[k] += grid.table[LATER, first + k]
+        for other in range(t * series, (t + 1) * series if given == ALL else s):
+            if other != s:
+                site_log_density(system, layout, other, x, log_f)
+        without = _masses(log_f, log_width)[1]
+        site_log_density(system, layout, s, x, log_f)
+        for k in range(x.size):
+            log_f[k] += log_width[k]
+        out[s] = normalise(log_f) - without if layout.observed[s] else math.nan
+    return out

@@ -1,0 +1,116 @@
+"""Where the grid filter puts one time's nodes.
+
+They are evenly spaced but for one *focus*, toward which they crowd:
+
+    x(u) = focus + (coarse / γ) asinh((fine / coarse) sinh(γ u)),        u = ..., -1, 0, 1, ...
+
+The map is smooth, so the trapezoid rule in u still converges geometrically, and a density a million
+times narrower than the range costs only some dozens of nodes (Takahasi and Mori 1974).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Vector, part
+from pymc_is.native.rows import empty_rows
+from pymc_is.native.symbols import call_row
+from pymc_is.statespace.gaussian.arrays import Layout, System, at
+
+#: The log of a density that is zero, or that has overflowed. Differences of it stay finite.
+NOTHING = -1e30
+_GROWTH = 0.13
+# A feature of the density is looked for on this many points, each time in a narrower window.
+_PROBES, _ZOOMS = 25, 14
+
+
+class Mesh(NamedTuple):
+    """The map above, and the values of u that are used."""
+
+    focus: float
+    fine: float
+    coarse: float
+    growth: float  # γ
+    first: int
+    count: int
+
+
+@part
+def site_log_density(system: System, layout: Layout, s: int, x: Vector, total: Vector) -> None:
+    """Add a site's log density at some states to ``total``, unless it is missing."""
+    if not layout.observed[s]:
+        return
+    t, j = divmod(s, system.design.shape[1])
+    row, loading = empty_rows(1, x.size), system.design[at(t, system.design), j, 0]
+    for k in range(x.size):
+        row[0, k] = system.offset[s] + loading * x[k]
+    call_row(layout.value_row, row, system.parameters[:, s].copy(), row, x.size)
+    for k in range(x.size):
+        total[k] += row[0, k] if NOTHING < row[0, k] < math.inf else NOTHING
+
+
+@part
+def find_feature(
+    system: System, layout: Layout, t: int, low: float, high: float
+) -> tuple[float, float]:
+    """Return where a time's log density bends most near its top, and a spacing that resolves that.
+
+    At a kink the bend has no limit, and the search goes on until its place is known closely.
+    """
+    series, x, level = system.design.shape[1], np.empty(_PROBES), np.empty(_PROBES)
+    place, scale, least = low, math.inf, 0.0
+    for _ in range(_ZOOMS):
+        step = (high - low) / (_PROBES - 1)
+        for k in range(_PROBES):
+            x[k], level[k] = low + k * step, 0.0
+        for s in range(t * series, (t + 1) * series):
+            site_log_density(system, layout, s, x, level)
+        top, bend, best = NOTHING, 0.0, _PROBES // 2
+        for k in range(1, _PROBES - 1):
+            top = max(top, level[k])
+        for k in range(1, _PROBES - 1):
+            own = abs(level[k - 1] - 2 * level[k] + level[k + 1])
+            if level[k] >= top - 3.0 and own > bend:
+                bend, best = own, k
+        earlier, place, scale = scale, x[best], step / math.sqrt(bend + 1e-100)
+        least = max(least, 1e-11 * abs(place), 1e-4 * scale if bend < 1.0 else 0.0)
+        if bend < 1e-4 or (bend < 1.0 and scale > 0.8 * earlier) or step < least:
+            # A kink's bend vanishes only with the step itself.
+            return place, 0.3 * (scale if scale > 0.8 * earlier or earlier == math.inf else step)
+        low, high = place - 2 * step, place + 2 * step
+    return place, 0.3 * scale
+
+
+@inline
+def _stretch(v: float, ratio: float) -> float:
+    """Return asinh(ratio sinh v), without overflow."""
+    if abs(v) > 300.0:
+        return v + math.copysign(1.0, v) * math.log(ratio)
+    return math.asinh(ratio * math.sinh(v))
+
+
+@part
+def new_mesh(
+    ends: tuple[float, float], focus: float, fine: float, coarse: float, fineness: float
+) -> Mesh:
+    """Return a mesh that covers a range, with every spacing divided by ``fineness``."""
+    fine, coarse, growth = min(fine, coarse) / fineness, coarse / fineness, _GROWTH / fineness
+    first = math.floor(_stretch(growth * (ends[0] - focus) / coarse, coarse / fine) / growth)
+    last = math.ceil(_stretch(growth * (ends[1] - focus) / coarse, coarse / fine) / growth)
+    return Mesh(focus, fine, coarse, growth, first, last - first + 1)
+
+
+@part
+def place_nodes(mesh: Mesh, x: Vector, log_width: Vector) -> None:
+    """Fill the nodes, and the log of their weights x'(u)."""
+    ratio = mesh.fine / mesh.coarse
+    for k in range(mesh.count):
+        v, shrink = mesh.growth * (mesh.first + k), 0.0
+        if ratio < 1.0:
+            shrink = -0.5 * math.log1p((1 / ratio**2 - 1) / math.cosh(min(abs(v), 300.0)) ** 2)
+            v = _stretch(v, ratio)
+        x[k], log_width[k] = mesh.focus + v * (mesh.coarse / mesh.growth), shrink
+    for k in range(mesh.count):
+        log_width[k] += math.log(mesh.coarse)

@@ -1,0 +1,212 @@
+"""The likelihood of one state, by a filter on the Hermite coefficients of the importance weight.
+
+The likelihood is g(y) E[Π w[s]], where w is an observation's density over its site, and the mean is
+under the Gaussian chain of the sites. There the standardised state z has lag-one correlations ρ,
+and by Mehler's (1866) formula a step multiplies the j-th Hermite coefficient by ρʲ. So with w at
+the nodes, and U from `hermite_basis`,
+
+    α[s] = U (w[s] ∘ Uᵀ (ρ[s]ʲ ∘ α[s - 1])),        E[Π w] = α[last][0].
+
+The backward pass is the same recursion transposed. Together they give each state's exact posterior,
+and the gradient is the posterior mean of the complete-data score (Fisher's identity), so it needs
+no derivative of the sites.
+"""
+
+import math
+from typing import NamedTuple
+
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Matrix, Vector, entry
+from pymc_is.native.rows import WIDTH, empty_rows
+from pymc_is.native.symbols import call_row
+from pymc_is.native.vecmath import log
+from pymc_is.native.vectors import (
+    exponential,
+    load,
+    repeated,
+    root_of_size,
+    store,
+    total,
+    where_positive,
+)
+from pymc_is.statespace.estimators.hermite_basis import (
+    CUT,
+    LAST,
+    NEXT_TO_LAST,
+    NODES,
+    ROOTS,
+    even_powers,
+    hermite_basis,
+    to_coefficients,
+    values_at,
+)
+from pymc_is.statespace.gaussian.arrays import Layout, System, spacing
+from pymc_is.statespace.gaussian.chain import Chain
+from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, LOADING
+
+# The densities of this many nodes are evaluated in one call.
+_TILE = 256
+
+
+class Tape(NamedTuple):
+    """What the forward pass leaves. Without ``keep`` its matrices hold only the last few sites."""
+
+    basis: Matrix
+    coefficients: Matrix  # (1 + sites, K) α, after a first row for the start
+    # (2 + moving, sites × K) the scaled weights, then the filter's values at the nodes times the
+    # log density's derivatives by the signal and by each moving parameter
+    values: Matrix
+    sd: Vector  # (sites,)
+    rho: Vector
+    log_scale: Vector  # what was taken out of each site's log weights
+    mass: Vector  # α[s][0], by which the next site's weights are divided
+    roughness: Vector  # each site's part in the sign of error that `hermite_forward` explains
+
+
+@entry
+def new_tape(count: int, moving: int, chain: Chain, size: int, keep: bool) -> Tape:
+    """Return room for a forward pass with ``size`` nodes."""
+    rows, length = empty_rows(5, count + 1), count if keep else _TILE // size
+    sd, rho = rows[0], rows[1]
+    for s in range(count):
+        sd[s] = spacing(chain.mean[s], chain.variance[s])
+    rho[0] = rho[count] = 0.0
+    for s in range(count - 1):
+        rho[s + 1] = chain.shrink[s + 1] * chain.steps[CARRY, s + 1] * sd[s] / sd[s + 1]
+    # One large allocation is kept by the allocator for the next call; many go back to the system.
+    memory = empty_rows(2 + length + (2 + moving) * length, size)
+    values = memory[2 + length :].reshape((2 + moving, length * size))
+    coefficients = memory[: 2 + length]
+    for k in range(0, size, WIDTH):
+        store(coefficients, 0, k, 0.0)
+    coefficients[0, 0] = 1.0
+    return Tape(hermite_basis(size), coefficients, values, sd, rho, rows[2], rows[3], rows[4])
+
+
+@inline
+def _fill_lanes(
+    system: System, chain: Chain, tape: Tape, size: int, first: int, last: int, lanes: Matrix
+) -> None:
+    """Lay out the signals at some sites' nodes, each beside its density's parameters."""
+    for s in range(first, last):
+        z, at = chain.steps[LOADING, s], (s - first) * size
+        centre, width = system.offset[s] + z * chain.mean[s], z * tape.sd[s]
+        for k in range(0, size, WIDTH):
+            store(lanes, 0, at + k, centre + width * load(tape.basis, NODES, k))
+    for p in range(len(system.parameters)):
+        for s in range(first, last):
+            for k in range(0, size, WIDTH):
+                store(lanes, 1 + p, (s - first) * size + k, system.parameters[p, s])
+
+
+@inline
+def _to_weights(chain: Chain, tape: Tape, size: int, s: int, at: int) -> None:
+    """Divide a site's densities by the site, and by their ratio at the innermost node."""
+    basis, values, sd = tape.basis, tape.values, tape.sd[s]
+    tilt, bend, inner = chain.slope[s] * sd, 0.5 * chain.curvature[s] * sd * sd, basis[NODES, 0]
+    scale = tape.log_scale[s] = values[0, at] - inner * (tilt - bend * inner)
+    for k in range(0, size, WIDTH):
+        z = load(basis, NODES, k)
+        site = z * (tilt - bend * z) + scale - load(basis, CUT, k)
+        weight = exponential(load(values, 0, at + k) - site)
+        # A density that overflows to NaN far out in its tail is zero there.
+        store(values, 0, at + k, where_positive(weight, weight))
+
+
+@inline
+def _step(tape: Tape, half: int, s: int, row: int, at: int, scale: float, work: Matrix) -> None:
+    """Carry α from ``row`` to the next, leaving the filter's values at the nodes in ``work[2]``."""
+    basis, coefficients, values, rho = tape.basis, tape.coefficients, tape.values, tape.rho[s]
+    powers, factor = even_powers(basis, rho)
+    for k in range(0, half, WIDTH):
+        store(work, 0, k, powers * load(coefficients, row, k))
+        store(work, 0, half + k, (rho * powers) * load(coefficients, row, half + k))
+        powers *= factor
+    for k in range(0, half, WIDTH):
+        up_weight, down_weight = (
+            load(values, 0, at + k) * scale,
+            load(values, 0, at + half + k) * scale,
+        )
+        store(values, 0, at + k, up_weight)
+        store(values, 0, at + half + k, down_weight)
+        up, down = values_at(basis, half, work, 0, k)
+        up, down = up * up_weight, down * down_weight
+        store(work, 1, k, up + down)
+        store(work, 1, half + k, up - down)
+        store(work, 2, k, up)
+        store(work, 2, half + k, down)
+    to_coefficients(basis, half, work, 1, coefficients, row + 1)
+
+
+@inline
+def _roughness(basis: Matrix, size: int, work: Matrix) -> float:
+    last = next_to_last = repeated(0.0)
+    for k in range(0, size, WIDTH):
+        root = root_of_size(load(work, 2, k) * load(basis, ROOTS, k))
+        last += root * load(basis, LAST, k)
+        next_to_last += root * load(basis, NEXT_TO_LAST, k)
+    return total(last) ** 2 + total(next_to_last) ** 2
+
+
+@inline
+def _forward(
+    system: System, layout: Layout, chain: Chain, tape: Tape, size: int, tolerance: float
+) -> bool:
+    count, values, coefficients = system.offset.size, tape.values, tape.coefficients
+    keep, tile = values.shape[1] == count * size, _TILE // size
+    lanes, work = empty_rows(1 + len(system.parameters), _TILE), empty_rows(3, size)
+    address = layout.gradient_across if keep else layout.value_across
+    outputs, scale, error = len(values) if keep else 1, 1.0, 0.0
+    for first in range(0, count, tile):
+        last, base = min(first + tile, count), first if keep else 0
+        _fill_lanes(system, chain, tape, size, first, last, lanes)
+        call_row(address, lanes, tape.sd, values[:, base * size :], (last - first) * size)
+        for s in range(first, last):
+            at = (base + s - first) * size
+            for k in range(0, 0 if layout.observed[s] else size, WIDTH):
+                for output in range(outputs):
+                    store(values, output, at + k, 0.0)
+            _to_weights(chain, tape, size, s, at)
+        for s in range(first, last):
+            row = base + s - first
+            _step(tape, size // 2, s, row, row * size, scale, work)
+            for output in range(1, outputs):
+                for k in range(0, size, WIDTH):
+                    at = row * size + k
+                    weighted = load(work, 2, k) * load(values, output, at)
+                    store(values, output, at, where_positive(load(values, 0, at), weighted))
+            tape.mass[s] = coefficients[row + 1, 0]
+            scale = 1.0 / tape.mass[s]
+            tape.roughness[s] = _roughness(tape.basis, size, work) * scale
+            error += tape.roughness[s] if scale > 0 else math.inf
+        if not error <= tolerance:
+            return False
+        for k in range(0, 0 if keep else size, WIDTH):
+            store(coefficients, 0, k, load(coefficients, last - first, k))
+    return True
+
+
+@entry
+def hermite_forward(
+    system: System, layout: Layout, chain: Chain, tape: Tape, tolerance: float
+) -> float:
+    """Return the log-likelihood, or NaN as soon as the nodes prove too few.
+
+    The sign of that is the *roughness*: the sum, over the sites, of the squares of the last two
+    coefficients of the root of the filter's density. The root is square integrable however heavy
+    the tails are, and in trials the error was between 0.05 and 50 times this sum.
+    """
+    size = tape.basis.shape[1]
+    # With the size as a constant, the commonest case compiles to code without inner loops.
+    if size == 16:
+        enough = _forward(system, layout, chain, tape, 16, tolerance)
+    else:
+        enough = _forward(system, layout, chain, tape, size, tolerance)
+    if not enough:
+        return math.nan
+    value, added = 0.0, chain.steps[ADDED]
+    for s in range(system.offset.size):
+        # The sites are 1 at the mean, so g(y) is the prior over the posterior there.
+        value += 0.5 * (log(chain.shrink[s] * tape.mass[s] ** 2) - added[s] * chain.pull[s] ** 2)
+        value += tape.log_scale[s]
+    return value

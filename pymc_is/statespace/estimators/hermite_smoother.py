@@ -1,0 +1,160 @@
+"""The backward pass of the Hermite filter, and the gradient by Fisher's identity.
+
+With β[s] the coefficients of the weights from site s on, given that site's state,
+
+    β[s] = U (w[s] ∘ Uᵀ (ρ[s + 1]ʲ ∘ β[s + 1])).
+
+Let B(x) be the density of the data from site s on, given x[s] = x. A Gaussian step's derivatives
+can be moved onto B by parts, so the log-likelihood's derivatives by the step's drift, φ and q are
+
+    λ = E[B' / B],        E[x[s - 1] B' / B],        E[B'' / B] / 2,
+
+none of which divides by q. B is a Gaussian times the series β, so each is a sum of the terms
+M[i, k] = Σ ρʲ (Dⁱ α[s - 1])[j] (Dᵏ β[s])[j], where D differentiates a series.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Matrix, entry, part
+from pymc_is.native.rows import WIDTH, empty_rows, zero_rows
+from pymc_is.native.vectors import load, repeated, store, total
+from pymc_is.statespace.estimators.hermite_basis import (
+    FURTHEST,
+    NODES,
+    ONCE,
+    TWICE,
+    even_powers,
+    hermite_matrix,
+    to_coefficients,
+    values_at,
+)
+from pymc_is.statespace.estimators.hermite_filter import Tape
+from pymc_is.statespace.gaussian.arrays import System
+from pymc_is.statespace.gaussian.chain import Chain, new_chain_pullback
+from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, DRIFT, LOADING
+
+
+@inline
+def _backward(count: int, tape: Tape, half: int, means: Matrix) -> None:
+    basis, values, size = tape.basis, tape.values, 2 * half
+    betas, work = values[0].reshape((count, size)), zero_rows(3, size)
+    work[0, 0] = 1.0 / tape.mass[count - 1]
+    for s in range(count - 1, -1, -1):
+        tilted = repeated(0.0)
+        for k in range(0, half, WIDTH):
+            up, down = values_at(basis, half, work, 0, k)
+            store(work, 2, k, up)
+            store(work, 2, half + k, down)
+            odd = up * load(values, 1, s * size + k) - down * load(values, 1, s * size + half + k)
+            tilted += odd * load(basis, NODES, k)
+            up, down = up * load(betas, s, k), down * load(betas, s, half + k)
+            store(work, 1, k, up + down)
+            store(work, 1, half + k, up - down)
+        to_coefficients(basis, half, work, 1, betas, s)
+        rho = tape.rho[s]
+        powers, factor = even_powers(basis, rho)
+        for k in range(0, half, WIDTH):
+            store(work, 0, k, powers * load(betas, s, k))
+            store(work, 0, half + k, (rho * powers) * load(betas, s, half + k))
+            powers *= factor
+        means[0, s] = total(tilted)
+        for output in range(1, len(values)):
+            mean = repeated(0.0)
+            for k in range(0, size, WIDTH):
+                mean += load(work, 2, k) * load(values, output, s * size + k)
+            means[output, s] = total(mean)
+
+
+@entry
+def hermite_backward(count: int, tape: Tape) -> Matrix:
+    """Replace the tape's weights by β, and return posterior means (2 + moving, sites).
+
+    With l the log density they are those of z l', of l', and of each parameter's derivative.
+    """
+    means, half = empty_rows(len(tape.values), count), tape.basis.shape[1] // 2
+    if half == WIDTH:
+        _backward(count, tape, WIDTH, means)
+    else:
+        _backward(count, tape, half, means)
+    return means
+
+
+@inline
+def _derivatives(basis: Matrix, half: int, series: Matrix, i: int, k: int, odd: int) -> tuple:
+    """Return a vector of a series' even or odd coefficients, and of its first two derivatives'."""
+    at = odd * half + k
+    # The last factors are zero, so it does no harm to read one number past the half.
+    once = load(basis, ONCE, at) * load(series, i, k + 1 if odd else half + k)
+    return load(series, i, at), once, load(basis, TWICE, at) * load(series, i, at + 1)
+
+
+@inline
+def _step_scores(count: int, chain: Chain, tape: Tape, half: int, bars: Matrix) -> None:
+    """Set the derivatives by each step's q, and by its φ apart from the term ``mean * λ``."""
+    basis, betas = tape.basis, tape.values[0].reshape((count, 2 * half))
+    for s in range(count):
+        rho, g, earlier_sd = tape.rho[s], chain.pull[s], tape.sd[max(s - 1, 0)]
+        # B' / B acts as g + e D on β, less f D on α.
+        f = chain.rate[s] * chain.steps[CARRY, s] * earlier_sd
+        left = 1.0 - f * chain.steps[CARRY, s] * earlier_sd
+        e = chain.shrink[s] * left / tape.sd[s]
+        powers, factor = even_powers(basis, rho)
+        square = product = repeated(0.0)
+        for k in range(0, half, WIDTH):
+            for odd in range(2):
+                a0, a1, a2 = _derivatives(basis, half, tape.coefficients, s, k, odd)
+                b0, b1, b2 = _derivatives(basis, half, betas, s, k, odd)
+                plain, by_alpha = e * a0 * b1 - f * a1 * b0, e * a1 * b1 - f * a2 * b0
+                by_beta = e * a0 * b2 - f * a1 * b1
+                damping = powers * (rho if odd else 1.0)
+                square += damping * (2 * g * plain + e * by_beta - f * by_alpha)
+                product += damping * (g * (a1 * b0 + rho * a0 * b1) + by_alpha + rho * by_beta)
+            powers *= factor
+        bars[ADDED, s] = 0.5 * (g * g - chain.rate[s] * left + total(square))
+        bars[CARRY, s] = earlier_sd * (total(product) - f)
+
+
+@part
+def hermite_gradient(system: System, chain: Chain, tape: Tape, gradient: System) -> None:
+    """Add the log-likelihood's derivatives, given the tape of a forward pass that was kept."""
+    count, steps, half = system.offset.size, chain.steps, tape.basis.shape[1] // 2
+    means, bars = hermite_backward(count, tape), empty_rows(4, count)
+    if half == WIDTH:
+        _step_scores(count, chain, tape, WIDTH, bars)
+    else:
+        _step_scores(count, chain, tape, half, bars)
+    later = 0.0
+    for s in range(count - 1, -1, -1):
+        later = bars[DRIFT, s] = steps[LOADING, s] * means[1, s] + steps[CARRY, s + 1] * later
+        bars[CARRY, s] += chain.mean[max(s - 1, 0)] * later
+        bars[LOADING, s] = chain.mean[s] * means[1, s] + tape.sd[s] * means[0, s]
+        gradient.offset[s] += means[1, s]
+    for p in range(len(means) - 2):
+        for s in range(count):
+            gradient.parameters[p, s] += means[2 + p, s]
+    new_chain_pullback(system, bars, gradient)
+
+
+def leave_out_densities(count: int, chain: Chain, tape: Tape) -> NDArray:
+    """Return log p(y[s] | all other y), or NaN where the nodes do not cover that question.
+
+    It is 1 / E[1 / p(y[s] | θ)] under the posterior. Without its site, a state's law is wider and
+    lies elsewhere, and must still fall among the nodes.
+    """
+    size = tape.basis.shape[1]
+    (z, degrees, matrix), sd = hermite_matrix(size), tape.sd[:count]
+    tilt, share = chain.slope[:count] * sd, chain.curvature[:count] * sd**2
+    left, reach = np.maximum(1 - share, 1e-300), min(z.max(), FURTHEST)
+    if not (abs(tilt) / left + 3.5 / np.sqrt(left) < reach).all():
+        return np.full(count, np.nan)
+    hermite_backward(count, tape)
+    powers = tape.rho[: count + 1, None] ** degrees
+    later = np.vstack([tape.values[0].reshape(count, size)[1:], np.eye(1, size)])
+    later[-1] /= tape.mass[count - 1]
+    others = (powers[:-1] * tape.coefficients[:count] @ matrix) * (powers[1:] * later @ matrix)
+    inverse_site = np.exp(z * (0.5 * share[:, None] * z - tilt[:, None])) * (abs(z) < FURTHEST)
+    with np.errstate(invalid="ignore"):
+        inverse = np.log((others * inverse_site).sum(axis=1) / np.r_[1.0, tape.mass[: count - 1]])
+    return tape.log_scale[:count] - inverse

@@ -1,0 +1,86 @@
+"""The log-likelihood of one state and its gradient, by the cheapest rule that is accurate."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.native.jit import kernel
+from pymc_is.native.linking import entry
+from pymc_is.statespace.estimators.grid_filter import grid_gradient, run_grid
+from pymc_is.statespace.estimators.hermite_basis import FEWEST_NODES, MOST_NODES
+from pymc_is.statespace.estimators.hermite_filter import Tape, hermite_forward, new_tape
+from pymc_is.statespace.estimators.hermite_smoother import hermite_gradient
+from pymc_is.statespace.gaussian.arrays import Layout, System, new_gradient
+from pymc_is.statespace.gaussian.chain import FLAT_CONSTANT, Chain, new_chain
+from pymc_is.statespace.sites.chain_mode import find_mode
+
+
+@entry
+def first_sufficient(
+    system: System, layout: Layout, chain: Chain, size: int, keep: bool
+) -> tuple[float, Tape]:
+    """Run the Hermite filter, doubling its nodes from ``size``. The value is NaN if none suffice.
+
+    A short series gets a tighter tolerance, which it can afford.
+    """
+    count = system.offset.size
+    tolerance = min(max(1e-9 * count, 2e-7), 1e-6)
+    while True:
+        tape = new_tape(count, layout.moving, chain, size, keep)
+        value = hermite_forward(system, layout, chain, tape, tolerance)
+        if not math.isnan(value) or size >= MOST_NODES:
+            return value, tape
+        size *= 2
+
+
+@entry
+def flat_constant(layout: Layout) -> float:
+    """Return what a diffuse start adds to the filters' values."""
+    return FLAT_CONSTANT if layout.precision.size and not layout.precision[0] else 0.0
+
+
+@kernel
+def log_likelihood(
+    value_row: int,
+    gradient_row: int,
+    value_across: int,
+    gradient_across: int,
+    offset: NDArray,
+    design: NDArray,
+    transition: NDArray,
+    noise: NDArray,
+    intercept: NDArray,
+    start: NDArray,
+    root: NDArray,
+    spread: NDArray,
+    parameters: NDArray,
+    observed: NDArray,
+    precision: NDArray,
+    moving: int,
+    want_gradient: bool,
+) -> tuple[Any, ...]:
+    """Return the log-likelihood, and its derivative by each field of `System`."""
+    # Copies are writable, so that every kernel is compiled for one kind of array.
+    system = System(
+        offset.copy(), design.copy(), transition.copy(), noise.copy(), intercept.copy(),
+        start.copy(), root.copy(), spread.copy(), parameters.copy(),
+    )  # fmt: skip
+    unused = np.empty(0, np.int64)
+    layout = Layout(
+        value_row, gradient_row, value_across, gradient_across, 0, moving, observed.copy(),
+        unused, unused, unused, unused, unused, precision.copy(),
+    )  # fmt: skip
+    chain, gradient = new_chain(system, layout), new_gradient(system)
+    if not find_mode(system, layout, chain):
+        return (-math.inf, *gradient[:])
+    value, tape = first_sufficient(system, layout, chain, FEWEST_NODES, want_gradient)
+    if math.isnan(value):
+        grid = run_grid(system, layout, chain, 1.0)
+        value = grid.value
+        if want_gradient and value > -math.inf:
+            grid_gradient(system, layout, chain, grid, gradient)
+    elif want_gradient:
+        hermite_gradient(system, chain, tape, gradient)
+    return (value + flat_constant(layout), *gradient[:])

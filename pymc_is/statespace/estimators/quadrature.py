@@ -1,0 +1,128 @@
+"""The estimator for one state: quadrature, which needs no random numbers."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.errors import warn
+from pymc_is.core.term import Estimate, Health, Problem
+from pymc_is.statespace.estimators.estimator import Estimator, LikelihoodOp
+from pymc_is.statespace.estimators.grid_filter import run_grid
+from pymc_is.statespace.estimators.grid_laws import ALL, log_densities
+from pymc_is.statespace.estimators.health import FAILURES
+from pymc_is.statespace.estimators.hermite_basis import FEWEST_NODES, MOST_NODES
+from pymc_is.statespace.estimators.hermite_smoother import leave_out_densities
+from pymc_is.statespace.estimators.one_state import first_sufficient, flat_constant, log_likelihood
+from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.gaussian.chain import Chain, new_chain
+from pymc_is.statespace.gaussian.scalar_steps import LOADING
+from pymc_is.statespace.model.assembly import Assembly
+from pymc_is.statespace.sites.chain_mode import find_mode
+from pymc_is.statespace.sites.fixed_point import IMPOSSIBLE, UNSETTLED
+
+# An error in the log-likelihood above this is worth a warning.
+_TOLERATED = 0.05
+# How much finer the grid is on which a grid's value is checked.
+_FINER = 1.5
+# The distances from the mode, in sds, at which a log density is tested for concavity.
+_PROBES = np.linspace(-9.0, 9.0, 13)
+
+
+class _Checked(NamedTuple):
+    """A value, with what a more accurate rule says of it."""
+
+    value: float
+    error: float
+    #: Each site's part in the error, on any scale.
+    shares: NDArray
+    problems: list[Problem]
+
+
+class Quadrature(Estimator):
+    """The Hermite filter with as many nodes as it needs, or else the grid filter."""
+
+    name = "quadrature"
+
+    def __init__(self, assembly: Assembly) -> None:
+        self._assembly, self._rows = assembly, assembly.observation.rows
+        self._op = LikelihoodOp(log_likelihood, len(System._fields), 0, self._rows[:4])
+
+    def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
+        precision, moving = self._assembly.pattern[-1], self._assembly.observation.moving
+        return self._op(*system, observed, precision, np.int64(moving))
+
+    def estimate(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Estimate:
+        checked = self._check(system, layout)
+        # Without an rng, the caller also asks `diagnose`.
+        for problem in checked.problems if rng is not None and checked.value > -np.inf else []:
+            warn(str(problem))
+        return Estimate(checked.value, checked.error)
+
+    def log_unbiased(self, system: System, layout: Layout, rng: np.random.Generator) -> float:
+        others = layout.observed, layout.precision, np.int64(layout.moving)
+        return float(self._op.evaluate(*system, *others)[0])
+
+    def diagnose(self, system: System, layout: Layout, times: pd.Index) -> Health:
+        checked = self._check(system, layout)
+        shares = checked.shares.reshape(len(times), -1).sum(axis=1)
+        nothing = np.full(1, np.nan)
+        return Health(0, nothing, lambda: np.nan, shares, list(times), checked.problems)
+
+    def leave_one_out(self, system: System, layout: Layout) -> NDArray:
+        chain, impossible = new_chain(system, layout), np.full(system.offset.size, -np.inf)
+        if not find_mode(system, layout, chain):
+            return impossible
+        value, tape = first_sufficient(system, layout, chain, 2 * FEWEST_NODES, True)
+        if not math.isnan(value):
+            densities = leave_out_densities(system.offset.size, chain, tape)
+            if np.isfinite(densities).all():
+                return np.where(layout.observed, densities, np.nan)
+        grid = run_grid(system, layout, chain, 1.0)
+        return log_densities(system, layout, grid, ALL) if grid.value > -np.inf else impossible
+
+    def _check(self, system: System, layout: Layout) -> _Checked:
+        """Compute the value as `log_likelihood` does, and again by a more accurate rule."""
+        chain, count = new_chain(system, layout), system.offset.size
+        impossible = _Checked(-np.inf, 0.0, np.zeros(count), [FAILURES[IMPOSSIBLE]])
+        if not find_mode(system, layout, chain):
+            return impossible
+        value, tape = first_sufficient(system, layout, chain, FEWEST_NODES, False)
+        size, shares, better = tape.basis.shape[1], tape.roughness[:count], math.nan
+        problems = []
+        if math.isnan(value):
+            grid = run_grid(system, layout, chain, 1.0)
+            value, shares = grid.value, np.repeat(grid.at_ends, count // grid.at_ends.size)
+            problems = [FAILURES[UNSETTLED]] if grid.at_ends.sum() > 1e-3 else []
+        elif size < MOST_NODES:
+            better = first_sufficient(system, layout, chain, 2 * size, False)[0]
+        if value == -np.inf:
+            return impossible
+        error = abs(better - value)
+        if math.isnan(better):
+            error = abs(run_grid(system, layout, chain, _FINER).value - value)
+        elif not self._is_log_concave(system, layout, chain):
+            # More nodes round one mode would not find another far from it, but the grid does.
+            gap = abs(run_grid(system, layout, chain, 1.0).value - value)
+            error = gap if gap > 1e-3 else error
+        # The better value has an error too, and neither is known past its rounding.
+        error = 2 * error + 1e-13 * (abs(value) + count)
+        if not problems and not error < _TOLERATED:
+            advice = (
+                f"a finer rule moves the log-likelihood by {error / 2:.2g}, since the family's "
+                "density has kinks or jumps, or the state's posterior has distant modes; use a "
+                "smoother family, or keep sigma away from zero"
+            )
+            problems.append(Problem("inaccurate quadrature", advice))
+        return _Checked(value + flat_constant(layout), error, shares, problems)
+
+    def _is_log_concave(self, system: System, layout: Layout, chain: Chain) -> bool:
+        count = system.offset.size
+        states = chain.mean[:count, None] + np.sqrt(chain.variance[:count, None]) * _PROBES
+        signal = system.offset[:, None] + chain.steps[LOADING, :count, None] * states
+        log_density = self._rows[0](signal[:, None], system.parameters.T)[layout.observed, 0]
+        with np.errstate(invalid="ignore"):
+            return not (np.diff(log_density, 2) > 1e-9 * (1 + abs(log_density[:, 1:-1]))).any()

@@ -1,0 +1,217 @@
+"""The one-state filters against a fixed grid, and their gradients against differences."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from oracles.grid_filter import grid_filter
+from scipy import special, stats
+from scipy.signal import lfilter
+
+import pymc_is as pmi
+from pymc_is import components, families
+from pymc_is.core.variable import one_term
+from pymc_is.inference.points import term_points
+from pymc_is.statespace.estimators import grid_laws
+from pymc_is.statespace.estimators.hermite_basis import hermite_matrix
+from pymc_is.statespace.estimators.hermite_filter import hermite_forward, new_tape
+from pymc_is.statespace.estimators.one_state import first_sufficient
+from pymc_is.statespace.gaussian.arrays import System
+from pymc_is.statespace.gaussian.chain import new_chain
+from pymc_is.statespace.sites.chain_mode import find_mode
+
+#: Each family, a draw from it, and its log density by SciPy.
+KINDS = {
+    "counts": (
+        families.Poisson(),
+        lambda rng, x: rng.poisson(np.exp(x)),
+        lambda y, x: stats.poisson.logpmf(y, np.exp(x)),
+    ),
+    "binary": (
+        families.Bernoulli(),
+        lambda rng, x: rng.binomial(1, special.expit(x)),
+        lambda y, x: y * x - np.logaddexp(0, x),
+    ),
+    "student": (
+        families.StudentT(3, 0.4),
+        lambda rng, x: x + 0.4 * rng.standard_t(3, x.size),
+        lambda y, x: stats.t.logpdf(y, 3, x, 0.4),
+    ),
+    "precise": (
+        families.StudentT(3, 0.05),
+        lambda rng, x: x + 0.05 * rng.standard_t(3, x.size),
+        lambda y, x: stats.t.logpdf(y, 3, x, 0.05),
+    ),
+    "volatility": (
+        families.Volatility(),
+        lambda rng, x: rng.normal(0, np.exp(x / 2)),
+        lambda y, x: stats.norm.logpdf(y, 0, np.exp(x / 2)),
+    ),
+}
+
+
+def series(kind, mean, phi, sigma, length, points):
+    """Return a family, data with gaps, and the exact filter's results."""
+    (family, draw, log_density), rng = KINDS[kind], np.random.default_rng(3)
+    y = draw(rng, mean + lfilter([sigma], [1, -phi], rng.normal(size=length))).astype(float)
+    y[[3, *range(20, 26)]] = np.nan
+    grid = mean + np.linspace(-9, 9, points) * sigma / np.sqrt(1 - phi**2)
+    with np.errstate(all="ignore"):
+        density = np.maximum(log_density(y[:, None], grid), -1e9)
+    return family, y, grid_filter(density, grid, phi=phi, sigma=sigma, mean=mean)
+
+
+def arrays(model, params=None):
+    bound = one_term(model, "y")
+    (point,) = term_points(params or {}, model, bound)
+    return bound.term.estimator, *bound.term.assembly.numeric(*point)
+
+
+@pytest.mark.parametrize(
+    ("kind", "mean", "phi", "sigma", "length", "points"),
+    [
+        ("counts", 1, 0.9, 0.3, 20_000, 200),
+        ("counts", 0, 0.5, 0.8, 2_000, 400),
+        ("counts", -3, 0.97, 0.5, 2_000, 500),
+        ("counts", 1, -0.7, 0.3, 300, 200),
+        ("counts", 1, 0.0, 0.5, 300, 200),
+        ("binary", -2.5, 0.9, 1.5, 2_000, 200),
+        ("binary", 0, 0.5, 20, 100, 1_200),
+        ("student", 0, 0.9, 0.5, 3_000, 300),
+        ("precise", 0, 0.5, 1.0, 200, 1_500),
+        ("volatility", 0, 0.98, 0.2, 3_000, 300),
+    ],
+)
+def test_likelihood_and_its_error_against_a_fixed_grid(
+    build, kind, mean, phi, sigma, length, points
+):
+    family, y, exact = series(kind, mean, phi, sigma, length, points)
+    found = pmi.loglik({}, model=build(components.AR(phi, sigma) + mean, family, y))
+    assert found.se < 1e-4
+    assert abs(found.value - exact.loglik) < found.se + 1e-8
+
+
+@pytest.mark.parametrize("initial", [None, (1.0, 0.5), (0.0, 1e4)], ids=str)
+@pytest.mark.parametrize("sigma", [0.0, 0.1])
+def test_a_level_that_is_diffuse_vague_or_still(build, rng, initial, sigma):
+    y, grid = np.append([0, 0], rng.poisson(1.0, 40)), np.linspace(-6, 4, 500)
+    density = stats.poisson.logpmf(y[:, None], np.exp(grid))
+    if sigma:
+        exact = grid_filter(density, grid, phi=1, sigma=sigma, initial=initial or "diffuse").loglik
+    else:
+        prior = stats.norm.logpdf(grid, *initial) if initial else 0.0
+        exact = special.logsumexp(density.sum(axis=0) + prior) + np.log(grid[1] - grid[0])
+    model = build(components.Level(sigma, initial), families.Poisson(), y)
+    assert pmi.loglik({}, model=model).value == pytest.approx(exact, abs=1e-7)
+    _, system, layout = arrays(model)
+    grid = grid_laws.exact_grid(system, layout)
+    one_step = grid_laws.log_densities(system, layout, grid, grid_laws.EARLIER)
+    if initial:
+        assert one_step.sum() == pytest.approx(exact, abs=1e-3)
+    else:
+        # Zeros alone leave a diffuse rate without a lower end.
+        assert np.isnan(one_step).nonzero()[0].tolist() == list(range(y.nonzero()[0][0] + 1))
+
+
+def test_a_density_with_a_kink(build, rng):
+    # Data on the grid's own points make its error a series in the spacing, which extrapolates away.
+    y = np.round(rng.normal(0, 0.3, 60).cumsum() + rng.laplace(0, 0.5, 60), 1)
+    coarse, fine = (
+        grid_filter(
+            stats.laplace.logpdf(y[:, None], grid, 0.5), grid, phi=1, sigma=0.3, initial="diffuse"
+        ).loglik
+        for grid in (np.linspace(-12, 12, 1_201), np.linspace(-12, 12, 2_401))
+    )
+    model = build(components.Level(0.3), lambda signal: pm.Laplace.dist(signal, 0.5), y)
+    assert pmi.loglik({}, model=model).value == pytest.approx((4 * fine - coarse) / 3, abs=1e-5)
+
+
+def test_the_kernel_is_the_formula(build):
+    family, y, exact = series("counts", 1, 0.9, 0.3, 50, 200)
+    _, system, layout = arrays(build(components.AR(0.9, 0.3) + 1, family, y))
+    chain = new_chain(system, layout)
+    assert find_mode(system, layout, chain)
+    mean, slope, curvature = chain.mean[:50], chain.slope[:50], chain.curvature[:50]
+    prior = 0.09 / 0.19 * 0.9 ** abs(np.arange(50) - np.arange(50)[:, None])
+    covariance = np.linalg.inv(np.linalg.inv(prior) + np.diag(curvature))
+    assert prior @ slope == pytest.approx(mean)
+    value = stats.multivariate_normal.logpdf(mean, cov=prior)
+    value -= stats.multivariate_normal.logpdf(0 * mean, cov=covariance)
+
+    (z, degrees, u), sd = hermite_matrix(16), np.sqrt(np.diag(covariance))
+    rho, alpha = np.append(0, np.diag(covariance, 1) / sd[1:] / sd[:-1]), np.eye(16)[0]
+    for t, d in enumerate(sd[:, None] * z):
+        density = np.nan_to_num(stats.poisson.logpmf(y[t], np.exp(1 + mean[t] + d)))
+        weights = np.exp(density - slope[t] * d + curvature[t] * d**2 / 2)
+        alpha = u @ (weights * (u.T @ (rho[t] ** degrees * alpha)))
+    tape = new_tape(50, 0, chain, 16, False)
+    found = hermite_forward(system, layout, chain, tape, np.inf)
+    assert found == pytest.approx(value + np.log(alpha[0]), abs=1e-10)
+    assert found == pytest.approx(exact.loglik, abs=1e-7)
+
+
+@pytest.mark.parametrize("initial", ["stationary", "diffuse", (0.2, 0.7)], ids=str)
+@pytest.mark.parametrize(("scale", "by_grid"), [(3.0, False), (0.7, False), (0.01, True)])
+def test_every_gradient_is_that_of_the_value(initial, scale, by_grid):
+    rng, length = np.random.default_rng(1), 14
+    y = np.column_stack([rng.poisson(2.0, length), rng.normal(size=length)])
+    y[0, 0] = y[5] = y[-1, 1] = np.nan
+    with pm.Model() as model:
+        signal = components.Custom(
+            0.6 + 0.1 * rng.normal(size=(length, 1, 1)),
+            0.8 + 0.2 * rng.normal(size=(length, 2, 1)),
+            0.5 + 0.2 * rng.normal(size=(length, 1, 2)),
+            intercept=0.1 * rng.normal(size=(length, 1)),
+            initial=initial,
+        )
+        alpha, sigma = pm.HalfNormal("alpha"), pm.HalfNormal("scale")
+        family = [families.NegativeBinomial(alpha), families.StudentT(4, sigma)]
+        pmi.StateSpace("y", signal=signal + 0.1, family=family, observed=y)
+    estimator, system, layout = arrays(model, {"alpha": 5.0, "scale": scale})
+    chain = new_chain(system, layout)
+    find_mode(system, layout, chain)
+    assert np.isnan(first_sufficient(system, layout, chain, 16, False)[0]) == by_grid
+
+    def run(system, gradient=False):
+        others = layout.observed, layout.precision, np.int64(layout.moving)
+        return estimator._op.evaluate(*system, *others, gradient=gradient)
+
+    value, *gradients = run(system, True)
+    assert value == pytest.approx(run(system)[0], abs=1e-11)
+    for name, array, gradient in zip(System._fields, system, gradients, strict=True):
+        # Data, the choice of family and a flat start have no derivative.
+        direction = rng.normal(size=array.shape) * (abs(gradient) > 1e-50)
+        direction *= name != "spread" or initial != "diffuse"
+        direction *= abs(array) if name == "parameters" else 1.0
+        up, down = (run(system._replace(**{name: array + h * direction}))[0] for h in (1e-5, -1e-5))
+        assert (up - down) / 2e-5 == pytest.approx((gradient * direction).sum(), abs=1e-4), name
+
+
+@pytest.mark.parametrize(
+    ("kind", "mean", "phi", "sigma", "points"),
+    [
+        ("counts", 0, 0.6, 0.7, 900),
+        ("counts", 0, 0.999, 0.01, 900),
+        ("volatility", 0, 0.98, 0.2, 900),
+        ("precise", 0, 0.5, 1.0, 2_500),
+    ],
+)
+def test_laws_and_densities_against_a_fixed_grid(build, kind, mean, phi, sigma, points):
+    family, y, exact = series(kind, mean, phi, sigma, 200, points)
+    estimator, system, layout = arrays(build(components.AR(phi, sigma) + mean, family, y))
+    grid, seen = grid_laws.exact_grid(system, layout), ~np.isnan(y)
+    for given, masses in enumerate([exact.predicted, exact.filtered, exact.smoothed]):
+        laws, (centre, sd) = (
+            grid_laws.state_laws(system, layout, grid, given),
+            exact.moments(masses),
+        )
+        assert (abs(laws.mean + mean - centre) < 1e-3 * sd).all()
+        assert laws.sd == pytest.approx(sd, rel=1e-3)
+        assert (abs(laws.nodes @ grid_laws.WEIGHTS - laws.mean) < 0.05 * sd).all()
+        cumulative = masses.cumsum(axis=1) - masses / 2
+        upper = np.array([np.interp(0.95, row, exact.points) for row in cumulative])
+        assert np.median(abs(laws.quantile(0.95) + mean - upper) / sd) < 0.01
+    one_step = grid_laws.log_densities(system, layout, grid, grid_laws.EARLIER)
+    assert one_step[seen] == pytest.approx(exact.one_step[seen], abs=1e-6)
+    left_out = estimator.leave_one_out(system, layout)
+    assert left_out[seen] == pytest.approx(exact.left_out[seen], abs=1e-3)
+    assert np.isnan(left_out[~seen]).all()
