@@ -16,6 +16,8 @@ Function = Callable[[NDArray], tuple[float, NDArray]]
 
 # The longest step in a transformed coordinate: a factor of e in a scale.
 _LONGEST = 1.0
+# A gain this small puts the top within a seventh of a standard error.
+_NEAR = 0.02
 
 
 class Position(NamedTuple):
@@ -111,6 +113,11 @@ def _search(
     for _ in range(40):
         trial = position(function, at.x + length * direction)
         gain = trial.value - at.value
+        # Near the top a grid's error can hide the gain, and the slopes still show it (the
+        # approximate Wolfe conditions of Hager and Zhang, 2005).
+        is_near = length * slope < _NEAR and abs(gain) < _NEAR
+        if is_near and abs(trial.gradient @ direction) < 0.9 * slope:
+            return trial, length
         if gain + rounding >= 1e-4 * length * slope and trial.value >= best.value - rounding:
             best, low = trial, length
             if trial.gradient @ direction < 0.9 * slope or length >= longest or high < 2 * low:
