@@ -37,8 +37,8 @@ class Case:
             free = {name: priors.get(name, pm.Normal)(name) for name in self.estimates}
             pmi.Diffusion(
                 "x",
-                lambda x, t: self.drift(x, t, **free),
-                lambda x, t: self.diffusion(x, t, **free),
+                lambda *state: self.drift(*state, **free),
+                lambda *state: self.diffusion(*state, **free),
                 **self.options | options,
             )
         return model
@@ -132,3 +132,41 @@ def seasonal() -> Case:
         {"observed": x, "times": times},
         *_exact(logpdf, a=3, b=-1, gamma=0.7),
     )
+
+
+def hard_cases() -> dict[str, Case]:
+    """Strong reversion, wide transitions, doses that change inside gaps, and a bound in reach."""
+
+    def fitted(logpdf: Any, x: Any, dt: float, psi: float, **truth: float) -> Case:
+        options = {"observed": x, "dt": dt, "lower": 0 if psi else None}
+        fit = _exact(lambda *values: logpdf(x, dt, *values), **truth)
+        return Case(_linear, _power(psi), options, *fit)
+
+    rng, cases = np.random.default_rng(1), {}
+    # A series with a negative autocorrelation has no maximum, so it is drawn again.
+    x = diffusions.simulate_ou(rng, 300, 1, 1, -2, 1)
+    while np.corrcoef(x[1:], x[:-1])[0, 1] <= 0:
+        x = diffusions.simulate_ou(rng, 300, 1, 1, -2, 1)
+    cases["OU, speed × dt = 2"] = fitted(diffusions.ou_logpdf, x, 1, 0, a=1, b=-2, gamma=1)
+    x = np.exp(np.cumsum(rng.normal(0, 0.7, 100)))
+    cases["GBM, γ√dt = 0.7"] = fitted(diffusions.gbm_logpdf, x, 1, 1, b=0.25, gamma=0.7)
+    dose = 1.0 * (np.arange(200) % 5 < 2)
+    level = diffusions.simulate_dosed_ou(rng, 1, dose, -0.5, 0.5)
+    level[2::4] = np.nan
+    cases["Dosed OU with gaps"] = Case(
+        lambda x, t, z, a, b, gamma: a * z["dose"] + b * x,
+        lambda x, t, z, a, b, gamma: gamma,
+        {"observed": level, "dt": 1, "covariates": {"dose": dose}},
+        *_exact(
+            lambda a, *rest: diffusions.dosed_ou_logpdf(level, 1, a * dose, *rest),
+            a=1,
+            b=-0.5,
+            gamma=0.5,
+        ),
+    )
+    for a in (0.3, 0.1):
+        x = diffusions.simulate_cir(rng, 400, 0.1, a, -0.5, 1)
+        cases[f"CIR, 2a/γ² = {2 * a}"] = fitted(
+            diffusions.cir_logpdf, x, 0.1, 0.5, a=a, b=-0.5, gamma=1
+        )
+    return cases

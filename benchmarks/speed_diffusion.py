@@ -38,7 +38,7 @@ def kernel_rows() -> Iterator[Row]:
     numbers, point = rng.choice(x, 1_000_000), np.array(list(TRUTH.values()))
     limit = pmi.loglik(TRUTH, model=gcir(x, substeps=20, draws=4_000), random_seed=1)
     for label, extrapolate, target in (("K=10, M=100", False, 3), ("extrapolated", True, None)):
-        model = gcir(x, extrapolate=extrapolate)
+        model = gcir(x, extrapolate=extrapolate, substeps=10, draws=100)
         reported = pmi.loglik(TRUTH, model=model, random_seed=1).se
         function = model.logp_dlogp_function(ravel_inputs=True)
         function.set_extra_values({})

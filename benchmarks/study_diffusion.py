@@ -8,8 +8,10 @@ import pymc as pm
 from oracles import diffusions
 
 import pymc_is as pmi
-from benchmarks.diffusion_cases import rates, rotating, seasonal, stocks
+from benchmarks.diffusion_cases import hard_cases, rates, rotating, seasonal, stocks
 from pymc_is.inference.likelihood import Likelihood
+
+SOLVED_ONLY = {"CIR, 2a/γ² = 0.6", "CIR, 2a/γ² = 0.2"}
 
 
 def table(*columns: str) -> None:
@@ -24,20 +26,30 @@ def fits(seeds: int) -> None:
     cases = {f"Rates, {name}": rates(name) for name in ("OU", "CIR", "CKLS")}
     cases |= {f"S&P 500, {name}": stocks(name) for name in ("GBM", "CEV")}
     cases |= {"Two-dimensional OU": rotating(), "Seasonal drift, irregular times": seasonal()}
+    cases |= hard_cases()
     table(
-        "Case", "Estimates (s.e.)", "Standard errors", "Log-likelihood", "Reported s.e.", "Warned"
+        "Case",
+        "Method",
+        "Estimates (s.e.)",
+        "Standard errors",
+        "Log-likelihood",
+        "Reported error",
+        "Warned",
     )
     for name, case in cases.items():
-        results = [pmi.fit_ml(model=case.model(random_seed=seed)) for seed in range(seeds)]
-        ratios = np.array([list(fit.se.values()) for fit in results]) / case.se
-        row(
-            name,
-            f"{max(case.distance(list(fit.params.values())) for fit in results):.3f}",
-            f"{abs(ratios - 1).max():.1%}",
-            f"{max(abs(fit.loglik - case.loglik) for fit in results):.2f}",
-            f"{np.mean([fit.loglik_se for fit in results]):.2f}",
-            sum(bool(fit.problems) for fit in results),
-        )
+        for bridge, count in ((None, 1), ("modified", seeds))[: 1 + (name not in SOLVED_ONLY)]:
+            models = [case.model(bridge=bridge, random_seed=seed) for seed in range(count)]
+            results = [pmi.fit_ml(model=model) for model in models]
+            ratios = np.array([list(fit.se.values()) for fit in results]) / case.se
+            row(
+                name,
+                "bridges" if bridge else "default",
+                f"{max(case.distance(list(fit.params.values())) for fit in results):.3f}",
+                f"{abs(ratios - 1).max():.1%}",
+                f"{max(abs(fit.loglik - case.loglik) for fit in results):.3f}",
+                f"{np.mean([fit.loglik_se + fit.discretisation_error for fit in results]):.3f}",
+                sum(bool(fit.problems) for fit in results),
+            )
 
 
 def samplers(replications: int) -> None:
@@ -50,7 +62,7 @@ def samplers(replications: int) -> None:
         plain | {"antithetic": False},
         plain,
         plain | {"substeps": 30},
-        {},
+        {"bridge": "modified"},
         {"substeps": 20, "draws": 400},
     ]:
         likelihood = Likelihood(case.model(**options))
@@ -58,7 +70,7 @@ def samplers(replications: int) -> None:
         estimates = [likelihood(case.estimates, rng) for rng in rngs]
         errors = np.array([estimate.value for estimate in estimates]) - case.loglik
         row(
-            ", ".join(f"`{key}={value!r}`" for key, value in options.items()) or "the defaults",
+            ", ".join(f"`{key}={value!r}`" for key, value in options.items()),
             f"{errors.mean():+.2f}",
             f"{errors.std(ddof=1):.2f}",
             f"{np.mean([estimate.se for estimate in estimates]):.2f}",
@@ -79,6 +91,7 @@ def boundary() -> None:
                 dt=0.1,
                 lower=0,
                 observed=x,
+                bridge="modified",
                 random_seed=1,
             )
         likelihood = Likelihood(model)
@@ -96,7 +109,7 @@ def boundary() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5, help="fits of each case")
+    parser.add_argument("--seeds", type=int, default=3, help="fits of each case")
     parser.add_argument("--replications", type=int, default=50, help="runs of each sampler")
     arguments = parser.parse_args()
     # The tables count the warnings.

@@ -28,6 +28,8 @@ def main(quick: bool = False) -> None:
             dt=1 / 12,
             lower=0,
             observed=rates,
+            # Without this option the densities are solved, not simulated.
+            draws=100,
             random_seed=1,
         )
         by_gradient = pmi.fit_ml()

@@ -13,8 +13,8 @@ from pymc_is.core.term import TOO_FEW_DRAWS, Problem
 from pymc_is.diffusion.bridges import Settings, richardson
 from pymc_is.diffusion.tape import BRIDGES
 
-# Errors worth a warning: in the log-likelihood, and in the estimates as a share of their s.e.
-_LOGLIK_LIMIT, _SHIFT_LIMIT = 1.0, 0.25
+#: Errors worth a warning: in the log-likelihood, and in the estimates as a share of their s.e.
+LOGLIK_LIMIT, SHIFT_LIMIT = 1.0, 0.25
 
 
 class Sweep(NamedTuple):
@@ -35,6 +35,10 @@ class Sweep(NamedTuple):
         loadings[:, fine] += 1 + slopes
         loadings[:, coarse] -= slopes
         return values, loadings
+
+    def scores(self, loadings: NDArray) -> NDArray:
+        """Return each transition's gradient, for a combination of the grids."""
+        return np.einsum("ia,iap->ip", loadings, self.gradients)
 
     def variance(self, loadings: NDArray) -> NDArray:
         """Return each transition's simulation variance, for a combination of the grids."""
@@ -63,6 +67,20 @@ class Discretisation(NamedTuple):
     shift: float
 
 
+def newton_length(scores: NDArray, changes: NDArray) -> float:
+    """Return how many standard errors the estimates move when the total score changes.
+
+    Both arrays have a column for each parameter. Each row of ``changes`` is an independent change.
+    """
+    if not (scores.size and np.isfinite(scores).all() and np.isfinite(changes).all()):
+        return 0.0
+    # The shortest v with scores'v = change has the length of a Newton step in standard errors.
+    scale = np.linalg.norm(scores, axis=0) + 1e-300
+    _, singular, axes = np.linalg.svd(scores / scale, full_matrices=False)
+    kept = singular > 1e-4 * singular[0]
+    return float(np.linalg.norm(changes / scale @ axes[kept].T / singular[kept]))
+
+
 def discretisation(run: Sweep, extrapolate: bool, *, is_finer: bool) -> Discretisation:
     """Measure the error from a sweep with finer grids than the term's, or with one coarser."""
     if not np.isfinite(run.values).all():
@@ -77,13 +95,9 @@ def discretisation(run: Sweep, extrapolate: bool, *, is_finer: bool) -> Discreti
         error += np.abs(2 * run.values[:, -1] - run.values[:, -2] - fine).sum()
     noise = factor * np.sqrt(run.variance(loadings - others).sum())
     shift = 0.0
-    if run.gradients.size and np.isfinite(run.gradients).all():
-        scores = np.einsum("ia,iap->ip", loadings, run.gradients)
-        change = factor * np.einsum("ia,iap->p", loadings - others, run.gradients)
-        # The shortest v with scores'v = change has the length of a Newton step in standard errors.
-        scale = np.linalg.norm(scores, axis=0) + 1e-300
-        step = np.linalg.lstsq((scores / scale).T, change / scale, rcond=1e-4)[0]
-        shift = float(np.linalg.norm(step))
+    if run.gradients.size:
+        change = factor * run.scores(loadings - others).sum(axis=0)
+        shift = newton_length(run.scores(loadings), change)
     return Discretisation(float(error), float(noise), shift)
 
 
@@ -96,11 +110,12 @@ def find_problems(
     if escaped > 0.5:
         advice = (
             f"paths pass lower or upper in about {escaped:.0f} transition(s), where Euler's scheme "
-            "converges slowly and both reported errors may be too small: check that the estimates "
-            f"hold with substeps={4 * substeps} and draws={4 * draws}"
+            "converges slowly and both reported errors may be too small: leave out the options of "
+            "the bridges, so that a smooth scalar process that ignores t is solved exactly, or "
+            f"check that the estimates hold with substeps={4 * substeps} and draws={4 * draws}"
         )
         problems.append(Problem("paths reach a bound", advice))
-    excess = max((grid.error - 2 * grid.noise) / _LOGLIK_LIMIT, grid.shift / _SHIFT_LIMIT)
+    excess = max((grid.error - 2 * grid.noise) / LOGLIK_LIMIT, grid.shift / SHIFT_LIMIT)
     if excess > 1:
         needed = substeps * int(np.clip(np.ceil(2 * excess ** (1 / settings.levels)), 2, 10))
         mend = f"raise substeps to about {needed}"
@@ -113,7 +128,7 @@ def find_problems(
             f"{grid.shift:.2g} standard errors: {mend}"
         )
         problems.append(Problem("too few substeps", advice))
-    if se > _LOGLIK_LIMIT:
+    if se > LOGLIK_LIMIT:
         needed = int(float(f"{draws * min(4 * se**2, 100):.1g}"))
         other = "" if bridge == "modified" else 'use bridge="modified", or '
         advice = (

@@ -7,8 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.diffusion import tape as on
-from pymc_is.diffusion.schedule import DRAWS, END, MAX_FACTOR, PATH, START, STEPS, UNIT, schedule
-from pymc_is.diffusion.tape import CONTROLS, EULER, MODIFIED, WIDTH, Rows
+from pymc_is.diffusion.schedule import (
+    BY_ROW,
+    DRAWS,
+    END,
+    MAX_FACTOR,
+    PATH,
+    START,
+    STEPS,
+    UNIT,
+    schedule,
+)
+from pymc_is.diffusion.tape import CONTROLS, EULER, KNOT, MODIFIED, WIDTH, Rows
 from pymc_is.native.jit import inline, kernel
 from pymc_is.native.normals import fill_normal
 from pymc_is.native.vecmath import log
@@ -61,12 +71,31 @@ def _spread(weights: NDArray, n: int, paired: int, covariance: NDArray) -> None:
 
 
 @kernel
+def _place_knots(
+    knots: NDArray, steps: int, transition: NDArray, times: NDArray, covariates: NDArray
+) -> None:
+    """Cut a transition into even substeps, or into as many for each row that it spans."""
+    first, last = transition[START], transition[END]
+    path = min(transition[PATH], covariates.shape[1] - 1)
+    stride = 1 if transition[BY_ROW] else last - first
+    pieces, later = (last - first) // stride, times[last] - times[first]
+    for k in range(steps - 1, -1, -1):
+        row, share = first + k * pieces // steps, k * pieces % steps / steps
+        elapsed = times[row] - times[first] + share * (times[row + stride] - times[row])
+        knots[k, 0], knots[k, 1] = times[first] + elapsed, later - elapsed
+        knots[k, 2], later = (times[last] - times[first] - elapsed) / knots[k, 1], elapsed
+        for c in range(covariates.shape[2]):
+            knots[k, KNOT + c] = covariates[row, path, c]
+
+
+@kernel
 def sweep(
     plain: Rows,
     guarded: Rows,
     parameters: NDArray,
     x: NDArray,
     times: NDArray,
+    covariates: NDArray,
     bounds: NDArray,
     settings: NDArray,
     seed: int,
@@ -97,7 +126,8 @@ def sweep(
         np.zeros((levels, room)),
         np.zeros(room),
     )
-    fixed, scratch = np.zeros(CONTROLS + 2 * size + count), np.zeros(WIDTH)
+    fixed, scratch = np.zeros(CONTROLS + 2 * size + count + covariates.shape[2]), np.zeros(WIDTH)
+    knots = np.zeros((most_steps, KNOT + covariates.shape[2]))
     normals = np.zeros((most_steps * size + 1) * WIDTH)
     # A vector that straddles two cache lines costs two loads.
     memory = np.zeros((most_steps + 2) * height * WIDTH + 8)
@@ -134,8 +164,9 @@ def sweep(
                     if level < levels - 1:
                         on.coarsen(tape, z + i, height, bridge, steps, scratch)
                     on.fill(tape, (steps - 1) * height + z + i, 0.0)
-                fixed[1], fixed[2] = (end - start) / steps, (steps > 1) / steps
-                final, grid, rows = steps * height, (start, bridge, steps, height), plain
+                _place_knots(knots, steps, table[index], times, covariates)
+                fixed[2] = (steps > 1) / steps
+                final, grid, rows = steps * height, (knots, bridge, steps, height), plain
                 on.forward(rows, tape, fixed, grid, size, n)
                 if guarded[1] != plain[1] and on.has_nan(tape, final + size, n):
                     rows = guarded
@@ -198,9 +229,11 @@ def richardson(grids: NDArray, coarse: int, fine: int) -> tuple[NDArray, NDArray
 
 
 @kernel
-def transitions(x: NDArray, times: NDArray, bounds: NDArray, settings: NDArray) -> NDArray:
+def transitions(
+    x: NDArray, times: NDArray, covariates: NDArray, bounds: NDArray, settings: NDArray
+) -> NDArray:
     """Return the schedule under these settings."""
-    table = schedule(x, times, bounds, settings[1], settings[2])
+    table = schedule(x, times, covariates, bounds, settings[1], settings[2])
     if settings[0] == EULER:
         for unit in range(len(table)):
             table[unit, STEPS] = table[unit, DRAWS] = 1
@@ -218,13 +251,14 @@ def diffusion_loglik(
     parameters: NDArray,
     x: NDArray,
     times: NDArray,
+    covariates: NDArray,
     bounds: NDArray,
     settings: NDArray,
     seed: int,
     want_gradient: bool,
 ) -> tuple[NDArray, NDArray]:
     """Return the log density of each transition, and its gradient in its row of parameters."""
-    table = transitions(x, times, bounds, settings)
+    table = transitions(x, times, covariates, bounds, settings)
     if len(table) != len(parameters):
         raise ValueError("drift and diffusion have a parameter whose length does not fit observed")
     # Not a literal, for which numba would compile a second copy of the sweep.
@@ -237,6 +271,7 @@ def diffusion_loglik(
         parameters,
         x,
         times,
+        covariates,
         bounds,
         settings,
         seed,

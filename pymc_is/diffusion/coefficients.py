@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import compress
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
@@ -13,13 +14,16 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
 from pymc_is.diffusion.unroll import unroll
-from pymc_is.native.elementwise import Lifted, lift
+from pymc_is.native.elementwise import Lifted, RowFunction, lift
 from pymc_is.native.graphs import stabilise, without_c
 
 MAX_COMPONENTS = 12
 
-Coefficient = Callable[[TensorVariable, TensorVariable], Any]
+Coefficient = Callable[..., Any]
 Scalars = list[TensorVariable]
+
+_ROUNDINGS = ps.Floor | ps.Ceil | ps.Trunc | ps.RoundHalfToEven | ps.RoundHalfAwayFromZero
+_JUMPS = _ROUNDINGS | ps.LogicalComparison | ps.Sign | ps.Mod | ps.IntDiv
 
 
 @dataclass(frozen=True)
@@ -28,11 +32,43 @@ class Coefficients:
 
     state: Scalars
     time: TensorVariable
+    covariates: Scalars
     parameters: Scalars
     drift: Scalars
     #: The diagonal of the diffusion matrix, or all its rows end to end.
     diffusion: Scalars
     is_diagonal: bool
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the drift is affine in the state, and the diffusion free of it."""
+        return _degree(self.drift, self.state) <= 1 and _degree(self.diffusion, self.state) == 0
+
+    @property
+    def reads_time(self) -> bool:
+        return _degree(self.drift + self.diffusion, [self.time]) > 0
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether a function compares or rounds the state, as a threshold does."""
+        return any(
+            isinstance(getattr(node.op, "scalar_op", None), _JUMPS)
+            and _degree(node.inputs, self.state) > 0
+            for node in toposort(self.drift + self.diffusion)
+        )
+
+    @without_c()
+    def compile_values(self, positive: Sequence[bool]) -> RowFunction:
+        """Compile the coefficients, followed by the parameters' gradient of their weighted sum.
+
+        The rows are the state and the weights. Fixed are the time, parameters and covariates.
+        """
+        values = self._substitute(self.drift + self.diffusion, self.state, positive)
+        weights = [pt.dscalar() for _ in values]
+        total = pt.add(0.0, *(w * value for w, value in zip(weights, values, strict=True)))
+        slopes = pytensor.grad(total, self.parameters, disconnected_inputs="ignore")
+        fixed = [self.time, *self.parameters, *self.covariates]
+        return RowFunction([*self.state, *weights], fixed, [*values, *slopes])
 
     def drift_at(self, state: Scalars, positive: Sequence[bool] = ()) -> Scalars:
         """Return the drift. Powers are cheaper of the components known to be ``positive``."""
@@ -57,18 +93,25 @@ class Coefficients:
 
 
 def read_coefficients(
-    drift: Coefficient, diffusion: Coefficient, shape: tuple[int, ...], may_be_paths: bool
+    drift: Coefficient,
+    diffusion: Coefficient,
+    shape: tuple[int, ...],
+    may_be_paths: bool,
+    covariates: Sequence[str] | None = None,
 ) -> tuple[Coefficients, Scalars]:
     """Call the functions on a state of this shape. Return them, and the tensors that they read.
 
     If ``may_be_paths`` and no element of the state moves another, the elements are independent
-    paths of a scalar process, and each tensor holds one value or one a path.
+    paths of a scalar process, and each tensor holds one value or one a path. With the names of
+    ``covariates``, the functions get a dict of them as a third argument.
     """
     x, t = pt.tensor("x", shape=shape, dtype="float64"), pt.dscalar("t")
-    mean, scale = _call(drift, "drift", x, t), _call(diffusion, "diffusion", x, t)
+    z = {name: pt.dscalar(str(name)) for name in covariates or ()}
+    arguments = (x, t) if covariates is None else (x, t, z)
+    mean, scale = _call(drift, "drift", arguments), _call(diffusion, "diffusion", arguments)
     if may_be_paths and max(mean.ndim, scale.ndim) <= 1:
         try:
-            lifted = lift([mean, scale], [x, t])
+            lifted = lift([mean, scale], [x, t, *z.values()])
         except ValueError:
             pass  # The elements interact: they are the components of one vector.
         else:
@@ -80,9 +123,9 @@ def read_coefficients(
             f"the limit is {MAX_COMPONENTS} components. Time goes on the first axis of observed; "
             "for independent paths, use only elementwise functions"
         )
-    state, time = [pt.dscalar() for _ in range(size)], pt.dscalar()
-    means = unroll(mean, {x: state, t: [time]}, "drift")
-    scales = unroll(scale, {x: state, t: [time]}, "diffusion")
+    given = {x: [pt.dscalar() for _ in range(size)]}
+    given |= {scalar: [pt.dscalar()] for scalar in (t, *z.values())}
+    means, scales = unroll(mean, given, "drift"), unroll(scale, given, "diffusion")
     if means.size != 1 and means.shape != (size,):
         raise ValueError(
             f"drift gives shape {means.shape} for a state of shape {shape}. It is called on the "
@@ -95,32 +138,58 @@ def read_coefficients(
             f"value, one for each component, or a matrix of {size} rows and at least {size} columns"
         )
     outputs = [*np.resize(means, size), *(np.resize(scales, size) if is_diagonal else scales.flat)]
-    lifted = lift(outputs, [*state, time], what="drift and diffusion")
+    lifted = lift(outputs, list(chain(*given.values())), what="drift and diffusion")
     return _collect(lifted, size, is_diagonal), lifted.outer
 
 
 @without_c()
 def _collect(lifted: Lifted, size: int, is_diagonal: bool) -> Coefficients:
-    *state, time = lifted.lanes
+    state, (time, *covariates) = lifted.lanes[:size], lifted.lanes[size:]
     # The derivative of log(1 + exp(x)) overflows unless it is rewritten first.
     outputs = stabilise(list(lifted.outputs))
     drift, diffusion = outputs[:size], outputs[size:]
-    return Coefficients(state, time, lifted.fixed, drift, diffusion, is_diagonal)
+    return Coefficients(state, time, covariates, lifted.fixed, drift, diffusion, is_diagonal)
 
 
-def _call(function: Coefficient, what: str, x: TensorVariable, t: TensorVariable) -> TensorVariable:
+def _call(function: Coefficient, what: str, arguments: tuple[Any, ...]) -> TensorVariable:
+    names, count = ("x, t, z", "all three") if len(arguments) == 3 else ("x, t", "both")
     if not callable(function):
         raise TypeError(
-            f"{what} must be a function of the state and the time, as in {what}=lambda x, t: ..."
+            f"{what} must be a function of the state and the time, as in {what}=lambda {names}: ..."
         )
     try:
-        return _as_tensor(function(x, t))
+        return _as_tensor(function(*arguments))
     except (TypeError, IndexError, NotImplementedError) as error:
         raise TypeError(
-            f"{what}(x, t) failed on a symbolic state of shape {x.type.shape}: {error}. It must "
-            "take both arguments and return a PyTensor expression; use pm.math or pt functions, "
-            "and pt.switch in place of if"
+            f"{what}({names}) failed on a symbolic state of shape {arguments[0].type.shape}: "
+            f"{error}. It must take {count} arguments (z comes with covariates=) and return a "
+            "PyTensor expression; use pm.math or pt functions, and pt.switch in place of if"
         ) from error
+    except KeyError as error:
+        if len(arguments) < 3:
+            raise
+        raise ValueError(
+            f"{what} asks for {error}, but covariates holds only {list(arguments[2])}"
+        ) from error
+
+
+def _degree(outputs: Scalars, variables: Scalars) -> int:
+    """Return 0 if no output depends on the variables, 1 if all are affine in them, or else 2."""
+    degrees = dict.fromkeys(variables, 1)
+    for node in toposort(outputs):
+        op, inputs = getattr(node.op, "scalar_op", None), [degrees.get(x, 0) for x in node.inputs]
+        if isinstance(op, ps.Add | ps.Sub | ps.Neg | ps.Identity):
+            degree = max(inputs)
+        elif isinstance(op, ps.Mul):
+            degree = sum(inputs)
+        elif isinstance(op, ps.TrueDiv):
+            degree = inputs[0] + 2 * inputs[1]
+        elif isinstance(op, ps.Switch):
+            degree = max(2 * inputs[0], *inputs[1:])
+        else:
+            degree = 2 * any(inputs)
+        degrees.update(dict.fromkeys(node.outputs, min(degree, 2)))
+    return max(degrees.get(x, 0) for x in outputs)
 
 
 def _as_tensor(result: Any) -> TensorVariable:

@@ -1,6 +1,7 @@
 """`Diffusion`: checks the user's input and adds the term to a model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,11 @@ from pymc_is.core.checks import Seed, as_choice, as_count, as_rng, check_size, i
 from pymc_is.core.variable import register
 from pymc_is.diffusion.bridges import Settings, workspace_bytes
 from pymc_is.diffusion.coefficients import Coefficient, read_coefficients
+from pymc_is.diffusion.covariates import change_in_gaps, covariate_names, read_covariates
 from pymc_is.diffusion.layout import Layout
 from pymc_is.diffusion.series import check_states, read_bounds, read_clock, read_observed
+from pymc_is.diffusion.simulated import SimulatedTerm
+from pymc_is.diffusion.solved import LinearTerm, ScalarTerm
 from pymc_is.diffusion.tape import BRIDGES
 from pymc_is.diffusion.term import DiffusionTerm
 from pymc_is.diffusion.unroll import shape_of
@@ -33,11 +37,12 @@ def Diffusion(
     times: Any = None,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
-    substeps: int = 10,
-    draws: int = 100,
-    extrapolate: bool = True,
-    bridge: str = "modified",
-    antithetic: bool = True,
+    covariates: Mapping[str, Any] | None = None,
+    substeps: int | None = None,
+    draws: int | None = None,
+    extrapolate: bool | None = None,
+    bridge: str | None = None,
+    antithetic: bool | None = None,
     random_seed: Seed = None,
     dims: str | Sequence[str] | None = None,
     model: pm.Model | None = None,
@@ -45,7 +50,9 @@ def Diffusion(
     """Add the likelihood of dX = drift(X, t) dt + diffusion(X, t) dW to a model.
 
     The log-likelihood has one entry for each transition, path by path, and is conditional on each
-    path's first observation. It is smooth in the parameters and has an exact gradient.
+    path's first observation. A linear process, or a scalar one that does not depend on t, is solved
+    without simulation. Other processes are simulated by bridges, and so is any process for which
+    ``substeps``, ``draws``, ``extrapolate``, ``bridge`` or ``antithetic`` is given.
 
     Parameters
     ----------
@@ -64,17 +71,23 @@ def Diffusion(
     times : array_like or pm.Data, optional
         The time of each row, in place of ``dt``. Dates count in years from the first.
     lower, upper : float or array_like, optional
-        The range of the state, or of each component. The functions are never read outside it.
-    substeps : int
-        Euler steps in a transition (K). Unusually long transitions get more.
-    draws : int
-        Paths for a transition (M). Unusually large moves get more.
-    extrapolate : bool
+        The range of the state, or of each component. Only linear functions are read outside it.
+    covariates : dict or DataFrame, optional
+        Outside series by name, as arrays or ``pm.Data`` of shape (time,) or (time, paths). A row's
+        value holds until the next row. Both functions then take ``(x, t, z)``, and read
+        ``z[name]``.
+    substeps : int, optional
+        Euler steps in a transition (K). Unusually long transitions get more. By default it is 10,
+        and a fit raises it as far as the measured error asks.
+    draws : int, optional
+        Paths for a transition (M). Unusually large moves get more. By default it is 100, and a
+        fit raises it likewise.
+    extrapolate : bool, default True
         Combine grids of K and 2K steps, for an error of order 1/K² at three times the cost.
-    bridge : {"modified", "brownian", "pedersen", "euler"}
+    bridge : {"modified", "brownian", "pedersen", "euler"}, default "modified"
         How paths are drawn. ``"euler"`` draws none: it is the one-step Gaussian approximation,
         and ignores ``substeps``, ``draws`` and ``extrapolate``.
-    antithetic : bool
+    antithetic : bool, default True
         Draw paths in mirrored pairs, rounding ``draws`` up to an even number.
     random_seed : int or Generator, optional
         Sets the term's fixed random numbers.
@@ -98,36 +111,48 @@ def Diffusion(
     ...     fit = pmi.fit_ml()
     """
     model = pm.modelcontext(model)
-    settings = _read_settings(substeps, draws, extrapolate, bridge, antithetic)
+    options: dict[str, Any] = {"substeps": substeps, "draws": draws, "extrapolate": extrapolate}
+    options |= {"bridge": bridge, "antithetic": antithetic}
+    given = {key: option for key, option in options.items() if option is not None}
+    settings, seed = _read_settings(**given), new_seed(as_rng(random_seed))
     values = read_observed(observed)
     clock, dates = read_clock(dt, times, len(values))
     shape = values.shape[-1:] if values.ndim > 1 else ()
     bounds = read_bounds(lower, upper, shape[0] if shape else 1)
     may_be_paths = values.ndim == 2 and bool((bounds == bounds[:, :1]).all())
-    coefficients, tensors = read_coefficients(drift, diffusion, shape, may_be_paths)
+    keys = covariate_names(covariates)
+    coefficients, tensors = read_coefficients(drift, diffusion, shape, may_be_paths, keys)
     size, names = len(coefficients.state), [dims] if isinstance(dims, str) else list(dims or ())
     if values.shape[1:] == (1,) and not is_tensor(observed) and len(names) < 2:
         values = values[:, 0]
     layout = Layout.of(name, observed, values.shape, size, dates, names, model)
-    bounds = bounds[:, :size]
-    check_states(layout.states(values), values.shape, bounds)
-    work = np.count_nonzero(~np.isnan(values)) * settings.substeps * settings.draws
-    if work > MAX_WORK:
-        raise ValueError(
-            f"observations × substeps × draws is {work:.1e}, past the limit of {MAX_WORK:.0e} for "
-            "one evaluation: lower draws or substeps"
-        )
-    parameters = _parameter_rows(tensors, layout.states(values).shape[1])
-    term = DiffusionTerm(coefficients, bounds, layout, settings, new_seed(as_rng(random_seed)))
-    check_size(workspace_bytes(term.settings), "a Diffusion's paths", "lower substeps or draws")
+    layout, bounds = replace(layout, covariates=tuple(keys or ())), bounds[:, :size]
+    states = layout.states(values)
+    check_states(states, values.shape, bounds)
+    outside, present = read_covariates(covariates, observed, states)
+    parameters = _parameter_rows(tensors, states.shape[1])
+    is_steady = not (coefficients.reads_time or change_in_gaps(present, states))
+    term: DiffusionTerm
+    if not given and coefficients.is_linear:
+        term = LinearTerm(coefficients, bounds, layout)
+    elif not given and size == 1 and is_steady and not coefficients.may_jump:
+        term = ScalarTerm(coefficients, bounds, layout)
+    else:
+        chosen = set() if bridge == "euler" else {"substeps", "draws"} - set(given)
+        term = SimulatedTerm(coefficients, bounds, layout, settings, chosen, seed)
+        _check_work(term.settings, int(np.sum(~np.isnan(values))))
     if not is_tensor(observed):
         observed = pytensor.shared(values, name=f"{name}_observed")
-    inputs = [parameters, clock, observed]
+    inputs = [parameters, clock, outside, observed]
     return register(name, term, inputs, observed, kind="Diffusion", dims=dims, model=model)
 
 
 def _read_settings(
-    substeps: int, draws: int, extrapolate: bool, bridge: str, antithetic: bool
+    substeps: int = 10,
+    draws: int = 100,
+    extrapolate: bool = True,
+    bridge: str = "modified",
+    antithetic: bool = True,
 ) -> Settings:
     for name, flag in (("extrapolate", extrapolate), ("antithetic", antithetic)):
         if not isinstance(flag, bool | np.bool_):
@@ -141,6 +166,16 @@ def _read_settings(
     return Settings(
         code, substeps, draws + draws % 2 * antithetic, 1 + extrapolate, int(antithetic)
     )
+
+
+def _check_work(settings: Settings, observations: int) -> None:
+    work = observations * settings.substeps * settings.draws
+    if work > MAX_WORK:
+        raise ValueError(
+            f"observations × substeps × draws is {work:.1e}, past the limit of {MAX_WORK:.0e} for "
+            "one evaluation: lower draws or substeps"
+        )
+    check_size(workspace_bytes(settings), "a Diffusion's paths", "lower substeps or draws")
 
 
 def _parameter_rows(tensors: list[TensorVariable], paths: int) -> TensorVariable:

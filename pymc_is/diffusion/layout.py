@@ -21,6 +21,8 @@ class Layout:
     axes: dict[str, pd.Index | None]
     rows: pd.Index | None
     is_vector: bool
+    #: The names of the covariates.
+    covariates: tuple[str, ...] = ()
 
     @classmethod
     def of(

@@ -23,6 +23,7 @@ def _advance(
     times: NDArray,
     steps: NDArray,
     first: NDArray,
+    covariates: NDArray,
     seed: int,
     out: NDArray,
 ) -> None:
@@ -34,6 +35,10 @@ def _advance(
             for path in range(n):
                 if first[path] >= i - 1:
                     lanes[j, path] = out[i - 1, j, path]
+        for c in range(covariates.shape[2]):
+            for path in range(n):
+                value = covariates[i - 1, path % covariates.shape[1], c]
+                lanes[len(lanes) - covariates.shape[2] + c, path] = value
         fixed[1] = (times[i] - times[i - 1]) / steps[i - 1]
         for k in range(steps[i - 1]):
             fixed[0] = times[i - 1] + k * fixed[1]
@@ -58,18 +63,31 @@ class Simulator(NamedTuple):
         first: NDArray,
         parameters: NDArray,
         times: Sequence[float] | NDArray,
+        covariates: NDArray,
         spacing: float,
         rng: np.random.Generator,
     ) -> NDArray[np.float64]:
-        """Return (time, path, component), from ``start`` (path, component) at rows ``first``."""
+        """Return (time, path, component), from ``start`` (path, component) at rows ``first``.
+
+        The paths take the columns of ``covariates`` (time, column, covariate) in rotation.
+        """
         times, n = np.array(times, dtype=np.float64), len(start)
         factor = np.clip(np.round(np.diff(times) / spacing), 1, MAX_FACTOR**2)
         steps = self.substeps * factor.astype(np.int64)
-        lanes = np.ascontiguousarray(np.hstack([start, np.zeros((n, self.shocks)), parameters]).T)
+        blanks = np.zeros((n, self.shocks)), np.zeros((n, covariates.shape[2]))
+        lanes = np.ascontiguousarray(np.hstack([start, blanks[0], parameters, blanks[1]]).T)
         out = np.empty((len(times), start.shape[1], n))
         out[0] = start.T
         first = np.array(first, dtype=np.int64)
-        _advance(self.step.address, lanes, self.shocks, times, steps, first, new_seed(rng), out)
+        held, seed = np.nan_to_num(covariates), new_seed(rng)
+        _advance(self.step.address, lanes, self.shocks, times, steps, first, held, seed, out)
+        if covariates.size:
+            # A path ends at the first covariate that it needs and lacks.
+            lacks = np.isnan(covariates[: len(times) - 1]).any(axis=2)
+            lacks = lacks[:, np.arange(n) % lacks.shape[1]]
+            lacks &= np.arange(len(lacks))[:, None] >= first
+            out[1:].transpose(0, 2, 1)[lacks.cumsum(axis=0) > 0] = np.nan
+            start = np.where(lacks.any(axis=0)[:, None], np.nan, start)
         if not np.isfinite(out[-1].T[~np.isnan(start)]).all():
             warn(
                 "some simulated diffusion paths are NaN or infinite. They exploded, or left the "

@@ -5,8 +5,9 @@ from numpy.typing import NDArray
 
 from pymc_is.native.jit import inline, kernel
 
-#: The columns of a schedule. UNIT is the transition's own number, counted path by path.
-UNIT, PATH, START, END, STEPS, DRAWS = range(6)
+#: The columns of a schedule. UNIT is the transition's own number, counted path by path. BY_ROW
+#: is 1 if covariates change inside it, so that its substeps must end on the rows between.
+UNIT, PATH, START, END, STEPS, DRAWS, BY_ROW = range(7)
 #: No transition gets more than this many times the substeps, or the draws, that were asked for.
 MAX_FACTOR = 16
 
@@ -20,9 +21,32 @@ def _squared_move(x: NDArray, row: NDArray, j: int, times: NDArray, bounds: NDAr
     return move * move / (times[row[END]] - times[row[START]])
 
 
+@inline
+def _changes(covariates: NDArray, first: int, last: int, path: int) -> bool:
+    """Tell whether a path's covariates change from row ``first`` to the one before ``last``."""
+    path, changes = min(path, covariates.shape[1] - 1), False
+    for c in range(covariates.shape[2]):
+        for row in range(first, last):
+            if not abs(covariates[row, path, c]) < np.inf:
+                raise ValueError("covariates have a missing or infinite value that observed needs")
+            changes |= covariates[row, path, c] != covariates[first, path, c]
+    return changes
+
+
+@inline
+def load_fixed(
+    fixed: NDArray, at: int, parameters: NDArray, covariates: NDArray, row: int, path: int
+) -> None:
+    """Write the parameters, and then a path's covariates in a row, from position ``at`` on."""
+    for p in range(len(parameters)):
+        fixed[at + p] = parameters[p]
+    for c in range(covariates.shape[2]):
+        fixed[at + len(parameters) + c] = covariates[row, min(path, covariates.shape[1] - 1), c]
+
+
 @kernel
 def schedule(
-    x: NDArray, times: NDArray, bounds: NDArray, substeps: int, draws: int
+    x: NDArray, times: NDArray, covariates: NDArray, bounds: NDArray, substeps: int, draws: int
 ) -> NDArray[np.int64]:
     """Return a row for each pair of successive observations in x (time, path, component).
 
@@ -37,10 +61,14 @@ def schedule(
         raise ValueError(
             "observed no longer matches dt or times: hold both in pm.Data and set them together"
         )
+    if covariates.shape[2] and (len(covariates) != length or covariates.shape[1] not in (1, paths)):
+        raise ValueError(
+            "observed no longer matches covariates: hold both in pm.Data and set them together"
+        )
     for i in range(1, length):
         if not 0 < times[i] - times[i - 1] < np.inf:
             raise ValueError("dt must be positive, and times must be finite and increase")
-    table = np.empty((max(length - 1, 0) * paths, DRAWS + 1), np.int64)
+    table = np.empty((max(length - 1, 0) * paths, BY_ROW + 1), np.int64)
     count = 0
     for path in range(paths):
         first, previous = count, -1
@@ -60,6 +88,7 @@ def schedule(
                 row = table[count]
                 row[UNIT], row[PATH], row[START], row[END] = count, path, previous, i
                 row[STEPS], row[DRAWS] = substeps, draws
+                row[BY_ROW] = _changes(covariates, previous, i, path)
                 count += 1
             previous = i
         if count == first:
@@ -67,12 +96,25 @@ def schedule(
         usual = (times[previous] - times[table[first, START]]) / (count - first)
         for k in range(first, count):
             span = times[table[k, END]] - times[table[k, START]]
-            table[k, STEPS] *= max(1, int(min(span / usual + 0.49, MAX_FACTOR)))
+            factor = max(1, int(min(span / usual + 0.49, MAX_FACTOR)))
+            rows = table[k, END] - table[k, START] if table[k, BY_ROW] else 1
+            table[k, STEPS] *= rows * ((factor + rows - 1) // rows)
         for j in range(size):
             mean = 1e-300
             for k in range(first, count):
                 mean += _squared_move(x, table[k], j, times, bounds) / (count - first)
             for k in range(first, count):
-                factor = min(_squared_move(x, table[k], j, times, bounds) / (3 * mean), MAX_FACTOR)
-                table[k, DRAWS] = max(table[k, DRAWS], draws * int(factor + 0.001))
+                excess = min(_squared_move(x, table[k], j, times, bounds) / (3 * mean), MAX_FACTOR)
+                table[k, DRAWS] = max(table[k, DRAWS], draws * int(excess + 0.001))
     return table[:count]
+
+
+@inline
+def checked_schedule(
+    x: NDArray, times: NDArray, covariates: NDArray, bounds: NDArray, count: int
+) -> NDArray[np.int64]:
+    """Return the schedule of a method that draws nothing, given ``count`` rows of parameters."""
+    table = schedule(x, times, covariates, bounds, np.int64(1), np.int64(1))
+    if len(table) != count:
+        raise ValueError("drift and diffusion have a parameter whose length does not fit observed")
+    return table

@@ -1,7 +1,7 @@
 """The observations, their times and their bounds, checked and made into arrays."""
 
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,18 @@ from pymc_is.core.checks import as_array, is_tensor, labels_of, refuse
 from pymc_is.core.dates import check_time_order
 
 _YEAR = pd.Timedelta(days=365.25)
+
+
+class Data(NamedTuple):
+    """A term's inputs at one set of parameters."""
+
+    #: Shape (path, parameter).
+    parameters: NDArray
+    #: Shape (time, path, component).
+    states: NDArray
+    times: NDArray
+    #: Shape (time, 1 or path, covariate).
+    covariates: NDArray
 
 
 def read_observed(observed: Any) -> NDArray[np.float64]:

@@ -104,7 +104,8 @@ class _Substep:
         # The share is 1/K, or 0 if K = 1, where no path can leave.
         controls = _scalars(6)
         self.h, self.share, self.pull, self.follow, self.spread, self.last = controls
-        self.fixed = [model.time, *controls, *self.start, *self.end, *model.parameters]
+        self.fixed = [model.time, *controls, *self.start, *self.end]
+        self.fixed += [*model.parameters, *model.covariates]
 
     def coefficients(self, guarded: bool) -> tuple[Scalars, list[Scalars], Scalars]:
         """Return drift, diffusion, and the conditions under which a guard would change them."""
@@ -195,7 +196,7 @@ def _share_results(ahead: Scalars, behind: Scalars, lanes: Scalars) -> _Graphs:
 
 
 def compile_euler_step(model: Coefficients, bounds: NDArray) -> RowFunction:
-    """Compile a plain Euler step, from rows (state, z, parameters) and fixed (t, h) to the state.
+    """Compile a plain Euler step, from rows (state, z, parameters, covariates) and fixed (t, h).
 
     A path past a bound moves with the coefficients at the bound, so it stays if that absorbs and
     comes back if not. Where those are not finite it is reflected.
@@ -210,4 +211,4 @@ def compile_euler_step(model: Coefficients, bounds: NDArray) -> RowFunction:
         new = x[i] + drift[i] * h + pt.sqrt(h) * _dot(row, z[i : i + 1] if model.is_diagonal else z)
         stuck = pt.neq(x[i], inside[i]) & ~(abs(new) < np.inf)
         moved.append(pt.switch(stuck, 2 * inside[i] - x[i], new))
-    return RowFunction([*x, *z, *model.parameters], [model.time, h], moved)
+    return RowFunction([*x, *z, *model.parameters, *model.covariates], [model.time, h], moved)

@@ -20,14 +20,16 @@ WIDTH = 104
 CONTROLS = 7
 #: The addresses of a substep's logarithms, forward function and backward function.
 Rows = tuple[int, int, int]
-#: A transition's first time, its sampler, its substeps, and the height of a block.
-Grid = tuple[float, int, int, int]
+#: A substep's knot holds its time, its length, the time left over that length, and the covariates.
+KNOT = 3
+#: A transition's knots, its sampler, its substeps, and the height of a block.
+Grid = tuple[NDArray, int, int, int]
 
 
 @inline
-def _rule(bridge: int, left: int) -> tuple[float, float, float]:
+def _rule(bridge: int, left: float) -> tuple[float, float, float]:
     """The pull, follow and spread of a sampler with ``left`` substeps to go."""
-    if left == 1:
+    if left <= 1:
         return 1.0, 0.0, 0.0
     if bridge == PEDERSEN:
         return 0.0, 1.0, 1.0
@@ -70,17 +72,19 @@ def coarsen(
 
 
 @inline
-def _set_controls(fixed: NDArray, start: float, bridge: int, k: int, steps: int) -> None:
-    fixed[0] = start + k * fixed[1]
-    fixed[3], fixed[4], fixed[5] = _rule(bridge, steps - k)
+def _set_controls(fixed: NDArray, knots: NDArray, bridge: int, k: int, steps: int) -> None:
+    fixed[0], fixed[1] = knots[k, 0], knots[k, 1]
+    fixed[3], fixed[4], fixed[5] = _rule(bridge, knots[k, 2] if k < steps - 1 else 1.0)
     fixed[6] = k == steps - 1
+    for c in range(KNOT, knots.shape[1]):
+        fixed[len(fixed) - knots.shape[1] + c] = knots[k, c]
 
 
 @inline
 def forward(rows: Rows, tape: NDArray, fixed: NDArray, grid: Grid, size: int, n: int) -> None:
-    start, bridge, steps, height = grid
+    knots, bridge, steps, height = grid
     for k in range(steps):
-        _set_controls(fixed, start, bridge, k, steps)
+        _set_controls(fixed, knots, bridge, k, steps)
         call_row(rows[0], tape[k * height :], fixed, tape[(k + 1) * height + size + 2 :], n)
         call_row(rows[1], tape[k * height :], fixed, tape[(k + 1) * height :], n)
 
@@ -88,11 +92,11 @@ def forward(rows: Rows, tape: NDArray, fixed: NDArray, grid: Grid, size: int, n:
 @inline
 def backward(rows: Rows, tape: NDArray, fixed: NDArray, grid: Grid, count: int, n: int) -> None:
     """Leave each path's ``count`` derivatives, in the state and the parameters, in block 1."""
-    start, bridge, steps, height = grid
+    knots, bridge, steps, height = grid
     for i in range(count):
         fill(tape, (steps + 1) * height + i, 0.0)
     for k in range(steps - 1, -1, -1):
-        _set_controls(fixed, start, bridge, k, steps)
+        _set_controls(fixed, knots, bridge, k, steps)
         call_row(rows[2], tape[k * height :], fixed, tape[(k + 1) * height :], n)
 
 

@@ -3,7 +3,7 @@
 Kernels run scalar code on many paths at once, while a user writes ``A @ x`` or ``x[0] * x[1]``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -33,7 +33,7 @@ _LINEAR = {
 
 @without_c()
 def unroll(
-    output: TensorVariable, given: dict[Variable, Sequence[TensorVariable]], what: str
+    output: TensorVariable, given: Mapping[Variable, Sequence[TensorVariable]], what: str
 ) -> NDArray[np.object_]:
     """Return an array of scalar tensors, with the elements of ``given`` in place of its keys."""
     unroller = _Unroller(what)

@@ -33,6 +33,15 @@ def _horner(x: float, c: tuple[float, ...]) -> float:
 
 
 @inline
+def sine_cosine(angle: float) -> tuple[float, float]:
+    """Return the sine and cosine, in a way that lets a loop vectorise."""
+    quarter = (angle - 2 * math.pi * np.floor(angle / (2 * math.pi) + 0.5)) / 4
+    sine, cosine = quarter * _horner(quarter**2, _SINE), _horner(quarter**2, _COSINE)
+    sine, cosine = 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine
+    return 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine
+
+
+@inline
 def _pair(key: np.uint64, counter: int) -> tuple[float, float]:
     bits = _scramble(key + np.uint64(counter) * _GOLDEN)
     # 40 bits of radius reach 7.5 standard deviations; the other 24 give half the angle.

@@ -2,6 +2,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from oracles import diffusions
+from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import pymc_is as pmi
 from pymc_is.inference.likelihood import Likelihood
@@ -29,7 +30,7 @@ class Probe:
         graph = Graph(self.model.value_vars, self.model.logp(self.model.observed_RVs, sum=False))
         return graph(*(np.asarray(params[v.name], float) for v in self.model.value_vars))[0]
 
-    def check_gradient(self, params):
+    def check_gradient(self, params, tolerance=2e-5):
         variables = self.model.value_vars
         graph = Graph(variables, [self.model.logp(), self.model.dlogp()])
         values = [np.asarray(params[v.name], float) for v in variables]
@@ -43,7 +44,7 @@ class Probe:
                 array[at] -= 2e-6
                 slopes.append((up - graph(*values)[0]) / 2e-6)
                 array[at] += 1e-6
-        np.testing.assert_allclose(gradient, slopes, rtol=2e-5, atol=2e-5)
+        np.testing.assert_allclose(gradient, slopes, rtol=tolerance, atol=tolerance)
 
 
 @pytest.fixture(scope="session")
@@ -57,13 +58,32 @@ def probe():
             options |= {name: pm.Data(name, options[name]) for name in data}
             pmi.Diffusion(
                 "x",
-                lambda x, t: drift(x, t, **free),
-                lambda x, t: diffusion(x, t, **free),
+                lambda *state: drift(*state, **free),
+                lambda *state: diffusion(*state, **free),
                 **options,
             )
         return Probe(model)
 
     return build
+
+
+@pytest.fixture(scope="session")
+def assert_exact():
+    """Check a fit against the exact log densities, given as a function of its parameters."""
+
+    def check(fit, logpdf):
+        def total(values):
+            return logpdf(*values).sum()
+
+        at = np.array(list(fit.params.values()))
+        cov = np.linalg.inv(-approx_hess(at, total, 1e-4))
+        se = np.sqrt(np.diag(cov))
+        assert fit.converged
+        assert (abs(cov @ approx_fprime(at, total, centered=True)) < 0.15 * se).all()
+        np.testing.assert_allclose(list(fit.se.values()), se, rtol=0.1)
+        assert abs(fit.loglik - total(at)) < 3 * (fit.loglik_se + fit.discretisation_error) + 1e-9
+
+    return check
 
 
 @pytest.fixture(scope="session")

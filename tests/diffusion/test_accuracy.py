@@ -17,7 +17,9 @@ def cir_path():
     return diffusions.simulate_cir(np.random.default_rng(2), 100, 0.1, 1, -0.5, 1)
 
 
-@pytest.mark.parametrize("options", [{}, {"antithetic": False, "draws": 151, "extrapolate": False}])
+@pytest.mark.parametrize(
+    "options", [{"draws": 100}, {"antithetic": False, "draws": 151, "extrapolate": False}]
+)
 def test_the_simulation_error_matches_fresh_runs(gcir, cir_path, options):
     model = gcir(cir_path, **options)
     estimates = [model.estimate(CIR, seed) for seed in range(150)]
@@ -38,7 +40,7 @@ def test_fresh_likelihoods_are_unbiased(ou, ou_path, extrapolate):
 
 
 def test_threads_give_the_same_estimates(gcir, cir_path):
-    model = gcir(cir_path)
+    model = gcir(cir_path, draws=100)
     with ThreadPoolExecutor(2) as pool:
         together = list(pool.map(lambda seed: model.estimate(CIR, seed), range(6)))
     assert together == [model.estimate(CIR, seed) for seed in range(6)]
@@ -46,7 +48,7 @@ def test_threads_give_the_same_estimates(gcir, cir_path):
 
 
 def test_problems_are_named(ou, ou_path):
-    assert ou(ou_path, dt=0.1).problems(OU) == []
+    assert ou(ou_path, dt=0.1, draws=100).problems(OU) == []
     assert ou(ou_path, dt=0.1, bridge="euler").problems(OU) == ["too few substeps"]
     assert ou(ou_path, dt=0.1, substeps=1, extrapolate=False).problems(OU) == ["too few substeps"]
     assert ou(ou_path, dt=0.1, bridge="pedersen", draws=20).problems(OU) == ["too few draws"]
@@ -56,7 +58,7 @@ def test_the_worst_transition_comes_back_by_its_labels(gcir, cir_path):
     dates = pd.period_range("2001-01", periods=101, freq="M")
     table = pd.DataFrame({"z": cir_path + 3, "k": cir_path + 3}, index=dates)
     table.loc["2005-03":, "k"] += 5
-    model = gcir(table)
+    model = gcir(table, draws=100)
     health = model.term.diagnose(*model.arguments(CIR))
     worst = np.argmax(health.strain)
     assert health.labels[worst] == ("k", pd.Period("2005-03"))

@@ -1,4 +1,4 @@
-"""Values against closed forms and quadrature, and gradients against differences."""
+"""Bridges' values against closed forms and quadrature, and gradients against differences."""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -140,7 +140,7 @@ def test_breaking_the_feller_condition_gives_no_nan(gcir, lower):
     params = {"a": 0.2, "b": -0.5, "s": 1.0, "p": 0.5}
     x = diffusions.simulate_cir(np.random.default_rng(1), 200, 0.1, 0.2, -0.5, 1)
     assert x.min() < 1e-4
-    model = gcir(x, lower=lower)
+    model = gcir(x, lower=lower, draws=100)
     assert not np.isnan(model.pointwise(params)).any()
     assert model.problems(params)
     if lower is not None:
@@ -149,8 +149,9 @@ def test_breaking_the_feller_condition_gives_no_nan(gcir, lower):
         model.check_gradient(params)
 
 
-def test_far_parameters_are_finite_and_impossible_ones_are_minus_infinity(gcir, cir_path):
-    model, rng = gcir(cir_path), np.random.default_rng(8)
+@pytest.mark.parametrize("draws", [100, None])
+def test_far_parameters_are_finite_and_impossible_ones_are_minus_infinity(gcir, cir_path, draws):
+    model, rng = gcir(cir_path, draws=draws), np.random.default_rng(8)
     best = model.estimate(CIR).value
     for a, b, log_s, p in rng.uniform([-20, -300, -4, 0], [20, 20, 4, 2], size=(40, 4)):
         estimate = model.estimate({"a": a, "b": b, "s": np.exp(log_s), "p": p})
@@ -188,4 +189,6 @@ def test_a_steep_drift_has_a_finite_gradient(probe, ou_path):
     def drift(x, t, k):
         return -pt.log(1 + pt.exp(k * x)) / 1_000
 
-    probe(drift, lambda x, t, k: 1, {"k": 0}, ou_path, dt=0.1).check_gradient({"k": 2_000.0})
+    probe(drift, lambda x, t, k: 1, {"k": 0}, ou_path, dt=0.1, draws=100).check_gradient(
+        {"k": 2_000.0}
+    )

@@ -94,7 +94,7 @@ def test_two_terms_keep_their_own_data_and_numbers():
     series = {"u": WHOLE, "v": WHOLE, "w": WHOLE[::-1]}
     with pm.Model() as model:
         for name, x in series.items():
-            pmi.Diffusion(name, lambda x, t: 2 - x / 2, lambda x, t: 3, dt=1, observed=x)
+            pmi.Diffusion(name, lambda x, t: 2 - x / 2, lambda x, t: 3, dt=1, observed=x, draws=100)
     parts = dict(zip(series, model.logp(sum=False), strict=True))
     values = {name: part.eval(mode="FAST_COMPILE") for name, part in parts.items()}
     assert (values["u"] != values["v"]).all()

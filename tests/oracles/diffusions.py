@@ -102,6 +102,37 @@ def cev_logpdf(x, dt, growth, gamma, psi):
     return np.log(power * w / x[1:]) + np.log(u / w) / (2 * power) + bessel
 
 
+def jacobi_logpdf(x, dt, a, b, gamma, terms=80):
+    """dX = (a (1 − X) − bX) dt + gamma sqrt(X (1 − X)) dW: a sum of Jacobi polynomials."""
+    p, q, n = 2 * a / gamma**2, 2 * b / gamma**2, np.arange(1, terms)[:, None]
+    log_norms = special.betaln(n + p, n + q) - special.betaln(p, q) - np.log(2 * n + p + q - 1)
+    log_norms += special.gammaln(2 * n + p + q) - special.gammaln(n + p + q - 1)
+    log_norms -= special.gammaln(n + 1)
+    modes = special.eval_jacobi(n, q - 1, p - 1, 2 * x - 1)
+    decay = np.exp(-(gamma**2) * n * (n + p + q - 1) / 2 * dt - log_norms)
+    return stats.beta.logpdf(x[1:], p, q) + np.log1p((decay * modes[:, 1:] * modes[:, :-1]).sum(0))
+
+
+def dosed_ou_logpdf(x, dt, inflow, b, sigma):
+    """An OU process whose intercept is ``inflow[i]`` from row i to row i + 1. NaN is a gap."""
+    logs, mean, variance = [], np.nan, 0.0
+    for i, step in enumerate(np.broadcast_to(dt, len(x) - 1)):
+        if not np.isnan(x[i]):
+            mean, variance = x[i], 0.0
+        mean, sd = ou_moments(mean, step, inflow[i], b, sigma)
+        variance = variance * np.exp(2 * b * step) + sd**2
+        if not np.isnan(x[i + 1] + mean):
+            logs.append(stats.norm.logpdf(x[i + 1], mean, np.sqrt(variance)))
+    return np.array(logs)
+
+
+def simulate_dosed_ou(rng, dt, inflow, b, sigma):
+    x = [0.0]
+    for a, step in zip(inflow[:-1], np.broadcast_to(dt, len(inflow) - 1), strict=True):
+        x.append(rng.normal(*ou_moments(x[-1], step, a, b, sigma)))
+    return np.array(x)
+
+
 def simulate_gcir(rng, n, dt, a, b, gamma, psi, substeps=100):
     """Return ``n`` transitions of dX = (a + bX) dt + gamma X^psi dW by reflected Euler steps."""
     h = dt / substeps

@@ -1,0 +1,175 @@
+"""The term whose transition densities are estimated from simulated bridges."""
+
+from typing import Any
+
+import numpy as np
+import pytensor
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.checks import new_seed
+from pymc_is.core.op import ValueGradOp
+from pymc_is.core.term import Estimate, Health, Replicas, State
+from pymc_is.diffusion.accuracy import (
+    Discretisation,
+    Sweep,
+    discretisation,
+    find_problems,
+    newton_length,
+)
+from pymc_is.diffusion.bridges import Settings, diffusion_loglik, sweep, transitions
+from pymc_is.diffusion.coefficients import Coefficients
+from pymc_is.diffusion.layout import Layout
+from pymc_is.diffusion.schedule import DRAWS
+from pymc_is.diffusion.series import Data
+from pymc_is.diffusion.substep import compile_substep
+from pymc_is.diffusion.tape import EULER, MODIFIED
+from pymc_is.diffusion.term import DiffusionTerm, read_only, zero_likelihood
+from pymc_is.direct.weights import pareto_k
+
+_REPLICAS = 12
+# With fewer substeps, the error need not yet shrink at its final rate.
+_ASYMPTOTIC = 8
+# Pareto k is fitted to the noisiest transitions, with enough draws for the fit to mean something.
+_WORST, _TAIL_DRAWS = 5, 2_000
+# What `refine` aims at: errors in the log-likelihood, and in the estimates as a share of their s.e.
+_LOGLIK_AIM, _SHIFT_AIM = 0.4, 0.06
+# It stops at this many transitions × substeps × draws, about a second for each evaluation.
+_MOST_WORK = 1e8
+
+
+class SimulatedTerm(DiffusionTerm):
+    """``chosen`` names the settings, of "substeps" and "draws", that `refine` may raise."""
+
+    unbiased = True
+
+    def __init__(
+        self,
+        model: Coefficients,
+        bounds: NDArray,
+        layout: Layout,
+        settings: Settings,
+        chosen: set[str],
+        seed: np.int64,
+    ) -> None:
+        super().__init__(model, bounds, layout)
+        rows, height = compile_substep(model, bounds)
+        self.op, self.chosen = ValueGradOp(diffusion_loglik, 1, 1, rows), chosen
+        self.settings = settings._replace(height=height)
+        self.shared_settings = pytensor.shared(np.array(self.settings))
+        self.seed = pytensor.shared(np.array(seed))
+        # Paths are not extrapolated, so they need a finer grid than the likelihood does.
+        self.path_substeps = max(self.path_substeps, 5 * settings.substeps)
+
+    def densities(self, *arrays: Any) -> TensorVariable:
+        return self.op(*arrays, self.shared_settings, self.seed)
+
+    def refine(self, value: NDArray, *inputs: NDArray) -> bool:
+        if not self.chosen:
+            return False
+        data, own = self.data(value, *inputs), self.settings
+        run, grid = self._with_errors(data, None, gradient=True)
+        values, loadings = run.combine(self._extrapolates)
+        if not np.isfinite(values).all():
+            return False
+        # The differences between two runs' scores measure how far the draws move the estimates.
+        seeds = self.seed.get_value() ^ np.array([1, 2])
+        runs = (self._sweep(data, own, seed, gradient=True) for seed in seeds)
+        one, other = (r.scores(r.combine(self._extrapolates)[1]) for r in runs)
+        shift = newton_length((one + other) / 2, (one - other) / np.sqrt(2))
+        noise = max(run.se(loadings) / _LOGLIK_AIM, shift / _SHIFT_AIM)
+        bias = max((grid.error - 2 * grid.noise) / _LOGLIK_AIM, grid.shift / _SHIFT_AIM)
+        excess = {"substeps": max(bias, 0.0) ** (1 / own.levels), "draws": noise**2}
+        room = _MOST_WORK / (len(values) * own.substeps * own.draws)
+        for name, most in (("substeps", 4), ("draws", 16)):
+            # The aim is passed by a margin, since the errors are themselves estimates.
+            factor = int(min(np.ceil(1.5 * excess[name]), most, room))
+            if name in self.chosen and excess[name] > 1 and factor > 1:
+                self.settings = self.settings._replace(**{name: getattr(own, name) * factor})
+                room /= factor
+        self.shared_settings.set_value(np.array(self.settings))
+        return self.settings != own
+
+    def estimate(
+        self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None
+    ) -> Estimate:
+        run, grid = self._with_errors(self.data(value, *inputs), rng, gradient=False)
+        values, loadings = run.combine(self._extrapolates)
+        if not np.isfinite(total := float(values.sum())):
+            return Estimate(-np.inf, 0.0)
+        return Estimate(total, run.se(loadings), grid.error)
+
+    def log_unbiased(self, value: NDArray, *inputs: NDArray, rng: np.random.Generator) -> float:
+        run = self._sweep(self.data(value, *inputs), self.settings, new_seed(rng))
+        return run.log_unbiased(self._extrapolates)
+
+    def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
+        data, settings = self.data(value, *inputs), self.settings
+        run, grid = self._with_errors(data, None, gradient=True)
+        values, loadings = run.combine(self._extrapolates)
+        strain, table = run.variance(loadings), self._schedule(data, settings)
+
+        def tails() -> NDArray:
+            shapes, seed = np.full(len(table), np.nan), self.seed.get_value()
+            for unit in np.argsort(-strain)[: _WORST * (settings.bridge != EULER)]:
+                table[unit, DRAWS] = _TAIL_DRAWS
+                one = self._sweep(data, settings, seed, table=table[[unit]])
+                shapes[unit] = pareto_k(one.log_weights[-1, :_TAIL_DRAWS])
+            return shapes
+
+        if np.isfinite(values).all():
+            problems = find_problems(run.se(loadings), grid, run.health[:, 1].sum(), settings)
+        else:
+            problems = [zero_likelihood(values)]
+        return Health(settings.draws, run.health[:, 0], tails, strain, self.labels(data), problems)
+
+    def replicas(self, rng: np.random.Generator) -> Replicas | None:
+        if self.settings.bridge == EULER:
+            return None
+        states = [{self.seed: np.array(new_seed(rng))} for _ in range(_REPLICAS)]
+        return Replicas(states, 1 / (_REPLICAS - 1))
+
+    def warm_up(self) -> State:
+        if self.settings.bridge == EULER:
+            return {}
+        cheap = self.settings._replace(bridge=MODIFIED, substeps=2, draws=8, levels=1, antithetic=1)
+        return {self.shared_settings: np.array(cheap)}
+
+    @property
+    def _extrapolates(self) -> bool:
+        return self.settings.levels == 2
+
+    def _schedule(self, data: Data, settings: Settings) -> NDArray:
+        return transitions(*data[1:], self.bounds, read_only(settings, np.int64))
+
+    def _sweep(
+        self,
+        data: Data,
+        settings: Settings,
+        seed: Any,
+        *,
+        gradient: bool = False,
+        table: NDArray | None = None,
+    ) -> Sweep:
+        rows = tuple(row.address for row in self.op.rows)
+        table = self._schedule(data, settings) if table is None else table
+        options = read_only(settings, np.int64), int(seed), table, gradient, True
+        return Sweep(*sweep(rows[:3], rows[3:], *self.arrays(data), *options))
+
+    def _with_errors(
+        self, data: Data, rng: np.random.Generator | None, *, gradient: bool
+    ) -> tuple[Sweep, Discretisation]:
+        own, seed = self.settings, self.seed.get_value() if rng is None else new_seed(rng)
+        if own.bridge == MODIFIED and own.substeps % 2 == 0 and own.substeps >= _ASYMPTOTIC:
+            # The finer grids of this sweep are the term's own, on the same random numbers.
+            spare = own._replace(substeps=own.substeps // 2, levels=own.levels + 1)
+            run = self._sweep(data, spare, seed, gradient=gradient)
+            return run, discretisation(run, self._extrapolates, is_finer=False)
+        # A grid's error does not depend on the sampler, so the best one measures it.
+        levels = max(own.levels, (_ASYMPTOTIC // own.substeps).bit_length()) + 1
+        best = own._replace(bridge=MODIFIED, levels=levels, antithetic=1)
+        table = self._schedule(data, own)
+        table[:, DRAWS] = self._schedule(data, best._replace(draws=100))[:, DRAWS]
+        finer = self._sweep(data, best, seed, gradient=gradient, table=table)
+        grid = discretisation(finer, self._extrapolates, is_finer=True)
+        return self._sweep(data, own, seed), grid

@@ -1,0 +1,153 @@
+"""The terms whose transition densities are computed without simulation."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import pytensor
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.op import ValueGradOp
+from pymc_is.core.term import Estimate, Health, Problem, State
+from pymc_is.diffusion.accuracy import LOGLIK_LIMIT, SHIFT_LIMIT, Discretisation, newton_length
+from pymc_is.diffusion.coefficients import Coefficients
+from pymc_is.diffusion.layout import Layout
+from pymc_is.diffusion.linear import linear_loglik
+from pymc_is.diffusion.scalar import scalar_loglik, solve_scalar
+from pymc_is.diffusion.schedule import END, PATH
+from pymc_is.diffusion.series import Data
+from pymc_is.diffusion.term import DiffusionTerm, read_only, zero_likelihood
+
+# What `refine` aims at: errors in the log-likelihood, and in the estimates as a share of their s.e.
+_LOGLIK_AIM, _SHIFT_AIM = 0.1, 0.02
+
+
+class SolvedTerm(DiffusionTerm):
+    """A method whose error falls as its ``resolution`` rises, and is measured by doubling that."""
+
+    op: ValueGradOp
+    resolution: Any
+    #: The highest resolution that `refine` chooses.
+    finest: int
+
+    @abstractmethod
+    def solve(self, data: Data, resolution: int, gradient: bool) -> tuple[NDArray, ...]:
+        """Return the log densities, their gradients, and which of them are only rough."""
+
+    def estimate(
+        self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None
+    ) -> Estimate:
+        values, _, grid = self._with_errors(self.data(value, *inputs), gradient=False)
+        if not np.isfinite(total := float(values.sum())):
+            return Estimate(-np.inf, 0.0)
+        return Estimate(total, 0.0, grid.error)
+
+    def log_unbiased(self, value: NDArray, *inputs: NDArray, rng: np.random.Generator) -> float:
+        data = self.data(value, *inputs)
+        return float(self.solve(data, int(self.resolution.get_value()), False)[0].sum())
+
+    def refine(self, value: NDArray, *inputs: NDArray) -> bool:
+        resolution = int(self.resolution.get_value())
+        _, rough, grid = self._with_errors(self.data(value, *inputs), gradient=True)
+        excess = max(grid.error / _LOGLIK_AIM, grid.shift / _SHIFT_AIM)
+        if not 1 < excess < np.inf or resolution >= self.finest or rough.any():
+            return False
+        self.resolution.set_value(np.array(min(resolution * (2 if excess < 8 else 4), self.finest)))
+        return True
+
+    def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
+        data = self.data(value, *inputs)
+        values, rough, grid = self._with_errors(data, gradient=True)
+        labels, problems = self.labels(data), []
+        if not np.isfinite(values).all():
+            problems.append(zero_likelihood(values))
+        elif rough.any():
+            advice = (
+                f"{rough.sum()} transition(s), the first to {labels[rough.argmax()]}, go so far "
+                "against the drift that their density is approximate: check the data and the drift"
+            )
+            problems.append(Problem("improbable transitions", advice))
+        elif grid.error > LOGLIK_LIMIT or grid.shift > SHIFT_LIMIT:
+            advice = (
+                f"the grid puts the log-likelihood about {grid.error:.2g} off, and the estimates "
+                f"{grid.shift:.2g} standard errors. A fit refines it, so run pmi.fit_ml on this "
+                "model first; if that is not enough, give what jumps in time as covariates"
+            )
+            problems.append(Problem("too coarse a grid", advice))
+        none = np.full(len(values), np.nan)
+        return Health(0, np.full(len(values), np.inf), lambda: none, 1.0 * rough, labels, problems)
+
+    def replicas(self, rng: np.random.Generator) -> None:
+        return None
+
+    def _with_errors(self, data: Data, *, gradient: bool) -> tuple[Any, ...]:
+        resolution = int(self.resolution.get_value())
+        values, scores, rough = self.solve(data, resolution, gradient)
+        if not np.isfinite(values).all():
+            return values, rough, Discretisation(np.inf, 0.0, 0.0)
+        if not resolution:
+            return values, rough, Discretisation(0.0, 0.0, 0.0)
+        finer, finer_scores, _ = self.solve(data, 2 * resolution, gradient)
+        change = finer - values
+        # The changes may cancel in the total by chance. A rough density is good to about a tenth.
+        error = np.hypot(change.sum(), np.linalg.norm(change)) + 0.1 * abs(values[rough]).sum()
+        shift = newton_length(scores, (finer_scores - scores).sum(axis=0)) if gradient else 0.0
+        return values, rough, Discretisation(float(error), 0.0, shift)
+
+
+class LinearTerm(SolvedTerm):
+    """The resolution is the number of substeps, or 0 if they would all be alike."""
+
+    finest = 256
+
+    def __init__(self, model: Coefficients, bounds: NDArray, layout: Layout) -> None:
+        super().__init__(model, bounds, layout)
+        self.op = ValueGradOp(linear_loglik, 1, 1, [model.compile_values(())])
+        self.resolution = pytensor.shared(np.array(4 * model.reads_time))
+        self.entries, self.discretised = np.array(len(model.diffusion)), model.reads_time
+
+    def densities(self, *arrays: Any) -> TensorVariable:
+        return self.op(*arrays, self.entries, self.resolution)
+
+    def solve(self, data: Data, resolution: int, gradient: bool) -> tuple[NDArray, ...]:
+        arguments = *self.arrays(data), self.entries, resolution
+        values, scores = self.op.evaluate(*arguments, gradient=gradient)
+        return values, scores, np.zeros(len(values), dtype=bool)
+
+
+class ScalarTerm(SolvedTerm):
+    """The resolution divides the widths of the cells."""
+
+    finest = 4
+
+    def __init__(self, model: Coefficients, bounds: NDArray, layout: Layout) -> None:
+        super().__init__(model, bounds, layout)
+        self.op = ValueGradOp(scalar_loglik, 1, 1, [model.compile_values(bounds[0] >= 0)])
+        self.resolution = pytensor.shared(np.array(1))
+
+    def densities(self, *arrays: Any) -> TensorVariable:
+        return self.op(*arrays, self.resolution)
+
+    def solve(self, data: Data, resolution: int, gradient: bool) -> tuple[NDArray, ...]:
+        arrays = map(read_only, self.arrays(data))
+        results: tuple[NDArray, ...] = solve_scalar(
+            self.op.rows[0].address, *arrays, resolution, gradient
+        )
+        return results
+
+    def warm_up(self) -> State:
+        return {self.resolution: np.array(0)}
+
+    def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
+        health = super().diagnose(value, *inputs)
+        data = self.data(value, *inputs)
+        ends = data.states[tuple(self.transitions(data)[:, [END, PATH]].T)]
+        if count := np.isin(ends, self.bounds).sum():
+            advice = (
+                f"{count} observation(s) equal lower or upper, where a density may be zero or "
+                "infinite, and were taken to lie halfway to the nearest other value. If they were "
+                "rounded, replace them with what they are likely to have been"
+            )
+            health.problems.append(Problem("observations on a bound", advice))
+        return health
