@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from oracles.grid_filter import grid_filter
 from scipy import special, stats
 from scipy.special import expit
 
@@ -245,3 +246,28 @@ def test_density_slopes_and_law(name, rng):
         mean = np.nan if "Cauchy" in name else (1 - cdf(middles) - cdf(-middles)) @ widths
     assert stats.kstest(places, "uniform").pvalue > 1e-4
     np.testing.assert_allclose(predictive.mean(arguments, signals), mean, rtol=3e-4, atol=1e-7)
+
+    check_results(model, name)
+
+
+def check_results(model, name):
+    """Check the likelihood, the first prediction and a forecast against a grid filter."""
+    (_, law, y), grid = CASES[name], np.linspace(-3, 3, 151)
+    with np.errstate(all="ignore"):
+        law = reference(law(grid, A))
+        density = np.vstack([law.logp(np.array(y, float)[:, None]), np.zeros(grid.size)])
+    exact = grid_filter(density, grid, phi=0.7, sigma=0.3, smooth=False)
+
+    def cdf(value, t):
+        with np.errstate(all="ignore"):
+            return law.cdf(np.full(grid.size, value)) @ exact.predicted[t]
+
+    found = pmi.loglik({"a": A}, model=model, random_seed=0)
+    assert found.value == pytest.approx(exact.loglik, abs=4 * found.se + 2e-3)
+    first = pmi.residuals({"a": A}, model=model, random_seed=0).isel(time=0)
+    assert first.log_density == pytest.approx(exact.one_step[0], abs=2e-3)
+    assert cdf(y[0] - 1e-9, 0) - 1e-4 < first.pit < cdf(y[0], 0) + 1e-4
+    for bound, level in ((first.lower.item(), 0.05), (first.upper.item(), 0.95)):
+        assert cdf(bound - 1e-9, 0) - 1e-4 < level < cdf(bound, 0) + 1e-4
+    ahead = pmi.forecast({"a": A}, steps=1, model=model, draws=400, prob=0.5, random_seed=0)
+    assert cdf(ahead.upper.item() - 1e-9, 3) - 0.09 < 0.75 < cdf(ahead.upper.item(), 3) + 0.09

@@ -33,8 +33,8 @@ __all__ = [
 ]
 
 _LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
-# NumPy cannot draw a count whose mean is much above e to this power.
-_LARGEST_LOG_MEAN = 38.0
+# A mean count is kept from overflowing.
+_LARGEST_LOG_MEAN = 300.0
 
 
 class Rule(NamedTuple):

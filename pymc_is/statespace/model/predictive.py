@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from pymc_is.native.expressions import Expression
 from pymc_is.native.graphs import Graph
@@ -31,7 +31,7 @@ class Block(NamedTuple):
     arguments: Elements
 
     def map(
-        self, function: Callable[..., NDArray], chosen: NDArray, signals: NDArray, *more: NDArray
+        self, function: Callable[..., ArrayLike], chosen: NDArray, signals: NDArray, *more: NDArray
     ) -> NDArray:
         """Return ``function(law, elements, *more)``, whose last axis becomes that of the signals.
 

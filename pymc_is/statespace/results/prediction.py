@@ -1,16 +1,26 @@
-"""One-step predictions of the signal, by a filter that keeps the mean and variance of each update.
+"""One-step predictions of several states, by a filter that keeps each update's mean and variance.
 
-This is assumed-density filtering. Each update is integrated by Gauss-Legendre panels that cover
-both the prediction and the place where the observation puts the signal, however narrow that is.
+This is assumed-density filtering (Maybeck 1982), which is exact for a Gaussian family. The state is
+
+    mean + factor u + N(0, covariance),        u ~ N(0, I),
+
+where ``factor`` carries the first state's vague part as a square root (Potter 1963). A flat
+direction starts a hundred million times wider than the signal's noise, which costs eight digits
+however nearly collinear the first observations are.
+
+The filter replaces each observation's density by a Gaussian site. To find its own error it follows
+the latest signals as further states, and asks how the next prediction would move if each had its
+true density back. That is the first-order correction of Opper, Paquet and Winther (2009).
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pymc_is.native.linking import Mask, Matrix, Vector, entry, part
-from pymc_is.native.rows import WIDTH, add, affine, combine, empty_rows, zero_rows
-from pymc_is.native.symbols import call_row
+from pymc_is.native.linking import Matrix, Stack, Vector, entry, part
+from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.gaussian.arrays import (
     CURVATURE,
     Layout,
@@ -20,125 +30,256 @@ from pymc_is.statespace.gaussian.arrays import (
     slope_at,
     spacing,
 )
-from pymc_is.statespace.gaussian.kalman_variances import (
-    add_outer,
-    add_shocks,
-    multiply,
-    read,
-    sandwich,
-)
+from pymc_is.statespace.gaussian.diffuse import identify
+from pymc_is.statespace.results.tilted import tilted_cumulants
 
-#: The nodes and weights of a panel on (0, 1).
-PANEL = (np.array(np.polynomial.legendre.leggauss(WIDTH)) + np.array([[1], [0]])) / 2
-_CUTS = np.array([-8.0, -4.5, -2.0, 0.0, 2.0, 4.5, 8.0])
-EDGES = 2 * _CUTS.size
-#: Rows of the result.
-MEAN, SD, LOG_DENSITY = range(3)
+_FLAT = 1e8
+# A prediction is vague if the first state's part of its variance is this many times a site's.
+_VAGUE = 25.0
+# The error follows as many signals as this many quadratures in all allow, within these limits.
+_QUADRATURES, _FEWEST_LAGS, _MOST_LAGS = 300_000, 48, 512
+# The most that a unit change of each standardised cumulant moves a normal distribution function.
+_REACH = (0.399, 0.121, 0.0665, 0.0229)
+# Rows of `_Joint.lags`: a signal's variance given u, and its site's slope, curvature and centre.
+_VARIANCE, _SLOPE, _CURVATURE, _CENTRE, _SITE = range(5)
+
+
+class Filtered(NamedTuple):
+    """The filter's results. Whatever is still diffuse is NaN."""
+
+    mean: Vector  # (sites,) of the predicted signal
+    sd: Vector
+    log_density: Vector  # of the observation, given those before it
+    error: Vector  # the estimated largest error of the predicted signal's distribution function
+    state_mean: Matrix  # (time, states) given the data up to that time, or no rows
+    state_covariance: Stack  # (time, states, states)
+
+
+class _Joint(NamedTuple):
+    """The law of the states and of the latest signals, which are its further rows."""
+
+    mean: Vector  # (states + lags,)
+    factor: Matrix  # (states + lags, vague directions)
+    covariance: Matrix  # (states + lags, states) given u
+    lags: Matrix  # (5, lags), where a slot whose _SITE is negative is empty
+
+
+def filter_moments(approximation: Approximation, is_gaussian: bool) -> tuple[NDArray, NDArray]:
+    """Return the states' mean (time, states) and covariance given the data up to each time.
+
+    Both are NaN for a state that is still diffuse.
+    """
+    length = approximation.count // approximation.system.design.shape[1]
+    return _run_twice(approximation, is_gaussian, 0, length)[-2:]
+
+
+def predict(approximation: Approximation, is_gaussian: bool) -> Filtered:
+    """Predict each site's signal from the observations before it."""
+    count = approximation.count
+    lags = min(max(_QUADRATURES // count, _FEWEST_LAGS), _MOST_LAGS, count)
+    return _run_twice(approximation, is_gaussian, 0 if is_gaussian else lags, 0)
+
+
+def _run_twice(approximation: Approximation, is_gaussian: bool, lags: int, kept: int) -> Filtered:
+    """Filter, and blank whatever changes with the width that stands for a flat start."""
+    system, layout, moments = approximation.system, approximation.layout, approximation.moments
+    count, m = approximation.count, system.start.size
+    noise = math.sqrt((moments.variance + moments.prior)[:count].max())
+    flat, proper = noise * identify(system, layout).directions, layout.precision > 0
+
+    def run(width: float, lags: int) -> Filtered:
+        factor = np.hstack([width * flat, system.spread[:, proper]])
+        first = system.start, factor, system.root @ system.root.T
+        mean, factor, covariance = (
+            np.concatenate([x, np.zeros((lags, *x.shape[1:]))]).copy() for x in first
+        )
+        joint = _Joint(mean, factor, covariance, np.full((5, lags), -1.0))
+        out = Filtered._make(
+            [*np.full((4, count), np.nan), np.empty((kept, m)), np.empty((kept, m, m))]
+        )
+        _filter(system, layout, approximation.sites, moments, is_gaussian, joint, out)
+        return out
+
+    out = run(_FLAT, lags)
+    if flat.size:
+        other = run(_FLAT / 10, 0)
+        is_unknown = out.sd > 1.01 * other.sd + 1e-6 * noise
+        for vector in out[:4]:
+            vector[is_unknown] = np.nan
+        wide, narrow = (np.einsum("tii->ti", x.state_covariance) for x in (out, other))
+        is_diffuse = wide > 1.02 * narrow + 1e-12 * np.square(flat).sum(axis=1)
+        out.state_mean[is_diffuse] = np.nan
+        out.state_covariance[is_diffuse[:, None] | is_diffuse[:, :, None]] = np.nan
+    return out
+
+
+@part
+def _error(
+    system: System, layout: Layout, joint: _Joint, gain: Vector, effect: Vector, sd: float
+) -> float:
+    """Return how far the true densities of the latest sites would move a predicted probability.
+
+    ``gain`` is each row's covariance with the predicted signal given u, and ``effect`` is its row
+    of the factor. A change in a site's n-th cumulant counts with the n-th power of correlation.
+    """
+    m, total = system.start.size, np.zeros(4)
+    for k in range(joint.lags.shape[1]):
+        mean, variance, shared = joint.mean[m + k], joint.lags[_VARIANCE, k], gain[m + k]
+        for j in range(effect.size):
+            variance += joint.factor[m + k, j] ** 2
+            shared += joint.factor[m + k, j] * effect[j]
+        own, c = spacing(mean, variance), joint.lags[_CURVATURE, k]
+        correlation, left = shared / (own * sd), max(1 - c * own * own, 1e-6)
+        if joint.lags[_SITE, k] < 0 or abs(correlation) < 1e-3:
+            continue
+        slope = joint.lags[_SLOPE, k] - c * (mean - joint.lags[_CENTRE, k])
+        without = (mean - slope * own * own / left, own / math.sqrt(left))
+        _, shift, spread, third, fourth = tilted_cumulants(
+            system, layout, int(joint.lags[_SITE, k]), without, (mean, own)
+        )
+        total[0] += correlation * shift
+        total[1] += correlation**2 * (spread - 1)
+        total[2] += correlation**3 * third
+        total[3] += correlation**4 * fourth
+    error = 0.0
+    for n in range(4):
+        error += _REACH[n] * abs(total[n])
+    return error if error < 1.0 else 1.0
 
 
 @part
 def _update(
-    address: int, parameters: Vector, mean: float, sd: float, edges: Vector, panel: Matrix
-) -> tuple[float, float, float]:
-    """Return the log integral of N(mean, sd²) times the density, and its standardised moments."""
-    panels = edges.size - 1
-    nodes, signal, terms = (
-        empty_rows(panels, WIDTH),
-        empty_rows(panels, WIDTH),
-        empty_rows(panels, WIDTH),
-    )
-    for k in range(panels):
-        affine(nodes, k, edges[k], edges[k + 1] - edges[k], panel, 0)
-        affine(signal, k, mean, sd, nodes, k)
-    flat = (1, panels * WIDTH)
-    call_row(address, signal.reshape(flat), parameters, terms.reshape(flat), panels * WIDTH)
-    top, peak = -1e300, 0.0
-    for k in range(panels):
-        for i in range(WIDTH):
-            terms[k, i] -= 0.5 * nodes[k, i] ** 2
-            if terms[k, i] > top:
-                top, peak = terms[k, i], nodes[k, i]
-    total = first = second = 0.0
-    for k in range(panels):
-        for i in range(WIDTH):
-            if terms[k, i] > -math.inf:
-                weight = math.exp(terms[k, i] - top) * panel[1, i] * (edges[k + 1] - edges[k])
-                gap = nodes[k, i] - peak
-                total, first, second = (
-                    total + weight,
-                    first + weight * gap,
-                    second + weight * gap**2,
-                )
-    first /= total
-    return top + math.log(total / math.sqrt(2 * math.pi)), peak + first, second / total - first**2
+    joint: _Joint, gain: Vector, effect: Vector, f: float, c: float, ratio: float, pull: float
+) -> None:
+    """Multiply by a site of curvature c, which scales the signal's variance by ``ratio``.
+
+    f is that variance given u, and each row's mean moves by ``pull`` times its covariance with it.
+    """
+    m, vague = joint.covariance.shape[1], 0.0
+    for j in range(effect.size):
+        vague += effect[j] ** 2
+    rate, root = c / (1 + c * f), math.sqrt((1 + c * f) * ratio)
+    for i in range(gain.size):
+        along = 0.0
+        for j in range(effect.size):
+            along += joint.factor[i, j] * effect[j]
+        joint.mean[i] += (gain[i] + along) * pull
+        step = root * rate * gain[i] + along * c * ratio / (1 + root)
+        for j in range(effect.size):
+            joint.factor[i, j] -= step * effect[j]
+        for j in range(m):
+            joint.covariance[i, j] -= rate * gain[i] * gain[j]
+        if i >= m:
+            joint.lags[_VARIANCE, i - m] -= rate * gain[i] ** 2
+
+
+@part
+def _advance(system: System, layout: Layout, t: int, joint: _Joint) -> None:
+    """Carry the states from time t to the next."""
+    (rows, m), q = joint.covariance.shape, joint.factor.shape[1]
+    values, noise = system.transition[at(t, system.transition)], system.noise[at(t, system.noise)]
+    # Each state's covariances, its row of the factor and its mean go through the transition alike.
+    moved, covariance = np.zeros((m, rows + q + 1)), joint.covariance
+    for k in range(layout.rows.size):
+        i, source = layout.rows[k], layout.columns[k]
+        for j in range(rows):
+            moved[i, j] += values[k] * covariance[j, source]
+        for j in range(q):
+            moved[i, rows + j] += values[k] * joint.factor[source, j]
+        moved[i, rows + q] += values[k] * joint.mean[source]
+    for i in range(m):
+        for j in range(rows):
+            covariance[j, i] = moved[i, j] if j >= m else 0.0
+        for j in range(q):
+            joint.factor[i, j] = moved[i, rows + j]
+        joint.mean[i] = moved[i, rows + q] + system.intercept[at(t, system.intercept), i]
+    for k in range(layout.rows.size):
+        for j in range(m):
+            covariance[layout.rows[k], j] += values[k] * moved[j, layout.columns[k]]
+    for shock in range(layout.noise_starts.size - 1):
+        for a in range(layout.noise_starts[shock], layout.noise_starts[shock + 1]):
+            for b in range(layout.noise_starts[shock], layout.noise_starts[shock + 1]):
+                covariance[layout.noise_rows[a], layout.noise_rows[b]] += noise[a] * noise[b]
+    for i in range(m):
+        for j in range(i):
+            covariance[i, j] = covariance[j, i]
+
+
+@part
+def _observe(
+    system: System,
+    layout: Layout,
+    s: int,
+    smoothed: tuple[float, float, float],
+    is_gaussian: bool,
+    joint: _Joint,
+    out: Filtered,
+) -> None:
+    """Predict site s and take it in. ``smoothed`` is the smoother's site: centre, slope, curvature.
+
+    That site shows where the observation puts the signal. It also stands in for the observation
+    while the prediction is vague, since a zero count, say, would then leave no moments to match.
+    """
+    (rows, m), lags = joint.covariance.shape, joint.lags.shape[1]
+    t, series = divmod(s, system.design.shape[1])
+    design = system.design[at(t, system.design), series]
+    gain, effect = np.zeros(rows), np.zeros(joint.factor.shape[1])
+    mean, f, vague = system.offset[s], 0.0, 0.0
+    for k, state in enumerate(layout.loaded):
+        mean += design[k] * joint.mean[state]
+        for i in range(rows):
+            gain[i] += design[k] * joint.covariance[i, state]
+        for j in range(effect.size):
+            effect[j] += design[k] * joint.factor[state, j]
+    for k, state in enumerate(layout.loaded):
+        f += design[k] * gain[state]
+    for j in range(effect.size):
+        vague += effect[j] ** 2
+    sd = spacing(mean, f + vague)
+    out.mean[s], out.sd[s], out.error[s] = mean, sd, _error(system, layout, joint, gain, effect, sd)
+    if not layout.observed[s]:
+        return
+    centre, slope, c = smoothed
+    ratio = 1 / (1 + c * sd * sd)
+    pull = ratio * (slope + c * (centre - mean))
+    guess = (mean + sd * sd * pull, sd * math.sqrt(ratio))
+    out.log_density[s], shift, spread, _, _ = tilted_cumulants(system, layout, s, (mean, sd), guess)
+    if not is_gaussian and spread > 0 and (c * vague < _VAGUE or vague < f):
+        pull, ratio = pull + shift * guess[1] / sd**2, ratio * spread
+        c = (1 / ratio - 1) / sd**2
+    if lags:
+        k = s % lags
+        joint.mean[m + k], gain[m + k], joint.lags[_VARIANCE, k] = mean, f, f
+        for j in range(effect.size):
+            joint.factor[m + k, j] = effect[j]
+        for j in range(m):
+            joint.covariance[m + k, j] = gain[j]
+        joint.lags[_SLOPE, k], joint.lags[_CURVATURE, k] = pull, c
+        joint.lags[_CENTRE, k], joint.lags[_SITE, k] = mean + sd * sd * pull, s
+    _update(joint, gain, effect, f, c, ratio, pull)
 
 
 @entry
-def predict(
+def _filter(
     system: System,
     layout: Layout,
     sites: Matrix,
     moments: Moments,
-    state: Matrix,
-    variance: Matrix,
-    diffuse: Matrix,
-    fixing: Mask,
-    panel: Matrix,
-    out: Matrix,
-    edges: Matrix,
+    is_gaussian: bool,
+    joint: _Joint,
+    out: Filtered,
 ) -> None:
-    """Predict each site's signal from those before it, and give its panels in standard units.
-
-    ``state`` (in its first lane) and ``variance`` start the filter, with ``diffuse`` the variance's
-    infinite part. A ``fixing`` site removes one direction of that, using the smoother's site.
-    """
-    design, transition, intercept = system.design, system.transition, system.intercept
-    loaded, rows, columns = layout.loaded, layout.rows, layout.columns
-    m, series = state.shape[0], design.shape[1]
-    a, half, gain, spare = zero_rows(m, m), zero_rows(m, m), zero_rows(3, m), zero_rows(m, 1)
+    m, series = system.start.size, system.design.shape[1]
     for t in range(system.offset.size // series):
-        now = at(t, design)
-        for j in range(series):
-            s = t * series + j
-            read(gain, 0, design, now, j, loaded, variance, 0)
-            read(gain, 1, design, now, j, loaded, diffuse, 0)
-            mean, f, infinite = system.offset[s], 0.0, 0.0
-            for k in range(loaded.size):
-                mean += design[now, j, k] * state[loaded[k], 0]
-                f += design[now, j, k] * gain[0, loaded[k]]
-                infinite += design[now, j, k] * gain[1, loaded[k]]
-            sd = out[SD, s] = spacing(mean, f)
-            out[MEAN, s] = mean
-            c, smoothed = max(sites[CURVATURE, s], 0.0), moments.mean[s]
-            slope = slope_at(sites, s, smoothed)
-            if fixing[s]:
-                c = max(c, 1e-3 / moments.variance[s])
-                for i in range(m):
-                    state[i, 0] += gain[1, i] * (smoothed + slope / c - mean) / infinite
-                    add(diffuse, i, -gain[1, i] / infinite, gain, 1)
-                weight = 0.5 * (f + 1 / c) / infinite**2
-                combine(gain, 2, weight, gain, 1, -1 / infinite, gain, 0)
-                add_outer(variance, gain, 1, gain, 2)
-            elif layout.observed[s]:
-                shrink = 1 / (1 + c * sd * sd)
-                centre, low, high = sd * shrink * (slope + c * (smoothed - mean)), 0, 0
-                for k in range(EDGES):
-                    wide = _CUTS[low] if low < _CUTS.size else math.inf
-                    narrow = (
-                        centre + math.sqrt(shrink) * _CUTS[high] if high < _CUTS.size else math.inf
-                    )
-                    edges[s, k] = min(wide, narrow)
-                    low, high = low + (wide < narrow), high + (not wide < narrow)
-                out[LOG_DENSITY, s], shift, left = _update(
-                    layout.value_row, system.parameters[:, s].copy(), mean, sd, edges[s], panel
-                )
-                for i in range(m):
-                    state[i, 0] += gain[0, i] * shift / sd
-                    add(variance, i, gain[0, i] * (left - 1) / sd**2, gain, 0)
-        now = at(t, transition)
-        multiply(spare, rows, columns, transition, now, state)
-        for i in range(m):
-            affine(state, i, intercept[at(t, intercept), i], 1.0, spare, i)
-        sandwich(diffuse, rows, columns, transition, now, a, half)
-        sandwich(variance, rows, columns, transition, now, a, half)
-        add_shocks(variance, layout.noise_rows, layout.noise_starts, system.noise, t)
+        for s in range(t * series, (t + 1) * series):
+            centre, c = moments.mean[s], sites[CURVATURE, s]
+            c = c if is_gaussian else max(c, 1e-3 / spacing(centre, moments.variance[s]) ** 2)
+            smoothed = (centre, slope_at(sites, s, centre), c)
+            _observe(system, layout, s, smoothed, is_gaussian, joint, out)
+        for i in range(m if len(out.state_mean) else 0):
+            out.state_mean[t, i] = joint.mean[i]
+            for j in range(m):
+                out.state_covariance[t, i, j] = joint.covariance[i, j]
+                for k in range(joint.factor.shape[1]):
+                    out.state_covariance[t, i, j] += joint.factor[i, k] * joint.factor[j, k]
+        _advance(system, layout, t, joint)

@@ -7,31 +7,29 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.special import logsumexp, ndtri
+from scipy.special import logsumexp, ndtr
 
 from pymc_is.core.checks import Seed, as_rng, check_size
-from pymc_is.native.rows import zero_rows
-from pymc_is.statespace.gaussian.diffuse import identify
-from pymc_is.statespace.results.prediction import EDGES, PANEL, predict
-from pymc_is.statespace.results.sampling import check_options, describe, shares, to_dataset, usable
+from pymc_is.core.errors import warn
+from pymc_is.statespace.results.observation_laws import ObservationLaws
+from pymc_is.statespace.results.prediction import predict
+from pymc_is.statespace.results.sampling import check_options, to_dataset, usable
+from pymc_is.statespace.results.signal_laws import SignalLaws
 from pymc_is.statespace.results.smoothing import find_points
 from pymc_is.statespace.term import StateSpaceTerm
 
 # A posterior is thinned to this many sets of parameters.
 _POINTS = 20
+_LARGEST_TYPICAL_ERROR = 0.05
 
 
 class _Prediction(NamedTuple):
-    """At one set of parameters. Each field ends in (time, series)."""
+    """At one set of parameters. The vectors are (sites,)."""
 
-    mean: NDArray
-    sd: NDArray
+    signals: SignalLaws
     log_density: NDArray
-    #: P(Y < y) and P(Y ≤ y), or None if the family has no distribution function.
-    below: NDArray | None
-    draws: NDArray
-    #: Where the signal is still diffuse.
-    unknown: NDArray
+    #: NaN where the signal is still diffuse.
+    error: NDArray
 
 
 def residuals(
@@ -45,94 +43,74 @@ def residuals(
 ) -> xr.Dataset:
     """Predict each observation of a `StateSpace` term from those before it.
 
-    With several series, those before it include the earlier columns of its own row. The filter
-    keeps a Gaussian law for the state, which is exact only for a Gaussian family.
+    With several series, those before it include the earlier columns of its own row. Nothing is
+    simulated. The filter is exact for a Gaussian family. Otherwise it keeps a
+    Gaussian law for the states, and estimates the error of that.
 
     Parameters
     ----------
     result : Fit, dict or ArviZ data
-        The parameters. With a posterior, the predictions are averaged over them.
+        The parameters. With a posterior, the predictions are averaged over 20 of its draws.
     name : str, optional
         The term, if the model has several.
     draws : int
-        How many simulated observations give each prediction's mean and interval.
+        A posterior is thinned to this many draws if that is under 20.
     prob : float
         The mass of the central intervals.
     model : Model, optional
         By default a fit's own model, or the one in context.
     random_seed : int or Generator, optional
+        Places the ``pit`` of an observation within its point mass.
 
     Returns
     -------
     xarray.Dataset
         ``mean``, ``sd``, ``lower`` and ``upper`` of the predicted observation, ``signal_mean``,
         ``signal_sd``, ``observed``, its ``log_density`` and its probability integral transform
-        ``pit`` (randomised for counts). ``residual`` is the normal quantile of that: under the
-        model, the residuals are independent and standard normal. All are NaN at an observation
-        that fixes a diffuse state.
+        ``pit`` (randomised at a point mass). ``residual`` is the normal quantile of that: under the
+        model, the residuals are independent and standard normal. ``error`` estimates the most by
+        which the filter misses any predicted probability, and is zero where the filter is exact.
+        All are NaN while the signal is diffuse, and a mean or sd is NaN if the family has none.
     """
     draws, rng = check_options(draws, prob), as_rng(random_seed)
-    term, points = find_points(result, name, model, _POINTS)
-    y = points[0][0].reshape(len(points[0][0]), -1).astype(float)
-    check_size(40.0 * (draws + 300) * y.size, "the predictions", "lower draws")
-    each = [_predict(term, point, count, rng) for point, count in shares(points, draws)]
-
-    simulated = np.concatenate([part.draws for part in each])
-    if each[0].below is None:
-        below, up_to = (
-            (simulated < y).sum(0) / (draws + 1),
-            ((simulated <= y).sum(0) + 1) / (draws + 1),
+    term, points = find_points(result, name, model, min(draws, _POINTS))
+    y = points[0][0].ravel().astype(float)
+    check_size(6_000.0 * len(points) * y.size, "the predictions", "lower draws")
+    each, shares = [_predict(term, point) for point in points], rng.random(y.size)
+    means, sds = np.array([(x.signals.mean, x.signals.sd) for x in each]).transpose(1, 0, 2)
+    error = np.mean([part.error for part in each], axis=0)
+    found = {key: np.full(y.size, np.nan) for key in ("mean", "sd", "lower", "upper", "residual")}
+    for blocks in zip(*map(term.predictive.blocks, points), strict=True):
+        if not (chosen := np.flatnonzero(~np.isnan(error[blocks[0].sites]))).size:
+            continue
+        laws = ObservationLaws([(b, x.signals) for b, x in zip(blocks, each, strict=True)], chosen)
+        sites = blocks[0].sites[chosen]
+        found["mean"][sites], found["sd"][sites] = laws.mean, laws.sd
+        found["lower"][sites] = laws.quantile((1 - prob) / 2, upper=False)
+        found["upper"][sites] = laws.quantile((1 - prob) / 2, upper=True)
+        found["residual"][sites] = laws.normal_score(y[sites], shares[sites])
+    with np.errstate(invalid="ignore"):
+        found |= {
+            "pit": ndtr(found["residual"]),
+            "signal_mean": means.mean(axis=0),
+            "signal_sd": np.sqrt(means.var(axis=0) + np.mean(sds**2, axis=0)),
+            "log_density": logsumexp([x.log_density for x in each], axis=0) - np.log(len(each)),
+            "error": error,
+        }
+    if np.mean(error > _LARGEST_TYPICAL_ERROR) > 0.5:
+        warn(
+            "the one-step predictions are rough: the states' law is far from Gaussian, and a "
+            f"predicted probability may typically be off by {np.nanmedian(error):.2f}; see error"
         )
-    else:
-        below, up_to = np.array([part.below for part in each]).mean(axis=0)
-    pit = np.where(np.isnan(y), np.nan, below + rng.random(y.shape) * (up_to - below))
-    means = np.array([part.mean for part in each])
-    found = {
-        "signal_mean": means.mean(axis=0),
-        "signal_sd": np.sqrt(means.var(axis=0) + np.mean([part.sd**2 for part in each], axis=0)),
-        "log_density": logsumexp([part.log_density for part in each], axis=0) - np.log(len(each)),
-        "pit": pit,
-        "residual": ndtri(np.clip(pit, 1e-300, 1 - 1e-16)),
+    found = {key: np.where(np.isnan(error), np.nan, x) for key, x in found.items()}
+    length = len(points[0][0])
+    variables = {
+        key: (["time", "series"], x.reshape(length, -1))
+        for key, x in (found | {"observed": y}).items()
     }
-    dims = ["time", "series"]
-    summary = describe("", simulated, np.full(draws, 1 / draws), np.arange(draws), dims, prob)
-    found |= {key: values for key, (_, values) in summary.items() if key != "paths"}
-    variables = {key: (dims, np.where(each[0].unknown, np.nan, x)) for key, x in found.items()}
-    return to_dataset(term, variables | {"observed": (dims, y)}, term.labels.times(len(y)), prob)
+    return to_dataset(term, variables, term.labels.times(length), prob)
 
 
-def _predict(
-    term: StateSpaceTerm, point: Sequence[NDArray], draws: int, rng: np.random.Generator
-) -> _Prediction:
-    approximation = usable(term.best_density(*point))
-    system, layout, count = approximation.system, approximation.layout, approximation.count
-    m, shape = system.start.size, (len(point[0]), term.assembly.series)
-    found = identify(system, layout)
-    state, variance, diffuse = zero_rows(m, 1), zero_rows(m, m), zero_rows(m, m)
-    state[:, 0] = system.start
-    variance[:, :m] = (
-        system.root @ system.root.T + system.spread * layout.precision @ system.spread.T
-    )
-    diffuse[:, :m] = found.directions @ found.directions.T
-    fixing = np.isin(np.arange(count), found.sites)
-    out, edges = np.full((3, count), np.nan), np.tile(np.linspace(-8.0, 8.0, EDGES), (count, 1))
-    predict(
-        system, layout, approximation.sites, approximation.moments,
-        state, variance, diffuse, fixing, PANEL, out, edges,
-    )  # fmt: skip
-    mean, sd, log_density = out.reshape(3, *shape)
-
-    edges = np.clip(edges, -9.0, 9.0).T
-    widths = np.diff(edges, axis=0)[:, None]
-    nodes = (edges[:-1, None] + widths * PANEL[0, :, None]).reshape(-1, *shape)
-    weights = (widths * PANEL[1, :, None]).reshape(nodes.shape) * np.exp(-0.5 * nodes**2)
-    signals, y = (mean + sd * nodes).reshape(len(nodes), -1), point[0].ravel()
-    tails = np.full((2, *signals.shape), np.nan)
-    for block in term.predictive.blocks(point):
-        own = np.arange(block.sites.size), signals[:, block.sites], y[block.sites]
-        tails[:, :, block.sites] = [block.tail(*own, upper=False, closed=x) for x in (False, True)]
-    below = (tails.reshape(2, *nodes.shape) * weights).sum(axis=1) / weights.sum(axis=0)
-    # Stratified signals leave little noise but the observations' own.
-    levels = ndtri((np.arange(draws)[:, None, None] + rng.random((draws, *shape))) / draws)
-    simulated = term.predictive.draw(point, mean + sd * levels, rng)
-    return _Prediction(mean, sd, log_density, below, simulated, found.unknown.reshape(shape))
+def _predict(term: StateSpaceTerm, point: Sequence[NDArray]) -> _Prediction:
+    found = predict(usable(term.best_density(*point)), term.assembly.observation.is_gaussian)
+    return _Prediction(SignalLaws.gaussian(found.mean, found.sd), found.log_density, found.error)

@@ -34,9 +34,12 @@ SCIPY: dict[str, Callable[..., tuple[Any, ...]]] = {
     "NegativeBinomial": lambda n, p: (stats.nbinom, n, p),
     "Normal": lambda mu, sigma: (stats.norm, mu, sigma),
     "Pareto": lambda a, least: (stats.pareto, a, 0, least),
-    "Poisson": lambda mu: (stats.poisson, np.minimum(mu, _LARGEST_MEAN)),
+    "Poisson": lambda mu: (stats.poisson, mu),
     "Rice": lambda b, sigma: (stats.rice, b, 0, sigma),
-    "Skellam": lambda up, down: (stats.skellam, up, down),
+    "Skellam": lambda up, down: (
+        stats.skellam,
+        *(np.minimum(x, _LARGEST_MEAN) for x in (up, down)),
+    ),
     "SkewNormal": lambda mu, sigma, a: (stats.skewnorm, a, mu, sigma),
     "SkewStudentT": lambda a, b, mu, sigma: (stats.jf_skew_t, a, b, mu, sigma),
     "StudentT": lambda nu, mu, sigma: (stats.t, nu, mu, sigma),
@@ -47,8 +50,8 @@ SCIPY: dict[str, Callable[..., tuple[Any, ...]]] = {
 }
 # NumPy cannot draw a count with a much larger mean.
 _LARGEST_MEAN = 3e16
-# SciPy loops in Python over the tails of the first two, and over the quantiles of the third.
-_SUMMED, _UNINVERTED = (stats.betabinom, stats.hypergeom), (stats.exponnorm,)
+# SciPy loops in Python over the tails of the first two, and finds the others' quantiles badly.
+_SUMMED, _UNINVERTED = (stats.betabinom, stats.hypergeom), (stats.exponnorm, stats.invgauss)
 # Tanh-sinh nodes and weights on (0, 1), which allow for a quantile function's singular end.
 _STEPS = np.arange(-16, 13) / 4
 _NODES = special.expit(np.pi * np.sinh(_STEPS))
@@ -82,10 +85,11 @@ class ClosedForm:
         start = np.broadcast_to(self._family.support(*self._arguments)[0], self._size)
         valid, draws = np.flatnonzero(~np.isnan(start)), np.full(self._size, np.nan)
         arguments = self._take(valid)._arguments
-        if self._family is stats.nbinom:
-            n, p = arguments
-            means = rng.gamma(n, (1 - p) / p, valid.size)
-            draws[valid] = rng.poisson(np.minimum(means, _LARGEST_MEAN))
+        if self._family in (stats.poisson, stats.nbinom):
+            means = arguments[0]
+            if self._family is stats.nbinom:
+                means = rng.gamma(arguments[0], 1 / arguments[1] - 1, valid.size)
+            draws[valid] = rng.poisson(np.minimum(means, _LARGEST_MEAN), valid.size)
         elif valid.size:
             whole = {stats.binom: 1, stats.betabinom: 1, stats.hypergeom: 3, stats.randint: 2}
             count = whole.get(self._family, 0)

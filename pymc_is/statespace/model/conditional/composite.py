@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.expressions import Expression
+from pymc_is.native.expressions import Expression, ordered
 from pymc_is.statespace.model.conditional.closed_forms import SCIPY, ClosedForm
 from pymc_is.statespace.model.conditional.elements import Elements
 from pymc_is.statespace.model.conditional.inversion import invert
 from pymc_is.statespace.model.conditional.tabulated import Tabulated
 from pymc_is.statespace.model.densities import log_density
-from pymc_is.statespace.model.laws import Bounded, Law, Mixture, Plain, Point, is_discrete
+from pymc_is.statespace.model.laws import SIGNAL, Bounded, Law, Mixture, Plain, Point, is_discrete
 
 # Rounds of rejection before a truncated law's draws are found by inversion.
 _TRIES = 4
@@ -105,6 +105,11 @@ def point_masses(law: Law) -> list[Expression]:
     if isinstance(law, Bounded):
         return point_masses(law.base) + ([law.lower, law.upper] if law.is_censored else [])
     return [law.at] if isinstance(law, Point) else []
+
+
+def is_fixed(expression: Expression) -> bool:
+    """Tell whether an expression is the same for every signal."""
+    return SIGNAL not in ordered([expression])
 
 
 def is_tabulated(law: Law) -> bool:

@@ -17,12 +17,13 @@ def invert(
     *,
     upper: bool = False,
     is_discrete: bool = False,
+    tolerance: float = 1e-8,
 ) -> NDArray:
     """Return the least y with P(Y ≤ y) ≥ level, or if ``upper`` with P(Y > y) ≤ level.
 
     ``tail(y, chosen)`` gives that probability for the distributions at some indices. The search
     steps out from ``guess`` by growing multiples of ``scale``, and then closes in on the normal
-    quantile of the probability, which is nearly linear in y.
+    quantile of the probability, which is nearly linear in y, to within ``tolerance``.
     """
     size, sign = len(level), -1.0 if upper else 1.0
     ends = np.tile([[-np.inf], [np.inf]], size)
@@ -48,7 +49,7 @@ def invert(
         if is_discrete:
             inside, reach = np.clip(inside, low + 1, high - 1), np.maximum(reach, 1)
         y[live] = np.where(np.isfinite(width), inside, here + (1 - 2 * side) * reach)
-        is_hit = (abs(gap) < 1e-8) & (not is_discrete)
+        is_hit = (abs(gap) < tolerance) & (not is_discrete)
         result[live] = np.where(np.isnan(gap), np.nan, np.where(is_hit, here, high))
         is_closed = width <= np.maximum(is_discrete, 1e-15 * abs(here))
         live = live[~(is_hit | is_closed | np.isnan(gap))]

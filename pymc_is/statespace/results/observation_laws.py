@@ -1,0 +1,105 @@
+"""The law of each observation when its signal is uncertain: its moments, quantiles and tails."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from pymc_is.statespace.model.conditional import composite
+from pymc_is.statespace.model.conditional.inversion import invert
+from pymc_is.statespace.model.laws import is_discrete
+from pymc_is.statespace.model.predictive import Block
+from pymc_is.statespace.results.signal_laws import SignalLaws
+
+
+class ObservationLaws:
+    """One family's observations, averaged over the signal and over some sets of parameters.
+
+    ``parts`` holds the family and the signal's laws at each set. Every result is a vector over the
+    places ``chosen`` among the block's sites.
+    """
+
+    def __init__(self, parts: Sequence[tuple[Block, SignalLaws]], chosen: NDArray) -> None:
+        self._parts, self._chosen, self._law = parts, chosen, parts[0][0].law
+        means, variances = np.transpose([self._moments(*part) for part in parts], (1, 0, 2))
+        with np.errstate(all="ignore"):
+            self.mean = means.mean(axis=0)
+            self.sd = np.sqrt(means.var(axis=0) + variances.mean(axis=0))
+
+    def quantile(self, level: float, *, upper: bool) -> NDArray:
+        """Return the points that have this probability below them, or above them."""
+        result, levels = np.full(len(self._chosen), np.nan), np.full(len(self._chosen), level)
+        block, signals = self._parts[0]
+        # A search would only creep up on a jump.
+        for mass in [] if is_discrete(self._law) else composite.point_masses(self._law):
+            place = block.arguments.full(mass)[self._chosen] if composite.is_fixed(mass) else result
+            own = np.flatnonzero(np.isfinite(place))
+            without, within = (self._tail(place[own], own, upper, x, level) for x in (False, True))
+            own = own[(without < level) & (level <= within)]
+            result[own] = place[own]
+        rest = np.flatnonzero(np.isnan(result))
+        # The law at the signal's mean shows where to look if the whole law is too skewed to.
+        mean, variance = block.map(
+            composite.moments, self._chosen, signals.mean[block.sites[self._chosen]]
+        )
+        with np.errstate(all="ignore"):
+            is_mild = self.sd < 1e3 * np.sqrt(variance)
+            is_mild |= abs(self.mean - mean) < 0.1 * self.sd
+            centre = np.where(is_mild, self.mean, mean)[rest]
+            scale = np.where(is_mild, self.sd, np.sqrt(variance))[rest]
+            result[rest] = invert(
+                lambda y, own: self._tail(y, rest[own], upper, not upper, level),
+                levels[rest],
+                centre + scale * ndtri(level) * (-1 if upper else 1),
+                scale,
+                upper=upper,
+                is_discrete=is_discrete(self._law),
+                tolerance=1e-6,
+            )
+        return result
+
+    def normal_score(self, y: NDArray, share: NDArray) -> NDArray:
+        """Return the normal quantile of P(Y < y) + ``share`` P(Y = y), from the smaller tail."""
+        scores, is_high = np.full(len(y), np.nan), y > self.mean
+        has_mass = is_discrete(self._law) or bool(composite.point_masses(self._law))
+        live = ~np.isnan(y)
+        for _ in range(2):
+            for upper in (False, True):
+                own = np.flatnonzero(live & (is_high == upper))
+                without = self._tail(y[own], own, upper, False, 0.0)
+                within = self._tail(y[own], own, upper, True, 0.0) if has_mass else without
+                tail = without + (within - without) * (1 - share[own] if upper else share[own])
+                scores[own] = ndtri(np.clip(tail, 1e-300, 1 - 1e-16)) * (-1 if upper else 1)
+            # The mean may not exist, or be far from the median.
+            live, is_high = np.where(is_high, scores < -2, scores > 2), ~is_high
+        return scores
+
+    def _tail(self, y: NDArray, own: NDArray, upper: bool, closed: bool, floor: float) -> NDArray:
+        chosen, total = self._chosen[own], np.zeros(len(own))
+        for block, signals in self._parts if len(own) else []:
+
+            def conditional(places: NDArray, signal: NDArray, block: Block = block) -> NDArray:
+                return block.tail(chosen[places], signal, y[places], upper=upper, closed=closed)[
+                    None
+                ]
+
+            floors = np.full(len(own), floor)
+            total += signals.expect(conditional, block.sites[chosen], floors, is_probability=True)[
+                0
+            ]
+        return total / len(self._parts)
+
+    def _moments(self, block: Block, signals: SignalLaws) -> tuple[NDArray, NDArray]:
+        sites = block.sites[self._chosen]
+        centre, spread = block.map(composite.moments, self._chosen, signals.mean[sites])
+        unit = np.sqrt(np.where(spread > 0, spread, 1.0))
+
+        def about_centre(places: NDArray, signal: NDArray) -> NDArray:
+            mean, variance = block.map(composite.moments, self._chosen[places], signal)
+            gap = (mean - centre[places]) / unit[places]
+            return np.array([gap, variance / unit[places] ** 2 + gap**2])
+
+        first, second = signals.expect(about_centre, sites, np.full(len(sites), 1e-2))
+        with np.errstate(all="ignore"):
+            return centre + unit * first, unit**2 * np.maximum(second - first**2, 0)
