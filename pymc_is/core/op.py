@@ -1,7 +1,9 @@
 """The Op round a kernel that gives a log-likelihood and its gradient in one call."""
 
+import math
 from collections.abc import Sequence
 from functools import cache
+from operator import getitem
 from typing import TYPE_CHECKING, Any
 
 import numba
@@ -16,7 +18,10 @@ from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.rewriting.basic import register_specialize
 
+from pymc_is.native import primitives
 from pymc_is.native.backends import import_kernel, register_jax_lazily, register_numba
+from pymc_is.native.recording import performed, record
+from pymc_is.native.tape import Tape, Untraceable, Value
 
 if TYPE_CHECKING:
     from pymc_is.native.elementwise import RowFunction
@@ -163,6 +168,55 @@ class ValueGradOp(Op):
 
 
 register_jax_lazily(ValueGradOp)
+
+
+@record.register(ValueGradOp)
+def _record_kernel(op: ValueGradOp, tape: Tape, node: Apply, operands: list[Value]) -> list[Value]:
+    """Call the kernel straight from the tape, which knows every argument's type already."""
+    own = type(op).evaluate, type(op).perform
+    if own != (ValueGradOp.evaluate, ValueGradOp.perform):
+        return performed(op, tape, node, operands)
+    arguments = [
+        tape.apply(_contiguous, x, np.dtype(variable.dtype), len(x.shape), shape=None)
+        if x.shape
+        else x
+        for x, variable in zip(operands, node.inputs, strict=True)
+    ]
+    entry, addresses = op.compiled(node.inputs).entry_point, [row.address for row in op.rows]
+    results = tape.apply(entry, *addresses, *arguments, shape=None)
+    moving = operands[: op.n_diff]
+
+    def output(k: int, shape: tuple[int, ...]) -> Value:
+        reader = getitem if math.prod(shape) != 1 else _only_element
+        return tape.apply(reader, results, k, shape=shape)
+
+    value = output(0, moving[0].shape[: op.value_ndim])
+    if not tape.fix(operands[-1]):
+        return [value, *(tape.constant(np.zeros(x.shape)) for x in moving)]
+    gradients = [output(k + 1, x.shape) for k, x in enumerate(moving)]
+
+    def pullback(cotangents: list[Any]) -> list[Value | None]:
+        if any(cotangents[1:]):
+            raise Untraceable("second derivatives are PyTensor's to build")
+        parts: list[Value | None] = []
+        for x, gradient in zip(moving, gradients, strict=True):
+            shape = value.shape + (1,) * (len(x.shape) - op.value_ndim)
+            factor = primitives.reshape(tape, cotangents[0], shape)
+            wanted = x.slot in tape.active
+            parts.append(primitives.multiply(tape, factor, gradient) if wanted else None)
+        return parts
+
+    tape.differentiable([value, *gradients], moving, pullback)
+    return [value, *gradients]
+
+
+def _contiguous(x: Any, dtype: np.dtype, ndim: int) -> NDArray:
+    return np.array(x, dtype, copy=None, order="C", ndmin=ndim)
+
+
+def _only_element(results: tuple[Any, ...], k: int) -> np.float64:
+    result = results[k]
+    return np.float64(result if type(result) is float else result.item())
 
 
 @cache

@@ -118,6 +118,8 @@ class Term(ABC):
     discretised: bool = False
     #: At how many draws of a posterior `diagnose` is called. A problem counts if three show it.
     examined_draws: int = 12
+    #: Graphs are kept between fits. A term adds 1 to this if `logp` would now build another.
+    revision: int = 0
 
     @abstractmethod
     def logp(self, value: "TensorVariable", *inputs: "TensorVariable") -> "TensorVariable":
@@ -144,6 +146,10 @@ class Term(ABC):
     @abstractmethod
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
         """Return 10 to 30 other states of the random numbers, or None if there are none."""
+
+    def total(self, value: "TensorVariable", *inputs: "TensorVariable") -> "TensorVariable":
+        """Return the sum of `logp`, which is all that a fit needs."""
+        return self.logp(value, *inputs).sum()
 
     def log_unbiased(self, value: NDArray, *inputs: NDArray, rng: np.random.Generator) -> float:
         """Return the log of a fresh likelihood estimate, to weight a posterior draw. Thread-safe.

@@ -4,28 +4,26 @@ Each draw's weight uses a fresh likelihood estimate. If that is unbiased, the we
 the exact posterior and the mean weight is the exact evidence, however noisy the estimate.
 """
 
-import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import Seed, as_count, as_rng, check_size
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import labelled, make_idata, posterior_groups
-from pymc_is.core.variable import observed_variables
 from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
 from pymc_is.inference.ascent import whitening
+from pymc_is.inference.densities import plain_variables, remembered, unconstrained
 from pymc_is.inference.diagnosis import BETTER_PROPOSAL, term_problems
 from pymc_is.inference.fitting import approach
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.parameters import flatten
 from pymc_is.inference.proposal import Proposal, adapt
-from pymc_is.native.graphs import Graph, without_c
+from pymc_is.native.graphs import Graph
 from pymc_is.running.threads import as_cores, map_seeded
 
 #: Importance sampling over more parameters than this has no hope.
@@ -38,24 +36,25 @@ _GOOD_ENOUGH, _OUTLYING = 0.5, 4.0
 class _Posterior:
     """The log posterior of the unconstrained vector, with fresh likelihood estimates."""
 
-    @without_c()
     def __init__(self, objective: Objective) -> None:
         model, self._terms = objective.model, objective.terms
-        names = {bound.name for bound in self._terms}
-        plain = [rv for rv in observed_variables(model) if rv.name not in names]
-        exact = model.logp(model.free_RVs + plain + model.potentials)
         kept = model.free_RVs + model.deterministics
         others = kept + [x for bound in self._terms for x in bound.arguments]
-        outputs = [pt.as_tensor(exact), *model.replace_rvs_by_values(others)]
-        self._graph = Graph(objective.parameters.value_vars, outputs)
-        self._split, self._lock = objective.parameters.split, threading.Lock()
+
+        def build() -> Graph:
+            densities = unconstrained(model)
+            parts = densities.logps(model.free_RVs + plain_variables(model), jacobian=True)
+            sums = [x.sum() for x in parts + densities.replace(model.potentials)]
+            return Graph(objective.parameters.value_vars, densities.replace(others) + sums)
+
+        self._graph, self._count = remembered(model, "posterior", build), len(others)
+        self._split = objective.parameters.split
         self.names = [variable.name for variable in kept]
 
     def __call__(self, x: NDArray, rng: np.random.Generator) -> tuple[float, list[NDArray]]:
         """Return the log density, and the values of `names`."""
-        with self._lock:
-            exact, *rest = self._graph(*self._split(x))
-        total, flat = float(exact), iter(rest[len(self.names) :])
+        rest = self._graph(*self._split(x))
+        total, flat = sum(map(float, rest[self._count :])), iter(rest[len(self.names) :])
         for bound in self._terms:
             if total > -np.inf:
                 total += bound.term.log_unbiased(*[next(flat) for _ in bound.arguments], rng=rng)

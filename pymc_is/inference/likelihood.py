@@ -1,21 +1,18 @@
 """The log-likelihood at natural-scale values, with its simulation error."""
 
-import threading
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pymc.logprob.basic import transformed_conditional_logp
-from pymc.logprob.utils import replace_rvs_by_values
 
 from pymc_is.core.checks import Seed, as_array, as_rng
 from pymc_is.core.term import Estimate
-from pymc_is.core.variable import find_terms, observed_variables
+from pymc_is.core.variable import find_terms
+from pymc_is.inference.densities import Densities, plain_variables, remembered
 from pymc_is.inference.parameters import check_names
-from pymc_is.native.graphs import Graph, shapes_of, without_c
+from pymc_is.native.graphs import Graph, shapes_of
 
 
 class Point(NamedTuple):
@@ -35,35 +32,33 @@ class Point(NamedTuple):
 
 
 class Likelihood:
-    """A model's likelihood, compiled once for many calls, from any thread."""
+    """A model's likelihood, for many calls, from any thread."""
 
-    @without_c()
     def __init__(self, model: pm.Model) -> None:
         self.model, self.terms = model, find_terms(model)
-        names = {bound.name for bound in self.terms}
-        plain = [rv for rv in observed_variables(model) if rv.name not in names]
+        self._names = [rv.name for rv in model.free_RVs]
+        self._graph = remembered(model, "likelihood", self._build)
+        sizes = [len(self._names), len(plain_variables(model)), len(model.potentials)]
+        self._edges = np.cumsum([*sizes, sizes[1]]).tolist()
+
+    def _build(self) -> Graph:
+        model, plain = self.model, plain_variables(self.model)
         inputs = [rv.type(name=rv.name) for rv in model.free_RVs]
-        values = model.rvs_to_values | dict(zip(model.free_RVs, inputs, strict=True))
-        logps = transformed_conditional_logp(
-            model.free_RVs + plain, rvs_to_values=values, rvs_to_transforms=dict.fromkeys(values)
-        )
-        potentials = model.potentials
-        others = potentials + [x for bound in self.terms for x in bound.arguments]
-        others = replace_rvs_by_values(others, rvs_to_values=values) if others else []
-        priors, data = logps[: len(inputs)], logps[len(inputs) :]
-        totals = [
-            pt.add(np.float64(0), *(part.sum() for part in parts), np.float64(0))
-            for parts in (priors, data + others[: len(potentials)], [x.size for x in data])
-        ]
-        self._graph = Graph(inputs, totals + others[len(potentials) :])
-        self._dtypes = {x.name: x.dtype for x in inputs}
-        self._lock = threading.Lock()
+        densities = Densities(model, dict(zip(model.free_RVs, inputs, strict=True)))
+        logps = densities.logps(model.free_RVs + plain)
+        sums = [x.sum() for x in logps + densities.replace(model.potentials)]
+        sizes = [x.size for x in logps[len(inputs) :]]
+        arguments = densities.replace([x for bound in self.terms for x in bound.arguments])
+        return Graph(inputs, sums + sizes + arguments)
 
     def at(self, params: Mapping[str, Any]) -> Point:
         """Evaluate all but the terms, at values that are trusted to have the right shapes."""
-        values = [np.asarray(params[name], dtype) for name, dtype in self._dtypes.items()]
-        with self._lock:
-            log_prior, exact, size, *rest = self._graph(*values)
+        results = self._graph(*(params[name] for name in self._names))
+        priors, _, data, sizes = self._edges
+        log_prior, exact, size = (
+            sum(map(float, results[a:b])) for a, b in [(0, priors), (priors, data), (data, sizes)]
+        )
+        rest = results[sizes:]
         flat = iter(rest)
         arguments = [[next(flat) for _ in bound.arguments] for bound in self.terms]
         return Point(float(log_prior), float(exact), int(size), arguments)
@@ -96,11 +91,11 @@ class Likelihood:
             )
         given = {getattr(key, "name", key): value for key, value in params.items()}
         check_names(given, self.model, argument)
-        missing = [name for name in self._dtypes if name not in given]
+        missing = [name for name in self._names if name not in given]
         if missing:
             raise ValueError(f"{argument} has no value for {missing}")
         result = {}
-        for name, shape in zip(self._dtypes, shapes_of(self.model.free_RVs), strict=True):
+        for name, shape in zip(self._names, shapes_of(self.model.free_RVs), strict=True):
             value = as_array(given[name], f"{argument}[{name!r}]", infinite=True)
             if value.size != 1 and value.squeeze().shape != tuple(n for n in shape if n != 1):
                 raise ValueError(f"{argument}[{name!r}] has shape {value.shape}, not {shape}")

@@ -1,19 +1,21 @@
-"""What a fit maximises, compiled once. It follows the terms' shared variables and the data."""
+"""What a fit maximises. It follows the terms' shared variables and the data."""
 
-from collections.abc import Mapping
-from functools import cached_property
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.tensor import TensorVariable
 
-from pymc_is.core.variable import find_terms, observed_variables
+from pymc_is.core.variable import find_terms
+from pymc_is.inference.ascent import Function
+from pymc_is.inference.densities import plain_variables, remembered, unconstrained
 from pymc_is.inference.likelihood import Likelihood
-from pymc_is.inference.parameters import Parameters, flatten
-from pymc_is.native.graphs import Graph, stabilise, without_c
+from pymc_is.inference.parameters import Parameters
+from pymc_is.native.graphs import Gradient
 
 #: "ml" is the likelihood, "map" adds the priors, and "posterior" the transforms' Jacobians too.
 Target = Literal["ml", "map", "posterior"]
@@ -24,45 +26,69 @@ _UNBOUNDED = (pm.Flat, pm.Normal)
 class Objective:
     """A model's log-likelihood or log posterior, as a function of the unconstrained vector.
 
-    Potentials count as likelihood, as they do in PyMC's ``datalogp``.
+    Potentials count as likelihood, as they do in PyMC's ``datalogp``. Each term is differentiated
+    apart from the others, so the work grows in proportion to their number.
     """
 
-    @without_c()
     def __init__(
         self, model: pm.Model, target: Target = "ml", initvals: Mapping[Any, Any] | None = None
     ) -> None:
         self.model, self.target = model, target
         self.parameters = Parameters(model, initvals)
         self.terms = find_terms(model)
-        data = observed_variables(model) + model.potentials
-        if target == "ml" and not data:
+        if target == "ml" and not model.observed_RVs + model.potentials:
             raise ValueError("the model has no observed variable, so it has no likelihood")
-        everything = data if target == "ml" else model.free_RVs + data
-        value = stabilise(model.logp(everything, jacobian=target == "posterior"))
-        inputs = self.parameters.value_vars
-        gradients = pt.grad(value, inputs, disconnected_inputs="ignore") if inputs else []
-        if target == "ml":
-            value = pt.switch(self._out_of_range(), -np.inf, value)
-        self._graph = Graph(inputs, [value, *gradients])
+        shapes = self.parameters.shapes
+        self._pieces = remembered(model, ("exact", target, shapes), self._exact_pieces)
+        self._pieces = self._pieces + remembered(model, ("terms", shapes), self._term_pieces)
 
     def __call__(self, x: NDArray) -> tuple[float, NDArray[np.float64]]:
         """Return the value and gradient, or -inf and zeros if either is not finite."""
-        try:
-            value, *pieces = self._graph(*self.parameters.split(x))
-        except np.linalg.LinAlgError:
-            return -np.inf, np.zeros(x.size)
-        gradient = flatten(pieces)
-        if np.isfinite(value) and np.isfinite(gradient).all():
-            return float(value), gradient
-        return -np.inf, np.zeros(x.size)
+        return _sum(self._pieces, x)
+
+    def part_reading(self, shared: Iterable[Any]) -> Function:
+        """Return the part of the objective that depends on any of some shared variables."""
+        shared = set(shared)
+        return partial(_sum, [x for x in self._pieces if not shared.isdisjoint(x.leaves)])
 
     @cached_property
     def likelihood(self) -> Likelihood:
         """The same model on the natural scale."""
         return Likelihood(self.model)
 
-    def _out_of_range(self) -> TensorVariable:
-        """Where no transform keeps a parameter in range, its prior's support must."""
-        bare = [rv for rv in self.model.free_RVs if self.model.rvs_to_transforms[rv] is None]
-        bare = [rv for rv in bare if not isinstance(rv.owner.op, _UNBOUNDED)]
-        return pt.isneginf(self.model.logp(bare)) if bare else pt.constant(False)
+    def _exact_pieces(self) -> list[Gradient]:
+        model, densities = self.model, unconstrained(self.model)
+        variables = plain_variables(model) + ([] if self.target == "ml" else model.free_RVs)
+        parts = densities.logps(variables, jacobian=self.target == "posterior")
+        parts += densities.replace(model.potentials)
+        if self.target == "ml":
+            # Where no transform keeps a parameter in range, its prior's support must.
+            bare = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is None]
+            priors = densities.logps([rv for rv in bare if not isinstance(rv.owner.op, _UNBOUNDED)])
+            parts += [pt.switch(pt.isneginf(x.sum()), -np.inf, np.float64(0)) for x in priors]
+        return [self._piece(parts)] if parts else []
+
+    def _term_pieces(self) -> list[Gradient]:
+        replace = unconstrained(self.model).replace
+        return [self._piece([b.term.total(*replace(b.arguments))]) for b in self.terms]
+
+    def _piece(self, parts: list[Any]) -> Gradient:
+        return Gradient(self.parameters.value_vars, self.parameters.shapes, parts)
+
+
+def _sum(pieces: Sequence[Gradient], x: NDArray) -> tuple[float, NDArray[np.float64]]:
+    x = np.asarray(x, np.float64)
+    total, gradient = 0.0, np.zeros(x.size)
+    with np.errstate(all="ignore"):
+        for piece in pieces:
+            try:
+                value, slope = piece(x)
+            except np.linalg.LinAlgError:
+                value = -np.inf
+            if not math.isfinite(value):
+                return -np.inf, np.zeros(x.size)
+            total += float(value)
+            gradient += slope
+        if math.isfinite(total + np.add.reduce(gradient)):
+            return total, gradient
+    return -np.inf, np.zeros(x.size)

@@ -7,12 +7,21 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pymc.distributions.distribution import support_point
 from pymc.initial_point import make_initial_point_fn
-from pytensor.graph.replace import clone_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array
+from pymc_is.inference.densities import (
+    Densities,
+    is_ordinary,
+    is_random,
+    remembered,
+    unconstrained,
+)
+from pymc_is.inference.intervals import simplified
 from pymc_is.native.graphs import Graph, without_c
 
 #: The most parameters in a fit, whose Hessian is dense and costs two gradients for each.
@@ -30,6 +39,8 @@ class Parameters:
         Which entries of the vector pass through a transform, and so have a boundary at ±∞.
     names
         The free variables' names.
+    shapes
+        Their shapes on the unconstrained scale.
     """
 
     @without_c()
@@ -41,7 +52,7 @@ class Parameters:
         if discrete:
             raise ValueError(f"{discrete} are discrete: marginalise or fix them, or use pm.sample")
         values = self._initial_values(initvals or {})
-        self._shapes = [value.shape for value in values]
+        self.shapes = tuple(value.shape for value in values)
         self._edges = np.cumsum([0, *(value.size for value in values)])
         self.start = flatten(values)
         if self.start.size > MOST_PARAMETERS:
@@ -54,12 +65,12 @@ class Parameters:
 
     def split(self, x: NDArray) -> list[NDArray]:
         """Return a vector as the values of ``value_vars``."""
-        pieces = zip(self._edges, self._edges[1:], self._shapes, self.value_vars, strict=False)
+        pieces = zip(self._edges, self._edges[1:], self.shapes, self.value_vars, strict=False)
         return [x[a:b].reshape(shape).astype(var.dtype) for a, b, shape, var in pieces]
 
     def graph(self, outputs: Sequence[TensorVariable]) -> Graph:
         """Compile tensors of the model as a function of ``*split(x)``."""
-        return Graph(self.value_vars, self.model.replace_rvs_by_values(list(outputs)))
+        return Graph(self.value_vars, unconstrained(self.model).replace(outputs))
 
     def natural(self, x: NDArray) -> dict[str, NDArray]:
         """Return the free variables on their natural scale, then the deterministics."""
@@ -81,18 +92,46 @@ class Parameters:
 
     @cached_property
     def _natural(self) -> Graph:
-        return self.graph(self.model.free_RVs + self.model.deterministics)
+        outputs = self.model.free_RVs + self.model.deterministics
+        return remembered(self.model, "natural", lambda: self.graph(outputs))
 
     @cached_property
     def _unconstrained(self) -> Graph:
-        rvs = self.model.free_RVs
-        transforms = [self.model.rvs_to_transforms[rv] for rv in rvs]
-        outputs = [
-            rv if transform is None else transform.forward(rv, *rv.owner.inputs)
-            for rv, transform in zip(rvs, transforms, strict=True)
-        ]
-        inputs = [rv.type() for rv in rvs]
-        return Graph(inputs, clone_replace(outputs, dict(zip(rvs, inputs, strict=True))))
+        def build() -> Graph:
+            inputs = [rv.type() for rv in self.model.free_RVs]
+            return Graph(inputs, self._forward(inputs))
+
+        return remembered(self.model, "unconstrained", build)
+
+    def _forward(self, values: list[TensorVariable]) -> list[TensorVariable]:
+        """Transform natural-scale values, which may depend on the variables before them."""
+        rvs, outputs = self.model.free_RVs, []
+        densities = Densities(self.model, {})
+        for rv, value in zip(rvs, values, strict=True):
+            value, *inputs = densities.replace([value, *rv.owner.inputs])
+            densities.assign(rv, value)
+            transform = simplified(self.model.rvs_to_transforms[rv], inputs)
+            outputs.append(value if transform is None else transform.forward(value, *inputs))
+        return outputs
+
+    def _starting_graphs(self, overrides: Mapping[Any, Any]) -> list[Graph]:
+        """Return the graph of PyMC's initial point, or none if PyMC must work it out."""
+        values = []
+        for rv in self.model.free_RVs:
+            given = overrides.get(rv, self.model.rvs_to_initial_values.get(rv))
+            if isinstance(given, str | TensorVariable) or not is_ordinary(rv):
+                return []
+            try:
+                value = (
+                    support_point(rv)
+                    if given is None
+                    else pt.as_tensor(np.asarray(given, rv.dtype))
+                )
+                values.append(rv.type.filter_variable(value))
+            except (NotImplementedError, TypeError):
+                return []
+        outputs = self._forward(values)
+        return [] if is_random(outputs) else [Graph([], outputs)]
 
     def _initial_values(self, initvals: Mapping[Any, Any]) -> list[NDArray]:
         given = {getattr(key, "name", key): value for key, value in initvals.items()}
@@ -104,9 +143,16 @@ class Parameters:
             for name, value in given.items()
             if name in self.names
         }
-        with np.errstate(all="ignore"):
-            point = make_initial_point_fn(model=self.model, overrides=overrides)(0)
-        values = [np.asarray(point[var.name]) for var in self.value_vars]
+        if overrides:
+            graphs = self._starting_graphs(overrides)
+        else:
+            graphs = remembered(self.model, "start", lambda: self._starting_graphs({}))
+        if graphs:
+            values = graphs[0]()
+        else:
+            with np.errstate(all="ignore"):
+                point = make_initial_point_fn(model=self.model, overrides=overrides)(0)
+            values = [np.asarray(point[var.name]) for var in self.value_vars]
         for name, value in zip(self.names, values, strict=True):
             if not np.isfinite(value).all():
                 raise ValueError(f"{name} starts on or outside its bounds: change its initvals")

@@ -26,13 +26,14 @@ def shifts(objective: Objective, x: NDArray, cov: NDArray) -> list[NDArray[np.fl
         if replicas is None:
             roots.append(np.zeros((x.size, 0)))
             continue
-        own, scores = objective(x)[1], []
+        part, scores = None, []
         for state in replicas.states:
+            part = part or objective.part_reading(state)
             with in_state(state):
-                value, score = objective(x)
+                value, score = part(x)
             # A replica that makes the data impossible has an error beyond measure.
             scores.append(score if value > -np.inf else np.full(x.size, np.nan))
-        mean = np.mean(scores, axis=0)
+        mean, own = np.mean(scores, axis=0), (part or objective)(x)[1]
         spread = np.sqrt(replicas.variance_factor) * (np.array(scores) - mean)
         roots.append(cov @ np.vstack([spread, replicas.bias_factor * (mean - own)]).T)
     return roots

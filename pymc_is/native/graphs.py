@@ -1,55 +1,59 @@
 """Turning PyTensor graphs into functions with the least wait.
 
-A term's work is in its kernel, and the graph round it is small. Compiling that graph to C or numba
-takes seconds and saves microseconds, so it is run by NumPy unless it is heavy itself.
+A term's work is in its kernel, and the graph round it is small. Rewriting that graph takes half a
+second and compiling it several, to save microseconds. So it is recorded as it is on a `Tape`, and
+PyTensor runs only the graphs that are heavy, draw random numbers, or hold a loop.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pymc.pytensorf import find_rng_nodes, reseed_rngs, rewrite_pregrad
+from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile.mode import Mode
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
-from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import graph_inputs
 from pytensor.link.vm import VMLinker
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_is.native.steps import shorten_steps
+from pymc_is.native import primitives as do
+from pymc_is.native.recording import trace
+from pymc_is.native.scalar_ops import LOOP_COST
+from pymc_is.native.stability import LOOPING, steady
+from pymc_is.native.stability import stabilise as stabilise
+from pymc_is.native.tape import Level, Replay, Shape, Stale, Tape, Untraceable, Value, held
 
 # Elements, a call, above which native code repays its compile time within one fit.
-_HEAVY = 2_000_000
-# An elementwise Op with no NumPy ufunc is a Python loop, about this many times slower.
-_LOOP_COST = 300
-# PyTensor 2.38 applies this rewrite for ever to a vector of zeros over a parameter.
-_LOOPING = ["local_zero_div"]
+_HEAVY = 3_000_000
 _NOT_FOR_NUMPY = ["cxx_only", "numba", "jax", "fusion", "inplace", "BlasOpt", "local_ultra_fast"]
+# A graph keeps a tape for each of this many sets of input shapes.
+_MOST_TAPES = 8
 
 
 @contextmanager
 def without_c() -> Iterator[None]:
-    """Build or rewrite graphs without PyTensor 2 calling a C compiler to fold each constant."""
-    with pytensor.config.change_flags(cxx=""):
+    """Build or rewrite graphs without PyTensor 2 calling a C compiler to fold each constant.
+
+    Nor does PyTensor note where each variable was made, which is a sixth of the time to build one.
+    """
+    with pytensor.config.change_flags(cxx="", traceback__limit=0):
         yield
-
-
-def stabilise(graph: Any) -> Any:
-    """Simplify a tensor or a FunctionGraph, as PyMC does before it takes a gradient."""
-    if pytensor.__version__.startswith("2."):
-        return rewrite_graph(graph, include=("canonicalize", "stabilize"), exclude=_LOOPING)
-    return rewrite_pregrad(graph)
 
 
 def _numpy_mode(*, rewrite: bool = True) -> Mode:
     query = RewriteDatabaseQuery(
-        include=["fast_run" if rewrite else "merge"], exclude=_NOT_FOR_NUMPY + _LOOPING
+        include=["fast_run" if rewrite else "merge"], exclude=_NOT_FOR_NUMPY + LOOPING
     )
     return Mode(VMLinker(use_cloop=False, c_thunks=False, allow_gc=True), query)
 
@@ -57,6 +61,11 @@ def _numpy_mode(*, rewrite: bool = True) -> Mode:
 @without_c()
 def evaluate(outputs: Sequence[TensorVariable]) -> list[NDArray]:
     """Return the present values of tensors that depend on constants and data alone."""
+    tape = Tape()
+    with suppress(Exception), np.errstate(all="ignore"):
+        results = trace(tape, outputs, {})
+        pairs = zip(results, outputs, strict=True)
+        return [np.array(tape.values[x.slot], y.dtype).reshape(x.shape) for x, y in pairs]
     function = pytensor.function([], list(outputs), mode=_numpy_mode(rewrite=False))
     return [np.asarray(value) for value in function()]
 
@@ -71,32 +80,182 @@ def shapes_of(variables: Sequence[TensorVariable]) -> list[tuple[int, ...]]:
 
 
 class Graph:
-    """A compiled graph: call it on arrays of its inputs' types to get a list of arrays.
+    """Call it on arrays of its inputs' types to get a list of new arrays. Thread-safe.
 
-    It runs on NumPy, and moves to PyTensor's default backend if its first call shows much work
-    outside the kernels. The choice depends on sizes, never on timing, so results repeat. PyMC's
-    parameter checks give -inf. Not for use by two threads at once.
+    It follows shared variables through ``set_value``. PyMC's parameter checks give -inf. Whether
+    a tape or PyTensor runs it depends on the graph and on sizes, not on timing, so results repeat.
     """
+
+    def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
+        self._inputs, self._outputs = list(inputs), list(outputs)
+        if stand_ins := {x: x.type() for x in inputs if x.owner}:
+            self._inputs = [stand_ins.get(x, x) for x in inputs]
+            self._outputs = clone_replace(self._outputs, stand_ins)
+        self._dtypes = [x.dtype if isinstance(x.type, pt.TensorType) else None for x in inputs]
+        self._reset()
+
+    def _reset(self) -> None:
+        self._tapes: dict[Any, tuple[Replay, Callable[..., Any]]] = {}
+        self._function: Callable[..., Any] | None = None
+        self._steady: list[TensorVariable] | None = None
+        self._lock = threading.RLock()
+
+    def __call__(self, *values: Any) -> list[NDArray]:
+        arrays = [
+            y if dtype is None else np.asarray(y, dtype)
+            for y, dtype in zip(values, self._dtypes, strict=True)
+        ]
+        with np.errstate(all="ignore"):
+            return self._run(tuple([getattr(x, "shape", None) for x in arrays]), arrays)
+
+    @cached_property
+    def leaves(self) -> set[Any]:
+        """The inputs, constants and shared variables that the graph reads."""
+        return set(graph_inputs(self._outputs))
+
+    @property
+    def is_taped(self) -> bool:
+        """Whether PyTensor has not been needed so far."""
+        return self._function is None
+
+    def refresh(self) -> None:
+        """Read the shared variables again at the next call, even if none has been set."""
+        for replay, _ in list(self._tapes.values()):
+            replay.forget()
+
+    def seed(self, rng: np.random.Generator) -> None:
+        """Reseed the random variables that the graph draws."""
+        with self._lock:
+            if self._function is None and find_rng_nodes(self._outputs):
+                self._function = _Compiled(self._inputs, self._outputs)
+        reseed_rngs(find_rng_nodes(self._outputs), int(rng.integers(2**63)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        working = ("_tapes", "_function", "_lock", "_steady")
+        return {name: value for name, value in self.__dict__.items() if name not in working}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._reset()
+
+    def _run(self, key: Any, arrays: Sequence[NDArray]) -> Any:
+        if self._function is None and (recorded := self._tapes.get(key)):
+            try:
+                return recorded[1](*arrays)
+            except Stale:
+                pass
+        with self._lock:
+            return self._function(*arrays) if self._function else self._first(key, arrays)
+
+    def _first(self, key: Any, arrays: Sequence[NDArray]) -> Any:
+        """Record a tape, or else compile, and return the result of this call."""
+        with without_c():
+            if self._steady is None:
+                self._steady = steady(self._outputs)
+            if len(self._tapes) >= _MOST_TAPES:
+                self._tapes.clear()
+            # PyTensor runs what a tape cannot, and words the error if the graph is at fault.
+            with suppress(Exception):
+                replay, function, result = self._record(Tape(_HEAVY), self._steady, arrays)
+                self._tapes[key] = replay, function
+                return result
+            function = self._compile()
+        result = function(*arrays)
+        self._function = function
+        return result
+
+    def _record(
+        self, tape: Tape, outputs: list[TensorVariable], arrays: Sequence[NDArray]
+    ) -> tuple[Replay, Callable[..., Any], Any]:
+        """Return the graph's steps, a function that runs them, and its result on these arrays."""
+        if None in self._dtypes:
+            raise Untraceable("an input is not an array")
+        inputs = [tape.new(held(x), x.shape, Level.INPUT) for x in arrays]
+        results = trace(tape, outputs, dict(zip(self._inputs, inputs, strict=True)))
+        kinds = [(y.dtype, x.shape) for x, y in zip(results, self._outputs, strict=True)]
+        replay = Replay(tape, inputs, results)
+
+        def typed(values: Sequence[Any]) -> list[NDArray]:
+            pairs = zip(values, kinds, strict=True)
+            return [np.array(x, dtype, order="C").reshape(shape) for x, (dtype, shape) in pairs]
+
+        present = typed([tape.values[x.slot] for x in results])
+        return replay, lambda *given: typed(replay(*map(held, given))), present
+
+    def _compile(self) -> Callable[..., Any]:
+        return _Compiled(self._inputs, self._outputs)
+
+
+class Gradient(Graph):
+    """The sum of every element of some tensors, and its gradient, as a function of one vector.
+
+    The vector holds the ``inputs``, flattened, whose ``shapes`` are given. The caller sets
+    `np.errstate`, and must not write to the gradient.
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[TensorVariable],
+        shapes: Sequence[Shape],
+        parts: Sequence[TensorVariable],
+    ) -> None:
+        super().__init__(inputs, parts)
+        edges = np.cumsum([0, *map(math.prod, shapes)])
+        pieces = zip(edges, edges[1:], shapes, strict=False)
+        self._places = [np.arange(a, b).reshape(shape) for a, b, shape in pieces]
+
+    def __call__(self, x: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:  # type: ignore[override]
+        return self._run(None, (x,))
+
+    def _record(
+        self, tape: Tape, outputs: list[TensorVariable], arrays: Sequence[NDArray]
+    ) -> tuple[Replay, Callable[..., Any], Any]:
+        (x,) = arrays
+        vector = tape.new(x, None, Level.INPUT)
+        leaves = [_piece(tape, vector, place) for place in self._places]
+        tape.active.update(leaf.slot for leaf in leaves)
+        value = do.total(tape, trace(tape, outputs, dict(zip(self._inputs, leaves, strict=True))))
+        slopes = zip(tape.gradient(value, leaves, do.add), leaves, strict=True)
+        parts = [slope or tape.constant(np.zeros(leaf.shape)) for slope, leaf in slopes]
+        gradient = do.concatenate(tape, parts or [tape.constant(np.zeros(0))])
+        results = [value, do.as_array(tape, gradient)]
+        replay = Replay(tape, [vector], results)
+        return replay, replay, [tape.values[y.slot] for y in results]
+
+    def _compile(self) -> Callable[..., Any]:
+        parts = stabilise(clone_replace(self._outputs))
+        value = pt.sum(pt.stack([part.sum().astype("float64") for part in parts]))
+        slopes = pt.grad(value, self._inputs, disconnected_inputs="ignore") if self._inputs else []
+        function = _Compiled(self._inputs, [value, *slopes])
+
+        def run(x: NDArray) -> tuple[float, NDArray]:
+            pairs = zip(self._places, self._inputs, strict=True)
+            value, *slopes = function(*(np.asarray(x[at], y.dtype) for at, y in pairs))
+            return float(value), np.concatenate([np.empty(0), *slopes], axis=None)
+
+        return run
+
+
+def _piece(tape: Tape, vector: Value, place: NDArray) -> Value:
+    index = place.item() if place.size == 1 else place
+    return tape.apply(np.ndarray.__getitem__, vector, index, shape=place.shape)
+
+
+class _Compiled:
+    """A graph run by PyTensor: on NumPy or, if its first call shows much work, natively."""
 
     @without_c()
     def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
-        self._inputs, self._outputs = list(inputs), list(outputs)
+        self._inputs, self._outputs = inputs, outputs
         self._function = self._compile(_numpy_mode())
         self._weighed = False
 
     def __call__(self, *values: Any) -> list[NDArray]:
-        with np.errstate(all="ignore"):
-            if not self._weighed:
-                if self._is_heavy(values):
-                    self._function = self._compile(None)
-                else:
-                    shorten_steps(self._function.vm)
-                self._weighed = True
-            return self._function(*values)
-
-    def seed(self, rng: np.random.Generator) -> None:
-        """Reseed the random variables that the graph draws."""
-        reseed_rngs(find_rng_nodes(self._outputs), int(rng.integers(2**63)))
+        if not self._weighed:
+            if self._is_heavy(values):
+                self._function = self._compile(None)
+            self._weighed = True
+        return self._function(*values)
 
     def _compile(self, mode: Mode | None) -> Any:
         return pm.compile(
@@ -112,7 +271,7 @@ class Graph:
             if isinstance(node.op, Elemwise):
                 size = math.prod(np.broadcast_shapes(*(np.shape(x[0]) for x in thunk.inputs)))
                 has_ufunc = getattr(node.op.scalar_op, "nfunc_spec", None) is not None
-                work += size if has_ufunc else size * _LOOP_COST
+                work += size if has_ufunc else size * LOOP_COST
             if work > _HEAVY or isinstance(node.op, Scan) or thunk.lazy:
                 return True
             thunk()

@@ -5,6 +5,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from oracles.toy_term import Toy, average_density, sum_row
+from pytensor.compile.mode import Mode
 from scipy import stats
 
 from pymc_is.core.op import ValueGradOp
@@ -38,7 +39,9 @@ def test_gradient_and_hessian_product_match_differences():
 def test_one_kernel_call_gives_both_and_unused_gradients_are_skipped():
     theta, total = weighted_total()
     for outputs, wanted in [([total], False), ([total, pt.grad(total, theta)], True)]:
-        nodes = Graph([theta], outputs)._function.maker.fgraph.apply_nodes
+        nodes = pytensor.function(
+            [theta], outputs, mode=Mode("py", "fast_run")
+        ).maker.fgraph.apply_nodes
         flags = [node.inputs[-1].data for node in nodes if isinstance(node.op, ValueGradOp)]
         assert flags == [wanted]
 

@@ -1,19 +1,128 @@
+import pickle
+
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
+from pymc.logprob.utils import ParameterValueError
+from scipy import special
 
 import pymc_is as pmi
-from pymc_is.native.graphs import Graph
+from pymc_is.native.graphs import Gradient, Graph
+
+RNG = np.random.default_rng(0)
+A, GROUPS = RNG.normal(size=(5, 3)), np.array([2, 0, 0, 1, 2])
 
 
-@pytest.mark.parametrize(("size", "is_native"), [(10, False), (10_000, True)])
-def test_only_a_heavy_graph_is_compiled(size, is_native):
+def covariance(m):
+    return m.T @ m + pt.eye(3)
+
+
+# Each takes a positive number, a vector of 3, and a matrix of 2 by 3.
+EXPRESSIONS = {
+    "arithmetic": lambda s, v, m: (m - v) / s * v[:, None].T + -(s**2) + s**v,
+    "functions": lambda s, v, m: pt.gammaln(s + v**2) * pt.tanh(m) + pt.softplus(v) + pt.psi(s),
+    "extremes": lambda s, v, m: pt.maximum(v, m) + pt.clip(m, -0.5, s) + m.max(axis=0) + abs(v),
+    "products": lambda s, v, m: (A @ v) @ (A @ m.T) + pt.dot(v, v) * pt.outer(v, m[0]).prod(),
+    "stacked products": lambda s, v, m: pt.stack([m, s * m]) @ pt.outer(v, v),
+    "indices": lambda s, v, m: v[GROUPS] * m[1, GROUPS] + m[::-1, 1:].sum() * m.T.ravel()[1:],
+    "writes": lambda s, v, m: m[0].set(s * v)[:, [0, 0]].inc(v[:2]) ** 2,
+    "joins": lambda s, v, m: pt.concatenate([m, v[None], pt.full((1, 3), s)]).cumsum(axis=0) ** 2,
+    "numbers": lambda s, v, m: pt.stack([s, 2, v[1]])[2] * pt.stack([s, s, v[0]]).reshape((3, 1)),
+    "ones": lambda s, v, m: s.reshape((1, 1)) @ v[None] + v[:1].sum(keepdims=True) + v[:0].sum(),
+    "softmax": lambda s, v, m: pt.special.softmax(m, axis=1) * v + pt.logsumexp(s * m),
+    "diagonals": lambda s, v, m: pt.diag(v) @ pt.diag(covariance(m)) * pt.repeat(s, 3),
+    "algebra": lambda s, v, m: pt.linalg.solve(pt.linalg.cholesky(covariance(m)), v) * s,
+    "no ufunc": lambda s, v, m: pt.gammainc(s, v**2),
+    "moving index": lambda s, v, m: v[pt.argmax(v)] * pt.sort(m) ** 2 + v[v > 0].sum(),
+    "dead branch": lambda s, v, m: pt.switch(v > 0, pt.sqrt(v) * pt.log(v), s / (v <= 0)),
+    "einsum": lambda s, v, m: pt.einsum("ij,j->i", m, v) ** 2,
+}
+
+
+@pytest.mark.parametrize("name", EXPRESSIONS)
+def test_a_tape_gives_pytensors_values_and_their_slopes(name):
+    inputs, shapes = [pt.dscalar(), pt.vector(shape=(3,)), pt.dmatrix()], [(), (3,), (2, 3)]
+    output = EXPRESSIONS[name](*inputs)
+    graph, gradient = Graph(inputs, [output]), Gradient(inputs, shapes, [pt.sin(output)])
+    reference = pytensor.function(inputs, output, mode="FAST_COMPILE", on_unused_input="ignore")
+    rng = np.random.default_rng(1)
+    with np.errstate(all="ignore"):
+        for _ in range(3):
+            x = np.append(rng.uniform(1, 2), rng.normal(size=9))
+            arrays = x[0], x[1:4], x[4:].reshape(2, 3)
+            expected = reference(*arrays)
+            np.testing.assert_allclose(graph(*arrays)[0], expected, rtol=1e-11, strict=True)
+            value, slope = gradient(x)
+            steps = [gradient(x + h)[0] - gradient(x - h)[0] for h in 1e-6 * np.eye(10)]
+            assert value == pytest.approx(np.sin(expected).sum())
+            np.testing.assert_allclose(slope, np.array(steps) / 2e-6, rtol=1e-5, atol=1e-6)
+    assert graph.is_taped
+    assert gradient.is_taped
+
+
+@pytest.mark.parametrize(
+    ("function", "x", "value", "slope"),
+    [
+        (lambda x: pt.log(pt.sigmoid(x)), -800, -800, 1),
+        (lambda x: pt.log1p(-pt.sigmoid(x)), 800, -800, -1),
+        (lambda x: pt.log(pt.exp(x)), 800, 800, 1),
+        (lambda x: pt.log(1 + pt.exp(x)), 800, 800, 1),
+        (lambda x: pt.log(1 + x), 1e-20, 1e-20, 1),
+        (lambda x: pt.exp(x) - 1, 1e-20, 1e-20, 1),
+        (lambda x: pt.exp(x) / (1 + pt.exp(x)), 800, 1, 0),
+        (lambda x: pt.logsumexp(pt.stack([x, 0.0])), 800, 800, 1),
+        (lambda x: pt.log(pt.special.softmax(pt.stack([x, 0.0]), axis=0))[1], 800, -800, -1),
+        (lambda x: pt.log(pt.erfc(x)), 30, np.log(special.erfcx(30)) - 900, -60.0333),
+    ],
+)
+def test_what_pytensor_stabilises_stays_stable(function, x, value, slope):
+    variable = pt.dscalar()
+    with np.errstate(all="ignore"):
+        found = Gradient([variable], [()], [function(variable)])(np.array([x], float))
+    assert found[0] == pytest.approx(value, rel=1e-6, abs=0)
+    assert found[1][0] == pytest.approx(slope, rel=1e-5)
+
+
+def test_a_tape_follows_the_values_and_shapes_of_data():
+    x, data, index = pt.dvector(), pytensor.shared(np.ones(3)), pytensor.shared(np.array([0, 1, 1]))
+    graph = Graph([x], [pt.switch(data > 0, x[index] * pt.sqrt(data), -1.0)])
+    for new, places in [
+        ([1, 1, 1], [0, 1, 1]),
+        ([4, -1, 9], [0, 1, 1]),
+        ([4, 1, 9], [1, 0, 0]),
+        ([4], [1]),
+    ]:
+        data.set_value(np.array(new, float))
+        index.set_value(np.array(places))
+        expected = np.where(np.array(new) > 0, np.array([2, 3])[places] * np.sqrt(np.abs(new)), -1)
+        np.testing.assert_array_equal(graph([2, 3])[0], expected)
+    graph([2, 3])[0][:] = 0
+    assert pickle.loads(pickle.dumps(graph))([2, 3])[0] == graph([2, 3])[0] == 6
+    assert graph.is_taped
+
+
+def test_checks_give_minus_infinity_or_their_own_error():
+    x = pt.dscalar()
+    density = Graph([x], [pm.logp(pm.Exponential.dist(x), 1.0)])
+    assert [density(value)[0] for value in (1, -1)] == [-1, -np.inf]
+    strict = pm.distributions.dist_math.check_parameters(x, x > 0, can_be_replaced_by_ninf=False)
+    for values in [1, -1], [-1]:
+        graph = Graph([x], [strict])
+        with pytest.raises(ParameterValueError):
+            list(map(graph, values))
+
+
+def test_pytensor_runs_loops_and_heavy_graphs():
     x = pt.dvector()
-    graph, values = Graph([x], [pt.softplus(x)]), np.linspace(-3, 3, size)
-    light = graph._function
-    np.testing.assert_allclose(graph(values)[0], np.logaddexp(0, values))
-    assert (graph._function is not light) == is_native
+    sums = pytensor.scan(lambda a, b: a + b, [x], [np.float64(0)], return_updates=False)
+    loop, heavy = Gradient([x], [(3,)], [sums]), Graph([x], [pt.exp(x + pt.zeros((2_000, 1)))])
+    value, slope = loop(np.array([1.0, 2, 3]))
+    assert (value, slope.tolist()) == (10, [3, 2, 1])
+    assert heavy(np.zeros(2_000))[0].mean() == 1
+    assert not loop.is_taped
+    assert not heavy.is_taped
 
 
 def test_shapes_come_from_dims_without_drawing():
