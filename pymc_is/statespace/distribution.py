@@ -26,6 +26,7 @@ from pymc_is.core.variable import register
 from pymc_is.native.graphs import evaluate, without_c
 from pymc_is.statespace.estimators.estimator import Estimator
 from pymc_is.statespace.estimators.importance_sampler import ImportanceSampler
+from pymc_is.statespace.estimators.local_correction import LocalCorrection
 from pymc_is.statespace.estimators.quadrature import Quadrature
 from pymc_is.statespace.estimators.whole_series import BLOCK
 from pymc_is.statespace.gaussian.diffuse import identify
@@ -120,8 +121,9 @@ def StateSpace(
 def _choose_estimator(
     assembly: Assembly, name: str, method: str, draws: int, seed: int
 ) -> Estimator:
-    if method == "auto" and len(assembly.states) == 1 and not assembly.observation.is_gaussian:
-        return Quadrature(assembly)
+    if method == "auto" and not assembly.observation.is_gaussian:
+        is_single = len(assembly.states) == 1
+        return Quadrature(assembly) if is_single else LocalCorrection(assembly, draws, seed)
     method = "nais" if method == "auto" else method
     return ImportanceSampler(assembly, name, method, (draws + 1) // 2, seed)
 

@@ -20,7 +20,7 @@ from pymc_is.statespace.model.predictive import Predictive
 from pymc_is.statespace.results.forecasting import forecast_points
 from pymc_is.statespace.results.pointwise import Pointwise
 from pymc_is.statespace.results.sampling import prior_signal
-from pymc_is.statespace.sites.fixed_point import ROUGH
+from pymc_is.statespace.sites.fixed_point import MATCHED
 
 
 class StateSpaceTerm(Term):
@@ -53,7 +53,7 @@ class StateSpaceTerm(Term):
     def best_density(self, *arguments: NDArray) -> Approximation:
         """Fit the density that smoothing and prediction use, whatever the likelihood's method."""
         system, layout = self.assembly.numeric(*arguments)
-        return Approximation(system, layout, ROUGH._replace(tolerance=1e-5))
+        return Approximation(system, layout, MATCHED)
 
     def estimate(
         self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None

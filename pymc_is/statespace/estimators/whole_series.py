@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from pymc_is.native.jit import kernel
-from pymc_is.native.linking import Matrix, Vector, entry, part
+from pymc_is.native.linking import Matrix, entry
 from pymc_is.native.normals import fill_normal
 from pymc_is.native.rows import empty_rows, padded, zero_rows
 from pymc_is.statespace.estimators.weights import log_mean_weight, weigh, weigh_pullback
@@ -43,6 +43,7 @@ from pymc_is.statespace.sites.fixed_point import (
     CONVERGED,
     UNSETTLED,
     Method,
+    add_gradient,
     fit_sites,
     fit_sites_pullback,
     tight_tolerance,
@@ -76,13 +77,6 @@ def mean_log_weight(sites: Matrix, fitted: Matrix, moments: Moments, count: int)
         sd = spacing(moments.mean[s], moments.variance[s])
         total += fitted[LEVEL, s] - b * gap + 0.5 * c * (gap * gap + sd * sd)
     return total
-
-
-@part
-def _add_finite(total: Vector, extra: Vector) -> None:
-    for i in range(total.size):
-        both = total[i] + extra[i]
-        total[i] = both if abs(both) < math.inf else 0.0
 
 
 @kernel
@@ -208,19 +202,10 @@ def log_likelihood(
         parameters_pullback(moments, method.rule, derivatives, fitted_bar, gradient.parameters)
     smooth_signal_pullback(system, layout, sites, moments, record, 1.0, bars, site_bars, gradient)
     if status == CONVERGED:
-        gain = fit_sites_pullback(
-            system, layout, method, sites, fitted, moments, record,
-            derivatives, responses, site_bars, bars,
-        )  # fmt: skip
-    else:
-        gain = new_gradient(system)
-    _add_finite(gradient.offset.ravel(), gain.offset.ravel())
-    _add_finite(gradient.design.ravel(), gain.design.ravel())
-    _add_finite(gradient.transition.ravel(), gain.transition.ravel())
-    _add_finite(gradient.noise.ravel(), gain.noise.ravel())
-    _add_finite(gradient.intercept.ravel(), gain.intercept.ravel())
-    _add_finite(gradient.start.ravel(), gain.start.ravel())
-    _add_finite(gradient.root.ravel(), gain.root.ravel())
-    _add_finite(gradient.spread.ravel(), gain.spread.ravel())
-    _add_finite(gradient.parameters.ravel(), gain.parameters.ravel())
+        gain, moved_bar = fit_sites_pullback(
+            system, layout, method, sites, fitted, moments, record, responses, site_bars, bars
+        )
+        if not fitting_lanes:
+            parameters_pullback(moments, method.rule, derivatives, moved_bar, gain.parameters)
+        add_gradient(gradient, gain)
     return (value, *gradient[:])

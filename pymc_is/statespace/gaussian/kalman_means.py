@@ -27,9 +27,10 @@ _U, _W, _H, _W_BAR, _H_BAR, _FIRST = range(6)
 
 
 @inline
-def _advance(
+def advance(
     x: Matrix, rows: Indices, columns: Indices, values: Matrix, t: int, spare: Matrix
 ) -> None:
+    """Replace x by a sparse matrix times x."""
     multiply(spare, rows, columns, values, t, x)
     for i in range(x.shape[0]):
         assign_flushed(x, i, spare, i)
@@ -79,7 +80,7 @@ def sweep(
                 moments.error[s] = out[s, 0]
         if keep:
             store(tape, (t * series + series + t) * m, state)
-        _advance(state, rows, columns, transition, at(t, transition), spare)
+        advance(state, rows, columns, transition, at(t, transition), spare)
         if drawing:
             for k in range(starts.size - 1):
                 for e in range(starts[k], starts[k + 1]):
@@ -92,7 +93,7 @@ def sweep(
     for t in range(length - 1, -1, -1):
         if keep:
             store(tape, base + (t * series + series + t) * m, state)
-        _advance(state, columns, rows, transition, at(t, transition), spare)
+        advance(state, columns, rows, transition, at(t, transition), spare)
         for j in range(series - 1, -1, -1):
             s = t * series + j
             if keep:
@@ -154,7 +155,7 @@ def sweep_pullback(
         now, slot = at(t, transition), base + (t * series + series + t) * m
         for e in range(rows.size):
             gradient.transition[now, e] += dot(state_bar, columns[e], tape, slot + rows[e])
-        _advance(state_bar, rows, columns, transition, now, spare)
+        advance(state_bar, rows, columns, transition, now, spare)
     clear(state_bar)
     for t in range(length - 1, -1, -1):
         if drawing:
@@ -168,7 +169,7 @@ def sweep_pullback(
         now, slot = at(t, transition), (t * series + series + t) * m
         for e in range(rows.size):
             gradient.transition[now, e] += dot(state_bar, rows[e], tape, slot + columns[e])
-        _advance(state_bar, columns, rows, transition, now, spare)
+        advance(state_bar, columns, rows, transition, now, spare)
         now = at(t, design)
         for j in range(series - 1, -1, -1):
             s = t * series + j

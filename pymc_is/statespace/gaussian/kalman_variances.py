@@ -209,9 +209,15 @@ def smooth_variances(
 
 @part
 def smooth_variances_pullback(
-    system: System, layout: Layout, moments: Moments, tape: Matrix, bars: Moments, gradient: System
+    system: System,
+    layout: Layout,
+    moments: Moments,
+    tape: Matrix,
+    pulls_bar: Matrix,
+    bars: Moments,
+    gradient: System,
 ) -> None:
-    """Reverse `smooth_variances`."""
+    """Reverse `smooth_variances`. ``pulls_bar``, if it has rows, is the derivative by N gain."""
     design, transition = system.design, system.transition
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
     m, series, gain, base = system.start.size, design.shape[1], moments.gain, tape.shape[0] // 2
@@ -239,6 +245,8 @@ def smooth_variances_pullback(
             bars.shrink[s] += (moments.prior[s] - 2 * iota * known) * v_bar
             add(bars.gain, s, 2 * known_bar, y, 0)
             combine(x, 0, -g, x, 0, 0.5 * known_bar, gain, s)
+            if len(pulls_bar):
+                add(x, 0, 0.5, pulls_bar, s)
             add_outer(n_bar, x, 0, gain, s)
         now, slot = at(t, transition), base + (t * series + series + t) * m
         sandwich(n_bar, rows, columns, transition, now, a, half)

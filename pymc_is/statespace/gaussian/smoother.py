@@ -191,7 +191,7 @@ def smooth_signal_pullback(
         bars.shrink[s] += source_bar * sites[SLOPE, s]
         site_bars[SLOPE, s] += source_bar * moments.shrink[s]
         gradient.offset[s] -= source_bar * moments.rate[s]
-    smooth_variances_pullback(system, layout, moments, record.matrices, bars, gradient)
+    smooth_variances_pullback(system, layout, moments, record.matrices, work[:0], bars, gradient)
     filter_variances_pullback(system, layout, moments, record.matrices, bars, site_bars, gradient)
 
 

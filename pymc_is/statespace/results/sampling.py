@@ -1,7 +1,7 @@
 """Draws of the states given the data, and their summaries as labelled arrays."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,18 +10,17 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_count, as_probability, check_size, new_seed
 from pymc_is.core.errors import warn
-from pymc_is.direct.weights import effective_size, normalise, resample
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.health import FAILURES
-from pymc_is.statespace.model.assembly import Assembly
-from pymc_is.statespace.sites.fixed_point import ROUGH
+from pymc_is.statespace.estimators.marginals import variance_changes
+from pymc_is.statespace.estimators.particle_filter import ParticleFilter
+from pymc_is.statespace.gaussian.forward_chain import StateMoments
+from pymc_is.statespace.sites.fixed_point import ROUGH, UNSETTLED
 
 if TYPE_CHECKING:
     from pymc_is.statespace.term import StateSpaceTerm
 
-# Pairs from which each posterior draw's few paths are picked.
-_CANDIDATES = 56
-_FEWEST_EFFECTIVE = 10
+MeanVariance: TypeAlias = tuple[NDArray, NDArray]
 
 
 class Sample(NamedTuple):
@@ -30,6 +29,8 @@ class Sample(NamedTuple):
     paths: dict[str, NDArray]
     weights: NDArray
     kept: NDArray
+    #: By quadrature, which is closer than any practical number of paths.
+    moments: Mapping[str, MeanVariance] = {}
 
 
 def usable(approximation: Approximation) -> Approximation:
@@ -60,44 +61,76 @@ def sample_paths(
     draws: int,
     rng: np.random.Generator,
 ) -> Sample:
-    """Draw the signal, states and components at some times.
-
-    One point keeps its weights, which makes means more accurate. Many points are each resampled.
-    """
+    """Draw the signal, states and components at some times, sharing the draws among the points."""
     assembly = term.assembly
     width = 2 * len(assembly.states) + (1 + len(assembly.parts)) * assembly.series
     length = len(range(len(points[0][0]))[times])
     check_size(24.0 * (draws + 256) * length * width, "the draws", "lower draws")
-    pieces, effective = [], []
+    owners = np.concatenate(
+        [np.full(part.loaded.stop - part.loaded.start, k) for k, part in enumerate(assembly.parts)]
+    )
+    pieces, done, settled = [], 0, True
+    moments: dict[str, MeanVariance] = {}
     for point, count in shares(points, draws):
         approximation = usable(term.best_density(*point))
-        pairs = max((count + 1) // 2, _CANDIDATES)
-        states, log_weights = approximation.draw_states(int(new_seed(rng)), pairs, times)
-        kept = rng.permutation(resample(log_weights, count, rng))
-        effective.append(effective_size(log_weights))
-        chosen = states if len(points) == 1 else states[kept]
-        pieces.append(_decompose(assembly, approximation, chosen, times))
-    if (typical := np.median(effective)) < _FEWEST_EFFECTIVE * (3 if len(points) == 1 else 1):
-        warn(
-            f"too few draws: {log_weights.size:,} paths count as {typical:.1f}, so the summaries "
-            "are noisy and the intervals too narrow; raise draws"
-        )
-    if len(points) == 1:
-        return Sample(pieces[0], normalise(log_weights), kept)
+        particles = ParticleFilter(approximation)
+        gaussian = particles.moments(owners)
+        states = particles.deviations(count, times, rng)
+        states += gaussian.mean[times]
+        pieces.append(_decompose(approximation, owners, states, times))
+        variances = _variances(particles, gaussian, owners)
+        done, settled = done + count, settled and approximation.status != UNSETTLED
+        means = _decompose(approximation, owners, gaussian.mean[None, times], times)
+        for name, (mean,) in means.items():
+            moments[name] = _mix(moments.get(name), (mean, variances[name][times]), count / done)
     paths = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
-    return Sample(paths, np.full(draws, 1 / draws), np.arange(draws))
+    return Sample(paths, np.full(draws, 1 / draws), np.arange(draws), moments if settled else {})
+
+
+def _variances(
+    particles: ParticleFilter, gaussian: StateMoments, owners: NDArray
+) -> dict[str, NDArray]:
+    """Correct the signals' variances, and the others by their regression on the same time's."""
+    approximation = particles.approximation
+    system, layout, shape = approximation.system, approximation.layout, gaussian.with_signal.shape
+    variance = approximation.moments.variance[: approximation.count].reshape(*shape[:2], 1)
+    change = np.zeros_like(variance)
+    if particles.weighing.variance.any():
+        change = variance_changes(approximation, particles.masses).reshape(variance.shape)
+    # A state without shocks may be constant, and then its variance must be too.
+    covariance = gaussian.with_signal * np.isin(range(shape[2]), layout.noise_rows)
+    by_part = (covariance[..., layout.loaded] * system.design) @ np.eye(owners[-1] + 1)[owners]
+    explained, by_part = (x**2 / np.maximum(variance, 1e-300) for x in (covariance, by_part))
+    share = explained / np.maximum(explained.sum(axis=1, keepdims=True), 1e-300)
+    return {
+        "signal": (variance * (1 + change))[..., 0],
+        "state": gaussian.variance + (share * explained * change).sum(axis=1),
+        "component": gaussian.component_variance + by_part * change,
+    }
+
+
+def _mix(first: MeanVariance | None, second: MeanVariance, share: float) -> MeanVariance:
+    """Return the moments of a mixture in which the second law has this share."""
+    if first is None:
+        return second
+    gap = second[0] - first[0]
+    variance = (1 - share) * (first[1] + share * gap**2) + share * second[1]
+    return first[0] + share * gap, variance
 
 
 def _decompose(
-    assembly: Assembly, approximation: Approximation, states: NDArray, times: slice
+    approximation: Approximation, owners: NDArray, states: NDArray, times: slice
 ) -> dict[str, NDArray]:
+    """Return states (draws, time, state) with their signal and components."""
     system, loaded = approximation.system, approximation.layout.loaded
     design = system.design[times] if len(system.design) > 1 else system.design
-    components = np.zeros((*states.shape[:2], assembly.series, len(assembly.parts)))
-    for k, part in enumerate(assembly.parts):
-        for entry in range(len(loaded))[part.loaded]:
-            components[..., k] += states[:, :, loaded[entry], None] * design[:, :, entry]
-    signal = components.sum(axis=-1) + system.offset.reshape(-1, assembly.series)[times]
+    series = design.shape[1]
+    components = np.zeros((*states.shape[:2], series, owners[-1] + 1))
+    signal = np.tile(system.offset.reshape(-1, series)[times], (len(states), 1, 1))
+    for entry, (state, owner) in enumerate(zip(loaded, owners, strict=True)):
+        effect = states[:, :, state, None] * design[:, :, entry]
+        components[..., owner] += effect
+        signal += effect
     return {"signal": signal, "state": states, "component": components}
 
 
@@ -107,8 +140,9 @@ def prior_signal(posterior: Approximation, rng: np.random.Generator) -> NDArray 
         return None
     system, layout = posterior.system, posterior.layout
     if (flat := layout.precision == 0).any():
-        states, log_weights = posterior.draw_states(int(new_seed(rng)), 8, slice(1))
-        first = states[resample(log_weights, 1, rng)[0], 0]
+        particles = ParticleFilter(posterior)
+        first = particles.moments(np.zeros_like(layout.loaded)).mean[0]
+        first += particles.deviations(1, slice(1), rng)[0, 0]
         diffuse = np.count_nonzero(system.spread[:, flat], axis=1) > 0
         system = system._replace(
             start=np.where(diffuse, first, system.start),
@@ -122,7 +156,13 @@ def prior_signal(posterior: Approximation, rng: np.random.Generator) -> NDArray 
 
 
 def describe(
-    prefix: str, paths: NDArray, weights: NDArray, kept: NDArray, dims: list[str], prob: float
+    prefix: str,
+    paths: NDArray,
+    weights: NDArray,
+    kept: NDArray,
+    dims: list[str],
+    prob: float,
+    moments: MeanVariance | None = None,
 ) -> dict[str, Any]:
     """Return the mean, sd, central interval and resampled paths of one quantity."""
     mean = np.tensordot(weights, paths, 1)
@@ -130,12 +170,14 @@ def describe(
     chosen = paths[kept]
     ordered = np.sort(np.moveaxis(chosen, 0, -1).copy(), axis=-1)
     rank = round((1 - prob) / 2 * (len(kept) - 1))
-    summary = {
-        "mean": mean,
-        "sd": sd,
-        "lower": ordered[..., rank],
-        "upper": ordered[..., -1 - rank],
-    }
+    lower, upper = ordered[..., rank], ordered[..., -1 - rank]
+    if moments is not None:
+        # The paths then give only the interval's shape.
+        known = np.sqrt(np.maximum(moments[1], 0.0))
+        scale = np.divide(known, sd, out=np.zeros_like(sd), where=sd > 0)
+        lower, upper = (moments[0] + scale * (x - mean) for x in (lower, upper))
+        mean, sd = moments[0], known
+    summary = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
     described = {prefix + name: (dims, values.copy()) for name, values in summary.items()}
     return described | {prefix + "paths": (["draw", *dims], chosen)}
 
@@ -147,7 +189,13 @@ def summarise(sample: Sample, prob: float) -> dict[str, Any]:
         key: value
         for name, paths in sample.paths.items()
         for key, value in describe(
-            f"{name}_", paths, sample.weights, sample.kept, ["time", *dims[name]], prob
+            f"{name}_",
+            paths,
+            sample.weights,
+            sample.kept,
+            ["time", *dims[name]],
+            prob,
+            sample.moments.get(name),
         ).items()
     }
 

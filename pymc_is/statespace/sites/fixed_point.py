@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, entry, part
+from pymc_is.native.linking import Matrix, Vector, entry, part
 from pymc_is.native.normals import fill_normal
-from pymc_is.native.rows import assign, clear, combine, empty_rows, zero_rows
+from pymc_is.native.rows import add_product, assign, clear, combine, empty_rows, zero_rows
 from pymc_is.statespace.gaussian.arrays import (
     CENTRE,
     CURVATURE,
@@ -35,14 +35,8 @@ from pymc_is.statespace.gaussian.simulation_smoother import (
 from pymc_is.statespace.gaussian.smoother import smooth_signal, smooth_signal_pullback
 from pymc_is.statespace.sites.anderson import accelerate, new_history
 from pymc_is.statespace.sites.mode import start_search, step_to_mode
-from pymc_is.statespace.sites.regression import (
-    NODES,
-    QUADRATURE,
-    at_nodes,
-    new_lanes,
-    parameters_pullback,
-    regress_on_nodes,
-)
+from pymc_is.statespace.sites.moment_matching import MATCHING, is_matching, match_moments
+from pymc_is.statespace.sites.regression import QUADRATURE, at_nodes, new_lanes, regress_on_nodes
 from pymc_is.statespace.sites.weighted_regression import regress_on_draws
 
 CONVERGED, UNSETTLED, IMPOSSIBLE, IMPROPER = range(4)
@@ -52,7 +46,7 @@ _ITERATIONS = 200
 
 
 class Method(NamedTuple):
-    """How to regress: by a rule, or on ``lanes`` antithetic pairs of draws if that is not 0."""
+    """How to fit the sites: by a rule, or on ``lanes`` antithetic pairs if that is not 0."""
 
     rule: Matrix
     lanes: int
@@ -62,7 +56,9 @@ class Method(NamedTuple):
 
 
 #: Any Gaussian density gives an unbiased estimate, so one that needs no gradient can be rough.
-ROUGH = Method(QUADRATURE, 0, 0, 0.1)
+ROUGH, ROUGH_MATCHED = Method(QUADRATURE, 0, 0, 0.1), Method(MATCHING, 0, 0, 0.1)
+#: Close enough for the smoothed moments.
+MATCHED = Method(MATCHING, 0, 0, 1e-3)
 
 
 @entry
@@ -146,8 +142,8 @@ def fit_sites(
         for k in range(record.origin.size):
             record.origin[k] += share * record.whitener[1 + k, 0]
 
-    shocks = _fitting_shocks(system, layout, method)
-    points = zero_rows(count, method.lanes) if method.lanes else zero_rows(NODES, count)
+    shocks, nodes = _fitting_shocks(system, layout, method), method.rule.shape[1]
+    points = zero_rows(count, method.lanes) if method.lanes else zero_rows(nodes, count)
     step, scale, previous = zero_rows(2, count), zero_rows(2, count), zero_rows(2, count)
     history, age, mixing, best, stale = new_history(count), 0, 1.0, math.inf, 0
     for iteration in range(_ITERATIONS):
@@ -158,7 +154,10 @@ def fit_sites(
             )
         else:
             at_nodes(layout.value_across, layout.observed, moments, method.rule, lanes, points)
-            regress_on_nodes(count, moments, method.rule, points, fitted)
+            if is_matching(method.rule):
+                match_moments(layout.observed, sites, moments, method.rule, points, fitted)
+            else:
+                regress_on_nodes(count, moments, method.rule, points, fitted)
         length, cuts = _propose(sites, moments, fitted, step, scale)
         stale = 0 if length < 0.9 * best else stale + 1
         best = min(best, length)
@@ -182,6 +181,26 @@ def fit_sites(
     return UNSETTLED
 
 
+@inline
+def _add_to(total: Vector, extra: Vector) -> None:
+    for i in range(total.size):
+        total[i] += extra[i]
+
+
+@part
+def add_gradient(gradient: System, gain: System) -> None:
+    """Add one set of derivatives to another."""
+    _add_to(gradient.offset, gain.offset)
+    _add_to(gradient.design.ravel(), gain.design.ravel())
+    _add_to(gradient.transition.ravel(), gain.transition.ravel())
+    _add_to(gradient.noise.ravel(), gain.noise.ravel())
+    _add_to(gradient.intercept.ravel(), gain.intercept.ravel())
+    _add_to(gradient.start, gain.start)
+    _add_to(gradient.root.ravel(), gain.root.ravel())
+    _add_to(gradient.spread.ravel(), gain.spread.ravel())
+    _add_to(gradient.parameters.ravel(), gain.parameters.ravel())
+
+
 @part
 def fit_sites_pullback(
     system: System,
@@ -191,16 +210,16 @@ def fit_sites_pullback(
     fitted: Matrix,
     moments: Moments,
     record: Record,
-    derivatives: Matrix,
     responses: Matrix,
     source: Matrix,
     bars: Moments,
-) -> System:
+) -> tuple[System, Matrix]:
     """Return what the gradient gains because the sites move, given the derivatives by them.
 
     If the sites are x = F(x), the multiplier solves λ = source + F'λ, and the gain is F's pullback
-    of λ. ``derivatives`` holds the gradient row's outputs at the rule's nodes, and ``responses``
-    the result of `node_responses`. ``bars`` is scratch.
+    of λ. A rule's ``responses`` come from `node_responses` or `matching_responses`, and its part
+    through the density's parameters is left to the caller, who also gets the derivatives by
+    ``fitted``. ``bars`` is scratch.
     """
     count = system.offset.size
     multiplier, step, scale = zero_rows(2, count), zero_rows(2, count), zero_rows(2, count)
@@ -214,7 +233,7 @@ def fit_sites_pullback(
                 size += (source[row, s] * scale[row, s]) ** 2
     gradient = new_gradient(system)
     if size < 1e-20:
-        return gradient
+        return gradient, fitted_bar
     shocks = _fitting_shocks(system, layout, method)
     tape = empty_rows(tape_rows(system) if method.lanes else 0, method.lanes)
     drawn, deviations = empty_rows(count, method.lanes), empty_rows(count, method.lanes)
@@ -263,6 +282,9 @@ def fit_sites_pullback(
             )
         length = 0.0
         for row in range(2):
+            # Matching moments also depends on the sites directly.
+            for by in range(2 if is_matching(method.rule) else 0):
+                add_product(step, row, 1.0, fitted_bar, by, responses, 6 + 3 * row + by)
             combine(step, row, 1.0, step, row, -1.0, multiplier, row)
             for s in range(count):
                 step[row, s] = step[row, s] + source[row, s] if layout.observed[s] else 0.0
@@ -272,6 +294,4 @@ def fit_sites_pullback(
         age = accelerate(history, age, multiplier, step, scale, 1.0)
     if is_quick:
         smooth_signal_pullback(system, layout, sites, moments, record, 0.0, bars, step, gradient)
-    if not method.lanes:
-        parameters_pullback(moments, method.rule, derivatives, fitted_bar, gradient.parameters)
-    return gradient
+    return gradient, fitted_bar

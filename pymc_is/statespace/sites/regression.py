@@ -19,7 +19,7 @@ from pymc_is.native.rows import (
 from pymc_is.native.symbols import call_row
 from pymc_is.statespace.gaussian.arrays import CURVATURE, SLOPE, Moments, System, spacing
 
-LEVEL, _PLACES = 2, 3
+LEVEL, PLACES = 2, 3
 # The power of the standard deviation that each row of `fitted` is divided by.
 _POWERS = (1, 2, 0)
 #: Exact for a polynomial of degree 11. Any sites are valid, so this limits only their quality.
@@ -63,11 +63,11 @@ def at_nodes(
     address: int, observed: Mask, moments: Moments, rule: Matrix, lanes: Matrix, out: Matrix
 ) -> None:
     """Evaluate a row function at each node in turn, into consecutive rows of ``out``."""
-    outputs, sd = len(out) // NODES, empty_rows(1, observed.size)
+    outputs, sd = len(out) // rule.shape[1], empty_rows(1, observed.size)
     for s in range(lanes.shape[1]):
         sd[0, s] = spacing(moments.mean[s], moments.variance[s])
-    for node in range(NODES):
-        place = rule[_PLACES, node]
+    for node in range(rule.shape[1]):
+        place = rule[PLACES, node]
         for s in range(lanes.shape[1]):
             lanes[0, s] = moments.mean[s] + place * sd[0, s]
         call_row(address, lanes, rule[0], out[node * outputs :], observed.size)
@@ -103,7 +103,7 @@ def node_responses(
         for node in range(NODES):
             weight, slopes = rule[row, node], node * outputs + 1
             add(responses, row, weight, derivatives, slopes)
-            add(responses, 3 + row, 0.5 * weight * rule[_PLACES, node], derivatives, slopes)
+            add(responses, 3 + row, 0.5 * weight * rule[PLACES, node], derivatives, slopes)
     inverse = _inverse_spacing(count, moments)
     for row in range(3):
         for _ in range(_POWERS[row]):

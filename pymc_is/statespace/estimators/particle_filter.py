@@ -1,0 +1,120 @@
+"""Unbiased likelihoods and paths of the states, with a variance that is linear in the length."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.core.checks import new_seed
+from pymc_is.native.normals import fill_normal
+from pymc_is.native.rows import WIDTH, empty_rows, zero_rows
+from pymc_is.statespace.estimators.approximation import Approximation
+from pymc_is.statespace.estimators.particles import (
+    Outcome,
+    Weighing,
+    filter_particles,
+    select_normals,
+)
+from pymc_is.statespace.gaussian.arrays import CENTRE, CURVATURE, SLOPE
+from pymc_is.statespace.gaussian.forward_chain import (
+    StateMoments,
+    new_forward_chain,
+    shocks_at,
+    state_moments,
+    walk,
+)
+from pymc_is.statespace.sites.moment_matching import MATCHING, tilted_laws
+from pymc_is.statespace.sites.regression import LEVEL
+
+# The chain subtracts informations, so it takes no site to be more precise than this many times
+# the signal's prediction. Such a signal is independent of all else, and its weight a constant.
+_SHARPEST = 1e10
+# Particles behind each path, and paths that are made at once.
+_CANDIDATES, _BLOCK = 32, 64
+# Sites this long before the first wanted time are left Gaussian, with their matched moments.
+_LOOK_BACK = 1000
+
+
+class ParticleFilter:
+    """The filter on a fitted importance density, for any number of states.
+
+    Attributes
+    ----------
+    masses : (nodes, sites)
+        Each signal's tilted law, on the nodes of `MATCHING`.
+    weighing : Weighing
+    chain : ForwardChain
+    """
+
+    def __init__(self, approximation: Approximation) -> None:
+        self.approximation = approximation
+        self._system, self._layout = system, layout = approximation.system, approximation.layout
+        count, moments = approximation.count, approximation.moments
+        fitted = zero_rows(3, count)
+        self.masses = tilted_laws(system, layout, approximation.sites, moments, MATCHING, fitted)
+        sites, mean = approximation.sites[:, :count], moments.mean[:count]
+        gap, curvature = mean - sites[CENTRE], sites[CURVATURE]
+        slope = sites[SLOPE] - curvature * gap
+        level = fitted[LEVEL, :count] + 0.5 * gap * (sites[SLOPE] + slope)
+        # Eight times the squared Hellinger distance is finite even if a weight can be zero.
+        variance = 8 * (1 - np.sqrt(MATCHING[LEVEL]) @ np.sqrt(self.masses[:, :count]))
+        excess = np.maximum(curvature * moments.prior[:count] / _SHARPEST, 1.0)
+        variance[(variance < 1e-13) | (excess > 1) | ~layout.observed] = 0.0
+        self.weighing = Weighing(mean, level, slope, curvature, variance)
+        held = curvature / excess
+        self.chain = new_forward_chain(system, layout, slope + held * (mean - system.offset), held)
+        self._base = approximation.log_normaliser() + fitted[LEVEL, :count].sum()
+
+    def total_variance(self) -> float:
+        """Return roughly the variance of `log_likelihood` times its number of particles.
+
+        It comes from a small filter with a fixed seed, so a size chosen by it causes no bias.
+        """
+        return max(self._run(2 * WIDTH, 0).spread, float(self.weighing.variance.sum()))
+
+    def log_likelihood(self, particles: float, rng: np.random.Generator) -> float:
+        """Return the log of an unbiased estimate, from at least this many particles."""
+        return self._base + self._run(particles, int(new_seed(rng))).log_mean
+
+    def moments(self, owners: NDArray) -> StateMoments:
+        """Return the importance density's `state_moments`."""
+        return state_moments(self._system, self._layout, self.chain, owners)
+
+    def deviations(self, draws: int, times: slice, rng: np.random.Generator) -> NDArray:
+        """Draw the states less their means in `moments`, as (draws, time, state).
+
+        The paths of one filter share their early ancestors. So each path here comes from a small
+        filter of its own. They are independent, and their slight bias does not grow with length.
+        """
+        system, layout, chain = self._system, self._layout, self.chain
+        m, series = system.start.size, system.design.shape[1]
+        length = system.offset.size // series
+        wanted = range(length)[times]
+        begin = max(wanted.start - math.ceil(_LOOK_BACK / series), 0)
+        early, total = (shocks_at.py_func(system, layout, t)[0] for t in (begin, length))
+        lanes = min(draws, _BLOCK)
+        normals, tape = empty_rows(total, lanes), empty_rows((length - begin) * m, lanes)
+        paths = np.empty((draws, len(wanted), m))
+        for done in range(0, draws, lanes):
+            block, x = paths[done : done + lanes], zero_rows(m, lanes)
+            fill_normal(normals.reshape(-1), int(new_seed(rng)), 0)
+            walk(system, layout, chain, (0, begin), normals, x, tape[:0])
+            if self.weighing.variance.any():
+                seeds = rng.integers(2**62, size=len(block))
+                select_normals(
+                    system, layout, chain, self.weighing, begin, _CANDIDATES, seeds, x,
+                    normals[early:],
+                )  # fmt: skip
+            walk(system, layout, chain, (begin, wanted.stop), normals[early:], x, tape)
+            by_time = tape.reshape(length - begin, m, -1)[
+                wanted.start - begin : wanted.stop - begin
+            ]
+            block[:] = by_time[..., : len(block)].transpose(2, 0, 1)
+        return paths
+
+    def _run(self, particles: float, seed: int) -> Outcome:
+        size = 2 * WIDTH * math.ceil(particles / (2 * WIDTH))
+        x = zero_rows(self._system.start.size, size)
+        normals = empty_rows(max(4096 // size, 1), size // 2)
+        arguments = self._system, self._layout, self.chain, self.weighing
+        return filter_particles(*arguments, 0, seed, x, normals, x[:0])

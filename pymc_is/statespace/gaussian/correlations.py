@@ -1,0 +1,257 @@
+"""The smoothed correlations between the signals, a tile of earlier sites at a time.
+
+Given δ, the signals at sites s < t have covariance h[t] · x, where (de Jong and Mackinnon 1988)
+
+    x = L[t - 1] ... L[s] k[s],     h[t] = ι ((1 + g k · N k) Z - N k)  at t.
+
+Here k is the gain, g the rate, ι the shrinkage and Z the design's row, and L is I - g k Z followed
+by the transition if the site is its time's last. That part dies with distance. δ adds the inner
+product of the two sites' `Moments.paths`, which need not: a fixed season links all of its years.
+
+A tile is paired with every later site nearby, and with a thinning sample of those beyond, each of
+which stands for its neighbours. That keeps the work linear in the length. The sample depends on
+the data's shape alone, so sums over it are smooth in the parameters.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Indices, Matrix, Vector, part
+from pymc_is.native.rows import (
+    add,
+    add_product,
+    assign,
+    clear,
+    dot,
+    empty_rows,
+    fill,
+    zero_rows,
+)
+from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, at, spacing
+from pymc_is.statespace.gaussian.kalman_means import advance
+from pymc_is.statespace.gaussian.kalman_variances import read, smooth_variances_pullback, store
+
+#: How many consecutive sites are lanes together.
+TILE = 32
+# Every pair is taken up to this many sites apart, and the part given δ up to this many.
+_NEAR, _REACH = 192, 1024
+# Correlations enter as cubes, or times two small coefficients, so dropping those below this
+# moves a log-likelihood by about 1e-10.
+_NEGLIGIBLE = 1e-4
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Band(NamedTuple):
+    """What all tiles share, and then the latest tile's results."""
+
+    variances: Matrix  # the smoother's tape of P and N
+    ends: Matrix  # (sites, states) h
+    inverse: Vector  # (sites,) 1 / the signal's sd
+    lasting: Vector  # (sites,) the largest share of an sd that is δ's, from this site on
+    tape: Matrix  # (distance × states, lanes) x over the lane's sd
+    effects: Matrix  # (regressors, lanes) the paths over the lane's sd
+    targets: Indices  # the later sites that are in the sample, in order
+    weights: Vector  # how many sites each stands for
+    rho: Matrix  # (targets, lanes), zero where the lane is not before the target
+
+
+@inline
+def _pull(out: Matrix, x: Matrix, s: int, variances: Matrix, series: int, m: int) -> None:
+    """Set ``out[0]`` to N x[s], with N from the sites after s."""
+    fill(out, 0, 0.0)
+    for i in range(m):
+        add(out, 0, x[s, i], variances, len(variances) // 2 + (s + s // series) * m + i)
+
+
+@part
+def new_band(system: System, layout: Layout, moments: Moments, variances: Matrix) -> Band:
+    """Prepare for `correlate`, after a smoothing that kept its tapes."""
+    design, count, (m, q) = system.design, system.offset.size, system.spread.shape
+    series, ends, pull = design.shape[1], empty_rows(count, m), zero_rows(1, m)
+    inverse, lasting, largest = np.empty(count), np.empty(count), 0.0
+    for s in range(count - 1, -1, -1):
+        _pull(pull, moments.gain, s, variances, series, m)
+        assign(ends, s, -moments.shrink[s], pull, 0)
+        along = moments.shrink[s] * (1.0 + moments.rate[s] * dot(pull, 0, moments.gain, s))
+        for k in range(layout.loaded.size):
+            ends[s, layout.loaded[k]] += along * design[at(s // series, design), s % series, k]
+        inverse[s], square = 1.0 / spacing(moments.mean[s], moments.variance[s]), 0.0
+        for k in range(q):
+            square += moments.paths[s, 1 + k] ** 2
+        lasting[s] = largest = max(largest, math.sqrt(square) * inverse[s])
+    most, tape = 4 * (_NEAR + series), empty_rows(min(_REACH + 16 * series, count) * m, TILE)
+    return Band(
+        variances, ends, inverse, lasting, tape, zero_rows(q, TILE),
+        np.empty(most, np.int64), np.empty(most), empty_rows(most, TILE),
+    )  # fmt: skip
+
+
+@part
+def _carry(system: System, layout: Layout, moments: Moments, band: Band, first: int) -> int:
+    """Fill the tape with x from the tile's first site on. Return the site at which it is dead."""
+    design, transition, gain = system.design, system.transition, moments.gain
+    m, series = system.start.size, design.shape[1]
+    x, spare, signal = zero_rows(m, TILE), zero_rows(m, TILE), zero_rows(1, TILE)
+    stop, t, j = (
+        min(first + len(band.tape) // m, system.offset.size),
+        first // series,
+        first % series,
+    )
+    for s in range(first, stop):
+        if s < first + TILE:
+            for i in range(m):
+                x[i, s - first] = gain[s, i] * band.inverse[s]
+        elif s % 8 == 0:
+            alive = False
+            for i in range(m):
+                alive |= dot(x, i, x, i) > _NEGLIGIBLE**2 * abs(band.variances[(s + t) * m + i, i])
+            if not alive:
+                return s
+        store(band.tape, (s - first) * m, x)
+        read(signal, 0, design, at(t, design), j, layout.loaded, x, 0)
+        for i in range(m):
+            add(x, i, -moments.rate[s] * gain[s, i], signal, 0)
+        j += 1
+        if j == series:
+            advance(x, layout.rows, layout.columns, transition, at(t, transition), spare)
+            t, j = t + 1, 0
+    return stop
+
+
+@part
+def correlate(
+    system: System, layout: Layout, moments: Moments, band: Band, first: int
+) -> tuple[int, int]:
+    """Fill the band for the tile that starts at a site. Return the targets' number, and x's end."""
+    count, (m, q), near = system.offset.size, system.spread.shape, _NEAR + system.design.shape[1]
+    rho, effects, paths = band.rho, band.effects, moments.paths
+    dead = _carry(system, layout, moments, band, first)
+    clear(effects)
+    share = 0.0
+    for k in range(q):
+        for s in range(first, min(first + TILE, count)):
+            effects[k, s - first] = paths[s, 1 + k] * band.inverse[s]
+        share += dot(effects, k, effects, k)
+    size, edge, share = 0, first, math.sqrt(share)
+    while edge < count and (edge < dead or share * band.lasting[edge] > _NEGLIGIBLE):
+        t, stride = edge, 1
+        if edge - first >= near:
+            distance = (edge - first) / near
+            stride = min(1 + int(distance * math.sqrt(distance)), count - edge)
+            t += int((first // TILE * _GOLDEN + size * math.sqrt(2.0)) % 1.0 * stride)
+        edge += stride
+        band.targets[size], band.weights[size] = t, stride
+        fill(rho, size, 0.0)
+        for i in range(m if t < dead else 0):
+            add(rho, size, band.ends[t, i] * band.inverse[t], band.tape, (t - first) * m + i)
+        for k in range(q):
+            add(rho, size, paths[t, 1 + k] * band.inverse[t], effects, k)
+        for lane in range(t - first, TILE):
+            rho[size, lane] = 0.0
+        size += 1
+    return size, dead
+
+
+@part
+def correlate_pullback(
+    system: System,
+    layout: Layout,
+    moments: Moments,
+    band: Band,
+    first: int,
+    extent: tuple[int, int],
+    rho_bar: Matrix,
+    ends_bar: Matrix,
+    bars: Moments,
+    gradient: System,
+) -> None:
+    """Reverse `correlate`, which returned ``extent``."""
+    design, transition, gain, tape = system.design, system.transition, moments.gain, band.tape
+    loaded, rows, columns, inverse = layout.loaded, layout.rows, layout.columns, band.inverse
+    count, (m, q), series, (size, dead) = len(inverse), system.spread.shape, design.shape[1], extent
+    effects_bar, work = zero_rows(q, TILE), zero_rows(3, TILE)
+    for index in range(size):
+        t = band.targets[index]
+        for lane in range(t - first, TILE):
+            rho_bar[index, lane] = 0.0
+        add_product(work, 0, 1.0, rho_bar, index, band.rho, index)
+        bars.variance[t] -= 0.5 * inverse[t] ** 2 * dot(rho_bar, index, band.rho, index)
+        for i in range(m if t < dead else 0):
+            ends_bar[t, i] += inverse[t] * dot(rho_bar, index, tape, (t - first) * m + i)
+        for k in range(q):
+            bars.paths[t, 1 + k] += inverse[t] * dot(rho_bar, index, band.effects, k)
+            add(effects_bar, k, inverse[t] * moments.paths[t, 1 + k], rho_bar, index)
+    for s in range(first, min(first + TILE, count)):
+        bars.variance[s] -= 0.5 * inverse[s] ** 2 * work[0, s - first]
+        for k in range(q):
+            bars.paths[s, 1 + k] += inverse[s] * effects_bar[k, s - first]
+
+    x_bar, spare, index = zero_rows(m, TILE), zero_rows(m, TILE), size - 1
+    t, j = dead // series, dead % series
+    for s in range(dead - 1, first - 1, -1):
+        t, j = (t, j - 1) if j else (t - 1, series - 1)
+        slot, now, g = (s - first) * m, at(t, design), moments.rate[s]
+        read(work, 1, design, now, j, loaded, tape, slot)
+        if j == series - 1:
+            for i in range(m):
+                assign(spare, i, 1.0, tape, slot + i)
+                add(spare, i, -g * gain[s, i], work, 1)
+            for e in range(rows.size):
+                gradient.transition[at(t, transition), e] += dot(x_bar, rows[e], spare, columns[e])
+            advance(x_bar, columns, rows, transition, at(t, transition), spare)
+        fill(work, 2, 0.0)
+        for i in range(m):
+            both = dot(x_bar, i, work, 1)
+            bars.rate[s] -= both * gain[s, i]
+            bars.gain[s, i] -= both * g
+            add(work, 2, -g * gain[s, i], x_bar, i)
+        for k in range(loaded.size):
+            gradient.design[now, j, k] += dot(work, 2, tape, slot + loaded[k])
+            add(x_bar, loaded[k], design[now, j, k], work, 2)
+        while band.targets[index] > s:
+            index -= 1
+        for i in range(m if band.targets[index] == s else 0):
+            add(x_bar, i, band.ends[s, i] * inverse[s], rho_bar, index)
+        for i in range(m if s < first + TILE else 0):
+            bars.gain[s, i] += inverse[s] * x_bar[i, s - first]
+            x_bar[i, s - first] = 0.0
+
+
+@part
+def band_pullback(
+    system: System,
+    layout: Layout,
+    moments: Moments,
+    band: Band,
+    ends_bar: Matrix,
+    bars: Moments,
+    gradient: System,
+) -> None:
+    """Reverse `new_band`, after every tile's `correlate_pullback`. ``ends_bar`` is used up."""
+    design, loaded, gain = system.design, layout.loaded, moments.gain
+    count, m, series = system.offset.size, system.start.size, design.shape[1]
+    pull = zero_rows(1, m)
+    for s in range(count):
+        now, j, iota, g = at(s // series, design), s % series, moments.shrink[s], moments.rate[s]
+        _pull(pull, gain, s, band.variances, series, m)
+        known, along_bar = dot(pull, 0, gain, s), 0.0
+        for k in range(loaded.size):
+            along_bar += iota * design[now, j, k] * ends_bar[s, loaded[k]]
+            gradient.design[now, j, k] += iota * (1.0 + g * known) * ends_bar[s, loaded[k]]
+        bars.shrink[s] += dot(ends_bar, s, band.ends, s) / iota
+        bars.rate[s] += along_bar * known
+        add(bars.gain, s, along_bar * g, pull, 0)
+        # From here on the row is the derivative by N k.
+        assign(ends_bar, s, -iota, ends_bar, s)
+        add(ends_bar, s, along_bar * g, gain, s)
+        _pull(pull, ends_bar, s, band.variances, series, m)
+        add(bars.gain, s, 1.0, pull, 0)
+    # The variances' own derivatives go back later, with the rest of the smoother's.
+    others = Moments(
+        bars.prior, bars.shrink, bars.rate, bars.error, bars.mean, np.zeros(count),
+        bars.gain, bars.paths,
+    )  # fmt: skip
+    smooth_variances_pullback(system, layout, moments, band.variances, ends_bar, others, gradient)

@@ -1,0 +1,193 @@
+"""Expectation propagation (Minka 2001): sites whose weights leave each signal's moments alone.
+
+Let z be a signal in units of its smoothed Gaussian law, and w(z) its density over its site. The
+*tilted* law is w(z) N(z) / E[w], which is held as masses on fixed nodes. If it has mean μ and
+variance σ², the site that gives the Gaussian model those moments has
+
+    slope at the mean + μ / (σ² sd),        curvature + (1 / σ² - 1) / sd².
+"""
+
+import math
+
+import numpy as np
+
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Mask, Matrix, entry, part
+from pymc_is.native.rows import add, add_product, empty_rows, product, zero_rows
+from pymc_is.native.vecmath import exp, log
+from pymc_is.statespace.gaussian.arrays import (
+    CENTRE,
+    CURVATURE,
+    SLOPE,
+    Layout,
+    Moments,
+    System,
+    slope_at,
+    spacing,
+)
+from pymc_is.statespace.sites.regression import LEVEL, NODES, PLACES, at_nodes, new_lanes
+
+#: Rows of the derivatives by what a tilted law depends on.
+BY_MEAN, BY_VARIANCE, BY_SLOPE, BY_CURVATURE = range(4)
+
+
+def hermite(z: np.ndarray, degree: int) -> np.ndarray:
+    """Return the orthonormal Hermite polynomials at z, from degree 0, along a new first axis."""
+    scale = np.sqrt([math.factorial(k) for k in range(degree + 1)])
+    return np.moveaxis(np.polynomial.hermite_e.hermevander(z, degree) / scale, -1, 0)
+
+
+def _rule(count: int = 24, reach: float = 9.0, bend: float = 4.0) -> Matrix:
+    """Return the trapezoid rule in u, where z = bend sinh(u / bend), laid out as `regression`'s.
+
+    Its nodes are closer near the centre than Gauss and Hermite's and reach as far, which suits
+    densities with a sharp peak and heavy tails. A slight change makes it exact up to degree 12.
+    """
+    u = np.linspace(-1, 1, count) * np.arcsinh(reach / bend)
+    nodes = bend * np.sinh(u)
+    weights = np.cosh(u) * np.exp(-(nodes**2) / 2)
+    weights, basis = weights / weights.sum(), hermite(nodes, 12)
+    weights *= np.linalg.solve(basis * weights @ basis.T, np.eye(13)[0]) @ basis
+    return np.array([weights * nodes, weights * (1 - nodes**2), weights, nodes])
+
+
+MATCHING = _rule()
+
+
+@inline
+def is_matching(rule: Matrix) -> bool:
+    """Tell `MATCHING` from the rules that regress."""
+    return rule.shape[1] > NODES
+
+
+@part
+def match_moments(
+    observed: Mask, sites: Matrix, moments: Moments, rule: Matrix, masses: Matrix, fitted: Matrix
+) -> None:
+    """Turn the log densities at the nodes, ``masses`` (nodes, sites), into the tilted laws.
+
+    ``fitted`` gets the new slope at the mean, the new curvature, and log E[w]. A density that is
+    not a number is zero, as it is in the weights of draws.
+    """
+    count, work = observed.size, zero_rows(7, observed.size)
+    sd, linear, quadratic, top = work[0], work[1], work[2], work[3]
+    total, first, second = work[4], work[5], work[6]
+    for s in range(count):
+        sd[s], top[s] = spacing(moments.mean[s], moments.variance[s]), -math.inf
+        linear[s] = slope_at(sites, s, moments.mean[s]) * sd[s]
+        quadratic[s] = 0.5 * sites[CURVATURE, s] * sd[s] * sd[s]
+    for node in range(rule.shape[1]):
+        z, row = rule[PLACES, node], masses[node]
+        for s in range(count):
+            value = row[s] - z * (linear[s] - z * quadratic[s])
+            value = value if value < math.inf else -math.inf
+            row[s], top[s] = value, value if value > top[s] else top[s]
+    for node in range(rule.shape[1]):
+        z, weight, row = rule[PLACES, node], rule[LEVEL, node], masses[node]
+        for s in range(count):
+            row[s] = weight * exp(row[s] - top[s])
+        add(work, 4, 1.0, masses, node)
+        add(work, 5, z, masses, node)
+        add(work, 6, z * z, masses, node)
+    for s in range(count):
+        gap, mean = moments.mean[s] - sites[CENTRE, s], first[s] / total[s]
+        precision = 1.0 / (second[s] / total[s] - mean * mean)
+        at_mean = gap * (sites[SLOPE, s] - 0.5 * sites[CURVATURE, s] * gap)
+        slope = (linear[s] + mean * precision) / sd[s]
+        curvature = sites[CURVATURE, s] + (precision - 1.0) / (sd[s] * sd[s])
+        level = top[s] + log(total[s]) - at_mean
+        fitted[SLOPE, s] = slope if observed[s] else 0.0
+        fitted[CURVATURE, s] = curvature if observed[s] else 0.0
+        fitted[LEVEL, s] = level if observed[s] else 0.0
+        total[s] = 1.0 / total[s]
+    for node in range(rule.shape[1]):
+        product(masses, node, masses, node, work, 4)
+
+
+@entry
+def tilted_laws(
+    system: System, layout: Layout, sites: Matrix, moments: Moments, rule: Matrix, fitted: Matrix
+) -> Matrix:
+    """Return each tilted law's masses (nodes, sites), and fill ``fitted`` as `match_moments`."""
+    masses = empty_rows(rule.shape[1], system.offset.size)
+    at_nodes(layout.value_across, layout.observed, moments, rule, new_lanes(system), masses)
+    masses[:, system.offset.size :] = 0.0
+    match_moments(layout.observed, sites, moments, rule, masses, fitted)
+    return masses
+
+
+@part
+def fitted_pullback(
+    count: int, moments: Moments, rule: Matrix, masses: Matrix, fitted_bar: Matrix, out: Matrix
+) -> None:
+    """Turn derivatives by ``fitted`` into those by the log weights, added to ``out``."""
+    work = zero_rows(5, count)
+    for node in range(rule.shape[1]):
+        add(work, 0, rule[PLACES, node], masses, node)
+        add(work, 1, rule[PLACES, node] ** 2, masses, node)
+    for s in range(count):
+        mean, square = work[0, s], work[1, s]
+        scale = 1.0 / ((square - mean * mean) * spacing(moments.mean[s], moments.variance[s]))
+        variance_bar = -fitted_bar[SLOPE, s] * mean * scale / (square - mean * mean)
+        variance_bar -= fitted_bar[CURVATURE, s] * scale * scale
+        mean_bar = fitted_bar[SLOPE, s] * scale - 2 * mean * variance_bar
+        work[2, s] = fitted_bar[LEVEL, s] - mean * mean_bar - square * variance_bar
+        work[3, s], work[4, s] = mean_bar, variance_bar
+    for node in range(rule.shape[1]):
+        for power in range(3):
+            add_product(out, node, rule[PLACES, node] ** power, masses, node, work, 2 + power)
+
+
+@part
+def weights_pullback(
+    count: int, sites: Matrix, moments: Moments, rule: Matrix, derivatives: Matrix, bar: Matrix
+) -> Matrix:
+    """Return the rows `BY_MEAN` to `BY_CURVATURE`, given the derivatives by the log weights.
+
+    ``derivatives`` holds the gradient row's outputs at the nodes.
+    """
+    outputs, out = len(derivatives) // rule.shape[1], zero_rows(4, count)
+    for node in range(rule.shape[1]):
+        z, slopes = rule[PLACES, node], node * outputs + 1
+        add_product(out, 0, 1.0, bar, node, derivatives, slopes)
+        add_product(out, 1, z, bar, node, derivatives, slopes)
+        add(out, 2, z, bar, node)
+        add(out, 3, z * z, bar, node)
+    for s in range(count):
+        sd, c = spacing(moments.mean[s], moments.variance[s]), sites[CURVATURE, s]
+        odd, even, gap = sd * out[2, s], sd * sd * out[3, s], moments.mean[s] - sites[CENTRE, s]
+        sd_bar = sd * out[1, s] - slope_at(sites, s, moments.mean[s]) * odd + c * even
+        out[BY_MEAN, s], out[BY_VARIANCE, s] = out[0, s] + c * odd, sd_bar / (2 * sd * sd)
+        out[BY_SLOPE, s], out[BY_CURVATURE, s] = -odd, gap * odd + 0.5 * even
+    return out
+
+
+@part
+def matching_responses(
+    count: int,
+    sites: Matrix,
+    moments: Moments,
+    rule: Matrix,
+    masses: Matrix,
+    derivatives: Matrix,
+    fitted: Matrix,
+) -> Matrix:
+    """Return the rows of `node_responses`, and then the same by the slope and by the curvature."""
+    responses = zero_rows(12, count)
+    for row in (SLOPE, CURVATURE):
+        unit, bar = zero_rows(3, count), zero_rows(rule.shape[1], count)
+        unit[row, :count] = 1.0
+        fitted_pullback(count, moments, rule, masses, unit, bar)
+        through = weights_pullback(count, sites, moments, rule, derivatives, bar)
+        for by in range(4):
+            add(responses, 3 * by + row, 1.0, through, by)
+    for s in range(count):
+        variance, c = spacing(moments.mean[s], moments.variance[s]) ** 2, sites[CURVATURE, s]
+        slope = slope_at(sites, s, moments.mean[s])
+        responses[3 * BY_MEAN + SLOPE, s] -= c
+        responses[3 * BY_VARIANCE + SLOPE, s] -= 0.5 * (fitted[SLOPE, s] - slope) / variance
+        responses[3 * BY_VARIANCE + CURVATURE, s] -= (fitted[CURVATURE, s] - c) / variance
+        responses[3 * BY_SLOPE + SLOPE, s] += 1.0
+        responses[3 * BY_CURVATURE + SLOPE, s] -= moments.mean[s] - sites[CENTRE, s]
+        responses[3 * BY_CURVATURE + CURVATURE, s] += 1.0
+    return responses

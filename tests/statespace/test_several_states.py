@@ -1,0 +1,173 @@
+"""The local correction and the particle filter, against grid filters and dense algebra."""
+
+from functools import cache
+
+import numpy as np
+import pymc as pm
+import pytest
+from oracles.several_states import TWO_STATES, seasonal
+from oracles.small_systems import arrays, dense_prior
+from scipy import linalg
+
+import pymc_is as pmi
+from pymc_is import components, families
+from pymc_is.inference.likelihood import Likelihood
+from pymc_is.native.rows import zero_rows
+from pymc_is.statespace.estimators.approximation import Approximation
+from pymc_is.statespace.estimators.corrected_likelihood import corrected
+from pymc_is.statespace.estimators.hermite_expansion import expand, tilted_means
+from pymc_is.statespace.estimators.particle_filter import ParticleFilter
+from pymc_is.statespace.gaussian.arrays import new_record
+from pymc_is.statespace.gaussian.forward_chain import walk
+from pymc_is.statespace.gaussian.smoother import smooth_signal
+from pymc_is.statespace.sites.fixed_point import MATCHED
+from pymc_is.statespace.sites.moment_matching import MATCHING, hermite
+
+
+def term_of(model):
+    likelihood = Likelihood(model)
+    return likelihood.terms[0].term, likelihood.at({}).arguments[0]
+
+
+@cache
+def solved(name, length):
+    design = TWO_STATES[name](length, np.random.default_rng(3))
+    design.y[40:55] = np.nan
+    return design.model(random_seed=1), design.exact(smooth=True)
+
+
+@pytest.mark.parametrize("name", TWO_STATES)
+def test_two_states_match_a_grid_filter(name):
+    model, exact = solved(name, 400)
+    term, arguments = term_of(model)
+    found = term.estimate(*arguments)
+    # The target is 0.1 in 3,000 observations, and the error grows with their number.
+    assert abs(found.value - exact.loglik) < min(0.1 * 400 / 3_000, found.se)
+    assert not term.diagnose(*arguments).problems
+    smoothed = pmi.smooth({}, model=model, draws=50, random_seed=0)
+    mean, sd = (np.c_[smoothed[f"state_{x}"], smoothed[f"signal_{x}"]] for x in ("mean", "sd"))
+    assert (abs(mean - exact.mean) < 0.02 * exact.sd).all()
+    assert np.sqrt(np.mean((sd / exact.sd - 1) ** 2, axis=0)).max() < 0.02
+    left_out = term.estimator.leave_one_out(*term.assembly.numeric(*arguments))
+    assert np.isnan(left_out).sum() == 15
+    assert np.sqrt(np.nanmean((left_out - exact.left_out) ** 2)) < 0.01
+
+
+def test_paths_are_distinct_from_the_first_time_on_and_skewed_like_the_posterior():
+    model, exact = solved("sparse counts", 400)
+    paths = pmi.smooth({}, model=model, draws=1_000, random_seed=0).signal_paths.values
+    assert np.unique(paths[:, 0]).size == 1_000
+    z = (paths - exact.mean[:, 2]) / exact.sd[:, 2]
+    assert abs(z.mean()) < 0.02 and z.std() == pytest.approx(1, abs=0.01)
+    assert np.mean(z**3) == pytest.approx(exact.skew.mean(), abs=0.04)
+    assert exact.skew.mean() < -0.1
+
+
+def test_the_particle_filter_is_unbiased_when_it_resamples(rng):
+    model, exact = solved("counts near 1", 400)
+    term, arguments = term_of(model)
+    particles = ParticleFilter(term.best_density(*arguments))
+    assert particles.total_variance() > 2
+    ratios = np.exp([particles.log_likelihood(16, rng) - exact.loglik for _ in range(2_000)])
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(ratios.size) < 0.04
+
+
+@pytest.mark.parametrize("sigma", [0.0, 0.03])
+def test_a_diffuse_season_matches_draws_of_the_whole_series(sigma):
+    design = seasonal("counts", -0.5, 12, sigma)(360, np.random.default_rng(4))
+    term, arguments = term_of(design.model(random_seed=1))
+    sampled = pmi.loglik({}, model=design.model(method="nais", draws=40_000), random_seed=1)
+    assert term.estimate(*arguments).value == pytest.approx(sampled.value, abs=0.015)
+    particles = ParticleFilter(term.best_density(*arguments))
+    filtered = particles.log_likelihood(8_000, np.random.default_rng(0))
+    assert filtered == pytest.approx(sampled.value, abs=0.03)
+
+
+@pytest.mark.parametrize("kind", ["stationary", "proper", "diffuse", "long"])
+def test_every_gradient_is_that_of_the_value(kind, rng):
+    if kind == "long":
+        term, arguments = term_of(seasonal("counts", -1.0, 4, 0.02)(1_300, rng).model())
+        system, layout = term.assembly.numeric(*arguments)
+    else:
+        _, system, layout = arrays(kind)
+    for name, array, gradient in zip(
+        system._fields, system, corrected(system, layout, True)[1], strict=True
+    ):
+        # Data, and the choice of family, have no derivative.
+        direction = rng.normal(size=array.shape) * (name != "parameters" or gradient != 0)
+        step = 1e-7 if (kind, name) == ("long", "transition") else 1e-5
+        up, down = (
+            corrected(system._replace(**{name: array + h * direction}), layout, False)[0]
+            for h in (step, -step)
+        )
+        expected = pytest.approx((gradient * direction).sum(), abs=2e-5, rel=1e-5)
+        assert (up - down) / (2 * step) == expected, name
+
+
+@pytest.mark.parametrize("kind", ["stationary", "proper", "diffuse"])
+def test_the_kernels_match_their_formulas(kind, rng):
+    _, system, layout = arrays(kind)
+    fitted = Approximation(system, layout, MATCHED._replace(tolerance=1e-9))
+    particles, count = ParticleFilter(fitted), fitted.count
+    _, loadings, precision = dense_prior(system, layout)
+    curvature = fitted.sites[1, :count]
+    covariance = loadings @ linalg.solve(
+        np.diag(precision) + loadings.T * curvature @ loadings, loadings.T
+    )
+    sd = np.sqrt(np.diag(covariance))
+
+    # The tilted laws have the Gaussian mean, and its variance unless a site had to be softened.
+    masses, h = particles.masses[:, :count], hermite(MATCHING[3], 6)[1:]
+    c = (h @ masses).T
+    assert abs(c[:, 0]).max() < 1e-8 and abs(c[curvature > 0, 1]).max() < 1e-8
+
+    rho, sent, total = covariance / np.outer(sd, sd), c.copy(), 0.0
+    for t in range(count):
+        a = (rho[t, :t, None] ** np.arange(1, 7) * sent[:t]).sum(axis=0)
+        excess = np.cov(h[:4], aweights=masses[:, t], ddof=0) - np.eye(4)
+        sent[t, :4] += excess @ a[:4] / np.sqrt(1 + 4 * a[:4] @ a[:4])
+        total += a @ c[t]
+    record = new_record(system, True)
+    smooth_signal(system, layout, fitted.sites, fitted.moments, record, True)
+    found = expand(system, layout, fitted.moments, record.matrices, tilted_means(particles.masses))
+    assert found[0] == pytest.approx(total, abs=1e-12)
+
+    # With the identity for normal numbers, the chain's paths are a root of their own covariance.
+    m, shocks = system.start.size, len(particles.chain.sds)
+    normals, root = zero_rows(shocks, shocks), zero_rows(count // 2 * m, shocks)
+    np.fill_diagonal(normals, 1.0)
+    walk(system, layout, particles.chain, (0, count // 2), normals, zero_rows(m, shocks), root)
+    root = root.reshape(count // 2, m, -1)
+    signal = (system.design @ root[:, layout.loaded]).reshape(count, -1)
+    assert signal @ signal.T == pytest.approx(covariance, abs=1e-9)
+    moments = particles.moments(np.zeros_like(layout.loaded))
+    assert moments.variance == pytest.approx((root**2).sum(axis=2), abs=1e-9)
+    mean = system.offset + (system.design @ moments.mean[:, layout.loaded, None]).ravel()
+    assert mean == pytest.approx(fitted.moments.mean[:count], abs=1e-9)
+
+
+def test_a_large_error_is_reported_with_its_remedy(build, rng):
+    signal = components.AR(0.99, 6.0) + components.AR(0.5, 0.5)
+    y = np.sin(np.arange(600) / 9 + rng.normal(0, 0.2, 600).cumsum()) > 0
+    term, arguments = term_of(build(signal, families.Bernoulli(), y.astype(float)))
+    (problem,) = term.diagnose(*arguments).problems
+    assert "sample_importance" in problem.advice and term.estimate(*arguments).se > 0.25
+
+
+def test_noise_far_below_the_signal_leaves_paths_through_the_data(build, rng):
+    y = rng.normal(size=60).cumsum()
+    y[20:23] = np.nan
+    signal = components.Level(1.0) + components.AR(0.5, 0.3)
+    found = pmi.smooth({}, model=build(signal, families.Normal(1e-9), y), random_seed=0)
+    close = pmi.smooth({}, model=build(signal, families.Normal(1e-3), y), random_seed=0)
+    assert np.nanmax(abs(found.signal_paths - y)) < 1e-4
+    assert found.state_sd.values == pytest.approx(close.state_sd.values, abs=1e-3)
+
+
+def test_a_posterior_by_importance_sampling_keeps_most_of_its_draws(rng):
+    y = TWO_STATES["counts near 1"](1_000, rng).y
+    with pm.Model():
+        signal = components.AR(0.9, pm.HalfNormal("slow")) + components.AR(0.4, 0.6)
+        pmi.StateSpace("y", signal=signal, family=families.Poisson(), observed=y)
+        posterior = pmi.sample_importance(200, cores=1, random_seed=1, progressbar=False)
+    assert posterior.attrs["effective_size"] > 100
