@@ -19,9 +19,11 @@ The modules, each standing on those before it:
 ``hyperparameters``           the two priors and their posterior mode
 ``walls``, ``surface``        where evaluations failed, which of the rest to fit, and the fit
 ``peak``                      its top, the curvature there, and how well they are known
+``floor``                     flat floors, and evaluations that the fit does not explain
 ``proposals``, ``stopping``   where to evaluate next, and whether to
 ``strategy``                  the loop
 ``ledger``, ``objective``     making evaluations and keeping them
+``deterministics``            a model's own quantities at the estimate
 ``emulator``, ``result``      what the user gets
 ``search``                    `skbo`
 ``kernel``, ``term``          the emulator as a likelihood

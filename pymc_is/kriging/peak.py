@@ -141,8 +141,12 @@ class Peak:
         return self._response.T @ self.axes @ self.information @ self.axes @ self._response
 
     @cached_property
+    def simulation_covariance(self) -> Array:
+        return self._response.T @ self.drift @ self._response
+
+    @property
     def simulation_se(self) -> Array:
-        return np.sqrt(np.einsum("ik,ij,jk->k", self._response, self.drift, self._response))
+        return np.sqrt(np.diag(self.simulation_covariance))
 
     @cached_property
     def se_error(self) -> Array:

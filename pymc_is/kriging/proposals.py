@@ -21,6 +21,17 @@ def latin_hypercube(box: Box, count: int, rng: np.random.Generator) -> Array:
     return box.lower + box.width * min(designs, key=qmc.discrepancy)
 
 
+def fill_gaps(box: Box, data: Evaluations, count: int, rng: np.random.Generator) -> Array:
+    """Give points far from all the others, and from the faces, beyond which nothing is found."""
+    unit = rng.random((_CANDIDATES * box.size + count, box.size))
+    room = cdist(unit, (data.points - box.lower) / box.width).min(1)
+    room, chosen = np.minimum(room, 2 * box.size * np.minimum(unit, 1 - unit).min(1)), []
+    for _ in range(count):
+        chosen.append(unit[np.argmax(room)])
+        room = np.minimum(room, np.linalg.norm(unit - chosen[-1], axis=1))
+    return box.lower + box.width * np.array(chosen)
+
+
 def scout(box: Box, data: Evaluations, count: int, rng: np.random.Generator) -> Array:
     """Look for finite values while there are too few to fit: near those found, if any were."""
     points = box.lower + box.width * rng.random((_CANDIDATES * box.size + count, box.size))

@@ -1,21 +1,24 @@
 """What `skbo` returns, and the problems that it reports."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pymc_is.core.checks import as_choice, as_probability
+from pymc_is.core.checks import Seed, as_choice, as_probability
 from pymc_is.core.errors import warn
 from pymc_is.core.term import Problem
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.likelihood import Likelihood
-from pymc_is.inference.parameters import element_labels
+from pymc_is.inference.parameters import element_labels, unflatten
 from pymc_is.inference.simulation import TOLERATED, error_share, in_term
+from pymc_is.kriging.deterministics import Deterministics, carried_error
 from pymc_is.kriging.emulator import Emulator
+from pymc_is.kriging.floor import higher_point
 from pymc_is.kriging.peak import Peak
+from pymc_is.kriging.surface import Evaluations
 
 _CARRY_ON = "carry on with evaluations=fit and a higher max_evals"
 
@@ -24,7 +27,7 @@ _CARRY_ON = "carry on with evaluations=fit and a higher max_evals"
 class KrigingFit(Fit):
     """A `Fit` read from an emulator. ``simulation_se`` and ``loglik_se`` are the emulator's own.
 
-    It holds the parameters named in ``bounds``, and none of a model's deterministics.
+    It holds the parameters named in ``bounds``, and then a model's deterministics.
 
     Attributes
     ----------
@@ -72,6 +75,11 @@ class KrigingFit(Fit):
         inside = statistic <= stats.chi2.ppf(as_probability(prob, "prob"), self.n_params)
         return inside if inside.ndim else bool(inside)
 
+    def to_idata(self, *, draws: int = 1_000, random_seed: Seed = None) -> Any:
+        """Return draws of the parameters in ``bounds`` from the normal law with ``cov``."""
+        searched = replace(self, params={name: self.params[name] for name in self.emulator.bounds})
+        return Fit.to_idata(searched, draws=draws, random_seed=random_seed)
+
     def profile_intervals(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Return each parameter's profile-likelihood interval, as ``lower`` and ``upper``.
 
@@ -93,7 +101,9 @@ class KrigingFit(Fit):
         return pd.DataFrame(ends, index=self.cov.index, columns=["lower", "upper"])
 
 
-def describe(peak: Peak, evaluations: pd.DataFrame, likelihood: Likelihood | None) -> KrigingFit:
+def describe(
+    peak: Peak, data: Evaluations, evaluations: pd.DataFrame, likelihood: Likelihood | None
+) -> KrigingFit:
     """Describe a peak as a fit, without warning of its problems."""
     box, emulator = peak.surface.box, Emulator(peak, len(evaluations))
     params, model = box.split(peak.point.copy()), None if likelihood is None else likelihood.model
@@ -104,10 +114,20 @@ def describe(peak: Peak, evaluations: pd.DataFrame, likelihood: Likelihood | Non
         found, n_obs, discretisation_error = _check_terms(likelihood, params)
         problems += found
     settled = np.all(error_share(peak.simulation_se, se) < 1) and not _loose(peak).any()
+    settled = settled and not np.any(peak.se_error > TOLERATED)
+    if (higher := higher_point(peak, data)) is not None:
+        advice = (
+            f"evaluation {higher} has a log-likelihood of {data.values[higher]:.4g}, well above "
+            f"the estimate's {peak.value:.4g}; narrow bounds round that point, or {_CARRY_ON}"
+        )
+        problems, settled = [Problem("a higher point was seen", advice), *problems], False
+    natural = Deterministics(box, model)
+    params = natural(peak.point)
+    jacobian = natural.jacobian(peak.point, 1e-4 * np.linalg.norm(peak.natural_axes, axis=0))
     return KrigingFit(
         params=params,
-        se=box.split(se),
-        simulation_se=box.split(peak.simulation_se.copy()),
+        se=unflatten(carried_error(jacobian, peak.covariance), params),
+        simulation_se=unflatten(carried_error(jacobian, peak.simulation_covariance), params),
         cov=pd.DataFrame(peak.covariance, labels, labels, copy=True),
         loglik=peak.value,
         loglik_se=float(emulator._peak_sd),

@@ -123,7 +123,7 @@ def skbo(
                 "bounds to where it is finite, or raise max_evals"
             )
         with threadpool_limits(limits=1, user_api="blas"):
-            fit = describe(strategy.fit(data, thorough=True), ledger.table(), objective.likelihood)
+            fit = describe(strategy.conclude(data), data, ledger.table(), objective.likelihood)
         announce(fit)
     return fit
 

@@ -7,9 +7,10 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pymc_is.kriging.box import Box
+from pymc_is.kriging.floor import higher_point, is_flat, surround, without_floor
 from pymc_is.kriging.peak import Peak
 from pymc_is.kriging.process import Array
-from pymc_is.kriging.proposals import improve, latin_hypercube, measure, scout
+from pymc_is.kriging.proposals import fill_gaps, improve, latin_hypercube, measure, scout
 from pymc_is.kriging.stopping import Stopping
 from pymc_is.kriging.surface import Evaluations, Surface, fit_as_published, fit_locally
 
@@ -38,18 +39,30 @@ class Strategy:
         data = evaluate(design[: max(self.max_evals - len(data.values), 0)])
         threads, added = ThreadpoolController(), 0
         while (left := self.max_evals - len(data.values)) > 0:
-            if self.can_fit(data):
+            count, seen = min(self.batch_size, left), self._without_floor(data)
+            if not self.can_fit(data):
+                points = scout(self.box, data, count, self.rng)
+            elif self.robust and is_flat(self.box, data) and not self._has_top(data):
+                points = fill_gaps(self.box, data, min(max(count, self.box.size), left), self.rng)
+            elif np.sum(seen.good) < min(2 * self.box.size + 2, np.sum(data.good)):
+                # A peak has been seen above a floor, at too few points to give it a shape.
+                best = np.where(seen.good & self.box.contains(seen.points), seen.values, -np.inf)
+                points = surround(self.box, seen, int(best.argmax()), count, self.rng)
+            else:
                 # Matrices this small are slower on several threads.
                 with threads.limit(limits=1, user_api="blas"):
-                    points = self._next_points(data, added, left)
-            else:
-                points = scout(self.box, data, min(self.batch_size, left), self.rng)
+                    points = self._next_points(seen, added, left)
             if not (added := len(points)):
                 return
             data = evaluate(self.box.inside(points))
 
     def can_fit(self, data: Evaluations) -> bool:
         return bool(np.sum(data.good & self.box.contains(data.points)) >= self.box.size + 2)
+
+    def conclude(self, data: Evaluations) -> Peak:
+        """Make the last fit."""
+        seen = self._without_floor(data)
+        return self.fit(seen if self.can_fit(seen) else data, thorough=True)
 
     def fit(self, data: Evaluations, *, thorough: bool) -> Peak:
         """Fit the surface. The paper's estimate is an evaluated point; ours need not be."""
@@ -60,9 +73,22 @@ class Strategy:
         self.surface = surface = fit(self.box, data, self.surface, thorough)
         return Peak.highest(surface) if self.robust else Peak(surface, surface.incumbent)
 
+    def _without_floor(self, data: Evaluations) -> Evaluations:
+        return without_floor(self.box, data, self.initial) if self.robust else data
+
+    def _has_top(self, data: Evaluations) -> bool:
+        """Tell a gentle peak, whose curvature the values fix, from a floor."""
+        peak = self.fit(data, thorough=False)
+        if not (found := bool(peak.concave and not np.any(peak.se_error > 0.1))):
+            self.surface = None
+        return found
+
     def _next_points(self, data: Evaluations, added: int, left: int) -> Array:
         peak, size, done = self.fit(data, thorough=False), self.box.size, len(data.values)
-        located = self.robust and peak.concave and peak.regret < 4 * size
+        higher = higher_point(peak, data) if self.robust else None
+        if higher is not None and done >= _SEARCH_SHARE * self.max_evals:
+            return surround(self.box, data, higher, min(self.batch_size, left), self.rng)
+        located = higher is None and self.robust and peak.concave and peak.regret < 4 * size
         local = located or (self.robust and done >= _SEARCH_SHARE * self.max_evals)
         improvement = np.inf
         if not local or self.stopping.rule == "improvement":
@@ -70,7 +96,7 @@ class Strategy:
             # The local design never evaluates the top itself, so the incumbent would lag it.
             best = (peak if local else Peak(peak.surface, peak.surface.incumbent)).value
             points, improvement = improve(peak, data, best, count, self._shrink(data), self.rng)
-        if self.stopping.met(peak, added, improvement):
+        if self.stopping.met(peak, added, improvement) and higher is None:
             return data.points[:0]
         if local:
             rounds = -(-max(size, 2, done // 20) // self.batch_size)

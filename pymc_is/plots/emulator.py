@@ -39,7 +39,7 @@ def surface(
     if not 1 <= len(set(names)) == len(names) <= 2 or set(names) - set(labels):
         raise ValueError(f"params must be one or two of {labels}, not {names}")
     prob = as_probability(prob, "prob")
-    shown, top = [labels.index(name) for name in names], flatten(fit.params.values())
+    shown, top = [labels.index(name) for name in names], flatten(fit.params.values())[: len(labels)]
     grids, fall, sd = _slice(fit, shown, top)
     points, level = fit.evaluations.iloc[:, shown].to_numpy(), -stats.chi2.ppf(prob, len(shown)) / 2
     ax, region = axes(ax, size=(6.5, 4.8)), f"{prob:.0%} region"

@@ -164,6 +164,51 @@ def test_doubtful_results_are_named(bowl, search):
         search(lambda theta: -np.inf, max_evals=12)
 
 
+@pytest.mark.parametrize(("floor", "seed"), [(-8, 0), (-8, 1), (-30, 2), (-30, 3)])
+def test_a_peak_is_found_above_a_flat_floor(bowl, search, floor, seed):
+    function = bowl(seed=seed)
+
+    def clipped(theta):
+        return function(theta) + max(floor - function.exact(theta), 0)
+
+    fit = search(clipped, max_evals=120, random_seed=seed)
+    assert fit.converged
+    assert_allclose(estimate(fit), function.top, atol=0.2 * function.se.min())
+    assert_allclose(list(fit.se.values()), function.se, rtol=0.15)
+
+
+@pytest.mark.parametrize("noise", [0.2, 2.0])
+def test_a_floor_alone_is_no_maximum(search, noise):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        with pytest.warns(pmi.SimulationWarning):
+            fit = search(lambda x, rng=rng: rng.normal(0, noise), max_evals=40, random_seed=seed)
+        assert not fit.converged
+
+
+def test_a_higher_evaluation_is_named_until_it_proves_an_accident(bowl, search):
+    function = bowl()
+    table = search(function, max_evals=60, stop="budget").evaluations
+    table.loc[len(table)] = [1.5, -0.2, 4.0, np.nan]
+    with pytest.warns(pmi.SimulationWarning, match="a higher point was seen"):
+        assert not search(function, evaluations=table, max_evals=61).converged
+    assert search(function, evaluations=table, max_evals=90).converged
+
+
+def test_deterministics_come_with_their_errors(search):
+    y = np.random.default_rng(0).normal([1, -2], 1, (25, 2))
+    with pm.Model() as model:
+        mu = pm.Flat("mu", shape=2)
+        pm.Deterministic("gap", mu[0] - mu[1])
+        pm.Normal("y", mu, 1, observed=y)
+    fit = search(model, {"mu": (-5, 5)})
+    assert fit.params["gap"] == pytest.approx(y.mean(0) @ [1, -1], abs=2e-3)
+    assert fit.se["gap"] == pytest.approx(np.sqrt(2 / 25), rel=1e-3)
+    assert list(fit.summary().index) == ["mu[0]", "mu[1]", "gap"]
+    assert fit.in_region(fit.params)
+    assert fit.to_idata(draws=5).posterior["mu"].shape == (1, 5, 2)
+
+
 def test_a_model_is_searched_on_fresh_random_numbers():
     y = np.random.default_rng(0).normal(1, 1.5, 200)
     with pm.Model():
