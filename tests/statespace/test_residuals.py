@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+from oracles.grid_filter import grid_filter
 from scipy import stats
 from scipy.special import expit
 from statsmodels.tsa.statespace.structural import UnobservedComponents
@@ -55,6 +56,30 @@ def test_the_reported_error_follows_the_real_one(build, rng, name):
     reported = found.error.values
     assert real.mean() < reported.mean() < 3 * real.mean()
     assert np.mean(real < 1.5 * reported + 1e-4) > 0.95
+
+
+def test_one_state_with_two_modes_and_a_second_series_is_exact(build, rng):
+    x = rng.normal(0, 0.3, 40).cumsum()
+    y = np.column_stack([x + 0.05 * rng.standard_t(2, 40), rng.poisson(np.exp(-x))])
+    y[20, 0], y[7, 0] = y[20, 0] + 1.2, np.nan
+    family, grid = [families.StudentT(2, 0.05), families.Poisson()], np.linspace(-8, 8, 1_601)
+    found = pmi.residuals({}, model=build(Level(0.3) * [1, -1], family, y), prob=0.98)
+    first = np.nan_to_num(stats.t.logpdf(y[:, :1], 2, grid, 0.05))
+    second = stats.poisson.logpmf(y[:, 1:], np.exp(-grid))
+    exact = grid_filter(first + second, grid, phi=1, sigma=0.3, initial="diffuse", smooth=False)
+    assert found.residual[0, 0].isnull() and not found.error[1:].any()
+    found, before = found.isel(time=slice(3, None)), exact.predicted[3:]
+    for level, value in (
+        (0.01, found.lower),
+        (0.99, found.upper),
+        (found.pit[:, 0], found.observed),
+    ):
+        cdf = (before * stats.t.cdf(value.values[:, :1], 2, grid, 0.05)).sum(axis=1)
+        np.testing.assert_allclose(cdf, level, atol=1e-5)
+    after = before * np.exp(first[3:])
+    after /= after.sum(axis=1, keepdims=True)
+    assert found["mean"][:, 1].values == pytest.approx(after @ np.exp(-grid), rel=1e-5)
+    assert found.sd[:, 0].isnull().all()
 
 
 def test_a_season_with_many_harmonics(build, rng):

@@ -76,12 +76,12 @@ def test_one_step_predictions(model, exact):
     found = pmi.residuals(PARAMS, model=model, random_seed=0)
     predicted, y = exact.predicted[:100], Y.to_numpy()[:, None]
     mean, sd = exact.moments(predicted)
-    # The filter's law is Gaussian, so it is close and not exact.
-    assert (abs(found.signal_mean - mean) < 0.05 * sd).all()
-    assert found.signal_sd.values == pytest.approx(sd, rel=0.02)
-    assert found.log_density.values[SEEN] == pytest.approx(exact.one_step[:100][SEEN], abs=0.05)
+    assert (abs(found.signal_mean - mean) < 1e-5 * sd).all()
+    assert found.signal_sd.values == pytest.approx(sd, rel=1e-5)
+    assert found["mean"].values == pytest.approx(predicted @ np.exp(GRID), rel=1e-5)
+    assert found.log_density.values[SEEN] == pytest.approx(exact.one_step[:100][SEEN], abs=1e-6)
     low, high = ((predicted * stats.poisson.cdf(k, np.exp(GRID))).sum(1) for k in (y - 1, y))
-    assert ((low - 0.005 < found.pit) & (found.pit < high + 0.005)).values[SEEN].all()
+    assert ((low - 1e-6 < found.pit) & (found.pit < high + 1e-6)).values[SEEN].all()
     assert np.isnan(found.residual[40]) and np.isfinite(found["mean"][40])
 
 

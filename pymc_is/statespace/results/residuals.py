@@ -11,6 +11,10 @@ from scipy.special import logsumexp, ndtr
 
 from pymc_is.core.checks import Seed, as_rng, check_size
 from pymc_is.core.errors import warn
+from pymc_is.native.elementwise import RowFunction
+from pymc_is.statespace.estimators.grid_filter import LOG_WIDTH, PREDICTED, Grid, X
+from pymc_is.statespace.estimators.grid_laws import EARLIER, exact_grid, log_densities, state_laws
+from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.results.observation_laws import ObservationLaws
 from pymc_is.statespace.results.prediction import predict
 from pymc_is.statespace.results.sampling import check_options, to_dataset, usable
@@ -44,7 +48,7 @@ def residuals(
     """Predict each observation of a `StateSpace` term from those before it.
 
     With several series, those before it include the earlier columns of its own row. Nothing is
-    simulated. The filter is exact for a Gaussian family. Otherwise it keeps a
+    simulated. The filter is exact for one state or a Gaussian family. Otherwise it keeps a
     Gaussian law for the states, and estimates the error of that.
 
     Parameters
@@ -112,5 +116,35 @@ def residuals(
 
 
 def _predict(term: StateSpaceTerm, point: Sequence[NDArray]) -> _Prediction:
-    found = predict(usable(term.best_density(*point)), term.assembly.observation.is_gaussian)
+    observation = term.assembly.observation
+    if len(term.assembly.states) == 1 and not observation.is_gaussian:
+        system, layout = term.assembly.numeric(*point)
+        if (grid := exact_grid(system, layout)) is not None:
+            is_diffuse = np.isnan(state_laws(system, layout, grid, EARLIER).mean)
+            return _Prediction(
+                _from_grid(system, layout, grid, observation.rows[2]),
+                log_densities(system, layout, grid, EARLIER),
+                np.where(is_diffuse, np.nan, 0.0),
+            )
+    found = predict(usable(term.best_density(*point)), observation.is_gaussian)
     return _Prediction(SignalLaws.gaussian(found.mean, found.sd), found.log_density, found.error)
+
+
+def _from_grid(system: System, layout: Layout, grid: Grid, log_density: RowFunction) -> SignalLaws:
+    """Return each site's law on its time's nodes, given the earlier series of that time too."""
+    counts, series = np.diff(grid.starts), system.design.shape[1]
+    loading = np.broadcast_to(system.design[..., 0], (len(counts), series)).ravel()
+    nodes, log_width, predicted = grid.table[[X, LOG_WIDTH, PREDICTED], : grid.starts[-1]]
+    times, densities = np.repeat(np.arange(len(counts)), counts), [predicted]
+    for j in range(series - 1):
+        sites = times * series + j
+        lanes = np.vstack(
+            [system.offset[sites] + loading[sites] * nodes, system.parameters[:, sites]]
+        )
+        own = np.fmax(log_density(lanes[None], np.empty((1, 0)))[0, 0], -1e30)
+        densities.append(densities[-1] + np.where(layout.observed[sites], own, 0.0))
+    order = np.argsort((times * series + np.arange(series)[:, None]).ravel(), kind="stable")
+    columns = order % len(nodes)
+    starts = np.r_[0, np.repeat(counts, series).cumsum()]
+    table = nodes[columns], np.ravel(densities)[order], log_width[columns]
+    return SignalLaws(system.offset, loading, starts, *table)
