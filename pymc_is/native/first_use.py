@@ -9,7 +9,6 @@ import subprocess
 import sys
 import tempfile
 from contextlib import ExitStack, suppress
-from functools import cache
 from pathlib import Path
 
 import joblib
@@ -18,13 +17,14 @@ import numba
 # Each helper spends some seconds on starting numba, so more would gain little.
 _MOST_HELPERS = 6
 _PATIENCE = 600
-_HELPER = "import {}; pymc_is.native.linking.compile_share({!r})"
+_HELPER = "from pymc_is.native.linking import compile_share; compile_share({!r}, {!r})"
+# With fewer kernels than this for each, starting the helpers would cost more than they save.
+_FEWEST_EACH = 3
 
 
-@cache
-def compile_on_all_cores(modules: tuple[str, ...]) -> None:
-    """Have helper processes put some modules' kernels in the disk cache, once."""
-    count = min(joblib.cpu_count(), _MOST_HELPERS)
+def compile_on_all_cores(symbols: list[str]) -> None:
+    """Have helper processes put some kernels in the disk cache, taking them in this order."""
+    count = min(joblib.cpu_count(), _MOST_HELPERS, len(symbols) // _FEWEST_EACH)
     if count < 2 or getattr(sys, "frozen", False) or not sys.executable:
         return
     paths = [str(Path(__file__).parents[2]), *filter(None, sys.path)]
@@ -32,7 +32,7 @@ def compile_on_all_cores(modules: tuple[str, ...]) -> None:
     quiet = subprocess.DEVNULL
     with suppress(OSError, subprocess.TimeoutExpired), ExitStack() as stack:
         claims, helpers = stack.enter_context(tempfile.TemporaryDirectory()), []
-        command = [sys.executable, "-P", "-c", _HELPER.format(", ".join(modules), claims)]
+        command = [sys.executable, "-P", "-c", _HELPER.format(claims, symbols)]
         for _ in range(count):
             helper = subprocess.Popen(
                 command, env=os.environ | settings, stdin=quiet, stdout=quiet, stderr=quiet

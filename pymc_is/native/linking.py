@@ -8,7 +8,8 @@ kernel's types are read from its annotations, which lets it be loaded before a c
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property, wraps
+from functools import cache, cached_property, wraps
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias, get_args, get_origin, get_type_hints
 
@@ -49,7 +50,7 @@ class _Unit:
     def __init__(self, function: Callable[..., Any], from_python: bool) -> None:
         self.function, self.dispatcher = function, kernel(function)
         self.dispatcher.targetoptions["no_cpython_wrapper"] = not from_python
-        self.symbol = f"{function.__module__}.{function.__name__}"
+        self.symbol, self.is_loaded = f"{function.__module__}.{function.__name__}", False
 
     @cached_property
     def signature(self) -> Any:
@@ -57,20 +58,15 @@ class _Unit:
         arguments = (_numba_type(each.annotation) for each in declared.parameters.values())
         return _numba_type(declared.return_annotation)(*arguments)
 
-    @cached_property
-    def compiled(self) -> Any:
-        with global_compiler_lock:
-            load_callees(self.function)
-            self.dispatcher.compile(self.signature)
-            self.dispatcher.disable_compile()
-            if self.dispatcher.stats.cache_misses and self.dispatcher.stats.cache_path:
-                compile_on_all_cores(
-                    tuple(sorted({u.function.__module__ for u in _UNITS.values()}))
-                )
-            result = self.dispatcher.overloads[self.signature.args]
-            name = result.fndesc.llvm_func_name
-            llvm.add_symbol(self.symbol, result.library.get_pointer_to_function(name))
-            return result
+    def load(self) -> bool:
+        """Compile this kernel or read it from disk, after its callees. Tell if it was compiled."""
+        self.dispatcher.compile(self.signature)
+        self.dispatcher.disable_compile()
+        result = self.dispatcher.overloads[self.signature.args]
+        name = result.fndesc.llvm_func_name
+        llvm.add_symbol(self.symbol, result.library.get_pointer_to_function(name))
+        self.is_loaded = True
+        return bool(self.dispatcher.stats.cache_misses and self.dispatcher.stats.cache_path)
 
     def emit_call(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
         convention, result, arguments = context.call_conv, signature.return_type, signature.args
@@ -82,27 +78,49 @@ class _Unit:
         return value
 
 
-def load_callees(function: Callable[..., Any]) -> None:
-    """Compile or load every kernel that a function calls, directly or through inlined ones."""
+def _missing_callees(function: Callable[..., Any], found: list[_Unit]) -> list[_Unit]:
+    """Add the kernels that a function needs and that are not in memory, each after its callees."""
     for name in function.__code__.co_names:
         callee: Any = function.__globals__.get(name)
         if inspect.isfunction(callee) and callee in _UNITS:
-            _ = _UNITS[callee].compiled
+            if not (unit := _UNITS[callee]).is_loaded and unit not in found:
+                _missing_callees(unit.function, found).append(unit)
         elif hasattr(callee, "py_func"):
-            load_callees(callee.py_func)
+            _missing_callees(callee.py_func, found)
+    return found
 
 
-def compile_share(claims: str) -> None:
-    """In a helper process, cache the kernels that no other has claimed in a folder, largest first.
+def _load(units: list[_Unit]) -> None:
+    """Load kernels in turn. The first that is not on disk has the rest compiled side by side."""
+    with global_compiler_lock:
+        shared = False
+        for k, unit in enumerate(units):
+            if not unit.is_loaded and unit.load() and not shared:
+                rest, shared = units[k + 1 :], True
+                largest_first = sorted(rest, key=lambda each: -len(each.function.__code__.co_code))
+                compile_on_all_cores([each.symbol for each in largest_first])
+
+
+@cache
+def load_callees(function: Callable[..., Any]) -> None:
+    """Compile or load every kernel that a function calls, directly or through inlined ones."""
+    _load(_missing_callees(function, []))
+
+
+def compile_share(claims: str, symbols: list[str]) -> None:
+    """In a helper process, cache those of some kernels that no other has claimed in a folder.
 
     They can never be run here, since their callees' symbols point nowhere.
     """
-    for unit in _UNITS.values():
-        llvm.add_symbol(unit.symbol, 1)
-    for unit in sorted(_UNITS.values(), key=lambda unit: -len(unit.function.__code__.co_code)):
+    for symbol in symbols:
+        import_module(symbol.rpartition(".")[0])
+    units = {unit.symbol: unit for unit in _UNITS.values()}
+    for symbol in units:
+        llvm.add_symbol(symbol, 1)
+    for symbol in symbols:
         with suppress(FileExistsError):
-            Path(claims, unit.symbol).mkdir()
-            unit.dispatcher.compile(unit.signature)
+            Path(claims, symbol).mkdir()
+            units[symbol].dispatcher.compile(units[symbol].signature)
 
 
 def _link(function: Callable[..., Any], from_python: bool) -> Any:
@@ -112,7 +130,8 @@ def _link(function: Callable[..., Any], from_python: bool) -> Any:
     def call(*arguments: Any) -> Any:
         if not from_python:
             raise TypeError(f"{unit.symbol} can only be called by kernels")
-        _ = unit.compiled
+        if not unit.is_loaded:
+            _load([*_missing_callees(function, []), unit])
         return unit.dispatcher(*arguments)
 
     class Template(AbstractTemplate):
