@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from oracles.grid_filter import grid_filter
+from oracles.statespace_cases import KINDS
 from scipy import special, stats
 from scipy.signal import lfilter
 
@@ -18,35 +19,6 @@ from pymc_is.statespace.estimators.one_state import first_sufficient
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.gaussian.chain import new_chain
 from pymc_is.statespace.sites.chain_mode import find_mode
-
-#: Each family, a draw from it, and its log density by SciPy.
-KINDS = {
-    "counts": (
-        families.Poisson(),
-        lambda rng, x: rng.poisson(np.exp(x)),
-        lambda y, x: stats.poisson.logpmf(y, np.exp(x)),
-    ),
-    "binary": (
-        families.Bernoulli(),
-        lambda rng, x: rng.binomial(1, special.expit(x)),
-        lambda y, x: y * x - np.logaddexp(0, x),
-    ),
-    "student": (
-        families.StudentT(3, 0.4),
-        lambda rng, x: x + 0.4 * rng.standard_t(3, x.size),
-        lambda y, x: stats.t.logpdf(y, 3, x, 0.4),
-    ),
-    "precise": (
-        families.StudentT(3, 0.05),
-        lambda rng, x: x + 0.05 * rng.standard_t(3, x.size),
-        lambda y, x: stats.t.logpdf(y, 3, x, 0.05),
-    ),
-    "volatility": (
-        families.Volatility(),
-        lambda rng, x: rng.normal(0, np.exp(x / 2)),
-        lambda y, x: stats.norm.logpdf(y, 0, np.exp(x / 2)),
-    ),
-}
 
 
 def series(kind, mean, phi, sigma, length, points):
@@ -209,7 +181,7 @@ def test_laws_and_densities_against_a_fixed_grid(build, kind, mean, phi, sigma, 
         assert (abs(laws.nodes @ grid_laws.WEIGHTS - laws.mean) < 0.05 * sd).all()
         cumulative = masses.cumsum(axis=1) - masses / 2
         upper = np.array([np.interp(0.95, row, exact.points) for row in cumulative])
-        assert np.median(abs(laws.quantile(0.95) + mean - upper) / sd) < 0.01
+        assert np.median(abs(laws.at_score(1.644854) + mean - upper) / sd) < 0.01
     one_step = grid_laws.log_densities(system, layout, grid, grid_laws.EARLIER)
     assert one_step[seen] == pytest.approx(exact.one_step[seen], abs=1e-6)
     left_out = estimator.leave_one_out(system, layout)

@@ -86,7 +86,7 @@ def _on_mesh(x: Vector, table: Matrix, mesh: Mesh, y: float, w: float, work: Mat
     """Put shocks and their log terms in ``work``, at the nodes of a mesh."""
     place_nodes(mesh, work[0], work[1])
     cell = 0
-    for k in range(mesh.count):
+    for k in range(mesh.size):
         cell, shock = _cell_of(x, work[0, k], cell), (work[0, k] - y) / w
         work[1, k] += interpolate(x, table, cell, work[0, k]) - 0.5 * shock * shock
         work[0, k] = shock
@@ -134,7 +134,7 @@ def convolve(
             if fine < WIDEST_SPACING * w and ends[0] < x[focus] < ends[1]:
                 # The grid is too coarse in places, but resolves something narrower than w.
                 mesh = new_mesh(ends, x[focus], fine, WIDEST_SPACING * w, 1.0)
-                count = mesh.count
+                count = mesh.size
                 _on_mesh(x, table, mesh, y, w, work)
             else:
                 count = _on_even_lattice(x, table, cell, y, w, work)

@@ -149,7 +149,7 @@ def _filter(
             system, layout, chain, t, earlier, (mean, guide[_SD, t], depth), fineness
         )
         first = starts[t]
-        last = starts[t + 1] = first + mesh.count
+        last = starts[t + 1] = first + mesh.size
         if last > table.shape[1]:
             table, filled = np.empty((6, 2 * last)), table
             for row in range(LATER):

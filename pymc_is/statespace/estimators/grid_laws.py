@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from pymc_is.native.linking import Matrix, Vector, entry, part
 from pymc_is.statespace.estimators.grid_convolution import divided_differences, interpolate
@@ -42,11 +42,11 @@ class Laws(NamedTuple):
     sd: NDArray
     nodes: NDArray  # (rows, scores), with the weights `WEIGHTS`
 
-    def quantile(self, level: float) -> NDArray:
-        """Return one quantile of each law."""
-        place = np.interp(ndtri(level), SCORES, np.arange(SCORES.size))
+    def at_score(self, score: float) -> NDArray:
+        """Return each law's quantile at a normal score."""
+        place = np.interp(score, SCORES, np.arange(SCORES.size))
         k = min(int(place), SCORES.size - 2)
-        return self.nodes[:, k] + (place - k) * (self.nodes[:, k + 1] - self.nodes[:, k])
+        return self.nodes[..., k] + (place - k) * (self.nodes[..., k + 1] - self.nodes[..., k])
 
 
 def exact_grid(system: System, layout: Layout) -> Grid | None:

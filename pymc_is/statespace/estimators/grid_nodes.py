@@ -34,7 +34,7 @@ class Mesh(NamedTuple):
     coarse: float
     growth: float  # γ
     first: int
-    count: int
+    size: int
 
 
 @part
@@ -106,11 +106,11 @@ def new_mesh(
 def place_nodes(mesh: Mesh, x: Vector, log_width: Vector) -> None:
     """Fill the nodes, and the log of their weights x'(u)."""
     ratio = mesh.fine / mesh.coarse
-    for k in range(mesh.count):
+    for k in range(mesh.size):
         v, shrink = mesh.growth * (mesh.first + k), 0.0
         if ratio < 1.0:
             shrink = -0.5 * math.log1p((1 / ratio**2 - 1) / math.cosh(min(abs(v), 300.0)) ** 2)
             v = _stretch(v, ratio)
         x[k], log_width[k] = mesh.focus + v * (mesh.coarse / mesh.growth), shrink
-    for k in range(mesh.count):
+    for k in range(mesh.size):
         log_width[k] += math.log(mesh.coarse)

@@ -102,3 +102,13 @@ def even_powers(basis: Matrix, rho: float) -> tuple:
         powers *= is_set * square + (1.0 - is_set)
         square *= square
     return powers, square
+
+
+@inline
+def damp(basis: Matrix, half: int, rho: float, x: Matrix, i: int, out: Matrix, j: int) -> None:
+    """Set ``out[j]`` to the coefficients ``x[i]``, each times ρ to the power of its degree."""
+    powers, factor = even_powers(basis, rho)
+    for k in range(0, half, WIDTH):
+        store(out, j, k, powers * load(x, i, k))
+        store(out, j, half + k, (rho * powers) * load(x, i, half + k))
+        powers *= factor

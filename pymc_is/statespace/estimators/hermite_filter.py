@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from pymc_is.native.jit import inline
 from pymc_is.native.linking import Matrix, Vector, entry
-from pymc_is.native.rows import WIDTH, empty_rows
+from pymc_is.native.rows import WIDTH, empty_rows, prefetch
 from pymc_is.native.symbols import call_row
 from pymc_is.native.vecmath import log
 from pymc_is.native.vectors import (
@@ -35,7 +35,7 @@ from pymc_is.statespace.estimators.hermite_basis import (
     NEXT_TO_LAST,
     NODES,
     ROOTS,
-    even_powers,
+    damp,
     hermite_basis,
     to_coefficients,
     values_at,
@@ -46,16 +46,19 @@ from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, LOADING
 
 # The densities of this many nodes are evaluated in one call.
 _TILE = 256
+#: Sites between asking memory for a row of the tape and using it.
+AHEAD = 8
 
 
 class Tape(NamedTuple):
-    """What the forward pass leaves. Without ``keep`` its matrices hold only the last few sites."""
+    """What the forward pass leaves. Unless it is kept, the matrices hold only the latest sites."""
 
     basis: Matrix
     coefficients: Matrix  # (1 + sites, K) α, after a first row for the start
-    # (2 + moving, sites × K) the scaled weights, then the filter's values at the nodes times the
-    # log density's derivatives by the signal and by each moving parameter
-    values: Matrix
+    weights: Matrix  # (sites, K) w at the nodes, scaled
+    # (sites, (1 + moving) K) the filter's values at the nodes, times the log density's derivative
+    # by the signal and then by each moving parameter. It has no rows unless the tape is kept.
+    slopes: Matrix
     sd: Vector  # (sites,)
     rho: Vector
     log_scale: Vector  # what was taken out of each site's log weights
@@ -73,14 +76,16 @@ def new_tape(count: int, moving: int, chain: Chain, size: int, keep: bool) -> Ta
     rho[0] = rho[count] = 0.0
     for s in range(count - 1):
         rho[s + 1] = chain.shrink[s + 1] * chain.steps[CARRY, s + 1] * sd[s] / sd[s + 1]
-    # One large allocation is kept by the allocator for the next call; many go back to the system.
-    memory = empty_rows(2 + length + (2 + moving) * length, size)
-    values = memory[2 + length :].reshape((2 + moving, length * size))
-    coefficients = memory[: 2 + length]
+    # Two allocations, because the allocator keeps none above 32 MB for the next call.
+    memory, slopes = empty_rows(2 * length + 2, size), empty_rows(count * keep, (1 + moving) * size)
+    coefficients, weights = memory[: length + 1], memory[length + 1 :]
+    # The backward pass reads one number past the last row.
+    weights[length, 0] = 0.0
     for k in range(0, size, WIDTH):
         store(coefficients, 0, k, 0.0)
     coefficients[0, 0] = 1.0
-    return Tape(hermite_basis(size), coefficients, values, sd, rho, rows[2], rows[3], rows[4])
+    basis = hermite_basis(size)
+    return Tape(basis, coefficients, weights, slopes, sd, rho, rows[2], rows[3], rows[4])
 
 
 @inline
@@ -100,9 +105,9 @@ def _fill_lanes(
 
 
 @inline
-def _to_weights(chain: Chain, tape: Tape, size: int, s: int, at: int) -> None:
+def _to_weights(chain: Chain, tape: Tape, size: int, s: int, values: Matrix, at: int) -> None:
     """Divide a site's densities by the site, and by their ratio at the innermost node."""
-    basis, values, sd = tape.basis, tape.values, tape.sd[s]
+    basis, sd = tape.basis, tape.sd[s]
     tilt, bend, inner = chain.slope[s] * sd, 0.5 * chain.curvature[s] * sd * sd, basis[NODES, 0]
     scale = tape.log_scale[s] = values[0, at] - inner * (tilt - bend * inner)
     for k in range(0, size, WIDTH):
@@ -114,23 +119,13 @@ def _to_weights(chain: Chain, tape: Tape, size: int, s: int, at: int) -> None:
 
 
 @inline
-def _step(tape: Tape, half: int, s: int, row: int, at: int, scale: float, work: Matrix) -> None:
+def _step(tape: Tape, half: int, rho: float, row: int, work: Matrix) -> None:
     """Carry α from ``row`` to the next, leaving the filter's values at the nodes in ``work[2]``."""
-    basis, coefficients, values, rho = tape.basis, tape.coefficients, tape.values, tape.rho[s]
-    powers, factor = even_powers(basis, rho)
+    basis, coefficients, weights = tape.basis, tape.coefficients, tape.weights
+    damp(basis, half, rho, coefficients, row, work, 0)
     for k in range(0, half, WIDTH):
-        store(work, 0, k, powers * load(coefficients, row, k))
-        store(work, 0, half + k, (rho * powers) * load(coefficients, row, half + k))
-        powers *= factor
-    for k in range(0, half, WIDTH):
-        up_weight, down_weight = (
-            load(values, 0, at + k) * scale,
-            load(values, 0, at + half + k) * scale,
-        )
-        store(values, 0, at + k, up_weight)
-        store(values, 0, at + half + k, down_weight)
         up, down = values_at(basis, half, work, 0, k)
-        up, down = up * up_weight, down * down_weight
+        up, down = up * load(weights, row, k), down * load(weights, row, half + k)
         store(work, 1, k, up + down)
         store(work, 1, half + k, up - down)
         store(work, 2, k, up)
@@ -152,29 +147,34 @@ def _roughness(basis: Matrix, size: int, work: Matrix) -> float:
 def _forward(
     system: System, layout: Layout, chain: Chain, tape: Tape, size: int, tolerance: float
 ) -> bool:
-    count, values, coefficients = system.offset.size, tape.values, tape.coefficients
-    keep, tile = values.shape[1] == count * size, _TILE // size
-    lanes, work = empty_rows(1 + len(system.parameters), _TILE), empty_rows(3, size)
+    count, (_, coefficients, weights, slopes) = system.offset.size, tape[:4]
+    keep, tile, work = len(slopes) > 0, _TILE // size, empty_rows(3, size)
     address = layout.gradient_across if keep else layout.value_across
-    outputs, scale, error = len(values) if keep else 1, 1.0, 0.0
+    outputs, scale, error = 2 + layout.moving if keep else 1, 1.0, 0.0
+    lanes, values = empty_rows(1 + len(system.parameters), _TILE), empty_rows(outputs, _TILE)
     for first in range(0, count, tile):
         last, base = min(first + tile, count), first if keep else 0
         _fill_lanes(system, chain, tape, size, first, last, lanes)
-        call_row(address, lanes, tape.sd, values[:, base * size :], (last - first) * size)
+        call_row(address, lanes, tape.sd, values, (last - first) * size)
         for s in range(first, last):
-            at = (base + s - first) * size
+            at = (s - first) * size
             for k in range(0, 0 if layout.observed[s] else size, WIDTH):
                 for output in range(outputs):
                     store(values, output, at + k, 0.0)
-            _to_weights(chain, tape, size, s, at)
+            _to_weights(chain, tape, size, s, values, at)
         for s in range(first, last):
-            row = base + s - first
-            _step(tape, size // 2, s, row, row * size, scale, work)
+            row, at = base + s - first, (s - first) * size
+            if keep:
+                prefetch(coefficients, row + AHEAD)
+                prefetch(weights, row + AHEAD)
+                prefetch(slopes, row + AHEAD)
+            for k in range(0, size, WIDTH):
+                store(weights, row, k, load(values, 0, at + k) * scale)
+            _step(tape, size // 2, tape.rho[s], row, work)
             for output in range(1, outputs):
                 for k in range(0, size, WIDTH):
-                    at = row * size + k
-                    weighted = load(work, 2, k) * load(values, output, at)
-                    store(values, output, at, where_positive(load(values, 0, at), weighted))
+                    slope = where_positive(load(values, 0, at + k), load(values, output, at + k))
+                    store(slopes, row, (output - 1) * size + k, load(work, 2, k) * slope)
             tape.mass[s] = coefficients[row + 1, 0]
             scale = 1.0 / tape.mass[s]
             tape.roughness[s] = _roughness(tape.basis, size, work) * scale

@@ -18,19 +18,20 @@ from numpy.typing import NDArray
 
 from pymc_is.native.jit import inline
 from pymc_is.native.linking import Matrix, entry, part
-from pymc_is.native.rows import WIDTH, empty_rows, zero_rows
+from pymc_is.native.rows import WIDTH, empty_rows, prefetch, zero_rows
 from pymc_is.native.vectors import load, repeated, store, total
 from pymc_is.statespace.estimators.hermite_basis import (
     FURTHEST,
     NODES,
     ONCE,
     TWICE,
+    damp,
     even_powers,
     hermite_matrix,
     to_coefficients,
     values_at,
 )
-from pymc_is.statespace.estimators.hermite_filter import Tape
+from pymc_is.statespace.estimators.hermite_filter import AHEAD, Tape
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.gaussian.chain import Chain, new_chain_pullback
 from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, DRIFT, LOADING
@@ -38,32 +39,29 @@ from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, DRIFT, LOADIN
 
 @inline
 def _backward(count: int, tape: Tape, half: int, means: Matrix) -> None:
-    basis, values, size = tape.basis, tape.values, 2 * half
-    betas, work = values[0].reshape((count, size)), zero_rows(3, size)
+    (basis, _, betas, slopes), size = tape[:4], 2 * half
+    work = zero_rows(3, size)
     work[0, 0] = 1.0 / tape.mass[count - 1]
     for s in range(count - 1, -1, -1):
+        prefetch(betas, s - AHEAD)
+        prefetch(slopes, s - AHEAD)
         tilted = repeated(0.0)
         for k in range(0, half, WIDTH):
             up, down = values_at(basis, half, work, 0, k)
             store(work, 2, k, up)
             store(work, 2, half + k, down)
-            odd = up * load(values, 1, s * size + k) - down * load(values, 1, s * size + half + k)
+            odd = up * load(slopes, s, k) - down * load(slopes, s, half + k)
             tilted += odd * load(basis, NODES, k)
             up, down = up * load(betas, s, k), down * load(betas, s, half + k)
             store(work, 1, k, up + down)
             store(work, 1, half + k, up - down)
         to_coefficients(basis, half, work, 1, betas, s)
-        rho = tape.rho[s]
-        powers, factor = even_powers(basis, rho)
-        for k in range(0, half, WIDTH):
-            store(work, 0, k, powers * load(betas, s, k))
-            store(work, 0, half + k, (rho * powers) * load(betas, s, half + k))
-            powers *= factor
+        damp(basis, half, tape.rho[s], betas, s, work, 0)
         means[0, s] = total(tilted)
-        for output in range(1, len(values)):
+        for output in range(1, len(means)):
             mean = repeated(0.0)
             for k in range(0, size, WIDTH):
-                mean += load(work, 2, k) * load(values, output, s * size + k)
+                mean += load(work, 2, k) * load(slopes, s, (output - 1) * size + k)
             means[output, s] = total(mean)
 
 
@@ -73,7 +71,8 @@ def hermite_backward(count: int, tape: Tape) -> Matrix:
 
     With l the log density they are those of z l', of l', and of each parameter's derivative.
     """
-    means, half = empty_rows(len(tape.values), count), tape.basis.shape[1] // 2
+    half = tape.basis.shape[1] // 2
+    means = empty_rows(1 + tape.slopes.shape[1] // (2 * half), count)
     if half == WIDTH:
         _backward(count, tape, WIDTH, means)
     else:
@@ -93,8 +92,10 @@ def _derivatives(basis: Matrix, half: int, series: Matrix, i: int, k: int, odd: 
 @inline
 def _step_scores(count: int, chain: Chain, tape: Tape, half: int, bars: Matrix) -> None:
     """Set the derivatives by each step's q, and by its φ apart from the term ``mean * λ``."""
-    basis, betas = tape.basis, tape.values[0].reshape((count, 2 * half))
+    basis, betas = tape.basis, tape.weights
     for s in range(count):
+        prefetch(tape.coefficients, s + AHEAD)
+        prefetch(betas, s + AHEAD)
         rho, g, earlier_sd = tape.rho[s], chain.pull[s], tape.sd[max(s - 1, 0)]
         # B' / B acts as g + e D on β, less f D on α.
         f = chain.rate[s] * chain.steps[CARRY, s] * earlier_sd
@@ -151,7 +152,7 @@ def leave_out_densities(count: int, chain: Chain, tape: Tape) -> NDArray:
         return np.full(count, np.nan)
     hermite_backward(count, tape)
     powers = tape.rho[: count + 1, None] ** degrees
-    later = np.vstack([tape.values[0].reshape(count, size)[1:], np.eye(1, size)])
+    later = np.vstack([tape.weights[1:count], np.eye(1, size)])
     later[-1] /= tape.mass[count - 1]
     others = (powers[:-1] * tape.coefficients[:count] @ matrix) * (powers[1:] * later @ matrix)
     inverse_site = np.exp(z * (0.5 * share[:, None] * z - tilt[:, None])) * (abs(z) < FURTHEST)

@@ -23,7 +23,7 @@ def first_sufficient(
 ) -> tuple[float, Tape]:
     """Run the Hermite filter, doubling its nodes from ``size``. The value is NaN if none suffice.
 
-    A short series gets a tighter tolerance, which it can afford.
+    A short series gets a tighter tolerance, because more nodes cost it little.
     """
     count = system.offset.size
     tolerance = min(max(1e-9 * count, 2e-7), 1e-6)

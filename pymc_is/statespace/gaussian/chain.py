@@ -63,15 +63,16 @@ def smooth_chain(count: int, chain: Chain, path_pull: Vector, move: Vector) -> N
     """
     steps, slope, curvature, _, variance, pull, shrink, rate = chain
     work = empty_rows(2, count)
-    precision, score, denominator = 0.0, 0.0, 1.0
-    for s in range(count - 1, -1, -1):
-        phi, q = steps[CARRY, s + 1], steps[ADDED, s]
-        precision = curvature[s] * denominator + (phi * phi) * precision
-        score = slope[s] * denominator + phi * score + (q * path_pull[s]) * precision
-        shrink[s], rate[s], pull[s] = denominator, precision, score
-        denominator += q * precision
-        if denominator > 1e60:
-            precision, score, denominator = precision / denominator, score / denominator, 1.0
+    s, precision, score = count - 1, 0.0, 0.0
+    while s >= 0:
+        denominator = 1.0
+        while s >= 0 and not denominator > 1e60:
+            phi, q = steps[CARRY, s + 1], steps[ADDED, s]
+            precision = curvature[s] * denominator + (phi * phi) * precision
+            score = slope[s] * denominator + phi * score + (q * path_pull[s]) * precision
+            shrink[s], rate[s], pull[s] = denominator, precision, score
+            s, denominator = s - 1, denominator + q * precision
+        precision, score = precision / denominator, score / denominator
     for s in range(count):
         work[0, s] = 1.0 / (shrink[s] + steps[ADDED, s] * rate[s])
     for s in range(count):
