@@ -29,12 +29,11 @@ def main(quick: bool = False) -> pmi.Fit:
             signal=components.AR(phi, sigma) + mu,
             family=families.Volatility(nu=nu),
             observed=returns,
-            random_seed=1,
         )
         fit = result = pmi.fit_ml()
         print(fit)
         if not quick:
-            result = pm.sample(300, tune=200, chains=2, cores=2, initvals=fit.params, random_seed=1)
+            result = pm.sample(700, tune=400, chains=4, cores=2, initvals=fit.params, random_seed=1)
             print(az.summary(result, round_to=3))
         smoothed = pmi.smooth(result, draws=400, random_seed=1)
         ahead = pmi.forecast(result, steps=120, draws=1_000, random_seed=1)

@@ -121,6 +121,11 @@ class Term(ABC):
     #: Graphs are kept between fits. A term adds 1 to this if `logp` would now build another.
     revision: int = 0
 
+    @property
+    def method(self) -> str | None:
+        """What a fit calls the term's estimator, if the term has a choice of them."""
+        return None
+
     @abstractmethod
     def logp(self, value: "TensorVariable", *inputs: "TensorVariable") -> "TensorVariable":
         """Return the pointwise log-likelihood on the term's fixed random numbers."""

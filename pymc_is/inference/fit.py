@@ -57,6 +57,8 @@ class Fit:
         What the fit warned of, each with a ``name`` and ``advice``.
     method : str
         What was maximised.
+    estimators : dict
+        By name, the estimator behind each state-space term, as ``method="auto"`` chose it.
     n_params, n_obs : int
         The counts behind `aic` and `bic`. ``n_obs`` is None if it is not known.
     model : Model or None
@@ -75,6 +77,7 @@ class Fit:
     discretisation_error: float = 0.0
     on_boundary: tuple[str, ...] = ()
     problems: tuple[Problem, ...] = ()
+    estimators: dict[str, str] = field(default_factory=dict)
     model: pm.Model | None = None
     _laplace: Laplace | None = field(default=None)
 
@@ -145,8 +148,14 @@ class Fit:
             table = table.drop(columns="on_boundary")
         lines = [f"{self.method} fit, {'converged' if self.converged else 'NOT converged'}"]
         if not np.isnan(self.loglik):
-            lines[0] += f": log-likelihood {self.loglik:.3f} ± {self.loglik_se:.3f}"
+            error = (
+                f"{self.loglik_se:.0e}" if 0 < self.loglik_se < 1e-3 else f"{self.loglik_se:.3f}"
+            )
+            lines[0] += f": log-likelihood {self.loglik:.3f} ± {error}"
             lines[0] += f", AIC {self.aic:.1f}"
+        for estimator in dict.fromkeys(self.estimators.values()):
+            names = [name for name, own in self.estimators.items() if own == estimator]
+            lines.append(f"{', '.join(names[:5])}{', ...' * (len(names) > 5)} by {estimator}")
         if self.discretisation_error:
             lines.append(f"discretisation error {self.discretisation_error:.3f}")
         if len(table):

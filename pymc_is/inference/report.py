@@ -61,6 +61,7 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
         n_obs=n_obs or None,
         on_boundary=tuple(labels[on_boundary]),
         problems=tuple(problems),
+        estimators={b.name: b.term.method for b in objective.terms if b.term.method},
         model=model,
         _laplace=Laplace(x, root),
     )

@@ -43,9 +43,16 @@ class StateSpaceTerm(Term):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "predictive"}
 
-    def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+    @property
+    def method(self) -> str:
+        return self.estimator.name
+
+    def total(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         *arrays, observed = self.assembly.symbolic(value, *inputs)
-        total = self.estimator.logp(System(*arrays), observed)
+        return self.estimator.logp(System(*arrays), observed)
+
+    def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        total = self.total(value, *inputs)
         shape = [(~pt.isnan(value)).sum()] if self._drop_missing else value.shape
         shares = pt.full(shape, total / pt.prod(shape))
         return Pointwise(self._leave_out)(shares, value, *inputs)

@@ -9,9 +9,10 @@ import pytest
 from oracles.grid_filter import grid_filter
 from oracles.statespace_cases import autoregression, discoveries
 from scipy import stats
+from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import pymc_is as pmi
-from pymc_is import families
+from pymc_is import components, families
 from pymc_is.statespace.model.components import AR, Level, Regression
 
 GRID = np.linspace(-2, 4, 200)
@@ -50,24 +51,70 @@ def posterior(model):
     )
 
 
-def test_smoothed_signal(model, exact):
-    found = pmi.smooth(PARAMS, model=model, draws=8_000, random_seed=0)
-    mean, sd = exact.moments(exact.smoothed[:100])
-    assert found.signal_mean.values == pytest.approx(mean, abs=0.01)
-    assert found.signal_sd.values == pytest.approx(sd, rel=0.05)
-    cumulative = exact.smoothed[:100].cumsum(axis=1) - exact.smoothed[:100] / 2
+@pytest.mark.parametrize("filtered", [False, True])
+def test_smoothed_and_filtered_signal_and_fitted_mean(model, exact, filtered):
+    found = pmi.smooth(PARAMS, model=model, filtered=filtered, draws=8_000, random_seed=0)
+    masses = (exact.filtered if filtered else exact.smoothed)[:100]
+    mean, sd = exact.moments(masses)
+    assert found.signal_mean.values == pytest.approx(mean, abs=1e-4)
+    assert found.signal_sd.values == pytest.approx(sd, rel=1e-4)
+    assert found.component_mean.values[:, 0] == pytest.approx(mean - 1, abs=1e-4)
+    assert found["mean"].values == pytest.approx(masses @ np.exp(GRID), rel=1e-3)
+    assert found.signal_paths.mean("draw").values == pytest.approx(mean, abs=0.02)
+    cumulative = masses.cumsum(axis=1) - masses / 2
     for bound, level in (("lower", 0.05), ("upper", 0.95)):
         expected = [np.interp(level, row, GRID) for row in cumulative]
-        assert found[f"signal_{bound}"].values == pytest.approx(expected, abs=0.04)
+        assert found[f"signal_{bound}"].values == pytest.approx(expected, abs=0.003)
+        assert found[bound].values == pytest.approx(np.exp(expected), rel=0.005)
     assert found.indexes["time"].equals(Y.index)
     assert found.signal_paths.shape == (8_000, 100)
+
+
+def test_a_negative_loading_turns_the_interval_round(build):
+    y = np.column_stack([Y, Y[::-1]])
+    found = pmi.smooth({}, model=build(Level(0.1) * [1, -0.5] + 1, families.Poisson(), y), draws=10)
+    state, signal = found.isel(state=0), found.isel(series=1)
+    assert signal.signal_upper.values == pytest.approx(1 - 0.5 * state.state_lower.values)
+    assert signal.upper.values == pytest.approx(np.exp(signal.signal_upper.values), rel=0.005)
+
+
+def test_filtering_several_states_is_the_kalman_filter(build, rng):
+    y = rng.normal(size=40).cumsum() + np.tile([1.0, -2.0, 1.0, 0.0], 10)
+    signal = Level(0.7) + components.Seasonal(4, 0.2) + 3
+    found = pmi.smooth({}, model=build(signal, families.Normal(0.5), y), filtered=True)
+    peer = UnobservedComponents(y - 3, "llevel", seasonal=4, use_exact_diffuse=True)
+    exact = peer.filter(np.square([0.5, 0.7, 0.2]))
+    mean, covariance = exact.filtered_state.T[4:], exact.filtered_state_cov.T[4:]
+    assert found.state_mean.values[4:] == pytest.approx(mean, abs=1e-5)
+    assert found.component_mean.values[4:] == pytest.approx(mean[:, :2], abs=1e-5)
+    sd = np.sqrt(covariance[:, :2, :2].sum(axis=(1, 2)))
+    assert found.signal_upper.values[4:] == pytest.approx(
+        3 + mean[:, :2].sum(1) + 1.64485 * sd, abs=1e-4
+    )
+    assert found["sd"].values[4:] == pytest.approx(sd, rel=1e-4)
+    assert found.signal_paths.std("draw").values[4:] == pytest.approx(sd, rel=0.15)
+    assert np.isnan(found.state_mean[0]).all()
+
+
+def test_the_fitted_mean_of_several_states_is_lognormal_where_counts_are_large(build, rng):
+    y = rng.poisson(np.exp(5 + rng.normal(0, 0.1, 60).cumsum()))
+    found = pmi.smooth({}, model=build(Level(0.1) + AR(0.5, 0.1), families.Poisson(2.0), y))
+    expected = 2 * np.exp(found.signal_mean + found.signal_sd**2 / 2)
+    assert found["mean"].values == pytest.approx(expected.values, rel=1e-3)
+    assert ((found.lower < found["mean"]) & (found["mean"] < found.upper)).all()
+
+
+def test_a_fit_names_its_estimator(model):
+    fit = pmi.fit_ml(model=model)
+    assert fit.estimators == {"y": "quadrature"}
+    assert "y by quadrature" in repr(fit)
 
 
 def test_forecast(model, exact):
     found = pmi.forecast(PARAMS, steps=5, model=model, draws=8_000, random_seed=0)
     mean, sd = exact.moments(exact.smoothed[100:])
-    assert found.signal_mean.values == pytest.approx(mean, abs=0.01)
-    assert found.signal_sd.values == pytest.approx(sd, rel=0.05)
+    assert found.signal_mean.values == pytest.approx(mean, abs=1e-4)
+    assert found.signal_sd.values == pytest.approx(sd, rel=1e-4)
     assert found["mean"].values == pytest.approx(exact.smoothed[100:] @ np.exp(GRID), abs=0.08)
     assert found.indexes["time"].equals(pd.period_range("1960", periods=5, freq="Y"))
 
@@ -123,6 +170,8 @@ def test_a_posterior_widens_the_forecast(model, posterior):
     )
     assert wide.signal_sd[-1] > 1.05 * narrow.signal_sd[-1]
     assert pmi.smooth(posterior, model=model, draws=50).signal_paths.shape == (50, 100)
+    filtered = pmi.smooth(posterior, model=model, filtered=True, draws=200, random_seed=0)
+    assert filtered.signal_sd.mean() > pmi.smooth(means, model=model, draws=2).signal_sd.mean()
     assert pmi.residuals(posterior, model=model, draws=40).residual.count() == 99
 
 

@@ -1,6 +1,5 @@
 """From a signal and its families to the arrays of the kernels."""
 
-import threading
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -78,8 +77,7 @@ class Assembly:
             self.inputs.append(Input("observed", inputs.value.type(), False, False))
             self.tensors.append(observed)
         self.placeholders = [inputs.value, *(entry.placeholder for entry in self.inputs)]
-        self._graph: Graph | None = None
-        self._lock = threading.Lock()
+        self._graph = Graph(self.placeholders, self._outputs)
 
     def symbolic(self, *arguments: TensorVariable) -> list[TensorVariable]:
         """Return the system's arrays and the mask of observed sites, given the value and inputs."""
@@ -95,11 +93,7 @@ class Assembly:
 
     def numeric(self, *arguments: NDArray) -> tuple[System, Layout]:
         """Return the kernels' arguments, given the value and inputs. Thread-safe."""
-        with self._lock:
-            if self._graph is None:
-                self._graph = Graph(self.placeholders, self._outputs)
-            results = self._graph(*self.typed(arguments))
-        *arrays, observed = (np.array(x, order="C") for x in results)
+        *arrays, observed = (np.array(x, order="C") for x in self._graph(*arguments))
         addresses: Any = [row.address for row in self.observation.rows]
         return System(*arrays), Layout._make(
             [*addresses, self.observation.moving, observed, *self.pattern]
@@ -108,12 +102,6 @@ class Assembly:
     def typed(self, arguments: Sequence[Any]) -> list[NDArray]:
         """Return the value and inputs in the dtypes of their placeholders."""
         return [np.asarray(y, x.dtype) for x, y in zip(self.placeholders, arguments, strict=True)]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_graph": None, "_lock": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _lock=threading.Lock())
 
     def _build(
         self, signal: Signal, inputs: Inputs

@@ -8,7 +8,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_array
+from pymc_is.statespace.estimators.grid_laws import ALL
 from pymc_is.statespace.model.inputs import Input
+from pymc_is.statespace.results.quantiles import describe_laws, one_state_laws
 from pymc_is.statespace.results.sampling import (
     check_options,
     describe,
@@ -70,6 +72,8 @@ def forecast_points(
         prob,
     )
     variables |= summarise(sample, prob)
+    if len(points) == 1 and (exact := one_state_laws(term.assembly, longer[0], ALL, ahead)):
+        variables |= describe_laws(exact, prob)
     return to_dataset(term, variables, term.labels.future(length, steps), prob)
 
 

@@ -2,18 +2,35 @@
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_is.core.checks import Seed, as_rng
+from pymc_is.core.checks import Seed, as_rng, check_size
 from pymc_is.core.variable import one_term
 from pymc_is.inference.points import model_of, term_points
-from pymc_is.statespace.results.sampling import check_options, sample_paths, summarise, to_dataset
+from pymc_is.statespace.estimators.grid_laws import ALL
+from pymc_is.statespace.results.filtering import filter_point
+from pymc_is.statespace.results.quantiles import (
+    DIMS,
+    describe_fitted_mean,
+    describe_laws,
+    one_state_laws,
+)
+from pymc_is.statespace.results.sampling import (
+    Sample,
+    check_options,
+    describe,
+    sample_paths,
+    shares,
+    summarise,
+    to_dataset,
+)
 from pymc_is.statespace.term import StateSpaceTerm
 
-# A posterior is thinned to this many sets of parameters.
-_POINTS = 200
+# A posterior is thinned to this many sets of parameters. Filtering at each takes longer.
+_POINTS, _FILTERED_POINTS = 200, 20
 
 
 def find_points(
@@ -30,6 +47,7 @@ def smooth(
     result: Any,
     *,
     name: str | None = None,
+    filtered: bool = False,
     draws: int = 1_000,
     prob: float = 0.9,
     model: pm.Model | None = None,
@@ -43,6 +61,9 @@ def smooth(
         The parameters. With a posterior, the result carries their uncertainty.
     name : str, optional
         The term, if the model has several.
+    filtered : bool
+        Use only the data up to each time. The paths are then independent from time to time, and
+        whatever is still diffuse is NaN.
     draws : int
         How many paths.
     prob : float
@@ -56,11 +77,46 @@ def smooth(
     xarray.Dataset
         ``signal_mean``, ``signal_sd``, ``signal_lower``, ``signal_upper`` and ``signal_paths``
         over ``time`` (and ``series``), the same five for ``state`` and ``component``, and
-        ``observed``. The components and the offsets add up to the signal.
+        ``observed``. The components and the offsets add up to the signal. ``mean`` is the fitted
+        mean on the observations' scale, with its ``sd``, ``lower`` and ``upper``. That interval
+        leaves out the observations' own noise.
     """
     draws, rng = check_options(draws, prob), as_rng(random_seed)
-    term, points = find_points(result, name, model, _POINTS)
-    value = points[0][0]
-    variables = summarise(sample_paths(term, points, slice(None), draws, rng), prob)
+    term, points = find_points(result, name, model, _FILTERED_POINTS if filtered else _POINTS)
+    value, exact = points[0][0], None
+    if filtered:
+        width = len(term.assembly.states) + len(term.assembly.parts) + 1
+        check_size(32.0 * (draws + 256) * value.size * width, "the draws", "lower draws")
+        laws, pieces = zip(
+            *(filter_point(term, *x, rng) for x in shares(points, draws)), strict=True
+        )
+        paths = {kind: np.concatenate([piece[kind] for piece in pieces]) for kind in DIMS}
+        sample = Sample(paths, np.full(draws, 1 / draws), np.arange(draws))
+        exact = laws[0] if len(points) == 1 else None
+    else:
+        sample = sample_paths(term, points, slice(None), draws, rng)
+        if len(points) == 1:
+            exact = one_state_laws(term.assembly, points[0], ALL, slice(None))
+    variables = summarise(sample, prob)
+    if exact:
+        variables |= describe_laws(exact, prob)
+        variables |= describe_fitted_mean(term.predictive, points[0], exact["signal"], prob)
+    else:
+        variables |= _fitted_mean_of_paths(term, points, variables, prob)
     variables["observed"] = (["time", "series"], value.reshape(len(value), -1).astype(float))
     return to_dataset(term, variables, term.labels.times(len(value)), prob)
+
+
+def _fitted_mean_of_paths(
+    term: StateSpaceTerm, points: list[list[NDArray]], variables: dict[str, Any], prob: float
+) -> dict[str, Any]:
+    """Summarise E[y | signal] over the paths, once they have the signal's own mean and sd."""
+    paths, mean, sd = (variables[f"signal_{key}"][1] for key in ("paths", "mean", "sd"))
+    paths = mean + (paths - paths.mean(axis=0)) * (sd / np.maximum(paths.std(axis=0), 1e-300))
+    draws, means = len(paths), []
+    for point, count in shares(points, draws):
+        means.append(term.predictive.mean(point, paths[:count]))
+        paths = paths[count:]
+    even, dims = np.full(draws, 1 / draws), ["time", "series"]
+    summary = describe("", np.concatenate(means), even, np.arange(draws), dims, prob)
+    return {key: values for key, values in summary.items() if key != "paths"}

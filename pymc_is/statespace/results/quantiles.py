@@ -1,0 +1,72 @@
+"""Summaries of each time's own law, from its quantiles and with no simulation noise."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from pymc_is.statespace.estimators.grid_laws import SCORES, WEIGHTS, Laws, exact_grid, state_laws
+from pymc_is.statespace.gaussian.arrays import System
+from pymc_is.statespace.model.assembly import Assembly
+from pymc_is.statespace.model.predictive import Predictive
+
+#: The dimensions of each kind of result, after time.
+DIMS = {"signal": ["series"], "state": ["state"], "component": ["series", "component"]}
+
+
+def one_state_laws(
+    assembly: Assembly, point: Sequence[NDArray], given: int, times: slice
+) -> dict[str, Laws] | None:
+    """Return the exact laws of the signal, state and component, if there is only one state."""
+    if len(assembly.states) > 1:
+        return None
+    system, layout = assembly.numeric(*point)
+    if (grid := exact_grid(system, layout)) is None:
+        return None
+    state = Laws(*(x[times, None] for x in state_laws(system, layout, grid, given)))
+    offset, loading = (x[times] for x in offsets_and_loadings(system))
+    component = _scaled(state, loading[..., 0])
+    signal = Laws(component.mean + offset, component.sd, component.nodes + offset[..., None])
+    component = Laws(*(x[:, :, None] for x in component))
+    return {"signal": signal, "state": state, "component": component}
+
+
+def offsets_and_loadings(system: System) -> tuple[NDArray, NDArray]:
+    """Return the offsets (time, series), and the design with a row for each time."""
+    offset = system.offset.reshape(-1, system.design.shape[1])
+    return offset, np.broadcast_to(system.design, (len(offset), *system.design.shape[1:]))
+
+
+def _scaled(laws: Laws, factor: NDArray) -> Laws:
+    nodes = np.sort(factor[..., None] * laws.nodes, axis=-1)
+    return Laws(factor * laws.mean, abs(factor) * laws.sd, nodes)
+
+
+def describe_laws(laws: dict[str, Laws], prob: float) -> dict[str, Any]:
+    """Return the mean, sd and central interval of each kind, as a Dataset's variables."""
+    return {
+        f"{name}_{key}": (["time", *DIMS[name]], values)
+        for name, law in laws.items()
+        for key, values in _summary(law, prob).items()
+    }
+
+
+def describe_fitted_mean(
+    predictive: Predictive, point: Sequence[NDArray], signal: Laws, prob: float
+) -> dict[str, Any]:
+    """Summarise E[y | signal] over the signal's law. It need not rise with the signal."""
+    nodes = np.moveaxis(predictive.mean(point, np.moveaxis(signal.nodes, -1, 0)), 0, -1)
+    mean, order = nodes @ WEIGHTS, np.argsort(nodes, axis=-1)
+    sd, masses = np.sqrt(np.square(nodes - mean[..., None]) @ WEIGHTS), WEIGHTS[order]
+    nodes = np.take_along_axis(nodes, order, axis=-1).reshape(-1, SCORES.size)
+    scores = ndtri(np.minimum(masses.cumsum(axis=-1) - masses / 2, 1 - 1e-16)).reshape(nodes.shape)
+    nodes = np.array([np.interp(SCORES, *pair) for pair in zip(scores, nodes, strict=True)])
+    summary = _summary(Laws(mean, sd, nodes.reshape(order.shape)), prob)
+    return {key: (["time", "series"], values) for key, values in summary.items()}
+
+
+def _summary(laws: Laws, prob: float) -> dict[str, NDArray]:
+    lower, upper = (laws.at_score(sign * ndtri((1 + prob) / 2)) for sign in (-1, 1))
+    return {"mean": laws.mean, "sd": laws.sd, "lower": lower, "upper": upper}
