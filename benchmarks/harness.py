@@ -1,5 +1,6 @@
 """Side-by-side timing, and the rows of the benchmark table."""
 
+import math
 import time
 import tracemalloc
 from collections.abc import Callable, Iterable
@@ -24,6 +25,11 @@ class Row:
         if self.at_least is not None:
             return f"≥ {self.at_least:g}" + ("" if self.ratio >= self.at_least else " **missed**")
         return ""
+
+
+def absent(name: str, peer: str) -> Row:
+    """Return the row of a comparison that could not be made."""
+    return Row(name, math.nan, note=f"not measured: {peer} is not installed")
 
 
 def side_by_side(*calls: Callable[[], object], rounds: int = 15) -> list[float]:
@@ -56,4 +62,5 @@ def show(rows: Iterable[Row], *, header: bool = True) -> None:
         print("| Measure | Ratio | Target | Figures and accuracy |\n|---|---|---|---|")
     for row in rows:
         ratio = f"{row.ratio:,.0f}" if row.ratio >= 100 else f"{row.ratio:.3g}"
+        ratio = "" if math.isnan(row.ratio) else ratio
         print(f"| {row.name} | {ratio} | {row.target} | {row.note} |", flush=True)

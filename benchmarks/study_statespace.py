@@ -6,8 +6,10 @@ import warnings
 
 import numpy as np
 import pymc as pm
-from oracles.statespace_cases import CASES
+from oracles.grid_filter import grid_filter
+from oracles.statespace_cases import CASES, KINDS
 from scipy.optimize import minimize
+from scipy.signal import lfilter
 
 import pymc_is as pmi
 from benchmarks.harness import side_by_side
@@ -27,6 +29,16 @@ from pymc_is.statespace.sites.fixed_point import Method
 from pymc_is.statespace.sites.regression import QUADRATURE
 
 LENGTH = 5_000
+LONG_SERIES = [
+    ("counts", 2, 0.8, 0.25),
+    ("counts", 0, 0.4, 0.9),
+    ("counts", -3, 0.95, 0.6),
+    ("binary", 0, 0.95, 0.6),
+    ("binary", -2, 0.8, 2.0),
+    ("student", 0, 0.95, 0.2),
+    ("student", 0, 0.7, 1.0),
+    ("volatility", 0, 0.97, 0.25),
+]
 TABLE_2 = {
     ("spdk", 1): "0.98 (0.01), 0.15 (0.02), 10.29 (1.71); 214",
     ("spdk", 2): "0.54 (0.13), 0.98 (0.01), 0.11 (0.09), 0.08 (0.02), 10.56 (2.15); 1.6e5",
@@ -68,38 +80,49 @@ def header(*cells):
 
 
 def reference(options):
-    header(
-        "Case",
-        "Error, 2,000 draws",
-        "Largest z",
-        "Reported / real sd",
-        "MLE error / se",
-        "se error",
-        "Warned",
-    )
+    header("Case", "Estimator", "Error", "Reported", "MLE error / se", "se error", "Warned")
     for name, case in CASES.items():
-        rng, model = np.random.default_rng(0), case.model(random_seed=0)
-        likelihood = Likelihood(model)
-        found = [likelihood(case.params, rng) for _ in range(options.replications)]
-        errors, se = np.array([(x.value - case.loglik, x.se) for x in found]).T
-        many = pmi.loglik(case.params, model=case.model(draws=2_000), random_seed=0)
-        fit = pmi.fit_ml(model=model)
+        model = case.model(random_seed=0)
+        found, fit = pmi.loglik(case.params, model=model, random_seed=0), pmi.fit_ml(model=model)
         moved = max(abs(fit.params[k] - value) / fit.se[k] for k, (value, _) in case.mle.items())
         widths = [abs(fit.se[k] / exact - 1) for k, (_, exact) in case.mle.items() if exact]
-        spread = (
-            (f"{abs(errors / se).max():.1f}", f"{se.mean() / errors.std(ddof=1):.2f}")
-            if se.all()
-            else ("exact", "exact")
-        )
-        widest = f"{max(widths):.1%}" if widths else "no reference"
         row(
             name,
-            f"{many.value - case.loglik:.2g}",
-            *spread,
-            f"{moved:.3f}",
-            widest,
+            fit.estimators["y"],
+            f"{found.value - case.loglik:.0e}",
+            f"{found.se:.0e}",
+            f"{moved:.4f}",
+            f"{max(widths):.2%}" if widths else "no reference",
             "yes" if fit.problems else "no",
         )
+
+
+def long_series(options):
+    """One state and 50,000 times, against a fixed grid. The laws are of the first 3,000."""
+    header("Series", "μ, φ, σ", "Error", "Reported", "Smoothed", "Filtered", "Warned")
+    rng = np.random.default_rng(2026)
+    for kind, mean, phi, sigma in LONG_SERIES:
+        family, draw, log_density = KINDS[kind]
+        y = draw(rng, mean + lfilter([sigma], [1, -phi], rng.normal(size=50_000))).astype(float)
+        reach = 9 * sigma / np.sqrt(1 - phi**2)
+        grid = mean + np.arange(-reach, reach, min(sigma / 2.5, 0.08 if kind != "binary" else 0.4))
+        with np.errstate(all="ignore"):
+            density = np.maximum(log_density(y[:, None], grid), -1e9)
+        options = {"phi": phi, "sigma": sigma, "mean": mean}
+        long, short = (pm.Model() for _ in range(2))
+        for model, data in ((long, y), (short, y[:3_000])):
+            signal = pmi.components.AR(phi, sigma) + mean
+            pmi.StateSpace("y", signal=signal, family=family, observed=data, model=model)
+        exact, gaps = grid_filter(density[:3_000], grid, **options), []
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found = pmi.loglik({}, model=long)
+            for masses, filtered in ((exact.smoothed, False), (exact.filtered, True)):
+                centre, sd = exact.moments(masses)
+                ours = pmi.smooth({}, model=short, draws=2, filtered=filtered).signal_mean.values
+                gaps.append(f"{abs((ours - centre) / sd).max():.0e}")
+        error = found.value - grid_filter(density, grid, smooth=False, **options).loglik
+        cells = f"{error:.0e}", f"{found.se:.0e}", *gaps, "yes" if caught else "no"
+        row(kind, f"{mean}, {phi}, {sigma}", *cells)
 
 
 def noise(options):
@@ -245,7 +268,8 @@ def time_ratio(params, length):
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (reference, noise, table2, table3, table4)}
+    every = reference, long_series, noise, table2, table3, table4
+    studies = {study.__name__: study for study in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--replications", type=int, default=30)
