@@ -66,12 +66,15 @@ def StateSpace(
         element by element, and may use the model's variables.
     observed : array_like or pm.Data
         (time,) or (time, series), with NaN for a missing value.
-    method : {"nais", "meis", "spdk"}
-        How the importance density is fitted: by regression on quadrature nodes, by the weighted
-        regression on draws of Koopman, Lit and Nguyen, or at the mode.
+    method : {"auto", "nais", "meis", "spdk"}
+        ``"auto"`` uses no random numbers: it is quadrature for one state, and corrected
+        expectation propagation for several. The others are importance samplers, whose density is
+        fitted by regression on quadrature nodes, by the weighted regression on draws of Koopman,
+        Lit and Nguyen, or at the mode.
     draws : int
-        Taken in antithetic pairs, so an odd number is rounded up. With 0 the likelihood is a
-        deterministic approximation: a lower bound, or Laplace's for ``"spdk"``.
+        The importance samplers take these in antithetic pairs, so an odd number is rounded up.
+        With 0 they give a lower bound, or Laplace's approximation for ``"spdk"``. With ``"auto"``
+        and several states, more than 100 give the particle filter more particles in proportion.
     dims : str or tuple of str, optional
     model : Model, optional
         By default the model in context.

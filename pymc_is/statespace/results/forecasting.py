@@ -57,20 +57,12 @@ def forecast_points(
     ahead = slice(length, None)
     sample = sample_paths(term, longer, ahead, draws, rng)
 
-    signals, observations = sample.paths["signal"][sample.kept], []
+    signals, observations = sample.paths["signal"], []
     for point, count in shares(longer, draws):
         coming = [x if more is None else more for x, more in zip(point, rows, strict=True)]
         observations.append(term.predictive.draw(coming, signals[:count], rng))
         signals = signals[count:]
-    everyone = np.arange(draws)
-    variables = describe(
-        "",
-        np.concatenate(observations),
-        np.full(draws, 1 / draws),
-        everyone,
-        ["time", "series"],
-        prob,
-    )
+    variables = describe("", np.concatenate(observations), ["time", "series"], prob)
     variables |= summarise(sample, prob)
     if len(points) == 1 and (exact := one_state_laws(term.assembly, longer[0], ALL, ahead)):
         variables |= describe_laws(exact, prob)

@@ -11,9 +11,7 @@ from pymc_is.statespace.estimators.grid_laws import SCORES, WEIGHTS, Laws, exact
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.predictive import Predictive
-
-#: The dimensions of each kind of result, after time.
-DIMS = {"signal": ["series"], "state": ["state"], "component": ["series", "component"]}
+from pymc_is.statespace.results.sampling import DIMS
 
 
 def one_state_laws(

@@ -21,14 +21,14 @@ if TYPE_CHECKING:
     from pymc_is.statespace.term import StateSpaceTerm
 
 MeanVariance: TypeAlias = tuple[NDArray, NDArray]
+#: The dimensions of each kind of result, after time.
+DIMS = {"signal": ["series"], "state": ["state"], "component": ["series", "component"]}
 
 
 class Sample(NamedTuple):
-    """Weighted paths, each (draws, time, ...), and the ones that a resample keeps."""
+    """Paths by kind, each (draws, time, ...), and their means and variances where known."""
 
     paths: dict[str, NDArray]
-    weights: NDArray
-    kept: NDArray
     #: By quadrature, which is closer than any practical number of paths.
     moments: Mapping[str, MeanVariance] = {}
 
@@ -84,7 +84,7 @@ def sample_paths(
         for name, (mean,) in means.items():
             moments[name] = _mix(moments.get(name), (mean, variances[name][times]), count / done)
     paths = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
-    return Sample(paths, np.full(draws, 1 / draws), np.arange(draws), moments if settled else {})
+    return Sample(paths, moments if settled else {})
 
 
 def _variances(
@@ -158,18 +158,15 @@ def prior_signal(posterior: Approximation, rng: np.random.Generator) -> NDArray 
 def describe(
     prefix: str,
     paths: NDArray,
-    weights: NDArray,
-    kept: NDArray,
     dims: list[str],
     prob: float,
     moments: MeanVariance | None = None,
 ) -> dict[str, Any]:
-    """Return the mean, sd, central interval and resampled paths of one quantity."""
-    mean = np.tensordot(weights, paths, 1)
-    sd = np.sqrt(np.tensordot(weights, np.square(paths - mean), 1))
-    chosen = paths[kept]
-    ordered = np.sort(np.moveaxis(chosen, 0, -1).copy(), axis=-1)
-    rank = round((1 - prob) / 2 * (len(kept) - 1))
+    """Return the mean, sd, central interval and paths of one quantity."""
+    mean = paths.mean(axis=0)
+    sd = paths.std(axis=0)
+    ordered = np.sort(np.moveaxis(paths, 0, -1).copy(), axis=-1)
+    rank = round((1 - prob) / 2 * (len(paths) - 1))
     lower, upper = ordered[..., rank], ordered[..., -1 - rank]
     if moments is not None:
         # The paths then give only the interval's shape.
@@ -179,21 +176,18 @@ def describe(
         mean, sd = moments[0], known
     summary = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
     described = {prefix + name: (dims, values.copy()) for name, values in summary.items()}
-    return described | {prefix + "paths": (["draw", *dims], chosen)}
+    return described | {prefix + "paths": (["draw", *dims], paths)}
 
 
 def summarise(sample: Sample, prob: float) -> dict[str, Any]:
     """Describe the signal, the states and the components."""
-    dims = {"signal": ["series"], "state": ["state"], "component": ["series", "component"]}
     return {
         key: value
         for name, paths in sample.paths.items()
         for key, value in describe(
             f"{name}_",
             paths,
-            sample.weights,
-            sample.kept,
-            ["time", *dims[name]],
+            ["time", *DIMS[name]],
             prob,
             sample.moments.get(name),
         ).items()

@@ -13,12 +13,12 @@ from pymc_is.inference.points import model_of, term_points
 from pymc_is.statespace.estimators.grid_laws import ALL
 from pymc_is.statespace.results.filtering import filter_point
 from pymc_is.statespace.results.quantiles import (
-    DIMS,
     describe_fitted_mean,
     describe_laws,
     one_state_laws,
 )
 from pymc_is.statespace.results.sampling import (
+    DIMS,
     Sample,
     check_options,
     describe,
@@ -91,7 +91,7 @@ def smooth(
             *(filter_point(term, *x, rng) for x in shares(points, draws)), strict=True
         )
         paths = {kind: np.concatenate([piece[kind] for piece in pieces]) for kind in DIMS}
-        sample = Sample(paths, np.full(draws, 1 / draws), np.arange(draws))
+        sample = Sample(paths)
         exact = laws[0] if len(points) == 1 else None
     else:
         sample = sample_paths(term, points, slice(None), draws, rng)
@@ -117,6 +117,5 @@ def _fitted_mean_of_paths(
     for point, count in shares(points, draws):
         means.append(term.predictive.mean(point, paths[:count]))
         paths = paths[count:]
-    even, dims = np.full(draws, 1 / draws), ["time", "series"]
-    summary = describe("", np.concatenate(means), even, np.arange(draws), dims, prob)
+    summary = describe("", np.concatenate(means), ["time", "series"], prob)
     return {key: values for key, values in summary.items() if key != "paths"}
