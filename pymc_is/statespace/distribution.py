@@ -29,7 +29,9 @@ from pymc_is.statespace.estimators.importance_sampler import ImportanceSampler
 from pymc_is.statespace.estimators.local_correction import LocalCorrection
 from pymc_is.statespace.estimators.quadrature import Quadrature
 from pymc_is.statespace.estimators.whole_series import BLOCK
+from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.diffuse import identify
+from pymc_is.statespace.gaussian.unbounded import find_escape
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.inputs import shape_of
 from pymc_is.statespace.model.labels import Labels
@@ -159,13 +161,30 @@ def _check_data(assembly: Assembly, y: NDArray) -> None:
     if assembly.is_diffuse:
         # The stand-ins may make a stationary start impossible, which is beside the point.
         system = system._replace(start=np.zeros_like(system.start), root=np.zeros_like(system.root))
-        if (loose := identify(system, layout).loose).size:
-            names = [
-                p.name
-                for p in assembly.parts
-                if np.isin(range(p.states.start, p.states.stop), loose).any()
-            ]
-            raise ValueError(
-                f"the data cannot identify the diffuse states of {' and '.join(names)}: drop what "
-                "is redundant or never observed, or give a proper start with initial=(mean, sd)"
-            )
+        _check_diffuse(assembly, system, layout)
+
+
+def _check_diffuse(assembly: Assembly, system: System, layout: Layout) -> None:
+    """Refuse diffuse states whose integral is infinite."""
+
+    def names(states: NDArray) -> str:
+        return " and ".join(
+            p.name
+            for p in assembly.parts
+            if ((p.states.start <= states) & (states < p.states.stop)).any()
+        )
+
+    found = identify(system, layout)
+    if found.loose.size:
+        raise ValueError(
+            f"the data cannot identify the diffuse states of {names(found.loose)}: drop what "
+            "is redundant or never observed, or give a proper start with initial=(mean, sd)"
+        )
+    if escape := find_escape(system, layout, found, assembly.observation.rows[0]):
+        rows = np.unique(escape.sites // assembly.series)
+        raise ValueError(
+            f"the likelihood is infinite: the diffuse states of {names(escape.states)} can grow "
+            f"without limit, since they then move only zero counts, all-success cells or the like "
+            f"({escape.sites.size:,} of them, from rows {', '.join(map(str, rows[:3]))}); give a "
+            "proper start with initial=(mean, sd), or use fewer states, such as fewer harmonics"
+        )

@@ -169,8 +169,12 @@ def test_no_state_noise_gives_the_plain_likelihood_and_its_gradient(rng, method)
         assert gradient == pytest.approx([0, (y - np.exp(mu)).sum()], abs=1e-5)
 
 
-def test_an_unbounded_posterior_is_named(build):
-    model = build(Level(0.1), families.Poisson(), np.zeros(N))
+@pytest.mark.parametrize("signal", [Level(0.1), Level(0.1) + AR(0.5, 0.3)])
+def test_new_data_with_an_unbounded_posterior_are_named(signal):
+    with pm.Model() as model:
+        y = pm.Data("counts", np.ones(N))
+        pmi.StateSpace("y", signal=signal, family=families.Poisson(), observed=y)
+        pm.set_data({"counts": np.zeros(N)})
     with pytest.warns(pmi.SimulationWarning, match="only zero counts"):
         pmi.fit_ml(model=model)
     with pytest.warns(pmi.SimulationWarning, match="only zero counts"):

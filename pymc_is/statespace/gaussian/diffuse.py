@@ -21,6 +21,10 @@ class Identification(NamedTuple):
     unknown: NDArray
     #: The states that take part in a direction that no site fixes.
     loose: NDArray
+    #: (sites, flat directions), how each direction moves each signal.
+    effects: NDArray
+    #: (states, flat directions), `directions` before their scaling.
+    loadings: NDArray
 
 
 def identify(system: System, layout: Layout) -> Identification:
@@ -54,4 +58,7 @@ def identify(system: System, layout: Layout) -> Identification:
         sites.append(first + step)
         free = free @ np.linalg.svd(left[None, step])[2][1:].T
     loose = abs(system.spread[:, flat] @ free).max(axis=1, initial=0.0) > 1e-6
-    return Identification(system.spread[:, flat] / scale, sites, unknown, np.flatnonzero(loose))
+    loadings = system.spread[:, flat]
+    return Identification(
+        loadings / scale, sites, unknown, np.flatnonzero(loose), effects, loadings
+    )
