@@ -11,9 +11,10 @@ import pytensor.tensor as pt
 import pytest
 from oracles.grid_filter import grid_filter
 from scipy import special, stats
-from scipy.special import expit
+from scipy.special import expit, log_expit, log_ndtr
 
 import pymc_is as pmi
+from pymc_is.inference.objective import Objective
 from pymc_is.statespace.model.components import AR
 
 exp, sigmoid, E = pm.math.exp, pm.math.sigmoid, np.exp
@@ -271,3 +272,93 @@ def check_results(model, name):
         assert cdf(bound - 1e-9, 0) - 1e-4 < level < cdf(bound, 0) + 1e-4
     ahead = pmi.forecast({"a": A}, steps=1, model=model, draws=400, prob=0.5, random_seed=0)
     assert cdf(ahead.upper.item() - 1e-9, 3) - 0.09 < 0.75 < cdf(ahead.upper.item(), 3) + 0.09
+
+
+def log_poisson_tail(x):
+    k = np.arange(4, 400)[:, None]
+    return special.logsumexp(k * x - E(x) - special.gammaln(k + 1), axis=0)
+
+
+def log_binomial_head(x):
+    k = np.arange(3)[:, None]
+    terms = np.log(special.comb(30, k)) + k * log_expit(x) + (30 - k) * log_expit(-x)
+    return special.logsumexp(terms, axis=0)
+
+
+# fmt: off
+TAILS = {
+    "truncated normal": (CASES["TruncatedNormal"][0], 0.3, lambda x: stats.norm.logpdf(0.3, x, A) - log_ndtr(x / A), [-300, -60, 60]),
+    "censored normal": (CASES["Censored normal"][0], 2.5, lambda x: log_ndtr((x - 2.5) / A), [-300, -60, 5]),
+    "probit": (CASES["Bernoulli"][0], 0, lambda x: log_ndtr(-A * x), [-5, 9, 300]),
+    "ordered probit": (CASES["OrderedProbit"][0], 1, lambda x: ordinal(stats.norm, x, [-A, 0, A]).logp(np.ones(3)), [-300, 50, 300]),
+    "ordered logit": (CASES["OrderedLogistic"][0], 1, lambda x: ordinal(stats.logistic, x, [-1, 0, A]).logp(np.ones(3)), [-900, -50, 900]),
+    "incomplete gamma": (lambda s, a: pm.Censored.dist(pm.Poisson.dist(exp(s)), None, 4), 4, log_poisson_tail, [-900, -200, 2]),
+    "incomplete beta": (lambda s, a: pm.Censored.dist(pm.Binomial.dist(30, sigmoid(s)), 2, None), 2, log_binomial_head, [-2, 50, 900]),
+}
+# fmt: on
+
+
+@pytest.mark.parametrize("name", TAILS)
+def test_tails_that_underflow(name):
+    family, y, exact, x = TAILS[name]
+    x = np.array(x, float)
+    value, slope, *_ = rows(make(family, [y]), [y], x)[0][:, 0]
+    np.testing.assert_allclose(value, exact(x), rtol=1e-9, atol=1e-14)
+    np.testing.assert_allclose(slope, (exact(x + 1e-4) - exact(x - 1e-4)) / 2e-4, rtol=1e-5)
+
+
+def test_an_impossible_value_or_parameter_gives_minus_infinity():
+    model = make(CASES["Truncated gamma"][0], [1.0, 5.0])
+    assert np.isneginf(rows(model, [1.0, 5.0], np.zeros(1))[0][0, :, 0]).tolist() == [False, True]
+    assert np.isneginf(rows(model, [1.0, 5.0], np.zeros(1), a=-1.0)[0][0]).all()
+
+
+def test_bounds_and_cutpoints_may_be_data_and_vectors_of_parameters():
+    limits, grid = np.array([[0.0, -np.inf], [0.5, 0.2], [-np.inf, 1.0]]), np.linspace(-3, 3, 61)
+    y, categories = np.array([[0.0, -0.4], [1.2, 0.2], [0.3, np.nan]]), np.array([0.0, 2, 1])
+    with pm.Model() as model:
+        sigma, cuts, low = (
+            pm.Flat("sigma", shape=2),
+            pm.Flat("cuts", shape=2),
+            pm.Data("low", limits),
+        )
+        for name, family, observed in [
+            ("y", lambda s: pm.Censored.dist(pm.Normal.dist(s, sigma), low, None), y),
+            ("k", lambda s: pm.OrderedLogistic.dist(s, pt.cumsum(cuts)), categories),
+        ]:
+            pmi.StateSpace(name, signal=AR(0.7, 0.3), family=family, observed=observed)
+
+    def exact(x):
+        law, seen = stats.norm(grid, x[:2, None]), y[..., None]
+        first = np.nansum(
+            np.where(seen == limits[..., None], law.logcdf(seen), law.logpdf(seen)), 1
+        )
+        second = ordinal(stats.logistic, grid, x[2:].cumsum()).logp(categories[:, None])
+        return sum(grid_filter(each, grid, phi=0.7, sigma=0.3).loglik for each in (first, second))
+
+    x = np.array([0.8, 1.3, -0.5, 1.1])
+    value, gradient = Objective(model)(x)
+    assert value == pytest.approx(exact(x), abs=1e-6)
+    slopes = [(exact(x + step) - exact(x - step)) / 2e-5 for step in 1e-5 * np.eye(4)]
+    assert gradient == pytest.approx(slopes, abs=1e-5)
+
+
+def test_a_density_that_looks_its_observation_up_can_be_fitted_and_drawn(build):
+    def family(signal):
+        def logp(y, mu):
+            return (
+                y * pt.log(mu) - mu - pt.as_tensor(special.gammaln(np.arange(1, 9)))[y.astype(int)]
+            )
+
+        def random(mu, rng=None, size=None):
+            return rng.poisson(mu, size)
+
+        return custom("LookedUp", logp, exp(signal), random=random, dtype="int64")
+
+    y = np.array([0.0, 3, 1])
+    ours, plain = (build(AR(0.7, 0.3), each, y) for each in (family, pmi.families.Poisson()))
+    assert pmi.loglik({}, model=ours).value == pytest.approx(pmi.loglik({}, model=plain).value)
+    ahead = pmi.forecast({}, steps=1, model=ours, draws=500, random_seed=0)
+    assert ahead["mean"].item() == pytest.approx(1.15, abs=0.2)
+    with pytest.raises(ValueError, match="not an elementwise function of the observation"):
+        pmi.residuals({}, model=ours)

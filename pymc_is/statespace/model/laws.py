@@ -13,10 +13,12 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.native import expressions as ex
 from pymc_is.native.expressions import Expression
-from pymc_is.native.tracing import Index, Tracer
+from pymc_is.native.tracing import Index, NotElementwise, Tracer
 
 #: The first two variables of a law's expressions. The others are its arguments.
 SIGNAL, VALUE = ex.variable(0), ex.variable(1)
+#: Names a plain law whose density is known at the observations, and nowhere else.
+OBSERVED_ONLY = "observed only"
 
 
 class Plain(NamedTuple):
@@ -72,8 +74,8 @@ def is_discrete(law: Law) -> bool:
 class Reader:
     """Reads a PyMC distribution of the placeholder ``signal`` as a `Law`."""
 
-    def __init__(self, signal: TensorVariable, shape_of: Any) -> None:
-        self._value = signal.type()
+    def __init__(self, signal: TensorVariable, observed: TensorVariable, shape_of: Any) -> None:
+        self._value, self._observed = signal.type(), observed
         self.tracer = Tracer([signal, self._value], "family", shape_of)
 
     def read(self, variable: TensorVariable, index: Index, *, with_cdf: bool = False) -> Law:
@@ -116,8 +118,14 @@ class Reader:
         parameters: tuple[Expression, ...] = ()
         if name and name != "Interpolated":
             parameters = tuple(trace(x, index) for x in op.dist_params(variable.owner))
-        value = self._value[(..., *[None] * (len(index) - self._value.ndim))]
-        logp, logcdf = trace(pm.logp(variable, value, warn_rvs=False), index), None
+        padding = (..., *[None] * (len(index) - self._value.ndim))
+        value, logcdf = self._value[padding], None
+        try:
+            logp = trace(pm.logp(variable, value, warn_rvs=False), index)
+        except NotElementwise:
+            # It may be the observation, and not the signal, that is looked up in a table, say.
+            logp = trace(pm.logp(variable, self._observed[padding], warn_rvs=False), index)
+            name = OBSERVED_ONLY
         if with_cdf:
             try:
                 logcdf = trace(pm.logcdf(variable, value, warn_rvs=False), index)

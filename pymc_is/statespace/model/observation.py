@@ -42,8 +42,8 @@ class Series(NamedTuple):
     #: The masks of arguments that are missing, so that nothing can be predicted.
     unknown: list[TensorVariable]
     rules: list[Rule]
-    #: Whether the log density is PyMC's, which has switches for values outside the support.
-    is_guarded: bool = False
+    #: A user's PyMC distribution, after the placeholder of its signal.
+    variable: tuple[TensorVariable, TensorVariable] | None = None
 
 
 class Observation(NamedTuple):
@@ -135,13 +135,13 @@ def _bind_function(
         given[inputs.value] = pt.zeros((inputs.length, inputs.series)[: inputs.value.ndim])
         return shape_of(graph_replace(tensor, given, strict=False))
 
-    reader = Reader(signal, present_shape)
+    reader = Reader(signal, y if width > 1 else y[:, 0], present_shape)
     law = reader.read(variable, reader.tracer.axes)
     leaves = [_as_matrix(*leaf) for leaf in reader.tracer.leaves]
     arguments = {ex.variable(k): x for k, x in enumerate([y, *leaves], 1)}
     rules = [] if not is_discrete_law(law) else counts(y) if _counts(law) else [whole_numbers(y)]
     logp = log_density(law, tuple(reader.tracer.conditions))
-    return Series(columns, law, logp, arguments, [], rules, is_guarded=True)
+    return Series(columns, law, logp, arguments, [], rules, (signal, variable))
 
 
 def _user_variable(function: Callable[..., Any], signal: TensorVariable) -> TensorVariable:
@@ -186,7 +186,7 @@ def _compile(
     cuts = []
     for law in laws:
         movers = frozenset(x for x, tensor in law.arguments.items() if inputs.is_moving(tensor))
-        cuts.append(_cut(law.logp, movers, law.is_guarded))
+        cuts.append(_cut(law.logp, movers, law.variable is not None))
     kinds = list(dict.fromkeys((cut.logp, cut.moving) for cut in cuts))
     size, moving = max(1, *(len(cut.outer) for cut in cuts)), max(cut.moving for cut in cuts)
     tables = []

@@ -2,12 +2,17 @@
 
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike, NDArray
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomGeneratorType
 
 from pymc_is.native.expressions import Expression
 from pymc_is.native.graphs import Graph
@@ -29,6 +34,8 @@ class Block(NamedTuple):
     #: Indices into the flattened (time, series) table, less those with a missing argument.
     sites: NDArray
     arguments: Elements
+    #: The family's place in the term's list.
+    number: int
 
     def map(
         self, function: Callable[..., ArrayLike], chosen: NDArray, signals: NDArray, *more: NDArray
@@ -73,8 +80,16 @@ class Predictive:
         self, arguments: Sequence[NDArray], signals: NDArray, rng: np.random.Generator
     ) -> NDArray:
         """Return an observation for each signal."""
+        typed = self._assembly.typed(arguments)
 
         def one_block(block: Block, own: NDArray) -> NDArray:
+            if sampler := self._samplers[block.number]:
+                (graph, count), tables = sampler, own.reshape(*signals.shape[:2], -1)
+                # A CustomDist need not have a way to draw.
+                with self._lock, suppress(NotImplementedError):
+                    return np.array(
+                        [graph(*typed, x, *rng.spawn(count))[0].ravel() for x in tables]
+                    )
             everyone = np.arange(own.shape[1])
             return block.map(lambda law, at: composite.draw(law, at, rng), everyone, own)
 
@@ -89,7 +104,7 @@ class Predictive:
         with self._lock:
             results = iter(self._graph(*self._assembly.typed(arguments)))
         table = np.arange(np.size(arguments[0])).reshape(-1, self._assembly.series)
-        blocks = []
+        blocks: list[Block] = []
         for series in self._laws:
             sites = table[:, series.columns]
             values: dict[Expression, NDArray] = {x: next(results) for x in series.arguments}
@@ -102,7 +117,8 @@ class Predictive:
                 values[key] = (
                     x.reshape(()) if x.size == 1 else np.broadcast_to(x, sites.shape)[known]
                 )
-            blocks.append(Block(series.law, sites[known], Elements(int(known.sum()), values)))
+            elements = Elements(int(known.sum()), values)
+            blocks.append(Block(series.law, sites[known], elements, len(blocks)))
         return blocks
 
     def _by_block(
@@ -114,6 +130,23 @@ class Predictive:
             if block.sites.size:
                 result[:, block.sites] = function(block, flat[:, block.sites])
         return np.where(np.isnan(flat), np.nan, result).reshape(signals.shape)
+
+    @cached_property
+    def _samplers(self) -> list[tuple[Graph, int] | None]:
+        """PyMC's own draws for each law with no closed form, and how many generators they take."""
+        samplers: list[tuple[Graph, int] | None] = [None] * len(self._laws)
+        for k, series in enumerate(self._laws):
+            if series.variable is None or not composite.is_tabulated(series.law):
+                continue
+            (signal, draws), table = series.variable, pt.dmatrix()
+            shared = [x for x in graph_inputs([draws]) if isinstance(x.type, RandomGeneratorType)]
+            given = {x: x.type() for x in shared}
+            draws = graph_replace(
+                draws, given | {signal: table if signal.ndim > 1 else table[:, 0]}
+            )
+            inputs = [*self._assembly.placeholders, table, *given.values()]
+            samplers[k] = Graph(inputs, [draws]), len(given)
+        return samplers
 
     @cached_property
     def _graph(self) -> Graph:

@@ -15,6 +15,7 @@ from pymc_is.native.elementwise import RowFunction
 from pymc_is.statespace.estimators.grid_filter import LOG_WIDTH, PREDICTED, Grid, X
 from pymc_is.statespace.estimators.grid_laws import EARLIER, exact_grid, log_densities, state_laws
 from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.model.conditional.composite import is_tabulated
 from pymc_is.statespace.results.observation_laws import ObservationLaws
 from pymc_is.statespace.results.prediction import predict
 from pymc_is.statespace.results.sampling import check_options, to_dataset, usable
@@ -24,6 +25,8 @@ from pymc_is.statespace.term import StateSpaceTerm
 
 # A posterior is thinned to this many sets of parameters.
 _POINTS = 20
+# A law with no closed form keeps a table for each signal, so few sites are taken at a time.
+_TABULATED_SITES = 20
 _LARGEST_TYPICAL_ERROR = 0.05
 
 
@@ -85,14 +88,18 @@ def residuals(
     error = np.mean([part.error for part in each], axis=0)
     found = {key: np.full(y.size, np.nan) for key in ("mean", "sd", "lower", "upper", "residual")}
     for blocks in zip(*map(term.predictive.blocks, points), strict=True):
-        if not (chosen := np.flatnonzero(~np.isnan(error[blocks[0].sites]))).size:
-            continue
-        laws = ObservationLaws([(b, x.signals) for b, x in zip(blocks, each, strict=True)], chosen)
-        sites = blocks[0].sites[chosen]
-        found["mean"][sites], found["sd"][sites] = laws.mean, laws.sd
-        found["lower"][sites] = laws.quantile((1 - prob) / 2, upper=False)
-        found["upper"][sites] = laws.quantile((1 - prob) / 2, upper=True)
-        found["residual"][sites] = laws.normal_score(y[sites], shares[sites])
+        parts = [(block, x.signals) for block, x in zip(blocks, each, strict=True)]
+        known = np.flatnonzero(~np.isnan(error[blocks[0].sites]))
+        size = -(-_TABULATED_SITES // len(parts)) if is_tabulated(blocks[0].law) else y.size
+        for start in range(0, known.size, size):
+            laws = ObservationLaws(parts, chosen := known[start : start + size])
+            sites = blocks[0].sites[chosen]
+            found["mean"][sites], found["sd"][sites] = laws.mean, laws.sd
+            found["lower"][sites] = laws.quantile((1 - prob) / 2, upper=False)
+            found["upper"][sites] = laws.quantile((1 - prob) / 2, upper=True)
+            found["residual"][sites] = laws.normal_score(y[sites], shares[sites])
+            for block in blocks:
+                block.arguments.archive.clear()
     with np.errstate(invalid="ignore"):
         found |= {
             "pit": ndtr(found["residual"]),

@@ -35,7 +35,6 @@ SCIPY: dict[str, Callable[..., tuple[Any, ...]]] = {
     "Normal": lambda mu, sigma: (stats.norm, mu, sigma),
     "Pareto": lambda a, least: (stats.pareto, a, 0, least),
     "Poisson": lambda mu: (stats.poisson, mu),
-    "Rice": lambda b, sigma: (stats.rice, b, 0, sigma),
     "Skellam": lambda up, down: (
         stats.skellam,
         *(np.minimum(x, _LARGEST_MEAN) for x in (up, down)),
@@ -70,6 +69,16 @@ class ClosedForm:
         """Return P(Y ≤ y), or P(Y > y). A discrete law takes whole numbers."""
         if self._family in _SUMMED:
             return self._sum(*((y + 1, np.inf) if upper else (-np.inf, y)))[0]
+        if self._family is stats.skellam:
+            # SciPy's series takes ever longer. An Edgeworth term is then good to six digits.
+            up, down = self._arguments
+            is_large, sd = up + down > 2e4, np.sqrt(up + down)
+            z = np.clip((y + 0.5 - (up - down)) / sd, -40, 40)
+            skew = (up - down) / sd**3 / 6 * (z * z - 1) * stats.norm.pdf(z)
+            large = special.ndtr(-z) + skew if upper else special.ndtr(z) - skew
+            small = [np.where(is_large, 1.0, x) for x in (up, down)]
+            exact = (self._family.sf if upper else self._family.cdf)(y, *small)
+            return np.where(is_large, np.maximum(large, 0), exact)
         if self._family is stats.skewnorm:
             a, mu, sigma = self._arguments
             z, a = ((mu - y) / sigma, -a) if upper else ((y - mu) / sigma, a)
@@ -128,6 +137,15 @@ class ClosedForm:
         arguments = [x[chosen] if np.ndim(x) else x for x in self._arguments]
         return ClosedForm(len(chosen), self._family, *arguments)
 
+    def _masses(self, k: NDArray) -> NDArray:
+        """Return the masses at (consecutive whole numbers, elements)."""
+        if self._family is not stats.betabinom:
+            return self._family.pmf(k, *self._arguments)
+        # Its sums are long, and a ratio of neighbours costs far less than nine gamma functions.
+        (n, a, b), j = self._arguments, k[:-1]
+        ratios = np.log((n - j) * (j + a) / ((j + 1) * (n - j - 1 + b)))
+        return np.exp(np.vstack([self._family.logpmf(k[0], n, a, b), ratios]).cumsum(axis=0))
+
     def _sum(self, lower: Any, upper: Any) -> NDArray:
         """Add up the masses between two whole numbers, as far as they count."""
         mean, variance = self.moments()
@@ -144,11 +162,12 @@ class ClosedForm:
         )
         while live.size:
             k = start[live] + steps
-            mass = self._family.pmf(k, *self._take(live)._arguments) * (k <= end[live])
-            sums[:, live] += [(mass * k**power).sum(axis=0) for power in range(3)]
+            mass = np.where(k <= end[live], self._take(live)._masses(k), 0)
+            sums[:, live] += [x.sum(axis=0) for x in (mass, mass * k, mass * k * k)]
             is_past = k[-1] > np.broadcast_to(mean, self._size)[live]
             is_spent = is_past & ~(mass[-1] > 1e-14 * sums[0, live]) & (not is_bounded)
-            live, steps = live[(k[-1] < end[live]) & ~is_spent], steps + _BLOCK
+            live = live[(k[-1] < end[live]) & ~is_spent]
+            steps = steps[-1] + 1 + np.arange(min(2 * len(steps), 4 * _BLOCK))[:, None]
         return sums
 
     def _integrate(self, lower: NDArray, upper: NDArray) -> NDArray:

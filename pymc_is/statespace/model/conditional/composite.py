@@ -15,7 +15,16 @@ from pymc_is.statespace.model.conditional.elements import Elements
 from pymc_is.statespace.model.conditional.inversion import invert
 from pymc_is.statespace.model.conditional.tabulated import Tabulated
 from pymc_is.statespace.model.densities import log_density
-from pymc_is.statespace.model.laws import SIGNAL, Bounded, Law, Mixture, Plain, Point, is_discrete
+from pymc_is.statespace.model.laws import (
+    OBSERVED_ONLY,
+    SIGNAL,
+    Bounded,
+    Law,
+    Mixture,
+    Plain,
+    Point,
+    is_discrete,
+)
 
 # Rounds of rejection before a truncated law's draws are found by inversion.
 _TRIES = 4
@@ -122,6 +131,11 @@ def is_tabulated(law: Law) -> bool:
 
 
 def _plain(law: Plain, at: Elements) -> ClosedForm | Tabulated:
+    if law.name == OBSERVED_ONLY:
+        raise ValueError(
+            "family's law cannot be integrated, because its logp is not an elementwise function of "
+            "the observation: write it with functions such as gammaln, and no tables or sums"
+        )
     if law not in at.memory:
         at.memory[law] = (
             ClosedForm(at.size, *SCIPY[law.name](*(at[x] for x in law.parameters)))

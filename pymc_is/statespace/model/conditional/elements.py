@@ -15,6 +15,8 @@ class Elements:
         self.size, self.values = size, values
         #: What has been worked out for these elements, by whatever key its maker chose.
         self.memory: dict[Any, Any] = {}
+        #: What has been worked out for single elements, shared with every set taken from this one.
+        self.archive: dict[Any, NDArray] = {}
 
     def __getitem__(self, expression: Expression) -> NDArray:
         if expression not in self.values:
@@ -28,4 +30,6 @@ class Elements:
     def take(self, chosen: NDArray) -> "Elements":
         """Return the elements at some indices."""
         values = {key: x[chosen] if x.ndim else x for key, x in self.values.items()}
-        return Elements(len(chosen), values)
+        taken = Elements(len(chosen), values)
+        taken.archive = self.archive
+        return taken

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.core.errors import warn
-from pymc_is.native.expressions import Expression, compute
+from pymc_is.native.expressions import Expression, compute, ordered
 from pymc_is.statespace.model.conditional.elements import Elements
 from pymc_is.statespace.model.conditional.inversion import invert
 from pymc_is.statespace.model.laws import SIGNAL, VALUE
@@ -17,6 +17,8 @@ from pymc_is.statespace.model.laws import SIGNAL, VALUE
 _POWERS = 2.0 ** np.r_[-200:-40:16, -40:-10:3, -10:12, 12:50:2]
 _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(4)) + np.array([[1], [0]])) / 2
 _ROUNDS, _SPLITS = 14, 6
+# Tables of 13 kB each.
+_MOST_KEPT = 8_000
 
 
 class Tabulated:
@@ -25,9 +27,9 @@ class Tabulated:
     def __init__(self, logp: Expression, is_discrete: bool, elements: Elements) -> None:
         self._logp, self._is_discrete, self._elements = logp, is_discrete, elements
         self._everyone = np.arange(elements.size)
+        table = self._table()
         #: (knots, elements). Cell k reaches from just above knot k to knot k + 1.
-        self._knots = self._mesh()
-        self._cells = self._integrals(self._knots[:-1], self._knots[1:], self._everyone)
+        self._knots, self._cells = table[0], table[1:, 1:]
         mass, nothing = self._cells[0], np.zeros((1, elements.size))
         self._below = np.vstack([nothing, mass.cumsum(axis=0)])
         self._above = np.vstack([mass[::-1].cumsum(axis=0)[::-1], nothing])
@@ -35,7 +37,8 @@ class Tabulated:
         if abs(np.nanmedian(self._total) - 1) > 1e-3:
             warn(
                 f"family's density integrates to {np.nanmedian(self._total):.4g}, and predictions "
-                "divide it by that: check its normalising constant"
+                "divide it by that: check its normalising constant, and write a point mass with "
+                "pm.Censored or a hurdle distribution"
             )
 
     def tail(self, y: NDArray, upper: bool, chosen: NDArray | None = None) -> NDArray:
@@ -80,17 +83,34 @@ class Tabulated:
         values = self._elements.take(chosen).values
         return np.broadcast_to(compute([self._logp], values | {VALUE: y})[0], y.shape)
 
-    def _mesh(self) -> NDArray:
+    def _table(self) -> NDArray:
+        """Return the knots and the integrals up to each from the last, (4, knots, elements).
+
+        The search for a quantile comes back to the same elements, so their tables are kept.
+        """
+        at, archive = self._elements, self._elements.archive
+        inputs = [x for x in ordered([SIGNAL, self._logp]) if x.op == "variable" and x is not VALUE]
+        keys = [(self._logp, *own) for own in np.transpose([at.full(x) for x in inputs]).tolist()]
+        if len(archive) > _MOST_KEPT:
+            archive.clear()
+        if (new := np.flatnonzero([key not in archive for key in keys])).size:
+            knots = self._mesh(new)
+            cells = self._integrals(np.vstack([knots[:1], knots[:-1]]), knots, new)
+            tables = np.concatenate([knots[None], cells]).transpose(2, 0, 1).copy()
+            archive.update(zip([keys[k] for k in new], tables, strict=True))
+        return np.array([archive[key] for key in keys]).transpose(1, 2, 0)
+
+    def _mesh(self, chosen: NDArray) -> NDArray:
         fixed = np.r_[-_POWERS, 0, _POWERS]
         fixed = np.unique(np.rint(fixed)) if self._is_discrete else fixed
-        signal = self._elements.full(SIGNAL)
+        signal = self._elements.full(SIGNAL)[chosen]
         fresh = np.vstack([np.repeat(fixed[:, None], len(signal), 1), signal, np.exp(signal)])
         knots = heights = np.empty((0, len(signal)))
         for _ in range(_ROUNDS + 1):
             fresh = np.clip(
                 np.rint(fresh) if self._is_discrete else fresh, *np.sort(fixed)[[0, -1]]
             )
-            found = self._log_density(fresh, self._everyone)
+            found = self._log_density(fresh, chosen)
             # A pole says nothing of the mass beside it.
             heights = np.vstack([heights, np.where(found < np.inf, found, -np.inf)])
             order = np.argsort(knots := np.vstack([knots, fresh]), axis=0, kind="stable")
