@@ -5,17 +5,18 @@ import pymc as pm
 import pytest
 from oracles.grid_filter import grid_filter
 from oracles.statespace_cases import KINDS
-from scipy import special, stats
+from scipy import optimize, special, stats
 from scipy.signal import lfilter
 
 import pymc_is as pmi
 from pymc_is import components, families
 from pymc_is.core.variable import one_term
+from pymc_is.inference.objective import Objective
 from pymc_is.inference.points import term_points
 from pymc_is.statespace.estimators import grid_laws
 from pymc_is.statespace.estimators.hermite_basis import hermite_matrix
 from pymc_is.statespace.estimators.hermite_filter import hermite_forward, new_tape
-from pymc_is.statespace.estimators.one_state import first_sufficient
+from pymc_is.statespace.estimators.one_state import first_sufficient, flat_constant
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.gaussian.chain import new_chain
 from pymc_is.statespace.sites.chain_mode import find_mode
@@ -95,6 +96,46 @@ def test_a_density_with_a_kink(build, rng):
     )
     model = build(components.Level(0.3), lambda signal: pm.Laplace.dist(signal, 0.5), y)
     assert pmi.loglik({}, model=model).value == pytest.approx((4 * fine - coarse) / 3, abs=1e-5)
+
+
+def test_outliers_at_a_diffuse_start_and_a_shift_under_cauchy_noise(build):
+    rng, grid = np.random.default_rng(4), np.linspace(-30, 60, 900)
+    y = rng.normal(0, 0.3, 100).cumsum() + 0.5 * rng.standard_t(1, 100) + 4 * (np.arange(100) > 50)
+    y[:2] = 35, -12
+    density = stats.t.logpdf(y[:, None], 1, grid, 0.5)
+    exact = grid_filter(density, grid, phi=1, sigma=0.3, initial="diffuse")
+    model = build(components.Level(0.3), families.StudentT(1, 0.5), y)
+    assert pmi.loglik({}, model=model).value == pytest.approx(exact.loglik, abs=1e-4)
+    _, system, layout = arrays(model)
+    ours = grid_laws.exact_grid(system, layout)
+    assert ours.value + flat_constant(layout) == pytest.approx(exact.loglik, abs=1e-4)
+    smoothed, (mean, sd) = (
+        grid_laws.state_laws(system, layout, ours, grid_laws.ALL),
+        exact.moments(exact.smoothed),
+    )
+    assert (abs(smoothed.mean - mean) < 1e-3 * sd).all()
+
+
+def test_a_density_that_jumps_to_zero(rng):
+    # With independent states, each observation's density is an exponentially modified normal's.
+    y = rng.normal(-1, 0.5, 60) + rng.exponential(0.8, 60)
+    with pm.Model():
+        scale, shift = pm.HalfNormal("scale"), pm.Normal("shift")
+        pmi.StateSpace(
+            "y",
+            signal=components.AR(0.0, pm.HalfNormal("sigma")) + pm.Normal("mu"),
+            family=lambda x: pm.Truncated.dist(pm.Laplace.dist(x + shift, scale), lower=x + shift),
+            observed=y,
+        )
+        x = np.array([np.log(0.8), 0.3, np.log(0.5), -1.2])
+        value, gradient = Objective(pm.modelcontext(None))(x)
+
+    def exact(x):
+        scale, sigma = np.exp(x[[0, 2]])
+        return stats.exponnorm.logpdf(y, scale / sigma, x[1] + x[3], sigma).sum()
+
+    assert value == pytest.approx(exact(x), abs=1e-4)
+    assert gradient == pytest.approx(optimize.approx_fprime(x, exact), abs=1e-3)
 
 
 def test_the_kernel_is_the_formula(build):

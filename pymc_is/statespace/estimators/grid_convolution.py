@@ -12,8 +12,16 @@ import numpy as np
 
 from pymc_is.native.jit import inline
 from pymc_is.native.linking import Matrix, Vector, part
-from pymc_is.native.vecmath import exp
-from pymc_is.statespace.estimators.grid_nodes import NOTHING, Mesh, new_mesh, place_nodes
+from pymc_is.native.rows import WIDTH
+from pymc_is.native.vecmath import log
+from pymc_is.native.vectors import exponential, load, repeated, store, total
+from pymc_is.statespace.estimators.grid_nodes import (
+    EVERYWHERE,
+    NOTHING,
+    Mesh,
+    new_mesh,
+    place_nodes,
+)
 
 #: The widest spacing of nodes, in standard deviations of the Gaussian. The error is then 1e-10.
 WIDEST_SPACING = 0.65
@@ -64,17 +72,17 @@ def _cell_of(x: Vector, place: float, cell: int) -> int:
     return cell
 
 
-@inline
-def _on_even_lattice(x: Vector, table: Matrix, cell: int, y: float, w: float, work: Matrix) -> int:
-    """Put shocks and their log terms in ``work``, outward from y. Return how many."""
+@part
+def _on_even_lattice(x: Vector, table: Matrix, cell: int, y: float, w: float, out: Matrix) -> int:
+    """Fill points (shocks, then log masses), outward from y until they are negligible."""
     count, top, log_step = 0, NOTHING, math.log(WIDEST_SPACING * w)
     for side in range(2):
         near = cell
         for i in range(side, _LONGEST):
             shock = (1 - 2 * side) * WIDEST_SPACING * i
             near = _cell_of(x, y + w * shock, near)
-            term = interpolate(x, table, near, y + w * shock) + log_step - 0.5 * shock * shock
-            work[0, count], work[1, count] = shock, term
+            log_mass = interpolate(x, table, near, y + w * shock) + log_step
+            out[0, count], out[1, count], term = shock, log_mass, log_mass - 0.5 * shock * shock
             count, top = count + 1, max(top, term)
             if not term > top - _NEGLIGIBLE and abs(shock) > 7.0:
                 break
@@ -82,22 +90,55 @@ def _on_even_lattice(x: Vector, table: Matrix, cell: int, y: float, w: float, wo
 
 
 @part
-def _on_mesh(x: Vector, table: Matrix, mesh: Mesh, y: float, w: float, work: Matrix) -> None:
-    """Put shocks and their log terms in ``work``, at the nodes of a mesh."""
-    place_nodes(mesh, work[0], work[1])
+def _on_mesh(x: Vector, table: Matrix, mesh: Mesh, y: float, w: float, out: Matrix) -> int:
+    """Fill points (shocks, then log masses) at the nodes of a mesh."""
+    place_nodes(mesh, out[0], out[1])
     cell = 0
     for k in range(mesh.size):
-        cell, shock = _cell_of(x, work[0, k], cell), (work[0, k] - y) / w
-        work[1, k] += interpolate(x, table, cell, work[0, k]) - 0.5 * shock * shock
-        work[0, k] = shock
+        cell = _cell_of(x, out[0, k], cell)
+        out[1, k] += interpolate(x, table, cell, out[0, k])
+        out[0, k] = (out[0, k] - y) / w
+    return mesh.size
 
 
 @inline
-def _largest(work: Matrix, count: int) -> float:
+def _spacings(x: Vector) -> tuple[float, float, float]:
+    """Return where nodes are closest, how close, and how far apart they are at most."""
+    focus, fine, coarse = 0.0, math.inf, 0.0
+    for k in range(x.size - 1):
+        gap = x[k + 1] - x[k]
+        focus, fine, coarse = x[k] if gap < fine else focus, min(fine, gap), max(coarse, gap)
+    return focus, fine, coarse
+
+
+@inline
+def _term(points: Matrix, k: int, y: float, inverse: float) -> float:
+    return points[1, k] - 0.5 * ((points[0, k] - y) * inverse) ** 2
+
+
+@inline
+def _largest(points: Matrix, first: int, last: int, y: float, inverse: float) -> float:
     top = NOTHING
-    for k in range(count):
-        top = work[1, k] if work[1, k] > top else top
+    for k in range(first, last + 1):
+        top = max(top, _term(points, k, y, inverse))
     return top
+
+
+@inline
+def _sums(points: Matrix, first: int, last: int, y: float, inverse: float, top: float) -> tuple:
+    """Return the sums of 1, ε and ε², each times exp(term - top). Up to 7 more points are read."""
+    mass = mean = square = repeated(0.0)
+    for k in range(first, last + 1, WIDTH):
+        shock = (load(points, 0, k) - y) * inverse
+        term = exponential(load(points, 1, k) - top - 0.5 * shock * shock)
+        mass, mean, square = mass + term, mean + term * shock, square + term * shock * shock
+    return total(mass), total(mean), total(square)
+
+
+@inline
+def _pad(points: Matrix, count: int) -> None:
+    store(points, 0, count, 0.0)
+    store(points, 1, count, -math.inf)
 
 
 @part
@@ -105,45 +146,47 @@ def convolve(
     x: Vector, log_width: Vector, log_f: Vector, places: Vector, w: float, out: Matrix
 ) -> None:
     """Fill ``out`` (3, places) with log I(y), I'(y) / I(y) and I''(y) / I(y)."""
-    table, work = divided_differences(x, log_f), np.empty((2, x.size + 2 * _LONGEST))
-    log_mass, highest, cell, inverse = np.empty(x.size), NOTHING, 0, 1.0 / w
-    low = high = focus = 0
+    _, fine, coarse = _spacings(x)
+    # A floor keeps the derivatives from being lost in rounding.
+    w = max(w, 1e-5 * fine)
+    limit, inverse, highest = WIDEST_SPACING * w, 1.0 / w, NOTHING
+    nodes, lattice = np.empty((2, x.size + WIDTH)), np.empty((2, x.size + 2 * _LONGEST))
     for k in range(x.size):
-        log_mass[k] = log_f[k] + log_width[k]
-        highest, focus = max(highest, log_mass[k]), k if log_width[k] < log_width[focus] else focus
-    fine = math.exp(log_width[focus])
+        nodes[0, k], nodes[1, k] = x[k], log_f[k] + log_width[k]
+        highest = max(highest, nodes[1, k])
+    _pad(nodes, x.size)
+    is_dense = coarse <= limit
+    table = nodes if is_dense else divided_differences(x, log_f)
+    cell = low = high = 0
     for i in range(places.size):
         y = places[i]
         cell = _cell_of(x, y, cell)
-        # No node further than this can matter beside the one at the start of y's cell.
-        known = log_mass[cell] - 0.5 * ((x[cell] - y) * inverse) ** 2
-        reach = w * math.sqrt(2 * (highest - known + _NEGLIGIBLE))
+        # No node further than the reach can matter beside the one at the start of y's cell.
+        gap = highest - _term(nodes, cell, y, inverse)
+        reach = w * math.sqrt(2 * (gap + _NEGLIGIBLE))
         low, high = _cell_of(x, y - reach, low), _cell_of(x, y + reach, high)
-        near, mass, count = x[low:], log_mass[low:], high + 2 - low
-        for k in range(count):
-            work[0, k] = (near[k] - y) * inverse
-            work[1, k] = mass[k] - 0.5 * work[0, k] ** 2
-        first, last, top = 0, count - 1, _largest(work, count)
-        while first < count - 2 and work[1, first + 1] < top - _NEGLIGIBLE:
-            first += 1
-        while last > first + 1 and work[1, last - 1] < top - _NEGLIGIBLE:
-            last -= 1
-        # The spacing grows toward both ends.
-        if max(near[first + 1] - near[first], near[last] - near[last - 1]) > WIDEST_SPACING * w:
-            ends = max(near[first], y - 20 * w), min(near[last], y + 20 * w)
-            if fine < WIDEST_SPACING * w and ends[0] < x[focus] < ends[1]:
+        first, last, count = low, high + 1, 0
+        top = highest if is_dense and gap < 500 else _largest(nodes, first, last, y, inverse)
+        if not is_dense:
+            while first < last - 1 and _term(nodes, first + 1, y, inverse) < top - _NEGLIGIBLE:
+                first += 1
+            while last > first + 1 and _term(nodes, last - 1, y, inverse) < top - _NEGLIGIBLE:
+                last -= 1
+            focus, fine, coarse = _spacings(x[first : last + 1])
+            ends = max(x[first], y - 20 * w), min(x[last], y + 20 * w)
+            if fine < limit < coarse and ends[0] < focus < ends[1]:
                 # The grid is too coarse in places, but resolves something narrower than w.
-                mesh = new_mesh(ends, x[focus], fine, WIDEST_SPACING * w, 1.0)
-                count = mesh.size
-                _on_mesh(x, table, mesh, y, w, work)
-            else:
-                count = _on_even_lattice(x, table, cell, y, w, work)
-            top = _largest(work, count)
-        total = mean = square = 0.0
-        for k in range(count):
-            shock, term = work[0, k], exp(work[1, k] - top)
-            total, mean, square = total + term, mean + term * shock, square + term * shock * shock
+                mesh = new_mesh(ends, (focus, fine), (focus, EVERYWHERE), limit, 1.0)
+                count = _on_mesh(x, table, mesh, y, w, lattice)
+            elif coarse > limit:
+                count = _on_even_lattice(x, table, cell, y, w, lattice)
+        if count:
+            _pad(lattice, count)
+            top = _largest(lattice, 0, count - 1, 0.0, 1.0)
+            mass, mean, square = _sums(lattice, 0, count - 1, 0.0, 1.0, top)
+        else:
+            mass, mean, square = _sums(nodes, first, last, y, inverse, top)
         exists = top > NOTHING
-        out[0, i] = top + math.log(total * inverse) - _LOG_ROOT_TAU if exists else NOTHING
-        out[1, i] = mean / total * inverse if exists else 0.0
-        out[2, i] = (square / total - 1.0) * inverse * inverse if exists else 0.0
+        out[0, i] = top + log(mass * inverse) - _LOG_ROOT_TAU if exists else NOTHING
+        out[1, i] = mean / mass * inverse if exists else 0.0
+        out[2, i] = (square / mass - 1.0) * inverse * inverse if exists else 0.0

@@ -15,11 +15,11 @@ import numpy as np
 
 from pymc_is.native.jit import inline
 from pymc_is.native.linking import Indices, Matrix, Vector, entry, part
-from pymc_is.native.rows import empty_rows, zero_rows
-from pymc_is.native.symbols import call_row
+from pymc_is.native.rows import zero_rows
 from pymc_is.native.vecmath import exp
 from pymc_is.statespace.estimators.grid_convolution import WIDEST_SPACING, convolve
 from pymc_is.statespace.estimators.grid_nodes import (
+    EVERYWHERE,
     NOTHING,
     Mesh,
     find_feature,
@@ -28,8 +28,8 @@ from pymc_is.statespace.estimators.grid_nodes import (
     site_log_density,
 )
 from pymc_is.statespace.gaussian.arrays import Layout, System
-from pymc_is.statespace.gaussian.chain import Chain, new_chain_pullback
-from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, DRIFT, LOADING
+from pymc_is.statespace.gaussian.chain import Chain
+from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, DRIFT
 
 #: Rows of a grid's table, all but the first in logs: the nodes, their weights, the predicted
 #: density, the observations' density, the posterior's mass, and the later data's density.
@@ -115,23 +115,17 @@ def _choose_mesh(
         _, phi, shock = _step(chain, (t + 1) * series, mean)
         narrowest = min(narrowest, shock / abs(phi))
     even = 0.95 * WIDEST_SPACING * narrowest
-    focus, fine = find_feature(system, layout, t, low, high)
+    feature, core = find_feature(system, layout, t, low, high), reach * max(sd, narrowest)
     # A kink outlasts a small shock, and the later grids could not interpolate across it.
-    most = _MOST_EVEN * (12 if fine < 1e-3 * min(sd, coarse) else 1)
-    coarse = min(coarse, even) if high - low < most * even else coarse
+    most = _MOST_EVEN * (12 if feature[1] < 1e-3 * min(sd, coarse) else 1)
+    if high - low < most * even:
+        return new_mesh((low, high), feature, (mean, EVERYWHERE), min(coarse, even), fineness)
+    if high - low > 8 * core:
+        coarse = min(2 * core / _FEWEST, max(0.7 * even, core / 80))
+        return new_mesh((low, high), feature, (mean, core), coarse, fineness)
+    feature = (mean, 0.5 * sd) if 0.5 * sd < feature[1] else feature
     coarse = max(coarse, (high - low) / (4 * most))
-    if 0.5 * sd < min(fine, coarse) and coarse > even:
-        focus, fine = mean, 0.5 * sd
-    return new_mesh((low, high), focus, fine, coarse, fineness)
-
-
-@inline
-def _width(x: Vector, w: float) -> float:
-    """Keep a Gaussian's width from zero, where its derivatives would be lost in rounding."""
-    finest = math.inf
-    for k in range(x.size - 1):
-        finest = min(finest, x[k + 1] - x[k])
-    return max(w, 1e-5 * finest)
+    return new_mesh((low, high), feature, (mean, EVERYWHERE), coarse, fineness)
 
 
 @part
@@ -166,7 +160,7 @@ def _filter(
                 log_f[k] -= math.log(abs(phi))
             for k in range(x.size):
                 places[k] = (x[k] - drift) / phi
-            w = _width(sources, shock / abs(phi))
+            w = shock / abs(phi)
             convolve(sources, table[LOG_WIDTH, past:first], log_f, places, w, out)
         else:
             for k in range(x.size):
@@ -205,7 +199,7 @@ def _smooth(series: int, chain: Chain, grid: Grid, guide: Matrix) -> bool:
             for k in range(x.size):
                 places[k] = drift + phi * x[k]
             sources, log_width = table[X, last : starts[t + 2]], table[LOG_WIDTH, last:]
-            convolve(sources, log_width, later, places, _width(sources, shock), out)
+            convolve(sources, log_width, later, places, shock, out)
         for k in range(x.size):
             table[LATER, first + k] = out[0, k]
             log_mass[k] += out[0, k]
@@ -252,25 +246,3 @@ def run_grid(system: System, layout: Layout, chain: Chain, fineness: float) -> G
         if (resolved and at_ends < 1e-7) or passes == _PASSES:
             return grid
         depth *= 2.0 if resolved else 1.0
-
-
-@part
-def grid_gradient(
-    system: System, layout: Layout, chain: Chain, grid: Grid, gradient: System
-) -> None:
-    """Add the log-likelihood's derivatives: the posterior means of the complete-data score."""
-    for s in range(system.offset.size):
-        t = s // system.design.shape[1]
-        first, size = grid.starts[t], (grid.starts[t + 1] - grid.starts[t]) * layout.observed[s]
-        x, out = grid.table[X, first:], empty_rows(2 + layout.moving, size + 1)
-        for k in range(size):
-            out[0, k] = system.offset[s] + chain.steps[LOADING, s] * x[k]
-        call_row(layout.gradient_row, out, system.parameters[:, s].copy(), out, size)
-        for k in range(size):
-            mass = exp(grid.table[POSTERIOR, first + k])
-            if mass > 0.0:
-                gradient.offset[s] += mass * out[1, k]
-                grid.step_bars[LOADING, s] += mass * out[1, k] * x[k]
-                for p in range(layout.moving):
-                    gradient.parameters[p, s] += mass * out[2 + p, k]
-    new_chain_pullback(system, grid.step_bars, gradient)

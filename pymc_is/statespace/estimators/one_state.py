@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from pymc_is.native.jit import kernel
 from pymc_is.native.linking import entry
-from pymc_is.statespace.estimators.grid_filter import grid_gradient, run_grid
+from pymc_is.statespace.estimators.grid_filter import run_grid
+from pymc_is.statespace.estimators.grid_gradient import grid_gradient
 from pymc_is.statespace.estimators.hermite_basis import FEWEST_NODES, MOST_NODES
 from pymc_is.statespace.estimators.hermite_filter import Tape, hermite_forward, new_tape
 from pymc_is.statespace.estimators.hermite_smoother import hermite_gradient

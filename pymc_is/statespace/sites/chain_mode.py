@@ -64,9 +64,21 @@ def _log_prior(count: int, steps: Matrix, pull: Vector) -> float:
     return -0.5 * total
 
 
+@part
+def _leave_prior(count: int, chain: Chain, prior_mean: Vector) -> bool:
+    """Give the chain no sites, since the density is zero at the prior's mean. A grid needs none."""
+    faults, v = 0, 0.0
+    for s in range(count):
+        v = chain.steps[CARRY, s] ** 2 * v + chain.steps[ADDED, s]
+        faults += not abs(prior_mean[s]) + v < math.inf
+        v = v if v < 1e-10 * FLAT else 1.0
+        chain.mean[s], chain.variance[s], chain.slope[s] = prior_mean[s], v, math.nan
+    return not faults
+
+
 @entry
 def find_mode(system: System, layout: Layout, chain: Chain) -> bool:
-    """Fill a new chain, with slopes at its mean. Return False if the likelihood is zero."""
+    """Fill a new chain, with slopes at its mean. Return False if there is no posterior."""
     count, steps, rows = system.offset.size, chain.steps, zero_rows(5, system.offset.size)
     path, pull, trial, trial_pull, move = rows[0], rows[1], rows[2], rows[3], rows[4]
     x = 0.0
@@ -75,7 +87,7 @@ def find_mode(system: System, layout: Layout, chain: Chain) -> bool:
         chain.variance[s] = 1e-6
     height = _expand(system, layout, chain, path)
     if not abs(height) < math.inf:
-        return False
+        return _leave_prior(count, chain, path)
     stuck = False
     for iteration in range(_ITERATIONS):
         smooth_chain(count, chain, pull, move)
