@@ -65,20 +65,20 @@ def _follow(work: NDArray, law: int) -> None:
 
 
 @kernel
-def _integrate(work: NDArray, span: float) -> None:
+def _integrate(work: NDArray, span: float, by_euler: bool) -> None:
     """Put in `_STEP` the move that the coefficients `_RATES` make in a time ``span``."""
     size, norm, doublings = work.shape[1], 0.0, 0
     for i in range(size):
         for j in range(size):
             norm += abs(work[_RATES, i, j].real) * span
-    while norm > 0.125 and doublings < 200:
+    while not by_euler and norm > 0.125 and doublings < 200:
         norm, span, doublings = norm / 2, span / 2, doublings + 1
     for b in range(3):
         for i in range(size):
             for j in range(size):
                 work[_STEP + b, i, j] = work[_TERM + b, i, j] = span * work[_RATES + b, i, j]
     remainder = 1.0
-    for order in range(2, 16):
+    for order in range(2, 2 if by_euler else 16):
         _multiply(work, _RATES, _TERM, _NEXT)
         for b in range(3):
             for i in range(size):
@@ -149,7 +149,7 @@ def linear_loglik(
     """Return the log density of each transition, and its gradient in its row of parameters.
 
     ``entries`` is the number of values that the diffusion gives. ``substeps`` is the number in a
-    usual interval, or 0 if the coefficients do not depend on t.
+    usual interval, or 0 if the coefficients do not depend on t, or -1 for one Euler step a row.
     """
     table = checked_schedule(x, times, covariates, bounds, len(parameters))
     size, count = x.shape[2], parameters.shape[1]
@@ -182,7 +182,7 @@ def linear_loglik(
             load_fixed(fixed, 1, parameters[unit], covariates, row, path)
             span = times[row + 1] - times[row]
             steps = max(substeps * min(math.ceil(span / usual - 0.25), MAX_FACTOR), substeps, 1)
-            halves = 2 if substeps else 1
+            halves = 2 if substeps > 0 else 1
             for step in range(steps):
                 for half in range(halves):
                     fixed[0] = times[row] + (step + abs(half - _GAUSS)) * span / steps
@@ -196,7 +196,7 @@ def linear_loglik(
                                 rates[halves - 1 - half, p, b, i, j],
                             )
                             work[_RATES + b, i, j] = other + _MIX * (own - other)
-                        _integrate(work, span / (steps * halves))
+                        _integrate(work, span / (steps * halves), substeps < 0)
                         _follow(work, _COPY + 1 + 3 * p)
         for p in range(passes):
             density = _log_density(work, _COPY + 1 + 3 * p, change)

@@ -115,6 +115,10 @@ class LinearTerm(SolvedTerm):
         values, scores = self.op.evaluate(*arguments, gradient=gradient)
         return values, scores, np.zeros(len(values), dtype=bool)
 
+    def warm_up(self) -> State:
+        # The exact likelihood has a plateau at infinite speed, which Euler's has not.
+        return {self.resolution: np.array(-1)}
+
 
 class ScalarTerm(SolvedTerm):
     """The resolution divides the widths of the cells."""
