@@ -30,6 +30,7 @@ class SolvedTerm(DiffusionTerm):
     resolution: Any
     #: The highest resolution that `refine` chooses.
     finest: int
+    _latest: tuple[Any, bool, tuple[Any, ...]] = (None, False, ())
 
     @abstractmethod
     def solve(self, data: Data, resolution: int, gradient: bool) -> tuple[NDArray, ...]:
@@ -82,7 +83,15 @@ class SolvedTerm(DiffusionTerm):
         return None
 
     def _with_errors(self, data: Data, *, gradient: bool) -> tuple[Any, ...]:
-        resolution = int(self.resolution.get_value())
+        """Return the log densities, which are rough, and their error. A fit asks three times."""
+        resolution, (last, has_gradient, results) = int(self.resolution.get_value()), self._latest
+        key = resolution, *((array.shape, array.tobytes()) for array in data)
+        if key != last or gradient > has_gradient:
+            results = self._measure(data, resolution, gradient)
+            self._latest = key, gradient, results
+        return results
+
+    def _measure(self, data: Data, resolution: int, gradient: bool) -> tuple[Any, ...]:
         values, scores, rough = self.solve(data, resolution, gradient)
         if not np.isfinite(values).all():
             return values, rough, Discretisation(np.inf, 0.0, 0.0)
