@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: test demo lint docs bench pictures install-check
+.PHONY: test demo lint docs bench sweep pictures install-check
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
@@ -22,6 +22,10 @@ docs: $(VENV)/.docs
 
 bench: $(VENV)/.bench .venv-isssm/.ready
 	ISSSM_PYTHON=.venv-isssm/bin/python $(BIN)/python -m benchmarks.table
+
+# Pass options as in: make sweep SWEEP="--seed 7 --kinds diffusion"
+sweep: $(VENV)/.examples
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.sweep $(SWEEP)
 
 # This peer pins JAX, so it has a venv of its own.
 .venv-isssm/.ready:
