@@ -343,7 +343,7 @@ def test_bounds_and_cutpoints_may_be_data_and_vectors_of_parameters():
     assert gradient == pytest.approx(slopes, abs=1e-5)
 
 
-def test_a_density_that_looks_its_observation_up_can_be_fitted_and_drawn(build):
+def test_a_density_that_looks_its_observation_up_can_be_fitted_and_simulated(build):
     def family(signal):
         def logp(y, mu):
             return (
@@ -360,5 +360,7 @@ def test_a_density_that_looks_its_observation_up_can_be_fitted_and_drawn(build):
     assert pmi.loglik({}, model=ours).value == pytest.approx(pmi.loglik({}, model=plain).value)
     ahead = pmi.forecast({}, steps=1, model=ours, draws=500, random_seed=0)
     assert ahead["mean"].item() == pytest.approx(1.15, abs=0.2)
-    with pytest.raises(ValueError, match="not an elementwise function of the observation"):
-        pmi.residuals({}, model=ours)
+    found, exact = (pmi.residuals({}, model=x, draws=4_000, random_seed=0) for x in (ours, plain))
+    assert found["mean"].values == pytest.approx(exact["mean"].values, abs=0.06)
+    assert found.pit.values[1] > 0.85
+    assert np.isnan(pmi.smooth({}, model=ours, draws=10)["mean"]).all()

@@ -116,6 +116,18 @@ def test_outliers_at_a_diffuse_start_and_a_shift_under_cauchy_noise(build):
     assert (abs(smoothed.mean - mean) < 1e-3 * sd).all()
 
 
+@pytest.mark.parametrize(
+    ("sigma", "shifted"), [(0.13, slice(9, 30)), (0.2, slice(15, 30)), (1.2, slice(9, 14))]
+)
+def test_a_mode_far_from_the_first_one_found_is_not_lost(build, rng, sigma, shifted):
+    y, grid = rng.normal(0, sigma, 30).cumsum() + rng.standard_t(5, 30), np.linspace(-20, 50, 900)
+    y[shifted] += 30
+    density = stats.t.logpdf(y[:, None], 5, grid)
+    exact = grid_filter(density, grid, phi=1, sigma=sigma, initial="diffuse", smooth=False)
+    found = pmi.loglik({}, model=build(components.Level(sigma), families.StudentT(5, 1), y))
+    assert found.value == pytest.approx(exact.loglik, abs=1e-4)
+
+
 def test_a_density_that_jumps_to_zero(rng):
     # With independent states, each observation's density is an exponentially modified normal's.
     y = rng.normal(-1, 0.5, 60) + rng.exponential(0.8, 60)

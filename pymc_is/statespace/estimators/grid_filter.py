@@ -107,8 +107,12 @@ def _choose_mesh(
     below, above = math.hypot(below, reach * shock), math.hypot(above, reach * shock)
     # A flat prediction has no ends, so it is cut off far from the posterior.
     far = 1e7 * sd + abs(centre - mean) * (below + above < 1e40)
-    low = max(min(centre - below, mean - reach * sd), mean - far)
-    high = min(max(centre + above, mean + reach * sd), mean + far)
+    rival = chain.mean[t * series] + chain.rival[t * series]
+    least, greatest = (
+        (min(mean, rival), max(mean, rival)) if chain.rival[t * series] else (mean, mean)
+    )
+    low = max(min(centre - below, least - reach * sd), mean - far)
+    high = min(max(centre + above, greatest + reach * sd), mean + far)
     coarse = min(below + above, high - low) / _FEWEST * math.sqrt(_DEPTH / depth)
     narrowest = shock
     if (t + 1) * series < system.offset.size:
@@ -116,8 +120,9 @@ def _choose_mesh(
         narrowest = min(narrowest, shock / abs(phi))
     even = 0.95 * WIDEST_SPACING * narrowest
     feature, core = find_feature(system, layout, t, low, high), reach * max(sd, narrowest)
-    # A kink outlasts a small shock, and the later grids could not interpolate across it.
-    most = _MOST_EVEN * (12 if feature[1] < 1e-3 * min(sd, coarse) else 1)
+    core += greatest - least
+    # A kink outlasts a small shock, and it or a second mode would need a second focus.
+    most = _MOST_EVEN * (12 if feature[1] < 1e-3 * min(sd, coarse) or least < greatest else 1)
     if high - low < most * even:
         return new_mesh((low, high), feature, (mean, EVERYWHERE), min(coarse, even), fineness)
     if high - low > 8 * core:

@@ -10,7 +10,7 @@ from pymc_is.native.jit import kernel
 from pymc_is.native.linking import entry
 from pymc_is.statespace.estimators.grid_filter import run_grid
 from pymc_is.statespace.estimators.grid_gradient import grid_gradient
-from pymc_is.statespace.estimators.hermite_basis import FEWEST_NODES, MOST_NODES
+from pymc_is.statespace.estimators.hermite_basis import FEWEST_NODES, FURTHEST, MOST_NODES, NODES
 from pymc_is.statespace.estimators.hermite_filter import Tape, hermite_forward, new_tape
 from pymc_is.statespace.estimators.hermite_smoother import hermite_gradient
 from pymc_is.statespace.gaussian.arrays import Layout, System, new_gradient
@@ -28,9 +28,15 @@ def first_sufficient(
     """
     count = system.offset.size
     tolerance = min(max(1e-9 * count, 2e-7), 1e-6)
+    apart = 0.0
+    for s in range(count):
+        if chain.rival[s]:
+            apart = max(apart, abs(chain.rival[s]) / math.sqrt(chain.variance[s]))
     while True:
-        tape = new_tape(count, layout.moving, chain, size, keep)
-        value = hermite_forward(system, layout, chain, tape, tolerance)
+        tape, value = new_tape(count, layout.moving, chain, size, keep), math.nan
+        # The nodes must reach past any second mode, or they would not even show it.
+        if apart + 4.0 < min(tape.basis[NODES, size // 2 - 1], FURTHEST):
+            value = hermite_forward(system, layout, chain, tape, tolerance)
         if not math.isnan(value) or size >= MOST_NODES:
             return value, tape
         size *= 2

@@ -106,8 +106,7 @@ class Quadrature(Estimator):
             error = abs(run_grid(system, layout, chain, _FINER).value - value)
         elif not self._is_log_concave(system, layout, chain):
             # More nodes round one mode would not find another far from it, but the grid does.
-            gap = abs(run_grid(system, layout, chain, 1.0).value - value)
-            error = gap if gap > 1e-3 else error
+            error = max(error, abs(run_grid(system, layout, chain, 1.0).value - value))
         # The better value has an error too, and neither is known past its rounding.
         error = 2 * error + 1e-13 * (abs(value) + count)
         if not problems and not error < _TOLERATED:

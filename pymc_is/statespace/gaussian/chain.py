@@ -35,15 +35,16 @@ class Chain(NamedTuple):
     pull: Vector  # g, where the mean's step is the prior's plus q g
     shrink: Vector  # κ
     rate: Vector  # κ Ω
+    rival: Vector  # how far from the mean another mode of the true posterior lies, or 0
 
 
 @entry
 def new_chain(system: System, layout: Layout) -> Chain:
     """Return a chain with no sites yet. The first step has all of the start's variance."""
-    steps, rows = site_steps(system), zero_rows(7, system.offset.size)
+    steps, rows = site_steps(system), zero_rows(8, system.offset.size)
     for k in range(layout.precision.size):
         steps[ADDED, 0] += system.spread[0, k] ** 2 if layout.precision[k] else FLAT
-    return Chain(steps, rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6])
+    return Chain(steps, rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6], rows[7])
 
 
 @part
@@ -55,13 +56,22 @@ def new_chain_pullback(system: System, step_bars: Matrix, gradient: System) -> N
 
 
 @part
+def assign_chain(target: Chain, source: Chain) -> None:
+    """Copy all but the steps."""
+    to, given = target[1:], source[1:]
+    for row in range(len(to)):
+        for s in range(to[row].size):
+            to[row][s] = given[row][s]
+
+
+@part
 def smooth_chain(count: int, chain: Chain, path_pull: Vector, move: Vector) -> None:
     """Fill the posterior, with the mean given as a ``move`` from the path that has this pull.
 
     The sites' slopes are those at the path. Ω and ω are kept over a common denominator, which
     takes the division out of the recursion.
     """
-    steps, slope, curvature, _, variance, pull, shrink, rate = chain
+    steps, slope, curvature, _, variance, pull, shrink, rate, _ = chain
     work = empty_rows(2, count)
     s, precision, score = count - 1, 0.0, 0.0
     while s >= 0:

@@ -96,7 +96,7 @@ class Predictive:
         return self._by_block(one_block, arguments, signals)
 
     def mean(self, arguments: Sequence[NDArray], signals: NDArray) -> NDArray:
-        """Return E[y | signal], with no simulation, or NaN if the law has no mean."""
+        """Return E[y | signal], with no simulation, or NaN if it has none or cannot be integrated."""
         return self._by_block(_mean, arguments, signals)
 
     def blocks(self, arguments: Sequence[NDArray]) -> list[Block]:
@@ -160,6 +160,8 @@ def _mean(block: Block, signals: NDArray) -> NDArray:
     def exact(chosen: NDArray, at: NDArray) -> NDArray:
         return block.map(lambda law, elements: composite.moments(law, elements)[0], chosen, at)
 
+    if not composite.is_integrable(block.law):
+        return np.full(signals.shape, np.nan)
     everyone = np.arange(signals.shape[1])
     if len(signals) <= 2 * _KNOTS:
         return exact(everyone, signals)

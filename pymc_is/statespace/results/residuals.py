@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.special import logsumexp, ndtr
+from scipy.special import logsumexp, ndtr, ndtri
 
 from pymc_is.core.checks import Seed, as_rng, check_size
 from pymc_is.core.errors import warn
@@ -15,7 +15,7 @@ from pymc_is.native.elementwise import RowFunction
 from pymc_is.statespace.estimators.grid_filter import LOG_WIDTH, PREDICTED, Grid, X
 from pymc_is.statespace.estimators.grid_laws import EARLIER, exact_grid, log_densities, state_laws
 from pymc_is.statespace.gaussian.arrays import Layout, System
-from pymc_is.statespace.model.conditional.composite import is_tabulated
+from pymc_is.statespace.model.conditional.composite import is_integrable, is_tabulated
 from pymc_is.statespace.results.observation_laws import ObservationLaws
 from pymc_is.statespace.results.prediction import predict
 from pymc_is.statespace.results.sampling import check_options, to_dataset, usable
@@ -50,9 +50,9 @@ def residuals(
 ) -> xr.Dataset:
     """Predict each observation of a `StateSpace` term from those before it.
 
-    With several series, those before it include the earlier columns of its own row. Nothing is
-    simulated. The filter is exact for one state or a Gaussian family. Otherwise it keeps a
-    Gaussian law for the states, and estimates the error of that.
+    With several series, those before it include the earlier columns of its own row. The filter
+    is exact for one state or a Gaussian family. Otherwise it keeps a Gaussian law for the states,
+    and estimates the error of that.
 
     Parameters
     ----------
@@ -61,7 +61,8 @@ def residuals(
     name : str, optional
         The term, if the model has several.
     draws : int
-        A posterior is thinned to this many draws if that is under 20.
+        How many observations are simulated for a ``CustomDist`` whose logp cannot be integrated.
+        A posterior is also thinned to this many draws, if that is under 20.
     prob : float
         The mass of the central intervals.
     model : Model, optional
@@ -88,6 +89,11 @@ def residuals(
     error = np.mean([part.error for part in each], axis=0)
     found = {key: np.full(y.size, np.nan) for key in ("mean", "sd", "lower", "upper", "residual")}
     for blocks in zip(*map(term.predictive.blocks, points), strict=True):
+        if not is_integrable(blocks[0].law):
+            simulated = _simulate(term, points, each, draws, rng)[:, blocks[0].sites]
+            for key, values in _describe(simulated, y[blocks[0].sites], prob, rng).items():
+                found[key][blocks[0].sites] = values
+            continue
         parts = [(block, x.signals) for block, x in zip(blocks, each, strict=True)]
         known = np.flatnonzero(~np.isnan(error[blocks[0].sites]))
         size = -(-_TABULATED_SITES // len(parts)) if is_tabulated(blocks[0].law) else y.size
@@ -135,6 +141,34 @@ def _predict(term: StateSpaceTerm, point: Sequence[NDArray]) -> _Prediction:
             )
     found = predict(usable(term.best_density(*point)), observation.is_gaussian)
     return _Prediction(SignalLaws.gaussian(found.mean, found.sd), found.log_density, found.error)
+
+
+def _simulate(
+    term: StateSpaceTerm,
+    points: list[list[NDArray]],
+    each: list[_Prediction],
+    draws: int,
+    rng: np.random.Generator,
+) -> NDArray:
+    """Draw observations (draws, sites), from signals with their predicted mean and sd."""
+    count, pieces = draws // len(points), []
+    for point, (signals, _, error) in zip(points, each, strict=True):
+        signal = np.nan_to_num(signals.mean + signals.sd * rng.normal(size=(count, error.size)))
+        pieces.append(term.predictive.draw(point, signal.reshape(count, len(point[0]), -1), rng))
+    return np.concatenate(pieces).reshape(-1, each[0].error.size)
+
+
+def _describe(
+    simulated: NDArray, y: NDArray, prob: float, rng: np.random.Generator
+) -> dict[str, NDArray]:
+    """Summarise simulated predictions. An observation's rank among them gives its residual."""
+    lower, upper = np.quantile(
+        simulated, [(1 - prob) / 2, (1 + prob) / 2], axis=0, method="nearest"
+    )
+    rank = (simulated < y).sum(axis=0) + rng.random(y.size) * ((simulated == y).sum(axis=0) + 1)
+    residual = np.where(np.isnan(y), np.nan, ndtri(rank / (len(simulated) + 1)))
+    mean, sd = simulated.mean(axis=0), simulated.std(axis=0)
+    return {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "residual": residual}
 
 
 def _from_grid(system: System, layout: Layout, grid: Grid, log_density: RowFunction) -> SignalLaws:

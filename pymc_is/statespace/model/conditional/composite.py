@@ -121,20 +121,30 @@ def is_fixed(expression: Expression) -> bool:
     return SIGNAL not in ordered([expression])
 
 
+def plain_names(law: Law) -> set[str]:
+    """Return the names of the plain distributions in a law."""
+    if isinstance(law, Mixture):
+        return {name for part in law.parts for name in plain_names(part)}
+    if isinstance(law, Bounded):
+        return plain_names(law.base)
+    return {law.name} if isinstance(law, Plain) else set()
+
+
 def is_tabulated(law: Law) -> bool:
     """Tell whether some part has no closed form, and so takes much memory for each element."""
-    if isinstance(law, Mixture):
-        return any(map(is_tabulated, law.parts))
-    if isinstance(law, Bounded):
-        return is_tabulated(law.base)
-    return isinstance(law, Plain) and law.name not in SCIPY
+    return not plain_names(law) <= SCIPY.keys()
+
+
+def is_integrable(law: Law) -> bool:
+    """Tell whether the density is known at every value, and not only at the observations."""
+    return OBSERVED_ONLY not in plain_names(law)
 
 
 def _plain(law: Plain, at: Elements) -> ClosedForm | Tabulated:
     if law.name == OBSERVED_ONLY:
         raise ValueError(
-            "family's law cannot be integrated, because its logp is not an elementwise function of "
-            "the observation: write it with functions such as gammaln, and no tables or sums"
+            "family's law cannot be predicted, because its logp is not an elementwise function of "
+            "the observation: give it random=, or write it with no tables or sums"
         )
     if law not in at.memory:
         at.memory[law] = (
