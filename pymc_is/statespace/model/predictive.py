@@ -96,7 +96,7 @@ class Predictive:
         return self._by_block(one_block, arguments, signals)
 
     def mean(self, arguments: Sequence[NDArray], signals: NDArray) -> NDArray:
-        """Return E[y | signal], with no simulation, or NaN if it has none or cannot be integrated."""
+        """Return E[y | signal], with no simulation, or NaN if that cannot be found."""
         return self._by_block(_mean, arguments, signals)
 
     def blocks(self, arguments: Sequence[NDArray]) -> list[Block]:
