@@ -20,6 +20,7 @@ from pytensor.tensor.rewriting.basic import register_specialize
 
 from pymc_is.native import primitives
 from pymc_is.native.backends import import_kernel, register_jax_lazily, register_numba
+from pymc_is.native.interrupts import interruptible
 from pymc_is.native.recording import performed, record
 from pymc_is.native.tape import Tape, Untraceable, Value
 
@@ -98,7 +99,8 @@ class ValueGradOp(Op):
         ]
         addresses = [row.address for row in self.rows]
         arguments = [x if x.ndim else x.item() for x in arrays]
-        return tuple(map(np.asarray, self.compiled(arrays).entry_point(*addresses, *arguments)))
+        entry = self.compiled(arrays).entry_point
+        return tuple(map(np.asarray, interruptible(entry, *addresses, *arguments)))
 
     def perform(self, node: Apply, inputs: list[NDArray], storage: list[list[Any]]) -> None:
         results = self.evaluate(*inputs[:-1], gradient=bool(inputs[-1]))
@@ -183,7 +185,7 @@ def _record_kernel(op: ValueGradOp, tape: Tape, node: Apply, operands: list[Valu
         for x, variable in zip(operands, node.inputs, strict=True)
     ]
     entry, addresses = op.compiled(node.inputs).entry_point, [row.address for row in op.rows]
-    results = tape.apply(entry, *addresses, *arguments, shape=None)
+    results = tape.apply(interruptible, entry, *addresses, *arguments, shape=None)
     moving = operands[: op.n_diff]
 
     def output(k: int, shape: tuple[int, ...]) -> Value:

@@ -14,6 +14,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pymc_is.native.interrupts import expect_slow_kernels
+
 if TYPE_CHECKING:
     import xarray as xr
     from pytensor.tensor import TensorVariable
@@ -198,7 +200,9 @@ def in_state(state: State) -> Iterator[None]:
     try:
         for shared, value in state.items():
             shared.set_value(value, borrow=True)
+        expect_slow_kernels()
         yield
     finally:
+        expect_slow_kernels()
         for shared, value in before.items():
             shared.set_value(value, borrow=True)

@@ -14,6 +14,9 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from pymc_is.native.symbols import address_by_symbol, by_symbol
 
+# Part of the key of a cached caller. Change it when `by_symbol` writes other code.
+_CALLING = 2
+
 
 def import_kernel(name: str) -> Any:
     """Return the kernel named ``module:function``."""
@@ -27,7 +30,7 @@ def _numba_function(op: Any, node: Apply, **kwargs: Any) -> tuple[Callable[..., 
 
     compiled = op.compiled(node.inputs)
     # The kernel's body is not linked in, so cached callers depend only on its name and types.
-    identity = (op.kernel_name, str(compiled.signature), [row.key for row in op.rows])
+    identity = (_CALLING, op.kernel_name, str(compiled.signature), [row.key for row in op.rows])
     key = sha256(repr(identity).encode()).hexdigest()
     scope = {"np": np, "kernel": by_symbol(compiled, f"pymc_is_kernel_{key}")}
     for k, row in enumerate(op.rows):

@@ -4,6 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core.registry import CPUDispatcher
+
+from pymc_is.native.interrupts import interruptible
 
 # Everything but "nnan" and "ninf": -inf is a zero likelihood, and NaN a missing value.
 _FAST_MATHS = {"arcp", "contract", "nsz", "reassoc"}
@@ -15,13 +18,22 @@ _OPTIONS = {
 }
 
 
+class _Interruptible(CPUDispatcher):
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        call = super().__call__
+        return call(*arguments, **keywords) if keywords else interruptible(call, *arguments)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a serial kernel, cached on disk. ``parallel=True`` would abort when PyMC forks."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         # Neither the package's folder nor the user's cache folder can be written.
-        return numba.njit(**_OPTIONS)(function)
+        dispatcher = numba.njit(**_OPTIONS)(function)
+    if isinstance(dispatcher, CPUDispatcher):
+        dispatcher.__class__ = _Interruptible
+    return dispatcher
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -103,7 +103,8 @@ def select(tape: Tape, condition: Value, x: Value, y: Value) -> Value:
             return broadcast(tape, x if verdict > 0 else y, shape)
     if condition.size == 1:
         x, y = broadcast(tape, x, shape), broadcast(tape, y, shape)
-    result = tape.apply(_either if condition.size == 1 else np.where, condition, x, y, shape=shape)
+    function: Any = _either if condition.size == 1 else np.where
+    result = tape.apply(function, condition, x, y, shape=shape)
 
     def masked(first: Value, second: Value) -> Value:
         part = select(tape, condition, first, second)

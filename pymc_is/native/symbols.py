@@ -13,6 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from pymc_is.native.interrupts import without_gil
+
 _DOUBLES = ir.DoubleType().as_pointer()
 _INDEX = ir.IntType(64)
 #: lanes, their stride, fixed, out, its stride, length
@@ -31,7 +33,8 @@ def by_symbol(compiled: Any, symbol: str) -> Any:
         convention = context.call_conv
         function_type = convention.get_function_type(result, wanted)
         function = cgutils.get_or_insert_function(builder.module, function_type, symbol)
-        status, value = convention.call_function(builder, function, result, wanted, values)
+        with without_gil(context, builder):
+            status, value = convention.call_function(builder, function, result, wanted, values)
         with builder.if_then(status.is_error, likely=False):
             convention.return_status_propagate(builder, status)
         return value

@@ -1,0 +1,60 @@
+import signal
+import threading
+import time
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from oracles.toy_term import average_density
+
+from pymc_is.core.op import ValueGradOp
+from pymc_is.native.graphs import Graph
+from pymc_is.native.jit import kernel
+
+
+def wait_for(flags, spare):
+    """Spin until the first flag is set, and then set the second."""
+    while not flags[0]:
+        # A write that may alias the flag keeps it from being read only once.
+        spare[np.random.randint(spare.size)] += 1  # noqa: NPY002
+    flags[1] = 1
+
+
+def press_ctrl_c(after):
+    threading.Timer(after, signal.pthread_kill, (threading.get_ident(), signal.SIGINT)).start()
+
+
+def test_an_interrupt_does_not_wait_for_the_kernel():
+    spin = kernel(wait_for)
+    spin._cache.disable()
+    flags, spare = np.ones((2, 2), np.int64)
+    spin(flags, spare)
+    time.sleep(0.1)
+    flags[:] = 0
+    rescue = threading.Timer(20, flags.fill, (1,))
+    rescue.start()
+    with pytest.raises(KeyboardInterrupt):
+        press_ctrl_c(0.05)
+        spin(flags, spare)
+    assert not flags[1]
+    flags[0] = 1
+    rescue.cancel()
+
+
+@pytest.mark.parametrize("backend", ["tape", "FAST_COMPILE", "NUMBA", "direct"])
+def test_an_interrupt_is_a_keyboard_interrupt(backend):
+    theta, at, y = pt.dmatrix(), np.ones((50, 2)), np.zeros(50)
+    total = ValueGradOp(average_density, 1, 1)(theta, y, np.int64(1), np.int64(20_000))
+    if backend == "direct":
+        function = lambda x: average_density(x, y, 1, 20_000, True)[0]  # noqa: E731
+    elif backend == "tape":
+        function = Graph([theta], [total])
+    else:
+        function = pytensor.function([theta], total, mode=backend)
+    before = function(at)
+    with pytest.raises(KeyboardInterrupt):
+        press_ctrl_c(0.1)
+        for _ in range(10_000):
+            function(at)
+    np.testing.assert_array_equal(function(at), before)
