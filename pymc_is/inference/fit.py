@@ -10,11 +10,12 @@ import pymc as pm
 from numpy.typing import NDArray
 from scipy import stats
 
-from pymc_is.core.checks import Seed, as_count, as_rng
+from pymc_is.core.checks import Seed, as_count, as_probability, as_rng
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import make_idata, posterior_groups
 from pymc_is.core.term import Problem
 from pymc_is.inference.parameters import Parameters, element_labels, flatten, unflatten
+from pymc_is.inference.profile import Summit, profile_ends
 
 
 class LikelihoodRatio(NamedTuple):
@@ -51,6 +52,9 @@ class Fit:
         The error in ``loglik`` that more draws would not remove.
     converged : bool
         Whether the estimate was shown to be an isolated local maximum.
+    smooth : bool
+        False if the objective has a kink or is rough at its top. The errors then come from its
+        fall over two standard errors, and not from its Hessian.
     on_boundary : tuple of str
         The elements at a bound of their range. Other errors are conditional on these.
     problems : tuple
@@ -75,11 +79,13 @@ class Fit:
     n_params: int
     n_obs: int | None = None
     discretisation_error: float = 0.0
+    smooth: bool = True
     on_boundary: tuple[str, ...] = ()
     problems: tuple[Problem, ...] = ()
     estimators: dict[str, str] = field(default_factory=dict)
     model: pm.Model | None = None
     _laplace: Laplace | None = field(default=None)
+    _summit: Summit | None = field(default=None)
 
     @property
     def aic(self) -> float:
@@ -99,6 +105,21 @@ class Fit:
             index=element_labels(self.params, self.model),
         )
         return table.assign(on_boundary=table.index.isin(self.on_boundary))
+
+    def profile_intervals(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Return each parameter's profile-likelihood interval, as ``lower`` and ``upper``.
+
+        An end that the data do not set is the limit of the parameter's range. For a fit with
+        priors it is the posterior density that is profiled. After ``cov="sandwich"`` or a fit by
+        moments, the intervals are widened or narrowed as the standard errors are.
+        """
+        fall = stats.chi2.ppf(as_probability(prob, "prob"), 1) / 2
+        if self.model is None or self._summit is None or self._laplace is None:
+            raise ValueError("profile intervals need the fit's model: fit it again")
+        ends = np.empty((0, 2))
+        if self.n_params:
+            ends = profile_ends(self.model, self._summit, self._laplace.root, fall)
+        return pd.DataFrame(ends, index=self.cov.index, columns=["lower", "upper"])
 
     def lr_test(self, other: "Fit") -> LikelihoodRatio:
         """Test the smaller of two nested maximum-likelihood fits against the larger.
@@ -158,6 +179,10 @@ class Fit:
             lines.append(f"{', '.join(names[:5])}{', ...' * (len(names) > 5)} by {estimator}")
         if self.discretisation_error:
             lines.append(f"discretisation error {self.discretisation_error:.3f}")
+        if not self.smooth:
+            lines.append(
+                "the top is not smooth, so errors are from the fall over 2 standard errors"
+            )
         if len(table):
             lines.append(table.to_string(float_format="{:.4g}".format, max_rows=60))
         return "\n".join(lines + [f"warning: {problem}" for problem in self.problems])

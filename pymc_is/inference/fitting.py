@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import as_choice, as_count
 from pymc_is.core.term import State, in_state
 from pymc_is.inference.ascent import climb, measure_information, position
+from pymc_is.inference.curvature import verify
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective, Target
 from pymc_is.inference.optimum import Optimum, maximise
@@ -46,8 +47,8 @@ def fit_ml(
     Warns
     -----
     SimulationWarning
-        If the fit did not converge, a parameter is not identified, a term finds fault with its
-        simulation, or simulation error exceeds a quarter of a standard error.
+        If the fit did not converge, a parameter is latent or not identified, a term finds fault
+        with its simulation, or simulation error exceeds a quarter of a standard error.
     """
     return _fit("ml", model, initvals, cov, clusters, max_steps)
 
@@ -107,7 +108,7 @@ def search(objective: Objective, start: NDArray, *, max_steps: int = 1_000) -> O
         optimum = maximise(objective, first, transformed, max_steps=max_steps)
         if not (remaining and _refine(objective, optimum.x)):
             break
-    return optimum
+    return verify(objective, optimum, transformed, max_steps=max_steps)
 
 
 def _refine(objective: Objective, x: NDArray) -> bool:
@@ -117,13 +118,13 @@ def _refine(objective: Objective, x: NDArray) -> bool:
     return sum(bound.term.refine(*arguments) for bound, arguments in pairs) > 0
 
 
-def approach(objective: Objective) -> tuple[NDArray, NDArray]:
-    """Return the mode and information of the terms' cheap approximations, to centre a proposal."""
+def approach(objective: Objective) -> Optimum:
+    """Return the mode of the terms' cheap approximations, to centre a proposal."""
     parameters = objective.parameters
     with in_state(_warm_up(objective)):
         start = possible_start(objective, parameters.start)
         optimum = maximise(objective, start, parameters.transformed, max_steps=300)
-    return optimum.x, optimum.information
+        return verify(objective, optimum, parameters.transformed, max_steps=300)
 
 
 def _warm_up(objective: Objective) -> State:

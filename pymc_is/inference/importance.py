@@ -28,7 +28,11 @@ from pymc_is.running.threads import as_cores, map_seeded
 
 #: Importance sampling over more parameters than this has no hope.
 MOST_PARAMETERS = 100
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 12
+# Fewer effective draws than this describe no posterior.
+_FEWEST = 5
+# A search that is still rising after this far in a transformed coordinate has run away.
+_RUNAWAY = 10.0
 # Adaptation stops at this share of effective draws, if no weight is this many times the mean.
 _GOOD_ENOUGH, _OUTLYING = 0.5, 4.0
 
@@ -96,6 +100,11 @@ def sample_importance(
         ``attrs`` has ``log_evidence``, ``log_evidence_se``, ``effective_size``, ``pareto_k``, and
         ``exact``, which says whether every term had a fresh unbiased estimate, on no grid.
 
+    Raises
+    ------
+    ValueError
+        If no proposal is found that covers the posterior.
+
     Warns
     -----
     SimulationWarning
@@ -113,7 +122,7 @@ def sample_importance(
         )
     width = flatten(parameters.natural(parameters.start).values()).size
     check_size(draws * (32.0 * width + 1_000), f"draws={draws:,}", "ask for fewer")
-    mode, information = approach(objective)
+    mode, information = _centre(objective)
     basis, posterior = whitening(information, parameters.transformed), _Posterior(objective)
 
     def weigh(points: NDArray, label: str) -> tuple[NDArray, list[list[NDArray]]]:
@@ -130,6 +139,13 @@ def sample_importance(
     points = proposal.draw(draws, rng)
     log_density, rows = weigh(points, "Sampling")
     log_weights = log_density - proposal.log_density(points)
+    problems = weight_problems(log_weights, BETTER_PROPOSAL)
+    effective = float(weights.effective_size(log_weights))
+    if effective < _FEWEST:
+        raise ValueError(
+            f"no proposal was found that covers the posterior, and {draws:,} draws count as "
+            f"{effective:.1f}: {BETTER_PROPOSAL}"
+        )
     values = dict(zip(posterior.names, map(np.array, zip(*rows, strict=True)), strict=True))
 
     chosen = weights.resample(log_weights, draws, rng)
@@ -139,16 +155,28 @@ def sample_importance(
     attrs = {
         "log_evidence": float(evidence),
         "log_evidence_se": float(error),
-        "effective_size": float(weights.effective_size(log_weights)),
+        "effective_size": effective,
         "pareto_k": float(weights.pareto_k(log_weights)),
         "exact": int(all(b.term.unbiased and not b.term.discretised for b in objective.terms)),
     }
-    problems = weight_problems(log_weights, BETTER_PROPOSAL)
     if not attrs["exact"]:
         problems += term_problems(objective, mode + points[chosen] @ basis.T)
     for problem in problems:
         warn(str(problem))
     return make_idata(groups, attrs)
+
+
+def _centre(objective: Objective) -> tuple[NDArray, NDArray]:
+    """Return the first proposal's centre and information."""
+    optimum, parameters = approach(objective), objective.parameters
+    travelled = abs(optimum.x - parameters.start)[parameters.transformed].max(initial=0)
+    # No proposal covers a funnel's neck, and its draws would not show that they had missed it.
+    if optimum.distance > 1 and travelled > _RUNAWAY:
+        raise ValueError(
+            "the posterior density rises without limit as a scale shrinks, as in a funnel: give "
+            "a hierarchical model its non-centred form, or use pm.sample"
+        )
+    return optimum.x, optimum.information
 
 
 def _adapted(

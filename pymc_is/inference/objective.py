@@ -9,7 +9,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from pymc_is.core.term import State
 from pymc_is.core.variable import find_terms
 from pymc_is.inference.ascent import Function
 from pymc_is.inference.densities import plain_variables, remembered, unconstrained
@@ -50,6 +52,11 @@ class Objective:
         """Return the part of the objective that depends on any of some shared variables."""
         shared = set(shared)
         return partial(_sum, [x for x in self._pieces if not shared.isdisjoint(x.leaves)])
+
+    def snapshot(self) -> State:
+        """Return the present values of the data and settings that the objective reads."""
+        leaves = {x for piece in self._pieces for x in piece.leaves}
+        return {x: x.get_value(borrow=True) for x in leaves if isinstance(x, TensorSharedVariable)}
 
     @cached_property
     def likelihood(self) -> Likelihood:

@@ -27,6 +27,8 @@ _WEAK = 1e-3
 # A fit has converged within a hundredth of a standard error.
 _CLOSE = 1e-4
 _GAIN = 1e-5
+# A transformed coordinate this large is within 1e-4 of its bound.
+_FAR = 9.0
 
 
 @dataclass(frozen=True)
@@ -41,9 +43,13 @@ class Optimum:
         Conjugate directions as columns, each one standard error long, that span what is neither
         on a boundary nor unidentified.
     boundary, unidentified
-        The other directions, as columns.
+        The other directions, as columns. Those of ``boundary`` point towards it.
     distance
         How many standard errors a Newton step would still move.
+    smooth
+        False if the top has a kink or is rough, so that ``information`` comes from wide secants.
+    at_wall
+        Whether impossible points lie right beside it.
     """
 
     x: NDArray[np.float64]
@@ -53,6 +59,8 @@ class Optimum:
     boundary: NDArray[np.float64]
     unidentified: NDArray[np.float64]
     distance: float
+    smooth: bool = True
+    at_wall: bool = False
 
     @property
     def cov(self) -> NDArray[np.float64]:
@@ -61,7 +69,7 @@ class Optimum:
 
     @property
     def converged(self) -> bool:
-        return self.distance**2 < _CLOSE and not self.unidentified.size
+        return self.distance**2 < _CLOSE and not (self.unidentified.size or self.at_wall)
 
 
 def maximise(
@@ -102,10 +110,10 @@ def _examine(
     unidentified: list[NDArray] = []
     basis: list[NDArray] = []
     tried = [at]
-    flat = _flat_directions(information, transformed)
+    flat = _flat_directions(function, at, information, transformed)
     for direction in flat.T:
-        is_edge, points = _walk(function, at, direction)
-        (boundary if is_edge else unidentified).append(direction)
+        side, points = _walk(function, at, direction)
+        (boundary if side else unidentified).append((side or 1) * direction)
         tried += points
     rest = _complement(flat, size)
     eigenvalues, directions = decompose(rest.T @ information @ rest)
@@ -134,10 +142,16 @@ def _examine(
     return optimum, higher
 
 
-def _flat_directions(information: NDArray, transformed: NDArray[np.bool_]) -> NDArray[np.float64]:
+def _flat_directions(
+    function: Function, at: Position, information: NDArray, transformed: NDArray[np.bool_]
+) -> NDArray[np.float64]:
     """Return unit directions among the transformed coordinates with next to no curvature."""
     axes = np.eye(transformed.size)
     alone = transformed & (abs(np.diag(information)) < _FLAT)
+    # Far out, rounding in the gradient can pass for curvature over a short step.
+    for k in np.flatnonzero(transformed & ~alone & (abs(np.diag(information)) < 0.1)):
+        (up, ahead), (down, behind) = (function(at.x + step * axes[k]) for step in (0.25, -0.25))
+        alone[k] = np.isfinite(up + down) and abs(behind[k] - ahead[k]) < 0.5 * _FLAT
     # The edge of a simplex lies along no axis.
     others = transformed & ~alone
     eigenvalues, vectors = np.linalg.eigh(information[np.ix_(others, others)])
@@ -152,13 +166,31 @@ def _complement(directions: NDArray, size: int) -> NDArray[np.float64]:
     return np.hstack([axes[:, ~touched], axes[:, touched] @ null_space(directions[touched].T)])
 
 
-def _walk(function: Function, at: Position, direction: NDArray) -> tuple[bool, list[Position]]:
-    """Walk both ways along a flat direction. At a boundary, only one of them falls."""
+def _walk(function: Function, at: Position, direction: NDArray) -> tuple[int, list[Position]]:
+    """Walk both ways along a flat direction. Return the sign of a boundary's side, or else 0.
+
+    At a boundary only the other side falls. Far out, an impossible point is a transform's
+    rounding; nearer in, it is a wall.
+    """
     points = []
     for length in np.arange(1.0, 50.0, 1.5):
         ends = [position(function, at.x + sign * length * direction) for sign in (1, -1)]
+        ends = [at if _is_noise(function, end, at, direction) else end for end in ends]
         points += ends
-        falls = [-np.inf < end.value < at.value - 0.01 for end in ends]
+        falls = [
+            end.value < at.value - 0.01 and (end.value > -np.inf or abs(end.x @ direction) < _FAR)
+            for end in ends
+        ]
         if any(falls):
-            return not all(falls), points
-    return False, points
+            return int(falls[1]) - int(falls[0]), points
+    return 0, points
+
+
+def _is_noise(function: Function, end: Position, at: Position, direction: NDArray) -> bool:
+    """Tell whether a change in value is rounding, as a t law's is at 1e13 degrees of freedom."""
+    change = abs(end.value - at.value)
+    if not _GAIN < change < np.inf:
+        return False
+    steps = (1e-4 * direction, -3e-4 * direction)
+    errors = [function(end.x + step)[0] - end.value - end.gradient @ step for step in steps]
+    return bool(np.abs(errors).max() > 0.02 * change)

@@ -1,5 +1,7 @@
 """From an optimum on the unconstrained scale to a `Fit` on the natural one."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -8,9 +10,11 @@ from pymc_is.core.errors import warn
 from pymc_is.core.term import Problem
 from pymc_is.inference.ascent import reach
 from pymc_is.inference.fit import Fit, Laplace
+from pymc_is.inference.latent import latent_problems
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum
-from pymc_is.inference.parameters import element_labels, unflatten
+from pymc_is.inference.parameters import Parameters, element_labels, flatten, unflatten
+from pymc_is.inference.profile import Summit
 from pymc_is.inference.simulation import error_problems, error_share, in_term, shifts
 
 
@@ -30,14 +34,16 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
     jacobian = parameters.jacobian(x, np.maximum(1e-3 * scale, 1e-9 * far))
     on_boundary = _alignment(jacobian, optimum.boundary) > 0.3
     unknown = _alignment(jacobian * scale, optimum.unidentified / scale[:, None]) > 1e-2
-    mask = np.where(on_boundary | unknown, np.nan, 1.0)
+    mask = np.where(on_boundary | unknown | optimum.at_wall, np.nan, 1.0)
 
     natural_root = mask[:, None] * (jacobian @ root)
     se = mask * np.linalg.norm(natural_root, axis=1)
     errors = [np.linalg.norm(jacobian @ r, axis=1) for r in shifts(objective, x, optimum.cov)]
     simulation_se = mask * np.sqrt(sum(error**2 for error in errors))
 
-    problems = _search_problems(optimum, labels[:free][unknown[:free]].tolist())
+    endless = labels[:free][(on_boundary & _is_growing(parameters, optimum))[:free]].tolist()
+    problems = latent_problems(model) if objective.target == "ml" else []
+    problems += _search_problems(optimum, labels[:free][unknown[:free]].tolist(), endless)
     point = objective.likelihood.at(params)
     n_obs = point.exact_size
     for bound, arguments, error in zip(objective.terms, point.arguments, errors, strict=True):
@@ -55,7 +61,8 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
         loglik=estimate.value,
         loglik_se=estimate.se,
         discretisation_error=estimate.discretisation_error,
-        converged=optimum.converged,
+        converged=optimum.converged and not endless,
+        smooth=optimum.smooth,
         method="ML" if objective.target == "ml" else "MAP",
         n_params=x.size,
         n_obs=n_obs or None,
@@ -64,6 +71,7 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
         estimators={b.name: b.term.method for b in objective.terms if b.term.method},
         model=model,
         _laplace=Laplace(x, root),
+        _summit=Summit(objective.target, optimum, objective.snapshot()),
     )
 
 
@@ -81,9 +89,32 @@ def _alignment(rows: NDArray, directions: NDArray) -> NDArray[np.float64]:
     return along / np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
 
 
-def _search_problems(optimum: Optimum, unknown: list[str]) -> list[Problem]:
+def _is_growing(parameters: Parameters, optimum: Optimum) -> Any:
+    """Mark the elements that change ever faster towards a boundary, which is thus at infinity."""
+    growing: Any = np.False_
+    for direction in optimum.boundary.T:
+        points = [optimum.x + step * direction for step in (-1, 0, 1)]
+        with np.errstate(all="ignore"):
+            inner, outer = abs(
+                np.diff([flatten(parameters.natural(x).values()) for x in points], axis=0)
+            )
+        growing = growing | ((outer > 1.5 * inner) & (inner > 1e-12))
+    return growing
+
+
+def _search_problems(optimum: Optimum, unknown: list[str], endless: list[str]) -> list[Problem]:
     if optimum.converged:
-        return []
+        advice = (
+            f"the objective rises as {', '.join(endless[:8])} goes to infinity, and the other "
+            "estimates are those of that limit; fit the simpler model there, or use fit_map"
+        )
+        return [Problem("no finite maximum", advice)] if endless else []
+    if optimum.at_wall:
+        advice = (
+            "the search stopped beside values at which the data are impossible, so the estimate "
+            "is rough and its errors do not hold; use priors whose range ends at that limit"
+        )
+        return [Problem("not converged", advice)]
     if optimum.distance < 0.1 and unknown:
         advice = (
             f"the data do not pin down {', '.join(unknown[:8])}; fix or drop a parameter, or use "
@@ -91,7 +122,7 @@ def _search_problems(optimum: Optimum, unknown: list[str]) -> list[Problem]:
         )
         return [Problem("not identified", advice)]
     advice = (
-        "the objective was still rising, so it may be unbounded or end at a wall; try other "
+        "the objective was still rising, so it may be unbounded; try other "
         "initvals, a higher max_steps, or priors that bound the parameters"
     )
     return [Problem("not converged", advice)]

@@ -65,6 +65,31 @@ def test_thirty_parameters():
     assert idata.posterior["beta"].coords["k"][3] == "x3"
 
 
+def test_a_funnel_is_refused_and_its_other_form_is_right():
+    y, sd = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18.0]])
+    options = {"random_seed": 1, "progressbar": False}
+    with pm.Model():
+        theta = pm.Normal("theta", pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5), shape=8)
+        pm.Normal("y", theta, sd, observed=y)
+        with pytest.raises(ValueError, match=r"funnel.*pm\.sample"):
+            pmi.sample_importance(**options)
+    with pm.Model():
+        theta = pm.Normal("mu", 0, 5) + pm.HalfCauchy("tau", 5) * pm.Normal("z", shape=8)
+        pm.Normal("y", theta, sd, observed=y)
+        attrs = pmi.sample_importance(**options).attrs
+    tau = np.linspace(0, 80, 500)
+    density = [stats.multivariate_normal.pdf(y, cov=25 + np.diag(sd**2 + t**2)) for t in tau]
+    evidence = np.log(np.trapezoid(density * stats.halfcauchy.pdf(tau, scale=5), tau))
+    assert abs(attrs["log_evidence"] - evidence) < 3 * attrs["log_evidence_se"] < 0.15
+
+
+def test_one_lucky_draw_is_not_a_posterior():
+    with pm.Model():
+        Toy("y", pm.Normal("mu"), 5.0, np.tile(Y, 20), 1)
+        with pytest.raises(ValueError, match=r"draws count as.*pm\.sample"):
+            pmi.sample_importance(100, random_seed=1, progressbar=False)
+
+
 def fixed_number_posterior(model):
     """What a perfect sampler would draw from the model's own fixed random numbers."""
     rng, likelihood = np.random.default_rng(0), Likelihood(model)

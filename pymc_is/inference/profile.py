@@ -1,0 +1,164 @@
+"""Profile-likelihood intervals.
+
+For a quantity g and any target t, the maximum of ℓ(x) − K (g(x) − t)² / 2 lies on the profile of
+g. So one unconstrained search serves every transform, and t is moved until ℓ has fallen enough.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+from numpy.typing import NDArray
+from scipy.optimize import brentq
+
+from pymc_is.core.errors import warn
+from pymc_is.core.term import State, in_state
+from pymc_is.inference.ascent import Function, climb, position, reach
+from pymc_is.inference.densities import unconstrained
+from pymc_is.inference.objective import Objective, Target
+from pymc_is.inference.optimum import Optimum, maximise
+from pymc_is.inference.parameters import Parameters, flatten
+from pymc_is.native.graphs import Gradient
+
+# K, in units of the curvature of the profile.
+_STIFFNESS = 100.0
+_MOST_STEPS = 25
+# The longest step in a transformed coordinate, and one at which every transform is at its limit.
+_LONGEST, _ENDLESS = 3.0, 800.0
+
+
+class Summit(NamedTuple):
+    """What a fit maximised and where it ended, with the data and settings of that time."""
+
+    target: Target
+    optimum: Optimum
+    state: State
+
+
+class _Quantity(NamedTuple):
+    """A function that rises or falls with a parameter. ``axis`` is set if it is a coordinate."""
+
+    function: Function
+    axis: int | None
+
+
+def profile_ends(model: pm.Model, summit: Summit, root: NDArray, fall: float) -> NDArray:
+    """Return each free element's two ends, (elements, 2), where the profile has fallen so far.
+
+    If the covariance ``root @ root.T`` is a sandwich, the fall is scaled by the ratio of its
+    variance to the Hessian's.
+    """
+    optimum = summit.optimum
+    with in_state(summit.state), np.errstate(all="ignore"):
+        objective = Objective(model, summit.target)
+        parameters = objective.parameters
+        same = parameters.start.size == optimum.x.size
+        if not (same and np.isclose(objective(optimum.x)[0], optimum.value, rtol=1e-6, atol=1e-3)):
+            raise ValueError("the model has changed since it was fitted: fit it again")
+        ends, highest = [], optimum.value
+        for index, quantity in enumerate(_quantities(parameters, optimum.x)):
+            profile = _Profile(objective, optimum, quantity)
+            robust = np.linalg.norm(profile.slope @ root)
+            ratio = (robust / profile.se) ** 2 if profile.se > 0 and robust > 0 else 1.0
+            points = [profile.end(side, ratio * fall) for side in (-1, 1)]
+            ends.append(sorted(_free(parameters, x)[index] for x in points))
+            highest = max(highest, profile.highest)
+    if highest > optimum.value + 0.01:
+        warn(
+            f"the profiles found a point higher than the fit by {highest - optimum.value:.2g}, so "
+            "the intervals are too wide; fit again from other initvals"
+        )
+    return np.reshape(ends, (-1, 2))
+
+
+class _Profile:
+    """The points that maximise the objective for each value of one quantity."""
+
+    def __init__(self, objective: Objective, optimum: Optimum, quantity: _Quantity) -> None:
+        self._objective, self._optimum, self._quantity = objective, optimum, quantity
+        self._transformed = objective.parameters.transformed
+        self._centre, self.slope = quantity.function(optimum.x)
+        self.se, self.highest = float(np.linalg.norm(self.slope @ optimum.basis)), optimum.value
+        self._is_bounded = quantity.axis is not None and self._transformed[quantity.axis]
+        loose = np.hstack([optimum.boundary, optimum.unidentified])
+        far = float(abs(self.slope) @ reach(optimum.x, self._transformed))
+        is_loose = np.linalg.norm(self.slope @ np.linalg.qr(loose)[0]) > 0.3 * np.linalg.norm(
+            self.slope
+        )
+        self._scale = max(far, 0.01) if is_loose or not self.se else self.se
+        self._scale = min(self._scale, 1.0) if self._is_bounded else self._scale
+        self._found = {0.0: (optimum.x, 0.0)}
+
+    def end(self, side: int, fall: float) -> NDArray:
+        """Return the point on one side where the profile has fallen so far, or its limit."""
+
+        def excess(shift: float) -> float:
+            return float(np.sqrt(max(self._solve(shift)[1], 0.0)) - np.sqrt(fall))
+
+        near, step = 0.0, side * self._scale * np.sqrt(2 * fall)
+        for _ in range(_MOST_STEPS):
+            if excess(near + step) > 0:
+                shift = brentq(excess, near, near + step, xtol=1e-4 * self._scale)
+                return self._solve(shift)[0]
+            near += step
+            x = self._solve(near)[0].copy()
+            if (self._quantity.function(x)[0] - self._centre) / near < 0.5:
+                # A wall, or the end of the quantity's range, holds it back.
+                return x
+            step = side * min(abs(near), _LONGEST if self._is_bounded else np.inf)
+        if self._quantity.axis is not None:
+            x[self._quantity.axis] = side * (_ENDLESS if self._is_bounded else np.inf)
+        return x
+
+    def _solve(self, shift: float) -> tuple[NDArray, float]:
+        """Return the point of the profile for a target, and the fall there."""
+        if shift in self._found:
+            return self._found[shift]
+        stiffness, optimum = _STIFFNESS / self._scale**2, self._optimum
+
+        def penalised(x: NDArray) -> tuple[float, NDArray]:
+            (value, gradient), (level, slope) = self._objective(x), self._quantity.function(x)
+            gap = level - self._centre - shift
+            if not np.isfinite(value + gap):
+                return -np.inf, np.zeros(x.size)
+            return value - 0.5 * stiffness * gap**2, gradient - stiffness * gap * slope
+
+        inner = [s for s in self._found if 0 <= s / shift < 1]
+        x = self._found[max(inner, key=abs)][0]
+        slope = self._quantity.function(x)[1]
+        guess = optimum.information + stiffness * np.outer(slope, slope)
+        if optimum.boundary.size or not optimum.converged:
+            # Only the full search can leave a boundary, where the slope vanishes.
+            x = maximise(penalised, x, self._transformed, information=guess, max_steps=200).x
+        else:
+            x = climb(penalised, position(penalised, x), self._transformed, guess).x
+        value = self._objective(x)[0]
+        self.highest = max(self.highest, value)
+        self._found[shift] = x, optimum.value - value
+        return self._found[shift]
+
+
+def _quantities(parameters: Parameters, x: NDArray) -> Iterator[_Quantity]:
+    """Give for each free element its own coordinate or, if it mixes several, its natural value."""
+    model, count = parameters.model, _free(parameters, x).size
+    # Away from any boundary, where a transform's slope would be lost in rounding.
+    inside = np.where(parameters.transformed, 0.5, x)
+    moved = parameters.jacobian(inside, 1e-3 * reach(inside, parameters.transformed))[:count] != 0
+    index = pytensor.shared(np.int64(0))
+    values = unconstrained(model).replace(model.free_RVs)
+    element = pm.math.concatenate([value.ravel() for value in values])[index]
+    natural = Gradient(parameters.value_vars, parameters.shapes, [element])
+    for k, row in enumerate(moved):
+        index.set_value(np.int64(k))
+        if row.sum() == 1:
+            axis, unit = int(row.argmax()), row.astype(float)
+            yield _Quantity(lambda x, axis=axis, unit=unit: (x[axis], unit), axis)  # type: ignore[misc]
+        else:
+            yield _Quantity(natural, None)
+
+
+def _free(parameters: Parameters, x: NDArray) -> NDArray[np.float64]:
+    values = parameters.natural(x)
+    return flatten(values[name] for name in parameters.names)
