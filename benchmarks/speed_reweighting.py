@@ -123,7 +123,22 @@ def fit_yogurt(panel):
     return np.r_[fit.params["mu"], fit.params["sigma"]]
 
 
-def fit_xlogit(panel):
+def fit_yogurt_fixed(panel):
+    """The three constants and the price are random, and the feature and the lag are fixed."""
+
+    def loglik(u, fixed=(0.0, 0.0)):
+        return panel.loglik(np.c_[u, np.tile(fixed, (len(u), 1))])
+
+    bank = pmi.presolve(loglik, pm.Normal.dist(0, 2, shape=4), 1_000, vectorized=True, **QUIET)
+    with pm.Model():
+        mu, sigma = pm.Normal("mu", 0, 5, shape=4), pm.HalfNormal("sigma", 3, shape=4)
+        common = {"fixed": pm.Normal("fixed", 0, 5, shape=2)}
+        pmi.Reweighted("choices", pm.Normal.dist(mu, sigma), bank, common=common)
+        fit = pmi.refine(solves=20_000, **QUIET)
+    return np.r_[fit.params["mu"], fit.params["fixed"], fit.params["sigma"]]
+
+
+def fit_xlogit(panel, random=6):
     """The chosen brand is listed first, and only differences from it matter."""
     from xlogit import MixedLogit
 
@@ -138,7 +153,7 @@ def fit_xlogit(panel):
         names,
         options,
         np.repeat(np.arange(choices), 4),
-        dict.fromkeys(names, "n"),
+        dict.fromkeys(names[:random], "n"),
         panels=np.repeat(households, 4),
         n_draws=2_000,
         verbose=0,
@@ -156,6 +171,15 @@ def peer_rows():
     yield Row(
         "Yogurt: xlogit, 2,000 draws / presolve and refine", peer / own, at_least=10, note=note
     )
+
+    fits, found = (fit_yogurt_fixed, lambda panel: fit_xlogit(panel, 4)), []
+    fit_yogurt_fixed(panel)
+    own, peer = (seconds(lambda f=f: found.append(f(panel))) for f in fits)
+    exact = [true_loglik(panel, x[:6], np.r_[abs(x[6:]), 1e-3, 1e-3]) for x in found]
+    note = f"{peer:.1f} s against {own:.1f} s; "
+    note += f"exact log-likelihood at the estimates {exact[1]:.2f} against {exact[0]:.2f}"
+    name = "Yogurt, 4 random and 2 fixed: xlogit, 2,000 draws / presolve and refine"
+    yield Row(name, peer / own, at_least=10, note=note)
 
 
 def rows() -> list[Row]:

@@ -11,7 +11,7 @@ import pymc as pm
 
 import pymc_is as pmi
 from pymc_is.reweighting.bank.mixture import GaussianMixture
-from pymc_is.reweighting.moments.fitting import Estimator
+from pymc_is.reweighting.moments.fitting import MomentRounds
 
 UNITS, BETA = 500, np.array([0.3, 0.7, -0.5])
 PLAIN_DRAWS = {"sobol": False, "antithetic": False}
@@ -40,13 +40,14 @@ def fits(replications: int, options: dict, estimator: str) -> Iterator[pmi.Fit]:
             instruments=pm.math.concatenate([covariates, covariates[:, 1:] ** 2], axis=1),
             estimator=estimator,
         )
-    compiled = Estimator(model, None)
+    compiled = MomentRounds(model, None)
     for seed in range(replications):
         rng = np.random.default_rng(seed)
         x = np.column_stack([np.ones(UNITS), rng.normal(size=(UNITS, 2))])
         pm.set_data({"x": x, "outcome": 1.0 * (rng.normal(x @ BETA) > 0)}, model=model)
         bank.extend(proposal, options["draws"], pool=False, random_seed=rng, progressbar=False)
-        yield compiled.fit(np.zeros(3))[0]
+        compiled.x = np.zeros(3)
+        yield compiled.finish()
 
 
 def main(replications: int) -> None:

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from pymc_is.reweighting.moments.distribution import Moments
     from pymc_is.reweighting.moments.fitting import fit_msm
     from pymc_is.reweighting.refine.driver import refine
+    from pymc_is.reweighting.results.expectation import expect
     from pymc_is.reweighting.results.unit_posterior import unit_posterior
     from pymc_is.statespace.distribution import StateSpace
     from pymc_is.statespace.model import components, families
@@ -48,6 +49,7 @@ _HOMES = {
     "StateSpace": "statespace.distribution",
     "correct": "inference.correction",
     "diagnose": "inference.diagnosis",
+    "expect": "reweighting.results.expectation",
     "fit_map": "inference.fitting",
     "fit_ml": "inference.fitting",
     "fit_msm": "reweighting.moments.fitting",
@@ -82,6 +84,7 @@ __all__ = [
     "correct",
     "diagnose",
     "direct",
+    "expect",
     "families",
     "fit_map",
     "fit_ml",

@@ -118,6 +118,8 @@ class Term(ABC):
     unbiased: bool = False
     #: Whether an error remains however many draws there are.
     discretised: bool = False
+    #: Whether those entries carry sampling weights, which make the sandwich a fit's default.
+    weighted: bool = False
     #: At how many draws of a posterior `diagnose` is called. A problem counts if three show it.
     examined_draws: int = 12
     #: Graphs are kept between fits. A term adds 1 to this if `logp` would now build another.
@@ -169,6 +171,10 @@ class Term(ABC):
     def warm_up(self) -> State:
         """Return a state that is cheaper or safer far from the optimum, for a fit's first steps."""
         return {}
+
+    def fit(self, model: Any, **options: Any) -> Any:
+        """Make the whole fit for `fit_ml` or `fit_map` if it takes new solves, or return None."""
+        return None
 
     def refine(self, value: NDArray, *inputs: NDArray) -> bool:
         """Raise a resolution that the user left open, if it is too low at these inputs.

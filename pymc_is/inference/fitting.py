@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_choice, as_count
 from pymc_is.core.term import State, in_state
+from pymc_is.core.variable import find_terms
 from pymc_is.inference.ascent import climb, measure_information, position
 from pymc_is.inference.curvature import verify
 from pymc_is.inference.fit import Fit
@@ -37,7 +38,8 @@ def fit_ml(
     initvals : dict, optional
         Natural-scale starting values for some of the free variables.
     cov : {"hessian", "sandwich"}, optional
-        The covariance behind the standard errors. It is "hessian" unless there are ``clusters``.
+        The covariance behind the standard errors. It is "hessian" unless there are ``clusters``
+        or sampling weights.
     clusters : array_like or dict, optional
         A label for each row of the observed variable, or a dict of them by variable name. Scores
         are summed within clusters, and the sandwich is scaled by G / (G − 1).
@@ -76,12 +78,18 @@ def _fit(
     clusters: Any,
     max_steps: int,
 ) -> Fit:
-    default = "hessian" if clusters is None else "sandwich"
+    model = pm.modelcontext(model)
+    terms = [bound.term for bound in find_terms(model)]
+    default = "sandwich" if clusters is not None or any(x.weighted for x in terms) else "hessian"
     cov = as_choice(default if cov is None else cov, "cov", ("hessian", "sandwich"))
     if cov == "hessian" and clusters is not None:
         raise ValueError('clusters need cov="sandwich"')
     max_steps = as_count(max_steps, "max_steps")
-    objective = Objective(pm.modelcontext(model), target, initvals)
+    options = {"initvals": initvals, "cov": cov, "clusters": clusters, "max_steps": max_steps}
+    for term in terms:
+        if (own := term.fit(model, target=target, **options)) is not None:
+            return own
+    objective = Objective(model, target, initvals)
     start = objective.parameters.start
     sandwich = Sandwich(objective, clusters, start) if cov == "sandwich" else None
     optimum = search(objective, start, max_steps=max_steps)

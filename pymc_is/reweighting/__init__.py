@@ -17,4 +17,8 @@ draws have only to estimate how f_i differs from q_i. With q_i = 1 this is the p
 self-normalised form.
 
 q_i p is also a guess at unit i's posterior, which tells `refine` where to draw next.
+
+`bank` holds the solves, `populations` reads p, `estimators` reweights, and `refine` grows the bank.
+`common` adds parameters that the solver needs, `moments` matches outcomes in place of likelihoods,
+and `results` says what a fit implies.
 """

@@ -13,13 +13,15 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.checks import as_array, as_choice, is_tensor, labels_of
 from pymc_is.core.variable import register
 from pymc_is.reweighting.bank.bank import Bank
-from pymc_is.reweighting.common import CommonTerm, common_variables
+from pymc_is.reweighting.common.coordinates import read_common
+from pymc_is.reweighting.common.likelihood import CommonTerm
 from pymc_is.reweighting.estimators.gaussian import GaussianPath
-from pymc_is.reweighting.estimators.general import general_path
+from pymc_is.reweighting.estimators.general import JointPath, general_path
 from pymc_is.reweighting.estimators.kernels.sums import PLAIN, RATIO, SELF_NORMALISED
 from pymc_is.reweighting.estimators.paths import Path
 from pymc_is.reweighting.estimators.tables import Tables, held
 from pymc_is.reweighting.populations.population import Population
+from pymc_is.reweighting.populations.sampling import as_weights
 from pymc_is.reweighting.term import ReweightedTerm
 
 #: The most coordinates in u. Weights in more than about 15 already need a very large bank.
@@ -35,13 +37,14 @@ def Reweighted(
     estimator: str = "ratio",
     observed: Any = None,
     simulate: Callable[[NDArray, np.random.Generator], Any] | None = None,
-    common: Mapping[str, TensorVariable] | None = None,
+    common: Mapping[str, Any] | None = None,
+    weights: Any = None,
     dims: str | Sequence[str] | None = None,
     model: pm.Model | None = None,
 ) -> TensorVariable:
     """Add the likelihood ∫ f_i(u) p(u | θ) du of each unit, with f read from a bank.
 
-    Evaluating it never calls the solver. It follows the bank as `refine` adds draws.
+    It follows the bank as `refine` adds draws. Without ``common``, only `refine` calls the solver.
 
     Parameters
     ----------
@@ -63,8 +66,12 @@ def Reweighted(
     simulate : callable, optional
         ``simulate(u, rng)`` maps u (units, d) to data shaped like ``observed``.
     common : dict, optional
-        Scalar variables of the model that all units share, by the keyword under which the solver
-        takes each, such as ``{"discount": delta}``. `refine` solves again as they move.
+        Parameters that are the same for all units, by the keyword under which the solver takes
+        each, such as ``{"beta": beta, "sd": pm.math.exp(log_sd)}``. Each is any expression of the
+        model's variables, and arrives as a float or an array. Fits solve again as they move.
+    weights : array_like, optional
+        A sampling weight for each unit. They are scaled to a mean of 1, and make the sandwich the
+        default covariance.
     dims : str or sequence of str, optional
         The first is that of the units.
     model : Model, optional
@@ -79,13 +86,15 @@ def Reweighted(
     units, d = _extent(bank)
     if simulate is not None and not callable(simulate):
         raise TypeError("simulate must be a function (u, rng) -> data")
-    shared = common_variables(common, model)
-    path, inputs, start = _path(Population(population, units, d, model), bank, code, bool(shared))
+    coordinates = read_common(common, bank, model)
+    path, inputs, start = _path(
+        Population(population, units, d, model), bank, code, coordinates is not None
+    )
     _check_overlap(path, start)
 
     dims = [dims] if isinstance(dims, str) else None if dims is None else list(dims)
     labels = _labels(bank, observed, model.coords.get(dims[0]) if dims else None, units)
-    data = _data(observed, simulate, path, start)
+    data, weights = _data(observed, simulate, path, start), as_weights(weights, units, labels)
     if dims is None and labels is not None:
         full = model.name_for(name)
         dims = [f"{full}_unit", *(f"{full}_dim_{k}" for k in range(1, data.ndim))]
@@ -94,11 +103,10 @@ def Reweighted(
     labels = pd.RangeIndex(units) if labels is None else labels
 
     solved_for = pytensor.shared(data, name="solved_for") if is_tensor(observed) else None
-    term = ReweightedTerm(path, labels, simulate, solved_for)
-    if shared:
-        term = CommonTerm(term, shared)
+    term = ReweightedTerm(path, labels, simulate, solved_for, weights)
+    if coordinates is not None:
+        term, inputs = CommonTerm(term, coordinates, model), [*inputs, coordinates.tensor]
     value = observed if is_tensor(observed) else data
-    inputs = [*shared.values(), *inputs]
     return register(name, term, inputs, value, kind="Reweighted", dims=dims, model=model)
 
 
@@ -118,10 +126,13 @@ def _extent(bank: Bank) -> tuple[int, int]:
 
 
 def _path(
-    population: Population, bank: Bank, estimator: int, private: bool
+    population: Population, bank: Bank, estimator: int, common: bool
 ) -> tuple[Path, list[TensorVariable], list[NDArray]]:
     """Choose the kernel. Return the path, its inputs, and their values at the initial point."""
-    make, normal = Tables if private else Tables.of, population.normal
+    make, normal = Tables if common else Tables.of, population.normal
+    if common and (normal is None or estimator != RATIO):
+        path: Path = JointPath(make(bank, None, False), population, min(estimator, SELF_NORMALISED))
+        return path, population.inputs, population.start
     # The fast path would normalise each component of a mixture apart, which the paper does not.
     if normal is None or (normal.components > 1 and estimator == SELF_NORMALISED):
         estimator = min(estimator, SELF_NORMALISED)

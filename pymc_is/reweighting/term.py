@@ -13,13 +13,12 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.checks import as_array
 from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas, State, Term
 from pymc_is.direct.weights import pareto_k
-from pymc_is.reweighting.estimators.paths import LastResult, Path
+from pymc_is.reweighting.estimators.paths import LastResult, Path, Weighted
 from pymc_is.reweighting.estimators.precision import EDGE, Precision, measure
 from pymc_is.reweighting.estimators.tables import held
 
-_GROUPS = 16
-# Calibrated against exact likelihoods in 6 to 10 dimensions.
-_HINDSIGHT = 0.15
+#: The groups of draws in the jackknife.
+GROUPS = 16
 # Tail shapes are slow to fit, so only this many of the worst-served units get one.
 _TAILS = 8
 _CHANGED = (
@@ -36,7 +35,11 @@ class ReweightedTerm(Term):
         labels: pd.Index,
         simulate: Callable[[NDArray, np.random.Generator], Any] | None,
         solved_for: Any = None,
+        weights: NDArray | None = None,
     ) -> None:
+        self.bank = path.tables.bank
+        self.weighted = weights is not None
+        self.weights = np.ones(len(labels)) if weights is None else weights
         self.path, self.labels, self.simulate = path, labels, simulate
         #: If the observed value can be changed, a shared variable with what it was at first.
         self.solved_for = solved_for
@@ -70,11 +73,10 @@ class ReweightedTerm(Term):
         total = float(self.pointwise(inputs).sum())
         if not total > -np.inf:
             return Estimate(-np.inf, 0.0)
-        precision = self.precision(inputs)
-        smoothing = self.nearest(inputs).smoothing_error(self.own(inputs))
-        # What is left of the bias from fitting control variates and proposals to the same draws.
-        tables = self.path.tables
-        refitted = _HINDSIGHT * tables.overfit * (precision.variances @ precision.effective_draws)
+        path, precision = self.path_at(inputs), self.precision(inputs)
+        smoothing = abs(self.weights @ path.smoothing_errors(self.own(inputs)))
+        # Leaving each draw out removes the first term of a series in the share `overfit`.
+        refitted = path.tables.overfit * abs(precision.correction)
         bias = abs(precision.bias) + smoothing + refitted
         return Estimate(total, float(np.sqrt(precision.variance + bias**2)))
 
@@ -82,7 +84,7 @@ class ReweightedTerm(Term):
         return float(self.pointwise(inputs).sum())
 
     def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
-        path, precision = self.nearest(inputs), self.precision(inputs)
+        path, precision = self.path_at(inputs), self.precision(inputs)
         tables = path.tables
 
         def tail(i: int) -> NDArray:
@@ -103,13 +105,14 @@ class ReweightedTerm(Term):
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
         tables = self.path.tables
-        groups = tables.bank._groups(_GROUPS)
+        groups = tables.bank._groups(GROUPS)
         present = np.unique(groups)
         if len(present) < 2:
             return None
-        states = (tables.without(groups == group) for group in present)
-        # The jackknife keeps the control variates and proposals, which other draws would change
-        # too.
+        # A floor that is wider by the inverse of the bias factor adds its own bias to theirs.
+        wider = tables.wider(1 / (len(present) - 1))
+        states = ({**tables.without(groups == k), **wider, **self._without(k)} for k in present)
+        # The jackknife keeps q and the proposals, which other draws would change too.
         factor = (1 - 1 / len(present)) * (1 + tables.overfit)
         return Replicas(states, factor, len(present) - 1)
 
@@ -124,19 +127,26 @@ class ReweightedTerm(Term):
         """Return the inputs that are the path's."""
         return inputs
 
-    def nearest(self, inputs: Sequence[NDArray]) -> Path:
-        """Return the path whose solves speak for these inputs."""
+    def path_at(self, inputs: Sequence[NDArray]) -> Path:
+        """Return the path that speaks for these inputs."""
         return self.path
 
+    def population_at(self, inputs: Sequence[NDArray]) -> Weighted:
+        """Return the population on the draws."""
+        path = self.path_at(inputs)
+        if path.move is not None:
+            path = path.moved(path.move._replace(tilts=0 * path.move.tilts))
+        return path.weighted(self.own(inputs))
+
     def pointwise(self, inputs: Sequence[NDArray]) -> NDArray:
-        """Return each unit's log-likelihood."""
-        return self.path.evaluate(inputs)
+        """Return each unit's log-likelihood, times its weight."""
+        return self._weigh(np, self.path.evaluate(inputs))
 
     def precision(self, inputs: Sequence[NDArray]) -> Precision:
         """Measure the simulation."""
-        path = self.nearest(inputs)
-        tables = path.tables.log_f, path.tables.offset
-        return self._measured.get(lambda: measure(path, self.own(inputs)), inputs, *tables)
+        path, own = self.path_at(inputs), self.own(inputs)
+        tables = path.tables.log_f, path.tables.offset, path.tables.floor
+        return self._measured.get(lambda: measure(path, own, self.weights), inputs, *tables)
 
     def problems(self, precision: Precision, inputs: Sequence[NDArray]) -> list[Problem]:
         """Name what is wrong with the bank for this population."""
@@ -159,4 +169,11 @@ class ReweightedTerm(Term):
         return found
 
     def _logp(self, inputs: Sequence[TensorVariable]) -> TensorVariable:
-        return self.path.loglik(inputs)
+        return self._weigh(pt, self.path.loglik(inputs))
+
+    def _weigh(self, xp: Any, values: Any) -> Any:
+        return self.weights * xp.where(self.weights > 0, values, 0.0) if self.weighted else values
+
+    def _without(self, group: int) -> State:
+        """Return what else changes when a group of draws is left out."""
+        return {}

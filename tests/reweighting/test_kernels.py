@@ -12,7 +12,7 @@ from pymc_is.reweighting.estimators.kernels.gaussian import gaussian_loglik
 from pymc_is.reweighting.estimators.kernels.sums import PLAIN, RATIO, SELF_NORMALISED
 from pymc_is.reweighting.estimators.quadratics import Quadratics
 
-OP = ValueGradOp(gaussian_loglik, 2, 1)
+OP = ValueGradOp(gaussian_loglik, 3, 1)
 
 
 class Case:
@@ -50,8 +50,16 @@ class Case:
         self.rest = [points, self.offset, self.log_f, table, levels, self.curves.coefficients()]
         self.rest += [nudged, nudges, self.floor, estimator, correlated]
 
-    def kernel(self, mean, cov):
-        return OP.evaluate(mean, cov, *self.rest, gradient=True)
+        self.tilts = np.zeros((units, 0))
+
+    def tilt(self, rng):
+        """Return a quadratic for each unit, which keeps the control variate concave."""
+        roots = rng.normal(size=self.cov.shape) / 3
+        return Quadratics(rng.normal(size=self.mean.shape), roots @ roots.mT)
+
+    def kernel(self, mean, cov, tilts=None):
+        tilts = self.tilts if tilts is None else tilts
+        return OP.evaluate(mean, cov, tilts, *self.rest, gradient=True)
 
     def dense(self, i):
         mean, cov, floor = self.mean[i], self.cov[i], np.diag(self.floor)
@@ -72,7 +80,7 @@ class Case:
 def test_value_and_gradient(estimator):
     for seed, flags in enumerate(product([False, True], repeat=4)):
         case, rng = Case(seed + 100 * estimator, estimator, *flags), np.random.default_rng(seed)
-        value, d_mean, d_cov = case.kernel(case.mean, case.cov)
+        value, d_mean, d_cov, _ = case.kernel(case.mean, case.cov)
         np.testing.assert_allclose(value, [case.dense(i) for i in range(len(value))], atol=1e-6)
 
         shift, stretch = rng.normal(size=case.mean.shape), rng.normal(size=case.cov.shape[1:])
@@ -84,8 +92,37 @@ def test_value_and_gradient(estimator):
         np.testing.assert_allclose((up[0] - down[0]) / 2e-6, slope, rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize("estimator", [PLAIN, SELF_NORMALISED, RATIO])
-@pytest.mark.parametrize("factor", [-1.0, 0.0, np.nan, np.inf])
+def test_a_tilt_is_a_change_in_both_f_and_q():
+    for seed, flags in enumerate(product([False, True], repeat=4)):
+        case, rng = Case(seed, RATIO, *flags), np.random.default_rng(seed)
+        tilt, direction = case.tilt(rng), case.tilt(rng).coefficients()
+        tilts = tilt.coefficients()
+        value, *_, d_tilts = case.kernel(case.mean, case.cov, tilts)
+        up, down = (case.kernel(case.mean, case.cov, tilts + h * direction) for h in (1e-6, -1e-6))
+        slope = np.vecdot(d_tilts, direction)
+        np.testing.assert_allclose((up[0] - down[0]) / 2e-6, slope, rtol=1e-4, atol=1e-4)
+
+        change = tilt.at(np.broadcast_to(case.u, (*case.log_f.shape, case.u.shape[2])).mT)
+        case.log_f, case.log_q = case.log_f + change, case.log_q + change
+        case.curves = Quadratics(*map(np.add, case.curves, tilt))
+        np.testing.assert_allclose(value, [case.dense(i) for i in range(len(value))], atol=1e-6)
+
+
+def test_the_ratio_form_takes_a_variance_of_zero():
+    case = Case(3, RATIO, False, True, True, True)
+    case.cov = 0 * case.cov
+    value = case.kernel(case.mean, case.cov)[0]
+    np.testing.assert_allclose(value, [case.dense(i) for i in range(len(value))], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "factor"),
+    [
+        *product([PLAIN, SELF_NORMALISED, RATIO], [-1.0, np.nan, np.inf]),
+        (PLAIN, 0),
+        (SELF_NORMALISED, 0),
+    ],
+)
 def test_out_of_range_gives_minus_infinity(estimator, factor):
     case = Case(3, estimator, False, True, True, True)
     with np.errstate(invalid="ignore"):

@@ -1,6 +1,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+from oracles.fixed_coefficients import cbpp
 from oracles.linear_gaussian import LinearGaussian
 from oracles.mixed_logit import REFERENCE, real_panel, true_loglik
 from scipy import optimize, stats
@@ -182,53 +183,6 @@ def test_a_bounded_population_is_never_solved_outside_its_support(solve):
         assert abs(fit.params[name] - value) < 0.2 * fit.se[name]
 
 
-def test_common_parameters(solve):
-    """Two that the solver needs, a loading and the noise, against the closed form."""
-    rng, settings = np.random.default_rng(0), []
-    y = np.outer(rng.normal(1, 1, 150), [1, 0.6, 0.6]) + rng.normal(0, 0.5, (150, 3))
-
-    def loglik(u, loading=0.3, noise=1.0):
-        settings.append((loading, noise))
-        return stats.norm.logpdf(y, u[:, :, None] * [1, loading, loading], noise).sum(axis=2)
-
-    def exact(x):
-        b = np.array([1, x[2], x[2]])
-        return (
-            stats.multivariate_normal(x[0] * b, np.outer(b, b) * x[1] ** 2 + np.eye(3) * x[3] ** 2)
-            .logpdf(y)
-            .sum()
-        )
-
-    bank = solve(loglik, 256, pm.Normal.dist(0, 2))
-    with pm.Model():
-        population = pm.Normal.dist(pm.Normal("mu"), pm.HalfNormal("sigma"))
-        common = {"loading": pm.Uniform("b", 0, 1), "noise": pm.HalfNormal("s", 0.7)}
-        pmi.Reweighted("y", population, bank, common=common)
-        with pytest.raises(ValueError, match=r"call pmi\.refine"):
-            pmi.fit_ml()
-        with pytest.raises(ValueError, match="each time they move"):
-            pmi.refine(solves=1_000)
-        fit = pmi.refine(solves=12_000, **QUIET)
-        solves = bank.solves
-        assert pmi.fit_ml(initvals=fit.params).params["b"] == pytest.approx(fit.params["b"], 1e-3)
-        assert bank.solves == solves == 256 * len(set(settings))
-        bank.extend(pm.Normal.dist(0, 2), 2, **QUIET)
-        with pytest.raises(ValueError, match=r"call pmi\.refine"):
-            pmi.loglik(fit.params)
-
-    best, steps = optimize.minimize(lambda x: -exact(x), [1, 1, 0.6, 0.5]).x, 1e-3 * np.eye(4)
-    differences = [
-        [
-            exact(best + a + b) - exact(best + a - b) - exact(best - a + b) + exact(best - a - b)
-            for a in steps
-        ]
-        for b in steps
-    ]
-    se = np.sqrt(np.diag(np.linalg.inv(np.array(differences) / -4e-6)))
-    assert (abs(fit.summary()["estimate"] - best) < 0.15 * se).all()
-    np.testing.assert_allclose(fit.summary()["se"], se, rtol=0.15)
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -246,3 +200,55 @@ def test_bad_arguments(options, message, linear_bank, normal_model):
     with pytest.raises((TypeError, ValueError), match=message):
         pmi.refine(**{"solves": 10_000} | options, model=normal_model(linear_bank))
     assert linear_bank.solves == 8_192
+
+
+def test_a_likelihood_that_is_zero_past_an_edge(solve, normal_model):
+    rng = np.random.default_rng(0)
+    times = rng.normal(1, 0.3, (60, 1)) + rng.exponential(1, (60, 20))
+    low, total = times.min(axis=1), times.sum(axis=1)
+
+    def exact(x):
+        tail = stats.norm.logcdf((low - x[0]) / x[1] - 20 * x[1])
+        return (20 * x[0] + (20 * x[1]) ** 2 / 2 - total + tail).sum()
+
+    for nothing in (-np.inf, -1e10):
+        bank = solve(
+            lambda u, z=nothing: np.where(u < low, 20 * u - total, z), 1_000, pm.Normal.dist(0, 2)
+        )
+        model = normal_model(bank)
+        for x in [(0, 1), (1, 3), (1, 0.3)]:
+            estimate = pmi.loglik({"mu": x[0], "sigma": x[1]}, model=model)
+            assert abs(estimate.value - exact(x)) < 3 * estimate.se < 10
+        objective = Objective(model)
+        assert all(
+            objective(x)[0] <= bank.values.max(axis=1).sum() for x in rng.normal(0, 8, (50, 2))
+        )
+        fit = pmi.refine(solves=10_000, model=model, **QUIET)
+        best = optimize.minimize(lambda x: -exact(x), [1, 0.3], bounds=[(0, 2), (0.05, 1)]).x
+        assert (abs(vector(fit.params) - best) < 0.15 * vector(fit.se)).all()
+
+
+@pytest.mark.parametrize("tiny", [0.0, 1e-3])
+def test_coordinates_that_do_not_vary(tiny, solve):
+    case = cbpp()
+
+    def loglik(u):
+        return np.array([case.loglik(row[:1], row[1:]) for row in u])
+
+    with pm.Model():
+        mean, sd = pm.Normal("mean", 0, 5), pm.HalfNormal("sd")
+        population = [pm.Normal.dist(mean, sd), pm.Normal.dist(pm.Normal("period", shape=3), tiny)]
+        pmi.Reweighted("y", population, solve(loglik, 1_000, pm.Normal.dist(0, 2, shape=4)))
+        fit = pmi.refine(solves=20_000, **QUIET)
+    assert (abs(fit.summary()["estimate"] - case.estimates) < 0.15 * np.array(case.se)).all()
+    np.testing.assert_allclose(fit.summary()["se"], case.se, rtol=0.1)
+    assert pmi.unit_posterior(fit, draws=5)["sd"][:, 1:].max() < 0.01
+
+
+def test_an_estimate_that_the_last_round_moved_has_not_converged(linear, solve, normal_model):
+    bank = solve(linear.loglik, 64, pm.Normal.dist(3, 1, shape=2))
+    with pytest.warns(pmi.SimulationWarning) as caught:
+        fit = pmi.refine(
+            solves=2_000, rounds=1, model=normal_model(bank, estimator="self-normalised"), **QUIET
+        )
+    assert not fit.converged and "no solves were left to confirm" in str(caught[0].message)

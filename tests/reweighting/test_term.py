@@ -148,8 +148,10 @@ def test_bad_arguments(linear, linear_bank, solve, normal_model):
         ({"estimator": "best"}, "estimator must be one of"),
         ({"simulate": 3}, "simulate must be a function"),
         ({"simulate": lambda u, rng: u[:3]}, "the result of simulate has shape"),
-        ({"common": {"discount": 0.9}}, "scalar free variable"),
-        ({"common": dict.fromkeys("abcde")}, "past the limit of 4"),
+        ({"weights": np.arange(40) - 1}, "weights has a negative entry"),
+        ({"weights": np.r_[np.nan, np.ones(39)]}, "weights has"),
+        ({"weights": np.ones(39)}, "weights has shape"),
+        ({"weights": np.zeros(40)}, "weights are all zero"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             normal_model(linear_bank, **options)

@@ -3,9 +3,10 @@
 import os
 import pickle
 import weakref
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -14,12 +15,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_is.core.checks import Seed, as_array, as_count, as_rng, new_seed
+from pymc_is.core.checks import Seed, as_count, as_rng, new_seed
 from pymc_is.reweighting.bank.contents import Contents
 from pymc_is.reweighting.bank.design import Design
 from pymc_is.reweighting.bank.filling import check_solver, fill, solve_points
 from pymc_is.reweighting.bank.folder import Folder
 from pymc_is.reweighting.bank.rounds import (
+    Round,
     contrasts,
     draw_round,
     in_use,
@@ -28,6 +30,7 @@ from pymc_is.reweighting.bank.rounds import (
 )
 from pymc_is.reweighting.bank.solver import Solver
 from pymc_is.reweighting.bank.supplied import foreign_round, take_values
+from pymc_is.reweighting.bank.trials import Trials
 from pymc_is.reweighting.bank.worker import ResultShape
 
 _OTHER_SOLVES = "other_solves"
@@ -107,6 +110,7 @@ class Bank:
     def solves(self) -> int:
         """How many solves have been kept or used over the bank's life, in all its rounds."""
         contents, others = self._contents, int(self._notes.get(_OTHER_SOLVES, 0))
+        others += self._trials.solves if contents.rounds else 0
         return sum(drawn.solves for drawn in contents.rounds) + int(contents.solved.sum()) + others
 
     @property
@@ -215,27 +219,45 @@ class Bank:
         with self._growing():
             take_values(self._contents, values)
 
-    def _evaluate(
-        self, points: Any = None, *, progressbar: bool = False, **keywords: Any
+    def _solve(
+        self,
+        points: NDArray,
+        settings: Sequence[Mapping[str, Any]],
+        *,
+        checkpoint: bool = False,
+        progressbar: bool = False,
     ) -> NDArray:
-        """Return ``loglik(u, **keywords)``, laid out as `values`. Only `solves` changes.
+        """Return ``loglik(u, **setting)`` for each setting, laid out as `values`.
 
-        ``points`` are the bank's draws by default. With shape (units, n, d) each unit has its own.
+        ``points`` are (settings, n, d), or (settings, units, n, d) if each unit has its own. Only
+        `solves` changes, and with ``checkpoint`` the `_trials`.
         """
-        solver = self._own_solver()
-        points = self.draws if points is None else as_array(points, "points", ndim=(2, 3))
-        d, shape = self.draws.shape[-1], self.values.shape[:-1]
-        if points.shape[-1] != d or not points.size or points.shape[:-2] not in ((), shape[:1]):
-            raise ValueError(f"points must have shape (n, {d}) or ({shape[0]}, n, {d})")
-        if points.ndim == 2 and not self.shared:
-            points = np.broadcast_to(points, (shape[0], *points.shape))
-        units = len(points) if points.ndim == 3 else None
-        layout = ResultShape(shape if units is None else shape[1:], self.labels)
-        values = solve_points(
-            solver, points, layout, units=units, keywords=keywords, progressbar=progressbar
-        )
-        self._annotate(**{_OTHER_SOLVES: self._notes.get(_OTHER_SOLVES, 0) + points[..., 0].size})
+        solver, shape = self._own_solver(), self.values.shape[:-1]
+        layout = ResultShape(shape[points.ndim - 3 :], self.labels)
+        with self._trials.checkpoint(points, settings) if checkpoint else nullcontext() as store:
+            values = solve_points(solver, points, settings, layout, store, progressbar=progressbar)
+        if not checkpoint:
+            self._count(points[..., 0].size)
         return values
+
+    def _count(self, solves: int) -> None:
+        """Add solves that belong to no round."""
+        self._annotate(**{_OTHER_SOLVES: self._notes.get(_OTHER_SOLVES, 0) + solves})
+
+    @cached_property
+    def _trials(self) -> Trials:
+        layout = self._finished().layout
+        assert layout is not None
+        return Trials(self._contents.folder, layout.width)
+
+    def _with(self, drawn: Round, values: NDArray, notes: dict[str, NDArray]) -> "Bank":
+        """Return a bank in memory, of this one's design, that holds one other round."""
+        contents = Contents(self._contents.design, None)
+        contents.layout, contents.pending = self._contents.layout, drawn
+        contents.finish(values.reshape(-1, drawn.size))
+        bank = Bank(contents)
+        bank._notes = dict(notes)
+        return bank
 
     @property
     def _pairs(self) -> NDArray[np.int64]:

@@ -1,6 +1,6 @@
 """Running a solver for a bank: on its pending round, on other points, or to check the solver."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import check_size
 from pymc_is.core.progress import progress
-from pymc_is.reweighting.bank.checkpoints import Table
+from pymc_is.reweighting.bank.checkpoints import Journal, Table
 from pymc_is.reweighting.bank.contents import Contents
 from pymc_is.reweighting.bank.labels import encode_labels
 from pymc_is.reweighting.bank.solver import Solver
@@ -37,37 +37,48 @@ def fill(contents: Contents, solver: Solver, *, progressbar: bool) -> None:
 def solve_points(
     solver: Solver,
     points: NDArray,
+    settings: Sequence[Mapping[str, Any]],
     layout: ResultShape,
+    checkpoint: Table | Journal | None = None,
     *,
-    units: int | None,
-    keywords: Mapping[str, Any],
     progressbar: bool,
 ) -> NDArray:
-    """Return the values at points (n, d) or (units, n, d), with the points on the last axis."""
+    """Solve points (settings, [units,] n, d). Return (settings, [units,] *shape, n)."""
     *sets, count = points.shape[:-1]
     solves = int(np.prod(points.shape[:-1]))
     check_size(8.0 * solves * layout.width, f"a table of {solves:,} solves", "use fewer draws")
-    checkpoint = Table(solves // count, layout.width, count)
+    store = checkpoint or Table(solves // count, layout.width, count)
     with progress("solving", solves, show=progressbar) as advance:
 
         def keep(numbers: NDArray, values: NDArray, layout: ResultShape) -> None:
-            checkpoint.add(numbers, values)
+            new = ~store.solved[numbers]
+            if new.any():
+                store.add(numbers[new], values[new])
             advance(numbers.size)
 
-        solver.run(
-            points, keep, wanted=~checkpoint.solved, layout=layout, units=units, keywords=keywords
-        )
-    return checkpoint.table.reshape(*sets, *layout.shape, count)
+        units = sets[1] if len(sets) > 1 else None
+        wanted = ~store.solved
+        solver.run(points, keep, wanted=wanted, layout=layout, units=units, settings=settings)
+    table = store.table if isinstance(store, Table) else next(store.blocks(solves * layout.width))
+    return table.reshape(*sets, *layout.shape, count)
 
 
 def solve_one(
-    solver: Solver, draws: NDArray, number: int, units: int | None
+    solver: Solver,
+    draws: NDArray,
+    number: int,
+    units: int | None,
+    keywords: Mapping[str, Any] | None = None,
 ) -> tuple[NDArray, ResultShape]:
     """Return the values of one solve, and their layout."""
     found = []
-    wanted = np.arange(draws[..., 0].size) == number
     solver.run(
-        draws, lambda _, *result: found.append(result), wanted=wanted, layout=None, units=units
+        draws[None],
+        lambda _, *result: found.append(result),
+        wanted=np.arange(draws[..., 0].size) == number,
+        layout=None,
+        units=units,
+        settings=[keywords or {}],
     )
     return found[0][0][0], found[0][1]
 

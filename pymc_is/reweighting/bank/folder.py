@@ -26,10 +26,10 @@ from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.rounds import Round
 from pymc_is.reweighting.bank.worker import ResultShape
 
-FORMAT, VERSION = "pymc-is-bank", 1
+FORMAT, VERSION = "pymc-is-bank", 2
 MANIFEST, NOTES = "bank.json", "notes.npz"
 _OURS = re.compile(
-    rf"((round|values|density|journal)-\d+\.(npz|npy|bin)|{MANIFEST}|{NOTES})({PARTIAL})?|{LOCK}"
+    rf"((round|values|density|journal|common)-\d+\.(npz|npy|bin)|{MANIFEST}|{NOTES})({PARTIAL})?|{LOCK}"
 )
 
 
@@ -166,6 +166,33 @@ class Folder:
         with self.writing():
             write_whole(self.path / NOTES, [_zipped(arrays)])
 
+    def trials(self) -> list[Path]:
+        """Return the journals of solves at other values of the solver's keywords."""
+        return list(self.path.glob("trial-*.bin"))
+
+    def trial(self, key: str) -> Path:
+        """Return the place of one such journal."""
+        self._commit(version=2)
+        return self.path / f"trial-{key}.bin"
+
+    def common(self) -> dict[str, NDArray]:
+        """Return the arrays of the last fit with common parameters."""
+        names = [name for name in self.manifest.get("files", {}) if name.startswith("common-")]
+        return self._unzipped(names[0]) if names else {}
+
+    def write_common(self, arrays: Mapping[str, NDArray]) -> None:
+        """Replace those arrays, and delete the journals that led to them."""
+        with self.writing():
+            files = dict(self.manifest["files"])
+            old = next((name for name in files if name.startswith("common-")), None)
+            name = f"common-{0 if old is None else int(old[7:-4]) + 1:04}.npz"
+            files.pop(old, None)
+            files[name] = write_whole(self.path / name, [_zipped(arrays)])
+            self._commit(version=2, files=files)
+            self.tidy()
+            for path in self.trials():
+                path.unlink()
+
     def _make(self) -> None:
         self.path.mkdir(parents=True, exist_ok=True)
         names = [path.name for path in self.path.iterdir() if not path.name.startswith(".")]
@@ -183,7 +210,8 @@ class Folder:
             )
 
     def _commit(self, **changes: Any) -> None:
-        manifest = {"format": FORMAT, "version": VERSION} | self.manifest | changes
+        # A bank stays at version 1 until it holds what that version cannot.
+        manifest = {"format": FORMAT, "version": 1} | self.manifest | changes
         if manifest != self.manifest:
             text = json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1) + "\n"
             write_whole(self.path / MANIFEST, [text.encode()])

@@ -33,6 +33,8 @@ class SolveError(ValueError, RuntimeError):
 class Job:
     """The solves of draws (count, d) or (units, count, d), numbered in C order.
 
+    With ``settings`` the draws have one more axis in front, along which the keywords differ.
+
     Batches depend only on the numbers of draws and values. A vectorised solver therefore sees the
     same ones whatever the workers, and after a restart. The first solve is a batch by itself: it
     shows the size of a result.
@@ -45,11 +47,13 @@ class Job:
         layout: ResultShape | None,
         keep: Keep,
         batch_size: int | None,
+        settings: bool = False,
     ) -> None:
         self.points, self.count = draws.reshape(-1, draws.shape[-1]), draws.shape[-2]
-        self.own, self.layout = draws.ndim == 3, layout
+        self.own, self.layout = draws.ndim == 3 + settings, layout
+        self._settings, self._each = settings, len(self.points) // (len(draws) if settings else 1)
         self._keep, self._batch_size = keep, batch_size
-        if layout is not None:
+        if layout is not None and not settings:
             batches = self._batches(np.arange(wanted.size))
             wanted = np.isin(batches, batches[wanted])
         numbers = np.flatnonzero(wanted)
@@ -79,9 +83,13 @@ class Job:
 
     def chunk(self, numbers: NDArray) -> Chunk:
         """Return what a worker needs for these solves."""
-        cuts = np.flatnonzero(np.diff(self._batches(numbers), prepend=-1, append=-1))
-        owners = numbers // self.count if self.own else None
-        return Chunk(self.points[numbers], owners, cuts.tolist(), self.layout)
+        settings, within = np.divmod(numbers, self._each)
+        changes = np.diff([self._batches(numbers), settings], prepend=-1, append=-1)
+        cuts = np.flatnonzero(changes.any(axis=0)).tolist()
+        owners = within // self.count if self.own else None
+        return Chunk(
+            self.points[numbers], owners, cuts, self.layout, settings if self._settings else None
+        )
 
     def settle(self, numbers: NDArray, outcome: Outcome) -> None:
         """Keep what was solved, queue the rest, and raise what stopped the worker."""
@@ -101,7 +109,7 @@ class Job:
         self, number: int, message: str, cause: BaseException | None, trace: str = ""
     ) -> NoReturn:
         """Raise an error that names a draw."""
-        unit, draw = divmod(int(number), self.count)
+        unit, draw = divmod(int(number) % self._each, self.count)
         point = self.points[number]
         place = f"draw {draw}" + (f" of unit {unit}" if self.own else "")
         shown = np.array2string(point, separator=", ", threshold=20, max_line_width=10**4)
@@ -115,9 +123,8 @@ class Job:
     def _batch(self) -> int:
         if self._batch_size is not None or self.layout is None:
             return self._batch_size or 1
-        return max(
-            min(len(self.points) // 32, _CHUNK_VALUES // self.layout.width, _LARGEST_BATCH), 1
-        )
+        size = len(self.points) // (4 if self._settings else 32)
+        return max(min(size, _CHUNK_VALUES // self.layout.width, _LARGEST_BATCH), 1)
 
     def _batches(self, numbers: NDArray) -> NDArray:
         return -(-numbers // self._batch)

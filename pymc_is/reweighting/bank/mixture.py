@@ -76,6 +76,26 @@ class GaussianMixture:
                 density = self._mix(z, whiteners, heights + np.log(self.weights))
         return np.where(inside, density + log_jacobian(u, self.lower, self.upper), -np.inf)
 
+    def simplified(self) -> "GaussianMixture":
+        """Return one wide normal if it serves the components nearly as well as their mixture does.
+
+        Sobol points are evenly spread only within a component, and a mixture leaves each very few.
+        """
+        if self.rows == 1:
+            return self
+        mean, d = self.weights @ self.means, self.dimension
+        away = self.means - mean
+        cov = np.tensordot(
+            self.weights, self.chols @ self.chols.mT + away[:, None] * away[..., None], 1
+        )
+        chol = np.linalg.cholesky(cov * (1 + 0.5 / d))
+        single = GaussianMixture(mean[None], chol[None], self.lower, self.upper)
+        # A component's weights vary in inverse proportion to the proposal's height at its centre.
+        some = slice(None, None, self.rows // 500 + 1)
+        centres = from_normal(self.means[some], self.lower, self.upper)
+        losses = np.exp(self.log_density(centres) - single.log_density(centres))
+        return single if np.average(losses, weights=self.weights[some]) < 1 + 3 / d else self
+
     def _diagonals(self) -> NDArray:
         return np.diagonal(self.chols, axis1=1, axis2=2)
 

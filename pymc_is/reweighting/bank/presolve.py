@@ -121,7 +121,7 @@ def presolve(
         return bank
     bank.resume(progressbar=progressbar)
     if probes:
-        bank._annotate(other_solves=probes)
+        bank._count(probes)
     return bank
 
 

@@ -17,7 +17,8 @@ class Round:
     """Draws (count, d) or (units, count, d), with their log density under their own proposal.
 
     ``proposal`` is None if only those densities are known, and ``seed`` if the draws were made
-    elsewhere. A round that is not ``pooled`` puts all earlier ones out of use.
+    elsewhere. A round that is not ``pooled`` puts all earlier ones out of use. ``mixed`` says that
+    any run of the draws is a fair sample of them.
     """
 
     draws: NDArray
@@ -25,6 +26,7 @@ class Round:
     proposal: Proposal | None
     seed: int | None
     pooled: bool
+    mixed: bool = False
 
     @property
     def size(self) -> int:
@@ -138,12 +140,19 @@ def contrasts(rounds: Sequence[Round], design: Design) -> tuple[NDArray, NDArray
 def jackknife_groups(rounds: Sequence[Round], design: Design, count: int) -> NDArray[np.int64]:
     """Deal each round's pairs into groups of equal size.
 
-    The deal is shuffled, since every k-th Sobol point would be a thin slice of the cube.
+    A run of Sobol points is evenly spread by itself, so groups are runs and the jackknife sees
+    most of that evenness. Where runs would follow a mixture's components, the deal is shuffled.
     """
     groups, dealt = [], 0
     for drawn in rounds:
         pairs = -(-drawn.size // design.run)
-        shuffled = np.random.default_rng(dealt).permutation(pairs) + dealt
-        groups.append(np.repeat(shuffled % count, design.run)[: drawn.size])
+        numbers = (np.arange(pairs) + dealt) % count
+        single = drawn.proposal is not None and (design.units or drawn.proposal.rows == 1)
+        numbers = (
+            np.sort(numbers)
+            if single or drawn.mixed
+            else np.random.default_rng(dealt).permutation(numbers)
+        )
+        groups.append(np.repeat(numbers, design.run)[: drawn.size])
         dealt += pairs
     return np.concatenate(groups)

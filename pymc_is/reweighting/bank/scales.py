@@ -4,6 +4,7 @@ Coordinates are the last axis. ``lower`` and ``upper`` have one entry for each, 
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,6 +52,28 @@ def log_jacobian(u: NDArray, lower: NDArray, upper: NDArray) -> NDArray:
             if high - low < np.inf:
                 total += np.log(high - low)
     return total
+
+
+def shifted(u: Any, shift: Any, lower: NDArray, upper: NDArray, *, xp: Any = np) -> tuple[Any, Any]:
+    """Return points moved by ``shift`` on the normal scale, and the log Jacobian of the move.
+
+    ``xp`` is NumPy or PyTensor's tensor module.
+    """
+    columns, jacobian = [], 0.0 * u[..., 0]
+    for k, (low, high) in enumerate(zip(lower, upper, strict=True)):
+        x, step = u[..., k], shift[k]
+        if high - low < np.inf:
+            share = (x - low) / (high - low)
+            total = abs(1 + share * xp.expm1(step))
+            columns.append(low + (x - low) * xp.exp(step) / total)
+            jacobian = jacobian + step - 2 * xp.log(total)
+        elif low > -np.inf or high < np.inf:
+            bound = low if low > -np.inf else high
+            columns.append(bound + (x - bound) * xp.exp(step))
+            jacobian = jacobian + step
+        else:
+            columns.append(x + step)
+    return xp.stack(columns, axis=-1), jacobian
 
 
 def _bounded(lower: NDArray, upper: NDArray) -> Iterator[tuple[int, float, float]]:

@@ -3,9 +3,9 @@
 import inspect
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,11 +61,16 @@ class Solver:
         wanted: NDArray[np.bool_],
         layout: ResultShape | None,
         units: int | None,
-        keywords: Mapping[str, Any] | None = None,
+        settings: Sequence[Mapping[str, Any]] = (),
     ) -> None:
-        """Solve the wanted draws, giving the results to ``keep`` in any order."""
-        task = Task(self.function, self.vectorized, self.takes_unit, units, keywords or {})
-        job = Job(draws, wanted, layout, keep, self.batch_size if self.vectorized else 1)
+        """Solve the wanted draws, giving the results to ``keep`` in any order.
+
+        With ``settings`` of the function's keywords, the draws have a first axis to match.
+        """
+        task = Task(self.function, self.vectorized, self.takes_unit, units, settings)
+        job = Job(
+            draws, wanted, layout, keep, self.batch_size if self.vectorized else 1, bool(settings)
+        )
         if self.executor is not None:
             kind = DaskPool if is_client(self.executor) else Pool
             _spread(job, kind(self.executor, task))
@@ -80,9 +85,20 @@ class Solver:
     @property
     def takes_unit(self) -> bool:
         """Whether the function can be told which unit a draw is for."""
-        with suppress(TypeError, ValueError):
-            return "unit" in list(inspect.signature(self.function).parameters)[1:]
-        return False
+        return "unit" in self.defaults
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """The function's keywords with their defaults, and ``"**"`` if it takes any others."""
+        try:
+            rest = list(inspect.signature(self.function).parameters.values())[1:]
+        except (TypeError, ValueError):
+            return {"**": None}
+        return {
+            "**" if x.kind is x.VAR_KEYWORD else x.name: None if x.default is x.empty else x.default
+            for x in rest
+            if x.kind not in (x.POSITIONAL_ONLY, x.VAR_POSITIONAL)
+        }
 
 
 def _step(job: Job, task: Task) -> None:

@@ -2,8 +2,9 @@
 
 import time
 import traceback
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -27,12 +28,16 @@ class ResultShape(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """Points for one worker. ``owners`` are their units, and ``cuts`` delimit the batches."""
+    """Points for one worker. ``owners`` are their units, and ``cuts`` delimit the batches.
+
+    ``settings`` says which of the task's settings each point is to be solved at.
+    """
 
     points: NDArray
     owners: NDArray | None
     cuts: list[int]
     layout: ResultShape | None
+    settings: NDArray | None = None
 
 
 @dataclass(frozen=True)
@@ -71,7 +76,8 @@ class Task:
     vectorized: bool
     takes_unit: bool
     units: int | None
-    keywords: Mapping[str, Any] = field(default_factory=dict)
+    #: Values for its keywords.
+    settings: Sequence[Mapping[str, Any]] = ()
 
     @cached_property
     def libraries(self) -> ThreadpoolController:
@@ -105,7 +111,8 @@ class Task:
 
     def _call(self, chunk: Chunk, start: int, stop: int) -> Any:
         at = slice(start, stop) if self.vectorized else start
-        keywords = dict(self.keywords)
+        setting = {} if chunk.settings is None else self.settings[chunk.settings[start]]
+        keywords = {key: copy(value) for key, value in setting.items()}
         if chunk.owners is not None and self.takes_unit:
             keywords["unit"] = chunk.owners[at] if self.vectorized else int(chunk.owners[at])
         return self.function(chunk.points[at].copy(), **keywords)

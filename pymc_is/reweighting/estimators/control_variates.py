@@ -1,7 +1,7 @@
-"""Fitting each unit's Gaussian control variate to its solved likelihood. It costs no solves.
+"""Fitting each unit's Gaussian control variate q to its solved likelihood. It costs no solves.
 
-log f is regressed on a quadratic over the draws that matter to the unit. Where only a few matter,
-their weights are tempered until there are enough for the regression.
+log f is regressed on a quadratic. Where f falls off an edge that the regression cannot see, q is
+instead the curve that gives the unit's posterior its mean and covariance.
 """
 
 from typing import NamedTuple
@@ -9,13 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.direct.weights import effective_size, normalise
-from pymc_is.reweighting.estimators.quadratics import Quadratics, features, matvec
+from pymc_is.direct.weights import log_mean
+from pymc_is.reweighting.estimators.quadratics import Quadratics, matvec
+from pymc_is.reweighting.estimators.regression import (
+    Regression,
+    fewest_effective,
+    posterior_moments,
+    temper,
+)
 
-# Past this dimension the regression leaves out the cross products, whose cost grows as d to the 6.
-_MOST_CROSSED = 20
-# Draws in the regression, and effective draws, for each coefficient.
-_KEPT, _COUNTED = 6, 2
 # The most that log q may rise, along any axis, beyond the middle of the regression's draws.
 _RISE = 2.0
 # Draws a unit whose log q is corrected for having been fitted to them.
@@ -24,9 +26,10 @@ _NUDGED = 128
 _TRUST = 3
 # The largest log of a ratio that single precision holds.
 _WIDEST = 80
-# The floor's standard deviation over the likelihood's, at six effective draws and at the most.
-# A lower floor lets noise into the Hessian, and a higher limit biases a thin bank's likelihood.
-_FLOOR, _HIGHEST_FLOOR = 1.0, 0.45
+# f has an edge if this share of q's weight is where log f is this far below log q.
+_PAST_EDGE, _CLIFF = 0.2, 8.0
+# The draws on which that is judged.
+_PROBES = 1_024
 
 
 class ControlVariates(NamedTuple):
@@ -37,61 +40,78 @@ class ControlVariates(NamedTuple):
     #: Some draws, and how much higher log q would be at each had it not been fitted to that draw.
     nudged: NDArray
     nudges: NDArray
-    #: The standard deviation of log f − log q, and of log f, over the regression's draws.
+    #: The standard deviation of log f − log q over the regression's draws.
     residual: NDArray
-    spread: NDArray
     #: The effective number of draws before tempering.
     effective_draws: NDArray
-    #: Whether the likelihood is zero at any draw.
-    vanishes: NDArray
 
 
-def fit_controls(points: NDArray, log_f: NDArray, log_weights: NDArray) -> ControlVariates:
-    """Fit rows ``log_f`` (units, draws) at ``points`` (1 or units, d, draws)."""
-    draws, d = log_f.shape[1], points.shape[1]
-    count = d * (d + 3) // 2
-    if d > _MOST_CROSSED or draws < 3 * count:
-        count = 2 * d
-    chosen, log_weights, effective = _choose(log_weights, max(_KEPT * count, 300))
-    y = np.take_along_axis(log_f, chosen, 1)
-    log_weights = np.where(y > -np.inf, log_weights, -np.inf)
-    weights = _temper(log_weights, max(_COUNTED * count, 60))
-    y = np.where(weights > 0, y, 0.0)
-    y -= np.vecdot(weights, y)[:, None]
+def fit_controls(
+    points: NDArray, log_f: NDArray, log_w: NDArray, population: Quadratics
+) -> ControlVariates:
+    """Fit rows ``log_f`` (units, draws) at ``points`` (1 or units, d, draws).
 
-    # On coordinates that are white under the weights, the regression is well conditioned.
-    u, centre, cov = _moments(points, chosen, weights)
-    whitener = np.linalg.inv(np.linalg.cholesky(cov))
-    x = features(np.where(weights[:, None] > 0, whitener @ u, 0.0), count)
-    x -= matvec(x, weights)[..., None]
-    weighted = x * weights[:, None]
-    inverse = np.linalg.inv(weighted @ x.mT + 1e-11 * np.eye(count))
-    inverse[(weights > 0).sum(axis=1) < 1.5 * count + 1] = 0.0
-    coefficients = matvec(inverse, matvec(weighted, y))
+    ``log_w`` weights the draws to a normal ``population``, whose log density is given.
+    """
+    log_fw = log_f + log_w
+    design = Regression(points, log_fw)
+    y, x, weights = design.targets(log_f), design.x, design.weights
+    coefficients = matvec(design.pulls, y)
     errors = y - matvec(x.mT, coefficients)
-    residual, spread = (np.sqrt(np.vecdot(weights, v * v)) for v in (errors, y))
+    residual = np.sqrt(np.vecdot(weights, errors * errors))
 
     # Leaving a draw out would move log q there, and its integral by the move at the mean feature.
-    pulls = inverse @ weighted
-    leverage = np.einsum("ips,ips->is", x, pulls)
-    at_mean = matvec(pulls.mT, matvec(x, _temper(log_weights, 10)))
+    leverage = np.einsum("ips,ips->is", x, design.pulls)
+    at_mean = matvec(design.pulls.mT, matvec(x, temper(design.log_weights, 10)))
     nudges = (at_mean - leverage) * errors / np.maximum(1 - weights - leverage, 0.05)
     largest = np.argsort(-abs(nudges), axis=1)[:, :_NUDGED]
-    nudged, nudges = (np.take_along_axis(v, largest, 1) for v in (chosen, np.clip(nudges, -3, 3)))
+    nudged = np.take_along_axis(design.chosen, largest, 1)
+    nudges = np.take_along_axis(np.clip(nudges, -3, 3), largest, 1)
 
-    # A control variate must fall away in every direction, or a fit could climb it for ever.
-    # Curvature is added only as far as the residual leaves room for doubt, so an exact quadratic
-    # stays exact.
-    slopes, curvatures = Quadratics.of_coefficients(coefficients, d)
+    # q must fall away in every direction, or a fit could climb it for ever. Curvature is added
+    # only as far as the residual leaves room for doubt, so an exact quadratic stays exact.
+    slopes, curvatures = Quadratics.of_coefficients(coefficients, design.d)
     sizes, axes = np.linalg.eigh(curvatures)
     least = np.minimum(matvec(axes.mT, slopes) ** 2 / (2 * _RISE), 0.3 * residual[:, None])
-    axes = whitener.mT @ axes
     curvatures = (axes * np.maximum(sizes, least)[:, None]) @ axes.mT
-    slopes = matvec(whitener.mT, slopes) + matvec(curvatures, centre)
-    vanishes = log_f.min(axis=1) == -np.inf
-    return ControlVariates(
-        slopes, curvatures, nudged, nudges, residual, spread, effective, vanishes
-    )
+    curves = design.unwhiten(Quadratics(slopes, curvatures))
+
+    if (edged := has_edge(curves, points, log_f, log_w, log_fw)).any():
+        matched = _match_moments(
+            points if len(points) == 1 else points[edged], log_fw[edged], population.rows(edged)
+        )
+        curves.slopes[edged], curves.curvatures[edged] = matched
+        nudges[edged], residual[edged] = 0.0, 1.0
+    return ControlVariates(*curves, nudged, nudges, residual, design.effective_draws)
+
+
+def has_edge(
+    curves: Quadratics, points: NDArray, log_f: NDArray, log_w: NDArray, log_fw: NDArray
+) -> NDArray[np.bool_]:
+    """Tell the units whose q puts much weight where f has none."""
+    best = log_fw.argmax(axis=1)[:, None]
+    peak = np.take_along_axis(points, best[:, None], 2)
+    # The stride is odd, so that it meets both draws of antithetic pairs.
+    some = slice(None, None, log_f.shape[1] // _PROBES | 1)
+    with np.errstate(invalid="ignore"):
+        log_q = curves.at(points[..., some]) + np.take_along_axis(log_f, best, 1) - curves.at(peak)
+        past = np.where(log_q - log_f[:, some] > _CLIFF, log_q + log_w[:, some], -np.inf)
+        edged = past.max(axis=1) > -np.inf
+        excess = log_mean(past[edged])[0] - log_mean(log_fw[edged])[0]
+    edged[edged] = excess > np.log(_PAST_EDGE)
+    return edged
+
+
+def _match_moments(points: NDArray, log_fw: NDArray, population: Quadratics) -> Quadratics:
+    """Return the posterior's normal over the population's, kept falling in every direction."""
+    mean, cov = posterior_moments(points, log_fw)
+    root = np.linalg.cholesky(cov)
+    sizes, axes = np.linalg.eigh(root.mT @ population.curvatures @ root)
+    axes = np.linalg.inv(root).mT @ axes
+    pull = matvec(population.curvatures, mean) - population.slopes
+    least = matvec(np.linalg.inv(axes), pull) ** 2 / (2 * _RISE)
+    curvatures = (axes * np.maximum(1 - sizes, np.minimum(least, 1))[:, None]) @ axes.mT
+    return Quadratics(pull + matvec(curvatures, mean), curvatures)
 
 
 def tabulate(log_q: NDArray, log_f: NDArray, typical: NDArray) -> tuple[NDArray, NDArray]:
@@ -114,7 +134,7 @@ def is_trusted(fitted: ControlVariates) -> bool:
 
 
 def overfit_share(fitted: ControlVariates) -> float:
-    """Return the coefficients of a control over these and the median unit's effective draws."""
+    """Return the coefficients of q over these and the median unit's effective draws."""
     d = fitted.slopes.shape[1]
     return float(1 / (1 + np.median(fitted.effective_draws) / (d * (d + 3) / 2)))
 
@@ -122,73 +142,19 @@ def overfit_share(fitted: ControlVariates) -> float:
 def likelihood_widths(fitted: ControlVariates, spread: NDArray) -> NDArray:
     """Return, for each coordinate, the variance over which a typical likelihood changes.
 
-    It is at most the ``spread`` of the draws. It is zero if the likelihoods are not smooth enough
-    for their control variates to show it.
+    It is at most the ``spread`` of the draws.
     """
-    if fitted.vanishes.any() or not np.median(fitted.residual) < 0.6 * np.median(fitted.spread):
-        return np.zeros_like(spread)
     return spread / (1 + spread * np.diag(fitted.curvatures.mean(axis=0)))
 
 
 def floor_share(fitted: ControlVariates) -> float:
-    """Return the share of those variances over which f / q is taken to be constant."""
-    # It shrinks as the bank grows, and fastest in few dimensions, where draws lie close together.
-    rate = 1 / min(fitted.slopes.shape[1] + 0.5, 5)
-    share = _FLOOR * (max(np.median(fitted.effective_draws), 30) / 6) ** -rate
-    return float(min(share, _HIGHEST_FLOOR)) ** 2
+    """Return the share h of those variances over which f / q is taken to be constant.
 
-
-def posterior_moments(points: NDArray, log_weights: NDArray) -> tuple[NDArray, NDArray]:
-    """Return each unit's mean and covariance, on weights tempered until they can give one."""
-    chosen, log_weights, _ = _choose(log_weights, max(30 * points.shape[1], 300))
-    return _moments(points, chosen, _temper(log_weights, 3 * points.shape[1] + 5))[1:]
-
-
-def _moments(
-    points: NDArray, chosen: NDArray, weights: NDArray
-) -> tuple[NDArray, NDArray, NDArray]:
-    """Return each unit's chosen points less their mean, that mean, and their covariance."""
-    if len(points) == 1:
-        u = points[0][:, chosen].swapaxes(0, 1)
-    else:
-        u = np.take_along_axis(points, chosen[:, None], 2)
-    centre = matvec(u, weights)
-    ridge = 1e-9 * u.var(axis=2)[..., None] + 1e-100
-    u = u - centre[..., None]
-    return u, centre, (u * weights[:, None]) @ u.mT + ridge * np.eye(points.shape[1])
-
-
-def _choose(log_weights: NDArray, count: int) -> tuple[NDArray, NDArray, NDArray]:
-    """Take a priority sample of each row: its indices, its log weights, and the effective size.
-
-    The heaviest draws keep their weights, and some of the lighter stand for all of those.
+    It is a bandwidth. When one coordinate of the population collapses, the slope of log(f / q)
+    has a bias of order h. Its noise is of order h^(-1/2) m^(-1/2 - 1/d) for the m = n √h evenly
+    spread draws that are left of n effective ones. Both are in proportion to how far log f is from
+    a quadratic, so they are equal at an h that depends on n and d alone.
     """
-    draws = log_weights.shape[1]
-    if draws <= count:
-        return (
-            np.broadcast_to(np.arange(draws), log_weights.shape),
-            log_weights,
-            effective_size(log_weights),
-        )
-    # Evenly spread in (0, 1), and the same on every run.
-    uniforms = np.arange(1, draws + 1) * (np.sqrt(5) - 1) / 2 % 1
-    priority = log_weights - np.log(uniforms)
-    order = np.argpartition(priority, draws - count - 1, axis=1)[:, draws - count - 1 :]
-    threshold, chosen = np.take_along_axis(priority, order[:, :1], 1), order[:, 1:]
-    own = np.take_along_axis(log_weights, chosen, 1)
-    raised = np.where(own > -np.inf, np.maximum(own, threshold), -np.inf)
-    with np.errstate(all="ignore"):
-        squares = np.vecdot(normalise(raised) ** 2, np.nan_to_num(np.exp(own - raised)))
-        return chosen, raised, np.where(squares > 0, 1 / squares, 0.0)
-
-
-def _temper(log_weights: NDArray, wanted: float) -> NDArray:
-    """Raise each row's weights to the largest power, up to 1, at which enough draws count."""
-    wanted = np.minimum(wanted, 0.6 * np.isfinite(log_weights).sum(axis=1))
-    low, high = np.full(len(log_weights), -16.0), np.zeros(len(log_weights))
-    low[effective_size(log_weights) >= wanted] = 0.0
-    for _ in range(8 if low.any() else 0):
-        middle = (low + high) / 2
-        enough = effective_size(np.exp(middle)[:, None] * log_weights) >= wanted
-        low, high = np.where(enough, middle, low), np.where(enough, high, middle)
-    return normalise(np.exp(low)[:, None] * log_weights)
+    d = fitted.slopes.shape[1]
+    n = max(float(np.median(fitted.effective_draws)), fewest_effective(d))
+    return float(n ** -((2 * d + 4) / (7 * d + 2)))

@@ -14,18 +14,16 @@ from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.scales import from_normal, to_normal
 from pymc_is.reweighting.estimators.control_variates import ControlVariates
 from pymc_is.reweighting.estimators.kernels.gaussian import gaussian_loglik
+from pymc_is.reweighting.estimators.kernels.sums import RATIO
 from pymc_is.reweighting.estimators.leave_one_out import note_excess
-from pymc_is.reweighting.estimators.paths import Path, Weights
+from pymc_is.reweighting.estimators.paths import NormalPoints, Path, Weighted, Weights
 from pymc_is.reweighting.estimators.quadratics import Quadratics, match_moments, matvec
 from pymc_is.reweighting.estimators.tables import Tables, held
 from pymc_is.reweighting.populations.normal_form import NormalForm
 
-_OP = ValueGradOp(gaussian_loglik, n_diff=2, value_ndim=1)
+_OP = ValueGradOp(gaussian_loglik, n_diff=3, value_ndim=1)
 # A share of each targeted round comes from a low power of q times p, widened further.
 _DEFENSIVE, _LOOSE, _WIDER = 0.25, 0.2, 1.6
-# Control variates are fitted under a population of at least this share of the likelihoods'
-# variance.
-_ROOM = 0.5
 
 
 class GaussianPath(Path):
@@ -40,43 +38,69 @@ class GaussianPath(Path):
 
     def loglik(self, inputs: Sequence[TensorVariable]) -> TensorVariable:
         weights, means, covs = inputs
-        rest = self._arguments(lambda shared: shared)
-        parts = [_OP(means[k] - self.tables.origin, covs[k], *rest) for k in range(self.components)]
+        means, rest = self._centred(means, lambda x: x), self._arguments(lambda x: x)
+        parts = [_OP(means[k], covs[k], *rest) for k in range(self.components)]
         if self.components == 1:
-            return parts[0] + pt.log(weights[0])
-        # Written so that a weight of exactly zero still has a gradient.
-        top = pt.maximum(pt.max(pt.stack(parts), axis=0), -1e300)
-        return top + pt.log(pt.sum(weights * pt.exp(pt.stack(parts) - top), axis=0))
+            value = parts[0] + pt.log(weights[0])
+        else:
+            # Written so that a weight of exactly zero still has a gradient.
+            top = pt.maximum(pt.max(pt.stack(parts), axis=0), np.array(-1e300))
+            value = top + pt.log(pt.sum(weights * pt.exp(pt.stack(parts) - top), axis=0))
+        return pt.minimum(value, self.tables.ceiling) if self._capped else value
 
     def evaluate(self, inputs: Sequence[NDArray]) -> NDArray:
-        return self._evaluate(self._arguments(held), *inputs)
+        value = self._evaluate(self._arguments(held), *inputs)
+        return np.minimum(value, held(self.tables.ceiling)) if self._capped else value
 
     def gradients(self, means: NDArray, covs: NDArray) -> tuple[NDArray, ...]:
         """Return the log-likelihoods under one normal, and their gradients in its two moments."""
         rest = self._arguments(held)
-        return _OP.evaluate(means - held(self.tables.origin), covs, *rest, gradient=True)
+        value, d_mean, d_cov, _ = _OP.evaluate(self._centred(means), covs, *rest, gradient=True)
+        if not self.tables.ratio:
+            return value, d_mean, d_cov
+        free = value < held(self.tables.ceiling)
+        return (
+            np.minimum(value, held(self.tables.ceiling)),
+            d_mean * free[:, None],
+            d_cov * free[:, None, None],
+        )
 
-    def smoothing_error(self, inputs: Sequence[NDArray]) -> float:
-        floor = held(self.tables.floor)
-        if not floor.any():
-            return 0.0
+    def smoothing_errors(self, inputs: Sequence[NDArray]) -> NDArray:
+        if not self.tables.ratio:
+            return super().smoothing_errors(inputs)
         rest = self._arguments(held)
-        own = self._evaluate(rest, *inputs).sum()
-        rest[-3] = 2 * floor
+        own = self._evaluate(rest, *inputs)
+        rest[-3] = 2 * held(self.tables.floor)
         # Doubling the floor moves the value by as much as the floor itself does, or thrice that.
-        return float(abs(self._evaluate(rest, *inputs).sum() - own)) / 2
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(self._evaluate(rest, *inputs) - own) / 2
 
     def weights(self, rows: slice, inputs: Sequence[NDArray]) -> Weights:
         tables, parts = self.tables, []
         for weight, mean, cov in zip(*(x[:, rows] for x in inputs), strict=True):
             widened = _widen(cov, held(tables.floor))
-            normals, constants = Quadratics.of_normals(mean - held(tables.origin), widened)
+            normals, constants = Quadratics.of_normals(self._centred(mean), widened)
             parts.append(normals.at(tables.coordinates(rows)))
             with np.errstate(divide="ignore"):
                 parts[-1] += (constants + np.log(weight))[:, None]
         log_w = parts[0] if len(parts) == 1 else np.logaddexp.reduce(parts)
         log_w += tables.own(held(tables.offset), rows)
+        if self.move is not None:
+            tilts = Quadratics.of_coefficients(self.move.tilts[rows], tables.d)
+            log_w += tilts.at(tables.coordinates(rows))
         return Weights(log_w, log_w + tables.control_rows(rows) if tables.ratio else log_w)
+
+    def posteriors(self, inputs: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
+        weights, means, covs = inputs
+        return match_moments(
+            *_posteriors(self.tables.curves(), weights, self._centred(means), self._definite(covs))
+        )
+
+    def weighted(self, inputs: Sequence[NDArray]) -> Weighted:
+        mean, cov = match_moments(*inputs)
+        normal = NormalPoints(self.normal_points(slice(None)), self._centred(mean), cov)
+        alike = all((x == x[:, :1]).all() for x in inputs)
+        return Weighted(lambda rows: self.weights(rows, inputs).log_w, alike, normal)
 
     def draw(self, rng: np.random.Generator, inputs: Sequence[NDArray], n: int) -> NDArray:
         weights, means, covs = inputs
@@ -84,7 +108,9 @@ class GaussianPath(Path):
         edges = np.cumsum(weights, axis=0)[:-1, :, None]
         chosen = (rng.random((len(units), n)) > edges).sum(axis=0)
         noise = rng.normal(size=(len(units), n, self.tables.d))
-        z = means[chosen, units] + matvec(np.linalg.cholesky(covs)[chosen, units], noise)
+        z = means[chosen, units] + matvec(
+            np.linalg.cholesky(self._definite(covs))[chosen, units], noise
+        )
         return from_normal(z, *self.bounds)
 
     def proposals(
@@ -92,31 +118,34 @@ class GaussianPath(Path):
     ) -> list[tuple[Any, float]]:
         tables, (weights, means, covs) = self.tables, inputs
         means, covs = means - held(tables.origin), _widen(covs, held(tables.floor))
-        # Under a narrow population a control variate's curvature would be noise, and hold σ near
-        # zero.
-        roomy = _widen(covs, _ROOM * tables.widths)
-        mean, cov = match_moments(weights, means, roomy)
+        # Under a narrow population the curvature of q would be noise, and hold σ near zero.
+        mean, cov = match_moments(weights, means, _widen(covs, 2 * held(tables.floor)))
         tables.anchor(mean + held(tables.origin), cov)
         if not targeted:
             return [(self._mixture(weights, means, inflate * covs), 1.0)]
         fitted = tables.regress((mean, cov), held(tables.offset))
         aimed = _posteriors(Quadratics(*fitted[:2]), weights, means, covs)
         # Where a likelihood levels off, the posterior has the population's tail and q p does not.
+        roomy = _widen(covs, tables.widths / 2)
         loose = _posteriors(Quadratics(*(_LOOSE * x for x in fitted[:2])), weights, means, roomy)
         shares = np.ones(tables.units)
         if tables.bank.shared:
             # Units that are short of draws get more.
             shares = np.maximum(fitted.effective_draws, 1) ** -0.5
             shares *= (1 - _DEFENSIVE) / shares.sum()
-        mean, cov = match_moments(*aimed)
-        note_excess(tables.bank, self._excess(fitted, shares, mean, inflate * cov, inflate))
         parts = [
             (aimed[0] * shares, aimed[1], inflate * aimed[2]),
             (loose[0] * _DEFENSIVE / tables.units, loose[1], _WIDER * inflate * loose[2]),
         ]
+        aim, defence = (self._mixture(*part) for part in parts)
+        if tables.bank.shared and (single := aim.simplified()).rows == 1:
+            # One normal for all units owes next to nothing to any one draw.
+            return [(single, 1 - _DEFENSIVE), (defence.simplified(), _DEFENSIVE)]
+        mean, cov = match_moments(*aimed)
+        note_excess(tables.bank, self._excess(fitted, shares, mean, inflate * cov, inflate))
         if tables.bank.shared:
             return [(self._mixture(*map(np.concatenate, zip(*parts, strict=True))), 1.0)]
-        return [(self._mixture(*parts[0]), 1 - _DEFENSIVE), (self._mixture(*parts[1]), _DEFENSIVE)]
+        return [(aim, 1 - _DEFENSIVE), (defence, _DEFENSIVE)]
 
     def sharpen(self, u: NDArray, rows: slice, inputs: Sequence[NDArray]) -> NDArray:
         tables, floor = self.tables, held(self.tables.floor)
@@ -125,14 +154,15 @@ class GaussianPath(Path):
         # The control variates say how each posterior shifts and narrows when the floor is taken
         # away.
         weights, means, covs = (x[:, rows] for x in inputs)
-        curves, means = tables.curves().rows(rows), means - held(tables.origin)
+        curves, means = tables.curves().rows(rows), self._centred(means)
         (wide_mean, wide_cov), (mean, cov) = (
             match_moments(*_posteriors(curves, weights, means, spread))
-            for spread in (_widen(covs, floor), covs)
+            for spread in (_widen(covs, floor), self._definite(covs))
         )
         squeeze = np.linalg.cholesky(cov) @ np.linalg.inv(np.linalg.cholesky(wide_cov))
-        z = to_normal(u, *self.bounds) - held(tables.origin) - wide_mean[:, None]
-        return from_normal(z @ squeeze.mT + mean[:, None] + held(tables.origin), *self.bounds)
+        z = self._centred(to_normal(u, *self.bounds))
+        change = (z - wide_mean[:, None]) @ squeeze.mT + mean[:, None] - z
+        return from_normal(to_normal(u, *self.bounds) + change, *self.bounds)
 
     def covered(self, inputs: Sequence[NDArray]) -> bool:
         # One coordinate at a time goes far out, as every normal does.
@@ -147,6 +177,23 @@ class GaussianPath(Path):
     def bounds(self) -> NDArray:
         assert self.tables.bounds is not None
         return self.tables.bounds
+
+    def normal_points(self, rows: slice) -> NDArray:
+        return self.tables.coordinates(rows)
+
+    @property
+    def _capped(self) -> bool:
+        """Whether to apply the ceiling. One who moves the path knows what it should then be."""
+        return self.tables.ratio and self.move is None
+
+    def _centred(self, z: Any, read: Any = held) -> Any:
+        """Return points of the normal scale in the coordinates of the tables."""
+        z = z - read(self.tables.origin)
+        return z if self.move is None else z - self.move.shift
+
+    def _definite(self, covs: NDArray) -> NDArray:
+        """Give a variance of zero the negligible size that the kernel gives it."""
+        return covs + np.diag(1e-14 * held(self.tables.floor))
 
     def _mixture(self, weights: NDArray, means: NDArray, covs: NDArray) -> GaussianMixture:
         """Return components (kinds, units) as one proposal, or as one normal for each unit."""
@@ -183,13 +230,26 @@ class GaussianPath(Path):
     def _arguments(self, read: Any) -> list[Any]:
         t = self.tables
         tables = t.points, t.offset, *t.solved, t.floor
-        return [*map(read, tables), np.int64(self.estimator), np.bool_(self.correlated)]
+        tilts = np.zeros((t.units, 0)) if self.move is None else self.move.tilts
+        return [tilts, *map(read, tables), np.int64(self.estimator), np.bool_(self.correlated)]
 
     def _evaluate(
         self, rest: list[Any], weights: NDArray, means: NDArray, covs: NDArray
     ) -> NDArray:
-        moments = zip(means - held(self.tables.origin), covs, strict=True)
+        moments = zip(self._centred(means), covs, strict=True)
         return logsumexp([_OP.evaluate(*pair, *rest)[0] for pair in moments], axis=0, b=weights)
+
+
+def log_mean_tilt(means: Any, covs: Any, tilts: Any, *, symbolic: bool = False) -> Any:
+    """Return the log mean of each unit's exp(tilt) under a normal: the ratio form if f = q = 1."""
+    (units, d), none = means.type.shape if symbolic else means.shape, np.zeros((0, 0), np.float32)
+    one, nudges = np.zeros((units, 1)), np.zeros((units, 0))
+    draw = np.zeros((1, d + 1, 8)), one[:1], one, none, none.ravel().astype(float)
+    rest = *draw, np.zeros((units, d * (d + 3) // 2)), nudges.astype(np.int64), nudges, np.zeros(d)
+    value = (_OP if symbolic else _OP.evaluate)(
+        means, covs, tilts, *rest, np.int64(RATIO), np.True_
+    )
+    return value if symbolic else value[0]
 
 
 def _posteriors(

@@ -7,6 +7,7 @@ from threading import Lock
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.gradient import disconnected_grad
@@ -17,10 +18,11 @@ from pymc_is.core.op import ValueGradOp
 from pymc_is.native.elementwise import RowFunction, lift
 from pymc_is.native.graphs import Graph
 from pymc_is.reweighting.bank.mixture import GaussianMixture
-from pymc_is.reweighting.bank.scales import from_normal, to_normal
-from pymc_is.reweighting.estimators.control_variates import posterior_moments
+from pymc_is.reweighting.bank.scales import from_normal, shifted, to_normal
 from pymc_is.reweighting.estimators.kernels.general import independent_loglik, tabled_loglik
-from pymc_is.reweighting.estimators.paths import LastResult, Path, Weights
+from pymc_is.reweighting.estimators.kernels.sums import PLAIN
+from pymc_is.reweighting.estimators.paths import LastResult, Path, Weighted, Weights
+from pymc_is.reweighting.estimators.regression import posterior_moments
 from pymc_is.reweighting.estimators.tables import Tables, held
 from pymc_is.reweighting.populations.population import Population
 
@@ -35,6 +37,26 @@ class GeneralPath(Path):
     def __init__(self, tables: Tables, population: Population, estimator: int) -> None:
         self.tables, self.population, self.estimator = tables, population, estimator
 
+    @property
+    def bounds(self) -> NDArray:
+        return np.array([self.population.lower, self.population.upper])
+
+    def normal_points(self, rows: slice) -> NDArray:
+        z = to_normal(self.tables.coordinates(rows).mT, *self.bounds)
+        return np.nan_to_num(z, posinf=0, neginf=0).mT
+
+    def posteriors(self, inputs: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
+        parts = []
+        for rows in self.tables.blocks():
+            log_weights = held(self.tables.log_f)[rows] + self.weights(rows, inputs).log_w
+            parts.append(posterior_moments(self.normal_points(rows), log_weights))
+        means, covs = map(np.concatenate, zip(*parts, strict=True))
+        return means, covs
+
+    def weighted(self, inputs: Sequence[NDArray]) -> Weighted:
+        alike = not self.population.by_unit
+        return Weighted(lambda rows: self.weights(rows, inputs).log_w, alike, None)
+
     def draw(self, rng: np.random.Generator, inputs: Sequence[NDArray], n: int) -> NDArray:
         return self.population.draw(rng, inputs, n)
 
@@ -43,7 +65,7 @@ class GeneralPath(Path):
     ) -> list[tuple[Any, float]]:
         # The sum of the weights needs draws from the population's own tails.
         own = self.population.frozen(inputs)
-        aimed = self._posteriors(inputs, inflate, rng) if targeted else None
+        aimed = self._aimed(inputs, inflate, rng) if targeted else None
         return [(own, 1.0)] if aimed is None else [(aimed, 0.5), (own, 0.5)]
 
     def covered(self, inputs: Sequence[NDArray]) -> bool:
@@ -55,17 +77,12 @@ class GeneralPath(Path):
         possible = (self.population.density_at(far[None], inputs) > -np.inf).any(axis=0)
         return bool(tables.bank._covers(np.vstack([u, far[possible]])).all())
 
-    def _posteriors(
+    def _aimed(
         self, inputs: Sequence[NDArray], inflate: float, rng: np.random.Generator
     ) -> GaussianMixture | None:
         """Return a normal for each unit, unless these would reach outside the support."""
-        tables, bounds = self.tables, (self.population.lower, self.population.upper)
-        parts = []
-        for rows in tables.blocks():
-            z = np.nan_to_num(to_normal(tables.coordinates(rows).mT, *bounds), posinf=0, neginf=0)
-            log_weights = held(tables.log_f)[rows] + self.weights(rows, inputs).log_w
-            parts.append(posterior_moments(z.mT, log_weights))
-        means, covs = map(np.concatenate, zip(*parts, strict=True))
+        tables, bounds = self.tables, self.bounds
+        means, covs = self.posteriors(inputs)
         chols = np.linalg.cholesky(inflate * covs)
         trials = means[:, None] + 3 * rng.normal(size=(tables.units, 20, tables.d)) @ chols.mT
         trials = from_normal(trials, *bounds)
@@ -84,6 +101,9 @@ class JointPath(GeneralPath):
         self.check_capacity(tables.draws)
         # The table is kept because its blocks are asked for one by one.
         self._last = LastResult()
+        #: For a move: the features (1 or units, features, draws) of the draws.
+        shape = 1 if tables.bank.shared else None, None, None
+        self.features = pytensor.shared(np.zeros((1, 0, 0)), name="bank_features", shape=shape)
 
     def check_capacity(self, draws: int) -> None:
         tables = self.tables
@@ -94,30 +114,56 @@ class JointPath(GeneralPath):
     def loglik(self, inputs: Sequence[TensorVariable]) -> TensorVariable:
         tables, density = self.tables, self.population.log_density
         points = tables.points[:, : tables.d, : tables.log_f.shape[1]].dimshuffle(0, 2, 1)
+        jacobian = 0.0
+        if self.move is not None:
+            moved, jacobian = shifted(points, self.move.shift, *self.bounds, xp=pt)
+            points = pt.specify_shape(moved, (points.type.shape[0], None, tables.d))
         # Outside the support a gradient may be NaN, so those draws give way to one that is inside.
         inside = disconnected_grad(density(points, inputs)) > -np.inf
         usable = inside.any(axis=0, keepdims=True) if tables.bank.shared else inside
         spare = pt.take_along_axis(points, usable.argmax(axis=1)[:, None, None], axis=1)
         safe = pt.specify_shape(pt.where(usable[..., None], points, spare), points.type.shape)
-        log_p = pt.where(inside, density(safe, inputs), -np.inf)
+        log_p = pt.where(inside, density(safe, inputs) + jacobian, -np.inf)
         log_p = pt.broadcast_to(log_p, (tables.units, tables.log_f.shape[1]))
-        return _TABLED(log_p, tables.offset, tables.log_f, np.int64(self.estimator))
+        return self._combine(_TABLED, log_p, lambda shared: shared)
 
     def evaluate(self, inputs: Sequence[NDArray]) -> NDArray:
-        offset, log_f = held(self.tables.offset), held(self.tables.log_f)
-        return _TABLED.evaluate(self._log_p(inputs), offset, log_f, np.int64(self.estimator))[0]
+        return self._combine(lambda *x: _TABLED.evaluate(*x)[0], self._log_p(inputs), held)
 
     def weights(self, rows: slice, inputs: Sequence[NDArray]) -> Weights:
         log_w = self._log_p(inputs)[rows] + self.tables.own(held(self.tables.offset), rows)
-        return Weights(log_w, log_w)
+        if self.move is None:
+            return Weights(log_w, log_w)
+        tilts = self.move.tilts[rows, None] @ self.tables.own(held(self.features), rows)
+        return Weights(log_w + tilts[:, 0], log_w)
+
+    def _combine(self, kernel: Any, log_p: Any, read: Any) -> Any:
+        """Return the estimate, in which a tilt changes f and so only the upper sum."""
+        rest = read(self.tables.offset), read(self.tables.log_f)
+        value = kernel(log_p, *rest, np.int64(self.estimator))
+        if self.move is None:
+            return value
+        tilts, features = self.move.tilts, read(self.features)
+        tilt = (
+            tilts @ features[0]
+            if self.tables.bank.shared
+            else (tilts[..., None] * features).sum(axis=1)
+        )
+        tilted, plain = (kernel(x, *rest, np.int64(PLAIN)) for x in (log_p + tilt, log_p))
+        return value + tilted - plain.clip(np.array(-1e300), np.inf)
 
     def _log_p(self, inputs: Sequence[NDArray]) -> NDArray:
+        shift = np.zeros(self.tables.d) if self.move is None else self.move.shift
+
         def table() -> NDArray:
-            log_p = self.population.density_at(self.tables.coordinates(slice(None)).mT, inputs)
+            points, jacobian = self.tables.coordinates(slice(None)).mT, 0.0
+            if shift.any():
+                points, jacobian = shifted(points, shift, *self.bounds)
+            log_p = self.population.density_at(points, inputs) + jacobian
             log_p = np.where(log_p < np.inf, log_p, -np.inf)
             return np.broadcast_to(log_p, held(self.tables.log_f).shape)
 
-        return self._last.get(table, inputs, self.tables.points)
+        return self._last.get(table, [*inputs, shift], self.tables.points)
 
 
 class IndependentPath(GeneralPath):

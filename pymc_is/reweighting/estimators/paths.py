@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from copy import copy
+from typing import Any, NamedTuple, Self
 from weakref import ref
 
 import numpy as np
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
+from pymc_is.reweighting.bank.scales import shifted
 from pymc_is.reweighting.estimators.tables import Tables, held
 
 
@@ -17,6 +19,33 @@ class Weights(NamedTuple):
 
     log_w: NDArray
     log_qw: NDArray
+
+
+class Move(NamedTuple):
+    """How common parameters change the integrand, as tensors or as arrays.
+
+    The draws stand for points a ``shift`` (d,) away on the normal scale, and log f gains a
+    quadratic in the draws, whose coefficients are ``tilts`` (units, features).
+    """
+
+    shift: Any
+    tilts: Any
+
+
+class NormalPoints(NamedTuple):
+    """Draws (1 or units, d, draws) on a scale on which the population's two moments are known."""
+
+    points: NDArray
+    means: NDArray
+    covs: NDArray
+
+
+class Weighted(NamedTuple):
+    """A population on a bank's draws. ``alike`` says that it is the same for all units."""
+
+    log_weights: Callable[[slice], NDArray]
+    alike: bool
+    normal: NormalPoints | None
 
 
 class LastResult:
@@ -44,6 +73,22 @@ class Path(ABC):
 
     tables: Tables
     estimator: int
+    move: Move | None = None
+
+    def moved(self, move: Move) -> Self:
+        """Return a view of this path whose likelihoods and weights follow a move."""
+        view = copy(self)
+        view.move = move
+        return view
+
+    @property
+    @abstractmethod
+    def bounds(self) -> NDArray:
+        """The lower and upper bounds (2, d) that set the normal scale."""
+
+    @abstractmethod
+    def normal_points(self, rows: slice) -> NDArray:
+        """Return some units' draws (1 or units, d, draws) as a tilt takes them."""
 
     @abstractmethod
     def loglik(self, inputs: Sequence[TensorVariable]) -> TensorVariable:
@@ -56,6 +101,14 @@ class Path(ABC):
     @abstractmethod
     def weights(self, rows: slice, inputs: Sequence[NDArray]) -> Weights:
         """Return some units' weights, at parameters that are in range."""
+
+    @abstractmethod
+    def posteriors(self, inputs: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
+        """Return about the mean and covariance of each unit's posterior of `normal_points`."""
+
+    @abstractmethod
+    def weighted(self, inputs: Sequence[NDArray]) -> Weighted:
+        """Return the population, for averages over it."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, inputs: Sequence[NDArray], n: int) -> NDArray:
@@ -71,6 +124,13 @@ class Path(ABC):
     def covered(self, inputs: Sequence[NDArray]) -> bool:
         """Tell whether the bank's proposals reach the whole support, as far as probes show."""
 
+    def points(self, rows: slice) -> NDArray:
+        """Return the points u (1 or units, draws, d) that some units' weights are for."""
+        u = self.tables.own(
+            self.tables.bank.draws.reshape(-1, self.tables.draws, self.tables.d), rows
+        )
+        return u if self.move is None else shifted(u, self.move.shift, *self.bounds)[0]
+
     def sharpen(self, u: NDArray, rows: slice, inputs: Sequence[NDArray]) -> NDArray:
         """Move draws (units, n, d), resampled by `weights`, to undo any smoothing in those."""
         return u
@@ -78,6 +138,6 @@ class Path(ABC):
     def check_capacity(self, draws: int) -> None:  # noqa: B027 (most paths have no limit)
         """Refuse a number of draws that this path could not work with."""
 
-    def smoothing_error(self, inputs: Sequence[NDArray]) -> float:
-        """Return the size of any error in the total that the estimator makes on purpose."""
-        return 0.0
+    def smoothing_errors(self, inputs: Sequence[NDArray]) -> NDArray:
+        """Return any error that the estimator makes on purpose, for each unit."""
+        return np.zeros(self.tables.units)

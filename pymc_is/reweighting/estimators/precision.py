@@ -16,7 +16,7 @@ EDGE = 0.01
 
 
 class Precision(NamedTuple):
-    """All but the last two have an entry for each unit."""
+    """All but the last three have an entry for each unit."""
 
     effective_draws: NDArray
     #: The paper's IS_stat: the variance of f w over that of f, across the draws.
@@ -28,13 +28,15 @@ class Precision(NamedTuple):
     #: The variance and the bias of the total log-likelihood.
     variance: float
     bias: float
+    #: How much judging each draw without itself has changed the total.
+    correction: float
 
 
-def measure(path: Path, inputs: Sequence[NDArray]) -> Precision:
-    """Measure at parameters that are in range, by the delta method."""
+def measure(path: Path, inputs: Sequence[NDArray], weights: NDArray) -> Precision:
+    """Measure by the delta method, at parameters in range and with the units' ``weights``."""
     tables, log_f = path.tables, held(path.tables.log_f)
     effective, is_stat, variances, edge_weight = np.zeros((4, tables.units))
-    influence, bias = np.zeros(tables.draws), 0.0
+    influence, bias, correction = np.zeros(tables.draws), 0.0, 0.0
     offset, count = held(tables.offset), max(int(EDGE * tables.draws), 1)
     edge = np.argpartition(offset, -count, axis=1)[:, -count:]
     for rows in tables.blocks():
@@ -50,15 +52,19 @@ def measure(path: Path, inputs: Sequence[NDArray]) -> Precision:
         edge_weight[rows] = np.maximum(
             *(np.take_along_axis(x, tables.own(edge, rows), 1).sum(axis=1) for x in (above, below))
         )
-        bias += (np.vecdot(below, below) - squares).sum() / 2
+        bias += weights[rows] @ (np.vecdot(below, below) - squares) / 2
+        if tables.ratio:
+            nudged = np.take_along_axis(below, held(tables.nudged)[rows], 1)
+            lost = np.vecdot(nudged, np.expm1(-held(tables.nudges)[rows]))
+            correction += weights[rows] @ np.log1p(lost)
         above -= below
         variances[rows] = np.vecdot(above, above)
-        influence += above.sum(axis=0)
-    variance = variances.sum()
+        influence += weights[rows] @ above
+    variance = weights**2 @ variances
     if tables.bank.shared:
         # One draw moves all units at once, and its antithetic partner moves with it.
         variance = np.square(np.bincount(tables.bank._pairs, influence)).sum()
-    return Precision(effective, is_stat, variances, edge_weight, variance, bias)
+    return Precision(effective, is_stat, variances, edge_weight, variance, bias, correction)
 
 
 def _is_stat(shares: NDArray, log_fw: NDArray, log_f: NDArray) -> NDArray:

@@ -27,16 +27,16 @@ class Quadratics(NamedTuple):
     @classmethod
     def of_coefficients(cls, coefficients: NDArray, d: int) -> "Quadratics":
         """Invert `coefficients`. Cross products that are left off the end count as zero."""
-        left, right = (side[: coefficients.shape[1] - d] for side in products(d))
-        half = np.zeros((len(coefficients), d, d))
-        half[:, left, right] = coefficients[:, d:]
-        return cls(coefficients[:, :d], -(half + half.mT))
+        left, right = (side[: coefficients.shape[-1] - d] for side in products(d))
+        half = np.zeros((*coefficients.shape[:-1], d, d))
+        half[..., left, right] = coefficients[..., d:]
+        return cls(coefficients[..., :d], -(half + half.mT))
 
     def coefficients(self) -> NDArray:
         """Return the coefficients of `features`."""
-        left, right = products(self.slopes.shape[1])
-        squares = self.curvatures[:, left, right] * np.where(left == right, -0.5, -1.0)
-        return np.hstack([self.slopes, squares])
+        left, right = products(self.slopes.shape[-1])
+        squares = self.curvatures[..., left, right] * np.where(left == right, -0.5, -1.0)
+        return np.concatenate([self.slopes, squares], axis=-1)
 
     def at(self, points: NDArray) -> NDArray:
         """Return (units, draws) at ``points`` (1 or units, d, draws)."""
@@ -54,7 +54,7 @@ class Quadratics(NamedTuple):
             np.matmul(coefficients, features(points[0, :, chunk]), out=out[:, chunk])
         return out
 
-    def rows(self, which: slice) -> "Quadratics":
+    def rows(self, which: slice | NDArray) -> "Quadratics":
         """Return those of some units."""
         return Quadratics(self.slopes[which], self.curvatures[which])
 

@@ -23,6 +23,7 @@ from pymc_is.reweighting.estimators.control_variates import (
 )
 from pymc_is.reweighting.estimators.leave_one_out import fair_log_proposal
 from pymc_is.reweighting.estimators.quadratics import Quadratics
+from pymc_is.reweighting.estimators.regression import posterior_moments
 
 # Entries in the rows that are worked on together outside the kernels.
 _BLOCK = 2**18
@@ -30,6 +31,7 @@ _BLOCK = 2**18
 # bytes.
 _LARGEST_TABLE = 2**27
 _ANCHOR = ("anchor_means", "anchor_covs", "anchor_bounds")
+_NARROWING, _UNBIASED = "floor_factor", "floor_unbiased"
 _LIVING: WeakValueDictionary[tuple, "Tables"] = WeakValueDictionary()
 
 
@@ -48,8 +50,10 @@ class Tables:
     ----------
     points, offset, log_f, ratios, levels, controls, nudged, nudges, floor
         Shared variables, as `gaussian_loglik` takes them.
+    ceiling
+        A shared variable with the most that each unit's log-likelihood may be.
     widths
-        Each coordinate's `likelihood_widths`.
+        Each coordinate's `likelihood_widths`, narrowed as the floor is.
     overfit
         How far the control variates follow the luck of the draws, from 0 to 1.
     """
@@ -62,7 +66,12 @@ class Tables:
         self.points, self.offset = _table("points", sets, None, None), _table("offset", sets, None)
         self.origin.set_value(np.zeros(self.d))
         self.floor.set_value(np.zeros(self.d))
-        self._make_own()
+        self.log_f, self.levels = _table("log_f", None, None), _table("levels", None)
+        self.controls, self.nudges = _table("controls", None, None), _table("nudges", None, None)
+        self.ratios = pytensor.shared(np.zeros((0, 0), np.float32), name="bank_ratios")
+        self.nudged = pytensor.shared(np.zeros((0, 0), np.int64), name="bank_nudged")
+        self.solved = self.log_f, self.ratios, self.levels, self.controls, self.nudged, self.nudges
+        self.ceiling = _table("ceiling", None)
         self.version, self.overfit, self.widths = -1, 0.0, np.zeros(self.d)
         self.bank_changed()
         bank._subscribe(self)
@@ -83,20 +92,22 @@ class Tables:
         """Take in the bank's present draws, unless they are in already."""
         if self.version != self.bank._version:
             try:
-                self.load(self.bank.values)
+                self.load(self.bank)
             except KeyboardInterrupt:
-                self.load(self.bank.values)
+                self.load(self.bank)
                 raise
 
-    def load(self, log_f: NDArray) -> None:
-        """Fill every table, for ``log_f`` at the bank's draws."""
+    def load(self, bank: Bank) -> None:
+        """Fill every table from a bank."""
         # Until the last line the sizes disagree, and the kernels refuse to run.
         self.offset.set_value(np.empty((1, 0)))
         self.ratios.set_value(np.empty((0, 0), np.float32))
-        self.log_f.set_value(log_f, borrow=True)
+        self.bank = bank
+        self.log_f.set_value(bank.values, borrow=True)
         offset = self._place_points()
         if self.ratio:
             self._fit(offset)
+            self.ceiling.set_value(bank.values.max(axis=1))
         self.offset.set_value(offset, borrow=True)
         self.version = self.bank._version
 
@@ -129,21 +140,38 @@ class Tables:
         log_q[np.arange(len(log_q))[:, None], held(self.nudged)[rows]] += held(self.nudges)[rows]
         return log_q
 
-    def guide(self) -> NDArray:
-        """Return the log f that says which draws matter to each unit."""
-        return held(self.log_f)
-
     def regress(self, normals: tuple[NDArray, NDArray] | None, offset: NDArray) -> ControlVariates:
-        """Fit controls where the units lie under a population, or else under the proposal."""
+        """Fit control variates where the units lie under a population, or else the proposal."""
         parts = []
         for rows in self.blocks():
             points, log_w = self.coordinates(rows), self.own(offset, rows)
+            log_f = held(self.log_f)[rows]
             if normals is None:
                 log_w = np.where(log_w > -np.inf, 0.0, -np.inf)
+                means, covs = (
+                    np.repeat(x, len(log_f) // len(x), 0) for x in posterior_moments(points, log_w)
+                )
+                population = Quadratics.of_normals(means, covs)[0]
             else:
-                log_w = log_w + Quadratics.of_normals(*(x[rows] for x in normals))[0].at(points)
-            parts.append(fit_controls(points, held(self.log_f)[rows], self.guide()[rows] + log_w))
+                population = Quadratics.of_normals(*(x[rows] for x in normals))[0]
+                log_w = log_w + population.at(points)
+            parts.append(fit_controls(points, log_f, log_w, population))
         return ControlVariates(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def narrow(self, factor: float) -> None:
+        """Multiply the floor, now and after later rounds, but never past its usual size."""
+        before = float(self.bank._notes.get(_NARROWING, 1.0))
+        after = min(before * factor, 1.0)
+        self.floor.set_value(held(self.floor) * after / before)
+        self.bank._annotate(**{_NARROWING: after, _UNBIASED: factor >= 1})
+
+    def wider(self, step: float) -> State:
+        """Return the state whose floor adds a share ``step`` to the floor's own bias.
+
+        Where `narrow` found that bias to be lost in the noise, half of what this measures is noise.
+        """
+        step /= 2 if self.bank._notes.get(_UNBIASED, False) else 1
+        return {self.floor: held(self.floor) * (1 + step)}
 
     def anchor(self, means: NDArray, covs: NDArray) -> None:
         """Note in the bank a population, on the normal scale, to fit later controls under."""
@@ -158,15 +186,8 @@ class Tables:
         """Return the state in which each likelihood is taken to be its control, up to a factor."""
         one = np.zeros((self.units, 1))
         state = {self.offset: one[: len(held(self.offset))], self.log_f: one}
+        state[self.ceiling] = np.full(self.units, np.inf)
         return state | {self.ratios: np.ones(one.shape, np.float32), self.levels: one[:, 0]}
-
-    def _make_own(self) -> None:
-        """Make the shared variables that depend on the solves, and not only on the draws."""
-        self.log_f, self.levels = _table("log_f", None, None), _table("levels", None)
-        self.controls, self.nudges = _table("controls", None, None), _table("nudges", None, None)
-        self.ratios = pytensor.shared(np.zeros((0, 0), np.float32), name="bank_ratios")
-        self.nudged = pytensor.shared(np.zeros((0, 0), np.int64), name="bank_nudged")
-        self.solved = self.log_f, self.ratios, self.levels, self.controls, self.nudged, self.nudges
 
     def _place_points(self) -> NDArray:
         """Write the points and their origin, and return the offsets."""
@@ -203,12 +224,9 @@ class Tables:
         fitted = self.regress(self._anchor(), offset)
         trusted = is_trusted(fitted)
         self.overfit = trusted * overfit_share(fitted)
-        self.widths = likelihood_widths(fitted, self.coordinates(slice(None)).var(axis=(0, 2)))
-        self.floor.set_value(self.widths * floor_share(fitted) * trusted)
-        self._keep(fitted, trusted=trusted)
-
-    def _keep(self, fitted: ControlVariates, *, trusted: bool) -> None:
-        """Put control variates to use, or flat ones in the place of any that are not trusted."""
+        widths = likelihood_widths(fitted, self.coordinates(slice(None)).var(axis=(0, 2)))
+        self.widths = widths * self.bank._notes.get(_NARROWING, 1.0)
+        self.floor.set_value(self.widths * floor_share(fitted))
         log_f = held(self.log_f)
         coefficients = Quadratics(fitted.slopes, fitted.curvatures).coefficients()
         self.controls.set_value(coefficients * trusted)
@@ -222,31 +240,6 @@ class Tables:
                 table[rows], levels[rows] = tabulate(log_q, log_f[rows], typical)
             self.ratios.set_value(table, borrow=True)
             self.levels.set_value(levels)
-
-
-class SiblingTables(Tables):
-    """Other solves at the draws of some tables, which change only when they are told to.
-
-    The control variates are fitted with the leader's weights, so that the two estimates err alike.
-    """
-
-    def __init__(self, leader: Tables) -> None:
-        self.__dict__.update(leader.__dict__)
-        self.leader = leader
-        self._make_own()
-
-    def bank_changed(self) -> None:
-        pass
-
-    def load(self, log_f: NDArray) -> None:
-        self.ratios.set_value(np.empty((0, 0), np.float32))
-        self.log_f.set_value(log_f, borrow=True)
-        if self.ratio:
-            fitted = self.regress(self._anchor(), held(self.offset))
-            self._keep(fitted, trusted=self.leader.overfit > 0)
-
-    def guide(self) -> NDArray:
-        return held(self.leader.log_f)
 
 
 def _table(name: str, *shape: int | None) -> Any:

@@ -11,7 +11,12 @@ REDUNDANT = 1e-10
 
 @kernel
 def criterion(
-    expected: NDArray, observed: NDArray, instruments: NDArray, weight: NDArray
+    expected: NDArray,
+    changes: NDArray,
+    observed: NDArray,
+    instruments: NDArray,
+    weight: NDArray,
+    clusters: NDArray,
 ) -> tuple[float, NDArray]:
     """Return -J / 2 and its gradient in ``expected``, or -inf if that is not finite.
 
@@ -22,7 +27,13 @@ def criterion(
     most.
     """
     units, m, size = instruments.shape
-    g, slopes = _by_unit(expected, observed, instruments), np.zeros((units, m))
+    if (len(changes) and len(changes) != units) or (clusters.size and clusters.size != units):
+        raise ValueError("with common or clusters, observed must keep its number of units")
+    expected = expected.copy()
+    for i in range(len(changes)):
+        for j in range(m):
+            expected[i, j] += changes[i, j]
+    g, slopes = _by_cluster(expected, observed, instruments, clusters), np.zeros((units, m))
     if not np.isfinite(expected.sum()):
         return -np.inf, slopes
     average, solved, guard = _mean(g), np.zeros(size), np.zeros(size)
@@ -32,7 +43,9 @@ def criterion(
     else:
         solved = _solve(_spread(g, average), average, True)
         centre = _mean(observed).reshape(1, m)
-        guard = _solve(_spread(_by_unit(centre, observed, instruments), guard), average, False)
+        guard = _solve(
+            _spread(_by_cluster(centre, observed, instruments, clusters), guard), average, False
+        )
     near, far = dot(solved, average), dot(guard, average) / 3
     distance = np.sqrt(np.hypot(near**2, far**2))
     by_near, by_far = (
@@ -40,7 +53,8 @@ def criterion(
     )
     for i in range(units):
         # Where the weight follows θ, a unit moves the covariance as well as the mean.
-        factor = by_near * (1.0 if weight.size else 1 - (dot(solved, g[i]) - near) / units)
+        own = g[clusters[i] if clusters.size else i]
+        factor = by_near * (1.0 if weight.size else 1 - (dot(solved, own) - near) / len(g))
         for j in range(m):
             for k in range(0 if np.isnan(observed[i, j]) else size):
                 pull = factor * solved[k] + by_far * guard[k]
@@ -57,14 +71,18 @@ def dot(a: NDArray, b: NDArray) -> float:
 
 
 @kernel
-def _by_unit(expected: NDArray, observed: NDArray, instruments: NDArray) -> NDArray:
+def _by_cluster(
+    expected: NDArray, observed: NDArray, instruments: NDArray, clusters: NDArray
+) -> NDArray:
+    """Return each cluster's sum of the units' moments, scaled so that their mean is ḡ."""
     units, m, size = instruments.shape
-    g = np.zeros((units, size))
+    g = np.zeros((clusters.max() + 1 if clusters.size else units, size))
     for i in range(units):
+        own = clusters[i] if clusters.size else i
         for j in range(m):
             residual = observed[i, j] - expected[min(i, len(expected) - 1), j]
             for k in range(0 if np.isnan(observed[i, j]) else size):
-                g[i, k] += instruments[i, j, k] * residual
+                g[own, k] += instruments[i, j, k] * residual * (len(g) / units)
     return g
 
 

@@ -23,6 +23,7 @@ class Data(NamedTuple):
     instruments: TensorVariable
     units: int
     outcomes: int
+    moments: int
     by_unit: bool
     labels: pd.Index | None
 
@@ -72,7 +73,7 @@ def read_data(name: str, bank: Bank, observed: Any, instruments: Any) -> Data:
         columns = tensor[:, None] if tensor.ndim == 1 else tensor
         product = columns[:, None, None, :] * np.eye(m)[:, :, None]
         tensor = product.reshape((columns.shape[0], m, -1))
-    return Data(observed if is_tensor(observed) else y, tensor, units, m, by_unit, labels)
+    return Data(observed if is_tensor(observed) else y, tensor, units, m, moments, by_unit, labels)
 
 
 def _common_labels(**given: pd.Index | None) -> pd.Index | None:

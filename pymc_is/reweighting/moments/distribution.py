@@ -1,17 +1,21 @@
 """Moment conditions as an observed variable."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_choice
 from pymc_is.core.variable import register
 from pymc_is.reweighting.bank.bank import Bank
+from pymc_is.reweighting.common.coordinates import read_common
+from pymc_is.reweighting.moments.common import CommonMomentsTerm
 from pymc_is.reweighting.moments.data import read_data
 from pymc_is.reweighting.moments.reading import read_population
 from pymc_is.reweighting.moments.term import MomentsTerm
+from pymc_is.reweighting.populations.sampling import as_clusters, as_weights
 
 
 def Moments(
@@ -21,6 +25,9 @@ def Moments(
     *,
     observed: Any,
     instruments: Any = None,
+    common: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    clusters: Any = None,
     estimator: str = "self-normalised",
     dims: str | Sequence[str] | None = None,
     model: pm.Model | None = None,
@@ -40,11 +47,17 @@ def Moments(
         Its function returns the outcomes at u: shaped like one row of ``observed`` if they depend
         on u alone, or else like all of it.
     observed : array_like
-        Shape (units,) or (units, outcomes). Units are independent. NaN is missing at random.
+        Shape (units,) or (units, outcomes). NaN is missing at random.
     instruments : array_like, optional
         Shape (units, q), each multiplied by every outcome's residual. No constant is added, and
         the default is a constant alone. With shape (units, outcomes, moments), each moment is the
         sum over outcomes of instrument times residual.
+    common : dict, optional
+        Parameters that the solver needs and all units share, as for `Reweighted`.
+    weights : array_like, optional
+        A sampling weight for each unit, which multiplies its moments.
+    clusters : array_like, optional
+        A label for each unit. Clusters are independent, and by default each unit is one.
     estimator : {"self-normalised", "plain"}
         Whether each unit's weights are scaled to sum to one. The plain mean is noisier, but has no
         bias, which suits a few draws for each of many units.
@@ -69,7 +82,28 @@ def Moments(
         )
     normalised = as_choice(estimator, "estimator", ("self-normalised", "plain")) != "plain"
     data = read_data(name, bank, observed, instruments)
+    coordinates, codes = (
+        read_common(common, bank, model),
+        as_clusters(clusters, data.units, data.labels),
+    )
+    if codes.size and codes.max() < data.moments:
+        raise ValueError(
+            f"clusters has {codes.max() + 1} labels for {data.moments} moments: use fewer moments "
+            "than clusters"
+        )
+    weights = as_weights(weights, data.units, data.labels)
     weighting, inputs = read_population(population, bank, data, model)
-    term = MomentsTerm(weighting, normalised, data.labels)
-    inputs = [data.instruments, *inputs]
+    term = MomentsTerm(
+        weighting,
+        normalised,
+        data.labels,
+        np.ones(data.units) if weights is None else weights,
+        codes,
+    )
+    inputs = [
+        data.instruments if weights is None else data.instruments * weights[:, None, None],
+        *inputs,
+    ]
+    if coordinates is not None:
+        term, inputs = CommonMomentsTerm(term, coordinates, model), [*inputs, coordinates.tensor]
     return register(name, term, inputs, data.observed, kind="Moments", dims=dims, model=model)

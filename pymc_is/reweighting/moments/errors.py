@@ -55,20 +55,13 @@ def unit_moments(observed: NDArray, expected: NDArray, instruments: NDArray) -> 
     return np.einsum("ij,ijk->ik", np.nan_to_num(observed - expected), instruments)
 
 
-def expectations(
-    weighting: Weighting, inputs: Sequence[NDArray], units: int, normalised: bool
-) -> NDArray:
-    """Return each unit's expected outcomes."""
-    blocks = weight_blocks(weighting, inputs, units, normalised)
-    return np.concatenate([(f @ w[..., None])[..., 0] for _, _, w, f in blocks])
-
-
 def measure_errors(
     weighting: Weighting,
     observed: NDArray,
     instruments: NDArray,
     inputs: Sequence[NDArray],
     normalised: bool,
+    clusters: NDArray,
 ) -> Errors:
     """Measure the errors from each draw's influence on the expected outcomes."""
     (units, m, size), cells = instruments.shape, Cells(weighting.bank)
@@ -91,6 +84,10 @@ def measure_errors(
         strain[at] = np.sqrt(np.trace(covs, axis1=1, axis2=2))
     g = unit_moments(observed, expected, instruments)
     empirical = np.atleast_2d(np.cov(g.T, bias=True)) / units
+    if clusters.size:
+        sums = np.zeros((clusters.max() + 1, size))
+        np.add.at(sums, clusters, g - g.mean(axis=0))
+        empirical = sums.T @ sums / units**2 * len(sums) / (len(sums) - 1)
     common = influence @ influence.T
     bias = np.einsum("ij,ijk->k", excess, instruments) / units
     # Errors that differ from unit to unit are in the empirical covariance already.
@@ -130,3 +127,25 @@ def whitener(cov: NDArray) -> NDArray:
     eigenvalues, vectors = np.linalg.eigh(cov / scale / scale[:, None])
     kept = eigenvalues > REDUNDANT
     return (vectors[:, kept] / np.sqrt(eigenvalues[kept])).T / scale
+
+
+def first_root(observed: NDArray, instruments: NDArray) -> NDArray:
+    """Whiten the moments as if the residuals were the outcomes about their means, alike for all."""
+    observed = observed.reshape(len(observed), -1).astype(float)
+    seen = ~np.isnan(observed)
+    counts = np.maximum(seen.sum(axis=0), 1)
+    centred = np.where(seen, observed - np.nansum(observed, axis=0) / counts, 0.0)
+    spread = centred.T @ centred / len(observed)
+    # An outcome that never varies has no scale of its own.
+    spread += np.diag(np.diag(spread) == 0)
+    z = instruments * seen[..., None]
+    size = z.shape[2]
+    return whitener(z.reshape(-1, size).T @ (spread @ z).reshape(-1, size) / len(z) ** 2)
+
+
+def square_root(cov: NDArray) -> NDArray:
+    """Return R with R R' = cov, accurately however the rows are scaled."""
+    scale = np.sqrt(np.diag(cov))
+    safe = np.where(scale > 0, scale, 1.0)
+    eigenvalues, vectors = np.linalg.eigh(cov / safe / safe[:, None])
+    return scale[:, None] * vectors * np.sqrt(np.maximum(eigenvalues, 0))

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import stats
 
 from pymc_is.core.checks import as_count
-from pymc_is.core.term import Problem, in_state
+from pymc_is.core.term import Estimate, Problem, in_state
 from pymc_is.core.variable import observed_variables, one_term
 from pymc_is.inference.ascent import reach
 from pymc_is.inference.fit import Fit
@@ -21,8 +21,11 @@ from pymc_is.inference.optimum import Optimum, maximise
 from pymc_is.inference.parameters import flatten, unflatten
 from pymc_is.inference.report import announce, report
 from pymc_is.inference.simulation import TOLERATED, error_problems, error_share
-from pymc_is.reweighting.moments.errors import whitener
+from pymc_is.reweighting.common.search import Plan, Search, searching
+from pymc_is.reweighting.moments.errors import first_root, square_root, whitener
 from pymc_is.reweighting.moments.term import MomentsTerm
+from pymc_is.reweighting.refine.result import worst_share
+from pymc_is.reweighting.refine.rounds import Rounds
 
 # The step, in standard errors, of the central differences behind the moments' slopes.
 _STEP = 1e-3
@@ -96,16 +99,25 @@ def fit_msm(
         As `fit_ml` does.
     """
     steps, max_steps = as_count(steps, "steps", most=100), as_count(max_steps, "max_steps")
-    estimator = Estimator(pm.modelcontext(model), initvals)
-    fit = estimator.fit(estimator.objective.parameters.start, steps=steps, max_steps=max_steps)[0]
+    with searching(model := pm.modelcontext(model)) as common:
+        state = MomentRounds(model, initvals, steps=steps, max_steps=max_steps)
+        fit = Search(state, Plan(), initvals).run() if common else state.finish()
+    assert isinstance(fit, MomentsFit)
     announce(fit)
     return fit
 
 
-class Estimator:
-    """A model's moments, compiled once for fits on a bank that may grow."""
+class MomentRounds(Rounds):
+    """A model's moments, compiled once for fits on solves that may grow."""
 
-    def __init__(self, model: pm.Model, initvals: Mapping[Any, Any] | None) -> None:
+    def __init__(
+        self,
+        model: pm.Model,
+        initvals: Mapping[Any, Any] | None,
+        *,
+        steps: int = 2,
+        max_steps: int = 1_000,
+    ) -> None:
         bound = one_term(model, None, MomentsTerm, what="Moments")
         assert isinstance(bound.term, MomentsTerm)
         if len(observed_variables(model)) > 1 or model.potentials:
@@ -113,36 +125,40 @@ class Estimator:
                 f"a fit by moments needs {bound.name!r} to be the model's only observed variable, "
                 "with no potential: use fit_ml or pm.sample, which take it as a quasi-likelihood"
             )
-        self.name, self.term = bound.name, bound.term
-        self.objective = Objective(model, "ml", initvals)
-        self._evaluations = 0
-
-    def arguments(self, x: NDArray) -> list[NDArray]:
-        """Return the term's value and inputs at an unconstrained vector."""
-        return self.objective.likelihood.at(self.objective.parameters.natural(x)).arguments[0]
-
-    def fit(
-        self, x: NDArray, *, steps: int = 2, max_steps: int = 1_000
-    ) -> tuple[MomentsFit, NDArray]:
-        """Fit from a start, without warning. Return the fit and its unconstrained vector."""
-        root, information = _first_root(*self.arguments(x)[:2]), None
-        if len(root) < x.size:
+        super().__init__(Objective(model, "ml", initvals), max_steps=max_steps)
+        self._steps, self._evaluations = steps, 0
+        self._root = first_root(*self.arguments()[:2])
+        if len(self._root) < self.x.size:
             raise ValueError(
-                f"{self.name!r} has {len(root)} distinct moment(s) for {x.size} parameters: add "
-                "instruments (no constant is added for you) or outcomes, such as squares"
+                f"{self.name!r} has {len(self._root)} distinct moment(s) for {self.x.size} "
+                "parameters: add instruments (no constant is added for you) or outcomes, such as "
+                "squares"
             )
+
+    def finish(self) -> MomentsFit:
+        """Fit from the present estimate, weighting the moments anew at each step."""
         transformed, self._evaluations = self.objective.parameters.transformed, 0
-        for step in range(steps):
+        self._root, information = first_root(*self.arguments()[:2]), None
+        for step in range(self._steps):
             if step:
-                root = whitener(self.term.errors(*self.arguments(x)).total)
-            with in_state({self.term.weight: root.T @ root}):
-                start = possible_start(self.objective, x)
-                optimum = maximise(
-                    self._counted, start, transformed, information=information, max_steps=max_steps
-                )
-                x, information = optimum.x, optimum.information
-        with in_state({self.term.weight: root.T @ root}):
-            return self._describe(optimum, root), x
+                self._root = whitener(self.term.errors(*self.arguments()).total)
+            with in_state({self.term.weight: self._root.T @ self._root}):
+                start = possible_start(self.objective, self.x)
+                options: dict[str, Any] = {"information": information, "max_steps": self.max_steps}
+                optimum = maximise(self._counted, start, transformed, **options)
+                self.x, information = optimum.x, optimum.information
+        return self.report(optimum)
+
+    def report(self, optimum: Optimum) -> MomentsFit:
+        self.optimum, self.x = optimum, optimum.x.copy()
+        with in_state({self.term.weight: self._root.T @ self._root}):
+            fit = self._describe(optimum, self._root)
+        self.record(worst_share(fit), Estimate(np.nan, np.nan))
+        self.rows[-1]["evaluations"] = fit.evaluations
+        return fit
+
+    def _at(self, x: NDArray) -> list[NDArray]:
+        return self.objective.likelihood.at(self.objective.parameters.natural(x)).arguments[0]
 
     def _counted(self, x: NDArray) -> tuple[float, NDArray]:
         self._evaluations += 1
@@ -150,16 +166,16 @@ class Estimator:
 
     def _describe(self, optimum: Optimum, root: NDArray) -> MomentsFit:
         x, parameters = optimum.x, self.objective.parameters
-        arguments = self.arguments(x)
+        arguments = self.arguments()
         errors, slopes = self.term.errors(*arguments), self._slopes(optimum, root.shape[1])
         # How the estimate answers a change in the mean moments.
         response = optimum.basis @ np.linalg.pinv(root @ slopes) @ root
         bias = np.outer(errors.bias, errors.bias)
-        fit = report(self.objective, optimum, root=response @ _square_root(errors.total + bias))
+        fit = report(self.objective, optimum, root=response @ square_root(errors.total + bias))
 
         jacobian = parameters.jacobian(x, 1e-6 * reach(x, parameters.transformed))
         se = flatten(fit.se.values())
-        noise = np.linalg.norm(jacobian @ response @ _square_root(errors.simulation + bias), axis=1)
+        noise = np.linalg.norm(jacobian @ response @ square_root(errors.simulation + bias), axis=1)
         noise = np.where(np.isnan(se), np.nan, noise)
         share = error_share(noise, se)[: len(fit.cov)]
         found = []
@@ -184,30 +200,9 @@ class Estimator:
             step = _STEP / max(
                 1.0, abs(direction[self.objective.parameters.transformed]).max(initial=0)
             )
-            up, down = (self.arguments(optimum.x + s * direction) for s in (step, -step))
+            up, down = (self._at(optimum.x + s * direction) for s in (step, -step))
             slopes[:, k] = (self.term.average(*up) - self.term.average(*down)) / (2 * step)
         return slopes
-
-
-def _first_root(observed: NDArray, instruments: NDArray) -> NDArray:
-    """Whiten the moments as if the residuals were the outcomes about their means, alike for all."""
-    observed = observed.reshape(len(observed), -1).astype(float)
-    seen = ~np.isnan(observed)
-    counts = np.maximum(seen.sum(axis=0), 1)
-    centred = np.where(seen, observed - np.nansum(observed, axis=0) / counts, 0.0)
-    spread = centred.T @ centred / len(observed)
-    # An outcome that never varies has no scale of its own.
-    spread += np.diag(np.diag(spread) == 0)
-    z = instruments * seen[..., None]
-    size = z.shape[2]
-    return whitener(z.reshape(-1, size).T @ (spread @ z).reshape(-1, size) / len(z) ** 2)
-
-
-def _square_root(cov: NDArray) -> NDArray:
-    scale = np.sqrt(np.diag(cov))
-    safe = np.where(scale > 0, scale, 1.0)
-    eigenvalues, vectors = np.linalg.eigh(cov / safe / safe[:, None])
-    return scale[:, None] * vectors * np.sqrt(np.maximum(eigenvalues, 0))
 
 
 def _j_test(average: NDArray, slopes: NDArray, root: NDArray) -> JTest:

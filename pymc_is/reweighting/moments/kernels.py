@@ -2,7 +2,9 @@
 
 Both kernels take ``offset`` (1 or units, draws), which is -log(g × draws); ``outcomes`` (1 or
 units, m, draws); ``observed`` (units, m), NaN where missing; ``instruments`` (units, m, moments);
-and ``weight``, the inverse covariance of the mean moments, or empty to use the one at hand.
+``weight``, the inverse covariance of the mean moments, or empty to use the one at hand; and each
+unit's number among the ``clusters``, or empty. They first take ``changes`` (units, m), or empty,
+which are added to the expected outcomes, and first return the gradient in those.
 """
 
 import numpy as np
@@ -16,6 +18,7 @@ from pymc_is.reweighting.moments.criterion import criterion, dot
 
 @kernel
 def gaussian_criterion(
+    changes: NDArray,
     mean: NDArray,
     cov: NDArray,
     rest: NDArray,
@@ -26,9 +29,10 @@ def gaussian_criterion(
     observed: NDArray,
     instruments: NDArray,
     weight: NDArray,
+    clusters: NDArray,
     normalise: bool,
     want_gradient: bool,
-) -> tuple[float, NDArray, NDArray, NDArray]:
+) -> tuple[float, NDArray, NDArray, NDArray, NDArray]:
     """Return the criterion, and its gradients in ``mean``, ``cov`` and ``rest``.
 
     ``points`` (1 or units, d, draws) are on the normal scale, where ``mean`` is (units, d) and
@@ -44,7 +48,7 @@ def gaussian_criterion(
         own = min(i, len(offset) - 1)
         log_weight_row(row, mean[i], cov[i], rest, points[own], offset[own])
         totals[i] = _expect(expected[i], row, outcomes[min(i, len(outcomes) - 1)], normalise)
-    value, slopes = criterion(expected, observed, instruments, weight)
+    value, slopes = criterion(expected, changes, observed, instruments, weight, clusters)
     for i in range(units if want_gradient and value > -np.inf else 0):
         own = min(i, len(offset) - 1)
         precision = log_weight_row(row, mean[i], cov[i], rest, points[own], offset[own])
@@ -58,20 +62,22 @@ def gaussian_criterion(
             d_mean[i, j] = pull[j]
             for k in range(d):
                 d_cov[i, j, k] = (outer[j, k] - total * precision[j, k]) / 2
-    return value, d_mean, d_cov, d_rest
+    return value, slopes[: len(changes)].copy(), d_mean, d_cov, d_rest
 
 
 @kernel
 def tabled_criterion(
+    changes: NDArray,
     log_p: NDArray,
     offset: NDArray,
     outcomes: NDArray,
     observed: NDArray,
     instruments: NDArray,
     weight: NDArray,
+    clusters: NDArray,
     normalise: bool,
     want_gradient: bool,
-) -> tuple[float, NDArray]:
+) -> tuple[float, NDArray, NDArray]:
     """Return the criterion, and its gradient in the population's ``log_p`` (1 or units, draws)."""
     units, draws = len(observed), offset.shape[1]
     _check(len(log_p) if len(log_p) > 1 else units, offset, outcomes, observed, instruments)
@@ -81,14 +87,14 @@ def tabled_criterion(
     for i in range(units):
         _add(row, log_p[min(i, len(log_p) - 1)], offset[min(i, len(offset) - 1)])
         totals[i] = _expect(expected[i], row, outcomes[min(i, len(outcomes) - 1)], normalise)
-    value, slopes = criterion(expected, observed, instruments, weight)
+    value, slopes = criterion(expected, changes, observed, instruments, weight, clusters)
     for i in range(units if want_gradient and value > -np.inf else 0):
         own, f = min(i, len(log_p) - 1), outcomes[min(i, len(outcomes) - 1)]
         _add(row, log_p[own], offset[min(i, len(offset) - 1)])
         _shares(row, work, totals[i], f, expected[i], slopes[i], normalise)
         for s in range(draws):
             gradient[own, s] += row[s]
-    return value, gradient
+    return value, slopes[: len(changes)].copy(), gradient
 
 
 @kernel

@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pytensor
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas, State, Term
 from pymc_is.direct.weights import pareto_k
+from pymc_is.reweighting.estimators.paths import NormalPoints, Weighted
 from pymc_is.reweighting.estimators.tables import held
 from pymc_is.reweighting.moments.errors import (
     Cells,
     Errors,
-    expectations,
     measure_errors,
     unit_moments,
     weight_blocks,
@@ -37,22 +38,32 @@ class MomentsTerm(Term):
     ----------
     weight
         Empty, except while `fit_msm` holds the weighting matrix fixed.
+    weights, clusters
+        The units' sampling weights, which are in the instruments already, and `as_clusters`.
     """
 
     independent = False
 
-    def __init__(self, weighting: Weighting, normalised: bool, labels: pd.Index | None) -> None:
+    def __init__(
+        self,
+        weighting: Weighting,
+        normalised: bool,
+        labels: pd.Index | None,
+        weights: NDArray,
+        clusters: NDArray,
+    ) -> None:
+        self.weights, self.clusters = weights, clusters
         self.weighting, self.bank = weighting, weighting.bank
         self.normalised, self.labels = normalised, labels
         self.weight = pytensor.shared(np.zeros((0, 0)), "moments_weight")
 
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        return self.weighting.op(*self._arguments(value, inputs, lambda shared: shared))
+        return self.weighting.op(*self._arguments(value, inputs, pt))
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
         """Pick for each unit one of the bank's outcomes, in proportion to its weight."""
         parts = []
-        for rows, _, w, f in weight_blocks(self.weighting, inputs[1:], shape[0], normalised=True):
+        for rows, _, w, f in weight_blocks(self.weighting, self.own(inputs)[1], shape[0], True):
             below = np.cumsum(w[:, :-1], axis=1) < rng.random((len(rows), 1))
             parts.append(f[np.arange(len(rows)), :, below.sum(axis=1)])
         return np.concatenate(parts).reshape(shape)
@@ -71,24 +82,50 @@ class MomentsTerm(Term):
     def log_unbiased(
         self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None
     ) -> float:
-        return float(self.weighting.op.evaluate(*self._arguments(value, inputs, held))[0])
+        return float(self.weighting.op.evaluate(*self._arguments(value, inputs, np))[0])
 
-    def average(self, value: NDArray, instruments: NDArray, *inputs: NDArray) -> NDArray:
+    def own(self, inputs: Sequence[Any], xp: Any = np) -> tuple[Any, Sequence[Any]]:
+        """Return anything that is added to the expected outcomes, and the weighting's inputs."""
+        return np.zeros((0, 0)), inputs[1:]
+
+    def expected(self, inputs: Sequence[NDArray]) -> NDArray:
+        """Return each unit's expected outcomes."""
+        changes, own = self.own(inputs)
+        blocks = weight_blocks(self.weighting, own, len(inputs[0]), self.normalised)
+        expected = np.concatenate([(f @ w[..., None])[..., 0] for _, _, w, f in blocks])
+        return expected + changes if changes.size else expected
+
+    def average(self, value: NDArray, *inputs: NDArray) -> NDArray:
         """Return the mean moments ḡ."""
-        expected = expectations(self.weighting, inputs, len(value), self.normalised)
-        return unit_moments(_columns(value), expected, instruments).mean(axis=0)
+        return unit_moments(_columns(value), self.expected(inputs), inputs[0]).mean(axis=0)
 
-    def errors(self, value: NDArray, instruments: NDArray, *inputs: NDArray) -> Errors:
+    def errors(self, value: NDArray, *inputs: NDArray) -> Errors:
         """Return ḡ with its errors."""
-        return measure_errors(self.weighting, _columns(value), instruments, inputs, self.normalised)
+        changes, own = self.own(inputs)
+        observed = _columns(value) - changes if changes.size else _columns(value)
+        return measure_errors(
+            self.weighting, observed, inputs[0], own, self.normalised, self.clusters
+        )
+
+    def population_at(self, inputs: Sequence[NDArray]) -> Weighted:
+        """Return the population on the draws."""
+        weighting, own = self.weighting, self.own(inputs)[1]
+        normal = NormalPoints(held(weighting.points), *own[:2]) if weighting.all_normal else None
+
+        def log_weights(rows: slice) -> NDArray:
+            return weighting.log_weights(range(rows.start, rows.stop), own)
+
+        return Weighted(log_weights, not weighting.population.by_unit, normal)
 
     def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
-        errors, draws = self.errors(value, *inputs), sum(self.bank.sizes)
+        errors, draws = self.errors(value, *inputs), sum(self.weighting.bank.sizes)
         tails = np.full(len(value), np.nan)
         if draws >= _FEWEST_FOR_TAILS:
             ranks = np.linspace(0, len(value) - 1, 9).astype(int)
             for i in np.argsort(errors.effective)[ranks]:
-                tails[i] = pareto_k(self.weighting.log_weights(range(i, i + 1), inputs[1:])[0])
+                tails[i] = pareto_k(
+                    self.weighting.log_weights(range(i, i + 1), self.own(inputs)[1])[0]
+                )
         known = self.labels is not None and len(self.labels) == len(value)
         labels = self.labels if known else None
         problems = list(self._problems(errors, tails[~np.isnan(tails)]))
@@ -103,7 +140,7 @@ class MomentsTerm(Term):
         if held(self.weight).size:
             # `fit_msm` has the exact variance.
             return None
-        cells, offset = Cells(self.bank), held(self.weighting.offset)
+        cells, offset = Cells(self.weighting.bank), held(self.weighting.offset)
 
         def states() -> Iterator[State]:
             for _ in range(_REPLICAS):
@@ -115,12 +152,13 @@ class MomentsTerm(Term):
     def size(self, value: NDArray, *inputs: NDArray) -> int:
         return len(value)
 
-    def _arguments(self, value: Any, inputs: Sequence[Any], read: Any) -> list[Any]:
-        weighting = self.weighting
-        own = weighting.arguments(inputs[1:], read)
+    def _arguments(self, value: Any, inputs: Sequence[Any], xp: Any) -> list[Any]:
+        weighting, read = self.weighting, held if xp is np else lambda shared: shared
+        changes, own = self.own(inputs, xp)
+        own = [changes, *weighting.arguments(own, read)]
         tables = read(weighting.offset), read(weighting.outcomes)
         data = _columns(value).astype("float64"), inputs[0]
-        return [*own, *tables, *data, read(self.weight), np.bool_(self.normalised)]
+        return [*own, *tables, *data, read(self.weight), self.clusters, np.bool_(self.normalised)]
 
     def _problems(self, errors: Errors, tails: NDArray) -> Iterator[Problem]:
         units, shared = errors.effective.size, self.bank.shared

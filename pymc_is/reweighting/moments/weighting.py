@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import pytensor
 from numpy.typing import NDArray
+from pytensor.compile import SharedVariable
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import check_size, refuse
@@ -31,6 +33,9 @@ class Weighting(ABC):
     """
 
     op: ValueGradOp
+    #: Whether every coordinate is in the normal part, whose means are then the first input.
+    all_normal = False
+    points: Any
 
     def __init__(self, bank: Bank, population: Population, data: Data) -> None:
         self.bank, self.population = bank, population
@@ -68,9 +73,19 @@ class Weighting(ABC):
         offset = self._prepare(u) - np.log(count) - bank.log_proposal
         self.offset.set_value(np.where(inside, offset, -np.inf), borrow=True)
 
+    def on(self, bank: Bank) -> Self:
+        """Return a copy for other draws, with shared variables of its own."""
+        other = copy(self)
+        for name, x in vars(self).items():
+            if isinstance(x, SharedVariable):
+                setattr(other, name, pytensor.shared(held(x), x.name, shape=x.type.shape))
+        other.bank = bank
+        other.bank_changed()
+        return other
+
     def proposal(self, inputs: Sequence[NDArray]) -> GaussianMixture | list[TensorVariable]:
         """Return the proposal for a new round."""
-        return self.population.frozen(inputs[self.op.n_diff :])
+        return self.population.frozen(inputs[self.op.n_diff - 1 :])
 
     @abstractmethod
     def arguments(self, inputs: Sequence[Any], read: Callable[[Any], Any]) -> list[Any]:
@@ -92,13 +107,14 @@ class GaussianWeighting(Weighting):
     covariances, and the log density of the other columns at each draw.
     """
 
-    op = ValueGradOp(gaussian_criterion, n_diff=3, value_ndim=0)
+    op = ValueGradOp(gaussian_criterion, n_diff=4, value_ndim=0)
 
     def __init__(
         self, bank: Bank, population: Population, data: Data, form: NormalForm, columns: list[int]
     ) -> None:
         self.points = pytensor.shared(np.zeros((0, 0, 0)), "bank_points")
         self._columns, self._correlated = columns, np.bool_(form.correlated)
+        self.all_normal = len(columns) == population.d
         self._bounds = np.array(form.bounds, float).T
         super().__init__(bank, population, data)
 
@@ -115,7 +131,7 @@ class GaussianWeighting(Weighting):
         return table
 
     def proposal(self, inputs: Sequence[NDArray]) -> GaussianMixture | list[TensorVariable]:
-        if len(self._columns) < self.population.d:
+        if not self.all_normal:
             return super().proposal(inputs)
         rows = slice(None if self.population.by_unit else 1)
         chols = np.linalg.cholesky(_WIDER * inputs[1][rows])
@@ -130,7 +146,7 @@ class GaussianWeighting(Weighting):
 class TabledWeighting(Weighting):
     """Any population. Its first input is the whole table of log densities."""
 
-    op = ValueGradOp(tabled_criterion, n_diff=1, value_ndim=0)
+    op = ValueGradOp(tabled_criterion, n_diff=2, value_ndim=0)
 
     def arguments(self, inputs: Sequence[Any], read: Callable[[Any], Any]) -> list[Any]:
         return [inputs[0]]

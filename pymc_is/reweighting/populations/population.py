@@ -56,7 +56,7 @@ class Population:
         self.units, self.d = units, d
         self.inputs = outer_tensors(blocks, registered)
         _refuse_atoms(blocks, registered)
-        parameters = _initial_values(self.inputs, model)
+        parameters = initial_values(self.inputs, model)
         constants = {rv: rv.type.filter_variable(x) for rv, x in parameters.items()}
 
         def present(*tensors: TensorVariable) -> list[NDArray]:
@@ -221,7 +221,7 @@ def _refuse_atoms(blocks: Sequence[TensorVariable], registered: Sequence[TensorV
                 )
 
 
-def _initial_values(
+def initial_values(
     inputs: Sequence[TensorVariable], model: pm.Model
 ) -> dict[TensorVariable, NDArray]:
     """Return the model's variables that ``inputs`` read, with their initial values."""

@@ -2,26 +2,29 @@
 
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from pymc_is.core.checks import Seed, as_choice, as_count, as_rng
-from pymc_is.core.term import Problem, in_state
+from pymc_is.core.term import Estimate, Problem, in_state
 from pymc_is.core.variable import BoundTerm, find_terms
+from pymc_is.inference.ascent import whitening
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.report import announce
-from pymc_is.inference.simulation import TOLERATED
-from pymc_is.reweighting.common import CommonTerm
+from pymc_is.reweighting.common.search import Plan, Search, searching
+from pymc_is.reweighting.common.term import Common
 from pymc_is.reweighting.estimators.gaussian import GaussianPath
 from pymc_is.reweighting.estimators.leave_one_out import note_excess
+from pymc_is.reweighting.estimators.tables import held
+from pymc_is.reweighting.moments.refinement import refine_moments
+from pymc_is.reweighting.moments.term import MomentsTerm
 from pymc_is.reweighting.refine.result import worst_share
-from pymc_is.reweighting.refine.rounds import Rounds
+from pymc_is.reweighting.refine.rounds import Rounds, confirmed_within
 from pymc_is.reweighting.refine.standard import reserve_standard, standard_pass
-from pymc_is.reweighting.refine.stencil import fit_common, reserve_common
 from pymc_is.reweighting.term import ReweightedTerm
 
 _AIM = 0.1
@@ -47,7 +50,8 @@ def refine(
     """Fit a model, solve more draws where its units need them, and repeat.
 
     It stops when the simulation error is small beside the standard errors, or the budget is spent.
-    The bank keeps the new draws, and every model built on it uses them.
+    The bank keeps the new draws, and every model built on it uses them. The fit counts as converged
+    only if a round aimed at it has left it nearly where it was.
 
     Parameters
     ----------
@@ -62,10 +66,11 @@ def refine(
         Whether each fit leaves out the priors, as `fit_ml` does, or includes them.
     tolerance : float, optional
         Stop when no simulation error is above this share of its standard error, and warn if that
-        is not reached. By default it aims for 0.1, and warns above 0.25 as every fit does.
+        is not reached. By default it aims for 0.1 (0.05 with ``common``), and warns above 0.25 as
+        every fit does.
     rounds : int, optional
         Spend the budget in this many equal rounds, stopping early only for a given ``tolerance``.
-        By default rounds start small and grow.
+        By default rounds start small and grow. With ``common`` it only spends the budget.
     scheme : {"targeted", "population"}
         Draw from a guess at each unit's posterior, or from the fitted population as the paper does.
     pool : bool
@@ -96,42 +101,46 @@ def refine(
     target: Any = as_choice(method, "method", ("ml", "map"))
     standard_draws = as_count(standard_draws, "standard_draws", least=0)
     term = bound.term
-    if not isinstance(term, ReweightedTerm):
-        from pymc_is.reweighting.moments.refinement import refine_moments
-
-        if method != "ml" or not (targeted and pool) or inflate or standard_draws:
-            raise ValueError(
-                "method, scheme, pool, inflate and standard_draws do not apply to Moments"
-            )
-        return refine_moments(
-            model,
-            solves=solves,
-            rounds=rounds,
-            tolerance=tolerance,
-            initvals=initvals,
-            random_seed=rng,
-            progressbar=progressbar,
-        )
-
-    bank = term.path.tables.bank
-    if solves < bank.solves:
+    assert isinstance(term, ReweightedTerm | MomentsTerm)
+    bank = term.bank
+    if solves < bank.solves - bank._trials.solves:
         raise ValueError(
             f"solves={solves:,} is a cap on all of the bank's solves, and it has {bank.solves:,} "
             "already: give a larger number"
         )
+    if isinstance(term, Common) and random_seed is None:
+        # A fit that was killed replays its solves only if it draws the same numbers again.
+        rng = np.random.default_rng(0)
+    plan = Plan(
+        solves, tolerance or (None if rounds is None else 0.0), progressbar=progressbar, rng=rng
+    )
+    if isinstance(term, MomentsTerm):
+        if method != "ml" or not (targeted and pool) or inflate or standard_draws:
+            raise ValueError(
+                "method, scheme, pool, inflate and standard_draws do not apply to Moments"
+            )
+        return refine_moments(model, plan, rounds, initvals)
     if not (targeted or inflate is None or isinstance(term.path, GaussianPath)):
         raise ValueError('inflate needs a Gaussian population, or scheme="targeted"')
     inflate = (1.2 if targeted else 1.0) if inflate is None else _positive(inflate, "inflate")
-    cap = solves - reserve_standard(term, standard_draws, solves) - reserve_common(term, solves)
-    growth = _Growth(term, cap, rounds, targeted, bool(pool), inflate, rng, progressbar)
-    state = Rounds(Objective(model, target, initvals), bound)
-    aim = tolerance or (_AIM if rounds is None else 0.0)
-    if isinstance(term, CommonTerm):
-        fit, problems = _grow_with_common(state, growth, aim, tolerance or TOLERATED, solves)
-    else:
-        fit, problems = _grow(state, growth, aim), []
+    plan, problems = replace(plan, targeted=targeted, inflate=inflate), []
+    with searching(model) as common:
+        if common and (standard_draws or not isinstance(term, Common)):
+            raise ValueError(
+                "in a model with common parameters, name must be a variable that has them, and "
+                "standard_draws must be 0"
+            )
+        cap = solves - reserve_standard(term, standard_draws, solves)
+        state = Rounds(Objective(model, target, initvals), bound.name)
+        if common:
+            fit = Search(state, plan, initvals).run()
+        else:
+            growth = _Growth(term, replace(plan, solves=cap), rounds, bool(pool))
+            fit = _grow(state, growth, _AIM if plan.aim is None else plan.aim)
     if standard_draws:
-        state.add(fit := standard_pass(state, standard_draws, solves, rng))
+        fit = standard_pass(state, standard_draws, solves, rng)
+        state.x = state.objective.parameters.vector(fit.params)
+        state.record(worst_share(fit), Estimate(fit.loglik, fit.loglik_se))
     if tolerance is not None and (share := worst_share(fit)) > tolerance:
         advice = (
             f"after {bank.solves:,} solves the simulation error is {share:.2g} of a standard "
@@ -148,19 +157,17 @@ class _Growth:
     """The plan for spending solves on new rounds."""
 
     term: ReweightedTerm
-    cap: int
+    plan: Plan
     rounds: int | None
-    targeted: bool
     pool: bool
-    inflate: float
-    rng: np.random.Generator
-    progressbar: bool
     last: int = 0
 
     def next_size(self, *, settled: bool) -> int:
         """Return the draws of the next round, or 0. Rounds stay small until the bank is sound."""
         tables = self.term.path.tables
-        left = (self.cap - tables.bank.solves) // (1 if tables.bank.shared else tables.units)
+        left = int(self.plan.solves - tables.bank.solves) // (
+            1 if tables.bank.shared else tables.units
+        )
         if self.rounds is not None:
             return left // self.rounds if self.rounds else 0
         size = min(max(left // 8, 50), max(2 * tables.draws, 500))
@@ -171,55 +178,72 @@ class _Growth:
         return left if left < 1.7 * size else size
 
     def add(self, size: int, inputs: list[Any]) -> None:
-        path, bank = self.term.path, self.term.path.tables.bank
+        path, bank, plan = self.term.path, self.term.bank, self.plan
         path.check_capacity(size + self.pool * path.tables.draws)
         note_excess(bank, None)
         proposals = path.proposals(
-            self.term.own(inputs), targeted=self.targeted, inflate=self.inflate, rng=self.rng
+            inputs, targeted=plan.targeted, inflate=plan.inflate, rng=plan.rng
         )
         edges = np.ceil(size * np.cumsum([share for _, share in proposals]) - 1e-9).astype(int)
         for k, count in enumerate(np.diff(edges, prepend=0)):
             if count:
-                options: dict[str, Any] = {"random_seed": self.rng, "progressbar": self.progressbar}
+                options: dict[str, Any] = {"random_seed": plan.rng, "progressbar": plan.progressbar}
                 bank.extend(proposals[k][0], count, pool=self.pool or k > 0, **options)
         self.last, self.rounds = size, self.rounds and self.rounds - 1
 
 
 def _grow(state: Rounds, growth: _Growth, aim: float) -> Fit:
-    """Alternate rough fits and rounds, and stop only on the word of a full fit."""
+    """Alternate rough fits and rounds, and stop only on a full fit that fresh draws confirm."""
+    term, objective = growth.term, state.objective
+    # The objective, on the present draws, at the point that the last round was aimed at.
+    aimed = np.nan
+
+    def is_sound() -> bool:
+        return not term.diagnose(*state.arguments()).problems
+
+    def is_confirmed() -> bool:
+        return 2 * (objective(state.x)[0] - aimed) <= confirmed_within(state.x.size)
+
     while True:
-        share, sound = state.advance(), state.is_sound()
+        share, sound = state.advance(), is_sound()
         size = growth.next_size(settled=sound)
-        if size < 1 or (sound and share <= aim):
+        # A bank that cannot grow is taken as it is.
+        fixed = not growth.last and (size < 1 or term.bank._solver is None)
+        if size < 1 or (sound and share <= aim and (fixed or is_confirmed())):
             fit = state.finish()
-            if size < 1 or (state.is_sound() and worst_share(fit) <= aim):
+            confirmed = fixed or is_confirmed()
+            if size < 1 and not confirmed and growth.pool:
+                advice = (
+                    "the last round moved the estimate, and no solves were left to confirm it; "
+                    "call refine again with more solves"
+                )
+                problems = (Problem("budget spent", advice), *fit.problems)
+                return replace(fit, converged=False, problems=problems)
+            if size < 1 or (confirmed and is_sound() and worst_share(fit) <= aim):
                 return fit
+        _choose_floor(state)
         growth.add(size, state.inputs())
+        aimed = objective(state.x)[0]
 
 
-def _grow_with_common(
-    state: Rounds, growth: _Growth, aim: float, tolerated: float, solves: int
-) -> tuple[Fit, list[Problem]]:
-    """Draw first, while that is cheap, and then solve the draws for the common parameters."""
-    term = state.term
-    assert isinstance(term, CommonTerm)
-    while True:
-        with in_state(term.at_default()):
-            share, sound = state.advance(), state.is_sound()
-        size = growth.next_size(settled=sound)
-        if size < 1 or (sound and share <= aim):
-            fit, problems = fit_common(state, term, solves, growth.progressbar)
-            growth.cap = solves - reserve_common(term, solves)
-            size = growth.next_size(settled=True)
-            # Another round means every stencil again, so it must add enough draws to matter.
-            if worst_share(fit) <= tolerated or size < term.path.tables.draws / 2:
-                return fit, problems
-        growth.add(size, state.inputs())
+def _choose_floor(state: Rounds) -> None:
+    """Narrow the floor if its bias stands out from the noise, and widen it if that is far below.
+
+    This is Lepski's rule for a bandwidth. The next round then draws for the new floor.
+    """
+    tables, objective = state.term.path.tables, state.objective
+    if not tables.ratio or state.information is None:
+        return
+    root = whitening(state.information, objective.parameters.transformed)
+    with in_state({tables.floor: 2 * held(tables.floor)}):
+        wider = objective(state.x)[1]
+    bias = np.linalg.norm(root.T @ (wider - objective(state.x)[1]))
+    if bias > 0 and np.isfinite(noise := np.sqrt(state.errors[0].sum())):
+        ratio = max(noise, _AIM / 3) / bias
+        tables.narrow(max(ratio, 0.25) if ratio < 1 else 2.0 if ratio > 4 else 1.0)
 
 
 def _choose_term(model: pm.Model, name: str | None) -> BoundTerm:
-    from pymc_is.reweighting.moments.term import MomentsTerm
-
     terms = {
         b.name: b for b in find_terms(model) if isinstance(b.term, ReweightedTerm | MomentsTerm)
     }

@@ -1,54 +1,91 @@
 """The fits between rounds of drawing, and the record of them."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_is.core.term import Estimate, Problem, in_state
-from pymc_is.core.variable import BoundTerm
 from pymc_is.inference.ascent import climb, measure_information, position, whitening
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.fitting import possible_start
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum, maximise
 from pymc_is.inference.report import report
+from pymc_is.inference.sandwich import Sandwich
 from pymc_is.inference.simulation import shifts
 from pymc_is.reweighting.refine.result import RefinedFit, worst_share
-from pymc_is.reweighting.term import ReweightedTerm
 
 # The precision of a pull back to the last round's scales, which keeps one poor round from sending
 # a standard deviation to zero, from where no gradient brings it back.
 _PULL = 4.0
 
 
+def confirmed_within(parameters: int) -> float:
+    """Return the squared distance, in standard errors, by which fresh draws may move an estimate.
+
+    That is half a standard error in each parameter, and two in any one.
+    """
+    return 4 + parameters / 4
+
+
 class Rounds:
-    """One model's estimate as its bank changes. Nothing is compiled twice."""
+    """One model's estimate ``x`` as its solves grow. Nothing is compiled twice.
+
+    The record is that of the term called ``name``, by default the first with a bank.
+    """
 
     optimum: Optimum
-    information: NDArray
+    information: NDArray | None = None
 
-    def __init__(self, objective: Objective, bound: BoundTerm) -> None:
-        assert isinstance(bound.term, ReweightedTerm)
-        self.objective, self.term, self.name = objective, bound.term, bound.name
-        self.x = objective.parameters.start
-        self._index = [other.name for other in objective.terms].index(bound.name)
-        self._rows: list[dict[str, float]] = []
+    def __init__(
+        self,
+        objective: Objective,
+        name: str | None = None,
+        *,
+        cov: str | None = None,
+        clusters: Any = None,
+        max_steps: int = 1_000,
+    ) -> None:
+        self.objective, self.x, self.max_steps = (
+            objective,
+            objective.parameters.start.copy(),
+            max_steps,
+        )
+        terms = objective.terms
+        self._index = next(
+            k for k, x in enumerate(terms) if hasattr(x.term, "bank") and name in (None, x.name)
+        )
+        self.name, self.term = terms[self._index].name, cast(Any, terms[self._index].term)
+        robust = cov == "sandwich" or (cov is None and any(x.term.weighted for x in terms))
+        self._sandwich = Sandwich(objective, clusters, self.x) if robust else None
+        self.rows: list[dict[str, float]] = []
+
+    def arguments(self, index: int | None = None) -> list[NDArray]:
+        """Return a term's value and inputs at the estimate."""
+        point = self.objective.likelihood.at(self.objective.parameters.natural(self.x))
+        return point.arguments[self._index if index is None else index]
 
     def inputs(self) -> list[NDArray]:
         """Return the term's inputs at the estimate."""
-        point = self.objective.likelihood.at(self.objective.parameters.natural(self.x))
-        return point.arguments[self._index][1:]
+        return self.arguments()[1:]
 
-    def advance(self) -> float:
-        """Move roughly to the maximum, and add a row. Return its error share."""
-        objective, transformed = self.objective, self.objective.parameters.transformed
-        start = possible_start(objective, self.x)
+    def climb(self, free: NDArray[np.bool_]) -> NDArray:
+        """Move some parameters roughly to their maximum, and return their information."""
+        objective, transformed = self.objective, self.objective.parameters.transformed[free]
+        whole = self.x.copy()
+
+        def part(x: NDArray) -> tuple[float, NDArray]:
+            whole[free] = x
+            value, gradient = objective(whole)
+            return value, gradient[free]
+
+        start = possible_start(objective, self.x)[free]
 
         def held_back(x: NDArray) -> tuple[float, NDArray]:
-            (value, gradient), away = objective(x), (x - start) * transformed
+            (value, gradient), away = part(x), (x - start) * transformed
             return value - _PULL * away @ away / 2, gradient - _PULL * away
 
         with np.errstate(all="ignore"):
@@ -63,54 +100,70 @@ class Rounds:
             if state:
                 at = max(at, position(held_back, guess.x), key=lambda point: point.value)
             at = climb(held_back, at, transformed, information, tolerance=1e-2, steps=30)
-            if not state:
+            if not state and free.all():
                 information = measure_information(held_back, at, transformed)
-            self.x, self.information = at.x, information
-            root = whitening(information, transformed)
-            errors = shifts(objective, at.x, root @ root.T)[self._index]
-            shares = np.linalg.norm(errors, axis=1) / np.linalg.norm(root, axis=1)
-        share = float(np.nan_to_num(shares, nan=np.inf, posinf=np.inf).max(initial=0.0))
-        self._rows.append({})
-        self._record(objective.likelihood(objective.parameters.natural(at.x)), share)
+        whole[free] = at.x
+        self.x = whole
+        return information
+
+    def advance(self) -> float:
+        """Move roughly to the maximum, and add a row. Return its error share."""
+        self.information = self.climb(np.ones(self.x.size, bool))
+        share = self.error_share(whitening(self.information, self.objective.parameters.transformed))
+        self.record(share)
         return share
 
-    def is_sound(self) -> bool:
-        """Tell whether the term finds no fault with its bank at the estimate."""
-        inputs = self.inputs()
-        return not self.term.problems(self.term.precision(inputs), inputs)
+    def error_share(self, root: NDArray) -> float:
+        """Return the largest simulation error over standard error, given the covariance's root."""
+        with np.errstate(all="ignore"):
+            errors = shifts(self.objective, self.x, root @ root.T)[self._index]
+            #: For each parameter, the jackknife's variance and then its squared bias, as shares.
+            self.errors = np.array(
+                [(errors[:, :-1] ** 2).sum(axis=1), (errors[:, -1:] ** 2).sum(axis=1)]
+            )
+            self.errors /= np.maximum((root**2).sum(axis=1), 1e-300)
+        return float(
+            np.nan_to_num(np.sqrt(self.errors.sum(axis=0)), nan=np.inf, posinf=np.inf).max(
+                initial=0.0
+            )
+        )
 
     def finish(self) -> Fit:
         """Go on to the maximum itself, and put it in the last row."""
-        transformed = self.objective.parameters.transformed
-        self.optimum = maximise(self.objective, self.x, transformed, information=self.information)
-        self.x = self.optimum.x
-        fit = report(self.objective, self.optimum)
-        self._record(Estimate(fit.loglik, fit.loglik_se), worst_share(fit))
+        transformed, options = self.objective.parameters.transformed, {"max_steps": self.max_steps}
+        optimum = maximise(
+            self.objective, self.x, transformed, information=self.information, **options
+        )
+        return self.report(optimum)
+
+    def report(self, optimum: Optimum) -> Fit:
+        """Take an optimum as the estimate, and describe it."""
+        self.optimum, self.x = optimum, optimum.x.copy()
+        root = self._sandwich.root(optimum) if self._sandwich else None
+        fit = report(self.objective, optimum, root=root)
+        self.record(worst_share(fit), Estimate(fit.loglik, fit.loglik_se))
         return fit
 
-    def add(self, fit: Fit) -> None:
-        """Take on a fit that was made some other way, as a new row."""
-        self.x = self.objective.parameters.vector(fit.params)
-        self._rows.append({})
-        self._record(Estimate(fit.loglik, fit.loglik_se), worst_share(fit))
+    def record(self, share: float, estimate: Estimate | None = None) -> None:
+        """Add a row, in the place of the last if there have been no solves since."""
+        estimate = estimate or self.objective.likelihood(self.objective.parameters.natural(self.x))
+        health = self.term.diagnose(*self.arguments())
+        row = {
+            "solves": self.term.bank.solves,
+            "draws": health.draws,
+            "loglik": estimate.value,
+            "loglik_se": estimate.se,
+            "error_share": share,
+            "median_effective_draws": np.median(health.effective_draws),
+            "min_effective_draws": health.effective_draws.min(),
+        }
+        if hasattr(self.term, "precision"):
+            row["is_stat"] = pd.Series(self.term.precision(self.inputs()).is_stat).mean()
+        self.rows = [*(old for old in self.rows if old["solves"] != row["solves"]), row]
 
-    def result(self, fit: Fit, problems: list[Problem]) -> RefinedFit:
+    def result(self, fit: Fit, problems: list[Problem]) -> Fit:
         """Return the fit with its tables, and with some more problems."""
         precision = self.term.precision(self.inputs())
         columns = {"effective_draws": precision.effective_draws, "is_stat": precision.is_stat}
         fit = replace(fit, problems=(*fit.problems, *problems))
-        return RefinedFit._of(fit, self._rows, pd.DataFrame(columns, self.term.labels))
-
-    def _record(self, estimate: Estimate, share: float) -> None:
-        precision, tables = self.term.precision(self.inputs()), self.term.path.tables
-        row: dict[str, Any] = {
-            "solves": tables.bank.solves,
-            "draws": tables.draws,
-            "loglik": estimate.value,
-            "loglik_se": estimate.se,
-            "error_share": share,
-            "median_effective_draws": np.median(precision.effective_draws),
-            "min_effective_draws": precision.effective_draws.min(),
-            "is_stat": pd.Series(precision.is_stat).mean(),
-        }
-        self._rows[-1] = row
+        return RefinedFit._of(fit, self.rows, pd.DataFrame(columns, self.term.labels))

@@ -22,7 +22,6 @@ from pymc_is.inference.report import report
 from pymc_is.inference.simulation import TOLERATED
 from pymc_is.native.graphs import Graph
 from pymc_is.reweighting.bank.scales import from_normal
-from pymc_is.reweighting.common import CommonTerm
 from pymc_is.reweighting.estimators.gaussian import GaussianPath
 from pymc_is.reweighting.refine.result import worst_share
 from pymc_is.reweighting.refine.rounds import Rounds
@@ -44,11 +43,10 @@ def reserve_standard(term: ReweightedTerm, draws: int, solves: int) -> int:
     if not draws:
         return 0
     path, tables = term.path, term.path.tables
-    if not isinstance(path, GaussianPath) or path.components > 1 or isinstance(term, CommonTerm):
-        raise ValueError(
-            "standard_draws needs a population that is one normal on some scale, and no common "
-            "parameters"
-        )
+    if term.weighted:
+        raise ValueError("standard_draws does not apply to a variable with weights")
+    if not isinstance(path, GaussianPath) or path.components > 1:
+        raise ValueError("standard_draws needs a population that is one normal on some scale")
     if draws < 2:
         raise ValueError("standard_draws must be 0, or at least 2")
     needed = _STEPS * tables.units * draws * (tables.d + 1)
@@ -86,7 +84,8 @@ class _Simulator:
         z = means[:, None] + self.noise @ chols.mT
         steps = 1e-6 * tables.coordinates(slice(None)).std(axis=(0, 2))
         moved = z[:, None] + np.vstack([np.zeros(d), np.diag(steps)])[:, None]
-        solved = tables.bank._evaluate(from_normal(moved.reshape(units, -1, d), *self.path.bounds))
+        points = from_normal(moved.reshape(1, units, -1, d), *self.path.bounds)
+        solved = tables.bank._solve(points, [{}])
         log_f, beside = np.split(solved.reshape(units, d + 1, draws), [1], axis=1)
         with np.errstate(invalid="ignore"):
             slopes = np.nan_to_num((beside - log_f) / steps[:, None], posinf=0, neginf=0)

@@ -83,12 +83,11 @@ def _at_point(
     """Return the means, variances, effective draws and draws (count, units, d) at one point."""
     if not (term.pointwise(inputs) > -np.inf).all():
         raise ValueError("result gives some unit a likelihood of zero, so it has no posterior")
-    path, parts = term.nearest(inputs), []
+    path, parts = term.path_at(inputs), []
     tables = path.tables
-    points = tables.bank.draws.reshape(-1, tables.draws, tables.d)
     for rows in tables.blocks():
         log_weights = held(tables.log_f)[rows] + path.weights(rows, term.own(inputs)).log_w
-        weights, u = normalise(log_weights)[:, None], tables.own(points, rows)
+        weights, u = normalise(log_weights)[:, None], path.points(rows)
         mean = (weights @ u)[:, 0]
         variance = (weights @ (u - mean[:1, None]) ** 2)[:, 0] - (mean - mean[:1]) ** 2
         chosen = rng.permuted([resample(row, count, rng) for row in log_weights], axis=1)

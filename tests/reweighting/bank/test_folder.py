@@ -165,8 +165,8 @@ def test_a_torn_journal_loses_only_its_last_solve(
 
 def test_a_newer_format_is_refused(unfinished):
     manifest = json.loads((unfinished / "bank.json").read_text())
-    (unfinished / "bank.json").write_text(json.dumps(manifest | {"version": 2}))
-    with pytest.raises(ValueError, match=r"version 2, newer .* upgrade"):
+    (unfinished / "bank.json").write_text(json.dumps(manifest | {"version": 3}))
+    with pytest.raises(ValueError, match=r"version 3, newer .* upgrade"):
         pmi.load_bank(unfinished)
 
 

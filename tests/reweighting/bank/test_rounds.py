@@ -50,7 +50,7 @@ def test_pooled_rounds_have_the_mixture_density(presolve, loglik, shared):
     density = sum(share * law.pdf(bank.draws).prod(axis=-1) for share, law in laws.items())
     np.testing.assert_allclose(bank.log_proposal, np.log(density), rtol=1e-7)
     np.testing.assert_array_equal(bank.values[:, :20], first)
-    np.testing.assert_array_equal(bank.values, bank._evaluate())
+    np.testing.assert_array_equal(bank.values, bank._solve(bank.draws[None], [{}])[0])
     assert (bank.sizes, bank._version) == ((20, 30, 50), 3)
 
 
@@ -72,10 +72,11 @@ def test_groups_keep_pairs_and_cut_rounds_evenly(presolve, loglik, wide):
 
 def test_evaluate_passes_keywords_and_counts(presolve):
     bank = presolve(lambda u, shift=0.0: u[0] * np.arange(3) + shift)
-    np.testing.assert_array_equal(bank._evaluate(shift=1.0), bank.values + 1)
-    own = bank._evaluate(np.full((3, 4, 2), 2.0))
+    solved = bank._solve(np.stack([bank.draws] * 2), [{"shift": 1.0}, {"shift": 3.0}])
+    np.testing.assert_array_equal(solved, [bank.values + 1, bank.values + 3])
+    own = bank._solve(np.full((1, 3, 4, 2), 2.0), [{}])[0]
     np.testing.assert_array_equal(own, np.repeat([[0.0], [2], [4]], 4, axis=1))
-    assert (bank.solves, bank._version) == (64 + 64 + 12, 1)
+    assert (bank.solves, bank._version) == (3 * 64 + 12, 1)
 
 
 def test_covers_knows_the_support(presolve, loglik, wide):

@@ -30,6 +30,7 @@ from pymc_is.reweighting.estimators.kernels.tiles import (
 def gaussian_loglik(
     mean: NDArray,
     cov: NDArray,
+    tilts: NDArray,
     points: NDArray,
     offset: NDArray,
     log_f: NDArray,
@@ -42,8 +43,11 @@ def gaussian_loglik(
     estimator: int,
     correlated: bool,
     want_gradient: bool,
-) -> tuple[NDArray, NDArray, NDArray]:
-    """Return log L_i and its gradients in ``mean`` (units, d) and ``cov`` (units, d, d).
+) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """Return log L_i and its gradients in ``mean`` (units, d), ``cov`` (units, d, d) and ``tilts``.
+
+    ``tilts`` (units, features or 0) are the coefficients of a quadratic that the ratio form adds to
+    both log f and log q.
 
     ``points`` (1 or units, d + 1, at least draws) are the draws on the normal scale, and ``offset``
     (1 or units, draws) is -log(g × draws) there. ``controls`` (units, features) are the
@@ -57,7 +61,10 @@ def gaussian_loglik(
     check_sizes(units, log_f, offset)
     pairs = feature_pairs(d)
     natural, matrices, log_dets = natural_parameters(mean, cov, floor, pairs)
-    features = len(pairs) - 3 if correlated else 2 * d
+    features = len(pairs) - 3 if correlated or tilts.size else 2 * d
+    for i in range(units):
+        for p in range(tilts.shape[1]):
+            natural[i, p] += tilts[i, p]
     shared = len(points) == 1
     tiles = (draws + TILE - 1) // TILE
     width = tiles * TILE
@@ -68,7 +75,7 @@ def gaussian_loglik(
 
     # With one covariance, units differ in their linear terms only, or not at all.
     own_features = features
-    if shared and len(matrices) == 1:
+    if shared and len(matrices) == 1 and not tilts.size:
         for start in range(0, draws, TILE):
             n = min(TILE, draws - start)
             copy(rows[:n], offset[0, start:])
@@ -126,10 +133,10 @@ def gaussian_loglik(
                     shares(out, totals[b, tile], above[at:], below[at:])
             project(sums[first:], rows, features, own, pairs, start, n)
 
-    d_mean, d_cov = finish(
-        value, sums, features, mean, matrices, log_dets, controls, pairs, estimator
+    d_mean, d_cov, d_tilts = finish(
+        value, sums, features, mean, matrices, log_dets, controls, tilts, pairs, estimator
     )
-    return value, d_mean, d_cov
+    return value, d_mean, d_cov, d_tilts
 
 
 @inline

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pymc_is.native.jit import inline, kernel
 from pymc_is.reweighting.estimators.kernels.matrices import cross, invert, times
 from pymc_is.reweighting.estimators.kernels.sums import PLAIN, RATIO
-from pymc_is.reweighting.estimators.kernels.tiles import BLOCK
+from pymc_is.reweighting.estimators.kernels.tiles import BLOCK, copy
 
 
 @kernel
@@ -37,6 +37,8 @@ def natural_parameters(
             for k in range(d):
                 exact[j, k] = cov[i, j, k]
                 work[j, k] = cov[i, j, k] + (floor[j] if j == k else 0.0)
+            # This lets a variance be zero, and changes no digit that matters.
+            exact[j, j] += 1e-14 * floor[j]
         invert(work)
         for j in range(d):
             for k in range(d):
@@ -64,12 +66,14 @@ def finish(
     matrices: NDArray,
     log_dets: NDArray,
     controls: NDArray,
+    tilts: NDArray,
     pairs: NDArray,
     estimator: int,
-) -> tuple[NDArray, NDArray]:
-    """Complete ``value``, and turn its derivatives in the coefficients into the two gradients."""
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Complete ``value``, and turn its derivatives in the coefficients into the gradients."""
     units, d = means.shape
     d_mean, d_cov = np.zeros((units, d)), np.zeros((units, d, d))
+    d_tilts, control = np.zeros(tilts.shape), np.zeros(controls.shape[1])
     mean, first, second = np.zeros(d), np.zeros(d), np.zeros((d, d))
     # The shares of one sum add up to 1, and those of a ratio to 0.
     total = 1.0 if estimator == PLAIN else 0.0
@@ -93,7 +97,12 @@ def finish(
                 d_cov[i, j, k] = (outer[j, k] - through_floor[j, k] - total * precision[j, k]) / 2
         value[i] -= total * log_dets[kind, 1] / 2
         if estimator == RATIO:
-            value[i] += _integral(d_mean[i], d_cov[i], mean, matrices[kind, 0], controls[i], pairs)
+            copy(control, controls[i])
+            for p in range(tilts.shape[1]):
+                control[p] += tilts[i, p]
+                d_tilts[i, p] = sums[i, p]
+            exact = matrices[kind, 0]
+            value[i] += _integral(d_mean[i], d_cov[i], d_tilts[i], mean, exact, control, pairs)
             value[i] -= log_dets[kind, 0] / 2
 
         check = value[i] + log_dets[kind, 0]
@@ -103,13 +112,15 @@ def finish(
             value[i] = -np.inf
             d_mean[i].fill(0.0)
             d_cov[i].fill(0.0)
-    return d_mean, d_cov
+            d_tilts[i].fill(0.0)
+    return d_mean, d_cov, d_tilts
 
 
 @inline
 def _integral(
     d_mean: NDArray,
     d_cov: NDArray,
+    d_control: NDArray,
     mean: NDArray,
     precision: NDArray,
     control: NDArray,
@@ -137,4 +148,9 @@ def _integral(
         for k in range(d):
             product = (slope[j] - lost[j]) * (slope[k] - lost[k])
             d_cov[j, k] += (product - curvature[j, k] + explained[j, k]) / 2
+    # The derivative in a coefficient of log q is its feature's mean under q p.
+    for p in range(d_control.size):
+        j, k = pairs[p, 0], pairs[p, 1]
+        centre = mean[j] + step[j]
+        d_control[p] += centre if p < d else centre * (mean[k] + step[k]) + variance[j, k]
     return value

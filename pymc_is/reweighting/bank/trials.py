@@ -1,0 +1,72 @@
+"""Solves at other values of the solver's keywords, and what a fit finally keeps of them.
+
+A fit with common parameters repeats itself exactly when it is run again. So each batch of its
+solves is checkpointed under a hash of what was asked, and a fit that was killed replays those
+batches without solving. A finished fit replaces them by one set of arrays.
+"""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.reweighting.bank.checkpoints import Journal, Table
+from pymc_is.reweighting.bank.folder import Folder
+
+# Without a folder, the oldest batches are forgotten past this many bytes.
+_MOST_BYTES = 2**28
+
+
+class Trials:
+    """The checkpoints of unfinished fits, and the ``kept`` arrays of the last finished one."""
+
+    def __init__(self, folder: Folder | None, width: int) -> None:
+        self._folder, self._width = folder, width
+        self._tables: dict[str, Table] = {}
+        self._forgotten = 0
+        self.kept: dict[str, NDArray] = folder.common() if folder else {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_tables": {}}
+
+    @property
+    def solves(self) -> int:
+        """The number of solves in the checkpoints."""
+        paths = self._folder.trials() if self._folder else []
+        saved = sum(path.stat().st_size // (8 * (2 + self._width)) for path in paths)
+        return saved + self._forgotten + sum(int(x.solved.sum()) for x in self._tables.values())
+
+    @contextmanager
+    def checkpoint(
+        self, points: NDArray, settings: Sequence[Mapping[str, Any]]
+    ) -> Iterator[Table | Journal]:
+        """Yield the place for a batch's solves. A folder that is read-only or busy is not used."""
+        digest = hashlib.sha256(repr((points.shape, list(settings[0]))).encode())
+        for array in (points, *(x for setting in settings for x in setting.values())):
+            digest.update(np.ascontiguousarray(array, "<f8").data)
+        key, shape = (
+            digest.hexdigest()[:24],
+            (points[..., 0, 0].size, self._width, points.shape[-2]),
+        )
+        with ExitStack() as stack:
+            path = None
+            if self._folder is not None:
+                with suppress(OSError, ValueError):
+                    stack.enter_context(self._folder.writing())
+                    path = self._folder.trial(key)
+            if path is not None:
+                yield Journal(path, *shape)
+                return
+            while sum(x.table.nbytes for x in self._tables.values()) > _MOST_BYTES:
+                self._forgotten += int(self._tables.pop(next(iter(self._tables))).solved.sum())
+            yield self._tables.setdefault(key, Table(*shape))
+
+    def finish(self, arrays: dict[str, NDArray]) -> None:
+        """Keep a finished fit's arrays in the place of the checkpoints."""
+        self.kept, self._tables, self._forgotten = arrays, {}, 0
+        if self._folder is not None:
+            with suppress(OSError, ValueError):
+                self._folder.write_common(arrays)

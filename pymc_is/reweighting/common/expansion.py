@@ -1,0 +1,131 @@
+"""How each unit's log f changes between the centre and a node, from solves at both.
+
+The change is regressed on a quadratic in u under the unit's posterior. That quadratic, the *tilt*,
+is carried into the estimator and its control variate. The scores of a normal population are
+quadratics too, so the regression keeps their covariance with the change, which by Louis's (1982)
+identity is the cross derivative of the likelihood. What the tilt leaves is the unit's *level*.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.reweighting.estimators.control_variates import has_edge
+from pymc_is.reweighting.estimators.paths import Path
+from pymc_is.reweighting.estimators.quadratics import Quadratics, features, matvec
+from pymc_is.reweighting.estimators.regression import Regression
+from pymc_is.reweighting.estimators.tables import held
+
+# A change in log f of more than this, over one step, is an edge passing over the draw.
+_CLIFF = 15.0
+# This far below its best, log f stands for a likelihood of zero.
+_NOTHING = 1e5
+# Entries of the block of nodes by units by draws that is worked on at once.
+_BLOCK = 2**18
+
+
+class Response(NamedTuple):
+    """What some nodes show. Nodes are the first axis of each array."""
+
+    #: (nodes, units): the change in the log-likelihood.
+    changes: NDArray
+    #: (nodes, d): the shift of the draws that would best keep the posteriors in place.
+    shifts: NDArray
+    #: (nodes,): whether f has an edge.
+    jumps: NDArray
+    #: (nodes, units, features) and (nodes, units)
+    tilts: NDArray
+    levels: NDArray
+    #: (nodes, draws): each draw's part in the error of the levels' weighted total.
+    influence: NDArray
+
+
+def respond(path: Path, inputs: Sequence[NDArray], solved: NDArray, weights: NDArray) -> Response:
+    """Compare ``solved`` (nodes, units, n) with the path's first n draws."""
+    (nodes, units, n), d = solved.shape, path.tables.d
+    (changes, levels), jumps = np.empty((2, nodes, units)), np.zeros(nodes)
+    tilts, influence = np.empty((nodes, units, d * (d + 3) // 2)), np.zeros((nodes, n))
+    pull, curvature, precision = np.zeros((nodes, d)), np.zeros((d, d)), np.zeros((d, d))
+    for rows, z, log_f, log_w in _blocks(path, inputs, solved):
+        design = Regression(z, log_f + log_w)
+        (before, old), (after, new) = _total(log_f + log_w), _total(solved[:, rows] + log_w)
+        changes[:, rows] = change = _difference(after, before)
+        with np.errstate(invalid="ignore"):
+            gaps = solved[:, rows] - log_f
+            cliffs = abs(gaps - change[..., None]) > _CLIFF
+        coefficients = (design.pulls @ design.targets(gaps).transpose(1, 2, 0)).transpose(2, 0, 1)
+        fitted = Quadratics.of_coefficients(matvec(design.pulls, design.targets(log_f)), d)
+        own, edged = fitted.curvatures, (np.vecdot(old + new, cliffs) > 1e-3).any(axis=0)
+        if (log_f < log_f.max(axis=1, keepdims=True) - _NOTHING).any():
+            edged |= has_edge(design.unwhiten(fitted), z, log_f, log_w, log_f + log_w)
+        if edged.any():
+            jumps[:] = True
+            # No regression sees an edge move. The posterior mean does, but only the shear uses it.
+            white = design.whitener @ (z - design.centre[..., None])
+            coefficients[:, edged], own[edged] = 0.0, np.eye(d)
+            coefficients[:, edged, :d] = matvec(white, new - old)[:, edged]
+        curves = Quadratics.of_coefficients(coefficients, d)
+        tilts[:, rows] = design.unwhiten(curves).coefficients() * ~edged[:, None]
+        tilted, shares = _total(log_f + log_w + _at(tilts[:, rows], z))
+        levels[:, rows] = _difference(after, tilted)
+        # The residuals of a regression understate its errors.
+        overfit = 1 + design.x.shape[1] / np.maximum(design.effective_draws, design.x.shape[1])
+        influence += (weights[rows] * overfit) @ (new - shares)
+        back = weights[rows, None, None] * design.whitener.mT
+        pull += matvec(back, curves.slopes).sum(axis=1)
+        curvature += (back @ own @ design.whitener).sum(axis=0)
+        precision += (back @ design.whitener).sum(axis=0)
+    # Along a direction in which f hardly curves, the draws have no reason to move.
+    root = np.linalg.inv(np.linalg.cholesky(precision))
+    sizes, axes = np.linalg.eigh(root @ curvature @ root.T)
+    axes = root.T @ axes
+    shifts = (pull @ axes) * (np.maximum(sizes, 0) / (sizes**2 + 1e-6)) @ axes.T
+    return Response(changes, shifts, jumps, tilts, levels, influence)
+
+
+def total_levels(
+    path: Path, inputs: Sequence[NDArray], solved: NDArray, tilts: NDArray, weights: NDArray
+) -> NDArray:
+    """Return, for each node, the weighted total of the levels that go with given tilts."""
+    total = np.zeros(len(solved))
+    for rows, z, log_f, log_w in _blocks(path, inputs, solved):
+        tilted = _total(log_f + log_w + _at(tilts[:, rows], z))[0]
+        after = _total(solved[:, rows] + log_w)[0]
+        # With so few draws a unit may have none that is possible.
+        total += np.where(after > -np.inf, _difference(after, tilted), 0.0) @ weights[rows]
+    return total
+
+
+def _blocks(
+    path: Path, inputs: Sequence[NDArray], solved: NDArray
+) -> Iterator[tuple[slice, NDArray, NDArray, NDArray]]:
+    nodes, units, n = solved.shape
+    step = _BLOCK // max(nodes * n, path.tables.draws, 300 * path.tables.d**2) + 1
+    for first in range(0, units, step):
+        rows = slice(first, first + step)
+        arrays = (
+            path.normal_points(rows),
+            held(path.tables.log_f)[rows],
+            path.weights(rows, inputs).log_w,
+        )
+        yield rows, arrays[0][..., :n], arrays[1][:, :n], arrays[2][:, :n]
+
+
+def _at(tilts: NDArray, z: NDArray) -> NDArray:
+    return (tilts.swapaxes(0, 1) @ features(z)).swapaxes(0, 1)
+
+
+def _total(logs: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the log of the sum over the last axis, and each term's share of it."""
+    top = np.maximum(logs.max(axis=-1, keepdims=True), -1e300)
+    terms = np.exp(logs - top)
+    total = terms.sum(axis=-1, keepdims=True)
+    with np.errstate(divide="ignore"):
+        return (top + np.log(total))[..., 0], terms / np.maximum(total, 1)
+
+
+def _difference(after: NDArray, before: NDArray) -> NDArray:
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(after - before, posinf=0.0, neginf=-_CLIFF)

@@ -1,0 +1,262 @@
+"""One term's solves during a search: its samples, its nodes, and the budget for them."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.inference.ascent import decompose, reach
+from pymc_is.reweighting.bank.job import SolveError
+from pymc_is.reweighting.bank.rounds import Round
+from pymc_is.reweighting.bank.scales import shifted
+from pymc_is.reweighting.common.sample import draw_sample, moved, subsample
+from pymc_is.reweighting.common.term import Common, Frame, Reading
+
+# Values that are solved for at once.
+_BATCH = 2**23
+# The longest step on a log or logit scale. Two of them must not reach a warped boundary.
+_LONGEST = 0.35
+# The rough expansions that a budget must last for.
+_EXPANSIONS = 14
+
+
+class Solves:
+    """It solves for one term, within ``cap`` solves in its bank.
+
+    Attributes
+    ----------
+    size, nodes
+        The draws of the next sample, and how many of them the nodes on the axes are to have.
+    """
+
+    def __init__(self, term: Common, cap: float, progressbar: bool, **options: Any) -> None:
+        self.term, self.bank, self.progressbar, self.options = term, term.bank, progressbar, options
+        self.rng, self.sets = options["rng"], 1 if self.bank.shared else len(self.bank.values)
+        # Solves that a killed run left count when they are replayed, as they did then.
+        self.left = (cap - self.bank.solves + self.bank._trials.solves) / self.sets
+        coefficients = term.d * (term.d + 3) // 2
+        self.wanted, self.fewest = term.wanted, max(4 * coefficients, 32)
+        size = max(24 * coefficients, 6.4 * self.wanted) if self.bank.shared else 2 * self.fewest
+        self.size = self.nodes = _even(max(min(size, self.left / 20), self.fewest))
+        # Without a budget, a sample may be as large as the bank.
+        usual = max(self.bank.values.shape[-1], 8_192 if self.bank.shared else 256)
+        self.most, self._rough = usual if cap == np.inf else np.inf, self.left / _EXPANSIONS
+        self.reading: Reading | None = None
+        #: Whether the solves jump in the common parameters. The nodes then need all the draws.
+        self.jumps = False
+
+    @property
+    def drawn(self) -> Round:
+        assert self.term.sample is not None
+        return self.term.sample._contents.rounds[0]
+
+    @property
+    def notes(self) -> dict[str, NDArray]:
+        assert self.term.sample is not None
+        return self.term.sample._notes
+
+    def cost(self, size: float, nodes: float, full: bool) -> float:
+        """Return the solves, for each set of draws, of a new sample and its expansion."""
+        k = self.term.k
+        return (
+            size
+            + 2 * k * nodes
+            + (k * (k - 1) // 2 * (3 if full else 1) + k * full) * self._few(nodes, full)
+        )
+
+    @property
+    def least(self) -> float:
+        """The cost of the smallest final expansion."""
+        return self.cost(self.size, self.fewest, True)
+
+    def begin(self, y: NDArray) -> None:
+        """Solve some of the bank's own draws at a start."""
+        k = self.term.k
+        if self.left < (needed := 2 * self.least + (2 * k + 4) * self.fewest):
+            raise ValueError(
+                f"the common parameters need {self.least * self.sets:,.0f} solves each time they "
+                f"move: give solves of at least {self.bank.solves + 3 * needed * self.sets:,.0f}"
+            )
+        frame = Frame(y, np.eye(k), np.zeros((self.term.d, k)), np.zeros(k), np.eye(k))
+        size = _even(min(self.left / 10, 16 * self.size))
+        self._install(subsample(self.bank, size, self.rng), frame, {})
+
+    def redraw(self, inputs: Sequence[NDArray]) -> None:
+        """Solve a fresh sample at the centre, aimed at the units' posteriors."""
+        term = self.term
+        drawn = draw_sample(self.bank, term.proposals(inputs, **self.options), self.size, self.rng)
+        self._install(drawn, term.frame, self.notes)
+
+    def grow(self, starved: bool) -> bool:
+        """Double the next rough sample if the budget allows. Tell whether to draw it."""
+        before = self.size
+        self.size = max(_even(min(2 * before, self.left / 15, self.most / 2)), before)
+        return self.size > 1.3 * before or (starved and self.left > 6 * self.least)
+
+    def move(self, start: tuple[Round, Frame, dict[str, NDArray]], y: NDArray) -> None:
+        """Solve an earlier sample at a new centre, sheared along the way."""
+        drawn, frame, notes = start
+        shift = frame.shear @ (y - frame.centre)
+        if "anchor_means" in notes:
+            notes = notes | {"anchor_means": notes["anchor_means"] + shift}
+        self._install(moved(drawn, shift, self.term.bounds), frame._replace(centre=y), notes)
+
+    def probe(self, inputs: Sequence[NDArray]) -> None:
+        """Find a first frame, from a short step in each coordinate."""
+        term, transformed = self.term, self.term.coordinates.transformed
+        far = reach(term.frame.centre, transformed)
+        lengths, n = 1e-4 * far, min(self.nodes, self.drawn.size)
+        todo, shear = np.arange(term.k), np.zeros((term.k, term.d))
+        rows: dict[int, NDArray] = {}
+        for _ in range(5):
+            if not todo.size:
+                break
+            term.place(term.frame._replace(basis=np.diag(lengths)))
+            parts = [
+                term.read(inputs, solved) for _, solved in self._solve(np.eye(term.k)[todo], n)
+            ]
+            changes, shifts, jumps = map(np.concatenate, zip(*parts, strict=True))
+            if jumps.any() and not self.jumps:
+                self.jumps, self.size = (
+                    True,
+                    max(self.size, _even(min(1_024, self._rough / (3 * term.k + 1)))),
+                )
+                self.nodes = self.size
+                self.redraw(inputs)
+                return self.probe(inputs)
+            changes = self._tamed(changes)
+            rows.update(zip(todo, changes / lengths[todo, None], strict=True))
+            shear[todo] = shifts / lengths[todo, None]
+            # A step must show a change, even in outcomes that jump, and must stay short.
+            sizes = np.linalg.norm(changes, axis=1)
+            short = (sizes < (0.3 if self.jumps else 1e-7)) & (lengths[todo] < 0.1 * far[todo])
+            again, longer = (
+                short | (sizes > 3),
+                np.minimum(1 / (sizes + 1 / 30), 0.3 * far[todo] / lengths[todo]),
+            )
+            lengths[todo] *= np.where(short, longer, np.where(again, 1 / (sizes + 1), 1))
+            todo = todo[again]
+        scores = np.array([rows[j] for j in range(term.k)]).reshape(term.k, -1 if term.k else 0)
+        metric = scores @ scores.T
+        # With few units, the scores may leave some directions out.
+        metric += np.diag(np.diag(metric)) * (1e-4 if scores.shape[1] > 3 * term.k else 0.1)
+        term.place(term.frame._replace(basis=self._basis(metric), shear=shear.T, metric=metric))
+
+    def expand(self, inputs: Sequence[NDArray], full: bool) -> None:
+        """Solve the nodes. If the solver fails at one, bring them closer."""
+        n = min(self.nodes, self.drawn.size)
+        for remaining in reversed(range(4 if self.term.k else 0)):
+            try:
+                self.reading = self.term.expand(inputs, self._solve, n, self._few(n, full), full)
+                return
+            except SolveError:
+                if not remaining or self.left < self.cost(0, n, full):
+                    raise
+                self.term.place(self.term.frame._replace(basis=self.term.frame.basis / 5))
+
+    def next_frame(self, cov: NDArray, slope: NDArray) -> Frame:
+        """Return the frame for the next expansion, from the covariance of y and its gradient."""
+        frame, transformed = self.term.frame, self.term.coordinates.transformed
+        if self.reading is None:
+            return frame
+        inverse, metric = np.linalg.inv(frame.basis), _inverse(cov)
+        # The scores keep steps short where the likelihood is steep but not curved.
+        changes = self._tamed(self.reading.changes)
+        scores, unit = (inverse.T @ x @ inverse for x in (changes @ changes.T, np.eye(len(cov))))
+        # Jumps look like curvature, and the more so the shorter the steps.
+        basis = self._basis(0.01 * unit + (0.5 * scores if self.jumps else metric + 0.1 * scores))
+        warps = np.where(transformed & (np.diag(cov) > 1), np.where(slope > 0, -1.0, 1.0), 0.0)
+        return Frame(
+            frame.centre, basis, frame.shear + self.reading.shifts.T @ inverse, warps, metric
+        )
+
+    def length(self, move: NDArray, frame: Frame) -> float:
+        """Return a move's length in steps, or the norm of the units' changes if that is more."""
+        if self.reading is None:
+            return 0.0
+        changes = np.linalg.solve(self.term.frame.basis, move) @ self._tamed(self.reading.changes)
+        return float(
+            max(np.linalg.norm(np.linalg.solve(frame.basis, move)), np.linalg.norm(changes))
+        )
+
+    def plan_rough(self, effective: float) -> None:
+        """Give the nodes of a rough expansion no more draws than they need or the budget allows."""
+        size = self.nodes = self.drawn.size
+        if self.jumps:
+            return
+        affordable = (self._rough - size) / max(self.cost(0, size, False), 1) * size
+        self.nodes = _even(
+            max(min(size * self.wanted / max(effective, 1), affordable, size), self.fewest)
+        )
+
+    def plan_final(self, error: float, node_error: float | None, effective: float) -> bool:
+        """Size the next sample for errors given as multiples of the aim. Tell if it is larger."""
+        now, used = self.drawn.size, min(self.nodes, self.drawn.size)
+        # A Hessian needs draws even where the estimate does not.
+        enough = now * self.wanted / max(effective, 1)
+        size = min(max(now * np.clip(1.5 * error**2, 2, 16), 5 * enough), self.most)
+        nodes = (
+            size
+            if node_error is None or self.jumps
+            else min(max(used * min(2 * node_error**2, 16), 2 * enough, used), size)
+        )
+        while self.cost(size, nodes, True) > 0.9 * self.left and max(size, nodes) > self.fewest:
+            size = max(
+                size
+                * (0.9 if size > 0.3 * self.left or size <= nodes or nodes <= self.fewest else 1),
+                self.fewest,
+            )
+            nodes = max(nodes * 0.9, self.fewest)
+        self.size, self.nodes = _even(size), _even(nodes)
+        return bool(size > 1.3 * now or nodes > 1.3 * used) and size >= now and nodes >= used
+
+    def _tamed(self, changes: NDArray) -> NDArray:
+        """Clip the changes of the few units in which an edge has passed over a heavy draw."""
+        limits = 4 * np.quantile(abs(changes), 0.75, axis=1, keepdims=True)
+        return np.clip(changes, -limits, limits) if self.jumps and limits.all() else changes
+
+    def _few(self, nodes: float, full: bool) -> int:
+        """Return the draws for each node off the axes, whose number is quadratic in k."""
+        return _even(min(max((3 if full else 1) * nodes / max(self.term.k - 1, 1), 4), nodes))
+
+    def _basis(self, metric: NDArray) -> NDArray:
+        """Return conjugate steps of one standard error, each as near its own axis as may be."""
+        transformed = self.term.coordinates.transformed
+        far = reach(self.term.frame.centre, transformed)
+        alone = 1 / np.sqrt(np.maximum(np.diag(metric), 1e-300))
+        longest = np.where(
+            transformed, _LONGEST, np.clip(30 * alone, far, np.where(alone < 1e100, 1e4, 1) * far)
+        )
+        cov = _inverse(metric + np.diag(longest**-2.0))
+        scale = np.sqrt(np.diag(cov))
+        sizes, axes = np.linalg.eigh(cov / scale / scale[:, None])
+        return scale[:, None] * (axes * np.sqrt(np.maximum(sizes, 1e-14))) @ axes.T
+
+    def _install(self, drawn: Round, frame: Frame, notes: dict[str, NDArray]) -> None:
+        values = self._call(drawn.draws[None], [frame.centre])
+        self.term.load(self.bank._with(drawn, values, notes))
+        self.term.place(frame)
+
+    def _solve(self, nodes: NDArray, n: int) -> Iterator[tuple[NDArray, NDArray]]:
+        frame, draws = self.term.frame, self.drawn.draws[..., :n, :]
+        count = max(_BATCH // (self.bank.values[..., 0].size * max(n, self.term.d**2)), 1)
+        for first in range(0, len(nodes), count):
+            steps = nodes[first : first + count]
+            shifts = steps @ (frame.shear @ frame.basis).T
+            points = np.array([shifted(draws, shift, *self.term.bounds)[0] for shift in shifts])
+            yield steps, self._call(points, frame.at(steps))
+
+    def _call(self, points: NDArray, places: Any) -> NDArray:
+        self.left -= points[..., 0].size / self.sets
+        settings = [self.term.coordinates.setting(y) for y in places]
+        return self.bank._solve(points, settings, checkpoint=True, progressbar=self.progressbar)
+
+
+def _even(x: float) -> int:
+    return max(int(x / 2), 1) * 2
+
+
+def _inverse(matrix: NDArray) -> NDArray:
+    sizes, directions = decompose(matrix)
+    return directions / np.maximum(abs(sizes), 1e-14) @ directions.T

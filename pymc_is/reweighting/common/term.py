@@ -1,0 +1,259 @@
+"""What `Reweighted` and `Moments` terms share when they have common parameters."""
+
+import weakref
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pymc as pm
+import pytensor
+from numpy.typing import NDArray
+
+from pymc_is.core.term import Problem, State, Term
+from pymc_is.inference.parameters import flatten
+from pymc_is.reweighting.bank.bank import Bank
+from pymc_is.reweighting.bank.rounds import Round
+from pymc_is.reweighting.common.coordinates import Coordinates
+from pymc_is.reweighting.estimators.tables import held
+
+#: Solves the first n draws at some nodes δ (nodes, k), and yields the results a few nodes at a
+#: time.
+Solve: TypeAlias = Callable[[NDArray, int], Iterator[tuple[NDArray, NDArray]]]
+UNSOLVED = "the model is not solved at any value of its common parameters: call pmi.refine"
+
+
+class Frame(NamedTuple):
+    """The map from steps δ to the coordinates y: warp(y − centre) = basis δ."""
+
+    centre: NDArray
+    basis: NDArray
+    #: (d, k): the draws move by shear @ warp(y − centre).
+    shear: NDArray
+    #: Where this is c = ±1, the warp is expm1(c x) / c, which brings a boundary to a finite δ.
+    warps: NDArray
+    #: The information in y, by which distances from the centre are measured.
+    metric: NDArray
+
+    def at(self, steps: NDArray) -> NDArray:
+        """Return y at steps (..., k)."""
+        x, c = steps @ self.basis.T, self.warps
+        return self.centre + np.where(c == 0, x, c * np.log1p(c * x))
+
+
+class Reading(NamedTuple):
+    """What some nodes show. Nodes are the first axis of each array."""
+
+    #: The changes that they make, in standard errors.
+    changes: NDArray
+    #: The shifts of the draws that would undo most of those.
+    shifts: NDArray
+    #: Whether the solves jump, so that only a long step shows a slope.
+    jumps: NDArray
+
+
+class Common(Term):
+    """A term whose last input is y, with its sample and expansion in shared variables."""
+
+    #: The weights of the units.
+    weights: NDArray
+    #: The share of a standard error that its simulation error is to be brought down to.
+    aim: float
+
+    def __init__(self, bank: Bank, coordinates: Coordinates, model: pm.Model) -> None:
+        self.bank, self.coordinates = bank, coordinates
+        self.k, self.d = coordinates.start.size, bank.draws.shape[-1]
+        self.sample: Bank | None = None
+        self.shared: dict[str, Any] = {}
+        #: Whether the expansion is known to suit the posterior, and whether a search is under way.
+        self.settled = self.searching = False
+        self._kept: dict[str, NDArray] = {}
+        self._model: Callable[[], pm.Model | None] = weakref.ref(model)
+        self.aimed = np.empty(0)
+        #: The effective draws that the median unit needs in a rough sample.
+        self.wanted = max(self.d * (self.d + 3), 20)
+        k = self.k
+        self.place(
+            Frame(coordinates.start, np.eye(k), np.zeros((self.d, k)), np.zeros(k), np.eye(k))
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_model": type(None)}
+
+    @property
+    @abstractmethod
+    def bounds(self) -> NDArray:
+        """The bounds (2, d) that set the scale on which the draws are sheared."""
+
+    @abstractmethod
+    def load(self, sample: Bank) -> None:
+        """Take in draws solved at the centre, with an expansion in which nothing changes."""
+
+    @abstractmethod
+    def proposals(self, inputs: Sequence[NDArray], **options: Any) -> list[tuple[Any, float]]:
+        """Return the proposals for a new sample, with their shares."""
+
+    @abstractmethod
+    def effective_draws(self, inputs: Sequence[NDArray]) -> NDArray:
+        """Return each unit's effective number of draws."""
+
+    @abstractmethod
+    def read(self, inputs: Sequence[NDArray], solved: NDArray) -> Reading:
+        """Say what some nodes, solved at the first draws, show."""
+
+    @abstractmethod
+    def expand(
+        self, inputs: Sequence[NDArray], solve: Solve, n: int, few: int, full: bool
+    ) -> Reading:
+        """Expand from ``n`` draws on the axes and ``few`` off them: to third order if ``full``."""
+
+    def outcomes(self, inputs: Sequence[NDArray]) -> NDArray:
+        """Return a vector that moves by 1 for each standard error that the population does.
+
+        A constant will do if the expansion hardly depends on the population.
+        """
+        return np.zeros(1)
+
+    def node_error(self, cov: NDArray) -> float | None:
+        """Return the error, in standard errors, from the nodes' draws alone.
+
+        ``cov`` is that of y. None says that the nodes need all the draws.
+        """
+        return None
+
+    def approach_state(self, value: NDArray, *inputs: NDArray) -> State:
+        """Return the state in which to take the first steps."""
+        return {}
+
+    def fit(self, model: Any, **options: Any) -> Any:
+        from pymc_is.reweighting.common.search import fit_with_solves
+
+        return fit_with_solves(model, **options)
+
+    def settle(self) -> None:
+        """Before PyMC gets the term's graph, see that the expansion is where the posterior is."""
+        from pymc_is.reweighting.common.search import centre_on_posterior
+
+        if self.searching:
+            return
+        if not self.settled and (model := self._model()) is not None:
+            centre_on_posterior(model)
+        if self.sample is None:
+            raise ValueError(UNSOLVED)
+
+    def solver_setting(self, y: NDArray) -> dict[str, Any]:
+        """Return the solver's keywords at y, or say that there is no solver to take them."""
+        if self.bank._solver is None:
+            raise ValueError(
+                f"the likelihood at these values of {self.coordinates.keywords} needs solves, and "
+                "the bank has no solver: give it back by load_bank(path, loglik)"
+            )
+        return self.coordinates.setting(y)
+
+    def put(self, **arrays: NDArray) -> None:
+        """Set some shared variables, making any that are new."""
+        for name, array in arrays.items():
+            if name not in self.shared:
+                self.shared[name] = pytensor.shared(array, name=f"common_{name}")
+            self.shared[name].set_value(np.array(array, np.float64), borrow=True)
+
+    def place(self, frame: Frame) -> None:
+        """Set the frame."""
+        self.frame = frame
+        # The small addition keeps a sampler near the solves where the data do not.
+        metric = frame.basis.T @ frame.metric @ frame.basis + 0.02 * np.eye(self.k)
+        inverse, shear = np.linalg.inv(frame.basis), frame.shear @ frame.basis
+        self.put(
+            centre=frame.centre, warps=frame.warps, inverse=inverse, shear=shear, metric=metric
+        )
+
+    def steps(self, xp: Any, y: Any) -> tuple[Any, Any, Any]:
+        """Return δ, a δ that stays within reach of the solves, and their squared distances' gap.
+
+        ``xp`` is NumPy or PyTensor's tensor module. The two are equal out to `reach`.
+        """
+        get = self.getter(xp)
+        x, c = y - get("centre"), get("warps")
+        x = xp.where(
+            abs(c) > 0, c * xp.expm1(xp.minimum(c * xp.where(abs(c) > 0, x, 0.0), 30.0)), x
+        )
+        steps = get("inverse") @ x
+        squared = (steps * (get("metric") @ steps)).sum()
+        share = 1 / (1 + xp.maximum(squared / self.reach**2 - 1, 0.0) ** 2 / 4)
+        return steps, share * steps, squared * (1 - share**2)
+
+    def getter(self, xp: Any) -> Callable[[str], Any]:
+        """Return the function from a name to a shared variable, or for NumPy to its value."""
+        return (lambda name: held(self.shared[name])) if xp is np else self.shared.__getitem__
+
+    @property
+    def reach(self) -> float:
+        """How many standard errors from the centre the expansion is used, past any posterior."""
+        return float(np.sqrt(self.k) + 4.5)
+
+    def is_near(self, y: NDArray, times: float = 1.0) -> bool:
+        """Tell whether y is among the nodes, or within some ``times`` that distance."""
+        with np.errstate(all="ignore"):
+            steps = self.steps(np, y)[0]
+            squared = steps @ held(self.shared["metric"]) @ steps
+        close = squared <= times**2 * (1 + self.k / 4) and (abs(steps) <= 4 * times).all()
+        return self.sample is not None and bool(close)
+
+    def reach_problems(self, y: NDArray) -> list[Problem]:
+        """Name a point that the expansion cannot speak for."""
+        if self.sample is None:
+            raise ValueError(UNSOLVED)
+        if not self.steps(np, y)[2] > 0:
+            return []
+        advice = (
+            f"{self.coordinates.keywords} went over {self.reach:.0f} standard errors from "
+            'where the model was solved; call pmi.refine(method="map") first, or tighten the priors'
+        )
+        return [Problem("common parameters far from their solves", advice)]
+
+    def keep(self) -> None:
+        """Keep the sample and the expansion with the bank, as docs/bank-format.md describes."""
+        assert self.sample is not None
+        sample = self.sample
+        arrays = {
+            "draws": sample.draws,
+            "log_density": sample.log_proposal,
+            "values": sample.values,
+        }
+        arrays |= {f"frame_{name}": x for name, x in self.frame._asdict().items()}
+        arrays |= {f"note_{name}": x for name, x in sample._notes.items()}
+        arrays |= {f"term_{name}": held(x) for name, x in self.shared.items()}
+        self._kept = arrays | {"aimed": self.aimed, "identity": self._identity(self.frame)}
+        solves = self.bank._trials.solves
+        self.bank._trials.finish(self._kept)
+        self.bank._count(solves - self.bank._trials.solves)
+
+    def resume(self) -> bool:
+        """Go back to what was last kept, unless that was for other expressions or weights."""
+        state = self._kept or self.bank._trials.kept
+
+        def part(prefix: str) -> dict[str, NDArray]:
+            return {
+                key.removeprefix(prefix): x for key, x in state.items() if key.startswith(prefix)
+            }
+
+        if set(part("term_")) != set(self.shared) or state["frame_centre"].size != self.k:
+            return False
+        frame = Frame(**part("frame_"))
+        ours, theirs = self._identity(frame), state["identity"]
+        if ours.shape != theirs.shape or not np.allclose(ours, theirs, 1e-10, 0, equal_nan=True):
+            return False
+        drawn = Round(state["draws"], state["log_density"], None, None, True, mixed=True)
+        self.load(self.bank._with(drawn, state["values"], part("note_")))
+        self.place(frame)
+        self.put(**part("term_"))
+        self.aimed = state["aimed"]
+        return True
+
+    def _identity(self, frame: Frame) -> NDArray:
+        """Return numbers that are the same only if the same solves serve the same term."""
+        settings = map(
+            self.coordinates.setting, frame.at(np.tri(self.k + 1, self.k, -1) / (self.k + 1))
+        )
+        names = list(" ".join([type(self).__name__, *self.coordinates.keywords]).encode())
+        return flatten([names, self.bounds, self.weights, *(flatten(x.values()) for x in settings)])

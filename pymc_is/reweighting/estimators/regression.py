@@ -1,0 +1,119 @@
+"""Weighted least squares on a quadratic in the draws, for each unit at once.
+
+It uses the draws that matter to a unit. Where only a few matter, their weights are tempered until
+there are enough for the regression.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.direct.weights import effective_size, normalise
+from pymc_is.reweighting.estimators.quadratics import Quadratics, features, matvec
+
+# Past this dimension the regression leaves out the cross products, whose cost grows as d to the 6.
+_MOST_CROSSED = 20
+
+
+def fewest_effective(d: int) -> int:
+    """Return the effective draws to which weights are tempered: two for each coefficient."""
+    return max(d * (d + 3) if d <= _MOST_CROSSED else 4 * d, 60)
+
+
+class Regression:
+    """The design for ``points`` (1 or units, d, draws) and ``log_weights`` (units, draws).
+
+    Attributes
+    ----------
+    chosen, log_weights, weights
+        The draws in use (units, n), and their weights before and after tempering.
+    effective_draws
+        Their number before tempering.
+    centre, whitener
+        The weighted mean, and the map (units, d, d) to coordinates that are white under the
+        weights. The regression is on those, where it is well conditioned.
+    x, pulls
+        The centred features (units, coefficients, n), and the map from targets to coefficients.
+    """
+
+    def __init__(self, points: NDArray, log_weights: NDArray) -> None:
+        self.d = d = points.shape[1]
+        count = d * (d + 3) // 2
+        if d > _MOST_CROSSED or log_weights.shape[1] < 3 * count:
+            count = 2 * d
+        chosen = priority_sample(log_weights, max(6 * count, 300))
+        self.chosen, self.log_weights, self.effective_draws = chosen
+        self.weights = weights = temper(self.log_weights, max(2 * count, 60))
+        u, self.centre, cov = moments(points, self.chosen, weights)
+        self.whitener = np.linalg.inv(np.linalg.cholesky(cov))
+        self.x = x = features(np.where(weights[:, None] > 0, self.whitener @ u, 0.0), count)
+        x -= matvec(x, weights)[..., None]
+        weighted = x * weights[:, None]
+        self.inverse = np.linalg.inv(weighted @ x.mT + 1e-11 * np.eye(count))
+        self.inverse[(weights > 0).sum(axis=1) < 1.5 * count + 1] = 0.0
+        self.pulls = self.inverse @ weighted
+
+    def targets(self, values: NDArray) -> NDArray:
+        """Return ``values`` (..., units, draws) at the chosen draws, less their weighted mean."""
+        y = np.take_along_axis(values, self.chosen[(None,) * (values.ndim - 2)], -1)
+        y = np.where((self.weights > 0) & np.isfinite(y), y, 0.0)
+        return y - np.vecdot(self.weights, y)[..., None]
+
+    def unwhiten(self, curves: Quadratics) -> Quadratics:
+        """Return quadratics (..., units) in the white coordinates as functions of the points."""
+        curvatures = self.whitener.mT @ curves.curvatures @ self.whitener
+        slopes = matvec(self.whitener.mT, curves.slopes) + matvec(curvatures, self.centre)
+        return Quadratics(slopes, curvatures)
+
+
+def posterior_moments(points: NDArray, log_weights: NDArray) -> tuple[NDArray, NDArray]:
+    """Return each unit's mean and covariance, on weights tempered until they can give one."""
+    chosen, log_weights, _ = priority_sample(log_weights, max(30 * points.shape[1], 300))
+    return moments(points, chosen, temper(log_weights, 3 * points.shape[1] + 5))[1:]
+
+
+def moments(points: NDArray, chosen: NDArray, weights: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """Return each unit's chosen points less their mean, that mean, and their covariance."""
+    if len(points) == 1:
+        u = points[0][:, chosen].swapaxes(0, 1)
+    else:
+        u = np.take_along_axis(points, chosen[:, None], 2)
+    centre = matvec(u, weights)
+    ridge = 1e-9 * u.var(axis=2)[..., None] + 1e-100
+    u = u - centre[..., None]
+    return u, centre, (u * weights[:, None]) @ u.mT + ridge * np.eye(points.shape[1])
+
+
+def priority_sample(log_weights: NDArray, count: int) -> tuple[NDArray, NDArray, NDArray]:
+    """Take a priority sample of each row: its indices, its log weights, and the effective size.
+
+    The heaviest draws keep their weights, and some of the lighter stand for all of those.
+    """
+    draws = log_weights.shape[1]
+    if draws <= count:
+        return (
+            np.broadcast_to(np.arange(draws), log_weights.shape),
+            log_weights,
+            effective_size(log_weights),
+        )
+    # Evenly spread in (0, 1), and the same on every run.
+    uniforms = np.arange(1, draws + 1) * (np.sqrt(5) - 1) / 2 % 1
+    priority = log_weights - np.log(uniforms)
+    order = np.argpartition(priority, draws - count - 1, axis=1)[:, draws - count - 1 :]
+    threshold, chosen = np.take_along_axis(priority, order[:, :1], 1), order[:, 1:]
+    own = np.take_along_axis(log_weights, chosen, 1)
+    raised = np.where(own > -np.inf, np.maximum(own, threshold), -np.inf)
+    with np.errstate(all="ignore"):
+        squares = np.vecdot(normalise(raised) ** 2, np.nan_to_num(np.exp(own - raised)))
+        return chosen, raised, np.where(squares > 0, 1 / squares, 0.0)
+
+
+def temper(log_weights: NDArray, wanted: float) -> NDArray:
+    """Raise each row's weights to the largest power, up to 1, at which enough draws count."""
+    wanted = np.minimum(wanted, 0.6 * np.isfinite(log_weights).sum(axis=1))
+    low, high = np.full(len(log_weights), -16.0), np.zeros(len(log_weights))
+    low[effective_size(log_weights) >= wanted] = 0.0
+    for _ in range(8 if low.any() else 0):
+        middle = (low + high) / 2
+        enough = effective_size(np.exp(middle)[:, None] * log_weights) >= wanted
+        low, high = np.where(enough, middle, low), np.where(enough, high, middle)
+    return normalise(np.exp(low)[:, None] * log_weights)

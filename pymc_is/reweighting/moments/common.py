@@ -1,0 +1,147 @@
+"""Moments with common parameters.
+
+With m = (δ, δ²), unit i's expected outcomes are the reweighted ones under the shear, plus
+Σ_j m_j levels_ij. The levels are secants a standard error long, so outcomes may jump in β too.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.term import Estimate, Health, State
+from pymc_is.direct.weights import effective_size
+from pymc_is.reweighting.bank.bank import Bank
+from pymc_is.reweighting.bank.mixture import GaussianMixture
+from pymc_is.reweighting.bank.rounds import Round
+from pymc_is.reweighting.common.coordinates import Coordinates
+from pymc_is.reweighting.common.term import UNSOLVED, Common, Reading, Solve
+from pymc_is.reweighting.estimators.tables import held
+from pymc_is.reweighting.moments.errors import first_root, weight_blocks
+from pymc_is.reweighting.moments.term import MomentsTerm
+
+
+class CommonMomentsTerm(Common, MomentsTerm):
+    """Its inputs are those of a `MomentsTerm`, then the coordinates y."""
+
+    aim = 0.1
+
+    def __init__(self, term: MomentsTerm, coordinates: Coordinates, model: pm.Model) -> None:
+        self.__dict__.update(term.__dict__)
+        Common.__init__(self, term.bank, coordinates, model)
+        self.wanted, self._shape = 200, (len(self.weights), held(self.weighting.outcomes).shape[1])
+        self.put(levels=np.zeros((2 * self.k, np.prod(self._shape))))
+
+    @property
+    def bounds(self) -> NDArray:
+        return np.array([self.weighting.population.lower, self.weighting.population.upper])
+
+    def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        self.settle()
+        return self.total(value, *inputs)
+
+    def total(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        if self.sample is None:
+            self.settle()
+        return super().logp(value, *inputs) - self.steps(pt, inputs[-1])[2] / 2
+
+    def estimate(
+        self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None
+    ) -> Estimate:
+        """With ``rng``, solve at the inputs unless they are among the nodes."""
+        if rng is not None and self.sample is None:
+            self.resume()
+        if rng is None or self.is_near(inputs[-1]):
+            return super().estimate(value, *inputs)
+        bank, setting = self.sample or self.bank, self.solver_setting(inputs[-1])
+        drawn = Round(bank.draws, bank.log_proposal, None, None, True)
+        solved = self.bank._with(drawn, self.bank._solve(drawn.draws[None], [setting]), {})
+        term = MomentsTerm(
+            self.weighting.on(solved), self.normalised, self.labels, self.weights, self.clusters
+        )
+        return term.estimate(value, *inputs[:-1])
+
+    def log_unbiased(
+        self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None
+    ) -> float:
+        return super().log_unbiased(value, *inputs, rng=rng) - self.steps(np, inputs[-1])[2] / 2
+
+    def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
+        health = super().diagnose(value, *inputs)
+        health.problems[:0] = self.reach_problems(inputs[-1])
+        return health
+
+    def own(self, inputs: Sequence[Any], xp: Any = np) -> tuple[Any, Sequence[Any]]:
+        if self.sample is None and not self.searching:
+            raise ValueError(UNSOLVED)
+        get, (steps, near, _) = self.getter(xp), self.steps(xp, inputs[-1])
+        changes = (xp.concatenate([near, near**2]) @ get("levels")).reshape(self._shape)
+        first = inputs[1] - get("shear") @ steps if self.weighting.all_normal else inputs[1]
+        return changes, [first, *inputs[2:-1]]
+
+    def approach_state(self, value: NDArray, *inputs: NDArray) -> State:
+        root = first_root(value, inputs[0])
+        return {self.weight: root.T @ root}
+
+    def load(self, sample: Bank) -> None:
+        self.sample = self.weighting.bank = sample
+        self.weighting.bank_changed()
+        self.put(levels=np.zeros_like(held(self.shared["levels"])))
+
+    def proposals(self, inputs: Sequence[NDArray], **options: Any) -> list[tuple[Any, float]]:
+        proposal = self.weighting.proposal(inputs[1:-1])
+        if isinstance(proposal, GaussianMixture) and self.bank.shared:
+            proposal = proposal.simplified()
+        return [(proposal, 1.0)]
+
+    def effective_draws(self, inputs: Sequence[NDArray]) -> NDArray:
+        blocks = weight_blocks(self.weighting, self.own(inputs)[1], len(self.weights), True)
+        return np.concatenate([effective_size(log_w) for _, log_w, *_ in blocks])
+
+    def read(self, inputs: Sequence[NDArray], solved: NDArray) -> Reading:
+        before = held(self.weighting.outcomes)[..., : solved.shape[-1]]
+        still = (solved.reshape(len(solved), -1) == before.ravel()).mean(axis=1)
+        return self._reading(inputs, self._changes(inputs, solved))._replace(jumps=still > 0.9)
+
+    def expand(
+        self, inputs: Sequence[NDArray], solve: Solve, n: int, few: int, full: bool
+    ) -> Reading:
+        nodes = np.vstack([np.eye(self.k), -np.eye(self.k)])
+        changes = np.concatenate([self._changes(inputs, solved) for _, solved in solve(nodes, n)])
+        up, down = changes[: self.k], changes[self.k :]
+        reading = self._reading(inputs, (up - down) / 2)
+        self.put(levels=np.vstack([up - down, up + down]).reshape(2 * self.k, -1) / 2)
+        return reading
+
+    def _changes(self, inputs: Sequence[NDArray], solved: NDArray) -> NDArray:
+        """Return the change (nodes, units, outcomes) in the expected outcomes at some nodes."""
+        n, parts = solved.shape[-1], []
+        solved = solved.reshape(len(solved), -1, self._shape[1], n)
+        for rows, _, w, f in weight_blocks(self.weighting, inputs[1:-1], self._shape[0], True):
+            own = solved if solved.shape[1] == 1 else solved[:, rows.start : rows.stop]
+            w = w[:, :n] / np.maximum(w[:, :n].sum(axis=1, keepdims=True), 1e-300)
+            parts.append(((own - f[..., :n]) @ w[..., None])[..., 0])
+        return np.concatenate(parts, axis=1)
+
+    def _reading(self, inputs: Sequence[NDArray], changes: NDArray) -> Reading:
+        """Scale the changes, and regress them on those that moving the population would make."""
+        expected, squares = self.expected(inputs), 0.0
+        for _, _, w, f in weight_blocks(self.weighting, inputs[1:-1], self._shape[0], True):
+            squares += (f**2 @ w[..., None])[..., 0].sum(axis=0) / self._shape[0]
+        spread = np.sqrt(np.maximum(squares - expected.mean(axis=0) ** 2, 1e-8 * squares + 1e-300))
+        scaled = (changes / spread).reshape(len(changes), -1)
+        if not self.weighting.all_normal:
+            return Reading(scaled, np.zeros((len(changes), self.d)), np.zeros(len(changes)))
+        sds = np.sqrt(np.diag(inputs[2].mean(axis=0)))
+        moved = [
+            self.expected([inputs[0], inputs[1] + x, *inputs[2:]]) for x in np.diag(1e-3 * sds)
+        ]
+        slopes = ((np.array(moved) - expected) / spread).reshape(self.d, -1) / 1e-3
+        gram = slopes @ slopes.T + 1e-4 * self._shape[0] * np.eye(self.d)
+        return Reading(
+            scaled, -np.linalg.solve(gram, slopes @ scaled.T).T * sds, np.zeros(len(changes))
+        )
