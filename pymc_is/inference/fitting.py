@@ -19,6 +19,8 @@ from pymc_is.inference.report import announce, report
 from pymc_is.inference.sandwich import Sandwich
 
 _REFINEMENTS = 4
+# A slope in the logarithm of a scale that only a start of the wrong size has.
+_STEEP = 1e5
 
 
 def fit_ml(
@@ -112,11 +114,28 @@ def search(objective: Objective, start: NDArray, *, max_steps: int = 1_000) -> O
             start = at.x
     for remaining in reversed(range(1 + _REFINEMENTS)):
         # Each search starts afresh, since a coarse term's optimum may be a false one.
-        first = possible_start(objective, start)
+        first = _widened(objective, possible_start(objective, start))
         optimum = maximise(objective, first, transformed, max_steps=max_steps)
         if not (remaining and _refine(objective, optimum.x)):
             break
     return verify(objective, optimum, transformed, max_steps=max_steps)
+
+
+def _widened(objective: Objective, start: NDArray) -> NDArray:
+    """Raise together the scales of a start that is far too narrow for the data.
+
+    Otherwise the first scale to grow explains everything, and leaves the rest on their plateaus.
+    """
+    at, positive = position(objective, start), objective.parameters.positive
+    if at.gradient[positive].max(initial=0) < _STEEP:
+        return start
+    direction = positive & (at.gradient >= 0)
+    for _ in range(30):
+        ahead = position(objective, at.x + 1.5 * direction)
+        if not ahead.value > at.value:
+            break
+        at = ahead
+    return at.x
 
 
 def _refine(objective: Objective, x: NDArray) -> bool:

@@ -169,20 +169,24 @@ def _complement(directions: NDArray, size: int) -> NDArray[np.float64]:
 def _walk(function: Function, at: Position, direction: NDArray) -> tuple[int, list[Position]]:
     """Walk both ways along a flat direction. Return the sign of a boundary's side, or else 0.
 
-    At a boundary only the other side falls. Far out, an impossible point is a transform's
-    rounding; nearer in, it is a wall.
+    At a boundary only the other side falls, and it does so by degrees. A cliff is a wall if it is
+    near, and a transform's rounding if it is far out. The walk goes on past it in either case.
     """
-    points = []
-    for length in np.arange(1.0, 50.0, 1.5):
+    points: list[Position] = []
+    falls, has_wall = np.zeros(2), False
+    for length in np.arange(1.0, 50.0 + abs(at.x @ direction), 1.5):
         ends = [position(function, at.x + sign * length * direction) for sign in (1, -1)]
         ends = [at if _is_noise(function, end, at, direction) else end for end in ends]
         points += ends
-        falls = [
-            end.value < at.value - 0.01 and (end.value > -np.inf or abs(end.x @ direction) < _FAR)
-            for end in ends
-        ]
-        if any(falls):
-            return int(falls[1]) - int(falls[0]), points
+        before, falls = falls, np.array([at.value - end.value for end in ends])
+        is_cliff = (falls > 1e4 * np.maximum(abs(before), 1e-3)) | (falls == np.inf)
+        is_near = [abs(end.x @ direction) < _FAR for end in ends]
+        has_wall |= bool((is_cliff & is_near).any())
+        # A side that has gone over a cliff counts again only once it has come back.
+        is_cliff |= (before > 0.01) & (falls > 0.01)
+        ahead, behind = (falls > 0.01) & ~is_cliff
+        if ahead or behind:
+            return 0 if has_wall else int(behind) - int(ahead), points
     return 0, points
 
 

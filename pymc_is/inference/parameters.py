@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.distributions.distribution import support_point
 from pymc.initial_point import make_initial_point_fn
+from pymc.logprob.transforms import LogTransform
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array
@@ -37,6 +38,8 @@ class Parameters:
         The starting vector: PyMC's initial point, changed by ``initvals``.
     transformed
         Which entries of the vector pass through a transform, and so have a boundary at ±∞.
+    positive
+        Which entries are the logarithms of their parameters.
     names
         The free variables' names.
     shapes
@@ -62,8 +65,14 @@ class Parameters:
                 f"the model has {self.start.size:,} parameters, past the limit of "
                 f"{MOST_PARAMETERS:,}: use pm.sample or pm.find_MAP"
             )
-        has_transform = [model.rvs_to_transforms[rv] is not None for rv in model.free_RVs]
-        self.transformed = np.repeat(np.array(has_transform, dtype=bool), np.diff(self._edges))
+        transforms, sizes = (
+            [model.rvs_to_transforms[rv] for rv in model.free_RVs],
+            np.diff(self._edges),
+        )
+        self.transformed = np.repeat(np.array([x is not None for x in transforms], bool), sizes)
+        self.positive = np.repeat(
+            np.array([type(x) is LogTransform for x in transforms], bool), sizes
+        )
 
     def split(self, x: NDArray) -> list[NDArray]:
         """Return a vector as the values of ``value_vars``."""

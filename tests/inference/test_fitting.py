@@ -184,3 +184,16 @@ def test_bad_input_is_named():
         pm.Poisson("count", 1)
         with pytest.raises(ValueError, match="discrete"):
             pmi.fit_ml()
+
+
+def test_scales_that_start_a_million_times_too_small():
+    rng = np.random.default_rng(4)
+    x = 1e-3 * np.repeat([0.0, 1.0], 200)
+    y = rng.normal(0, np.hypot(1e6, 2e9 * x))
+    with pm.Model():
+        sd = pm.math.sqrt(pm.HalfNormal("base") ** 2 + (pm.HalfNormal("slope") * x) ** 2)
+        pm.Normal("y", 0, sd, observed=y)
+        fit = pmi.fit_ml()
+    low, high = np.mean(y.reshape(2, -1) ** 2, axis=1)
+    exact = {"base": low**0.5, "slope": 1e3 * (high - low) ** 0.5}
+    assert fit.params == pytest.approx(exact, rel=1e-3)
