@@ -11,7 +11,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 import pymc_is as pmi
 from pymc_is import families
 from pymc_is.statespace.model.components import AR, Level, Regression, Seasonal, Trend
-from pymc_is.statespace.results.prediction import filter_moments
+from pymc_is.statespace.results.prediction import predict
 
 
 def two_state_filter(log_density, y, first, second):
@@ -145,7 +145,7 @@ def test_filtered_states_match_the_exact_diffuse_filter(build, rng):
     expected = peer.filter([0.25, 0.16, 0.01])
     term = build(Trend(0.4, 0.1) + Regression(x * 1.0), families.Normal(0.5), y)["y"].owner.op.term
     inputs = [tensor.eval() for tensor in term.assembly.tensors]
-    mean, covariance = filter_moments(term.best_density(y, *inputs), True)
+    mean, covariance = predict(term.best_density(y, *inputs), True, filtered=True)[-2:]
     assert np.isnan(mean).sum(axis=0).tolist() == [1, 2, 25]
     assert mean[2:25, :2] == pytest.approx(expected.filtered_state.T[2:25, :2], abs=1e-6)
     assert mean[25:] == pytest.approx(expected.filtered_state.T[25:], abs=1e-6)

@@ -96,6 +96,51 @@ def test_filtering_several_states_is_the_kalman_filter(build, rng):
     assert np.isnan(found.state_mean[0]).all()
 
 
+def test_the_first_filtered_law_of_several_states_has_the_exact_moments(build):
+    def family(signal):
+        return pm.NormalMixture.dist([0.95, 0.05], signal[:, None], [1, 10])
+
+    signal = Level(0.5, (0, 10)) + Regression(np.ones(5), initial=(0, 5))
+    found = pmi.smooth({}, model=build(signal, family, np.zeros(5)), filtered=True)
+    totals = 125 + np.array([1, 100])
+    shares = np.array([0.95, 0.05]) / np.sqrt(totals)
+    variance = np.average(125 - 125**2 / totals, weights=shares)
+    assert found.signal_sd[0] == pytest.approx(np.sqrt(variance), rel=0.01)
+    assert found.error[0] > 0.05
+
+
+@pytest.mark.parametrize("initial", [None, (0, 10)], ids=str)
+def test_filtering_several_states_does_not_look_ahead(build, initial):
+    def start(first, rate):
+        signal, y = Level(0.1, initial) + AR(0.5, 0.2), [first, 1, 0, *[rate] * 20]
+        found = pmi.smooth({}, model=build(signal, families.Poisson(), y), filtered=True, draws=2)
+        return [found.signal_mean.item(0), found.signal_sd.item(0)]
+
+    grid = np.linspace(-80, 5, 5_000)
+    for first in (0, 1):
+        masses = np.exp(first * grid - np.exp(grid) - (grid**2 / 200 if initial else 0))
+        mean = np.average(grid, weights=masses)
+        exact = [mean, np.sqrt(np.average((grid - mean) ** 2, weights=masses))]
+        for rate in (1, 20):
+            expected = exact if first or initial else [np.nan, np.nan]
+            assert start(first, rate) == pytest.approx(expected, abs=0.03, nan_ok=True)
+
+
+def test_a_gaussian_forecast_of_several_states_has_no_simulation_error(build, rng):
+    model = build(Level(0.7) + AR(0.5, 1.0), families.Normal(0.5), rng.normal(size=30))
+    found = pmi.forecast({}, steps=3, model=model, draws=10)
+    sd = np.hypot(found.signal_sd.values, 0.5)
+    assert found["sd"].values == pytest.approx(sd)
+    assert found.upper.values == pytest.approx(found.signal_mean.values + 1.644854 * sd, rel=1e-5)
+
+
+def test_a_gamma_of_huge_shape_tends_to_the_noiseless_limit(build, rng):
+    steps = rng.normal(0, 0.3, 100)
+    y, limit = np.exp(steps.cumsum()), stats.norm.logpdf(steps[1:], 0, 0.3).sum()
+    found = pmi.loglik({}, model=build(Level(0.3), families.Gamma(1e12), y))
+    assert found.value == pytest.approx(limit - np.log(y).sum(), abs=1e-6)
+
+
 def test_the_fitted_mean_of_several_states_is_lognormal_where_counts_are_large(build, rng):
     y = rng.poisson(np.exp(5 + rng.normal(0, 0.1, 60).cumsum()))
     found = pmi.smooth({}, model=build(Level(0.1) + AR(0.5, 0.1), families.Poisson(2.0), y))
@@ -115,7 +160,8 @@ def test_forecast(model, exact):
     mean, sd = exact.moments(exact.smoothed[100:])
     assert found.signal_mean.values == pytest.approx(mean, abs=1e-4)
     assert found.signal_sd.values == pytest.approx(sd, rel=1e-4)
-    assert found["mean"].values == pytest.approx(exact.smoothed[100:] @ np.exp(GRID), abs=0.08)
+    assert found["mean"].values == pytest.approx(exact.smoothed[100:] @ np.exp(GRID), rel=1e-4)
+    assert not found.simulation_se.any()
     assert found.indexes["time"].equals(pd.period_range("1960", periods=5, freq="Y"))
 
 

@@ -195,8 +195,12 @@ class Gamma(Family):
     def _logp(self, y: Expression, signal: Expression, *arguments: Any) -> Expression:
         (alpha,) = arguments
         ratio = ex.log(y) - signal
-        constant = alpha * ex.log(alpha) - ex.gammaln(alpha) - ex.log(y)
-        return alpha * (ratio - ex.exp(ratio)) + constant
+        # A large shape magnifies what cancels in each of these, so series take over.
+        series = 1 + ratio / 3 * (1 + ratio / 4 * (1 + ratio / 5 * (1 + ratio / 6)))
+        excess = ex.where(abs(ratio) < 0.005, ratio**2 / 2 * series, ex.exp(ratio) - 1 - ratio)
+        stirling = 0.5 * ex.log(alpha) - _LOG_ROOT_TAU - (1 - 1 / (30 * alpha**2)) / (12 * alpha)
+        constant = ex.where(alpha > 1e3, stirling, alpha * (ex.log(alpha) - 1) - ex.gammaln(alpha))
+        return (constant - ex.log(y)) - alpha * excess
 
     def _law(self, signal: Expression, *arguments: Any) -> Plain:
         return Plain("Gamma", (arguments[0], ex.exp(signal) / arguments[0]))

@@ -1,25 +1,30 @@
 """The signal, states and components given the data up to each time only."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.statespace.estimators.grid_laws import SCORES, UP_TO_NOW, Laws
-from pymc_is.statespace.results.prediction import filter_moments
+from pymc_is.statespace.results.prediction import predict
 from pymc_is.statespace.results.quantiles import offsets_and_loadings, one_state_laws
 from pymc_is.statespace.results.sampling import usable
 from pymc_is.statespace.term import StateSpaceTerm
 
 
+class Filtering(NamedTuple):
+    """The signal, states and components at one set of parameters. What is diffuse is NaN."""
+
+    laws: dict[str, Laws]
+    paths: dict[str, NDArray]  # (draws, time, ...), independent from time to time
+    error: NDArray  # (time, series) the most by which a probability of the signal may be off
+
+
 def filter_point(
     term: StateSpaceTerm, point: Sequence[NDArray], draws: int, rng: np.random.Generator
-) -> tuple[dict[str, Laws], dict[str, NDArray]]:
-    """Return the filtered laws at one set of parameters, and draws that are independent over time.
-
-    With one state the laws are exact. With several they are the Gaussian ones of `prediction`.
-    Whatever is still diffuse is NaN.
-    """
+) -> Filtering:
+    """Filter one state exactly, or several by the Gaussian filter of `prediction`."""
     assembly, approximation = term.assembly, usable(term.best_density(*point))
     offset, design = offsets_and_loadings(approximation.system)
     # What each component takes of each state: (time, series, component, state).
@@ -30,11 +35,13 @@ def filter_point(
     normals = rng.normal(size=(draws, len(offset), len(assembly.states)))
 
     if laws := one_state_laws(assembly, point, UP_TO_NOW, slice(None)):
+        error = 0 * laws["signal"].mean
         pairs = zip(normals[..., 0].T, laws["state"].nodes[:, 0], strict=True)
         states = np.array([np.interp(z, SCORES, nodes) for z, nodes in pairs]).T[..., None]
     else:
-        mean, covariance = filter_moments(approximation, assembly.observation.is_gaussian)
-        covariance = np.nan_to_num(covariance)
+        found = predict(approximation, assembly.observation.is_gaussian, filtered=True)
+        mean, covariance = found.state_mean, np.nan_to_num(found.state_covariance)
+        error = found.error.reshape(offset.shape)
         variances, vectors = np.linalg.eigh(covariance)
         states = mean + np.einsum("tik,dtk->dti", vectors, normals * np.sqrt(abs(variances)))
         laws = {"state": _gaussian(mean, np.einsum("tii->ti", covariance))}
@@ -43,11 +50,8 @@ def filter_point(
             centre = _apply(weights, mean[None])[0] + (offset if name == "signal" else 0.0)
             laws[name] = _gaussian(centre, variance)
     paths = {name: _apply(weights, states) for name, weights in maps.items()}
-    return laws, {
-        "signal": paths["signal"] + offset,
-        "state": states,
-        "component": paths["component"],
-    }
+    paths |= {"signal": paths["signal"] + offset, "state": states}
+    return Filtering(laws, paths, error)
 
 
 def _apply(weights: NDArray, states: NDArray) -> NDArray:

@@ -9,7 +9,10 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_array
 from pymc_is.statespace.estimators.grid_laws import ALL
+from pymc_is.statespace.model.conditional.composite import is_tabulated
 from pymc_is.statespace.model.inputs import Input
+from pymc_is.statespace.results.observation_laws import ObservationLaws
+from pymc_is.statespace.results.one_step import predict_signals
 from pymc_is.statespace.results.quantiles import describe_laws, one_state_laws
 from pymc_is.statespace.results.sampling import (
     check_options,
@@ -63,10 +66,41 @@ def forecast_points(
         observations.append(term.predictive.draw(coming, signals[:count], rng))
         signals = signals[count:]
     variables = describe("", np.concatenate(observations), ["time", "series"], prob)
+    variables["simulation_se"] = (["time", "series"], variables["sd"][1] / np.sqrt(draws))
+    if len(points) == 1 and (
+        len(term.assembly.states) == 1 or term.assembly.observation.is_gaussian
+    ):
+        _use_quadrature(term, longer[0], length, variables, prob)
     variables |= summarise(sample, prob)
     if len(points) == 1 and (exact := one_state_laws(term.assembly, longer[0], ALL, ahead)):
         variables |= describe_laws(exact, prob)
     return to_dataset(term, variables, term.labels.future(length, steps), prob)
+
+
+def _use_quadrature(
+    term: "StateSpaceTerm",
+    point: Sequence[NDArray],
+    length: int,
+    variables: dict[str, Any],
+    prob: float,
+) -> None:
+    """Replace the observations' simulated summaries, for each family that has a closed form."""
+    signals, first = predict_signals(term, point).signals, length * term.assembly.series
+    for block in term.predictive.blocks(point):
+        chosen = np.flatnonzero((block.sites >= first) & np.isfinite(signals.mean[block.sites]))
+        if is_tabulated(block.law) or not chosen.size:
+            continue
+        laws = ObservationLaws([(block, signals)], chosen)
+        lower, upper = (laws.quantile((1 - prob) / 2, upper=side) for side in (False, True))
+        exact = {
+            "mean": laws.mean,
+            "sd": laws.sd,
+            "lower": lower,
+            "upper": upper,
+            "simulation_se": 0,
+        }
+        for key, values in exact.items():
+            variables[key][1].flat[block.sites[chosen] - first] = values
 
 
 def _future_rows(

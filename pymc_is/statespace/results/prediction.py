@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_is.core.errors import warn
 from pymc_is.native.linking import Matrix, Stack, Vector, entry, part
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.gaussian.arrays import (
@@ -31,11 +32,18 @@ from pymc_is.statespace.gaussian.arrays import (
     spacing,
 )
 from pymc_is.statespace.gaussian.diffuse import identify
-from pymc_is.statespace.results.tilted import tilted_cumulants
+from pymc_is.statespace.results.tilted import tilted_cumulants, tilted_moments
 
 _FLAT = 1e8
+_LARGEST_TYPICAL_ERROR = 0.05
 # A prediction is vague if the first state's part of its variance is this many times a site's.
 _VAGUE = 25.0
+# When an update's moments are matched. Otherwise the smoother's site stands in for it.
+_NEVER, _UNLESS_VAGUE, _IF_BOUNDED = range(3)
+# On the scale of a logit or a log, a prediction with a smaller sd counts as bounded.
+_WIDEST = 15.0
+# A site that hides this many times a signal's variance stands for data that set it no bound.
+_UNBOUNDED = 1e3
 # The error follows as many signals as this many quadratures in all allow, within these limits.
 _QUADRATURES, _FEWEST_LAGS, _MOST_LAGS = 300_000, 48, 512
 # The most that a unit change of each standardised cumulant moves a normal distribution function.
@@ -64,23 +72,40 @@ class _Joint(NamedTuple):
     lags: Matrix  # (5, lags), where a slot whose _SITE is negative is empty
 
 
-def filter_moments(approximation: Approximation, is_gaussian: bool) -> tuple[NDArray, NDArray]:
-    """Return the states' mean (time, states) and covariance given the data up to each time.
+def predict(approximation: Approximation, is_gaussian: bool, *, filtered: bool = False) -> Filtered:
+    """Predict each site's signal from the observations before it.
 
-    Both are NaN for a state that is still diffuse.
+    If ``filtered``, the signal's mean, sd and error are instead given all the data of its own time
+    too, and the states' moments are kept.
     """
-    length = approximation.count // approximation.system.design.shape[1]
-    return _run_twice(approximation, is_gaussian, 0, length)[-2:]
-
-
-def predict(approximation: Approximation, is_gaussian: bool) -> Filtered:
-    """Predict each site's signal from the observations before it."""
     count = approximation.count
-    lags = min(max(_QUADRATURES // count, _FEWEST_LAGS), _MOST_LAGS, count)
-    return _run_twice(approximation, is_gaussian, 0 if is_gaussian else lags, 0)
+    lags = 0 if is_gaussian else min(max(_QUADRATURES // count, _FEWEST_LAGS), _MOST_LAGS, count)
+    kept = count // approximation.system.design.shape[1] if filtered else 0
+    out = _run_twice(approximation, _NEVER if is_gaussian else _UNLESS_VAGUE, lags, kept)
+    if is_gaussian or not approximation.layout.precision.size:
+        return out
+    # Moments matched under a vague start are right at once, but the smoother's sites age better.
+    early = _run_twice(approximation, _IF_BOUNDED, lags, kept)
+    is_better = ~(early.error >= out.error)
+    for vector, other in zip(out[:4], early, strict=False):
+        vector[is_better] = other[is_better]
+    if kept:
+        times = is_better.reshape(kept, -1).all(axis=1)
+        out.state_mean[times] = early.state_mean[times]
+        out.state_covariance[times] = early.state_covariance[times]
+    return out
 
 
-def _run_twice(approximation: Approximation, is_gaussian: bool, lags: int, kept: int) -> Filtered:
+def warn_if_rough(error: NDArray, what: str) -> None:
+    """Warn if the filter's error is large at most times."""
+    if np.mean(error > _LARGEST_TYPICAL_ERROR) > 0.5:
+        warn(
+            f"the {what} are rough: the states' law is far from Gaussian, and a probability may "
+            f"typically be off by {np.nanmedian(error):.2f}; see error"
+        )
+
+
+def _run_twice(approximation: Approximation, matching: int, lags: int, kept: int) -> Filtered:
     """Filter, and blank whatever changes with the width that stands for a flat start."""
     system, layout, moments = approximation.system, approximation.layout, approximation.moments
     count, m = approximation.count, system.start.size
@@ -97,10 +122,15 @@ def _run_twice(approximation: Approximation, is_gaussian: bool, lags: int, kept:
         out = Filtered._make(
             [*np.full((4, count), np.nan), np.empty((kept, m)), np.empty((kept, m, m))]
         )
-        _filter(system, layout, approximation.sites, moments, is_gaussian, joint, out)
+        _filter(system, layout, approximation.sites, moments, matching, joint, out)
         return out
 
     out = run(_FLAT, lags)
+    is_unbounded = np.isnan(out.error)
+    for vector in out[:3]:
+        vector[is_unbounded] = np.nan
+    if kept:
+        out.state_mean[is_unbounded.reshape(kept, -1).any(axis=1)] = np.nan
     if flat.size:
         other = run(_FLAT / 10, 0)
         is_unknown = out.sd > 1.01 * other.sd + 1e-6 * noise
@@ -118,6 +148,8 @@ def _error(
     system: System, layout: Layout, joint: _Joint, gain: Vector, effect: Vector, sd: float
 ) -> float:
     """Return how far the true densities of the latest sites would move a predicted probability.
+
+    It is NaN if without the sites' stand-ins the signal would still be vague.
 
     ``gain`` is each row's covariance with the predicted signal given u, and ``effect`` is its row
     of the factor. A change in a site's n-th cumulant counts with the n-th power of correlation.
@@ -137,6 +169,8 @@ def _error(
         _, shift, spread, third, fourth = tilted_cumulants(
             system, layout, int(joint.lags[_SITE, k]), without, (mean, own)
         )
+        if spread * correlation**2 > _UNBOUNDED:
+            return math.nan
         total[0] += correlation * shift
         total[1] += correlation**2 * (spread - 1)
         total[2] += correlation**3 * third
@@ -206,23 +240,12 @@ def _advance(system: System, layout: Layout, t: int, joint: _Joint) -> None:
 
 
 @part
-def _observe(
-    system: System,
-    layout: Layout,
-    s: int,
-    smoothed: tuple[float, float, float],
-    is_gaussian: bool,
-    joint: _Joint,
-    out: Filtered,
-) -> None:
-    """Predict site s and take it in. ``smoothed`` is the smoother's site: centre, slope, curvature.
-
-    That site shows where the observation puts the signal. It also stands in for the observation
-    while the prediction is vague, since a zero count, say, would then leave no moments to match.
-    """
-    (rows, m), lags = joint.covariance.shape, joint.lags.shape[1]
+def _read_signal(
+    system: System, layout: Layout, s: int, joint: _Joint, out: Filtered
+) -> tuple[Vector, Vector, float, float]:
+    """Record site s's signal. Return its gain and effect, and the variance that each gives it."""
     t, series = divmod(s, system.design.shape[1])
-    design = system.design[at(t, system.design), series]
+    design, rows = system.design[at(t, system.design), series], len(joint.covariance)
     gain, effect = np.zeros(rows), np.zeros(joint.factor.shape[1])
     mean, f, vague = system.offset[s], 0.0, 0.0
     for k, state in enumerate(layout.loaded):
@@ -237,16 +260,42 @@ def _observe(
         vague += effect[j] ** 2
     sd = spacing(mean, f + vague)
     out.mean[s], out.sd[s], out.error[s] = mean, sd, _error(system, layout, joint, gain, effect, sd)
+    return gain, effect, f, vague
+
+
+@part
+def _observe(
+    system: System,
+    layout: Layout,
+    s: int,
+    smoothed: tuple[float, float, float],
+    matching: int,
+    joint: _Joint,
+    out: Filtered,
+) -> None:
+    """Predict site s and take it in. ``smoothed`` is the smoother's site: centre, slope, curvature.
+
+    That site shows where the observation puts the signal. It also stands in for the observation
+    where the prediction is vague and a zero count, say, leaves no moments to match.
+    """
+    m, lags = system.start.size, joint.lags.shape[1]
+    gain, effect, f, vague = _read_signal(system, layout, s, joint, out)
+    mean, sd = out.mean[s], out.sd[s]
     if not layout.observed[s]:
         return
     centre, slope, c = smoothed
     ratio = 1 / (1 + c * sd * sd)
     pull = ratio * (slope + c * (centre - mean))
     guess = (mean + sd * sd * pull, sd * math.sqrt(ratio))
-    out.log_density[s], shift, spread, _, _ = tilted_cumulants(system, layout, s, (mean, sd), guess)
-    if not is_gaussian and spread > 0 and (c * vague < _VAGUE or vague < f):
-        pull, ratio = pull + shift * guess[1] / sd**2, ratio * spread
-        c = (1 / ratio - 1) / sd**2
+    if matching == _NEVER:
+        out.log_density[s] = tilted_cumulants(system, layout, s, (mean, sd), guess)[0]
+    else:
+        out.log_density[s], matched, spread = tilted_moments(system, layout, s, (mean, sd), guess)
+        is_vague = c * vague > _VAGUE and vague > f
+        is_bounded = matching == _IF_BOUNDED and (sd < _WIDEST or spread < 0.01 * sd)
+        if spread > 0 and (is_bounded or not is_vague):
+            pull, ratio = (matched - mean) / sd**2, (spread / sd) ** 2
+            c = (1 / ratio - 1) / sd**2
     if lags:
         k = s % lags
         joint.mean[m + k], gain[m + k], joint.lags[_VARIANCE, k] = mean, f, f
@@ -265,7 +314,7 @@ def _filter(
     layout: Layout,
     sites: Matrix,
     moments: Moments,
-    is_gaussian: bool,
+    matching: int,
     joint: _Joint,
     out: Filtered,
 ) -> None:
@@ -273,9 +322,15 @@ def _filter(
     for t in range(system.offset.size // series):
         for s in range(t * series, (t + 1) * series):
             centre, c = moments.mean[s], sites[CURVATURE, s]
-            c = c if is_gaussian else max(c, 1e-3 / spacing(centre, moments.variance[s]) ** 2)
+            c = (
+                c
+                if matching == _NEVER
+                else max(c, 1e-3 / spacing(centre, moments.variance[s]) ** 2)
+            )
             smoothed = (centre, slope_at(sites, s, centre), c)
-            _observe(system, layout, s, smoothed, is_gaussian, joint, out)
+            _observe(system, layout, s, smoothed, matching, joint, out)
+        for j in range(series if len(out.state_mean) else 0):
+            _read_signal(system, layout, t * series + j, joint, out)
         for i in range(m if len(out.state_mean) else 0):
             out.state_mean[t, i] = joint.mean[i]
             for j in range(m):

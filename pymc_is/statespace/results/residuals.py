@@ -1,7 +1,6 @@
 """One-step-ahead predictions, and the quantile residuals that check a model against them."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -10,16 +9,11 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp, ndtr, ndtri
 
 from pymc_is.core.checks import Seed, as_rng, check_size
-from pymc_is.core.errors import warn
-from pymc_is.native.elementwise import RowFunction
-from pymc_is.statespace.estimators.grid_filter import LOG_WIDTH, PREDICTED, Grid, X
-from pymc_is.statespace.estimators.grid_laws import EARLIER, exact_grid, log_densities, state_laws
-from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.conditional.composite import is_integrable, is_tabulated
 from pymc_is.statespace.results.observation_laws import ObservationLaws
-from pymc_is.statespace.results.prediction import predict
-from pymc_is.statespace.results.sampling import check_options, to_dataset, usable
-from pymc_is.statespace.results.signal_laws import SignalLaws
+from pymc_is.statespace.results.one_step import Prediction, predict_signals
+from pymc_is.statespace.results.prediction import warn_if_rough
+from pymc_is.statespace.results.sampling import check_options, to_dataset
 from pymc_is.statespace.results.smoothing import find_points
 from pymc_is.statespace.term import StateSpaceTerm
 
@@ -27,16 +21,6 @@ from pymc_is.statespace.term import StateSpaceTerm
 _POINTS = 20
 # A law with no closed form keeps a table for each signal, so few sites are taken at a time.
 _TABULATED_SITES = 20
-_LARGEST_TYPICAL_ERROR = 0.05
-
-
-class _Prediction(NamedTuple):
-    """At one set of parameters. The vectors are (sites,)."""
-
-    signals: SignalLaws
-    log_density: NDArray
-    #: NaN where the signal is still diffuse.
-    error: NDArray
 
 
 def residuals(
@@ -84,7 +68,7 @@ def residuals(
     term, points = find_points(result, name, model, min(draws, _POINTS))
     y = points[0][0].ravel().astype(float)
     check_size(6_000.0 * len(points) * y.size, "the predictions", "lower draws")
-    each, shares = [_predict(term, point) for point in points], rng.random(y.size)
+    each, shares = [predict_signals(term, point) for point in points], rng.random(y.size)
     means, sds = np.array([(x.signals.mean, x.signals.sd) for x in each]).transpose(1, 0, 2)
     error = np.mean([part.error for part in each], axis=0)
     found = {key: np.full(y.size, np.nan) for key in ("mean", "sd", "lower", "upper", "residual")}
@@ -114,11 +98,7 @@ def residuals(
             "log_density": logsumexp([x.log_density for x in each], axis=0) - np.log(len(each)),
             "error": error,
         }
-    if np.mean(error > _LARGEST_TYPICAL_ERROR) > 0.5:
-        warn(
-            "the one-step predictions are rough: the states' law is far from Gaussian, and a "
-            f"predicted probability may typically be off by {np.nanmedian(error):.2f}; see error"
-        )
+    warn_if_rough(error, "one-step predictions")
     found = {key: np.where(np.isnan(error), np.nan, x) for key, x in found.items()}
     length = len(points[0][0])
     variables = {
@@ -128,25 +108,10 @@ def residuals(
     return to_dataset(term, variables, term.labels.times(length), prob)
 
 
-def _predict(term: StateSpaceTerm, point: Sequence[NDArray]) -> _Prediction:
-    observation = term.assembly.observation
-    if len(term.assembly.states) == 1 and not observation.is_gaussian:
-        system, layout = term.assembly.numeric(*point)
-        if (grid := exact_grid(system, layout)) is not None:
-            is_diffuse = np.isnan(state_laws(system, layout, grid, EARLIER).mean)
-            return _Prediction(
-                _from_grid(system, layout, grid, observation.rows[2]),
-                log_densities(system, layout, grid, EARLIER),
-                np.where(is_diffuse, np.nan, 0.0),
-            )
-    found = predict(usable(term.best_density(*point)), observation.is_gaussian)
-    return _Prediction(SignalLaws.gaussian(found.mean, found.sd), found.log_density, found.error)
-
-
 def _simulate(
     term: StateSpaceTerm,
     points: list[list[NDArray]],
-    each: list[_Prediction],
+    each: list[Prediction],
     draws: int,
     rng: np.random.Generator,
 ) -> NDArray:
@@ -169,23 +134,3 @@ def _describe(
     residual = np.where(np.isnan(y), np.nan, ndtri(rank / (len(simulated) + 1)))
     mean, sd = simulated.mean(axis=0), simulated.std(axis=0)
     return {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "residual": residual}
-
-
-def _from_grid(system: System, layout: Layout, grid: Grid, log_density: RowFunction) -> SignalLaws:
-    """Return each site's law on its time's nodes, given the earlier series of that time too."""
-    counts, series = np.diff(grid.starts), system.design.shape[1]
-    loading = np.broadcast_to(system.design[..., 0], (len(counts), series)).ravel()
-    nodes, log_width, predicted = grid.table[[X, LOG_WIDTH, PREDICTED], : grid.starts[-1]]
-    times, densities = np.repeat(np.arange(len(counts)), counts), [predicted]
-    for j in range(series - 1):
-        sites = times * series + j
-        lanes = np.vstack(
-            [system.offset[sites] + loading[sites] * nodes, system.parameters[:, sites]]
-        )
-        own = np.fmax(log_density(lanes[None], np.empty((1, 0)))[0, 0], -1e30)
-        densities.append(densities[-1] + np.where(layout.observed[sites], own, 0.0))
-    order = np.argsort((times * series + np.arange(series)[:, None]).ravel(), kind="stable")
-    columns = order % len(nodes)
-    starts = np.r_[0, np.repeat(counts, series).cumsum()]
-    table = nodes[columns], np.ravel(densities)[order], log_width[columns]
-    return SignalLaws(system.offset, loading, starts, *table)

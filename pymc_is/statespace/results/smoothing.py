@@ -12,6 +12,7 @@ from pymc_is.core.variable import one_term
 from pymc_is.inference.points import model_of, term_points
 from pymc_is.statespace.estimators.grid_laws import ALL
 from pymc_is.statespace.results.filtering import filter_point
+from pymc_is.statespace.results.prediction import warn_if_rough
 from pymc_is.statespace.results.quantiles import (
     describe_fitted_mean,
     describe_laws,
@@ -63,7 +64,7 @@ def smooth(
         The term, if the model has several.
     filtered : bool
         Use only the data up to each time. The paths are then independent from time to time, and
-        whatever is still diffuse is NaN.
+        whatever is still diffuse is NaN. A further variable, ``error``, is as in `residuals`.
     draws : int
         How many paths.
     prob : float
@@ -83,21 +84,20 @@ def smooth(
     """
     draws, rng = check_options(draws, prob), as_rng(random_seed)
     term, points = find_points(result, name, model, _FILTERED_POINTS if filtered else _POINTS)
-    value, exact = points[0][0], None
+    value, exact, variables = points[0][0], None, dict[str, Any]()
     if filtered:
         width = len(term.assembly.states) + len(term.assembly.parts) + 1
         check_size(32.0 * (draws + 256) * value.size * width, "the draws", "lower draws")
-        laws, pieces = zip(
-            *(filter_point(term, *x, rng) for x in shares(points, draws)), strict=True
-        )
-        paths = {kind: np.concatenate([piece[kind] for piece in pieces]) for kind in DIMS}
-        sample = Sample(paths)
-        exact = laws[0] if len(points) == 1 else None
+        each = [filter_point(term, *share, rng) for share in shares(points, draws)]
+        sample = Sample({kind: np.concatenate([x.paths[kind] for x in each]) for kind in DIMS})
+        exact = each[0].laws if len(points) == 1 else None
+        warn_if_rough(error := np.mean([x.error for x in each], axis=0), "filtered laws")
+        variables["error"] = (["time", "series"], error)
     else:
         sample = sample_paths(term, points, slice(None), draws, rng)
         if len(points) == 1:
             exact = one_state_laws(term.assembly, points[0], ALL, slice(None))
-    variables = summarise(sample, prob)
+    variables |= summarise(sample, prob)
     if exact:
         variables |= describe_laws(exact, prob)
         variables |= describe_fitted_mean(term.predictive, points[0], exact["signal"], prob)

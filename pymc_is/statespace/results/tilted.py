@@ -17,6 +17,7 @@ from pymc_is.statespace.gaussian.arrays import Layout, System
 _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(8)) + np.array([[1], [0]])) / 2
 # The panels' edges, in standard deviations of either law.
 _CUTS = np.array([-8.0, -4.5, -2.0, 0.0, 2.0, 4.5, 8.0])
+_GUESSES = 8
 
 
 @part
@@ -60,3 +61,17 @@ def tilted_cumulants(
         second, third, fourth = second + square, third + square * gap, fourth + square * gap * gap
     log_integral = top + math.log(total / (width * math.sqrt(2 * math.pi)))
     return log_integral, mean, second, third, fourth - 3 * second**2
+
+
+@part
+def tilted_moments(
+    system: System, layout: Layout, s: int, prior: tuple[float, float], guess: tuple[float, float]
+) -> tuple[float, float, float]:
+    """Return the log integral, mean and sd of that product, improving a poor guess first."""
+    for _ in range(_GUESSES):
+        log_integral, shift, spread, _, _ = tilted_cumulants(system, layout, s, prior, guess)
+        mean, sd = guess[0] + shift * guess[1], math.sqrt(spread) * guess[1]
+        if not spread > 0 or (abs(shift) < 0.5 and 0.5 < spread < 2):
+            break
+        guess = mean, max(sd, guess[1] * (2.0 if abs(shift) > 3 else 0.1))
+    return log_integral, mean, sd

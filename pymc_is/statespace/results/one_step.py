@@ -1,0 +1,63 @@
+"""Each signal's law given the earlier observations, by the best filter for the model."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.native.elementwise import RowFunction
+from pymc_is.statespace.estimators.grid_filter import LOG_WIDTH, PREDICTED, Grid, X
+from pymc_is.statespace.estimators.grid_laws import EARLIER, exact_grid, log_densities, state_laws
+from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.results.prediction import predict
+from pymc_is.statespace.results.sampling import usable
+from pymc_is.statespace.results.signal_laws import SignalLaws
+
+if TYPE_CHECKING:
+    from pymc_is.statespace.term import StateSpaceTerm
+
+
+class Prediction(NamedTuple):
+    """At one set of parameters. The vectors are (sites,)."""
+
+    signals: SignalLaws
+    log_density: NDArray
+    #: NaN where the signal is still diffuse.
+    error: NDArray
+
+
+def predict_signals(term: "StateSpaceTerm", point: Sequence[NDArray]) -> Prediction:
+    """Predict each site's signal from the observations before it."""
+    observation = term.assembly.observation
+    if len(term.assembly.states) == 1 and not observation.is_gaussian:
+        system, layout = term.assembly.numeric(*point)
+        if (grid := exact_grid(system, layout)) is not None:
+            is_diffuse = np.isnan(state_laws(system, layout, grid, EARLIER).mean)
+            return Prediction(
+                _from_grid(system, layout, grid, observation.rows[2]),
+                log_densities(system, layout, grid, EARLIER),
+                np.where(is_diffuse, np.nan, 0.0),
+            )
+    found = predict(usable(term.best_density(*point)), observation.is_gaussian)
+    return Prediction(SignalLaws.gaussian(found.mean, found.sd), found.log_density, found.error)
+
+
+def _from_grid(system: System, layout: Layout, grid: Grid, log_density: RowFunction) -> SignalLaws:
+    """Return each site's law on its time's nodes, given the earlier series of that time too."""
+    counts, series = np.diff(grid.starts), system.design.shape[1]
+    loading = np.broadcast_to(system.design[..., 0], (len(counts), series)).ravel()
+    nodes, log_width, predicted = grid.table[[X, LOG_WIDTH, PREDICTED], : grid.starts[-1]]
+    times, densities = np.repeat(np.arange(len(counts)), counts), [predicted]
+    for j in range(series - 1):
+        sites = times * series + j
+        lanes = np.vstack(
+            [system.offset[sites] + loading[sites] * nodes, system.parameters[:, sites]]
+        )
+        own = np.fmax(log_density(lanes[None], np.empty((1, 0)))[0, 0], -1e30)
+        densities.append(densities[-1] + np.where(layout.observed[sites], own, 0.0))
+    order = np.argsort((times * series + np.arange(series)[:, None]).ravel(), kind="stable")
+    columns = order % len(nodes)
+    starts = np.r_[0, np.repeat(counts, series).cumsum()]
+    table = nodes[columns], np.ravel(densities)[order], log_width[columns]
+    return SignalLaws(system.offset, loading, starts, *table)
