@@ -105,7 +105,9 @@ def long_series(options):
         family, draw, log_density = KINDS[kind]
         y = draw(rng, mean + lfilter([sigma], [1, -phi], rng.normal(size=50_000))).astype(float)
         reach = 9 * sigma / np.sqrt(1 - phi**2)
-        grid = mean + np.arange(-reach, reach, min(sigma / 2.5, 0.08 if kind != "binary" else 0.4))
+        # The grid must resolve the shocks and the narrowest density, that of the largest count.
+        narrowest = {"counts": 0.8 / np.sqrt(y.max() + 20), "binary": 0.4}.get(kind, 0.08)
+        grid = mean + np.arange(-reach, reach, min(sigma / 2.5, narrowest))
         with np.errstate(all="ignore"):
             density = np.maximum(log_density(y[:, None], grid), -1e9)
         options = {"phi": phi, "sigma": sigma, "mean": mean}
