@@ -1,7 +1,7 @@
 """Likelihoods that are integrals, as ordinary PyMC distributions.
 
-Each term is estimated by importance sampling on fixed random numbers, so it is smooth, has an
-exact gradient, and says how large its own simulation error is. Everything outside ``__all__`` is
+Each term is found by quadrature or by importance sampling on fixed random numbers, so it is smooth,
+has an exact gradient, and says how large its own error is. Everything outside ``__all__`` is
 private.
 """
 
