@@ -1,10 +1,14 @@
 """The kernel's gradient against differences, and its Gaussian part against dense algebra."""
 
 import numpy as np
+import pymc as pm
 import pytest
 from oracles.small_systems import arrays, dense_prior
 from scipy import linalg
 
+import pymc_is as pmi
+from pymc_is import components, families
+from pymc_is.inference.objective import Objective
 from pymc_is.native.rows import zero_rows
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.gaussian.arrays import System
@@ -72,3 +76,14 @@ def test_smoother_and_draws_match_dense_algebra_with_negative_curvature(kind):
     np.fill_diagonal(shocks, 1.0)
     draw_deviations(system, layout, fitted.moments, shocks, root, root[:0], False)
     assert root @ root.T == pytest.approx(covariance, abs=1e-9)
+
+
+@pytest.mark.parametrize("sigma", [67.0, 300.0])
+def test_draws_whose_density_overflows_leave_a_finite_gradient(sigma):
+    y = np.random.default_rng(0).poisson(np.exp(1.5 * np.sin(np.arange(80) / 7) - 1))
+    with pm.Model() as model:
+        signal = components.AR(0.94, pm.Normal("sigma")) + components.AR(0.3, 0.25)
+        options = {"method": "meis", "draws": 16, "random_seed": 1}
+        pmi.StateSpace("y", signal=signal, family=families.Poisson(), observed=y, **options)
+    value, gradient = Objective(model)(np.array([sigma]))
+    assert np.isfinite(value) and np.isfinite(gradient).all() and gradient[0] < 0

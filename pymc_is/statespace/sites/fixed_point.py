@@ -223,14 +223,19 @@ def fit_sites_pullback(
     """
     count = system.offset.size
     multiplier, step, scale = zero_rows(2, count), zero_rows(2, count), zero_rows(2, count)
-    fitted_bar, size = zero_rows(3, count), 0.0
+    fitted_bar, size, largest = zero_rows(3, count), 0.0, 1.0
     for s in range(count):
         if layout.observed[s]:
             inverse = 1.0 / spacing(moments.mean[s], moments.variance[s])
             scale[SLOPE, s], scale[CURVATURE, s] = inverse, inverse * inverse
             for row in range(2):
                 multiplier[row, s] = source[row, s]
-                size += (source[row, s] * scale[row, s]) ** 2
+                largest = max(largest, abs(source[row, s] * scale[row, s]))
+    # Far from the data the derivatives are so large that their squares would overflow.
+    for row in range(2):
+        assign(scale, row, 1.0 / largest, scale, row)
+        for s in range(count):
+            size += (multiplier[row, s] * scale[row, s]) ** 2
     gradient = new_gradient(system)
     if size < 1e-20:
         return gradient, fitted_bar

@@ -25,6 +25,8 @@ from pymc_is.statespace.gaussian.arrays import (
 _Z, _LOG_WEIGHT, _WEIGHT, _WEIGHTED, _BAR = range(5)
 # Keeps the normal equations solvable when the draws do not vary.
 _RIDGE = 1e-12
+# A log weight is held at no less than this below the largest, where it no longer moves.
+_FLOOR = -300.0
 
 
 @inline
@@ -80,7 +82,7 @@ def regress_on_draws(
             top = max(top, work[_LOG_WEIGHT, i])
         s0 = s1 = s2 = s3 = s4 = y0 = y1 = y2 = 0.0
         for i in range(2 * lanes):
-            z, y = work[_Z, i], max(work[_LOG_WEIGHT, i] - top, -300.0)
+            z, y = work[_Z, i], max(work[_LOG_WEIGHT, i] - top, _FLOOR)
             w = exp(y)
             work[_LOG_WEIGHT, i], work[_WEIGHT, i] = y, w
             s0, s1, s2, s3, s4 = s0 + w, s1 + w * z, s2 + w * z**2, s3 + w * z**3, s4 + w * z**4
@@ -94,7 +96,11 @@ def regress_on_draws(
         for i in range(2 * lanes):
             z, w = work[_Z, i], work[_WEIGHT, i]
             lever, residual = l0 + z * (l1 + z * l2), work[_LOG_WEIGHT, i] - k0 - z * (k1 + z * k2)
-            y_bar = w * lever * (1 + residual)
+            is_free = work[_LOG_WEIGHT, i] > _FLOOR
+            y_bar = w * lever * (1 + residual) if is_free else 0.0
+            # The density's own derivatives may have overflowed there.
+            for k in range(0 if is_free else outputs):
+                out[k, i] = 0.0
             z_bar = w * (residual * (l1 + 2 * l2 * z) - lever * (k1 + 2 * k2 * z))
             work[_WEIGHTED, i] = y_bar
             work[_BAR, i] = z_bar / sd + y_bar * (out[1, i] - slope + c * sd * z)
