@@ -28,7 +28,7 @@ _MOST_MOVES = 8e7
 # Errors in the log-likelihood above this are warned of.
 _TOLERATED = 0.25
 # An unbiased estimate has this many particles for each unit of the log weights' total variance.
-_PARTICLES = 8
+_PARTICLES = 16
 
 
 class Check(NamedTuple):
@@ -82,7 +82,7 @@ class LocalCorrection(Estimator):
         if not approximation.exists:
             return -np.inf
         particles = ParticleFilter(approximation)
-        wanted = min(max(_PARTICLES * particles.total_variance(), 32), 4096)
+        wanted = min(max(_PARTICLES * particles.total_variance(), 64), 4096)
         return particles.log_likelihood(wanted * self._effort, rng)
 
     def diagnose(self, system: System, layout: Layout, times: pd.Index) -> Health:

@@ -69,7 +69,8 @@ def leave_one_out(approximation: Approximation) -> NDArray:
     nodes, weights = np.polynomial.hermite_e.hermegauss(PASSED + 1)
     cavity = -slope * np.sqrt(variance) / left + nodes[:, None] / np.sqrt(left)
     moved = weights / weights.sum() @ statistics(cavity) - means[:, :count]
-    return gaussian - _log_factor((sensitivities * moved).sum(axis=0))
+    # f is a first-order term, which arcsinh keeps from growing wild where the cavity is very wide.
+    return gaussian - np.arcsinh((sensitivities * moved).sum(axis=0))
 
 
 def variance_changes(approximation: Approximation, masses: NDArray) -> NDArray:
@@ -79,9 +80,4 @@ def variance_changes(approximation: Approximation, masses: NDArray) -> NDArray:
     sensitivities = _sensitivities(approximation, means)
     factor = 1 + statistics(nodes).T @ sensitivities - (sensitivities * means).sum(axis=0)
     posterior = masses[:, :count] * factor[:, :count]
-    return np.expm1(_log_factor(nodes**2 @ posterior - (nodes @ posterior) ** 2 - 1))
-
-
-def _log_factor(x: NDArray) -> NDArray:
-    """Return log(1 + x) to second order, for a first-order term x that may lie below -1."""
-    return np.sign(x) * np.log1p(abs(x)) - np.minimum(x, 0) ** 2 / (1 + x * x)
+    return np.expm1(np.arcsinh(nodes**2 @ posterior - (nodes @ posterior) ** 2 - 1))

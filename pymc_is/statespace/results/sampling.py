@@ -78,7 +78,8 @@ def sample_paths(
         states = particles.deviations(count, times, rng)
         states += gaussian.mean[times]
         pieces.append(_decompose(approximation, owners, states, times))
-        variances = _variances(particles, gaussian, owners)
+        # The correction is lost in the noise of a posterior's draws, and would double their cost.
+        variances = _variances(particles, gaussian, owners, correct=len(points) == 1)
         done, settled = done + count, settled and approximation.status != UNSETTLED
         means = _decompose(approximation, owners, gaussian.mean[None, times], times)
         for name, (mean,) in means.items():
@@ -88,14 +89,14 @@ def sample_paths(
 
 
 def _variances(
-    particles: ParticleFilter, gaussian: StateMoments, owners: NDArray
+    particles: ParticleFilter, gaussian: StateMoments, owners: NDArray, *, correct: bool
 ) -> dict[str, NDArray]:
     """Correct the signals' variances, and the others by their regression on the same time's."""
     approximation = particles.approximation
     system, layout, shape = approximation.system, approximation.layout, gaussian.with_signal.shape
     variance = approximation.moments.variance[: approximation.count].reshape(*shape[:2], 1)
     change = np.zeros_like(variance)
-    if particles.weighing.variance.any():
+    if correct and particles.weighing.variance.any():
         change = variance_changes(approximation, particles.masses).reshape(variance.shape)
     # A state without shocks may be constant, and then its variance must be too.
     covariance = gaussian.with_signal * np.isin(range(shape[2]), layout.noise_rows)
