@@ -103,6 +103,7 @@ def _fit(
 def search(objective: Objective, start: NDArray, *, max_steps: int = 1_000) -> Optimum:
     """Maximise from anywhere: first on the terms' cheap approximations, then on the terms."""
     transformed, state = objective.parameters.transformed, _warm_up(objective)
+    origin = start
     if state and start.size:
         with in_state(state), np.errstate(all="ignore"):
             at = position(objective, start)
@@ -116,6 +117,7 @@ def search(objective: Objective, start: NDArray, *, max_steps: int = 1_000) -> O
         # Each search starts afresh, since a coarse term's optimum may be a false one.
         first = _widened(objective, possible_start(objective, start))
         optimum = maximise(objective, first, transformed, max_steps=max_steps)
+        optimum = _out_of_corners(objective, optimum, origin if state else first, max_steps)
         if not (remaining and _refine(objective, optimum.x)):
             break
     return verify(objective, optimum, transformed, max_steps=max_steps)
@@ -136,6 +138,24 @@ def _widened(objective: Objective, start: NDArray) -> NDArray:
             break
         at = ahead
     return at.x
+
+
+def _out_of_corners(objective: Objective, optimum: Optimum, start: NDArray, steps: int) -> Optimum:
+    """Search again from the start of whatever ran to a bound, with the rest where they ended.
+
+    A mean that starts far off can drive an autoregression to phi = 1 and sigma = 0, which is a
+    local maximum that it would not have reached from the right mean.
+    """
+    parameters = objective.parameters
+    loose = np.hstack([optimum.boundary, optimum.unidentified])
+    is_loose = (abs(loose) > 0.1 * abs(loose).max(axis=0, initial=0)).any(axis=1)
+    is_lost = parameters.transformed & (is_loose | (not optimum.converged))
+    x = np.where(is_lost, start, optimum.x)
+    if abs(x - optimum.x).max(initial=0) < 3 or objective(x)[0] == -np.inf:
+        return optimum
+    other = maximise(objective, x, parameters.transformed, max_steps=steps)
+    margin = 1e-3 if optimum.converged or not other.converged else -1e-3
+    return other if other.value > optimum.value + margin else optimum
 
 
 def _refine(objective: Objective, x: NDArray) -> bool:

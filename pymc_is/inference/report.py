@@ -1,7 +1,5 @@
 """From an optimum on the unconstrained scale to a `Fit` on the natural one."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -34,6 +32,10 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
     jacobian = parameters.jacobian(x, np.maximum(1e-3 * scale, 1e-9 * far))
     on_boundary = _alignment(jacobian, optimum.boundary) > 0.3
     unknown = _alignment(jacobian * scale, optimum.unidentified / scale[:, None]) > 1e-2
+    is_short, is_endless = on_boundary & _limits(parameters, optimum)
+    # Where sigma is 0, phi is free to cross its whole range, and only seems to be at a bound.
+    is_adrift = is_short & ~is_endless
+    on_boundary, unknown = on_boundary & ~is_adrift, unknown | is_adrift
     mask = np.where(on_boundary | unknown | optimum.at_wall, np.nan, 1.0)
 
     natural_root = mask[:, None] * (jacobian @ root)
@@ -41,9 +43,10 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
     errors = [np.linalg.norm(jacobian @ r, axis=1) for r in shifts(objective, x, optimum.cov)]
     simulation_se = mask * np.sqrt(sum(error**2 for error in errors))
 
-    endless = labels[:free][(on_boundary & _is_growing(parameters, optimum))[:free]].tolist()
+    endless, loose = (labels[:free][flags[:free]].tolist() for flags in (is_endless, unknown))
+    converged = optimum.converged and not is_short[:free].any()
     problems = latent_problems(model) if objective.target == "ml" else []
-    problems += _search_problems(optimum, labels[:free][unknown[:free]].tolist(), endless)
+    problems += [] if converged else _search_problems(optimum, loose, endless)
     point = objective.likelihood.at(params)
     n_obs = point.exact_size
     for bound, arguments, error in zip(objective.terms, point.arguments, errors, strict=True):
@@ -61,7 +64,7 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
         loglik=estimate.value,
         loglik_se=estimate.se,
         discretisation_error=estimate.discretisation_error,
-        converged=optimum.converged and not endless,
+        converged=converged,
         smooth=optimum.smooth,
         method="ML" if objective.target == "ml" else "MAP",
         n_params=x.size,
@@ -89,26 +92,27 @@ def _alignment(rows: NDArray, directions: NDArray) -> NDArray[np.float64]:
     return along / np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
 
 
-def _is_growing(parameters: Parameters, optimum: Optimum) -> Any:
-    """Mark the elements that change ever faster towards a boundary, which is thus at infinity."""
-    growing: Any = np.False_
+def _limits(parameters: Parameters, optimum: Optimum) -> NDArray[np.bool_]:
+    """Mark the elements that are far short of their boundary, and those whose boundary is infinite."""
+    here = flatten(parameters.natural(optimum.x).values())
+    marks = np.zeros((2, here.size), bool)
     for direction in optimum.boundary.T:
-        points = [optimum.x + step * direction for step in (-1, 0, 1)]
+        inside, limit = (
+            flatten(parameters.natural(optimum.x + step * direction).values()) for step in (-1, 100)
+        )
         with np.errstate(all="ignore"):
-            inner, outer = abs(
-                np.diff([flatten(parameters.natural(x).values()) for x in points], axis=0)
-            )
-        growing = growing | ((outer > 1.5 * inner) & (inner > 1e-12))
-    return growing
+            is_short = abs(limit - here) > 10 * abs(here - inside) + 1e-9 * (1 + abs(here))
+            marks |= [is_short, is_short & (abs(limit) > 1e10 * (1 + abs(here)))]
+    return marks
 
 
 def _search_problems(optimum: Optimum, unknown: list[str], endless: list[str]) -> list[Problem]:
-    if optimum.converged:
+    if optimum.converged and endless:
         advice = (
             f"the objective rises as {', '.join(endless[:8])} goes to infinity, and the other "
             "estimates are those of that limit; fit the simpler model there, or use fit_map"
         )
-        return [Problem("no finite maximum", advice)] if endless else []
+        return [Problem("no finite maximum", advice)]
     if optimum.at_wall:
         advice = (
             "the search stopped beside values at which the data are impossible, so the estimate "

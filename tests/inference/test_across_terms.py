@@ -67,3 +67,16 @@ def test_nuts_on_the_default_backend_then_correct(default_backend):
     assert corrected.sample_stats.sizes["draw"] == 300
     # The mean and sd by `posteriors.nile_quadrature` are 46.2 and 13.8.
     assert float(corrected.posterior["sigma"].mean()) == pytest.approx(46.2, abs=3.5)
+
+
+def test_a_mean_that_starts_far_off_does_not_end_in_a_corner():
+    noise = np.random.default_rng(1).normal(0, 0.3, (100, 2))
+    y = np.random.default_rng(0).poisson(np.exp(1.5 + noise))
+    with pm.Model():
+        phi, sigma, mu = pm.Uniform("phi", -1, 1), pm.HalfNormal("sigma", 0.5), pm.Normal("mu")
+        for k in range(2):
+            signal = pmi.components.AR(phi, sigma) + mu
+            pmi.StateSpace(f"y{k}", signal=signal, family=pmi.families.Poisson(), observed=y[:, k])
+        fit = pmi.fit_ml()
+        assert fit.loglik > pmi.loglik({"phi": 0, "sigma": 0.3, "mu": 1.5}).value
+    assert fit.converged
