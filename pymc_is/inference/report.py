@@ -93,7 +93,7 @@ def _alignment(rows: NDArray, directions: NDArray) -> NDArray[np.float64]:
 
 
 def _limits(parameters: Parameters, optimum: Optimum) -> NDArray[np.bool_]:
-    """Mark the elements that are far short of their boundary, and those whose boundary is infinite."""
+    """Mark the elements that are far short of their limit, and those whose limit is infinite."""
     here = flatten(parameters.natural(optimum.x).values())
     marks = np.zeros((2, here.size), bool)
     for direction in optimum.boundary.T:

@@ -55,13 +55,26 @@ def trace(tape: Tape, outputs: Sequence[Variable], known: dict[Variable, Value])
         elif missing := [x for x in node.inputs if x not in known]:
             pending += missing
         else:
+            _check_outputs(tape, node, known)
             results = record(node.op, tape, node, [known[x] for x in node.inputs])
             known.update(zip(node.outputs, results, strict=True))
     return [known[x] for x in outputs]
 
 
+def _check_outputs(tape: Tape, node: Apply, known: dict[Variable, Value]) -> None:
+    """Refuse what a tape would mistake for a real array, or lose the gradient through."""
+    for y in node.outputs:
+        if isinstance(y.type, _ARRAYS):
+            if y.dtype.startswith("complex"):
+                raise Untraceable("a tape has no complex numbers")
+        elif any(known[x].slot in tape.active for x in node.inputs):
+            raise Untraceable(f"a tape cannot differentiate through {y.type}")
+
+
 def _leaf(tape: Tape, variable: Variable) -> Value:
     is_array = isinstance(variable.type, _ARRAYS)
+    if is_array and variable.dtype.startswith("complex"):
+        raise Untraceable("a tape has no complex numbers")
     if isinstance(variable, Constant):
         return tape.constant(variable.data) if is_array else tape.opaque(variable.data)
     if isinstance(variable, SharedVariable) and is_array and variable.default_update is None:

@@ -125,6 +125,11 @@ def test_pytensor_runs_loops_and_heavy_graphs():
     assert not heavy.is_taped
 
 
+def test_pytensor_runs_complex_numbers():
+    x = pt.dscalar()
+    assert Graph([x], [abs(x + 4j)])(3)[0] == 5
+
+
 def test_shapes_come_from_dims_without_drawing():
     with pm.Model(coords={"k": ["a", "b"]}):
         pm.Normal("y", pm.Flat("mu", dims="k"), observed=[0.0, 0.0])
