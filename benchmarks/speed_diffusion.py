@@ -82,12 +82,13 @@ def peer_rows() -> Iterator[Row]:
                 )
                 return estimator.estimate_params(start)
 
-        result, (mine, peer) = theirs(), side_by_side(ours, theirs, rounds=3)
+        result, (mine, peer) = theirs(), side_by_side(ours, theirs, rounds=9)
         yield Row(
             f"CKLS on monthly rates: build and fit / pymle-diffusion's {name} fit",
             mine / peer,
+            at_most=1 if name == "Kessler" else None,
             note=f"{mine:.2f} s / {peer:.2f} s; estimates off by "
-            f"{case.distance(list(fit.params.values())):.2f} / {case.distance(result.params):.2f} "
+            f"{case.distance(list(fit.params.values())):.3f} / {case.distance(result.params):.2f} "
             f"s.e., log-likelihood by {fit.loglik - case.loglik:+.2f} / "
             f"{result.log_like - case.loglik:+.2f}; only ours gives standard errors",
         )

@@ -33,7 +33,7 @@ ROWS = 11
 _GAUSS = 0.5 - math.sqrt(3) / 6
 _MIX = 0.5 + math.sqrt(3) / 3
 # A chain ends where what lies beyond changes the density by exp(−2 × this).
-_DECAY = 8.0
+_DECAY = 6.0
 
 
 class Transition(NamedTuple):

@@ -41,8 +41,6 @@ _MOST_WORK = 1e8
 class SimulatedTerm(DiffusionTerm):
     """``chosen`` names the settings, of "substeps" and "draws", that `refine` may raise."""
 
-    unbiased = True
-
     def __init__(
         self,
         model: Coefficients,
@@ -60,6 +58,12 @@ class SimulatedTerm(DiffusionTerm):
         self.seed = pytensor.shared(np.array(seed))
         # Paths are not extrapolated, so they need a finer grid than the likelihood does.
         self.path_substeps = max(self.path_substeps, 5 * settings.substeps)
+
+    @property
+    def method(self) -> str:
+        if self.settings.bridge == EULER:
+            return "one Euler step"
+        return f"bridges with substeps={self.settings.substeps} and draws={self.settings.draws}"
 
     def densities(self, *arrays: Any) -> TensorVariable:
         return self.op(*arrays, self.shared_settings, self.seed)

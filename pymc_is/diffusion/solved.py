@@ -108,7 +108,7 @@ class SolvedTerm(DiffusionTerm):
 class LinearTerm(SolvedTerm):
     """The resolution is the number of substeps, or 0 if they would all be alike."""
 
-    finest = 256
+    finest, method = 256, "Gaussian transitions"
 
     def __init__(self, model: Coefficients, bounds: NDArray, layout: Layout) -> None:
         super().__init__(model, bounds, layout)
@@ -132,7 +132,7 @@ class LinearTerm(SolvedTerm):
 class ScalarTerm(SolvedTerm):
     """The resolution divides the widths of the cells."""
 
-    finest = 4
+    finest, method = 4, "Kolmogorov's equation"
 
     def __init__(self, model: Coefficients, bounds: NDArray, layout: Layout) -> None:
         super().__init__(model, bounds, layout)

@@ -28,7 +28,7 @@ class DiffusionTerm(Term):
     The observations are an input as well as the value because predictive paths start from them.
     """
 
-    discretised = True
+    unbiased = discretised = True
     #: Euler steps in a usual interval of a simulated path.
     path_substeps = 200
 
