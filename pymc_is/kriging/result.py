@@ -25,7 +25,7 @@ _CARRY_ON = "carry on with evaluations=fit and a higher max_evals"
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class KrigingFit(Fit):
-    """A `Fit` read from an emulator. ``simulation_se`` and ``loglik_se`` are the emulator's own.
+    """A `Fit` read from an emulator. ``simulation_se`` is the emulator's own.
 
     It holds the parameters named in ``bounds``, and then a model's deterministics.
 
@@ -130,7 +130,7 @@ def describe(
         simulation_se=unflatten(carried_error(jacobian, peak.simulation_covariance), params),
         cov=pd.DataFrame(peak.covariance, labels, labels, copy=True),
         loglik=peak.value,
-        loglik_se=float(emulator._peak_sd),
+        loglik_se=max(float(emulator._peak_sd), _height_error(peak)),
         discretisation_error=discretisation_error,
         converged=bool(peak.concave and settled and not (peak.on_face.any() or peak.on_wall)),
         method="SKBO",
@@ -143,6 +143,16 @@ def describe(
         evaluations=evaluations,
         noise=float(peak.surface.noise),
     )
+
+
+def _height_error(peak: Peak) -> float:
+    """Give the error of a plain mean of the evaluations within a standard error of the top.
+
+    Most evaluations lie far down the sides, and the process trusts their word on the top too much.
+    """
+    process = peak.surface.process
+    count = np.sum(peak.value - process.mean(process.knots) < 0.5)
+    return float(peak.surface.noise / np.sqrt(max(count, 1)))
 
 
 def _loose(peak: Peak) -> np.ndarray:

@@ -58,7 +58,8 @@ def test_a_fit_through_the_term_gives_back_the_emulators_estimate_and_errors(ou,
     assert_allclose(fit[["estimate", "se"]], expected[["estimate", "se"]], rtol=1e-3)
     assert_allclose(fit["simulation_se"], expected["simulation_se"], rtol=0.4)
     value = pmi.loglik(ou.fit.params, model=model)
-    assert_allclose([value.value, value.se], [ou.fit.loglik, ou.fit.loglik_se])
+    assert_allclose([value.value, value.se], ou.fit.emulator.predict(ou.fit.params))
+    assert value.value == pytest.approx(ou.fit.loglik) and value.se <= ou.fit.loglik_se + 1e-9
 
 
 def test_the_gradient_matches_differences_inside_and_out(banana, slope):
