@@ -30,7 +30,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pymc_is.native import primitives as do
 from pymc_is.native.recording import trace
 from pymc_is.native.scalar_ops import LOOP_COST
-from pymc_is.native.stability import LOOPING, steady
+from pymc_is.native.stability import FAULTY, steady
 from pymc_is.native.stability import stabilise as stabilise
 from pymc_is.native.tape import Level, Replay, Shape, Stale, Tape, Untraceable, Value, held
 
@@ -53,7 +53,7 @@ def without_c() -> Iterator[None]:
 
 def _numpy_mode(*, rewrite: bool = True) -> Mode:
     query = RewriteDatabaseQuery(
-        include=["fast_run" if rewrite else "merge"], exclude=_NOT_FOR_NUMPY + LOOPING
+        include=["fast_run" if rewrite else "merge"], exclude=_NOT_FOR_NUMPY + FAULTY
     )
     return Mode(VMLinker(use_cloop=False, c_thunks=False, allow_gc=True), query)
 

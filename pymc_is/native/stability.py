@@ -19,8 +19,9 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Prod, Sum
 from pytensor.tensor.shape import Shape, Shape_i
 
-#: PyTensor 2.38 applies this rewrite for ever to a vector of zeros over a parameter.
-LOOPING = ["local_zero_div"]
+#: PyTensor 2.38 applies the first for ever to a vector of zeros over a parameter. The second logs
+#: a traceback when it meets an empty array.
+FAULTY = ["local_zero_div", "local_useless_reshape"]
 
 _SATURATING = (ps.Exp, ps.Expm1, ps.Sigmoid, ps.Erf, ps.Erfc, ps.Gamma)
 _SATURATING_NAMES = {"Softmax", "Iv", "Ive", "Kve"}
@@ -30,7 +31,7 @@ _LOGARITHMS = (ps.Log, ps.Log1p, ps.Log2, ps.Log10)
 def stabilise(graph: Any) -> Any:
     """Simplify tensors or a FunctionGraph in place, as PyMC does before it takes a gradient."""
     if pytensor.__version__.startswith("2."):
-        return rewrite_graph(graph, include=("canonicalize", "stabilize"), exclude=LOOPING)
+        return rewrite_graph(graph, include=("canonicalize", "stabilize"), exclude=FAULTY)
     return rewrite_pregrad(graph)
 
 

@@ -130,6 +130,13 @@ def test_pytensor_runs_complex_numbers():
     assert Graph([x], [abs(x + 4j)])(3)[0] == 5
 
 
+def test_joined_empty_arrays_are_stabilised_without_a_traceback():
+    x = pt.dscalar()
+    empty = pt.concatenate([pt.broadcast_to(x, (1, 0))] * 3, axis=-1)
+    value, nothing = Graph([x], [pt.log(pt.sigmoid(x)), empty + pt.log(pt.sigmoid(x))])(-800)
+    assert (value, nothing.shape) == (-800, (1, 0))
+
+
 def test_shapes_come_from_dims_without_drawing():
     with pm.Model(coords={"k": ["a", "b"]}):
         pm.Normal("y", pm.Flat("mu", dims="k"), observed=[0.0, 0.0])
