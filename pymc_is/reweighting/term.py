@@ -75,8 +75,8 @@ class ReweightedTerm(Term):
             return Estimate(-np.inf, 0.0)
         path, precision = self.path_at(inputs), self.precision(inputs)
         smoothing = abs(self.weights @ path.smoothing_errors(self.own(inputs)))
-        # Leaving each draw out removes the first term of a series in the share `overfit`.
-        refitted = path.tables.overfit * abs(precision.correction)
+        # Leaving each draw out removes the first term of a geometric series in `overfit`.
+        refitted = abs(precision.correction) * path.tables.overfit / (1 - path.tables.overfit)
         bias = abs(precision.bias) + smoothing + refitted
         return Estimate(total, float(np.sqrt(precision.variance + bias**2)))
 

@@ -89,7 +89,10 @@ def test_many_coefficients_on_uncentred_covariates(solve):
 def test_fit_ml_and_its_gradient(options, solve):
     population = options.pop("population", pm.Normal.dist)
     bank = solve(DATA.loglik, 64, pm.Normal.dist(0, 5), **options)
-    fit = pmi.fit_ml(model=model_of(bank, lambda: DATA.build(population)))
+    model = model_of(bank, lambda: DATA.build(population))
+    # The general path is slow on many draws, so it gets a budget.
+    quick = population == pm.Normal.dist
+    fit = pmi.fit_ml(model=model) if quick else pmi.refine(solves=16_000, model=model, **QUIET)
     check(fit, BEST, np.sqrt(np.diag(COV)))
     objective, (centre, root) = Objective(fit.model), fit._laplace
     for distance in (1, 5):
@@ -133,14 +136,17 @@ def test_the_posterior_of_a_linear_mixed_model(bank):
     """Both sides are weighted draws from one wide t, so they share their Monte Carlo error."""
     model = model_of(bank)
     model.logp()
-    law = stats.multivariate_t(BEST, 1.3 * COV, df=8)
-    t = law.rvs(4_000, random_state=0)
+    law = stats.multivariate_t(BEST, 1.3 * COV, df=2)
+    t = law.rvs(6_000, random_state=0)
     t = t[(t[:, [1, 4]] > 0).all(axis=1)]
     prior = stats.norm.logpdf(t, 0, [50, 2, 5, 5, 2]).sum(axis=1)
     objective = Objective(model, "map")
     ours = [objective(x)[0] for x in np.where([0, 1, 0, 0, 1], np.log(abs(t)), t)]
+    exact, ours = DATA.exact(t).sum(axis=1) + prior, np.array(ours)
+    # No far point may be so much too high as to make a mode.
+    assert ours[exact < exact.max() - 15].max() < exact.max() - 8
     moments = []
-    for log_density in (DATA.exact(t).sum(axis=1) + prior, np.array(ours)):
+    for log_density in (exact, ours):
         weights = special.softmax(log_density - law.logpdf(t))
         moments.append((weights @ t, np.sqrt(weights @ (t - weights @ t) ** 2)))
     (mean, sd), (our_mean, our_sd) = moments

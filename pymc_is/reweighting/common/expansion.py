@@ -62,12 +62,12 @@ def respond(path: Path, inputs: Sequence[NDArray], solved: NDArray, weights: NDA
             edged |= has_edge(design.unwhiten(fitted), z, log_f, log_w, log_f + log_w)
         if edged.any():
             jumps[:] = True
-            # No regression sees an edge move. The posterior mean does, but only the shear uses it.
+            # No regression sees an edge move. The linear tilt that matches the mean does.
             white = design.whitener @ (z - design.centre[..., None])
             coefficients[:, edged], own[edged] = 0.0, np.eye(d)
             coefficients[:, edged, :d] = matvec(white, new - old)[:, edged]
         curves = Quadratics.of_coefficients(coefficients, d)
-        tilts[:, rows] = design.unwhiten(curves).coefficients() * ~edged[:, None]
+        tilts[:, rows] = design.unwhiten(curves).coefficients()
         tilted, shares = _total(log_f + log_w + _at(tilts[:, rows], z))
         levels[:, rows] = _difference(after, tilted)
         # The residuals of a regression understate its errors.

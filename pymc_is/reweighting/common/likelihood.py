@@ -1,11 +1,14 @@
 """The reweighted likelihood, expanded in its common parameters.
 
-With m = (δ, δ²), unit i's log-likelihood is the estimator's under the shear A δ and the tilt
-t_i = Σ_j m_j tilts_ij, less log E exp(t_i) under a normal like its posterior at the centre, plus
-Σ_j m_j levels_ij. So the tilt says only how δ and the population interact, and the rest is a
-polynomial that goes through the solved likelihoods. The total has also the terms δ_j δ_l and
-δ_j² δ_l, which are shared out evenly. These come from nodes off the axes, at so few draws that
-their cost is linear in k too.
+With m = (δ, δ²) and the tilt t_i = Σ_j m_j tilts_ij, let K_i(θ, t) be the estimator's
+log-likelihood under the shear A δ. Then unit i's log-likelihood is
+
+    K_i(θ, t_i) − K_i(θ₀, t_i) + K_i(θ₀, 0) + Σ_j m_j levels_ij,
+
+for the population θ₀ at which the nodes were solved. So the tilt says only how δ and the population
+interact, and at θ₀ what is left is a polynomial through the solved likelihoods. The total has also
+the terms δ_j δ_l and δ_j² δ_l, which are shared out evenly. These come from nodes off the axes, at
+so few draws that their cost is linear in k too.
 """
 
 from collections.abc import Sequence
@@ -14,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
@@ -25,8 +29,7 @@ from pymc_is.reweighting.bank.rounds import Round
 from pymc_is.reweighting.common.coordinates import Coordinates
 from pymc_is.reweighting.common.expansion import Response, respond, total_levels
 from pymc_is.reweighting.common.sample import draw_sample
-from pymc_is.reweighting.common.term import UNSOLVED, Common, Reading, Solve
-from pymc_is.reweighting.estimators.gaussian import log_mean_tilt
+from pymc_is.reweighting.common.term import Common, Reading, Solve
 from pymc_is.reweighting.estimators.general import JointPath
 from pymc_is.reweighting.estimators.paths import Move, Path
 from pymc_is.reweighting.estimators.precision import Precision
@@ -36,6 +39,7 @@ from pymc_is.reweighting.term import GROUPS, ReweightedTerm
 
 # Samples that a likelihood far from the centre may draw before it gives up on a sound one.
 _SAMPLES = 5
+_FROZEN = ("offset", "floor", "log_f", "ratios", "levels")
 
 
 class CommonTerm(Common, ReweightedTerm):
@@ -46,6 +50,14 @@ class CommonTerm(Common, ReweightedTerm):
     def __init__(self, term: ReweightedTerm, coordinates: Coordinates, model: pm.Model) -> None:
         self.__dict__.update(term.__dict__)
         Common.__init__(self, term.bank, coordinates, model)
+        #: The path for θ₀. The jackknife must not reach it, so it has shared variables of its own.
+        self._anchored = copy(self.path)
+        self._anchored.tables = own = copy(self.path.tables)
+        for name in _FROZEN:
+            old = getattr(own, name)
+            setattr(
+                own, name, pytensor.shared(held(old), old.name, borrow=True, shape=old.type.shape)
+            )
         self._clear()
 
     @property
@@ -64,10 +76,7 @@ class CommonTerm(Common, ReweightedTerm):
     def estimate(
         self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None
     ) -> Estimate:
-        """With ``rng``, solve at the inputs unless they are among the nodes."""
-        if rng is not None and self.sample is None:
-            self.resume()
-        if rng is None or self.is_near(inputs[-1]):
+        if rng is None or not self.must_solve(inputs[-1]):
             return super().estimate(value, *inputs)
         own, setting = self.own(inputs), self.solver_setting(inputs[-1])
         bank, path, tables = self.sample or self.bank, copy(self.path), self.path.tables
@@ -93,13 +102,11 @@ class CommonTerm(Common, ReweightedTerm):
         return inputs[:-1]
 
     def path_at(self, inputs: Sequence[NDArray]) -> Path:
-        if self.sample is None:
-            raise ValueError(UNSOLVED)
+        self.require_solves()
         return self._moved(np, *self.steps(np, inputs[-1])[:2])
 
     def pointwise(self, inputs: Sequence[NDArray]) -> NDArray:
-        if self.sample is None:
-            raise ValueError(UNSOLVED)
+        self.require_solves()
         return self._loglik(np, inputs)
 
     def problems(self, precision: Precision, inputs: Sequence[NDArray]) -> list[Problem]:
@@ -128,10 +135,11 @@ class CommonTerm(Common, ReweightedTerm):
         self, inputs: Sequence[NDArray], solve: Solve, n: int, few: int, full: bool
     ) -> Reading:
         own, k, axes = self.own(inputs), self.k, np.eye(self.k)
-        parts, on_axes, (means, covs) = [], [], self.path.posteriors(own)
+        parts, on_axes = [], []
+        self._anchor(own)
 
-        def normal(tilts: NDArray) -> NDArray:
-            return np.nan_to_num([log_mean_tilt(means, covs, x) for x in tilts], neginf=0.0)
+        def gained(tilts: NDArray) -> NDArray:
+            return np.nan_to_num([self._gains(np, x) for x in tilts], posinf=0.0)
 
         for _, solved in solve(np.vstack([axes, -axes]), n):
             parts.append(respond(self.path, own, solved, self.weights))
@@ -139,7 +147,7 @@ class CommonTerm(Common, ReweightedTerm):
                 total_levels(self.path, own, solved[..., :few], parts[-1].tilts, self.weights)
             )
         whole = Response(*map(np.concatenate, zip(*parts, strict=True)))
-        gains = normal(whole.tilts)
+        gains = gained(whole.tilts)
         whole = whole._replace(levels=whole.levels + gains)
         odd = Response(*((x[:k] - x[k:]) / 2 for x in whole))
         even = Response(*((x[:k] + x[k:]) / 2 for x in whole))
@@ -153,7 +161,7 @@ class CommonTerm(Common, ReweightedTerm):
             tilted = np.tensordot(np.hstack([steps, steps**2]), tilts, 1)
             totals.append(
                 total_levels(self.path, own, solved, tilted, self.weights)
-                + normal(tilted) @ self.weights
+                + gained(tilted) @ self.weights
             )
         up, down = (np.concatenate(on_axes) + gains @ self.weights).reshape(2, k)
         # What is left at each node once the axes' own quadratics are taken away.
@@ -178,7 +186,6 @@ class CommonTerm(Common, ReweightedTerm):
             cubes=cubes,
             jackknife=jackknife,
         )
-        self.put(means=means, covs=covs)
         return Reading(odd.changes * np.sqrt(self.weights), odd.shifts, even.jumps)
 
     def node_error(self, cov: NDArray) -> float:
@@ -194,18 +201,40 @@ class CommonTerm(Common, ReweightedTerm):
             slopes=np.zeros(k),
         )
         self.put(pairs=np.zeros((k, k)), cubes=np.zeros((k, k)), jackknife=np.zeros((GROUPS, k)))
-        self.put(
-            means=np.zeros((tables.units, self.d)),
-            covs=np.tile(np.eye(self.d), (tables.units, 1, 1)),
-        )
         if isinstance(self.path, JointPath):
             self.path.features.set_value(features(self.path.normal_points(slice(None))))
+        self._anchor(None)
+
+    def _anchor(self, inputs: Sequence[NDArray] | None) -> None:
+        """Take a population as θ₀. Until there is a tilt, any will do."""
+        for name in _FROZEN:
+            getattr(self._anchored.tables, name).set_value(
+                held(getattr(self.path.tables, name)), borrow=True
+            )
+        self._anchored.tables.bank = self.path.tables.bank
+        arrays = self.path.population_arrays(inputs)
+        self.put(
+            **{f"anchor_{j}": x for j, x in enumerate(arrays)}, base=np.zeros(len(self.weights))
+        )
+        none = np.zeros((len(self.weights), self.d * (self.d + 3) // 2))
+        self.put(base=np.nan_to_num(self._gains(np, none), posinf=0.0))
+
+    def _gains(self, xp: Any, tilts: Any) -> Any:
+        """Return K(θ₀, t) − K(θ₀, 0), or +inf where there is no such integral."""
+        get = self.getter(xp)
+        arrays = [get(name) for name in self.shared if name.startswith("anchor_")]
+        path = self._anchored.moved(Move(np.zeros(self.d), tilts))
+        values = path.loglik_of(arrays, symbolic=xp is pt)
+        return xp.where(values > -np.inf, values - get("base"), np.inf)
 
     def _logp(self, inputs: Sequence[TensorVariable]) -> TensorVariable:
         return self._loglik(pt, inputs)
 
     def _moved(self, xp: Any, steps: Any, near: Any) -> Path:
         get = self.getter(xp)
+        # Tilts have no products of two steps, and far out they would overshoot without them.
+        squared = (near * (get("metric") @ near)).sum() / (np.sqrt(self.k) + 1.5) ** 2
+        near = near / (1 + squared**4) ** 0.125
         tilts = xp.concatenate([near, near**2]) @ get("tilts")
         shape = len(self.weights), self.d * (self.d + 3) // 2
         return self.path.moved(Move(get("shear") @ steps, tilts.reshape(shape)))
@@ -215,13 +244,7 @@ class CommonTerm(Common, ReweightedTerm):
         path, symbolic = self._moved(xp, steps, near), xp is pt
         values = (path.loglik if symbolic else path.evaluate)(self.own(inputs))
         assert path.move is not None
-        means = (
-            pt.specify_shape(get("means"), (len(self.weights), self.d))
-            if symbolic
-            else get("means")
-        )
-        gains = log_mean_tilt(means, get("covs"), path.move.tilts, symbolic=symbolic)
-        values = values - xp.where(gains > -np.inf, gains, np.inf)
+        values = values - self._gains(xp, path.move.tilts)
         if path.tables.ratio:
             ceiling = path.tables.ceiling if symbolic else held(path.tables.ceiling)
             values = xp.minimum(values, ceiling + (near**2).sum())

@@ -1,27 +1,24 @@
 """Maximising over all of a model's parameters, with solves as the common ones move."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_is.core.term import Problem, in_state
-from pymc_is.core.variable import find_terms
 from pymc_is.inference.ascent import measure_information, position, whitening
 from pymc_is.inference.fit import Fit
-from pymc_is.inference.objective import Objective
-from pymc_is.inference.report import announce
 from pymc_is.reweighting.bank.job import SolveError
 from pymc_is.reweighting.common.solves import Solves
 from pymc_is.reweighting.common.term import Common
 from pymc_is.reweighting.refine.result import worst_share
 from pymc_is.reweighting.refine.rounds import Rounds, confirmed_within
 
-_MOST_STEPS = 60
+# The steps of a search, and the final expansions that may fail to confirm its estimate.
+_MOST_STEPS, _MOST_DOUBTS = 40, 6
 _TRIALS, _REDRAWS = 7, 8
 # The simulation error, in standard errors, that a rough sample may have.
 _ROUGH = 0.5
@@ -87,7 +84,7 @@ class Search:
         return fit
 
     def _climb(self) -> Fit:
-        state, final = self.state, False
+        state, final, doubts = self.state, False, 0
         first = {
             key: x
             for index, solves, _ in self.parts
@@ -109,9 +106,9 @@ class Search:
                 if (confirmed := self._is_confirmed()) and self._is_done(fit):
                     return self._conclude(fit)
                 state.x, state.information = solved, None
-                if not confirmed and (
-                    not remaining or any(x.left < 1.2 * x.least for x in self.solvers)
-                ):
+                doubts += not confirmed
+                spent = not remaining or any(x.left < 1.2 * x.least for x in self.solvers)
+                if not confirmed and (spent or doubts == _MOST_DOUBTS):
                     return self._unconfirmed(state.report(replace(state.optimum, x=solved)))
             with in_state({} if final else first):
                 final = self._step(value, remaining < 2, fit if final and confirmed else None)
@@ -294,7 +291,7 @@ class Search:
         if self.plan.solves < np.inf and any(x.left < 3 * x.least for x in self.solvers):
             name, mend = "budget spent", f"call refine again with solves={2 * bank.solves:,}"
         else:
-            name, mend = "not converged", "they may be unbounded or not identified, so try fit_map"
+            name, mend = "not converged", "try other initvals, or fit_map if they may be unbounded"
         problem = Problem(name, f"the common parameters were still moving; {mend}")
         return replace(fit, converged=False, problems=(problem, *fit.problems))
 
@@ -304,40 +301,10 @@ class Search:
 
     @staticmethod
     def _effective(solves: Solves, inputs: list[NDArray]) -> float:
-        return float(np.median(solves.term.effective_draws(inputs)))
+        """Return the median unit's effective draws, or fewer if the worst served have far fewer."""
+        low, median = np.quantile(solves.term.effective_draws(inputs), [0.02, 0.5])
+        return float(min(median, 2.5 * low))
 
 
 class _Impossible(Exception):
     """A trial point gives some unit a likelihood of zero."""
-
-
-@contextmanager
-def searching(model: pm.Model) -> Iterator[bool]:
-    """Let graphs be built without that starting a search. Yield whether any term needs one."""
-    terms = [bound.term for bound in find_terms(model) if isinstance(bound.term, Common)]
-    for term in terms:
-        term.searching = True
-    try:
-        yield bool(terms)
-    finally:
-        for term in terms:
-            term.searching = term.settled = False
-
-
-def fit_with_solves(
-    model: pm.Model, *, target: Any, initvals: Mapping[Any, Any] | None, **options: Any
-) -> Fit:
-    """Do the work of `fit_ml` or `fit_map`."""
-    with searching(model):
-        fit = Search(Rounds(Objective(model, target, initvals), **options), Plan(), initvals).run()
-    announce(fit)
-    return fit
-
-
-def centre_on_posterior(model: pm.Model) -> None:
-    """Expand round the posterior's mode, unless the last expansion is near enough to it."""
-    with searching(model):
-        search = Search(Rounds(Objective(model, "posterior"), cov="hessian"), Plan(), None)
-        announce(search.run(slack=2.0))
-    for solves in search.solvers:
-        solves.term.settled = True

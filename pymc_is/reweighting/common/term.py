@@ -20,7 +20,7 @@ from pymc_is.reweighting.estimators.tables import held
 #: Solves the first n draws at some nodes δ (nodes, k), and yields the results a few nodes at a
 #: time.
 Solve: TypeAlias = Callable[[NDArray, int], Iterator[tuple[NDArray, NDArray]]]
-UNSOLVED = "the model is not solved at any value of its common parameters: call pmi.refine"
+_UNSOLVED = "the model is not solved at any value of its common parameters: call pmi.refine"
 
 
 class Frame(NamedTuple):
@@ -38,7 +38,7 @@ class Frame(NamedTuple):
     def at(self, steps: NDArray) -> NDArray:
         """Return y at steps (..., k)."""
         x, c = steps @ self.basis.T, self.warps
-        return self.centre + np.where(c == 0, x, c * np.log1p(c * x))
+        return self.centre + np.where(c == 0, x, c * np.log1p(np.maximum(c * x, 1e-12 - 1)))
 
 
 class Reading(NamedTuple):
@@ -126,20 +126,30 @@ class Common(Term):
         return {}
 
     def fit(self, model: Any, **options: Any) -> Any:
-        from pymc_is.reweighting.common.search import fit_with_solves
+        from pymc_is.reweighting.common.fitting import fit_with_solves
 
         return fit_with_solves(model, **options)
 
     def settle(self) -> None:
         """Before PyMC gets the term's graph, see that the expansion is where the posterior is."""
-        from pymc_is.reweighting.common.search import centre_on_posterior
+        from pymc_is.reweighting.common.fitting import centre_on_posterior
 
         if self.searching:
             return
         if not self.settled and (model := self._model()) is not None:
             centre_on_posterior(model)
+        self.require_solves()
+
+    def require_solves(self) -> None:
+        """Take up what the bank has kept if there is no expansion yet, or else refuse."""
+        if self.sample is None and not self.searching and not self.resume():
+            raise ValueError(_UNSOLVED)
+
+    def must_solve(self, y: NDArray) -> bool:
+        """Tell whether a fresh estimate at y needs solves, being away from the nodes."""
         if self.sample is None:
-            raise ValueError(UNSOLVED)
+            self.resume()
+        return not self.is_near(y)
 
     def solver_setting(self, y: NDArray) -> dict[str, Any]:
         """Return the solver's keywords at y, or say that there is no solver to take them."""
@@ -201,8 +211,6 @@ class Common(Term):
 
     def reach_problems(self, y: NDArray) -> list[Problem]:
         """Name a point that the expansion cannot speak for."""
-        if self.sample is None:
-            raise ValueError(UNSOLVED)
         if not self.steps(np, y)[2] > 0:
             return []
         advice = (

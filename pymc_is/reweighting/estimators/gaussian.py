@@ -14,7 +14,6 @@ from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.scales import from_normal, to_normal
 from pymc_is.reweighting.estimators.control_variates import ControlVariates
 from pymc_is.reweighting.estimators.kernels.gaussian import gaussian_loglik
-from pymc_is.reweighting.estimators.kernels.sums import RATIO
 from pymc_is.reweighting.estimators.leave_one_out import note_excess
 from pymc_is.reweighting.estimators.paths import NormalPoints, Path, Weighted, Weights
 from pymc_is.reweighting.estimators.quadratics import Quadratics, match_moments, matvec
@@ -90,11 +89,15 @@ class GaussianPath(Path):
             log_w += tilts.at(tables.coordinates(rows))
         return Weights(log_w, log_w + tables.control_rows(rows) if tables.ratio else log_w)
 
-    def posteriors(self, inputs: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
-        weights, means, covs = inputs
-        return match_moments(
-            *_posteriors(self.tables.curves(), weights, self._centred(means), self._definite(covs))
-        )
+    def population_arrays(self, inputs: Sequence[NDArray] | None) -> list[NDArray]:
+        if inputs is not None:
+            return list(inputs)
+        ones = np.ones((self.components, self.tables.units, 1))
+        return [
+            ones[..., 0],
+            ones * held(self.tables.origin),
+            ones[..., None] * np.eye(self.tables.d),
+        ]
 
     def weighted(self, inputs: Sequence[NDArray]) -> Weighted:
         mean, cov = match_moments(*inputs)
@@ -229,7 +232,17 @@ class GaussianPath(Path):
 
     def _arguments(self, read: Any) -> list[Any]:
         t = self.tables
-        tables = t.points, t.offset, *t.solved, t.floor
+        tables = (
+            t.points,
+            t.offset,
+            t.log_f,
+            t.ratios,
+            t.levels,
+            t.controls,
+            t.nudged,
+            t.nudges,
+            t.floor,
+        )
         tilts = np.zeros((t.units, 0)) if self.move is None else self.move.tilts
         return [tilts, *map(read, tables), np.int64(self.estimator), np.bool_(self.correlated)]
 
@@ -238,18 +251,6 @@ class GaussianPath(Path):
     ) -> NDArray:
         moments = zip(self._centred(means), covs, strict=True)
         return logsumexp([_OP.evaluate(*pair, *rest)[0] for pair in moments], axis=0, b=weights)
-
-
-def log_mean_tilt(means: Any, covs: Any, tilts: Any, *, symbolic: bool = False) -> Any:
-    """Return the log mean of each unit's exp(tilt) under a normal: the ratio form if f = q = 1."""
-    (units, d), none = means.type.shape if symbolic else means.shape, np.zeros((0, 0), np.float32)
-    one, nudges = np.zeros((units, 1)), np.zeros((units, 0))
-    draw = np.zeros((1, d + 1, 8)), one[:1], one, none, none.ravel().astype(float)
-    rest = *draw, np.zeros((units, d * (d + 3) // 2)), nudges.astype(np.int64), nudges, np.zeros(d)
-    value = (_OP if symbolic else _OP.evaluate)(
-        means, covs, tilts, *rest, np.int64(RATIO), np.True_
-    )
-    return value if symbolic else value[0]
 
 
 def _posteriors(

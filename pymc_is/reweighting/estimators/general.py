@@ -45,14 +45,6 @@ class GeneralPath(Path):
         z = to_normal(self.tables.coordinates(rows).mT, *self.bounds)
         return np.nan_to_num(z, posinf=0, neginf=0).mT
 
-    def posteriors(self, inputs: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
-        parts = []
-        for rows in self.tables.blocks():
-            log_weights = held(self.tables.log_f)[rows] + self.weights(rows, inputs).log_w
-            parts.append(posterior_moments(self.normal_points(rows), log_weights))
-        means, covs = map(np.concatenate, zip(*parts, strict=True))
-        return means, covs
-
     def weighted(self, inputs: Sequence[NDArray]) -> Weighted:
         alike = not self.population.by_unit
         return Weighted(lambda rows: self.weights(rows, inputs).log_w, alike, None)
@@ -82,7 +74,11 @@ class GeneralPath(Path):
     ) -> GaussianMixture | None:
         """Return a normal for each unit, unless these would reach outside the support."""
         tables, bounds = self.tables, self.bounds
-        means, covs = self.posteriors(inputs)
+        parts = []
+        for rows in tables.blocks():
+            log_weights = held(tables.log_f)[rows] + self.weights(rows, inputs).log_w
+            parts.append(posterior_moments(self.normal_points(rows), log_weights))
+        means, covs = map(np.concatenate, zip(*parts, strict=True))
         chols = np.linalg.cholesky(inflate * covs)
         trials = means[:, None] + 3 * rng.normal(size=(tables.units, 20, tables.d)) @ chols.mT
         trials = from_normal(trials, *bounds)
@@ -125,10 +121,10 @@ class JointPath(GeneralPath):
         safe = pt.specify_shape(pt.where(usable[..., None], points, spare), points.type.shape)
         log_p = pt.where(inside, density(safe, inputs) + jacobian, -np.inf)
         log_p = pt.broadcast_to(log_p, (tables.units, tables.log_f.shape[1]))
-        return self._combine(_TABLED, log_p, lambda shared: shared)
+        return self.loglik_of([log_p], symbolic=True)
 
     def evaluate(self, inputs: Sequence[NDArray]) -> NDArray:
-        return self._combine(lambda *x: _TABLED.evaluate(*x)[0], self._log_p(inputs), held)
+        return self.loglik_of([self._log_p(inputs)], symbolic=False)
 
     def weights(self, rows: slice, inputs: Sequence[NDArray]) -> Weights:
         log_w = self._log_p(inputs)[rows] + self.tables.own(held(self.tables.offset), rows)
@@ -137,8 +133,13 @@ class JointPath(GeneralPath):
         tilts = self.move.tilts[rows, None] @ self.tables.own(held(self.features), rows)
         return Weights(log_w + tilts[:, 0], log_w)
 
-    def _combine(self, kernel: Any, log_p: Any, read: Any) -> Any:
-        """Return the estimate, in which a tilt changes f and so only the upper sum."""
+    def population_arrays(self, inputs: Sequence[NDArray] | None) -> list[NDArray]:
+        return [np.zeros(held(self.tables.log_f).shape) if inputs is None else self._log_p(inputs)]
+
+    def loglik_of(self, arrays: Sequence[Any], *, symbolic: bool) -> Any:
+        """Take the table of log p. A tilt changes f, and so only the upper sum."""
+        kernel: Any = _TABLED if symbolic else lambda *x: _TABLED.evaluate(*x)[0]
+        [log_p], read = arrays, (lambda shared: shared) if symbolic else held
         rest = read(self.tables.offset), read(self.tables.log_f)
         value = kernel(log_p, *rest, np.int64(self.estimator))
         if self.move is None:

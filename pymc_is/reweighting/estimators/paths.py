@@ -103,10 +103,6 @@ class Path(ABC):
         """Return some units' weights, at parameters that are in range."""
 
     @abstractmethod
-    def posteriors(self, inputs: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
-        """Return about the mean and covariance of each unit's posterior of `normal_points`."""
-
-    @abstractmethod
     def weighted(self, inputs: Sequence[NDArray]) -> Weighted:
         """Return the population, for averages over it."""
 
@@ -123,6 +119,14 @@ class Path(ABC):
     @abstractmethod
     def covered(self, inputs: Sequence[NDArray]) -> bool:
         """Tell whether the bank's proposals reach the whole support, as far as probes show."""
+
+    def population_arrays(self, inputs: Sequence[NDArray] | None) -> list[NDArray]:
+        """Return a population as the float arrays that `loglik_of` takes: any one, given None."""
+        raise NotImplementedError
+
+    def loglik_of(self, arrays: Sequence[Any], *, symbolic: bool) -> Any:
+        """Return `loglik` or `evaluate` for such a population."""
+        return self.loglik(arrays) if symbolic else self.evaluate(arrays)
 
     def points(self, rows: slice) -> NDArray:
         """Return the points u (1 or units, draws, d) that some units' weights are for."""

@@ -70,7 +70,6 @@ class Tables:
         self.controls, self.nudges = _table("controls", None, None), _table("nudges", None, None)
         self.ratios = pytensor.shared(np.zeros((0, 0), np.float32), name="bank_ratios")
         self.nudged = pytensor.shared(np.zeros((0, 0), np.int64), name="bank_nudged")
-        self.solved = self.log_f, self.ratios, self.levels, self.controls, self.nudged, self.nudges
         self.ceiling = _table("ceiling", None)
         self.version, self.overfit, self.widths = -1, 0.0, np.zeros(self.d)
         self.bank_changed()

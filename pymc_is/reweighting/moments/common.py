@@ -19,7 +19,7 @@ from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.rounds import Round
 from pymc_is.reweighting.common.coordinates import Coordinates
-from pymc_is.reweighting.common.term import UNSOLVED, Common, Reading, Solve
+from pymc_is.reweighting.common.term import Common, Reading, Solve
 from pymc_is.reweighting.estimators.tables import held
 from pymc_is.reweighting.moments.errors import first_root, weight_blocks
 from pymc_is.reweighting.moments.term import MomentsTerm
@@ -52,10 +52,7 @@ class CommonMomentsTerm(Common, MomentsTerm):
     def estimate(
         self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None
     ) -> Estimate:
-        """With ``rng``, solve at the inputs unless they are among the nodes."""
-        if rng is not None and self.sample is None:
-            self.resume()
-        if rng is None or self.is_near(inputs[-1]):
+        if rng is None or not self.must_solve(inputs[-1]):
             return super().estimate(value, *inputs)
         bank, setting = self.sample or self.bank, self.solver_setting(inputs[-1])
         drawn = Round(bank.draws, bank.log_proposal, None, None, True)
@@ -76,8 +73,7 @@ class CommonMomentsTerm(Common, MomentsTerm):
         return health
 
     def own(self, inputs: Sequence[Any], xp: Any = np) -> tuple[Any, Sequence[Any]]:
-        if self.sample is None and not self.searching:
-            raise ValueError(UNSOLVED)
+        self.require_solves()
         get, (steps, near, _) = self.getter(xp), self.steps(xp, inputs[-1])
         changes = (xp.concatenate([near, near**2]) @ get("levels")).reshape(self._shape)
         first = inputs[1] - get("shear") @ steps if self.weighting.all_normal else inputs[1]

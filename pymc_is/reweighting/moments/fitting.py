@@ -21,7 +21,8 @@ from pymc_is.inference.optimum import Optimum, maximise
 from pymc_is.inference.parameters import flatten, unflatten
 from pymc_is.inference.report import announce, report
 from pymc_is.inference.simulation import TOLERATED, error_problems, error_share
-from pymc_is.reweighting.common.search import Plan, Search, searching
+from pymc_is.reweighting.common.fitting import searching
+from pymc_is.reweighting.common.search import Plan, Search
 from pymc_is.reweighting.moments.errors import first_root, square_root, whitener
 from pymc_is.reweighting.moments.term import MomentsTerm
 from pymc_is.reweighting.refine.result import worst_share

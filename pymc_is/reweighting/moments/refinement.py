@@ -10,7 +10,8 @@ import pymc as pm
 
 from pymc_is.core.term import Problem
 from pymc_is.inference.report import announce
-from pymc_is.reweighting.common.search import Plan, Search, searching
+from pymc_is.reweighting.common.fitting import searching
+from pymc_is.reweighting.common.search import Plan, Search
 from pymc_is.reweighting.moments.fitting import MomentRounds, MomentsFit
 from pymc_is.reweighting.refine.result import worst_share
 

@@ -15,7 +15,8 @@ from pymc_is.inference.ascent import whitening
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.report import announce
-from pymc_is.reweighting.common.search import Plan, Search, searching
+from pymc_is.reweighting.common.fitting import searching
+from pymc_is.reweighting.common.search import Plan, Search
 from pymc_is.reweighting.common.term import Common
 from pymc_is.reweighting.estimators.gaussian import GaussianPath
 from pymc_is.reweighting.estimators.leave_one_out import note_excess

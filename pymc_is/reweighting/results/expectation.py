@@ -135,7 +135,7 @@ def _central(points: list[dict[str, NDArray]]) -> dict[str, NDArray]:
 class _Counterfactual:
     """A function's solves, and its mean as a function of the term's inputs.
 
-    With common parameters it is solved at the nodes on the axes too, for some of the draws, and
+    With common parameters it is solved a step along each axis too, for some of the draws, and
     interpolated by a quadratic along each.
     """
 
@@ -151,9 +151,8 @@ class _Counterfactual:
         own = bank._solver or Solver(function, bank._contents.vectorized)
         self.solver, self.units = replace(own, function=function), len(term.weights)
         if isinstance(term, Common):
-            if term.sample is None and not term.resume():
-                term.settle()
-            bank = term.sample or bank
+            term.require_solves()
+            bank, self.middle = term.sample or bank, term.steps(np, inputs[-1])[0]
         centre, layout = self._solve(bank, np.zeros((1, getattr(term, "k", 0))), sum(bank.sizes))
         by_unit = layout.shape[:1] == (self.units,) and not (
             self.units == 1 and len(layout.shape) == 1
@@ -185,7 +184,7 @@ class _Counterfactual:
         if self.changes is None:
             return value
         assert isinstance(self.term, Common)
-        steps = self.term.steps(np, inputs[-1])[0]
+        steps = self.term.steps(np, inputs[-1])[0] - self.middle
         return value + self.changes(inputs).reshape(*value.shape, -1) @ np.r_[steps, steps**2]
 
     def _solve(self, bank: Bank, nodes: NDArray, n: int) -> tuple[NDArray, ResultShape]:
@@ -193,7 +192,7 @@ class _Counterfactual:
         term, solver, points = self.term, self.solver, bank.draws[None, ..., :n, :]
         settings: list[dict[str, Any]] = [{}]
         if isinstance(term, Common):
-            frame, taken = term.frame, solver.defaults
+            frame, taken, nodes = term.frame, solver.defaults, self.middle + nodes
             shifts = nodes @ (frame.shear @ frame.basis).T
             points = np.array([shifted(points[0], shift, *term.bounds)[0] for shift in shifts])
             every = map(term.coordinates.setting, frame.at(nodes))
