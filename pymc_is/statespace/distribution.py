@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
-from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import (
@@ -19,21 +18,17 @@ from pymc_is.core.checks import (
     is_tensor,
     labels_of,
     new_seed,
-    refuse,
 )
 from pymc_is.core.dates import check_time_order
 from pymc_is.core.variable import register
-from pymc_is.native.graphs import evaluate, without_c
+from pymc_is.native.graphs import without_c
+from pymc_is.statespace.data_checks import check_data
 from pymc_is.statespace.estimators.estimator import Estimator
 from pymc_is.statespace.estimators.importance_sampler import ImportanceSampler
 from pymc_is.statespace.estimators.local_correction import LocalCorrection
 from pymc_is.statespace.estimators.quadrature import Quadrature
 from pymc_is.statespace.estimators.whole_series import BLOCK
-from pymc_is.statespace.gaussian.arrays import Layout, System
-from pymc_is.statespace.gaussian.diffuse import identify
-from pymc_is.statespace.gaussian.unbounded import find_escape
 from pymc_is.statespace.model.assembly import Assembly
-from pymc_is.statespace.model.inputs import shape_of
 from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.model.signal import Signal
 from pymc_is.statespace.term import StateSpaceTerm
@@ -116,7 +111,7 @@ def StateSpace(
     states = len(assembly.states)
     tapes = 16.0 * (y.size + len(y)) * states * (2 * states + 3 * BLOCK)
     check_size(tapes, "the likelihood's gradient", "use fewer states or a shorter series")
-    _check_data(assembly, y)
+    check_data(assembly, y, may_change=is_tensor(observed))
     estimator = _choose_estimator(assembly, labels.name, method, draws, seed)
     drop_missing = dims is None and bool(np.isnan(y).any())
     term = StateSpaceTerm(assembly, labels, estimator, drop_missing=drop_missing)
@@ -131,60 +126,3 @@ def _choose_estimator(
         return Quadrature(assembly) if is_single else LocalCorrection(assembly, draws, seed)
     method = "nais" if method == "auto" else method
     return ImportanceSampler(assembly, name, method, (draws + 1) // 2, seed)
-
-
-def _check_data(assembly: Assembly, y: NDArray) -> None:
-    """Refuse what is wrong whatever the parameters, for which arbitrary values stand in."""
-    rng = np.random.default_rng(0)
-    pairs = list(zip(assembly.inputs, assembly.tensors, strict=True))
-    fixed = iter(evaluate([tensor for entry, tensor in pairs if not entry.moving]))
-    arguments = [y] + [
-        rng.uniform(0.3, 0.7, shape) / (1 if entry.timed else np.prod(shape))
-        if entry.moving
-        else next(fixed)
-        for entry, tensor in pairs
-        for shape in [shape_of(tensor)]
-    ]
-    typed = assembly.typed(arguments)
-    broken = evaluate(assembly.replaced([rule.broken for _, rule in assembly.rules], typed))
-    table = y.reshape(len(y), -1)
-    for (columns, rule), where in zip(assembly.rules, broken, strict=True):
-        bad = np.zeros(table.shape, bool)
-        bad[:, columns] = where
-        refuse(bad.reshape(y.shape), y, rule.what, rule.mend)
-    try:
-        system, layout = assembly.numeric(*arguments)
-    except (AssertionError, ValueError) as error:
-        raise ValueError(
-            f"family uses an array whose shape does not fit observed's, {y.shape}"
-        ) from error
-    if assembly.is_diffuse:
-        # The stand-ins may make a stationary start impossible, which is beside the point.
-        system = system._replace(start=np.zeros_like(system.start), root=np.zeros_like(system.root))
-        _check_diffuse(assembly, system, layout)
-
-
-def _check_diffuse(assembly: Assembly, system: System, layout: Layout) -> None:
-    """Refuse diffuse states whose integral is infinite."""
-
-    def names(states: NDArray) -> str:
-        return " and ".join(
-            p.name
-            for p in assembly.parts
-            if ((p.states.start <= states) & (states < p.states.stop)).any()
-        )
-
-    found = identify(system, layout)
-    if found.loose.size:
-        raise ValueError(
-            f"the data cannot identify the diffuse states of {names(found.loose)}: drop what "
-            "is redundant or never observed, or give a proper start with initial=(mean, sd)"
-        )
-    if escape := find_escape(system, layout, found, assembly.observation.rows[0]):
-        rows = np.unique(escape.sites // assembly.series)
-        raise ValueError(
-            f"the likelihood is infinite: the diffuse states of {names(escape.states)} can grow "
-            f"without limit, since they then move only zero counts, all-success cells or the like "
-            f"({escape.sites.size:,} of them, from rows {', '.join(map(str, rows[:3]))}); give a "
-            "proper start with initial=(mean, sd), or use fewer states, such as fewer harmonics"
-        )

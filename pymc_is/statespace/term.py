@@ -10,7 +10,10 @@ import xarray as xr
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
+from pymc_is.core.checks import as_array
 from pymc_is.core.term import Estimate, Health, Replicas, State, Term
+from pymc_is.core.variable import find_terms
+from pymc_is.statespace.data_checks import check_data
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.estimator import Estimator
 from pymc_is.statespace.gaussian.arrays import System
@@ -73,6 +76,12 @@ class StateSpaceTerm(Term):
     def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
         times = self.labels.times(len(value))
         return self.estimator.diagnose(*self.assembly.numeric(value, *inputs), times)
+
+    def fit(self, model: Any, **options: Any) -> None:
+        """Refuse, before any search, data set since that leave a diffuse state without a bound."""
+        for bound in find_terms(model) if self.assembly.is_diffuse else []:
+            if bound.term is self and bound.arguments[0] in model.data_vars:
+                check_data(self.assembly, as_array(bound.arguments[0], "observed", missing=True))
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
         return self.estimator.replicas(rng)

@@ -172,10 +172,12 @@ def test_no_state_noise_gives_the_plain_likelihood_and_its_gradient(rng, method)
 @pytest.mark.parametrize("signal", [Level(0.1), Level(0.1) + AR(0.5, 0.3)])
 def test_new_data_with_an_unbounded_posterior_are_named(signal):
     with pm.Model() as model:
-        y = pm.Data("counts", np.ones(N))
+        y = pm.Data("counts", np.zeros(N))
         pmi.StateSpace("y", signal=signal, family=families.Poisson(), observed=y)
-        pm.set_data({"counts": np.zeros(N)})
-    with pytest.warns(pmi.SimulationWarning, match="only zero counts"):
+    with pytest.raises(ValueError, match="likelihood is infinite"):
         pmi.fit_ml(model=model)
     with pytest.warns(pmi.SimulationWarning, match="only zero counts"):
         pmi.loglik({}, model=model)
+    # The zeros were only a placeholder.
+    pm.set_data({"counts": np.ones(N)}, model=model)
+    assert pmi.fit_ml(model=model).converged

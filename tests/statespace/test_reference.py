@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from oracles.statespace_cases import CASES
+from scipy import stats
 
 import pymc_is as pmi
 from pymc_is.inference.likelihood import Likelihood
@@ -64,6 +65,18 @@ def test_too_few_draws_on_a_long_series_is_named(name, options, advice):
     health = likelihood.terms[0].term.diagnose(*likelihood.at(case.params).arguments[0])
     assert [problem.name for problem in health.problems] == ["too few draws on a long series"]
     assert advice in health.problems[0].advice
+
+
+@pytest.mark.parametrize("noise", [1e2, 1e3, 1e4, 1e5])
+def test_data_very_many_noise_sds_from_zero(build, rng, noise):
+    steps = rng.normal(0, 2e6, 60)
+    y, level = 1e8 + steps.cumsum(), pmi.components.Level(2e6)
+    covariance = (4e12 + 2 * noise**2) * np.eye(59) - noise**2 * (
+        np.eye(59, k=1) + np.eye(59, k=-1)
+    )
+    exact = stats.multivariate_normal.logpdf(steps[1:], cov=covariance)
+    for family in (pmi.families.Normal(noise), lambda signal: pm.Normal.dist(signal, noise)):
+        assert pmi.loglik({}, model=build(level, family, y)).value == pytest.approx(exact, abs=1e-5)
 
 
 def test_noise_too_small_for_float64_is_named(rng):

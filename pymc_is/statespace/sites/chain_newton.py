@@ -12,6 +12,7 @@ from pymc_is.native.symbols import call_row
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.chain import Chain, smooth_chain
 from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, DRIFT, LOADING
+from pymc_is.statespace.sites.mode import usable_curvature
 
 _ITERATIONS = 300
 # The search ends when no state would move by more than this many standard deviations.
@@ -68,7 +69,7 @@ def _expand(system: System, layout: Layout, chain: Chain, search: Search) -> flo
             # In a heavy tail the curvature is negative, and its size gives a step to the datum.
             curvature = abs(beyond[1, i] - slope) / width[i]
             density = here[0, i] if curvature < math.inf else math.nan
-            curvature = max(curvature, 1e-4 * min(slope * slope, 1.0))
+            curvature = usable_curvature(curvature, slope, signal[i])
             slopes[i] = z[i] * slope if observed[i] else 0.0
             curvatures[i] = z[i] * z[i] * curvature if observed[i] else 0.0
             densities[i] = density if observed[i] else 0.0

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from pymc_is.native.jit import inline
 from pymc_is.native.linking import Matrix, Vector, part
 from pymc_is.native.rows import combine, empty_rows, zero_rows
 from pymc_is.native.symbols import call_row
@@ -11,6 +12,13 @@ from pymc_is.statespace.gaussian.arrays import CENTRE, CURVATURE, SLOPE, Layout,
 
 #: Rows of the search's state: the signal, the pull of the prior on it, and the secants' width.
 _SIGNAL, _PULL, _STEP = range(3)
+
+
+@inline
+def usable_curvature(curvature: float, slope: float, signal: float) -> float:
+    """Raise a curvature that is too small to give a sensible Newton step, as at a kink."""
+    is_sensible = curvature * 1e6 * (1.0 + abs(signal)) > abs(slope)
+    return curvature if is_sensible else max(curvature, 1e-4 * min(slope * slope, 1.0))
 
 
 @part
@@ -27,7 +35,7 @@ def _expand(layout: Layout, search: Matrix, lanes: Matrix, sites: Matrix) -> flo
         # In a heavy tail the curvature is negative, and its size gives a step to the datum.
         curvature = abs(out[outputs + 1, s] - slope) / search[_STEP, s]
         density = out[0, s] if curvature < math.inf else math.nan
-        curvature = max(curvature, 1e-4 * min(slope * slope, 1.0))
+        curvature = usable_curvature(curvature, slope, sites[CENTRE, s])
         sites[SLOPE, s] = slope if layout.observed[s] else 0.0
         sites[CURVATURE, s] = curvature if layout.observed[s] else 0.0
         total += density if layout.observed[s] else 0.0
