@@ -10,8 +10,8 @@ import pymc_is as pmi
 from benchmarks.harness import side_by_side
 from pymc_is.direct.weights import log_mean
 from pymc_is.inference.likelihood import Likelihood
-from pymc_is.statespace.estimators.importance_sampler import ImportanceSampler
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
+from pymc_is.statespace.estimators.whole_series.importance_sampler import ImportanceSampler
 from pymc_is.statespace.sites.regression import QUADRATURE
 
 LENGTH = 3_000

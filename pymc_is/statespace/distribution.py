@@ -24,10 +24,10 @@ from pymc_is.core.variable import register
 from pymc_is.native.graphs import without_c
 from pymc_is.statespace.data_checks import check_data
 from pymc_is.statespace.estimators.estimator import Estimator
-from pymc_is.statespace.estimators.importance_sampler import ImportanceSampler
-from pymc_is.statespace.estimators.local_correction import LocalCorrection
-from pymc_is.statespace.estimators.quadrature import Quadrature
-from pymc_is.statespace.estimators.whole_series import BLOCK
+from pymc_is.statespace.estimators.one_state.quadrature import Quadrature
+from pymc_is.statespace.estimators.several_states.local_correction import LocalCorrection
+from pymc_is.statespace.estimators.whole_series.importance_sampler import ImportanceSampler
+from pymc_is.statespace.estimators.whole_series.likelihood import BLOCK
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.model.signal import Signal

@@ -13,10 +13,10 @@ from pymc_is import components, families
 from pymc_is.core.variable import one_term
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.points import term_points
-from pymc_is.statespace.estimators import grid_laws
-from pymc_is.statespace.estimators.hermite_basis import hermite_matrix
-from pymc_is.statespace.estimators.hermite_filter import hermite_forward, new_tape
-from pymc_is.statespace.estimators.one_state import first_sufficient, flat_constant
+from pymc_is.statespace.estimators.one_state import grid_laws
+from pymc_is.statespace.estimators.one_state.hermite_basis import hermite_matrix
+from pymc_is.statespace.estimators.one_state.hermite_filter import hermite_forward, new_tape
+from pymc_is.statespace.estimators.one_state.likelihood import first_sufficient, flat_constant
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.gaussian.chain import new_chain
 from pymc_is.statespace.sites.chain_mode import find_mode

@@ -14,9 +14,9 @@ from pymc_is import components, families
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.native.rows import zero_rows
 from pymc_is.statespace.estimators.approximation import Approximation
-from pymc_is.statespace.estimators.corrected_likelihood import corrected
-from pymc_is.statespace.estimators.hermite_expansion import expand, tilted_means
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
+from pymc_is.statespace.estimators.several_states.corrected_likelihood import corrected
+from pymc_is.statespace.estimators.several_states.hermite_expansion import expand, tilted_means
 from pymc_is.statespace.gaussian.arrays import new_record
 from pymc_is.statespace.gaussian.forward_chain import walk
 from pymc_is.statespace.gaussian.smoother import smooth_signal

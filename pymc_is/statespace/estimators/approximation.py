@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pymc_is.native.normals import fill_normal
 from pymc_is.native.rows import empty_rows, zero_rows
 from pymc_is.statespace.estimators.weights import weigh
-from pymc_is.statespace.estimators.whole_series import mean_log_weight, split_pairs
+from pymc_is.statespace.estimators.whole_series.likelihood import mean_log_weight, split_pairs
 from pymc_is.statespace.gaussian.arrays import (
     CENTRE,
     CURVATURE,

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_array
-from pymc_is.statespace.estimators.grid_laws import ALL
+from pymc_is.statespace.estimators.one_state.grid_laws import ALL
 from pymc_is.statespace.model.conditional.composite import is_tabulated
 from pymc_is.statespace.model.inputs import Input
 from pymc_is.statespace.results.observation_laws import ObservationLaws

@@ -7,8 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.native.elementwise import RowFunction
-from pymc_is.statespace.estimators.grid_filter import LOG_WIDTH, PREDICTED, Grid, X
-from pymc_is.statespace.estimators.grid_laws import EARLIER, exact_grid, log_densities, state_laws
+from pymc_is.statespace.estimators.one_state.grid_filter import LOG_WIDTH, PREDICTED, Grid, X
+from pymc_is.statespace.estimators.one_state.grid_laws import (
+    EARLIER,
+    exact_grid,
+    log_densities,
+    state_laws,
+)
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.results.prediction import predict
 from pymc_is.statespace.results.sampling import usable

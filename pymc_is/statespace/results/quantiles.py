@@ -7,7 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from pymc_is.statespace.estimators.grid_laws import SCORES, WEIGHTS, Laws, exact_grid, state_laws
+from pymc_is.statespace.estimators.one_state.grid_laws import (
+    SCORES,
+    WEIGHTS,
+    Laws,
+    exact_grid,
+    state_laws,
+)
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.predictive import Predictive

@@ -12,8 +12,8 @@ from pymc_is.core.checks import as_count, as_probability, check_size, new_seed
 from pymc_is.core.errors import warn
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.health import FAILURES
-from pymc_is.statespace.estimators.marginals import variance_changes
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
+from pymc_is.statespace.estimators.several_states.marginals import variance_changes
 from pymc_is.statespace.gaussian.forward_chain import StateMoments
 from pymc_is.statespace.sites.fixed_point import ROUGH, UNSETTLED
 

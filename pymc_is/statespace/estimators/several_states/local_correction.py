@@ -12,11 +12,14 @@ from pymc_is.core.errors import warn
 from pymc_is.core.term import Estimate, Health, Problem
 from pymc_is.direct.weights import log_mean
 from pymc_is.statespace.estimators.approximation import Approximation
-from pymc_is.statespace.estimators.corrected_likelihood import corrected, corrected_log_likelihood
 from pymc_is.statespace.estimators.estimator import Estimator, LikelihoodOp
 from pymc_is.statespace.estimators.health import FAILURES
-from pymc_is.statespace.estimators.marginals import leave_one_out
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
+from pymc_is.statespace.estimators.several_states.corrected_likelihood import (
+    corrected,
+    corrected_log_likelihood,
+)
+from pymc_is.statespace.estimators.several_states.marginals import leave_one_out
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.sites.fixed_point import MATCHED, ROUGH_MATCHED

@@ -11,12 +11,16 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.errors import warn
 from pymc_is.core.term import Estimate, Health, Problem
 from pymc_is.statespace.estimators.estimator import Estimator, LikelihoodOp
-from pymc_is.statespace.estimators.grid_filter import run_grid
-from pymc_is.statespace.estimators.grid_laws import ALL, log_densities
 from pymc_is.statespace.estimators.health import FAILURES
-from pymc_is.statespace.estimators.hermite_basis import FEWEST_NODES, MOST_NODES
-from pymc_is.statespace.estimators.hermite_smoother import leave_out_densities
-from pymc_is.statespace.estimators.one_state import first_sufficient, flat_constant, log_likelihood
+from pymc_is.statespace.estimators.one_state.grid_filter import run_grid
+from pymc_is.statespace.estimators.one_state.grid_laws import ALL, log_densities
+from pymc_is.statespace.estimators.one_state.hermite_basis import FEWEST_NODES, MOST_NODES
+from pymc_is.statespace.estimators.one_state.hermite_smoother import leave_out_densities
+from pymc_is.statespace.estimators.one_state.likelihood import (
+    first_sufficient,
+    flat_constant,
+    log_likelihood,
+)
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.chain import Chain, new_chain
 from pymc_is.statespace.gaussian.scalar_steps import LOADING

@@ -29,7 +29,7 @@ from pymc_is.native.vectors import (
     total,
     where_positive,
 )
-from pymc_is.statespace.estimators.hermite_basis import (
+from pymc_is.statespace.estimators.one_state.hermite_basis import (
     CUT,
     LAST,
     NEXT_TO_LAST,

@@ -23,8 +23,8 @@ from pymc_is.statespace.estimators.health import (
     site_strain,
     with_pilot,
 )
-from pymc_is.statespace.estimators.leave_one_out import leave_one_out
-from pymc_is.statespace.estimators.whole_series import log_likelihood
+from pymc_is.statespace.estimators.whole_series.leave_one_out import leave_one_out
+from pymc_is.statespace.estimators.whole_series.likelihood import log_likelihood
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.sites.fixed_point import ROUGH, Method, tight_tolerance

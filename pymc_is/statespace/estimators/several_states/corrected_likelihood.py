@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pymc_is.native.jit import kernel
 from pymc_is.native.linking import Matrix, entry, part
 from pymc_is.native.rows import add, add_product, empty_rows, zero_rows
-from pymc_is.statespace.estimators.hermite_expansion import (
+from pymc_is.statespace.estimators.several_states.hermite_expansion import (
     expand,
     expand_pullback,
     tilted_means,

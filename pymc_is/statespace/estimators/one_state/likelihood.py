@@ -8,11 +8,16 @@ from numpy.typing import NDArray
 
 from pymc_is.native.jit import kernel
 from pymc_is.native.linking import entry
-from pymc_is.statespace.estimators.grid_filter import run_grid
-from pymc_is.statespace.estimators.grid_gradient import grid_gradient
-from pymc_is.statespace.estimators.hermite_basis import FEWEST_NODES, FURTHEST, MOST_NODES, NODES
-from pymc_is.statespace.estimators.hermite_filter import Tape, hermite_forward, new_tape
-from pymc_is.statespace.estimators.hermite_smoother import hermite_gradient
+from pymc_is.statespace.estimators.one_state.grid_filter import run_grid
+from pymc_is.statespace.estimators.one_state.grid_gradient import grid_gradient
+from pymc_is.statespace.estimators.one_state.hermite_basis import (
+    FEWEST_NODES,
+    FURTHEST,
+    MOST_NODES,
+    NODES,
+)
+from pymc_is.statespace.estimators.one_state.hermite_filter import Tape, hermite_forward, new_tape
+from pymc_is.statespace.estimators.one_state.hermite_smoother import hermite_gradient
 from pymc_is.statespace.gaussian.arrays import Layout, System, new_gradient
 from pymc_is.statespace.gaussian.chain import FLAT_CONSTANT, Chain, new_chain
 from pymc_is.statespace.sites.chain_mode import find_mode

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from pymc_is.native.rows import zero_rows
 from pymc_is.statespace.estimators.approximation import Approximation
-from pymc_is.statespace.estimators.hermite_expansion import (
+from pymc_is.statespace.estimators.several_states.hermite_expansion import (
     PASSED,
     expand,
     expand_pullback,

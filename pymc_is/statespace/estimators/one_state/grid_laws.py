@@ -8,8 +8,11 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from pymc_is.native.linking import Matrix, Vector, entry, part
-from pymc_is.statespace.estimators.grid_convolution import divided_differences, interpolate
-from pymc_is.statespace.estimators.grid_filter import (
+from pymc_is.statespace.estimators.one_state.grid_convolution import (
+    divided_differences,
+    interpolate,
+)
+from pymc_is.statespace.estimators.one_state.grid_filter import (
     DENSITY,
     LATER,
     LOG_WIDTH,
@@ -19,7 +22,7 @@ from pymc_is.statespace.estimators.grid_filter import (
     normalise,
     run_grid,
 )
-from pymc_is.statespace.estimators.grid_nodes import site_log_density
+from pymc_is.statespace.estimators.one_state.grid_nodes import site_log_density
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.chain import new_chain
 from pymc_is.statespace.sites.chain_mode import find_mode

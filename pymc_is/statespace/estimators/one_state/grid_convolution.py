@@ -15,7 +15,7 @@ from pymc_is.native.linking import Matrix, Vector, part
 from pymc_is.native.rows import WIDTH
 from pymc_is.native.vecmath import log
 from pymc_is.native.vectors import exponential, load, repeated, store, total
-from pymc_is.statespace.estimators.grid_nodes import (
+from pymc_is.statespace.estimators.one_state.grid_nodes import (
     EVERYWHERE,
     NOTHING,
     Mesh,

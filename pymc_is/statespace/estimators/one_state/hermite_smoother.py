@@ -20,7 +20,7 @@ from pymc_is.native.jit import inline
 from pymc_is.native.linking import Matrix, entry, part
 from pymc_is.native.rows import WIDTH, empty_rows, prefetch, zero_rows
 from pymc_is.native.vectors import load, repeated, store, total
-from pymc_is.statespace.estimators.hermite_basis import (
+from pymc_is.statespace.estimators.one_state.hermite_basis import (
     FURTHEST,
     NODES,
     ONCE,
@@ -31,7 +31,7 @@ from pymc_is.statespace.estimators.hermite_basis import (
     to_coefficients,
     values_at,
 )
-from pymc_is.statespace.estimators.hermite_filter import AHEAD, Tape
+from pymc_is.statespace.estimators.one_state.hermite_filter import AHEAD, Tape
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.gaussian.chain import Chain, new_chain_pullback
 from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, DRIFT, LOADING

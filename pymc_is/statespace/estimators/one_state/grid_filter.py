@@ -17,8 +17,8 @@ from pymc_is.native.jit import inline
 from pymc_is.native.linking import Indices, Matrix, Vector, entry, part
 from pymc_is.native.rows import zero_rows
 from pymc_is.native.vecmath import exp
-from pymc_is.statespace.estimators.grid_convolution import WIDEST_SPACING, convolve
-from pymc_is.statespace.estimators.grid_nodes import (
+from pymc_is.statespace.estimators.one_state.grid_convolution import WIDEST_SPACING, convolve
+from pymc_is.statespace.estimators.one_state.grid_nodes import (
     EVERYWHERE,
     NOTHING,
     Mesh,

@@ -1,0 +1,1 @@
+"""Several states: expectation propagation, corrected for what its Gaussian sites leave out."""
