@@ -151,6 +151,8 @@ def _side_by_side(
     pieces: list[TensorVariable], length: TensorVariable, *middle: int
 ) -> TensorVariable:
     """Join along the last axis. The time axis has length 1 unless a piece changes with time."""
+    # PyMC 5's rewrites log a traceback for a piece that is empty.
+    pieces = [piece for piece in pieces if piece.type.shape[-1] != 0] or pieces[:1]
     times = 1 if all(piece.type.shape[0] == 1 for piece in pieces) else length
     wide = [pt.broadcast_to(piece, (times, *middle, piece.shape[-1])) for piece in pieces]
     return pt.concatenate(wide, axis=-1)
