@@ -77,6 +77,13 @@ def test_unit_posterior_over_a_posterior(idata, model, linear, exact):
     np.testing.assert_allclose(units["mean"], linear.posterior(exact[0], SIGMA)[0], atol=0.12)
 
 
+def test_unit_moments_are_exact_for_gaussian_likelihoods(model, linear, exact):
+    units = pmi.unit_posterior({"mu": exact[0]}, model=model, draws=2)
+    np.testing.assert_allclose(
+        [units["mean"], units["sd"]], linear.posterior(exact[0], SIGMA), 1e-5
+    )
+
+
 def test_importance_sampling(model, exact):
     draws = pmi.sample_importance(draws=500, model=model, **QUIET).posterior["mu"].values
     np.testing.assert_allclose(draws.reshape(-1, 2).mean(axis=0), exact[0], atol=0.04)

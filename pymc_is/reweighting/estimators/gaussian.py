@@ -150,14 +150,30 @@ class GaussianPath(Path):
             return [(self._mixture(*map(np.concatenate, zip(*parts, strict=True))), 1.0)]
         return [(aim, 1 - _DEFENSIVE), (defence, _DEFENSIVE)]
 
+    def control_moments(
+        self, rows: slice, inputs: Sequence[NDArray]
+    ) -> tuple[NDArray, NDArray] | None:
+        if not held(self.tables.controls).any():
+            return None
+        weights, means, covs = (x[:, rows] for x in inputs)
+        weights, means, covs = _posteriors(
+            self._curves(rows), weights, self._centred(means), self._definite(covs)
+        )
+        # Each coordinate is a function of one normal, so a Gauss-Hermite rule gives its moments.
+        nodes, sizes = np.polynomial.hermite_e.hermegauss(24)
+        z = means + nodes[:, None, None, None] * np.sqrt(np.diagonal(covs, axis1=2, axis2=3))
+        u = from_normal(z - self._centred(0.0), *self.bounds)
+        shares = (sizes[:, None, None] * weights / sizes.sum())[..., None]
+        mean = (shares * u).sum(axis=(0, 1))
+        return mean, (shares * (u - mean) ** 2).sum(axis=(0, 1))
+
     def sharpen(self, u: NDArray, rows: slice, inputs: Sequence[NDArray]) -> NDArray:
-        tables, floor = self.tables, held(self.tables.floor)
-        if not floor.any():
+        if not (floor := held(self.tables.floor)).any():
             return u
         # The control variates say how each posterior shifts and narrows when the floor is taken
         # away.
         weights, means, covs = (x[:, rows] for x in inputs)
-        curves, means = tables.curves().rows(rows), self._centred(means)
+        curves, means = self._curves(rows), self._centred(means)
         (wide_mean, wide_cov), (mean, cov) = (
             match_moments(*_posteriors(curves, weights, means, spread))
             for spread in (_widen(covs, floor), self._definite(covs))
@@ -193,6 +209,11 @@ class GaussianPath(Path):
         """Return points of the normal scale in the coordinates of the tables."""
         z = z - read(self.tables.origin)
         return z if self.move is None else z - self.move.shift
+
+    def _curves(self, rows: slice) -> Quadratics:
+        """Return some units' control variates, with any tilt."""
+        tilts = 0.0 if self.move is None else self.move.tilts[rows]
+        return Quadratics.of_coefficients(held(self.tables.controls)[rows] + tilts, self.tables.d)
 
     def _definite(self, covs: NDArray) -> NDArray:
         """Give a variance of zero the negligible size that the kernel gives it."""

@@ -135,6 +135,12 @@ class Path(ABC):
         )
         return u if self.move is None else shifted(u, self.move.shift, *self.bounds)[0]
 
+    def control_moments(
+        self, rows: slice, inputs: Sequence[NDArray]
+    ) -> tuple[NDArray, NDArray] | None:
+        """Return the exact means and variances (units, d) of u under q p, if there is a q."""
+        return None
+
     def sharpen(self, u: NDArray, rows: slice, inputs: Sequence[NDArray]) -> NDArray:
         """Move draws (units, n, d), resampled by `weights`, to undo any smoothing in those."""
         return u

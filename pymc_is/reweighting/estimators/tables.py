@@ -128,10 +128,6 @@ class Tables:
         """Return some units' draws (1 or units, d, draws)."""
         return self.own(held(self.points), rows)[:, : self.d, : self.draws]
 
-    def curves(self) -> Quadratics:
-        """Return the control variates in use."""
-        return Quadratics.of_coefficients(held(self.controls), self.d)
-
     def control_rows(self, rows: slice) -> NDArray:
         """Return some units' log q at the draws."""
         curves = Quadratics.of_coefficients(held(self.controls)[rows], self.d)

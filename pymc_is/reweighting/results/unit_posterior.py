@@ -83,23 +83,29 @@ def _at_point(
     """Return the means, variances, effective draws and draws (count, units, d) at one point."""
     if not (term.pointwise(inputs) > -np.inf).all():
         raise ValueError("result gives some unit a likelihood of zero, so it has no posterior")
-    path, parts = term.path_at(inputs), []
+    path, own, parts = term.path_at(inputs), term.own(inputs), []
     tables = path.tables
     for rows in tables.blocks():
-        log_weights = held(tables.log_f)[rows] + path.weights(rows, term.own(inputs)).log_w
-        weights, u = normalise(log_weights)[:, None], path.points(rows)
-        mean = (weights @ u)[:, 0]
-        variance = (weights @ (u - mean[:1, None]) ** 2)[:, 0] - (mean - mean[:1]) ** 2
-        chosen = rng.permuted([resample(row, count, rng) for row in log_weights], axis=1)
-        rough = u[np.arange(len(u))[:, None], chosen]
-        sharp = path.sharpen(rough, rows, term.own(inputs))
-        # The moments use all the weights, and take from the resample only the small move.
-        mean += (sharp - rough).mean(axis=1)
-        before, after = (
-            np.maximum(x.var(axis=1), 1e-30 * variance + 1e-300) for x in (rough, sharp)
-        )
-        parts.append(
-            (mean, np.maximum(variance, 0) * after / before, effective_size(log_weights), sharp)
-        )
+        log_w, log_qw = path.weights(rows, own)
+        log_fw, u = held(tables.log_f)[rows] + log_w, path.points(rows)
+        mean, variance = _moments(u, log_fw)
+        if (exact := path.control_moments(rows, own)) is not None:
+            # The draws miss the known moments under q p by about as much as those under f p.
+            sampled = _moments(u, log_qw)
+            mean += exact[0] - sampled[0]
+            variance *= np.divide(
+                exact[1], sampled[1], out=np.ones_like(mean), where=sampled[1] > 0
+            )
+        chosen = rng.permuted([resample(row, count, rng) for row in log_fw], axis=1)
+        samples = path.sharpen(u[np.arange(len(u))[:, None], chosen], rows, own)
+        parts.append((mean, variance, effective_size(log_fw), samples))
     means, variances, effective, samples = map(np.concatenate, zip(*parts, strict=True))
     return means, variances, effective, samples.swapaxes(0, 1)
+
+
+def _moments(u: NDArray, log_weights: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the weighted means and variances (units, d) of points (1 or units, draws, d)."""
+    weights = normalise(log_weights)[:, None]
+    mean = (weights @ u)[:, 0]
+    variance = (weights @ (u - mean[:1, None]) ** 2)[:, 0] - (mean - mean[:1]) ** 2
+    return mean, np.maximum(variance, 0)
