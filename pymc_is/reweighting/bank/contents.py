@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.reweighting.bank.capacity import check_capacity
-from pymc_is.reweighting.bank.checkpoints import Journal, Table
 from pymc_is.reweighting.bank.design import Design, Proposal
 from pymc_is.reweighting.bank.folder import Folder
 from pymc_is.reweighting.bank.rounds import Round, in_use, pooled_density
 from pymc_is.reweighting.bank.worker import ResultShape
+from pymc_is.running.checkpoints import Journal, Table
 
 # Values that are moved from a journal to the table at a time.
 _BLOCK = 2**21

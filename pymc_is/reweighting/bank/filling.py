@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import check_size
 from pymc_is.core.progress import progress
-from pymc_is.reweighting.bank.checkpoints import Journal, Table
 from pymc_is.reweighting.bank.contents import Contents
 from pymc_is.reweighting.bank.labels import encode_labels
 from pymc_is.reweighting.bank.solver import Solver
 from pymc_is.reweighting.bank.worker import ResultShape
+from pymc_is.running.checkpoints import Journal, Table
 
 # Another machine or batch may change a solver's last digits, even in single precision.
 _RELATIVE, _ABSOLUTE = 2e-6, 1e-9

@@ -20,11 +20,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.reweighting.bank.design import Design
-from pymc_is.reweighting.bank.files import LOCK, PARTIAL, fingerprint, sole_writer, write_whole
 from pymc_is.reweighting.bank.labels import decode_labels, encode_labels
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.rounds import Round
 from pymc_is.reweighting.bank.worker import ResultShape
+from pymc_is.running.files import LOCK, PARTIAL, fingerprint, sole_writer, write_whole
 
 FORMAT, VERSION = "pymc-is-bank", 2
 MANIFEST, NOTES = "bank.json", "notes.npz"

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.reweighting.bank.checkpoints import Journal, Table
 from pymc_is.reweighting.bank.folder import Folder
+from pymc_is.running.checkpoints import Journal, Table
 
 # Without a folder, the oldest batches are forgotten past this many bytes.
 _MOST_BYTES = 2**28
