@@ -5,6 +5,7 @@ has an exact gradient, and says how large its own error is. Everything outside `
 private.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -101,6 +102,10 @@ __all__ = [
     "smooth",
     "unit_posterior",
 ]
+
+# An offset such as `b * table["x"]` may be written before any of those names is first used.
+if "pymc" in sys.modules:
+    import_module(f"{__name__}.native.pandas_labels")
 
 
 def __getattr__(name: str) -> Any:

@@ -53,14 +53,20 @@ def as_array(
 def as_tensor(
     x: Any, name: str, *, ndim: int | Collection[int] | None = None, missing: bool = False
 ) -> "TensorVariable":
-    """Return a float64 tensor: a model's own tensor, or a constant checked by `as_array`."""
+    """Return a float64 tensor: a model's own tensor, or a constant checked by `as_array`.
+
+    The constant keeps the labels of ``x`` in its tag, where `Axes.align` reads them.
+    """
     import pytensor.tensor as pt
 
     if not is_tensor(x):
         if isinstance(x, list | tuple) and any(map(is_tensor, _leaves(x))):
             x = pt.stack([as_tensor(item, name) for item in x])
         else:
-            return pt.constant(as_array(x, name, ndim=ndim, missing=missing), dtype="float64")
+            tensor = pt.constant(as_array(x, name, ndim=ndim, missing=missing), dtype="float64")
+            tensor.tag.labels = tuple(labels_of(x, axis) for axis in range(tensor.ndim))
+            tensor.tag.dims = getattr(x, "dims", None) if hasattr(x, "indexes") else None
+            return tensor
     allowed = _dimensions(ndim)
     if x.ndim == 2 and 1 in allowed and 2 not in allowed and x.type.shape[1] in (1, None):
         x = pt.specify_shape(x, (None, 1))[:, 0]
@@ -81,11 +87,28 @@ def refuse(bad: NDArray[np.bool_], values: NDArray, what: str, mend: str) -> Non
 
 def labels_of(x: Any, axis: int = 0) -> pd.Index | None:
     """Return the labels along an axis of a pandas, polars or xarray object, if it has any."""
+    x = dated_table(x)
     if isinstance(x, pd.Series | pd.DataFrame):
         return x.axes[axis] if axis < x.ndim else None
     if hasattr(x, "dims") and hasattr(x, "indexes"):
         return x.indexes.get(x.dims[axis]) if axis < x.ndim else None
     return pd.Index(x.columns) if axis == 1 and hasattr(x, "columns") else None
+
+
+def dated_table(x: Any) -> Any:
+    """Return a polars table with one column of dates as a pandas table that it indexes."""
+    if not (hasattr(x, "schema") and hasattr(x, "get_column")):
+        return x
+    dated = [name for name, dtype in x.schema.items() if dtype.is_temporal()]
+    if not dated:
+        return x
+    # With several, polars would turn them into numbers, where pandas has them refused.
+    table = pd.DataFrame({name: x.get_column(name).to_numpy() for name in x.columns})
+    if len(dated) > 1 or len(x.columns) == 1:
+        return table
+    table = table.set_index(dated[0])
+    zone = getattr(x.schema[dated[0]], "time_zone", None)
+    return table.tz_localize("UTC").tz_convert(zone) if zone else table
 
 
 def as_count(x: Any, name: str, *, least: int = 1, most: int | None = None) -> int:
@@ -175,6 +198,7 @@ def _present_value(x: Any, name: str) -> NDArray:
 def _floats(x: Any, name: str) -> NDArray[np.float64]:
     if isinstance(x, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(x), np.nan, _floats(x.data, name)).copy()
+    x = dated_table(x)
     try:
         array = np.asarray(x.to_numpy() if hasattr(x, "to_numpy") else x)
     except ValueError:

@@ -3,10 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_observations
+from xarray.indexes import PandasIndex
 
 
 def groups_of(idata: Any) -> dict[str, xr.Dataset]:
@@ -39,9 +42,56 @@ def labelled(
         own = [dim or f"{name}_dim_{k}" for k, dim in enumerate(given)]
         variables[name] = ((*leading, *own), value)
     dataset = xr.Dataset(variables)
-    return dataset.assign_coords(
-        {dim: coords.get(dim, range(size)) for dim, size in dataset.sizes.items()}
-    )
+    sizes = dataset.sizes.items()
+    return with_labels(dataset, {dim: coords.get(dim, range(size)) for dim, size in sizes})
+
+
+def with_labels(dataset: xr.Dataset, labels: Mapping[Any, Any]) -> xr.Dataset:
+    """Label some of a result's dimensions, in such a way that ``to_netcdf`` can write it.
+
+    netCDF has no type for periods, time zones or Python's objects. Such labels stay what they are
+    in the result, and are marked to be written as text. Tuples are text in both.
+    """
+    for dim, given in labels.items():
+        if dim not in dataset.dims:
+            continue
+        index = _storable(given).rename(dim)
+        is_native = isinstance(index.dtype, np.dtype) and index.dtype != object
+        is_text = not is_native and index.inferred_type == "string"
+        wrapped = PandasIndex(index, dim, coord_dtype=index.dtype if is_native else np.dtype("O"))
+        (variable,) = wrapped.create_variables().values()
+        if not (is_native or is_text):
+            variable.encoding["dtype"] = "U"
+        elif is_native and _is_wide(index):
+            variable.encoding["dtype"] = "float64"
+        dataset = dataset.assign_coords(xr.Coordinates({dim: variable}, {dim: wrapped}))
+    return dataset
+
+
+def _storable(labels: Any) -> pd.Index:
+    index = pd.Index(labels, tupleize_cols=False).to_flat_index()
+    if not isinstance(index.dtype, np.dtype | pd.DatetimeTZDtype | pd.PeriodDtype):
+        index = pd.Index(index.tolist(), tupleize_cols=False)
+    if index.dtype == object and any(isinstance(label, tuple) for label in index):
+        return pd.Index([", ".join(map(str, x)) if isinstance(x, tuple) else x for x in index])
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None and index.unit == "ns":
+        # xarray gives the values of these as bare integers.
+        return index.astype(object) if index.nanosecond.any() else index.as_unit("us")
+    return index
+
+
+def _is_wide(index: pd.Index) -> bool:
+    """Tell whether labels are past the 32-bit integers of SciPy's netCDF writer."""
+    if index.dtype.kind not in "iumM" or not len(index):
+        return False
+    numbers = index.to_numpy().astype(np.int64)
+    if index.dtype.kind in "mM":
+        # xarray counts dates from the first, in the coarsest unit that is exact.
+        second = int(np.timedelta64(1, "s").astype(index.dtype.str.replace("M", "m")).astype(int))
+        numbers = numbers - numbers[0] * (index.dtype.kind == "M")
+        units = [second * k for k in (86_400, 60, 1)] + [second // 10**k for k in (3, 6)] + [1]
+        numbers = numbers // next(k for k in units if k and not (numbers % k).any())
+    return 2**31 <= abs(numbers).max() <= 2**53
 
 
 def posterior_groups(

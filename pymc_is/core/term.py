@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -186,6 +186,17 @@ class Term(ABC):
     def size(self, value: NDArray, *inputs: NDArray) -> int:
         """Return the number of observations, as the BIC counts them."""
         return int(np.count_nonzero(~np.isnan(value)))
+
+    def entry_labels(self, value: NDArray, *inputs: NDArray) -> Sequence[Any] | None:
+        """Return the names of the entries of `logp`, if its ``dims`` do not give them."""
+        return None
+
+    def labelled_by(self, model: Any) -> Self:
+        """Return the term with a model's present coordinates, for labelling a result.
+
+        The copies of a model that ``pm.do`` and ``pm.observe`` make all share the one term.
+        """
+        return self
 
     def forecast(
         self,

@@ -8,8 +8,8 @@ import pandas as pd
 import pymc as pm
 from numpy.typing import NDArray
 
+from pymc_is.core.calendars import future_dates
 from pymc_is.core.checks import is_tensor, labels_of
-from pymc_is.core.dates import future_dates
 
 
 @dataclass(frozen=True)

@@ -42,4 +42,5 @@ def forecast(
     bound = one_term(model, name)
     steps = as_count(steps, "steps", most=1_000_000)
     points = term_points(result, model, bound, POSTERIOR_POINTS)
-    return bound.term.forecast(points, steps=steps, rng=as_rng(random_seed), **options)
+    term = bound.term.labelled_by(model)
+    return term.forecast(points, steps=steps, rng=as_rng(random_seed), **options)

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import stats
 
+from pymc_is.core.dates import as_dates, as_instants
 from pymc_is.plots.canvas import MAIN, MUTED, SECOND, axes
 
 
@@ -108,4 +109,4 @@ def _one_series(data: Any, names: tuple[str, ...], series: Any) -> xr.DataArray:
 
 def _times(data: xr.Dataset) -> pd.Index:
     index = data.get_index("time")
-    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    return index if (dates := as_dates(index)) is None else as_instants(dates)

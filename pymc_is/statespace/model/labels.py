@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_is.core.dates import future_dates
+from pymc_is.core.calendars import future_dates
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,209 @@
+"""The labels of a term's observations, and the alignment of its other inputs with them.
+
+Data are reordered to match. A model's own tensors cannot be, so their labels are only checked:
+those of the ``dims`` of a variable, and of any pandas object inside an expression.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.graph.basic import Constant
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.basic import Join
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import SpecifyShape
+
+import pymc_is.native.pandas_labels  # noqa: F401
+from pymc_is.core.checks import is_tensor, labels_of
+from pymc_is.core.dates import as_dates, check_time_order
+from pymc_is.core.matching import as_index, check_same_order, is_row_numbers, positions
+
+
+class Axis:
+    """One axis of the observations. ``source`` says in messages where its labels came from.
+
+    Rows that are times must be in order, and columns may differ in a prefix such as "cases_".
+    """
+
+    def __init__(self, labels: Any, source: str = "observed", *, kind: str = "units") -> None:
+        self.labels, self.source, self.kind = as_index(labels), source, kind
+        # Inputs that were taken by position must still agree with each other.
+        self._others: list[tuple[str, pd.Index]] = []
+
+    def order(self, own: pd.Index | None, name: str) -> NDArray[np.intp] | None:
+        """Return the entries of an input to take, or None for all of them as they are."""
+        found = positions(own, self.labels, name, self.source, stems=self.kind == "columns")
+        if found is None and own is not None:
+            self._compare_with_others(own, name)
+        return found
+
+    def check(self, own: pd.Index | None, name: str) -> None:
+        """Refuse the labels of an input that cannot be reordered, if they say that it should be."""
+        check_same_order(own, self.labels, name, self.source)
+        if own is not None:
+            self._compare_with_others(own, name)
+
+    def _compare_with_others(self, own: pd.Index, name: str) -> None:
+        if is_row_numbers(own) or (self.labels is not None and own.equals(self.labels)):
+            return
+        if self.kind == "times" and as_dates(own) is not None:
+            check_time_order(own, name)
+        for other, labels in self._others:
+            check_same_order(own, labels, name, other)
+        self._others.append((name, own))
+
+
+class Axes:
+    """All the axes of the observations, the first of which is time.
+
+    Their labels are the data's own, or else the model's coordinates.
+    """
+
+    def __init__(
+        self, observed: Any, shape: Sequence[int], model: pm.Model, dims: Any = None
+    ) -> None:
+        self.model, self.shape = model, tuple(shape)
+        self._dims = observed.dims if hasattr(observed, "indexes") else ()
+        dims = [dims] if isinstance(dims, str) else list(dims or ())
+        self._axes: list[Axis] = []
+        for k in range(max(len(shape), 3)):
+            own = self.labels_of(observed, k) if k < len(shape) else None
+            named = as_index(model.coords.get(dims[k])) if k < len(dims) else None
+            if named is not None:
+                check_same_order(own, named, "observed", f"coords[{dims[k]!r}]")
+                own = named if own is None or is_row_numbers(own) else own
+            self._axes.append(Axis(own, kind="columns" if k else "times"))
+        rows, columns = (as_dates(axis.labels) for axis in self._axes[:2])
+        if rows is None and columns is not None and len(columns) > shape[0]:
+            raise ValueError("observed has its dates along its columns: transpose it")
+
+    def __getitem__(self, k: int) -> Axis:
+        return self._axes[k]
+
+    def labels_of(self, x: Any, axis: int) -> pd.Index | None:
+        """Return the labels along an axis of data, or those that a tensor is known to have."""
+        if not is_tensor(x):
+            return labels_of(x, axis)
+        found = tensor_labels(x, axis, self.model) if axis < x.ndim else ()
+        return next((labels for _, labels in found), None)
+
+    def take(self, values: NDArray, x: Any, name: str, along: Sequence[int | None]) -> NDArray:
+        """Return the values of the input ``x`` in the order of the observations.
+
+        ``along`` gives for each of its axes the axis of the observations, or None if there is none.
+        """
+        if is_tensor(x):
+            self._check_dims(getattr(x.tag, "dims", None), name, along)
+        elif hasattr(x, "indexes"):
+            self._check_dims(x.dims, name, along)
+        for k, axis in enumerate(along[: values.ndim]):
+            # A single column serves all the series, whatever it is called.
+            if axis is None or values.shape[k] == 1:
+                continue
+            if is_tensor(x) and not isinstance(x, Constant):
+                self._check(x, k, name, axis)
+            elif (found := self[axis].order(self.labels_of(x, k), name)) is not None:
+                values = values.take(found, k)
+        return values
+
+    def align(self, x: TensorVariable, name: str, along: Sequence[int | None]) -> TensorVariable:
+        """Do the same for a tensor: reorder a constant from `as_tensor`, and check any other."""
+        if not isinstance(x, Constant):
+            for k, axis in enumerate(along[: x.ndim]):
+                if axis is not None:
+                    self._check(x, k, name, axis)
+            return x
+        if (values := self.take(x.data, x, name, along)) is x.data:
+            return x
+        aligned = pt.constant(values, dtype=x.dtype)
+        axes = [*along, *[None] * x.ndim][: x.ndim]
+        aligned.tag.labels = tuple(
+            self.labels_of(x, k) if axis is None or values.shape[k] == 1 else self[axis].labels
+            for k, axis in enumerate(axes)
+        )
+        return aligned
+
+    def along(self, x: TensorVariable, shape: Sequence[int], columns: int) -> Sequence[int | None]:
+        """Say along which axes an input lies that broadcasts against (time, columns)."""
+        if len(shape) != 1:
+            return (0, 1 if columns > 1 else None)
+        is_timed = shape[0] == self.shape[0] or as_dates(self.labels_of(x, 0)) is not None
+        return (1,) if columns > 1 and (shape[0] == columns or not is_timed) else (0,)
+
+    def _check(self, x: TensorVariable, k: int, name: str, axis: int) -> None:
+        for source, labels in tensor_labels(x, k, self.model):
+            self[axis].check(labels, f"{source} in {name}")
+
+    def _check_dims(self, dims: Any, name: str, along: Sequence[int | None]) -> None:
+        """Refuse an xarray input that has a dimension of the observations in another's place."""
+        for dim, axis in zip(dims or (), along, strict=False):
+            is_named = not str(dim).startswith("dim_")
+            if is_named and dim in self._dims and self._dims.index(dim) != axis:
+                raise ValueError(
+                    f"{name} has the dimensions {tuple(dims)}, and observed has {self._dims}: "
+                    "give it those of observed, in that order, with .transpose or .broadcast_like"
+                )
+
+
+def coming_rows(
+    values: NDArray, own: pd.Index | None, past: pd.Index, times: pd.Index, name: str
+) -> NDArray:
+    """Return the rows of an input to a forecast, in the order of the forecast's ``times``."""
+    if own is None or is_row_numbers(own):
+        return values
+    if as_dates(times, years=True) is not None and as_dates(own, years=True) is not None:
+        # One row may serve for all, whatever its date.
+        found = (
+            positions(own, times, name, "the forecast") if len(own) > 1 or len(times) == 1 else None
+        )
+        return values if found is None else values[found]
+    if own.is_unique and times.isin(own).all() and past.is_monotonic_increasing:
+        return values[own.get_indexer(times)]
+    check_time_order(own, name)
+    # The row numbers of a filtered table cannot be foreseen, but they rise if the past's did.
+    are_numbers = own.dtype.kind in "iuf" and past.dtype.kind in "iuf"
+    if are_numbers and past.is_monotonic_increasing and not own.is_monotonic_increasing:
+        raise ValueError(f"{name} has its rows out of order: sort them with .sort_index()")
+    return values
+
+
+def tensor_labels(
+    tensor: TensorVariable, axis: int, model: pm.Model
+) -> Iterator[tuple[str, pd.Index]]:
+    """Yield the labels that reach an axis of an expression, each after the name of its source."""
+    pending, seen = [(tensor, axis)], set()
+    while pending:
+        x, k = place = pending.pop()
+        if place in seen or x.type.shape[k] == 1:
+            continue
+        seen.add(place)
+        dims = model.named_vars_to_dims.get(x.name, ()) if model.named_vars.get(x.name) is x else ()
+        if k < len(dims) and model.coords.get(dims[k]) is not None:
+            labels = pd.Index(list(model.coords[dims[k]]), tupleize_cols=False)
+            yield f"{x.name!r} (by coords[{dims[k]!r}])", labels
+        elif (labels := getattr(x.tag, "labels", [None] * x.ndim)[k]) is not None:
+            yield "a pandas object", labels
+        elif x.owner is not None:
+            pending += _feeding(x, k)
+
+
+def _feeding(x: TensorVariable, k: int) -> list[tuple[TensorVariable, int]]:
+    """Return the axes of an operation's inputs that run along axis k of its output."""
+    op, inputs = x.owner.op, x.owner.inputs
+    if isinstance(op, DimShuffle):
+        return [] if op.new_order[k] == "x" else [(inputs[0], op.new_order[k])]
+    if isinstance(op, CAReduce):
+        return [(inputs[0], [j for j in range(inputs[0].ndim) if j not in op.axis][k])]
+    if isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
+        return [(inputs[k], k)] if x.ndim == inputs[0].ndim == inputs[1].ndim == 2 else []
+    if isinstance(op, Elemwise | SpecifyShape | Join | MeasurableOp):
+        return [(y, k) for y in inputs if isinstance(y, TensorVariable) and y.ndim == x.ndim]
+    return []
