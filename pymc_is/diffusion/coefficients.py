@@ -1,9 +1,8 @@
 """The user's drift and diffusion, as scalar expressions of state, time and parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain, compress
-from typing import Any
 
 import numpy as np
 import pytensor
@@ -13,13 +12,13 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
+from pymc_is.core.functions import Coefficient, call_function, degree_in
 from pymc_is.diffusion.unroll import unroll
 from pymc_is.native.elementwise import Lifted, RowFunction, lift
 from pymc_is.native.graphs import stabilise, without_c
 
 MAX_COMPONENTS = 12
 
-Coefficient = Callable[..., Any]
 Scalars = list[TensorVariable]
 
 _ROUNDINGS = ps.Floor | ps.Ceil | ps.Trunc | ps.RoundHalfToEven | ps.RoundHalfAwayFromZero
@@ -42,18 +41,18 @@ class Coefficients:
     @property
     def is_linear(self) -> bool:
         """Whether the drift is affine in the state, and the diffusion free of it."""
-        return _degree(self.drift, self.state) <= 1 and _degree(self.diffusion, self.state) == 0
+        return degree_in(self.drift, self.state) <= 1 and degree_in(self.diffusion, self.state) == 0
 
     @property
     def reads_time(self) -> bool:
-        return _degree(self.drift + self.diffusion, [self.time]) > 0
+        return degree_in(self.drift + self.diffusion, [self.time]) > 0
 
     @property
     def may_jump(self) -> bool:
         """Whether a function compares or rounds the state, as a threshold does."""
         return any(
             isinstance(getattr(node.op, "scalar_op", None), _JUMPS)
-            and _degree(node.inputs, self.state) > 0
+            and degree_in(node.inputs, self.state) > 0
             for node in toposort(self.drift + self.diffusion)
         )
 
@@ -108,7 +107,10 @@ def read_coefficients(
     x, t = pt.tensor("x", shape=shape, dtype="float64"), pt.dscalar("t")
     z = {name: pt.dscalar(str(name)) for name in covariates or ()}
     arguments = (x, t) if covariates is None else (x, t, z)
-    mean, scale = _call(drift, "drift", arguments), _call(diffusion, "diffusion", arguments)
+    mean, scale = (
+        call_function(drift, "drift", arguments),
+        call_function(diffusion, "diffusion", arguments),
+    )
     if may_be_paths and max(mean.ndim, scale.ndim) <= 1:
         try:
             lifted = lift([mean, scale], [x, t, *z.values()])
@@ -149,55 +151,6 @@ def _collect(lifted: Lifted, size: int, is_diagonal: bool) -> Coefficients:
     outputs = stabilise(list(lifted.outputs))
     drift, diffusion = outputs[:size], outputs[size:]
     return Coefficients(state, time, covariates, lifted.fixed, drift, diffusion, is_diagonal)
-
-
-def _call(function: Coefficient, what: str, arguments: tuple[Any, ...]) -> TensorVariable:
-    names, count = ("x, t, z", "all three") if len(arguments) == 3 else ("x, t", "both")
-    if not callable(function):
-        raise TypeError(
-            f"{what} must be a function of the state and the time, as in {what}=lambda {names}: ..."
-        )
-    try:
-        return _as_tensor(function(*arguments))
-    except (TypeError, IndexError, NotImplementedError) as error:
-        raise TypeError(
-            f"{what}({names}) failed on a symbolic state of shape {arguments[0].type.shape}: "
-            f"{error}. It must take {count} arguments (z comes with covariates=) and return a "
-            "PyTensor expression; use pm.math or pt functions, and pt.switch in place of if"
-        ) from error
-    except KeyError as error:
-        if len(arguments) < 3:
-            raise
-        raise ValueError(
-            f"{what} asks for {error}, but covariates holds only {list(arguments[2])}"
-        ) from error
-
-
-def _degree(outputs: Scalars, variables: Scalars) -> int:
-    """Return 0 if no output depends on the variables, 1 if all are affine in them, or else 2."""
-    degrees = dict.fromkeys(variables, 1)
-    for node in toposort(outputs):
-        op, inputs = getattr(node.op, "scalar_op", None), [degrees.get(x, 0) for x in node.inputs]
-        if isinstance(op, ps.Add | ps.Sub | ps.Neg | ps.Identity):
-            degree = max(inputs)
-        elif isinstance(op, ps.Mul):
-            degree = sum(inputs)
-        elif isinstance(op, ps.TrueDiv):
-            degree = inputs[0] + 2 * inputs[1]
-        elif isinstance(op, ps.Switch):
-            degree = max(2 * inputs[0], *inputs[1:])
-        else:
-            degree = 2 * any(inputs)
-        degrees.update(dict.fromkeys(node.outputs, min(degree, 2)))
-    return max(degrees.get(x, 0) for x in outputs)
-
-
-def _as_tensor(result: Any) -> TensorVariable:
-    if isinstance(result, np.ndarray) and result.dtype == object:
-        result = result.tolist()
-    if isinstance(result, list | tuple):
-        return pt.stack([_as_tensor(item) for item in result])
-    return pt.as_tensor(result).astype("float64")
 
 
 def _is_cheap(exponent: TensorVariable) -> bool:

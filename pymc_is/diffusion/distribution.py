@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import Seed, as_choice, as_count, as_rng, check_size, is_tensor, new_seed
+from pymc_is.core.clock import read_clock
+from pymc_is.core.functions import Coefficient, read_bounds
 from pymc_is.core.variable import register
 from pymc_is.diffusion.bridges import Settings, workspace_bytes
-from pymc_is.diffusion.coefficients import Coefficient, read_coefficients
+from pymc_is.diffusion.coefficients import read_coefficients
 from pymc_is.diffusion.covariates import change_in_gaps, covariate_names, read_covariates
 from pymc_is.diffusion.layout import Layout
-from pymc_is.diffusion.series import check_states, read_bounds, read_clock, read_observed
+from pymc_is.diffusion.series import check_states, read_observed
 from pymc_is.diffusion.simulated import SimulatedTerm
 from pymc_is.diffusion.solved import LinearTerm, ScalarTerm
 from pymc_is.diffusion.tape import BRIDGES

@@ -6,10 +6,11 @@ import numpy as np
 import xarray as xr
 
 from pymc_is.core.checks import as_array, as_count, as_probability, check_size, refuse
+from pymc_is.core.clock import in_years
 from pymc_is.diffusion.covariates import extend_covariates
 from pymc_is.diffusion.layout import Layout
 from pymc_is.diffusion.paths import Simulator, ends
-from pymc_is.diffusion.series import Data, in_years
+from pymc_is.diffusion.series import Data
 
 
 def forecast_paths(
