@@ -7,28 +7,39 @@ import numpy as np
 import pandas as pd
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.checks import as_array, is_tensor, refuse
-from pymc_is.core.dates import check_time_order
+from pymc_is.core.calendars import check_even_steps
+from pymc_is.core.checks import as_array, is_tensor, labels_of, refuse
+from pymc_is.core.dates import as_dates, as_instants, check_time_order
+from pymc_is.core.labels import Axis
 
 _YEAR = pd.Timedelta(days=365.25)
 
 
-def read_clock(dt: Any, times: Any, length: int) -> tuple[TensorVariable, pd.Index | None]:
-    """Return a scalar spacing or a vector of times, and the dates if ``times`` holds any."""
+def read_clock(
+    dt: Any, times: Any, length: int, rows: Axis | None = None
+) -> tuple[TensorVariable, pd.Index | None]:
+    """Return a scalar spacing or a vector of times, and the dates if ``times`` holds any.
+
+    A labelled ``dt`` or ``times`` is aligned with the ``rows`` of the observations.
+    """
+    rows = rows or Axis(None)
     if (dt is None) == (times is None):
         raise TypeError(
             "pass either dt, the time between observations (1 / 12 for monthly data in years), "
             "or times, which may be dates such as observed.index"
         )
     if times is None:
-        return _from_spacing(dt, length), None
-    dates = _as_dates(times)
-    if dates is not None:
+        return _from_spacing(dt, length, rows.labels), None
+    times = _in_order(times, "times", rows)
+    dates = None if (held := _held(times)) is None else as_dates(held)
+    if dates is not None and not isinstance(dates, pd.TimedeltaIndex):
         check_time_order(dates, "times")
-        stamps = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
-        times = (stamps - stamps[0]) / _YEAR
+        times = years_since(dates, dates)
+    else:
+        dates = None
     values = as_array(in_years(times), "times", ndim=1)
     if len(values) != length:
         raise ValueError(f"times has {len(values):,} entries, but observed has {length:,} rows")
@@ -39,8 +50,25 @@ def read_clock(dt: Any, times: Any, length: int) -> tuple[TensorVariable, pd.Ind
     return clock, dates
 
 
-def _from_spacing(dt: Any, length: int) -> TensorVariable:
+def years_since(past: pd.Index, dates: pd.Index) -> NDArray[np.float64]:
+    """Return the time from the first of the ``past`` dates to each of ``dates``."""
+    return np.asarray((as_instants(dates) - as_instants(past[:1])[0]) / _YEAR)
+
+
+def _in_order(x: Any, name: str, rows: Axis) -> Any:
+    """Return a labelled series in the order of the rows."""
+    found = rows.order(labels_of(x), name)
+    return x if found is None else x.iloc[found] if hasattr(x, "iloc") else x[found]
+
+
+def _from_spacing(dt: Any, length: int, rows: pd.Index | None) -> TensorVariable:
+    own = labels_of(dt)
+    if own is not None and rows is not None and not own.equals(rows[:-1]):
+        # An interval bears the label of its end, as after .diff(), or else that of its start.
+        dt = _in_order(dt, "dt", Axis(rows if len(own) == length else rows[1:]))
     values = as_array(in_years(dt), "dt", ndim=(0, 1), missing=True)
+    if not values.ndim:
+        check_even_steps(rows, "observed", other_remedy=", or pass times= in place of dt")
     # The leading NaN of .diff()
     skip = int(values.shape == (length,) and np.isnan(values[0]))
     values = values[skip:] if values.ndim else values
@@ -58,24 +86,21 @@ def _from_spacing(dt: Any, length: int) -> TensorVariable:
     return pt.concatenate([np.zeros(1), pt.cumsum(dt.ravel()[skip:])]) if dt.ndim else dt
 
 
-def _held(x: Any) -> tuple[Any, str]:
-    """A sequence as a pandas index, and pandas' word for what it holds."""
+def _held(x: Any) -> pd.Index | None:
+    """Return a sequence as a pandas index, with its time zone if it has one."""
     if is_tensor(x) or np.ndim(x) != 1:
-        return x, ""
-    index = pd.Index(x if isinstance(x, pd.Series | pd.Index) else np.asarray(x))
-    return index, index.inferred_type
-
-
-def _as_dates(x: Any) -> pd.Index | None:
-    index, kind = _held(x)
-    if kind == "period":
-        return pd.PeriodIndex(index)
-    return pd.DatetimeIndex(index) if kind.startswith("date") else None
+        return None
+    if hasattr(x, "to_index"):
+        return x.to_index()
+    if zone := getattr(getattr(x, "dtype", None), "time_zone", None):
+        return pd.DatetimeIndex(np.asarray(x), tz="UTC").tz_convert(zone)
+    return pd.Index(x if isinstance(x, pd.Series | pd.Index) else np.asarray(x))
 
 
 def in_years(x: Any) -> Any:
     """Return durations as years, and anything else as it is."""
     if isinstance(x, timedelta | np.timedelta64):
         return pd.Timedelta(x) / _YEAR
-    index, kind = _held(x)
-    return pd.TimedeltaIndex(index) / _YEAR if kind.startswith("timedelta") else x
+    index = _held(x)
+    is_durations = index is not None and index.inferred_type.startswith("timedelta")
+    return pd.TimedeltaIndex(index) / _YEAR if is_durations else x

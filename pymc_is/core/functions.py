@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.checks import as_array, is_tensor, refuse
+from pymc_is.core.checks import as_array, is_tensor, labels_of, refuse
+from pymc_is.core.labels import Axis
 
 Coefficient = Callable[..., Any]
 
@@ -66,7 +67,9 @@ def _as_tensor(result: Any) -> TensorVariable:
     return pt.as_tensor(result).astype("float64")
 
 
-def read_bounds(lower: Any, upper: Any, size: int) -> NDArray[np.float64]:
+def read_bounds(
+    lower: Any, upper: Any, size: int, columns: Axis | None = None
+) -> NDArray[np.float64]:
     """Return a row of lower bounds and a row of upper ones, infinite where there are none."""
     bounds = np.empty((2, size))
     for row, name, bound, default in ((0, "lower", lower, -np.inf), (1, "upper", upper, np.inf)):
@@ -74,6 +77,12 @@ def read_bounds(lower: Any, upper: Any, size: int) -> NDArray[np.float64]:
             raise TypeError(f"{name} must be a fixed number, not a tensor")
         given = default if bound is None else bound
         values = as_array(given, name, ndim=(0, 1), missing=True, infinite=True)
+        if (
+            columns
+            and values.size > 1
+            and (found := columns.order(labels_of(given), name)) is not None
+        ):
+            values = values[found]
         if values.size not in (1, size):
             raise ValueError(
                 f"{name} has {values.size} values, but observed has {size} column(s): "

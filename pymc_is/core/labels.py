@@ -62,13 +62,16 @@ class Axis:
 
 
 class Axes:
-    """All the axes of the observations, the first of which is time.
-
-    Their labels are the data's own, or else the model's coordinates.
-    """
+    """All the axes of the observations, labelled by the data or else by the model's coordinates."""
 
     def __init__(
-        self, observed: Any, shape: Sequence[int], model: pm.Model, dims: Any = None
+        self,
+        observed: Any,
+        shape: Sequence[int],
+        model: pm.Model,
+        dims: Any = None,
+        *,
+        rows: str = "times",
     ) -> None:
         self.model, self.shape = model, tuple(shape)
         self._dims = observed.dims if hasattr(observed, "indexes") else ()
@@ -80,9 +83,9 @@ class Axes:
             if named is not None:
                 check_same_order(own, named, "observed", f"coords[{dims[k]!r}]")
                 own = named if own is None or is_row_numbers(own) else own
-            self._axes.append(Axis(own, kind="columns" if k else "times"))
-        rows, columns = (as_dates(axis.labels) for axis in self._axes[:2])
-        if rows is None and columns is not None and len(columns) > shape[0]:
+            self._axes.append(Axis(own, kind="columns" if k else rows))
+        down, across = (as_dates(axis.labels) for axis in self._axes[:2])
+        if rows == "times" and down is None and across is not None and len(across) > shape[0]:
             raise ValueError("observed has its dates along its columns: transpose it")
 
     def __getitem__(self, k: int) -> Axis:
@@ -151,28 +154,6 @@ class Axes:
                     f"{name} has the dimensions {tuple(dims)}, and observed has {self._dims}: "
                     "give it those of observed, in that order, with .transpose or .broadcast_like"
                 )
-
-
-def coming_rows(
-    values: NDArray, own: pd.Index | None, past: pd.Index, times: pd.Index, name: str
-) -> NDArray:
-    """Return the rows of an input to a forecast, in the order of the forecast's ``times``."""
-    if own is None or is_row_numbers(own):
-        return values
-    if as_dates(times, years=True) is not None and as_dates(own, years=True) is not None:
-        # One row may serve for all, whatever its date.
-        found = (
-            positions(own, times, name, "the forecast") if len(own) > 1 or len(times) == 1 else None
-        )
-        return values if found is None else values[found]
-    if own.is_unique and times.isin(own).all() and past.is_monotonic_increasing:
-        return values[own.get_indexer(times)]
-    check_time_order(own, name)
-    # The row numbers of a filtered table cannot be foreseen, but they rise if the past's did.
-    are_numbers = own.dtype.kind in "iuf" and past.dtype.kind in "iuf"
-    if are_numbers and past.is_monotonic_increasing and not own.is_monotonic_increasing:
-        raise ValueError(f"{name} has its rows out of order: sort them with .sort_index()")
-    return values
 
 
 def tensor_labels(

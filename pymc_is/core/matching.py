@@ -4,8 +4,7 @@ The numbers 0, 1, 2, ... that pandas makes up say nothing, so they are matched b
 match however they are held: as text, in another time zone, or as the periods that they fall in.
 """
 
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Iterator
 from itertools import takewhile
 from typing import Any
 
@@ -13,7 +12,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_is.core.calendars import follows
 from pymc_is.core.dates import as_dates, wall_clock
 
 _BY_POSITION = "or pass it without labels (.to_numpy()) to match by position"
@@ -47,8 +45,8 @@ def positions(
         # One of them was shuffled, or else one was sorted and then numbered afresh.
         if len(own) == len(wanted) and set(own) == set(wanted):
             raise ValueError(
-                f"{name} and {source} are numbered in different orders: put both in one order, as "
-                f"with .sort_index(), {_BY_POSITION}"
+                f"{name} is not labelled as {source} is, for their numbers are in different "
+                f"orders: put both in one order, as with .sort_index(), {_BY_POSITION}"
             )
         return None
     pairs = list(_comparable(own, wanted, stems))
@@ -86,24 +84,6 @@ def check_same_order(own: pd.Index | None, wanted: pd.Index | None, name: str, s
             f"{name} and {source} have their labels in different orders ({_some(own[moved])} "
             f"against {_some(wanted[moved])}): put both in one order, as with .reindex"
         )
-
-
-def coming_times(
-    past: pd.Index, expected: pd.Index, inputs: Mapping[str, pd.Index | None]
-) -> pd.Index:
-    """Return a forecast's times: those expected, unless its inputs' dates know of holidays."""
-    before = as_dates(past)
-    for name, own in inputs.items():
-        if before is None or (dates := as_dates(own)) is None or dates.hasnans:
-            continue
-        with suppress(ValueError):
-            positions(dates, expected, name, "the forecast")
-            continue
-        with suppress(TypeError):
-            coming = dates[dates > before[-1]].sort_values()[: len(expected)]
-            if len(coming) == len(expected) and follows(before, coming):
-                return coming.rename(None)
-    return expected
 
 
 def _comparable(

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.checks import as_array, is_tensor, labels_of, refuse
+from pymc_is.core.checks import as_array, dated_table, is_tensor, refuse
+from pymc_is.core.labels import Axes
 
 
 def covariate_names(covariates: Any, what: str = "covariates") -> list[str] | None:
@@ -20,7 +20,7 @@ def covariate_names(covariates: Any, what: str = "covariates") -> list[str] | No
     if isinstance(covariates, Mapping):
         return list(covariates)
     if hasattr(covariates, "columns"):
-        return list(covariates.columns)
+        return list(dated_table(covariates).columns)
     raise TypeError(
         f'{what} must be a dict of series by name, as in {what}={{"dose": dose}}, or a DataFrame, '
         f"not {type(covariates).__name__}"
@@ -28,18 +28,18 @@ def covariate_names(covariates: Any, what: str = "covariates") -> list[str] | No
 
 
 def read_covariates(
-    covariates: Any, observed: Any, states: NDArray
+    covariates: Any, axes: Axes, states: NDArray
 ) -> tuple[TensorVariable, NDArray[np.float64]]:
     """Return a tensor (time, 1 or path, covariate) and its present value."""
     names = covariate_names(covariates)
     if not names:
         return pytensor.shared(np.zeros((1, 1, 0))), np.zeros((1, 1, 0))
-    needed, arrays, tensors = _needed(states), [], []
+    covariates, needed, arrays, tensors = dated_table(covariates), _needed(states), [], []
     for name in names:
         what, series = f"covariates[{name!r}]", covariates[name]
-        values = _read_rows(series, what, len(states), states.shape[1])
-        for axis in range(min(np.ndim(series), np.ndim(observed))):
-            _check_labels(labels_of(series, axis), labels_of(observed, axis), what)
+        values = as_array(series, what, ndim=(1, 2), missing=True)
+        values = axes.take(values, series, what, [0, 1 if states.shape[1] > 1 else None])
+        values = _as_rows(values, what, len(states), states.shape[1])
         wide = np.broadcast_to(values, needed.shape)
         mend = "each row from a path's first observation up to its last needs one"
         refuse(np.isnan(wide) & needed, wide, f"{what} has a missing value", mend)
@@ -60,21 +60,26 @@ def change_in_gaps(covariates: NDArray, states: NDArray) -> bool:
     return bool((inside[1:] & (covariates[1:] != covariates[:-1]).any(axis=2)).any())
 
 
+def read_future(future: Any, names: Sequence[str]) -> dict[str, Any]:
+    """Return the coming rows of covariates by name."""
+    given = covariate_names(future, "future") or []
+    if unknown := [name for name in given if name not in names]:
+        raise ValueError(f"future has {unknown}, but the covariates are {list(names)}")
+    return {name: dated_table(future)[name] for name in given}
+
+
 def extend_covariates(
     covariates: NDArray,
     names: Sequence[str],
-    future: Any,
+    future: Mapping[str, NDArray],
     steps: int,
     last: NDArray,
     start: NDArray,
 ) -> NDArray[np.float64]:
     """Append the rows of a forecast, whose paths leave ``start`` at the rows ``last``."""
-    given = covariate_names(future, "future") or []
-    if unknown := [name for name in given if name not in names]:
-        raise ValueError(f"future has {unknown}, but the covariates are {list(names)}")
     if not names:
         return covariates
-    if steps > 1 and (absent := [name for name in names if name not in given]):
+    if steps > 1 and (absent := [name for name in names if name not in future]):
         raise ValueError(
             f"the forecast needs the covariates {absent} in its {steps} rows: pass "
             f"future={{{absent[0]!r}: values}}, with one value or one a step"
@@ -85,10 +90,9 @@ def extend_covariates(
     needed = (np.arange(rows + steps)[:, None] >= last) & ~np.isnan(start[:, 0])
     needed[-1] = False
     for k, name in enumerate(names):
-        if name in given:
-            what = f"future[{name!r}]"
-            values = as_array(future[name], what, missing=True)
-            whole[rows:, :, k] = _read_rows(values, what, steps, paths) if values.ndim else values
+        if name in future:
+            what, values = f"future[{name!r}]", future[name]
+            whole[rows:, :, k] = _as_rows(values, what, steps, paths) if values.ndim else values
         mend = "it needs every row from a path's last observation on, those of future included"
         bad = np.isnan(whole[..., k]) & needed
         refuse(bad, whole[..., k], f"the forecast lacks a value of {name!r}", mend)
@@ -101,8 +105,7 @@ def _needed(states: NDArray) -> NDArray[np.bool_]:
     return (seen > 0) & (seen < seen[-1])
 
 
-def _read_rows(series: Any, what: str, rows: int, paths: int) -> NDArray[np.float64]:
-    values = as_array(series, what, ndim=(1, 2), missing=True)
+def _as_rows(values: NDArray, what: str, rows: int, paths: int) -> NDArray[np.float64]:
     if values.shape not in ((rows,), (rows, 1), (rows, paths)):
         by_path = f", or ({rows}, {paths}) for one a path" if paths > 1 else ""
         raise ValueError(
@@ -110,12 +113,3 @@ def _read_rows(series: Any, what: str, rows: int, paths: int) -> NDArray[np.floa
             "Give each series a name of its own"
         )
     return values.reshape(rows, -1)
-
-
-def _check_labels(own: pd.Index | None, observed: pd.Index | None, what: str) -> None:
-    """Values are matched by position, so labels that say otherwise are a mistake."""
-    if own is None or observed is None or len(own) != len(observed) or own.equals(observed):
-        return
-    are_dates = isinstance(own, pd.DatetimeIndex | pd.PeriodIndex) and type(own) is type(observed)
-    if are_dates or set(own) == set(observed):
-        raise ValueError(f"{what} is not labelled as observed is: align it with .reindex")

@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.checks import Seed, as_choice, as_count, as_rng, check_size, is_tensor, new_seed
 from pymc_is.core.clock import read_clock
 from pymc_is.core.functions import Coefficient, read_bounds
+from pymc_is.core.labels import Axes
 from pymc_is.core.variable import register
 from pymc_is.diffusion.bridges import Settings, workspace_bytes
 from pymc_is.diffusion.coefficients import read_coefficients
@@ -118,9 +119,10 @@ def Diffusion(
     given = {key: option for key, option in options.items() if option is not None}
     settings, seed = _read_settings(**given), new_seed(as_rng(random_seed))
     values = read_observed(observed)
-    clock, dates = read_clock(dt, times, len(values))
+    axes = Axes(observed, values.shape, model, dims)
+    clock, dates = read_clock(dt, times, len(values), axes[0])
     shape = values.shape[-1:] if values.ndim > 1 else ()
-    bounds = read_bounds(lower, upper, shape[0] if shape else 1)
+    bounds = read_bounds(lower, upper, shape[0] if shape else 1, axes[max(values.ndim - 1, 1)])
     may_be_paths = values.ndim == 2 and bool((bounds == bounds[:, :1]).all())
     keys = covariate_names(covariates)
     coefficients, tensors = read_coefficients(drift, diffusion, shape, may_be_paths, keys)
@@ -128,10 +130,13 @@ def Diffusion(
     if values.shape[1:] == (1,) and not is_tensor(observed) and len(names) < 2:
         values = values[:, 0]
     layout = Layout.of(name, observed, values.shape, size, dates, names, model)
-    layout, bounds = replace(layout, covariates=tuple(keys or ())), bounds[:, :size]
+    layout = replace(layout, covariates=tuple(keys or ()), counts_rows=not clock.ndim)
+    bounds = bounds[:, :size]
     states = layout.states(values)
     check_states(states, values.shape, bounds)
-    outside, present = read_covariates(covariates, observed, states)
+    outside, present = read_covariates(covariates, axes, states)
+    if states.shape[1] > 1:
+        tensors = [axes.align(tensor, "drift or diffusion", [1]) for tensor in tensors]
     parameters = _parameter_rows(tensors, states.shape[1])
     is_steady = not (coefficients.reads_time or change_in_gaps(present, states))
     term: DiffusionTerm

@@ -1,15 +1,15 @@
 """The axes of the observations, and the labels that results get from them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import pandas as pd
 import pymc as pm
 from numpy.typing import NDArray
 
-from pymc_is.core.calendars import future_dates
 from pymc_is.core.checks import is_tensor, labels_of
+from pymc_is.core.matching import as_index
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,10 @@ class Layout:
     is_vector: bool
     #: The names of the covariates.
     covariates: tuple[str, ...] = ()
+    #: Whether the rows are one ``dt`` apart, whatever their dates.
+    counts_rows: bool = False
+    #: For observations in ``pm.Data``, the dims whose coordinates may change with them.
+    dims: Sequence[str | None] = ()
 
     @classmethod
     def of(
@@ -42,9 +46,18 @@ class Layout:
                 names[axis - 1] = dim
             # Labels kept for pm.Data would go stale at the next pm.set_data.
             if axis < len(shape) and model.coords.get(dim) and not is_tensor(observed):
-                labels[axis] = pd.Index(model.coords[dim])
+                labels[axis] = as_index(model.coords[dim])
         rows = labels[0] if dates is None else dates
-        return cls(name, dict(zip(names, labels[1:], strict=False)), rows, size > 1)
+        own = (
+            (dims or model.named_vars_to_dims.get(observed.name, ())) if is_tensor(observed) else ()
+        )
+        return cls(name, dict(zip(names, labels[1:], strict=False)), rows, size > 1, dims=own)
+
+    def labelled_by(self, model: pm.Model) -> Self:
+        """Return the layout with a model's present coordinates."""
+        rows, *others = [as_index(model.coords.get(dim)) for dim in self.dims] or [None]
+        axes = self.axes | dict(zip(self.axes, others, strict=False))
+        return replace(self, axes=axes, rows=rows if self.rows is None else self.rows)
 
     def states(self, observed: Any) -> Any:
         """Return an array or a tensor with axes (time, path, component)."""
@@ -65,9 +78,9 @@ class Layout:
             return list(ends)
         return list(zip(next(iter(self.columns(shape).values()))[paths], ends, strict=True))
 
-    def future_dates(self, length: int, steps: int) -> pd.Index | None:
-        """Return the dates of the next rows, if those so far follow a calendar."""
-        return future_dates(_labels(self.rows, length), steps, guess=False)
+    def row_labels(self, length: int) -> pd.Index:
+        """Return the labels of the rows."""
+        return _labels(self.rows, length)
 
 
 def _labels(labels: pd.Index | None, length: int) -> pd.Index:

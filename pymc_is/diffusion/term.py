@@ -2,8 +2,9 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -75,6 +76,15 @@ class DiffusionTerm(Term):
         parameters = np.stack([self.data(*point).parameters for point in points])
         data = self.data(*points[0])._replace(parameters=parameters)
         return forecast_paths(self.simulator, self.layout, data, steps, rng, **options)
+
+    def entry_labels(self, value: NDArray, *inputs: NDArray) -> list[Any]:
+        return self.labels(self.data(value, *inputs))
+
+    def labelled_by(self, model: Any) -> Self:
+        term = copy(self)
+        # Shared, so that it is compiled only once.
+        term.layout, term.simulator = self.layout.labelled_by(model), self.simulator
+        return term
 
     @cached_property
     def simulator(self) -> Simulator:

@@ -1,5 +1,6 @@
 """The middle of the sandwich covariance: the spread of the scores of independent contributions."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_is.core.checks import labels_of
+from pymc_is.core.matching import as_index, positions
 from pymc_is.core.variable import observed_variables
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum
@@ -39,7 +42,8 @@ class Sandwich:
             self._codes = np.arange(sum(value.size for value in values))
         else:
             pairs = zip(variables, values, strict=True)
-            labels = [_labels(clusters, variable.name, value.shape) for variable, value in pairs]
+            rows = _row_labels(objective, x)
+            labels = [_labels(clusters, v.name, value.shape, rows[v.name]) for v, value in pairs]
             self._codes = pd.factorize(np.concatenate(labels))[0]
             if self._codes.min() < 0:
                 raise ValueError("clusters has a missing label")
@@ -61,10 +65,27 @@ class Sandwich:
         return np.concatenate([value.ravel() for value in self._graph(*self._split(x))])
 
 
-def _labels(clusters: Any, name: str, shape: tuple[int, ...]) -> NDArray:
+def _row_labels(objective: Objective, x: NDArray) -> Mapping[str, Any]:
+    """Return by name the labels of each variable's contributions, or None."""
+    model = objective.model
+    found = defaultdict[str, Any](lambda: None)
+    found |= {
+        name: model.coords.get(dims[0]) for name, dims in model.named_vars_to_dims.items() if dims
+    }
+    point = objective.likelihood.at(objective.parameters.natural(x))
+    for bound, arguments in zip(objective.terms, point.arguments, strict=True):
+        if (own := bound.term.entry_labels(*arguments)) is not None:
+            found[bound.name] = own
+    return found
+
+
+def _labels(clusters: Any, name: str, shape: tuple[int, ...], rows: Any) -> NDArray:
     if isinstance(clusters, Mapping) and name not in clusters:
         raise ValueError(f"clusters has no labels for {name!r}")
-    labels = np.asarray(clusters[name] if isinstance(clusters, Mapping) else clusters, dtype=object)
+    given = clusters[name] if isinstance(clusters, Mapping) else clusters
+    labels = np.asarray(given, dtype=object)
+    if (found := positions(labels_of(given), as_index(rows), "clusters", repr(name))) is not None:
+        labels = labels[found]
     if labels.shape == shape:
         return labels.ravel()
     if labels.shape not in (shape[:1], (*shape[:1], 1)):

@@ -1,6 +1,7 @@
 """`Reweighted`: a presolved bank and a population, as an observed variable."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array, as_choice, is_tensor, labels_of
+from pymc_is.core.matching import as_index, check_same_order, is_row_numbers
 from pymc_is.core.variable import register
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.common.coordinates import read_common
@@ -21,7 +23,7 @@ from pymc_is.reweighting.estimators.kernels.sums import PLAIN, RATIO, SELF_NORMA
 from pymc_is.reweighting.estimators.paths import Path
 from pymc_is.reweighting.estimators.tables import Tables, held
 from pymc_is.reweighting.populations.population import Population
-from pymc_is.reweighting.populations.sampling import as_weights
+from pymc_is.reweighting.populations.sampling import as_weights, check_population
 from pymc_is.reweighting.term import ReweightedTerm
 
 #: The most coordinates in u. Weights in more than about 15 already need a very large bank.
@@ -94,6 +96,7 @@ def Reweighted(
 
     dims = [dims] if isinstance(dims, str) else None if dims is None else list(dims)
     labels = _labels(bank, observed, model.coords.get(dims[0]) if dims else None, units)
+    check_population(population, labels, model)
     data, weights = _data(observed, simulate, path, start), as_weights(weights, units, labels)
     if dims is None and labels is not None:
         full = model.name_for(name)
@@ -161,17 +164,15 @@ def _check_overlap(path: Path, start: list[NDArray]) -> None:
 def _labels(bank: Bank, observed: Any, coords: Any, units: int) -> pd.Index | None:
     """Return the units' labels, refusing sources that disagree on their number or order."""
     sources = {"dims": coords, "the bank": bank.labels, "observed": labels_of(observed)}
-    known = {source: pd.Index(x) for source, x in sources.items() if x is not None}
-    first = next(iter(known.values()), None)
+    known = {source: index for source, x in sources.items() if (index := as_index(x)) is not None}
     for source, labels in known.items():
         if len(labels) != units:
             raise ValueError(f"{source} has {len(labels)} units, but the bank has {units}")
-        if not labels.equals(first) and set(labels) == set(first):  # type: ignore[arg-type]
-            raise ValueError(
-                f"{next(iter(known))} and {source} list the units in different orders: put both "
-                "in the order of the solver's result"
-            )
-    return first
+    # The population's covariates are arrays in one of these orders, so none can be changed.
+    for first, second in combinations(known, 2):
+        check_same_order(known[second], known[first], second, first)
+    named = [labels for labels in known.values() if not is_row_numbers(labels)]
+    return next(iter(named or known.values()), None)
 
 
 def _data(observed: Any, simulate: Any, path: Path, start: list[NDArray]) -> NDArray:

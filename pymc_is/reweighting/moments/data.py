@@ -4,12 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.checks import as_array, as_tensor, check_size, is_tensor, labels_of
+from pymc_is.core.checks import as_array, as_tensor, check_size, is_tensor
+from pymc_is.core.labels import Axes, Axis
+from pymc_is.core.matching import is_row_numbers
 from pymc_is.reweighting.bank.bank import Bank
 
 MOST_MOMENTS = 2_000
@@ -28,7 +31,9 @@ class Data(NamedTuple):
     labels: pd.Index | None
 
 
-def read_data(name: str, bank: Bank, observed: Any, instruments: Any) -> Data:
+def read_data(
+    name: str, bank: Bank, observed: Any, instruments: Any, model: pm.Model, dims: Any
+) -> Data:
     """Check the data, and keep those that are ``pm.Data`` as tensors, so that they can be set."""
     y = as_array(observed, "observed", ndim=(1, 2), missing=True)
     if np.isnan(y).all():
@@ -41,16 +46,14 @@ def read_data(name: str, bank: Bank, observed: Any, instruments: Any) -> Data:
             f"observed has shape {y.shape}, but the bank holds outcomes of shape {shape} for each "
             f"draw: they must be {y.shape}, or {y.shape[1:]} if they are the same for all units"
         )
-    labels = _common_labels(
-        observed=labels_of(observed),
-        instruments=labels_of(instruments),
-        bank=bank.labels if by_unit else None,
-    )
-    h = (
-        np.ones(units)
-        if instruments is None
-        else as_array(instruments, "instruments", ndim=(1, 2, 3))
-    )
+    axes = Axes(observed, y.shape, model, dims, rows="units")
+    # The solver's labels are those of its result's first axis: the units, or else the outcomes.
+    _check_bank(bank.labels, axes[0 if by_unit else 1], units if by_unit else m)
+    labels = axes[0].labels
+    h: NDArray = np.ones(units)
+    if instruments is not None:
+        h = as_array(instruments, "instruments", ndim=(1, 2, 3))
+        h = axes.take(h, instruments, "instruments", [0, 1] if h.ndim == 3 else [0])
     if len(h) != units or (h.ndim == 3 and h.shape[1] != m) or not h.size:
         raise ValueError(
             f"instruments has shape {h.shape}: give it shape ({units}, instruments), or "
@@ -76,17 +79,15 @@ def read_data(name: str, bank: Bank, observed: Any, instruments: Any) -> Data:
     return Data(observed if is_tensor(observed) else y, tensor, units, m, moments, by_unit, labels)
 
 
-def _common_labels(**given: pd.Index | None) -> pd.Index | None:
-    """Return the units' labels. Row numbers, which pandas makes up, are not held against others."""
-    named = {
-        name: labels
-        for name, labels in given.items()
-        if labels is not None and not labels.equals(pd.RangeIndex(len(labels)))
-    }
-    first = next(iter(named), None)
-    for name, labels in named.items():
-        if first and len(labels) == len(named[first]) and list(labels) != list(named[first]):
-            raise ValueError(
-                f"{name} and {first} label their units differently: put the rows in the same order"
-            )
-    return named[first] if first else None
+def _check_bank(labels: pd.Index | None, axis: Axis, size: int) -> None:
+    """Refuse a bank in another order than the data. Its labels serve if they have none."""
+    if labels is None or size == 1:
+        return
+    if axis.kind == "columns":
+        axis.check(labels, "bank")
+    elif axis.order(labels, "bank") is not None:
+        raise ValueError(
+            "bank and observed label their units differently: put the rows in the same order"
+        )
+    if axis.labels is None or is_row_numbers(axis.labels):
+        axis.labels = labels

@@ -15,7 +15,7 @@ from pymc_is.reweighting.moments.common import CommonMomentsTerm
 from pymc_is.reweighting.moments.data import read_data
 from pymc_is.reweighting.moments.reading import read_population
 from pymc_is.reweighting.moments.term import MomentsTerm
-from pymc_is.reweighting.populations.sampling import as_clusters, as_weights
+from pymc_is.reweighting.populations.sampling import as_clusters, as_weights, check_population
 
 
 def Moments(
@@ -81,7 +81,8 @@ def Moments(
             f"bank must come from presolve or load_bank, not be a {type(bank).__name__}"
         )
     normalised = as_choice(estimator, "estimator", ("self-normalised", "plain")) != "plain"
-    data = read_data(name, bank, observed, instruments)
+    data = read_data(name, bank, observed, instruments, model, dims)
+    check_population(population, data.labels, model)
     coordinates, codes = (
         read_common(common, bank, model),
         as_clusters(clusters, data.units, data.labels),

@@ -4,9 +4,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_array, is_tensor, labels_of, refuse
+from pymc_is.core.labels import tensor_labels
+from pymc_is.core.matching import check_same_order, positions
 
 
 def as_weights(weights: Any, units: int, labels: pd.Index | None) -> NDArray | None:
@@ -16,7 +19,7 @@ def as_weights(weights: Any, units: int, labels: pd.Index | None) -> NDArray | N
     if is_tensor(weights):
         raise TypeError("weights must be an array: to change them, build the model again")
     values = as_array(weights, "weights", ndim=1)
-    _check_rows(weights, "weights", values.shape, units, labels)
+    values = _by_unit(values, weights, "weights", units, labels)
     refuse(values < 0, values, "weights has a negative entry", "a sampling weight is at least 0")
     if not values.any():
         raise ValueError("weights are all zero: give some unit a weight above zero")
@@ -27,21 +30,28 @@ def as_clusters(clusters: Any, units: int, labels: pd.Index | None) -> NDArray[n
     """Return each unit's cluster as a number from 0, or an empty array if there are none."""
     if clusters is None:
         return np.empty(0, np.int64)
-    values = np.asarray(clusters, dtype=object)
-    _check_rows(clusters, "clusters", values.shape, units, labels)
+    values = _by_unit(np.asarray(clusters, dtype=object), clusters, "clusters", units, labels)
     codes = pd.factorize(values)[0].astype(np.int64)
     if codes.min() < 0:
         raise ValueError(f"clusters has no label for unit {int(codes.argmin())}: give it one")
     return codes
 
 
-def _check_rows(
-    given: Any, name: str, shape: tuple[int, ...], units: int, labels: pd.Index | None
-) -> None:
-    if shape != (units,):
-        raise ValueError(f"{name} has shape {shape}: give one entry for each of the {units} units")
-    own = labels_of(given)
-    if own is None or labels is None or own.equals(pd.RangeIndex(units)):
-        return
-    if set(own) == set(labels) and list(own) != list(labels):
-        raise ValueError(f"{name} lists the units in another order: put it in the bank's order")
+def check_population(population: Any, units: pd.Index | None, model: pm.Model) -> None:
+    """Refuse covariates in a population whose labels list the units in another order."""
+    for part in population if isinstance(population, list | tuple) else [population]:
+        if is_tensor(part) and part.ndim:
+            for source, own in tensor_labels(part, 0, model):
+                check_same_order(own, units, f"{source} in population", "the list of units")
+
+
+def _by_unit(
+    values: NDArray, given: Any, name: str, units: int, labels: pd.Index | None
+) -> NDArray:
+    found = positions(labels_of(given), labels, name, "the list of units")
+    values = values if found is None else values[found]
+    if values.shape != (units,):
+        raise ValueError(
+            f"{name} has shape {values.shape}: give one entry for each of the {units} units"
+        )
+    return values

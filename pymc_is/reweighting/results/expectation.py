@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_count
 from pymc_is.core.errors import warn
+from pymc_is.core.idata import with_labels
 from pymc_is.core.variable import one_term
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.likelihood import Likelihood
@@ -122,7 +123,7 @@ def expect(
     variables = {key: (tuple(dims), x.reshape(shape)) for key, x in arrays.items()}
     if len(points) > 1:
         variables["draws"] = (("draw", *dims), values.reshape(len(points), *shape))
-    return xr.Dataset(variables, dims)
+    return with_labels(xr.Dataset(variables), dims)
 
 
 def _central(points: list[dict[str, NDArray]]) -> dict[str, NDArray]:
@@ -160,14 +161,10 @@ class _Counterfactual:
         shape = layout.shape[by_unit:] if layout.shape != (1,) else ()
         self.dims: dict[str, Any] = {f"dim_{k}": range(n) for k, n in enumerate(shape)}
         if by_unit and not average:
-            labels = (
-                range(self.units)
-                if term.labels is None
-                else term.labels.to_flat_index().rename(None)
-            )
+            labels = range(self.units) if term.labels is None else term.labels
             self.dims = {"unit": labels, **self.dims}
         elif not by_unit and layout.labels is not None and shape:
-            self.dims["dim_0"] = layout.labels.to_flat_index().rename(None)
+            self.dims["dim_0"] = layout.labels
         options = term, bank, inputs, by_unit and not average
         rows = self.units if by_unit or not bank.shared else 1
         centre = centre.reshape(rows, -1, centre.shape[-1])

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import Seed, as_count, as_rng, check_size
 from pymc_is.core.errors import warn
+from pymc_is.core.idata import with_labels
 from pymc_is.core.variable import one_term
 from pymc_is.direct.weights import effective_size, normalise, resample
 from pymc_is.inference.points import model_of, term_points
@@ -66,15 +67,15 @@ def unit_posterior(
     # Units are shuffled together, so that each draw is of one set of parameters.
     samples = rng.permutation(np.concatenate(samples))[:draws]
     grid = ("unit", "coordinate")
-    return xr.Dataset(
+    result = xr.Dataset(
         {
             "mean": (grid, means.mean(axis=0)),
             "sd": (grid, np.sqrt(variances.mean(axis=0) + means.var(axis=0))),
             "draws": (("draw", *grid), samples),
             "effective_draws": ("unit", effective.mean(axis=0)),
         },
-        {"unit": term.labels.to_flat_index().rename(None), "coordinate": range(samples.shape[2])},
     )
+    return with_labels(result, {"unit": term.labels, "coordinate": range(samples.shape[2])})
 
 
 def _at_point(

@@ -1,0 +1,79 @@
+"""The times of a forecast, and the alignment of its inputs with them."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_is.core.calendars import follows
+from pymc_is.core.checks import as_array, labels_of
+from pymc_is.core.dates import as_dates, check_time_order
+from pymc_is.core.matching import is_row_numbers, positions
+
+
+def coming_times(
+    past: pd.Index, steps: int, expected: pd.Index | None, inputs: Mapping[str, pd.Index | None]
+) -> pd.Index | None:
+    """Return the expected times, unless the dates of an input know better, as of a holiday."""
+    before = as_dates(past)
+    for name, own in inputs.items():
+        if before is None or (dates := as_dates(own)) is None or dates.hasnans:
+            continue
+        with suppress(ValueError):
+            if expected is not None:
+                positions(dates, expected, name, "the forecast")
+                continue
+        with suppress(TypeError):
+            if getattr(dates, "tz", None) is not None:
+                dates = pd.DatetimeIndex(dates).tz_convert(getattr(before, "tz", None))
+            coming = dates[dates > before[-1]].sort_values()[:steps]
+            if len(coming) == steps and follows(before, coming):
+                return coming.rename(None)
+    return expected
+
+
+class Coming(NamedTuple):
+    """The labels of the rows so far, and of those to be forecast."""
+
+    past: pd.Index
+    times: pd.Index
+
+    def read(
+        self,
+        x: Any,
+        name: str,
+        columns: Sequence[pd.Index | None],
+        *,
+        one_row: bool = False,
+        missing: bool = False,
+    ) -> NDArray[np.float64]:
+        """Return an input with its rows in the order of the times, and ``columns`` after them.
+
+        With ``one_row``, ``x`` has no axis of time.
+        """
+        values = as_array(x, name, missing=True)
+        for k, wanted in zip(range(not one_row, values.ndim), columns, strict=False):
+            if wanted is not None and len(wanted) * values.shape[k] > 1:
+                found = positions(labels_of(x, k), wanted, name, "its past", stems=True)
+                values = values if found is None else values.take(found, k)
+        if values.ndim and not one_row and (rows := self._rows(labels_of(x), name)) is not None:
+            values = values[rows]
+        return as_array(values, name, missing=missing)
+
+    def _rows(self, own: pd.Index | None, name: str) -> NDArray | None:
+        past, times = self
+        if own is None or is_row_numbers(own):
+            return None
+        if as_dates(own, years=True) is not None and as_dates(past, years=True) is not None:
+            return positions(own, times, name, "the forecast")
+        if own.is_unique and past.is_monotonic_increasing and times.isin(own).all():
+            return own.get_indexer(times)
+        check_time_order(own, name)
+        # The row numbers of a filtered table cannot be foreseen, but they rise if the past's did.
+        is_numbered = own.dtype.kind in "iuf" and past.is_monotonic_increasing
+        if is_numbered and past.dtype.kind in "iuf" and not own.is_monotonic_increasing:
+            raise ValueError(f"{name} has its rows out of order: sort them with .sort_index()")
+        return None
