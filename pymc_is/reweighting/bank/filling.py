@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import check_size
 from pymc_is.core.progress import progress
+from pymc_is.core.stored_labels import encode_labels
 from pymc_is.reweighting.bank.contents import Contents
-from pymc_is.reweighting.bank.labels import encode_labels
 from pymc_is.reweighting.bank.solver import Solver
 from pymc_is.reweighting.bank.worker import ResultShape
 from pymc_is.running.checkpoints import Journal, Table

@@ -19,8 +19,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_is.core.stored_labels import decode_labels, encode_labels
 from pymc_is.reweighting.bank.design import Design
-from pymc_is.reweighting.bank.labels import decode_labels, encode_labels
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.rounds import Round
 from pymc_is.reweighting.bank.worker import ResultShape

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_array, labels_of
+from pymc_is.core.stored_labels import encode_labels
 from pymc_is.reweighting.bank.contents import Contents
-from pymc_is.reweighting.bank.labels import encode_labels
 from pymc_is.reweighting.bank.rounds import Round
 from pymc_is.reweighting.bank.worker import ResultShape
 

@@ -15,8 +15,8 @@ import pytest
 from scipy import stats
 
 import pymc_is as pmi
+from pymc_is.core.stored_labels import decode_labels, encode_labels
 from pymc_is.reweighting.bank import contents
-from pymc_is.reweighting.bank.labels import decode_labels, encode_labels
 
 QUIET = {"progressbar": False}
 

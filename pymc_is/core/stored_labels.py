@@ -1,4 +1,4 @@
-"""Unit labels as JSON."""
+"""Labels as JSON, for saved banks and fits."""
 
 from typing import Any
 
