@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pymc_is.inference.forecasting import forecast
     from pymc_is.inference.importance import sample_importance
     from pymc_is.inference.likelihood import loglik
+    from pymc_is.inference.saving.files import load_fit
     from pymc_is.kriging.distribution import Emulated
     from pymc_is.kriging.search import skbo
     from pymc_is.reweighting.bank.bank import Bank
@@ -56,6 +57,7 @@ _HOMES = {
     "fit_msm": "reweighting.moments.fitting",
     "forecast": "inference.forecasting",
     "load_bank": "reweighting.bank.loading",
+    "load_fit": "inference.saving.files",
     "loglik": "inference.likelihood",
     "presolve": "reweighting.bank.presolve",
     "refine": "reweighting.refine.driver",
@@ -92,6 +94,7 @@ __all__ = [
     "fit_msm",
     "forecast",
     "load_bank",
+    "load_fit",
     "loglik",
     "plots",
     "presolve",

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 #: Values for some of a term's shared variables.
 State: TypeAlias = Mapping[Any, Any]
+#: The most times that a fit lets a term `refine` itself.
+REFINEMENTS = 4
 
 
 @dataclass(frozen=True)
@@ -182,6 +184,17 @@ class Term(ABC):
         A fit calls this at its optimum, and searches again if any term returns True.
         """
         return False
+
+    def restore(self, value: NDArray, *inputs: NDArray) -> bool:
+        """Get ready for a saved fit's estimate, or return False if that would take new solves."""
+        for _ in range(REFINEMENTS):
+            if not self.refine(value, *inputs):
+                break
+        return True
+
+    def set_by_fits(self) -> list[Any]:
+        """Return the shared variables whose values a fit chooses, and a saved fit must keep."""
+        return []
 
     def size(self, value: NDArray, *inputs: NDArray) -> int:
         """Return the number of observations, as the BIC counts them."""

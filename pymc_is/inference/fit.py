@@ -1,9 +1,12 @@
 """The result of a fit."""
 
+import os
+import pickle
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -16,6 +19,10 @@ from pymc_is.core.idata import make_idata, posterior_groups
 from pymc_is.core.term import Problem
 from pymc_is.inference.parameters import Parameters, element_labels, flatten, unflatten
 from pymc_is.inference.profile import Summit, profile_ends
+from pymc_is.inference.saving.files import save_fit
+from pymc_is.inference.saving.origin import Origin, detached
+
+_ITS_MODEL = "the fit's model: pass it to load_fit as model="
 
 
 class LikelihoodRatio(NamedTuple):
@@ -86,6 +93,7 @@ class Fit:
     model: pm.Model | None = None
     _laplace: Laplace | None = field(default=None)
     _summit: Summit | None = field(default=None)
+    _origin: Origin | None = field(default=None)
 
     @property
     def aic(self) -> float:
@@ -100,10 +108,8 @@ class Fit:
     def summary(self) -> pd.DataFrame:
         """Return a row for each element: its estimate, both errors, and any boundary flag."""
         columns = {"estimate": self.params, "se": self.se, "simulation_se": self.simulation_se}
-        table = pd.DataFrame(
-            {name: flatten(values.values()) for name, values in columns.items()},
-            index=element_labels(self.params, self.model),
-        )
+        labels = self._origin.labels if self._origin else element_labels(self.params, self.model)
+        table = pd.DataFrame({name: flatten(x.values()) for name, x in columns.items()}, labels)
         return table.assign(on_boundary=table.index.isin(self.on_boundary))
 
     def profile_intervals(self, *, prob: float = 0.95) -> pd.DataFrame:
@@ -114,8 +120,10 @@ class Fit:
         moments, the intervals are widened or narrowed as the standard errors are.
         """
         fall = stats.chi2.ppf(as_probability(prob, "prob"), 1) / 2
-        if self.model is None or self._summit is None or self._laplace is None:
-            raise ValueError("profile intervals need the fit's model: fit it again")
+        if self.model is None:
+            raise ValueError(f"profile intervals need {_ITS_MODEL}")
+        if self._summit is None or self._laplace is None:
+            raise ValueError("profile intervals need the solves that the fit made: fit it again")
         ends = np.empty((0, 2))
         if self.n_params:
             ends = profile_ends(self.model, self._summit, self._laplace.root, fall)
@@ -152,6 +160,8 @@ class Fit:
         draws, rng = as_count(draws, "draws", most=10_000_000), as_rng(random_seed)
         natural: Callable[[NDArray], dict[str, Any]]
         if self._laplace is not None:
+            if self.model is None:
+                raise ValueError(f"the draws need {_ITS_MODEL}")
             centre, root = self._laplace
             natural = Parameters(self.model).natural
         else:
@@ -162,6 +172,32 @@ class Fit:
         points = [natural(centre + root @ z) for z in rng.normal(size=(draws, root.shape[1]))]
         values = {name: np.array([point[name] for point in points]) for name in points[0]}
         return make_idata(posterior_groups(values, self.model), {"method": self.method})
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the fit to one ``.npz`` file, which `load_fit` opens in any later release.
+
+        The file appears whole or not at all. It holds neither the model nor the data.
+        """
+        save_fit(self, path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self.model is None:
+            return vars(self)
+        try:
+            # A model holds local functions, which the standard pickle refuses.
+            packed = cloudpickle.dumps((self.model, self._summit))
+        except (TypeError, pickle.PicklingError) as error:
+            warn(f"the fit is pickled without its model, which cannot be ({error})")
+            return vars(detached(self))
+        return vars(self) | {"model": packed, "_summit": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(packed := state["model"], bytes):
+            vars(self)["model"], vars(self)["_summit"] = pickle.loads(packed)
+
+    def __copy__(self) -> Self:
+        return replace(self)
 
     def __repr__(self) -> str:
         table = self.summary()

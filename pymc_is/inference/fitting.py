@@ -8,7 +8,7 @@ import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_choice, as_count
-from pymc_is.core.term import State, in_state
+from pymc_is.core.term import REFINEMENTS, State, in_state
 from pymc_is.core.variable import find_terms
 from pymc_is.inference.ascent import climb, measure_information, position
 from pymc_is.inference.curvature import verify
@@ -18,7 +18,6 @@ from pymc_is.inference.optimum import Optimum, maximise
 from pymc_is.inference.report import announce, report
 from pymc_is.inference.sandwich import Sandwich
 
-_REFINEMENTS = 4
 # A slope in the logarithm of a scale that only a start of the wrong size has.
 _STEEP = 1e5
 
@@ -113,7 +112,7 @@ def search(objective: Objective, start: NDArray, *, max_steps: int = 1_000) -> O
                 at = climb(objective, at, transformed, rough, tolerance=1e-3, steps=steps)
         if at.value > -np.inf and objective(at.x)[0] > -np.inf:
             start = at.x
-    for remaining in reversed(range(1 + _REFINEMENTS)):
+    for remaining in reversed(range(1 + REFINEMENTS)):
         # Each search starts afresh, since a coarse term's optimum may be a false one.
         first = _widened(objective, possible_start(objective, start))
         optimum = maximise(objective, first, transformed, max_steps=max_steps)

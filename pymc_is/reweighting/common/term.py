@@ -130,6 +130,9 @@ class Common(Term):
 
         return fit_with_solves(model, **options)
 
+    def restore(self, value: NDArray, *inputs: NDArray) -> bool:
+        return not self.must_solve(inputs[-1])
+
     def settle(self) -> None:
         """Before PyMC gets the term's graph, see that the expansion is where the posterior is."""
         from pymc_is.reweighting.common.fitting import centre_on_posterior

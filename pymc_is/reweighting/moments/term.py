@@ -149,6 +149,9 @@ class MomentsTerm(Term):
 
         return Replicas(states(), 1 / (_NUDGE**2 * (_REPLICAS - 1)))
 
+    def set_by_fits(self) -> list[Any]:
+        return [self.weight]
+
     def size(self, value: NDArray, *inputs: NDArray) -> int:
         return len(value)
 

@@ -1,0 +1,1 @@
+"""Saved fits, in the format that docs/fit-format.md describes."""
