@@ -160,6 +160,8 @@ DATES = pd.date_range("2020", periods=12)
         ({"signal": Level(0.1) + Regression(0 * ONES, name="law")}, "diffuse states of law:"),
         ({"signal": Seasonal(24)}, "diffuse states of seasonal"),
         ({"signal": Level(1, name="a") + AR(0, 1, name="a")}, "two components are named 'a'"),
+        ({"signal": Trend(1, 1, initial=([0, 0, 0], 1))}, r"mean has shape \(3,\).* or \(2,\)"),
+        ({"signal": Level([1, 2])}, "needs panel=True"),
         ({"signal": 1.0}, "signal must hold a component"),
         ({"family": Poisson}, "family must be a family"),
         ({"family": lambda x: x}, "must return pm.SomeDistribution"),
@@ -180,7 +182,6 @@ def test_bad_models_are_refused_by_name(build, change, message):
     [
         (lambda: Level(-1), "sigma is negative"),
         (lambda: Level(1, 5.0), r"initial must be \(mean, sd\)"),
-        (lambda: Trend(1, 1, initial=([0, 0, 0], 1)), "there are 2 states"),
         (lambda: Level(1, "stationary"), "not stationary"),
         (lambda: Seasonal(10_000), "past the limit of 512"),
         (lambda: Cycle(0, 1), "period is not positive"),

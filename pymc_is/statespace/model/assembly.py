@@ -119,8 +119,6 @@ class Assembly:
             )
         offset = loadings.pop(None)
         components = [component for component in loadings if component is not None]
-        if (size := sum(component._size for component in components)) > MAX_STATES:
-            raise ValueError(f"signal has {size:,} states, past the limit of {MAX_STATES}")
         blocks, designs, state, loaded = [], [], 0, 0
         self.parts: list[Part] = []
         self.states: list[str] = []
@@ -132,6 +130,8 @@ class Assembly:
             self.parts.append(Part(name, slice(state, ends[0]), slice(loaded, ends[1])))
             self.states += block.states
             state, loaded = ends
+        if state > MAX_STATES:
+            raise ValueError(f"signal has {state:,} states, past the limit of {MAX_STATES}")
         return blocks, designs, offset
 
 

@@ -68,7 +68,7 @@ class Family(ABC):
 
     def __init__(self, **arguments: Any) -> None:
         self._arguments = {
-            name: as_tensor(value, name, ndim=(0, 1, 2), missing=not np.isscalar(value))
+            name: as_tensor(value, name, ndim=range(4), missing=not np.isscalar(value))
             for name, value in arguments.items()
         }
 

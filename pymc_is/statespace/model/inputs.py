@@ -6,7 +6,7 @@ lengthened by name.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import pymc as pm
 import pytensor
@@ -19,6 +19,10 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_is.native.graphs import Graph
+from pymc_is.native.tracing import Index
+
+#: The shapes that an argument may have for one unit. None stands for any length.
+Shapes: TypeAlias = Sequence[tuple[int | None, ...]]
 
 # PyTensor turns its compile cache off for a graph with a constant of a megabyte.
 _LARGEST_CONSTANT = 50_000
@@ -36,6 +40,20 @@ def shape_of(tensor: TensorVariable) -> tuple[int, ...]:
 def require(tensor: TensorVariable, condition: TensorVariable, message: str) -> TensorVariable:
     """Return the tensor, with a check that still holds after ``pm.set_data``."""
     return CheckAndRaise(ValueError, message)(tensor, condition)
+
+
+def fits(shape: tuple[int, ...], shapes: Shapes) -> bool:
+    """Tell whether a shape is one of those allowed."""
+    return any(
+        len(shape) == len(each) and all(n in (None, m) for m, n in zip(shape, each, strict=True))
+        for each in shapes
+    )
+
+
+def in_words(shapes: Shapes) -> str:
+    """List some shapes for an error message."""
+    words = [str(shape).replace("None", "any") if shape else "one number" for shape in shapes]
+    return " or ".join(dict.fromkeys(words))
 
 
 class Input(NamedTuple):
@@ -77,11 +95,37 @@ class Inputs:
             given = self._take(name, tensor, True)
         return pt.specify_shape(given, (None, *shape[1:])) if shape[1:] else given
 
+    def parameter(
+        self, name: str, tensor: TensorVariable, shapes: Shapes = ((),)
+    ) -> TensorVariable:
+        """Take a component's argument that does not change with time."""
+        if not fits(shape := shape_of(tensor), shapes):
+            raise ValueError(
+                f"{name} has shape {shape}, but must be {in_words(shapes)}; a value for each "
+                "column, with states of its own, needs panel=True"
+            )
+        return self.add(name, tensor)
+
+    def over_time(self, name: str, tensor: TensorVariable, ndim: int) -> TensorVariable:
+        """Take an array of ``ndim`` axes, or one for each time. It gets a time axis either way."""
+        if tensor.ndim > ndim + 1:
+            raise ValueError(
+                f"{name} has shape {shape_of(tensor)}: an axis for units needs panel=True"
+            )
+        given = self.add(name, tensor, timed=tensor.ndim > ndim)
+        return given if tensor.ndim > ndim else given[None]
+
+    def is_by_unit(self, size: int) -> bool:
+        """Tell whether an axis of this length could be that of a panel's units."""
+        return False
+
     def grid(self, name: str, tensor: TensorVariable, *, series: int) -> TensorVariable:
         """Take an argument that broadcasts against observations, as a (time, series) matrix."""
         shape = shape_of(tensor)
         if all(size == 1 for size in shape):
             return self.add(name, tensor).reshape((1, 1))
+        if len(shape) > 2:
+            raise ValueError(f"{name} has shape {shape}: an axis for units needs panel=True")
         if shape in ((series,), (1, series)):
             return self.add(name, tensor).reshape((1, series))
         if shape[1:] not in ((), (1,), (series,)) or (series > 1 and shape[0] != self.length):
@@ -96,6 +140,26 @@ class Inputs:
         """Take the random variables and data inside expressions, so that each has its own name."""
         leaves = {x: self._take("data", x, self._is_timed_data(x)) for x in self._leaves(outputs)}
         return graph_replace(list(outputs), leaves) if leaves else list(outputs)
+
+    def lanes(self, series: int = 1) -> TensorVariable:
+        """Return a placeholder for the argument of a user's function. One series has no axis."""
+        return pt.tensor(dtype="float64", shape=(None,) * (1 + (series > 1)))
+
+    def present_shape(
+        self, tensor: TensorVariable, lanes: Sequence[TensorVariable], series: int = 1
+    ) -> tuple[int, ...]:
+        """Return the shape of an expression of some `lanes` and of what was exposed."""
+        given = {entry.placeholder: own for own, entry in self.found.items()}
+        given |= {x: pt.zeros((self.length, series)[: x.ndim]) for x in lanes}
+        given[self.value] = pt.zeros((self.length, self.series)[: self.value.ndim])
+        return shape_of(graph_replace(tensor, given, strict=False))
+
+    def leaf(self, tensor: TensorVariable, index: Index) -> TensorVariable:
+        """Return the elements that a traced function reads, with the axes (time, series)."""
+        axes = [place for place in index if isinstance(place, str)]
+        if len(axes) < len(index):
+            tensor = tensor[tuple(slice(None) if isinstance(x, str) else x for x in index)]
+        return tensor.dimshuffle([axes.index(x) if x in axes else "x" for x in ("time", "series")])
 
     def is_moving(self, tensor: TensorVariable) -> bool:
         """Tell whether an expression of the placeholders depends on a random variable."""

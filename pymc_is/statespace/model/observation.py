@@ -12,7 +12,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -21,10 +20,9 @@ from pymc_is.native.derivatives import derivatives
 from pymc_is.native.elementwise import RowFunction
 from pymc_is.native.expressions import ZERO, Expression
 from pymc_is.native.incomplete import SPECIALS
-from pymc_is.native.tracing import Index
 from pymc_is.statespace.model.densities import log_density
 from pymc_is.statespace.model.families import Family, Normal, Rule, counts, whole_numbers
-from pymc_is.statespace.model.inputs import Inputs, shape_of
+from pymc_is.statespace.model.inputs import Inputs
 from pymc_is.statespace.model.laws import SIGNAL, VALUE, Bounded, Law, Mixture, Plain, Reader
 from pymc_is.statespace.model.laws import is_discrete as is_discrete_law
 
@@ -124,20 +122,13 @@ def _bind_function(
     function: Callable[..., Any], inputs: Inputs, y: TensorVariable, columns: slice
 ) -> Series:
     width = columns.stop - columns.start
-    # A single series has no series axis.
-    shape = (inputs.length, width)[: 1 + (width > 1)]
-    signal = pt.tensor(dtype="float64", shape=(None,) * len(shape))
+    signal = inputs.lanes(width)
     (variable,) = inputs.expose([_user_variable(function, signal)])
-
-    def present_shape(tensor: TensorVariable) -> tuple[int, ...]:
-        given = {entry.placeholder: own for own, entry in inputs.found.items()}
-        given[signal] = pt.zeros(shape)
-        given[inputs.value] = pt.zeros((inputs.length, inputs.series)[: inputs.value.ndim])
-        return shape_of(graph_replace(tensor, given, strict=False))
-
-    reader = Reader(signal, y if width > 1 else y[:, 0], present_shape)
+    reader = Reader(
+        signal, y if width > 1 else y[:, 0], lambda x: inputs.present_shape(x, [signal], width)
+    )
     law = reader.read(variable, reader.tracer.axes)
-    leaves = [_as_matrix(*leaf) for leaf in reader.tracer.leaves]
+    leaves = [inputs.leaf(*leaf) for leaf in reader.tracer.leaves]
     arguments = {ex.variable(k): x for k, x in enumerate([y, *leaves], 1)}
     rules = [] if not is_discrete_law(law) else counts(y) if _counts(law) else [whole_numbers(y)]
     logp = log_density(law, tuple(reader.tracer.conditions))
@@ -158,14 +149,6 @@ def _user_variable(function: Callable[..., Any], signal: TensorVariable) -> Tens
     if variable.ndim != signal.ndim or getattr(variable.owner.op, "ndim_supp", 0):
         raise ValueError("family must give one univariate distribution for each signal")
     return variable
-
-
-def _as_matrix(tensor: TensorVariable, index: Index) -> TensorVariable:
-    """Return the elements at an index, with the axes (time, series)."""
-    axes = [place for place in index if isinstance(place, str)]
-    if len(axes) < len(index):
-        tensor = tensor[tuple(slice(None) if isinstance(x, str) else x for x in index)]
-    return tensor.dimshuffle([axes.index(x) if x in axes else "x" for x in ("time", "series")])
 
 
 def _counts(law: Law) -> bool:

@@ -1,7 +1,7 @@
 """A signal: a sum of components and offsets, each times its loadings."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_choice, as_tensor, refuse
-from pymc_is.statespace.model.inputs import Inputs, shape_of
+from pymc_is.statespace.model.inputs import Inputs
 
 #: The most states in a signal. Time and memory grow with the square of their number.
 MAX_STATES = 512
@@ -71,13 +71,13 @@ class Signal:
 
     def __add__(self, other: Any) -> "Signal":
         if not isinstance(other, Signal):
-            other = Signal([(None, (as_tensor(other, "offset", ndim=(0, 1, 2)),))])
+            other = Signal([(None, (as_tensor(other, "offset", ndim=range(4)),))])
         return Signal(self._parts + other._parts)
 
     def __mul__(self, other: Any) -> "Signal":
         if isinstance(other, Signal):
             raise TypeError("a signal is linear in its states, so components cannot be multiplied")
-        loadings = as_tensor(other, "loadings", ndim=(0, 1, 2))
+        loadings = as_tensor(other, "loadings", ndim=range(4))
         return Signal([(component, (*factors, loadings)) for component, factors in self._parts])
 
     __radd__, __rmul__ = __add__, __mul__
@@ -98,26 +98,35 @@ class Signal:
 
 
 class Component(Signal, ABC):
-    """A few states with their own dynamics."""
+    """A few states with their own dynamics.
+
+    ``size`` is the fewest states that it can have. Their number may depend on the data, which tell
+    an axis of units or series from one of lags or regressors.
+    """
 
     def __init__(self, name: str | None, initial: Any, size: int) -> None:
         if not isinstance(name, str | None):
             raise TypeError(f"name must be a string, not {type(name).__name__}")
         super().__init__([(self, ())])
         self.name, self._named = name or type(self).__name__.lower(), name is not None
-        if size > MAX_STATES:
-            raise ValueError(f"{self.name} has {size:,} states, past the limit of {MAX_STATES}")
-        self._size, self._initial = size, _as_initial(initial, size)
+        self._check_size(size)
+        self._size, self._initial = size, _as_initial(initial)
 
     @abstractmethod
     def _block(self, inputs: Inputs, name: str) -> Block:
         """Build this component's part of the system on the placeholders of its arguments."""
 
-    def _start(self, inputs: Inputs, shock_sd: Any) -> Start:
+    def _check_size(self, size: int) -> None:
+        if size > MAX_STATES:
+            raise ValueError(f"{self.name} has {size:,} states, past the limit of {MAX_STATES}")
+
+    def _start(self, inputs: Inputs, shock_sd: Any, size: int | None = None) -> Start:
         """Return the proper start that the user gave, or else a diffuse one."""
-        size = self._size
+        size = size or self._size
         if isinstance(self._initial, tuple):
-            mean, sd = (inputs.add("initial", x) for x in self._initial)
+            shapes = [(), (1,), (size,)]
+            mean = inputs.parameter("initial's mean", self._initial[0], shapes)
+            sd = inputs.parameter("initial's sd", self._initial[1], [*shapes, (size, size)])
             spread = sd if sd.ndim == 2 else np.eye(size) * pt.switch(sd >= 0, sd, np.nan)
             return Start(mean + np.zeros(size), pt.zeros((size, size)), spread, False)
         # Adding a shock to a flat state changes nothing, but keeps precise data from swamping δ.
@@ -125,13 +134,16 @@ class Component(Signal, ABC):
         return Start(pt.zeros(size), root, pt.as_tensor(np.eye(size)), True)
 
     def _is_stationary(self, dynamics: TensorVariable, radius: Any) -> bool:
-        """Decide the start. ``radius`` gives the spectral radius from constant ``dynamics``."""
-        if not isinstance(dynamics, Constant):
+        """Decide the start. ``radius`` gives the spectral radii from constant ``dynamics``."""
+        if not isinstance(dynamics, Constant) or self._initial not in (None, "stationary"):
             return self._initial in (None, "stationary")
-        stable = bool(radius(dynamics.data) < 1 - 1e-9)
-        if self._initial == "stationary" and not stable:
-            raise ValueError(f'{self.name} is not stationary: use initial="diffuse" or (mean, sd)')
-        return stable and self._initial in (None, "stationary")
+        stable = np.asarray(radius(dynamics.data)) < 1 - 1e-9
+        if not stable.all() and (self._initial == "stationary" or stable.any()):
+            where = " in every unit or series" if stable.any() else ""
+            raise ValueError(
+                f'{self.name} is not stationary{where}: use initial="diffuse" or (mean, sd)'
+            )
+        return bool(stable.all())
 
     def _refuse_stationary(self) -> None:
         if self._initial == "stationary":
@@ -144,7 +156,7 @@ def stationary_start(root: TensorVariable, mean: Any = 0.0) -> Start:
     return Start(pt.as_tensor(mean + np.zeros(size)), root, pt.zeros((size, 0)), False)
 
 
-def as_scale(x: Any, name: str, *, ndim: int | tuple[int, ...] = 0) -> TensorVariable:
+def as_scale(x: Any, name: str, *, ndim: Collection[int] = (0, 1, 2)) -> TensorVariable:
     """Return a standard deviation, refusing a constant one that is negative."""
     tensor = as_tensor(x, name, ndim=ndim)
     if isinstance(tensor, Constant):
@@ -157,16 +169,11 @@ def is_zero(tensor: TensorVariable) -> bool:
     return isinstance(tensor, Constant) and not tensor.data.any()
 
 
-def _as_initial(initial: Any, size: int) -> Any:
+def _as_initial(initial: Any) -> Any:
     if initial is None or isinstance(initial, str):
         return initial and as_choice(initial, "initial", ("stationary", "diffuse"))
     if not isinstance(initial, tuple | list) or len(initial) != 2:
         raise TypeError(f'initial must be (mean, sd), "stationary" or "diffuse", not {initial!r}')
-    mean = as_tensor(initial[0], "initial's mean", ndim=(0, 1))
-    sd = as_tensor(initial[1], "initial's sd", ndim=(0, 1, 2))
-    if sd.ndim < 2:
-        as_scale(sd, "initial's sd", ndim=(0, 1))
-    for part, shape in (("mean", shape_of(mean)), ("sd", shape_of(sd))):
-        if shape not in ((), (1,), (size,), (size, size)):
-            raise ValueError(f"initial's {part} has shape {shape}, but there are {size} states")
-    return mean, sd
+    mean = as_tensor(initial[0], "initial's mean", ndim=range(3))
+    sd = as_tensor(initial[1], "initial's sd", ndim=range(4))
+    return mean, as_scale(sd, "initial's sd") if sd.ndim < 2 else sd

@@ -19,7 +19,8 @@ _LARGEST_DIRECT = 20
 class Custom(Component):
     """state[t + 1] = intercept + transition @ state[t] + noise @ e[t], read as design @ state[t].
 
-    Each matrix may have a leading time axis. The zeros of a constant matrix cost no time.
+    Each matrix may have a leading time axis, and in a panel a unit axis after that or alone. The
+    zeros of a constant matrix cost no time.
 
     Parameters
     ----------
@@ -45,12 +46,12 @@ class Custom(Component):
         initial: Any = None,
         name: str | None = None,
     ) -> None:
-        self._transition = as_tensor(transition, "transition", ndim=(2, 3))
-        self._design = as_tensor(design, "design", ndim=(1, 2, 3))
-        self._noise = as_tensor(noise, "noise", ndim=(1, 2, 3))
+        self._transition = as_tensor(transition, "transition", ndim=(2, 3, 4))
+        self._design = as_tensor(design, "design", ndim=(1, 2, 3, 4))
+        self._noise = as_tensor(noise, "noise", ndim=(1, 2, 3, 4))
         size = shape_of(self._transition)[-1]
         intercept = np.zeros(size) if intercept is None else intercept
-        self._intercept = as_tensor(intercept, "intercept", ndim=(1, 2))
+        self._intercept = as_tensor(intercept, "intercept", ndim=(1, 2, 3))
         for argument, tensor, axis in (
             ("transition", self._transition, -2),
             ("design", self._design, -1),
@@ -64,21 +65,20 @@ class Custom(Component):
         ):
             raise ValueError(
                 'initial must be given, as "stationary", "diffuse" or (mean, sd), when the '
-                "transition has parameters or changes with time"
+                "transition has parameters, or changes with time or by unit"
             )
         super().__init__(name, initial, size)
 
     def _block(self, inputs: Inputs, name: str) -> Block:
-        def over_time(argument: str, tensor: TensorVariable, timed: bool) -> TensorVariable:
-            given = inputs.add(f"{name}.{argument}", tensor, timed=timed)
-            return given if timed else given[None]
-
-        transition = over_time("transition", self._transition, self._transition.ndim == 3)
-        intercept = over_time("intercept", self._intercept, self._intercept.ndim == 2)
-        noise = over_time("noise", self._noise, self._noise.ndim == 3)
+        transition = inputs.over_time(f"{name}.transition", self._transition, 2)
+        intercept = inputs.over_time(f"{name}.intercept", self._intercept, 1)
+        noise = inputs.over_time(f"{name}.noise", self._noise, min(self._noise.ndim, 2))
         shape = shape_of(self._design)
-        timed = len(shape) == 3 or (len(shape) == 2 and inputs.series == 1 < shape[0])
-        design = over_time("design", self._design, timed)
+        # One series needs no axis, so the one before the states' is then that of times or units.
+        is_bare = len(shape) == 1 or (
+            inputs.series == 1 < shape[-2] and (len(shape) == 2 or inputs.is_by_unit(shape[-2]))
+        )
+        design = inputs.over_time(f"{name}.design", self._design, 2 - is_bare)
         design = design[:, None] if design.ndim == 2 else design
         if design.type.shape[1] not in (1, inputs.series):
             raise ValueError(f"design has shape {shape}, but there are {inputs.series} series")
@@ -90,8 +90,9 @@ class Custom(Component):
         rows, columns = _pattern(self._transition).nonzero()
         noise_columns, noise_rows = shocks.T.nonzero()
         loaded = np.unique(_pattern(self._design).nonzero()[-1])
-        if self._is_stationary(self._transition, _first_radius):
-            start = _stationary(transition[0], noise[0], intercept[0], self._size)
+        is_timed = transition.type.shape[0] != 1
+        if self._is_stationary(self._transition, lambda x: _radii(x[0] if is_timed else x)):
+            start = stationary_law(transition[0], noise[0], intercept[0], self._size)
         else:
             start = self._start(inputs, 0.0)
         return Block(
@@ -113,12 +114,19 @@ def _pattern(matrix: TensorVariable) -> NDArray[np.bool_]:
     return np.ones(shape_of(matrix)[-2:], bool)
 
 
-def _first_radius(transition: NDArray) -> float:
-    first = transition if transition.ndim == 2 else transition[0]
-    return float(abs(np.linalg.eigvals(first)).max())
+def _radii(transitions: NDArray) -> NDArray:
+    return abs(np.linalg.eigvals(transitions)).max(axis=-1)
 
 
-def _stationary(
+def covariance_root(covariance: TensorVariable, size: int) -> TensorVariable:
+    """Return a Cholesky factor of a stationary covariance."""
+    # The ridge lets a state without noise through; an explosive one still has no Cholesky factor.
+    ridge = np.eye(size) * (1e-13 * abs(covariance) + 1e-40)
+    root = pt.linalg.cholesky(0.5 * (covariance + covariance.T) + ridge)
+    return pt.specify_shape(root, (size, size))
+
+
+def stationary_law(
     transition: TensorVariable, noise: TensorVariable, intercept: TensorVariable, size: int
 ) -> Start:
     """Return the law that the first system matrices would keep."""
@@ -131,8 +139,5 @@ def _stationary(
         both = both.reshape((size, size))
     else:
         both = pt.linalg.solve_discrete_lyapunov(transition, noise @ noise.T, method="bilinear")
-    # The ridge lets a state without noise through; an explosive one still has no Cholesky factor.
-    ridge = identity * (1e-13 * abs(both) + 1e-40)
-    root = pt.linalg.cholesky(0.5 * (both + both.T) + ridge)
     mean = pt.linalg.solve(identity - transition, intercept, b_ndim=1)
-    return stationary_start(pt.specify_shape(root, (size, size)), mean)
+    return stationary_start(covariance_root(both, size), mean)

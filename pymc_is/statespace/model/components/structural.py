@@ -9,6 +9,12 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_choice, as_count, as_tensor, labels_of, refuse
+from pymc_is.statespace.model.components.correlated import (
+    as_shocks,
+    correlate,
+    shock_sizes,
+    take_shocks,
+)
 from pymc_is.statespace.model.inputs import Inputs, shape_of
 from pymc_is.statespace.model.signal import (
     Block,
@@ -36,20 +42,25 @@ class Level(Component):
 
     Parameters
     ----------
-    sigma : float
+    sigma : float or (series, series)
+        A matrix gives each series a level of its own, and is the Cholesky factor of their shocks'
+        covariance.
     initial : (mean, sd), optional
         By default the first level is diffuse.
     name : str, optional
     """
 
     def __init__(self, sigma: Any, initial: Any = None, *, name: str | None = None) -> None:
-        self._sigma = as_scale(sigma, "sigma")
+        self._sigma = as_shocks(sigma, "sigma")
         super().__init__(name, initial, 1)
         self._refuse_stationary()
 
     def _block(self, inputs: Inputs, name: str) -> Block:
-        sigma = inputs.add("sigma", self._sigma)
-        transition, start = Sparse.of([0], [0], 1.0), self._start(inputs, sigma)
+        sigma = take_shocks(inputs, "sigma", self._sigma)
+        transition, sizes = Sparse.of([0], [0], 1.0), shock_sizes([sigma])
+        start = self._start(inputs, sizes, sizes.type.shape[0])
+        if sigma.ndim:
+            return correlate([name], pt.ones(1), transition, [sigma], start)
         return Block([name], [0], _ones(1), transition, _shocks([0], sigma), start, [sigma >= 0])
 
 
@@ -58,31 +69,32 @@ class Trend(Component):
 
     Parameters
     ----------
-    sigma_level, sigma_slope : float
-        Zero for the first gives a smooth trend, and for the second a random walk with drift.
+    sigma_level, sigma_slope : float or (series, series)
+        Zero for the first gives a smooth trend, and for the second a random walk with drift. A
+        matrix gives each series a trend of its own, and is the Cholesky factor of those shocks'
+        covariance. A number beside a matrix gives independent shocks.
     initial : (mean, sd), optional
-        For the level and the slope. By default both are diffuse.
+        For the level and the slope, or for all the levels and then all the slopes. By default
+        they are diffuse.
     name : str, optional
     """
 
     def __init__(
         self, sigma_level: Any, sigma_slope: Any, *, initial: Any = None, name: str | None = None
     ) -> None:
-        self._sigmas = as_scale(sigma_level, "sigma_level"), as_scale(sigma_slope, "sigma_slope")
+        self._sigmas = {"sigma_level": sigma_level, "sigma_slope": sigma_slope}
+        self._sigmas = {key: as_shocks(x, key) for key, x in self._sigmas.items()}
         super().__init__(name, initial, 2)
         self._refuse_stationary()
 
     def _block(self, inputs: Inputs, name: str) -> Block:
-        sigma = pt.stack([inputs.add("sigma", x) for x in self._sigmas])
-        return Block(
-            states=[name, f"{name}.slope"],
-            loaded=[0],
-            design=_ones(1),
-            transition=Sparse.of([0, 0, 1], [0, 1, 1], 1.0),
-            noise=_shocks([0, 1], sigma),
-            start=self._start(inputs, sigma),
-            conditions=[sigma >= 0],
-        )
+        sigmas = [take_shocks(inputs, *pair) for pair in self._sigmas.items()]
+        states, transition = [name, f"{name}.slope"], Sparse.of([0, 0, 1], [0, 1, 1], 1.0)
+        sizes = shock_sizes(sigmas)
+        start = self._start(inputs, sizes, sizes.type.shape[0])
+        if any(sigma.ndim for sigma in sigmas):
+            return correlate(states, pt.ones(1), transition, sigmas, start)
+        return Block(states, [0], _ones(1), transition, _shocks([0, 1], sizes), start, [sizes >= 0])
 
 
 class Seasonal(Component):
@@ -132,7 +144,7 @@ class Seasonal(Component):
         self._refuse_stationary()
 
     def _block(self, inputs: Inputs, name: str) -> Block:
-        size, sigma = self._size, inputs.add("sigma", self._sigma)
+        size, sigma = self._size, inputs.parameter("sigma", self._sigma)
         if self._dummy:
             matrix = np.eye(size, k=-1) - np.eye(size)[:, :1]
             loaded = shocked = np.zeros(1, int)
@@ -179,16 +191,18 @@ class Cycle(Component):
         initial: Any = None,
         name: str | None = None,
     ) -> None:
-        self._period = as_tensor(period, "period", ndim=0)
+        self._period = as_tensor(period, "period", ndim=range(3))
         if isinstance(self._period, Constant):
             steps = self._period.data
             refuse(steps <= 0, steps, "period is not positive", "give it in time steps")
-        self._sigma, self._damping = as_scale(sigma, "sigma"), as_tensor(damping, "damping", ndim=0)
+        self._sigma = as_scale(sigma, "sigma")
+        self._damping = as_tensor(damping, "damping", ndim=range(3))
         super().__init__(name, initial, 2)
 
     def _block(self, inputs: Inputs, name: str) -> Block:
-        period, sigma = inputs.add("period", self._period), inputs.add("sigma", self._sigma)
-        damping = inputs.add("damping", self._damping)
+        period = inputs.parameter("period", self._period)
+        sigma = inputs.parameter("sigma", self._sigma)
+        damping = inputs.parameter("damping", self._damping)
         cosine, sine = damping * pt.cos(2 * np.pi / period), damping * pt.sin(2 * np.pi / period)
         if self._is_stationary(self._damping, abs):
             start = stationary_start(np.eye(2) * sigma / pt.sqrt((1 - damping) * (1 + damping)))
@@ -215,8 +229,9 @@ class Regression(Component):
     Parameters
     ----------
     X : array_like or pm.Data
-        (time,) or (time, regressors). A forecast takes its future rows under this component's
-        name, or under the name of the ``pm.Data``.
+        (time,) or (time, regressors), and in a panel also (time, units) or (time, units,
+        regressors). A forecast takes its future rows under this component's name, or under the
+        name of the ``pm.Data``.
     sigma : float or vector
         The size of each coefficient's random-walk steps. Zero keeps it fixed.
     initial : (mean, sd), optional
@@ -227,26 +242,26 @@ class Regression(Component):
     def __init__(
         self, X: Any, sigma: Any = 0.0, *, initial: Any = None, name: str | None = None
     ) -> None:
-        self._x, self._columns = as_tensor(X, "X", ndim=(1, 2)), labels_of(X, 1)
-        self._sigma = as_scale(sigma, "sigma", ndim=(0, 1))
-        size = shape_of(self._x)[1] if self._x.ndim == 2 else 1
-        if size == 0:
+        self._x = as_tensor(X, "X", ndim=(1, 2, 3))
+        self._columns, self._sigma = labels_of(X, self._x.ndim - 1), as_scale(sigma, "sigma")
+        if shape_of(self._x)[1:][-1:] == (0,):
             raise ValueError("X has no columns")
-        if shape_of(self._sigma) not in ((), (1,), (size,)):
-            raise ValueError(f"sigma must be one number, or one for each of X's {size} columns")
-        super().__init__(name, initial, size)
+        super().__init__(name, initial, 1)
         self._refuse_stationary()
 
     def _block(self, inputs: Inputs, name: str) -> Block:
-        each, sigma = range(self._size), inputs.add("sigma", self._sigma)
-        x = inputs.add(name, self._x, timed=True)
+        shape = shape_of(self._x)
+        is_single = len(shape) == 1 or (len(shape) == 2 and inputs.is_by_unit(shape[1]))
+        self._check_size(size := 1 if is_single else shape[-1])
+        x, each = inputs.over_time(name, self._x, int(not is_single)), range(size)
+        sigma = inputs.parameter("sigma", self._sigma, [(), (1,), (size,)])
         columns = each if self._columns is None else self._columns
         return Block(
-            states=[f"{name}.{column}" for column in columns] if self._size > 1 else [name],
+            states=[f"{name}.{column}" for column in columns] if size > 1 else [name],
             loaded=each,
             design=x[:, None, None] if x.ndim == 1 else x[:, None, :],
             transition=Sparse.of(each, each, 1.0),
             noise=_shocks(each, sigma),
-            start=self._start(inputs, sigma),
+            start=self._start(inputs, sigma, size),
             conditions=[sigma >= 0],
         )
