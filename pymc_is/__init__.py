@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from pymc_is.reweighting.results.unit_posterior import unit_posterior
     from pymc_is.statespace.distribution import StateSpace
     from pymc_is.statespace.model import components, families
+    from pymc_is.statespace.panel.by_unit import loglik_by_unit
     from pymc_is.statespace.results.residuals import residuals
     from pymc_is.statespace.results.smoothing import smooth
 
@@ -59,6 +60,7 @@ _HOMES = {
     "load_bank": "reweighting.bank.loading",
     "load_fit": "inference.saving.files",
     "loglik": "inference.likelihood",
+    "loglik_by_unit": "statespace.panel.by_unit",
     "presolve": "reweighting.bank.presolve",
     "refine": "reweighting.refine.driver",
     "residuals": "statespace.results.residuals",
@@ -96,6 +98,7 @@ __all__ = [
     "load_bank",
     "load_fit",
     "loglik",
+    "loglik_by_unit",
     "plots",
     "presolve",
     "refine",

@@ -58,6 +58,8 @@ class ValueGradOp(Op):
 
     __props__ = ("kernel_name", "n_diff", "value_ndim", "rows")
     default_output = 0
+    #: Whether a graph compiled by numba must call `evaluate`, and not the kernel itself.
+    needs_python = False
 
     def __init__(
         self, kernel: Any, n_diff: int, value_ndim: int, rows: Sequence["RowFunction"] = ()
@@ -222,12 +224,18 @@ def _only_element(results: tuple[Any, ...], k: int) -> np.float64:
 
 
 @cache
-def _overload(kernel_name: str, rows: int, inputs: tuple[tuple[Any, int], ...]) -> Any:
-    signature = (numba.int64,) * rows + tuple(
+def argument_types(rows: int, inputs: tuple[tuple[Any, int], ...]) -> tuple[Any, ...]:
+    """Return numba's types for a kernel's addresses, and inputs of these dtypes and dimensions."""
+    return (numba.int64,) * rows + tuple(
         numba.types.Array(element, ndim, "C", readonly=True) if ndim else element
         for dtype, ndim in inputs
         for element in [numba.from_dtype(np.dtype(dtype))]
     )
+
+
+@cache
+def _overload(kernel_name: str, rows: int, inputs: tuple[tuple[Any, int], ...]) -> Any:
+    signature = argument_types(rows, inputs)
     kernel = import_kernel(kernel_name)
     kernel.compile(signature)
     return kernel.overloads[signature]

@@ -114,7 +114,7 @@ class Health:
 class Term(ABC):
     """A simulated likelihood. `register` makes one an observed variable of a model."""
 
-    #: Whether the entries of `logp` are independent contributions, as a sandwich needs.
+    #: Whether the `contributions` are independent, as a sandwich needs.
     independent: bool = True
     #: Whether `log_unbiased` draws afresh, so that weighting by it removes the simulation error.
     unbiased: bool = False
@@ -161,6 +161,10 @@ class Term(ABC):
     def total(self, value: "TensorVariable", *inputs: "TensorVariable") -> "TensorVariable":
         """Return the sum of `logp`, which is all that a fit needs."""
         return self.logp(value, *inputs).sum()
+
+    def contributions(self, value: "TensorVariable", *inputs: "TensorVariable") -> "TensorVariable":
+        """Return the parts of the log-likelihood that are `independent`, for a sandwich."""
+        return self.logp(value, *inputs)
 
     def log_unbiased(self, value: NDArray, *inputs: NDArray, rng: np.random.Generator) -> float:
         """Return the log of a fresh likelihood estimate, to weight a posterior draw. Thread-safe.

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import labels_of
 from pymc_is.core.matching import as_index, positions
 from pymc_is.core.variable import observed_variables
+from pymc_is.inference.densities import unconstrained
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum
 from pymc_is.native.graphs import Graph, without_c
@@ -35,7 +36,14 @@ class Sandwich:
         variables = observed_variables(model) + [p for p in model.potentials if p.ndim]
         if not variables:
             raise ValueError('a sandwich needs an observed variable: use cov="hessian"')
-        self._graph = Graph(objective.parameters.value_vars, model.logp(variables, sum=False))
+        terms, densities = {bound.name: bound for bound in objective.terms}, unconstrained(model)
+        parts = [
+            terms[x.name].term.contributions(*densities.replace(terms[x.name].arguments))
+            if x.name in terms
+            else model.logp([x], sum=False)[0]
+            for x in variables
+        ]
+        self._graph = Graph(objective.parameters.value_vars, parts)
         values = self._graph(*self._split(x))
         self._clustered = clusters is not None
         if clusters is None:
@@ -91,6 +99,6 @@ def _labels(clusters: Any, name: str, shape: tuple[int, ...], rows: Any) -> NDAr
     if labels.shape not in (shape[:1], (*shape[:1], 1)):
         raise ValueError(
             f"clusters has shape {labels.shape}, but the log-likelihood of {name!r} has {shape}: "
-            "give a label for each row, or a dict of them by variable name"
+            "give a label for each row (each unit of a panel), or a dict of them by variable name"
         )
     return np.repeat(labels.ravel(), np.prod(shape[1:], dtype=int))

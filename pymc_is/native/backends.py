@@ -24,10 +24,12 @@ def import_kernel(name: str) -> Any:
     return getattr(import_module(module), function)
 
 
-def _numba_function(op: Any, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], str]:
+def _numba_function(op: Any, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], Any]:
     from pytensor.link.numba.cache import compile_numba_function_src
     from pytensor.link.numba.dispatch.basic import numba_njit
 
+    if op.needs_python:
+        return _through_python(op, node), None
     compiled = op.compiled(node.inputs)
     # The kernel's body is not linked in, so cached callers depend only on its name and types.
     identity = (_CALLING, op.kernel_name, str(compiled.signature), [row.key for row in op.rows])
@@ -94,12 +96,16 @@ def register_numba(op_type: type) -> None:
 @cache
 def run_in_python(op_type: type) -> None:
     """Let the numba backend call an Op's Python without a warning. Not for a logp's gradient."""
-    from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+    from pytensor.link.numba.dispatch.basic import numba_funcify
 
-    @numba_funcify.register(op_type)
-    def through_python(op: Any, node: Apply, **kwargs: Any) -> Any:
-        with warnings.catch_warnings(action="ignore"):
-            return generate_fallback_impl(op, node)
+    numba_funcify.register(op_type)(_through_python)
+
+
+def _through_python(op: Any, node: Apply, **kwargs: Any) -> Any:
+    from pytensor.link.numba.dispatch.basic import generate_fallback_impl
+
+    with warnings.catch_warnings(action="ignore"):
+        return generate_fallback_impl(op, node)
 
 
 def register_jax_lazily(op_type: type) -> None:

@@ -32,6 +32,8 @@ from pymc_is.native import expressions as ex
 from pymc_is.native.expressions import Expression
 
 Index = tuple[int | str, ...]
+#: The names of the long axes.
+AXES = "time", "second", "third"
 _TRANSPARENT = (Alloc, CheckAndRaise, ScalarFromTensor, SpecifyShape, TensorFromScalar, ViewOp)
 _NAMES = {type(op): name for name, op in ex.OPS.items()}
 
@@ -56,7 +58,7 @@ class Tracer:
     def __init__(
         self, lanes: Sequence[TensorVariable], what: str, shape_of: Callable[..., Any] | None = None
     ) -> None:
-        self.axes: Index = ("time", "series")[: lanes[0].ndim]
+        self.axes: Index = AXES[: lanes[0].ndim]
         #: The tensor behind each further variable, and the element that is read.
         self.leaves: list[tuple[TensorVariable, Index]] = []
         #: PyMC's checks of parameters, which hold where the result is valid.

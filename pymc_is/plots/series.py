@@ -17,6 +17,7 @@ def signal(
     smoothed: xr.Dataset | None = None,
     *,
     forecast: xr.Dataset | None = None,
+    unit: Any = None,
     series: Any = None,
     transform: Callable[[NDArray], NDArray] | None = None,
     observed: bool = False,
@@ -28,8 +29,8 @@ def signal(
     ----------
     smoothed, forecast : Dataset, optional
         From `smooth` and `forecast`. A diffusion's forecast may be plotted alone.
-    series : label, optional
-        Which series, if there are several.
+    unit, series : label, optional
+        Which unit of a panel, and which series, if there are several.
     transform : callable, optional
         Applied to the paths, such as ``np.exp`` for the mean of counts.
     observed : bool
@@ -42,14 +43,14 @@ def signal(
     for data, label, colour in [(smoothed, "smoothed", MAIN), (forecast, "forecast", SECOND)]:
         if data is None:
             continue
-        paths = _one_series(data, ("signal_paths", "paths"), series)
+        paths = _one_series(data, ("signal_paths", "paths"), unit, series)
         values = paths.values if transform is None else transform(paths.values)
         times, levels = _times(data), np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
         for k in (0, 1):
             ax.fill_between(times, levels[k], levels[4 - k], color=colour, alpha=0.22, linewidth=0)
         ax.plot(times, levels[2], color=colour, linewidth=1, label=label)
     if observed and smoothed is not None:
-        points = _one_series(smoothed, ("observed",), series)
+        points = _one_series(smoothed, ("observed",), unit, series)
         ax.plot(
             _times(smoothed), points, ".", color=MUTED, markersize=4, zorder=0, label="observed"
         )
@@ -57,12 +58,12 @@ def signal(
     return ax
 
 
-def residuals(result: xr.Dataset, *, series: Any = None, ax: Any = None) -> Any:
+def residuals(result: xr.Dataset, *, unit: Any = None, series: Any = None, ax: Any = None) -> Any:
     """Plot quantile residuals over time, against the normal law, and their autocorrelations.
 
     ``result`` comes from `residuals`. Under the model they are independent and standard normal.
     """
-    values = _one_series(result, ("residual",), series).values
+    values = _one_series(result, ("residual",), unit, series).values
     seen = np.sort(values[np.isfinite(values)])
     if seen.size < 8:
         raise ValueError(f"there are only {seen.size} residuals, too few to check")
@@ -93,13 +94,20 @@ def residuals(result: xr.Dataset, *, series: Any = None, ax: Any = None) -> Any:
     return panels
 
 
-def _one_series(data: Any, names: tuple[str, ...], series: Any) -> xr.DataArray:
+def _one_series(data: Any, names: tuple[str, ...], unit: Any, series: Any) -> xr.DataArray:
     held = [name for name in names if isinstance(data, xr.Dataset) and name in data]
     if not held:
         raise TypeError(
             f"expected a result that holds {names[0]!r}, not this {type(data).__name__}"
         )
     variable = data[held[0]]
+    if unit is not None and "unit" not in variable.dims:
+        raise ValueError("unit is only for the result of a panel")
+    if "unit" in variable.dims:
+        labels = variable.get_index("unit")
+        if unit not in labels and (unit is not None or len(labels) > 1):
+            raise ValueError(f"pass unit=, one of the panel's, such as {labels[:5].tolist()}")
+        variable = variable.sel(unit=labels[0] if unit is None else unit)
     others = [dim for dim in variable.dims if dim not in ("draw", "time")]
     if others and (series is None or len(others) > 1):
         choices = {dim: variable[dim].values.tolist() for dim in others}

@@ -12,9 +12,11 @@ from pymc_is.statespace.gaussian.diffuse import identify
 from pymc_is.statespace.gaussian.unbounded import find_escape
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.inputs import shape_of
+from pymc_is.statespace.model.labels import Labels
+from pymc_is.statespace.panel.assembly import PanelAssembly, each_unit
 
 
-def check_data(assembly: Assembly, y: NDArray, *, may_change: bool = False) -> None:
+def check_data(assembly: Assembly, y: NDArray, labels: Labels, *, may_change: bool = False) -> None:
     """Refuse what is wrong whatever the parameters, for which arbitrary values stand in.
 
     Data that ``may_change`` and are all alike count as a placeholder, which need bound nothing.
@@ -31,10 +33,11 @@ def check_data(assembly: Assembly, y: NDArray, *, may_change: bool = False) -> N
     ]
     typed = assembly.typed(arguments)
     broken = evaluate(assembly.replaced([rule.broken for _, rule in assembly.rules], typed))
-    table = y.reshape(len(y), -1)
+    is_panel = isinstance(assembly, PanelAssembly)
+    table = y.reshape(*y.shape[: 1 + is_panel], -1)
     for (columns, rule), where in zip(assembly.rules, broken, strict=True):
         bad = np.zeros(table.shape, bool)
-        bad[:, columns] = where
+        bad[..., columns] = where
         refuse(bad.reshape(y.shape), y, rule.what, rule.mend)
     try:
         system, layout = assembly.numeric(*arguments)
@@ -46,7 +49,13 @@ def check_data(assembly: Assembly, y: NDArray, *, may_change: bool = False) -> N
         # The stand-ins may make a stationary start impossible, which is beside the point.
         system = system._replace(start=np.zeros_like(system.start), root=np.zeros_like(system.root))
         is_placeholder = may_change and np.nanmin(y) == np.nanmax(y)
-        _check_diffuse(assembly, system, layout, is_placeholder)
+        if not is_panel:
+            return _check_diffuse(assembly, system, layout, is_placeholder)
+        for unit, own in zip(labels.series(y.shape[1]), each_unit(system, layout), strict=True):
+            try:
+                _check_diffuse(assembly, *own, is_placeholder)
+            except ValueError as error:
+                raise ValueError(f"for unit {unit}, {error}") from None
 
 
 def _check_diffuse(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import (
@@ -22,6 +23,7 @@ from pymc_is.core.checks import (
 from pymc_is.core.dates import check_time_order
 from pymc_is.core.variable import register
 from pymc_is.native.graphs import without_c
+from pymc_is.running.threads import as_cores
 from pymc_is.statespace.data_checks import check_data
 from pymc_is.statespace.estimators.estimator import Estimator
 from pymc_is.statespace.estimators.one_state.quadrature import Quadrature
@@ -29,8 +31,13 @@ from pymc_is.statespace.estimators.several_states.local_correction import LocalC
 from pymc_is.statespace.estimators.whole_series.importance_sampler import ImportanceSampler
 from pymc_is.statespace.estimators.whole_series.likelihood import BLOCK
 from pymc_is.statespace.model.assembly import Assembly
+from pymc_is.statespace.model.inputs import Inputs
 from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.model.signal import Signal
+from pymc_is.statespace.panel.assembly import PanelAssembly
+from pymc_is.statespace.panel.estimator import for_panel
+from pymc_is.statespace.panel.inputs import UnitInputs
+from pymc_is.statespace.panel.term import PanelTerm
 from pymc_is.statespace.term import StateSpaceTerm
 
 MAX_DRAWS = 1_000_000
@@ -43,8 +50,10 @@ def StateSpace(
     signal: Signal,
     family: Any,
     observed: Any,
+    panel: bool = False,
     method: str = "auto",
     draws: int = 100,
+    cores: int | None = None,
     dims: str | Sequence[str] | None = None,
     model: pm.Model | None = None,
     random_seed: Seed = None,
@@ -63,6 +72,9 @@ def StateSpace(
         element by element, and may use the model's variables.
     observed : array_like or pm.Data
         (time,) or (time, series), with NaN for a missing value.
+    panel : bool
+        Whether ``observed`` is (time, units) or (time, units, series), where each unit has its own
+        independent copy of the states. Parameters and offsets may then have an axis of units.
     method : {"auto", "nais", "meis", "spdk"}
         ``"auto"`` uses no random numbers: it is quadrature for one state, and corrected
         expectation propagation for several. The others are importance samplers, whose density is
@@ -72,6 +84,8 @@ def StateSpace(
         The importance samplers take these in antithetic pairs, so an odd number is rounded up.
         With 0 they give a lower bound, or Laplace's approximation for ``"spdk"``. With ``"auto"``
         and several states, more than 100 give the particle filter more particles in proportion.
+    cores : int, optional
+        The most threads for a large panel. By default all, except in a sampler's parallel chains.
     dims : str or tuple of str, optional
     model : Model, optional
         By default the model in context.
@@ -91,31 +105,51 @@ def StateSpace(
         raise ValueError(f"draws must be 0 or at least 4, not {draws}")
     seed = int(new_seed(as_rng(random_seed)))
 
-    y = as_array(observed, "observed", ndim=(1, 2), missing=True)
-    if np.isnan(y).all():
-        raise ValueError("observed has no values: it is empty, or all missing")
-    own = [labels_of(observed, axis) for axis in range(2)]
+    y = _as_observed(observed, panel)
+    own = [labels_of(observed, axis) for axis in range(3)]
     check_time_order(own[0], "observed")
     dims = (dims,) if isinstance(dims, str) else dims
     if is_tensor(observed):
         data, data_dims = observed, model.named_vars_to_dims.get(observed.name, ())
     else:
-        y = y[:, 0] if y.shape[1:] == (1,) and len(dims or ()) < 2 else y
+        y = y[:, 0] if y.shape[1:] == (1,) and len(dims or ()) < 2 and not panel else y
         # Shared, since a large constant turns PyTensor's compile cache off.
         data = pytensor.shared(y, name=f"{model.name_for(name)}_observed")
         data_dims = ()
     labels = Labels(model.name_for(name), own, model, dims or data_dims)
     check_time_order(labels.times(len(y)), "observed")
 
-    assembly = Assembly(signal, family, model, data)
-    states = len(assembly.states)
-    tapes = 16.0 * (y.size + len(y)) * states * (2 * states + 3 * BLOCK)
+    if panel:
+        assembly: Assembly = PanelAssembly(signal, family, UnitInputs(model, y.shape), data)
+    else:
+        assembly = Assembly(signal, family, Inputs(model, y.shape), data)
+    states, sites = len(assembly.states), y[:, 0].size if panel else y.size
+    tapes = 16.0 * (sites + len(y)) * states * (2 * states + 3 * BLOCK)
     check_size(tapes, "the likelihood's gradient", "use fewer states or a shorter series")
-    check_data(assembly, y, may_change=is_tensor(observed))
-    estimator = _choose_estimator(assembly, labels.name, method, draws, seed)
+    check_data(assembly, y, labels, may_change=is_tensor(observed))
     drop_missing = dims is None and bool(np.isnan(y).any())
-    term = StateSpaceTerm(assembly, labels, estimator, drop_missing=drop_missing)
+    if isinstance(assembly, PanelAssembly):
+        unit = _choose_estimator(assembly.unit, labels.name, method, draws, seed)
+        pooled = for_panel(unit, assembly, y.size, as_cores(cores))
+        term: StateSpaceTerm = PanelTerm(assembly, labels, pooled, drop_missing=drop_missing)
+    else:
+        estimator = _choose_estimator(assembly, labels.name, method, draws, seed)
+        term = StateSpaceTerm(assembly, labels, estimator, drop_missing=drop_missing)
     return register(name, term, assembly.tensors, data, kind="StateSpace", dims=dims, model=model)
+
+
+def _as_observed(observed: Any, panel: bool) -> NDArray:
+    if not isinstance(panel, bool | np.bool_):
+        raise TypeError(f"panel must be True or False, not {panel!r}")
+    y = as_array(observed, "observed", missing=True)
+    if y.ndim - panel not in (1, 2):
+        raise ValueError(
+            f"observed has shape {y.shape}, but its dimensions must be (time,) or (time, series), "
+            "or with panel=True (time, units) or (time, units, series)"
+        )
+    if np.isnan(y).all():
+        raise ValueError("observed has no values: it is empty, or all missing")
+    return y
 
 
 def _choose_estimator(

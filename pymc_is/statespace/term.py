@@ -1,8 +1,8 @@
 """The state-space likelihood as a term of a model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
@@ -24,6 +24,11 @@ from pymc_is.statespace.results.forecasting import forecast_points
 from pymc_is.statespace.results.pointwise import Pointwise
 from pymc_is.statespace.results.sampling import prior_signal
 from pymc_is.statespace.sites.fixed_point import MATCHED
+
+#: A term's value and inputs at each of some sets of parameters.
+Points: TypeAlias = Sequence[Sequence[NDArray]]
+#: What makes a result, such as a forecast, for the term of one unit.
+Summary: TypeAlias = Callable[["StateSpaceTerm", Points], xr.Dataset]
 
 
 class StateSpaceTerm(Term):
@@ -81,7 +86,8 @@ class StateSpaceTerm(Term):
         """Refuse, before any search, data set since that leave a diffuse state without a bound."""
         for bound in find_terms(model) if self.assembly.is_diffuse else []:
             if bound.term is self and bound.arguments[0] in model.data_vars:
-                check_data(self.assembly, as_array(bound.arguments[0], "observed", missing=True))
+                y = as_array(bound.arguments[0], "observed", missing=True)
+                check_data(self.assembly, y, self.labels)
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
         return self.estimator.replicas(rng)
@@ -107,6 +113,12 @@ class StateSpaceTerm(Term):
         **options: Any,
     ) -> xr.Dataset:
         return forecast_points(self, points, steps, rng, **options)
+
+    def summarise(self, summary: Summary, points: Points, units: Any = None) -> xr.Dataset:
+        """Return a result. A panel gives that of each of its ``units``."""
+        if units is not None:
+            raise ValueError("units is only for a term with panel=True")
+        return summary(self, points)
 
     def _leave_out(self, value: NDArray, *inputs: NDArray) -> NDArray:
         densities = self.estimator.leave_one_out(*self.assembly.numeric(value, *inputs))

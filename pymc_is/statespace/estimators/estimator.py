@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,8 @@ class Estimator(ABC):
 
     #: What a fit calls it.
     name: str
+    #: Whether `log_unbiased` draws random numbers. Otherwise it is the value of `logp`.
+    is_simulated = False
 
     @abstractmethod
     def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
@@ -52,6 +54,10 @@ class Estimator(ABC):
 
         It is NaN if y[s] is missing or nothing else predicts it, and -inf out of range.
         """
+
+    def for_unit(self, unit: int, units: int) -> Self:
+        """Return the estimator of one unit of a panel, with random numbers of its own."""
+        return self
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
         """Return other states of the random numbers, if there are any."""

@@ -5,7 +5,6 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.replace import graph_replace
@@ -14,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from pymc_is.native.graphs import Graph
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.families import Rule
-from pymc_is.statespace.model.inputs import Input, Inputs, require, shape_of
+from pymc_is.statespace.model.inputs import Inputs, require
 from pymc_is.statespace.model.observation import observe
 from pymc_is.statespace.model.signal import MAX_STATES, Block, Component, Signal
 
@@ -31,13 +30,11 @@ class Assembly:
     """A model's system, as expressions of placeholders for its observations and inputs."""
 
     def __init__(
-        self, signal: Signal, family: Any, model: pm.Model, observed: TensorVariable
+        self, signal: Signal, family: Any, inputs: Inputs, observed: TensorVariable
     ) -> None:
-        shape = shape_of(observed)
-        self.series = series = shape[1] if len(shape) == 2 else 1
-        inputs = Inputs(model, shape[0], series, len(shape))
-        y = inputs.value[:, None] if len(shape) == 1 else inputs.value
-        if len(shape) == 2:
+        self.series = series = inputs.series
+        y = inputs.value[:, None] if inputs.value.ndim == 1 else inputs.value
+        if inputs.value.ndim == 2:
             y = require(y, pt.eq(y.shape[1], series), f"observed must keep its {series} series")
         blocks, designs, offset = self._build(signal, inputs)
         self.observation = observe(family, inputs, y)
@@ -67,17 +64,18 @@ class Assembly:
             spread=_diagonal([block.start.spread for block in blocks]),
             parameters=self.observation.parameters,
         )
-        self._outputs = [*(x.astype("float64") for x in system), seen]
         self.pattern = _pattern(blocks)
-        self.inputs = list(inputs.found.values())
-        self.tensors = list(inputs.found)
         self.is_diffuse = any(block.start.flat for block in blocks)
         if self.is_diffuse:
-            # Predictive draws need the data then, and get nothing but the inputs.
-            self.inputs.append(Input("observed", inputs.value.type(), False, False))
-            self.tensors.append(observed)
+            # Predictive draws need the data then.
+            inputs.add_observed(observed)
+        self._bind(inputs, [*(x.astype("float64") for x in system), seen])
+
+    def _bind(self, inputs: Inputs, outputs: list[TensorVariable]) -> None:
+        """Keep the system's arrays and the mask of observed sites, and what they depend on."""
+        self.inputs, self.tensors = list(inputs.found.values()), list(inputs.found)
         self.placeholders = [inputs.value, *(entry.placeholder for entry in self.inputs)]
-        self._graph = Graph(self.placeholders, self._outputs)
+        self._outputs, self._graph = outputs, Graph(self.placeholders, outputs)
 
     def symbolic(self, *arguments: TensorVariable) -> list[TensorVariable]:
         """Return the system's arrays and the mask of observed sites, given the value and inputs."""

@@ -19,7 +19,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_is.native.graphs import Graph
-from pymc_is.native.tracing import Index
+from pymc_is.native.tracing import AXES, Index
 
 #: The shapes that an argument may have for one unit. None stands for any length.
 Shapes: TypeAlias = Sequence[tuple[int | None, ...]]
@@ -70,30 +70,43 @@ class Input(NamedTuple):
 class Inputs:
     """Collects a term's inputs, giving out expressions of their placeholders."""
 
-    def __init__(self, model: pm.Model, length: int, series: int, ndim: int) -> None:
-        self.length, self.series = length, series
+    def __init__(self, model: pm.Model, shape: tuple[int, ...]) -> None:
+        self.shape, self.length, self.series = shape, shape[0], (*shape, 1)[1]
         self.found: dict[TensorVariable, Input] = {}
         self._random = set(model.basic_RVs)
         #: Stands for the observations, in the shape that the model holds them.
-        self.value = pt.tensor("observed", dtype="float64", shape=(None,) * ndim)
+        self.value = pt.tensor("observed", dtype="float64", shape=(None,) * len(shape))
 
-    def add(self, name: str, tensor: TensorVariable, *, timed: bool = False) -> TensorVariable:
-        """Take an argument, whose first axis is time if ``timed``."""
+    def add(
+        self, name: str, tensor: TensorVariable, *, timed: bool = False, free: int | None = None
+    ) -> TensorVariable:
+        """Take an argument, whose first axis is time if ``timed``.
+
+        Only that axis and the ``free`` one may change their length later.
+        """
         shape = shape_of(tensor)
         if not timed:
             given = tensor if isinstance(tensor, Constant) else self._take(name, tensor, False)
-            return pt.specify_shape(given, shape) if shape != given.type.shape else given
-        if shape[0] != self.length:
+        elif shape[0] != self.length:
             raise ValueError(
                 f"{name} has {shape[0]:,} rows and observed has {self.length:,}: give it one a time"
             )
-        if any(map(self._is_timed_data, self._leaves([tensor]))):
+        elif any(map(self._is_timed_data, self._leaves([tensor]))):
             (given,) = self.expose([tensor])
         else:
             if isinstance(tensor, Constant) and tensor.data.size > _LARGEST_CONSTANT:
                 tensor = pytensor.shared(tensor.data)
             given = self._take(name, tensor, True)
-        return pt.specify_shape(given, (None, *shape[1:])) if shape[1:] else given
+        fixed = [None if k == free or (timed and not k) else n for k, n in enumerate(shape)]
+        is_known = all(n in (None, m) for n, m in zip(fixed, given.type.shape, strict=True))
+        return given if is_known else pt.specify_shape(given, fixed)
+
+    def add_observed(self, observed: TensorVariable) -> None:
+        """Take the data as the last input, for whatever gets nothing but the inputs."""
+        # A copy, since a family may read the same data under their own name.
+        self.found[observed.copy() if observed in self.found else observed] = Input(
+            "observed", self.value.type(), False, False
+        )
 
     def parameter(
         self, name: str, tensor: TensorVariable, shapes: Shapes = ((),)
@@ -145,13 +158,17 @@ class Inputs:
         """Return a placeholder for the argument of a user's function. One series has no axis."""
         return pt.tensor(dtype="float64", shape=(None,) * (1 + (series > 1)))
 
+    def like_lanes(self, table: TensorVariable, series: int = 1) -> TensorVariable:
+        """Return a (time, series) matrix with the axes of `lanes`."""
+        return table if series > 1 else table[:, 0]
+
     def present_shape(
         self, tensor: TensorVariable, lanes: Sequence[TensorVariable], series: int = 1
     ) -> tuple[int, ...]:
         """Return the shape of an expression of some `lanes` and of what was exposed."""
         given = {entry.placeholder: own for own, entry in self.found.items()}
         given |= {x: pt.zeros((self.length, series)[: x.ndim]) for x in lanes}
-        given[self.value] = pt.zeros((self.length, self.series)[: self.value.ndim])
+        given[self.value] = pt.zeros(self.shape)
         return shape_of(graph_replace(tensor, given, strict=False))
 
     def leaf(self, tensor: TensorVariable, index: Index) -> TensorVariable:
@@ -159,7 +176,13 @@ class Inputs:
         axes = [place for place in index if isinstance(place, str)]
         if len(axes) < len(index):
             tensor = tensor[tuple(slice(None) if isinstance(x, str) else x for x in index)]
-        return tensor.dimshuffle([axes.index(x) if x in axes else "x" for x in ("time", "series")])
+        return tensor.dimshuffle([axes.index(x) if x in axes else "x" for x in AXES[:2]])
+
+    def draws(
+        self, lanes: TensorVariable, variable: TensorVariable
+    ) -> tuple[TensorVariable, TensorVariable]:
+        """Return a placeholder for one unit's `lanes`, and a random variable of them there."""
+        return lanes, variable
 
     def is_moving(self, tensor: TensorVariable) -> bool:
         """Tell whether an expression of the placeholders depends on a random variable."""

@@ -125,14 +125,14 @@ def _bind_function(
     signal = inputs.lanes(width)
     (variable,) = inputs.expose([_user_variable(function, signal)])
     reader = Reader(
-        signal, y if width > 1 else y[:, 0], lambda x: inputs.present_shape(x, [signal], width)
+        signal, inputs.like_lanes(y, width), lambda x: inputs.present_shape(x, [signal], width)
     )
     law = reader.read(variable, reader.tracer.axes)
     leaves = [inputs.leaf(*leaf) for leaf in reader.tracer.leaves]
     arguments = {ex.variable(k): x for k, x in enumerate([y, *leaves], 1)}
     rules = [] if not is_discrete_law(law) else counts(y) if _counts(law) else [whole_numbers(y)]
     logp = log_density(law, tuple(reader.tracer.conditions))
-    return Series(columns, law, logp, arguments, [], rules, (signal, variable))
+    return Series(columns, law, logp, arguments, [], rules, inputs.draws(signal, variable))
 
 
 def _user_variable(function: Callable[..., Any], signal: TensorVariable) -> TensorVariable:

@@ -1,6 +1,7 @@
 """Forecasts, which are the smoothed values of observations that are missing (section 4.3)."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,6 +35,7 @@ def forecast_points(
     rng: np.random.Generator,
     *,
     future: Mapping[str, Any] | None = None,
+    units: Any = None,
     draws: int = 2_000,
     prob: float = 0.9,
 ) -> xr.Dataset:
@@ -57,22 +59,36 @@ def forecast_points(
             "the model cannot be carried past its data, probably because an expression in it holds "
             "an array with a row for each time: put that array in pm.Data and name it in future"
         ) from error
-    ahead = slice(length, None)
+    summary = partial(_forecast, length=length, draws=draws, prob=prob, rng=rng)
+    return term.summarise(summary, longer, units)
+
+
+def _forecast(
+    term: "StateSpaceTerm",
+    longer: Sequence[Sequence[NDArray]],
+    length: int,
+    draws: int,
+    prob: float,
+    rng: np.random.Generator,
+) -> xr.Dataset:
+    """Forecast, given points that go on past the ``length`` of the data."""
+    ahead, steps = slice(length, None), len(longer[0][0]) - length
+    timed = [True, *(entry.timed for entry in term.assembly.inputs)]
     sample = sample_paths(term, longer, ahead, draws, rng)
 
     signals, observations = sample.paths["signal"], []
     for point, count in shares(longer, draws):
-        coming = [x if more is None else more for x, more in zip(point, rows, strict=True)]
+        coming = [x[ahead] if is_timed else x for x, is_timed in zip(point, timed, strict=True)]
         observations.append(term.predictive.draw(coming, signals[:count], rng))
         signals = signals[count:]
     variables = describe("", np.concatenate(observations), ["time", "series"], prob)
     variables["simulation_se"] = (["time", "series"], variables["sd"][1] / np.sqrt(draws))
-    if len(points) == 1 and (
+    if len(longer) == 1 and (
         len(term.assembly.states) == 1 or term.assembly.observation.is_gaussian
     ):
         _use_quadrature(term, longer[0], length, variables, prob)
     variables |= summarise(sample, prob)
-    if len(points) == 1 and (exact := one_state_laws(term.assembly, longer[0], ALL, ahead)):
+    if len(longer) == 1 and (exact := one_state_laws(term.assembly, longer[0], ALL, ahead)):
         variables |= describe_laws(exact, prob)
     return to_dataset(term, variables, term.labels.future(length, steps), prob)
 

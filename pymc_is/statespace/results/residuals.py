@@ -1,5 +1,6 @@
 """One-step-ahead predictions, and the quantile residuals that check a model against them."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from pymc_is.statespace.results.one_step import Prediction, predict_signals
 from pymc_is.statespace.results.prediction import warn_if_rough
 from pymc_is.statespace.results.sampling import check_options, to_dataset
 from pymc_is.statespace.results.smoothing import find_points
-from pymc_is.statespace.term import StateSpaceTerm
+from pymc_is.statespace.term import Points, StateSpaceTerm
 
 # A posterior is thinned to this many sets of parameters.
 _POINTS = 20
@@ -27,6 +28,7 @@ def residuals(
     result: Any,
     *,
     name: str | None = None,
+    units: Any = None,
     draws: int = 1_000,
     prob: float = 0.9,
     model: pm.Model | None = None,
@@ -44,6 +46,8 @@ def residuals(
         The parameters. With a posterior, the predictions are averaged over 20 of its draws.
     name : str, optional
         The term, if the model has several.
+    units : label or list of labels, optional
+        The units of a panel to describe. By default all.
     draws : int
         How many observations are simulated for a ``CustomDist`` whose logp cannot be integrated.
         A posterior is also thinned to this many draws, if that is under 20.
@@ -66,6 +70,12 @@ def residuals(
     """
     draws, rng = check_options(draws, prob), as_rng(random_seed)
     term, points = find_points(result, name, model, min(draws, _POINTS))
+    return term.summarise(partial(_residuals, draws=draws, prob=prob, rng=rng), points, units)
+
+
+def _residuals(
+    term: StateSpaceTerm, points: Points, draws: int, prob: float, rng: np.random.Generator
+) -> xr.Dataset:
     y = points[0][0].ravel().astype(float)
     check_size(6_000.0 * len(points) * y.size, "the predictions", "lower draws")
     each, shares = [predict_signals(term, point) for point in points], rng.random(y.size)
@@ -110,7 +120,7 @@ def residuals(
 
 def _simulate(
     term: StateSpaceTerm,
-    points: list[list[NDArray]],
+    points: Points,
     each: list[Prediction],
     draws: int,
     rng: np.random.Generator,

@@ -1,5 +1,6 @@
 """The signal, states and components given all the data (section 4.2)."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ from pymc_is.statespace.results.sampling import (
     summarise,
     to_dataset,
 )
-from pymc_is.statespace.term import StateSpaceTerm
+from pymc_is.statespace.term import Points, StateSpaceTerm
 
 # A posterior is thinned to this many sets of parameters. Filtering at each takes longer.
 _POINTS, _FILTERED_POINTS = 200, 20
@@ -49,6 +50,7 @@ def smooth(
     *,
     name: str | None = None,
     filtered: bool = False,
+    units: Any = None,
     draws: int = 1_000,
     prob: float = 0.9,
     model: pm.Model | None = None,
@@ -65,6 +67,8 @@ def smooth(
     filtered : bool
         Use only the data up to each time. The paths are then independent from time to time, and
         whatever is still diffuse is NaN. A further variable, ``error``, is as in `residuals`.
+    units : label or list of labels, optional
+        The units of a panel to describe. By default all.
     draws : int
         How many paths.
     prob : float
@@ -77,13 +81,25 @@ def smooth(
     -------
     xarray.Dataset
         ``signal_mean``, ``signal_sd``, ``signal_lower``, ``signal_upper`` and ``signal_paths``
-        over ``time`` (and ``series``), the same five for ``state`` and ``component``, and
-        ``observed``. The components and the offsets add up to the signal. ``mean`` is the fitted
-        mean on the observations' scale, with its ``sd``, ``lower`` and ``upper``. That interval
-        leaves out the observations' own noise.
+        over ``time`` (and ``unit`` and ``series``), the same five for ``state`` and ``component``,
+        and ``observed``. The components and the offsets add up to the signal. ``mean`` is the
+        fitted mean on the observations' scale, with its ``sd``, ``lower`` and ``upper``. That
+        interval leaves out the observations' own noise.
     """
     draws, rng = check_options(draws, prob), as_rng(random_seed)
     term, points = find_points(result, name, model, _FILTERED_POINTS if filtered else _POINTS)
+    summary = partial(_smooth, filtered=filtered, draws=draws, prob=prob, rng=rng)
+    return term.summarise(summary, points, units)
+
+
+def _smooth(
+    term: StateSpaceTerm,
+    points: Points,
+    filtered: bool,
+    draws: int,
+    prob: float,
+    rng: np.random.Generator,
+) -> xr.Dataset:
     value, exact, variables = points[0][0], None, dict[str, Any]()
     if filtered:
         width = len(term.assembly.states) + len(term.assembly.parts) + 1
@@ -108,7 +124,7 @@ def smooth(
 
 
 def _fitted_mean_of_paths(
-    term: StateSpaceTerm, points: list[list[NDArray]], variables: dict[str, Any], prob: float
+    term: StateSpaceTerm, points: Points, variables: dict[str, Any], prob: float
 ) -> dict[str, Any]:
     """Summarise E[y | signal] over the paths, once they have the signal's own mean and sd."""
     paths, mean, sd = (variables[f"signal_{key}"][1] for key in ("paths", "mean", "sd"))

@@ -1,7 +1,8 @@
 """The estimator for several states: expectation propagation with a local correction."""
 
 import math
-from typing import NamedTuple
+from copy import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -56,6 +57,9 @@ class LocalCorrection(Estimator):
     """The value is smooth and has no random numbers. A particle filter measures its error."""
 
     name = "corrected expectation propagation"
+    is_simulated = True
+    # In a panel, whose units' variances add up and whose units share the work allowed.
+    _units = 1
 
     def __init__(self, assembly: Assembly, draws: int, seed: int) -> None:
         self._assembly, self._effort, self._seed = assembly, max(draws / 100, 1.0), seed
@@ -68,7 +72,10 @@ class LocalCorrection(Estimator):
         return self._op(*system, observed, *self._assembly.pattern, moving)
 
     def estimate(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Estimate:
-        check = self._check(system, layout, rng)
+        return self.estimate_from(self.check(system, layout, rng), rng)
+
+    def estimate_from(self, check: Check, rng: np.random.Generator | None) -> Estimate:
+        """Return the value and its error, given their `check`."""
         if check.value == -np.inf:
             return Estimate(-np.inf, 0.0)
         if rng is not None:
@@ -85,11 +92,14 @@ class LocalCorrection(Estimator):
         if not approximation.exists:
             return -np.inf
         particles = ParticleFilter(approximation)
-        wanted = min(max(_PARTICLES * particles.total_variance(), 64), 4096)
+        wanted = min(max(_PARTICLES * particles.total_variance() * self._units, 64), 4096)
         return particles.log_likelihood(wanted * self._effort, rng)
 
     def diagnose(self, system: System, layout: Layout, times: pd.Index) -> Health:
-        check = self._check(system, layout, None)
+        return self.health_from(self.check(system, layout, None), times)
+
+    def health_from(self, check: Check, times: pd.Index) -> Health:
+        """Report on a `check`."""
         problems = [FAILURES[check.status]] if check.status in FAILURES else []
         shares = check.variances.reshape(len(times), -1).sum(axis=1)
         if check.is_off:
@@ -115,7 +125,13 @@ class LocalCorrection(Estimator):
             return np.full(system.offset.size, -np.inf)
         return leave_one_out(approximation)
 
-    def _check(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Check:
+    def for_unit(self, unit: int, units: int) -> Self:
+        own = copy(self)
+        own._seed, own._units, own._latest = self._seed + unit, units, None
+        return own
+
+    def check(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Check:
+        """Run particle filters beside the value."""
         value, latest = corrected(system, layout, False)[0], self._latest
         # A fit asks for the estimate and for the diagnosis at the same point.
         if rng is None and latest is not None and latest.value == value > -np.inf:
@@ -125,7 +141,8 @@ class LocalCorrection(Estimator):
             return Check(-np.inf, Estimate(-np.inf, 0.0), 0, np.zeros(count), approximation.status)
         particles = ParticleFilter(approximation)
         variance, moves = particles.total_variance(), count * (2 + system.start.size / 4)
-        wanted = min(variance / _AIM**2, _MOST_MOVES / moves) * self._effort / _FILTERS
+        wanted = min(variance * self._units / _AIM**2, _MOST_MOVES / moves / self._units)
+        wanted *= self._effort / _FILTERS
         # A filter with fewer particles than its total variance is too skewed to average.
         size = math.ceil(max(wanted, 64, min(variance, 1024)))
         source = np.random.default_rng(self._seed) if rng is None else rng

@@ -1,6 +1,8 @@
 """NAIS, MEIS and SPDK: the mean weight of a fixed set of draws of the whole signal."""
 
 import math
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -42,6 +44,7 @@ class ImportanceSampler(Estimator):
     def __init__(self, assembly: Assembly, term: str, method: str, pairs: int, seed: int) -> None:
         self._assembly, self._is_exact = assembly, assembly.observation.is_gaussian
         self.name = "Kalman filter" if self._is_exact else method.upper()
+        self.is_simulated, self._unit = not self._is_exact, 0
         self._rule = TAYLOR if self.name == "SPDK" else QUADRATURE
         self._lanes = padded(min(max(pairs, 32), 128)) if self.name == "MEIS" else 0
         self.pairs = pytensor.shared(np.array(0 if self._is_exact else pairs), name=f"{term}_pairs")
@@ -68,7 +71,7 @@ class ImportanceSampler(Estimator):
         return Approximation(system, layout, method)
 
     def estimate(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Estimate:
-        seed = int(self.seed.get_value() if rng is None else new_seed(rng))
+        seed = self._own_seed() if rng is None else int(new_seed(rng))
         approximation, pairs = self.approximate(system, layout, seed), int(self.pairs.get_value())
         if not approximation.exists:
             return Estimate(-np.inf, 0.0)
@@ -96,7 +99,7 @@ class ImportanceSampler(Estimator):
         return approximation.log_normaliser() + float(mean)
 
     def diagnose(self, system: System, layout: Layout, times: pd.Index) -> Health:
-        seed, pairs = int(self.seed.get_value()), int(self.pairs.get_value())
+        seed, pairs = self._own_seed(), int(self.pairs.get_value())
         approximation, strain = self.approximate(system, layout, seed), np.zeros(len(times))
         if approximation.exists:
             strain = site_strain(approximation, self._assembly.observation.rows[0])
@@ -104,12 +107,25 @@ class ImportanceSampler(Estimator):
         return examine(approximation, strain, times, seed, pairs, self.name == "SPDK")
 
     def leave_one_out(self, system: System, layout: Layout) -> NDArray:
-        seed = int(self.seed.get_value())
+        seed = self._own_seed()
         approximation = self.approximate(system, layout, seed)
         if not approximation.exists:
             return np.full(system.offset.size, -np.inf)
         pairs = 8 if self._is_exact else max(int(self.pairs.get_value()), 48)
         return leave_one_out(approximation, seed, pairs)
+
+    def for_unit(self, unit: int, units: int) -> Self:
+        own = copy(self)
+        own._unit = unit
+        return own
+
+    @staticmethod
+    def seed_of_unit(seed: Any, unit: Any) -> Any:
+        """Return the seed of a panel's unit. Its last bit is left for the pilot draws to flip."""
+        return seed ^ (2 * unit)
+
+    def _own_seed(self) -> int:
+        return self.seed_of_unit(int(self.seed.get_value()), self._unit)
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
         if not self.pairs.get_value():

@@ -1,0 +1,178 @@
+"""An estimator for one unit, applied to all, with their errors pooled."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.term import Estimate, Health, Problem, Replicas, State
+from pymc_is.native.graphs import Graph
+from pymc_is.running.chunks import in_chunks
+from pymc_is.statespace.estimators.estimator import Estimator
+from pymc_is.statespace.estimators.several_states.local_correction import Check, LocalCorrection
+from pymc_is.statespace.estimators.whole_series.importance_sampler import ImportanceSampler
+from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.panel.assembly import PanelAssembly, each_unit
+from pymc_is.statespace.panel.likelihood import CHUNK, PanelOp
+
+T = TypeVar("T")
+
+
+class PanelEstimator(Estimator):
+    """Every array of its systems, and the mask of observed sites, has a leading unit axis.
+
+    It reports by unit where another estimator reports by time.
+    """
+
+    def __init__(self, unit: Estimator, assembly: PanelAssembly, sites: int, cores: int) -> None:
+        self.unit, self.name, self._series, self._cores = unit, unit.name, assembly.series, cores
+        *arrays, observed = (x.type() for x in assembly.unit._outputs)
+        node = unit.logp(System(*arrays), observed).owner
+        self._settings = node.inputs[len(arrays) + 1 : -1]
+        self._op = PanelOp(node, cores, is_large=sites * len(assembly.states) ** 2 > 4 * CHUNK)
+        self._count = pt.lscalar()
+        self._numbers = Graph([self._count], self._by_unit(self._count))
+
+    def by_unit(self, system: System, observed: TensorVariable) -> TensorVariable:
+        """Return each unit's log-likelihood."""
+        return self._op(*system, observed, *self._by_unit(observed.shape[0]))
+
+    def values(self, system: System, layout: Layout) -> NDArray:
+        """Return the same, given arrays."""
+        settings = self._numbers(len(layout.observed))
+        return self._op.evaluate(*system, layout.observed, *settings)[0]
+
+    def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
+        return self.by_unit(system, observed).sum()
+
+    def estimate(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Estimate:
+        parts = self._map(lambda unit, *own: unit.estimate(*own), system, layout, rng)
+        value, se, bias = np.array([[x.value, x.se, x.discretisation_error] for x in parts]).T
+        if not value.sum() > -np.inf:
+            return Estimate(-np.inf, 0.0)
+        # The errors of draws are independent. Those of a rule may all have one sign.
+        is_random = isinstance(self.unit, ImportanceSampler) and self.unit.pairs.get_value() > 0
+        return Estimate(value.sum(), math.hypot(*se) if is_random else se.sum(), abs(bias).sum())
+
+    def log_unbiased(self, system: System, layout: Layout, rng: np.random.Generator) -> float:
+        if not self.unit.is_simulated:
+            return float(self.values(system, layout).sum())
+        return sum(self._map(lambda unit, *own: unit.log_unbiased(*own), system, layout, rng))
+
+    def diagnose(self, system: System, layout: Layout, times: pd.Index) -> Health:
+        rows = pd.Index([f"row {t}" for t in range(system.offset.shape[1] // self._series)])
+        parts = self._map(lambda unit, a, b, _: unit.diagnose(a, b, rows), system, layout, None)
+        return Health(
+            max(part.draws for part in parts),
+            np.concatenate([part.effective_draws for part in parts]),
+            lambda: np.hstack([part.pareto_k() for part in parts]),
+            np.array([part.strain.sum() for part in parts]),
+            list(times),
+            _merged([part.problems for part in parts], times),
+        )
+
+    def leave_one_out(self, system: System, layout: Layout) -> NDArray:
+        units = len(layout.observed)
+        parts = [
+            self.unit.for_unit(k, units).leave_one_out(*own)
+            for k, own in enumerate(each_unit(system, layout))
+        ]
+        return np.reshape(parts, (units, -1, self._series)).swapaxes(0, 1).ravel()
+
+    def replicas(self, rng: np.random.Generator) -> Replicas | None:
+        return self.unit.replicas(rng)
+
+    def warm_up(self) -> State:
+        return self.unit.warm_up()
+
+    def _by_unit(self, units: TensorVariable) -> list[TensorVariable]:
+        """Return the kernel's further arguments. Only a seed differs from unit to unit."""
+        seed = self.unit.seed if isinstance(self.unit, ImportanceSampler) else None
+        return [
+            ImportanceSampler.seed_of_unit(x, pt.arange(units))
+            if x is seed
+            else x[None]
+            if x.ndim
+            else x
+            for x in self._settings
+        ]
+
+    def _map(
+        self,
+        function: Callable[..., T],
+        system: System,
+        layout: Layout,
+        rng: np.random.Generator | None,
+    ) -> list[T]:
+        """Return ``function(estimator, system, layout, rng)`` for each unit."""
+        units = list(each_unit(system, layout))
+        # Each has its own numbers, so the threads' order does not matter.
+        seed, results = None if rng is None else int(rng.integers(2**63)), dict[int, T]()
+
+        def run(chunk: slice) -> None:
+            for k in range(len(units))[chunk]:
+                own = None if seed is None else np.random.default_rng([seed, k])
+                results[k] = function(self.unit.for_unit(k, len(units)), *units[k], own)
+
+        # Otherwise the time goes in Python, where threads would only wait for each other.
+        in_chunks(run, len(units), 4, self._cores if self.unit.is_simulated else 1)
+        return [results[k] for k in range(len(units))]
+
+
+class CorrectedPanel(PanelEstimator):
+    """Several states. The particle filters of all the units together check the total."""
+
+    unit: LocalCorrection
+    _latest: Check | None = None
+
+    def estimate(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Estimate:
+        return self.unit.estimate_from(self._check(system, layout, rng), rng)
+
+    def diagnose(self, system: System, layout: Layout, times: pd.Index) -> Health:
+        return self.unit.health_from(self._check(system, layout, None), times)
+
+    def _check(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Check:
+        value, latest = float(self.values(system, layout).sum()), self._latest
+        if rng is None and latest is not None and latest.value == value > -np.inf:
+            return latest
+        parts = self._map(lambda unit, *own: unit.check(*own), system, layout, rng)
+        filtered = [part.filtered for part in parts]
+        check = Check(
+            value,
+            Estimate(sum(x.value for x in filtered), math.hypot(*(x.se for x in filtered))),
+            max(part.particles for part in parts),
+            np.array([part.variances.sum() for part in parts]),
+            max((part.status for part in parts), key=abs),
+        )
+        if rng is None:
+            self._latest = check
+        return check
+
+
+def for_panel(unit: Estimator, assembly: PanelAssembly, sites: int, cores: int) -> PanelEstimator:
+    """Return the panel's estimator, given one unit's."""
+    kind = CorrectedPanel if isinstance(unit, LocalCorrection) else PanelEstimator
+    return kind(unit, assembly, sites, cores)
+
+
+def name_units(labels: Sequence[Any]) -> str:
+    """Say which units a message is about."""
+    more = f" and {len(labels) - 3:,} more" if len(labels) > 3 else ""
+    return f"unit{'s' * (len(labels) > 1)} {', '.join(map(str, labels[:3]))}{more}"
+
+
+def _merged(problems: list[list[Problem]], units: pd.Index) -> list[Problem]:
+    """Name each problem once, with its units and the first one's advice."""
+    found: dict[str, list[tuple[Any, Problem]]] = {}
+    for unit, own in zip(units, problems, strict=True):
+        for problem in own:
+            found.setdefault(problem.name, []).append((unit, problem))
+    return [
+        Problem(name, f"for {name_units([unit for unit, _ in pairs])}, {pairs[0][1].advice}")
+        for name, pairs in found.items()
+    ]

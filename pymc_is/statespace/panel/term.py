@@ -1,0 +1,111 @@
+"""A panel as a term of a model, and its results with a unit dimension."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.checks import check_size
+from pymc_is.core.errors import SimulationWarning, warn
+from pymc_is.core.idata import with_labels
+from pymc_is.core.term import Health
+from pymc_is.statespace.gaussian.arrays import System
+from pymc_is.statespace.model.labels import Labels
+from pymc_is.statespace.panel.assembly import PanelAssembly
+from pymc_is.statespace.panel.estimator import PanelEstimator, name_units
+from pymc_is.statespace.term import Points, StateSpaceTerm, Summary
+
+
+class PanelTerm(StateSpaceTerm):
+    """Its units are independent, so they are the contributions that a sandwich needs."""
+
+    independent = True
+    assembly: PanelAssembly
+    estimator: PanelEstimator
+
+    def __init__(
+        self,
+        assembly: PanelAssembly,
+        labels: Labels,
+        estimator: PanelEstimator,
+        *,
+        drop_missing: bool,
+    ) -> None:
+        super().__init__(assembly, labels, estimator, drop_missing=drop_missing)
+        self._unit = StateSpaceTerm(assembly.unit, labels, estimator.unit, drop_missing=False)
+
+    def units(self, value: NDArray) -> pd.Index:
+        """Return the labels of the units."""
+        return self.labels.series(value.shape[1])
+
+    def contributions(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        *arrays, observed = self.assembly.symbolic(value, *inputs)
+        return self.estimator.by_unit(System(*arrays), observed)
+
+    def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
+        return self.estimator.diagnose(*self.assembly.numeric(value, *inputs), self.units(value))
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
+        value = inputs[-1] if self.assembly.is_diffuse else np.full(shape, np.nan)
+        points = self.assembly.unit_points([value, *inputs])
+        return np.stack([self._unit.draw(rng, y.shape, *own) for y, *own in points], axis=1)
+
+    def summarise(self, summary: Summary, points: Points, units: Any = None) -> xr.Dataset:
+        labels = self.units(points[0][0])
+        chosen = _chosen(labels, units)
+        own = [x for k, x in enumerate((*self.labels.own, None, None)[:3]) if k != 1]
+        dims = [x for k, x in enumerate(self.labels.dims) if k != 1]
+        self._unit.labels = replace(self.labels, own=own, dims=dims)
+        each = [self.assembly.unit_points(point) for point in points]
+        tables: dict[Any, NDArray] = {}
+        warned: dict[str, list[tuple[Any, str]]] = {}
+        for place, k in enumerate(chosen):
+            result, messages = _of_unit(summary, self._unit, [x[k] for x in each], labels[k])
+            for message in messages:
+                warned.setdefault(message.partition(":")[0], []).append((labels[k], message))
+            if not place:
+                mend = "lower draws, or choose some with units="
+                check_size(1.2 * result.nbytes * len(chosen), "the result of all units", mend)
+                tables = {key: np.empty((len(chosen), *x.shape)) for key, x in result.items()}
+            for key, table in tables.items():
+                table[place] = result.variables[key].values
+        for pairs in warned.values():
+            warn(f"for {name_units([unit for unit, _ in pairs])}, {pairs[0][1]}")
+        variables = {key: (("unit", *result[key].dims), table) for key, table in tables.items()}
+        dataset = xr.Dataset(variables, result.coords, result.attrs)
+        dataset = with_labels(dataset, {"unit": labels[chosen]})
+        return dataset.transpose("draw", "time", "unit", ..., missing_dims="ignore")
+
+
+def _of_unit(
+    summary: Summary, term: StateSpaceTerm, points: Points, label: Any
+) -> tuple[xr.Dataset, list[str]]:
+    """Return a unit's result and what it warns of, or raise its error with its label."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SimulationWarning)
+        try:
+            result = summary(term, points)
+        except ValueError as error:
+            raise ValueError(f"for unit {label}, {error}") from error
+    return result, [str(each.message) for each in caught]
+
+
+def _chosen(labels: pd.Index, units: Any) -> Sequence[int]:
+    if units is None:
+        return list(range(len(labels)))
+    wanted = (
+        list(units)
+        if pd.api.types.is_list_like(units) and not isinstance(units, tuple)
+        else [units]
+    )
+    if not wanted:
+        raise ValueError("units is empty: give it some of the units' labels")
+    if absent := [unit for unit in wanted if unit not in labels]:
+        raise ValueError(f"there is no {name_units(absent)}: observed has {name_units(labels)}")
+    return labels.get_indexer_for(pd.Index(wanted, tupleize_cols=False)).tolist()
