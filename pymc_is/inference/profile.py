@@ -5,6 +5,7 @@ g. So one unconstrained search serves every transform, and t is moved until ℓ 
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +49,8 @@ def profile_ends(model: pm.Model, summit: Summit, root: NDArray, fall: float) ->
     """Return each free element's two ends, (elements, 2), where the profile has fallen so far.
 
     If the covariance ``root @ root.T`` is a sandwich, the fall is scaled by the ratio of its
-    variance to the Hessian's.
+    variance to the Hessian's. If a last pass with another simulator moved the estimate off the
+    objective's top, the intervals move with it.
     """
     optimum = summit.optimum
     with in_state(summit.state), np.errstate(all="ignore"):
@@ -57,13 +59,17 @@ def profile_ends(model: pm.Model, summit: Summit, root: NDArray, fall: float) ->
         same = parameters.start.size == optimum.x.size
         if not (same and np.isclose(objective(optimum.x)[0], optimum.value, rtol=1e-6, atol=1e-3)):
             raise ValueError("the model has changed since it was fitted: fit it again")
-        ends, highest = [], optimum.value
+        if optimum.converged:
+            at = position(objective, optimum.x)
+            top = climb(objective, at, parameters.transformed, optimum.information, tolerance=1e-3)
+            optimum = replace(optimum, x=top.x, value=top.value)
+        ends, highest, moved = [], optimum.value, summit.optimum.x - optimum.x
         for index, quantity in enumerate(_quantities(parameters, optimum.x)):
             profile = _Profile(objective, optimum, quantity)
             robust = np.linalg.norm(profile.slope @ root)
             ratio = (robust / profile.se) ** 2 if profile.se > 0 and robust > 0 else 1.0
             points = [profile.end(side, ratio * fall) for side in (-1, 1)]
-            ends.append(sorted(_free(parameters, x)[index] for x in points))
+            ends.append(sorted(_free(parameters, x + moved)[index] for x in points))
             highest = max(highest, profile.highest)
     if highest > optimum.value + 0.01:
         warn(

@@ -1,14 +1,20 @@
 """Profile intervals against closed forms."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytest
+from oracles.fixed_coefficients import LinearMixed, maximum
+from oracles.linear_gaussian import LinearGaussian
 from scipy import optimize, special, stats
 
 import pymc_is as pmi
 
 Y = np.random.default_rng(1).normal(1, 1.5, 12)
 FALL = stats.chi2.ppf(0.95, 1) / 2
+QUIET = {"random_seed": 1, "progressbar": False}
+SOLVING = {"vectorized": True, "cores": 1, **QUIET}
 
 
 def ends(profile, low, top, high):
@@ -73,3 +79,54 @@ def test_a_sandwich_scales_the_interval():
         pm.Normal("y", pm.Flat("mu"), 0.1, observed=Y)
         found = pmi.fit_ml(cov="sandwich").profile_intervals(prob=0.9)
     np.testing.assert_allclose(found, [stats.norm.interval(0.9, Y.mean(), Y.std() / 12**0.5)], 1e-3)
+
+
+def exact_ends(pointwise, start):
+    """Profile a closed form by nested searches."""
+    top, cov, _ = maximum(pointwise, start)
+
+    def profile(k, value):
+        rest = np.delete(top, k)
+        return -optimize.minimize(lambda x: -pointwise(np.insert(x, k, value)).sum(), rest).fun
+
+    pairs = enumerate(zip(top, np.sqrt(np.diag(cov)), strict=True))
+    return [ends(partial(profile, k), x - 3 * se, x, x + 4 * se) for k, (x, se) in pairs]
+
+
+def assert_ends(fit, expected, tolerance):
+    misses = (fit.profile_intervals() - np.array(expected)) / np.sqrt(np.diag(fit.cov))[:, None]
+    assert (abs(misses) < tolerance).all(axis=None), misses
+
+
+def test_refined_fits_keep_their_intervals_as_the_bank_grows():
+    data = LinearGaussian(units=20)
+    bank = pmi.presolve(data.loglik, pm.Normal.dist(0, 2, shape=2), 512, **SOLVING)
+    with pm.Model():
+        population = pm.Normal.dist(pm.Flat("mu", shape=2), pm.HalfFlat("sigma", shape=2))
+        pmi.Reweighted("y", population, bank)
+        first = pmi.refine(solves=3_000, **QUIET)
+        standard = pmi.refine(solves=280_000, standard_draws=300, **QUIET)
+    expected = exact_ends(lambda x: data.exact(x[:2], x[2:]), [0, 0, 1, 1])
+    assert_ends(first, expected, 0.05)
+    assert_ends(standard, expected, 0.5)
+
+
+def test_common_parameters_need_no_more_solves():
+    data = LinearMixed()
+    bank = pmi.presolve(data.loglik, pm.Normal.dist(0, 5), 64, **SOLVING)
+    with pm.Model():
+        population, common = data.build()
+        pmi.Reweighted("y", population, bank, common=common)
+        fit, solves = pmi.fit_ml(), bank.solves
+    assert_ends(fit, exact_ends(data.exact, [-10, 1, 0.3, -0.5, 0.7]), 0.1)
+    assert bank.solves == solves
+
+
+def test_a_fit_by_moments():
+    y = 1.0 * (np.arange(50) < 35)
+    bank = pmi.presolve(lambda u: u > 0, pm.Normal.dist(0, 2), 8_192, **SOLVING)
+    with pm.Model():
+        pmi.Moments("y", population=pm.Normal.dist(pm.Flat("mu")), bank=bank, observed=y)
+        fit = pmi.fit_msm()
+    # The criterion is quadratic in the share of ones, so this is that share's Wald interval.
+    assert_ends(fit, [stats.norm.ppf(stats.norm.interval(0.95, 0.7, y.std() / 50**0.5))], 0.05)

@@ -109,7 +109,8 @@ class Search:
                 doubts += not confirmed
                 spent = not remaining or any(x.left < 1.2 * x.least for x in self.solvers)
                 if not confirmed and (spent or doubts == _MOST_DOUBTS):
-                    return self._unconfirmed(state.report(replace(state.optimum, x=solved)))
+                    last = replace(state.optimum, x=solved, value=self.objective(solved)[0])
+                    return self._unconfirmed(state.report(last))
             with in_state({} if final else first):
                 final = self._step(value, remaining < 2, fit if final and confirmed else None)
         return self._unconfirmed(fit)

@@ -120,7 +120,7 @@ def standard_pass(state: Rounds, draws: int, solves: int, rng: np.random.Generat
         climb(simulator, at, parameters.transformed, optimum.information, tolerance=_CLOSE / 10)
     assert simulator.best is not None
     at, log_f, slopes = simulator.best
-    fit = report(objective, replace(optimum, x=at.x))
+    fit = report(objective, replace(optimum, x=at.x, value=objective(at.x)[0]))
 
     # A jackknife over groups of each unit's draws gives the variance and the bias, with no solves.
     groups = min(draws, _GROUPS)
