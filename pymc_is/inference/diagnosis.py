@@ -16,6 +16,7 @@ from pymc_is.core.variable import BoundTerm
 from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
 from pymc_is.inference.fit import Fit
+from pymc_is.inference.latent import without_missing_responses
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.parameters import element_labels, flatten
@@ -85,7 +86,7 @@ def diagnose(result: Any, *, model: pm.Model | None = None) -> Diagnosis:
     groups = groups_of(result)
     if "posterior" not in groups:
         raise TypeError(f"result must be a Fit or a posterior, not {type(result).__name__}")
-    objective = Objective(model_of(result, model), "posterior")
+    objective = Objective(without_missing_responses(model_of(result, model)), "posterior")
     points = parameter_draws(result, objective.likelihood, 600)
     vectors = np.array([objective.parameters.vector(point) for point in points])
     weighted = groups.get("importance", groups.get("correction"))

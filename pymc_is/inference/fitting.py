@@ -47,6 +47,11 @@ def fit_ml(
     max_steps : int
         The most quasi-Newton steps.
 
+    Raises
+    ------
+    ValueError
+        If the likelihood depends on values that PyMC imputes. Missing responses are left out.
+
     Warns
     -----
     SimulationWarning

@@ -11,6 +11,7 @@ from pymc_is.core.checks import Seed, as_array, as_rng
 from pymc_is.core.term import Estimate
 from pymc_is.core.variable import find_terms
 from pymc_is.inference.densities import Densities, plain_variables, remembered
+from pymc_is.inference.latent import without_missing_responses
 from pymc_is.inference.parameters import check_names
 from pymc_is.native.graphs import Graph, shapes_of
 
@@ -35,7 +36,8 @@ class Likelihood:
     """A model's likelihood, for many calls, from any thread."""
 
     def __init__(self, model: pm.Model) -> None:
-        self.model, self.terms = model, find_terms(model)
+        self.model = model = without_missing_responses(model)
+        self.terms = find_terms(model)
         self._names = [rv.name for rv in model.free_RVs]
         self._graph = remembered(model, "likelihood", self._build)
         sizes = [len(self._names), len(plain_variables(model)), len(model.potentials)]

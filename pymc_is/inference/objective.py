@@ -15,6 +15,7 @@ from pymc_is.core.term import State
 from pymc_is.core.variable import find_terms
 from pymc_is.inference.ascent import Function
 from pymc_is.inference.densities import plain_variables, remembered, unconstrained
+from pymc_is.inference.latent import refuse_imputed, without_missing_responses
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.parameters import Parameters
 from pymc_is.native.graphs import Gradient
@@ -35,6 +36,10 @@ class Objective:
     def __init__(
         self, model: pm.Model, target: Target = "ml", initvals: Mapping[Any, Any] | None = None
     ) -> None:
+        # A posterior keeps its imputed values, since their draws are wanted.
+        model = model if target == "posterior" else without_missing_responses(model)
+        if target == "ml":
+            refuse_imputed(model)
         self.model, self.target = model, target
         self.parameters = Parameters(model, initvals)
         self.terms = find_terms(model)

@@ -171,9 +171,10 @@ class Parameters:
 
 
 def check_names(params: Mapping[str, Any], model: pm.Model, argument: str) -> None:
-    """Refuse unknown names. Deterministics pass, so that a fit's own ``params`` can be reused."""
+    """Refuse unknown names. Other unobserved variables pass, so that results can be reused."""
     free = [rv.name for rv in model.free_RVs]
-    unknown = sorted(set(params) - set(free) - {variable.name for variable in model.deterministics})
+    fixed = {x.name for x in (*model.observed_RVs, *model.data_vars, *model.potentials)}
+    unknown = sorted(set(params) - (set(model.named_vars) - fixed))
     if unknown:
         raise ValueError(f"{argument} names {unknown}, but the model's parameters are {free}")
 

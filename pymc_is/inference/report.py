@@ -45,7 +45,8 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
 
     endless, loose = (labels[:free][flags[:free]].tolist() for flags in (is_endless, unknown))
     converged = optimum.converged and not is_short[:free].any()
-    problems = latent_problems(model) if objective.target == "ml" else []
+    unidentified = {label.partition("[")[0] for label in loose}
+    problems = latent_problems(model, unidentified) if objective.target == "ml" else []
     problems += [] if converged else _search_problems(optimum, loose, endless)
     point = objective.likelihood.at(params)
     n_obs = point.exact_size

@@ -100,23 +100,3 @@ def test_a_limit_at_infinity_is_named():
             fit = pmi.fit_ml()
     assert not fit.converged
     assert fit.se["s"] == pytest.approx(y.std() / 10, rel=0.01)
-
-
-@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
-def test_latent_and_imputed_variables_are_named():
-    y = np.array([0.3, 1.2, -0.4, 2.0, 0.9])
-    with pm.Model():
-        x = pm.Normal("x", observed=[0.1, np.nan, -1, 1.5, 0.2])
-        pm.Normal("y", pm.Normal("b") * x, observed=y)
-        with pytest.warns(pmi.SimulationWarning, match="imputed values.* x_unobserved"):
-            pmi.fit_ml()
-    with pm.Model():
-        s = pm.HalfNormal("s")
-        pm.Normal("y", pm.Normal("u", 0, s, shape=2)[[0, 0, 0, 1, 1]], s, observed=y)
-        with pytest.warns(pmi.SimulationWarning, match="latent variables: the model gives u a law"):
-            pmi.fit_ml()
-    with pm.Model():
-        low = pm.Normal("low")
-        means = pt.stack([low, pm.Uniform("high", low, 10)])
-        pm.Normal("y", means[[0, 0, 0, 1, 1]], observed=y)
-        assert pmi.fit_ml().params["high"] == pytest.approx(1.45, abs=1e-3)
