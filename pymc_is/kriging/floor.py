@@ -63,6 +63,16 @@ def higher_point(peak: Peak, data: Evaluations) -> int | None:
     return None
 
 
+def lone_point(peak: Peak, data: Evaluations) -> int | None:
+    """Return the best evaluation if it stands so far above all others that it may be an accident.
+
+    The process may follow such a point as a narrow peak, which then rests on that point alone.
+    """
+    values = np.where(data.good & peak.surface.box.contains(data.points), data.values, -np.inf)
+    second, best = np.argsort(values)[-2:]
+    return int(best) if values[best] > values[second] + _RELIEF + 4 * peak.surface.noise else None
+
+
 def surround(
     box: Box, data: Evaluations, index: int, count: int, rng: np.random.Generator
 ) -> Array:

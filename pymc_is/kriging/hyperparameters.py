@@ -113,6 +113,16 @@ class RobustPosterior(Posterior):
         lengths, amplitude = np.exp(logs[:-3]), np.exp(2 * logs[-3])
         return Process(self.z, lengths, amplitude, weights, trend, solve, trend_root, cross)
 
+    def inflation(self, logs: Array, process: Process) -> float:
+        """Give the factor by which not knowing the noise raises a variance, as in a t law.
+
+        It is ν / (ν − 2), for the ν degrees of freedom that the residuals give the nugget, less
+        one for each of the other hyperparameters.
+        """
+        precision = np.sum(process.solve**2, axis=0) - np.sum(process.cross**2, axis=0)
+        freedom = max(float(precision.sum() * np.exp(2 * logs[-2])) - len(logs) + 1, 3.0)
+        return 1.0 if self.reported.all() else freedom / (freedom - 2)
+
     def _factors(self, logs: Array) -> tuple[Array, Array, Array, Array]:
         prior, solve = self._factorise(np.exp(logs[:-3]), np.exp(2 * logs[-3]), self._noise(logs))
         basis = solve @ self.basis

@@ -1,12 +1,12 @@
 """The top of a surface: its place, its curvature, and how well the evaluations fix them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
 
 from pymc_is.kriging.process import Array, monomials, second_derivatives
-from pymc_is.kriging.surface import Surface, Target
+from pymc_is.kriging.surface import Evaluations, Surface, Target
 
 #: How much more unsure than at the top (in log-likelihood) the surface may be and go unpenalised.
 ALLOWANCE = 1.0
@@ -63,6 +63,36 @@ class Peak:
     @cached_property
     def value(self) -> float:
         return float(self.surface.process.mean(self.z[None])[0])
+
+    def is_near(self, z: Array) -> np.ndarray:
+        """Mark the rows that lie within a standard error of the top."""
+        local = np.linalg.solve(self.axes, (z - self.z).T)
+        return np.sum(local**2, axis=0) < 1
+
+    def levelled(self, data: Evaluations) -> "Peak":
+        """Raise or lower the whole surface towards the evaluations near the top.
+
+        Most evaluations lie far down the sides, and can pull the process off the top by more than
+        its variance admits. The mean residual there is shrunk as by James and Stein, so that noise
+        alone seldom moves a process that is right.
+        """
+        process, residuals = self.surface.process, self._residuals(data)
+        trend = process.trend.copy()
+        if len(residuals) and (mean := residuals.mean()):
+            trend[0] += mean * max(1 - self.surface.noise**2 / len(residuals) / mean**2, 0.0)
+        return Peak(replace(self.surface, process=replace(process, trend=trend)), self.z)
+
+    def value_error(self, data: Evaluations) -> float:
+        """Give the error of the `levelled` value."""
+        count = len(residuals := self._residuals(data))
+        noise = max(self.surface.noise, residuals.std(ddof=1) if count > 1 else 0.0)
+        sd = self.surface.process.moments(self.z)[2]
+        return float(np.sqrt(self.surface.inflation * (sd**2 + noise**2 / max(count, 1))))
+
+    def _residuals(self, data: Evaluations) -> Array:
+        z = self.surface.frame.inward(data.points[data.good])
+        near = self.is_near(z)
+        return data.values[data.good][near] - self.surface.process.mean(z[near])
 
     @cached_property
     def information(self) -> Array:
@@ -142,7 +172,7 @@ class Peak:
 
     @cached_property
     def simulation_covariance(self) -> Array:
-        return self._response.T @ self.drift @ self._response
+        return self.surface.inflation * self._response.T @ self.drift @ self._response
 
     @property
     def simulation_se(self) -> Array:

@@ -117,6 +117,13 @@ def measure(peak: Peak, data: Evaluations, count: int, rng: np.random.Generator)
     return surface.frame.outward(z[pool.chosen])
 
 
+def centre_points(peak: Peak, count: int, rng: np.random.Generator) -> Array:
+    """Give points at the top, to measure its height, as a central composite design does."""
+    size = len(peak.z)
+    steps = rng.normal(0, 0.2 / size**0.5, (count, size))
+    return peak.surface.frame.outward(peak.z + steps @ peak.axes)
+
+
 class _Pool:
     """Candidates, whose variances fall as some are chosen, before any value is known."""
 

@@ -11,12 +11,13 @@ from pymc_is.core.checks import Seed, as_choice, as_probability
 from pymc_is.core.errors import warn
 from pymc_is.core.term import Problem
 from pymc_is.inference.fit import Fit
+from pymc_is.inference.latent import latent_problems
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.parameters import element_labels, unflatten
 from pymc_is.inference.simulation import TOLERATED, error_share, in_term
 from pymc_is.kriging.deterministics import Deterministics, carried_error
 from pymc_is.kriging.emulator import Emulator
-from pymc_is.kriging.floor import higher_point
+from pymc_is.kriging.floor import higher_point, lone_point
 from pymc_is.kriging.peak import Peak
 from pymc_is.kriging.surface import Evaluations
 
@@ -109,18 +110,17 @@ def describe(
     params, model = box.split(peak.point.copy()), None if likelihood is None else likelihood.model
     labels = pd.Index(element_labels(params, model))
     se = np.sqrt(np.diag(peak.covariance))
-    problems, n_obs, discretisation_error = _problems(peak, se, labels), 0, 0.0
+    outliers = _outliers(peak, data)
+    problems = outliers + _problems(peak, labels)
+    # The precision of the errors is beside the point where they do not hold at all.
+    if not (outliers or peak.on_wall or not peak.concave or _loose(peak).any()):
+        problems += _imprecision(peak, se, labels)
+    n_obs, discretisation_error = 0, 0.0
     if likelihood is not None and likelihood.model.observed_RVs:
         found, n_obs, discretisation_error = _check_terms(likelihood, params)
-        problems += found
+        problems += latent_problems(likelihood.model) + found
     settled = np.all(error_share(peak.simulation_se, se) < 1) and not _loose(peak).any()
-    settled = settled and not np.any(peak.se_error > TOLERATED)
-    if (higher := higher_point(peak, data)) is not None:
-        advice = (
-            f"evaluation {higher} has a log-likelihood of {data.values[higher]:.4g}, well above "
-            f"the estimate's {peak.value:.4g}; narrow bounds round that point, or {_CARRY_ON}"
-        )
-        problems, settled = [Problem("a higher point was seen", advice), *problems], False
+    settled = settled and not (outliers or np.any(peak.se_error > TOLERATED))
     natural = Deterministics(box, model)
     params = natural(peak.point)
     jacobian = natural.jacobian(peak.point, 1e-4 * np.linalg.norm(peak.natural_axes, axis=0))
@@ -130,7 +130,7 @@ def describe(
         simulation_se=unflatten(carried_error(jacobian, peak.simulation_covariance), params),
         cov=pd.DataFrame(peak.covariance, labels, labels, copy=True),
         loglik=peak.value,
-        loglik_se=max(float(emulator._peak_sd), _height_error(peak)),
+        loglik_se=peak.value_error(data),
         discretisation_error=discretisation_error,
         converged=bool(peak.concave and settled and not (peak.on_face.any() or peak.on_wall)),
         method="SKBO",
@@ -145,14 +145,18 @@ def describe(
     )
 
 
-def _height_error(peak: Peak) -> float:
-    """Give the error of a plain mean of the evaluations within a standard error of the top.
-
-    Most evaluations lie far down the sides, and the process trusts their word on the top too much.
-    """
-    process = peak.surface.process
-    count = np.sum(peak.value - process.mean(process.knots) < 0.5)
-    return float(peak.surface.noise / np.sqrt(max(count, 1)))
+def _outliers(peak: Peak, data: Evaluations) -> list[Problem]:
+    if (index := higher_point(peak, data)) is not None:
+        below = f"the estimate's {peak.value:.4g}"
+    elif (index := lone_point(peak, data)) is not None:
+        below = "all the others, so it may be an accident"
+    else:
+        return []
+    advice = (
+        f"evaluation {index} has a log-likelihood of {data.values[index]:.4g}, well above {below}; "
+        f"narrow bounds round that point, or {_CARRY_ON}"
+    )
+    return [Problem("a higher point was seen", advice)]
 
 
 def _loose(peak: Peak) -> np.ndarray:
@@ -160,7 +164,7 @@ def _loose(peak: Peak) -> np.ndarray:
     return np.sqrt(np.diag(peak.covariance)) > peak.surface.box.width / 2
 
 
-def _problems(peak: Peak, se: np.ndarray, labels: pd.Index) -> list[Problem]:
+def _problems(peak: Peak, labels: pd.Index) -> list[Problem]:
     problems = []
     if peak.on_face.any():
         advice = (
@@ -174,7 +178,7 @@ def _problems(peak: Peak, se: np.ndarray, labels: pd.Index) -> list[Problem]:
             "rough and its errors do not hold; use parameters in which that limit is a bound"
         )
         problems.append(Problem("optimum beside failed evaluations", advice))
-    shares, loose = error_share(peak.simulation_se, se), _loose(peak)
+    loose = _loose(peak)
     if not peak.concave or loose.any():
         which = ", ".join(labels[loose]) or "some direction"
         advice = (
@@ -182,19 +186,24 @@ def _problems(peak: Peak, se: np.ndarray, labels: pd.Index) -> list[Problem]:
             f"down, widen bounds, or {_CARRY_ON}"
         )
         problems.append(Problem("not identified", advice))
-    elif shares.max() > TOLERATED:
+    return problems
+
+
+def _imprecision(peak: Peak, se: np.ndarray, labels: pd.Index) -> list[Problem]:
+    shares, errors = error_share(peak.simulation_se, se), np.nan_to_num(peak.se_error)
+    if shares.max() > TOLERATED:
         advice = (
             f"the simulation error of {labels[shares.argmax()]} is {shares.max():.2f} of its "
             f"standard error; {_CARRY_ON}, or make each evaluation less noisy"
         )
-        problems.append(Problem("too few evaluations", advice))
-    elif (errors := np.nan_to_num(peak.se_error)).max() > TOLERATED:
+    elif errors.max() > TOLERATED:
         advice = (
             f"the standard error of {labels[errors.argmax()]} is known only to "
             f"{errors.max():.0%}; {_CARRY_ON}"
         )
-        problems.append(Problem("too few evaluations", advice))
-    return problems
+    else:
+        return []
+    return [Problem("too few evaluations", advice)]
 
 
 def _check_terms(

@@ -10,12 +10,21 @@ from pymc_is.kriging.box import Box
 from pymc_is.kriging.floor import higher_point, is_flat, surround, without_floor
 from pymc_is.kriging.peak import Peak
 from pymc_is.kriging.process import Array
-from pymc_is.kriging.proposals import fill_gaps, improve, latin_hypercube, measure, scout
+from pymc_is.kriging.proposals import (
+    centre_points,
+    fill_gaps,
+    improve,
+    latin_hypercube,
+    measure,
+    scout,
+)
 from pymc_is.kriging.stopping import Stopping
 from pymc_is.kriging.surface import Evaluations, Surface, fit_as_published, fit_locally
 
 # The share of the budget after which the top is measured, however badly it is located.
 _SEARCH_SHARE = 0.6
+# The share of the evaluations after the opening design that go to the top itself.
+_CENTRE_SHARE = 0.1
 
 
 @dataclass
@@ -30,6 +39,7 @@ class Strategy:
     stopping: Stopping
     rng: np.random.Generator
     surface: Surface | None = None
+    has_stopped: bool = False
 
     def run(self, data: Evaluations, evaluate: Callable[[Array], Evaluations]) -> None:
         """Add to ``data`` until the rule is met. ``evaluate`` returns all evaluations so far."""
@@ -38,7 +48,7 @@ class Strategy:
         design = design[self.box.contains(data.points).sum() :]
         data = evaluate(design[: max(self.max_evals - len(data.values), 0)])
         threads, added = ThreadpoolController(), 0
-        while (left := self.max_evals - len(data.values)) > 0:
+        while (left := self.max_evals - len(data.values)) > 0 and not self.has_stopped:
             count, seen = min(self.batch_size, left), self._without_floor(data)
             if not self.can_fit(data):
                 points = scout(self.box, data, count, self.rng)
@@ -62,7 +72,9 @@ class Strategy:
     def conclude(self, data: Evaluations) -> Peak:
         """Make the last fit."""
         seen = self._without_floor(data)
-        return self.fit(seen if self.can_fit(seen) else data, thorough=True)
+        seen = seen if self.can_fit(seen) else data
+        peak = self.fit(seen, thorough=True)
+        return peak.levelled(seen) if self.robust else peak
 
     def fit(self, data: Evaluations, *, thorough: bool) -> Peak:
         """Fit the surface. The paper's estimate is an evaluated point; ours need not be."""
@@ -97,11 +109,24 @@ class Strategy:
             best = (peak if local else Peak(peak.surface, peak.surface.incumbent)).value
             points, improvement = improve(peak, data, best, count, self._shrink(data), self.rng)
         if self.stopping.met(peak, added, improvement) and higher is None:
-            return data.points[:0]
-        if local:
-            rounds = -(-max(size, 2, done // 20) // self.batch_size)
-            points = measure(peak, data, min(rounds * self.batch_size, left), self.rng)
-        return points
+            self.has_stopped = True
+            batches = -(-self._centres_needed(peak, data, done) // self.batch_size)
+            return centre_points(peak, min(batches * self.batch_size, left), self.rng)
+        if not local:
+            return points
+        count = -(-max(size, 2, done // 20) // self.batch_size) * self.batch_size
+        centres = min(self._centres_needed(peak, data, self.max_evals), left - 1)
+        if count + centres < left:
+            return measure(peak, data, count, self.rng)
+        points = measure(peak, data, left - centres, self.rng)
+        return np.vstack([points, centre_points(peak, centres, self.rng)])
+
+    def _centres_needed(self, peak: Peak, data: Evaluations, total: int) -> int:
+        """Count the points that the top lacks, in a search of ``total`` evaluations."""
+        if not self.robust or peak.on_wall:
+            return 0
+        held = peak.is_near(peak.surface.frame.inward(data.points)).sum()
+        return max(int(np.ceil(_CENTRE_SHARE * (total - self.initial))) - int(held), 0)
 
     def _shrink(self, data: Evaluations) -> float:
         """Narrow the trust region for as long as no new point beats the best."""

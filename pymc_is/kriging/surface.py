@@ -50,6 +50,8 @@ class Surface:
         The noise has variance ``noise^2 + (growth * depth)^2`` at a depth below the top.
     logs
         The log hyperparameters, from which the next fit starts.
+    inflation
+        The factor on the variance of a result, for the doubt about the noise itself.
     """
 
     box: Box
@@ -61,6 +63,7 @@ class Surface:
     noise: float
     growth: float
     logs: Array
+    inflation: float = 1.0
 
     @property
     def reach(self) -> float:
@@ -156,7 +159,8 @@ def fit_locally(box: Box, data: Evaluations, last: Surface | None, thorough: boo
     walls = Walls.between(near.points, data.points[~data.good], metric)
     nugget, growth = np.exp(logs[-2:])
     noise = np.sqrt(nugget**2 + np.median(posterior.reported[order[: len(leaders)]]))
-    return Surface(box, frame, process, walls, leaders[0], trust, noise, growth, logs)
+    inflation = posterior.inflation(logs, process)
+    return Surface(box, frame, process, walls, leaders[0], trust, noise, growth, logs, inflation)
 
 
 def _neighbourhood(

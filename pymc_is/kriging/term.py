@@ -99,7 +99,7 @@ class EmulatedTerm(Term):
         local = rng.multivariate_normal(
             np.zeros(len(peak.doubt)), peak.doubt, _REPLICAS, check_valid="ignore", method="eigh"
         )
-        heights = np.linalg.pinv(projection) @ local.T
+        heights = np.sqrt(peak.surface.inflation) * np.linalg.pinv(projection) @ local.T
         changes = np.linalg.lstsq(monomials(points), heights)[0].T
         changes = np.pad(changes, [(0, 0), (len(peak.surface.process.knots), 0)])
         states = [{coefficients: coefficients.get_value() + change} for change in changes]

@@ -80,6 +80,7 @@ def test_four_parameters_with_corners_far_below_the_top(search, slope):
     assert_allclose(fit.summary()["se"], se, rtol=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:too few evaluations")
 def test_simulation_se_measures_the_error(bowl, search):
     fits = [search(bowl(0.5, seed=seed), max_evals=26, random_seed=seed) for seed in range(20)]
     scores = [(estimate(fit) - bowl().top) / fit.summary()["simulation_se"] for fit in fits]
@@ -235,3 +236,25 @@ def test_a_models_vectors_keep_their_shapes_and_labels(search):
 def test_a_fit_pickles_without_its_function(ou):
     copy = pickle.loads(pickle.dumps(ou.fit))
     assert copy.emulator.predict(ou.best) == ou.fit.emulator.predict(ou.best)
+
+
+def test_the_height_of_a_sharp_top_is_not_overstated():
+    x = np.random.default_rng(0).normal(40, 10, 40)
+    y = np.random.default_rng(1).normal(0.1 * x)
+    slope, intercept = np.polyfit(x, y, 1)
+    top = stats.norm.logpdf(y, intercept + slope * x, np.std(y - intercept - slope * x)).sum()
+    bounds, gaps = {"a": (-7, 7), "b": (-0.1, 0.3), "s": (0.01, 2.5)}, []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        fit = pmi.skbo(
+            lambda p, rng=rng: (
+                stats.norm.logpdf(y, p[0] + p[1] * x, p[2]).sum() + rng.normal(0, 0.3)
+            ),
+            bounds,
+            max_evals=150,
+            random_seed=seed,
+            progressbar=False,
+        )
+        assert abs(fit.loglik - top) < 3 * fit.loglik_se < 0.6
+        gaps.append(fit.loglik - top)
+    assert abs(np.mean(gaps)) < 0.12
