@@ -13,11 +13,32 @@ from xarray.indexes import PandasIndex
 
 
 def groups_of(idata: Any) -> dict[str, xr.Dataset]:
-    """Return the groups of ArviZ data by name, or none for any other object."""
-    if isinstance(idata, xr.DataTree):
-        return {name: child.to_dataset() for name, child in idata.children.items()}
-    is_arviz = type(idata).__name__ == "InferenceData"
-    return {name: idata[name] for name in idata.groups()} if is_arviz else {}
+    """Return the groups of ArviZ data by name, or none for any other object.
+
+    As in ``pm.sample_posterior_predictive``, one group, a trace or a list of points is a posterior.
+    """
+    if isinstance(idata, pm.backends.base.MultiTrace):
+        idata = list(idata.points())
+    groups: dict[str, xr.Dataset] = {}
+    if isinstance(idata, xr.DataTree) and idata.children:
+        groups = {name: child.to_dataset() for name, child in idata.children.items()}
+    elif isinstance(idata, xr.DataTree | xr.Dataset):
+        groups = {"posterior": idata.to_dataset() if isinstance(idata, xr.DataTree) else idata}
+    elif type(idata).__name__ == "InferenceData":
+        groups = {name: idata[name] for name in idata.groups()}
+    elif isinstance(idata, list) and idata and all(isinstance(x, Mapping) for x in idata):
+        groups = posterior_groups({k: np.array([x[k] for x in idata]) for k in idata[0]}, None)
+    if "posterior" in groups:
+        groups["posterior"] = _by_chain(groups["posterior"])
+    return groups
+
+
+def _by_chain(posterior: xr.Dataset) -> xr.Dataset:
+    """Give back the dimensions ``chain`` and ``draw`` to draws that were stacked or selected."""
+    if "sample" in posterior.dims and not {"chain", "draw"} & set(posterior.dims):
+        posterior = posterior.drop_vars(["sample", "chain", "draw"], errors="ignore")
+        posterior = posterior.rename_dims(sample="draw")
+    return posterior.expand_dims([dim for dim in ("chain", "draw") if dim not in posterior.dims])
 
 
 def make_idata(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Any:

@@ -24,7 +24,13 @@ from pytensor.tensor.shape import SpecifyShape
 import pymc_is.native.pandas_labels  # noqa: F401
 from pymc_is.core.checks import is_tensor, labels_of
 from pymc_is.core.dates import as_dates, check_time_order
-from pymc_is.core.matching import as_index, check_same_order, is_row_numbers, positions
+from pymc_is.core.matching import (
+    as_index,
+    check_same_order,
+    is_row_numbers,
+    positions,
+    share_labels,
+)
 
 
 class Axis:
@@ -154,6 +160,25 @@ class Axes:
                     f"{name} has the dimensions {tuple(dims)}, and observed has {self._dims}: "
                     "give it those of observed, in that order, with .transpose or .broadcast_like"
                 )
+
+
+def in_model_order(value: Any, name: str, model: pm.Model) -> Any:
+    """Return a labelled value of a model's variable in the order of its dims and coordinates.
+
+    Any other dimensions, such as those of draws, come first.
+    """
+    dims = model.named_vars_to_dims.get(name, ())
+    if hasattr(value, "indexes") and set(dims) <= set(value.dims):
+        value = value.transpose(..., *dims)
+    if not (isinstance(value, pd.Series | pd.DataFrame) or hasattr(value, "indexes")):
+        return value
+    array = np.asarray(value)
+    for k, dim in zip(range(array.ndim)[::-1], dims[::-1], strict=False):
+        own, wanted = labels_of(value, k), as_index(model.coords.get(dim))
+        if own is not None and wanted is not None and share_labels(own, wanted):
+            found = positions(own, wanted, f"the value of {name!r}", f"coords[{dim!r}]")
+            array = array if found is None else array.take(found, k)
+    return array
 
 
 def tensor_labels(

@@ -77,13 +77,19 @@ def check_same_order(own: pd.Index | None, wanted: pd.Index | None, name: str, s
     if own is None or wanted is None or len(own) != len(wanted) or own.equals(wanted):
         return
     are_dates = as_dates(own) is not None and as_dates(wanted) is not None
-    overlap = any(a.isin(b).any() for a, b in _comparable(own, wanted, stems=False))
-    if (are_dates or overlap) and (found := positions(own, wanted, name, source)) is not None:
+    if not (are_dates or share_labels(own, wanted)):
+        return
+    if (found := positions(own, wanted, name, source)) is not None:
         moved = found != np.arange(len(found))
         raise ValueError(
             f"{name} and {source} have their labels in different orders ({_some(own[moved])} "
             f"against {_some(wanted[moved])}): put both in one order, as with .reindex"
         )
+
+
+def share_labels(own: pd.Index, wanted: pd.Index) -> bool:
+    """Tell whether two lists of labels have any in common."""
+    return any(ours.isin(theirs).any() for ours, theirs in _comparable(own, wanted, stems=False))
 
 
 def _comparable(

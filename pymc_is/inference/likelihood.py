@@ -8,6 +8,7 @@ import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import Seed, as_array, as_rng
+from pymc_is.core.labels import in_model_order
 from pymc_is.core.term import Estimate
 from pymc_is.core.variable import find_terms
 from pymc_is.inference.densities import Densities, plain_variables, remembered
@@ -92,13 +93,16 @@ class Likelihood:
                 f"{argument} must be a dict by variable name, not {type(params).__name__}"
             )
         given = {getattr(key, "name", key): value for key, value in params.items()}
-        check_names(given, self.model, argument)
+        # pm.find_MAP gives each transformed value beside its natural one.
+        transformed = {x.name for x in self.model.value_vars} - set(self._names)
+        check_names({k: x for k, x in given.items() if k not in transformed}, self.model, argument)
         missing = [name for name in self._names if name not in given]
         if missing:
             raise ValueError(f"{argument} has no value for {missing}")
         result = {}
         for name, shape in zip(self._names, shapes_of(self.model.free_RVs), strict=True):
-            value = as_array(given[name], f"{argument}[{name!r}]", infinite=True)
+            value = in_model_order(given[name], name, self.model)
+            value = as_array(value, f"{argument}[{name!r}]", infinite=True)
             if value.size != 1 and value.squeeze().shape != tuple(n for n in shape if n != 1):
                 raise ValueError(f"{argument}[{name!r}] has shape {value.shape}, not {shape}")
             result[name] = np.full(shape, value.item()) if value.size == 1 else value.reshape(shape)

@@ -8,6 +8,7 @@ import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_is.core.idata import groups_of
+from pymc_is.core.labels import in_model_order
 from pymc_is.core.variable import BoundTerm
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.likelihood import Likelihood
@@ -30,7 +31,7 @@ def parameter_draws(
     if "posterior" not in groups:
         if not isinstance(result, Fit | Mapping) or groups:
             raise TypeError(
-                "the result must be a Fit, a dict of values, or ArviZ data with a posterior, not "
+                "the result must be a Fit, a dict of values, a posterior or a list of points, not "
                 f"{type(result).__name__}"
             )
         return [likelihood.checked(result.params if isinstance(result, Fit) else result, "params")]
@@ -40,7 +41,10 @@ def parameter_draws(
     if missing:
         raise ValueError(f"the posterior has no draws of {missing}: is it from another model?")
     total = posterior.sizes["chain"] * posterior.sizes["draw"]
-    values = {n: posterior[n].values.reshape(total, *posterior[n].shape[2:]) for n in names}
+    if not total:
+        raise ValueError("the posterior has no draws")
+    values = {name: in_model_order(posterior[name], name, likelihood.model) for name in names}
+    values = {name: value.reshape(total, *value.shape[2:]) for name, value in values.items()}
     chosen = np.linspace(0, total, min(total, most or total), endpoint=False).astype(int)
     points = [{name: value[k] for name, value in values.items()} for k in chosen]
     likelihood.checked(points[0], "posterior")
