@@ -57,6 +57,13 @@ class Axis:
         if own is not None:
             self._compare_with_others(own, name)
 
+    def holds_some(self, own: pd.Index | None) -> bool:
+        """Tell whether any of an input's labels are this axis's, row numbers aside."""
+        if own is None or self.labels is None or any(map(is_row_numbers, (own, self.labels))):
+            return False
+        is_alike = (own.inferred_type == "integer") == (self.labels.inferred_type == "integer")
+        return is_alike and share_labels(own, self.labels, stems=self.kind == "columns")
+
     def _compare_with_others(self, own: pd.Index, name: str) -> None:
         if is_row_numbers(own) or (self.labels is not None and own.equals(self.labels)):
             return
@@ -132,13 +139,26 @@ class Axes:
             return x
         if (values := self.take(x.data, x, name, along)) is x.data:
             return x
-        aligned = pt.constant(values, dtype=x.dtype)
+        aligned = pt.constant(values, x.name, dtype=x.dtype)
         axes = [*along, *[None] * x.ndim][: x.ndim]
         aligned.tag.labels = tuple(
             self.labels_of(x, k) if axis is None or values.shape[k] == 1 else self[axis].labels
             for k, axis in enumerate(axes)
         )
         return aligned
+
+    def trim(self, x: TensorVariable, name: str, count: int) -> TensorVariable:
+        """Align those of a constant's first ``count`` axes whose labels say where they lie.
+
+        Only then can an input with labels to spare be read by its shape.
+        """
+        if not isinstance(x, Constant):
+            return x
+        along: list[int | None] = []
+        for k in range(count):
+            own = self.labels_of(x, k)
+            along.append(next((j for j in range(k, 3) if self[j].holds_some(own)), None))
+        return self.align(x, name, along)
 
     def along(self, x: TensorVariable, shape: Sequence[int], columns: int) -> Sequence[int | None]:
         """Say along which axes an input lies that broadcasts against (time, columns)."""
@@ -153,7 +173,7 @@ class Axes:
 
     def _check_dims(self, dims: Any, name: str, along: Sequence[int | None]) -> None:
         """Refuse an xarray input that has a dimension of the observations in another's place."""
-        for dim, axis in zip(dims or (), along, strict=False):
+        for dim, axis in zip(dims or (), [*along, None, None], strict=False):
             is_named = not str(dim).startswith("dim_")
             if is_named and dim in self._dims and self._dims.index(dim) != axis:
                 raise ValueError(
@@ -191,7 +211,7 @@ def tensor_labels(
         if place in seen or x.type.shape[k] == 1:
             continue
         seen.add(place)
-        dims = model.named_vars_to_dims.get(x.name, ()) if model.named_vars.get(x.name) is x else ()
+        dims = model.named_vars_to_dims.get(x.name, ())
         if k < len(dims) and model.coords.get(dims[k]) is not None:
             labels = pd.Index(list(model.coords[dims[k]]), tupleize_cols=False)
             yield f"{x.name!r} (by coords[{dims[k]!r}])", labels

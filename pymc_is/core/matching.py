@@ -87,9 +87,9 @@ def check_same_order(own: pd.Index | None, wanted: pd.Index | None, name: str, s
         )
 
 
-def share_labels(own: pd.Index, wanted: pd.Index) -> bool:
+def share_labels(own: pd.Index, wanted: pd.Index, *, stems: bool = False) -> bool:
     """Tell whether two lists of labels have any in common."""
-    return any(ours.isin(theirs).any() for ours, theirs in _comparable(own, wanted, stems=False))
+    return any(ours.isin(theirs).any() for ours, theirs in _comparable(own, wanted, stems))
 
 
 def _comparable(
@@ -111,7 +111,9 @@ def _comparable(
     texts = [[str(x).strip().casefold() for x in labels] for labels in (own, wanted)]
     yield pd.Index(texts[0]), pd.Index(texts[1])
     if stems and len(own) == len(wanted):
-        yield _stems(texts[0]), _stems(texts[1])
+        ours, theirs = _stems(texts[0]), _stems(texts[1])
+        if set(ours) == set(theirs):
+            yield ours, theirs
 
 
 def _comparable_dates(own: pd.Index, wanted: pd.Index) -> Iterator[tuple[pd.Index, pd.Index]]:

@@ -205,7 +205,7 @@ class Term(ABC):
         return int(np.count_nonzero(~np.isnan(value)))
 
     def entry_labels(self, value: NDArray, *inputs: NDArray) -> Sequence[Any] | None:
-        """Return the names of the entries of `logp`, if its ``dims`` do not give them."""
+        """Return the names of the `contributions`, if its ``dims`` do not give them."""
         return None
 
     def labelled_by(self, model: Any) -> Self:

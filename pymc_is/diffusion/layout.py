@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 from numpy.typing import NDArray
 
+from pymc_is.core.calendars import check_even_steps
 from pymc_is.core.checks import is_tensor, labels_of
 from pymc_is.core.matching import as_index
 
@@ -56,6 +57,8 @@ class Layout:
     def labelled_by(self, model: pm.Model) -> Self:
         """Return the layout with a model's present coordinates."""
         rows, *others = [as_index(model.coords.get(dim)) for dim in self.dims] or [None]
+        if self.counts_rows:
+            check_even_steps(rows, "observed")
         axes = self.axes | dict(zip(self.axes, others, strict=False))
         return replace(self, axes=axes, rows=rows if self.rows is None else self.rows)
 

@@ -81,6 +81,8 @@ class DiffusionTerm(Term):
         return self.labels(self.data(value, *inputs))
 
     def labelled_by(self, model: Any) -> Self:
+        if not self.layout.dims:
+            return self
         term = copy(self)
         # Shared, so that it is compiled only once.
         term.layout, term.simulator = self.layout.labelled_by(model), self.simulator

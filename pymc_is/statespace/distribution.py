@@ -9,6 +9,7 @@ import pytensor
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
+from pymc_is.core.calendars import check_even_steps
 from pymc_is.core.checks import (
     Seed,
     as_array,
@@ -21,6 +22,7 @@ from pymc_is.core.checks import (
     new_seed,
 )
 from pymc_is.core.dates import check_time_order
+from pymc_is.core.labels import Axes
 from pymc_is.core.variable import register
 from pymc_is.native.graphs import without_c
 from pymc_is.running.threads import as_cores
@@ -119,10 +121,12 @@ def StateSpace(
     labels = Labels(model.name_for(name), own, model, dims or data_dims)
     check_time_order(labels.times(len(y)), "observed")
 
+    axes = Axes(observed, y.shape, model, dims)
     if panel:
-        assembly: Assembly = PanelAssembly(signal, family, UnitInputs(model, y.shape), data)
+        assembly: Assembly = PanelAssembly(signal, family, UnitInputs(axes, y.shape), data)
     else:
-        assembly = Assembly(signal, family, Inputs(model, y.shape), data)
+        assembly = Assembly(signal, family, Inputs(axes, y.shape), data)
+    check_even_steps(labels.times(len(y)), "observed")
     states, sites = len(assembly.states), y[:, 0].size if panel else y.size
     tapes = 16.0 * (sites + len(y)) * states * (2 * states + 3 * BLOCK)
     check_size(tapes, "the likelihood's gradient", "use fewer states or a shorter series")

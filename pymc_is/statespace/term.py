@@ -1,8 +1,10 @@
 """The state-space likelihood as a term of a model."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
@@ -83,7 +85,8 @@ class StateSpaceTerm(Term):
         return self.estimator.diagnose(*self.assembly.numeric(value, *inputs), times)
 
     def fit(self, model: Any, **options: Any) -> None:
-        """Refuse, before any search, data set since that leave a diffuse state without a bound."""
+        """Refuse, before any search, data set since that skip dates or leave a state unbounded."""
+        self.labelled_by(model)
         for bound in find_terms(model) if self.assembly.is_diffuse else []:
             if bound.term is self and bound.arguments[0] in model.data_vars:
                 y = as_array(bound.arguments[0], "observed", missing=True)
@@ -113,6 +116,12 @@ class StateSpaceTerm(Term):
         **options: Any,
     ) -> xr.Dataset:
         return forecast_points(self, points, steps, rng, **options)
+
+    def labelled_by(self, model: Any) -> Self:
+        term = self if model is self.labels.model else copy(self)
+        term.labels = replace(self.labels, model=model)
+        term.labels.check_coordinates()
+        return term
 
     def summarise(self, summary: Summary, points: Points, units: Any = None) -> xr.Dataset:
         """Return a result. A panel gives that of each of its ``units``."""

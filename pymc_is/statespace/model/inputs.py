@@ -5,10 +5,10 @@ the log density, and numbers do in smoothing and forecasting, where those with a
 lengthened by name.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple, TypeAlias
 
-import pymc as pm
+import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
@@ -18,8 +18,10 @@ from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
+from pymc_is.core.labels import Axes
 from pymc_is.native.graphs import Graph
 from pymc_is.native.tracing import AXES, Index
+from pymc_is.statespace.model.summaries import find_summaries
 
 #: The shapes that an argument may have for one unit. None stands for any length.
 Shapes: TypeAlias = Sequence[tuple[int | None, ...]]
@@ -70,10 +72,12 @@ class Input(NamedTuple):
 class Inputs:
     """Collects a term's inputs, giving out expressions of their placeholders."""
 
-    def __init__(self, model: pm.Model, shape: tuple[int, ...]) -> None:
+    def __init__(self, axes: Axes, shape: tuple[int, ...]) -> None:
+        #: The labels of all the observations, with which every argument is aligned.
+        self.axes = axes
         self.shape, self.length, self.series = shape, shape[0], (*shape, 1)[1]
         self.found: dict[TensorVariable, Input] = {}
-        self._random = set(model.basic_RVs)
+        self._random = set(axes.model.basic_RVs)
         #: Stands for the observations, in the shape that the model holds them.
         self.value = pt.tensor("observed", dtype="float64", shape=(None,) * len(shape))
 
@@ -84,6 +88,7 @@ class Inputs:
 
         Only that axis and the ``free`` one may change their length later.
         """
+        tensor = self.axes.align(tensor, name, [0]) if timed else tensor
         shape = shape_of(tensor)
         if not timed:
             given = tensor if isinstance(tensor, Constant) else self._take(name, tensor, False)
@@ -92,10 +97,11 @@ class Inputs:
                 f"{name} has {shape[0]:,} rows and observed has {self.length:,}: give it one a time"
             )
         elif any(map(self._is_timed_data, self._leaves([tensor]))):
-            (given,) = self.expose([tensor])
+            (given,) = self._expose([tensor])
         else:
             if isinstance(tensor, Constant) and tensor.data.size > _LARGEST_CONSTANT:
-                tensor = pytensor.shared(tensor.data)
+                tensor, tag = pytensor.shared(tensor.data), tensor.tag
+                tensor.tag.update(tag)
             given = self._take(name, tensor, True)
         fixed = [None if k == free or (timed and not k) else n for k, n in enumerate(shape)]
         is_known = all(n in (None, m) for n, m in zip(fixed, given.type.shape, strict=True))
@@ -128,12 +134,13 @@ class Inputs:
         given = self.add(name, tensor, timed=tensor.ndim > ndim)
         return given if tensor.ndim > ndim else given[None]
 
-    def is_by_unit(self, size: int) -> bool:
-        """Tell whether an axis of this length could be that of a panel's units."""
+    def is_by_unit(self, size: int, labels: pd.Index | None = None) -> bool:
+        """Tell whether an axis of this length and these labels could be a panel's units."""
         return False
 
     def grid(self, name: str, tensor: TensorVariable, *, series: int) -> TensorVariable:
         """Take an argument that broadcasts against observations, as a (time, series) matrix."""
+        tensor = self.axes.align(tensor, name, self.axes.along(tensor, shape_of(tensor), series))
         shape = shape_of(tensor)
         if all(size == 1 for size in shape):
             return self.add(name, tensor).reshape((1, 1))
@@ -150,9 +157,22 @@ class Inputs:
         return given[:, None] if given.ndim == 1 else given
 
     def expose(self, outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
-        """Take the random variables and data inside expressions, so that each has its own name."""
-        leaves = {x: self._take("data", x, self._is_timed_data(x)) for x in self._leaves(outputs)}
-        return graph_replace(list(outputs), leaves) if leaves else list(outputs)
+        """Take the random variables and data inside functions of `lanes`, each under its name."""
+        for output in outputs:
+            self.axes.align(output, "a function", range(output.ndim))
+        return self._expose(outputs)
+
+    def _expose(self, outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
+        timed = filter(self._is_timed_data, self._leaves(outputs))
+        summaries = find_summaries(outputs, timed, self._random, self.length)
+        given = {x: self._take("summary", x, False) for x in summaries}
+        leaves = self._leaves(outputs, given)
+        given |= {x: self._take("data", x, self._is_timed_data(x)) for x in leaves}
+        return graph_replace(list(outputs), given) if given else list(outputs)
+
+    def series_axis(self) -> int:
+        """Return which axis of all the observations is that of the series."""
+        return 1
 
     def lanes(self, series: int = 1) -> TensorVariable:
         """Return a placeholder for the argument of a user's function. One series has no axis."""
@@ -189,10 +209,12 @@ class Inputs:
         moving = {entry.placeholder for entry in self.found.values() if entry.moving}
         return not moving.isdisjoint(ancestors([tensor]))
 
-    def _leaves(self, outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
+    def _leaves(
+        self, outputs: Sequence[TensorVariable], taken: Collection[TensorVariable] = ()
+    ) -> list[TensorVariable]:
         return [
             x
-            for x in ancestors(outputs, blockers=self._random)
+            for x in ancestors(outputs, blockers={*self._random, *taken})
             if isinstance(x, TensorVariable)
             and (x in self._random or isinstance(x, SharedVariable))
         ]

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_is.core.calendars import future_dates
+from pymc_is.core.calendars import check_even_steps, future_dates
+from pymc_is.core.matching import as_index
 
 
 @dataclass(frozen=True)
@@ -18,28 +19,36 @@ class Labels:
     own: Sequence[pd.Index | None]
     model: pm.Model
     dims: Sequence[str | None]
+    #: Whether each row is one step, so that no period may be absent.
+    counts_rows: bool = True
+
+    def check_coordinates(self) -> None:
+        """Check dates that ``pm.set_data`` may have changed since the term was built."""
+        if self.own[0] is None and self.dims and self.counts_rows:
+            check_even_steps(as_index(self.model.coords.get(self.dims[0])), "observed")
 
     def times(self, length: int) -> pd.Index:
         """Return the labels of the rows."""
-        return self._axis(0, length)
+        return self.axis(0, length)
 
     def series(self, count: int) -> pd.Index:
         """Return the labels of the columns."""
-        return self._axis(1, count)
+        return self.axis(1, count)
 
     def future(self, length: int, steps: int) -> pd.Index:
         """Carry the times on: by their frequency, by business days, or by their usual spacing."""
         past = self.times(length)
         if (dates := future_dates(past, steps, guess=True)) is not None:
             return dates
-        if past.dtype.kind in "iufm" and length > 1:
+        if past.dtype.kind in "iuf" and length > 1:
             spacing = np.sort(np.diff(past.to_numpy()))[(length - 1) // 2]
             return pd.Index(past.to_numpy()[-1] + spacing * np.arange(1, steps + 1))
         return pd.RangeIndex(length, length + steps)
 
-    def _axis(self, axis: int, size: int) -> pd.Index:
+    def axis(self, axis: int, size: int) -> pd.Index:
+        """Return the labels of any axis."""
         dim = self.dims[axis] if axis < len(self.dims) else None
         for labels in (self.own[axis], self.model.coords.get(dim)):
-            if labels is not None and len(labels) == size:
-                return pd.Index(labels, tupleize_cols=False).rename(None)
+            if (index := as_index(labels)) is not None and len(index) == size:
+                return index if index.nlevels > 1 else index.rename(None)
         return pd.RangeIndex(size)

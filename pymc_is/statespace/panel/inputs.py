@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
 
-import pymc as pm
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_is.core.labels import Axes
+from pymc_is.core.matching import is_row_numbers
 from pymc_is.native.batching import batched
 from pymc_is.native.tracing import AXES, Index
 from pymc_is.statespace.model.inputs import (
@@ -38,9 +40,9 @@ class Source(NamedTuple):
 class UnitInputs(Inputs):
     """Gives out one unit's placeholders, while `whole` collects the term's own inputs."""
 
-    def __init__(self, model: pm.Model, shape: tuple[int, ...]) -> None:
-        super().__init__(model, shape[:1] + shape[2:])
-        self.whole, self._sizes = Inputs(model, shape), shape
+    def __init__(self, axes: Axes, shape: tuple[int, ...]) -> None:
+        super().__init__(axes, shape[:1] + shape[2:])
+        self.whole, self._sizes = Inputs(axes, shape), shape
         self.units = self.whole.value.shape[UNIT]
         self.sources = {self.value: Source(self.whole.value.swapaxes(TIME, UNIT), True)}
 
@@ -48,8 +50,11 @@ class UnitInputs(Inputs):
         """Return a unit's expressions for all the units, in terms of the whole's placeholders."""
         return batched(outputs, {x: y.tensor for x, y in self.sources.items()}, self.units)
 
-    def is_by_unit(self, size: int) -> bool:
-        return size == self._sizes[UNIT]
+    def is_by_unit(self, size: int, labels: pd.Index | None = None) -> bool:
+        units = self.axes[UNIT]
+        if any(x is None or is_row_numbers(x) for x in (labels, units.labels)):
+            return size == self._sizes[UNIT]
+        return units.holds_some(labels)
 
     def add(
         self, name: str, tensor: TensorVariable, *, timed: bool = False, free: int | None = None
@@ -63,6 +68,7 @@ class UnitInputs(Inputs):
     def parameter(
         self, name: str, tensor: TensorVariable, shapes: Shapes = ((),)
     ) -> TensorVariable:
+        tensor = self.axes.trim(tensor, name, min(tensor.ndim, 1))
         shape, units = shape_of(tensor), self._sizes[UNIT]
         is_shared = fits(shape, shapes)
         if shape[:1] == (units,) and units > 1 and fits(shape[1:], shapes):
@@ -86,11 +92,13 @@ class UnitInputs(Inputs):
         )
 
     def over_time(self, name: str, tensor: TensorVariable, ndim: int) -> TensorVariable:
+        tensor = self.axes.trim(tensor, name, tensor.ndim - ndim)
         axes = self._read(name, shape_of(tensor), tensor.ndim - ndim, 2)
         given = self._take_along(name, tensor, axes)
         return given if given.ndim > ndim else given[None]
 
     def grid(self, name: str, tensor: TensorVariable, *, series: int) -> TensorVariable:
+        tensor = self.axes.trim(tensor, name, tensor.ndim)
         shape = shape_of(tensor)
         if all(size == 1 for size in shape):
             return self.add(name, tensor).reshape((1, 1))
@@ -103,6 +111,9 @@ class UnitInputs(Inputs):
 
     def expose(self, outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
         return self.whole.expose(outputs)
+
+    def series_axis(self) -> int:
+        return SERIES
 
     def lanes(self, series: int = 1) -> TensorVariable:
         return pt.tensor(dtype="float64", shape=(None,) * (2 + (series > 1)))
@@ -170,6 +181,7 @@ class UnitInputs(Inputs):
 
     def _take_along(self, name: str, tensor: TensorVariable, axes: Sequence[int]) -> TensorVariable:
         """Return a unit's part of a tensor whose first axes are these, without a time axis of 1."""
+        tensor = self.axes.align(tensor, name, axes)
         shape = shape_of(tensor)
         long = [axis for axis, size in zip(axes, shape, strict=False) if size != 1]
         place = axes.index(UNIT) if UNIT in long else None

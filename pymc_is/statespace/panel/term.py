@@ -44,6 +44,9 @@ class PanelTerm(StateSpaceTerm):
         """Return the labels of the units."""
         return self.labels.series(value.shape[1])
 
+    def entry_labels(self, value: NDArray, *inputs: NDArray) -> list[Any]:
+        return list(self.units(value))
+
     def contributions(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         *arrays, observed = self.assembly.symbolic(value, *inputs)
         return self.estimator.by_unit(System(*arrays), observed)

@@ -5,13 +5,13 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_is.core.checks import as_array
 from pymc_is.statespace.estimators.one_state.grid_laws import ALL
 from pymc_is.statespace.model.conditional.composite import is_tabulated
-from pymc_is.statespace.model.inputs import Input
+from pymc_is.statespace.results.future import lengthen
 from pymc_is.statespace.results.observation_laws import ObservationLaws
 from pymc_is.statespace.results.one_step import predict_signals
 from pymc_is.statespace.results.quantiles import describe_laws, one_state_laws
@@ -43,36 +43,23 @@ def forecast_points(
 
     ``future`` holds, by name, the coming rows of each input that changes with time.
     """
-    draws, length = check_options(draws, prob), len(points[0][0])
-    rows = _future_rows(term.assembly.inputs, points[0], {} if future is None else future, steps)
-    longer = [
-        [
-            x if more is None else np.concatenate([x, more])
-            for x, more in zip(point, rows, strict=True)
-        ]
-        for point in points
-    ]
-    try:
-        term.assembly.numeric(*longer[0])
-    except (AssertionError, ValueError) as error:
-        raise ValueError(
-            "the model cannot be carried past its data, probably because an expression in it holds "
-            "an array with a row for each time: put that array in pm.Data and name it in future"
-        ) from error
-    summary = partial(_forecast, length=length, draws=draws, prob=prob, rng=rng)
+    draws = check_options(draws, prob)
+    longer, times = lengthen(term.assembly, term.labels, points, future, steps)
+    summary = partial(_forecast, times=times, draws=draws, prob=prob, rng=rng)
     return term.summarise(summary, longer, units)
 
 
 def _forecast(
     term: "StateSpaceTerm",
     longer: Sequence[Sequence[NDArray]],
-    length: int,
+    times: pd.Index,
     draws: int,
     prob: float,
     rng: np.random.Generator,
 ) -> xr.Dataset:
-    """Forecast, given points that go on past the ``length`` of the data."""
-    ahead, steps = slice(length, None), len(longer[0][0]) - length
+    """Forecast, given points that go on past the data to the coming ``times``."""
+    length = len(longer[0][0]) - len(times)
+    ahead = slice(length, None)
     timed = [True, *(entry.timed for entry in term.assembly.inputs)]
     sample = sample_paths(term, longer, ahead, draws, rng)
 
@@ -90,7 +77,7 @@ def _forecast(
     variables |= summarise(sample, prob)
     if len(longer) == 1 and (exact := one_state_laws(term.assembly, longer[0], ALL, ahead)):
         variables |= describe_laws(exact, prob)
-    return to_dataset(term, variables, term.labels.future(length, steps), prob)
+    return to_dataset(term, variables, times, prob)
 
 
 def _use_quadrature(
@@ -117,35 +104,3 @@ def _use_quadrature(
         }
         for key, values in exact.items():
             variables[key][1].flat[block.sites[chosen] - first] = values
-
-
-def _future_rows(
-    inputs: Sequence[Input], point: Sequence[NDArray], future: Mapping[str, Any], steps: int
-) -> list[Any]:
-    """Return the coming rows of the value and of each input, or None where there is no time."""
-    if not isinstance(future, Mapping):
-        raise TypeError(f"future must be a dict by name, not {type(future).__name__}")
-    future = {getattr(key, "name", key): value for key, value in future.items()}
-    needed = [entry.name for entry in inputs if entry.timed]
-    if set(future) != set(needed):
-        raise ValueError(
-            f"future must give the next {steps} rows of {needed}, which change with time, but it "
-            f"has {list(future)}"
-            if needed
-            else f"future has {list(future)}, but no input of this term changes with time"
-        )
-    rows: list[Any] = [np.full((steps, *point[0].shape[1:]), np.nan)]
-    for entry, past in zip(inputs, point[1:], strict=True):
-        if not entry.timed:
-            rows.append(None)
-            continue
-        label, shape = f"future[{entry.name!r}]", (steps, *past.shape[1:])
-        given = as_array(future[entry.name], label)
-        if given.squeeze().shape == tuple(size for size in shape if size != 1):
-            given = given.reshape(shape)
-        if given.shape not in ((), shape[1:], shape):
-            raise ValueError(
-                f"{label} has shape {given.shape}: give it {shape}, or one row for all"
-            )
-        rows.append(np.broadcast_to(given, shape))
-    return rows

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_count, as_probability, check_size, new_seed
 from pymc_is.core.errors import warn
+from pymc_is.core.idata import with_labels
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.health import FAILURES
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
@@ -207,7 +208,5 @@ def to_dataset(
         "state": assembly.states,
         "component": [part.name for part in assembly.parts],
     }
-    dataset = dataset.assign_coords(
-        {dim: (dim, x) for dim, x in coords.items() if dim in dataset.dims}
-    )
+    dataset = with_labels(dataset, coords)
     return dataset.isel(series=0, drop=True) if assembly.series == 1 else dataset

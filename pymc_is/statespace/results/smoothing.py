@@ -42,7 +42,7 @@ def find_points(
     model = model_of(result, model)
     bound = one_term(model, name, StateSpaceTerm, what="StateSpace")
     assert isinstance(bound.term, StateSpaceTerm)
-    return bound.term, term_points(result, model, bound, most)
+    return bound.term.labelled_by(model), term_points(result, model, bound, most)
 
 
 def smooth(

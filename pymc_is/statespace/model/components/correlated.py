@@ -46,6 +46,11 @@ def take_shocks(inputs: Inputs, name: str, tensor: TensorVariable) -> TensorVari
         raise ValueError(
             f"{name} must be lower triangular: pass np.linalg.cholesky of the covariance"
         )
+    if is_factor:
+        # Its rows in another order would not be triangular.
+        inputs.axes[inputs.series_axis()].check(
+            inputs.axes.labels_of(tensor, tensor.ndim - 2), name
+        )
     given = inputs.parameter(name, tensor, [(), (series, series)])
     return abs(given[0, 0]) if given.ndim and series == 1 else given
 

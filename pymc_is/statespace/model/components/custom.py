@@ -78,7 +78,9 @@ class Custom(Component):
         is_bare = len(shape) == 1 or (
             inputs.series == 1 < shape[-2] and (len(shape) == 2 or inputs.is_by_unit(shape[-2]))
         )
-        design = inputs.over_time(f"{name}.design", self._design, 2 - is_bare)
+        along = [] if is_bare else [*[None] * (len(shape) - 2), inputs.series_axis()]
+        design = inputs.axes.align(self._design, f"{name}.design", along)
+        design = inputs.over_time(f"{name}.design", design, 2 - is_bare)
         design = design[:, None] if design.ndim == 2 else design
         if design.type.shape[1] not in (1, inputs.series):
             raise ValueError(f"design has shape {shape}, but there are {inputs.series} series")

@@ -4,11 +4,13 @@ import numbers
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_choice, as_count, as_tensor, labels_of, refuse
+from pymc_is.core.labels import Axis
 from pymc_is.statespace.model.components.correlated import (
     as_shocks,
     correlate,
@@ -221,6 +223,14 @@ class Cycle(Component):
         )
 
 
+def _by_column(sigma: TensorVariable, columns: pd.Index | None) -> TensorVariable:
+    """Put a labelled vector in the order of the regressors, unless it is by unit."""
+    own, axis = getattr(sigma.tag, "labels", ())[-1:], Axis(columns, "X")
+    if not (own and axis.holds_some(own[0])) or (found := axis.order(own[0], "sigma")) is None:
+        return sigma
+    return pt.constant(sigma.data.take(found, -1))
+
+
 class Regression(Component):
     """X[t] @ beta[t], with coefficients that are states and so are integrated out.
 
@@ -251,10 +261,13 @@ class Regression(Component):
 
     def _block(self, inputs: Inputs, name: str) -> Block:
         shape = shape_of(self._x)
-        is_single = len(shape) == 1 or (len(shape) == 2 and inputs.is_by_unit(shape[1]))
+        is_single = len(shape) == 1 or (
+            len(shape) == 2 and inputs.is_by_unit(shape[1], self._columns)
+        )
         self._check_size(size := 1 if is_single else shape[-1])
         x, each = inputs.over_time(name, self._x, int(not is_single)), range(size)
-        sigma = inputs.parameter("sigma", self._sigma, [(), (1,), (size,)])
+        sigma = self._sigma if is_single else _by_column(self._sigma, self._columns)
+        sigma = inputs.parameter("sigma", sigma, [(), (1,), (size,)])
         columns = each if self._columns is None else self._columns
         return Block(
             states=[f"{name}.{column}" for column in columns] if size > 1 else [name],

@@ -1,0 +1,115 @@
+"""A term's data and inputs, carried on by the rows that a forecast is given in ``future``."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.checks import dated_table, labels_of
+from pymc_is.core.coming import Coming, coming_times
+from pymc_is.core.labels import tensor_labels
+from pymc_is.statespace.model.assembly import Assembly
+from pymc_is.statespace.model.labels import Labels
+
+
+def lengthen(
+    assembly: Assembly, labels: Labels, points: Sequence[Sequence[NDArray]], future: Any, steps: int
+) -> tuple[list[list[NDArray]], pd.Index]:
+    """Return the points with ``steps`` more rows, in which nothing is observed, and their times."""
+    given, value = _by_name(future, assembly, steps), points[0][0]
+    past, expected = labels.times(len(value)), labels.future(len(value), steps)
+    dated = {f"future[{name!r}]": labels_of(x) for name, x in given.items()}
+    times = coming_times(past, steps, expected, dated)
+    coming = Coming(past, expected if times is None else times)
+    rows: list[Any] = [np.full((steps, *value.shape[1:]), np.nan)]
+    for entry, tensor, old in zip(assembly.inputs, assembly.tensors, points[0][1:], strict=True):
+        if entry.timed:
+            x = given[entry.name]
+            columns = _columns(tensor, x, labels, value.shape)
+            rows.append(_read(x, f"future[{entry.name!r}]", coming, columns, old.shape[1:]))
+        else:
+            rows.append(None)
+    longer = [
+        [x if y is None else np.concatenate([x, y]) for x, y in zip(point, rows, strict=True)]
+        for point in points
+    ]
+    _check_past(assembly, points[0], longer[0])
+    return longer, coming.times
+
+
+def _by_name(future: Any, assembly: Assembly, steps: int) -> dict[str, Any]:
+    if hasattr(future, "columns"):
+        future = {name: table[name] for table in [dated_table(future)] for name in table.columns}
+    if not isinstance(future, Mapping | None):
+        raise TypeError(f"future must be a dict by name, not {type(future).__name__}")
+    given: dict[Any, Any] = {
+        getattr(key, "name", key): value for key, value in (future or {}).items()
+    }
+    needed = [entry.name for entry in assembly.inputs if entry.timed]
+    if set(given) != set(needed):
+        raise ValueError(
+            f"future must give the next {steps} rows of {needed}, which change with time, but it "
+            f"has {list(given)}"
+            if needed
+            else f"future has {list(given)}, but no input of this term changes with time"
+        )
+    return given
+
+
+def _columns(
+    tensor: TensorVariable, x: Any, labels: Labels, shape: tuple[int, ...]
+) -> list[pd.Index | None]:
+    """Return the labels of an input's axes after time.
+
+    Where it has none, they are those of the observations if its coming rows ``x`` bear them.
+    """
+    borne = [set(own) for k in range(tensor.ndim) if (own := labels_of(x, k)) is not None]
+    observed = [labels.axis(k, size) for k, size in enumerate(shape) if k]
+    observed = [own for own in observed if set(own) in borne]
+    known = (next(tensor_labels(tensor, k, labels.model), None) for k in range(1, tensor.ndim))
+    return [
+        found[1] if found else observed[k] if k < len(observed) else None
+        for k, found in enumerate(known)
+    ]
+
+
+def _read(
+    x: Any, name: str, coming: Coming, columns: Sequence[pd.Index | None], row: tuple[int, ...]
+) -> NDArray:
+    """Return the coming rows of one input, each of shape ``row``."""
+    is_row = labels_of(x) is not None and np.ndim(x) == len(row) and np.prod(row) > 1
+    given, shape = coming.read(x, name, columns, one_row=bool(is_row)), (len(coming.times), *row)
+    if given.squeeze().shape == tuple(size for size in shape if size != 1):
+        given = given.reshape(shape)
+    if given.shape not in ((), row, shape):
+        raise ValueError(f"{name} has shape {given.shape}: give it {shape}, or one row for all")
+    return np.broadcast_to(given, shape)
+
+
+def _check_past(assembly: Assembly, point: Sequence[NDArray], longer: Sequence[NDArray]) -> None:
+    """Refuse a model that cannot be lengthened, or whose past the new rows would change."""
+    timed = [True, *(entry.timed for entry in assembly.inputs)]
+    coming = [x[len(point[0]) :] if cut else x for x, cut in zip(longer, timed, strict=True)]
+    try:
+        after, ahead = assembly.numeric(*longer)[0], assembly.numeric(*coming)[0].parameters
+    except (AssertionError, ValueError) as error:
+        raise ValueError(
+            "the model cannot be carried past its data, probably because an expression in it holds "
+            "an array with a row for each time: put that array in pm.Data and name it in future"
+        ) from error
+    for old, new in zip(assembly.numeric(*point)[0], after, strict=True):
+        if not np.allclose(old, new[tuple(map(slice, old.shape))], 1e-9, 1e-12, equal_nan=True):
+            raise ValueError(
+                "the rows in future would change the model's past, since an expression in it "
+                "reads a whole series or its length: compute that expression outside the model, "
+                "and put the result in pm.Data"
+            )
+    # Observations are drawn from the coming rows alone.
+    if not np.allclose(ahead, after.parameters[..., -ahead.shape[-1] :], equal_nan=True):
+        raise ValueError(
+            "family reads earlier rows of its data, as a lag or a running sum does: compute that "
+            "outside the model, and put the result in pm.Data"
+        )
