@@ -204,6 +204,10 @@ class Term(ABC):
         """Return the number of observations, as the BIC counts them."""
         return int(np.count_nonzero(~np.isnan(value)))
 
+    def unit_count(self, value: "TensorVariable") -> int:
+        """Return the present number of units, if each may have parameters of its own."""
+        return 0
+
     def entry_labels(self, value: NDArray, *inputs: NDArray) -> Sequence[Any] | None:
         """Return the names of the `contributions`, if its ``dims`` do not give them."""
         return None

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_is.inference.units import own_coordinates
+
 #: A vector to its value (-inf where impossible) and gradient.
 Function = Callable[[NDArray], tuple[float, NDArray]]
 
@@ -60,17 +62,45 @@ def measure_information(
     differences along the guess's conjugate directions resolve even extreme correlations.
     """
     far = reach(at.x, transformed)
-    basis = np.diag(1e-7 * far) if guess is None else 1e-2 * whitening(guess, transformed)
+    own = own_coordinates(function, at.x, far)
+    if guess is None:
+        basis = np.diag(1e-7 * far)
+    elif own is None:
+        basis = 1e-2 * whitening(guess, transformed)
+    else:
+        basis = 1e-2 * _whitening_by_unit(guess, transformed, own)
     basis = basis / np.maximum(1.0, (abs(basis) / (1e-4 * far[:, None])).max(axis=0, initial=0))
-    changes = np.zeros_like(basis)
-    for k, step in enumerate(basis.T):
+
+    def change(step: NDArray) -> NDArray:
         up = position(function, at.x + step)
         down = at if guess is None and up.value > -np.inf else position(function, at.x - step)
         up, down = (end if end.value > -np.inf else at for end in (up, down))
-        spans = (up is not at) + (down is not at)
-        changes[:, k] = (down.gradient - up.gradient) / max(spans, 1)
+        return (down.gradient - up.gradient) / max((up is not at) + (down is not at), 1)
+
+    own, changes = np.empty((0, 0), np.intp) if own is None else own, np.zeros_like(basis)
+    shared = np.setdiff1d(range(at.x.size), own)
+    for k in shared:
+        changes[:, k] = change(basis[:, k])
+    for columns in own.T:
+        changes[own, columns[:, None]] = change(basis[:, columns].sum(axis=1))[own]
     projected, inverse = basis.T @ changes, np.linalg.inv(basis)
+    # The shared parameters felt every unit's step together, so symmetry gives these instead.
+    projected[np.ix_(shared, own.ravel())] = projected[np.ix_(own.ravel(), shared)].T
     return inverse.T @ (0.5 * (projected + projected.T)) @ inverse
+
+
+def _whitening_by_unit(
+    information: NDArray, transformed: NDArray[np.bool_], own: NDArray[np.intp]
+) -> NDArray[np.float64]:
+    """Return conjugate directions, of which those in a unit's ``own`` places move only that unit."""
+    basis, shared = np.zeros_like(information), np.setdiff1d(range(len(information)), own)
+    for places in own:
+        block = np.ix_(places, places)
+        basis[block] = whitening(information[block], transformed[places])
+    # A shared direction takes each unit's parameters along to their best values.
+    carried = np.eye(len(basis))[:, shared] - basis @ (basis.T @ information[:, shared])
+    basis[:, shared] = carried @ whitening(carried.T @ information @ carried, transformed[shared])
+    return basis
 
 
 def climb(

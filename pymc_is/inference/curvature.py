@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from pymc_is.inference.ascent import Function, Position, climb, position, reach
 from pymc_is.inference.optimum import Optimum, maximise
+from pymc_is.inference.units import FEWEST
 
 # In standard errors: how far to each side the secants reach. A normal law falls by 2 there.
 _SPAN = 2.0
@@ -20,6 +21,7 @@ _SPAN = 2.0
 _GAIN = 1e-3
 _MOST_SEARCHES = 8
 _ROTATIONS = 4
+_MIXED = 6
 
 
 class _Probe:
@@ -28,6 +30,7 @@ class _Probe:
     def __init__(self, function: Function, x: NDArray, value: float) -> None:
         self._function, self.x, self.value = function, x, value
         self.best = Position(x, value, np.zeros(x.size))
+        self.by_unit = getattr(function, "by_unit", None)
 
     def __call__(self, x: NDArray) -> tuple[float, NDArray]:
         found = position(self._function, x)
@@ -62,6 +65,8 @@ def verify(
 def _checked(probe: _Probe, optimum: Optimum, transformed: NDArray[np.bool_]) -> Optimum:
     basis = optimum.basis
     wrong = np.zeros(basis.shape[1], bool)
+    if optimum.converged and _holds_across_units(probe, basis, transformed):
+        return optimum
     if optimum.distance < 0.1:
         wrong[:] = [not _holds(probe, basis, k, transformed) for k in range(wrong.size)]
     if optimum.converged and not wrong.any():
@@ -105,6 +110,19 @@ def _holds(probe: _Probe, basis: NDArray, k: int, transformed: NDArray[np.bool_]
         return False
     # The likelihood of few data is skewed or bent, but has one curvature near its top.
     return _is_even(probe, basis[:, k], transformed)
+
+
+def _holds_across_units(probe: _Probe, basis: NDArray, transformed: NDArray[np.bool_]) -> bool:
+    """Try only some directions, if most of the parameters each belong to one unit of a panel.
+
+    Those are all that move a shared parameter, and a few that move every unit at once.
+    """
+    if probe.by_unit is None or probe.by_unit.size < FEWEST or not basis.size:
+        return False
+    shared = np.delete(basis, probe.by_unit.ravel(), axis=0)
+    mixed = np.random.default_rng(0).normal(size=(_MIXED, basis.shape[1]))
+    turned = basis @ np.linalg.qr(np.vstack([shared, mixed]).T)[0]
+    return all(_holds(probe, turned, k, transformed) for k in range(turned.shape[1]))
 
 
 def _is_even(probe: _Probe, direction: NDArray, transformed: NDArray[np.bool_]) -> bool:

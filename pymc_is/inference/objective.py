@@ -18,6 +18,7 @@ from pymc_is.inference.densities import plain_variables, remembered, unconstrain
 from pymc_is.inference.latent import refuse_imputed, without_missing_responses
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.parameters import Parameters
+from pymc_is.inference.units import coordinates_by_unit
 from pymc_is.native.graphs import Gradient
 
 #: "ml" is the likelihood, "map" adds the priors, and "posterior" the transforms' Jacobians too.
@@ -62,6 +63,12 @@ class Objective:
         """Return the present values of the data and settings that the objective reads."""
         leaves = {x for piece in self._pieces for x in piece.leaves}
         return {x: x.get_value(borrow=True) for x in leaves if isinstance(x, TensorSharedVariable)}
+
+    @cached_property
+    def by_unit(self) -> NDArray[np.intp]:
+        """The coordinates that may be those of a panel's units, (units, parameters of each)."""
+        units = max((bound.term.unit_count(bound.arguments[0]) for bound in self.terms), default=0)
+        return coordinates_by_unit(self.parameters.shapes, units)
 
     @cached_property
     def likelihood(self) -> Likelihood:

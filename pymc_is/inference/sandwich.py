@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import labels_of
 from pymc_is.core.matching import as_index, positions
 from pymc_is.core.variable import observed_variables
+from pymc_is.inference.ascent import reach
 from pymc_is.inference.densities import unconstrained
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum
+from pymc_is.inference.units import own_coordinates
 from pymc_is.native.graphs import Graph, without_c
 
 # In standard errors.
@@ -31,6 +33,7 @@ class Sandwich:
                 f"a sandwich needs independent contributions, and {dependent} has none: "
                 'use cov="hessian"'
             )
+        self._objective = objective
         model, self._split = objective.model, objective.parameters.split
         # A potential that is a single number is a penalty, not data.
         variables = observed_variables(model) + [p for p in model.potentials if p.ndim]
@@ -60,14 +63,31 @@ class Sandwich:
 
     def root(self, optimum: Optimum) -> NDArray[np.float64]:
         """Return R such that R R' is the covariance of the unconstrained vector."""
+        basis, within = self._split_basis(optimum)
         count = self._codes.max() + 1
-        scores = np.empty((count, optimum.basis.shape[1]))
-        for k, step in enumerate(_STEP * optimum.basis.T):
+        scores = np.empty((count, basis.shape[1]))
+        for k, step in enumerate(_STEP * basis.T):
             change = self._pointwise(optimum.x + step) - self._pointwise(optimum.x - step)
             scores[:, k] = np.bincount(self._codes, change) / (2 * _STEP)
         correction = np.sqrt(count / (count - 1)) if self._clustered else 1.0
         triangle = np.asarray(np.linalg.qr(scores - scores.mean(axis=0), mode="r"))
-        return correction * optimum.basis @ triangle.T
+        return np.hstack([correction * basis @ triangle.T, within])
+
+    def _split_basis(self, optimum: Optimum) -> tuple[NDArray, NDArray]:
+        """Set apart the directions that move only parameters of single units of a panel.
+
+        A unit's score for those is zero at the top, so they keep the Hessian's errors.
+        """
+        far = reach(optimum.x, self._objective.parameters.transformed)
+        basis, own = optimum.basis, own_coordinates(self._objective, optimum.x, far, fewest=1)
+        if own is None:
+            return basis, basis[:, :0]
+        shared = np.delete(basis, own.ravel(), axis=0)
+        sizes = np.linalg.norm(shared, axis=1)
+        shared = shared[sizes > 0] / sizes[sizes > 0, None]
+        _, values, turn = np.linalg.svd(shared)
+        rank = np.count_nonzero(values > 1e-10)
+        return basis @ turn[:rank].T, basis @ turn[rank:].T
 
     def _pointwise(self, x: NDArray) -> NDArray[np.float64]:
         return np.concatenate([value.ravel() for value in self._graph(*self._split(x))])

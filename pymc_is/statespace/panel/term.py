@@ -16,6 +16,7 @@ from pymc_is.core.errors import SimulationWarning, warn
 from pymc_is.core.idata import with_labels
 from pymc_is.core.term import Health
 from pymc_is.statespace.gaussian.arrays import System
+from pymc_is.statespace.model.inputs import shape_of
 from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.panel.assembly import PanelAssembly
 from pymc_is.statespace.panel.estimator import PanelEstimator, name_units
@@ -46,6 +47,9 @@ class PanelTerm(StateSpaceTerm):
 
     def entry_labels(self, value: NDArray, *inputs: NDArray) -> list[Any]:
         return list(self.units(value))
+
+    def unit_count(self, value: TensorVariable) -> int:
+        return shape_of(value)[1]
 
     def contributions(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         *arrays, observed = self.assembly.symbolic(value, *inputs)
