@@ -78,7 +78,7 @@ def measure_information(
         return (down.gradient - up.gradient) / max((up is not at) + (down is not at), 1)
 
     own, changes = np.empty((0, 0), np.intp) if own is None else own, np.zeros_like(basis)
-    shared = np.setdiff1d(range(at.x.size), own)
+    shared = np.setdiff1d(np.arange(at.x.size), own)
     for k in shared:
         changes[:, k] = change(basis[:, k])
     for columns in own.T:
@@ -92,8 +92,8 @@ def measure_information(
 def _whitening_by_unit(
     information: NDArray, transformed: NDArray[np.bool_], own: NDArray[np.intp]
 ) -> NDArray[np.float64]:
-    """Return conjugate directions, of which those in a unit's ``own`` places move only that unit."""
-    basis, shared = np.zeros_like(information), np.setdiff1d(range(len(information)), own)
+    """Return conjugate directions. Those in a unit's ``own`` places move only that unit."""
+    basis, shared = np.zeros_like(information), np.setdiff1d(np.arange(len(information)), own)
     for places in own:
         block = np.ix_(places, places)
         basis[block] = whitening(information[block], transformed[places])

@@ -65,7 +65,7 @@ def verify(
 def _checked(probe: _Probe, optimum: Optimum, transformed: NDArray[np.bool_]) -> Optimum:
     basis = optimum.basis
     wrong = np.zeros(basis.shape[1], bool)
-    if optimum.converged and _holds_across_units(probe, basis, transformed):
+    if optimum.distance < 0.01 and _holds_across_units(probe, optimum, transformed):
         return optimum
     if optimum.distance < 0.1:
         wrong[:] = [not _holds(probe, basis, k, transformed) for k in range(wrong.size)]
@@ -112,12 +112,17 @@ def _holds(probe: _Probe, basis: NDArray, k: int, transformed: NDArray[np.bool_]
     return _is_even(probe, basis[:, k], transformed)
 
 
-def _holds_across_units(probe: _Probe, basis: NDArray, transformed: NDArray[np.bool_]) -> bool:
+def _holds_across_units(probe: _Probe, optimum: Optimum, transformed: NDArray[np.bool_]) -> bool:
     """Try only some directions, if most of the parameters each belong to one unit of a panel.
 
-    Those are all that move a shared parameter, and a few that move every unit at once.
+    Those are all that move a shared parameter, and a few that move every unit at once. What was
+    not identified must stay level on one side, as the mean of a unit with only zero counts does.
     """
+    basis, loose = optimum.basis, optimum.unidentified
     if probe.by_unit is None or probe.by_unit.size < FEWEST or not basis.size:
+        return False
+    loose = loose / (abs(loose).T / reach(probe.x, transformed)).max(axis=1)
+    if not all(abs(probe.across(0.5 * step)[0]).min() < _GAIN for step in loose.T):
         return False
     shared = np.delete(basis, probe.by_unit.ravel(), axis=0)
     mixed = np.random.default_rng(0).normal(size=(_MIXED, basis.shape[1]))

@@ -116,8 +116,8 @@ def _examine(
         (boundary if side else unidentified).append((side or 1) * direction)
         tried += points
     rest = _complement(flat, size)
-    eigenvalues, directions = decompose(rest.T @ information @ rest)
     far = reach(at.x, transformed)
+    eigenvalues, directions = _decompose_apart(rest.T @ information @ rest, abs(rest).T @ far)
     for eigenvalue, direction in zip(eigenvalues, (rest @ directions).T, strict=True):
         unit = direction / np.sqrt(max(abs(eigenvalue), 1e-16))
         sound = eigenvalue > _WEAK and (abs(unit) < 100 * far).all()
@@ -140,6 +140,22 @@ def _examine(
     distance = np.sqrt(squared) if higher is None else np.inf
     optimum = Optimum(at.x, at.value, information, sound_part, edges, ridges, float(distance))
     return optimum, higher
+
+
+def _decompose_apart(information: NDArray, far: NDArray) -> tuple[NDArray, NDArray]:
+    """Decompose, but leave on its own axis a coordinate that is weak and moves with no other.
+
+    Such is the mean of a group of zero counts. On the unit diagonal its eigenvalue is 1, like that
+    of every other group's mean, so it would be mixed into all of their directions.
+    """
+    scale = np.sqrt(abs(np.diag(information)))
+    ties = abs(information - np.diag(np.diag(information))) > 1e-3 * np.outer(scale, scale)
+    is_apart = (scale * far < 1) & ~ties.any(axis=1)
+    eigenvalues, directions = np.empty(len(scale)), np.zeros_like(information)
+    for places in (np.flatnonzero(~is_apart), *np.argwhere(is_apart)):
+        block = np.ix_(places, places)
+        eigenvalues[places], directions[block] = decompose(information[block])
+    return eigenvalues, directions
 
 
 def _flat_directions(
