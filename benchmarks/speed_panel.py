@@ -57,6 +57,12 @@ def rows() -> Iterator[Row]:
             note=f"{ours / y.size * 1e9:.0f} ns / {single / y.size * 1e9:.0f} ns an observation, "
             "on one thread",
         )
+    short = count_model(simulate(5_000, mean, rng), mean)
+    ours, single = np.divide(side_by_side(fitting(panel), fitting(short), rounds=41), [y.size, 5e3])
+    note = f"{ours * 1e9:.0f} ns / {single * 1e9:.0f} ns an observation, in a fit"
+    yield Row(
+        "The same panel / one series of 5,000, which stays in cache", ours / single, note=note
+    )
     small, large = sampling(panel), sampling(count_model(wide, means, panel=True, cores=1))
     for what, (more, fewer), unit, scale in (
         ("time", side_by_side(large, small), "ms", 1e3),

@@ -27,7 +27,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.sweep", description=__doc__)
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--first", type=int, default=0, help="the number of the first model")
-    parser.add_argument("--models", type=int, default=500, help="how many numbers, from the first")
+    parser.add_argument("--models", type=int, default=600, help="how many numbers, from the first")
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS, help="skip the others")
     parser.add_argument("--jobs", type=int, default=2, help="processes")
     parser.add_argument("--all", action="store_true", help="also list the models that were right")

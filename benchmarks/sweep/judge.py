@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 import pymc_is as pmi
-from benchmarks.sweep import diffusions, kriging, plain, reweighting, statespace
+from benchmarks.sweep import diffusions, kriging, panels, plain, reweighting, statespace
 from benchmarks.sweep.case import Case
 from benchmarks.sweep.maximum import Maximum, maximise
 
@@ -19,10 +19,13 @@ KINDS = {
     "reweighting": reweighting.draw,
     "skbo": kriging.draw,
     "plain": plain.draw,
+    "panel": panels.draw,
 }
 VERDICTS = ("right", "flagged", "refused", "crashed", "wrong in silence")
 # The kinds take turns in this order, so every ten models hold the same mix.
-_TURNS = [*KINDS, "statespace", "diffusion", "statespace", "diffusion", "plain"]
+_TURNS = [*list(KINDS)[:5], "statespace", "diffusion", "statespace", "diffusion", "plain"]
+# The other kinds take turns from this number on, so adding one leaves the first models as they are.
+_LATER, _LATER_TURNS = 500, list(KINDS)[5:]
 # The oracles' log-likelihoods are good to about this.
 _ORACLE_ERROR = 0.002
 
@@ -39,7 +42,8 @@ class Result(NamedTuple):
 
 
 def kind_of(number: int) -> str:
-    return _TURNS[number % len(_TURNS)]
+    turns = _TURNS if number < _LATER else _LATER_TURNS
+    return turns[number % len(turns)]
 
 
 def draw(seed: int, number: int) -> tuple[Case, Maximum, bool, int]:

@@ -36,7 +36,7 @@ class _Family(NamedTuple):
     extra: Parameter | None = None
 
 
-def _family(rng: np.random.Generator, name: str, n: int, unit: float) -> _Family:
+def draw_family(rng: np.random.Generator, name: str, n: int, unit: float) -> _Family:
     level, shape = rng.uniform(-0.5, 3), positive(log_uniform(rng, 2, 10), 5)
     exposure, trials = unit * rng.uniform(0.5, 2, (n, 1)), pick(rng, [5, 30])
     offset, noise = unit * pick(rng, [0, 40]), positive(unit * rng.uniform(0.3, 0.8), unit)
@@ -108,15 +108,15 @@ class _Inflated:
         return np.logaddexp(np.log(0.8) + stats.poisson.logpmf(y, mean), np.log(0.2 * (y == 0)))
 
 
-_NAMES = ["Poisson", "Poisson", "negative binomial", "binomial", "Bernoulli", "gamma", "Student-t"]
-_NAMES += ["volatility", "zero-inflated Poisson"]
+NAMES = ["Poisson", "Poisson", "negative binomial", "binomial", "Bernoulli", "gamma", "Student-t"]
+NAMES += ["volatility", "zero-inflated Poisson"]
 
 
 def draw(rng: np.random.Generator) -> Case:
     return pick(rng, [_one_state] * 7 + [_structural] * 2 + [_two_factors])(rng)
 
 
-def _path(rng: np.random.Generator, n: int, phi: float, sigma: float) -> np.ndarray:
+def draw_path(rng: np.random.Generator, n: int, phi: float, sigma: float) -> np.ndarray:
     path = rng.normal(0, sigma, n)
     path[0] /= np.sqrt(1 - phi**2) if phi < 1 else 1
     for t in range(1, n):
@@ -125,15 +125,15 @@ def _path(rng: np.random.Generator, n: int, phi: float, sigma: float) -> np.ndar
 
 
 def _one_state(rng: np.random.Generator) -> Case:
-    name, n, unit = pick(rng, _NAMES), pick(rng, [60, 150, 400]), units(rng)
-    family, seed = _family(rng, name, n, unit), rng.integers(2**32)
+    name, n, unit = pick(rng, NAMES), pick(rng, [60, 150, 400]), units(rng)
+    family, seed = draw_family(rng, name, n, unit), rng.integers(2**32)
     is_walk = name != "Bernoulli" and rng.random() < 0.3
     phi = 1.0 if is_walk else rng.uniform(0.4, 0.95)
     sigma = family.unit * (1.5 / np.sqrt(n) if is_walk else np.sqrt(1 - phi**2))
     sigma *= rng.uniform(0.4, 0.9) * (2 if name in ("Bernoulli", "volatility") else 1)
     covariate, x = regressor(rng, n) if rng.random() < 0.4 else ("no covariate", np.zeros(n))
     slope = family.unit * rng.normal(0, 0.3) / x.std() if x.any() else 0.0
-    state = family.centre - slope * x.mean() + _path(rng, n, phi, sigma)
+    state = family.centre - slope * x.mean() + draw_path(rng, n, phi, sigma)
     law, *arguments = family.law((state + slope * x)[:, None], family.extra and family.extra.truth)
     gaps, y = with_gaps(rng, law.rvs(*arguments, random_state=rng)[:, 0])
     density = getattr(law, "logpdf", None) or law.logpmf
@@ -167,8 +167,8 @@ def _two_factors(rng: np.random.Generator) -> Case:
     """Two series of counts. One factor moves both, and another moves only the second."""
     n, (phi, own), seed = pick(rng, [60, 120]), rng.uniform(0.3, 0.8, 2), rng.integers(2**32)
     sigma, loading, mu = rng.uniform(0.3, 0.5), rng.uniform(0.4, 1), rng.uniform(0, 1.5)
-    shared = _path(rng, n, phi, sigma)
-    signal = mu + np.column_stack([shared, loading * shared + _path(rng, n, own, 0.3)])
+    shared = draw_path(rng, n, phi, sigma)
+    signal = mu + np.column_stack([shared, loading * shared + draw_path(rng, n, own, 0.3)])
     gaps, y = with_gaps(rng, rng.poisson(np.exp(signal)))
     width, counts = (np.nanmax(y) + 4) ** -0.5, y.T[..., None, None]
 
