@@ -1,6 +1,7 @@
 """Shocks that are correlated across series, against the dense Gaussian law of all the data."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from scipy import linalg, stats
@@ -71,8 +72,9 @@ def test_diffuse_levels_are_the_limit_of_wide_ones_and_are_smoothed_by_series(bu
     assert flat == pytest.approx(wide + 3 * np.log(1e5 * np.sqrt(2 * np.pi)), abs=1e-7)
     cov = trend(COV, 0 * COV, (1e7, 0))[:, SEEN]
     mean = cov @ linalg.solve(cov[SEEN] + 0.49 * np.eye(SEEN.sum()), Y.ravel()[SEEN])
-    smoothed = pmi.smooth({}, model=build(Level(FACTOR), families.Normal(0.7), Y), draws=10)
-    assert list(smoothed.state) == ["level[0]", "level[1]", "level[2]"]
+    model = build(Level(FACTOR), families.Normal(0.7), pd.DataFrame(Y, columns=list("abc")))
+    smoothed = pmi.smooth({}, model=model, draws=10)
+    assert list(smoothed.state) == ["level[a]", "level[b]", "level[c]"]
     np.testing.assert_allclose(smoothed.state_mean, mean.reshape(Y.shape), atol=1e-5)
 
 

@@ -64,7 +64,7 @@ class ARMA(Component):
         else:
             start = stationary_start(sigma * _stationary_root(phi[0], p, size))
         if sigma.ndim:
-            return correlate(states, design, transition, [sigma], start)
+            return correlate(inputs, states, design, transition, [sigma], start)
         noise, design = Sparse.of([0], [0], sigma), design.reshape((1, 1, q + 1))
         return Block(states, range(q + 1), design, transition, noise, start, [sigma >= 0])
 

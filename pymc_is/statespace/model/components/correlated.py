@@ -63,6 +63,7 @@ def shock_sizes(sigmas: Sequence[TensorVariable]) -> TensorVariable:
 
 
 def correlate(
+    inputs: Inputs,
     states: Sequence[str],
     design: TensorVariable,
     transition: Sparse,
@@ -74,7 +75,7 @@ def correlate(
     ``design`` weighs a series' first states, and ``sigmas`` are the shocks of its first states.
     The transition's values may have a row for each series.
     """
-    series = max(x.type.shape[0] for x in sigmas if x.ndim)
+    series, labels = inputs.series, inputs.axes[inputs.series_axis()].labels
     each, loaded = np.arange(series), design.type.shape[0] * series
     rows, columns, values = [], [], list[TensorVariable]()
     for k, sigma in enumerate(sigmas):
@@ -86,7 +87,7 @@ def correlate(
             columns += [*len(values) * series + shock]
             values.append(sigma[state, shock] if sigma.ndim else sigma * np.ones(series))
     return Block(
-        states=[f"{state}[{j}]" for state in states for j in each],
+        states=[f"{state}[{j}]" for state in states for j in (each if labels is None else labels)],
         loaded=range(loaded),
         design=(design[:, None] * np.eye(series)[:, None]).reshape((1, series, loaded)),
         transition=Sparse.of(

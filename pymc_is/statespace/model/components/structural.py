@@ -62,7 +62,7 @@ class Level(Component):
         transition, sizes = Sparse.of([0], [0], 1.0), shock_sizes([sigma])
         start = self._start(inputs, sizes, sizes.type.shape[0])
         if sigma.ndim:
-            return correlate([name], pt.ones(1), transition, [sigma], start)
+            return correlate(inputs, [name], pt.ones(1), transition, [sigma], start)
         return Block([name], [0], _ones(1), transition, _shocks([0], sigma), start, [sigma >= 0])
 
 
@@ -95,7 +95,7 @@ class Trend(Component):
         sizes = shock_sizes(sigmas)
         start = self._start(inputs, sizes, sizes.type.shape[0])
         if any(sigma.ndim for sigma in sigmas):
-            return correlate(states, pt.ones(1), transition, sigmas, start)
+            return correlate(inputs, states, pt.ones(1), transition, sigmas, start)
         return Block(states, [0], _ones(1), transition, _shocks([0, 1], sizes), start, [sizes >= 0])
 
 
