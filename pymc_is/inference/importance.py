@@ -22,6 +22,7 @@ from pymc_is.inference.diagnosis import BETTER_PROPOSAL, term_problems
 from pymc_is.inference.fitting import approach
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.parameters import flatten
+from pymc_is.inference.prior_mass import log_prior_mass
 from pymc_is.inference.proposal import Proposal, adapt
 from pymc_is.native.graphs import Graph
 from pymc_is.running.threads import as_cores, map_seeded
@@ -151,10 +152,13 @@ def sample_importance(
     chosen = weights.resample(log_weights, draws, rng)
     groups = posterior_groups({name: value[chosen] for name, value in values.items()}, model)
     groups["importance"] = labelled({**values, "log_weight": log_weights}, ("proposal",), model)
-    evidence, error = weights.log_mean(log_weights)
+    (evidence, error), (mass, mass_error) = (
+        weights.log_mean(log_weights),
+        log_prior_mass(model, rng),
+    )
     attrs = {
-        "log_evidence": float(evidence),
-        "log_evidence_se": float(error),
+        "log_evidence": float(evidence - mass),
+        "log_evidence_se": float(np.hypot(error, mass_error)),
         "effective_size": effective,
         "pareto_k": float(weights.pareto_k(log_weights)),
         "exact": int(all(b.term.unbiased and not b.term.discretised for b in objective.terms)),

@@ -197,3 +197,9 @@ def test_scales_that_start_a_million_times_too_small():
     low, high = np.mean(y.reshape(2, -1) ** 2, axis=1)
     exact = {"base": low**0.5, "slope": 1e3 * (high - low) ** 0.5}
     assert fit.params == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_printed_estimate_resolves_its_standard_error():
+    with pm.Model():
+        pm.Normal("y", pm.Flat("c"), 80, observed=np.full(100, 299_852.4))
+        assert "299852.4 " in repr(pmi.fit_ml())

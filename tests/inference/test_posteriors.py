@@ -124,3 +124,12 @@ def test_diagnose_a_fit_points_at_the_outlier():
     assert report.ok
     assert report.worst["at"][0] == np.argmax(abs(Y - Y.mean()))
     assert "can be trusted" in repr(report)
+
+
+def test_the_evidence_under_an_ordered_prior_is_normalised():
+    y, ordered = np.array([1.0, 2.5]), pm.distributions.transforms.ordered
+    with pm.Model():
+        pm.Normal("y", pm.Normal("m", 0, 3, shape=2, transform=ordered, initval=y), observed=y)
+        attrs = pmi.sample_importance(500, random_seed=1, progressbar=False, cores=1).attrs
+    exact = stats.norm.logpdf(y, 0, 10**0.5).sum() + np.log(2 * stats.norm.cdf(1.35 / 1.8**0.5))
+    assert abs(attrs["log_evidence"] - exact) < 3 * attrs["log_evidence_se"] < 0.15
