@@ -92,10 +92,10 @@ class Health:
     pareto_k
         Gives the tail shapes of the weights, for every set or only the worst few. NaN where
         unknown. It is a function because fits do not read it, and ArviZ is slow to import.
-    strain
+    variance_shares
         For each unit or time point, its part in the simulation error, on any scale.
     labels
-        The names of the entries of ``strain``, if they have any.
+        The names of the entries of ``variance_shares``, if they have any.
     problems
         What is wrong, worst first. Empty when the simulation can be trusted.
     remedy
@@ -105,7 +105,7 @@ class Health:
     draws: int
     effective_draws: NDArray[np.float64]
     pareto_k: Callable[[], ArrayLike]
-    strain: NDArray[np.float64]
+    variance_shares: NDArray[np.float64]
     labels: Sequence[Any] | None = None
     problems: list[Problem] = field(default_factory=list)
     remedy: str = "raise draws to about {draws}"

@@ -17,13 +17,18 @@ from pymc_is.diffusion.tape import BRIDGES
 LOGLIK_LIMIT, SHIFT_LIMIT = 1.0, 0.25
 
 
-class Sweep(NamedTuple):
-    """The results of the `sweep` kernel, a row a transition, with the finest grid last."""
+class GridEstimates(NamedTuple):
+    """The results of `estimate_grids`, with the finest grid last."""
 
+    #: The log densities, with shape (transition, grid).
     values: NDArray
+    #: Shape (transition, grid, parameter).
     gradients: NDArray
+    #: The simulation covariance of ``values``, with shape (transition, grid, grid).
     covariance: NDArray
+    #: Shape (transition, 2): the finest grid's effective draws, and its weight outside the bounds.
     health: NDArray
+    #: Those of the last transition, with shape (grid, path).
     log_weights: NDArray
 
     def combine(self, extrapolate: bool, fine: int = -1) -> tuple[NDArray, NDArray]:
@@ -81,8 +86,8 @@ def newton_length(scores: NDArray, changes: NDArray) -> float:
     return float(np.linalg.norm(changes / scale @ axes[kept].T / singular[kept]))
 
 
-def discretisation(run: Sweep, extrapolate: bool, *, is_finer: bool) -> Discretisation:
-    """Measure the error from a sweep with finer grids than the term's, or with one coarser."""
+def discretisation(run: GridEstimates, extrapolate: bool, *, is_finer: bool) -> Discretisation:
+    """Measure the error from a run with finer grids than the term's, or with one coarser."""
     if not np.isfinite(run.values).all():
         return Discretisation(np.inf, 0.0, 0.0)
     fine, loadings = run.combine(extrapolate or is_finer)

@@ -16,6 +16,7 @@ from pymc_is.diffusion.schedule import (
     START,
     STEPS,
     UNIT,
+    Observations,
     schedule,
 )
 from pymc_is.diffusion.tape import CONTROLS, EULER, KNOT, MODIFIED, WIDTH, Rows
@@ -40,8 +41,16 @@ class Settings(NamedTuple):
     height: int = 0
 
 
+class Simulation(NamedTuple):
+    """What to simulate: the `Settings` as an array, the seed, and rows of the `schedule`."""
+
+    settings: NDArray
+    seed: int
+    table: NDArray
+
+
 def workspace_bytes(settings: Settings) -> int:
-    """Return the most memory that a sweep can need, apart from its results."""
+    """Return the most memory that a run can need, apart from its results."""
     tape = (settings.substeps << settings.levels) * settings.height * WIDTH
     return 8 * MAX_FACTOR * (tape + 7 * settings.draws)
 
@@ -89,42 +98,43 @@ def _place_knots(
 
 
 @kernel
-def sweep(
-    plain: Rows,
-    guarded: Rows,
+def estimate_grids(
+    functions: tuple[Rows, Rows],
     parameters: NDArray,
-    x: NDArray,
-    times: NDArray,
-    covariates: NDArray,
-    bounds: NDArray,
-    settings: NDArray,
-    seed: int,
-    table: NDArray,
+    observations: Observations,
+    simulation: Simulation,
     want_gradient: bool,
     want_errors: bool,
 ) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray]:
-    """Estimate the log density of each transition in ``table``, on each grid.
+    """Estimate the log density of each scheduled transition, on each grid.
 
-    Returns the log densities (transition, grid); their gradients (…, parameter); their covariance
-    (…, grid); on the finest grid, the effective draws and the weight of paths that left the bounds
-    (transition, 2); and the last transition's log weights (grid, path).
+    A path x_0, ..., x_K between two observations is drawn from the bridge q, with steps of length
+    h. Its weight, and the estimate from M paths, are (Durham and Gallant, 2002)
+
+        w = Π_k N(x_{k+1}; x_k + μ h, σσ' h) / Π_{k < K−1} q(x_{k+1} | x_k),      log(Σ w / M).
+
+    The gradient is Σ w ∇log w / Σ w, with each path's normal numbers held fixed. ``functions`` are
+    the plain and guarded ones of `substep`, and ``parameters`` has shape (transition, parameter).
+    The results are the fields of `accuracy.GridEstimates`.
     """
+    (plain, guarded), (settings, seed, table) = functions, simulation
+    x, times, covariates, bounds = observations
     bridge, levels, paired, height = settings[0], settings[3], settings[4], settings[5]
     size, count = x.shape[2], parameters.shape[1]
     z = height - size
-    most_steps = room = 1
+    most_steps = capacity = 1
     for index in range(len(table)):
         most_steps = max(most_steps, table[index, STEPS] << (levels - 1))
-        room = max(room, table[index, DRAWS] + WIDTH)
+        capacity = max(capacity, table[index, DRAWS] + WIDTH)
 
     values, totals = np.zeros((len(table), levels)), np.zeros(levels)
     gradients = np.zeros((len(table) * want_gradient, levels, count))
     covariance = np.zeros((len(table) * want_errors, levels, levels))
     health = np.zeros((len(table) * want_errors, 2))
     log_weights, weights, escaped = (
-        np.zeros((levels, room)),
-        np.zeros((levels, room)),
-        np.zeros(room),
+        np.zeros((levels, capacity)),
+        np.zeros((levels, capacity)),
+        np.zeros(capacity),
     )
     fixed, scratch = np.zeros(CONTROLS + 2 * size + count + covariates.shape[2]), np.zeros(WIDTH)
     knots = np.zeros((most_steps, KNOT + covariates.shape[2]))
@@ -215,6 +225,7 @@ def sweep(
 def richardson(grids: NDArray, coarse: int, fine: int) -> tuple[NDArray, NDArray]:
     """Extrapolate two columns of log densities. Also return the derivatives in their difference.
 
+    With d the fine column less the coarse one, the result is fine + d / (1 + (d / 2)⁴).
     The correction fades when the grids disagree by more than a couple of units. The expansion does
     not hold there, and an optimiser would climb to wherever the coarse grid fails.
     """
@@ -229,11 +240,9 @@ def richardson(grids: NDArray, coarse: int, fine: int) -> tuple[NDArray, NDArray
 
 
 @kernel
-def transitions(
-    x: NDArray, times: NDArray, covariates: NDArray, bounds: NDArray, settings: NDArray
-) -> NDArray:
+def transitions(observations: Observations, settings: NDArray) -> NDArray:
     """Return the schedule under these settings."""
-    table = schedule(x, times, covariates, bounds, settings[1], settings[2])
+    table = schedule(observations, settings[1], settings[2])
     if settings[0] == EULER:
         for unit in range(len(table)):
             table[unit, STEPS] = table[unit, DRAWS] = 1
@@ -257,27 +266,21 @@ def diffusion_loglik(
     seed: int,
     want_gradient: bool,
 ) -> tuple[NDArray, NDArray]:
-    """Return the log density of each transition, and its gradient in its row of parameters."""
-    table = transitions(x, times, covariates, bounds, settings)
+    """Return the log density of each transition, and its gradient in its row of parameters.
+
+    An Op passes addresses and arrays one by one, and this gathers them for `estimate_grids`.
+    """
+    observations = Observations(x, times, covariates, bounds)
+    table = transitions(observations, settings)
     if len(table) != len(parameters):
         raise ValueError("drift and diffusion have a parameter whose length does not fit observed")
-    # Not a literal, for which numba would compile a second copy of the sweep.
+    # Not a literal, for which numba would compile a second copy of the kernel.
     want_errors = len(table) < 0
     plain = logarithms, forward, backward
     guarded = guarded_logarithms, guarded_forward, guarded_backward
-    values, gradients, _, _, _ = sweep(
-        plain,
-        guarded,
-        parameters,
-        x,
-        times,
-        covariates,
-        bounds,
-        settings,
-        seed,
-        table,
-        want_gradient,
-        want_errors,
+    simulation = Simulation(settings, seed, table)
+    values, gradients, _, _, _ = estimate_grids(
+        (plain, guarded), parameters, observations, simulation, want_gradient, want_errors
     )
     value, slopes = richardson(values, np.int64(0), values.shape[1] - 1)
     gradient = np.zeros(parameters.shape)

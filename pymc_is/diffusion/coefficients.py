@@ -27,7 +27,7 @@ _JUMPS = _ROUNDINGS | ps.LogicalComparison | ps.Sign | ps.Mod | ps.IntDiv
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Scalar expressions, with the stand-ins that they are written in."""
+    """Scalar expressions, with the symbols that they are written in."""
 
     state: Scalars
     time: TensorVariable

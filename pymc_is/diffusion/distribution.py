@@ -19,7 +19,7 @@ from pymc_is.core.variable import register
 from pymc_is.diffusion.bridges import Settings, workspace_bytes
 from pymc_is.diffusion.coefficients import read_coefficients
 from pymc_is.diffusion.covariates import change_in_gaps, covariate_names, read_covariates
-from pymc_is.diffusion.layout import Layout
+from pymc_is.diffusion.data_axes import DataAxes
 from pymc_is.diffusion.series import check_states, read_observed
 from pymc_is.diffusion.simulated import SimulatedTerm
 from pymc_is.diffusion.solved import LinearTerm, ScalarTerm
@@ -129,10 +129,10 @@ def Diffusion(
     size, names = len(coefficients.state), [dims] if isinstance(dims, str) else list(dims or ())
     if values.shape[1:] == (1,) and not is_tensor(observed) and len(names) < 2:
         values = values[:, 0]
-    layout = Layout.of(name, observed, values.shape, size, dates, names, model)
-    layout = replace(layout, covariates=tuple(keys or ()), counts_rows=not clock.ndim)
+    data_axes = DataAxes.of(name, observed, values.shape, size, dates, names, model)
+    data_axes = replace(data_axes, covariates=tuple(keys or ()), counts_rows=not clock.ndim)
     bounds = bounds[:, :size]
-    states = layout.states(values)
+    states = data_axes.states(values)
     check_states(states, values.shape, bounds)
     outside, present = read_covariates(covariates, axes, states)
     if states.shape[1] > 1:
@@ -141,12 +141,12 @@ def Diffusion(
     is_steady = not (coefficients.reads_time or change_in_gaps(present, states))
     term: DiffusionTerm
     if not given and coefficients.is_linear:
-        term = LinearTerm(coefficients, bounds, layout)
+        term = LinearTerm(coefficients, bounds, data_axes)
     elif not given and size == 1 and is_steady and not coefficients.may_jump:
-        term = ScalarTerm(coefficients, bounds, layout)
+        term = ScalarTerm(coefficients, bounds, data_axes)
     else:
         chosen = set() if bridge == "euler" else {"substeps", "draws"} - set(given)
-        term = SimulatedTerm(coefficients, bounds, layout, settings, chosen, seed)
+        term = SimulatedTerm(coefficients, bounds, data_axes, settings, chosen, seed)
         _check_work(term.settings, int(np.sum(~np.isnan(values))))
     if not is_tensor(observed):
         observed = pytensor.shared(values, name=f"{name}_observed")

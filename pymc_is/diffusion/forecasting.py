@@ -15,14 +15,14 @@ from pymc_is.core.coming import Coming, coming_times
 from pymc_is.core.dates import as_dates
 from pymc_is.core.idata import with_labels
 from pymc_is.diffusion.covariates import extend_covariates, read_future
-from pymc_is.diffusion.layout import Layout
+from pymc_is.diffusion.data_axes import DataAxes
 from pymc_is.diffusion.paths import Simulator, ends
 from pymc_is.diffusion.series import Data
 
 
 def forecast_paths(
     simulator: Simulator,
-    layout: Layout,
+    data_axes: DataAxes,
     data: Data,
     steps: int,
     rng: np.random.Generator,
@@ -39,11 +39,11 @@ def forecast_paths(
     """
     parameters, states, times, covariates = data
     draws, prob = as_count(draws, "draws", least=2), as_probability(prob, "prob")
-    future, spacing = read_future(future, layout.covariates), float(np.diff(times).mean())
-    past, axes = layout.row_labels(len(times)), layout.columns(states.shape)
+    future, spacing = read_future(future, data_axes.covariates), float(np.diff(times).mean())
+    past, axes = data_axes.row_labels(len(times)), data_axes.columns(states.shape)
     dated = {f"future[{name!r}]": labels_of(x) for name, x in future.items()}
     if dt is None:
-        ahead, dates = _usual_steps(times, past, steps, dated, by_row=layout.counts_rows)
+        ahead, dates = _usual_steps(times, past, steps, dated, by_row=data_axes.counts_rows)
     else:
         ahead, dates = _given_steps(dt, past, steps)
     numbers = pd.RangeIndex(len(times), len(times) + steps)
@@ -61,7 +61,7 @@ def forecast_paths(
     rows = len(times) - origin + steps
     check_size(24 * rows * draws * start.size, "the forecast", "lower steps or draws")
     later = times[-1] + np.cumsum(ahead)
-    covariates = extend_covariates(covariates, layout.covariates, future, steps, last, start)
+    covariates = extend_covariates(covariates, data_axes.covariates, future, steps, last, start)
     chosen = parameters[np.arange(draws) * len(parameters) // draws]
     paths = simulator.run(
         np.tile(start, (draws, 1)),
@@ -79,7 +79,7 @@ def forecast_paths(
     summary = {"mean": mean, "sd": sample.std("draw", skipna=False)}
     summary |= {"lower": mean.copy(data=lower), "upper": mean.copy(data=upper)}
     summary["paths"] = sample.transpose("draw", ...)
-    result = xr.Dataset(summary, attrs={"name": layout.name, "prob": prob})
+    result = xr.Dataset(summary, attrs={"name": data_axes.name, "prob": prob})
     return with_labels(result, {"time": later if dates is None else dates, **axes})
 
 

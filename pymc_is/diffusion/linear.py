@@ -6,7 +6,8 @@ Coefficients that depend on t are replaced on each substep by two such stretches
 values at its Gauss points (Blanes and Moan, 2006). That leaves an error of fourth order.
 
 The same arithmetic on complex numbers gives the gradient: each coefficient gets its derivative in
-one parameter as a tiny imaginary part, and the result's imaginary part is then its own derivative.
+one parameter as a tiny imaginary part, and the result's imaginary part is then its own derivative
+(the complex step of Squire and Trapp, 1998).
 """
 
 import cmath
@@ -15,7 +16,15 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.diffusion.schedule import END, MAX_FACTOR, PATH, START, checked_schedule, load_fixed
+from pymc_is.diffusion.schedule import (
+    END,
+    MAX_FACTOR,
+    PATH,
+    START,
+    Observations,
+    checked_schedule,
+    load_fixed,
+)
 from pymc_is.native.jit import inline, kernel
 from pymc_is.native.symbols import call_row
 
@@ -148,10 +157,11 @@ def linear_loglik(
 ) -> tuple[NDArray, NDArray]:
     """Return the log density of each transition, and its gradient in its row of parameters.
 
+    ``parameters`` has shape (transition, parameter), and the next four are the `Observations`.
     ``entries`` is the number of values that the diffusion gives. ``substeps`` is the number in a
     usual interval, or 0 if the coefficients do not depend on t, or -1 for one Euler step a row.
     """
-    table = checked_schedule(x, times, covariates, bounds, len(parameters))
+    table = checked_schedule(Observations(x, times, covariates, bounds), len(parameters))
     size, count = x.shape[2], parameters.shape[1]
     outputs, passes = size + entries, max(count * want_gradient, 1)
     values, gradients = np.empty(len(table)), np.zeros(parameters.shape)

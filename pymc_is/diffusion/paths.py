@@ -27,7 +27,11 @@ def _advance(
     seed: int,
     out: NDArray,
 ) -> None:
-    """Fill ``out`` (time, component, path). Each path holds still until its ``first`` time."""
+    """Fill ``out`` (time, component, path) by Euler's steps, x ← x + μ h + σ √h z.
+
+    ``lanes`` has a column for each path, holding its state, shocks, parameters and covariates.
+    Interval i gets ``steps[i]`` steps. Each path holds still until its ``first`` time.
+    """
     size, n = out.shape[1:]
     fixed = np.empty(2)
     for i in range(1, len(times)):

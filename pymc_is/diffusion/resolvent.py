@@ -85,12 +85,12 @@ def _exp(z: complex) -> complex:
 
 
 @inline
-def _travel(cells: NDArray, between: int, shift: float, heat: float) -> tuple[float, float]:
+def _travel(cells: NDArray, between: int, shift: float, inflation: float) -> tuple[float, float]:
     """The mean and variance of the time from start to end, tilted by exp(−shift × time)."""
     mean = variance = 0.0
     for j in range(between):
-        area = cells[Q, j] * cells[WIDTH, j] ** 2 / heat
-        square = (cells[R, j] * cells[WIDTH, j] / (2 * heat)) ** 2 + shift * area + 1e-300
+        area = cells[Q, j] * cells[WIDTH, j] ** 2 / inflation
+        square = (cells[R, j] * cells[WIDTH, j] / (2 * inflation)) ** 2 + shift * area + 1e-300
         time = area / (2 * math.sqrt(square))
         mean += time
         variance += time * area / (2 * square)
@@ -98,31 +98,31 @@ def _travel(cells: NDArray, between: int, shift: float, heat: float) -> tuple[fl
 
 
 @kernel
-def _contour(cells: NDArray, between: int, heat: float) -> tuple[float, float, float]:
+def _contour(cells: NDArray, between: int, inflation: float) -> tuple[float, float, float]:
     """Return the vertex, width and node spacing of λ(v) = vertex + i width v − v² / 2."""
     vertex = 3.4
-    mean, variance = _travel(cells, between, vertex, heat)
+    mean, variance = _travel(cells, between, vertex, inflation)
     for _ in range(100):
         if mean < 1 or (mean - 1) ** 2 < 0.1 * variance:
             break
         # Newton's step for 1 / mean² = 1, which is linear in λ if q and r are constant.
         vertex += mean * (mean * mean - 1) / (2 * variance)
-        mean, variance = _travel(cells, between, vertex, heat)
+        mean, variance = _travel(cells, between, vertex, inflation)
     for _ in range(3):
         width = 1 / math.sqrt(variance + max(1 - mean, 0.0) / (2 * vertex))
         # A strong drift widens the parabola, and so brings the poles closer to its nodes.
         if width < vertex or width < 3.7:
             break
         vertex = 1.3 * width
-        mean, variance = _travel(cells, between, vertex, heat)
+        mean, variance = _travel(cells, between, vertex, inflation)
     gap = width - math.sqrt(max(width * width - 2 * vertex, 0.0))
     return vertex, width, min(0.5, gap / 4)
 
 
 @kernel
-def _carry_in(cells: NDArray, n: int, heat: float, work: NDArray, tape: NDArray) -> None:
+def _carry_in(cells: NDArray, n: int, inflation: float, work: NDArray, tape: NDArray) -> None:
     """Carry ρ from a chain's far end to the transition's end, at each λ."""
-    q, half, block = cells[Q, n] / heat, cells[R, n] / (2 * heat), tape[n]
+    q, half, block = cells[Q, n] / inflation, cells[R, n] / (2 * inflation), tape[n]
     for j in range(LANES):
         source = q * _get(work, _LAMBDA, j)
         _set(block, _LAMBDA, j, _get(work, _LAMBDA, j))
@@ -131,7 +131,7 @@ def _carry_in(cells: NDArray, n: int, heat: float, work: NDArray, tape: NDArray)
         _set(block, _INVERSE, j, _reciprocal(root))
     for k in range(n - 1, -1, -1):
         h, block = cells[WIDTH, k], tape[k]
-        a, mass = cells[R, k] * h / (2 * heat), cells[Q, k] * h / heat
+        a, mass = cells[R, k] * h / (2 * inflation), cells[Q, k] * h / inflation
         for j in range(LANES):
             _set(block, _LAMBDA, j, _get(block, _OUTER + _LAMBDA, j))
             square = a * a + mass * h * _get(block, _LAMBDA, j)
@@ -157,7 +157,7 @@ def _carry_in(cells: NDArray, n: int, heat: float, work: NDArray, tape: NDArray)
 
 @kernel
 def _carry_out(
-    cells: NDArray, n: int, between: int, heat: float, work: NDArray, tape: NDArray
+    cells: NDArray, n: int, between: int, inflation: float, work: NDArray, tape: NDArray
 ) -> None:
     """Reverse `_carry_in`: add the integrand's derivatives in each cell's q and r to its slopes."""
     block = tape[0]
@@ -166,7 +166,7 @@ def _carry_out(
         _set(block, _ADJOINT, j, _get(work, _ADJOINT, j))
     for k in range(n):
         h, block = cells[WIDTH, k], tape[k]
-        a, mass = cells[R, k] * h / (2 * heat), cells[Q, k] * h / heat
+        a, mass = cells[R, k] * h / (2 * inflation), cells[Q, k] * h / inflation
         crossed = -1.0 if k < between else 0.0
         for j in range(LANES):
             ratio, tanh, shift = (
@@ -187,25 +187,28 @@ def _carry_out(
         by_q = by_r = 0.0
         for j in range(LANES):
             by_q, by_r = by_q + _get(block, _SLOPES, j).real, by_r + _get(block, _SLOPES, j).imag
-        cells[Q_SLOPE, k] += by_q * h / heat
-        cells[R_SLOPE, k] += by_r * h / (2 * heat)
+        cells[Q_SLOPE, k] += by_q * h / inflation
+        cells[R_SLOPE, k] += by_r * h / (2 * inflation)
     block, by_q, by_r = tape[n], 0.0, 0.0
     for j in range(LANES):
         adjoint = _get(block, _ADJOINT, j) * _get(block, _INVERSE, j)
         by_q += (adjoint * _get(block, _LAMBDA, j)).real
         by_r -= (adjoint * _get(block, _RATIO, j)).real
-    cells[Q_SLOPE, n] += by_q / (2 * heat)
-    cells[R_SLOPE, n] += by_r / (2 * heat)
+    cells[Q_SLOPE, n] += by_q / (2 * inflation)
+    cells[R_SLOPE, n] += by_r / (2 * inflation)
 
 
 @kernel
-def invert(chains: Chains, heat: float, work: NDArray, tapes: NDArray, want_slopes: bool) -> float:
-    """Return the log density of ξ with σ² multiplied by ``heat``, or NaN if rounding swamps it.
+def invert(
+    chains: Chains, inflation: float, work: NDArray, tapes: NDArray, want_slopes: bool
+) -> float:
+    """Return the log density of ξ with σ² times ``inflation``, or NaN if rounding swamps it.
 
-    If ``want_slopes``, the chains get its derivatives in every q and r.
+    If ``want_slopes``, the chains get its derivatives in every q and r. ``work`` (BLOCK,) and
+    ``tapes`` (chain, cell, BLOCK) are scratch space.
     """
     cells, counts, between = chains
-    vertex, width, spacing = _contour(cells[0], between, heat)
+    vertex, width, spacing = _contour(cells[0], between, inflation)
     for side in range(2):
         for k in range(counts[side] + 2):
             cells[side, Q_SLOPE, k] = cells[side, R_SLOPE, k] = 0.0
@@ -217,7 +220,7 @@ def invert(chains: Chains, heat: float, work: NDArray, tapes: NDArray, want_slop
             _set(work, _SUM, j, complex(vertex - v * v / 2, width * v))
             _set(work, _PRODUCT, j, complex(width, v))
         for side in range(2):
-            _carry_in(cells[side], counts[side], heat, work, tapes[side])
+            _carry_in(cells[side], counts[side], inflation, work, tapes[side])
         for k in range(between):
             block = tapes[0, k]
             for j in range(LANES):
@@ -236,7 +239,9 @@ def invert(chains: Chains, heat: float, work: NDArray, tapes: NDArray, want_slop
             last = abs(term.real) + abs(term.imag)
             total, sizes = total + term.real, sizes + last
         for side in range(2 * want_slopes):
-            _carry_out(cells[side], counts[side], between * (1 - side), heat, work, tapes[side])
+            _carry_out(
+                cells[side], counts[side], between * (1 - side), inflation, work, tapes[side]
+            )
         if not last > max(1e-8 * total, 1e-16 * sizes):
             break
     if not (sizes < _CANCELLATION * total and last <= 1e-8 * total):
@@ -247,4 +252,4 @@ def invert(chains: Chains, heat: float, work: NDArray, tapes: NDArray, want_slop
             cells[side, R_SLOPE, k] /= total
     at_end = cells[0, Q, counts[0] + 1]
     cells[0, Q_SLOPE, counts[0] + 1] = 1 / at_end
-    return level + math.log(total * spacing / math.pi) + math.log(at_end / heat)
+    return level + math.log(total * spacing / math.pi) + math.log(at_end / inflation)

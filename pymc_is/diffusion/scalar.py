@@ -8,12 +8,20 @@ from numpy.typing import NDArray
 from pymc_is.diffusion import mesh
 from pymc_is.diffusion.mesh import MAX_CELLS, Reader, Transition, march, pull_back
 from pymc_is.diffusion.resolvent import BLOCK, Chains, invert
-from pymc_is.diffusion.schedule import BY_ROW, END, PATH, START, checked_schedule, load_fixed
+from pymc_is.diffusion.schedule import (
+    BY_ROW,
+    END,
+    PATH,
+    START,
+    Observations,
+    checked_schedule,
+    load_fixed,
+)
 from pymc_is.native.jit import inline, kernel
 from pymc_is.native.symbols import call_row
 
-# The coarseness of the cells at a resolution of 1.
-_COARSENESS = 0.8
+#: The coarseness of the cells at a resolution of 1.
+COARSENESS = 0.8
 
 
 @inline
@@ -62,10 +70,7 @@ def _inside(x: NDArray, bounds: NDArray) -> tuple[float, float]:
 def solve_scalar(
     address: int,
     parameters: NDArray,
-    x: NDArray,
-    times: NDArray,
-    covariates: NDArray,
-    bounds: NDArray,
+    observations: Observations,
     resolution: int,
     want_gradient: bool,
 ) -> tuple[NDArray, NDArray, NDArray]:
@@ -74,16 +79,21 @@ def solve_scalar(
     A move against a strong drift can be so improbable that rounding swamps its density. It is then
     found with σ² multiplied by H and by 2H, and log p + ½ log H is extrapolated linearly in 1 / H,
     which is exact for a Gaussian. A ``resolution`` of 0 gives a quasi-likelihood.
+
+    The gradient, like ``parameters``, has shape (transition, parameter). It is exact for the cells
+    as they lie. They move with the parameters, but that changes only the discretisation error, so
+    following them would cost a second reverse pass and come no closer to the true gradient.
     """
-    table = checked_schedule(x, times, covariates, bounds, len(parameters))
+    x, times, covariates, bounds = observations
+    table = checked_schedule(observations, len(parameters))
     count, lower, upper = parameters.shape[1], bounds[0, 0], bounds[1, 0]
     values, rough = np.full(len(table), -np.inf), np.zeros(len(table), np.bool_)
     gradients, part = np.zeros(parameters.shape), np.zeros(count)
-    room = MAX_CELLS + 2
+    capacity = MAX_CELLS + 2
     fixed = np.zeros(1 + count + covariates.shape[2])
-    reader = Reader(address, np.zeros((3, room)), fixed, np.empty((2 + count, room)))
-    cells, work = np.empty((2, mesh.ROWS, room)), np.empty(BLOCK)
-    tapes = np.empty((2, room, BLOCK))
+    reader = Reader(address, np.zeros((3, capacity)), fixed, np.empty((2 + count, capacity)))
+    cells, work = np.empty((2, mesh.ROWS, capacity)), np.empty(BLOCK)
+    tapes = np.empty((2, capacity, BLOCK))
     low, high = _inside(x, bounds)
 
     for unit in range(len(table)):
@@ -101,27 +111,27 @@ def solve_scalar(
             values[unit] = _quasi_density(reader, move, gradients[unit])
             continue
         sign = 1.0 if start > end else -1.0
-        near, between = march(reader, move, sign, _COARSENESS / resolution, cells[0])
-        far, _ = march(reader, move, -sign, _COARSENESS / resolution, cells[1])
+        near, between = march(reader, move, sign, COARSENESS / resolution, cells[0])
+        far, _ = march(reader, move, -sign, COARSENESS / resolution, cells[1])
         if near == 0 or far == 0:
             continue
-        chains, heat, found, value = Chains(cells, (near, far), between), 1.0, 0, 0.0
-        while heat < 1e60 and found < 1 + rough[unit]:
-            density = invert(chains, heat, work, tapes, want_gradient)
+        chains, inflation, found, value = Chains(cells, (near, far), between), 1.0, 0, 0.0
+        while inflation < 1e60 and found < 1 + rough[unit]:
+            density = invert(chains, inflation, work, tapes, want_gradient)
             if np.isnan(density):
-                heat, found, value, rough[unit] = 8 * heat, 0, 0.0, True
+                inflation, found, value, rough[unit] = 8 * inflation, 0, 0.0, True
                 gradients[unit] = 0.0
                 continue
-            weight = 2 - heat if found else 2 * heat - 1
-            value += weight * (density + 0.5 * math.log(heat))
+            weight = 2 - inflation if found else 2 * inflation - 1
+            value += weight * (density + 0.5 * math.log(inflation))
             if want_gradient:
                 part[:] = 0.0
                 pull_back(reader, cells[0], near, sign, part, move.span)
                 pull_back(reader, cells[1], far, -sign, part, move.span)
                 for p in range(count):
                     gradients[unit, p] += weight * part[p]
-            heat, found = 2 * heat, found + 1
-        if heat < 1e60:
+            inflation, found = 2 * inflation, found + 1
+        if inflation < 1e60:
             values[unit] = value - math.log(cells[0, mesh.STRETCH, near + 1])
     for unit in range(len(table)):
         if not abs(values[unit]) < np.inf:
@@ -141,5 +151,5 @@ def scalar_loglik(
     want_gradient: bool,
 ) -> tuple[NDArray, NDArray]:
     """Return the log density of each transition, and its gradient in its row of parameters."""
-    data = x, times, covariates, bounds
-    return solve_scalar(address, parameters, *data, resolution, want_gradient)[:2]
+    observations = Observations(x, times, covariates, bounds)
+    return solve_scalar(address, parameters, observations, resolution, want_gradient)[:2]

@@ -1,5 +1,7 @@
 """The transitions of a data set, and how much work each gets. It depends on the data alone."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,12 +14,25 @@ UNIT, PATH, START, END, STEPS, DRAWS, BY_ROW = range(7)
 MAX_FACTOR = 16
 
 
+class Observations(NamedTuple):
+    """The data as kernels read them, in read-only arrays."""
+
+    #: Shape (time, path, component), with NaN for a gap.
+    states: NDArray
+    #: Shape (time,).
+    times: NDArray
+    #: Shape (time, 1 or path, covariate).
+    covariates: NDArray
+    #: Shape (2, component): the lower bounds, then the upper ones.
+    bounds: NDArray
+
+
 @inline
 def _squared_move(x: NDArray, row: NDArray, j: int, times: NDArray, bounds: NDArray) -> float:
     """Per unit of time, and relative to the distance from the nearer bound if there is one."""
     before, after = x[row[START], row[PATH], j], x[row[END], row[PATH], j]
-    room = min(before + after - 2 * bounds[0, j], 2 * bounds[1, j] - before - after)
-    move = (after - before) / room if 0 < room < np.inf else after - before
+    distance = min(before + after - 2 * bounds[0, j], 2 * bounds[1, j] - before - after)
+    move = (after - before) / distance if 0 < distance < np.inf else after - before
     return move * move / (times[row[END]] - times[row[START]])
 
 
@@ -45,15 +60,14 @@ def load_fixed(
 
 
 @kernel
-def schedule(
-    x: NDArray, times: NDArray, covariates: NDArray, bounds: NDArray, substeps: int, draws: int
-) -> NDArray[np.int64]:
-    """Return a row for each pair of successive observations in x (time, path, component).
+def schedule(observations: Observations, substeps: int, draws: int) -> NDArray[np.int64]:
+    """Return a row for each pair of successive observations.
 
     A transition that is longer than its path's average gets more substeps. One with an unusually
     large move gets more draws, because a few of those hold most of the simulation error; that adds
     at most a third to the work for each component.
     """
+    x, times, covariates, bounds = observations
     length, paths, size = x.shape
     if size != bounds.shape[1]:
         raise ValueError("observed no longer has the components that drift and diffusion expect")
@@ -110,11 +124,9 @@ def schedule(
 
 
 @inline
-def checked_schedule(
-    x: NDArray, times: NDArray, covariates: NDArray, bounds: NDArray, count: int
-) -> NDArray[np.int64]:
+def checked_schedule(observations: Observations, count: int) -> NDArray[np.int64]:
     """Return the schedule of a method that draws nothing, given ``count`` rows of parameters."""
-    table = schedule(x, times, covariates, bounds, np.int64(1), np.int64(1))
+    table = schedule(observations, np.int64(1), np.int64(1))
     if len(table) != count:
         raise ValueError("drift and diffusion have a parameter whose length does not fit observed")
     return table

@@ -12,14 +12,20 @@ from pymc_is.core.op import ValueGradOp
 from pymc_is.core.term import Estimate, Health, Replicas, State
 from pymc_is.diffusion.accuracy import (
     Discretisation,
-    Sweep,
+    GridEstimates,
     discretisation,
     find_problems,
     newton_length,
 )
-from pymc_is.diffusion.bridges import Settings, diffusion_loglik, sweep, transitions
+from pymc_is.diffusion.bridges import (
+    Settings,
+    Simulation,
+    diffusion_loglik,
+    estimate_grids,
+    transitions,
+)
 from pymc_is.diffusion.coefficients import Coefficients
-from pymc_is.diffusion.layout import Layout
+from pymc_is.diffusion.data_axes import DataAxes
 from pymc_is.diffusion.schedule import DRAWS
 from pymc_is.diffusion.series import Data
 from pymc_is.diffusion.substep import compile_substep
@@ -45,12 +51,12 @@ class SimulatedTerm(DiffusionTerm):
         self,
         model: Coefficients,
         bounds: NDArray,
-        layout: Layout,
+        data_axes: DataAxes,
         settings: Settings,
         chosen: set[str],
         seed: np.int64,
     ) -> None:
-        super().__init__(model, bounds, layout)
+        super().__init__(model, bounds, data_axes)
         rows, height = compile_substep(model, bounds)
         self.op, self.chosen = ValueGradOp(diffusion_loglik, 1, 1, rows), chosen
         self.settings = settings._replace(height=height)
@@ -78,19 +84,19 @@ class SimulatedTerm(DiffusionTerm):
             return False
         # The differences between two runs' scores measure how far the draws move the estimates.
         seeds = self.seed.get_value() ^ np.array([1, 2])
-        runs = (self._sweep(data, own, seed, gradient=True) for seed in seeds)
+        runs = (self._estimate(data, own, seed, gradient=True) for seed in seeds)
         one, other = (r.scores(r.combine(self._extrapolates)[1]) for r in runs)
         shift = newton_length((one + other) / 2, (one - other) / np.sqrt(2))
         noise = max(run.se(loadings) / _LOGLIK_AIM, shift / _SHIFT_AIM)
         bias = max((grid.error - 2 * grid.noise) / _LOGLIK_AIM, grid.shift / _SHIFT_AIM)
         excess = {"substeps": max(bias, 0.0) ** (1 / own.levels), "draws": noise**2}
-        room = _MOST_WORK / (len(values) * own.substeps * own.draws)
+        budget = _MOST_WORK / (len(values) * own.substeps * own.draws)
         for name, most in (("substeps", 4), ("draws", 16)):
             # The aim is passed by a margin, since the errors are themselves estimates.
-            factor = int(min(np.ceil(1.5 * excess[name]), most, room))
+            factor = int(min(np.ceil(1.5 * excess[name]), most, budget))
             if name in self.chosen and excess[name] > 1 and factor > 1:
                 self.settings = self.settings._replace(**{name: getattr(own, name) * factor})
-                room /= factor
+                budget /= factor
         self.shared_settings.set_value(np.array(self.settings))
         return self.settings != own
 
@@ -104,20 +110,20 @@ class SimulatedTerm(DiffusionTerm):
         return Estimate(total, run.se(loadings), grid.error)
 
     def log_unbiased(self, value: NDArray, *inputs: NDArray, rng: np.random.Generator) -> float:
-        run = self._sweep(self.data(value, *inputs), self.settings, new_seed(rng))
+        run = self._estimate(self.data(value, *inputs), self.settings, new_seed(rng))
         return run.log_unbiased(self._extrapolates)
 
     def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
         data, settings = self.data(value, *inputs), self.settings
         run, grid = self._with_errors(data, None, gradient=True)
         values, loadings = run.combine(self._extrapolates)
-        strain, table = run.variance(loadings), self._schedule(data, settings)
+        variances, table = run.variance(loadings), self._schedule(data, settings)
 
         def tails() -> NDArray:
             shapes, seed = np.full(len(table), np.nan), self.seed.get_value()
-            for unit in np.argsort(-strain)[: _WORST * (settings.bridge != EULER)]:
+            for unit in np.argsort(-variances)[: _WORST * (settings.bridge != EULER)]:
                 table[unit, DRAWS] = _TAIL_DRAWS
-                one = self._sweep(data, settings, seed, table=table[[unit]])
+                one = self._estimate(data, settings, seed, table=table[[unit]])
                 shapes[unit] = pareto_k(one.log_weights[-1, :_TAIL_DRAWS])
             return shapes
 
@@ -125,7 +131,9 @@ class SimulatedTerm(DiffusionTerm):
             problems = find_problems(run.se(loadings), grid, run.health[:, 1].sum(), settings)
         else:
             problems = [zero_likelihood(values)]
-        return Health(settings.draws, run.health[:, 0], tails, strain, self.labels(data), problems)
+        return Health(
+            settings.draws, run.health[:, 0], tails, variances, self.labels(data), problems
+        )
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
         if self.settings.bridge == EULER:
@@ -144,9 +152,9 @@ class SimulatedTerm(DiffusionTerm):
         return self.settings.levels == 2
 
     def _schedule(self, data: Data, settings: Settings) -> NDArray:
-        return transitions(*data[1:], self.bounds, read_only(settings, np.int64))
+        return transitions(self.observations(data), read_only(settings, np.int64))
 
-    def _sweep(
+    def _estimate(
         self,
         data: Data,
         settings: Settings,
@@ -154,26 +162,27 @@ class SimulatedTerm(DiffusionTerm):
         *,
         gradient: bool = False,
         table: NDArray | None = None,
-    ) -> Sweep:
+    ) -> GridEstimates:
         rows = tuple(row.address for row in self.op.rows)
         table = self._schedule(data, settings) if table is None else table
-        options = read_only(settings, np.int64), int(seed), table, gradient, True
-        return Sweep(*sweep(rows[:3], rows[3:], *self.arrays(data), *options))
+        simulation = Simulation(read_only(settings, np.int64), int(seed), table)
+        inputs = self.parameter_rows(data), self.observations(data), simulation
+        return GridEstimates(*estimate_grids((rows[:3], rows[3:]), *inputs, gradient, True))
 
     def _with_errors(
         self, data: Data, rng: np.random.Generator | None, *, gradient: bool
-    ) -> tuple[Sweep, Discretisation]:
+    ) -> tuple[GridEstimates, Discretisation]:
         own, seed = self.settings, self.seed.get_value() if rng is None else new_seed(rng)
         if own.bridge == MODIFIED and own.substeps % 2 == 0 and own.substeps >= _ASYMPTOTIC:
-            # The finer grids of this sweep are the term's own, on the same random numbers.
+            # The finer grids of this run are the term's own, on the same random numbers.
             spare = own._replace(substeps=own.substeps // 2, levels=own.levels + 1)
-            run = self._sweep(data, spare, seed, gradient=gradient)
+            run = self._estimate(data, spare, seed, gradient=gradient)
             return run, discretisation(run, self._extrapolates, is_finer=False)
         # A grid's error does not depend on the sampler, so the best one measures it.
         levels = max(own.levels, (_ASYMPTOTIC // own.substeps).bit_length()) + 1
         best = own._replace(bridge=MODIFIED, levels=levels, antithetic=1)
         table = self._schedule(data, own)
         table[:, DRAWS] = self._schedule(data, best._replace(draws=100))[:, DRAWS]
-        finer = self._sweep(data, best, seed, gradient=gradient, table=table)
+        finer = self._estimate(data, best, seed, gradient=gradient, table=table)
         grid = discretisation(finer, self._extrapolates, is_finer=True)
-        return self._sweep(data, own, seed), grid
+        return self._estimate(data, own, seed), grid

@@ -12,12 +12,12 @@ from pymc_is.core.op import ValueGradOp
 from pymc_is.core.term import Estimate, Health, Problem, State
 from pymc_is.diffusion.accuracy import LOGLIK_LIMIT, SHIFT_LIMIT, Discretisation, newton_length
 from pymc_is.diffusion.coefficients import Coefficients
-from pymc_is.diffusion.layout import Layout
+from pymc_is.diffusion.data_axes import DataAxes
 from pymc_is.diffusion.linear import linear_loglik
 from pymc_is.diffusion.scalar import scalar_loglik, solve_scalar
 from pymc_is.diffusion.schedule import END, PATH
 from pymc_is.diffusion.series import Data
-from pymc_is.diffusion.term import DiffusionTerm, read_only, zero_likelihood
+from pymc_is.diffusion.term import DiffusionTerm, zero_likelihood
 
 # What `refine` aims at: errors in the log-likelihood, and in the estimates as a share of their s.e.
 _LOGLIK_AIM, _SHIFT_AIM = 0.1, 0.02
@@ -110,8 +110,8 @@ class LinearTerm(SolvedTerm):
 
     finest, method = 256, "Gaussian transitions"
 
-    def __init__(self, model: Coefficients, bounds: NDArray, layout: Layout) -> None:
-        super().__init__(model, bounds, layout)
+    def __init__(self, model: Coefficients, bounds: NDArray, data_axes: DataAxes) -> None:
+        super().__init__(model, bounds, data_axes)
         self.op = ValueGradOp(linear_loglik, 1, 1, [model.compile_values(())])
         self.resolution = pytensor.shared(np.array(4 * model.reads_time))
         self.entries, self.discretised = np.array(len(model.diffusion)), model.reads_time
@@ -120,7 +120,7 @@ class LinearTerm(SolvedTerm):
         return self.op(*arrays, self.entries, self.resolution)
 
     def solve(self, data: Data, resolution: int, gradient: bool) -> tuple[NDArray, ...]:
-        arguments = *self.arrays(data), self.entries, resolution
+        arguments = self.parameter_rows(data), *self.observations(data), self.entries, resolution
         values, scores = self.op.evaluate(*arguments, gradient=gradient)
         return values, scores, np.zeros(len(values), dtype=bool)
 
@@ -134,8 +134,8 @@ class ScalarTerm(SolvedTerm):
 
     finest, method = 4, "Kolmogorov's equation"
 
-    def __init__(self, model: Coefficients, bounds: NDArray, layout: Layout) -> None:
-        super().__init__(model, bounds, layout)
+    def __init__(self, model: Coefficients, bounds: NDArray, data_axes: DataAxes) -> None:
+        super().__init__(model, bounds, data_axes)
         self.op = ValueGradOp(scalar_loglik, 1, 1, [model.compile_values(bounds[0] >= 0)])
         self.resolution = pytensor.shared(np.array(1))
 
@@ -143,9 +143,9 @@ class ScalarTerm(SolvedTerm):
         return self.op(*arrays, self.resolution)
 
     def solve(self, data: Data, resolution: int, gradient: bool) -> tuple[NDArray, ...]:
-        arrays = map(read_only, self.arrays(data))
+        inputs = self.parameter_rows(data), self.observations(data)
         results: tuple[NDArray, ...] = solve_scalar(
-            self.op.rows[0].address, *arrays, resolution, gradient
+            self.op.rows[0].address, *inputs, resolution, gradient
         )
         return results
 

@@ -45,7 +45,7 @@ _CHEAP = (ps.Add, ps.Sub, ps.Mul, ps.Neg, ps.Sqr, ps.Abs, ps.Switch, ps.Second, 
 
 
 class _Graphs(NamedTuple):
-    """The outputs of the three functions, and the stand-ins for saved results."""
+    """The outputs of the three functions, and the symbols for saved results."""
 
     logarithms: Scalars
     forward: Scalars
@@ -87,7 +87,7 @@ def _keep_inside(
     return x
 
 
-def _room(x: TensorVariable, lower: float, upper: float) -> TensorVariable:
+def _distance_to_bound(x: TensorVariable, lower: float, upper: float) -> TensorVariable:
     gaps = [abs(x - bound) for bound in (lower, upper) if np.isfinite(bound)]
     return reduce(pt.minimum, gaps) if gaps else pt.constant(0.0)
 
@@ -110,7 +110,9 @@ class _Substep:
     def coefficients(self, guarded: bool) -> tuple[Scalars, list[Scalars], Scalars]:
         """Return drift, diffusion, and the conditions under which a guard would change them."""
         margins = [
-            _LEVEL_SHARE * self.share * pt.maximum(_room(start, *limit), _room(end, *limit))
+            _LEVEL_SHARE
+            * self.share
+            * pt.maximum(_distance_to_bound(start, *limit), _distance_to_bound(end, *limit))
             + 1e-100
             for start, end, limit in zip(self.start, self.end, self.limits, strict=True)
         ]
@@ -165,11 +167,11 @@ def compile_substep(model: Coefficients, bounds: NDArray) -> tuple[list[RowFunct
     """
     step, size = _Substep(model, bounds), len(model.state)
     variants = [step.graphs(guarded) for guarded in [False, True][: 1 + np.isfinite(bounds).any()]]
-    room = max(len(step.sums), *(2 + len(graphs.saved) for graphs in variants))
-    this = [*step.x, step.log_weight, *_scalars(room - 1), *step.z]
+    capacity = max(len(step.sums), *(2 + len(graphs.saved) for graphs in variants))
+    this = [*step.x, step.log_weight, *_scalars(capacity - 1), *step.z]
     rows = []
     for *functions, saved in variants:
-        unread = _scalars(room - 2 - len(saved) + size)
+        unread = _scalars(capacity - 2 - len(saved) + size)
         lanes = [*this, *_scalars(size + 2), *saved, *unread, *step.adjoint, *step.sums]
         rows += [RowFunction(lanes, step.fixed, outputs) for outputs in functions]
     return rows[:3] + rows[-3:], len(this)

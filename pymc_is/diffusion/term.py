@@ -14,10 +14,10 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.term import Problem, Term
 from pymc_is.diffusion.coefficients import Coefficients
+from pymc_is.diffusion.data_axes import DataAxes
 from pymc_is.diffusion.forecasting import forecast_paths
-from pymc_is.diffusion.layout import Layout
 from pymc_is.diffusion.paths import Simulator, ends
-from pymc_is.diffusion.schedule import END, PATH, schedule
+from pymc_is.diffusion.schedule import END, PATH, Observations, schedule
 from pymc_is.diffusion.series import Data
 from pymc_is.diffusion.substep import compile_euler_step
 
@@ -33,8 +33,8 @@ class DiffusionTerm(Term):
     #: Euler steps in a usual interval of a simulated path.
     path_substeps = 200
 
-    def __init__(self, model: Coefficients, bounds: NDArray, layout: Layout) -> None:
-        self.model, self.bounds, self.layout = model, read_only(bounds), layout
+    def __init__(self, model: Coefficients, bounds: NDArray, data_axes: DataAxes) -> None:
+        self.model, self.bounds, self.data_axes = model, read_only(bounds), data_axes
 
     @abstractmethod
     def densities(self, *arrays: Any) -> TensorVariable:
@@ -42,7 +42,7 @@ class DiffusionTerm(Term):
 
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         parameters, clock, covariates, _ = inputs
-        states = self.layout.states(pt.as_tensor(value).astype("float64"))
+        states = self.data_axes.states(pt.as_tensor(value).astype("float64"))
         seen = pt.switch(pt.isnan(states[:, :, 0]), np.int64(0), np.int64(1))
         counts = pt.maximum(seen.sum(axis=0) - 1, 0)
         if parameters.type.broadcastable[0]:
@@ -75,7 +75,7 @@ class DiffusionTerm(Term):
     ) -> xr.Dataset:
         parameters = np.stack([self.data(*point).parameters for point in points])
         data = self.data(*points[0])._replace(parameters=parameters)
-        return forecast_paths(self.simulator, self.layout, data, steps, rng, **options)
+        return forecast_paths(self.simulator, self.data_axes, data, steps, rng, **options)
 
     def entry_labels(self, value: NDArray, *inputs: NDArray) -> list[Any]:
         return self.labels(self.data(value, *inputs))
@@ -85,7 +85,7 @@ class DiffusionTerm(Term):
             return self
         term = copy(self)
         # Shared, so that it is compiled only once.
-        term.layout, term.simulator = self.layout.labelled_by(model), self.simulator
+        term.data_axes, term.simulator = self.data_axes.labelled_by(model), self.simulator
         return term
 
     @cached_property
@@ -97,7 +97,7 @@ class DiffusionTerm(Term):
 
     def data(self, value: NDArray, *inputs: NDArray) -> Data:
         parameters, clock, covariates, _ = inputs
-        states = read_only(self.layout.states(np.asarray(value)))
+        states = read_only(self.data_axes.states(np.asarray(value)))
         if len(parameters) not in (1, states.shape[1]):
             raise ValueError(
                 f"observed has {states.shape[1]} paths, but the parameters of drift and diffusion "
@@ -109,16 +109,18 @@ class DiffusionTerm(Term):
 
     def transitions(self, data: Data) -> NDArray:
         """Check the data, and return their `schedule`."""
-        return schedule(*data[1:], self.bounds, 1, 1)
+        return schedule(self.observations(data), 1, 1)
 
-    def arrays(self, data: Data) -> tuple[NDArray, ...]:
-        """Return the numbers that `densities` takes."""
-        rows = data.parameters[self.transitions(data)[:, PATH]]
-        return read_only(rows), *data[1:], self.bounds
+    def observations(self, data: Data) -> Observations:
+        return Observations(data.states, data.times, data.covariates, self.bounds)
+
+    def parameter_rows(self, data: Data) -> NDArray:
+        """Return the parameters with a row for each transition."""
+        return read_only(data.parameters[self.transitions(data)[:, PATH]])
 
     def labels(self, data: Data) -> list[Any]:
         table = self.transitions(data)
-        return self.layout.label(data.states.shape, table[:, END], table[:, PATH])
+        return self.data_axes.label(data.states.shape, table[:, END], table[:, PATH])
 
 
 def zero_likelihood(values: NDArray) -> Problem:

@@ -2,7 +2,7 @@
 
 At a kink, or on a rough surface, the curvature at the top says nothing of how fast the function
 falls. Differences of the gradient two standard errors to each side do, as kernel estimators
-do in quantile regression. A wall, a plateau or a ridge gives no standard error at all.
+do in quantile regression. A constraint, a plateau or a ridge gives no standard error at all.
 """
 
 from dataclasses import replace
@@ -87,8 +87,10 @@ def _checked(probe: _Probe, optimum: Optimum, transformed: NDArray[np.bool_]) ->
         return replace(sound, information=_information(wide), smooth=False)
     near = [probe.across(1e-3 * step)[0] for step in directions.T]
     unidentified = np.hstack([optimum.unidentified, basis[:, wrong]])
-    at_wall = bool(np.isinf(near).any())
-    return replace(optimum, basis=basis[:, ~wrong], unidentified=unidentified, at_wall=at_wall)
+    at_constraint = bool(np.isinf(near).any())
+    return replace(
+        optimum, basis=basis[:, ~wrong], unidentified=unidentified, at_constraint=at_constraint
+    )
 
 
 def _information(basis: NDArray) -> NDArray[np.float64]:

@@ -16,7 +16,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_is.core.variable import TermVariable, find_terms, observed_variables
-from pymc_is.inference.intervals import simplified
+from pymc_is.inference.interval_transform import simplified
 from pymc_is.native.graphs import Graph, without_c
 
 _Graphs = TypeVar("_Graphs", bound=Graph | list[Any])

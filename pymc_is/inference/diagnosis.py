@@ -200,13 +200,11 @@ def _assemble(
             "loglik_se_max": figures["loglik_se"].max(),
         }
         healths = [health for health, *_ in readings]
-        strain = pd.Series(np.mean([h.strain for h in healths], axis=0), healths[0].labels)
-        shares = (strain / (strain.sum() or 1.0)).nlargest(_WORST)
+        parts = pd.Series(np.mean([h.variance_shares for h in healths], axis=0), healths[0].labels)
+        shares = (parts / (parts.sum() or 1.0)).nlargest(_WORST)
         worst += [(bound.name, at, share) for at, share in shares.items() if share > 0]
         draws = np.median([np.ravel(h.effective_draws) for h in healths], axis=0)
-        effective[bound.name] = pd.Series(
-            draws, strain.index if draws.size == strain.size else None
-        )
+        effective[bound.name] = pd.Series(draws, parts.index if draws.size == parts.size else None)
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("term")
     places = pd.DataFrame(worst, columns=["term", "at", "share"])
     return Diagnosis(table, parameters, places, effective, tuple(problems))

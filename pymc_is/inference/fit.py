@@ -18,7 +18,7 @@ from pymc_is.core.errors import warn
 from pymc_is.core.idata import make_idata, posterior_groups
 from pymc_is.core.term import Problem
 from pymc_is.inference.parameters import Parameters, element_labels, flatten, unflatten
-from pymc_is.inference.profile import Summit, profile_ends
+from pymc_is.inference.profile import Maximisation, profile_ends
 from pymc_is.inference.saving.files import save_fit
 from pymc_is.inference.saving.origin import Origin, detached
 
@@ -92,7 +92,7 @@ class Fit:
     estimators: dict[str, str] = field(default_factory=dict)
     model: pm.Model | None = None
     _laplace: Laplace | None = field(default=None)
-    _summit: Summit | None = field(default=None)
+    _maximisation: Maximisation | None = field(default=None)
     _origin: Origin | None = field(default=None)
 
     @property
@@ -122,11 +122,11 @@ class Fit:
         fall = stats.chi2.ppf(as_probability(prob, "prob"), 1) / 2
         if self.model is None:
             raise ValueError(f"profile intervals need {_ITS_MODEL}")
-        if self._summit is None or self._laplace is None:
+        if self._maximisation is None or self._laplace is None:
             raise ValueError("profile intervals need the solves that the fit made: fit it again")
         ends = np.empty((0, 2))
         if self.n_params:
-            ends = profile_ends(self.model, self._summit, self._laplace.root, fall)
+            ends = profile_ends(self.model, self._maximisation, self._laplace.root, fall)
         return pd.DataFrame(ends, index=self.cov.index, columns=["lower", "upper"])
 
     def lr_test(self, other: "Fit") -> LikelihoodRatio:
@@ -185,16 +185,16 @@ class Fit:
             return vars(self)
         try:
             # A model holds local functions, which the standard pickle refuses.
-            packed = cloudpickle.dumps((self.model, self._summit))
+            packed = cloudpickle.dumps((self.model, self._maximisation))
         except (TypeError, pickle.PicklingError) as error:
             warn(f"the fit is pickled without its model, which cannot be ({error})")
             return vars(detached(self))
-        return vars(self) | {"model": packed, "_summit": None}
+        return vars(self) | {"model": packed, "_maximisation": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if isinstance(packed := state["model"], bytes):
-            vars(self)["model"], vars(self)["_summit"] = pickle.loads(packed)
+            vars(self)["model"], vars(self)["_maximisation"] = pickle.loads(packed)
 
     def __copy__(self) -> Self:
         return replace(self)
@@ -220,5 +220,12 @@ class Fit:
                 "the top is not smooth, so errors are from the fall over 2 standard errors"
             )
         if len(table):
+            table["estimate"] = list(map(_with_enough_digits, table["estimate"], table["se"]))
             lines.append(table.to_string(float_format="{:.4g}".format, max_rows=60))
         return "\n".join(lines + [f"warning: {problem}" for problem in self.problems])
+
+
+def _with_enough_digits(estimate: float, se: float) -> str:
+    """Show four digits, or as many more as resolve a tenth of the standard error."""
+    ratio = abs(estimate) / se if se > 0 else 0.0
+    return f"{estimate:.{int(np.ceil(np.log10(np.clip(ratio, 100, 1e13)))) + 2}g}"

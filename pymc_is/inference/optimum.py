@@ -48,7 +48,7 @@ class Optimum:
         How many standard errors a Newton step would still move.
     smooth
         False if the top has a kink or is rough, so that ``information`` comes from wide secants.
-    at_wall
+    at_constraint
         Whether impossible points lie right beside it.
     """
 
@@ -60,7 +60,7 @@ class Optimum:
     unidentified: NDArray[np.float64]
     distance: float
     smooth: bool = True
-    at_wall: bool = False
+    at_constraint: bool = False
 
     @property
     def cov(self) -> NDArray[np.float64]:
@@ -69,7 +69,7 @@ class Optimum:
 
     @property
     def converged(self) -> bool:
-        return self.distance**2 < _CLOSE and not (self.unidentified.size or self.at_wall)
+        return self.distance**2 < _CLOSE and not (self.unidentified.size or self.at_constraint)
 
 
 def maximise(
@@ -185,11 +185,11 @@ def _complement(directions: NDArray, size: int) -> NDArray[np.float64]:
 def _walk(function: Function, at: Position, direction: NDArray) -> tuple[int, list[Position]]:
     """Walk both ways along a flat direction. Return the sign of a boundary's side, or else 0.
 
-    At a boundary only the other side falls, and it does so by degrees. A cliff is a wall if it is
-    near, and a transform's rounding if it is far out. The walk goes on past it in either case.
+    At a boundary only the other side falls, and it does so by degrees. A cliff is a constraint
+    if it is near, and a transform's rounding if it is far out. The walk goes on past either.
     """
     points: list[Position] = []
-    falls, has_wall = np.zeros(2), False
+    falls, has_constraint = np.zeros(2), False
     for length in np.arange(1.0, 50.0 + abs(at.x @ direction), 1.5):
         ends = [position(function, at.x + sign * length * direction) for sign in (1, -1)]
         ends = [at if _is_noise(function, end, at, direction) else end for end in ends]
@@ -197,12 +197,12 @@ def _walk(function: Function, at: Position, direction: NDArray) -> tuple[int, li
         before, falls = falls, np.array([at.value - end.value for end in ends])
         is_cliff = (falls > 1e4 * np.maximum(abs(before), 1e-3)) | (falls == np.inf)
         is_near = [abs(end.x @ direction) < _FAR for end in ends]
-        has_wall |= bool((is_cliff & is_near).any())
+        has_constraint |= bool((is_cliff & is_near).any())
         # A side that has gone over a cliff counts again only once it has come back.
         is_cliff |= (before > 0.01) & (falls > 0.01)
         ahead, behind = (falls > 0.01) & ~is_cliff
         if ahead or behind:
-            return 0 if has_wall else int(behind) - int(ahead), points
+            return 0 if has_constraint else int(behind) - int(ahead), points
     return 0, points
 
 

@@ -22,7 +22,7 @@ from pymc_is.inference.densities import (
     remembered,
     unconstrained,
 )
-from pymc_is.inference.intervals import simplified
+from pymc_is.inference.interval_transform import simplified
 from pymc_is.native.graphs import Graph, without_c
 
 #: The most parameters in a fit, whose Hessian is dense and costs two gradients for each.

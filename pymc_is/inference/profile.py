@@ -30,7 +30,7 @@ _MOST_STEPS = 25
 _LONGEST, _ENDLESS = 3.0, 800.0
 
 
-class Summit(NamedTuple):
+class Maximisation(NamedTuple):
     """What a fit maximised and where it ended, with the data and settings of that time."""
 
     target: Target
@@ -45,16 +45,18 @@ class _Quantity(NamedTuple):
     axis: int | None
 
 
-def profile_ends(model: pm.Model, summit: Summit, root: NDArray, fall: float) -> NDArray:
+def profile_ends(
+    model: pm.Model, maximisation: Maximisation, root: NDArray, fall: float
+) -> NDArray:
     """Return each free element's two ends, (elements, 2), where the profile has fallen so far.
 
     If the covariance ``root @ root.T`` is a sandwich, the fall is scaled by the ratio of its
     variance to the Hessian's. If a last pass with another simulator moved the estimate off the
     objective's top, the intervals move with it.
     """
-    optimum = summit.optimum
-    with in_state(summit.state), np.errstate(all="ignore"):
-        objective = Objective(model, summit.target)
+    optimum = maximisation.optimum
+    with in_state(maximisation.state), np.errstate(all="ignore"):
+        objective = Objective(model, maximisation.target)
         parameters = objective.parameters
         same = parameters.start.size == optimum.x.size
         if not (same and np.isclose(objective(optimum.x)[0], optimum.value, rtol=1e-6, atol=1e-3)):
@@ -63,7 +65,7 @@ def profile_ends(model: pm.Model, summit: Summit, root: NDArray, fall: float) ->
             at = position(objective, optimum.x)
             top = climb(objective, at, parameters.transformed, optimum.information, tolerance=1e-3)
             optimum = replace(optimum, x=top.x, value=top.value)
-        ends, highest, moved = [], optimum.value, summit.optimum.x - optimum.x
+        ends, highest, moved = [], optimum.value, maximisation.optimum.x - optimum.x
         for index, quantity in enumerate(_quantities(parameters, optimum.x)):
             profile = _Profile(objective, optimum, quantity)
             robust = np.linalg.norm(profile.slope @ root)
@@ -111,7 +113,7 @@ class _Profile:
             near += step
             x = self._solve(near)[0].copy()
             if (self._quantity.function(x)[0] - self._centre) / near < 0.5:
-                # A wall, or the end of the quantity's range, holds it back.
+                # A constraint, or the end of the quantity's range, holds it back.
                 return x
             step = side * min(abs(near), _LONGEST if self._is_bounded else np.inf)
         if self._quantity.axis is not None:

@@ -12,7 +12,7 @@ from pymc_is.inference.latent import latent_problems
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum
 from pymc_is.inference.parameters import Parameters, element_labels, flatten, unflatten
-from pymc_is.inference.profile import Summit
+from pymc_is.inference.profile import Maximisation
 from pymc_is.inference.simulation import error_problems, error_share, in_term, shifts
 
 
@@ -34,9 +34,9 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
     unknown = _alignment(jacobian * scale, optimum.unidentified / scale[:, None]) > 1e-2
     is_short, is_endless = on_boundary & _limits(parameters, optimum)
     # Where sigma is 0, phi is free to cross its whole range, and only seems to be at a bound.
-    is_adrift = is_short & ~is_endless
-    on_boundary, unknown = on_boundary & ~is_adrift, unknown | is_adrift
-    mask = np.where(on_boundary | unknown | optimum.at_wall, np.nan, 1.0)
+    is_free = is_short & ~is_endless
+    on_boundary, unknown = on_boundary & ~is_free, unknown | is_free
+    mask = np.where(on_boundary | unknown | optimum.at_constraint, np.nan, 1.0)
 
     natural_root = mask[:, None] * (jacobian @ root)
     se = mask * np.linalg.norm(natural_root, axis=1)
@@ -75,7 +75,7 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
         estimators={b.name: b.term.method for b in objective.terms if b.term.method},
         model=model,
         _laplace=Laplace(x, root),
-        _summit=Summit(objective.target, optimum, objective.snapshot()),
+        _maximisation=Maximisation(objective.target, optimum, objective.snapshot()),
     )
 
 
@@ -114,7 +114,7 @@ def _search_problems(optimum: Optimum, unknown: list[str], endless: list[str]) -
             "estimates are those of that limit; fit the simpler model there, or use fit_map"
         )
         return [Problem("no finite maximum", advice)]
-    if optimum.at_wall:
+    if optimum.at_constraint:
         advice = (
             "the search stopped beside values at which the data are impossible, so the estimate "
             "is rough and its errors do not hold; use priors whose range ends at that limit"

@@ -17,7 +17,8 @@ The modules, each standing on those before it:
 ``box``, ``frame``            the parameters, and the coordinates that the process works in
 ``process``                   the kriging equations
 ``hyperparameters``           the two priors and their posterior mode
-``walls``, ``surface``        where evaluations failed, which of the rest to fit, and the fit
+``constraints``               planes between the evaluations that failed and the rest
+``surface``                   which evaluations to fit, and the fit
 ``peak``                      its top, the curvature there, and how well they are known
 ``floor``                     flat floors, and evaluations that the fit does not explain
 ``proposals``, ``stopping``   where to evaluate next, and whether to
@@ -26,6 +27,6 @@ The modules, each standing on those before it:
 ``deterministics``            a model's own quantities at the estimate
 ``emulator``, ``result``      what the user gets
 ``search``                    `skbo`
-``kernel``, ``term``          the emulator as a likelihood
+``emulated_loglik``, ``term`` the emulator as a likelihood
 ``distribution``              `Emulated`
 """

@@ -109,7 +109,7 @@ def _stray_shares(term: EmulatedTerm, parts: list[TensorVariable]) -> dict[str, 
 
 
 def _prior_draws(parts: list[TensorVariable], stand_ins: list[np.ndarray]) -> np.ndarray:
-    """Draw the parameters from their prior. One that has no proper prior gets its stand-in."""
+    """Draw the parameters from their prior. One that has no proper prior gets a substitute."""
     with suppress(NotImplementedError, ValueError), np.errstate(all="ignore"):
         draws = pm.draw(pt.concatenate(parts), _PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE")
         if np.all(np.abs(draws) < 1e100):

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_is.kriging.box import Box
+from pymc_is.kriging.constraints import Constraints
 from pymc_is.kriging.peak import ALLOWANCE, Peak, cautious_mean
 from pymc_is.kriging.process import Array
-from pymc_is.kriging.walls import Walls
 
 _BLOCK = 2_048
-# A point this many standard errors from a wall is taken to be pressing on it.
+# A point this many standard errors from a constraint is taken to be pressing on it.
 _NEAR = 0.3
 
 
@@ -23,7 +23,7 @@ class Prediction(NamedTuple):
 
 
 class Emulator:
-    """A cheap stand-in for a log-likelihood, as `skbo` leaves it in ``fit.emulator``.
+    """A cheap approximation to a log-likelihood, as `skbo` leaves it in ``fit.emulator``.
 
     It holds only arrays, so it pickles without the function that it stands for.
 
@@ -65,25 +65,26 @@ class Emulator:
         return self._surface.process.moments(self._peak.z)[2]
 
     @cached_property
-    def _fence(self) -> Walls:
-        """Give the faces of the box and the walls, measuring in the likelihood's own widths."""
-        peak, box, walls = self._peak, self._box, self._surface.walls
-        normals = np.vstack([np.eye(box.size), -np.eye(box.size), walls.normals])
-        offsets = np.r_[box.upper, -box.lower, walls.offsets]
+    def _scaled_constraints(self) -> Constraints:
+        """Give the box's faces and the other constraints, in the likelihood's own widths."""
+        peak, box, constraints = self._peak, self._box, self._surface.constraints
+        normals = np.vstack([np.eye(box.size), -np.eye(box.size), constraints.normals])
+        offsets = np.r_[box.upper, -box.lower, constraints.offsets]
         local = peak.natural_axes @ normals.T
         sd = np.linalg.norm(local, axis=0)
-        # Where the surface is still rising at a wall, the mass is in a thinner layer against it.
+        # Where the surface still rises at a constraint, the mass lies in a thinner layer.
         rise = peak.axes @ self._surface.process.moments(peak.z)[1] @ local / sd
         widths = sd / (1 + np.maximum(rise, 0))
-        return Walls(normals / widths[:, None], offsets / widths)
+        return Constraints(normals / widths[:, None], offsets / widths)
 
     def _fall(self, points: Array) -> Array:
         """Give how far `cautious_mean` is below the top: infinitely, where nothing can be said."""
         mean, sd = self.predict(points)
         fall = self._peak.value - mean + np.maximum(sd - self._peak_sd - ALLOWANCE, 0) ** 2
-        return np.where(np.all(self._fence.room(points) > -1e-3, axis=-1), fall, np.inf)
+        is_inside = np.all(self._scaled_constraints.slack(points) > -1e-3, axis=-1)
+        return np.where(is_inside, fall, np.inf)
 
-    def _doubt(self, points: Array) -> Array:
+    def _fall_sd(self, points: Array) -> Array:
         """Give the standard deviation of the surface's fall from the top, at each row."""
         process, top = self._surface.process, self._peak.z[None]
         z = self._surface.frame.inward(self._box.inside(points))
@@ -92,14 +93,14 @@ class Emulator:
 
     def _trouble(self, points: Array) -> dict[str, np.ndarray]:
         """Mark the rows at which the emulator is not to be relied on, by cause."""
-        near, size = self._fence.room(points) < _NEAR, self._box.size
+        near, size = self._scaled_constraints.slack(points) < _NEAR, self._box.size
         faces = {
             f"at or past the bounds of {label}": near[:, k] | near[:, size + k]
             for k, label in enumerate(self._box.labels)
         }
         return faces | {
             "at or past where the log-likelihood failed": np.any(near[:, 2 * size :], axis=1),
-            "where the evaluations leave the log-likelihood unsure": self._doubt(points)
+            "where the evaluations leave the log-likelihood unsure": self._fall_sd(points)
             > ALLOWANCE,
         }
 

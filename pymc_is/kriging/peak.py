@@ -126,7 +126,7 @@ class Peak:
         return self.z + points @ self.axes, projection
 
     @cached_property
-    def doubt(self) -> Array:
+    def quadratic_covariance(self) -> Array:
         """Give the covariance of the local quadratic's coefficients of `monomials`."""
         points, projection = self.stencil
         values, vectors = np.linalg.eigh(
@@ -138,28 +138,28 @@ class Peak:
     def on_face(self) -> np.ndarray:
         """Mark the parameters whose estimate is at a bound."""
         box = self.surface.box
-        room = np.minimum(self.point - box.lower, box.upper - self.point)
-        return room <= 1e-3 * np.linalg.norm(self.natural_axes, axis=0)
+        slack = np.minimum(self.point - box.lower, box.upper - self.point)
+        return slack <= 1e-3 * np.linalg.norm(self.natural_axes, axis=0)
 
     @cached_property
-    def on_wall(self) -> bool:
-        walls = self.surface.walls
-        sd = np.linalg.norm(self.natural_axes @ walls.normals.T, axis=0)
-        return bool(np.any(walls.room(self.point) <= 1e-3 * sd))
+    def on_constraint(self) -> bool:
+        constraints = self.surface.constraints
+        sd = np.linalg.norm(self.natural_axes @ constraints.normals.T, axis=0)
+        return bool(np.any(constraints.slack(self.point) <= 1e-3 * sd))
 
     @cached_property
-    def drift(self) -> Array:
+    def mean_square_step(self) -> Array:
         """Give the mean outer product of the step to the true maximum, in local coordinates."""
         linear = slice(1, 1 + len(self.z))
-        if self.on_face.any() or self.on_wall:
-            return self.doubt[linear, linear]
+        if self.on_face.any() or self.on_constraint:
+            return self.quadratic_covariance[linear, linear]
         slope = self.axes @ self.surface.process.moments(self.z)[1]
-        return self.doubt[linear, linear] + np.outer(slope, slope)
+        return self.quadratic_covariance[linear, linear] + np.outer(slope, slope)
 
     @property
     def regret(self) -> float:
         """Give the log-likelihood that is expected to lie between here and the true maximum."""
-        return float(np.trace(self.drift) / 2)
+        return float(np.trace(self.mean_square_step) / 2)
 
     @cached_property
     def covariance(self) -> Array:
@@ -172,7 +172,7 @@ class Peak:
 
     @cached_property
     def simulation_covariance(self) -> Array:
-        return self.surface.inflation * self._response.T @ self.drift @ self._response
+        return self.surface.inflation * self._response.T @ self.mean_square_step @ self._response
 
     @property
     def simulation_se(self) -> Array:
@@ -182,9 +182,11 @@ class Peak:
     def se_error(self) -> Array:
         """Give the relative error of each standard error, from that of the curvature."""
         size = len(self.z)
-        hessians = second_derivatives(np.eye(len(self.doubt)), size)
+        hessians = second_derivatives(np.eye(len(self.quadratic_covariance)), size)
         by_coefficient = np.einsum("cik,ik->ck", hessians @ self._response, self._response)
-        spread = np.sqrt(np.sum(self.doubt @ by_coefficient * by_coefficient, axis=0))
+        spread = np.sqrt(
+            np.sum(self.quadratic_covariance @ by_coefficient * by_coefficient, axis=0)
+        )
         return spread / (2 * np.diag(self.covariance))
 
     @cached_property

@@ -24,11 +24,11 @@ def latin_hypercube(box: Box, count: int, rng: np.random.Generator) -> Array:
 def fill_gaps(box: Box, data: Evaluations, count: int, rng: np.random.Generator) -> Array:
     """Give points far from all the others, and from the faces, beyond which nothing is found."""
     unit = rng.random((_CANDIDATES * box.size + count, box.size))
-    room = cdist(unit, (data.points - box.lower) / box.width).min(1)
-    room, chosen = np.minimum(room, 2 * box.size * np.minimum(unit, 1 - unit).min(1)), []
+    distances = cdist(unit, (data.points - box.lower) / box.width).min(1)
+    distances, chosen = np.minimum(distances, 2 * box.size * np.minimum(unit, 1 - unit).min(1)), []
     for _ in range(count):
-        chosen.append(unit[np.argmax(room)])
-        room = np.minimum(room, np.linalg.norm(unit - chosen[-1], axis=1))
+        chosen.append(unit[np.argmax(distances)])
+        distances = np.minimum(distances, np.linalg.norm(unit - chosen[-1], axis=1))
     return box.lower + box.width * np.array(chosen)
 
 
@@ -160,8 +160,8 @@ def _admissible(surface: Surface, data: Evaluations, z: Array) -> Array:
     failed = data.points[~data.good]
     keep = _nearer_to_good(z, frame.inward(data.points[data.good]), frame.inward(failed))
     # One failure may be an accident, and the search must be able to get round it.
-    confirmed = (surface.walls.room(failed) < 0).sum(0) >= 3
-    keep &= np.all(surface.walls.room(points)[:, confirmed] >= 0, axis=1)
+    confirmed = (surface.constraints.slack(failed) < 0).sum(0) >= 3
+    keep &= np.all(surface.constraints.slack(points)[:, confirmed] >= 0, axis=1)
     return z[keep] if keep.any() else z
 
 

@@ -91,7 +91,9 @@ class KrigingFit(Fit):
         for index, label in enumerate(self.cov.index):
             points = np.array([emulator._extreme(index, side, fall) for side in (-1, 1)])
             ends[index] = points[:, index]
-            cut = (emulator._fence.room(points) < 1e-3).any() or emulator._doubt(points).max() > 1
+            cut = (emulator._scaled_constraints.slack(points) < 1e-3).any() or emulator._fall_sd(
+                points
+            ).max() > 1
             if cut or np.any(emulator._fall(points) < 0.99 * fall):
                 doubtful.append(label)
         if doubtful:
@@ -113,7 +115,7 @@ def describe(
     outliers = _outliers(peak, data)
     problems = outliers + _problems(peak, labels)
     # The precision of the errors is beside the point where they do not hold at all.
-    if not (outliers or peak.on_wall or not peak.concave or _loose(peak).any()):
+    if not (outliers or peak.on_constraint or not peak.concave or _loose(peak).any()):
         problems += _imprecision(peak, se, labels)
     n_obs, discretisation_error = 0, 0.0
     if likelihood is not None and likelihood.model.observed_RVs:
@@ -132,7 +134,7 @@ def describe(
         loglik=peak.value,
         loglik_se=peak.value_error(data),
         discretisation_error=discretisation_error,
-        converged=bool(peak.concave and settled and not (peak.on_face.any() or peak.on_wall)),
+        converged=bool(peak.concave and settled and not (peak.on_face.any() or peak.on_constraint)),
         method="SKBO",
         n_params=box.size,
         n_obs=n_obs or None,
@@ -172,7 +174,7 @@ def _problems(peak: Peak, labels: pd.Index) -> list[Problem]:
             "true limit, widen bounds and carry on with evaluations=fit"
         )
         problems.append(Problem("optimum on the edge of the box", advice))
-    if peak.on_wall:
+    if peak.on_constraint:
         advice = (
             "the log-likelihood is still rising where it turns to -inf or NaN, so the estimate is "
             "rough and its errors do not hold; use parameters in which that limit is a bound"

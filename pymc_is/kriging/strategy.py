@@ -123,7 +123,7 @@ class Strategy:
 
     def _centres_needed(self, peak: Peak, data: Evaluations, total: int) -> int:
         """Count the points that the top lacks, in a search of ``total`` evaluations."""
-        if not self.robust or peak.on_wall:
+        if not self.robust or peak.on_constraint:
             return 0
         held = peak.is_near(peak.surface.frame.inward(data.points)).sum()
         return max(int(np.ceil(_CENTRE_SHARE * (total - self.initial))) - int(held), 0)

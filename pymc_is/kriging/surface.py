@@ -8,12 +8,12 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pymc_is.kriging.box import Box
+from pymc_is.kriging.constraints import Constraints
 from pymc_is.kriging.frame import Frame, Scale
 from pymc_is.kriging.hyperparameters import PaperPosterior, RobustPosterior
 from pymc_is.kriging.process import Array, Process, quadratic_size
-from pymc_is.kriging.walls import Walls
 
-# Below this a value is a stand-in for -inf, and its square would overflow.
+# Below this a value is taken for -inf, and its square would overflow.
 _LOWEST = -1e100
 _MOST_KNOTS = 600
 
@@ -57,7 +57,7 @@ class Surface:
     box: Box
     frame: Frame
     process: Process
-    walls: Walls
+    constraints: Constraints
     incumbent: Array
     trust: Array
     noise: float
@@ -71,11 +71,11 @@ class Surface:
         return float(np.clip(50 * self.noise, 6.0 + self.box.size, max(60.0, 25 * self.noise)))
 
     def climb(self, target: Target, start: Array, trust: Array, *limits: Target) -> Array:
-        """Maximise a function of working coordinates in the box, the walls and a trust region.
+        """Maximise a function of working coordinates within the constraints and a trust region.
 
         Each of ``limits`` gives a value that must not be negative, and its gradient.
         """
-        frame, walls = self.frame, self.walls
+        frame, constraints = self.frame, self.constraints
         units = np.linalg.norm(frame.axes, axis=0)
         low, high = (
             frame.scale.forward(x) - frame.centre for x in (self.box.lower, self.box.upper)
@@ -84,15 +84,15 @@ class Surface:
         ends = np.r_[-low / units, high / units]
 
         def by_z(z: Array) -> Array:
-            return -walls.normals / frame.scale.slope(frame.outward(z)) @ frame.axes.T
+            return -constraints.normals / frame.scale.slope(frame.outward(z)) @ frame.axes.T
 
         def descend(z: Array) -> tuple[float, Array]:
             value, gradient = target(z)
             return (level - value) / steepness, -gradient / steepness
 
         rules = [(lambda z: faces @ z + ends, lambda z: faces)]
-        if len(walls.offsets):
-            rules.append((lambda z: walls.room(frame.outward(z)), by_z))
+        if len(constraints.offsets):
+            rules.append((lambda z: constraints.slack(frame.outward(z)), by_z))
         rules += [(lambda z, f=f: f(z)[0], lambda z, f=f: f(z)[1]) for f in limits]  # type: ignore[misc]
         level, slope = target(start)
         # SLSQP takes its first step as if the curvature were 1, and stalls if that is far too long.
@@ -121,10 +121,12 @@ def fit_as_published(box: Box, data: Evaluations, last: Surface | None, thorough
         starts = [last.logs, *(starts if thorough else [starts[len(good.values) % 2]])]
     logs = posterior.mode(starts)[1]
     process = posterior.process(logs)
-    walls = Walls.between(good.points, data.points[~data.good], np.diag(1 / box.width))
+    constraints = Constraints.between(good.points, data.points[~data.good], np.diag(1 / box.width))
     incumbent = process.knots[_ranking(box, good, process)[0]]
     trust = frame.inward(np.array([box.lower, box.upper]))
-    return Surface(box, frame, process, walls, incumbent, trust, np.exp(logs[2] / 2), 0.0, logs)
+    return Surface(
+        box, frame, process, constraints, incumbent, trust, np.exp(logs[2] / 2), 0.0, logs
+    )
 
 
 def fit_locally(box: Box, data: Evaluations, last: Surface | None, thorough: bool) -> Surface:
@@ -156,11 +158,13 @@ def fit_locally(box: Box, data: Evaluations, last: Surface | None, thorough: boo
     padding = 0.5 * np.maximum(np.ptp(leaders, axis=0), 1.0)
     trust = np.array([leaders.min(0) - padding, leaders.max(0) + padding])
     metric = frame.jacobian(near.points[order[0]])
-    walls = Walls.between(near.points, data.points[~data.good], metric)
+    constraints = Constraints.between(near.points, data.points[~data.good], metric)
     nugget, growth = np.exp(logs[-2:])
     noise = np.sqrt(nugget**2 + np.median(posterior.reported[order[: len(leaders)]]))
     inflation = posterior.inflation(logs, process)
-    return Surface(box, frame, process, walls, leaders[0], trust, noise, growth, logs, inflation)
+    return Surface(
+        box, frame, process, constraints, leaders[0], trust, noise, growth, logs, inflation
+    )
 
 
 def _neighbourhood(

@@ -7,12 +7,12 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.op import ValueGradOp
 from pymc_is.core.term import Estimate, Health, Problem, Replicas, Term
+from pymc_is.kriging.emulated_loglik import emulated_loglik
 from pymc_is.kriging.emulator import Emulator
-from pymc_is.kriging.kernel import emulated_loglik
 from pymc_is.kriging.peak import ALLOWANCE
 from pymc_is.kriging.process import Array, monomials
 
-# A hard wall would give NUTS no way in from its start, so the fence is a half-normal this share
+# A hard constraint would give NUTS no way in from its start, so each is a half-normal this share
 # of the likelihood's width. It begins four of its own widths inside, so that no mass gets past.
 _SOFTNESS, _INSET = 0.03, 4.0
 _REPLICAS = 24
@@ -34,7 +34,8 @@ class EmulatedTerm(Term):
 
     def __init__(self, name: str, emulator: Emulator) -> None:
         self.emulator, self._op = emulator, ValueGradOp(emulated_loglik, 1, 0)
-        box, fence = emulator._box, emulator._fence
+        box, limits = emulator._box, emulator._scaled_constraints
+        offsets = limits.offsets - _INSET * _SOFTNESS
         frame, process = emulator._surface.frame, emulator._surface.process
         scale, unused = frame.scale, np.zeros((len(process.knots), len(process.trend)))
         arrays = {
@@ -50,8 +51,7 @@ class EmulatedTerm(Term):
             "whitening": frame.whitening,
             "knots": process.knots,
             "factors": np.block([[process.solve, unused], [-process.cross, process.trend_root]]),
-            "fence": np.column_stack([fence.normals, fence.offsets - _INSET * _SOFTNESS])
-            / _SOFTNESS,
+            "constraints": np.column_stack([limits.normals, offsets]) / _SOFTNESS,
             "amplitude": process.amplitude,
             "allowed": emulator._peak_sd + ALLOWANCE,
         }
@@ -87,7 +87,7 @@ class EmulatedTerm(Term):
             draws=emulator._evaluations,
             effective_draws=np.array([float(len(emulator._surface.process.knots))]),
             pareto_k=lambda: np.nan,
-            strain=emulator._doubt(point),
+            variance_shares=emulator._fall_sd(point),
             problems=[outside_design(f"the parameters lie {cause}") for cause in causes[:1]],
             remedy="run skbo again with evaluations=fit and max_evals of about {draws}",
         )
@@ -96,10 +96,11 @@ class EmulatedTerm(Term):
         """Add to the surface quadratics that the evaluations cannot tell from zero."""
         peak, coefficients = self.emulator._peak, self._tables[0]
         points, projection = peak.stencil
+        cov = peak.surface.inflation * peak.quadratic_covariance
         local = rng.multivariate_normal(
-            np.zeros(len(peak.doubt)), peak.doubt, _REPLICAS, check_valid="ignore", method="eigh"
+            np.zeros(len(cov)), cov, _REPLICAS, check_valid="ignore", method="eigh"
         )
-        heights = np.sqrt(peak.surface.inflation) * np.linalg.pinv(projection) @ local.T
+        heights = np.linalg.pinv(projection) @ local.T
         changes = np.linalg.lstsq(monomials(points), heights)[0].T
         changes = np.pad(changes, [(0, 0), (len(peak.surface.process.knots), 0)])
         states = [{coefficients: coefficients.get_value() + change} for change in changes]

@@ -97,7 +97,7 @@ class ReweightedTerm(Term):
             draws=tables.draws,
             effective_draws=precision.effective_draws,
             pareto_k=lambda: [tail(i) for i in worst],
-            strain=precision.variances,
+            variance_shares=precision.variances,
             labels=self.labels,
             problems=self.problems(precision, inputs),
             remedy=f"grow the bank to about {{draws}} draws{each} with pmi.refine(solves=...)",

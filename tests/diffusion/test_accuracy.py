@@ -60,7 +60,7 @@ def test_the_worst_transition_comes_back_by_its_labels(gcir, cir_path):
     table.loc["2005-03":, "k"] += 5
     model = gcir(table, draws=100)
     health = model.term.diagnose(*model.arguments(CIR))
-    worst = np.argmax(health.strain)
+    worst = np.argmax(health.variance_shares)
     assert health.labels[worst] == ("k", pd.Period("2005-03"))
     assert np.isfinite(health.pareto_k()[worst])
     assert health.effective_draws.shape == (200,)

@@ -10,7 +10,8 @@ import pymc_is as pmi
 from pymc_is.diffusion.simulated import SimulatedTerm
 from pymc_is.diffusion.solved import LinearTerm, ScalarTerm
 
-# The cells move with the parameters, and the gradient holds them still.
+# Differences of the value also see its discretisation error change as the cells move. The tests in
+# test_twins.py hold the cells still, and check the gradient to 1e-6.
 CELL_ERROR = 5e-3
 
 

@@ -73,7 +73,7 @@ def test_a_skewed_likelihood_keeps_its_hessian():
 @pytest.mark.parametrize(
     "shape", [lambda x: -((x - 3) ** 2), lambda x: -(pt.minimum(x - 1.5, 0) ** 2)]
 )
-def test_a_wall_is_not_converged(prior, shape):
+def test_a_hidden_constraint_is_not_converged(prior, shape):
     with pm.Model():
         x = prior("x")
         pm.Potential("top", pt.switch(x < 2, shape(x), -np.inf))

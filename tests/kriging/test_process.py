@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
+from pymc_is.kriging.constraints import Constraints
 from pymc_is.kriging.hyperparameters import PaperPosterior, RobustPosterior
 from pymc_is.kriging.process import monomials
 from pymc_is.kriging.proposals import log_improvement, log_improvement_at
-from pymc_is.kriging.walls import Walls
 
 RNG = np.random.default_rng(0)
 Z, NEW = RNG.normal(size=(25, 3)), RNG.normal(size=(4, 3))
@@ -106,8 +106,10 @@ def test_expected_improvement_matches_quadrature_far_into_the_tail(gain):
     assert log_improvement(gain, sd) == pytest.approx(expected, abs=1e-5)
 
 
-def test_a_wall_stands_midway_and_a_failure_among_good_points_gets_none():
+def test_a_constraint_stands_midway_and_a_failure_among_good_points_gets_none():
     square = np.array([[0.0, 0], [0, 1], [1, 0], [1, 1]])
-    walls = Walls.between(square, np.array([[0.5, 0.5], [3.0, 0.4], [9.0, 0.0]]), np.eye(2))
-    assert_allclose(walls.normals, [[1, 0]], atol=1e-9)
-    assert_allclose(walls.offsets, [2])
+    constraints = Constraints.between(
+        square, np.array([[0.5, 0.5], [3.0, 0.4], [9.0, 0.0]]), np.eye(2)
+    )
+    assert_allclose(constraints.normals, [[1, 0]], atol=1e-9)
+    assert_allclose(constraints.offsets, [2])

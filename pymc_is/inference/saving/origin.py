@@ -13,7 +13,7 @@ from pymc_is.core.variable import find_terms, observed_variables
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.parameters import Parameters, element_labels, flatten
-from pymc_is.inference.profile import Summit
+from pymc_is.inference.profile import Maximisation
 from pymc_is.native.graphs import evaluate, shapes_of
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def detached(fit: "Fit") -> "Fit":
     """Return a fit without its model, holding nothing but numbers and names."""
     if (model := fit.model) is None:
         return fit
-    state = {} if fit._summit is None else fit._summit.state
+    state = {} if fit._maximisation is None else fit._maximisation.state
     with in_state(state):
         settings = {
             b.name: [x.get_value() for x in b.term.set_by_fits()] for b in find_terms(model)
@@ -52,8 +52,8 @@ def detached(fit: "Fit") -> "Fit":
         data = _digests(model)
     free = [rv.name for rv in model.free_RVs]
     origin = Origin(element_labels(fit.params, model), free, data, settings)
-    summit = fit._summit and fit._summit._replace(state={})
-    return replace(fit, model=None, _summit=summit, _origin=origin)
+    maximisation = fit._maximisation and fit._maximisation._replace(state={})
+    return replace(fit, model=None, _maximisation=maximisation, _origin=origin)
 
 
 def attached(fit: "Fit", model: pm.Model) -> "Fit":
@@ -70,7 +70,7 @@ def attached(fit: "Fit", model: pm.Model) -> "Fit":
         raise AnotherModel("the estimates are impossible in it")
     pairs = zip(likelihood.terms, point.arguments, strict=True)
     if not all([bound.term.restore(*arguments) for bound, arguments in pairs]):
-        return replace(fit, model=model, _summit=None)
+        return replace(fit, model=model, _maximisation=None)
     state: State = {
         shared: value
         for bound in likelihood.terms
@@ -79,19 +79,19 @@ def attached(fit: "Fit", model: pm.Model) -> "Fit":
         )
     }
     with in_state(state):
-        estimate, summit = likelihood(params), fit._summit
-        if summit is not None:
-            objective = Objective(model, summit.target)
-            value = objective(summit.optimum.x)[0]
-            what = "log-likelihood" if summit.target == "ml" else "log posterior"
-            _check_height(what, value, summit.optimum.value, fit, estimate)
-            optimum = replace(summit.optimum, value=value)
-            summit = Summit(summit.target, optimum, objective.snapshot())
+        estimate, maximisation = likelihood(params), fit._maximisation
+        if maximisation is not None:
+            objective = Objective(model, maximisation.target)
+            value = objective(maximisation.optimum.x)[0]
+            what = "log-likelihood" if maximisation.target == "ml" else "log posterior"
+            _check_height(what, value, maximisation.optimum.value, fit, estimate)
+            optimum = replace(maximisation.optimum, value=value)
+            maximisation = Maximisation(maximisation.target, optimum, objective.snapshot())
         elif fit.converged and np.isfinite(fit.loglik):
             # An emulator's top is known less well than it says.
             loose = replace(estimate, se=estimate.se + 0.1)
             _check_height("log-likelihood", estimate.value, fit.loglik, fit, loose)
-    return replace(fit, model=model, _summit=summit)
+    return replace(fit, model=model, _maximisation=maximisation)
 
 
 def _check_variables(fit: "Fit", origin: Origin, model: pm.Model) -> None:

@@ -71,7 +71,7 @@ class PanelEstimator(Estimator):
             max(part.draws for part in parts),
             np.concatenate([part.effective_draws for part in parts]),
             lambda: np.hstack([part.pareto_k() for part in parts]),
-            np.array([part.strain.sum() for part in parts]),
+            np.array([part.variance_shares.sum() for part in parts]),
             list(times),
             _merged([part.problems for part in parts], times),
         )

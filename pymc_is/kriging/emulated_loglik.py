@@ -14,18 +14,32 @@ def emulated_loglik(
     whitening: Array,
     knots: Array,
     factors: Array,
-    fence: Array,
+    constraints: Array,
     amplitude: float,
     allowed: float,
     want_gradient: bool,
 ) -> tuple[float, Array]:
-    """Give the kriging mean, less penalties for being unsure and for passing the fence.
+    """Give the kriging mean, less penalties for being unsure and for breaking a constraint.
 
-    The basis is the prior covariances with the ``knots``, then the monomials. ``coefficients``
-    weights it for the mean. The variance is ``amplitude``, less the squares of the first
-    ``len(knots)`` rows of ``factors @ basis``, plus those of the rest. The rows of ``columns`` are
-    the box's lower and upper ends, the scale's sign and origin, the centre and the length scales.
-    A row of ``fence`` is a normal, then an offset.
+    With z the working coordinates of x, let b hold the prior covariances of z with the n knots, and
+    then the m monomials of z. By eqs. 8 and 9 of Schneider, Craigmile and Herbei,
+
+        mean = coefficients · b,      sd² = amplitude − |factors[:n] b|² + |factors[n:] b|².
+
+    The result is mean − max(sd − allowed, 0)² − ½ Σ max(normal · x − offset, 0)², summed over the
+    constraints. `Process.moments` is the same arithmetic in NumPy.
+
+    Parameters
+    ----------
+    x : (p,)
+    coefficients : (n + m,)
+    columns : (6, p)
+        The box's lower and upper ends, the scale's sign and origin, the centre, the length scales.
+    whitening : (p, p)
+    knots : (n, p)
+    factors : (n + m, n + m)
+    constraints : (c, p + 1)
+        Each row is a normal, then an offset.
     """
     size, count = len(x), len(knots)
     z, stretch, gradient = np.zeros(size), np.zeros(size), np.zeros(size)
@@ -86,12 +100,12 @@ def emulated_loglik(
         for j in range(size):
             gradient[i] += stretch[i] * whitening[i, j] * by_z[j]
 
-    for wall in range(len(fence)):
-        past = -fence[wall, size]
+    for constraint in range(len(constraints)):
+        past = -constraints[constraint, size]
         for i in range(size):
-            past += fence[wall, i] * x[i]
+            past += constraints[constraint, i] * x[i]
         if past > 0:
             value -= 0.5 * past * past
             for i in range(size):
-                gradient[i] -= past * fence[wall, i]
+                gradient[i] -= past * constraints[constraint, i]
     return value, gradient

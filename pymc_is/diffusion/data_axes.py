@@ -14,7 +14,7 @@ from pymc_is.core.matching import as_index
 
 
 @dataclass(frozen=True)
-class Layout:
+class DataAxes:
     """What the axes of the observations mean, and their labels where they have any."""
 
     name: str
@@ -55,7 +55,7 @@ class Layout:
         return cls(name, dict(zip(names, labels[1:], strict=False)), rows, size > 1, dims=own)
 
     def labelled_by(self, model: pm.Model) -> Self:
-        """Return the layout with a model's present coordinates."""
+        """Return the axes with a model's present coordinates."""
         rows, *others = [as_index(model.coords.get(dim)) for dim in self.dims] or [None]
         if self.counts_rows:
             check_even_steps(rows, "observed")

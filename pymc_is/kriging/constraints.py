@@ -1,4 +1,4 @@
-"""Planes that fence off where the log-likelihood failed (was -inf or NaN)."""
+"""Linear constraints that keep the search from where the log-likelihood was -inf or NaN."""
 
 from dataclasses import dataclass
 
@@ -9,14 +9,14 @@ from pymc_is.kriging.process import Array
 
 
 @dataclass(frozen=True)
-class Walls:
+class Constraints:
     """The parameters ``x`` with ``x @ normals.T <= offsets``."""
 
     normals: Array
     offsets: Array
 
     @classmethod
-    def between(cls, good: Array, failed: Array, metric: Array) -> "Walls":
+    def between(cls, good: Array, failed: Array, metric: Array) -> "Constraints":
         """Put a plane midway between each failure and the convex hull of the good points.
 
         Distances are those of ``x @ metric``. A failure inside the hull is an accident or a hole,
@@ -38,6 +38,6 @@ class Walls:
                 offsets = np.r_[offsets, normal @ point - np.linalg.norm(gap) / 2]
         return cls(normals, offsets)
 
-    def room(self, points: Array) -> Array:
-        """Give the distance inside each wall, along a last axis."""
+    def slack(self, points: Array) -> Array:
+        """Give the distance inside each constraint, along a last axis."""
         return self.offsets - points @ self.normals.T
