@@ -117,7 +117,7 @@ def test_forecasts_and_paths_follow_the_doses(dosed):
         ({"covariates": {"dose": GAPPY}}, ValueError, "has a missing value"),
         ({"covariates": {"dosage": DOSE}}, ValueError, "drift asks for 'dose'"),
         ({"covariates": {"dose": pd.Series(DOSE)[::-1]}}, ValueError, "not labelled as observed"),
-        ({"covariates": None}, TypeError, "z comes with covariates"),
+        ({"covariates": None}, TypeError, "z comes with .*covariates"),
         ({"diffusion": lambda x, t: 1}, TypeError, "all three arguments"),
     ],
 )
