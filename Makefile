@@ -1,11 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
+LOWEST ?= .venv-lowest
 BIN := $(VENV)/bin
 
-.PHONY: test demo lint docs bench sweep pictures install-check
+.PHONY: test test-lowest demo lint docs bench sweep pictures install-check
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# Each dependency at its floor, which needs Python 3.11. Pass options as in: TESTS="tests/kriging -x"
+test-lowest: $(LOWEST)/.ready
+	$(LOWEST)/bin/python -m pytest -n 2 --dist loadfile $(TESTS)
+
+$(LOWEST)/.ready: pyproject.toml
+	PYENV_VERSION=3.11 python3.11 -m venv $(LOWEST)
+	grep -oE '[a-z][a-z0-9-]*>=[0-9.]+' $< | sed 's/>=/==/' > $(LOWEST)/floors.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/floors.txt --editable ".[test]"
+	touch $@
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/yogurt.py
