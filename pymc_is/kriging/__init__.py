@@ -23,7 +23,9 @@ The modules, each standing on those before it:
 ``floor``                     flat floors, and evaluations that the fit does not explain
 ``proposals``, ``stopping``   where to evaluate next, and whether to
 ``strategy``                  the loop
-``ledger``, ``objective``     making evaluations and keeping them
+``columns``, ``csv_numbers``  names and numbers, as R, Excel and people write them
+``csv_file``, ``history``     keeping evaluations, on disk and in memory
+``objective``                 making an evaluation
 ``deterministics``            a model's own quantities at the estimate
 ``emulator``, ``result``      what the user gets
 ``search``                    `skbo`

@@ -1,10 +1,7 @@
-"""The user's function or model as one kind of call, and running a batch of such calls."""
+"""The user's function or model as one kind of call."""
 
-import uuid
+import pickle
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, Future, as_completed
-from contextlib import suppress
-from functools import lru_cache
 from typing import Any
 
 import cloudpickle
@@ -15,7 +12,6 @@ from pymc_is.core.checks import as_array
 from pymc_is.core.term import Estimate
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.kriging.box import Box
-from pymc_is.kriging.ledger import Ledger
 from pymc_is.kriging.process import Array
 from pymc_is.native.graphs import shapes_of
 
@@ -24,8 +20,7 @@ class Objective:
     """A Python function or a PyMC model, with the box that it is searched in."""
 
     def __init__(self, loglik: Any, bounds: Any) -> None:
-        self._source, self._token = loglik, uuid.uuid4().int
-        self._pickled: bytes | None = None
+        self._source = loglik
         self.likelihood: Likelihood | None = None
         if isinstance(loglik, pm.Model):
             self.box = _model_box(loglik, bounds)
@@ -38,8 +33,9 @@ class Objective:
                 f"{type(loglik).__name__}"
             )
 
-    def __call__(self, point: Array, seed: Sequence[int]) -> Array:
-        """Return a row for the ledger. ``seed`` gives a model its fresh random numbers."""
+    def __call__(self, request: tuple[Array, Sequence[int]]) -> Array:
+        """Take a point and the seed of a model's random numbers. Return (*point, value, error)."""
+        point, seed = request
         try:
             if self.likelihood is None:
                 result = self._source(point.copy())
@@ -51,66 +47,20 @@ class Objective:
             raise
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Lambdas and closures then reach the workers of any pool, which compile a model once.
-        if self._pickled is None:
-            bounds = self.box.split(self.box.lower), self.box.split(self.box.upper)
-            pairs = {name: (bounds[0][name], bounds[1][name]) for name in self.box.shapes}
-            self._pickled = cloudpickle.dumps((self._source, pairs))
-        return _rebuild, (self._pickled, None if self.likelihood is None else self._token)
+        lower, upper = self.box.split(self.box.lower), self.box.split(self.box.upper)
+        bounds = {name: (lower[name], upper[name]) for name in self.box.shapes}
+        pickled = cloudpickle.dumps((self._source, bounds))
+        # A worker compiles a model once. A function starts from the same state at each call, so
+        # that which worker runs it cannot matter.
+        return _afresh if self.likelihood is None else _rebuild, (pickled,)
 
 
-def _rebuild(pickled: bytes, token: int | None) -> Objective:
-    # A function starts from the same state each time, so that which worker runs it cannot matter.
-    return Objective(*cloudpickle.loads(pickled)) if token is None else _compiled(pickled, token)
+def _rebuild(pickled: bytes) -> Objective:
+    return Objective(*pickle.loads(pickled))
 
 
-@lru_cache(maxsize=1)
-def _compiled(pickled: bytes, token: int) -> Objective:
-    return Objective(*cloudpickle.loads(pickled))
-
-
-def as_executor(executor: Any) -> Executor | None:
-    """Check ``executor``, and take a Dask client's own."""
-    if hasattr(executor, "get_executor"):
-        return executor.get_executor(pure=False)
-    if executor is not None and not callable(getattr(executor, "submit", None)):
-        raise TypeError(
-            "executor must be a concurrent.futures.Executor or a Dask client, such as "
-            f"ThreadPoolExecutor(4), not {executor!r}"
-        )
-    return executor
-
-
-def run_batch(
-    objective: Objective,
-    points: Array,
-    seed: int,
-    ledger: Ledger,
-    executor: Executor | None,
-    advance: Callable[[int], None],
-) -> None:
-    """Evaluate points into the ledger. On an exception, those under way are finished and kept."""
-    numbered = list(enumerate(points, start=len(ledger)))
-    if executor is None:
-        for number, point in numbered:
-            ledger.record(number, objective(point, (seed, number)))
-            advance(1)
-        return
-    futures: dict[Future, int] = {}
-    try:
-        for number, point in numbered:
-            futures[executor.submit(objective, point, (seed, number))] = number
-        for future in as_completed(futures):
-            ledger.record(futures[future], future.result())
-            advance(1)
-    except BaseException:
-        started = [future for future in futures if not future.cancel()]
-        # Finished ones first, since a second Ctrl-C gives up the wait.
-        with suppress(KeyboardInterrupt):
-            for future in sorted(started, key=lambda future: not future.done()):
-                if futures[future] not in ledger and future.exception() is None:
-                    ledger.record(futures[future], future.result())
-        raise
+def _afresh(pickled: bytes) -> Callable[[Any], Array]:
+    return lambda request: _rebuild(pickled)(request)
 
 
 def _value_and_error(result: Any) -> tuple[float, float]:

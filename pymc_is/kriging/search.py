@@ -8,18 +8,20 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from threadpoolctl import threadpool_limits
 
 from pymc_is.core.checks import Seed, as_choice, as_count, as_rng, new_seed
 from pymc_is.core.progress import progress
 from pymc_is.inference.report import announce
-from pymc_is.kriging.ledger import Ledger
-from pymc_is.kriging.objective import Objective, as_executor, run_batch
+from pymc_is.kriging.history import History
+from pymc_is.kriging.objective import Objective
 from pymc_is.kriging.process import Array, quadratic_size
 from pymc_is.kriging.result import KrigingFit, describe
 from pymc_is.kriging.stopping import RULES, Stopping
 from pymc_is.kriging.strategy import Strategy
 from pymc_is.kriging.surface import Evaluations
+from pymc_is.running.blas import one_thread
+from pymc_is.running.executors import check_executor
+from pymc_is.running.runner import Runner
 
 #: The paper's process is fitted to every evaluation, at a cost that grows as their cube.
 MOST_EVALUATIONS = {"robust": 20_000, "paper": 2_000}
@@ -78,6 +80,7 @@ def skbo(
         (points, values) with standard errors as an optional third item.
     path : str or Path, optional
         A CSV file that gets each evaluation as it ends. If it exists, the search resumes from it.
+        Here and in ``evaluations``, the file may have been saved again by R or Excel.
     random_seed : int or Generator, optional
         Seeds the search and a model's terms. A function draws its own noise.
     progressbar : bool
@@ -101,29 +104,40 @@ def skbo(
     max_evals, initial = _budget(box.size, method, max_evals, initial)
     stopping = _stopping(stop or ("precision" if robust else "estimate"), tol)
     batch_size = as_count(batch_size, "batch_size", most=MOST_IN_BATCH)
-    executor, rng = as_executor(executor), as_rng(random_seed)
+    check_executor(executor, "for four threads pass ThreadPoolExecutor(4)")
+    rng = as_rng(random_seed)
     seed = int(new_seed(rng))
-    ledger = Ledger(box, evaluations, path)
-    as_count(len(ledger), "len(evaluations)", least=0, most=MOST_EVALUATIONS[method])
+    history = History(box, evaluations, path)
+    as_count(len(history), "len(evaluations)", least=0, most=MOST_EVALUATIONS[method])
     strategy = Strategy(box, robust, initial, max_evals, batch_size, stopping, rng)
 
-    with ledger.guarded():
-        with progress("SKBO", max(max_evals, len(ledger)), show=progressbar) as advance:
+    with history.guarded():
+        with (
+            # With no executor, the function's own threads are all that can use the other cores.
+            Runner(objective, executor=executor, limit_threads=False) as runner,
+            progress("SKBO", max(max_evals, len(history)), show=progressbar) as advance,
+        ):
 
             def evaluate(points: Array) -> Evaluations:
-                run_batch(objective, points, seed, ledger, executor, advance)
-                return ledger.evaluations()
+                first = len(history)
 
-            advance(len(ledger))
-            strategy.run(ledger.evaluations(), evaluate)
-        if not strategy.can_fit(data := ledger.evaluations()):
+                def keep(position: int, rows: list[Array]) -> None:
+                    history.record(first + position, *rows)
+                    advance(1)
+
+                runner.run([(x, (seed, k)) for k, x in enumerate(points, first)], keep, most=1)
+                return history.evaluations()
+
+            advance(len(history))
+            strategy.run(history.evaluations(), evaluate)
+        if not strategy.can_fit(data := history.evaluations()):
             raise ValueError(
-                f"only {np.sum(data.good & box.contains(data.points))} of {len(ledger)} "
+                f"only {np.sum(data.good & box.contains(data.points))} of {len(history)} "
                 "evaluations are finite and within bounds, too few to fit: check loglik, narrow "
                 "bounds to where it is finite, or raise max_evals"
             )
-        with threadpool_limits(limits=1, user_api="blas"):
-            fit = describe(strategy.conclude(data), data, ledger.table(), objective.likelihood)
+        with one_thread():
+            fit = describe(strategy.conclude(data), data, history.table(), objective.likelihood)
         announce(fit)
     return fit
 

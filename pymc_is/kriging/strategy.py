@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from pymc_is.kriging.box import Box
 from pymc_is.kriging.floor import higher_point, is_flat, surround, without_floor
@@ -20,6 +19,7 @@ from pymc_is.kriging.proposals import (
 )
 from pymc_is.kriging.stopping import Stopping
 from pymc_is.kriging.surface import Evaluations, Surface, fit_as_published, fit_locally
+from pymc_is.running.blas import one_thread
 
 # The share of the budget after which the top is measured, however badly it is located.
 _SEARCH_SHARE = 0.6
@@ -44,10 +44,11 @@ class Strategy:
     def run(self, data: Evaluations, evaluate: Callable[[Array], Evaluations]) -> None:
         """Add to ``data`` until the rule is met. ``evaluate`` returns all evaluations so far."""
         design = latin_hypercube(self.box, self.initial, self.rng)
-        # The tail of the design is what an interrupted search with the same seed had left.
-        design = design[self.box.contains(data.points).sum() :]
+        # An interrupted search with the same seed has done some of these, in any order.
+        done = np.array([self.box.are_close(data.points, point).any() for point in design])
+        design = design[~done][max(self.box.contains(data.points).sum() - done.sum(), 0) :]
         data = evaluate(design[: max(self.max_evals - len(data.values), 0)])
-        threads, added = ThreadpoolController(), 0
+        added = 0
         while (left := self.max_evals - len(data.values)) > 0 and not self.has_stopped:
             count, seen = min(self.batch_size, left), self._without_floor(data)
             if not self.can_fit(data):
@@ -60,7 +61,7 @@ class Strategy:
                 points = surround(self.box, seen, int(best.argmax()), count, self.rng)
             else:
                 # Matrices this small are slower on several threads.
-                with threads.limit(limits=1, user_api="blas"):
+                with one_thread():
                     points = self._next_points(seen, added, left)
             if not (added := len(points)):
                 return

@@ -3,7 +3,7 @@
 import os
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -35,14 +35,16 @@ class Journal:
     """Solves in a file that only grows: for each a checksum, its number and its values.
 
     A solve is in the journal once its whole record is. A torn last record is written over.
+    ``check`` is called before each write, and raises if the file has passed to another writer.
     """
 
-    def __init__(self, path: Path, sets: int, width: int, count: int) -> None:
-        self.path, self._shape = path, (sets, width, count)
+    def __init__(self, path: Path, shape: tuple[int, int, int], check: Callable[[], None]) -> None:
+        sets, width, count = self._shape = shape
+        self.path, self._check = path, check
         self._record = np.dtype([("crc", "<u8"), ("number", "<u8"), ("values", "<f8", (width,))])
         self._places, self._length = np.full(sets * count, -1), 0
         self._synced = time.monotonic()
-        self._scan()
+        self.scan()
 
     @property
     def solved(self) -> NDArray[np.bool_]:
@@ -54,7 +56,8 @@ class Journal:
         records = np.empty(numbers.size, self._record)
         records["number"], records["values"] = numbers, values
         records["crc"] = _checksums(records)
-        with open(self.path, "r+b" if self.path.exists() else "wb") as file:
+        self._check()
+        with open(self.path, "r+b" if self._length or self.path.exists() else "wb") as file:
             file.seek(self._length * self._record.itemsize)
             file.write(records.view(np.uint8).data)
             file.flush()
@@ -72,7 +75,13 @@ class Journal:
     def blocks(self, rows: int) -> Iterator[NDArray]:
         """Yield the finished table (sets × width, count), about ``rows`` rows at a time."""
         sets, width, count = self._shape
-        values, places = self._records(self._length)["values"], self._places.reshape(sets, count)
+        records, places = self._records(self._length), self._places.reshape(sets, count)
+        if not np.array_equal(records["number"][self._places], np.arange(places.size)):
+            raise ValueError(
+                f"another writer has written to {self.path} too: open the bank again with "
+                "load_bank, and resume it"
+            )
+        values = records["values"]
         step = max(rows // width, 1)
         for first in range(0, sets, step):
             for start in range(0, width, rows):
@@ -82,9 +91,10 @@ class Journal:
     def _records(self, length: int) -> NDArray:
         return np.asarray(np.memmap(self.path, self._record, mode="r", shape=length))
 
-    def _scan(self) -> None:
+    def scan(self) -> None:
+        """Take in the records that the file has gained."""
         whole = self.path.stat().st_size // self._record.itemsize if self.path.exists() else 0
-        if not whole:
+        if whole <= self._length:
             return
         records = self._records(whole)
         sound = (records["crc"] == _checksums(records)) & (records["number"] < self._places.size)

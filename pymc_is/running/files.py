@@ -1,29 +1,33 @@
-"""Files that appear whole or not at all, and the lock that admits one writer to a folder."""
+"""Writes that happen whole or not at all."""
 
 import os
-import sys
-import threading
+import uuid
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 
-PARTIAL = ".partial"
-LOCK = "lock"
-
-_held: set[Path] = set()
-_guard = threading.Lock()
+#: What follows a file's name while it is being written, as a regular expression.
+PARTIAL = r"(\.[0-9a-f]{8})?\.partial"
 
 
-def write_whole(path: Path, pieces: Iterable[bytes | memoryview]) -> dict[str, int]:
-    """Write a file under another name and then rename it. Return its size and checksum."""
-    partial, size, crc = path.with_name(path.name + PARTIAL), 0, 0
+def write_whole(
+    path: Path, pieces: Iterable[bytes | memoryview], check: Callable[[], None] | None = None
+) -> dict[str, int]:
+    """Write a file under another name and then rename it. Return its size and checksum.
+
+    ``check`` is called just before the rename, and may raise to stop it.
+    """
+    # Two writers must not share the other name.
+    partial, size, crc = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial"), 0, 0
     try:
         with open(partial, "wb") as file:
             for piece in pieces:
                 size, crc = size + file.write(piece), zlib.crc32(piece, crc)
             file.flush()
             os.fsync(file.fileno())
+        if check is not None:
+            check()
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
@@ -46,36 +50,14 @@ def fingerprint(path: Path) -> dict[str, int]:
     return {"bytes": size, "crc32": crc}
 
 
-@contextmanager
-def sole_writer(folder: Path) -> Iterator[None]:
-    """Hold a folder's lock, which the system frees however this process ends."""
-    busy = ValueError(
-        f"another writer is filling the bank in {folder}: wait for it to end, choose another path, "
-        "or read the bank with load_bank"
-    )
-    # The system's lock belongs to the process, so it would not stop a second thread.
-    with _guard:
-        if folder in _held:
-            raise busy
-        _held.add(folder)
-    try:
-        with open(folder / LOCK, "ab") as file:
-            try:
-                _lock(file.fileno())
-            except (BlockingIOError, PermissionError):
-                raise busy from None
-            yield
-    finally:
-        _held.discard(folder)
-
-
-def _lock(descriptor: int) -> None:
-    if sys.platform == "win32":
-        import msvcrt
-
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        # Not flock, which forked workers would go on holding after this process was killed.
-        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+def append_whole(path: Path, data: bytes) -> None:
+    """Add to a file, and take back what was written if the disk fills half way."""
+    with open(path, "ab", buffering=0) as file:
+        size = file.tell()
+        try:
+            while data:
+                data = data[file.write(data) :]
+        except OSError:
+            file.truncate(size)
+            raise
+        os.fsync(file.fileno())

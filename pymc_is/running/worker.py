@@ -1,54 +1,117 @@
 """What runs on a worker. It imports little, so that workers start quickly."""
 
 import os
+import pickle
+import sys
 import threading
 import time
-import uuid
+import traceback
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, TypeAlias
 
 import cloudpickle
 
+from pymc_is.running.blas import one_thread
+from pymc_is.running.interrupts import Interrupts, in_main_thread
 
-class Task(Protocol):
-    """A user's function, wrapped so that it solves a chunk of points at a time."""
+Function: TypeAlias = Callable[[Any], Any]
 
-    def solve(self, chunk: Any) -> Any:
-        """Return the outcome of a chunk, which is never None."""
-
-
-_received: dict[str, Task] = {}
+_received: dict[str, Function] = {}
+_own_interrupts: Interrupts | None = None
 
 
 @dataclass(frozen=True)
-class Parcel:
-    """A task on its way to workers, which unpack it once. One with no contents only names it."""
+class Outcome:
+    """The results of a chunk's first items, and what the next item raised, if it raised."""
 
-    key: str
-    contents: bytes | None
-    task: Task | None = None
-
-    @classmethod
-    def of(cls, task: Task) -> "Parcel":
-        """Pack a task, lambdas and closures included."""
-        return cls(uuid.uuid4().hex, cloudpickle.dumps(task), task)
+    results: list[Any]
+    seconds: float = 0.0
+    error: BaseException | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Parcel, (self.key, self.contents)
+        if self.error is None:
+            return Outcome, (self.results, self.seconds)
+        # An exception of the user's may not survive pickling, and must not take the results along.
+        pickled = b""
+        with suppress(Exception):
+            pickled = cloudpickle.dumps(self.error)
+        trace = "".join(traceback.format_exception(self.error))
+        return _failed, (self.results, self.seconds, pickled, repr(self.error), trace)
 
 
-def solve_parcel(parcel: Parcel, chunk: Any) -> Any:
-    """Solve a chunk, or return None if this worker has yet to be sent the task."""
-    task = parcel.task or _received.get(parcel.key)
-    if task is None and parcel.contents is not None:
-        task = cloudpickle.loads(parcel.contents)
+def _failed(results: list[Any], seconds: float, pickled: bytes, shown: str, trace: str) -> Outcome:
+    error = RuntimeError(f"loglik raised {shown}")
+    with suppress(Exception):
+        error = pickle.loads(pickled)
+    error.add_note(f"On the worker:\n{trace}")
+    return Outcome(results, seconds, error)
+
+
+@dataclass(frozen=True)
+class Shipment:
+    """A function on its way to workers, which unpickle it once. With no bytes it is only named."""
+
+    key: str
+    pickled: bytes | None
+    function: Function | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if not self.key:
+            raise TypeError("loglik cannot be sent to other processes")
+        return Shipment, (self.key, self.pickled)
+
+
+def call_each(
+    function: Function, items: Iterable[Any], seconds: float, interrupts: Interrupts
+) -> Outcome:
+    """Call a function on item after item, until it raises or has run for twice ``seconds``."""
+    results: list[Any] = []
+    began, modules = time.perf_counter(), len(sys.modules)
+    try:
+        for item in items:
+            results.append(interrupts.allow(function, item))
+            # An import may have loaded a library whose threads have yet to be limited.
+            if time.perf_counter() - began > 2 * seconds or len(sys.modules) != modules:
+                break
+    except BaseException as error:
+        return Outcome(results, time.perf_counter() - began, error)
+    return Outcome(results, time.perf_counter() - began)
+
+
+def run_chunk(
+    shipment: Shipment, items: Iterable[Any], seconds: float, stop: Any = None
+) -> Outcome | None:
+    """Run a chunk on a worker, or return None if this worker has yet to be sent the function.
+
+    ``stop`` is an event, which is set once chunks are no longer to be started.
+    """
+    if stop is not None and stop.is_set():
+        return Outcome([])
+    function = shipment.function or _received.get(shipment.key)
+    if function is None:
+        if shipment.pickled is None:
+            return None
+        function = pickle.loads(shipment.pickled)
         _received.clear()
-        _received[parcel.key] = task
-    return None if task is None else task.solve(chunk)
+        _received[shipment.key] = function
+    outcome = Outcome([], error=KeyboardInterrupt())
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        interrupts = (in_main_thread() and _own_interrupts) or stack.enter_context(Interrupts())
+        with one_thread():
+            outcome = call_each(function, items, seconds, interrupts)
+    return outcome
 
 
-def follow_parent(parent: int) -> None:
-    """End this worker when the process that started it is gone, even if that was killed."""
+def start_worker(parent: int) -> None:
+    """Prepare a process of our own: it outlives Ctrl-C, but not its parent, even if that is killed.
+
+    A terminal sends Ctrl-C to all the workers. If that ended an idle one, the pool would break and
+    drop what the others were sending back.
+    """
+    global _own_interrupts
+    _own_interrupts = Interrupts().__enter__()
 
     def watch() -> None:
         while os.getppid() == parent:

@@ -11,8 +11,6 @@ import pytest
 from joblib.externals.loky import ProcessPoolExecutor
 from pandas.testing import assert_frame_equal
 
-import pymc_is as pmi
-
 
 @pytest.fixture(autouse=True)
 def private_temporary_folder(tmp_path, monkeypatch):
@@ -47,7 +45,9 @@ def test_a_file_resumes_after_half_a_line_and_takes_no_row_twice(bowl, search, t
         search(failing_after(function, 13, OSError("lost")), path=path)
     with path.open("a") as file:
         file.write("0.1,0.2,-1")
-    fit = search(function, path=path, max_evals=24)
+    with pytest.warns(UserWarning, match="unfinished line '0.1,0.2,-1'"):
+        fit = search(function, path=path, max_evals=24)
+    assert path.with_suffix(".csv.unfinished").read_text() == "0.1,0.2,-1\n"
     again = search(function, path=path, evaluations=fit, max_evals=24)
     assert function.calls == len(pd.read_csv(path)) == 24
     assert_frame_equal(again.evaluations, fit.evaluations, check_exact=True)
@@ -91,10 +91,21 @@ def test_progress_goes_to_stderr(bowl, search, capsys):
     assert "20/20" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    "content", [b"a,loglik\n0.5,#DIV/0!\n", "a,loglik\n0.5,1\n".encode("utf-16"), b""]
-)
-def test_an_unreadable_file_is_named(tmp_path, content):
-    (path := tmp_path / "earlier.csv").write_bytes(content)
-    with pytest.raises(ValueError, match="evaluations is not a UTF-8 CSV file"):
-        pmi.skbo(lambda x: 0.0, {"a": (0, 1)}, evaluations=path)
+@pytest.mark.filterwarnings("ignore::pymc_is.SimulationWarning")
+def test_a_resumed_design_repeats_no_point_whichever_were_done(bowl, search):
+    whole = search(bowl(), initial=12, max_evals=12, stop="budget").evaluations
+    function = bowl()
+    fit = search(function, initial=12, max_evals=12, evaluations=whole.iloc[[1, 4, 5, 9]])
+    assert function.calls == 8 and set(fit.evaluations.a) == set(whole.a)
+
+
+def test_a_file_that_cannot_be_written_loses_nothing(bowl, search, tmp_path, monkeypatch):
+    def loglik(theta):
+        if function.calls == 3:
+            monkeypatch.setattr("os.fsync", lambda _: (_ for _ in ()).throw(OSError("full")))
+        return function(theta)
+
+    function = bowl()
+    with pytest.raises(OSError, match="full") as caught:
+        search(loglik, path=tmp_path / "run.csv")
+    assert len(pd.read_csv(re.search(r"and in (.*\.csv)", caught.value.__notes__[-1])[1])) == 4

@@ -11,6 +11,7 @@ import pymc_is as pmi
 from pymc_is.core.term import Estimate
 
 
+@pytest.mark.filterwarnings("ignore:evaluations has the columns")
 @pytest.mark.parametrize("seed", range(2))
 def test_earlier_evaluations_in_any_form_give_one_result(bowl, search, seed):
     rng = np.random.default_rng(seed)

@@ -1,7 +1,7 @@
 """What a bank holds, and the steps by which a round joins it, in memory or in a folder."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -81,9 +81,14 @@ class Contents:
             return self.checkpoint.solved
         return np.zeros(self.pending.solves if self.pending else 0, bool)
 
-    def writing(self) -> AbstractContextManager[None]:
+    @contextmanager
+    def writing(self) -> Iterator[None]:
         """Hold the folder's lock, if there is a folder."""
-        return self.folder.writing() if self.folder else nullcontext()
+        with self.folder.writing() if self.folder else nullcontext():
+            if isinstance(self.checkpoint, Journal):
+                # Another writer may have come and gone since the folder was read.
+                self.checkpoint.scan()
+            yield
 
     def check_capacity(self, count: int, d: int, *, pooled: bool, width: int | None = None) -> None:
         """Refuse a round, or the rest of the pending one, if it cannot fit."""
@@ -168,9 +173,9 @@ class Contents:
 
     def _new_checkpoint(self, drawn: Round, layout: ResultShape) -> Table | Journal:
         shape = self.design.sets, layout.width, drawn.size
-        return (
-            Journal(self.folder.journal(len(self.rounds)), *shape) if self.folder else Table(*shape)
-        )
+        if self.folder is None:
+            return Table(*shape)
+        return Journal(self.folder.journal(len(self.rounds)), shape, self.folder.check_writer)
 
     def _show(self, values: NDArray, density: NDArray) -> None:
         draws = np.concatenate([drawn.draws for drawn in in_use(self.rounds)], axis=-2)

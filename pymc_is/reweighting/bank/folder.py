@@ -10,7 +10,7 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -24,7 +24,8 @@ from pymc_is.reweighting.bank.design import Design
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.rounds import Round
 from pymc_is.reweighting.bank.worker import ResultShape
-from pymc_is.running.files import LOCK, PARTIAL, fingerprint, sole_writer, write_whole
+from pymc_is.running.files import PARTIAL, fingerprint, write_whole
+from pymc_is.running.locks import LOCK, sole_writer
 
 FORMAT, VERSION = "pymc-is-bank", 2
 MANIFEST, NOTES = "bank.json", "notes.npz"
@@ -43,30 +44,35 @@ class Folder:
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"path must be a folder, but {self.path} is a file")
         self.manifest = self._read_manifest()
-        self._writing = False
+        self._check: Callable[[], None] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_writing": False}
+        return self.__dict__ | {"_check": None}
 
     @contextmanager
     def writing(self) -> Iterator[None]:
         """Be the only writer for the length of a block. Blocks may nest."""
-        if self._writing:
+        if self._check is not None:
             yield
             return
         if not self.manifest:
             self._make()
-        with sole_writer(self.path):
+        with sole_writer(self.path) as check:
             if self._read_manifest() != self.manifest:
                 raise ValueError(
                     f"another writer has changed the bank in {self.path} since it was opened: "
                     "open it again with load_bank"
                 )
-            self._writing = True
+            self._check = check
             try:
                 yield
             finally:
-                self._writing = False
+                self._check = None
+
+    def check_writer(self) -> None:
+        """Raise if another writer has taken the folder over."""
+        assert self._check is not None
+        self._check()
 
     def journal(self, number: int) -> Path:
         """Return the place of a round's journal."""
@@ -86,7 +92,7 @@ class Folder:
             known = drawn.proposal.arrays() if isinstance(drawn.proposal, GaussianMixture) else {}
             arrays = {"draws": drawn.draws, "log_density": drawn.log_density, **known}
             name = f"round-{number:04}.npz"
-            files = files | {name: write_whole(self.path / name, [_zipped(arrays)])}
+            files = files | {name: self._write(name, [_zipped(arrays)])}
             seed = None if drawn.seed is None else str(drawn.seed)
             rounds = [*rounds, {"seed": seed, "pooled": drawn.pooled, "finished": False}]
         self._commit(
@@ -104,7 +110,7 @@ class Folder:
         number, files = len(earlier), dict(self.manifest["files"])
         for kind, size, parts in (("values", shape, blocks), ("density", density.shape, [density])):
             name = f"{kind}-{number:04}.npy"
-            files[name] = write_whole(self.path / name, _npy(size, parts))
+            files[name] = self._write(name, _npy(size, parts))
             if last["pooled"]:
                 files.pop(f"{kind}-{number - 1:04}.npy", None)
         self._commit(rounds=[*earlier, last | {"finished": True}], files=files)
@@ -164,7 +170,7 @@ class Folder:
     def write_notes(self, arrays: Mapping[str, NDArray]) -> None:
         """Replace the arrays attached to the bank."""
         with self.writing():
-            write_whole(self.path / NOTES, [_zipped(arrays)])
+            self._write(NOTES, [_zipped(arrays)])
 
     def trials(self) -> list[Path]:
         """Return the journals of solves at other values of the solver's keywords."""
@@ -187,7 +193,7 @@ class Folder:
             old = next((name for name in files if name.startswith("common-")), None)
             name = f"common-{0 if old is None else int(old[7:-4]) + 1:04}.npz"
             files.pop(old, None)
-            files[name] = write_whole(self.path / name, [_zipped(arrays)])
+            files[name] = self._write(name, [_zipped(arrays)])
             self._commit(version=2, files=files)
             self.tidy()
             for path in self.trials():
@@ -209,12 +215,15 @@ class Folder:
                 "give the bank a folder of its own"
             )
 
+    def _write(self, name: str, pieces: Iterable[bytes | memoryview]) -> dict[str, int]:
+        return write_whole(self.path / name, pieces, self.check_writer)
+
     def _commit(self, **changes: Any) -> None:
         # A bank stays at version 1 until it holds what that version cannot.
         manifest = {"format": FORMAT, "version": 1} | self.manifest | changes
         if manifest != self.manifest:
             text = json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1) + "\n"
-            write_whole(self.path / MANIFEST, [text.encode()])
+            self._write(MANIFEST, [text.encode()])
             self.manifest = manifest
 
     def _read_manifest(self) -> dict[str, Any]:

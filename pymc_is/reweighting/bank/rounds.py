@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 
 from pymc_is.reweighting.bank.design import Design, Proposal
+from pymc_is.running.blas import one_thread
 
 _FEWEST_BLOCKS = 32
 
@@ -53,7 +53,7 @@ def draw_round(
 ) -> Round:
     """Draw the round that comes ``number`` rounds after a bank's first."""
     # A matrix product's last digits depend on its number of threads.
-    with threadpool_limits(1):
+    with one_thread():
         draws = proposal.sample(count, design, np.random.default_rng([seed, number]))
         density = proposal.log_density(draws)
     if not (np.isfinite(draws).all() and np.isfinite(density).all()):
@@ -78,7 +78,7 @@ def pooled_density(earlier: Sequence[Round], density: NDArray, new: Round) -> ND
     """
     rounds = [*earlier, new]
     known = [(drawn.size, drawn.proposal) for drawn in rounds if drawn.proposal is not None]
-    with threadpool_limits(1):
+    with one_thread():
         if not earlier or len(known) < len(rounds) or not _is_mixture(density, earlier):
             return np.concatenate([_among(drawn, known) for drawn in rounds], axis=-1)
         (size, proposal), before = known[-1], density.shape[-1]

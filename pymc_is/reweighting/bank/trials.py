@@ -57,8 +57,8 @@ class Trials:
                 with suppress(OSError, ValueError):
                     stack.enter_context(self._folder.writing())
                     path = self._folder.trial(key)
-            if path is not None:
-                yield Journal(path, *shape)
+            if self._folder is not None and path is not None:
+                yield Journal(path, shape, self._folder.check_writer)
                 return
             while sum(x.table.nbytes for x in self._tables.values()) > _MOST_BYTES:
                 self._forgotten += int(self._tables.pop(next(iter(self._tables))).solved.sum())

@@ -1,19 +1,21 @@
-"""What runs on a worker. It imports little more than NumPy, so that workers start quickly."""
+"""Solving one batch on a worker. It imports only NumPy, so that workers start quickly."""
 
-import time
-import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import ThreadpoolController
 
-# A chunk that takes this many seconds reports what it has, so that a crash loses little.
-_LONGEST = 1.0
+
+class SolveError(ValueError, RuntimeError):
+    """A solve failed. ``bank`` has those that finished, and ``draw`` and ``u`` say where."""
+
+    bank: Any = None
+    draw: int | None = None
+    u: NDArray | None = None
 
 
 class ResultShape(NamedTuple):
@@ -27,41 +29,34 @@ class ResultShape(NamedTuple):
         return int(np.prod(self.shape))
 
 
-class Chunk(NamedTuple):
-    """Points for one worker. ``owners`` are their units, and ``cuts`` delimit the batches.
+class Batch(NamedTuple):
+    """The solves of one call: their numbers and points, and the layout that they must have."""
 
-    ``settings`` says which of the task's settings each point is to be solved at.
-    """
-
+    numbers: NDArray
     points: NDArray
-    owners: NDArray | None
-    cuts: list[int]
     layout: ResultShape | None
-    settings: NDArray | None = None
 
 
 @dataclass(frozen=True)
-class Failure:
-    """What went wrong, and where in its chunk."""
+class Batches:
+    """Solves, cut into batches at the positions ``cuts``. A slice is small to send to a worker."""
 
-    position: int
-    message: str
-    trace: str = ""
-    cause: BaseException | None = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # An exception of the user's may not survive pickling.
-        return Failure, (self.position, self.message, self.trace)
-
-
-class Outcome(NamedTuple):
-    """The values of a chunk's first points, one row each, and why it stopped if it failed."""
-
-    values: NDArray
+    numbers: NDArray
+    points: NDArray
+    cuts: NDArray
     layout: ResultShape | None
-    seconds: float
-    failure: Failure | None
-    interrupted: bool
+
+    def __len__(self) -> int:
+        return len(self.cuts) - 1
+
+    def __getitem__(self, part: slice) -> "Batches":
+        cuts = self.cuts[part.start : part.stop + 1]
+        rows = slice(cuts[0], cuts[-1])
+        return Batches(self.numbers[rows], self.points[rows], cuts - cuts[0], self.layout)
+
+    def __iter__(self) -> Iterator[Batch]:
+        for start, stop in pairwise(self.cuts.tolist()):
+            yield Batch(self.numbers[start:stop], self.points[start:stop], self.layout)
 
 
 class _Unusable(Exception):
@@ -70,72 +65,68 @@ class _Unusable(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """The user's function and how to call it."""
+    """The user's function and how to call it.
+
+    Solves are numbered in C order over ``shape``, which is (settings, units, draws) if each unit
+    has its ``own`` draws, and else (settings, 1, draws).
+    """
 
     function: Callable[..., Any]
     vectorized: bool
     takes_unit: bool
     units: int | None
     #: Values for its keywords.
-    settings: Sequence[Mapping[str, Any]] = ()
+    settings: Sequence[Mapping[str, Any]]
+    shape: tuple[int, ...]
+    own: bool
 
-    @cached_property
-    def libraries(self) -> ThreadpoolController:
-        return ThreadpoolController()
+    def __call__(self, batch: Batch) -> tuple[NDArray, ResultShape]:
+        """Return a row of values for each solve of a batch, and their layout."""
+        try:
+            return self._checked(batch, self._call(batch, 0, len(batch.numbers)))
+        except _Unusable as error:
+            raise self.error(batch, error.args[1], error.args[0]) from None
+        except Exception as error:
+            raise self.error(batch, self._culprit(batch), f"raised {error!r}") from error
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A controller belongs to the process that made it.
-        return {name: value for name, value in vars(self).items() if name != "libraries"}
+    def error(self, batch: Batch, row: int, message: str) -> SolveError:
+        """Return an error that names a draw."""
+        _, unit, draw = map(int, np.unravel_index(batch.numbers[row], self.shape))
+        place = f"draw {draw}" + (f" of unit {unit}" if self.own else "")
+        shown = np.array2string(batch.points[row], 10**4, separator=", ", threshold=20)
+        error = SolveError(f"at {place} (u = {shown}), loglik {message}")
+        error.draw, error.u = draw, batch.points[row].copy()
+        return error
 
-    def solve(self, chunk: Chunk) -> Outcome:
-        """Solve batch after batch, until the chunk is done, fails or has run for long enough."""
-        layout, parts, failure, interrupted = chunk.layout, [], None, False
-        # One thread everywhere, since a matrix product's last digits depend on their number.
-        with self.libraries.limit(limits=1):
-            began = time.perf_counter()
-            for start, stop in zip(chunk.cuts, chunk.cuts[1:], strict=False):
-                try:
-                    values, layout = self._batch(chunk, start, stop, layout)
-                    parts.append(values)
-                except _Unusable as error:
-                    failure = Failure(start + error.args[1], error.args[0])
-                except Exception as error:
-                    message, trace = f"raised {error!r}", traceback.format_exc()
-                    failure = Failure(self._culprit(chunk, start, stop), message, trace, error)
-                except KeyboardInterrupt:
-                    interrupted = True
-                if failure or interrupted or time.perf_counter() - began > _LONGEST:
-                    break
-        values = np.concatenate(parts) if parts else np.empty((0, 0))
-        return Outcome(values, layout, time.perf_counter() - began, failure, interrupted)
+    def _units_of(self, numbers: NDArray) -> NDArray:
+        return numbers // self.shape[2] % self.shape[1]
 
-    def _call(self, chunk: Chunk, start: int, stop: int) -> Any:
+    def _call(self, batch: Batch, start: int, stop: int) -> Any:
         at = slice(start, stop) if self.vectorized else start
-        setting = {} if chunk.settings is None else self.settings[chunk.settings[start]]
+        setting = self.settings[batch.numbers.item(0) // (self.shape[1] * self.shape[2])]
         keywords = {key: copy(value) for key, value in setting.items()}
-        if chunk.owners is not None and self.takes_unit:
-            keywords["unit"] = chunk.owners[at] if self.vectorized else int(chunk.owners[at])
-        return self.function(chunk.points[at].copy(), **keywords)
+        if self.own and self.takes_unit:
+            units = self._units_of(batch.numbers[at])
+            keywords["unit"] = units if self.vectorized else int(units)
+        return self.function(batch.points[at].copy(), **keywords)
 
-    def _batch(
-        self, chunk: Chunk, start: int, stop: int, layout: ResultShape | None
-    ) -> tuple[NDArray, ResultShape]:
-        values, labels = _numbers(self._call(chunk, start, stop), int(self.vectorized))
-        count, given = stop - start, values.shape
+    def _checked(self, batch: Batch, result: Any) -> tuple[NDArray, ResultShape]:
+        values, labels = _numbers(result, int(self.vectorized))
+        count, given, layout = len(batch.numbers), values.shape, batch.layout
         if not self.vectorized:
             values = values[None]
         elif given[:1] != (count,):
             raise _Unusable(f"returned shape {given} for {count} draw(s): give a row for each", 0)
         if values.ndim > 2 and values.shape[-1] == 1:
             values = values[..., 0]
-        if chunk.owners is not None and (self.takes_unit or values.shape[1:] in ((), (1,))):
+        if self.own and (self.takes_unit or values.shape[1:] in ((), (1,))):
             values, labels = values[:, 0] if values.shape[1:] == (1,) else values, None
         elif self.units is not None and values.shape[1:2] != (self.units,):
-            mend = "" if chunk.owners is None else ", or take unit= and return that unit's alone"
+            mend = ", or take unit= and return that unit's alone" if self.own else ""
             wanted = f"give an entry for each of the {self.units:,} units{mend}"
             raise _Unusable(f"returned shape {given}: {wanted}", 0)
-        elif chunk.owners is not None:
-            values = values[np.arange(count), chunk.owners[start:stop]]
+        elif self.own:
+            values = values[np.arange(count), self._units_of(batch.numbers)]
         elif values.ndim == 1:
             values = values[:, None]
         layout = layout or ResultShape(values.shape[1:], labels)
@@ -148,17 +139,18 @@ class Task:
         if not values.max() < np.inf:
             row, entry = map(int, np.argwhere(~(values < np.inf))[0])
             what = "NaN" if np.isnan(values[row, entry]) else "+inf"
-            named = labels is not None and chunk.owners is None and len(layout.shape) == 1
+            named = labels is not None and not self.own and len(layout.shape) == 1
             where = f"for unit {labels[entry]}" if named else f"in entry {entry}"
             raise _Unusable(f"returned {what} {where}: use -inf for a zero likelihood", row)
         return values, layout
 
-    def _culprit(self, chunk: Chunk, start: int, stop: int) -> int:
+    def _culprit(self, batch: Batch) -> int:
         """Halve a batch that raised, down to one draw."""
+        start, stop = 0, len(batch.numbers)
         while stop - start > 1:
             middle = (start + stop) // 2
             try:
-                self._call(chunk, start, middle)
+                self._call(batch, start, middle)
                 start = middle
             except Exception:
                 stop = middle

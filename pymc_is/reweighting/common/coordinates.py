@@ -15,7 +15,7 @@ from pymc_is.inference.parameters import Parameters, flatten
 from pymc_is.native.graphs import Graph, evaluate
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.filling import solve_one
-from pymc_is.reweighting.bank.job import SolveError
+from pymc_is.reweighting.bank.worker import SolveError
 from pymc_is.reweighting.populations.blocks import is_random
 from pymc_is.reweighting.populations.population import initial_values
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pymc_is.core.term import Problem, in_state
 from pymc_is.inference.ascent import measure_information, position, whitening
 from pymc_is.inference.fit import Fit
-from pymc_is.reweighting.bank.job import SolveError
+from pymc_is.reweighting.bank.worker import SolveError
 from pymc_is.reweighting.common.solves import Solves
 from pymc_is.reweighting.common.term import Common
 from pymc_is.reweighting.refine.result import worst_share

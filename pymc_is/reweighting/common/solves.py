@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.inference.ascent import decompose, reach
-from pymc_is.reweighting.bank.job import SolveError
 from pymc_is.reweighting.bank.rounds import Round
 from pymc_is.reweighting.bank.scales import shifted
+from pymc_is.reweighting.bank.worker import SolveError
 from pymc_is.reweighting.common.sample import draw_sample, moved, subsample
 from pymc_is.reweighting.common.term import Common, Frame, Reading
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import pymc_is as pmi
-from pymc_is.reweighting.bank import solver
+from pymc_is.running import runner
 
 posix = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
 
@@ -76,8 +76,8 @@ def test_later_rounds_run_on_the_same_cluster(presolve, wide, client):
 def test_workers_start_only_for_dear_solves(presolve, monkeypatch):
     monkeypatch.setattr("joblib.effective_n_jobs", lambda n: 2)
     assert set(presolve(lambda u: os.getpid(), draws=2_000).values[0]) == {os.getpid()}
-    monkeypatch.setattr(solver, "_WORTH_WORKERS", 0.0)
-    monkeypatch.setattr(solver, "_QUICK", 0.0)
+    monkeypatch.setattr(runner, "_WORTH_WORKERS", 0.0)
+    monkeypatch.setattr(runner, "_QUICK", 0.0)
     bank = presolve(lambda u: time.sleep(0.02) or os.getpid(), draws=30)
     assert bank.values[0, 0] == os.getpid() != bank.values[0, -1]
 
