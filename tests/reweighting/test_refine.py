@@ -155,6 +155,31 @@ def test_a_last_pass_with_the_standard_simulator(solve, normal_model):
     assert abs(fit.loglik + best.fun) < 3 * fit.loglik_se
 
 
+def test_a_standard_pass_that_was_stopped_repeats_no_solve(normal_model, tmp_path):
+    small, seen, stop = LinearGaussian(units=20), [], [9_000]
+
+    def loglik(u):
+        if len(seen) > stop[0]:
+            raise KeyboardInterrupt
+        seen.extend(map(bytes, u))
+        return small.loglik(u)
+
+    def script():
+        options = {"vectorized": True, "cores": 1, "path": tmp_path, **QUIET}
+        bank = pmi.presolve(loglik, pm.Normal.dist(0, 2, shape=2), 512, **options)
+        model = normal_model(bank)
+        return bank, pmi.refine(solves=91_000, standard_draws=100, model=model, **QUIET)
+
+    with pytest.raises(KeyboardInterrupt):
+        script()
+    assert pmi.load_bank(tmp_path).solves == len(seen) > 9_000
+    stop[0] = np.inf
+    bank, fit = script()
+    # Reopening a bank solves one draw again, to check the solver.
+    assert fit.converged and bank.solves == len(set(seen)) == len(seen) - 1
+    assert not list(tmp_path.glob("trial-*"))
+
+
 @pytest.mark.parametrize("shared", [True, False])
 @pytest.mark.parametrize(
     "population", [pm.Normal.dist, lambda m, s: m + s * pm.Normal.dist(shape=2)]

@@ -234,7 +234,8 @@ class Bank:
         """
         solver, shape = self._own_solver(), self.values.shape[:-1]
         layout = ResultShape(shape[points.ndim - 3 :], self.labels)
-        with self._trials.checkpoint(points, settings) if checkpoint else nullcontext() as store:
+        place = self._trials.checkpoint(points, settings, layout.width) if checkpoint else None
+        with place or nullcontext() as store:
             values = solve_points(solver, points, settings, layout, store, progressbar=progressbar)
         if not checkpoint:
             self._count(points[..., 0].size)

@@ -187,7 +187,7 @@ class Folder:
         return self._unzipped(names[0]) if names else {}
 
     def write_common(self, arrays: Mapping[str, NDArray]) -> None:
-        """Replace those arrays, and delete the journals that led to them."""
+        """Replace those arrays."""
         with self.writing():
             files = dict(self.manifest["files"])
             old = next((name for name in files if name.startswith("common-")), None)
@@ -196,8 +196,6 @@ class Folder:
             files[name] = self._write(name, [_zipped(arrays)])
             self._commit(version=2, files=files)
             self.tidy()
-            for path in self.trials():
-                path.unlink()
 
     def _make(self) -> None:
         self.path.mkdir(parents=True, exist_ok=True)

@@ -36,21 +36,20 @@ class Trials:
     def solves(self) -> int:
         """The number of solves in the checkpoints."""
         paths = self._folder.trials() if self._folder else []
-        saved = sum(path.stat().st_size // (8 * (2 + self._width)) for path in paths)
+        widths = {path: int([*path.stem.split("-"), self._width][2]) for path in paths}
+        saved = sum(path.stat().st_size // (8 * (2 + width)) for path, width in widths.items())
         return saved + self._forgotten + sum(int(x.solved.sum()) for x in self._tables.values())
 
     @contextmanager
     def checkpoint(
-        self, points: NDArray, settings: Sequence[Mapping[str, Any]]
+        self, points: NDArray, settings: Sequence[Mapping[str, Any]], width: int
     ) -> Iterator[Table | Journal]:
         """Yield the place for a batch's solves. A folder that is read-only or busy is not used."""
         digest = hashlib.sha256(repr((points.shape, list(settings[0]))).encode())
         for array in (points, *(x for setting in settings for x in setting.values())):
             digest.update(np.ascontiguousarray(array, "<f8").data)
-        key, shape = (
-            digest.hexdigest()[:24],
-            (points[..., 0, 0].size, self._width, points.shape[-2]),
-        )
+        key = digest.hexdigest()[:24] + ("" if width == self._width else f"-{width}")
+        shape = points[..., 0, 0].size, width, points.shape[-2]
         with ExitStack() as stack:
             path = None
             if self._folder is not None:
@@ -66,7 +65,15 @@ class Trials:
 
     def finish(self, arrays: dict[str, NDArray]) -> None:
         """Keep a finished fit's arrays in the place of the checkpoints."""
-        self.kept, self._tables, self._forgotten = arrays, {}, 0
+        self.kept = arrays
+        self.clear(arrays)
+
+    def clear(self, arrays: dict[str, NDArray] | None = None) -> None:
+        """Drop the checkpoints, after saving any arrays that replace them."""
+        self._tables, self._forgotten = {}, 0
         if self._folder is not None:
-            with suppress(OSError, ValueError):
-                self._folder.write_common(arrays)
+            with suppress(OSError, ValueError), self._folder.writing():
+                if arrays is not None:
+                    self._folder.write_common(arrays)
+                for path in self._folder.trials():
+                    path.unlink()

@@ -3,6 +3,9 @@
 Each unit keeps its own standard normal numbers ε, and is solved at u = mean + chol ε. The gradient
 takes one more solve for each coordinate of u, however many parameters there are. The reweighted fit
 gives the start and the Hessian, so that few steps are needed.
+
+The solves are checkpointed, and the bank's notes hold ε and the points visited. A pass that was
+stopped visits those points again without solving, and climbs on from the best of them.
 """
 
 from contextlib import suppress
@@ -32,6 +35,7 @@ _STEPS = 15
 _GROUPS = 10
 # The squared distance to the top, in standard errors, that counts as converged.
 _CLOSE = 1e-3
+_NOTES = ("standard_noise", "standard_steps", "standard_points", "standard_means")
 
 
 class _Spent(Exception):
@@ -50,10 +54,10 @@ def reserve_standard(term: ReweightedTerm, draws: int, solves: int) -> int:
     if draws < 2:
         raise ValueError("standard_draws must be 0, or at least 2")
     needed = _STEPS * tables.units * draws * (tables.d + 1)
-    if tables.bank.solves + needed > solves:
+    if (used := tables.bank.solves - tables.bank._trials.solves) + needed > solves:
         raise ValueError(
             f"standard_draws={draws:,} needs {needed:,} solves for {_STEPS} steps: give solves of "
-            f"at least {tables.bank.solves + needed:,}"
+            f"at least {used + needed:,}"
         )
     return needed
 
@@ -63,8 +67,11 @@ class _Simulator:
 
     def __init__(self, state: Rounds, draws: int, solves: int, rng: np.random.Generator) -> None:
         assert isinstance(state.term.path, GaussianPath)
-        self.objective, self.path, self.solves = state.objective, state.term.path, solves
-        self.noise = rng.normal(size=(self.path.tables.units, draws, self.path.tables.d))
+        self.objective, self.path, tables = state.objective, state.term.path, state.term.path.tables
+        self.left = solves - tables.bank.solves + tables.bank._trials.solves
+        self.noise = rng.normal(size=(tables.units, draws, tables.d))
+        self.steps = 1e-6 * tables.coordinates(slice(None)).std(axis=(0, 2))
+        self.visited: list[NDArray] = []
         [bound] = [bound for bound in self.objective.terms if bound.name == state.name]
         means, covs = self.objective.model.replace_rvs_by_values(bound.arguments[2:])
         moments = [means[0], covs[0], pt.linalg.cholesky(covs[0])]
@@ -74,18 +81,44 @@ class _Simulator:
         self._chain = Graph(inputs + slopes, pt.grad(total, inputs, disconnected_inputs="ignore"))
         self.best: tuple[Position, NDArray, NDArray] | None = None
 
+    def resume(self, size: int) -> list[NDArray]:
+        """Take up a stopped pass of the same model, and return the points that it visited."""
+        notes = self.path.tables.bank._notes
+        noise, steps, points, means = (notes.get(key, np.empty(0)) for key in _NOTES)
+        if noise.shape != self.noise.shape or points.shape[1:] != (size,):
+            return []
+        if not np.array_equal(means, self._means(points[0])):
+            return []
+        self.noise, self.steps, self.visited = noise, steps, list(points)
+        return list(points)
+
+    def finish(self) -> None:
+        """Count the solves, and drop their checkpoints."""
+        bank = self.path.tables.bank
+        solves = bank._trials.solves
+        bank._trials.clear()
+        bank._count(solves - bank._trials.solves)
+        bank._annotate(**dict.fromkeys(_NOTES, ()))
+
+    def _means(self, x: NDArray) -> NDArray:
+        return self._moments(*self.objective.parameters.split(x))[0]
+
     def __call__(self, x: NDArray) -> tuple[float, NDArray]:
         tables, (units, draws, d) = self.path.tables, self.noise.shape
         if self.objective(x)[0] == -np.inf:
             return -np.inf, np.zeros(x.size)
-        if tables.bank.solves + units * draws * (d + 1) > self.solves:
+        self.left -= units * draws * (d + 1)
+        if self.left < 0:
             raise _Spent
+        if not any(np.array_equal(x, other) for other in self.visited):
+            self.visited.append(x.copy())
+            state = self.noise, self.steps, self.visited, self._means(self.visited[0])
+            tables.bank._annotate(**dict(zip(_NOTES, state, strict=True)))
         means, _, chols = self._moments(*self.objective.parameters.split(x))
-        z = means[:, None] + self.noise @ chols.mT
-        steps = 1e-6 * tables.coordinates(slice(None)).std(axis=(0, 2))
+        z, steps = means[:, None] + self.noise @ chols.mT, self.steps
         moved = z[:, None] + np.vstack([np.zeros(d), np.diag(steps)])[:, None]
         points = from_normal(moved.reshape(1, units, -1, d), *self.path.bounds)
-        solved = tables.bank._solve(points, [{}])
+        solved = tables.bank._solve(points, [{}], checkpoint=True)
         log_f, beside = np.split(solved.reshape(units, d + 1, draws), [1], axis=1)
         with np.errstate(invalid="ignore"):
             slopes = np.nan_to_num((beside - log_f) / steps[:, None], posinf=0, neginf=0)
@@ -113,12 +146,14 @@ def standard_pass(state: Rounds, draws: int, solves: int, rng: np.random.Generat
     """Maximise the standard simulator from the reweighted estimate, whose Hessian it keeps."""
     objective, optimum, parameters = state.objective, state.optimum, state.objective.parameters
     simulator = _Simulator(state, draws, solves, rng)
-    at = Position(optimum.x, *simulator(optimum.x))
-    if at.value == -np.inf:
-        raise ValueError(f"standard_draws={draws} gives some unit a likelihood of zero: raise it")
     with suppress(_Spent):
-        climb(simulator, at, parameters.transformed, optimum.information, tolerance=_CLOSE / 10)
-    assert simulator.best is not None
+        for x in simulator.resume(optimum.x.size) or [optimum.x]:
+            simulator(x)
+        if simulator.best is not None and (at := simulator.best[0]).value > -np.inf:
+            climb(simulator, at, parameters.transformed, optimum.information, tolerance=_CLOSE / 10)
+    simulator.finish()
+    if simulator.best is None or simulator.best[0].value == -np.inf:
+        raise ValueError(f"standard_draws={draws} gives some unit a likelihood of zero: raise it")
     at, log_f, slopes = simulator.best
     fit = report(objective, replace(optimum, x=at.x, value=objective(at.x)[0]))
 
