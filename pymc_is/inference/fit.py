@@ -24,6 +24,9 @@ from pymc_is.inference.saving.origin import Origin, detached
 
 _ITS_MODEL = "the fit's model: pass it to load_fit as model="
 
+# A deterministic with more elements is left out of a printed fit.
+_MOST_SHOWN = 20
+
 
 class LikelihoodRatio(NamedTuple):
     """A likelihood-ratio test. ``simulation_se`` is the error of the statistic."""
@@ -200,7 +203,10 @@ class Fit:
         return replace(self)
 
     def __repr__(self) -> str:
+        free = {label.partition("[")[0] for label in self.cov.index}
+        long = [k for k, x in self.params.items() if k not in free and np.size(x) > _MOST_SHOWN]
         table = self.summary()
+        table = table[[label.partition("[")[0] not in long for label in table.index]]
         if not self.on_boundary:
             table = table.drop(columns="on_boundary")
         lines = [f"{self.method} fit, {'converged' if self.converged else 'NOT converged'}"]
@@ -222,6 +228,8 @@ class Fit:
         if len(table):
             table["estimate"] = list(map(_with_enough_digits, table["estimate"], table["se"]))
             lines.append(table.to_string(float_format="{:.4g}".format, max_rows=60))
+        if long:
+            lines.append(f"summary() also has {', '.join(long)}")
         return "\n".join(lines + [f"warning: {problem}" for problem in self.problems])
 
 

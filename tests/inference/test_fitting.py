@@ -201,5 +201,7 @@ def test_scales_that_start_a_million_times_too_small():
 
 def test_a_printed_estimate_resolves_its_standard_error():
     with pm.Model():
-        pm.Normal("y", pm.Flat("c"), 80, observed=np.full(100, 299_852.4))
-        assert "299852.4 " in repr(pmi.fit_ml())
+        mean = pm.Deterministic("mean", pm.Flat("c") + np.zeros(100))
+        pm.Normal("y", mean, 80, observed=np.full(100, 299_852.4))
+        text = repr(pmi.fit_ml())
+    assert text.count("299852.4 ") == 1 and "summary() also has mean" in text
