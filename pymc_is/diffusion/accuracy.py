@@ -135,7 +135,7 @@ def find_problems(
         problems.append(Problem("too few substeps", advice))
     if se > LOGLIK_LIMIT:
         needed = int(float(f"{draws * min(4 * se**2, 100):.1g}"))
-        other = "" if bridge == "modified" else 'use bridge="modified", or '
+        other = "" if bridge in ("modified", "guided") else 'use bridge="modified", or '
         advice = (
             f"the log-likelihood has a simulation error of {se:.2g}: "
             f"{other}raise draws to about {needed}"

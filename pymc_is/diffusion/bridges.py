@@ -19,7 +19,7 @@ from pymc_is.diffusion.schedule import (
     Observations,
     schedule,
 )
-from pymc_is.diffusion.tape import CONTROLS, EULER, KNOT, MODIFIED, WIDTH, Rows
+from pymc_is.diffusion.tape import CONTROLS, EULER, GUIDED, KNOT, MODIFIED, WIDTH, Rows
 from pymc_is.native.jit import inline, kernel
 from pymc_is.native.normals import fill_normal
 from pymc_is.native.vecmath import log
@@ -184,8 +184,8 @@ def estimate_grids(
                     if want_errors and level == levels - 1:
                         on.mark_escapes(tape, height, steps, bounds, escaped[first:])
 
-                # The product of the spreads is 1 / √steps for the modified bridge, and else 1.
-                span = end - start if bridge == MODIFIED else fixed[1]
+                # The product of the spreads is 1 / √steps if they shrink, and else 1.
+                span = end - start if bridge in (MODIFIED, GUIDED) else fixed[1]
                 constant = -0.5 * size * math.log(2 * math.pi * span)
                 logs, before = log_weights[level, first:], values[index, level]
                 top = values[index, level] = on.finish(

@@ -69,9 +69,11 @@ class Coefficients:
         fixed = [self.time, *self.parameters, *self.covariates]
         return RowFunction([*self.state, *weights], fixed, [*values, *slopes])
 
-    def drift_at(self, state: Scalars, positive: Sequence[bool] = ()) -> Scalars:
+    def drift_at(
+        self, state: Scalars, positive: Sequence[bool] = (), time: TensorVariable | None = None
+    ) -> Scalars:
         """Return the drift. Powers are cheaper of the components known to be ``positive``."""
-        return self._substitute(self.drift, state, positive)
+        return self._substitute(self.drift, state, positive, time)
 
     def diffusion_at(self, state: Scalars, positive: Sequence[bool] = ()) -> list[Scalars]:
         """Return the rows of the diffusion matrix; of a diagonal one, its one element a row."""
@@ -79,8 +81,15 @@ class Coefficients:
         width = len(flat) // len(state)
         return [flat[k : k + width] for k in range(0, len(flat), width)]
 
-    def _substitute(self, outputs: Scalars, state: Scalars, positive: Sequence[bool]) -> Scalars:
+    def _substitute(
+        self,
+        outputs: Scalars,
+        state: Scalars,
+        positive: Sequence[bool],
+        time: TensorVariable | None = None,
+    ) -> Scalars:
         known = dict(zip(self.state, state, strict=True))
+        known[self.time] = self.time if time is None else time
         for node in toposort(outputs):
             inputs = [known.get(x, x) for x in node.inputs]
             if isinstance(getattr(node.op, "scalar_op", None), ps.Pow) and not _is_cheap(inputs[1]):

@@ -87,8 +87,9 @@ def Diffusion(
         fit raises it likewise.
     extrapolate : bool, default True
         Combine grids of K and 2K steps, for an error of order 1/K² at three times the cost.
-    bridge : {"modified", "brownian", "pedersen", "euler"}, default "modified"
-        How paths are drawn. ``"euler"`` draws none: it is the one-step Gaussian approximation,
+    bridge : {"modified", "guided", "brownian", "pedersen", "euler"}, optional
+        How paths are drawn. By default it is ``"modified"``, and a fit changes to ``"guided"`` if
+        that is more precise. ``"euler"`` draws none: it is the one-step Gaussian approximation,
         and ignores ``substeps``, ``draws`` and ``extrapolate``.
     antithetic : bool, default True
         Draw paths in mirrored pairs, rounding ``draws`` up to an even number.
@@ -145,7 +146,7 @@ def Diffusion(
     elif not given and size == 1 and is_steady and not coefficients.may_jump:
         term = ScalarTerm(coefficients, bounds, data_axes)
     else:
-        chosen = set() if bridge == "euler" else {"substeps", "draws"} - set(given)
+        chosen = set() if bridge == "euler" else {"substeps", "draws", "bridge"} - set(given)
         term = SimulatedTerm(coefficients, bounds, data_axes, settings, chosen, seed)
         _check_work(term.settings, int(np.sum(~np.isnan(values))))
     if not is_tensor(observed):

@@ -1,5 +1,6 @@
 """The term whose transition densities are estimated from simulated bridges."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ from pymc_is.diffusion.data_axes import DataAxes
 from pymc_is.diffusion.schedule import DRAWS
 from pymc_is.diffusion.series import Data
 from pymc_is.diffusion.substep import compile_substep
-from pymc_is.diffusion.tape import EULER, MODIFIED
+from pymc_is.diffusion.tape import EULER, GUIDED, MODIFIED
 from pymc_is.diffusion.term import DiffusionTerm, read_only, zero_likelihood
 from pymc_is.direct.weights import pareto_k
 
@@ -42,10 +43,12 @@ _WORST, _TAIL_DRAWS = 5, 2_000
 _LOGLIK_AIM, _SHIFT_AIM = 0.4, 0.06
 # It stops at this many transitions × substeps × draws, about a second for each evaluation.
 _MOST_WORK = 1e8
+# Within this factor of that limit, a fit says why it is slow, where PyMC's own messages go.
+_SLOW, _log = 5, logging.getLogger("pymc")
 
 
 class SimulatedTerm(DiffusionTerm):
-    """``chosen`` names the settings, of "substeps" and "draws", that `refine` may raise."""
+    """``chosen`` names the settings, of "substeps", "draws" and "bridge", that `refine` sets."""
 
     def __init__(
         self,
@@ -61,6 +64,8 @@ class SimulatedTerm(DiffusionTerm):
         self.op, self.chosen = ValueGradOp(diffusion_loglik, 1, 1, rows), chosen
         self.settings = settings._replace(height=height)
         self.shared_settings = pytensor.shared(np.array(self.settings))
+        #: The draws and the noise at the last refinement that raised the draws.
+        self._raised = (np.inf, np.inf)
         self.seed = pytensor.shared(np.array(seed))
         # Paths are not extrapolated, so they need a finer grid than the likelihood does.
         self.path_substeps = max(self.path_substeps, 5 * settings.substeps)
@@ -69,7 +74,8 @@ class SimulatedTerm(DiffusionTerm):
     def method(self) -> str:
         if self.settings.bridge == EULER:
             return "one Euler step"
-        return f"bridges with substeps={self.settings.substeps} and draws={self.settings.draws}"
+        kind = "guided bridges" if self.settings.bridge == GUIDED else "bridges"
+        return f"{kind} with substeps={self.settings.substeps} and draws={self.settings.draws}"
 
     def densities(self, *arrays: Any) -> TensorVariable:
         return self.op(*arrays, self.shared_settings, self.seed)
@@ -82,6 +88,13 @@ class SimulatedTerm(DiffusionTerm):
         values, loadings = run.combine(self._extrapolates)
         if not np.isfinite(values).all():
             return False
+        if "bridge" in self.chosen and own.bridge == MODIFIED and run.se(loadings) > _LOGLIK_AIM:
+            guided = own._replace(bridge=GUIDED)
+            if self._variance(data, guided) < self._variance(data, own) / 2:
+                self.settings = guided
+                self.shared_settings.set_value(np.array(guided))
+                self.refine(value, *inputs)
+                return True
         # The differences between two runs' scores measure how far the draws move the estimates.
         seeds = self.seed.get_value() ^ np.array([1, 2])
         runs = (self._estimate(data, own, seed, gradient=True) for seed in seeds)
@@ -90,6 +103,12 @@ class SimulatedTerm(DiffusionTerm):
         noise = max(run.se(loadings) / _LOGLIK_AIM, shift / _SHIFT_AIM)
         bias = max((grid.error - 2 * grid.noise) / _LOGLIK_AIM, grid.shift / _SHIFT_AIM)
         excess = {"substeps": max(bias, 0.0) ** (1 / own.levels), "draws": noise**2}
+        # Weights with no variance gain little from more draws, which then only cost time.
+        draws, before = self._raised
+        if own.draws > draws and noise > before * (draws / own.draws) ** 0.15:
+            excess["draws"] = 0.0
+        elif noise > 1:
+            self._raised = own.draws, noise
         budget = _MOST_WORK / (len(values) * own.substeps * own.draws)
         for name, most in (("substeps", 4), ("draws", 16)):
             # The aim is passed by a margin, since the errors are themselves estimates.
@@ -98,6 +117,8 @@ class SimulatedTerm(DiffusionTerm):
                 self.settings = self.settings._replace(**{name: getattr(own, name) * factor})
                 budget /= factor
         self.shared_settings.set_value(np.array(self.settings))
+        if self.settings != own and budget < _SLOW:
+            _log.info("Fitting again by %s, which may take minutes.", self.method)
         return self.settings != own
 
     def estimate(
@@ -151,6 +172,12 @@ class SimulatedTerm(DiffusionTerm):
     def _extrapolates(self) -> bool:
         return self.settings.levels == 2
 
+    def _variance(self, data: Data, settings: Settings) -> float:
+        """Return the squared simulation error, as the mean over three seeds."""
+        seeds = self.seed.get_value() ^ np.arange(3)
+        runs = [self._estimate(data, settings, seed) for seed in seeds]
+        return float(np.mean([run.se(run.combine(self._extrapolates)[1]) ** 2 for run in runs]))
+
     def _schedule(self, data: Data, settings: Settings) -> NDArray:
         return transitions(self.observations(data), read_only(settings, np.int64))
 
@@ -173,14 +200,15 @@ class SimulatedTerm(DiffusionTerm):
         self, data: Data, rng: np.random.Generator | None, *, gradient: bool
     ) -> tuple[GridEstimates, Discretisation]:
         own, seed = self.settings, self.seed.get_value() if rng is None else new_seed(rng)
-        if own.bridge == MODIFIED and own.substeps % 2 == 0 and own.substeps >= _ASYMPTOTIC:
+        bridge = GUIDED if own.bridge == GUIDED else MODIFIED
+        if own.bridge == bridge and own.substeps % 2 == 0 and own.substeps >= _ASYMPTOTIC:
             # The finer grids of this run are the term's own, on the same random numbers.
             spare = own._replace(substeps=own.substeps // 2, levels=own.levels + 1)
             run = self._estimate(data, spare, seed, gradient=gradient)
             return run, discretisation(run, self._extrapolates, is_finer=False)
         # A grid's error does not depend on the sampler, so the best one measures it.
         levels = max(own.levels, (_ASYMPTOTIC // own.substeps).bit_length()) + 1
-        best = own._replace(bridge=MODIFIED, levels=levels, antithetic=1)
+        best = own._replace(bridge=bridge, levels=levels, antithetic=1)
         table = self._schedule(data, own)
         table[:, DRAWS] = self._schedule(data, best._replace(draws=100))[:, DRAWS]
         finer = self._estimate(data, best, seed, gradient=gradient, table=table)

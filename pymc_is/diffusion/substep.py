@@ -2,9 +2,10 @@
 
 With h the substep, y the next observation and z standard normal, every sampler moves by
 
-    x' = x + pull (y − x) + follow μ h + spread √h σ z,
+    x' = x + pull (y − x) + follow μ h + guide (μ − μ(y)) h + spread √h σ z,
 
-and differs only in the three numbers. The log weight gains ½|z|² − ½|r|², where r is the move less
+and differs only in the four numbers. The guide bends a path as the drift would, if that changed
+evenly from its present value to μ(y). The log weight gains ½|z|² − ½|r|², where r is the move less
 μh, divided by σ√h. The determinants of σ cancel, except on the last substep, which is not drawn.
 
 Each substep has a block of rows on a tape, with a column for each path:
@@ -102,26 +103,33 @@ class _Substep:
         )
         self.log_weight, self.sums = pt.dscalar(), _scalars(len(model.parameters))
         # The share is 1/K, or 0 if K = 1, where no path can leave.
-        controls = _scalars(6)
-        self.h, self.share, self.pull, self.follow, self.spread, self.last = controls
+        controls = _scalars(8)
+        self.h, self.share, self.pull, self.follow, self.spread, self.last = controls[:6]
+        self.guide, self.end_time = controls[6:]
         self.fixed = [model.time, *controls, *self.start, *self.end]
         self.fixed += [*model.parameters, *model.covariates]
+        self.positive = [lower >= 0 for lower, _ in self.limits]
+        farther = [
+            pt.maximum(_distance_to_bound(start, *limit), _distance_to_bound(end, *limit))
+            for start, end, limit in zip(self.start, self.end, self.limits, strict=True)
+        ]
+        self.margins = [_LEVEL_SHARE * self.share * distance + 1e-100 for distance in farther]
+
+    def final_drift(self) -> Scalars:
+        """Return μ(y). With no guide it is read at the start, since it need not be finite at y."""
+        is_guided = self.guide > 0
+        point = [pt.switch(is_guided, y, x) for x, y in zip(self.start, self.end, strict=True)]
+        time = pt.switch(is_guided, self.end_time, self.model.time)
+        return self.model.drift_at(self._inside(point, self.margins), self.positive, time)
 
     def coefficients(self, guarded: bool) -> tuple[Scalars, list[Scalars], Scalars]:
         """Return drift, diffusion, and the conditions under which a guard would change them."""
-        margins = [
-            _LEVEL_SHARE
-            * self.share
-            * pt.maximum(_distance_to_bound(start, *limit), _distance_to_bound(end, *limit))
-            + 1e-100
-            for start, end, limit in zip(self.start, self.end, self.limits, strict=True)
-        ]
-        positive = [lower >= 0 for lower, _ in self.limits]
-        drift = self.model.drift_at(self._inside(margins) if guarded else self.x, positive)
+        margins, positive = self.margins, self.positive
+        drift = self.model.drift_at(self._inside(self.x, margins) if guarded else self.x, positive)
         reach = pt.sqr(_DRIFT_SHARE * self.h * pt.sign(self.share))
         squares = [pt.sqr(m) + reach * pt.sqr(mu) for m, mu in zip(margins, drift, strict=True)]
         if guarded:
-            inside = self._inside(list(map(pt.sqrt, squares)))
+            inside = self._inside(self.x, list(map(pt.sqrt, squares)))
             return drift, self.model.diffusion_at(inside, positive), []
         near = [
             inward * (x - bound) * abs(x - bound) < 4 * square
@@ -131,8 +139,8 @@ class _Substep:
         ]
         return drift, self.model.diffusion_at(self.x, positive), near
 
-    def _inside(self, margins: Scalars) -> Scalars:
-        parts = zip(self.x, self.limits, margins, strict=True)
+    def _inside(self, point: Scalars, margins: Scalars) -> Scalars:
+        parts = zip(point, self.limits, margins, strict=True)
         return [_keep_inside(x, *limit, margin) for x, limit, margin in parts]
 
     def graphs(self, guarded: bool) -> _Graphs:
@@ -140,10 +148,12 @@ class _Substep:
         drift, root, near = self.coefficients(guarded)
         if not self.model.is_diagonal:
             root = _cholesky(root)
+        final = self.final_drift()
         moved: Scalars = []
         surprise: Scalars = []
         for i, row in enumerate(root):
             gap = self.pull * (self.end[i] - x[i]) + (self.follow * h - h) * drift[i]
+            gap += self.guide * h * (drift[i] - final[i])
             noise = _dot(row, z[i + 1 - len(row) : i + 1])
             moved.append(x[i] + h * drift[i] + gap + self.spread * pt.sqrt(h) * noise)
             surprise.append((gap - _dot(row[:-1], surprise[: len(row) - 1])) / row[-1])

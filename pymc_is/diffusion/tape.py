@@ -12,12 +12,13 @@ from pymc_is.native.jit import inline
 from pymc_is.native.symbols import call_row
 from pymc_is.native.vecmath import exp, log
 
-BRIDGES = ("modified", "brownian", "pedersen", "euler")
-MODIFIED, BROWNIAN, PEDERSEN, EULER = range(4)
+BRIDGES = ("modified", "brownian", "pedersen", "euler", "guided")
+MODIFIED, BROWNIAN, PEDERSEN, EULER, GUIDED = range(5)
 #: Paths on the tape at once: whole vectors, and enough for the default draws in one go.
 WIDTH = 104
-#: The row functions' fixed values begin with t, h, share, pull, follow, spread and last.
-CONTROLS = 7
+#: The row functions' fixed values begin with t, h, share, pull, follow, spread, last, guide, and
+#: the time at the transition's end.
+CONTROLS = 9
 #: The addresses of a substep's logarithms, forward function and backward function.
 Rows = tuple[int, int, int]
 #: A substep's knot holds its time, its length, the time left over that length, and the covariates.
@@ -33,7 +34,7 @@ def _rule(bridge: int, left: float) -> tuple[float, float, float]:
         return 1.0, 0.0, 0.0
     if bridge == PEDERSEN:
         return 0.0, 1.0, 1.0
-    return 1 / left, 0.0, math.sqrt(1 - 1 / left) if bridge == MODIFIED else 1.0
+    return 1 / left, 0.0, 1.0 if bridge == BROWNIAN else math.sqrt(1 - 1 / left)
 
 
 @inline
@@ -76,6 +77,8 @@ def _set_controls(fixed: NDArray, knots: NDArray, bridge: int, k: int, steps: in
     fixed[0], fixed[1] = knots[k, 0], knots[k, 1]
     fixed[3], fixed[4], fixed[5] = _rule(bridge, knots[k, 2] if k < steps - 1 else 1.0)
     fixed[6] = k == steps - 1
+    fixed[7] = (1 - fixed[3]) / 2 if bridge == GUIDED else 0.0
+    fixed[8] = knots[k, 0] + knots[k, 1] * knots[k, 2]
     for c in range(KNOT, knots.shape[1]):
         fixed[len(fixed) - knots.shape[1] + c] = knots[k, c]
 

@@ -70,20 +70,29 @@ def test_the_scalar_gradient_converges_to_the_exact_one(gcir):
         np.testing.assert_allclose(gradient, exact, atol=tolerance * abs(exact).max())
 
 
-def test_the_modified_bridge(gcir):
+@pytest.mark.parametrize("kind", ["modified", "guided"])
+def test_bridges(gcir, kind):
     (a, b, s, p), steps, draws, end = THETA, 5, 64, 5.5
     model = gcir(
-        [5.0, end], dt=DT, substeps=steps, draws=draws, extrapolate=False, antithetic=False
+        [5.0, end],
+        dt=DT,
+        substeps=steps,
+        draws=draws,
+        extrapolate=False,
+        antithetic=False,
+        bridge=kind,
     )
     normals = np.empty((steps - 1, draws))
     fill_normal(normals.reshape(-1), int(model.term.seed.get_value()), 0)
     x, log_weights, h = np.full(draws, 5.0), 0, DT / steps
     for left, z in zip(range(steps, 1, -1), normals, strict=True):
         sd = s * x**p * np.sqrt(h)
-        bridge = stats.norm(x + (end - x) / left, sd * np.sqrt(1 - 1 / left))
+        bend = (kind == "guided") * (1 - 1 / left) / 2 * b * (x - end) * h
+        bridge = stats.norm(x + (end - x) / left + bend, sd * np.sqrt(1 - 1 / left))
         new = bridge.mean() + bridge.std() * z
         log_weights += stats.norm.logpdf(new, x + (a + b * x) * h, sd) - bridge.logpdf(new)
         x = new
     log_weights += stats.norm.logpdf(end, x + (a + b * x) * h, s * x**p * np.sqrt(h))
     expected = special.logsumexp(log_weights) - np.log(draws)
     assert model.estimate(PARAMS).value == pytest.approx(expected, abs=1e-9)
+    model.check_gradient(PARAMS)
