@@ -81,7 +81,7 @@ class DiffusionTerm(Term):
         return self.labels(self.data(value, *inputs))
 
     def labelled_by(self, model: Any) -> Self:
-        if not self.layout.dims:
+        if not self.data_axes.dims:
             return self
         term = copy(self)
         # Shared, so that it is compiled only once.
