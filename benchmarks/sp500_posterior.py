@@ -37,14 +37,18 @@ def volatility_model(*, latent_path: bool = False) -> pm.Model:
     return model
 
 
-def rate(draws: dict[str, np.ndarray], seconds: float) -> tuple[float, str]:
+def rate(draws: dict[str, np.ndarray], seconds: float, shown: str = "sigma") -> tuple[float, str]:
     """Return one chain's least bulk effective size a second, and its figures."""
-    least = min(float(az.ess(np.asarray(draws[name]).reshape(1, -1))) for name in NAMES)
-    return least / seconds, f"{least:.0f} in {seconds:.0f} s, mean σ {np.mean(draws['sigma']):.3f}"
+    least = min(float(az.ess(np.asarray(x).reshape(1, -1))) for x in draws.values())
+    return (
+        least / seconds,
+        f"{least:.0f} in {seconds:.0f} s, mean {shown} {np.mean(draws[shown]):.3f}",
+    )
 
 
-def nuts_rate(model: pm.Model, draws: int) -> tuple[float, str]:
+def nuts_rate(model: pm.Model, draws: int, shown: str = "sigma") -> tuple[float, str]:
     """Count CPU seconds from the first step of tuning, which leaves out compiling."""
+    names = [variable.name for variable in model.free_RVs if not variable.ndim]
     logging.getLogger("pymc").setLevel(logging.ERROR)
     began: list[float] = []
     posterior = pm.sample(
@@ -52,14 +56,25 @@ def nuts_rate(model: pm.Model, draws: int) -> tuple[float, str]:
         tune=1_000,
         chains=1,
         model=model,
-        var_names=NAMES,
+        var_names=names,
         nuts_sampler="pymc",
         random_seed=0,
         progressbar=False,
         compute_convergence_checks=False,
         callback=lambda **_: began or began.append(time.process_time()),
     ).posterior
-    return rate({name: posterior[name].values for name in NAMES}, time.process_time() - began[0])
+    return rate(
+        {name: posterior[name].values for name in names}, time.process_time() - began[0], shown
+    )
+
+
+def importance_rate(model: pm.Model, shown: str = "sigma") -> tuple[float, str]:
+    """The search for the mode and the pilot draws are included."""
+    began = time.process_time()
+    idata = pmi.sample_importance(2_000, model=model, cores=1, random_seed=0, progressbar=False)
+    seconds, size = time.process_time() - began, idata.attrs["effective_size"]
+    mean = float(idata.posterior[shown].mean())
+    return size / seconds, f"{size:.0f} in {seconds:.1f} s, mean {shown} {mean:.3f}"
 
 
 if __name__ == "__main__":

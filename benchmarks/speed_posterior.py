@@ -6,15 +6,20 @@ import os
 import subprocess
 import sys
 import tarfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
-import pymc_is as pmi
 from benchmarks import sp500_posterior
 from benchmarks.harness import Row, absent, show
 from benchmarks.r_peers import r_session
-from benchmarks.sp500_posterior import NAMES, nuts_rate, rate, returns, volatility_model
+from benchmarks.sp500_posterior import (
+    NAMES,
+    importance_rate,
+    nuts_rate,
+    rate,
+    returns,
+    volatility_model,
+)
 
 RELEASE = "920d560"
 
@@ -42,17 +47,8 @@ def stochvol_rate() -> tuple[float, str] | None:
     return rate(dict(zip(NAMES, draws.reshape(4, -1), strict=True)), seconds)
 
 
-def importance_rate() -> tuple[float, str]:
-    """The fit that centres the proposal is included."""
-    model, began = volatility_model(), time.process_time()
-    idata = pmi.sample_importance(2_000, model=model, cores=1, random_seed=0, progressbar=False)
-    seconds, size = time.process_time() - began, idata.attrs["effective_size"]
-    sigma = float(idata.posterior["sigma"].mean())
-    return size / seconds, f"{size:.0f} in {seconds:.1f} s, mean σ {sigma:.3f}"
-
-
 def rows() -> Iterator[Row]:
-    nuts, importance = nuts_rate(volatility_model(), 1_000), importance_rate()
+    nuts, importance = nuts_rate(volatility_model(), 1_000), importance_rate(volatility_model())
 
     def row(sampler: str, ours: tuple, peer: str, theirs: tuple | None, target=None) -> Row:
         name = f"S&P 500 SV-t, effective draws a CPU second: {sampler} / {peer}"

@@ -26,7 +26,7 @@ def exact():
     return maximise(NORMAL, np.array([4e7, 1e6]))
 
 
-@pytest.mark.parametrize("number", [*range(10), 500])
+@pytest.mark.parametrize("number", [*range(10), 500, 501])
 def test_random_models_are_right(number):
     result = run(0, number)
     assert result.verdict == "right", result

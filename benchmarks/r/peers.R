@@ -40,6 +40,16 @@ stochvol_draws <- function(y, draws) {
   as.matrix(found$para[[1]])[, c("mu", "phi", "sigma", "nu")]
 }
 
+# By default stochvol samples an approximate model, and this asks for the exact one.
+stochvol_leverage <- function(y, draws) {
+  set.seed(1)
+  found <- stochvol::svlsample(
+    y, draws = draws, burnin = 1000, keeptime = "last", quiet = TRUE,
+    expert = list(correct_model_misspecification = TRUE)
+  )
+  as.matrix(found$para[[1]])[, c("mu", "phi", "sigma", "rho")]
+}
+
 input <- file("stdin", "r")
 while (length(line <- readLines(input, 1))) {
   began <- Sys.time()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 import pymc_is as pmi
-from benchmarks.sweep import diffusions, kriging, panels, plain, reweighting, statespace
+from benchmarks.sweep import diffusions, kriging, nonlinear, panels, plain, reweighting, statespace
 from benchmarks.sweep.case import Case
 from benchmarks.sweep.maximum import Maximum, maximise
 
@@ -20,6 +20,7 @@ KINDS = {
     "skbo": kriging.draw,
     "plain": plain.draw,
     "panel": panels.draw,
+    "nonlinear": nonlinear.draw,
 }
 VERDICTS = ("right", "flagged", "refused", "crashed", "wrong in silence")
 # The kinds take turns in this order, so every ten models hold the same mix.

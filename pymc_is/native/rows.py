@@ -68,12 +68,17 @@ def splat(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     return _shuffle(builder, first, [0] * WIDTH)
 
 
-def sum_lanes(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
-    """Emit the sum of a vector's lanes."""
+def fold_lanes(builder: ir.IRBuilder, vector: ir.Value, join: Callable[..., ir.Value]) -> ir.Value:
+    """Emit the joining of a vector's halves, by ``join(builder, x, y)``, until one lane is left."""
     while (half := vector.type.count // 2) > 0:
         halves = (_shuffle(builder, vector, list(range(k, k + half))) for k in (0, half))
-        vector = builder.fadd(*halves)
+        vector = join(builder, *halves)
     return builder.extract_element(vector, _LANE(0))
+
+
+def sum_lanes(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
+    """Emit the sum of a vector's lanes."""
+    return fold_lanes(builder, vector, ir.IRBuilder.fadd)
 
 
 def _keep_rolled(branch: ir.Instruction) -> None:

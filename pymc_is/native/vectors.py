@@ -1,7 +1,7 @@
 """A numba type for eight doubles in one register, so that SIMD kernels read as formulas.
 
-`load` gives such a vector. It takes ``+``, ``-`` and ``*`` with another or with a number, and
-`store` puts it back. Nothing is bounds-checked.
+`load` gives such a vector. It takes ``+``, ``-``, ``*`` and ``/`` with another or with a number,
+and `store` puts it back. Nothing is bounds-checked.
 """
 
 import operator
@@ -15,7 +15,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from pymc_is.native.instructions import Maths
-from pymc_is.native.rows import WIDTH, splat, sum_lanes
+from pymc_is.native.rows import WIDTH, fold_lanes, splat, sum_lanes
 
 _REGISTER = ir.VectorType(ir.DoubleType(), WIDTH)
 
@@ -56,6 +56,7 @@ def _teach(operators: tuple[Any, Any], emit: Callable[..., ir.Value]) -> None:
 _teach((operator.add, operator.iadd), Maths.add)
 _teach((operator.sub, operator.isub), Maths.sub)
 _teach((operator.mul, operator.imul), Maths.mul)
+_teach((operator.truediv, operator.itruediv), Maths.div)
 
 
 def _place(context: Any, builder: ir.IRBuilder, kind: Any, values: Any) -> ir.Value:
@@ -110,16 +111,58 @@ def exponential(typing_context: Any, x: Any) -> Any:
 
 
 @intrinsic
+def logarithm(typing_context: Any, x: Any) -> Any:
+    """Return log(x)."""
+    return _VECTOR(_VECTOR), _emitting(Maths.log)
+
+
+def _native(e: Maths, name: str, x: ir.Value) -> ir.Value:
+    kind, symbol = ir.FunctionType(_REGISTER, [_REGISTER]), f"llvm.{name}.v{WIDTH}f64"
+    return e.builder.call(cgutils.get_or_insert_function(e.builder.module, kind, symbol), [x])
+
+
+@intrinsic
+def magnitude(typing_context: Any, x: Any) -> Any:
+    """Return |x|."""
+    return _VECTOR(_VECTOR), _emitting(lambda e, x: _native(e, "fabs", x))
+
+
+@intrinsic
 def root_of_size(typing_context: Any, x: Any) -> Any:
     """Return √|x|."""
+    return _VECTOR(_VECTOR), _emitting(lambda e, x: _native(e, "sqrt", _native(e, "fabs", x)))
 
-    def emit(e: Maths, x: ir.Value) -> ir.Value:
-        for name in ("fabs", "sqrt"):
-            kind, symbol = ir.FunctionType(_REGISTER, [_REGISTER]), f"llvm.{name}.v{WIDTH}f64"
-            x = e.builder.call(cgutils.get_or_insert_function(e.builder.module, kind, symbol), [x])
-        return x
 
-    return _VECTOR(_VECTOR), _emitting(emit)
+@intrinsic
+def counting(typing_context: Any) -> Any:
+    """Return 0, 1, ..., 7."""
+    return _VECTOR(), _emitting(lambda e: _REGISTER([float(k) for k in range(WIDTH)]))
+
+
+def _larger(builder: ir.IRBuilder, x: ir.Value, y: ir.Value) -> ir.Value:
+    return builder.select(builder.fcmp_ordered(">", x, y), x, y)
+
+
+@intrinsic
+def larger(typing_context: Any, x: Any, y: Any) -> Any:
+    """Return the larger of x and y in each lane, and y where x is NaN. y may be a number."""
+    generate = _emitting(lambda e, x, y: _larger(e.builder, x, _widened(e.builder, y)))
+    return _VECTOR(_VECTOR, y if y == _VECTOR else types.float64), generate
+
+
+@intrinsic
+def largest(typing_context: Any, x: Any) -> Any:
+    """Return the largest of the lanes, none of which may be NaN."""
+    return types.float64(_VECTOR), _emitting(lambda e, x: fold_lanes(e.builder, x, _larger))
+
+
+@intrinsic
+def choose(typing_context: Any, test: Any, x: Any, y: Any) -> Any:
+    """Return x in the lanes where ``test`` is above zero, and the number y in the others."""
+    generate = _emitting(
+        lambda e, test, x, y: e.where(e.test(test, ">", 0), x, splat(e.builder, y))
+    )
+    return _VECTOR(_VECTOR, _VECTOR, types.float64), generate
 
 
 @intrinsic

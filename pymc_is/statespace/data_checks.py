@@ -45,7 +45,7 @@ def check_data(assembly: Assembly, y: NDArray, labels: Labels, *, may_change: bo
         raise ValueError(
             f"family uses an array whose shape does not fit observed's, {y.shape}"
         ) from error
-    if assembly.is_diffuse:
+    if assembly.is_diffuse and assembly.step is None:
         # The stand-ins may make a stationary start impossible, which is beside the point.
         system = system._replace(start=np.zeros_like(system.start), root=np.zeros_like(system.root))
         is_placeholder = may_change and np.nanmin(y) == np.nanmax(y)

@@ -1,6 +1,7 @@
 """`StateSpace`: checks its input, and adds the term to a model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from pymc_is.native.graphs import without_c
 from pymc_is.running.threads import as_cores
 from pymc_is.statespace.data_checks import check_data
 from pymc_is.statespace.estimators.estimator import Estimator
+from pymc_is.statespace.estimators.nonlinear.moving_grid import MovingGrid
 from pymc_is.statespace.estimators.one_state.quadrature import Quadrature
 from pymc_is.statespace.estimators.several_states.local_correction import LocalCorrection
 from pymc_is.statespace.estimators.whole_series.importance_sampler import ImportanceSampler
@@ -60,7 +62,7 @@ def StateSpace(
     model: pm.Model | None = None,
     random_seed: Seed = None,
 ) -> TensorVariable:
-    """Observe a time series whose law depends on a latent linear Gaussian signal.
+    """Observe a time series whose law depends on a latent signal.
 
     The latent path is integrated out, so a fit or a sampler sees only the parameters.
 
@@ -126,7 +128,11 @@ def StateSpace(
         assembly: Assembly = PanelAssembly(signal, family, UnitInputs(axes, y.shape), data)
     else:
         assembly = Assembly(signal, family, Inputs(axes, y.shape), data)
-    check_even_steps(labels.times(len(y)), "observed")
+    if assembly.clock:
+        labels = replace(labels, counts_rows=False)
+    else:
+        remedy = ", or use components.SDE with times="
+        check_even_steps(labels.times(len(y)), "observed", other_remedy=remedy)
     states, sites = len(assembly.states), y[:, 0].size if panel else y.size
     tapes = 16.0 * (sites + len(y)) * states * (2 * states + 3 * BLOCK)
     check_size(tapes, "the likelihood's gradient", "use fewer states or a shorter series")
@@ -159,6 +165,12 @@ def _as_observed(observed: Any, panel: bool) -> NDArray:
 def _choose_estimator(
     assembly: Assembly, name: str, method: str, draws: int, seed: int
 ) -> Estimator:
+    if assembly.step is not None:
+        if method != "auto":
+            raise ValueError(
+                f'method="{method}" needs a linear state and no leverage: leave out method'
+            )
+        return MovingGrid(assembly)
     if method == "auto" and not assembly.observation.is_gaussian:
         is_single = len(assembly.states) == 1
         return Quadrature(assembly) if is_single else LocalCorrection(assembly, draws, seed)

@@ -18,11 +18,13 @@ from pymc_is.core.variable import find_terms
 from pymc_is.statespace.data_checks import check_data
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.estimator import Estimator
+from pymc_is.statespace.estimators.nonlinear.moving_grid import IMPOSSIBLE
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.model.predictive import Predictive
 from pymc_is.statespace.results.forecasting import forecast_points
+from pymc_is.statespace.results.nonlinear_paths import prior_observations
 from pymc_is.statespace.results.pointwise import Pointwise
 from pymc_is.statespace.results.sampling import prior_signal
 from pymc_is.statespace.sites.fixed_point import MATCHED
@@ -43,7 +45,7 @@ class StateSpaceTerm(Term):
         self, assembly: Assembly, labels: Labels, estimator: Estimator, *, drop_missing: bool
     ) -> None:
         self.assembly, self.labels, self.estimator = assembly, labels, estimator
-        self._drop_missing = drop_missing
+        self._drop_missing, self.discretised = drop_missing, estimator.discretised
 
     @cached_property
     def predictive(self) -> Predictive:
@@ -69,6 +71,9 @@ class StateSpaceTerm(Term):
 
     def best_density(self, *arguments: NDArray) -> Approximation:
         """Fit the density that smoothing and prediction use, whatever the likelihood's method."""
+        if self.assembly.step is not None:
+            # Results ask for it only after the exact filter has failed.
+            raise ValueError(f"the parameters cannot be used: {IMPOSSIBLE.advice}")
         system, layout = self.assembly.numeric(*arguments)
         return Approximation(system, layout, MATCHED)
 
@@ -92,6 +97,9 @@ class StateSpaceTerm(Term):
                 y = as_array(bound.arguments[0], "observed", missing=True)
                 check_data(self.assembly, y, self.labels)
 
+    def refine(self, value: NDArray, *inputs: NDArray) -> bool:
+        return self.discretised and self.estimator.refine(*self.assembly.numeric(value, *inputs))
+
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
         return self.estimator.replicas(rng)
 
@@ -101,6 +109,8 @@ class StateSpaceTerm(Term):
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
         """Simulate a new path. A diffuse state has no law but its posterior, so it starts there."""
         value = inputs[-1] if self.assembly.is_diffuse else np.full(shape, np.nan)
+        if self.assembly.step is not None:
+            return prior_observations(self, [value, *inputs], rng).reshape(shape)
         signal = prior_signal(self.best_density(value, *inputs), rng)
         if signal is None:
             return np.full(shape, np.nan)

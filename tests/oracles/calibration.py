@@ -1,4 +1,4 @@
-"""Simulation-based calibration (Talts et al. 2018) of three terms under `sample_importance`.
+"""Simulation-based calibration (Talts et al. 2018) of several terms under `sample_importance`.
 
 Parameters come from the prior and data from plain NumPy, so each true value's posterior rank is
 uniform if the posteriors are right.
@@ -9,6 +9,7 @@ import warnings
 import numpy as np
 import pymc as pm
 from oracles.diffusions import ou_moments
+from oracles.nonlinear_states import leverage_returns, path
 
 import pymc_is as pmi
 
@@ -22,6 +23,31 @@ def state_space(rng):
     signal = pmi.components.AR(phi, pm.LogNormal("sigma", -1, 0.3)) + mu
     y = rng.poisson(np.exp(truth["mu"] + np.array(x)))
     pmi.StateSpace("y", signal=signal, family=pmi.families.Poisson(), observed=y, random_seed=rng)
+    return truth
+
+
+def leverage(rng):
+    truth = {"mu": rng.normal(), "phi": rng.uniform(0.6, 0.95), "sigma": rng.lognormal(-1, 0.3)}
+    truth["rho"] = rng.uniform(-0.9, 0.3)
+    mu, phi, sigma = pm.Normal("mu"), pm.Uniform("phi", 0.6, 0.95), pm.LogNormal("sigma", -1, 0.3)
+    family = pmi.families.Volatility(leverage=pm.Uniform("rho", -0.9, 0.3))
+    y = leverage_returns(rng, 200, **truth)
+    pmi.StateSpace("y", signal=pmi.components.AR(phi, sigma) + mu, family=family, observed=y)
+    return truth
+
+
+def growth(rng):
+    priors = {"r": (-0.7, 0.4), "k": (3.5, 0.3), "sigma": (-1.6, 0.3)}
+    truth = {name: rng.lognormal(*prior) for name, prior in priors.items()}
+    r, k, sigma = truth.values()
+    x = path(rng, 50, lambda x, t: x + r * (1 - np.exp(x) / k), lambda x, t: sigma, (2, 0.5))
+    r, k, sigma = (pm.LogNormal(name, *prior) for name, prior in priors.items())
+    state = pmi.components.Nonlinear(
+        lambda x, t: x + r * (1 - pm.math.exp(x) / k), sigma, initial=(2, 0.5)
+    )
+    pmi.StateSpace(
+        "y", signal=state, family=pmi.families.Poisson(), observed=rng.poisson(np.exp(x))
+    )
     return truth
 
 
@@ -59,6 +85,7 @@ def diffusion(rng):
 
 
 DESIGNS = {"StateSpace": state_space, "Reweighted": reweighted, "Diffusion": diffusion}
+DESIGNS |= {"leverage": leverage, "Nonlinear": growth}
 
 
 def ranks(design, replications, *, draws=300):

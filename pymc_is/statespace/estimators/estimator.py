@@ -13,6 +13,8 @@ from pymc_is.core.op import ValueGradOp
 from pymc_is.core.term import Estimate, Health, Replicas, State
 from pymc_is.native.backends import import_kernel
 from pymc_is.native.linking import load_callees
+from pymc_is.statespace.estimators.one_state.grid_filter import Grid
+from pymc_is.statespace.estimators.one_state.grid_laws import exact_grid
 from pymc_is.statespace.gaussian.arrays import Layout, System
 
 
@@ -31,6 +33,8 @@ class Estimator(ABC):
     name: str
     #: Whether `log_unbiased` draws random numbers. Otherwise it is the value of `logp`.
     is_simulated = False
+    #: Whether the states move in substeps, which leave an error of their own.
+    discretised = False
 
     @abstractmethod
     def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
@@ -58,6 +62,14 @@ class Estimator(ABC):
     def for_unit(self, unit: int, units: int) -> Self:
         """Return the estimator of one unit of a panel, with random numbers of its own."""
         return self
+
+    def exact_grid(self, system: System, layout: Layout, given: int) -> Grid | None:
+        """Return the laws of a lone state for `grid_laws`, or None if the likelihood is zero."""
+        return exact_grid(system, layout)
+
+    def refine(self, system: System, layout: Layout) -> bool:
+        """Raise a resolution that the user left open, if it is too low. Tell whether it was."""
+        return False
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
         """Return other states of the random numbers, if there are any."""

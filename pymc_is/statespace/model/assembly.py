@@ -14,8 +14,10 @@ from pymc_is.native.graphs import Graph
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.families import Rule
 from pymc_is.statespace.model.inputs import Inputs, require
+from pymc_is.statespace.model.nonlinearity import find_step
 from pymc_is.statespace.model.observation import observe
 from pymc_is.statespace.model.signal import MAX_STATES, Block, Component, Signal
+from pymc_is.statespace.model.steps import CompiledStep, compile_step
 
 
 class Part(NamedTuple):
@@ -64,6 +66,17 @@ class Assembly:
             spread=_diagonal([block.start.spread for block in blocks]),
             parameters=self.observation.parameters,
         )
+        #: The step of a nonlinear state, whose arguments then stand in ``system.transition``.
+        self.step: CompiledStep | None = None
+        if (step := find_step(blocks, family, system, inputs, y)) is not None:
+            self.step = compile_step(step, inputs)
+            sd = system.root + system.spread.sum()
+            system = system._replace(
+                transition=_side_by_side(self.step.columns, length),
+                root=pt.zeros((1, 1)) if blocks[0].start.flat else abs(sd),
+            )
+        #: The times of the rows, if a component in continuous time was given them.
+        self.clock = next((block.clock for block in blocks if block.clock), None)
         self.pattern = _pattern(blocks)
         self.is_diffuse = any(block.start.flat for block in blocks)
         if self.is_diffuse:

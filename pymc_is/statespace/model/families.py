@@ -273,11 +273,22 @@ class Volatility(Family):
     """Returns with mean ``mu`` and variance ``exp(signal)``.
 
     They are Gaussian, or Student-t with ``nu`` > 2 degrees of freedom (the paper's eq. 21).
+
+    ``leverage`` is the correlation ρ of a return with the next change in its log variance. With e
+    the return's standardised shock at t, the state's shock from t to t + 1 is
+    sigma (ρ e + √(1 - ρ²) z), for an independent normal z. Where a return is missing, e is taken as
+    normal. Leverage needs one series, and a signal with one state.
     """
 
-    def __init__(self, nu: Any = None, mu: Any = 0.0) -> None:
+    def __init__(self, nu: Any = None, mu: Any = 0.0, *, leverage: Any = None) -> None:
         super().__init__(mu=mu, **({} if nu is None else {"nu": nu}))
         self._above("nu", 2)
+        self._leverage = (
+            None if leverage is None else as_tensor(leverage, "leverage", ndim=range(3))
+        )
+        if isinstance(rho := self._leverage, Constant):
+            mend = "it is a correlation, between -1 and 1"
+            refuse(abs(rho.data) >= 1, rho.data, "leverage is out of range", mend)
 
     def _logp(self, y: Expression, signal: Expression, *arguments: Any) -> Expression:
         square, precision = (y - arguments[0]) ** 2, ex.exp(-signal)

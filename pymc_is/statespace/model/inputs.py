@@ -182,6 +182,10 @@ class Inputs:
         """Return a (time, series) matrix with the axes of `lanes`."""
         return table if series > 1 else table[:, 0]
 
+    def row_numbers(self) -> TensorVariable:
+        """Return the number of each row, to go with `lanes`."""
+        return pt.arange(self.value.shape[0])
+
     def present_shape(
         self, tensor: TensorVariable, lanes: Sequence[TensorVariable], series: int = 1
     ) -> tuple[int, ...]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Constant
@@ -13,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_choice, as_tensor, refuse
 from pymc_is.statespace.model.inputs import Inputs
+from pymc_is.statespace.model.steps import Step
 
 #: The most states in a signal. Time and memory grow with the square of their number.
 MAX_STATES = 512
@@ -41,6 +43,13 @@ class Start(NamedTuple):
     flat: bool
 
 
+class Clock(NamedTuple):
+    """The input that holds the rows' own times, and the dates that it was read from, if any."""
+
+    name: str
+    dates: pd.Index | None
+
+
 @dataclass(frozen=True)
 class Block:
     """A component's part of the system."""
@@ -56,6 +65,9 @@ class Block:
     #: What must hold for the parameters to be in range.
     conditions: Sequence[TensorVariable]
     intercept: TensorVariable | None = None
+    #: How a nonlinear state moves, in place of the matrices.
+    step: Step | None = None
+    clock: Clock | None = None
 
 
 class Signal:

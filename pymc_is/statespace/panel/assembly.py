@@ -22,7 +22,7 @@ class PanelAssembly(Assembly):
         self.unit = unit = Assembly(signal, family, inputs, observed)
         self.series, self.states, self.parts = unit.series, unit.states, unit.parts
         self.observation, self.pattern = unit.observation, unit.pattern
-        self.is_diffuse = unit.is_diffuse
+        self.is_diffuse, self.step, self.clock = unit.is_diffuse, unit.step, unit.clock
         outputs = inputs.batched([*unit._outputs, *(rule.broken for _, rule in unit.rules)])
         count = len(unit._outputs)
         self.rules = [

@@ -14,6 +14,7 @@ from pymc_is.core.term import Estimate, Health, Problem, Replicas, State
 from pymc_is.native.graphs import Graph
 from pymc_is.running.chunks import in_chunks
 from pymc_is.statespace.estimators.estimator import Estimator
+from pymc_is.statespace.estimators.nonlinear.moving_grid import MovingGrid
 from pymc_is.statespace.estimators.several_states.local_correction import Check, LocalCorrection
 from pymc_is.statespace.estimators.whole_series.importance_sampler import ImportanceSampler
 from pymc_is.statespace.gaussian.arrays import Layout, System
@@ -31,6 +32,7 @@ class PanelEstimator(Estimator):
 
     def __init__(self, unit: Estimator, assembly: PanelAssembly, sites: int, cores: int) -> None:
         self.unit, self.name, self._series, self._cores = unit, unit.name, assembly.series, cores
+        self.discretised = unit.discretised
         *arrays, observed = (x.type() for x in assembly.unit._outputs)
         node = unit.logp(System(*arrays), observed).owner
         self._settings = node.inputs[len(arrays) + 1 : -1]
@@ -83,6 +85,11 @@ class PanelEstimator(Estimator):
             for k, own in enumerate(each_unit(system, layout))
         ]
         return np.reshape(parts, (units, -1, self._series)).swapaxes(0, 1).ravel()
+
+    def refine(self, system: System, layout: Layout) -> bool:
+        return isinstance(self.unit, MovingGrid) and self.unit.refine_all(
+            list(each_unit(system, layout))
+        )
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
         return self.unit.replicas(rng)

@@ -118,6 +118,9 @@ class UnitInputs(Inputs):
     def lanes(self, series: int = 1) -> TensorVariable:
         return pt.tensor(dtype="float64", shape=(None,) * (2 + (series > 1)))
 
+    def row_numbers(self) -> TensorVariable:
+        return self.whole.row_numbers()[:, None]
+
     def like_lanes(self, table: TensorVariable, series: int = 1) -> TensorVariable:
         return self.batched([super().like_lanes(table, series)])[0].swapaxes(TIME, UNIT)
 

@@ -25,20 +25,21 @@ def filter_point(
     term: StateSpaceTerm, point: Sequence[NDArray], draws: int, rng: np.random.Generator
 ) -> Filtering:
     """Filter one state exactly, or several by the Gaussian filter of `prediction`."""
-    assembly, approximation = term.assembly, usable(term.best_density(*point))
-    offset, design = offsets_and_loadings(approximation.system)
+    assembly, (system, layout) = term.assembly, term.assembly.numeric(*point)
+    offset, design = offsets_and_loadings(system)
     # What each component takes of each state: (time, series, component, state).
     loadings = np.zeros((*offset.shape, len(assembly.parts), len(assembly.states)))
     for k, part in enumerate(assembly.parts):
-        loadings[:, :, k, approximation.layout.loaded[part.loaded]] = design[..., part.loaded]
+        loadings[:, :, k, layout.loaded[part.loaded]] = design[..., part.loaded]
     maps = {"signal": loadings.sum(axis=2), "component": loadings}
     normals = rng.normal(size=(draws, len(offset), len(assembly.states)))
 
-    if laws := one_state_laws(assembly, point, UP_TO_NOW, slice(None)):
+    if laws := one_state_laws(term, point, UP_TO_NOW, slice(None)):
         error = 0 * laws["signal"].mean
         pairs = zip(normals[..., 0].T, laws["state"].nodes[:, 0], strict=True)
         states = np.array([np.interp(z, SCORES, nodes) for z, nodes in pairs]).T[..., None]
     else:
+        approximation = usable(term.best_density(*point))
         found = predict(approximation, assembly.observation.is_gaussian, filtered=True)
         mean, covariance = found.state_mean, np.nan_to_num(found.state_covariance)
         error = found.error.reshape(offset.shape)

@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 from pymc_is.statespace.estimators.one_state.grid_laws import ALL
 from pymc_is.statespace.model.conditional.composite import is_tabulated
 from pymc_is.statespace.results.future import lengthen
+from pymc_is.statespace.results.nonlinear_paths import forecast_paths
 from pymc_is.statespace.results.observation_laws import ObservationLaws
 from pymc_is.statespace.results.one_step import predict_signals
 from pymc_is.statespace.results.quantiles import describe_laws, one_state_laws
 from pymc_is.statespace.results.sampling import (
     check_options,
     describe,
+    joined,
     sample_paths,
     shares,
     summarise,
@@ -61,13 +63,20 @@ def _forecast(
     length = len(longer[0][0]) - len(times)
     ahead = slice(length, None)
     timed = [True, *(entry.timed for entry in term.assembly.inputs)]
-    sample = sample_paths(term, longer, ahead, draws, rng)
-
-    signals, observations = sample.paths["signal"], []
-    for point, count in shares(longer, draws):
-        coming = [x[ahead] if is_timed else x for x, is_timed in zip(point, timed, strict=True)]
-        observations.append(term.predictive.draw(coming, signals[:count], rng))
-        signals = signals[count:]
+    past, coming = (
+        [[x[rows] if cut else x for x, cut in zip(point, timed, strict=True)] for point in longer]
+        for rows in (slice(length), ahead)
+    )
+    if term.assembly.step is not None:
+        triples = list(zip(past, longer, coming, strict=True))
+        each = [forecast_paths(term, *share, rng) for share in shares(triples, draws)]
+        sample, observations = joined([x.paths for x in each]), [x.observations for x in each]
+    else:
+        sample = sample_paths(term, longer, ahead, draws, rng)
+        signals, observations = sample.paths["signal"], []
+        for point, count in shares(coming, draws):
+            observations.append(term.predictive.draw(point, signals[:count], rng))
+            signals = signals[count:]
     variables = describe("", np.concatenate(observations), ["time", "series"], prob)
     variables["simulation_se"] = (["time", "series"], variables["sd"][1] / np.sqrt(draws))
     if len(longer) == 1 and (
@@ -75,7 +84,7 @@ def _forecast(
     ):
         _use_quadrature(term, longer[0], length, variables, prob)
     variables |= summarise(sample, prob)
-    if len(longer) == 1 and (exact := one_state_laws(term.assembly, longer[0], ALL, ahead)):
+    if len(longer) == 1 and (exact := one_state_laws(term, longer[0], ALL, ahead)):
         variables |= describe_laws(exact, prob)
     return to_dataset(term, variables, times, prob)
 

@@ -13,17 +13,24 @@ from pymc_is.core.coming import Coming, coming_times
 from pymc_is.core.labels import tensor_labels
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.labels import Labels
+from pymc_is.statespace.results.future_times import future_times
 
 
 def lengthen(
     assembly: Assembly, labels: Labels, points: Sequence[Sequence[NDArray]], future: Any, steps: int
 ) -> tuple[list[list[NDArray]], pd.Index]:
     """Return the points with ``steps`` more rows, in which nothing is observed, and their times."""
-    given, value = _by_name(future, assembly, steps), points[0][0]
-    past, expected = labels.times(len(value)), labels.future(len(value), steps)
-    dated = {f"future[{name!r}]": labels_of(x) for name, x in given.items()}
-    times = coming_times(past, steps, expected, dated)
-    coming = Coming(past, expected if times is None else times)
+    given, value = _by_name(future), points[0][0]
+    past, names = labels.times(len(value)), [entry.name for entry in assembly.inputs]
+    if (clock := assembly.clock) and clock.name in names:
+        readings = points[0][1 + names.index(clock.name)]
+        given[clock.name], times = future_times(clock, readings, given, steps)
+    else:
+        dated = {f"future[{name!r}]": labels_of(x) for name, x in given.items()}
+        found = coming_times(past, steps, expected := labels.future(len(value), steps), dated)
+        times = expected if found is None else found
+    _check_names(given, assembly, steps)
+    coming = Coming(past, times)
     rows: list[Any] = [np.full((steps, *value.shape[1:]), np.nan)]
     for entry, tensor, old in zip(assembly.inputs, assembly.tensors, points[0][1:], strict=True):
         if entry.timed:
@@ -40,14 +47,15 @@ def lengthen(
     return longer, coming.times
 
 
-def _by_name(future: Any, assembly: Assembly, steps: int) -> dict[str, Any]:
+def _by_name(future: Any) -> dict[Any, Any]:
     if hasattr(future, "columns"):
         future = {name: table[name] for table in [dated_table(future)] for name in table.columns}
     if not isinstance(future, Mapping | None):
         raise TypeError(f"future must be a dict by name, not {type(future).__name__}")
-    given: dict[Any, Any] = {
-        getattr(key, "name", key): value for key, value in (future or {}).items()
-    }
+    return {getattr(key, "name", key): value for key, value in (future or {}).items()}
+
+
+def _check_names(given: Mapping[str, Any], assembly: Assembly, steps: int) -> None:
     needed = [entry.name for entry in assembly.inputs if entry.timed]
     if set(given) != set(needed):
         raise ValueError(
@@ -56,7 +64,6 @@ def _by_name(future: Any, assembly: Assembly, steps: int) -> dict[str, Any]:
             if needed
             else f"future has {list(given)}, but no input of this term changes with time"
         )
-    return given
 
 
 def _columns(
@@ -100,7 +107,12 @@ def _check_past(assembly: Assembly, point: Sequence[NDArray], longer: Sequence[N
             "the model cannot be carried past its data, probably because an expression in it holds "
             "an array with a row for each time: put that array in pm.Data and name it in future"
         ) from error
-    for old, new in zip(assembly.numeric(*point)[0], after, strict=True):
+    before = assembly.numeric(*point)[0]
+    if assembly.clock:
+        # The step after the last row is only now given its length.
+        steps = ("transition", "noise", "intercept")
+        before = before._replace(**{name: getattr(before, name)[:-1] for name in steps})
+    for old, new in zip(before, after, strict=True):
         if not np.allclose(old, new[tuple(map(slice, old.shape))], 1e-9, 1e-12, equal_nan=True):
             raise ValueError(
                 "the rows in future would change the model's past, since an expression in it "

@@ -10,7 +10,6 @@ from pymc_is.native.elementwise import RowFunction
 from pymc_is.statespace.estimators.one_state.grid_filter import LOG_WIDTH, PREDICTED, Grid, X
 from pymc_is.statespace.estimators.one_state.grid_laws import (
     EARLIER,
-    exact_grid,
     log_densities,
     state_laws,
 )
@@ -35,9 +34,9 @@ class Prediction(NamedTuple):
 def predict_signals(term: "StateSpaceTerm", point: Sequence[NDArray]) -> Prediction:
     """Predict each site's signal from the observations before it."""
     observation = term.assembly.observation
-    if len(term.assembly.states) == 1 and not observation.is_gaussian:
+    if len(term.assembly.states) == 1 and (term.assembly.step or not observation.is_gaussian):
         system, layout = term.assembly.numeric(*point)
-        if (grid := exact_grid(system, layout)) is not None:
+        if (grid := term.estimator.exact_grid(system, layout, EARLIER)) is not None:
             is_diffuse = np.isnan(state_laws(system, layout, grid, EARLIER).mean)
             return Prediction(
                 _from_grid(system, layout, grid, observation.rows[2]),

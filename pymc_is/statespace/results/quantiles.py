@@ -1,7 +1,7 @@
 """Summaries of each time's own law, from its quantiles and with no simulation noise."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,23 +11,24 @@ from pymc_is.statespace.estimators.one_state.grid_laws import (
     SCORES,
     WEIGHTS,
     Laws,
-    exact_grid,
     state_laws,
 )
 from pymc_is.statespace.gaussian.arrays import System
-from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.predictive import Predictive
 from pymc_is.statespace.results.sampling import DIMS
 
+if TYPE_CHECKING:
+    from pymc_is.statespace.term import StateSpaceTerm
+
 
 def one_state_laws(
-    assembly: Assembly, point: Sequence[NDArray], given: int, times: slice
+    term: "StateSpaceTerm", point: Sequence[NDArray], given: int, times: slice
 ) -> dict[str, Laws] | None:
     """Return the exact laws of the signal, state and component, if there is only one state."""
-    if len(assembly.states) > 1:
+    if len(term.assembly.states) > 1:
         return None
-    system, layout = assembly.numeric(*point)
-    if (grid := exact_grid(system, layout)) is None:
+    system, layout = term.assembly.numeric(*point)
+    if (grid := term.estimator.exact_grid(system, layout, given)) is None:
         return None
     state = Laws(*(x[times, None] for x in state_laws(system, layout, grid, given)))
     offset, loading = (x[times] for x in offsets_and_loadings(system))

@@ -16,6 +16,7 @@ from pymc_is.statespace.estimators.health import FAILURES
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
 from pymc_is.statespace.estimators.several_states.marginals import variance_changes
 from pymc_is.statespace.gaussian.forward_chain import StateMoments
+from pymc_is.statespace.results.nonlinear_paths import smoothed_paths
 from pymc_is.statespace.sites.fixed_point import ROUGH, UNSETTLED
 
 if TYPE_CHECKING:
@@ -67,6 +68,8 @@ def sample_paths(
     width = 2 * len(assembly.states) + (1 + len(assembly.parts)) * assembly.series
     length = len(range(len(points[0][0]))[times])
     check_size(24.0 * (draws + 256) * length * width, "the draws", "lower draws")
+    if assembly.step is not None:
+        return joined([smoothed_paths(term, *share, rng) for share in shares(points, draws)])
     owners = np.concatenate(
         [np.full(part.loaded.stop - part.loaded.start, k) for k, part in enumerate(assembly.parts)]
     )
@@ -85,8 +88,12 @@ def sample_paths(
         means = _decompose(approximation, owners, gaussian.mean[None, times], times)
         for name, (mean,) in means.items():
             moments[name] = _mix(moments.get(name), (mean, variances[name][times]), count / done)
-    paths = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
-    return Sample(paths, moments if settled else {})
+    return joined(pieces)._replace(moments=moments if settled else {})
+
+
+def joined(pieces: Sequence[Mapping[str, NDArray]]) -> Sample:
+    """Put together the paths that were drawn at each set of parameters."""
+    return Sample({name: np.concatenate([piece[name] for piece in pieces]) for name in DIMS})
 
 
 def _variances(

@@ -20,10 +20,9 @@ from pymc_is.statespace.results.quantiles import (
     one_state_laws,
 )
 from pymc_is.statespace.results.sampling import (
-    DIMS,
-    Sample,
     check_options,
     describe,
+    joined,
     sample_paths,
     shares,
     summarise,
@@ -105,14 +104,14 @@ def _smooth(
         width = len(term.assembly.states) + len(term.assembly.parts) + 1
         check_size(32.0 * (draws + 256) * value.size * width, "the draws", "lower draws")
         each = [filter_point(term, *share, rng) for share in shares(points, draws)]
-        sample = Sample({kind: np.concatenate([x.paths[kind] for x in each]) for kind in DIMS})
+        sample = joined([x.paths for x in each])
         exact = each[0].laws if len(points) == 1 else None
         warn_if_rough(error := np.mean([x.error for x in each], axis=0), "filtered laws")
         variables["error"] = (["time", "series"], error)
     else:
         sample = sample_paths(term, points, slice(None), draws, rng)
         if len(points) == 1:
-            exact = one_state_laws(term.assembly, points[0], ALL, slice(None))
+            exact = one_state_laws(term, points[0], ALL, slice(None))
     variables |= summarise(sample, prob)
     if exact:
         variables |= describe_laws(exact, prob)

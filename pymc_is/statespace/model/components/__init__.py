@@ -10,6 +10,19 @@ stationary component starts from its stationary law, and any other is diffuse.
 
 from pymc_is.statespace.model.components.autoregressive import AR, ARMA
 from pymc_is.statespace.model.components.custom import Custom
+from pymc_is.statespace.model.components.nonlinear import Nonlinear
+from pymc_is.statespace.model.components.sde import SDE
 from pymc_is.statespace.model.components.structural import Cycle, Level, Regression, Seasonal, Trend
 
-__all__ = ["AR", "ARMA", "Custom", "Cycle", "Level", "Regression", "Seasonal", "Trend"]
+__all__ = [
+    "AR",
+    "ARMA",
+    "SDE",
+    "Custom",
+    "Cycle",
+    "Level",
+    "Nonlinear",
+    "Regression",
+    "Seasonal",
+    "Trend",
+]

@@ -1,0 +1,231 @@
+"""The estimator for a nonlinear state, with its errors and the laws that results are read from."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytensor
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.checks import new_seed
+from pymc_is.core.errors import warn
+from pymc_is.core.term import Estimate, Health, Problem
+from pymc_is.statespace.estimators.estimator import Estimator, LikelihoodOp
+from pymc_is.statespace.estimators.nonlinear.arrays import (
+    AT_RISK,
+    LEVEL,
+    LOG_MASS,
+    LOST,
+    Dynamics,
+    Rule,
+    Steps,
+    Tape,
+    flatten,
+)
+from pymc_is.statespace.estimators.nonlinear.filter import run_filter
+from pymc_is.statespace.estimators.nonlinear.laws import as_grid
+from pymc_is.statespace.estimators.nonlinear.likelihood import (
+    DEPTH,
+    filter_and_smooth,
+    new_rule,
+    no_gradient,
+    nonlinear_log_likelihood,
+)
+from pymc_is.statespace.estimators.nonlinear.paths import sample_backward
+from pymc_is.statespace.estimators.nonlinear.start import settle_start
+from pymc_is.statespace.estimators.one_state.grid_filter import Grid
+from pymc_is.statespace.estimators.one_state.grid_laws import ALL, log_densities
+from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.model.assembly import Assembly
+
+IMPOSSIBLE = Problem(
+    "impossible",
+    "the likelihood is zero; a parameter is out of range, the state explodes or its mean or sd is "
+    "NaN, or the family cannot give the data",
+)
+# The depth and fineness of the rule that checks a value and gives the laws, and of that for paths.
+_FINER, _FOR_PATHS = (50.0, 1.5), (DEPTH, 2.0)
+# An error in the log-likelihood above this is worth a warning.
+_TOLERATED = 0.05
+# A fit raises the substeps until their error is below the aim. Above the limit it is a problem.
+_FIRST_SUBSTEPS, _MOST_SUBSTEPS, _AIM, _LIMIT = 4, 64, 0.1, 0.3
+
+
+class _Checked(NamedTuple):
+    estimate: Estimate
+    #: Each time's part in the error, on any scale.
+    shares: NDArray
+    problems: list[Problem]
+
+
+class MovingGrid(Estimator):
+    """Kitagawa's filter on nodes that follow the state."""
+
+    name = "moving grid"
+
+    def __init__(self, assembly: Assembly) -> None:
+        assert assembly.step is not None
+        self._assembly, (self.step, self._rows, _) = assembly, assembly.step
+        self.discretised = self.step.span is not None
+        substeps = self.step.substeps or _FIRST_SUBSTEPS if self.discretised else 0
+        self._substeps = pytensor.shared(np.int64(substeps))
+        rows = (*assembly.observation.rows[:2], *self._rows)
+        self._op = LikelihoodOp(nonlinear_log_likelihood, len(System._fields), 0, rows)
+
+    def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
+        return self._op(*system, observed, *self._settings(), self._substeps)
+
+    def log_unbiased(self, system: System, layout: Layout, rng: np.random.Generator) -> float:
+        others = layout.observed, *self._settings(), self._substeps.get_value()
+        return float(self._op.evaluate(*system, *others)[0])
+
+    def estimate(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Estimate:
+        substeps = self._own() if rng is None else self._needed([(system, layout)])
+        checked = self._check(system, layout, substeps)
+        # Without an rng, the caller also asks `diagnose`.
+        for problem in checked.problems if rng is not None else []:
+            if problem is not IMPOSSIBLE:
+                warn(str(problem))
+        return checked.estimate
+
+    def diagnose(self, system: System, layout: Layout, times: pd.Index) -> Health:
+        _, shares, problems = self._check(system, layout, self._own())
+        return Health(0, np.full(1, np.nan), lambda: np.nan, shares, list(times), problems)
+
+    def refine(self, system: System, layout: Layout) -> bool:
+        return self.refine_all([(system, layout)])
+
+    def refine_all(self, units: Sequence[tuple[System, Layout]]) -> bool:
+        """Raise the substeps for the total error of some independent units."""
+        before, needed = self._own(), self._needed(units)
+        if needed > before:
+            self._substeps.set_value(np.int64(needed))
+        return needed > before
+
+    def leave_one_out(self, system: System, layout: Layout) -> NDArray:
+        steps = self.steps(system, layout)
+        rule, tape = _smoothed(steps, system, layout, *_FINER)
+        if tape.value == -np.inf:
+            return np.full(system.offset.size, -np.inf)
+        return log_densities(system, layout, as_grid(steps, rule, tape, True), ALL)
+
+    def exact_grid(self, system: System, layout: Layout, given: int) -> Grid | None:
+        # One time's law shows the substeps more than the sum over all times does.
+        needed = self.step.substeps or min(3 * self._needed([(system, layout)]), _MOST_SUBSTEPS)
+        steps = self.steps(system, layout, needed)
+        if given == ALL:
+            rule, tape = _smoothed(steps, system, layout, *_FINER)
+        else:
+            # Nodes that followed the smoothed law would miss the filtered one.
+            rule, tape = _filtered(steps, 2 * DEPTH, _FINER[1])
+        return as_grid(steps, rule, tape, given == ALL) if tape.value > -np.inf else None
+
+    def steps(self, system: System, layout: Layout, substeps: int | None = None) -> Steps:
+        """Return the kernels' arguments, by default with the likelihood's own substeps."""
+        addresses = [row.address for row in self._rows]
+        dynamics = Dynamics._make([*addresses, *self.step.bounds, substeps or self._own()])
+        return settle_start(flatten(system, layout, dynamics))
+
+    def sample(
+        self, system: System, layout: Layout, shape: tuple[int, int], rng: np.random.Generator
+    ) -> NDArray | None:
+        """Return draws of u given the data, as (the last few times, draws). None out of range."""
+        steps, paths = self.steps(system, layout), np.empty(shape)
+        rule, tape = _smoothed(steps, system, layout, *_FOR_PATHS)
+        if tape.value == -np.inf:
+            return None
+        sample_backward(steps, rule, tape, int(new_seed(rng)), paths)
+        return paths
+
+    def _own(self) -> int:
+        return int(self._substeps.get_value())
+
+    def _needed(self, units: Sequence[tuple[System, Layout]]) -> int:
+        """Return enough substeps for these parameters, unless the user chose them."""
+        substeps = self._own()
+        while self.discretised and not self.step.substeps and substeps < _MOST_SUBSTEPS:
+            if not (error := self._discretisation(units, substeps)[0]) > _AIM:
+                break
+            substeps = min(math.ceil(substeps * min(1.3 * error / _AIM, 4)), _MOST_SUBSTEPS)
+        return substeps
+
+    def _settings(self) -> tuple[NDArray, np.int64, NDArray]:
+        moving = np.int64(self._assembly.observation.moving)
+        return self._assembly.pattern[-1], moving, np.array(self.step.bounds)
+
+    def _check(self, system: System, layout: Layout, substeps: int) -> _Checked:
+        """Compute the value as the likelihood does, and again by a finer rule."""
+        steps = self.steps(system, layout, substeps)
+        _, tape = _smoothed(steps, system, layout, DEPTH, 1.0)
+        shares = np.bincount(steps.time, tape.records[:, AT_RISK])
+        if tape.value == -np.inf:
+            return _Checked(Estimate(-np.inf, 0.0), shares, [IMPOSSIBLE])
+        change = abs(_smoothed(steps, system, layout, *_FINER)[1].value - tape.value)
+        # A sum over steps can cancel by chance, so each step's usual error is added.
+        error = 2 * change + shares.sum() + 1e-7 * math.sqrt(steps.time.size)
+        problems, discretisation = [], 0.0
+        if (lost := tape.records[:, LOST]).max() > -7:
+            advice = (
+                f"the state's step is NaN or infinite, or its sd negative, at states that are "
+                f"likely at row {steps.time[np.argmax(lost > -7)]}, and such paths count as "
+                "impossible; make the functions valid for every state, or give an SDE its bounds"
+            )
+            problems.append(Problem("undefined step", advice))
+        elif not error < _TOLERATED:
+            advice = (
+                f"the log-likelihood may be off by {error:.2g}, since the state's mean or the "
+                "family's density has jumps, or sigma is far below the state's own uncertainty; "
+                "use smooth functions, or keep sigma away from zero"
+            )
+            problems.append(Problem("inaccurate quadrature", advice))
+        if self.discretised:
+            discretisation, shares = self._discretisation([(system, layout)], substeps)
+        if not discretisation < _LIMIT:
+            needed = substeps * math.ceil(min(discretisation / _AIM, 20))
+            advice = (
+                f"the time grid puts the log-likelihood about {discretisation:.2g} off: raise "
+                f"substeps to about {needed}"
+            )
+            problems.append(Problem("too few substeps", advice))
+        return _Checked(Estimate(tape.value, error, discretisation), shares, problems)
+
+    def _discretisation(
+        self, units: Sequence[tuple[System, Layout]], substeps: int
+    ) -> tuple[float, NDArray]:
+        """Return the error from the substeps, which halves as they double, and each time's part.
+
+        The parts may cancel in the value and yet move the estimates, by at most the root of their
+        sum of squares in standard errors, and seldom by 0.4 of that. The larger figure is taken.
+        """
+        coarse, fine = (
+            np.hstack([_one_step_densities(self.steps(*unit, k)) for unit in units])
+            for k in (substeps, 2 * substeps)
+        )
+        with np.errstate(invalid="ignore"):
+            parts = np.nan_to_num(2 * (fine - coarse), nan=np.inf, posinf=np.inf, neginf=np.inf)
+            return float(max(abs(parts.sum()), 0.4 * np.linalg.norm(parts))), abs(parts)
+
+
+def _smoothed(
+    steps: Steps, system: System, layout: Layout, depth: float, fineness: float
+) -> tuple[Rule, Tape]:
+    rule = new_rule(steps, depth, fineness)
+    return rule, filter_and_smooth(steps, layout, rule, no_gradient(system))
+
+
+def _filtered(steps: Steps, depth: float, fineness: float) -> tuple[Rule, Tape]:
+    rule = new_rule(steps, depth, fineness)
+    return rule, run_filter(steps, rule, np.zeros((steps.time.size, 3)))
+
+
+def _one_step_densities(steps: Steps) -> NDArray:
+    """Return the log density of each time's observations given the earlier ones."""
+    table, starts, records, value = _filtered(steps, DEPTH, 1.0)[1]
+    if value == -np.inf:
+        return np.full(steps.time[-1] + 1, -np.inf)
+    masses = np.add.reduceat(np.exp(table[LOG_MASS, : starts[-1]]), starts[:-1])
+    totals = (records[:, LEVEL] + np.log(masses + 1e-300))[np.diff(steps.first_site) > 0]
+    return np.diff(totals, prepend=0.0)

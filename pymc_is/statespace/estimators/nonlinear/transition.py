@@ -1,0 +1,191 @@
+"""Sums of the transition density between one step's nodes j and the next step's nodes k.
+
+    predicted[k] = Σ_j mass[j] N[j, k],        N[j, k] = exp(-z² / 2) / s[j],
+    pair[j, k] = posterior[k] mass[j] N[j, k] / predicted[k],        z = (u[k] - m[j]) / s[j]
+
+The pairs are the posterior of two neighbouring states. Eight sources are done at a time. Each sum
+has a banded form, which leaves out terms far below the largest mass and gets the Gaussian from a
+recurrence, and a form in logarithms that is slower but holds at any depth.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from pymc_is.native.jit import inline
+from pymc_is.native.linking import Matrix, part
+from pymc_is.native.rows import WIDTH
+from pymc_is.native.vecmath import log
+from pymc_is.native.vectors import (
+    choose,
+    exponential,
+    larger,
+    largest,
+    load,
+    logarithm,
+    magnitude,
+    repeated,
+    root_of_size,
+    store,
+    total,
+)
+from pymc_is.statespace.estimators.nonlinear.arrays import LOG_MASS, MEAN, SD
+from pymc_is.statespace.estimators.one_state.grid_nodes import NOTHING
+
+#: A Gaussian is widened to this many spacings, so that it cannot fall between nodes.
+LEAST_SD = 0.75
+#: Rows of the pairs' sums over k, for each source: of 1, of z / s, and of (z² - 1) / 2s². The last
+#: two are the log-likelihood's derivatives by m and by s².
+MASS, BY_MEAN, BY_VARIANCE = range(3)
+# The recurrence would underflow further than this many sds from a mean.
+_FURTHEST = 30.0
+
+
+class Span(NamedTuple):
+    """The sources' columns of the tape, and the targets ``low + k spacing`` for k < size."""
+
+    first: int
+    last: int
+    low: float
+    spacing: float
+    size: int
+
+
+@inline
+def _sources(table: Matrix, j: int, span: Span) -> tuple[Any, Any, Any]:
+    """Return eight sources' log masses, means and sds."""
+    sd = larger(load(table, SD, j), LEAST_SD * span.spacing)
+    return load(table, LOG_MASS, j), load(table, MEAN, j), sd
+
+
+@inline
+def _band(log_mass: Any, mean: Any, sd: Any, span: Span, depth: float) -> tuple:
+    """Return the targets that eight sources reach, z at the first, and its step between targets."""
+    height, inverse = log_mass + depth, 1.0 / sd
+    reach = sd * root_of_size(2.0 * height)
+    low = -largest(choose(height, reach - mean, -math.inf))
+    high = largest(choose(height, mean + reach, -math.inf))
+    first = math.ceil(min(max((low - span.low) / span.spacing - 1e-6, 0.0), span.size))
+    last = math.floor(max(min((high - span.low) / span.spacing + 1e-6, span.size - 1), -1.0)) + 1
+    z = choose(height, (span.low + first * span.spacing - mean) * inverse, 0.0)
+    step = choose(height, span.spacing * inverse, 0.0)
+    is_near = largest(larger(magnitude(z), z + (last - first) * step)) < _FURTHEST
+    return first, last, z, step, inverse, is_near
+
+
+@inline
+def _recurrence(log_mass: Any, z: Any, step: Any, inverse: Any) -> tuple[Any, Any, Any]:
+    """Return a term, its ratio to the next target's, and the constant ratio of those ratios."""
+    term = exponential(log_mass - 0.5 * z * z) * inverse
+    return term, exponential(step * (-0.5 * step - z)), exponential(-1.0 * step * step)
+
+
+@part
+def predict_banded(table: Matrix, span: Span, depth: float, sums: Matrix, out: Matrix) -> None:
+    """Fill ``out[0]`` with the log of the prediction. ``sums`` is (targets, 8) of scratch."""
+    for k in range(span.size):
+        store(sums, k, 0, 0.0)
+    for j in range(span.first, span.last, WIDTH):
+        log_mass, mean, sd = _sources(table, j, span)
+        first, last, z, step, inverse, is_near = _band(log_mass, mean, sd, span, depth)
+        log_mass = choose(log_mass + depth, log_mass, NOTHING)
+        if is_near:
+            term, ratio, change = _recurrence(log_mass, z, step, inverse)
+            for k in range(first, last):
+                store(sums, k, 0, load(sums, k, 0) + term)
+                term, ratio = term * ratio, ratio * change
+        else:
+            for k in range(first, last):
+                store(sums, k, 0, load(sums, k, 0) + exponential(log_mass - 0.5 * z * z) * inverse)
+                z += step
+    for k in range(span.size):
+        out[0, k] = total(load(sums, k, 0))
+    for k in range(0, span.size, WIDTH):
+        store(out, 0, k, larger(logarithm(load(out, 0, k)), NOTHING))
+
+
+@part
+def pair_banded(table: Matrix, span: Span, depth: float, ratios: Matrix, out: Matrix) -> None:
+    """Fill the pairs' three sums, given posterior / predicted in ``ratios[0]``."""
+    for j in range(span.first, span.last, WIDTH):
+        log_mass, mean, sd = _sources(table, j, span)
+        first, last, z, step, inverse, is_near = _band(log_mass, mean, sd, span, depth)
+        log_mass = choose(log_mass + depth, log_mass, NOTHING)
+        term, ratio, change = _recurrence(log_mass, z, step, inverse)
+        mass = first_moment = second_moment = repeated(0.0)
+        for k in range(first, last):
+            if not is_near:
+                term = exponential(log_mass - 0.5 * z * z) * inverse
+            pair = term * ratios[0, k]
+            mass, first_moment = mass + pair, first_moment + pair * z
+            second_moment += pair * z * z
+            term, ratio, z = term * ratio, ratio * change, z + step
+        _keep(out, j - span.first, (mass, first_moment, second_moment), inverse)
+
+
+@inline
+def _keep(out: Matrix, j: int, moments: tuple[Any, Any, Any], inverse: Any) -> None:
+    store(out, MASS, j, moments[0])
+    store(out, BY_MEAN, j, moments[1] * inverse)
+    store(out, BY_VARIANCE, j, 0.5 * (moments[2] - moments[0]) * inverse * inverse)
+
+
+@part
+def gaussians(table: Matrix, span: Span, out: Matrix) -> None:
+    """Fill (3, sources) with each source's log of mass / s, its mean and its 1 / s."""
+    for j in range(span.first, span.last, WIDTH):
+        log_mass, mean, sd = _sources(table, j, span)
+        store(out, 0, j - span.first, log_mass - logarithm(sd))
+        store(out, 1, j - span.first, mean)
+        store(out, 2, j - span.first, 1.0 / sd)
+
+
+@inline
+def log_terms(sources: Matrix, j: int, place: float) -> Any:
+    """Return the log of eight `gaussians` at a place."""
+    z = (place - load(sources, 1, j)) * load(sources, 2, j)
+    return load(sources, 0, j) - 0.5 * z * z
+
+
+@inline
+def top_term(sources: Matrix, count: int, place: float) -> float:
+    """Return the largest of some `log_terms`."""
+    tops = repeated(NOTHING)
+    for j in range(0, count, WIDTH):
+        tops = larger(log_terms(sources, j, place), tops)
+    return largest(tops)
+
+
+@inline
+def log_sum(sources: Matrix, count: int, place: float) -> float:
+    """Return the log of the sum of some `gaussians` at a place."""
+    top, mass = top_term(sources, count, place), repeated(0.0)
+    for j in range(0, count, WIDTH):
+        terms = larger(log_terms(sources, j, place) - top, NOTHING)
+        if largest(terms) > -40.0:
+            mass += exponential(terms)
+    return top + log(total(mass)) if top > NOTHING else NOTHING
+
+
+@part
+def predict_in_logs(table: Matrix, span: Span, sources: Matrix, out: Matrix) -> None:
+    """Fill ``out[0]`` with the log of the prediction. ``sources`` is (3, sources) of scratch."""
+    gaussians(table, span, sources)
+    for k in range(span.size):
+        out[0, k] = log_sum(sources, span.last - span.first, span.low + k * span.spacing)
+
+
+@part
+def pair_in_logs(table: Matrix, span: Span, depth: float, log_ratios: Matrix, out: Matrix) -> None:
+    """Fill the pairs' three sums, given log(posterior / predicted) in ``log_ratios[0]``."""
+    for j in range(span.first, span.last, WIDTH):
+        log_mass, mean, sd = _sources(table, j, span)
+        level, inverse = log_mass - logarithm(sd), 1.0 / sd
+        mass = first_moment = second_moment = repeated(0.0)
+        for k in range(span.size):
+            z = (span.low + k * span.spacing - mean) * inverse
+            terms = larger(level - 0.5 * z * z + log_ratios[0, k], NOTHING)
+            if largest(terms) > -2 * depth:
+                pair = exponential(terms)
+                mass, first_moment = mass + pair, first_moment + pair * z
+                second_moment += pair * z * z
+        _keep(out, j - span.first, (mass, first_moment, second_moment), inverse)

@@ -1,0 +1,115 @@
+"""Paths of a nonlinear state: given the data, or simulated ahead with their observations."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
+
+from pymc_is.core.checks import new_seed
+from pymc_is.native import expressions as ex
+from pymc_is.statespace.estimators.nonlinear.moving_grid import IMPOSSIBLE, MovingGrid
+from pymc_is.statespace.estimators.nonlinear.paths import simulate
+from pymc_is.statespace.estimators.nonlinear.start import unlink
+from pymc_is.statespace.gaussian.arrays import System
+from pymc_is.statespace.model.steps import U, link
+
+if TYPE_CHECKING:
+    from pymc_is.statespace.term import StateSpaceTerm
+
+
+class Ahead(NamedTuple):
+    """Simulated paths by kind, and their observations (draws, time, series)."""
+
+    paths: dict[str, NDArray]
+    observations: NDArray
+
+
+def smoothed_paths(
+    term: "StateSpaceTerm", point: Sequence[NDArray], draws: int, rng: np.random.Generator
+) -> dict[str, NDArray]:
+    """Draw whole paths given the data."""
+    u = _given_data(term, point, (len(point[0]), draws), rng)
+    return _by_kind(term, term.assembly.numeric(*point)[0], u)
+
+
+def forecast_paths(
+    term: "StateSpaceTerm",
+    points: Sequence[Sequence[NDArray]],
+    draws: int,
+    rng: np.random.Generator,
+) -> Ahead:
+    """Draw the last state given the data, and go on. ``points`` has the past, all and the rest."""
+    past, whole, coming = points
+    u = np.empty((1 + len(coming[0]), draws))
+    u[0] = _given_data(term, past, (1, draws), rng)[0]
+    return _simulate(term, whole, coming, u, rng)
+
+
+def prior_observations(
+    term: "StateSpaceTerm", point: Sequence[NDArray], rng: np.random.Generator
+) -> NDArray:
+    """Simulate (time, series) afresh. Only a diffuse start looks at the point's data."""
+    system, layout = term.assembly.numeric(*point)
+    steps, u = _estimator(term).steps(system, layout), np.full((len(point[0]), 1), np.nan)
+    if term.assembly.is_diffuse:
+        u = u if (drawn := _estimator(term).sample(system, layout, u.shape, rng)) is None else drawn
+    elif steps.start_sd > 0:
+        bounds = np.array([steps.dynamics.lower, steps.dynamics.upper])
+        level = rng.uniform(*ndtr((bounds - steps.start_mean) / steps.start_sd))
+        u[0] = unlink.py_func(steps.start_mean + steps.start_sd * ndtri(level), steps.dynamics)[0]
+    blind = [np.full(point[0].shape, np.nan), *point[1:]]
+    return _simulate(term, blind, blind, u, rng).observations[0]
+
+
+def _simulate(
+    term: "StateSpaceTerm",
+    whole: Sequence[NDArray],
+    coming: Sequence[NDArray],
+    u: NDArray,
+    rng: np.random.Generator,
+) -> Ahead:
+    """Fill u (the last few times, draws) from its first row, and observe the ``coming`` times."""
+    (system, layout), rows = term.assembly.numeric(*whole), len(coming[0])
+    shocks, has_leverage = rng.normal(size=u.shape), _estimator(term).step.leverage is not None
+    if has_leverage:
+        # At a signal of zero a return is its mean plus its standardised shock.
+        zeros = np.zeros((u.shape[1], rows, 1))
+        mean = term.predictive.mean(coming, zeros[:1])
+        own = term.predictive.draw(coming, zeros, rng) - mean
+        rho = system.transition[-rows:, :1]
+        with np.errstate(invalid="ignore"):
+            shocks[-rows:] = (
+                rho * np.nan_to_num(own[..., 0].T) + np.sqrt(1 - rho**2) * shocks[-rows:]
+            )
+    simulate(_estimator(term).steps(system, layout), shocks, int(new_seed(rng)), u)
+    paths = _by_kind(term, system, u[-rows:])
+    if has_leverage:
+        return Ahead(paths, mean + own * np.exp(paths["signal"] / 2))
+    return Ahead(paths, term.predictive.draw(coming, paths["signal"], rng))
+
+
+def _estimator(term: "StateSpaceTerm") -> MovingGrid:
+    assert isinstance(term.estimator, MovingGrid)
+    return term.estimator
+
+
+def _given_data(
+    term: "StateSpaceTerm",
+    point: Sequence[NDArray],
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+) -> NDArray:
+    if (u := _estimator(term).sample(*term.assembly.numeric(*point), shape, rng)) is None:
+        raise ValueError(f"the parameters cannot be used: {IMPOSSIBLE.advice}")
+    return u
+
+
+def _by_kind(term: "StateSpaceTerm", system: System, u: NDArray) -> dict[str, NDArray]:
+    """Return the signal, the state and the component, from u at the last few times."""
+    (states,) = ex.compute([link(U, _estimator(term).step.bounds)], {U: u.T[..., None]})
+    with np.errstate(invalid="ignore"):
+        component = states * system.design[-len(u) :, :, 0]
+    offset = system.offset.reshape(-1, term.assembly.series)[-len(u) :]
+    return {"signal": component + offset, "state": states, "component": component[..., None]}
