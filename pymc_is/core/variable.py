@@ -1,6 +1,7 @@
 """A term as an observed variable of a PyMC model."""
 
 import copy
+import traceback
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,14 +10,29 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import MeasurableOp, _logprob
-from pytensor.graph.basic import Apply
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Apply, Constant
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_is.core.term import Term
 from pymc_is.native.backends import run_in_python
+
+
+class _Draw(TensorVariable):
+    """Its shape is known without a draw, which may be slow or impossible.
+
+    PyMC's graphs of a model evaluate shapes with no rewrites, so ``infer_shape`` is not enough.
+    """
+
+    @property
+    def shape(self) -> TensorVariable:
+        is_drawn = self.owner is not None and isinstance(self.owner.op, TermVariable)
+        return self.owner.inputs[1] if is_drawn else super().shape
 
 
 class TermVariable(MeasurableOp, RNGConsumerOp):
@@ -34,7 +50,7 @@ class TermVariable(MeasurableOp, RNGConsumerOp):
         return self.name
 
     def make_node(self, rng: Any, shape: TensorVariable, *inputs: TensorVariable) -> Apply:
-        draw = pt.tensor(dtype="float64", shape=(None,) * self.ndim)
+        draw = _Draw(pt.TensorType("float64", (None,) * self.ndim), None)
         return Apply(self, [rng, shape, *inputs], [rng.type(), draw])
 
     def update(self, node: Apply) -> dict[Any, Any]:
@@ -57,7 +73,17 @@ class TermVariable(MeasurableOp, RNGConsumerOp):
 
 @_logprob.register(TermVariable)
 def _term_logp(op: TermVariable, values: Any, rng: Any, shape: Any, *inputs: Any, **_: Any) -> Any:
-    return op.term.logp(values[0], *inputs)
+    logp = op.term.logp(values[0], *inputs)
+    if not _is_debugging():
+        return logp
+    # `model.debug` lists each value beside its logp, and fails unless there is one for each.
+    is_listed = pt.eq(logp.shape[:1].sum(), values[0].shape[0])
+    message = f"{op.name} must have a finite log-likelihood (pmi.diagnose may say why it has not)"
+    return check_parameters(logp, is_listed | (abs(logp.sum()) < np.inf), msg=message)
+
+
+def _is_debugging() -> bool:
+    return any(frame.f_code is pm.Model.debug.__code__ for frame, _ in traceback.walk_stack(None))
 
 
 @_support_point.register(TermVariable)
@@ -100,6 +126,25 @@ def register(
     variable = model.register_rv(variable, name, observed=observed, dims=dims)
     variable.str_repr = lambda *args, **kwargs: f"{variable.name} ~ {kind}"
     return variable
+
+
+def unchanged(logp: TensorVariable, value: Any, first: Any, message: str) -> TensorVariable:
+    """Return the logp of a term that cannot follow its data, refusing any value but the first.
+
+    ``first`` is a shared variable. ``pm.observe`` is refused at once, and ``pm.set_data`` at the
+    next evaluation.
+    """
+    # A copy of a model has copies of its shared variables, with the same contents.
+    if getattr(value, "container", None) is first.container:
+        return logp
+    if isinstance(value, Constant | SharedVariable):
+        present = value.data if isinstance(value, Constant) else value.get_value(borrow=True)
+        if not np.array_equal(present, first.get_value(borrow=True), equal_nan=True):
+            raise ValueError(message)
+    old, new = first.ravel(), value.ravel()
+    both = pt.minimum(old.size, new.size)
+    same = pt.eq(old[:both], new[:both]) | (pt.isnan(old[:both]) & pt.isnan(new[:both]))
+    return CheckAndRaise(ValueError, message)(logp, pt.eq(old.size, new.size) & same.all())
 
 
 def observed_variables(model: pm.Model) -> list[TensorVariable]:

@@ -55,7 +55,7 @@ def Emulated(
         )
     parts, term = _parts(emulator._box, params), EmulatedTerm(name, emulator)
     variable = register(
-        name, term, [pt.concatenate(parts)], np.zeros(1), kind="Emulated", model=model
+        name, term, [pt.concatenate(parts)], term.placeholder, kind="Emulated", model=model
     )
     shares = _stray_shares(term, parts)
     cause = max(shares, key=lambda cause: shares[cause])

@@ -7,6 +7,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.op import ValueGradOp
 from pymc_is.core.term import Estimate, Health, Problem, Replicas, Term
+from pymc_is.core.variable import unchanged
 from pymc_is.kriging.emulated_loglik import emulated_loglik
 from pymc_is.kriging.emulator import Emulator
 from pymc_is.kriging.peak import ALLOWANCE
@@ -16,6 +17,7 @@ from pymc_is.kriging.process import Array, monomials
 # of the likelihood's width. It begins four of its own widths inside, so that no mass gets past.
 _SOFTNESS, _INSET = 0.03, 4.0
 _REPLICAS = 24
+_NO_DATA = "an emulator holds no data that could be changed: run skbo again on the new data"
 
 
 def outside_design(where: str) -> Problem:
@@ -34,6 +36,7 @@ class EmulatedTerm(Term):
 
     def __init__(self, name: str, emulator: Emulator) -> None:
         self.emulator, self._op = emulator, ValueGradOp(emulated_loglik, 1, 0)
+        self.placeholder = pytensor.shared(np.zeros(1), name=f"{name}_observed")
         box, limits = emulator._box, emulator._scaled_constraints
         offsets = limits.offsets - _INSET * _SOFTNESS
         frame, process = emulator._surface.frame, emulator._surface.process
@@ -61,7 +64,8 @@ class EmulatedTerm(Term):
         ]
 
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        return self._op(inputs[0], *self._tables) + value.zeros_like()
+        logp = self._op(inputs[0], *self._tables) + value.zeros_like()
+        return unchanged(logp, value, self.placeholder, _NO_DATA)
 
     def at(self, point: Array) -> float:
         """Give the term's log-likelihood."""

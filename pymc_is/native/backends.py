@@ -61,7 +61,8 @@ def _jax_function(op: Any, node: Apply, **kwargs: Any) -> Callable[..., Any]:
         moving = [jnp.shape(x) for x in inputs[: op.n_diff]]
         shapes = [moving[0][: op.value_ndim], *moving]
         return jax.pure_callback(
-            lambda *arrays: op.evaluate(*arrays, gradient=True),
+            # An empty gradient may come in any shape.
+            lambda *arrays: tuple(map(np.reshape, op.evaluate(*arrays, gradient=True), shapes)),
             tuple(jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes),
             *inputs,
             vmap_method="sequential",
@@ -108,7 +109,25 @@ def _through_python(op: Any, node: Apply, **kwargs: Any) -> Any:
         return generate_fallback_impl(op, node)
 
 
-def register_jax_lazily(op_type: type) -> None:
+def jax_through_python(op: Any, node: Apply, **kwargs: Any) -> Callable[..., Any]:
+    """Call an Op's Python from JAX. Its first input is the shape of its one output."""
+    import jax
+
+    def perform(*inputs: Any) -> Any:
+        storage: list[list[Any]] = [[None]]
+        pairs = zip(inputs, node.inputs, strict=True)
+        op.perform(node, [np.asarray(x, y.dtype) for x, y in pairs], storage)
+        return storage[0][0]
+
+    def call(shape: Any, *inputs: Any) -> Any:
+        known = getattr(node.inputs[0], "data", shape)
+        result = jax.ShapeDtypeStruct(tuple(map(int, known)), np.float64)
+        return jax.pure_callback(perform, result, shape, *inputs, vmap_method="sequential")
+
+    return call
+
+
+def register_jax_lazily(op_type: type, function: Callable[..., Any] = _jax_function) -> None:
     """Teach the JAX backend an Op when a graph that holds one is rewritten for JAX.
 
     Importing that backend any earlier would switch the whole process's JAX to 64 bits.
@@ -118,6 +137,6 @@ def register_jax_lazily(op_type: type) -> None:
     def register(fgraph: Any, node: Apply) -> None:
         from pytensor.link.jax.dispatch import jax_funcify
 
-        jax_funcify.register(op_type)(_jax_function)
+        jax_funcify.register(op_type)(function)
 
-    optdb.register("pymc_is_jax_dispatch", in2out(register), "jax", position=100)
+    optdb.register(f"pymc_is_jax_{op_type.__name__}", in2out(register), "jax", position=100)

@@ -105,11 +105,11 @@ def Reweighted(
         model.add_coord(dims[0], range(units) if labels is None else labels)
     labels = pd.RangeIndex(units) if labels is None else labels
 
-    solved_for = pytensor.shared(data, name="solved_for") if is_tensor(observed) else None
+    solved_for = pytensor.shared(data, name=f"{model.name_for(name)}_observed")
     term = ReweightedTerm(path, labels, simulate, solved_for, weights)
     if coordinates is not None:
         term, inputs = CommonTerm(term, coordinates, model), [*inputs, coordinates.tensor]
-    value = observed if is_tensor(observed) else data
+    value = observed if is_tensor(observed) else solved_for
     return register(name, term, inputs, value, kind="Reweighted", dims=dims, model=model)
 
 

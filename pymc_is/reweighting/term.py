@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array
 from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas, State, Term
+from pymc_is.core.variable import unchanged
 from pymc_is.direct.weights import pareto_k
 from pymc_is.reweighting.estimators.paths import LastResult, Path, Weighted
 from pymc_is.reweighting.estimators.precision import EDGE, Precision, measure
@@ -34,25 +34,19 @@ class ReweightedTerm(Term):
         path: Path,
         labels: pd.Index,
         simulate: Callable[[NDArray, np.random.Generator], Any] | None,
-        solved_for: Any = None,
+        solved_for: Any,
         weights: NDArray | None = None,
     ) -> None:
         self.bank = path.tables.bank
         self.weighted = weights is not None
         self.weights = np.ones(len(labels)) if weights is None else weights
         self.path, self.labels, self.simulate = path, labels, simulate
-        #: If the observed value can be changed, a shared variable with what it was at first.
+        #: A shared variable with the observed value as it was at first.
         self.solved_for = solved_for
         self._measured = LastResult()
 
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        logp = self._logp(inputs)
-        if self.solved_for is None:
-            return logp
-        old, new = self.solved_for.ravel(), value.ravel()
-        both = pt.minimum(old.size, new.size)
-        same = pt.eq(old[:both], new[:both]) | (pt.isnan(old[:both]) & pt.isnan(new[:both]))
-        return CheckAndRaise(ValueError, _CHANGED)(logp, pt.eq(old.size, new.size) & same.all())
+        return unchanged(self._logp(inputs), value, self.solved_for, _CHANGED)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
         if self.simulate is None:
@@ -66,9 +60,7 @@ class ReweightedTerm(Term):
     def estimate(
         self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None
     ) -> Estimate:
-        if self.solved_for is not None and not np.array_equal(
-            value, held(self.solved_for), equal_nan=True
-        ):
+        if not np.array_equal(value, held(self.solved_for), equal_nan=True):
             raise ValueError(_CHANGED)
         total = float(self.pointwise(inputs).sum())
         if not total > -np.inf:

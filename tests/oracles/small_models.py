@@ -1,5 +1,7 @@
 """A small model of each kind of term, built afresh at each call as a new process would."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -18,6 +20,14 @@ def state_space(hold=lambda x: x, **options):
         signal = pmi.components.Level(pm.HalfNormal("s"))
         family = options.pop("family", pmi.families.Poisson())
         pmi.StateSpace("y", signal=signal, family=family, observed=hold(COUNTS), **options)
+    return model
+
+
+def panel(hold=lambda x: x):
+    with pm.Model() as model:
+        signal = pmi.components.AR(0.5, pm.HalfNormal("s"))
+        y = hold(np.column_stack([COUNTS, COUNTS[::-1]]) // 4)
+        pmi.StateSpace("y", signal=signal, family=pmi.families.Poisson(), observed=y, panel=True)
     return model
 
 
@@ -72,6 +82,7 @@ def plain(hold=lambda x: x):
     return model
 
 
+@cache
 def searched():
     def loglik(x):
         return -0.5 * ((x[0] - 1) / 0.2) ** 2

@@ -11,6 +11,7 @@ import pytensor
 from numpy.typing import NDArray
 
 from pymc_is.core.term import Problem, State, Term
+from pymc_is.core.variable import find_terms
 from pymc_is.inference.parameters import flatten
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.rounds import Round
@@ -139,6 +140,11 @@ class Common(Term):
 
         if self.searching:
             return
+        # A copy from pm.do or pm.observe shares this term, but has a posterior of its own.
+        present = pm.Model.get_context(error_if_none=False)
+        is_other = present is not None and present is not self._model()
+        if is_other and self.bank._solver and any(x.term is self for x in find_terms(present)):
+            self._model, self.settled = weakref.ref(present), False
         if not self.settled and (model := self._model()) is not None:
             centre_on_posterior(model)
         self.require_solves()

@@ -19,7 +19,7 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native.backends import run_in_python
+from pymc_is.native.backends import jax_through_python, register_jax_lazily, run_in_python
 
 
 class Pointwise(Op):
@@ -53,7 +53,7 @@ class Pointwise(Op):
 
 
 class LeaveOut(Op):
-    """Calls a Python function for the leave-one-out densities."""
+    """Calls a Python function for the leave-one-out densities. The first input is their shape."""
 
     def __init__(self, leave_out: Callable[..., NDArray], ndim: int) -> None:
         self.leave_out, self.ndim = leave_out, ndim
@@ -63,17 +63,20 @@ class LeaveOut(Op):
         return Apply(self, list(arguments), [pt.tensor(dtype="float64", shape=(None,) * self.ndim)])
 
     def perform(self, node: Apply, inputs: list[NDArray], storage: list[list[Any]]) -> None:
-        storage[0][0] = self.leave_out(*inputs)
+        storage[0][0] = self.leave_out(*inputs[1:])
 
     def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
+
+
+register_jax_lazily(LeaveOut, jax_through_python)
 
 
 @node_rewriter([Pointwise])
 def _choose_meaning(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable]:
     shares, *arguments = node.inputs
     if all(isinstance(client.op, Output) for client, _ in fgraph.clients[node.outputs[0]]):
-        return [LeaveOut(node.op.leave_out, shares.ndim)(*arguments)]
+        return [LeaveOut(node.op.leave_out, shares.ndim)(shares.shape, *arguments)]
     return [shares]
 
 
