@@ -86,6 +86,8 @@ def measure_information(
     projected, inverse = basis.T @ changes, np.linalg.inv(basis)
     # The shared parameters felt every unit's step together, so symmetry gives these instead.
     projected[np.ix_(shared, own.ravel())] = projected[np.ix_(own.ravel(), shared)].T
+    # Rounding in the inverse must not tie a parameter that has no effect to the others.
+    inverse *= changes.any(axis=1)
     return inverse.T @ (0.5 * (projected + projected.T)) @ inverse
 
 
