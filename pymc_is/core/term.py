@@ -54,12 +54,14 @@ class Replicas:
 
     If a statistic is s_r in state r and s in the term's own state, its variance is taken as
     ``variance_factor`` Σ (s_r − s̄)², and its bias as ``bias_factor`` (s̄ − s). R fresh seeds have
-    factors 1 / (R − 1) and 0; a jackknife over R groups has (R − 1) / R and R − 1.
+    factors 1 / (R − 1) and 0; a jackknife over R groups has (R − 1) / R and R − 1. If the
+    groups are runs of quasi-random points, ``fastest_decay`` is as `quasi_random_share` takes it.
     """
 
     states: Iterable[State]
     variance_factor: float
     bias_factor: float = 0.0
+    fastest_decay: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -35,8 +35,32 @@ def shifts(objective: Objective, x: NDArray, cov: NDArray) -> list[NDArray[np.fl
             scores.append(score if value > -np.inf else np.full(x.size, np.nan))
         mean, own = np.mean(scores, axis=0), (part or objective)(x)[1]
         spread = np.sqrt(replicas.variance_factor) * (np.array(scores) - mean)
+        moves = spread @ cov / np.sqrt(np.maximum(np.diag(cov), 1e-300))
+        spread *= np.sqrt(quasi_random_share(moves, replicas.fastest_decay))
         roots.append(cov @ np.vstack([spread, replicas.bias_factor * (mean - own)]).T)
     return roots
+
+
+def quasi_random_share(groups: NDArray, fastest_decay: float) -> float:
+    """Return the variance of a sum over 16 runs of Sobol points, over that for independent runs.
+
+    ``groups`` (16, statistics) has each run's part. Neighbouring runs fill each other's gaps, so
+    the variance per point falls as runs are joined. It is measured between runs of 1 and 2 groups,
+    and of 4 and 8, and its fall is carried on to all 16. With each doubling it is taken to fall by
+    a factor of at most 2 ** ``fastest_decay``.
+    """
+    if not fastest_decay or len(groups) != 16:
+        return 1.0
+    squares = []
+    for _ in range(4):
+        squares.append(np.square(groups[::2] - groups[1::2]).sum() / 2)
+        groups = (groups[::2] + groups[1::2]) / np.sqrt(2)
+    short, long = (squares[0] + squares[1]) / 12, (squares[2] + squares[3]) / 3
+    if not short > long:
+        return 1.0
+    # The long runs are 2 doublings from the short ones on average, and the whole is 11 / 3.
+    decay = min(np.log2(short / max(long, 1e-300)) / 2, fastest_decay)
+    return float(short * 2 ** (-decay * 11 / 3) / (sum(squares) / 15))
 
 
 def error_share(errors: NDArray, se: NDArray) -> NDArray[np.float64]:

@@ -14,11 +14,9 @@ from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas, 
 from pymc_is.core.variable import unchanged
 from pymc_is.direct.weights import pareto_k
 from pymc_is.reweighting.estimators.paths import LastResult, Path, Weighted
-from pymc_is.reweighting.estimators.precision import EDGE, Precision, measure
+from pymc_is.reweighting.estimators.precision import EDGE, GROUPS, Precision, measure
 from pymc_is.reweighting.estimators.tables import held
 
-#: The groups of draws in the jackknife.
-GROUPS = 16
 # Tail shapes are slow to fit, so only this many of the worst-served units get one.
 _TAILS = 8
 _CHANGED = (
@@ -106,7 +104,7 @@ class ReweightedTerm(Term):
         states = ({**tables.without(groups == k), **wider, **self._without(k)} for k in present)
         # The jackknife keeps q and the proposals, which other draws would change too.
         factor = (1 - 1 / len(present)) * (1 + tables.overfit)
-        return Replicas(states, factor, len(present) - 1)
+        return Replicas(states, factor, len(present) - 1, tables.fastest_decay)
 
     def warm_up(self) -> State:
         tables = self.path.tables

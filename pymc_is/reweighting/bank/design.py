@@ -55,6 +55,16 @@ class Design:
         return np.repeat(order[chosen], self.run)[:count]
 
 
+def balanced_size(count: int) -> int:
+    """Round a number of draws down to its two leading binary digits.
+
+    Sobol points are evenly spread in runs whose length is a power of two. The shortest run in a
+    round is the least even, so it should be a large part of the round.
+    """
+    shift = max(count.bit_length() - 2, 0)
+    return count >> shift << shift
+
+
 class Proposal(Protocol):
     """A density to draw from. Its rows are mixed for shared draws, and are the units' otherwise."""
 

@@ -49,13 +49,13 @@ def respond(path: Path, inputs: Sequence[NDArray], solved: NDArray, weights: NDA
     tilts, influence = np.empty((nodes, units, d * (d + 3) // 2)), np.zeros((nodes, n))
     pull, curvature, precision = np.zeros((nodes, d)), np.zeros((d, d)), np.zeros((d, d))
     for rows, z, log_f, log_w in _blocks(path, inputs, solved):
-        design = Regression(z, log_f + log_w)
+        design = Regression(z, log_f + log_w, local=True)
         (before, old), (after, new) = _total(log_f + log_w), _total(solved[:, rows] + log_w)
         changes[:, rows] = change = _difference(after, before)
         with np.errstate(invalid="ignore"):
             gaps = solved[:, rows] - log_f
             cliffs = abs(gaps - change[..., None]) > _CLIFF
-        coefficients = (design.pulls @ design.targets(gaps).transpose(1, 2, 0)).transpose(2, 0, 1)
+        coefficients = design.fit(gaps)
         fitted = Quadratics.of_coefficients(matvec(design.pulls, design.targets(log_f)), d)
         own, edged = fitted.curvatures, (np.vecdot(old + new, cliffs) > 1e-3).any(axis=0)
         if (log_f < log_f.max(axis=1, keepdims=True) - _NOTHING).any():
@@ -85,24 +85,37 @@ def respond(path: Path, inputs: Sequence[NDArray], solved: NDArray, weights: NDA
     return Response(changes, shifts, jumps, tilts, levels, influence)
 
 
-def total_levels(
+def retilt(
     path: Path, inputs: Sequence[NDArray], solved: NDArray, tilts: NDArray, weights: NDArray
-) -> NDArray:
-    """Return, for each node, the weighted total of the levels that go with given tilts."""
-    total = np.zeros(len(solved))
+) -> tuple[NDArray, NDArray]:
+    """Return tilts that fit ``solved`` better, and each node's weighted total of their levels.
+
+    A few draws may all lie to one side of a unit's posterior. Regressing what the given tilts
+    leave takes out the bias of that.
+    """
+    total, tilts = np.zeros(len(solved)), tilts.copy()
     for rows, z, log_f, log_w in _blocks(path, inputs, solved):
+        design = Regression(z, log_f + log_w, local=True)
+        with np.errstate(invalid="ignore"):
+            gaps = solved[:, rows] - log_f - _at(tilts[:, rows], z)
+            typical = np.take_along_axis(gaps, (log_f + log_w).argmax(axis=1)[None, :, None], 2)
+            cliffs = ~(abs(gaps - typical) < _CLIFF)
+        # No regression sees an edge move, so the tilts of units that have one stay as they are.
+        smooth = np.vecdot(cliffs, _total(log_f + log_w)[1]) < 1e-6
+        curves = Quadratics.of_coefficients(design.fit(gaps) * smooth[..., None], z.shape[1])
+        tilts[:, rows] += design.unwhiten(curves).coefficients()
         tilted = _total(log_f + log_w + _at(tilts[:, rows], z))[0]
         after = _total(solved[:, rows] + log_w)[0]
         # With so few draws a unit may have none that is possible.
         total += np.where(after > -np.inf, _difference(after, tilted), 0.0) @ weights[rows]
-    return total
+    return tilts, total
 
 
 def _blocks(
     path: Path, inputs: Sequence[NDArray], solved: NDArray
 ) -> Iterator[tuple[slice, NDArray, NDArray, NDArray]]:
     nodes, units, n = solved.shape
-    step = _BLOCK // max(nodes * n, path.tables.draws, 300 * path.tables.d**2) + 1
+    step = _BLOCK // max(max(nodes, path.tables.d**2) * n, path.tables.draws) + 1
     for first in range(0, units, step):
         rows = slice(first, first + step)
         arrays = (

@@ -27,15 +27,15 @@ from pymc_is.core.term import Estimate, Problem, State
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.rounds import Round
 from pymc_is.reweighting.common.coordinates import Coordinates
-from pymc_is.reweighting.common.expansion import Response, respond, total_levels
+from pymc_is.reweighting.common.expansion import Response, respond, retilt
 from pymc_is.reweighting.common.sample import draw_sample
 from pymc_is.reweighting.common.term import Common, Reading, Solve
 from pymc_is.reweighting.estimators.general import JointPath
 from pymc_is.reweighting.estimators.paths import Move, Path
-from pymc_is.reweighting.estimators.precision import Precision
+from pymc_is.reweighting.estimators.precision import GROUPS, Precision
 from pymc_is.reweighting.estimators.quadratics import features
 from pymc_is.reweighting.estimators.tables import Tables, held
-from pymc_is.reweighting.term import GROUPS, ReweightedTerm
+from pymc_is.reweighting.term import ReweightedTerm
 
 # Samples that a likelihood far from the centre may draw before it gives up on a sound one.
 _SAMPLES = 5
@@ -46,6 +46,8 @@ class CommonTerm(Common, ReweightedTerm):
     """Its inputs are its path's, then the coordinates y."""
 
     aim = 0.05
+    # Longer steps let fourth derivatives into the Hessian, and shorter ones the solver's rounding.
+    step = 0.5
 
     def __init__(self, term: ReweightedTerm, coordinates: Coordinates, model: pm.Model) -> None:
         self.__dict__.update(term.__dict__)
@@ -141,11 +143,13 @@ class CommonTerm(Common, ReweightedTerm):
         def gained(tilts: NDArray) -> NDArray:
             return np.nan_to_num([self._gains(np, x) for x in tilts], posinf=0.0)
 
+        def totals_at(solved: NDArray, tilts: NDArray) -> NDArray:
+            tilts, levels = retilt(self.path, own, solved, tilts, self.weights)
+            return levels + gained(tilts) @ self.weights
+
         for _, solved in solve(np.vstack([axes, -axes]), n):
             parts.append(respond(self.path, own, solved, self.weights))
-            on_axes.append(
-                total_levels(self.path, own, solved[..., :few], parts[-1].tilts, self.weights)
-            )
+            on_axes.append(totals_at(solved[..., :few], parts[-1].tilts))
         whole = Response(*map(np.concatenate, zip(*parts, strict=True)))
         gains = gained(whole.tilts)
         whole = whole._replace(levels=whole.levels + gains)
@@ -159,11 +163,8 @@ class CommonTerm(Common, ReweightedTerm):
         totals = [np.empty(0)]
         for steps, solved in solve(nodes, few):
             tilted = np.tensordot(np.hstack([steps, steps**2]), tilts, 1)
-            totals.append(
-                total_levels(self.path, own, solved, tilted, self.weights)
-                + gained(tilted) @ self.weights
-            )
-        up, down = (np.concatenate(on_axes) + gains @ self.weights).reshape(2, k)
+            totals.append(totals_at(solved, tilted))
+        up, down = np.concatenate(on_axes).reshape(2, k)
         # What is left at each node once the axes' own quadratics are taken away.
         left = np.concatenate(totals) - nodes @ (up - down) / 2 - nodes**2 @ (up + down) / 2
         pairs, cubes = np.zeros((2, k, k))
@@ -256,5 +257,10 @@ class CommonTerm(Common, ReweightedTerm):
         return values + total * self.weights / len(self.weights)
 
     def _without(self, group: int) -> State:
-        slopes = self.shared["slopes"]
-        return {slopes: held(slopes) + held(self.shared["jackknife"])[group]}
+        slopes, cubes = self.shared["slopes"], self.shared["cubes"]
+        # The terms that the expansion leaves out are taken to be as large as its cubic ones. The
+        # jackknife multiplies this change back up, and reads it as a bias.
+        return {
+            slopes: held(slopes) + held(self.shared["jackknife"])[group],
+            cubes: held(cubes) * (1 - 1 / (GROUPS - 1)),
+        }

@@ -3,23 +3,25 @@
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.core.term import Problem, in_state
-from pymc_is.inference.ascent import measure_information, position, whitening
+from pymc_is.inference.ascent import measure_information, position, reach, whitening
 from pymc_is.inference.fit import Fit
 from pymc_is.reweighting.bank.worker import SolveError
 from pymc_is.reweighting.common.solves import Solves
 from pymc_is.reweighting.common.term import Common
+from pymc_is.reweighting.common.trust_region import TrustRegion
 from pymc_is.reweighting.refine.result import worst_share
 from pymc_is.reweighting.refine.rounds import Rounds, confirmed_within
 
 # The steps of a search, and the final expansions that may fail to confirm its estimate.
 _MOST_STEPS, _MOST_DOUBTS = 40, 6
-_TRIALS, _REDRAWS = 7, 8
+_TRIALS, _REDRAWS = 10, 8
+_FIRST_LENGTH = 0.5
 # The simulation error, in standard errors, that a rough sample may have.
 _ROUGH = 0.5
 
@@ -35,6 +37,13 @@ class Plan:
     progressbar: bool = False
     #: A fixed stream by default, so that a fit is a function of its model alone.
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+
+
+class _Snapshot(NamedTuple):
+    """A point, with each term's sample and frame there."""
+
+    x: NDArray
+    solved: list[Any]
 
 
 class Search:
@@ -58,6 +67,7 @@ class Search:
         self.solvers = [solves for _, solves, _ in self.parts]
         self.free = np.ones(parameters.start.size, bool)
         self.free[np.concatenate([places for *_, places in self.parts])] = False
+        self._walked = np.zeros(parameters.start.size, bool)
         given = [getattr(key, "name", key) for key in initvals or {}]
         marks = zip(parameters.names, parameters.split(~self.free), strict=True)
         self._started = any(mark.any() and name in given for name, mark in marks)
@@ -130,26 +140,26 @@ class Search:
         cov, error = root @ root.T, state.error_share(root)
         state.record(error)
         error = worst_share(confirmed) if confirmed else error
-        step = cov @ at.gradient
         frames = [x.next_frame(cov[np.ix_(p, p)], at.gradient[p]) for _, x, p in self.parts]
         errors = [x.term.node_error(cov[np.ix_(p, p)]) for _, x, p in self.parts]
-        moves = [step[places] for *_, places in self.parts]
-        distance = np.sqrt(
-            sum(y @ frame.metric @ y for y, frame in zip(moves, frames, strict=True))
-        )
-        length = max(
-            x.length(y, frame) for x, y, frame in zip(self.solvers, moves, frames, strict=True)
-        )
-        for solves, frame in zip(self.solvers, frames, strict=True):
+        metric = np.diag(reach(state.x, transformed) ** -2.0)
+        for (_, solves, places), frame in zip(self.parts, frames, strict=True):
+            # A step of length 1 moves the units' log-likelihoods apart by about 2.
+            scores = solves.scores() - solves.scores().mean(axis=1, keepdims=True)
+            metric[np.ix_(places, places)] += scores @ scores.T / (4 * len(solves.term.weights))
             solves.term.place(frame)
-
-        predicted = float(at.gradient @ step / 2)
-        taken, gain = self._line_search(step, predicted, value, length)
-        close = distance < 0.5 + 0.3 * np.sqrt(sum(y.size for y in moves))
-        # A cubic term that explains the miss leaves this far to go.
-        foreseen = taken == 1 and distance < 5 and 3 * abs(gain - predicted) < 0.4 * distance
+        common = np.flatnonzero(~self.free)
+        region = TrustRegion(
+            at.gradient, state.information, transformed, common, metric[np.ix_(common, common)]
+        )
+        gain, predicted = self._search(region, value)
+        close = not gain or np.sqrt(2 * max(gain, predicted)) < 0.5 + 0.3 * np.sqrt(common.size)
+        close = close and not self._leave_plateau(np.sqrt(np.diag(cov)), value + gain)
         short = any(x.left < x.cost(x.size, x.nodes, False) * 2 + x.least for x in self.solvers)
-        if not (close or foreseen or short or last or not taken):
+        if not (close or short or last):
+            for solves, inputs, _ in self._each():
+                solves.shrink(self._effective(solves, inputs))
+                solves.redraw(inputs)
             self._adapt()
             for solves, inputs, _ in self._each():
                 solves.plan_rough(self._effective(solves, inputs))
@@ -164,52 +174,78 @@ class Search:
         state.climb(self.free)
         return True
 
-    def _line_search(
-        self, step: NDArray, predicted: float, value: float, length: float
-    ) -> tuple[float, float]:
-        """Move along a step to where the solved objective is higher. Return how far, and gain."""
+    def _search(self, region: TrustRegion, value: float) -> tuple[float, float]:
+        """Move to where the solved objective is higher. Return the gain, and the most predicted."""
         state, transformed = self.state, self.objective.parameters.transformed
-        start, best, taken, gain = state.x, self._snapshot(), 0.0, 0.0
-        samples = [(x.drawn, x.term.frame, x.notes) for x in self.solvers]
-        # At first no unit's log-likelihood changes by much over 2, and no scale by a factor over e.
-        units = max(len(x.term.weights) for x in self.solvers)
-        scales = abs(step[transformed & ~self.free]).max(initial=1e-9)
-        size = min(1.0, 2 * np.sqrt(units) / max(length, 1e-9), 1 / scales)
+        start = best = self._snapshot()
+        # A step is doubled until a scale has changed by a factor of 5, or a number by half itself.
+        limits = np.where(self.free, np.inf, np.where(transformed, 1.6, reach(state.x, False) / 2))
+        length, shrunk, gain, most = min(region.newton, _FIRST_LENGTH), False, 0.0, 0.0
         for _ in range(_TRIALS if length > 0 else 0):
-            if any(x.left < x.least + 3 * x.drawn.size for x in self.solvers):
-                break
-            change = np.where(transformed & self.free, np.clip(size * step, -1, 1), size * step)
-            state.x, reached = start + change, -np.inf
-            with suppress(SolveError, _Impossible):
-                for (_, solves, places), sample in zip(self.parts, samples, strict=True):
-                    solves.move(sample, state.x[places])
-                if self.objective(state.x)[0] == -np.inf:
-                    raise _Impossible
-                self._adapt(trial=True)
-                reached = self.objective(state.x)[0] - value
+            step, predicted = region.step(length)
+            step = np.where(transformed & self.free, np.clip(step, -1, 1), step)
+            reached = self._try(start, start.x + step) - value
+            onward = reached - gain > 0.5 * (predicted - most) and not shrunk
+            within = (abs(step) < limits).all()
+            # A number in large units needs a long step before it gains anything.
+            slow = 1.8 * most < predicted < 1
             if reached > gain:
-                best, taken, gain = self._snapshot(), size, reached
-                expected = predicted * min(size, 1) * (2 - min(size, 1))
-                longer = min(3 * size, 1.0) if size < 1 else 2 * size
-                if (
-                    gain < (0.7 if size < 1 else 1.2) * expected
-                    or expected < 1
-                    or longer * scales > 3
-                ):
-                    return taken, gain
-                size = longer
-            elif taken or predicted * size < 0.5:
+                best, gain = self._snapshot(), reached
+            elif gain:
                 break
+            first, most = not most, max(most, predicted)
+            if onward and length < region.newton and (within or slow):
+                length = min(2 * length, region.newton)
+            elif onward and within and reached > 1.2 * predicted > 1:
+                length *= 2
+            elif gain < 0.25 * predicted and predicted > 0.5 and (shrunk or first):
+                length, shrunk = length / 3, True
             else:
-                size *= 0.3
-        state.x, kept = best
-        for solves, (sample, frame) in zip(self.solvers, kept, strict=True):
+                break
+        self._restore(best)
+        return gain, most
+
+    def _leave_plateau(self, se: NDArray, value: float) -> bool:
+        """Try values nearer the start for any number that has drifted to where it has no effect.
+
+        A rate whose log has run off to -50 is one such. Tell whether the objective rose.
+        """
+        parameters, here = self.objective.parameters, self._snapshot()
+        away = here.x - parameters.start
+        adrift = ~self.free & ~parameters.transformed & (abs(away) > 2) & (abs(away) < 3 * se)
+        best, highest = here, value + 0.5
+        for j in np.flatnonzero(adrift & ~self._walked):
+            self._walked[j] = True
+            for halvings in range(1, min(int(np.log2(abs(away[j]))) + 2, _TRIALS)):
+                x = here.x.copy()
+                x[j] = parameters.start[j] + away[j] / 2**halvings
+                if (reached := self._try(here, x, sheared=False)) > highest:
+                    best, highest = self._snapshot(), reached
+        if self.state.x is not best.x:
+            self._restore(best)
+        return best is not here
+
+    def _try(self, start: _Snapshot, x: NDArray, *, sheared: bool = True) -> float:
+        """Solve at x, fit the other parameters, and return the objective: -inf on any failure."""
+        if any(solves.left < solves.least + 3 * solves.drawn.size for solves in self.solvers):
+            return -np.inf
+        self.state.x = x
+        with suppress(SolveError):
+            for (_, solves, places), (sample, frame) in zip(self.parts, start.solved, strict=True):
+                solves.move(sample, frame, x[places], sheared)
+            if self.objective(x)[0] > -np.inf:
+                self._adapt(trial=True)
+                return self.objective(self.state.x)[0]
+        return -np.inf
+
+    def _restore(self, snapshot: _Snapshot) -> None:
+        self.state.x = snapshot.x
+        for solves, (sample, frame) in zip(self.solvers, snapshot.solved, strict=True):
             solves.term.load(sample)
             solves.term.place(frame)
-        return taken, gain
 
-    def _snapshot(self) -> tuple[NDArray, list[Any]]:
-        return self.state.x, [(x.term.sample, x.term.frame) for x in self.solvers]
+    def _snapshot(self) -> _Snapshot:
+        return _Snapshot(self.state.x, [(x.term.sample, x.term.frame) for x in self.solvers])
 
     def _adapt(self, *, fresh: bool = False, trial: bool = False) -> None:
         """Fit the parameters that need no solves, and redraw until the samples can guide a step."""
@@ -284,7 +320,7 @@ class Search:
         for solves, _, places in self._each():
             frame = solves.term.frame
             metric = solves.next_frame(root[places] @ root[places].T, frame.warps).metric
-            solves.term.place(frame._replace(metric=metric))
+            solves.term.measure_by(metric)
         return fit
 
     def _unconfirmed(self, fit: Fit) -> Fit:
@@ -303,9 +339,5 @@ class Search:
     @staticmethod
     def _effective(solves: Solves, inputs: list[NDArray]) -> float:
         """Return the median unit's effective draws, or fewer if the worst served have far fewer."""
-        low, median = np.quantile(solves.term.effective_draws(inputs), [0.02, 0.5])
-        return float(min(median, 2.5 * low))
-
-
-class _Impossible(Exception):
-    """A trial point gives some unit a likelihood of zero."""
+        quantiles = np.quantile(solves.term.effective_draws(inputs), [0, 0.02, 0.5])
+        return float((quantiles * [5, 2.5, 1]).min())

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.inference.ascent import decompose, reach
+from pymc_is.reweighting.bank.bank import Bank
+from pymc_is.reweighting.bank.design import balanced_size
 from pymc_is.reweighting.bank.rounds import Round
 from pymc_is.reweighting.bank.scales import shifted
 from pymc_is.reweighting.bank.worker import SolveError
@@ -38,11 +40,14 @@ class Solves:
         coefficients = term.d * (term.d + 3) // 2
         self.wanted, self.fewest = term.wanted, max(4 * coefficients, 32)
         size = max(24 * coefficients, 6.4 * self.wanted) if self.bank.shared else 2 * self.fewest
-        self.size = self.nodes = _even(max(min(size, self.left / 20), self.fewest))
+        self._first = _even(max(min(size, self.left / 20), self.fewest))
+        self.size = self.nodes = self._first
         # Without a budget, a sample may be as large as the bank.
         usual = max(self.bank.values.shape[-1], 8_192 if self.bank.shared else 256)
         self.most, self._rough = usual if cap == np.inf else np.inf, self.left / _EXPANSIONS
         self.reading: Reading | None = None
+        #: How far each coordinate must move, by itself, to change the likelihood noticeably.
+        self._scales = np.zeros(term.k)
         #: Whether the solves jump in the common parameters. The nodes then need all the draws.
         self.jumps = False
 
@@ -94,13 +99,21 @@ class Solves:
         self.size = max(_even(min(2 * before, self.left / 15, self.most / 2)), before)
         return self.size > 1.3 * before or (starved and self.left > 6 * self.least)
 
-    def move(self, start: tuple[Round, Frame, dict[str, NDArray]], y: NDArray) -> None:
-        """Solve an earlier sample at a new centre, sheared along the way."""
-        drawn, frame, notes = start
-        shift = frame.shear @ (y - frame.centre)
+    def shrink(self, effective: float) -> None:
+        """Go back to a rough sample if this one is far larger."""
+        if effective > 6 * self.wanted and not self.jumps:
+            self.size = max(_even(self.size * 3 * self.wanted / effective), self._first)
+
+    def move(self, sample: Bank, frame: Frame, y: NDArray, sheared: bool) -> None:
+        """Solve an earlier sample at a new centre."""
+        drawn, notes = sample._contents.rounds[0], sample._notes
+        change = frame.warped(np, y - frame.centre, frame.warps)
+        shift = sheared * frame.shear @ change
+        # Nearer a boundary, a step on the unconstrained scale does less.
+        frame = frame._replace(centre=y, shear=frame.shear * (1 + frame.warps * change))
         if "anchor_means" in notes:
             notes = notes | {"anchor_means": notes["anchor_means"] + shift}
-        self._install(moved(drawn, shift, self.term.bounds), frame._replace(centre=y), notes)
+        self._install(moved(drawn, shift, self.term.bounds), frame, notes)
 
     def probe(self, inputs: Sequence[NDArray]) -> None:
         """Find a first frame, from a short step in each coordinate."""
@@ -109,15 +122,21 @@ class Solves:
         lengths, n = 1e-4 * far, min(self.nodes, self.drawn.size)
         todo, shear = np.arange(term.k), np.zeros((term.k, term.d))
         rows: dict[int, NDArray] = {}
-        for _ in range(5):
+        for remaining in reversed(range(6)):
             if not todo.size:
                 break
             term.place(term.frame._replace(basis=np.diag(lengths)))
-            parts = [
-                term.read(inputs, solved) for _, solved in self._solve(np.eye(term.k)[todo], n)
-            ]
-            changes, shifts, jumps = map(np.concatenate, zip(*parts, strict=True))
-            if jumps.any() and not self.jumps:
+            try:
+                solved = [term.read(inputs, x) for _, x in self._solve(np.eye(term.k)[todo], n)]
+            except SolveError:
+                if remaining < 3:
+                    raise
+                lengths[todo] /= 1e3
+                continue
+            changes, shifts, jumps = map(np.concatenate, zip(*solved, strict=True))
+            # A step that is too long, as on a covariate in dollars, looks like a jump too.
+            gentle = not remaining or (np.linalg.norm(changes, axis=1) <= 3).all()
+            if jumps.any() and gentle and not self.jumps:
                 self.jumps, self.size = (
                     True,
                     max(self.size, _even(min(1_024, self._rough / (3 * term.k + 1)))),
@@ -139,6 +158,9 @@ class Solves:
             todo = todo[again]
         scores = np.array([rows[j] for j in range(term.k)]).reshape(term.k, -1 if term.k else 0)
         metric = scores @ scores.T
+        with np.errstate(divide="ignore"):
+            self._scales = np.where(np.diag(metric) * far**2 > 1e-20, np.diag(metric) ** -0.5, 0.0)
+        self._scales = np.minimum(self._scales, 300 * far)
         # With few units, the scores may leave some directions out.
         metric += np.diag(np.diag(metric)) * (1e-4 if scores.shape[1] > 3 * term.k else 0.1)
         term.place(term.frame._replace(basis=self._basis(metric), shear=shear.T, metric=metric))
@@ -149,6 +171,8 @@ class Solves:
         for remaining in reversed(range(4 if self.term.k else 0)):
             try:
                 self.reading = self.term.expand(inputs, self._solve, n, self._few(n, full), full)
+                if full and not self.jumps:
+                    self.term.flatten_ridges(self.reading.changes, self._scales == 0)
                 return
             except SolveError:
                 if not remaining or self.left < self.cost(0, n, full):
@@ -162,23 +186,21 @@ class Solves:
             return frame
         inverse, metric = np.linalg.inv(frame.basis), _inverse(cov)
         # The scores keep steps short where the likelihood is steep but not curved.
-        changes = self._tamed(self.reading.changes)
-        scores, unit = (inverse.T @ x @ inverse for x in (changes @ changes.T, np.eye(len(cov))))
+        scores, unit = self.scores() @ self.scores().T, inverse.T @ inverse
         # Jumps look like curvature, and the more so the shorter the steps.
-        basis = self._basis(0.01 * unit + (0.5 * scores if self.jumps else metric + 0.1 * scores))
+        basis = self._basis(
+            0.01 * unit + 0.5 * scores if self.jumps else 0.003 * unit + metric + 0.1 * scores
+        )
         warps = np.where(transformed & (np.diag(cov) > 1), np.where(slope > 0, -1.0, 1.0), 0.0)
         return Frame(
             frame.centre, basis, frame.shear + self.reading.shifts.T @ inverse, warps, metric
         )
 
-    def length(self, move: NDArray, frame: Frame) -> float:
-        """Return a move's length in steps, or the norm of the units' changes if that is more."""
+    def scores(self) -> NDArray:
+        """Return the units' scores in y, (k, units)."""
         if self.reading is None:
-            return 0.0
-        changes = np.linalg.solve(self.term.frame.basis, move) @ self._tamed(self.reading.changes)
-        return float(
-            max(np.linalg.norm(np.linalg.solve(frame.basis, move)), np.linalg.norm(changes))
-        )
+            return np.zeros((0, 1))
+        return np.linalg.solve(self.term.frame.basis.T, self._tamed(self.reading.changes))
 
     def plan_rough(self, effective: float) -> None:
         """Give the nodes of a rough expansion no more draws than they need or the budget allows."""
@@ -195,11 +217,11 @@ class Solves:
         now, used = self.drawn.size, min(self.nodes, self.drawn.size)
         # A Hessian needs draws even where the estimate does not.
         enough = now * self.wanted / max(effective, 1)
-        size = min(max(now * np.clip(1.5 * error**2, 2, 16), 5 * enough), self.most)
+        size = min(max(now * np.clip(2 * error**2, 2, 8), 5 * enough), self.most)
         nodes = (
             size
             if node_error is None or self.jumps
-            else min(max(used * min(2 * node_error**2, 16), 2 * enough, used), size)
+            else min(max(used * min(2 * node_error**2, 6), 2 * enough, used), size)
         )
         while self.cost(size, nodes, True) > 0.9 * self.left and max(size, nodes) > self.fewest:
             size = max(
@@ -208,7 +230,7 @@ class Solves:
                 self.fewest,
             )
             nodes = max(nodes * 0.9, self.fewest)
-        self.size, self.nodes = _even(size), _even(nodes)
+        self.size, self.nodes = _even(size), _even(min(nodes, size))
         return bool(size > 1.3 * now or nodes > 1.3 * used) and size >= now and nodes >= used
 
     def _tamed(self, changes: NDArray) -> NDArray:
@@ -221,13 +243,11 @@ class Solves:
         return _even(min(max((3 if full else 1) * nodes / max(self.term.k - 1, 1), 4), nodes))
 
     def _basis(self, metric: NDArray) -> NDArray:
-        """Return conjugate steps of one standard error, each as near its own axis as may be."""
+        """Return conjugate steps of the term's length, each as near its own axis as may be."""
         transformed = self.term.coordinates.transformed
+        metric = metric if self.jumps else metric / self.term.step**2
         far = reach(self.term.frame.centre, transformed)
-        alone = 1 / np.sqrt(np.maximum(np.diag(metric), 1e-300))
-        longest = np.where(
-            transformed, _LONGEST, np.clip(30 * alone, far, np.where(alone < 1e100, 1e4, 1) * far)
-        )
+        longest = np.where(transformed, _LONGEST, np.maximum(30 * self._scales, far))
         cov = _inverse(metric + np.diag(longest**-2.0))
         scale = np.sqrt(np.diag(cov))
         sizes, axes = np.linalg.eigh(cov / scale / scale[:, None])
@@ -254,7 +274,7 @@ class Solves:
 
 
 def _even(x: float) -> int:
-    return max(int(x / 2), 1) * 2
+    return balanced_size(max(int(x / 2), 1) * 2)
 
 
 def _inverse(matrix: NDArray) -> NDArray:

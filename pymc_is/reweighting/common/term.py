@@ -36,6 +36,12 @@ class Frame(NamedTuple):
     #: The information in y, by which distances from the centre are measured.
     metric: NDArray
 
+    @staticmethod
+    def warped(xp: Any, x: Any, c: Any) -> Any:
+        """Return warp(x) for the warps c. ``xp`` is NumPy or PyTensor's tensor module."""
+        exponent = xp.minimum(c * xp.where(abs(c) > 0, x, 0.0), 30.0)
+        return xp.where(abs(c) > 0, c * xp.expm1(exponent), x)
+
     def at(self, steps: NDArray) -> NDArray:
         """Return y at steps (..., k)."""
         x, c = steps @ self.basis.T, self.warps
@@ -60,6 +66,8 @@ class Common(Term):
     weights: NDArray
     #: The share of a standard error that its simulation error is to be brought down to.
     aim: float
+    #: The length of an expansion's steps, in standard errors.
+    step = 1.0
 
     def __init__(self, bank: Bank, coordinates: Coordinates, model: pm.Model) -> None:
         self.bank, self.coordinates = bank, coordinates
@@ -179,12 +187,32 @@ class Common(Term):
     def place(self, frame: Frame) -> None:
         """Set the frame."""
         self.frame = frame
-        # The small addition keeps a sampler near the solves where the data do not.
-        metric = frame.basis.T @ frame.metric @ frame.basis + 0.02 * np.eye(self.k)
         inverse, shear = np.linalg.inv(frame.basis), frame.shear @ frame.basis
-        self.put(
-            centre=frame.centre, warps=frame.warps, inverse=inverse, shear=shear, metric=metric
-        )
+        self.put(centre=frame.centre, warps=frame.warps, inverse=inverse, shear=shear)
+        self.put(felt=np.eye(self.k))
+        self.measure_by(frame.metric)
+
+    def measure_by(self, metric: NDArray) -> None:
+        """Set the information in y by which distances from the centre are measured."""
+        self.frame, basis = self.frame._replace(metric=metric), self.frame.basis
+        # The small addition keeps a sampler near the solves where the data do not.
+        self.put(metric=basis.T @ metric @ basis + 0.02 * self.step**2 * np.eye(self.k))
+
+    def flatten_ridges(self, changes: NDArray, idle: NDArray[np.bool_]) -> None:
+        """Make the expansion exactly flat along any direction in which the likelihood is.
+
+        ``changes`` (k, units) are those of each step. Collinear parameters give such a ridge. The
+        expansion's own small errors would otherwise pass for information about it. ``idle`` marks
+        the coordinates that had no effect at the start.
+        """
+        frame = self.frame
+        scaled = 10 * changes @ changes.T + frame.basis.T @ frame.metric @ frame.basis
+        sizes, axes = np.linalg.eigh(scaled + np.diag(abs(frame.warps)))
+        kept = axes[:, sizes > 0.1 * self.step**2]
+        inverse = np.linalg.inv(frame.basis)
+        # Rounding must not give a slope to a number that has no effect, as on a column of zeros.
+        effects = np.linalg.norm(inverse.T @ changes, axis=1) / np.linalg.norm(inverse, axis=0)
+        self.put(felt=kept @ kept.T, inverse=inverse * ((effects > 1e-2) | ~idle))
 
     def steps(self, xp: Any, y: Any) -> tuple[Any, Any, Any]:
         """Return δ, a δ that stays within reach of the solves, and their squared distances' gap.
@@ -192,14 +220,11 @@ class Common(Term):
         ``xp`` is NumPy or PyTensor's tensor module. The two are equal out to `reach`.
         """
         get = self.getter(xp)
-        x, c = y - get("centre"), get("warps")
-        x = xp.where(
-            abs(c) > 0, c * xp.expm1(xp.minimum(c * xp.where(abs(c) > 0, x, 0.0), 30.0)), x
-        )
-        steps = get("inverse") @ x
-        squared = (steps * (get("metric") @ steps)).sum()
+        steps = get("inverse") @ Frame.warped(xp, y - get("centre"), get("warps"))
+        felt = get("felt") @ steps
+        squared = (felt * (get("metric") @ felt)).sum()
         share = 1 / (1 + xp.maximum(squared / self.reach**2 - 1, 0.0) ** 2 / 4)
-        return steps, share * steps, squared * (1 - share**2)
+        return steps, share * felt, squared * (1 - share**2)
 
     def getter(self, xp: Any) -> Callable[[str], Any]:
         """Return the function from a name to a shared variable, or for NumPy to its value."""
@@ -213,7 +238,7 @@ class Common(Term):
     def is_near(self, y: NDArray, times: float = 1.0) -> bool:
         """Tell whether y is among the nodes, or within some ``times`` that distance."""
         with np.errstate(all="ignore"):
-            steps = self.steps(np, y)[0]
+            steps = held(self.shared["felt"]) @ self.steps(np, y)[0]
             squared = steps @ held(self.shared["metric"]) @ steps
         close = squared <= times**2 * (1 + self.k / 4) and (abs(steps) <= 4 * times).all()
         return self.sample is not None and bool(close)
@@ -254,7 +279,7 @@ class Common(Term):
                 key.removeprefix(prefix): x for key, x in state.items() if key.startswith(prefix)
             }
 
-        if set(part("term_")) != set(self.shared) or state["frame_centre"].size != self.k:
+        if {*part("term_"), "felt"} != set(self.shared) or state["frame_centre"].size != self.k:
             return False
         frame = Frame(**part("frame_"))
         ours, theirs = self._identity(frame), state["identity"]

@@ -7,12 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.direct.weights import normalise
+from pymc_is.inference.simulation import quasi_random_share
 from pymc_is.reweighting.estimators.kernels.sums import PLAIN
 from pymc_is.reweighting.estimators.paths import Path
 from pymc_is.reweighting.estimators.tables import held
 
 #: The share of the draws, those where the proposal is thinnest, that counts as the bank's edge.
 EDGE = 0.01
+#: The groups of draws in the jackknife.
+GROUPS = 16
 
 
 class Precision(NamedTuple):
@@ -60,10 +63,12 @@ def measure(path: Path, inputs: Sequence[NDArray], weights: NDArray) -> Precisio
         above -= below
         variances[rows] = np.vecdot(above, above)
         influence += weights[rows] @ above
+    # One draw moves all the units at once, and a run of Sobol points does better than its members.
+    sums = np.bincount(tables.bank._groups(GROUPS), influence)
     variance = weights**2 @ variances
-    if tables.bank.shared:
-        # One draw moves all units at once, and its antithetic partner moves with it.
-        variance = np.square(np.bincount(tables.bank._pairs, influence)).sum()
+    if tables.draws >= 8 * GROUPS or (tables.bank.shared and len(sums) > 1):
+        share = quasi_random_share(sums[:, None], tables.fastest_decay)
+        variance = share * len(sums) * sums.var(ddof=1)
     return Precision(effective, is_stat, variances, edge_weight, variance, bias, correction)
 
 

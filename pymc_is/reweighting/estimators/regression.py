@@ -22,6 +22,8 @@ def fewest_effective(d: int) -> int:
 class Regression:
     """The design for ``points`` (1 or units, d, draws) and ``log_weights`` (units, draws).
 
+    A ``local`` one keeps closer to the given weights: it uses more draws, and tempers them less.
+
     Attributes
     ----------
     chosen, log_weights, weights
@@ -35,14 +37,14 @@ class Regression:
         The centred features (units, coefficients, n), and the map from targets to coefficients.
     """
 
-    def __init__(self, points: NDArray, log_weights: NDArray) -> None:
+    def __init__(self, points: NDArray, log_weights: NDArray, *, local: bool = False) -> None:
         self.d = d = points.shape[1]
         count = d * (d + 3) // 2
         if d > _MOST_CROSSED or log_weights.shape[1] < 3 * count:
             count = 2 * d
-        chosen = priority_sample(log_weights, max(6 * count, 300))
+        chosen = priority_sample(log_weights, max(6 * count, 4_096 if local else 300))
         self.chosen, self.log_weights, self.effective_draws = chosen
-        self.weights = weights = temper(self.log_weights, max(2 * count, 60))
+        self.weights = weights = temper(self.log_weights, max(2 * count, 6 if local else 60))
         u, self.centre, cov = moments(points, self.chosen, weights)
         self.whitener = np.linalg.inv(np.linalg.cholesky(cov))
         self.x = x = features(np.where(weights[:, None] > 0, self.whitener @ u, 0.0), count)
@@ -57,6 +59,10 @@ class Regression:
         y = np.take_along_axis(values, self.chosen[(None,) * (values.ndim - 2)], -1)
         y = np.where((self.weights > 0) & np.isfinite(y), y, 0.0)
         return y - np.vecdot(self.weights, y)[..., None]
+
+    def fit(self, values: NDArray) -> NDArray:
+        """Return the coefficients (sets, units, count) for ``values`` (sets, units, draws)."""
+        return (self.pulls @ self.targets(values).transpose(1, 2, 0)).transpose(2, 0, 1)
 
     def unwhiten(self, curves: Quadratics) -> Quadratics:
         """Return quadratics (..., units) in the white coordinates as functions of the points."""

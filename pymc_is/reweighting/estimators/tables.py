@@ -114,6 +114,14 @@ class Tables:
     def draws(self) -> int:
         return int(held(self.log_f).shape[1])
 
+    @property
+    def fastest_decay(self) -> float:
+        """The most by which the log₂ of a sum's variance per draw falls as the draws double.
+
+        For stratified points that is 1 / d if the integrand jumps, and 2 / d if it is smooth.
+        """
+        return 1.5 / self.d if self.bank._contents.design.sobol else 0.0
+
     def blocks(self) -> Iterator[slice]:
         """Cut the units into blocks whose rows are small enough to work on at once."""
         width = max(self.draws * (1 if self.bank.shared else self.d), 16 * self.d**3)

@@ -198,6 +198,8 @@ def _grow(state: Rounds, growth: _Growth, aim: float) -> Fit:
     term, objective = growth.term, state.objective
     # The objective, on the present draws, at the point that the last round was aimed at.
     aimed = np.nan
+    # A round that a starved bank aimed may have missed part of a posterior, which no error shows.
+    wanted = aim / 3
 
     def is_sound() -> bool:
         return not term.diagnose(*state.arguments()).problems
@@ -210,7 +212,7 @@ def _grow(state: Rounds, growth: _Growth, aim: float) -> Fit:
         size = growth.next_size(settled=sound)
         # A bank that cannot grow is taken as it is.
         fixed = not growth.last and (size < 1 or term.bank._solver is None)
-        if size < 1 or (sound and share <= aim and (fixed or is_confirmed())):
+        if size < 1 or (sound and (share <= aim if fixed else share <= wanted and is_confirmed())):
             fit = state.finish()
             confirmed = fixed or is_confirmed()
             if size < 1 and not confirmed and growth.pool:
@@ -224,7 +226,7 @@ def _grow(state: Rounds, growth: _Growth, aim: float) -> Fit:
                 return fit
         _choose_floor(state)
         growth.add(size, state.inputs())
-        aimed = objective(state.x)[0]
+        aimed, wanted = objective(state.x)[0], aim if sound else aim / 3
 
 
 def _choose_floor(state: Rounds) -> None:
