@@ -1,6 +1,7 @@
 """Accuracy of `refine` against exact likelihoods, and Table 1 of Ackerberg (2009).
 
-``python -m benchmarks.study_reweighting real --replications 5``, and the same with ``table``.
+``python -m benchmarks.study_reweighting real --replications 5``, and the same with ``table`` or
+``errors``.
 """
 
 import argparse
@@ -104,6 +105,31 @@ METHODS = {
 }
 
 
+def starts(rng):
+    """Return the paper's good and bad starts, each the intercepts, slopes and sds (3, 10)."""
+    good = np.outer([0, 1, 1], np.ones(10)) + rng.uniform(-0.5, 0.5, (3, 10))
+    return good, np.vstack([rng.uniform(-5, 5, (2, 10)), rng.uniform(0.5, 10.5, 10)])
+
+
+def errors(replications, methods):
+    """Set the stated errors beside the real ones, on one data set of the paper's design."""
+    panel, x = ackerberg_design(np.random.default_rng(0))
+    best, top = exact_mle(Exact(panel, x, np.ones(10), 2_048), x)
+    for method in [method for method in methods if "ours" in method]:
+        squares = []
+        for seed in range(replications):
+            start = starts(np.random.default_rng(seed))["bad" in method]
+            fit = reweighted(panel, x, start, seed, **METHODS[method])
+            theta, stated, se = (
+                np.array([v[k] for k in "abs"]) for v in (fit.params, fit.simulation_se, fit.se)
+            )
+            shares = [np.mean((error / se) ** 2) for error in (theta - best, stated)]
+            squares.append([*shares, (fit.loglik - top) ** 2, fit.loglik_se**2])
+            print(method, seed, np.sqrt(squares[-1]).round(3), fit.converged, flush=True)
+        names = ["real", "stated", "loglik real", "loglik stated"]
+        print(method, dict(zip(names, np.sqrt(np.mean(squares, 0)).round(3).tolist(), strict=True)))
+
+
 def table(replications, methods):
     """Run the paper's design of section 6."""
     rows = []
@@ -111,8 +137,7 @@ def table(replications, methods):
         rng = np.random.default_rng(seed)
         panel, x = ackerberg_design(rng)
         best, top = exact_mle(Exact(panel, x, np.ones(10), 1_024), x)
-        good = np.outer([0, 1, 1], np.ones(10)) + rng.uniform(-0.5, 0.5, (3, 10))
-        bad = np.vstack([rng.uniform(-5, 5, (2, 10)), rng.uniform(0.5, 10.5, 10)])
+        good, bad = starts(rng)
         for method in methods:
             start, row = bad if "bad" in method else good, {"method": method}
             if method == "standard":
@@ -150,7 +175,7 @@ def table(replications, methods):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["real", "table"])
+    parser.add_argument("study", choices=["real", "table", "errors"])
     parser.add_argument("--replications", type=int, default=2)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     arguments = parser.parse_args()
@@ -159,4 +184,5 @@ if __name__ == "__main__":
     if arguments.study == "real":
         real(arguments.replications)
     else:
-        table(arguments.replications, arguments.methods)
+        study = table if arguments.study == "table" else errors
+        study(arguments.replications, arguments.methods)
