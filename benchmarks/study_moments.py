@@ -11,7 +11,7 @@ import pymc as pm
 
 import pymc_is as pmi
 from pymc_is.reweighting.bank.mixture import GaussianMixture
-from pymc_is.reweighting.moments.fitting import MomentRounds
+from pymc_is.reweighting.moments.fitting import RunningMomentsFit
 
 UNITS, BETA = 500, np.array([0.3, 0.7, -0.5])
 PLAIN_DRAWS = {"sobol": False, "antithetic": False}
@@ -40,7 +40,7 @@ def fits(replications: int, options: dict, estimator: str) -> Iterator[pmi.Fit]:
             instruments=pm.math.concatenate([covariates, covariates[:, 1:] ** 2], axis=1),
             estimator=estimator,
         )
-    compiled = MomentRounds(model, None)
+    compiled = RunningMomentsFit(model, None)
     for seed in range(replications):
         rng = np.random.default_rng(seed)
         x = np.column_stack([np.ones(UNITS), rng.normal(size=(UNITS, 2))])

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from pymc_is.reweighting.distribution import Reweighted
     from pymc_is.reweighting.moments.distribution import Moments
     from pymc_is.reweighting.moments.fitting import fit_msm
-    from pymc_is.reweighting.refine.driver import refine
+    from pymc_is.reweighting.refining import refine
     from pymc_is.reweighting.results.expectation import expect
     from pymc_is.reweighting.results.unit_posterior import unit_posterior
     from pymc_is.statespace.distribution import StateSpace
@@ -62,7 +62,7 @@ _HOMES = {
     "loglik": "inference.likelihood",
     "loglik_by_unit": "statespace.panel.by_unit",
     "presolve": "reweighting.bank.presolve",
-    "refine": "reweighting.refine.driver",
+    "refine": "reweighting.refining",
     "residuals": "statespace.results.residuals",
     "sample_importance": "inference.importance",
     "skbo": "kriging.search",

@@ -20,5 +20,6 @@ q_i p is also a guess at unit i's posterior, which tells `refine` where to draw 
 
 `bank` holds the solves, `populations` reads p, `estimators` reweights, and `refine` grows the bank.
 `common` adds parameters that the solver needs, `moments` matches outcomes in place of likelihoods,
-and `results` says what a fit implies.
+and `results` says what a fit implies. Each imports only those before it. The public `Reweighted`
+is in `distribution`, and the public `refine` in `refining`.
 """

@@ -13,7 +13,7 @@ from pymc_is.core.checks import as_array
 from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas, State, Term
 from pymc_is.core.variable import unchanged
 from pymc_is.direct.weights import pareto_k
-from pymc_is.reweighting.estimators.paths import LastResult, Path, Weighted
+from pymc_is.reweighting.estimators.paths import LastResult, Path, PopulationOnDraws
 from pymc_is.reweighting.estimators.precision import EDGE, GROUPS, Precision, measure
 from pymc_is.reweighting.estimators.tables import held
 
@@ -99,7 +99,7 @@ class ReweightedTerm(Term):
         present = np.unique(groups)
         if len(present) < 2:
             return None
-        # A floor that is wider by the inverse of the bias factor adds its own bias to theirs.
+        # A bandwidth that is wider by the inverse of the bias factor adds its own bias to theirs.
         wider = tables.wider(1 / (len(present) - 1))
         states = ({**tables.without(groups == k), **wider, **self._without(k)} for k in present)
         # The jackknife keeps q and the proposals, which other draws would change too.
@@ -121,7 +121,7 @@ class ReweightedTerm(Term):
         """Return the path that speaks for these inputs."""
         return self.path
 
-    def population_at(self, inputs: Sequence[NDArray]) -> Weighted:
+    def population_at(self, inputs: Sequence[NDArray]) -> PopulationOnDraws:
         """Return the population on the draws."""
         path = self.path_at(inputs)
         if path.move is not None:
@@ -135,7 +135,7 @@ class ReweightedTerm(Term):
     def precision(self, inputs: Sequence[NDArray]) -> Precision:
         """Measure the simulation."""
         path, own = self.path_at(inputs), self.own(inputs)
-        tables = path.tables.log_f, path.tables.offset, path.tables.floor
+        tables = path.tables.log_f, path.tables.offset, path.tables.bandwidth
         return self._measured.get(lambda: measure(path, own, self.weights), inputs, *tables)
 
     def problems(self, precision: Precision, inputs: Sequence[NDArray]) -> list[Problem]:

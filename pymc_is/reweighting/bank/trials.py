@@ -36,7 +36,7 @@ class Trials:
     def solves(self) -> int:
         """The number of solves in the checkpoints."""
         paths = self._folder.trials() if self._folder else []
-        widths = {path: int([*path.stem.split("-"), self._width][2]) for path in paths}
+        widths = {path: int([*path.stem.split("-"), str(self._width)][2]) for path in paths}
         saved = sum(path.stat().st_size // (8 * (2 + width)) for path, width in widths.items())
         return saved + self._forgotten + sum(int(x.solved.sum()) for x in self._tables.values())
 

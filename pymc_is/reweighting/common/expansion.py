@@ -26,7 +26,7 @@ _NOTHING = 1e5
 _BLOCK = 2**18
 
 
-class Response(NamedTuple):
+class NodeChanges(NamedTuple):
     """What some nodes show. Nodes are the first axis of each array."""
 
     #: (nodes, units): the change in the log-likelihood.
@@ -42,7 +42,9 @@ class Response(NamedTuple):
     influence: NDArray
 
 
-def respond(path: Path, inputs: Sequence[NDArray], solved: NDArray, weights: NDArray) -> Response:
+def compare_nodes(
+    path: Path, inputs: Sequence[NDArray], solved: NDArray, weights: NDArray
+) -> NodeChanges:
     """Compare ``solved`` (nodes, units, n) with the path's first n draws."""
     (nodes, units, n), d = solved.shape, path.tables.d
     (changes, levels), jumps = np.empty((2, nodes, units)), np.zeros(nodes)
@@ -82,7 +84,7 @@ def respond(path: Path, inputs: Sequence[NDArray], solved: NDArray, weights: NDA
     sizes, axes = np.linalg.eigh(root @ curvature @ root.T)
     axes = root.T @ axes
     shifts = (pull @ axes) * (np.maximum(sizes, 0) / (sizes**2 + 1e-6)) @ axes.T
-    return Response(changes, shifts, jumps, tilts, levels, influence)
+    return NodeChanges(changes, shifts, jumps, tilts, levels, influence)
 
 
 def retilt(

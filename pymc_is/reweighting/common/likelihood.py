@@ -27,9 +27,10 @@ from pymc_is.core.term import Estimate, Problem, State
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.rounds import Round
 from pymc_is.reweighting.common.coordinates import Coordinates
-from pymc_is.reweighting.common.expansion import Response, respond, retilt
+from pymc_is.reweighting.common.expansion import NodeChanges, compare_nodes, retilt
+from pymc_is.reweighting.common.fitting import SearchingTerm
 from pymc_is.reweighting.common.sample import draw_sample
-from pymc_is.reweighting.common.term import Common, Reading, Solve
+from pymc_is.reweighting.common.term import Common, Sensitivity, Solve
 from pymc_is.reweighting.estimators.general import JointPath
 from pymc_is.reweighting.estimators.paths import Move, Path
 from pymc_is.reweighting.estimators.precision import GROUPS, Precision
@@ -39,10 +40,10 @@ from pymc_is.reweighting.term import ReweightedTerm
 
 # Samples that a likelihood far from the centre may draw before it gives up on a sound one.
 _SAMPLES = 5
-_FROZEN = ("offset", "floor", "log_f", "ratios", "levels")
+_FROZEN = ("offset", "bandwidth", "log_f", "ratios", "levels")
 
 
-class CommonTerm(Common, ReweightedTerm):
+class CommonTerm(SearchingTerm, ReweightedTerm):
     """Its inputs are its path's, then the coordinates y."""
 
     aim = 0.05
@@ -129,13 +130,13 @@ class CommonTerm(Common, ReweightedTerm):
     def outcomes(self, inputs: Sequence[NDArray]) -> NDArray:
         return self.pointwise(inputs) / np.sqrt(np.maximum(self.weights, 1e-12))
 
-    def read(self, inputs: Sequence[NDArray], solved: NDArray) -> Reading:
-        response = respond(self.path, self.own(inputs), solved, self.weights)
-        return Reading(response.changes * np.sqrt(self.weights), response.shifts, response.jumps)
+    def sensitivity_to(self, inputs: Sequence[NDArray], solved: NDArray) -> Sensitivity:
+        found = compare_nodes(self.path, self.own(inputs), solved, self.weights)
+        return Sensitivity(found.changes * np.sqrt(self.weights), found.shifts, found.jumps)
 
     def expand(
         self, inputs: Sequence[NDArray], solve: Solve, n: int, few: int, full: bool
-    ) -> Reading:
+    ) -> Sensitivity:
         own, k, axes = self.own(inputs), self.k, np.eye(self.k)
         parts, on_axes = [], []
         self._anchor(own)
@@ -148,13 +149,13 @@ class CommonTerm(Common, ReweightedTerm):
             return levels + gained(tilts) @ self.weights
 
         for _, solved in solve(np.vstack([axes, -axes]), n):
-            parts.append(respond(self.path, own, solved, self.weights))
+            parts.append(compare_nodes(self.path, own, solved, self.weights))
             on_axes.append(totals_at(solved[..., :few], parts[-1].tilts))
-        whole = Response(*map(np.concatenate, zip(*parts, strict=True)))
+        whole = NodeChanges(*map(np.concatenate, zip(*parts, strict=True)))
         gains = gained(whole.tilts)
         whole = whole._replace(levels=whole.levels + gains)
-        odd = Response(*((x[:k] - x[k:]) / 2 for x in whole))
-        even = Response(*((x[:k] + x[k:]) / 2 for x in whole))
+        odd = NodeChanges(*((x[:k] - x[k:]) / 2 for x in whole))
+        even = NodeChanges(*((x[:k] + x[k:]) / 2 for x in whole))
         tilts, levels = np.vstack([odd.tilts, even.tilts]), np.vstack([odd.levels, even.levels])
 
         j, m = np.tril_indices(k, -1)
@@ -187,7 +188,7 @@ class CommonTerm(Common, ReweightedTerm):
             cubes=cubes,
             jackknife=jackknife,
         )
-        return Reading(odd.changes * np.sqrt(self.weights), odd.shifts, even.jumps)
+        return Sensitivity(odd.changes * np.sqrt(self.weights), odd.shifts, even.jumps)
 
     def node_error(self, cov: NDArray) -> float:
         errors = held(self.shared["jackknife"]) @ held(self.shared["inverse"]) @ cov

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from pymc_is.reweighting.common.solves import Solves
 from pymc_is.reweighting.common.term import Common
 from pymc_is.reweighting.common.trust_region import TrustRegion
 from pymc_is.reweighting.refine.result import worst_share
-from pymc_is.reweighting.refine.rounds import Rounds, confirmed_within
+from pymc_is.reweighting.refine.running_fit import Plan, RunningFit, confirmed_within
 
 # The steps of a search, and the final expansions that may fail to confirm its estimate.
 _MOST_STEPS, _MOST_DOUBTS = 40, 6
@@ -24,19 +24,6 @@ _TRIALS, _REDRAWS = 10, 8
 _FIRST_LENGTH = 0.5
 # The simulation error, in standard errors, that a rough sample may have.
 _ROUGH = 0.5
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The options of `refine` that apply. ``aim`` is None for each term's own."""
-
-    solves: float = np.inf
-    aim: float | None = None
-    targeted: bool = True
-    inflate: float = 1.2
-    progressbar: bool = False
-    #: A fixed stream by default, so that a fit is a function of its model alone.
-    rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
 
 class _Snapshot(NamedTuple):
@@ -49,7 +36,7 @@ class _Snapshot(NamedTuple):
 class Search:
     """Rough expansions and checked steps, then a last expansion on a large fresh sample."""
 
-    def __init__(self, state: Rounds, plan: Plan, initvals: Mapping[Any, Any] | None) -> None:
+    def __init__(self, state: RunningFit, plan: Plan, initvals: Mapping[Any, Any] | None) -> None:
         self.state, self.objective, self.plan = state, state.objective, plan
         options = {"targeted": plan.targeted, "inflate": plan.inflate, "rng": plan.rng}
         parameters = self.objective.parameters
@@ -126,7 +113,7 @@ class Search:
         return self._unconfirmed(fit)
 
     def _step(self, value: float, last: bool, confirmed: Fit | None) -> bool:
-        """Take a Newton step and draw for the next expansion. Tell whether that is the last."""
+        """Take a step and draw for the next expansion. Tell whether that is the last."""
         state, objective = self.state, self.objective
         at, transformed = position(objective, state.x), objective.parameters.transformed
         with np.errstate(all="ignore"):
@@ -179,7 +166,9 @@ class Search:
         state, transformed = self.state, self.objective.parameters.transformed
         start = best = self._snapshot()
         # A step is doubled until a scale has changed by a factor of 5, or a number by half itself.
-        limits = np.where(self.free, np.inf, np.where(transformed, 1.6, reach(state.x, False) / 2))
+        limits = np.where(
+            self.free, np.inf, np.where(transformed, 1.6, reach(state.x, transformed) / 2)
+        )
         length, shrunk, gain, most = min(region.newton, _FIRST_LENGTH), False, 0.0, 0.0
         for _ in range(_TRIALS if length > 0 else 0):
             step, predicted = region.step(length)

@@ -13,7 +13,7 @@ from pymc_is.reweighting.bank.rounds import Round
 from pymc_is.reweighting.bank.scales import shifted
 from pymc_is.reweighting.bank.worker import SolveError
 from pymc_is.reweighting.common.sample import draw_sample, moved, subsample
-from pymc_is.reweighting.common.term import Common, Frame, Reading
+from pymc_is.reweighting.common.term import Common, Frame, Sensitivity
 
 # Values that are solved for at once.
 _BATCH = 2**23
@@ -45,7 +45,7 @@ class Solves:
         # Without a budget, a sample may be as large as the bank.
         usual = max(self.bank.values.shape[-1], 8_192 if self.bank.shared else 256)
         self.most, self._rough = usual if cap == np.inf else np.inf, self.left / _EXPANSIONS
-        self.reading: Reading | None = None
+        self.sensitivity: Sensitivity | None = None
         #: How far each coordinate must move, by itself, to change the likelihood noticeably.
         self._scales = np.zeros(term.k)
         #: Whether the solves jump in the common parameters. The nodes then need all the draws.
@@ -127,7 +127,9 @@ class Solves:
                 break
             term.place(term.frame._replace(basis=np.diag(lengths)))
             try:
-                solved = [term.read(inputs, x) for _, x in self._solve(np.eye(term.k)[todo], n)]
+                solved = [
+                    term.sensitivity_to(inputs, x) for _, x in self._solve(np.eye(term.k)[todo], n)
+                ]
             except SolveError:
                 if remaining < 3:
                     raise
@@ -144,7 +146,7 @@ class Solves:
                 self.nodes = self.size
                 self.redraw(inputs)
                 return self.probe(inputs)
-            changes = self._tamed(changes)
+            changes = self._winsorised(changes)
             rows.update(zip(todo, changes / lengths[todo, None], strict=True))
             shear[todo] = shifts / lengths[todo, None]
             # A step must show a change, even in outcomes that jump, and must stay short.
@@ -170,9 +172,11 @@ class Solves:
         n = min(self.nodes, self.drawn.size)
         for remaining in reversed(range(4 if self.term.k else 0)):
             try:
-                self.reading = self.term.expand(inputs, self._solve, n, self._few(n, full), full)
+                self.sensitivity = self.term.expand(
+                    inputs, self._solve, n, self._few(n, full), full
+                )
                 if full and not self.jumps:
-                    self.term.flatten_ridges(self.reading.changes, self._scales == 0)
+                    self.term.flatten_ridges(self.sensitivity.changes, self._scales == 0)
                 return
             except SolveError:
                 if not remaining or self.left < self.cost(0, n, full):
@@ -182,7 +186,7 @@ class Solves:
     def next_frame(self, cov: NDArray, slope: NDArray) -> Frame:
         """Return the frame for the next expansion, from the covariance of y and its gradient."""
         frame, transformed = self.term.frame, self.term.coordinates.transformed
-        if self.reading is None:
+        if self.sensitivity is None:
             return frame
         inverse, metric = np.linalg.inv(frame.basis), _inverse(cov)
         # The scores keep steps short where the likelihood is steep but not curved.
@@ -193,14 +197,14 @@ class Solves:
         )
         warps = np.where(transformed & (np.diag(cov) > 1), np.where(slope > 0, -1.0, 1.0), 0.0)
         return Frame(
-            frame.centre, basis, frame.shear + self.reading.shifts.T @ inverse, warps, metric
+            frame.centre, basis, frame.shear + self.sensitivity.shifts.T @ inverse, warps, metric
         )
 
     def scores(self) -> NDArray:
         """Return the units' scores in y, (k, units)."""
-        if self.reading is None:
+        if self.sensitivity is None:
             return np.zeros((0, 1))
-        return np.linalg.solve(self.term.frame.basis.T, self._tamed(self.reading.changes))
+        return np.linalg.solve(self.term.frame.basis.T, self._winsorised(self.sensitivity.changes))
 
     def plan_rough(self, effective: float) -> None:
         """Give the nodes of a rough expansion no more draws than they need or the budget allows."""
@@ -212,8 +216,8 @@ class Solves:
             max(min(size * self.wanted / max(effective, 1), affordable, size), self.fewest)
         )
 
-    def plan_final(self, error: float, node_error: float | None, effective: float) -> bool:
-        """Size the next sample for errors given as multiples of the aim. Tell if it is larger."""
+    def plan_final(self, error: float, node_error: float | None, effective: float) -> None:
+        """Size the next sample for errors given as multiples of the aim."""
         now, used = self.drawn.size, min(self.nodes, self.drawn.size)
         # A Hessian needs draws even where the estimate does not.
         enough = now * self.wanted / max(effective, 1)
@@ -231,9 +235,8 @@ class Solves:
             )
             nodes = max(nodes * 0.9, self.fewest)
         self.size, self.nodes = _even(size), _even(min(nodes, size))
-        return bool(size > 1.3 * now or nodes > 1.3 * used) and size >= now and nodes >= used
 
-    def _tamed(self, changes: NDArray) -> NDArray:
+    def _winsorised(self, changes: NDArray) -> NDArray:
         """Clip the changes of the few units in which an edge has passed over a heavy draw."""
         limits = 4 * np.quantile(abs(changes), 0.75, axis=1, keepdims=True)
         return np.clip(changes, -limits, limits) if self.jumps and limits.all() else changes

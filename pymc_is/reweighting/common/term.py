@@ -11,7 +11,6 @@ import pytensor
 from numpy.typing import NDArray
 
 from pymc_is.core.term import Problem, State, Term
-from pymc_is.core.variable import find_terms
 from pymc_is.inference.parameters import flatten
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.rounds import Round
@@ -48,7 +47,7 @@ class Frame(NamedTuple):
         return self.centre + np.where(c == 0, x, c * np.log1p(np.maximum(c * x, 1e-12 - 1)))
 
 
-class Reading(NamedTuple):
+class Sensitivity(NamedTuple):
     """What some nodes show. Nodes are the first axis of each array."""
 
     #: The changes that they make, in standard errors.
@@ -107,13 +106,13 @@ class Common(Term):
         """Return each unit's effective number of draws."""
 
     @abstractmethod
-    def read(self, inputs: Sequence[NDArray], solved: NDArray) -> Reading:
+    def sensitivity_to(self, inputs: Sequence[NDArray], solved: NDArray) -> Sensitivity:
         """Say what some nodes, solved at the first draws, show."""
 
     @abstractmethod
     def expand(
         self, inputs: Sequence[NDArray], solve: Solve, n: int, few: int, full: bool
-    ) -> Reading:
+    ) -> Sensitivity:
         """Expand from ``n`` draws on the axes and ``few`` off them: to third order if ``full``."""
 
     def outcomes(self, inputs: Sequence[NDArray]) -> NDArray:
@@ -134,28 +133,8 @@ class Common(Term):
         """Return the state in which to take the first steps."""
         return {}
 
-    def fit(self, model: Any, **options: Any) -> Any:
-        from pymc_is.reweighting.common.fitting import fit_with_solves
-
-        return fit_with_solves(model, **options)
-
     def restore(self, value: NDArray, *inputs: NDArray) -> bool:
         return not self.must_solve(inputs[-1])
-
-    def settle(self) -> None:
-        """Before PyMC gets the term's graph, see that the expansion is where the posterior is."""
-        from pymc_is.reweighting.common.fitting import centre_on_posterior
-
-        if self.searching:
-            return
-        # A copy from pm.do or pm.observe shares this term, but has a posterior of its own.
-        present = pm.Model.get_context(error_if_none=False)
-        is_other = present is not None and present is not self._model()
-        if is_other and self.bank._solver and any(x.term is self for x in find_terms(present)):
-            self._model, self.settled = weakref.ref(present), False
-        if not self.settled and (model := self._model()) is not None:
-            centre_on_posterior(model)
-        self.require_solves()
 
     def require_solves(self) -> None:
         """Take up what the bank has kept if there is no expansion yet, or else refuse."""
@@ -189,7 +168,7 @@ class Common(Term):
         self.frame = frame
         inverse, shear = np.linalg.inv(frame.basis), frame.shear @ frame.basis
         self.put(centre=frame.centre, warps=frame.warps, inverse=inverse, shear=shear)
-        self.put(felt=np.eye(self.k))
+        self.put(identified=np.eye(self.k))
         self.measure_by(frame.metric)
 
     def measure_by(self, metric: NDArray) -> None:
@@ -212,7 +191,7 @@ class Common(Term):
         inverse = np.linalg.inv(frame.basis)
         # Rounding must not give a slope to a number that has no effect, as on a column of zeros.
         effects = np.linalg.norm(inverse.T @ changes, axis=1) / np.linalg.norm(inverse, axis=0)
-        self.put(felt=kept @ kept.T, inverse=inverse * ((effects > 1e-2) | ~idle))
+        self.put(identified=kept @ kept.T, inverse=inverse * ((effects > 1e-2) | ~idle))
 
     def steps(self, xp: Any, y: Any) -> tuple[Any, Any, Any]:
         """Return δ, a δ that stays within reach of the solves, and their squared distances' gap.
@@ -221,10 +200,10 @@ class Common(Term):
         """
         get = self.getter(xp)
         steps = get("inverse") @ Frame.warped(xp, y - get("centre"), get("warps"))
-        felt = get("felt") @ steps
-        squared = (felt * (get("metric") @ felt)).sum()
+        identified = get("identified") @ steps
+        squared = (identified * (get("metric") @ identified)).sum()
         share = 1 / (1 + xp.maximum(squared / self.reach**2 - 1, 0.0) ** 2 / 4)
-        return steps, share * felt, squared * (1 - share**2)
+        return steps, share * identified, squared * (1 - share**2)
 
     def getter(self, xp: Any) -> Callable[[str], Any]:
         """Return the function from a name to a shared variable, or for NumPy to its value."""
@@ -238,7 +217,7 @@ class Common(Term):
     def is_near(self, y: NDArray, times: float = 1.0) -> bool:
         """Tell whether y is among the nodes, or within some ``times`` that distance."""
         with np.errstate(all="ignore"):
-            steps = held(self.shared["felt"]) @ self.steps(np, y)[0]
+            steps = held(self.shared["identified"]) @ self.steps(np, y)[0]
             squared = steps @ held(self.shared["metric"]) @ steps
         close = squared <= times**2 * (1 + self.k / 4) and (abs(steps) <= 4 * times).all()
         return self.sample is not None and bool(close)
@@ -279,7 +258,8 @@ class Common(Term):
                 key.removeprefix(prefix): x for key, x in state.items() if key.startswith(prefix)
             }
 
-        if {*part("term_"), "felt"} != set(self.shared) or state["frame_centre"].size != self.k:
+        names = {*part("term_"), "identified"}
+        if names != set(self.shared) or state["frame_centre"].size != self.k:
             return False
         frame = Frame(**part("frame_"))
         ours, theirs = self._identity(frame), state["identity"]

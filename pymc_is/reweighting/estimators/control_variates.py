@@ -21,7 +21,7 @@ from pymc_is.reweighting.estimators.regression import (
 # The most that log q may rise, along any axis, beyond the middle of the regression's draws.
 _RISE = 2.0
 # Draws a unit whose log q is corrected for having been fitted to them.
-_NUDGED = 128
+_LOO_DRAWS = 128
 # The median effective draws below which control variates are not used.
 _TRUST = 3
 # The largest log of a ratio that single precision holds.
@@ -38,8 +38,8 @@ class ControlVariates(NamedTuple):
     slopes: NDArray
     curvatures: NDArray
     #: Some draws, and how much higher log q would be at each had it not been fitted to that draw.
-    nudged: NDArray
-    nudges: NDArray
+    loo_draws: NDArray
+    loo_shifts: NDArray
     #: The standard deviation of log f − log q over the regression's draws.
     residual: NDArray
     #: The effective number of draws before tempering.
@@ -63,13 +63,13 @@ def fit_controls(
     # Leaving a draw out would move log q there, and its integral by the move at the mean feature.
     leverage = np.einsum("ips,ips->is", x, design.pulls)
     at_mean = matvec(design.pulls.mT, matvec(x, temper(design.log_weights, 10)))
-    nudges = (at_mean - leverage) * errors / np.maximum(1 - weights - leverage, 0.05)
-    largest = np.argsort(-abs(nudges), axis=1)[:, :_NUDGED]
-    nudged = np.take_along_axis(design.chosen, largest, 1)
-    nudges = np.take_along_axis(np.clip(nudges, -3, 3), largest, 1)
+    loo_shifts = (at_mean - leverage) * errors / np.maximum(1 - weights - leverage, 0.05)
+    largest = np.argsort(-abs(loo_shifts), axis=1)[:, :_LOO_DRAWS]
+    loo_draws = np.take_along_axis(design.chosen, largest, 1)
+    loo_shifts = np.take_along_axis(np.clip(loo_shifts, -3, 3), largest, 1)
 
     # q must fall away in every direction, or a fit could climb it for ever. Curvature is added
-    # only as far as the residual leaves room for doubt, so an exact quadratic stays exact.
+    # only in proportion to the residual, so an exact quadratic stays exact.
     slopes, curvatures = Quadratics.of_coefficients(coefficients, design.d)
     sizes, axes = np.linalg.eigh(curvatures)
     least = np.minimum(matvec(axes.mT, slopes) ** 2 / (2 * _RISE), 0.3 * residual[:, None])
@@ -81,8 +81,8 @@ def fit_controls(
             points if len(points) == 1 else points[edged], log_fw[edged], population.rows(edged)
         )
         curves.slopes[edged], curves.curvatures[edged] = matched
-        nudges[edged], residual[edged] = 0.0, 1.0
-    return ControlVariates(*curves, nudged, nudges, residual, design.effective_draws)
+        loo_shifts[edged], residual[edged] = 0.0, 1.0
+    return ControlVariates(*curves, loo_draws, loo_shifts, residual, design.effective_draws)
 
 
 def has_edge(
@@ -147,7 +147,7 @@ def likelihood_widths(fitted: ControlVariates, spread: NDArray) -> NDArray:
     return spread / (1 + spread * np.diag(fitted.curvatures.mean(axis=0)))
 
 
-def floor_share(fitted: ControlVariates) -> float:
+def bandwidth_share(fitted: ControlVariates) -> float:
     """Return the share h of those variances over which f / q is taken to be constant.
 
     It is a bandwidth. When one coordinate of the population collapses, the slope of log(f / q)

@@ -1,7 +1,7 @@
 """The fast path: populations that are normal, or mixtures of normals, on some scale."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -15,7 +15,7 @@ from pymc_is.reweighting.bank.scales import from_normal, to_normal
 from pymc_is.reweighting.estimators.control_variates import ControlVariates
 from pymc_is.reweighting.estimators.kernels.gaussian import gaussian_loglik
 from pymc_is.reweighting.estimators.leave_one_out import note_excess
-from pymc_is.reweighting.estimators.paths import NormalPoints, Path, Weighted, Weights
+from pymc_is.reweighting.estimators.paths import NormalPoints, Path, PopulationOnDraws, Weights
 from pymc_is.reweighting.estimators.quadratics import Quadratics, match_moments, matvec
 from pymc_is.reweighting.estimators.tables import Tables, held
 from pymc_is.reweighting.populations.normal_form import NormalForm
@@ -23,6 +23,23 @@ from pymc_is.reweighting.populations.normal_form import NormalForm
 _OP = ValueGradOp(gaussian_loglik, n_diff=3, value_ndim=1)
 # A share of each targeted round comes from a low power of q times p, widened further.
 _DEFENSIVE, _LOOSE, _WIDER = 0.25, 0.2, 1.6
+
+
+class _Arguments(NamedTuple):
+    """What `gaussian_loglik` takes after the population's two moments."""
+
+    tilts: Any
+    points: Any
+    offset: Any
+    log_f: Any
+    ratios: Any
+    levels: Any
+    controls: Any
+    loo_draws: Any
+    loo_shifts: Any
+    bandwidth: Any
+    estimator: np.int64
+    correlated: np.bool_
 
 
 class GaussianPath(Path):
@@ -69,15 +86,15 @@ class GaussianPath(Path):
             return super().smoothing_errors(inputs)
         rest = self._arguments(held)
         own = self._evaluate(rest, *inputs)
-        rest[-3] = 2 * held(self.tables.floor)
-        # Doubling the floor moves the value by as much as the floor itself does, or thrice that.
+        rest = rest._replace(bandwidth=2 * rest.bandwidth)
+        # Doubling the bandwidth moves the value by its own bias, or by thrice that.
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(self._evaluate(rest, *inputs) - own) / 2
 
     def weights(self, rows: slice, inputs: Sequence[NDArray]) -> Weights:
         tables, parts = self.tables, []
         for weight, mean, cov in zip(*(x[:, rows] for x in inputs), strict=True):
-            widened = _widen(cov, held(tables.floor))
+            widened = _widen(cov, held(tables.bandwidth))
             normals, constants = Quadratics.of_normals(self._centred(mean), widened)
             parts.append(normals.at(tables.coordinates(rows)))
             with np.errstate(divide="ignore"):
@@ -99,11 +116,11 @@ class GaussianPath(Path):
             ones[..., None] * np.eye(self.tables.d),
         ]
 
-    def weighted(self, inputs: Sequence[NDArray]) -> Weighted:
+    def weighted(self, inputs: Sequence[NDArray]) -> PopulationOnDraws:
         mean, cov = match_moments(*inputs)
         normal = NormalPoints(self.normal_points(slice(None)), self._centred(mean), cov)
         alike = all((x == x[:, :1]).all() for x in inputs)
-        return Weighted(lambda rows: self.weights(rows, inputs).log_w, alike, normal)
+        return PopulationOnDraws(lambda rows: self.weights(rows, inputs).log_w, alike, normal)
 
     def draw(self, rng: np.random.Generator, inputs: Sequence[NDArray], n: int) -> NDArray:
         weights, means, covs = inputs
@@ -120,17 +137,17 @@ class GaussianPath(Path):
         self, inputs: Sequence[NDArray], *, targeted: bool, inflate: float, rng: np.random.Generator
     ) -> list[tuple[Any, float]]:
         tables, (weights, means, covs) = self.tables, inputs
-        means, covs = means - held(tables.origin), _widen(covs, held(tables.floor))
+        means, covs = means - held(tables.origin), _widen(covs, held(tables.bandwidth))
         # Under a narrow population the curvature of q would be noise, and hold σ near zero.
-        mean, cov = match_moments(weights, means, _widen(covs, 2 * held(tables.floor)))
+        mean, cov = match_moments(weights, means, _widen(covs, 2 * held(tables.bandwidth)))
         tables.anchor(mean + held(tables.origin), cov)
         if not targeted:
             return [(self._mixture(weights, means, inflate * covs), 1.0)]
         fitted = tables.regress((mean, cov), held(tables.offset))
         aimed = _posteriors(Quadratics(*fitted[:2]), weights, means, covs)
         # Where a likelihood levels off, the posterior has the population's tail and q p does not.
-        roomy = _widen(covs, tables.widths / 2)
-        loose = _posteriors(Quadratics(*(_LOOSE * x for x in fitted[:2])), weights, means, roomy)
+        widened = _widen(covs, tables.widths / 2)
+        loose = _posteriors(Quadratics(*(_LOOSE * x for x in fitted[:2])), weights, means, widened)
         shares = np.ones(tables.units)
         if tables.bank.shared:
             # Units that are short of draws get more.
@@ -167,16 +184,16 @@ class GaussianPath(Path):
         mean = (shares * u).sum(axis=(0, 1))
         return mean, (shares * (u - mean) ** 2).sum(axis=(0, 1))
 
-    def sharpen(self, u: NDArray, rows: slice, inputs: Sequence[NDArray]) -> NDArray:
-        if not (floor := held(self.tables.floor)).any():
+    def unsmooth(self, u: NDArray, rows: slice, inputs: Sequence[NDArray]) -> NDArray:
+        if not (bandwidth := held(self.tables.bandwidth)).any():
             return u
-        # The control variates say how each posterior shifts and narrows when the floor is taken
+        # The control variates say how each posterior shifts and narrows when the bandwidth is taken
         # away.
         weights, means, covs = (x[:, rows] for x in inputs)
         curves, means = self._curves(rows), self._centred(means)
         (wide_mean, wide_cov), (mean, cov) = (
             match_moments(*_posteriors(curves, weights, means, spread))
-            for spread in (_widen(covs, floor), self._definite(covs))
+            for spread in (_widen(covs, bandwidth), self._definite(covs))
         )
         squeeze = np.linalg.cholesky(cov) @ np.linalg.inv(np.linalg.cholesky(wide_cov))
         z = self._centred(to_normal(u, *self.bounds))
@@ -217,7 +234,7 @@ class GaussianPath(Path):
 
     def _definite(self, covs: NDArray) -> NDArray:
         """Give a variance of zero the negligible size that the kernel gives it."""
-        return covs + np.diag(1e-14 * held(self.tables.floor))
+        return covs + np.diag(1e-14 * held(self.tables.bandwidth))
 
     def _mixture(self, weights: NDArray, means: NDArray, covs: NDArray) -> GaussianMixture:
         """Return components (kinds, units) as one proposal, or as one normal for each unit."""
@@ -242,33 +259,23 @@ class GaussianPath(Path):
         tables, offset = self.tables, held(self.tables.offset)
         excess = np.zeros(offset.shape)
         for rows in tables.blocks():
-            nudged = fitted.nudged[rows]
+            loo_draws = fitted.loo_draws[rows]
             sets = tables.own(np.arange(len(offset)), rows)[:, None]
             normals, constants = Quadratics.of_normals(means[rows], covs[rows])
-            points = held(tables.points)[sets, : tables.d, nudged].mT
-            log_ratio = normals.at(points) + constants[:, None] + offset[sets, nudged]
-            lost = -np.expm1(fitted.nudges[rows] / inflate) * shares[rows, None]
-            np.add.at(excess, (sets, nudged), tables.draws * np.exp(log_ratio) * lost)
+            points = held(tables.points)[sets, : tables.d, loo_draws].mT
+            log_ratio = normals.at(points) + constants[:, None] + offset[sets, loo_draws]
+            lost = -np.expm1(fitted.loo_shifts[rows] / inflate) * shares[rows, None]
+            np.add.at(excess, (sets, loo_draws), tables.draws * np.exp(log_ratio) * lost)
         return excess
 
-    def _arguments(self, read: Any) -> list[Any]:
-        t = self.tables
-        tables = (
-            t.points,
-            t.offset,
-            t.log_f,
-            t.ratios,
-            t.levels,
-            t.controls,
-            t.nudged,
-            t.nudges,
-            t.floor,
-        )
-        tilts = np.zeros((t.units, 0)) if self.move is None else self.move.tilts
-        return [tilts, *map(read, tables), np.int64(self.estimator), np.bool_(self.correlated)]
+    def _arguments(self, read: Any) -> _Arguments:
+        tables = {name: read(getattr(self.tables, name)) for name in _Arguments._fields[1:-2]}
+        tilts = np.zeros((self.tables.units, 0)) if self.move is None else self.move.tilts
+        estimator, correlated = np.int64(self.estimator), np.bool_(self.correlated)
+        return _Arguments(tilts, **tables, estimator=estimator, correlated=correlated)
 
     def _evaluate(
-        self, rest: list[Any], weights: NDArray, means: NDArray, covs: NDArray
+        self, rest: _Arguments, weights: NDArray, means: NDArray, covs: NDArray
     ) -> NDArray:
         moments = zip(self._centred(means), covs, strict=True)
         return logsumexp([_OP.evaluate(*pair, *rest)[0] for pair in moments], axis=0, b=weights)
@@ -283,6 +290,6 @@ def _posteriors(
         return softmax(sizes + np.log(weights), axis=0), means, covs
 
 
-def _widen(covs: NDArray, floor: NDArray) -> NDArray:
+def _widen(covs: NDArray, bandwidth: NDArray) -> NDArray:
     """Return the covariance that the weights use: see `kernels.natural`."""
-    return covs + floor[:, None] * np.linalg.inv(covs + np.diag(floor)) * floor
+    return covs + bandwidth[:, None] * np.linalg.inv(covs + np.diag(bandwidth)) * bandwidth

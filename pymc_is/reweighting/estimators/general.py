@@ -21,7 +21,7 @@ from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.scales import from_normal, shifted, to_normal
 from pymc_is.reweighting.estimators.kernels.general import independent_loglik, tabled_loglik
 from pymc_is.reweighting.estimators.kernels.sums import PLAIN
-from pymc_is.reweighting.estimators.paths import LastResult, Path, Weighted, Weights
+from pymc_is.reweighting.estimators.paths import LastResult, Path, PopulationOnDraws, Weights
 from pymc_is.reweighting.estimators.regression import posterior_moments
 from pymc_is.reweighting.estimators.tables import Tables, held
 from pymc_is.reweighting.populations.population import Population
@@ -45,9 +45,9 @@ class GeneralPath(Path):
         z = to_normal(self.tables.coordinates(rows).mT, *self.bounds)
         return np.nan_to_num(z, posinf=0, neginf=0).mT
 
-    def weighted(self, inputs: Sequence[NDArray]) -> Weighted:
+    def weighted(self, inputs: Sequence[NDArray]) -> PopulationOnDraws:
         alike = not self.population.by_unit
-        return Weighted(lambda rows: self.weights(rows, inputs).log_w, alike, None)
+        return PopulationOnDraws(lambda rows: self.weights(rows, inputs).log_w, alike, None)
 
     def draw(self, rng: np.random.Generator, inputs: Sequence[NDArray], n: int) -> NDArray:
         return self.population.draw(rng, inputs, n)

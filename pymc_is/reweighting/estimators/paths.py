@@ -40,7 +40,7 @@ class NormalPoints(NamedTuple):
     covs: NDArray
 
 
-class Weighted(NamedTuple):
+class PopulationOnDraws(NamedTuple):
     """A population on a bank's draws. ``alike`` says that it is the same for all units."""
 
     log_weights: Callable[[slice], NDArray]
@@ -103,7 +103,7 @@ class Path(ABC):
         """Return some units' weights, at parameters that are in range."""
 
     @abstractmethod
-    def weighted(self, inputs: Sequence[NDArray]) -> Weighted:
+    def weighted(self, inputs: Sequence[NDArray]) -> PopulationOnDraws:
         """Return the population, for averages over it."""
 
     @abstractmethod
@@ -141,7 +141,7 @@ class Path(ABC):
         """Return the exact means and variances (units, d) of u under q p, if there is a q."""
         return None
 
-    def sharpen(self, u: NDArray, rows: slice, inputs: Sequence[NDArray]) -> NDArray:
+    def unsmooth(self, u: NDArray, rows: slice, inputs: Sequence[NDArray]) -> NDArray:
         """Move draws (units, n, d), resampled by `weights`, to undo any smoothing in those."""
         return u
 

@@ -57,8 +57,8 @@ def measure(path: Path, inputs: Sequence[NDArray], weights: NDArray) -> Precisio
         )
         bias += weights[rows] @ (np.vecdot(below, below) - squares) / 2
         if tables.ratio:
-            nudged = np.take_along_axis(below, held(tables.nudged)[rows], 1)
-            lost = np.vecdot(nudged, np.expm1(-held(tables.nudges)[rows]))
+            shares = np.take_along_axis(below, held(tables.loo_draws)[rows], 1)
+            lost = np.vecdot(shares, np.expm1(-held(tables.loo_shifts)[rows]))
             correction += weights[rows] @ np.log1p(lost)
         above -= below
         variances[rows] = np.vecdot(above, above)

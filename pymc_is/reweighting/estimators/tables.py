@@ -14,8 +14,8 @@ from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.scales import log_jacobian, to_normal
 from pymc_is.reweighting.estimators.control_variates import (
     ControlVariates,
+    bandwidth_share,
     fit_controls,
-    floor_share,
     is_trusted,
     likelihood_widths,
     overfit_share,
@@ -48,12 +48,12 @@ class Tables:
 
     Attributes
     ----------
-    points, offset, log_f, ratios, levels, controls, nudged, nudges, floor
+    points, offset, log_f, ratios, levels, controls, loo_draws, loo_shifts, bandwidth
         Shared variables, as `gaussian_loglik` takes them.
     ceiling
         A shared variable with the most that each unit's log-likelihood may be.
     widths
-        Each coordinate's `likelihood_widths`, narrowed as the floor is.
+        Each coordinate's `likelihood_widths`, narrowed as the bandwidth is.
     overfit
         How far the control variates follow the luck of the draws, from 0 to 1.
     """
@@ -62,14 +62,15 @@ class Tables:
         self.bank, self.bounds, self.ratio = bank, bounds, ratio
         self.units, self.d = len(bank.values), bank.draws.shape[-1]
         sets = 1 if bank.shared else None
-        self.origin, self.floor = _table("origin", None), _table("floor", None)
+        self.origin, self.bandwidth = _table("origin", None), _table("bandwidth", None)
         self.points, self.offset = _table("points", sets, None, None), _table("offset", sets, None)
         self.origin.set_value(np.zeros(self.d))
-        self.floor.set_value(np.zeros(self.d))
+        self.bandwidth.set_value(np.zeros(self.d))
         self.log_f, self.levels = _table("log_f", None, None), _table("levels", None)
-        self.controls, self.nudges = _table("controls", None, None), _table("nudges", None, None)
+        self.controls = _table("controls", None, None)
+        self.loo_shifts = _table("loo_shifts", None, None)
         self.ratios = pytensor.shared(np.zeros((0, 0), np.float32), name="bank_ratios")
-        self.nudged = pytensor.shared(np.zeros((0, 0), np.int64), name="bank_nudged")
+        self.loo_draws = pytensor.shared(np.zeros((0, 0), np.int64), name="bank_loo_draws")
         self.ceiling = _table("ceiling", None)
         self.version, self.overfit, self.widths = -1, 0.0, np.zeros(self.d)
         self.bank_changed()
@@ -140,7 +141,8 @@ class Tables:
         """Return some units' log q at the draws."""
         curves = Quadratics.of_coefficients(held(self.controls)[rows], self.d)
         log_q = curves.at(self.coordinates(rows))
-        log_q[np.arange(len(log_q))[:, None], held(self.nudged)[rows]] += held(self.nudges)[rows]
+        places = np.arange(len(log_q))[:, None], held(self.loo_draws)[rows]
+        log_q[places] += held(self.loo_shifts)[rows]
         return log_q
 
     def regress(self, normals: tuple[NDArray, NDArray] | None, offset: NDArray) -> ControlVariates:
@@ -162,19 +164,19 @@ class Tables:
         return ControlVariates(*map(np.concatenate, zip(*parts, strict=True)))
 
     def narrow(self, factor: float) -> None:
-        """Multiply the floor, now and after later rounds, but never past its usual size."""
+        """Multiply the bandwidth, now and after later rounds, but never past its usual size."""
         before = float(self.bank._notes.get(_NARROWING, 1.0))
         after = min(before * factor, 1.0)
-        self.floor.set_value(held(self.floor) * after / before)
+        self.bandwidth.set_value(held(self.bandwidth) * after / before)
         self.bank._annotate(**{_NARROWING: after, _UNBIASED: factor >= 1})
 
     def wider(self, step: float) -> State:
-        """Return the state whose floor adds a share ``step`` to the floor's own bias.
+        """Return the state whose bandwidth adds a share ``step`` to the bandwidth's own bias.
 
         Where `narrow` found that bias to be lost in the noise, half of what this measures is noise.
         """
         step /= 2 if self.bank._notes.get(_UNBIASED, False) else 1
-        return {self.floor: held(self.floor) * (1 + step)}
+        return {self.bandwidth: held(self.bandwidth) * (1 + step)}
 
     def anchor(self, means: NDArray, covs: NDArray) -> None:
         """Note in the bank a population, on the normal scale, to fit later controls under."""
@@ -229,17 +231,17 @@ class Tables:
         self.overfit = trusted * overfit_share(fitted)
         widths = likelihood_widths(fitted, self.coordinates(slice(None)).var(axis=(0, 2)))
         self.widths = widths * self.bank._notes.get(_NARROWING, 1.0)
-        self.floor.set_value(self.widths * floor_share(fitted))
+        self.bandwidth.set_value(self.widths * bandwidth_share(fitted))
         log_f = held(self.log_f)
         coefficients = Quadratics(fitted.slopes, fitted.curvatures).coefficients()
         self.controls.set_value(coefficients * trusted)
-        self.nudged.set_value(fitted.nudged)
-        self.nudges.set_value(fitted.nudges * trusted)
-        room = _LARGEST_TABLE if self.bank.path else np.inf
-        if log_f.nbytes <= min(room, memory_limit() / 4):
+        self.loo_draws.set_value(fitted.loo_draws)
+        self.loo_shifts.set_value(fitted.loo_shifts * trusted)
+        largest = _LARGEST_TABLE if self.bank.path else np.inf
+        if log_f.nbytes <= min(largest, memory_limit() / 4):
             table, levels = np.empty(log_f.shape, np.float32), np.empty(self.units)
             for rows in self.blocks():
-                log_q, typical = self.control_rows(rows), fitted.nudged[rows]
+                log_q, typical = self.control_rows(rows), fitted.loo_draws[rows]
                 table[rows], levels[rows] = tabulate(log_q, log_f[rows], typical)
             self.ratios.set_value(table, borrow=True)
             self.levels.set_value(levels)

@@ -19,13 +19,14 @@ from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.rounds import Round
 from pymc_is.reweighting.common.coordinates import Coordinates
-from pymc_is.reweighting.common.term import Common, Reading, Solve
+from pymc_is.reweighting.common.fitting import SearchingTerm
+from pymc_is.reweighting.common.term import Common, Sensitivity, Solve
 from pymc_is.reweighting.estimators.tables import held
 from pymc_is.reweighting.moments.errors import first_root, weight_blocks
 from pymc_is.reweighting.moments.term import MomentsTerm
 
 
-class CommonMomentsTerm(Common, MomentsTerm):
+class CommonMomentsTerm(SearchingTerm, MomentsTerm):
     """Its inputs are those of a `MomentsTerm`, then the coordinates y."""
 
     aim = 0.1
@@ -98,20 +99,20 @@ class CommonMomentsTerm(Common, MomentsTerm):
         blocks = weight_blocks(self.weighting, self.own(inputs)[1], len(self.weights), True)
         return np.concatenate([effective_size(log_w) for _, log_w, *_ in blocks])
 
-    def read(self, inputs: Sequence[NDArray], solved: NDArray) -> Reading:
+    def sensitivity_to(self, inputs: Sequence[NDArray], solved: NDArray) -> Sensitivity:
         before = held(self.weighting.outcomes)[..., : solved.shape[-1]]
         still = (solved.reshape(len(solved), -1) == before.ravel()).mean(axis=1)
-        return self._reading(inputs, self._changes(inputs, solved))._replace(jumps=still > 0.9)
+        return self._sensitivity(inputs, self._changes(inputs, solved))._replace(jumps=still > 0.9)
 
     def expand(
         self, inputs: Sequence[NDArray], solve: Solve, n: int, few: int, full: bool
-    ) -> Reading:
+    ) -> Sensitivity:
         nodes = np.vstack([np.eye(self.k), -np.eye(self.k)])
         changes = np.concatenate([self._changes(inputs, solved) for _, solved in solve(nodes, n)])
         up, down = changes[: self.k], changes[self.k :]
-        reading = self._reading(inputs, (up - down) / 2)
+        sensitivity = self._sensitivity(inputs, (up - down) / 2)
         self.put(levels=np.vstack([up - down, up + down]).reshape(2 * self.k, -1) / 2)
-        return reading
+        return sensitivity
 
     def _changes(self, inputs: Sequence[NDArray], solved: NDArray) -> NDArray:
         """Return the change (nodes, units, outcomes) in the expected outcomes at some nodes."""
@@ -123,7 +124,7 @@ class CommonMomentsTerm(Common, MomentsTerm):
             parts.append(((own - f[..., :n]) @ w[..., None])[..., 0])
         return np.concatenate(parts, axis=1)
 
-    def _reading(self, inputs: Sequence[NDArray], changes: NDArray) -> Reading:
+    def _sensitivity(self, inputs: Sequence[NDArray], changes: NDArray) -> Sensitivity:
         """Scale the changes, and regress them on those that moving the population would make."""
         expected, squares = self.expected(inputs), 0.0
         for _, _, w, f in weight_blocks(self.weighting, inputs[1:-1], self._shape[0], True):
@@ -131,13 +132,13 @@ class CommonMomentsTerm(Common, MomentsTerm):
         spread = np.sqrt(np.maximum(squares - expected.mean(axis=0) ** 2, 1e-8 * squares + 1e-300))
         scaled = (changes / spread).reshape(len(changes), -1)
         if not self.weighting.all_normal:
-            return Reading(scaled, np.zeros((len(changes), self.d)), np.zeros(len(changes)))
+            return Sensitivity(scaled, np.zeros((len(changes), self.d)), np.zeros(len(changes)))
         sds = np.sqrt(np.diag(inputs[2].mean(axis=0)))
         moved = [
             self.expected([inputs[0], inputs[1] + x, *inputs[2:]]) for x in np.diag(1e-3 * sds)
         ]
         slopes = ((np.array(moved) - expected) / spread).reshape(self.d, -1) / 1e-3
         gram = slopes @ slopes.T + 1e-4 * self._shape[0] * np.eye(self.d)
-        return Reading(
+        return Sensitivity(
             scaled, -np.linalg.solve(gram, slopes @ scaled.T).T * sds, np.zeros(len(changes))
         )

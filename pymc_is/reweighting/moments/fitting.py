@@ -22,11 +22,11 @@ from pymc_is.inference.parameters import flatten, unflatten
 from pymc_is.inference.report import announce, report
 from pymc_is.inference.simulation import TOLERATED, error_problems, error_share
 from pymc_is.reweighting.common.fitting import searching
-from pymc_is.reweighting.common.search import Plan, Search
+from pymc_is.reweighting.common.search import Search
 from pymc_is.reweighting.moments.errors import first_root, square_root, whitener
 from pymc_is.reweighting.moments.term import MomentsTerm
 from pymc_is.reweighting.refine.result import worst_share
-from pymc_is.reweighting.refine.rounds import Rounds
+from pymc_is.reweighting.refine.running_fit import Plan, RunningFit
 
 # The step, in standard errors, of the central differences behind the moments' slopes.
 _STEP = 1e-3
@@ -101,14 +101,14 @@ def fit_msm(
     """
     steps, max_steps = as_count(steps, "steps", most=100), as_count(max_steps, "max_steps")
     with searching(model := pm.modelcontext(model)) as common:
-        state = MomentRounds(model, initvals, steps=steps, max_steps=max_steps)
+        state = RunningMomentsFit(model, initvals, steps=steps, max_steps=max_steps)
         fit = Search(state, Plan(), initvals).run() if common else state.finish()
     assert isinstance(fit, MomentsFit)
     announce(fit)
     return fit
 
 
-class MomentRounds(Rounds):
+class RunningMomentsFit(RunningFit):
     """A model's moments, compiled once for fits on solves that may grow."""
 
     def __init__(

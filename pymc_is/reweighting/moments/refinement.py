@@ -11,9 +11,10 @@ import pymc as pm
 from pymc_is.core.term import Problem
 from pymc_is.inference.report import announce
 from pymc_is.reweighting.common.fitting import searching
-from pymc_is.reweighting.common.search import Plan, Search
-from pymc_is.reweighting.moments.fitting import MomentRounds, MomentsFit
+from pymc_is.reweighting.common.search import Search
+from pymc_is.reweighting.moments.fitting import MomentsFit, RunningMomentsFit
 from pymc_is.reweighting.refine.result import worst_share
+from pymc_is.reweighting.refine.running_fit import Plan
 
 # Less than for a likelihood: this error is an upper estimate, and is in the standard errors.
 _AIM = 0.2
@@ -28,7 +29,7 @@ def refine_moments(
 ) -> MomentsFit:
     """Add pooled rounds from the fitted population. `refine` has checked the arguments."""
     with searching(model) as common:
-        state = MomentRounds(model, initvals)
+        state = RunningMomentsFit(model, initvals)
         fit = Search(state, plan, initvals).run() if common else _grow(state, plan, rounds)
     assert isinstance(fit, MomentsFit)
     problems, doubtful = fit.problems, state.term.diagnose(*state.arguments()).problems
@@ -43,23 +44,23 @@ def refine_moments(
     return fit
 
 
-def _grow(state: MomentRounds, plan: Plan, rounds: int | None) -> MomentsFit:
+def _grow(state: RunningMomentsFit, plan: Plan, rounds: int | None) -> MomentsFit:
     term, bank, aim = state.term, state.term.bank, _AIM if plan.aim is None else plan.aim
     for remaining in range(_MOST_ROUNDS if rounds is None else rounds, -1, -1):
         start, fit = state.x, state.finish()
         arguments = state.arguments()
         health, share = term.diagnose(*arguments), worst_share(fit)
-        room = int(plan.solves - bank.solves) // (1 if bank.shared else len(bank.values))
-        if (share <= aim and not health.problems) or not remaining or room < 2:
+        left = int(plan.solves - bank.solves) // (1 if bank.shared else len(bank.values))
+        if (share <= aim and not health.problems) or not remaining or left < 2:
             break
         if rounds is None:
             growth = np.clip((share / (0.85 * aim)) ** 2 - 1, _LEAST, _MOST)
-            room = min(int(growth * health.draws), room)
+            left = min(int(growth * health.draws), left)
         else:
-            room //= remaining
+            left //= remaining
         proposal = term.weighting.proposal(arguments[2:])
         bank.extend(
-            proposal, max(room - room % 2, 2), random_seed=plan.rng, progressbar=plan.progressbar
+            proposal, max(left - left % 2, 2), random_seed=plan.rng, progressbar=plan.progressbar
         )
         # A search that failed may have ended far outside the bank, which is no place to start.
         state.x = state.x if fit.converged else start

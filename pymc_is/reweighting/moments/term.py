@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas, State, Term
 from pymc_is.direct.weights import pareto_k
-from pymc_is.reweighting.estimators.paths import NormalPoints, Weighted
+from pymc_is.reweighting.estimators.paths import NormalPoints, PopulationOnDraws
 from pymc_is.reweighting.estimators.tables import held
 from pymc_is.reweighting.moments.errors import (
     Cells,
@@ -26,7 +26,7 @@ from pymc_is.reweighting.moments.weighting import Weighting
 
 _REPLICAS = 30
 # A replica moves each weight by up to about this share, twice over.
-_NUDGE = 0.2
+_PERTURBATION = 0.2
 _FEWEST_EFFECTIVE = 10
 _FEWEST_FOR_TAILS = 200
 
@@ -107,7 +107,7 @@ class MomentsTerm(Term):
             self.weighting, observed, inputs[0], own, self.normalised, self.clusters
         )
 
-    def population_at(self, inputs: Sequence[NDArray]) -> Weighted:
+    def population_at(self, inputs: Sequence[NDArray]) -> PopulationOnDraws:
         """Return the population on the draws."""
         weighting, own = self.weighting, self.own(inputs)[1]
         normal = NormalPoints(held(weighting.points), *own[:2]) if weighting.all_normal else None
@@ -115,7 +115,7 @@ class MomentsTerm(Term):
         def log_weights(rows: slice) -> NDArray:
             return weighting.log_weights(range(rows.start, rows.stop), own)
 
-        return Weighted(log_weights, not weighting.population.by_unit, normal)
+        return PopulationOnDraws(log_weights, not weighting.population.by_unit, normal)
 
     def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
         errors, draws = self.errors(value, *inputs), sum(self.weighting.bank.sizes)
@@ -136,7 +136,7 @@ class MomentsTerm(Term):
         )
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
-        """Nudge the weights at random along the bank's contrasts."""
+        """Perturb the weights at random along the bank's contrasts."""
         if held(self.weight).size:
             # `fit_msm` has the exact variance.
             return None
@@ -144,10 +144,12 @@ class MomentsTerm(Term):
 
         def states() -> Iterator[State]:
             for _ in range(_REPLICAS):
-                factors = rng.choice([-_NUDGE, _NUDGE], (len(offset), cells.starts.size))
+                factors = rng.choice(
+                    [-_PERTURBATION, _PERTURBATION], (len(offset), cells.starts.size)
+                )
                 yield {self.weighting.offset: offset + np.log1p(cells.spread(factors))}
 
-        return Replicas(states(), 1 / (_NUDGE**2 * (_REPLICAS - 1)))
+        return Replicas(states(), 1 / (_PERTURBATION**2 * (_REPLICAS - 1)))
 
     def set_by_fits(self) -> list[Any]:
         return [self.weight]

@@ -45,7 +45,7 @@ class _Part(NamedTuple):
     width: int
 
 
-class _Reading(NamedTuple):
+class _BlockForm(NamedTuple):
     """Independent runs of coordinates, each a list of components."""
 
     runs: list[list[_Part]]
@@ -61,11 +61,11 @@ def normal_form(
     length: _Length,
 ) -> NormalForm | None:
     """Return the population as a mixture of normals, or None if it is not known to be one."""
-    readings = [_read(block, layout, length) for block, layout in zip(blocks, layouts, strict=True)]
-    if any(reading is None for reading in readings):
+    forms = [_read(block, layout, length) for block, layout in zip(blocks, layouts, strict=True)]
+    if any(form is None for form in forms):
         return None
-    found = [reading for reading in readings if reading is not None]
-    runs = [run for reading in found for run in reading.runs]
+    found = [form for form in forms if form is not None]
+    runs = [run for form in found for run in form.runs]
     tensors = [tensor for run in runs for part in run for tensor in part[:3]]
     conditional = any(
         is_random(x) and x not in registered for x in ancestors(tensors, blockers=registered)
@@ -76,7 +76,7 @@ def normal_form(
     d = sum(layout.width for layout in layouts)
     weights, means, covs = zip(*(_join(parts, units, d) for parts in product(*runs)), strict=True)
     bounds = [r.bounds for r, x in zip(found, layouts, strict=True) for _ in range(x.width)]
-    correlated = any(reading.correlated for reading in found)
+    correlated = any(form.correlated for form in found)
     return NormalForm(
         pt.stack(weights), pt.stack(means), pt.stack(covs), components, correlated, bounds
     )
@@ -99,7 +99,7 @@ def _join(parts: Sequence[_Part], units: int, d: int) -> tuple[TensorVariable, .
     return weight, mean, cov
 
 
-def _read(block: TensorVariable, layout: Placement, length: _Length) -> _Reading | None:
+def _read(block: TensorVariable, layout: Placement, length: _Length) -> _BlockForm | None:
     scalar_op = getattr(block.owner.op, "scalar_op", None)
     if scalar_op is None:
         if isinstance(block.owner.op, pm.Mixture.rv_type):
@@ -141,15 +141,15 @@ def _part(
     return _Part(weight, mean, cov, layout.width)
 
 
-def _read_normal(rv: TensorVariable, layout: Placement) -> _Reading | None:
+def _read_normal(rv: TensorVariable, layout: Placement) -> _BlockForm | None:
     if (found := _parameters(rv)) is None:
         return None
     mean, spread, bounds = found
     joint = rv.owner.op.ndim_supp == 1
-    return _Reading([[_part(pt.constant(1.0), mean, spread, layout, joint)]], bounds, joint)
+    return _BlockForm([[_part(pt.constant(1.0), mean, spread, layout, joint)]], bounds, joint)
 
 
-def _read_mixture(rv: TensorVariable, layout: Placement, length: _Length) -> _Reading | None:
+def _read_mixture(rv: TensorVariable, layout: Placement, length: _Length) -> _BlockForm | None:
     _, weights, *components = rv.owner.inputs
     found = [x for x in map(_parameters, components) if x is not None]
     if len(found) < len(components) or len({bounds for *_, bounds in found}) > 1:
@@ -166,7 +166,7 @@ def _read_mixture(rv: TensorVariable, layout: Placement, length: _Length) -> _Re
     shares = [pt.switch(valid, weights[..., k], 0.0) for k in range(len(pairs))]
     if joint or not layout.vector:
         run = [_part(w, *pair, layout, joint) for w, pair in zip(shares, pairs, strict=True)]
-        return _Reading([run], found[0][2], joint)
+        return _BlockForm([run], found[0][2], joint)
     # Each coordinate of a vector of scalar mixtures picks its own component.
     single = layout._replace(width=1, vector=False)
     runs = [
@@ -176,7 +176,7 @@ def _read_mixture(rv: TensorVariable, layout: Placement, length: _Length) -> _Re
         ]
         for j in range(layout.width)
     ]
-    return _Reading(runs, found[0][2])
+    return _BlockForm(runs, found[0][2])
 
 
 def _take(x: TensorVariable, k: int, trailing: int) -> TensorVariable:

@@ -27,7 +27,7 @@ from pymc_is.native.graphs import Graph
 from pymc_is.reweighting.bank.scales import from_normal
 from pymc_is.reweighting.estimators.gaussian import GaussianPath
 from pymc_is.reweighting.refine.result import worst_share
-from pymc_is.reweighting.refine.rounds import Rounds
+from pymc_is.reweighting.refine.running_fit import RunningFit
 from pymc_is.reweighting.term import ReweightedTerm
 
 # The evaluations that the budget must provide for.
@@ -65,7 +65,9 @@ def reserve_standard(term: ReweightedTerm, draws: int, solves: int) -> int:
 class _Simulator:
     """The model's objective, with the standard simulator in the place of the reweighted term."""
 
-    def __init__(self, state: Rounds, draws: int, solves: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, state: RunningFit, draws: int, solves: int, rng: np.random.Generator
+    ) -> None:
         assert isinstance(state.term.path, GaussianPath)
         self.objective, self.path, tables = state.objective, state.term.path, state.term.path.tables
         self.left = solves - tables.bank.solves + tables.bank._trials.solves
@@ -142,7 +144,7 @@ class _Simulator:
         return value - old.sum() + logsumexp(log_f, axis=1).sum(), gradient + flatten(change)
 
 
-def standard_pass(state: Rounds, draws: int, solves: int, rng: np.random.Generator) -> Fit:
+def standard_pass(state: RunningFit, draws: int, solves: int, rng: np.random.Generator) -> Fit:
     """Maximise the standard simulator from the reweighted estimate, whose Hessian it keeps."""
     objective, optimum, parameters = state.objective, state.optimum, state.objective.parameters
     simulator = _Simulator(state, draws, solves, rng)

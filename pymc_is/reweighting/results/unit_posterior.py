@@ -98,7 +98,7 @@ def _at_point(
                 exact[1], sampled[1], out=np.ones_like(mean), where=sampled[1] > 0
             )
         chosen = rng.permuted([resample(row, count, rng) for row in log_fw], axis=1)
-        samples = path.sharpen(u[np.arange(len(u))[:, None], chosen], rows, own)
+        samples = path.unsmooth(u[np.arange(len(u))[:, None], chosen], rows, own)
         parts.append((mean, variance, effective_size(log_fw), samples))
     means, variances, effective, samples = map(np.concatenate, zip(*parts, strict=True))
     return means, variances, effective, samples.swapaxes(0, 1)

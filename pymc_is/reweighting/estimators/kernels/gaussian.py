@@ -37,30 +37,50 @@ def gaussian_loglik(
     ratios: NDArray,
     levels: NDArray,
     controls: NDArray,
-    nudged: NDArray,
-    nudges: NDArray,
-    floor: NDArray,
+    loo_draws: NDArray,
+    loo_shifts: NDArray,
+    bandwidth: NDArray,
     estimator: int,
     correlated: bool,
     want_gradient: bool,
 ) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-    """Return log L_i and its gradients in ``mean`` (units, d), ``cov`` (units, d, d) and ``tilts``.
+    """Return log L_i (units,) and its gradients in ``mean``, ``cov`` and ``tilts``.
 
-    ``tilts`` (units, features or 0) are the coefficients of a quadratic that the ratio form adds to
-    both log f and log q.
+    With w_is = N(u_s; mean_i, W_i) exp(offset_s), the three estimators of L_i are
 
-    ``points`` (1 or units, d + 1, at least draws) are the draws on the normal scale, and ``offset``
-    (1 or units, draws) is -log(g × draws) there. ``controls`` (units, features) are the
-    coefficients of log q, to which ``nudges`` are added at the draws ``nudged``. ``ratios`` is a
-    table of q / f over exp(``levels``), in single precision. Where it is empty, or a level is NaN,
-    q is computed as needed. ``floor`` (d,) is the variance that the weights never fall below.
-    Unless ``correlated``, ``cov`` is diagonal, and only the diagonal of its gradient is meant.
+        plain              Σ_s f_is w_is                        (Ackerberg 2009, section 3.1)
+        self-normalised    Σ_s f_is w_is / Σ_s w_is             (its section 5.3)
+        ratio              Q_i Σ_s f_is w_is / Σ_s q_is w_is    (the default)
+
+    where Q_i = ∫ q_i(u) N(u; mean_i, cov_i) du, and W_i is cov_i widened as `natural` describes.
+
+    Parameters
+    ----------
+    mean, cov
+        (units, d) and (units, d, d). Unless ``correlated``, only the diagonals of ``cov`` and of
+        its gradient are meant.
+    tilts
+        (units, features or 0): the coefficients of a quadratic that is added to log f and log q.
+    points, offset
+        (1 or units, d + 1, at least draws): the draws on the normal scale, then a row of ones.
+        (1 or units, draws): −log(g × draws) at each.
+    log_f
+        (units, draws).
+    ratios, levels
+        (units, draws) in single precision, and (units,): q / f = ratios × exp(levels). Where the
+        table is empty, or a level is NaN, q is computed as it is needed.
+    controls
+        (units, features): the coefficients of log q.
+    loo_draws, loo_shifts
+        (units, m): some draws, and how much higher log q would be at each had it been left out.
+    bandwidth
+        (d,): the variance that the weights never fall below.
     """
     units, d = mean.shape
     draws = log_f.shape[1]
     check_sizes(units, log_f, offset)
     pairs = feature_pairs(d)
-    natural, matrices, log_dets = natural_parameters(mean, cov, floor, pairs)
+    natural, matrices, log_dets = natural_parameters(mean, cov, bandwidth, pairs)
     features = len(pairs) - 3 if correlated or tilts.size else 2 * d
     for i in range(units):
         for p in range(tilts.shape[1]):
@@ -107,9 +127,10 @@ def gaussian_loglik(
                 q_rows.fill(0.0)
                 combine(q_rows, q_weights, controls.shape[1], own, pairs, start, n)
                 for b in range(block):
-                    for k in range(nudged.shape[1]):
-                        if start <= nudged[first + b, k] < start + n:
-                            q_rows[b * TILE + nudged[first + b, k] - start] += nudges[first + b, k]
+                    for k in range(loo_draws.shape[1]):
+                        at = loo_draws[first + b, k] - start
+                        if 0 <= at < n:
+                            q_rows[b * TILE + at] += loo_shifts[first + b, k]
             for b in range(block):
                 i, at = first + b, b * width + start
                 log_w, f_w = rows[b * TILE : b * TILE + n], above[at : at + n]

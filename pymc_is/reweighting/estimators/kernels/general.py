@@ -1,4 +1,10 @@
-"""The plain and self-normalised estimators for populations that are not Gaussian."""
+"""The plain and self-normalised estimators for populations that are not Gaussian.
+
+With log w_is = log p_is + offset_is, they are Σ_s f_is w_is and Σ_s f_is w_is / Σ_s w_is (Ackerberg
+2009, sections 3.1 and 5.3). The derivative of log L_i in log p_is is the draw's share of the upper
+sum, less its share of the lower. ``log_f`` is (units, draws), and ``offset`` (1 or units, draws) is
+−log(g × draws).
+"""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -2,8 +2,9 @@
 
 As a variance σ² goes to zero no bank has enough draws within σ of the mean, and the ratio
 Σ f w / Σ q w turns to noise. But that ratio changes slowly, since q has taken out what is quadratic
-in log f. So the weights use the covariance W = Σ + H (Σ + H)⁻¹ H, where H is a small floor: W tends
-to H as Σ vanishes, and differs from a large Σ by H² / Σ only. The integral Q uses Σ itself.
+in log f. So the weights use the covariance W = Σ + H (Σ + H)⁻¹ H, where H is a small diagonal
+bandwidth: W tends to H as Σ vanishes, and differs from a large Σ by H² / Σ only. The integral Q
+uses Σ itself.
 """
 
 import numpy as np
@@ -17,11 +18,12 @@ from pymc_is.reweighting.estimators.kernels.tiles import BLOCK, copy
 
 @kernel
 def natural_parameters(
-    mean: NDArray, cov: NDArray, floor: NDArray, pairs: NDArray
+    mean: NDArray, cov: NDArray, bandwidth: NDArray, pairs: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Return the coefficients of log w; Σ⁻¹, W⁻¹ and H (Σ + H)⁻¹; and log|Σ| and log|W|.
 
-    The last two have one row if all units have the same covariance.
+    The first is (units + BLOCK, features), for log w = μ'W⁻¹u − u'W⁻¹u / 2 + a constant. The others
+    are (units, 3, d, d) and (units, 2), or have one row if all units have the same covariance.
     """
     units, d = mean.shape
     alike = True
@@ -36,14 +38,14 @@ def natural_parameters(
         for j in range(d):
             for k in range(d):
                 exact[j, k] = cov[i, j, k]
-                work[j, k] = cov[i, j, k] + (floor[j] if j == k else 0.0)
+                work[j, k] = cov[i, j, k] + (bandwidth[j] if j == k else 0.0)
             # This lets a variance be zero, and changes no digit that matters.
-            exact[j, j] += 1e-14 * floor[j]
+            exact[j, j] += 1e-14 * bandwidth[j]
         invert(work)
         for j in range(d):
             for k in range(d):
-                damping[j, k] = floor[j] * work[j, k]
-                precision[j, k] = cov[i, j, k] + damping[j, k] * floor[k]
+                damping[j, k] = bandwidth[j] * work[j, k]
+                precision[j, k] = cov[i, j, k] + damping[j, k] * bandwidth[k]
         log_dets[i, 0], log_dets[i, 1] = invert(exact), invert(precision)
 
     natural = np.zeros((units + BLOCK, len(pairs)))
@@ -70,7 +72,12 @@ def finish(
     pairs: NDArray,
     estimator: int,
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """Complete ``value``, and turn its derivatives in the coefficients into the gradients."""
+    """Complete ``value``, and turn its derivatives in the coefficients into the gradients.
+
+    ``sums`` (units, features) holds Σ_s a_is x(u_s), for the features x and the derivatives a of
+    the value in log w. With e = u − μ, the gradients are W⁻¹ Σ a e in μ, and
+    W⁻¹ (Σ a (e e' − W)) W⁻¹ / 2 in W. The ratio form adds log Q and its gradients.
+    """
     units, d = means.shape
     d_mean, d_cov = np.zeros((units, d)), np.zeros((units, d, d))
     d_tilts, control = np.zeros(tilts.shape), np.zeros(controls.shape[1])
@@ -89,12 +96,12 @@ def finish(
             second[j, k] = second[k, j] = sums[i, p] - moved
         slope, pull = times(precision, first), times(precision, mean)
         outer = cross(cross(second, precision), precision)
-        through_floor = cross(cross(outer, damping), damping)
+        damped = cross(cross(outer, damping), damping)
         for j in range(d):
             d_mean[i, j] = slope[j]
             value[i] -= total * (mean[j] * pull[j] + np.log(2 * np.pi)) / 2
             for k in range(d):
-                d_cov[i, j, k] = (outer[j, k] - through_floor[j, k] - total * precision[j, k]) / 2
+                d_cov[i, j, k] = (outer[j, k] - damped[j, k] - total * precision[j, k]) / 2
         value[i] -= total * log_dets[kind, 1] / 2
         if estimator == RATIO:
             copy(control, controls[i])
@@ -126,7 +133,10 @@ def _integral(
     control: NDArray,
     pairs: NDArray,
 ) -> float:
-    """Return log Q + log|Σ| / 2 for q = exp(b'u - u'Cu / 2), and add the gradients of log Q."""
+    """Return log Q + log|Σ| / 2 for q = exp(b'u - u'Cu / 2), and add the gradients of log Q.
+
+    With V = (Σ⁻¹ + C)⁻¹ and s = b − Cμ, log Q = log q(μ) + s'Vs / 2 + (log|V| − log|Σ|) / 2.
+    """
     d = mean.size
     curvature, variance = np.zeros((d, d)), np.zeros((d, d))
     for p in range(d, control.size):

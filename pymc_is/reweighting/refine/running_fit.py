@@ -1,6 +1,6 @@
 """The fits between rounds of drawing, and the record of them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -31,7 +31,20 @@ def confirmed_within(parameters: int) -> float:
     return 4 + parameters / 4
 
 
-class Rounds:
+@dataclass(frozen=True)
+class Plan:
+    """The options of `refine` that apply. ``aim`` is None for each term's own."""
+
+    solves: float = np.inf
+    aim: float | None = None
+    targeted: bool = True
+    inflate: float = 1.2
+    progressbar: bool = False
+    #: A fixed stream by default, so that a fit is a function of its model alone.
+    rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+
+
+class RunningFit:
     """One model's estimate ``x`` as its solves grow. Nothing is compiled twice.
 
     The record is that of the term called ``name``, by default the first with a bank.

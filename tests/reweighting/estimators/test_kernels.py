@@ -33,12 +33,12 @@ class Case:
         self.log_f[:, 1::3] = -np.inf
         roots = rng.normal(size=(units, d, d))
         self.curves = Quadratics(rng.normal(size=(units, d)), roots @ roots.mT)
-        self.floor = rng.uniform(0, 0.2, d) * (estimator == RATIO)
-        nudged, nudges = np.full((units, 1), draws - 1), rng.normal(size=(units, 1))
+        self.bandwidth = rng.uniform(0, 0.2, d) * (estimator == RATIO)
+        loo_draws, loo_shifts = np.full((units, 1), draws - 1), rng.normal(size=(units, 1))
         u = np.broadcast_to(self.u, (units, draws, d))
         self.log_q = np.einsum("isj,ij->is", u, self.curves.slopes)
         self.log_q -= np.einsum("isj,ijk,isk->is", u, self.curves.curvatures, u) / 2
-        self.log_q[:, -1:] += nudges
+        self.log_q[:, -1:] += loo_shifts
         points = np.concatenate([self.u, np.ones_like(self.u[..., :1])], axis=2).mT
         table, levels = np.empty((0, 0), np.float32), np.empty(0)
         if tabled and estimator == RATIO:
@@ -48,7 +48,7 @@ class Case:
             self.log_f = self.log_q - np.log(table, dtype=float) - levels[:, None]
             levels[5:6] = np.nan
         self.rest = [points, self.offset, self.log_f, table, levels, self.curves.coefficients()]
-        self.rest += [nudged, nudges, self.floor, estimator, correlated]
+        self.rest += [loo_draws, loo_shifts, self.bandwidth, estimator, correlated]
 
         self.tilts = np.zeros((units, 0))
 
@@ -62,8 +62,8 @@ class Case:
         return OP.evaluate(mean, cov, tilts, *self.rest, gradient=True)
 
     def dense(self, i):
-        mean, cov, floor = self.mean[i], self.cov[i], np.diag(self.floor)
-        widened = cov + floor @ np.linalg.solve(cov + floor, floor)
+        mean, cov, bandwidth = self.mean[i], self.cov[i], np.diag(self.bandwidth)
+        widened = cov + bandwidth @ np.linalg.solve(cov + bandwidth, bandwidth)
         log_w = stats.multivariate_normal(mean, widened).logpdf(self.u[i % len(self.u)])
         log_w += self.offset[i % len(self.u)]
         above = logsumexp(self.log_f[i] + log_w)

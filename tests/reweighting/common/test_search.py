@@ -1,13 +1,16 @@
 """Common parameters against closed forms and quadrature, and what is kept of their solves."""
 
 import json
+import os
 import shutil
+import signal
 from pathlib import Path
 
 import numpy as np
 import pymc as pm
 import pytest
 from oracles.fixed_coefficients import REAL, LinearMixed, many_fixed, maximum
+from oracles.panels import PANELS
 from scipy import special, stats
 
 import pymc_is as pmi
@@ -20,13 +23,15 @@ BEST, COV, _ = maximum(DATA.exact, START)
 
 
 class Counted:
-    """The linear solver, which counts its solves and can be stopped as Ctrl-C would."""
+    """The linear solver, which counts its solves and can be stopped by Ctrl-C or by SIGKILL."""
 
-    def __init__(self, stop=np.inf):
-        self.solves, self.stop = 0, stop
+    def __init__(self, stop=np.inf, kill=False):
+        self.solves, self.stop, self.kill = 0, stop, kill
 
     def __call__(self, u, beta=(0.0, 0.0), sd=1.0):
         if self.solves > self.stop:
+            if self.kill:
+                os.kill(os.getpid(), signal.SIGKILL)
             raise KeyboardInterrupt
         self.solves += len(u)
         return DATA.loglik(u, beta, sd)
@@ -51,14 +56,16 @@ def bank(solve):
     return solve(DATA.loglik, 256, pm.Normal.dist(0, 5))
 
 
-@pytest.mark.parametrize("name", ["cbpp", "sleepstudy", "theophylline"])
+@pytest.mark.parametrize(
+    "name", ["cbpp", "sleepstudy", "theophylline", "loblolly", "income", "epilepsy", "kidney"]
+)
 def test_real_models(name, solve):
-    case = REAL[name]()
+    case = (REAL | PANELS)[name]()
     bank = solve(case.loglik, 1_000, case.proposal)
     fit = pmi.refine(solves=100_000, model=model_of(bank, case.build), **QUIET)
     check(fit, case.estimates, case.se)
     assert fit.loglik == pytest.approx(case.top, abs=0.1)
-    assert bank.solves == fit.rounds["solves"].iloc[-1] <= 100_000
+    assert bank.solves == fit.rounds["solves"].iloc[-1] <= 50_000
 
 
 def test_many_coefficients_on_uncentred_covariates(solve):
@@ -190,13 +197,68 @@ def test_an_edge_that_moves_with_a_common_parameter(solve):
     check(pmi.refine(solves=50_000, model=model, **QUIET), best, np.sqrt(np.diag(cov)))
 
 
-def test_solves_survive_an_interruption_and_a_reload(solve, tmp_path):
+@pytest.mark.parametrize(
+    ("where", "loose"), [("column", ["beta[1]", "c"]), ("mean", ["mean", "c"]), ("nowhere", ["c"])]
+)
+def test_collinear_parameters_are_named_and_the_rest_are_right(where, loose, solve):
+    def loglik(u, beta=(0.0, 0.0), sd=1.0, c=0.0):
+        assert abs(c) < 50
+        return DATA.loglik(
+            u + c * (where == "mean"), np.add(beta, [0, 2 * c * (where == "column")]), sd
+        )
+
+    def build():
+        population, common = DATA.build()
+        return population, common | {"c": pm.Normal("c", 0, 5)}
+
+    bank = solve(loglik, 256, pm.Normal.dist(0, 5))
+    with pytest.warns(pmi.SimulationWarning, match="not identified"):
+        fit = pmi.fit_ml(model=model_of(bank, build))
+    table, se = fit.summary(), np.sqrt(np.diag(COV))
+    assert list(table.index[table["se"].isna()]) == loose and bank.solves < 20_000
+    assert fit.loglik == pytest.approx(DATA.exact(BEST).sum(), abs=0.01)
+    table = table.iloc[:5].assign(best=BEST, exact=se).dropna()
+    assert (abs(table["estimate"] - table["best"]) < 0.05 * table["exact"]).all()
+    np.testing.assert_allclose(table["se"], table["exact"], rtol=0.02)
+
+
+@pytest.mark.parametrize(("lower", "upper", "bound"), [(0, 0.2, 0.2), (0.4, np.inf, 0.4)])
+def test_a_common_parameter_on_its_boundary(lower, upper, bound, bank):
+    def build():
+        population = pm.Normal.dist(pm.Normal("mean", 0, 50), pm.HalfNormal("tau", 2))
+        beta = [
+            pm.TruncatedNormal("a", lower=lower, upper=None if upper > 1 else upper),
+            pm.Normal("b"),
+        ]
+        return population, {"beta": pm.math.stack(beta), "sd": pm.HalfNormal("sd", 2)}
+
+    best, cov, _ = maximum(lambda t: DATA.exact(np.insert(t, 2, bound)), [-10, 1, -0.5, 0.7])
+    fit, se = pmi.fit_ml(model=model_of(bank, build)), np.sqrt(np.diag(cov))
+    assert fit.on_boundary == ("a",) and fit.params["a"] == pytest.approx(bound, abs=1e-4)
+    table = fit.summary().drop("a")
+    # The exact likelihood does not see the sign of an sd.
+    assert (abs(table["estimate"] - np.r_[best[:3], abs(best[3])]) < 0.05 * se).all()
+    np.testing.assert_allclose(table["se"], se, rtol=0.03)
+
+
+def test_solves_survive_a_kill_an_interruption_and_a_reload(solve, tmp_path):
     def run(solver, path):
         bank = solve(solver, 256, pm.Normal.dist(0, 5), path=tmp_path / path)
         return pmi.refine(solves=30_000, model=model_of(bank), progressbar=False), bank
 
     whole, first, second = Counted(), Counted(stop=3_000), Counted()
     fit, bank = run(whole, "whole")
+    if hasattr(os, "fork"):
+        if not (child := os.fork()):
+            try:
+                run(Counted(stop=3_000, kill=True), "killed")
+            finally:
+                os._exit(1)
+        assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL
+        # Only the chunk that was under way is lost.
+        assert (saved := pmi.load_bank(tmp_path / "killed").solves) > 2_500
+        assert run(rest := Counted(), "killed")[0].summary().equals(fit.summary())
+        assert saved + rest.solves - 1 == whole.solves
     with pytest.raises(KeyboardInterrupt):
         run(first, "cut")
     assert pmi.load_bank(tmp_path / "cut").solves == first.solves
@@ -213,7 +275,7 @@ def test_solves_survive_an_interruption_and_a_reload(solve, tmp_path):
 
 def test_a_bank_of_format_2_opens_whole(tmp_path):
     """The folder holds a finished fit and a killed one. Never write it again."""
-    shutil.copytree(Path(__file__).parent / "bank" / "format_2", tmp_path / "bank")
+    shutil.copytree(Path(__file__).parents[1] / "bank" / "format_2", tmp_path / "bank")
     assert json.loads((tmp_path / "bank" / "bank.json").read_text())["version"] == 2
     bank, y = pmi.load_bank(tmp_path / "bank"), np.array([[0.0, 1], [2, 4], [-3, -1], [5, 4]])
     assert bank.solves == 16 + bank._notes["other_solves"] + 5

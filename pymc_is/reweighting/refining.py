@@ -2,33 +2,30 @@
 
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from pymc_is.core.checks import Seed, as_choice, as_count, as_rng
-from pymc_is.core.term import Estimate, Problem, in_state
+from pymc_is.core.term import Estimate, Problem
 from pymc_is.core.variable import BoundTerm, find_terms
-from pymc_is.inference.ascent import whitening
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.report import announce
 from pymc_is.reweighting.common.fitting import searching
-from pymc_is.reweighting.common.search import Plan, Search
+from pymc_is.reweighting.common.search import Search
 from pymc_is.reweighting.common.term import Common
 from pymc_is.reweighting.estimators.gaussian import GaussianPath
-from pymc_is.reweighting.estimators.leave_one_out import note_excess
-from pymc_is.reweighting.estimators.tables import held
 from pymc_is.reweighting.moments.refinement import refine_moments
 from pymc_is.reweighting.moments.term import MomentsTerm
+from pymc_is.reweighting.refine.growth import Growth, grow
 from pymc_is.reweighting.refine.result import worst_share
-from pymc_is.reweighting.refine.rounds import Rounds, confirmed_within
+from pymc_is.reweighting.refine.running_fit import Plan, RunningFit
 from pymc_is.reweighting.refine.standard import reserve_standard, standard_pass
 from pymc_is.reweighting.term import ReweightedTerm
 
-_AIM = 0.1
 _MOST_ROUNDS = 1_000
 
 
@@ -132,12 +129,11 @@ def refine(
                 "standard_draws must be 0"
             )
         cap = solves - reserve_standard(term, standard_draws, solves)
-        state = Rounds(Objective(model, target, initvals), bound.name)
+        state = RunningFit(Objective(model, target, initvals), bound.name)
         if common:
             fit = Search(state, plan, initvals).run()
         else:
-            growth = _Growth(term, replace(plan, solves=cap), rounds, bool(pool))
-            fit = _grow(state, growth, _AIM if plan.aim is None else plan.aim)
+            fit = grow(state, Growth(term, replace(plan, solves=cap), rounds, bool(pool)))
     if standard_draws:
         fit = standard_pass(state, standard_draws, solves, rng)
         state.x = state.objective.parameters.vector(fit.params)
@@ -151,99 +147,6 @@ def refine(
     result = state.result(fit, problems)
     announce(result)
     return result
-
-
-@dataclass
-class _Growth:
-    """The plan for spending solves on new rounds."""
-
-    term: ReweightedTerm
-    plan: Plan
-    rounds: int | None
-    pool: bool
-    last: int = 0
-
-    def next_size(self, *, settled: bool) -> int:
-        """Return the draws of the next round, or 0. Rounds stay small until the bank is sound."""
-        tables = self.term.path.tables
-        left = int(self.plan.solves - tables.bank.solves) // (
-            1 if tables.bank.shared else tables.units
-        )
-        if self.rounds is not None:
-            return left // self.rounds if self.rounds else 0
-        size = min(max(left // 8, 50), max(2 * tables.draws, 500))
-        size = max(size, int(self.last * (1.6 if settled else 1.15)))
-        if not self.pool:
-            size = max(size, tables.draws)
-            return 0 if left < tables.draws else left if left < 2 * size else size
-        return left if left < 1.7 * size else size
-
-    def add(self, size: int, inputs: list[Any]) -> None:
-        path, bank, plan = self.term.path, self.term.bank, self.plan
-        path.check_capacity(size + self.pool * path.tables.draws)
-        note_excess(bank, None)
-        proposals = path.proposals(
-            inputs, targeted=plan.targeted, inflate=plan.inflate, rng=plan.rng
-        )
-        edges = np.ceil(size * np.cumsum([share for _, share in proposals]) - 1e-9).astype(int)
-        for k, count in enumerate(np.diff(edges, prepend=0)):
-            if count:
-                options: dict[str, Any] = {"random_seed": plan.rng, "progressbar": plan.progressbar}
-                bank.extend(proposals[k][0], count, pool=self.pool or k > 0, **options)
-        self.last, self.rounds = size, self.rounds and self.rounds - 1
-
-
-def _grow(state: Rounds, growth: _Growth, aim: float) -> Fit:
-    """Alternate rough fits and rounds, and stop only on a full fit that fresh draws confirm."""
-    term, objective = growth.term, state.objective
-    # The objective, on the present draws, at the point that the last round was aimed at.
-    aimed = np.nan
-    # A round that a starved bank aimed may have missed part of a posterior, which no error shows.
-    wanted = aim / 3
-
-    def is_sound() -> bool:
-        return not term.diagnose(*state.arguments()).problems
-
-    def is_confirmed() -> bool:
-        return 2 * (objective(state.x)[0] - aimed) <= confirmed_within(state.x.size)
-
-    while True:
-        share, sound = state.advance(), is_sound()
-        size = growth.next_size(settled=sound)
-        # A bank that cannot grow is taken as it is.
-        fixed = not growth.last and (size < 1 or term.bank._solver is None)
-        if size < 1 or (sound and (share <= aim if fixed else share <= wanted and is_confirmed())):
-            fit = state.finish()
-            confirmed = fixed or is_confirmed()
-            if size < 1 and not confirmed and growth.pool:
-                advice = (
-                    "the last round moved the estimate, and no solves were left to confirm it; "
-                    "call refine again with more solves"
-                )
-                problems = (Problem("budget spent", advice), *fit.problems)
-                return replace(fit, converged=False, problems=problems)
-            if size < 1 or (confirmed and is_sound() and worst_share(fit) <= aim):
-                return fit
-        _choose_floor(state)
-        growth.add(size, state.inputs())
-        aimed, wanted = objective(state.x)[0], aim if sound else aim / 3
-
-
-def _choose_floor(state: Rounds) -> None:
-    """Narrow the floor if its bias stands out from the noise, and widen it if that is far below.
-
-    This is Lepski's rule for a bandwidth. The next round then draws for the new floor.
-    """
-    tables, objective = state.term.path.tables, state.objective
-    if not tables.ratio or state.information is None:
-        return
-    root = whitening(state.information, objective.parameters.transformed)
-    with in_state({tables.floor: 2 * held(tables.floor)}):
-        wider = objective(state.x)[1]
-    bias = np.linalg.norm(root.T @ (wider - objective(state.x)[1]))
-    if bias > 0 and np.isfinite(noise := np.sqrt(state.errors[0].sum())):
-        ratio = max(noise, _AIM / 3) / bias
-        tables.narrow(max(ratio, 0.25) if ratio < 1 else 2.0 if ratio > 4 else 1.0)
 
 
 def _choose_term(model: pm.Model, name: str | None) -> BoundTerm:

@@ -193,7 +193,7 @@ def test_one_coordinate_with_a_covariate_and_a_step_likelihood(solve, pointwise)
 
 @pytest.mark.parametrize("scale", [1e-3, 0.05, 0.3, 1.0])
 def test_a_narrow_population_is_within_its_reported_error(scale, solve, normal_model):
-    """A logit, where the floor on the weights' variance comes into play."""
+    """A logit, where the bandwidth on the weights' variance comes into play."""
     wins = np.arange(40) % 9
     bank = solve(
         lambda u: stats.binom.logpmf(wins, 8, expit(u)), 512, proposal=pm.Normal.dist(0, 2)
