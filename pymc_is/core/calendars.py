@@ -47,7 +47,9 @@ class Calendar:
         ratios = np.asarray(gaps / step)
         counts = np.round(ratios)
         usual = np.sum(abs(ratios - 1) < 0.11)
-        if usual < max(len(gaps) / 4, min(len(gaps), 2)) or counts.min() < 1:
+        # Any events fall on whole days or seconds, so such a step takes more to show.
+        share = 0.5 if step <= _DAY else 0.25
+        if usual < max(share * len(gaps), min(len(gaps), 2)) or counts.min() < 1:
             return None
         return cls(dates, step, counts) if abs(ratios - counts).max() <= _SLACK else None
 
@@ -59,7 +61,8 @@ class Calendar:
         days = wall_clock(self.dates).normalize().unique()
         held = np.bincount(days.day_of_week, minlength=7)
         spanned = np.bincount(pd.date_range(days[0], days[-1]).day_of_week, minlength=7)
-        enough = spanned >= np.where(np.arange(7) < 5, 3, 1)
+        # One weekend without rows shows a closure, where one Sunday may be an absent day.
+        enough = spanned >= np.where(np.arange(7) < 5, 3, 2 if held[5:].any() else 1)
         return ~(enough & (held <= 0.2 * spanned))
 
     @property
@@ -213,7 +216,8 @@ def _next_sessions(calendar: Calendar, steps: int) -> pd.DatetimeIndex:
         first = (last - last.normalize()) % calendar.step
         times = pd.timedelta_range(first, _DAY - pd.Timedelta(1), freq=calendar.step)
     days = pd.date_range(last.normalize(), periods=7 * (steps // len(times) + 2))
-    days = days[calendar.open_days[days.day_of_week]]
+    is_seen = np.isin(range(7), wall_clock(calendar.dates).day_of_week)
+    days = days[(calendar.open_days & (is_seen | (np.arange(7) < 5)))[days.day_of_week]]
     every = pd.DatetimeIndex(np.add.outer(days.to_numpy(), times.to_numpy()).ravel())
     return every[every > last][:steps]
 

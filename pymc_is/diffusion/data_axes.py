@@ -72,7 +72,7 @@ class DataAxes:
         """Return the labels of the axes after time, for states of this shape."""
         lengths = shape[2:] if self.is_vector and len(self.axes) == 1 else shape[1:]
         pairs = zip(self.axes.items(), lengths, strict=False)
-        return {name: _labels(labels, n).rename(name) for (name, labels), n in pairs}
+        return {name: _labels(labels, n) for (name, labels), n in pairs}
 
     def label(self, shape: tuple[int, ...], rows: NDArray, paths: NDArray) -> list[Any]:
         """Name transitions by the row that they end at, after their path if there are several."""

@@ -120,6 +120,15 @@ def test_irregular_dates_and_row_numbers_are_steps():
     assert future_dates(events, 2, guess=True)[0] > events[-1]
 
 
+def test_a_few_days_show_weekends_but_not_a_closed_sunday():
+    week = span("D", 9)
+    assert future_dates(week.delete([5, 6]), 4, guess=False)[-1].day_name() == "Monday"
+    with pytest.raises(ValueError, match="no rows"):
+        check_even_steps(week.delete(6), "y")
+    sessions = span("h", 3, "2021-01-07 09:00").append(span("h", 3, "2021-01-08 09:00"))
+    assert future_dates(sessions, 1, guess=False)[0] == pd.Timestamp("2021-01-11 09:00")
+
+
 def test_a_month_without_trading_is_pointed_out():
     with pytest.warns(SimulationWarning, match=r'asfreq\("B"\)'):
         check_even_steps(TRADING_DAYS.delete(range(100, 120)), "y")

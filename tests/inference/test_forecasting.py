@@ -75,6 +75,12 @@ def test_a_diffusion_steps_by_the_dates_that_it_prints(clock, options, days, lea
     np.testing.assert_allclose(result["mean"], lead, rtol=1e-5)
 
 
+def test_a_diffusion_with_nested_columns_can_be_written(tmp_path):
+    model = models.diffusion(lambda y: pd.concat({("a", 1): y, ("a", 2): y}, axis=1))
+    pmi.forecast({"s": 1}, 1, model=model, draws=2).to_netcdf(tmp_path / "paths.nc")
+    assert list(xr.load_dataset(tmp_path / "paths.nc")["path"].values) == ["a, 1", "a, 2"]
+
+
 def test_a_diffusion_with_one_dt_refuses_absent_periods():
     with pytest.raises(ValueError, match=r"between 2020-03 and 2020-05.* times="):
         models.diffusion(lambda y: y.drop(y.index[3]))
