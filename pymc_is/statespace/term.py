@@ -26,7 +26,7 @@ from pymc_is.statespace.model.predictive import Predictive
 from pymc_is.statespace.results.forecasting import forecast_points
 from pymc_is.statespace.results.nonlinear_paths import prior_observations
 from pymc_is.statespace.results.pointwise import Pointwise
-from pymc_is.statespace.results.sampling import prior_signal
+from pymc_is.statespace.results.prior_paths import prior_signal
 from pymc_is.statespace.sites.fixed_point import MATCHED
 
 #: A term's value and inputs at each of some sets of parameters.
@@ -111,10 +111,7 @@ class StateSpaceTerm(Term):
         value = inputs[-1] if self.assembly.is_diffuse else np.full(shape, np.nan)
         if self.assembly.step is not None:
             return prior_observations(self, [value, *inputs], rng).reshape(shape)
-        signal = prior_signal(self.best_density(value, *inputs), rng)
-        if signal is None:
-            return np.full(shape, np.nan)
-        signal = signal.reshape(1, shape[0], -1)
+        signal = prior_signal(*self.assembly.numeric(value, *inputs), rng)[None]
         return self.predictive.draw([value, *inputs], signal, rng).reshape(shape)
 
     def forecast(

@@ -202,6 +202,32 @@ def test_predictive_draws_give_each_unit_its_own_path_and_parameters():
     np.testing.assert_allclose(draws @ draws.T / 1800, expected, rtol=0.15)
 
 
+@pytest.mark.parametrize("kind", ["closed forms", "tabulated"])
+def test_draws_and_forecasts_keep_units_and_series_in_their_places(kind):
+    """With almost no noise, a draw is its mean."""
+    means = y = np.arange(24.0).reshape(4, 3, 2)
+
+    def custom(signal):
+        def logp(value, mu):
+            return pm.logp(pm.Normal.dist(mu, 0.01), value)
+
+        def random(mu, rng, size):
+            return rng.normal(mu, 0.01, size)
+
+        return pm.CustomDist.dist(signal + shift, logp=logp, random=random)
+
+    with pm.Model() as model:
+        shift = pm.Data("shift", means[..., 0] - means[0, :, 0])
+        first = custom if kind == "tabulated" else lambda s: pm.Normal.dist(s + shift, 0.01)
+        signal = Level(0.001) * [1, 0] + pm.Data("known", means * [0, 1])
+        family = [first, f.Normal(0.01)]
+        variable = pmi.StateSpace("y", signal=signal, family=family, observed=y, panel=True)
+    np.testing.assert_allclose(pm.draw(variable, mode="FAST_COMPILE", random_seed=0), y, atol=0.1)
+    future = {"shift": [10, 20, 30], "known": means[1] * [0, 1]}
+    ahead = pmi.forecast({}, 2, future=future, draws=4, model=model, random_seed=0)
+    np.testing.assert_allclose(ahead.paths[0, 1], [[10, 7], [22, 9], [34, 11]], atol=0.1)
+
+
 def test_clustered_errors_are_those_of_the_units_scores(rng):
     y = rng.normal(size=(6, 30)) + rng.normal(size=30)
     with pm.Model():

@@ -31,6 +31,7 @@ class PanelAssembly(Assembly):
         ]
         self._bind(inputs.whole, outputs[:count])
         sources = [inputs.sources[x] for x in unit.placeholders]
+        self.batched = inputs.batched
         self._by_unit = [source.by_unit for source in sources]
         self._sources = Graph(self.placeholders, [source.tensor for source in sources])
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,13 @@ from pymc_is.core.errors import SimulationWarning, warn
 from pymc_is.core.idata import with_labels
 from pymc_is.core.term import Health
 from pymc_is.statespace.gaussian.arrays import System
+from pymc_is.statespace.model.conditional.composite import is_tabulated
 from pymc_is.statespace.model.inputs import shape_of
 from pymc_is.statespace.model.labels import Labels
-from pymc_is.statespace.panel.assembly import PanelAssembly
+from pymc_is.statespace.panel.assembly import PanelAssembly, each_unit
 from pymc_is.statespace.panel.estimator import PanelEstimator, name_units
+from pymc_is.statespace.panel.predictive import PanelPredictive
+from pymc_is.statespace.results.prior_paths import prior_signal
 from pymc_is.statespace.term import Points, StateSpaceTerm, Summary
 
 
@@ -41,6 +45,10 @@ class PanelTerm(StateSpaceTerm):
         super().__init__(assembly, labels, estimator, drop_missing=drop_missing)
         self._unit = StateSpaceTerm(assembly.unit, labels, estimator.unit, drop_missing=False)
 
+    @cached_property
+    def predictive(self) -> PanelPredictive:
+        return PanelPredictive(self.assembly)
+
     def units(self, value: NDArray) -> pd.Index:
         """Return the labels of the units."""
         return self.labels.series(value.shape[1])
@@ -60,8 +68,14 @@ class PanelTerm(StateSpaceTerm):
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
         value = inputs[-1] if self.assembly.is_diffuse else np.full(shape, np.nan)
-        points = self.assembly.unit_points([value, *inputs])
-        return np.stack([self._unit.draw(rng, y.shape, *own) for y, *own in points], axis=1)
+        laws = self.assembly.observation.laws
+        if self.assembly.step is not None or any(is_tabulated(series.law) for series in laws):
+            points = self.assembly.unit_points([value, *inputs])
+            return np.stack([self._unit.draw(rng, y.shape, *own) for y, *own in points], axis=1)
+        units = each_unit(*self.assembly.numeric(value, *inputs))
+        signals = np.concatenate([prior_signal(*own, rng) for own in units])
+        draws = self.predictive.draw([value, *inputs], signals[None], rng)
+        return draws.reshape(shape[1], shape[0], *shape[2:]).swapaxes(0, 1)
 
     def summarise(self, summary: Summary, points: Points, units: Any = None) -> xr.Dataset:
         labels = self.units(points[0][0])

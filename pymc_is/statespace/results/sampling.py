@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_is.core.checks import as_count, as_probability, check_size, new_seed
+from pymc_is.core.checks import as_count, as_probability, check_size
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import with_labels
 from pymc_is.statespace.estimators.approximation import Approximation
@@ -17,7 +17,7 @@ from pymc_is.statespace.estimators.particle_filter import ParticleFilter
 from pymc_is.statespace.estimators.several_states.marginals import variance_changes
 from pymc_is.statespace.gaussian.forward_chain import StateMoments
 from pymc_is.statespace.results.nonlinear_paths import smoothed_paths
-from pymc_is.statespace.sites.fixed_point import ROUGH, UNSETTLED
+from pymc_is.statespace.sites.fixed_point import UNSETTLED
 
 if TYPE_CHECKING:
     from pymc_is.statespace.term import StateSpaceTerm
@@ -141,27 +141,6 @@ def _decompose(
         components[..., owner] += effect
         signal += effect
     return {"signal": signal, "state": states, "component": components}
-
-
-def prior_signal(posterior: Approximation, rng: np.random.Generator) -> NDArray | None:
-    """Draw a signal that sees the data only through its diffuse start. None if out of range."""
-    if not posterior.exists:
-        return None
-    system, layout = posterior.system, posterior.layout
-    if (flat := layout.precision == 0).any():
-        particles = ParticleFilter(posterior)
-        first = particles.moments(np.zeros_like(layout.loaded)).mean[0]
-        first += particles.deviations(1, slice(1), rng)[0, 0]
-        diffuse = np.count_nonzero(system.spread[:, flat], axis=1) > 0
-        system = system._replace(
-            start=np.where(diffuse, first, system.start),
-            root=system.root * ~diffuse[:, None],
-            spread=system.spread * ~flat,
-        )
-    blind = layout._replace(observed=np.zeros_like(layout.observed), precision=np.ones(flat.size))
-    prior = Approximation(system, blind, ROUGH)
-    deviations, _ = next(prior.blocks(int(new_seed(rng)), 1))
-    return prior.moments.mean[: prior.count] + deviations[:, 0]
 
 
 def describe(

@@ -7,6 +7,8 @@ A row of values holds the positive nodes and then their mirror images. A row of 
 the even ones and then the odd. By symmetry U is then two blocks of half the size.
 """
 
+from functools import cache
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import roots_hermitenorm
@@ -27,6 +29,7 @@ _BLOCKS = _BITS + 3
 FURTHEST = 12.0
 
 
+@cache
 def hermite_matrix(size: int) -> tuple[NDArray, NDArray, NDArray]:
     """Return the nodes, the degrees and U, each in the order that rows hold them."""
     nodes, weights = roots_hermitenorm(size)
