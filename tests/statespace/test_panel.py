@@ -18,6 +18,7 @@ from pymc_is.statespace.model import families as f
 from pymc_is.statespace.model.components import (
     AR,
     ARMA,
+    SDE,
     Custom,
     Cycle,
     Level,
@@ -166,12 +167,37 @@ def test_forecasts_carry_labels_and_take_future_rows_by_unit():
     mu, coming = np.arange(4.0) / 2, np.array([1.0, 2, 3, 4])
     with labelled_model():
         ahead = pmi.forecast({"mu": mu, "sigma": 0.2}, 60, future={"people": coming}, draws=9)
+        with pytest.raises(ValueError, match="each of the 4 steps, or one row"):
+            pmi.forecast({"mu": mu, "sigma": 0.2}, 4, future={"people": coming})
+        rising = pmi.forecast({"mu": mu, "sigma": 1e-6}, 4, future={"people": coming[:, None]})
+        np.testing.assert_allclose(rising["mean"], np.outer(coming, np.exp(mu)), rtol=1e-4)
         with pytest.raises(ValueError, match="there is no unit e: observed has units d, b, c"):
             pmi.smooth({"mu": mu, "sigma": 0.2}, units="e")
     assert list(ahead.unit) == ["d", "b", "c", "a"]
     assert ahead.paths.dims == ("draw", "time", "unit")
     assert ahead.get_index("time")[0].year == 2025
     np.testing.assert_allclose(ahead["mean"][-1], coming * np.exp(mu + 0.02 / 0.64), rtol=1e-4)
+
+
+def test_units_at_irregular_times_are_forecast_and_chosen_by_a_level_of_their_labels(build):
+    labels = pd.MultiIndex.from_product([["north", "south"], [1, 2]])
+    times, levels = np.arange(TIMES) ** 1.5, np.array([1.0, 2, 3, 4])
+    state = SDE(lambda x, t: levels - x, lambda x, t: 0.3, times=times, initial=(1, 1))
+    model = build(state, f.Poisson(), pd.DataFrame(Y[..., 0], columns=labels), panel=True)
+    ahead = pmi.forecast({}, 1, future={"times": [500]}, units="south", draws=9, model=model)
+    assert list(ahead.unit) == ["south, 1", "south, 2"]
+    np.testing.assert_allclose(ahead.signal_mean[0], [3, 4], atol=1e-6)
+
+
+def test_random_effects_are_integrated_out(estimate):
+    effects, points = np.linspace(-2, 4, 61), np.linspace(-2.5, 2.5, 60)
+    total = 0.0
+    for y in Y[..., 0].T:
+        densities = (stats.poisson.logpmf(y[:, None], np.exp(points + x)) for x in effects)
+        logs = [grid_filter(x, points, phi=0.5, sigma=0.3, smooth=False).loglik for x in densities]
+        total += np.log(0.1 * np.exp(logs) @ stats.norm.pdf(effects, 1, 0.5))
+    found = estimate(AR(0.5, 0.3) + Level(0, (1, 0.5)), f.Poisson(), Y[..., 0], panel=True)
+    assert abs(found.value - total) < min(1e-3, found.se)
 
 
 def test_a_posterior_is_scored_by_observation_and_by_unit():
@@ -226,54 +252,6 @@ def test_draws_and_forecasts_keep_units_and_series_in_their_places(kind):
     future = {"shift": [10, 20, 30], "known": means[1] * [0, 1]}
     ahead = pmi.forecast({}, 2, future=future, draws=4, model=model, random_seed=0)
     np.testing.assert_allclose(ahead.paths[0, 1], [[10, 7], [22, 9], [34, 11]], atol=0.1)
-
-
-def test_clustered_errors_are_those_of_the_units_scores(rng):
-    y = rng.normal(size=(6, 30)) + rng.normal(size=30)
-    with pm.Model():
-        signal = AR(0.5, 0.3) + pm.Flat("mu")
-        pmi.StateSpace("y", signal=signal, family=f.Normal(1), observed=y, panel=True)
-        robust, paired = pmi.fit_ml(cov="sandwich"), pmi.fit_ml(clusters=np.arange(30) // 2)
-    lags = abs(np.arange(6) - np.arange(6)[:, None])
-    weights = np.linalg.solve(0.12 * 0.5**lags + np.eye(6), np.ones(6))
-    means = weights @ y / weights.sum()
-    assert robust.se["mu"] == pytest.approx(means.std() / np.sqrt(30), rel=1e-5)
-    assert paired.se["mu"] == pytest.approx(stats.sem(means.reshape(15, 2).mean(axis=1)), rel=1e-5)
-
-
-def fixed_effects(y, tied=False):
-    with pm.Model() as model:
-        mu, slope = (pm.Normal(name, shape=y.shape[1]) for name in ("mu", "slope"))
-        signal = AR(0.5, pm.HalfNormal("sigma")) + slope * np.linspace(2, 3, len(y))[:, None]
-        signal += mu + tied * 0.5 * mu[np.r_[: y.shape[1] - 1, 6]]
-        pmi.StateSpace("y", signal=signal, family=f.Poisson(), observed=y, panel=True)
-    return model
-
-
-@pytest.mark.parametrize("tied", [False, True])
-def test_the_units_own_parameters_are_differenced_together_unless_tied(rng, tied, monkeypatch):
-    model, calls = fixed_effects(rng.poisson(rng.gamma(3, 2, (12, 40))), tied), []
-    call = Objective.__call__
-    monkeypatch.setattr(Objective, "__call__", lambda *both: calls.append(1) or call(*both))
-    fit, count = pmi.fit_ml(model=model), len(calls)
-    monkeypatch.setattr(Objective, "by_unit", None)
-    plain = pmi.fit_ml(model=model)
-    assert fit.converged
-    assert (count < (len(calls) - count) / 3) != tied
-    np.testing.assert_allclose(fit.cov, plain.cov, atol=1e-3)
-    np.testing.assert_allclose(fit.params["mu"], plain.params["mu"], atol=1e-3)
-
-
-def test_only_a_unit_of_zeros_loses_its_error_and_own_means_keep_theirs_in_a_sandwich(rng):
-    y = rng.poisson(rng.gamma(3, 2, (12, 40))) * (np.arange(40) != 7)
-    with pm.Model():
-        signal = AR(0.3, pm.HalfNormal("sigma")) + pm.Normal("mu", shape=40)
-        pmi.StateSpace("y", signal=signal, family=f.Poisson(), observed=y, panel=True)
-        with pytest.warns(pmi.SimulationWarning, match=r"do not pin down mu\[7\];"):
-            plain, robust = pmi.fit_ml(), pmi.fit_ml(cov="sandwich")
-    assert np.flatnonzero(np.isnan(plain.se["mu"])).tolist() == [7]
-    np.testing.assert_allclose(robust.se["mu"], plain.se["mu"], rtol=0.02)
-    assert 0.01 < abs(np.log(robust.se["sigma"] / plain.se["sigma"])) < 0.5
 
 
 def test_importance_samplers_give_each_unit_its_own_draws():

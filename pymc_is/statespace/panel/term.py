@@ -129,4 +129,5 @@ def _chosen(labels: pd.Index, units: Any) -> Sequence[int]:
         raise ValueError("units is empty: give it some of the units' labels")
     if absent := [unit for unit in wanted if unit not in labels]:
         raise ValueError(f"there is no {name_units(absent)}: observed has {name_units(labels)}")
-    return labels.get_indexer_for(pd.Index(wanted, tupleize_cols=False)).tolist()
+    # A label may stand for several units, as one level of a MultiIndex does.
+    return [int(k) for unit in wanted for k in np.ravel(np.r_[: len(labels)][labels.get_loc(unit)])]

@@ -13,6 +13,7 @@ from pymc_is.core.coming import Coming, coming_times
 from pymc_is.core.labels import tensor_labels
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.labels import Labels
+from pymc_is.statespace.panel.assembly import PanelAssembly
 from pymc_is.statespace.results.future_times import future_times
 
 
@@ -35,6 +36,8 @@ def lengthen(
     for entry, tensor, old in zip(assembly.inputs, assembly.tensors, points[0][1:], strict=True):
         if entry.timed:
             x = given[entry.name]
+            if isinstance(assembly, PanelAssembly):
+                _refuse_two_readings(x, entry.name, (steps, *old.shape[1:]))
             columns = _columns(tensor, x, labels, value.shape)
             rows.append(_read(x, f"future[{entry.name!r}]", coming, columns, old.shape[1:]))
         else:
@@ -66,6 +69,14 @@ def _check_names(given: Mapping[str, Any], assembly: Assembly, steps: int) -> No
         )
 
 
+def _refuse_two_readings(x: Any, name: str, shape: tuple[int, ...]) -> None:
+    if np.ndim(x) == 1 and shape == (len(x), len(x)) != (1, 1) and labels_of(x) is None:
+        raise ValueError(
+            f"future[{name!r}] could be one value for each of the {len(x)} steps, or one row for "
+            "all: give it the shape [:, None] for steps, or [None, :] for a row"
+        )
+
+
 def _columns(
     tensor: TensorVariable, x: Any, labels: Labels, shape: tuple[int, ...]
 ) -> list[pd.Index | None]:
@@ -91,7 +102,10 @@ def _read(
     given, shape = coming.read(x, name, columns, one_row=bool(is_row)), (len(coming.times), *row)
     if given.squeeze().shape == tuple(size for size in shape if size != 1):
         given = given.reshape(shape)
-    if given.shape not in ((), row, shape):
+    spreads = given.ndim == len(shape) and all(
+        n in (1, m) for n, m in zip(given.shape, shape, strict=True)
+    )
+    if given.shape not in ((), row) and not spreads:
         raise ValueError(f"{name} has shape {given.shape}: give it {shape}, or one row for all")
     return np.broadcast_to(given, shape)
 
@@ -111,7 +125,7 @@ def _check_past(assembly: Assembly, point: Sequence[NDArray], longer: Sequence[N
     if assembly.clock:
         # The step after the last row is only now given its length.
         steps = ("transition", "noise", "intercept")
-        before = before._replace(**{name: getattr(before, name)[:-1] for name in steps})
+        before = before._replace(**{name: getattr(before, name)[..., :-1, :] for name in steps})
     for old, new in zip(before, after, strict=True):
         if not np.allclose(old, new[tuple(map(slice, old.shape))], 1e-9, 1e-12, equal_nan=True):
             raise ValueError(

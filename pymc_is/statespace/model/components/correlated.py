@@ -51,7 +51,8 @@ def take_shocks(inputs: Inputs, name: str, tensor: TensorVariable) -> TensorVari
         inputs.axes[inputs.series_axis()].check(
             inputs.axes.labels_of(tensor, tensor.ndim - 2), name
         )
-    given = inputs.parameter(name, tensor, [(), (series, series)])
+    may_be_factor = series > 1 or shape[-2:] == (1, 1)
+    given = inputs.parameter(name, tensor, [(), (series, series)] if may_be_factor else [()])
     return abs(given[0, 0]) if given.ndim and series == 1 else given
 
 
