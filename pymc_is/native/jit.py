@@ -1,11 +1,13 @@
 """The compiler settings that all kernels share."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 from numba.core.registry import CPUDispatcher
 
+from pymc_is.native.cache import KernelCache
 from pymc_is.native.interrupts import interruptible
 
 # Everything but "nnan" and "ninf": -inf is a zero likelihood, and NaN a missing value.
@@ -26,13 +28,12 @@ class _Interruptible(CPUDispatcher):
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a serial kernel, cached on disk. ``parallel=True`` would abort when PyMC forks."""
-    try:
-        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        # Neither the package's folder nor the user's cache folder can be written.
-        dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(**_OPTIONS)(function)
     if isinstance(dispatcher, CPUDispatcher):
         dispatcher.__class__ = _Interruptible
+        # numba raises this if no folder at all can be written.
+        with suppress(RuntimeError):
+            dispatcher._cache = KernelCache(function)
     return dispatcher
 
 
