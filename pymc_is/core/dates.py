@@ -32,7 +32,11 @@ def as_dates(labels: pd.Index | None, *, years: bool = False) -> pd.Index | None
     kind = labels.inferred_type
     if kind in ("date", "datetime", "datetime64"):
         zones = {str(getattr(x, "tzinfo", None)) for x in labels.dropna()}
-        return pd.DatetimeIndex(pd.to_datetime(labels.tolist(), utc=len(zones) > 1))
+        try:
+            return pd.DatetimeIndex(pd.to_datetime(labels.tolist(), utc=len(zones) > 1))
+        except pd.errors.OutOfBoundsDatetime:
+            # pandas 2 counts nanoseconds, which reach only from 1677 to 2262.
+            return pd.DatetimeIndex(labels.tolist(), dtype="datetime64[us]")
     if kind == "period" or kind.startswith("timedelta"):
         index = pd.Index(labels.tolist())
         return None if index.dtype == object else index
