@@ -7,8 +7,8 @@ from typing import Any
 from pymc_is.core.errors import warn
 from pymc_is.kriging.box import RESULT_COLUMNS
 
-# What R, readr and pandas call a first column that had no name.
-_ROW_NAMES = re.compile(r"|X|\.\.\.1|Unnamed: 0|index|row\.?names?")
+# What R, readr and pandas call a column that had no name. Each saving may add another.
+_ROW_NAMES = re.compile(r"|X(\.\d+)?|\.\.\.\d+|Unnamed: [\d.]+|index|row\.?names?")
 # Each is tried on the names that those before it left unmatched, since "a" and "A" may both be
 # parameters. R turns beta[0] into beta.0., and people write "Loglik SE".
 _SPELLINGS: list[Callable[[str], str]] = [

@@ -215,13 +215,18 @@ class CsvFile:
                 raise ValueError(f"{where}: {cell!r} in the column {name!r} {error}") from None
         return row
 
+    def _is_whole(self, place: int) -> bool:
+        """Tell old row numbers from a parameter that is called X."""
+        cells = (_cell(line, place).strip() for line in self._lines)
+        return all(cell.isdecimal() or is_missing(cell) for cell in cells)
+
     def _unknown(self) -> list[int]:
         """Return the places of the columns that hold something, and are not read or row names."""
         return [
             k
             for k, name in enumerate(self._header)
             if k not in self._places.values()
-            and not (k == 0 and is_row_names(name))
+            and not (is_row_names(name) and (k == 0 or self._is_whole(k)))
             and (name.strip() or any(_cell(line, k).strip() for line in self._lines))
         ]
 

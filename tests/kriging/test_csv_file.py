@@ -46,6 +46,7 @@ FORMS = {
     "write.csv2": ('"",' + HEADER + "\n" + R_BODY).replace(",", ";").replace(".", ","),
     "write.table": (R_HEADER + R_BODY).replace(",", " "),
     "read.csv of write.csv": '"X",' + R_HEADER + R_BODY,
+    "write.csv twice": '"","X",' + R_HEADER + re.sub(r'"(\d+)",', r'"\1",\1,', R_BODY),
     "Excel's infinity": TEXT.replace("-inf", "#NAME?").replace("nan", "#N/A"),
     "empty cells": TEXT.replace("nan", ""),
     "short rows": TEXT.replace(",nan\n", "\n"),
