@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from pymc_is.inference.forecasting import forecast
     from pymc_is.inference.importance import sample_importance
     from pymc_is.inference.likelihood import loglik
-    from pymc_is.inference.saving.files import load_fit
+    from pymc_is.inference.saving.loading import load_fit
     from pymc_is.kriging.distribution import Emulated
     from pymc_is.kriging.search import skbo
     from pymc_is.reweighting.bank.bank import Bank
@@ -58,7 +58,7 @@ _HOMES = {
     "fit_msm": "reweighting.moments.fitting",
     "forecast": "inference.forecasting",
     "load_bank": "reweighting.bank.loading",
-    "load_fit": "inference.saving.files",
+    "load_fit": "inference.saving.loading",
     "loglik": "inference.likelihood",
     "loglik_by_unit": "statespace.panel.by_unit",
     "presolve": "reweighting.bank.presolve",

@@ -1,10 +1,10 @@
 """The state-space likelihood as a term of a model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -27,12 +27,8 @@ from pymc_is.statespace.results.forecasting import forecast_points
 from pymc_is.statespace.results.nonlinear_paths import prior_observations
 from pymc_is.statespace.results.pointwise import Pointwise
 from pymc_is.statespace.results.prior_paths import prior_signal
+from pymc_is.statespace.results.series import Points, Summary
 from pymc_is.statespace.sites.fixed_point import MATCHED
-
-#: A term's value and inputs at each of some sets of parameters.
-Points: TypeAlias = Sequence[Sequence[NDArray]]
-#: What makes a result, such as a forecast, for the term of one unit.
-Summary: TypeAlias = Callable[["StateSpaceTerm", Points], xr.Dataset]
 
 
 class StateSpaceTerm(Term):

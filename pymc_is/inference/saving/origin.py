@@ -1,26 +1,16 @@
-"""What a fit keeps of its model when they are parted, and the check that a model is that one."""
+"""What a fit keeps of its model when they are parted."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
 
-from pymc_is.core.term import Estimate, State, in_state
+from pymc_is.core.term import in_state
 from pymc_is.core.variable import find_terms, observed_variables
-from pymc_is.inference.likelihood import Likelihood
-from pymc_is.inference.objective import Objective
-from pymc_is.inference.parameters import Parameters, element_labels, flatten
-from pymc_is.inference.profile import Maximisation
-from pymc_is.native.graphs import evaluate, shapes_of
-
-if TYPE_CHECKING:
-    from pymc_is.inference.fit import Fit
-
-# Two estimates of a log-likelihood may differ by this many times their errors, which are rough.
-_ERRORS = 8.0
+from pymc_is.inference.parameters import element_labels, flatten
+from pymc_is.native.graphs import evaluate
 
 
 class Origin(NamedTuple):
@@ -36,12 +26,8 @@ class Origin(NamedTuple):
     settings: dict[str, list[NDArray]]
 
 
-class AnotherModel(ValueError):
-    """The message says how a model differs from a fit's own."""
-
-
-def detached(fit: "Fit") -> "Fit":
-    """Return a fit without its model, holding nothing but numbers and names."""
+def detached(fit: Any) -> Any:
+    """Return a `Fit` without its model, holding nothing but numbers and names."""
     if (model := fit.model) is None:
         return fit
     state = {} if fit._maximisation is None else fit._maximisation.state
@@ -49,92 +35,14 @@ def detached(fit: "Fit") -> "Fit":
         settings = {
             b.name: [x.get_value() for x in b.term.set_by_fits()] for b in find_terms(model)
         }
-        data = _digests(model)
+        data = digests(model)
     free = [rv.name for rv in model.free_RVs]
     origin = Origin(element_labels(fit.params, model), free, data, settings)
     maximisation = fit._maximisation and fit._maximisation._replace(state={})
     return replace(fit, model=None, _maximisation=maximisation, _origin=origin)
 
 
-def attached(fit: "Fit", model: pm.Model) -> "Fit":
-    """Give a fit its model back, or raise `AnotherModel`."""
-    if (origin := fit._origin) is None:
-        raise AnotherModel("the fit was of a function, and had no model")
-    likelihood = Likelihood(model)
-    model = likelihood.model
-    _check_variables(fit, origin, model)
-    _check_data(origin.data, _digests(model))
-    params = {name: np.asarray(fit.params[name]) for name in origin.free}
-    point = likelihood.at(params)
-    if not point.is_possible:
-        raise AnotherModel("the estimates are impossible in it")
-    pairs = zip(likelihood.terms, point.arguments, strict=True)
-    if not all([bound.term.restore(*arguments) for bound, arguments in pairs]):
-        return replace(fit, model=model, _maximisation=None)
-    state: State = {
-        shared: value
-        for bound in likelihood.terms
-        for shared, value in zip(
-            bound.term.set_by_fits(), origin.settings[bound.name], strict=False
-        )
-    }
-    with in_state(state):
-        estimate, maximisation = likelihood(params), fit._maximisation
-        if maximisation is not None:
-            objective = Objective(model, maximisation.target)
-            value = objective(maximisation.optimum.x)[0]
-            what = "log-likelihood" if maximisation.target == "ml" else "log posterior"
-            _check_height(what, value, maximisation.optimum.value, fit, estimate)
-            optimum = replace(maximisation.optimum, value=value)
-            maximisation = Maximisation(maximisation.target, optimum, objective.snapshot())
-        elif fit.converged and np.isfinite(fit.loglik):
-            # An emulator's top is known less well than it says.
-            loose = replace(estimate, se=estimate.se + 0.1)
-            _check_height("log-likelihood", estimate.value, fit.loglik, fit, loose)
-    return replace(fit, model=model, _maximisation=maximisation)
-
-
-def _check_variables(fit: "Fit", origin: Origin, model: pm.Model) -> None:
-    names = [rv.name for rv in model.free_RVs]
-    if names != origin.free:
-        raise AnotherModel(f"its parameters are {names}, and the fit's are {origin.free}")
-    for name, shape in zip(names, shapes_of(model.free_RVs), strict=True):
-        if shape != (own := np.shape(fit.params[name])):
-            raise AnotherModel(f"its {name!r} has shape {shape}, and the fit's has {own}")
-    for new, old in zip(
-        element_labels(fit.params, model), origin.labels[: len(fit.cov)], strict=False
-    ):
-        if new != old:
-            raise AnotherModel(f"it has {new} where the fit has {old}")
-    if fit._laplace is not None:
-        parameters, centre = Parameters(model), fit._laplace.centre
-        natural = parameters.natural(centre) if parameters.start.size == centre.size else {}
-        for name in names:
-            if name not in natural or not np.allclose(natural[name], fit.params[name], 1e-6, 1e-12):
-                raise AnotherModel(f"its prior gives {name!r} another range")
-
-
-def _check_data(saved: Mapping[str, NDArray], present: Mapping[str, NDArray]) -> None:
-    if set(saved) != set(present):
-        raise AnotherModel(f"it observes {list(present)}, and the fit's observed {list(saved)}")
-    for name, old in saved.items():
-        new = present[name]
-        if new[0] != old[0]:
-            raise AnotherModel(f"its {name!r} has {new[0]:,.0f} values, not {old[0]:,.0f}")
-        if abs(new[2] - old[2]) > 1e-11 * old[1]:
-            raise AnotherModel(f"its {name!r} holds other data")
-
-
-def _check_height(what: str, new: float, old: float, fit: "Fit", estimate: Estimate) -> None:
-    errors = [estimate.se, estimate.discretisation_error, fit.loglik_se, fit.discretisation_error]
-    if not abs(new - old) <= _ERRORS * np.nansum(errors) + 0.01 + 1e-8 * abs(old):
-        raise AnotherModel(
-            f"its {what} at the estimates is {new:.3f}, where the fit's was {old:.3f}, so one of "
-            "its distributions, inputs or banks is not the same"
-        )
-
-
-def _digests(model: pm.Model) -> dict[str, NDArray]:
+def digests(model: pm.Model) -> dict[str, NDArray]:
     variables = observed_variables(model)
     values = evaluate([model.rvs_to_values[rv] for rv in variables])
     return {rv.name: _digest(x) for rv, x in zip(variables, values, strict=True)}

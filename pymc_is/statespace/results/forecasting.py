@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,13 +25,11 @@ from pymc_is.statespace.results.sampling import (
     summarise,
     to_dataset,
 )
-
-if TYPE_CHECKING:
-    from pymc_is.statespace.term import StateSpaceTerm
+from pymc_is.statespace.results.series import SeriesTerm
 
 
 def forecast_points(
-    term: "StateSpaceTerm",
+    term: SeriesTerm,
     points: Sequence[Sequence[NDArray]],
     steps: int,
     rng: np.random.Generator,
@@ -52,7 +50,7 @@ def forecast_points(
 
 
 def _forecast(
-    term: "StateSpaceTerm",
+    term: SeriesTerm,
     longer: Sequence[Sequence[NDArray]],
     times: pd.Index,
     draws: int,
@@ -90,7 +88,7 @@ def _forecast(
 
 
 def _use_quadrature(
-    term: "StateSpaceTerm",
+    term: SeriesTerm,
     point: Sequence[NDArray],
     length: int,
     variables: dict[str, Any],

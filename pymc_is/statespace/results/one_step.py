@@ -1,7 +1,7 @@
 """Each signal's law given the earlier observations, by the best filter for the model."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,10 +16,8 @@ from pymc_is.statespace.estimators.one_state.grid_laws import (
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.results.prediction import predict
 from pymc_is.statespace.results.sampling import usable
+from pymc_is.statespace.results.series import SeriesTerm
 from pymc_is.statespace.results.signal_laws import SignalLaws
-
-if TYPE_CHECKING:
-    from pymc_is.statespace.term import StateSpaceTerm
 
 
 class Prediction(NamedTuple):
@@ -31,7 +29,7 @@ class Prediction(NamedTuple):
     error: NDArray
 
 
-def predict_signals(term: "StateSpaceTerm", point: Sequence[NDArray]) -> Prediction:
+def predict_signals(term: SeriesTerm, point: Sequence[NDArray]) -> Prediction:
     """Predict each site's signal from the observations before it."""
     observation = term.assembly.observation
     if len(term.assembly.states) == 1 and (term.assembly.step or not observation.is_gaussian):

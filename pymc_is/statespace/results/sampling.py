@@ -1,7 +1,7 @@
 """Draws of the states given the data, and their summaries as labelled arrays."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,8 @@ from pymc_is.statespace.estimators.particle_filter import ParticleFilter
 from pymc_is.statespace.estimators.several_states.marginals import variance_changes
 from pymc_is.statespace.gaussian.forward_chain import StateMoments
 from pymc_is.statespace.results.nonlinear_paths import smoothed_paths
+from pymc_is.statespace.results.series import SeriesTerm
 from pymc_is.statespace.sites.fixed_point import UNSETTLED
-
-if TYPE_CHECKING:
-    from pymc_is.statespace.term import StateSpaceTerm
 
 MeanVariance: TypeAlias = tuple[NDArray, NDArray]
 #: The dimensions of each kind of result, after time.
@@ -57,7 +55,7 @@ def shares(points: Sequence[Any], draws: int) -> Iterator[tuple[Any, int]]:
 
 
 def sample_paths(
-    term: "StateSpaceTerm",
+    term: SeriesTerm,
     points: Sequence[Sequence[NDArray]],
     times: slice,
     draws: int,
@@ -183,7 +181,7 @@ def summarise(sample: Sample, prob: float) -> dict[str, Any]:
 
 
 def to_dataset(
-    term: "StateSpaceTerm", variables: Mapping[str, Any], times: pd.Index, prob: float
+    term: SeriesTerm, variables: Mapping[str, Any], times: pd.Index, prob: float
 ) -> xr.Dataset:
     """Label the results. A single series has no axis of its own."""
     assembly = term.assembly
