@@ -5,6 +5,7 @@ import inspect
 import re
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import pymc_is as pmi
@@ -13,23 +14,43 @@ ROOT = Path(pmi.__file__).parent
 METHODS = ["reweighting", "statespace", "diffusion", "kriging"]
 SHARED = {"native": 1, "core": 2, "running": 3, "direct": 4, "inference": 5}
 FLOORS = {**SHARED, **dict.fromkeys(METHODS, 6), "plots": 7}
+MODULES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.rglob("*.py")
+}
+# PyTensor's interface for writing graphs, walking them and adding Ops.
+PYTENSOR = r"pytensor(\.(tensor|scalar|gradient|graph\.(basic|op|replace|traversal)))?"
 
 
-def imported_packages(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+@cache
+def imports(module):
+    """Return the modules that one imports anywhere: also in a function, or only for its types."""
+    found = set()
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
         if isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
+            assert not node.level, f"{module} has a relative import"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
-        else:
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        yield from (f"{name}.".split(".")[1] for name in names if name.split(".")[0] == "pymc_is")
+            found |= {name if name in MODULES else node.module for name in names}
+        elif isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+    return found
+
+
+def package(module):
+    return f"{module}.".split(".")[1]
 
 
 def test_a_package_imports_only_from_the_floors_below_it():
-    for path in ROOT.glob("*/**/*.py"):
-        own = path.relative_to(ROOT).parts[0]
-        for other in set(imported_packages(path)) - {own}:
-            assert FLOORS.get(other, 8) < FLOORS[own], f"{path} imports pymc_is.{other}"
+    for module in MODULES.keys() - {"pymc_is"}:
+        for other in {package(x) for x in imports(module) & MODULES.keys()} - {package(module)}:
+            assert FLOORS.get(other, 8) < FLOORS[package(module)], f"{module} imports {other}"
+
+
+def test_only_native_uses_the_insides_of_llvm_numba_or_pytensor():
+    for module in (name for name in MODULES if package(name) != "native"):
+        for name in imports(module):
+            is_inside = name.startswith(("llvmlite", "numba.", "pytensor"))
+            assert not is_inside or re.fullmatch(PYTENSOR, name), f"{module} imports {name}"
 
 
 def public_objects():

@@ -15,11 +15,6 @@ from numpy.typing import NDArray
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.basic import Join
-from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.math import Dot
-from pytensor.tensor.shape import SpecifyShape
 
 import pymc_is.native.pandas_labels  # noqa: F401
 from pymc_is.core.checks import is_tensor, labels_of
@@ -30,6 +25,15 @@ from pymc_is.core.matching import (
     is_row_numbers,
     positions,
     share_labels,
+)
+from pymc_is.native.internals import (
+    Blockwise,
+    CAReduce,
+    DimShuffle,
+    Dot,
+    Elemwise,
+    Join,
+    SpecifyShape,
 )
 
 

@@ -12,14 +12,12 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
-from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.rewriting.basic import register_specialize
 
 from pymc_is.native import primitives
 from pymc_is.native.backends import import_kernel, register_jax_lazily, register_numba
+from pymc_is.native.internals import FunctionGraph, is_read, rewrite_late
 from pymc_is.native.interrupts import interruptible
 from pymc_is.native.recording import performed, record
 from pymc_is.native.tape import Tape, Untraceable, Value
@@ -245,10 +243,11 @@ def _wants_gradient(inputs: Sequence[TensorVariable]) -> bool:
     return isinstance(inputs[-1], Constant) and bool(inputs[-1].data)
 
 
-@register_specialize
-@node_rewriter([ValueGradOp])
 def skip_unused_gradients(fgraph: FunctionGraph, node: Apply) -> dict[Any, Any] | None:
     """Tell the kernel when only its value is read."""
-    if not _wants_gradient(node.inputs) or any(fgraph.clients[g] for g in node.outputs[1:]):
+    if not _wants_gradient(node.inputs) or any(is_read(fgraph, g) for g in node.outputs[1:]):
         return None
     return {node.outputs[0]: node.op.make_node(*node.inputs[:-1], np.False_).outputs[0]}
+
+
+rewrite_late(ValueGradOp, skip_unused_gradients)

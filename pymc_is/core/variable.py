@@ -13,14 +13,12 @@ from numpy.typing import NDArray
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import MeasurableOp, _logprob
-from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Constant
-from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_is.core.term import Term
 from pymc_is.native.backends import run_in_python
+from pymc_is.native.internals import CheckAndRaise, RNGConsumerOp, SharedVariable
 
 
 class _Draw(TensorVariable):

@@ -30,14 +30,13 @@ import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 
 from pymc_is.diffusion.coefficients import Coefficients, Scalars
 from pymc_is.native.elementwise import RowFunction
+from pymc_is.native.internals import merged
 
 # Near a bound the coefficients are read no closer to it than these shares of the two distances
 # that a substep cannot resolve: the farther observation's over K, and the drift's in one substep.
@@ -189,9 +188,8 @@ def compile_substep(model: Coefficients, bounds: NDArray) -> tuple[list[RowFunct
 
 def _share_results(ahead: Scalars, behind: Scalars, lanes: Scalars) -> _Graphs:
     """Append to ``ahead`` the costly results that ``behind`` needs, and read them back there."""
-    graph = FunctionGraph(outputs=ahead + behind, clone=True, copy_inputs=False)
-    MergeOptimizer().rewrite(graph)
-    ahead, behind = graph.outputs[: len(ahead)], graph.outputs[len(ahead) :]
+    both = merged(ahead + behind)
+    ahead, behind = both[: len(ahead)], both[len(ahead) :]
     varying, costly = set(lanes), []
     for node in toposort(ahead):
         if varying.intersection(node.inputs):

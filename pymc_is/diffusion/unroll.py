@@ -11,14 +11,12 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.pytensorf import constant_fold
-from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.elemwise import CAReduce, Elemwise
-from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_is.native.graphs import evaluate, without_c
+from pymc_is.native.internals import CAReduce, Elemwise, OpFromGraph, Shape, Shape_i
 
 MAX_ELEMENTS = 1_000
 # Linear Ops, and which of their inputs hold data. The others are indices and shapes.

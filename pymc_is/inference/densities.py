@@ -13,11 +13,11 @@ from pymc.logprob.abstract import MeasurableOp, _logprob
 from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.op import RandomVariable
 
 from pymc_is.core.variable import TermVariable, find_terms, observed_variables
 from pymc_is.inference.interval_transform import simplified
 from pymc_is.native.graphs import Graph, without_c
+from pymc_is.native.internals import RandomVariable
 
 _Graphs = TypeVar("_Graphs", bound=Graph | list[Any])
 

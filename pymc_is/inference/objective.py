@@ -9,7 +9,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_is.core.term import State
 from pymc_is.core.variable import find_terms
@@ -20,6 +19,7 @@ from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.parameters import Parameters
 from pymc_is.inference.units import coordinates_by_unit
 from pymc_is.native.graphs import Gradient
+from pymc_is.native.internals import TensorSharedVariable
 
 #: "ml" is the likelihood, "map" adds the priors, and "posterior" the transforms' Jacobians too.
 Target = Literal["ml", "map", "posterior"]

@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 import pytensor
 from numpy.typing import NDArray
-from pytensor.compile import SharedVariable
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import check_size, refuse
 from pymc_is.core.op import ValueGradOp
+from pymc_is.native.internals import SharedVariable
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.scales import log_jacobian, to_normal

@@ -8,11 +8,9 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.basic import Join, MakeVector
-from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.random.op import RandomVariable
 
 from pymc_is.core.checks import is_tensor
+from pymc_is.native.internals import DimShuffle, Join, MakeVector, RandomVariable
 
 
 class Placement(NamedTuple):

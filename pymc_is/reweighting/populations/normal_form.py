@@ -11,8 +11,8 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.basic import LogNormalRV, MvNormalRV, NormalRV
 
+from pymc_is.native.internals import LogNormalRV, MvNormalRV, NormalRV
 from pymc_is.reweighting.populations.blocks import Placement, is_random
 
 # Each component costs a pass over the bank. Past this many the general path is as quick.

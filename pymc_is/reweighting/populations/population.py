@@ -11,21 +11,15 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.basic import conditional_logp
-from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_is.native.graphs import Graph, evaluate
+from pymc_is.native.internals import Shape, Shape_i, inlined
 from pymc_is.reweighting.populations.blocks import is_random, lay_out, outer_tensors, split_blocks
 from pymc_is.reweighting.populations.normal_form import NormalForm, normal_form
 from pymc_is.reweighting.populations.support import declared_bounds, refuse_moving_support
-
-try:
-    from pytensor.compile.rewriting import inline_ofg_node
-except ImportError:  # PyTensor 2
-    from pytensor.tensor.rewriting.ofg import inline_ofg_node
 
 # Compiled graphs keep their working storage, so one thread at a time may run them.
 _RUNNING = Lock()
@@ -195,19 +189,11 @@ class Population:
                 "a parameter of population is a distribution made with .dist(): make it a variable "
                 "of the model, or list it among the coordinates, as in population=[c, given_c]"
             )
-        return _inlined([logps[value] for value in self.values])
+        return inlined([logps[value] for value in self.values])
 
     @cached_property
     def _densities(self) -> dict[bool, Graph]:
         return {}
-
-
-def _inlined(outputs: list[TensorVariable]) -> list[TensorVariable]:
-    """Open the Ops that hold a graph, which PyTensor would vectorise by a loop in Python."""
-    while node := next((x for x in toposort(outputs) if isinstance(x.op, OpFromGraph)), None):
-        inside = dict(zip(node.outputs, inline_ofg_node(node), strict=True))
-        outputs = graph_replace(outputs, inside, strict=False)
-    return outputs
 
 
 def _refuse_atoms(blocks: Sequence[TensorVariable], registered: Sequence[TensorVariable]) -> None:

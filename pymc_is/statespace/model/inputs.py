@@ -11,15 +11,14 @@ from typing import NamedTuple, TypeAlias
 import pandas as pd
 import pytensor
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
-from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.labels import Axes
 from pymc_is.native.graphs import Graph
+from pymc_is.native.internals import CheckAndRaise, SharedVariable
 from pymc_is.native.tracing import AXES, Index
 from pymc_is.statespace.model.summaries import find_summaries
 

@@ -12,10 +12,10 @@ from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike, NDArray
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor.random.type import RandomGeneratorType
 
 from pymc_is.native.expressions import Expression
 from pymc_is.native.graphs import Graph
+from pymc_is.native.internals import RandomGeneratorType
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.conditional import composite
 from pymc_is.statespace.model.conditional.elements import Elements

@@ -8,10 +8,9 @@ from collections.abc import Collection, Iterable, Sequence
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.shape import Shape, Shape_i
-from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_is.native.graphs import shapes_of
+from pymc_is.native.internals import Shape, Shape_i, TensorSharedVariable
 
 
 def find_summaries(

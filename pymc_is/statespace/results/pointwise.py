@@ -11,15 +11,13 @@ from typing import Any
 
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.compile.mode import optdb
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
-from pytensor.graph.fg import FunctionGraph, Output
 from pytensor.graph.op import Op
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import TensorVariable
 
 from pymc_is.native.backends import jax_through_python, register_jax_lazily, run_in_python
+from pymc_is.native.internals import FunctionGraph, is_only_returned, rewrite_first
 
 
 class Pointwise(Op):
@@ -72,15 +70,11 @@ class LeaveOut(Op):
 register_jax_lazily(LeaveOut, jax_through_python)
 
 
-@node_rewriter([Pointwise])
 def _choose_meaning(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable]:
     shares, *arguments = node.inputs
-    if all(isinstance(client.op, Output) for client, _ in fgraph.clients[node.outputs[0]]):
+    if is_only_returned(fgraph, node.outputs[0]):
         return [LeaveOut(node.op.leave_out, shares.ndim)(shares.shape, *arguments)]
     return [shares]
 
 
-# First of all, before any rewrite can change who reads the Op.
-optdb.register(
-    "pymc_is_pointwise", in2out(_choose_meaning), "fast_run", "fast_compile", position=-1
-)
+rewrite_first(Pointwise, "pymc_is_pointwise", _choose_meaning)

@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
@@ -26,6 +25,7 @@ from pymc_is.core.functions import Coefficient, call_function, degree_in, read_b
 from pymc_is.native import expressions as ex
 from pymc_is.native.derivatives import derivatives
 from pymc_is.native.expressions import ZERO, Expression
+from pymc_is.native.internals import SharedVariable
 from pymc_is.statespace.model.components.nonlinear import stepping_block
 from pymc_is.statespace.model.inputs import Inputs
 from pymc_is.statespace.model.signal import Block, Clock, Component, Sparse, stationary_start

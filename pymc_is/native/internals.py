@@ -1,0 +1,96 @@
+"""The parts of PyTensor that lie outside its interface for writing graphs and Ops.
+
+The other packages take them from here, so that one file follows when PyTensor moves them. They are
+the classes by which an Op is recognised in a user's graph, and the machinery of rewrites.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import optdb
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph, Output
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.basic import MergeOptimizer, in2out, node_rewriter
+from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import Join, MakeVector
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.random.basic import LogNormalRV, MvNormalRV, NormalRV
+from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
+from pytensor.tensor.random.type import RandomGeneratorType
+from pytensor.tensor.rewriting.basic import register_specialize
+from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
+from pytensor.tensor.sharedvar import TensorSharedVariable
+
+try:
+    from pytensor.compile.rewriting import inline_ofg_node
+except ImportError:  # PyTensor 2
+    from pytensor.tensor.rewriting.ofg import inline_ofg_node
+
+__all__ = [
+    "Blockwise",
+    "CAReduce",
+    "CheckAndRaise",
+    "DimShuffle",
+    "Dot",
+    "Elemwise",
+    "FunctionGraph",
+    "Join",
+    "LogNormalRV",
+    "MakeVector",
+    "MvNormalRV",
+    "NormalRV",
+    "OpFromGraph",
+    "RNGConsumerOp",
+    "RandomGeneratorType",
+    "RandomVariable",
+    "Shape",
+    "Shape_i",
+    "SharedVariable",
+    "SpecifyShape",
+    "TensorSharedVariable",
+]
+
+#: Returns what is to replace a node's outputs, or None to leave it.
+Rewrite: TypeAlias = Callable[[FunctionGraph, Apply], Any]
+
+
+def inlined(outputs: list[Variable]) -> list[Variable]:
+    """Open the Ops that hold a graph, which PyTensor would vectorise by a loop in Python."""
+    while node := next((x for x in toposort(outputs) if isinstance(x.op, OpFromGraph)), None):
+        inside = dict(zip(node.outputs, inline_ofg_node(node), strict=True))
+        outputs = graph_replace(outputs, inside, strict=False)
+    return outputs
+
+
+def merged(outputs: Sequence[Variable]) -> list[Variable]:
+    """Return a copy of a graph, on the same inputs, in which equal expressions are one variable."""
+    graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
+    MergeOptimizer().rewrite(graph)
+    return graph.outputs
+
+
+def is_read(graph: FunctionGraph, variable: Variable) -> bool:
+    """In a rewrite, tell whether anything uses a variable, or the function returns it."""
+    return bool(graph.clients[variable])
+
+
+def is_only_returned(graph: FunctionGraph, variable: Variable) -> bool:
+    """In a rewrite, tell whether no Op uses a variable."""
+    return all(isinstance(client.op, Output) for client, _ in graph.clients[variable])
+
+
+def rewrite_first(op_type: type, name: str, rewrite: Rewrite) -> None:
+    """Have PyTensor rewrite an Op's nodes before any other rewrite can change who reads them."""
+    rewriter = in2out(node_rewriter([op_type])(rewrite))
+    optdb.register(name, rewriter, "fast_run", "fast_compile", position=-1)
+
+
+def rewrite_late(op_type: type, rewrite: Rewrite) -> None:
+    """Have PyTensor rewrite an Op's nodes once the graph has been simplified."""
+    register_specialize(node_rewriter([op_type])(rewrite))
