@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 from functools import cache
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pymc_is as pmi
@@ -44,6 +45,10 @@ def test_a_package_imports_only_from_the_floors_below_it():
     for module in MODULES.keys() - {"pymc_is"}:
         for other in {package(x) for x in imports(module) & MODULES.keys()} - {package(module)}:
             assert FLOORS.get(other, 8) < FLOORS[package(module)], f"{module} imports {other}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    TopologicalSorter({module: imports(module) for module in MODULES}).prepare()
 
 
 def test_only_native_uses_the_insides_of_llvm_numba_or_pytensor():

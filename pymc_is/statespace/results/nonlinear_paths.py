@@ -1,7 +1,7 @@
 """Paths of a nonlinear state: given the data, or simulated ahead with their observations."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +14,7 @@ from pymc_is.statespace.estimators.nonlinear.paths import simulate
 from pymc_is.statespace.estimators.nonlinear.start import unlink
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.model.steps import U, link
-
-if TYPE_CHECKING:
-    from pymc_is.statespace.term import StateSpaceTerm
+from pymc_is.statespace.results.series import SeriesTerm
 
 
 class Ahead(NamedTuple):
@@ -27,7 +25,7 @@ class Ahead(NamedTuple):
 
 
 def smoothed_paths(
-    term: "StateSpaceTerm", point: Sequence[NDArray], draws: int, rng: np.random.Generator
+    term: SeriesTerm, point: Sequence[NDArray], draws: int, rng: np.random.Generator
 ) -> dict[str, NDArray]:
     """Draw whole paths given the data."""
     u = _given_data(term, point, (len(point[0]), draws), rng)
@@ -35,7 +33,7 @@ def smoothed_paths(
 
 
 def forecast_paths(
-    term: "StateSpaceTerm",
+    term: SeriesTerm,
     points: Sequence[Sequence[NDArray]],
     draws: int,
     rng: np.random.Generator,
@@ -48,7 +46,7 @@ def forecast_paths(
 
 
 def prior_observations(
-    term: "StateSpaceTerm", point: Sequence[NDArray], rng: np.random.Generator
+    term: SeriesTerm, point: Sequence[NDArray], rng: np.random.Generator
 ) -> NDArray:
     """Simulate (time, series) afresh. Only a diffuse start looks at the point's data."""
     system, layout = term.assembly.numeric(*point)
@@ -64,7 +62,7 @@ def prior_observations(
 
 
 def _simulate(
-    term: "StateSpaceTerm",
+    term: SeriesTerm,
     whole: Sequence[NDArray],
     coming: Sequence[NDArray],
     u: NDArray,
@@ -90,13 +88,13 @@ def _simulate(
     return Ahead(paths, term.predictive.draw(coming, paths["signal"], rng))
 
 
-def _estimator(term: "StateSpaceTerm") -> MovingGrid:
+def _estimator(term: SeriesTerm) -> MovingGrid:
     assert isinstance(term.estimator, MovingGrid)
     return term.estimator
 
 
 def _given_data(
-    term: "StateSpaceTerm",
+    term: SeriesTerm,
     point: Sequence[NDArray],
     shape: tuple[int, int],
     rng: np.random.Generator,
@@ -106,7 +104,7 @@ def _given_data(
     return u
 
 
-def _by_kind(term: "StateSpaceTerm", system: System, u: NDArray) -> dict[str, NDArray]:
+def _by_kind(term: SeriesTerm, system: System, u: NDArray) -> dict[str, NDArray]:
     """Return the signal, the state and the component, from u at the last few times."""
     (states,) = ex.compute([link(U, _estimator(term).step.bounds)], {U: u.T[..., None]})
     with np.errstate(invalid="ignore"):

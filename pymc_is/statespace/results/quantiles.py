@@ -1,7 +1,7 @@
 """Summaries of each time's own law, from its quantiles and with no simulation noise."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,13 +16,11 @@ from pymc_is.statespace.estimators.one_state.grid_laws import (
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.model.predictive import Predictive
 from pymc_is.statespace.results.sampling import DIMS
-
-if TYPE_CHECKING:
-    from pymc_is.statespace.term import StateSpaceTerm
+from pymc_is.statespace.results.series import SeriesTerm
 
 
 def one_state_laws(
-    term: "StateSpaceTerm", point: Sequence[NDArray], given: int, times: slice
+    term: SeriesTerm, point: Sequence[NDArray], given: int, times: slice
 ) -> dict[str, Laws] | None:
     """Return the exact laws of the signal, state and component, if there is only one state."""
     if len(term.assembly.states) > 1:

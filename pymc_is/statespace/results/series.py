@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_is.statespace.estimators.approximation import Approximation
+from pymc_is.statespace.estimators.estimator import Estimator
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.model.predictive import Predictive
@@ -22,6 +23,7 @@ class SeriesTerm(Protocol):
 
     assembly: Assembly
     labels: Labels
+    estimator: Estimator
 
     @property
     def predictive(self) -> Predictive: ...
