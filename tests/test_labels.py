@@ -232,7 +232,7 @@ MONTH_ENDS = pd.date_range("2020", periods=15, freq="ME")
 NESTED = pd.MultiIndex.from_product([range(2020, 2025), range(3)], names=["year", "term"])
 ZONED = WEEKS.tz_localize("America/New_York")
 SAME = {
-    "spare rows": (Y[:12], X[::-1], X),
+    "spare rows": (Y[:12], X.reindex(WEEKS.union(WEEKS.shift(-1)))[::-1], X),
     "polars": (
         in_polars(Y[:12].rename("y")),
         in_polars(X[:12][::-1]),
@@ -264,6 +264,7 @@ REFUSED = {
     "it lacks 'promo', and has 'ads'": (Y[:12], X[:12], X[12:].rename(columns={"promo": "ads"})),
     "as the forecast is: it lacks 2024-03-31": (Y[:12], X[:12], X[:3]),
     "repeats the labels 2024-01-07": (Y[:12], X.iloc[[0, *range(12)]], X[12:]),
+    "X has a missing value": (Y[:12], X.shift(), X[12:]),
     "X has unsorted dates": (Y.values[:12], X[:12][::-1], X[12:]),
     "different orders": (
         Y[:12].reset_index(drop=True),
@@ -272,7 +273,7 @@ REFUSED = {
     ),
     "rows out of order": (
         Y.set_axis(FILTERED)[:12],
-        X.values[:12],
+        X.set_axis(FILTERED)[:12],
         X.set_axis(FILTERED + 9)[12:][::-1],
     ),
     "no rows for the periods between 2024-01-28 and 2024-02-11": (Y[:13].drop(WEEKS[4]), X, X),
@@ -291,6 +292,11 @@ def test_labels_match_however_they_are_held(arguments, tmp_path):
 def test_labels_that_cannot_match_are_refused(message):
     with pytest.raises(ValueError, match=message):
         regression(*REFUSED[message])
+
+
+def test_columns_that_pm_data_has_dropped_are_pointed_out():
+    with pytest.warns(UserWarning, match=r"taken in the order \['promo', 'price'\]"):
+        regression(Y[:12], lambda: pm.Data("X", X[:12]), X.iloc[12:, ::-1])
 
 
 def test_a_forecast_skips_the_holidays_that_its_inputs_skip():

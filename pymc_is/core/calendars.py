@@ -224,9 +224,14 @@ def _next_sessions(calendar: Calendar, steps: int) -> pd.DatetimeIndex:
 
 def _filling(labels: pd.Index, calendar: Calendar) -> str:
     """Return the pandas call that gives absent periods their rows."""
-    if isinstance(labels, pd.DatetimeIndex) and calendar.session is None:
-        offset = calendar.offset()
-        grid = pd.date_range(labels[0], labels[-1], freq=offset)
-        if type(offset) is not pd.DateOffset and labels.isin(grid).all():
-            return f'.asfreq("{offset.freqstr}")'
-    return ".reindex(every_period)"
+    first, last, dates = labels[0], labels[-1], calendar.dates
+    if labels.dtype.kind in "iu":
+        return f".reindex(range({first}, {last + 1}, {np.diff(labels).min()}))"
+    if isinstance(labels, pd.PeriodIndex) and np.diff(labels.asi8).min() == 1:
+        return f'.reindex(pd.period_range("{first}", "{last}", freq="{labels.freqstr}"))'
+    if isinstance(dates, pd.DatetimeIndex) and calendar.session is None:
+        offset, is_dated = calendar.offset(), isinstance(labels, pd.DatetimeIndex)
+        grid = pd.date_range(dates[0], dates[-1], freq=offset)
+        if type(offset) is not pd.DateOffset and dates.isin(grid).all():
+            return f'.asfreq("{offset.freqstr}"){"" if is_dated else " on a DatetimeIndex"}'
+    return ".reindex on the full list of periods"

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pymc_is.core.calendars import follows
 from pymc_is.core.checks import as_array, labels_of
 from pymc_is.core.dates import as_dates, check_time_order
+from pymc_is.core.errors import warn
 from pymc_is.core.matching import is_row_numbers, positions
 
 
@@ -59,6 +60,17 @@ class Coming(NamedTuple):
             if wanted is not None and len(wanted) * values.shape[k] > 1:
                 found = positions(labels_of(x, k), wanted, name, "its past", stems=True)
                 values = values if found is None else values.take(found, k)
+            elif (
+                values.shape[k] > 1
+                and (own := labels_of(x, k)) is not None
+                and not is_row_numbers(own)
+            ):
+                warn(
+                    f"{name} has labelled columns, but its past has none (pm.Data drops them), "
+                    f"so they are taken in the order {list(own[:8])}; label the past, by dims and "
+                    "coords if it is pm.Data, or pass .to_numpy() if that order is right",
+                    UserWarning,
+                )
         if values.ndim and not one_row and (rows := self._rows(labels_of(x), name)) is not None:
             values = values[rows]
         return as_array(values, name, missing=missing)

@@ -8,6 +8,7 @@ import pandas as pd
 # Whole numbers in this range, with no repeats, are taken for years.
 _YEARS = (1600, 2200)
 _ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:.*)?")
+_ISO_WEEK = re.compile(r"\d{4}-W\d\d")
 _UTC_OFFSET = re.compile(r".*:\d\d(\.\d+)?(Z|[+-]\d\d:?\d\d)")
 _PERIODS = {"M": re.compile(r"\d{4}-\d\d"), "Q": re.compile(r"\d{4}-?Q[1-4]")}
 _FORMATS = ("%Y/%m/%d", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d %b %Y", "%d-%b-%Y", "%b %Y")
@@ -17,13 +18,19 @@ def as_dates(labels: pd.Index | None, *, years: bool = False) -> pd.Index | None
     """Return labels as a datetime, period or timedelta index, or None if they are not times.
 
     They may be Python's dates, text that can be read in only one way, or the one level of dates
-    in a ``MultiIndex``. With ``years``, they may also be numbers such as 1990.
+    in a ``MultiIndex``, or its year and month or quarter.
+    With ``years``, they may also be numbers such as 1990.
     """
     if labels is None or not len(labels):
         return None
     if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
         return labels
     if isinstance(labels, pd.MultiIndex):
+        names = [str(name).lower() for name in labels.names]
+        if names in (["year", "month"], ["year", "quarter"]):
+            with suppress(TypeError, ValueError):
+                form = "{:d}-{:02d}" if names[1] == "month" else "{:d}Q{:d}"
+                return pd.PeriodIndex([form.format(*x) for x in labels], freq=names[1][0].upper())
         levels = (as_dates(labels.get_level_values(k)) for k in range(labels.nlevels))
         dated = [level for level in levels if level is not None]
         return dated[0] if len(dated) == 1 else None
@@ -79,6 +86,8 @@ def _from_text(labels: pd.Index) -> pd.Index | None:
         if _ISO_DAY.fullmatch(first):
             in_utc = bool(_UTC_OFFSET.fullmatch(first))
             return pd.DatetimeIndex(pd.to_datetime(labels, format="ISO8601", utc=in_utc))
+        if _ISO_WEEK.fullmatch(first):
+            return pd.DatetimeIndex(pd.to_datetime(labels + "-1", format="%G-W%V-%u"))
         for frequency, pattern in _PERIODS.items():
             if pattern.fullmatch(first):
                 return pd.PeriodIndex(labels, freq=frequency)

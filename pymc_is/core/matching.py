@@ -45,8 +45,9 @@ def positions(
         # One of them was shuffled, or else one was sorted and then numbered afresh.
         if len(own) == len(wanted) and set(own) == set(wanted):
             raise ValueError(
-                f"{name} is not labelled as {source} is, for their numbers are in different "
-                f"orders: put both in one order, as with .sort_index(), {_BY_POSITION}"
+                f"{name} is not labelled as {source} is: their indexes hold the same numbers in "
+                "different orders. If the rows already agree, as when one was sorted and then "
+                "reset, pass .to_numpy(); only if one index was shuffled, use .sort_index()"
             )
         return None
     pairs = list(_comparable(own, wanted, stems))

@@ -63,9 +63,10 @@ def change_in_gaps(covariates: NDArray, states: NDArray) -> bool:
 def read_future(future: Any, names: Sequence[str]) -> dict[str, Any]:
     """Return the coming rows of covariates by name."""
     given = covariate_names(future, "future") or []
-    if unknown := [name for name in given if name not in names]:
+    # A table may have columns to spare.
+    if isinstance(future, Mapping) and (unknown := [name for name in given if name not in names]):
         raise ValueError(f"future has {unknown}, but the covariates are {list(names)}")
-    return {name: dated_table(future)[name] for name in given}
+    return {name: dated_table(future)[name] for name in given if name in names}
 
 
 def extend_covariates(

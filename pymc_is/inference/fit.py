@@ -123,10 +123,8 @@ class Fit:
         moments, the intervals are widened or narrowed as the standard errors are.
         """
         fall = stats.chi2.ppf(as_probability(prob, "prob"), 1) / 2
-        if self.model is None:
+        if self.model is None or self._maximisation is None or self._laplace is None:
             raise ValueError(f"profile intervals need {_ITS_MODEL}")
-        if self._maximisation is None or self._laplace is None:
-            raise ValueError("profile intervals need the solves that the fit made: fit it again")
         ends = np.empty((0, 2))
         if self.n_params:
             ends = profile_ends(self.model, self._maximisation, self._laplace.root, fall)

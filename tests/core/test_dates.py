@@ -77,13 +77,25 @@ def test_absent_periods_are_refused_and_the_calendar_still_goes_on(dates, absent
     assert list(future_dates(dates.delete(absent)[:-3], 3, guess=False)) == list(dates[-3:])
 
 
-@pytest.mark.parametrize("frequency", ["D", "W-WED", "ME", "QS", "h", "BME"])
-def test_the_remedy_works(frequency):
-    whole = span(frequency)
+@pytest.mark.parametrize(
+    "whole",
+    [
+        *map(span, ["D", "W-WED", "ME", "QS", "h", "BME"]),
+        REGULAR["periods"],
+        pd.Index(range(1700, 2000, 5)),
+    ],
+)
+def test_the_remedy_works(whole):
     y = pd.Series(1.0, whole.delete([7, 8, 30]))
-    with pytest.raises(ValueError, match="asfreq") as caught:
+    with pytest.raises(ValueError, match="no rows") as caught:
         check_even_steps(y.index, "y")
-    assert y.asfreq(str(caught.value).split('"')[1]).index.equals(whole)
+    remedy = str(caught.value).partition("NaN with ")[2].partition(", or ")[0]
+    assert eval(f"y{remedy}").index.equals(whole)
+
+
+def test_weeks_may_be_numbered():
+    weeks = span("W-MON", start="2020-11-02").strftime("%G-W%V")
+    assert future_dates(weeks[:-1], 1, guess=False).strftime("%G-W%V")[0] == weeks[-1]
 
 
 @pytest.mark.parametrize(
@@ -95,6 +107,7 @@ def test_the_remedy_works(frequency):
         lambda x: pd.Index(x.date),
         lambda x: pd.Index(x.year),
         lambda x: pd.MultiIndex.from_product([["north"], x]),
+        lambda x: pd.MultiIndex.from_arrays([x.year, x.month], names=["Year", "Month"]),
         pd.CategoricalIndex,
     ],
 )

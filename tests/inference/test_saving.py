@@ -83,7 +83,9 @@ def test_a_refined_fit_comes_back_with_its_bank(build, path, tmp_path):
     np.testing.assert_allclose(back.profile_intervals(), fit.profile_intervals(), rtol=1e-3)
     means = (pmi.unit_posterior(x, random_seed=1)["mean"] for x in (fit, back))
     xr.testing.assert_allclose(*means)
-    assert_same(fit, pmi.load_fit(path, model=build()))
+    # On a new bank, which has none of the fit's solves.
+    again = pmi.load_fit(path, model=build())
+    np.testing.assert_allclose(again.profile_intervals(), fit.profile_intervals(), atol=0.02)
     assert_same(fit, pickle.loads(pickle.dumps(fit)))
 
 

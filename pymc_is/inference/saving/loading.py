@@ -33,7 +33,8 @@ def load_fit(path: str | os.PathLike, *, model: pm.Model | None = None) -> Fit:
     model : Model, optional
         The fit's model, built again on the same data; by default the one in context, if any. Its
         ``random_seed`` may differ. Without a model the fit has its estimates, errors, tables and
-        tests. With one it also serves for forecasts, profiles and all the rest.
+        tests. With one it also serves for forecasts, profiles and all the rest. A model with
+        ``common`` is solved again, unless its bank has kept the fit's solves.
 
     Raises
     ------

@@ -1,5 +1,6 @@
 """The check that a model is the one that a saved fit was fitted to."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -7,6 +8,7 @@ import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
 
+from pymc_is.core.errors import SimulationWarning
 from pymc_is.core.term import Estimate, State, in_state
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.likelihood import Likelihood
@@ -36,9 +38,14 @@ def attached(fit: Fit, model: pm.Model) -> Fit:
     point = likelihood.at(params)
     if not point.is_possible:
         raise AnotherModel("the estimates are impossible in it")
-    pairs = zip(likelihood.terms, point.arguments, strict=True)
-    if not all([bound.term.restore(*arguments) for bound, arguments in pairs]):
-        return replace(fit, model=model, _maximisation=None)
+    for bound, arguments in zip(likelihood.terms, point.arguments, strict=True):
+        if bound.term.restore(*arguments):
+            continue
+        if fit._maximisation is None:
+            return replace(fit, model=model)
+        # The solves that the fit made were not kept, so they are made again from its estimates.
+        with warnings.catch_warnings(action="ignore", category=SimulationWarning):
+            bound.term.fit(model, target=fit._maximisation.target, initvals=params, cov="hessian")
     state: State = {
         shared: value
         for bound in likelihood.terms

@@ -21,8 +21,8 @@ def lengthen(
     assembly: Assembly, labels: Labels, points: Sequence[Sequence[NDArray]], future: Any, steps: int
 ) -> tuple[list[list[NDArray]], pd.Index]:
     """Return the points with ``steps`` more rows, in which nothing is observed, and their times."""
-    given, value = _by_name(future), points[0][0]
-    past, names = labels.times(len(value)), [entry.name for entry in assembly.inputs]
+    value, names = points[0][0], [entry.name for entry in assembly.inputs]
+    given, past = _by_name(future, names), labels.times(len(value))
     if (clock := assembly.clock) and clock.name in names:
         readings = points[0][1 + names.index(clock.name)]
         given[clock.name], times = future_times(clock, readings, given, steps)
@@ -50,9 +50,11 @@ def lengthen(
     return longer, coming.times
 
 
-def _by_name(future: Any) -> dict[Any, Any]:
+def _by_name(future: Any, names: Sequence[str]) -> dict[Any, Any]:
+    """Return a dict, or those columns of a table that have the ``names`` of inputs."""
     if hasattr(future, "columns"):
-        future = {name: table[name] for table in [dated_table(future)] for name in table.columns}
+        table = dated_table(future)
+        future = {name: table[name] for name in table.columns if name in names}
     if not isinstance(future, Mapping | None):
         raise TypeError(f"future must be a dict by name, not {type(future).__name__}")
     return {getattr(key, "name", key): value for key, value in (future or {}).items()}

@@ -252,7 +252,7 @@ class Regression(Component):
     def __init__(
         self, X: Any, sigma: Any = 0.0, *, initial: Any = None, name: str | None = None
     ) -> None:
-        self._x = as_tensor(X, "X", ndim=(1, 2, 3))
+        self._x = as_tensor(X, "X", ndim=(1, 2, 3), missing=labels_of(X) is not None)
         self._columns, self._sigma = labels_of(X, self._x.ndim - 1), as_scale(sigma, "sigma")
         if shape_of(self._x)[1:][-1:] == (0,):
             raise ValueError("X has no columns")
@@ -260,12 +260,17 @@ class Regression(Component):
         self._refuse_stationary()
 
     def _block(self, inputs: Inputs, name: str) -> Block:
-        shape = shape_of(self._x)
+        # Only now is it known which rows of a labelled X are needed.
+        regressors = inputs.axes.align(self._x, "X", [0])
+        if isinstance(regressors, Constant):
+            mend = "fill it, as with .interpolate(); where observed is NaN it leaves the fit alone"
+            refuse(np.isnan(regressors.data), regressors.data, "X has a missing value", mend)
+        shape = shape_of(regressors)
         is_single = len(shape) == 1 or (
             len(shape) == 2 and inputs.is_by_unit(shape[1], self._columns)
         )
         self._check_size(size := 1 if is_single else shape[-1])
-        x, each = inputs.over_time(name, self._x, int(not is_single)), range(size)
+        x, each = inputs.over_time(name, regressors, int(not is_single)), range(size)
         sigma = self._sigma if is_single else _by_column(self._sigma, self._columns)
         sigma = inputs.parameter("sigma", sigma, [(), (1,), (size,)])
         columns = each if self._columns is None else self._columns
