@@ -31,6 +31,7 @@ def forecast(transform, past, coming, *, in_family=False):
     [
         (lambda x, past: (x - past.mean(axis=0)) / past.std(axis=0), False),
         (lambda x, past: (x - past.mean()) / past.std(), True),
+        (lambda x, past: (x - (mean := past.mean(0)[None])) / abs(past - mean).max(), False),
         (lambda x, past: x / past.max() - past[-1], False),
         (lambda x, past: (x - past.mean()).cumsum(axis=0), False),
     ],

@@ -12,7 +12,7 @@ import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -167,7 +167,9 @@ class Inputs:
         given = {x: self._take("summary", x, False) for x in summaries}
         leaves = self._leaves(outputs, given)
         given |= {x: self._take("data", x, self._is_timed_data(x)) for x in leaves}
-        return graph_replace(list(outputs), given) if given else list(outputs)
+        # PyTensor 2's graph_replace fails if one of the parts reads another.
+        replace = clone_replace if summaries else graph_replace
+        return replace(list(outputs), given) if given else list(outputs)
 
     def series_axis(self) -> int:
         """Return which axis of all the observations is that of the series."""
