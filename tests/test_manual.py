@@ -25,7 +25,7 @@ def scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.relative_to(ROOT).as_posix())
 def test_code_blocks_run_without_error_or_simulation_warning(page):
     scope = {"__name__": "manual"}
     for number, block in enumerate(BLOCK.findall(page.read_text()), 1):
