@@ -22,6 +22,7 @@ from pymc_is.statespace.model.components import (
     Custom,
     Cycle,
     Level,
+    Nonlinear,
     Regression,
     Seasonal,
     Trend,
@@ -335,13 +336,32 @@ SQUARE, TABLE, BASE = np.ones((4, 4)), Y[..., 0], AR(0.5, 0.3)
         (Level(1), f.Poisson(), TABLE * [1, 1, 0, 1], "for unit 2, the likelihood is infinite"),
         (Level(1), f.Poisson(), TABLE * [1, np.nan, 1, 1], "for unit 1, the data cannot identify"),
         (BASE, f.Poisson(), TABLE * [1, 1, 1, -1], r"negative count .* position \(0, 3\)"),
-        (BASE, lambda s: pm.Normal.dist(s, np.ones(24)), TABLE, "does not fit observed"),
+        (BASE, lambda s: pm.Normal.dist(s, np.ones(24)), TABLE, r"x\[:, None\] for a vector"),
+        (BASE, lambda s: pm.Normal.dist(s + np.arange(4)), SQUARE, "along time or units"),
+        (
+            Nonlinear(lambda x, t: x * X[:, 0, 0], 1, initial=(0, 1)),
+            f.Poisson(),
+            TABLE,
+            "mean uses",
+        ),
         (BASE, f.Poisson(), TABLE[:, 0], r"with panel=True \(time, units\)"),
     ],
 )
 def test_refusals(build, signal, family, y, message):
     with pytest.raises(ValueError, match=message):
         build(signal, family, y, panel=True)
+
+
+@pytest.mark.parametrize("shape", [(-1, 1), (1, -1)])
+def test_a_square_panel_takes_a_vector_that_says_its_axis(estimate, shape):
+    x, y = np.arange(4.0), Y[5:9, :, 0]
+    expected = estimate(BASE + x.reshape(shape), f.Normal(1), y, panel=True).value
+    with pm.Model() as model:
+        shift = pm.Data("x", x).reshape(shape)
+        pmi.StateSpace(
+            "y", signal=BASE, family=lambda s: pm.Normal.dist(s + shift), observed=y, panel=True
+        )
+    assert Likelihood(model)({}).value == pytest.approx(expected, abs=1e-6)
 
 
 def test_a_unit_without_data_adds_nothing_and_one_out_of_range_is_impossible(estimate):

@@ -196,12 +196,25 @@ class Inputs:
         given[self.value] = pt.zeros(self.shape)
         return shape_of(graph_replace(tensor, given, strict=False))
 
-    def leaf(self, tensor: TensorVariable, index: Index) -> TensorVariable:
-        """Return the elements that a traced function reads, with the axes (time, series)."""
-        axes = [place for place in index if isinstance(place, str)]
+    def leaf(self, what: str, tensor: TensorVariable, index: Index) -> TensorVariable:
+        """Return the elements that the traced function ``what`` reads, as (time, series)."""
+        tensor, axes = self._long_axes(what, tensor, index)
+        return tensor.dimshuffle([axes.index(k) if k in axes else "x" for k in range(2)])
+
+    def _long_axes(
+        self, what: str, tensor: TensorVariable, index: Index, mend: str = "one a row"
+    ) -> tuple[TensorVariable, list[int]]:
+        """Take a tensor's element on each short axis. Say which of the data's the others are."""
+        axes = [AXES.index(place) for place in index if isinstance(place, str)]
         if len(axes) < len(index):
             tensor = tensor[tuple(slice(None) if isinstance(x, str) else x for x in index)]
-        return tensor.dimshuffle([axes.index(x) if x in axes else "x" for x in AXES[:2]])
+        shape = self.present_shape(tensor, []) if axes else ()
+        if any(size not in (1, self.shape[k]) for k, size in zip(axes, shape, strict=True)):
+            raise ValueError(
+                f"{what} uses an array of shape {shape}, which does not fit observed's, "
+                f"{self.shape}: give it one value, or {mend}"
+            )
+        return tensor, axes
 
     def draws(
         self, lanes: TensorVariable, variable: TensorVariable

@@ -128,7 +128,7 @@ def _bind_function(
         signal, inputs.like_lanes(y, width), lambda x: inputs.present_shape(x, [signal], width)
     )
     law = reader.read(variable, reader.tracer.axes)
-    leaves = [inputs.leaf(*leaf) for leaf in reader.tracer.leaves]
+    leaves = [inputs.leaf("family", *leaf) for leaf in reader.tracer.leaves]
     arguments = {ex.variable(k): x for k, x in enumerate([y, *leaves], 1)}
     rules = [] if not is_discrete_law(law) else counts(y) if _counts(law) else [whole_numbers(y)]
     logp = log_density(law, tuple(reader.tracer.conditions))

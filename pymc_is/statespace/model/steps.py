@@ -42,14 +42,7 @@ class Arguments(dict[Expression, TensorVariable]):
         """Return a user's tensors as expressions, with others in place of their lanes."""
         tracer = Tracer(list(lanes), what, lambda x: inputs.present_shape(x, list(lanes)))
         traced = [tracer.trace(x) for x in inputs.expose(outputs)]
-        for tensor, index in tracer.leaves:
-            shape = inputs.present_shape(tensor, list(lanes))
-            if "time" in index and shape[index.index("time")] not in (1, inputs.length):
-                raise ValueError(
-                    f"{what} uses an array of shape {shape}, but observed has {inputs.length:,} "
-                    "rows: give it one value, or one a time"
-                )
-        leaves = [self.take(inputs.leaf(*leaf).astype("float64")) for leaf in tracer.leaves]
+        leaves = [self.take(inputs.leaf(what, *leaf).astype("float64")) for leaf in tracer.leaves]
         given = [*lanes.values(), *leaves]
         return ex.substitute(traced, {ex.variable(k): x for k, x in enumerate(given)})
 

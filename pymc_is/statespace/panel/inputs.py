@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.labels import Axes
 from pymc_is.core.matching import is_row_numbers
 from pymc_is.native.batching import batched
-from pymc_is.native.tracing import AXES, Index
+from pymc_is.native.tracing import Index
 from pymc_is.statespace.model.inputs import (
     Input,
     Inputs,
@@ -130,14 +130,16 @@ class UnitInputs(Inputs):
         given = {x: pt.zeros((*self._sizes[:2], series)[: x.ndim]) for x in lanes}
         return self.whole.present_shape(graph_replace(tensor, given, strict=False), [])
 
-    def leaf(self, tensor: TensorVariable, index: Index) -> TensorVariable:
-        axes = [AXES.index(place) for place in index if isinstance(place, str)]
-        if len(axes) < len(index):
-            tensor = tensor[tuple(slice(None) if isinstance(x, str) else x for x in index)]
+    def leaf(self, what: str, tensor: TensorVariable, index: Index) -> TensorVariable:
+        mend = "axes that broadcast as in NumPy, so x[:, None] for a vector over time"
+        is_vector = tensor.ndim == 1
+        tensor, axes = self.whole._long_axes(what, tensor, index, mend)
+        if is_vector and axes == [UNIT] and self.length == self._sizes[UNIT] > 1:
+            self._refuse_unlabelled_data(what, tensor)
         wanted = [UNIT] * (UNIT in axes) + [TIME, SERIES]
         tensor = tensor.dimshuffle([axes.index(k) if k in axes else "x" for k in wanted])
         if UNIT in axes:
-            tensor = self._with_every_unit("an array in a function", tensor)
+            tensor = self._with_every_unit(f"an array in {what}", tensor)
         return self._give("data", tensor, TIME in axes, UNIT in axes)
 
     def draws(
@@ -155,6 +157,17 @@ class UnitInputs(Inputs):
         given[lanes] = pt.repeat(own[:, None], units, axis=UNIT)
         unit = self._give("unit", pt.arange(self.units), False, True)
         return own, graph_replace(variable, given, strict=False)[:, unit]
+
+    def _refuse_unlabelled_data(self, what: str, vector: TensorVariable) -> None:
+        """With as many times as units, a covariate over time would pass for one of the units."""
+        given = {entry.placeholder: own for own, entry in self.whole.found.items()}
+        labels = self.axes.labels_of(graph_replace(vector, given, strict=False), 0)
+        if not self.whole.is_moving(vector) and not self.axes[UNIT].holds_some(labels):
+            raise ValueError(
+                f"{what} uses a vector of data that could be read along time or units, since there "
+                f"are {self.length} of each: write x.reshape((-1, 1)) for time, or "
+                "x.reshape((1, -1)) for units"
+            )
 
     def _read(self, name: str, shape: tuple[int, ...], count: int, most: int) -> Sequence[int]:
         """Return which of the observations' first ``most`` axes the first ``count`` lie along."""
