@@ -60,7 +60,7 @@ class Calendar:
             return np.ones(7, bool)
         days = wall_clock(self.dates).normalize().unique()
         held = np.bincount(days.day_of_week, minlength=7)
-        spanned = np.bincount(pd.date_range(days[0], days[-1]).day_of_week, minlength=7)
+        spanned = np.bincount(pd.date_range(days[0], days[-1], unit="s").day_of_week, minlength=7)
         # One weekend without rows shows a closure, where one Sunday may be an absent day.
         enough = spanned >= np.where(np.arange(7) < 5, 3, 2 if held[5:].any() else 1)
         return ~(enough & (held <= 0.2 * spanned))
@@ -206,7 +206,7 @@ def _next_by_offset(
     if type(offset) is pd.DateOffset:
         # Each is counted from the start, or a short February would move all the later days.
         return pd.DatetimeIndex([start + k * offset for k in range(1, steps + 1)])
-    return pd.date_range(start + offset, periods=steps, freq=offset)
+    return pd.date_range(start + offset, periods=steps, freq=offset, unit=wall.unit)
 
 
 def _next_sessions(calendar: Calendar, steps: int) -> pd.DatetimeIndex:
@@ -215,7 +215,7 @@ def _next_sessions(calendar: Calendar, steps: int) -> pd.DatetimeIndex:
     if times is None:
         first = (last - last.normalize()) % calendar.step
         times = pd.timedelta_range(first, _DAY - pd.Timedelta(1), freq=calendar.step)
-    days = pd.date_range(last.normalize(), periods=7 * (steps // len(times) + 2))
+    days = pd.date_range(last.normalize(), periods=7 * (steps // len(times) + 2), unit=last.unit)
     is_seen = np.isin(range(7), wall_clock(calendar.dates).day_of_week)
     days = days[(calendar.open_days & (is_seen | (np.arange(7) < 5)))[days.day_of_week]]
     every = pd.DatetimeIndex(np.add.outer(days.to_numpy(), times.to_numpy()).ravel())
@@ -231,7 +231,7 @@ def _filling(labels: pd.Index, calendar: Calendar) -> str:
         return f'.reindex(pd.period_range("{first}", "{last}", freq="{labels.freqstr}"))'
     if isinstance(dates, pd.DatetimeIndex) and calendar.session is None:
         offset, is_dated = calendar.offset(), isinstance(labels, pd.DatetimeIndex)
-        grid = pd.date_range(dates[0], dates[-1], freq=offset)
+        grid = pd.date_range(dates[0], dates[-1], freq=offset, unit=dates.unit)
         if type(offset) is not pd.DateOffset and dates.isin(grid).all():
             return f'.asfreq("{offset.freqstr}"){"" if is_dated else " on a DatetimeIndex"}'
     return ".reindex on the full list of periods"

@@ -211,7 +211,7 @@ def _assemble(
 
 
 def _figures(health: Health, se: float, discretisation_error: float) -> dict[str, float]:
-    effective = pd.Series(flatten([health.effective_draws]))
+    effective = pd.Series(flatten([health.effective_draws])).dropna()
     return {
         "draws": health.draws,
         "effective_draws": effective.median(),
