@@ -1,6 +1,7 @@
 """The log-likelihood at natural-scale values, with its simulation error."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,8 @@ from pymc_is.native.graphs import Graph, shapes_of
 class Point(NamedTuple):
     """A model at one set of parameters, short of running its terms."""
 
-    log_prior: float
+    #: Tells whether the priors allow the parameters. A fit has no need to build their graph.
+    in_support: Callable[[], bool]
     #: The log-likelihood of the ordinary observed variables and potentials.
     exact: float
     #: How many observations those have.
@@ -30,7 +32,7 @@ class Point(NamedTuple):
 
     @property
     def is_possible(self) -> bool:
-        return self.log_prior > -np.inf and self.exact > -np.inf
+        return self.exact > -np.inf and self.in_support()
 
 
 class Likelihood:
@@ -41,38 +43,51 @@ class Likelihood:
         self.terms = find_terms(model)
         self._names = [rv.name for rv in model.free_RVs]
         self._graph = remembered(model, "likelihood", self._build)
-        sizes = [len(self._names), len(plain_variables(model)), len(model.potentials)]
-        self._edges = np.cumsum([*sizes, sizes[1]]).tolist()
+        plain = len(plain_variables(model))
+        self._edges = plain + len(model.potentials), 2 * plain + len(model.potentials)
+
+    def _densities(self) -> tuple[list[Any], Densities]:
+        free = self.model.free_RVs
+        inputs = [rv.type(name=rv.name) for rv in free]
+        return inputs, Densities(self.model, dict(zip(free, inputs, strict=True)))
 
     def _build(self) -> Graph:
-        model, plain = self.model, plain_variables(self.model)
-        inputs = [rv.type(name=rv.name) for rv in model.free_RVs]
-        densities = Densities(model, dict(zip(model.free_RVs, inputs, strict=True)))
-        logps = densities.logps(model.free_RVs + plain)
-        sums = [x.sum() for x in logps + densities.replace(model.potentials)]
-        sizes = [x.size for x in logps[len(inputs) :]]
+        inputs, densities = self._densities()
+        logps = densities.logps(plain_variables(self.model))
+        sums = [x.sum() for x in logps + densities.replace(self.model.potentials)]
         arguments = densities.replace([x for bound in self.terms for x in bound.arguments])
-        return Graph(inputs, sums + sizes + arguments)
+        return Graph(inputs, sums + [x.size for x in logps] + arguments)
+
+    @cached_property
+    def _priors(self) -> Graph:
+        return remembered(self.model, "priors", self._build_priors)
+
+    def _build_priors(self) -> Graph:
+        inputs, densities = self._densities()
+        return Graph(inputs, [x.sum() for x in densities.logps(self.model.free_RVs)])
 
     def at(self, params: Mapping[str, Any]) -> Point:
         """Evaluate all but the terms, at values that are trusted to have the right shapes."""
-        results = self._graph(*(params[name] for name in self._names))
-        priors, _, data, sizes = self._edges
-        log_prior, exact, size = (
-            sum(map(float, results[a:b])) for a, b in [(0, priors), (priors, data), (data, sizes)]
-        )
-        rest = results[sizes:]
-        flat = iter(rest)
+        values = [params[name] for name in self._names]
+        results, (data, sizes) = self._graph(*values), self._edges
+
+        def in_support() -> bool:
+            return sum(map(float, self._priors(*values))) > -np.inf
+
+        exact, size = (sum(map(float, x)) for x in (results[:data], results[data:sizes]))
+        flat = iter(results[sizes:])
         arguments = [[next(flat) for _ in bound.arguments] for bound in self.terms]
-        return Point(float(log_prior), float(exact), int(size), arguments)
+        return Point(in_support, float(exact), int(size), arguments)
 
     def __call__(
         self, params: Mapping[str, Any], rng: np.random.Generator | None = None
     ) -> Estimate:
         """Return the log-likelihood, on fresh random numbers if there is an ``rng``."""
         point = self.at(params)
-        if not point.is_possible:
-            return Estimate(-np.inf, 0.0)
+        return self.total(point, rng) if point.is_possible else Estimate(-np.inf, 0.0)
+
+    def total(self, point: Point, rng: np.random.Generator | None = None) -> Estimate:
+        """Return the same at a point that the priors are known to allow."""
         parts = [
             bound.term.estimate(*arguments, rng=rng)
             for bound, arguments in zip(self.terms, point.arguments, strict=True)

@@ -55,7 +55,7 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
         found = health.problems + error_problems(health, error_share(error, se)[:free], labels)
         problems += in_term(bound.name, found)
         n_obs += bound.term.size(*arguments)
-    estimate = objective.likelihood(params)
+    estimate = objective.likelihood.total(point)
     names = pd.Index(labels[:free])
     return Fit(
         params={name: value[()] for name, value in params.items()},

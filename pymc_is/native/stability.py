@@ -5,7 +5,8 @@ overflows or saturates, such as exp, the sigmoid or erfc, and ends in a logarith
 """
 
 from collections.abc import Sequence
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import pytensor
 import pytensor.scalar as ps
@@ -48,22 +49,42 @@ def fragile(outputs: Sequence[Variable]) -> list[Variable]:
     tainted: set[Variable] = set()
     varying: set[Variable] = set()
     for node in toposort(outputs):
-        op = _core(node)
-        if isinstance(op, Shape | Shape_i):
+        kind = _kind(type(op := _core(node)))
+        if kind.is_shape:
             continue
         fed = not saturated.isdisjoint(node.inputs)
         varies = any(x in varying if x.owner else not isinstance(x, Constant) for x in node.inputs)
         if varies:
             varying.update(node.outputs)
         if not tainted.isdisjoint(node.inputs) or (
-            (fed or varies) and _loses_digits(op, node, fed)
+            (fed or varies) and kind.may_lose and _loses_digits(op, node, fed)
         ):
             tainted.update(node.outputs)
-        # A term's kernel, or any other Op from outside PyTensor, is opaque to the rewrites.
-        passes = fed and type(op).__module__.startswith(("pytensor", "pymc."))
-        if _saturates(op) or (passes and not isinstance(op, _LOGARITHMS)):
+        if kind.saturates or (fed and kind.passes):
             saturated.update(node.outputs)
     return [x for x in dict.fromkeys(outputs) if x in tainted]
+
+
+class _Kind(NamedTuple):
+    is_shape: bool
+    saturates: bool
+    #: Whether its result is saturated if an input is.
+    passes: bool
+    #: Whether `_loses_digits` has a pattern that ends in it.
+    may_lose: bool
+
+
+@cache
+def _kind(op: type) -> _Kind:
+    """Sort a class of Op once, since testing every node against PyTensor's classes is slow."""
+    ends = OpFromGraph, ps.Add, ps.Sub, ps.Mul, ps.TrueDiv, *_LOGARITHMS
+    return _Kind(
+        issubclass(op, Shape | Shape_i),
+        issubclass(op, (*_SATURATING, Prod)) or op.__name__ in _SATURATING_NAMES,
+        # A term's kernel, or any other Op from outside PyTensor, is opaque to the rewrites.
+        op.__module__.startswith(("pytensor", "pymc.")) and not issubclass(op, _LOGARITHMS),
+        issubclass(op, ends) or "linalg" in op.__module__,
+    )
 
 
 def _loses_digits(op: Any, node: Apply, fed: bool) -> bool:
@@ -88,10 +109,6 @@ def _loses_digits(op: Any, node: Apply, fed: bool) -> bool:
         below = _source(node.inputs[-1]) if isinstance(op, ps.TrueDiv) and fed else None
         return any(zeros) or (below is not None and isinstance(_core(below), Sum | ps.Erfc))
     return False
-
-
-def _saturates(op: Any) -> bool:
-    return isinstance(op, (*_SATURATING, Prod)) or type(op).__name__ in _SATURATING_NAMES
 
 
 def _adds_one(node: Apply | None) -> bool:

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import (
     refuse,
 )
-from pymc_is.native.graphs import evaluate
+from pymc_is.native.graphs import Graph, evaluate
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.diffuse import identify
 from pymc_is.statespace.gaussian.unbounded import find_escape
@@ -31,8 +31,7 @@ def check_data(assembly: Assembly, y: NDArray, labels: Labels, *, may_change: bo
         for entry, tensor in pairs
         for shape in [shape_of(tensor)]
     ]
-    typed = assembly.typed(arguments)
-    broken = evaluate(assembly.replaced([rule.broken for _, rule in assembly.rules], typed))
+    broken = Graph(assembly.placeholders, [rule.broken for _, rule in assembly.rules])(*arguments)
     is_panel = isinstance(assembly, PanelAssembly)
     table = y.reshape(*y.shape[: 1 + is_panel], -1)
     for (columns, rule), where in zip(assembly.rules, broken, strict=True):

@@ -235,6 +235,17 @@ def test_a_step_that_is_undefined_at_likely_states_is_reported(build):
         pmi.loglik({}, model=build(state, families.Normal(1.0), np.zeros(5)))
 
 
+def test_a_collapse_far_ahead_does_not_change_the_near_forecast(build):
+    stock = components.Nonlinear(lambda x, t: x - 200, lambda x, t: 0.05 * x, initial=(2_000, 1e-3))
+    model = build(stock, lambda x: pm.LogNormal.dist(pt.log(x), 0.1), np.array([2_000.0]))
+    near = pmi.forecast({}, 3, model=model, random_seed=0)
+    with pytest.warns(pmi.SimulationWarning, match="undefined paths"):
+        far = pmi.forecast({}, 11, model=model, random_seed=0)
+    for ahead in (near, far):
+        np.testing.assert_allclose(ahead.signal_mean[:3], [1_800, 1_600, 1_400], rtol=1e-5)
+        np.testing.assert_allclose(ahead["mean"][:3], 1.005 * ahead.signal_mean[:3], rtol=0.012)
+
+
 def test_bad_input_is_refused_by_name(build):
     y, poisson = np.ones(10), families.Poisson()
 

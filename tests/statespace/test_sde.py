@@ -94,7 +94,7 @@ def test_an_ornstein_uhlenbeck_state_is_exact_at_irregular_times(rng):
 
 def test_linear_processes_add_to_other_components(estimate, rng):
     y, season = rng.poisson(5, 40), components.Seasonal(4)
-    brownian = components.SDE(lambda x, t: 0, lambda x, t: 0.2, dt=0.25)
+    brownian = components.SDE(0, 0.2, dt=0.25)
     ours, theirs = (
         estimate(x + season, families.Poisson(), y).value for x in (brownian, components.Level(0.1))
     )

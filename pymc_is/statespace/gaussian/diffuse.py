@@ -27,17 +27,29 @@ class Identification(NamedTuple):
     loadings: NDArray
 
 
+def _effects(system: System, layout: Layout, flat: NDArray) -> NDArray:
+    """Return how each flat direction of the first state moves each signal."""
+    count = system.offset.size
+    if not flat.size:
+        return np.zeros((count, 0))
+    if system.start.size == 1:
+        # A model of one state has no other use for the Kalman kernels, which are slow to compile.
+        length = count // system.design.shape[1]
+        steps = np.broadcast_to(system.transition.sum(axis=1), length)
+        with np.errstate(over="ignore", invalid="ignore"):
+            carried = np.clip(np.cumprod(np.r_[1.0, steps[:-1]]), -1e150, 1e150)
+        return np.outer(
+            np.nan_to_num(carried)[:, None] * system.design[..., 0], system.spread[0, flat]
+        )
+    proper, moments = layout._replace(precision=np.ones(layout.precision.size)), new_moments(system)
+    smooth_signal(system, proper, zero_rows(3, count), moments, new_record(system, False), False)
+    return moments.paths[:, 1 + flat]
+
+
 def identify(system: System, layout: Layout) -> Identification:
     """Go through the observed sites in order, removing the direction that each one fixes."""
     flat = np.flatnonzero(layout.precision == 0)
-    moments, count = new_moments(system), system.offset.size
-    effects = np.zeros((count, 0))
-    if flat.size:
-        proper = layout._replace(precision=np.ones(layout.precision.size))
-        smooth_signal(
-            system, proper, zero_rows(3, count), moments, new_record(system, False), False
-        )
-        effects = moments.paths[:, 1 + flat]
+    effects, count = _effects(system, layout, flat), system.offset.size
     scale = abs(effects).max(axis=0)
     scale[scale == 0] = 1.0
     effects = effects / scale

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_is.statespace.estimators.one_state.grid_laws import ALL
+from pymc_is.statespace.estimators.one_state.grid_laws import UP_TO_NOW
 from pymc_is.statespace.model.conditional.composite import is_tabulated
 from pymc_is.statespace.results.future import lengthen
-from pymc_is.statespace.results.nonlinear_paths import forecast_paths
+from pymc_is.statespace.results.nonlinear_paths import forecast_paths, warn_if_undefined
 from pymc_is.statespace.results.observation_laws import ObservationLaws
 from pymc_is.statespace.results.one_step import predict_signals
 from pymc_is.statespace.results.quantiles import describe_laws, one_state_laws
@@ -69,6 +69,7 @@ def _forecast(
         triples = list(zip(past, longer, coming, strict=True))
         each = [forecast_paths(term, *share, rng) for share in shares(triples, draws)]
         sample, observations = joined([x.paths for x in each]), [x.observations for x in each]
+        warn_if_undefined(np.concatenate(observations), times)
     else:
         sample = sample_paths(term, longer, ahead, draws, rng)
         signals, observations = sample.paths["signal"], []
@@ -82,7 +83,7 @@ def _forecast(
     ):
         _use_quadrature(term, longer[0], length, variables, prob)
     variables |= summarise(sample, prob)
-    if len(longer) == 1 and (exact := one_state_laws(term, longer[0], ALL, ahead)):
+    if len(longer) == 1 and (exact := one_state_laws(term, longer[0], UP_TO_NOW, ahead)):
         variables |= describe_laws(exact, prob)
     return to_dataset(term, variables, times, prob)
 
@@ -109,5 +110,9 @@ def _use_quadrature(
             "upper": upper,
             "simulation_se": 0,
         }
+        # The family may be undefined far out in the signal's tail, where no path goes.
+        drawn = variables["mean"][1].flat[block.sites[chosen] - first]
+        kept = ~np.isnan(lower + upper) | np.isnan(drawn)
         for key, values in exact.items():
-            variables[key][1].flat[block.sites[chosen] - first] = values
+            own = np.broadcast_to(values, kept.shape)[kept]
+            variables[key][1].flat[block.sites[chosen][kept] - first] = own

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from pymc_is.core.checks import new_seed
+from pymc_is.core.errors import warn
 from pymc_is.native import expressions as ex
 from pymc_is.statespace.estimators.nonlinear.moving_grid import IMPOSSIBLE, MovingGrid
 from pymc_is.statespace.estimators.nonlinear.paths import simulate
@@ -43,6 +45,18 @@ def forecast_paths(
     u = np.empty((1 + len(coming[0]), draws))
     u[0] = _given_data(term, past, (1, draws), rng)[0]
     return _simulate(term, whole, coming, u, rng)
+
+
+def warn_if_undefined(observations: NDArray, times: pd.Index) -> None:
+    """Say how many of a forecast's paths were lost, and from when."""
+    shares = np.isnan(observations).all(axis=2).mean(axis=0)
+    if (lost := np.flatnonzero(shares)).size:
+        warn(
+            f"undefined paths: from {times[lost[0]]} on, some paths explode or reach a state at "
+            f"which mean, sigma or the family is undefined, and {shares[-1]:.1%} have by the end. "
+            "They are NaN, and the summaries there are NaN or describe the others; model the "
+            "state's log, or give an SDE its bounds"
+        )
 
 
 def prior_observations(

@@ -31,8 +31,8 @@ class Nonlinear(Component):
     """
 
     def __init__(self, mean: Any, sigma: Any, *, initial: Any, name: str | None = None) -> None:
-        self._mean = mean if _is_function(mean) else as_tensor(mean, "mean", ndim=(0, 1, 2))
-        self._sigma = sigma if _is_function(sigma) else as_scale(sigma, "sigma")
+        self._mean = mean if is_function(mean) else as_tensor(mean, "mean", ndim=(0, 1, 2))
+        self._sigma = sigma if is_function(sigma) else as_scale(sigma, "sigma")
         super().__init__(name, initial, 1)
         if not isinstance(self._initial, tuple):
             raise ValueError(f"{self.name} needs initial=(mean, sd), the law of its first state")
@@ -41,7 +41,7 @@ class Nonlinear(Component):
         x, arguments = inputs.lanes(), Arguments()
 
         def expression(given: Any, what: str) -> Any:
-            if not _is_function(given):
+            if not is_function(given):
                 return arguments.take(inputs.grid(what, given, series=1))
             result = call_function(given, what, (x, inputs.row_numbers()))
             return arguments.trace([result], {x: U}, inputs, what)[0]
@@ -56,5 +56,6 @@ def stepping_block(name: str, step: Step, start: Start) -> Block:
     return Block([name], [0], pt.ones((1, 1, 1)), nothing, nothing, start, [], step=step)
 
 
-def _is_function(x: Any) -> bool:
+def is_function(x: Any) -> bool:
+    """Tell a function of (x, t) from a number or a tensor."""
     return callable(x) and not isinstance(x, TensorVariable)

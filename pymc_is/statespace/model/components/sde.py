@@ -19,14 +19,14 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.checks import as_array, as_count, refuse
+from pymc_is.core.checks import as_array, as_count, as_tensor, refuse
 from pymc_is.core.clock import read_clock
 from pymc_is.core.functions import Coefficient, call_function, degree_in, read_bounds
 from pymc_is.native import expressions as ex
 from pymc_is.native.derivatives import derivatives
 from pymc_is.native.expressions import ZERO, Expression
 from pymc_is.native.internals import SharedVariable
-from pymc_is.statespace.model.components.nonlinear import stepping_block
+from pymc_is.statespace.model.components.nonlinear import is_function, stepping_block
 from pymc_is.statespace.model.inputs import Inputs
 from pymc_is.statespace.model.signal import Block, Clock, Component, Sparse, stationary_start
 from pymc_is.statespace.model.steps import MIDDLE, SHARE, Arguments, Step, U, link
@@ -44,8 +44,8 @@ class SDE(Component):
 
     Parameters
     ----------
-    drift, diffusion : callable
-        Functions ``(x, t)`` that return PyTensor expressions, work element by element, and may use
+    drift, diffusion : float, tensor or callable
+        A function ``(x, t)`` returns a PyTensor expression, works element by element, and may use
         the model's variables. An array with a value for each row holds until the next row.
     dt : float, array_like or pm.Data, optional
         The time between rows: one number, or one for each interval. The first row is at t = 0.
@@ -63,13 +63,13 @@ class SDE(Component):
 
     Examples
     --------
-    >>> components.SDE(lambda x, t: kappa * (mu - x), lambda x, t: sigma, times=days)
+    >>> components.SDE(lambda x, t: kappa * (mu - x), sigma, times=days)
     """
 
     def __init__(
         self,
-        drift: Coefficient,
-        diffusion: Coefficient,
+        drift: Any,
+        diffusion: Any,
         *,
         dt: Any = None,
         times: Any = None,
@@ -79,7 +79,8 @@ class SDE(Component):
         initial: Any = None,
         name: str | None = None,
     ) -> None:
-        self._functions, self._dt, self._times = (drift, diffusion), dt, times
+        self._functions = _as_function(drift, "drift"), _as_function(diffusion, "diffusion")
+        self._dt, self._times = dt, times
         self._bounds = tuple(read_bounds(lower, upper, 1)[:, 0].tolist())
         self._substeps = substeps
         if substeps is not None:
@@ -145,6 +146,13 @@ class SDE(Component):
         first = np.zeros(1, np.int64)
         transitions, shocks = Sparse(first, first, transition), Sparse(first, first, noise)
         return Block([name], [0], pt.ones((1, 1, 1)), transitions, shocks, start, [], intercept)
+
+
+def _as_function(given: Any, name: str) -> Coefficient:
+    if is_function(given):
+        return given
+    tensor = as_tensor(given, name, ndim=range(3))
+    return lambda x, t: tensor
 
 
 def _intervals(
