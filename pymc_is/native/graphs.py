@@ -7,7 +7,7 @@ PyTensor runs only the graphs that are heavy, draw random numbers, or hold a loo
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
@@ -21,7 +21,7 @@ from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.link.vm import VMLinker
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
@@ -59,6 +59,19 @@ def _numpy_mode(*, rewrite: bool = True) -> Mode:
 
 
 @without_c()
+def substituted(
+    outputs: Sequence[TensorVariable], given: Mapping[TensorVariable, TensorVariable]
+) -> list[TensorVariable]:
+    """Do what ``graph_replace`` does for leaves, several times faster: no node is typed again."""
+    copies = {old: old.type.filter_variable(new, allow_convert=True) for old, new in given.items()}
+    for node in toposort(outputs):
+        if any(x in copies for x in node.inputs):
+            copy = node.clone()
+            copy.inputs = [copies.get(x, x) for x in node.inputs]
+            copies.update(zip(node.outputs, copy.outputs, strict=True))
+    return [copies.get(x, x) for x in outputs]
+
+
 def evaluate(outputs: Sequence[TensorVariable]) -> list[NDArray]:
     """Return the present values of tensors that depend on constants and data alone."""
     tape = Tape()

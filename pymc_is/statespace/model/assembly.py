@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native.graphs import Graph
+from pymc_is.native.graphs import Graph, substituted
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.families import Rule
 from pymc_is.statespace.model.inputs import Inputs, require
@@ -92,15 +91,9 @@ class Assembly:
 
     def symbolic(self, *arguments: TensorVariable) -> list[TensorVariable]:
         """Return the system's arrays and the mask of observed sites, given the value and inputs."""
-        return self.replaced(self._outputs, arguments)
-
-    def replaced(
-        self, outputs: list[TensorVariable], arguments: Sequence[Any]
-    ) -> list[TensorVariable]:
-        """Return expressions with the value and inputs in place of their placeholders."""
         pairs = zip(self.placeholders, arguments, strict=True)
         given = {x: pt.as_tensor(y).astype(x.dtype) for x, y in pairs}
-        return graph_replace(outputs, given, strict=False)
+        return substituted(self._outputs, given)
 
     def numeric(self, *arguments: NDArray) -> tuple[System, Layout]:
         """Return the kernels' arguments, given the value and inputs. Thread-safe."""

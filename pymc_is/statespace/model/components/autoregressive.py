@@ -132,6 +132,8 @@ def _stationary_root(phi: TensorVariable, order: int, size: int) -> TensorVariab
     Levinson's recursion, run backward, gives the regression of a value on each number of its
     neighbours. A partial autocorrelation outside (-1, 1) makes the root NaN or infinite.
     """
+    if size == 1:
+        return (((1 - phi) * (1 + phi)) ** -0.5).reshape((1, 1))
     regressions, sds = {order: phi}, {order: pt.as_tensor(np.float64(1.0))}
     for k in range(order, 0, -1):
         partial, rest = regressions[k][k - 1], regressions[k][: k - 1]
