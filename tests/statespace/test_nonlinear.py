@@ -131,6 +131,21 @@ def test_outliers_and_wrong_parameters_do_not_lose_the_grid(row, count, p, rng):
     assert_gradient(objective, np.array(p))
 
 
+def test_a_crash_during_a_gap_does_not_spread_the_grid(rng):
+    # From a wide start, some paths overshoot in the gap and fall by millions.
+    case = CASES["ricker"]._replace(
+        truth=[0.4, 4.0, 0.15], mean=lambda m, p, x, t: x + p[0] * (1 - m.exp(2 * (x - p[1])))
+    )
+    y, p = simulate(case, rng, 24), [1.0, 5.0, 1.0]
+    y[8:16] = np.nan
+    exact = oracle(case._replace(ends=(-25, 9)), y, p, size=1_200)
+    model = model_of(case, y)
+    found = pmi.loglik({"p": p}, model=model)
+    assert found.value == pytest.approx(exact.loglik, abs=1e-3)
+    with pytest.warns(pmi.SimulationWarning, match="long tails"):
+        pmi.smooth({"p": p}, model=model, filtered=True)
+
+
 def test_a_linear_mean_equals_an_autoregression_with_several_series(estimate, rng):
     y = rng.poisson(4, (60, 2)).astype(float)
     y[5], y[9, 0] = np.nan, np.nan

@@ -139,6 +139,22 @@ def test_each_kind_of_bound_matches_a_transformed_brownian_motion(bounds, estima
     assert abs(found.value - exact.loglik) < 1.5 * found.discretisation_error + 1e-4 < 0.1
 
 
+def test_a_bound_may_absorb_the_state(estimate):
+    # An allele fixes. The exact chain of 400 gene copies is close to its diffusion.
+    y, shares = np.array([40, 54, 56, 59, 60, 60, 60, 60.0]), np.arange(401) / 400
+    step = stats.binom.pmf(np.arange(401), 400, (shares + 0.02 * shares * (1 - shares))[:, None])
+    step = np.linalg.matrix_power(step, 15) * 400
+    first = stats.norm.pdf(shares, 0.7, 0.05)
+    exact = fixed_grid(stats.binom.logpmf(y[:, None], 60, shares), shares, first, lambda t: step)
+    state = components.SDE(
+        lambda x, t: 0.02 * x * (1 - x),
+        lambda x, t: pt.sqrt(x * (1 - x) / 400),
+        **{"dt": 15, "lower": 0, "upper": 1, "initial": (0.7, 0.05), "substeps": 16},
+    )
+    found = estimate(state, lambda x: pm.Binomial.dist(60, x), y)
+    assert abs(found.value - exact.loglik) < 1.5 * found.discretisation_error < 0.45
+
+
 def test_forecasts_and_predictive_draws_follow_the_exact_law(rng):
     truth, y = [0.8, 4.0, 0.7], np.array([3.0, 2.0])
     model, params = cir_model(y, (3, 0.1), dt=0.5, substeps=16), {"p": [*truth, 1e-3]}

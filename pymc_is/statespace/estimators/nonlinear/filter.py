@@ -113,6 +113,21 @@ def _refined(work: Matrix, window: Window, rough: float, depth: float, most: int
 
 
 @part
+def _trimmed(work: Matrix, window: Window, depth: float) -> Window:
+    """Give up a long thin tail, where the most nodes cannot resolve the rest of the law as well.
+
+    The backward pass shows whether later data wanted it. A normal law is left whole.
+    """
+    spacing = (window.high - window.low) / (window.size - 1)
+    while depth > 4.0:
+        depth /= 2
+        first, last = rough_support(work, LOG_F, window.size, depth)
+        if last - first < 0.3 * window.size * math.sqrt(depth / 36.0):
+            return Window(window.low + first * spacing, window.low + last * spacing, window.size)
+    return window
+
+
+@part
 def _record(
     work: Matrix, predicted: Matrix, kept: tuple[int, int], table: Matrix, start: int, depth: float
 ) -> tuple[Reach, float]:
@@ -179,6 +194,7 @@ def run_filter(steps: Steps, rule: Rule, guide: Matrix) -> Tape:
         window = Window(low, high, _count((high - low) / usual, min(2 * size, most)))
         spread = max((reach.high - reach.low) / math.sqrt(8 * rule.depth), reach.narrowest)
         cut, spacing, top, rough = -math.log(reach.narrowest) - rule.depth, 0.0, 0.0, 0.0
+        is_trimmed = False
         for attempt in range(_ATTEMPTS):
             low, high, size = window
             spacing = (high - low) / (size - 1)
@@ -198,7 +214,7 @@ def run_filter(steps: Steps, rule: Rule, guide: Matrix) -> Tape:
             else:
                 predict_banded(table, span, rule.depth, sums, predicted)
             top, top_density = update(size, predicted, work)
-            edge = -(depth - 8.0 if in_logs else min(_MARGIN, depth - 8.0))
+            edge = math.inf if is_trimmed else -(depth - 8.0 if in_logs else _MARGIN)
             below, above = work[LOG_F, 0] > edge, work[LOG_F, size - 1] > edge
             if not top > 0.1 * NOTHING:
                 below = above = True
@@ -214,16 +230,15 @@ def run_filter(steps: Steps, rule: Rule, guide: Matrix) -> Tape:
                 if rough <= 1.0001:
                     break
                 window = _refined(work, window, rough, depth, most)
-                if window == Window(low, high, size) and depth == rule.depth:
-                    # A thin tail is given up before the resolution of the rest.
-                    depth /= 2
-                    window = _refined(work, window, rough, depth, most)
+                is_sparse = spacing * LEAST_SD > reach.narrowest and not is_guided
+                if window == Window(low, high, size) and is_sparse:
+                    window, is_trimmed = _trimmed(work, window, depth), True
                 if window == Window(low, high, size):
                     break
         if not top > 0.1 * NOTHING:
             return Tape(table, starts, records, -math.inf)
 
-        first, last = support(work, LOG_F, size, max(depth, rule.depth))
+        first, last = support(work, LOG_F, size, depth)
         length = max(padded(last + 1 - first), 2 * WIDTH)
         first = min(max(first - (length - last + first) // 2, 0), size - length)
         starts[i + 1] = starts[i] + length

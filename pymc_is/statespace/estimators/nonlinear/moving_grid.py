@@ -50,6 +50,8 @@ IMPOSSIBLE = Problem(
 _FINER, _FOR_PATHS = (50.0, 1.5), (DEPTH, 2.0)
 # An error in the log-likelihood above this is worth a warning.
 _TOLERATED = 0.05
+# A state whose log density is this far below the top may have no step, unremarked.
+_UNLIKELY = -7.0
 # A fit raises the substeps until their error is below the aim. Above the limit it is a problem.
 _FIRST_SUBSTEPS, _MOST_SUBSTEPS, _AIM, _LIMIT = 4, 64, 0.1, 0.3
 
@@ -121,6 +123,7 @@ class MovingGrid(Estimator):
         else:
             # Nodes that followed the smoothed law would miss the filtered one.
             rule, tape = _filtered(steps, 2 * DEPTH, _FINER[1])
+            _warn_if_cut(steps, tape, layout)
         return as_grid(steps, rule, tape, given == ALL) if tape.value > -np.inf else None
 
     def steps(self, system: System, layout: Layout, substeps: int | None = None) -> Steps:
@@ -167,10 +170,10 @@ class MovingGrid(Estimator):
         # A sum over steps can cancel by chance, so each step's usual error is added.
         error = 2 * change + shares.sum() + 1e-7 * math.sqrt(steps.time.size)
         problems, discretisation = [], 0.0
-        if (lost := tape.records[:, LOST]).max() > -7:
+        if (lost := tape.records[:, LOST]).max() > _UNLIKELY:
             advice = (
                 f"the state's step is NaN or infinite, or its sd negative, at states that are "
-                f"likely at row {steps.time[np.argmax(lost > -7)]}, and such paths count as "
+                f"likely at row {steps.time[np.argmax(lost > _UNLIKELY)]}, and such paths count as "
                 "impossible; make the functions valid for every state, or give an SDE its bounds"
             )
             problems.append(Problem("undefined step", advice))
@@ -201,8 +204,9 @@ class MovingGrid(Estimator):
         sum of squares in standard errors, and seldom by 0.4 of that. The larger figure is taken.
         """
         coarse, fine = (
-            np.hstack([_one_step_densities(self.steps(*unit, k)) for unit in units])
+            np.hstack([_one_step_densities(x, _filtered(x, DEPTH, 1.0)[1]) for x in each])
             for k in (substeps, 2 * substeps)
+            for each in [[self.steps(*unit, k) for unit in units]]
         )
         with np.errstate(invalid="ignore"):
             parts = np.nan_to_num(2 * (fine - coarse), nan=np.inf, posinf=np.inf, neginf=np.inf)
@@ -221,11 +225,23 @@ def _filtered(steps: Steps, depth: float, fineness: float) -> tuple[Rule, Tape]:
     return rule, run_filter(steps, rule, np.zeros((steps.time.size, 3)))
 
 
-def _one_step_densities(steps: Steps) -> NDArray:
+def _one_step_densities(steps: Steps, tape: Tape) -> NDArray:
     """Return the log density of each time's observations given the earlier ones."""
-    table, starts, records, value = _filtered(steps, DEPTH, 1.0)[1]
+    table, starts, records, value = tape
     if value == -np.inf:
         return np.full(steps.time[-1] + 1, -np.inf)
     masses = np.add.reduceat(np.exp(table[LOG_MASS, : starts[-1]]), starts[:-1])
     totals = (records[:, LEVEL] + np.log(masses + 1e-300))[np.diff(steps.first_site) > 0]
     return np.diff(totals, prepend=0.0)
+
+
+def _warn_if_cut(steps: Steps, tape: Tape, layout: Layout) -> None:
+    """A time with no observation must keep all its mass, unless some steps are undefined."""
+    unseen = ~layout.observed.reshape(steps.time[-1] + 1, -1).any(axis=1)
+    if tape.value > -np.inf and tape.records[:, LOST].max() < _UNLIKELY:
+        cut = -np.expm1(_one_step_densities(steps, tape)[unseen].sum())
+        if cut > 1e-3:
+            warn(
+                f"long tails: where nothing is observed, the state's law is too wide for its grid, "
+                f"and the summaries leave out {cut:.1%} of it; a forecast's paths keep it all"
+            )

@@ -119,10 +119,12 @@ class SDE(Component):
             return self._exact_block(inputs, name, (a, b, length), arguments)
         if not isinstance(self._initial, tuple):
             raise ValueError(f"{name} is not linear, so it needs initial=(mean, sd)")
-        mean, variance = _on_real_line(*_moments(a, b * b, SHARE * length), self._bounds)
+        start = self._start(inputs, 0.0)
+        first = arguments.take(start.mean.reshape((1, 1)))
+        mean, variance = _on_real_line(*_moments(a, b * b, SHARE * length), self._bounds, first)
         mean, sd = ex.substitute([mean, ex.sqrt(variance)], {_X: link(U, self._bounds)})
         step = Step(mean, sd, arguments, self._bounds, lengths / usual, self._substeps)
-        return stepping_block(name, step, self._start(inputs, 0.0))
+        return stepping_block(name, step, start)
 
     def _exact_block(
         self, inputs: Inputs, name: str, parts: tuple[Expression, ...], arguments: Arguments
@@ -193,21 +195,27 @@ def _moments(a: Expression, v: Expression, h: Expression) -> tuple[Expression, E
 
 
 def _on_real_line(
-    change: Expression, variance: Expression, bounds: tuple[float, ...]
+    change: Expression, variance: Expression, bounds: tuple[float, ...], first: Expression
 ) -> tuple[Expression, Expression]:
     """Return the mean and variance of the next u, from those of the next state.
 
     Each distance to a bound is taken as log-normal. They come from u, where they do not round to 0.
+    A state that a bound absorbs would have u run off without limit, so it is held just inside.
     """
     lower, upper = bounds
     if lower == -math.inf and upper == math.inf:
         return U + change, variance
-    if math.isfinite(upper - lower):
-        above = (upper - lower) * ex.sigmoid(U) + change
-        below = (upper - lower) * ex.sigmoid(-U) - change
-        spread = ex.log1p(variance * (1 / above + 1 / below) ** 2)
-        return ex.log(above / below) + 0.5 * spread * (above - below) / (upper - lower), spread
-    sign = 1.0 if lower > -math.inf else -1.0
-    distance = ex.exp(sign * U) + sign * change
-    spread = ex.log1p(variance / (distance * distance))
+    if math.isfinite(width := upper - lower):
+        above = width * (ex.sigmoid(U) + 1e-8) + change
+        below = width * (ex.sigmoid(-U) + 1e-8) - change
+        spread = _log_variance(variance * (1 / above + 1 / below) ** 2)
+        return ex.log(above / below) + 0.5 * spread * (above - below) / width, spread
+    sign, bound = (1.0, lower) if lower > -math.inf else (-1.0, upper)
+    distance = ex.exp(sign * U) + sign * (change + 1e-12 * (first - bound))
+    spread = _log_variance(variance / (distance * distance))
     return sign * (ex.log(distance) - 0.5 * spread), spread
+
+
+def _log_variance(ratio: Expression) -> Expression:
+    """Return that of a log-normal, given its variance over its squared mean, which is capped."""
+    return ex.log1p(ratio / ex.sqrt(1 + (ratio / 3) ** 2))
