@@ -19,6 +19,7 @@ from pymc_is.statespace.estimators.nonlinear.arrays import (
     LEVEL,
     LOG_MASS,
     LOST,
+    ROUGHNESS,
     Dynamics,
     Rule,
     Steps,
@@ -166,7 +167,10 @@ class MovingGrid(Estimator):
         shares = np.bincount(steps.time, tape.records[:, AT_RISK])
         if tape.value == -np.inf:
             return _Checked(Estimate(-np.inf, 0.0), shares, [IMPOSSIBLE])
-        change = abs(_smoothed(steps, system, layout, *_FINER)[1].value - tape.value)
+        # At a jump the error hardly falls with the spacing, and one rule may agree by chance.
+        is_rough = (tape.records[:, ROUGHNESS] > 1.001).mean() > 0.1
+        rules = [_FINER, (44.0, 1.2), (40.0, 1.8)] if is_rough else [_FINER]
+        change = max(abs(_smoothed(steps, system, layout, *x)[1].value - tape.value) for x in rules)
         # A sum over steps can cancel by chance, so each step's usual error is added.
         error = 2 * change + shares.sum() + 1e-7 * math.sqrt(steps.time.size)
         problems, discretisation = [], 0.0
