@@ -164,7 +164,7 @@ def _intervals(
     present = as_array(clock, "times")
     if not clock.ndim:
         dt = inputs.add("dt", clock)
-        return (dt * pt.arange(inputs.value.shape[0]))[:, None], dt.reshape((1, 1)), present[()]
+        return (dt * pt.arange(inputs.value.shape[0]))[:, None], dt.reshape((1, 1)), float(present)
     times = inputs.add("times", clock, timed=True)
     usual = float(np.median(np.diff(present))) if present.size > 1 else 1.0
     lengths = pt.concatenate([times[1:] - times[:-1], [usual]])
