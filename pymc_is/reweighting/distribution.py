@@ -1,6 +1,7 @@
 """`Reweighted`: a presolved bank and a population, as an observed variable."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -132,7 +133,9 @@ def _path(
     population: Population, bank: Bank, estimator: int, common: bool
 ) -> tuple[Path, list[TensorVariable], list[NDArray]]:
     """Choose the kernel. Return the path, its inputs, and their values at the initial point."""
-    make, normal = Tables if common else Tables.of, population.normal
+    # The curvature in common parameters needs each control variate right near its posterior's peak.
+    make: Any = partial(Tables, fewest=12) if common else Tables.of
+    normal = population.normal
     if common and (normal is None or estimator != RATIO):
         path: Path = JointPath(make(bank, None, False), population, min(estimator, SELF_NORMALISED))
         return path, population.inputs, population.start

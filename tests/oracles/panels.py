@@ -235,7 +235,15 @@ def ticks():
     return _regression(density, x, real, 1, near, lambda: {"size": pm.HalfNormal("size", 5)}, 11)
 
 
-PANELS = {
-    make.__name__: make
-    for make in (loblolly, orange, indomethacin, income, epilepsy, kidney, ohio, grunfeld, ticks)
-}
+def broods():
+    """The same ticks as Poisson counts, which pin down some broods' intercepts very sharply."""
+    columns = _columns(y="TICKS", height="HEIGHT", a="YEAR == 96", b="YEAR == 97")
+    y, *x, real = _table("lme4", "grouseticks", "BROOD", columns)
+    constant = special.gammaln(y + 1)
+    near = {"mean": 11.5, "sds": 0.95, "beta": [-0.024, 1.1, -1]}
+    return _regression(lambda eta: y * eta - np.exp(eta) - constant, x, real, 1, near, nodes=11)
+
+
+_NONLINEAR = loblolly, orange, indomethacin
+_REGRESSIONS = income, epilepsy, kidney, ohio, grunfeld, ticks, broods
+PANELS = {make.__name__: make for make in (*_NONLINEAR, *_REGRESSIONS)}

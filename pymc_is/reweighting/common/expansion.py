@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from pymc_is.reweighting.estimators.control_variates import has_edge
 from pymc_is.reweighting.estimators.paths import Path
-from pymc_is.reweighting.estimators.quadratics import Quadratics, features, matvec
-from pymc_is.reweighting.estimators.regression import Regression
+from pymc_is.reweighting.estimators.quadratics import Quadratics, features, matvec, products
+from pymc_is.reweighting.estimators.regression import Regression, posterior_moments
 from pymc_is.reweighting.estimators.tables import held
 
 # A change in log f of more than this, over one step, is an edge passing over the draw.
@@ -35,6 +35,8 @@ class NodeChanges(NamedTuple):
     shifts: NDArray
     #: (nodes,): whether f has an edge.
     jumps: NDArray
+    #: (nodes,): the furthest that any unit's posterior moves, in its own standard deviations.
+    furthest: NDArray
     #: (nodes, units, features) and (nodes, units)
     tilts: NDArray
     levels: NDArray
@@ -47,11 +49,11 @@ def compare_nodes(
 ) -> NodeChanges:
     """Compare ``solved`` (nodes, units, n) with the path's first n draws."""
     (nodes, units, n), d = solved.shape, path.tables.d
-    (changes, levels), jumps = np.empty((2, nodes, units)), np.zeros(nodes)
+    (changes, levels), (jumps, furthest) = np.empty((2, nodes, units)), np.zeros((2, nodes))
     tilts, influence = np.empty((nodes, units, d * (d + 3) // 2)), np.zeros((nodes, n))
     pull, curvature, precision = np.zeros((nodes, d)), np.zeros((d, d)), np.zeros((d, d))
     for rows, z, log_f, log_w in _blocks(path, inputs, solved):
-        design = Regression(z, log_f + log_w, local=True)
+        design = Regression(z, log_f + log_w, fewest=6, most=4_096)
         (before, old), (after, new) = _total(log_f + log_w), _total(solved[:, rows] + log_w)
         changes[:, rows] = change = _difference(after, before)
         with np.errstate(invalid="ignore"):
@@ -69,6 +71,7 @@ def compare_nodes(
             coefficients[:, edged], own[edged] = 0.0, np.eye(d)
             coefficients[:, edged, :d] = matvec(white, new - old)[:, edged]
         curves = Quadratics.of_coefficients(coefficients, d)
+        furthest = np.maximum(furthest, np.linalg.norm(curves.slopes, axis=2).max(axis=1))
         tilts[:, rows] = design.unwhiten(curves).coefficients()
         tilted, shares = _total(log_f + log_w + _at(tilts[:, rows], z))
         levels[:, rows] = _difference(after, tilted)
@@ -84,7 +87,7 @@ def compare_nodes(
     sizes, axes = np.linalg.eigh(root @ curvature @ root.T)
     axes = root.T @ axes
     shifts = (pull @ axes) * (np.maximum(sizes, 0) / (sizes**2 + 1e-6)) @ axes.T
-    return NodeChanges(changes, shifts, jumps, tilts, levels, influence)
+    return NodeChanges(changes, shifts, jumps, furthest, tilts, levels, influence)
 
 
 def retilt(
@@ -97,7 +100,7 @@ def retilt(
     """
     total, tilts = np.zeros(len(solved)), tilts.copy()
     for rows, z, log_f, log_w in _blocks(path, inputs, solved):
-        design = Regression(z, log_f + log_w, local=True)
+        design = Regression(z, log_f + log_w, fewest=6, most=4_096)
         with np.errstate(invalid="ignore"):
             gaps = solved[:, rows] - log_f - _at(tilts[:, rows], z)
             typical = np.take_along_axis(gaps, (log_f + log_w).argmax(axis=1)[None, :, None], 2)
@@ -111,6 +114,21 @@ def retilt(
         # With so few draws a unit may have none that is possible.
         total += np.where(after > -np.inf, _difference(after, tilted), 0.0) @ weights[rows]
     return tilts, total
+
+
+def posterior_shapes(path: Path, inputs: Sequence[NDArray]) -> NDArray:
+    """Return two sets of coefficients (2, units, features) for each unit's posterior.
+
+    The first is its normal approximation's log density. The second, times a tilt's coefficients,
+    is the share of the posterior's precision that the tilt takes away, summed over the directions.
+    """
+    tables, parts = path.tables, []
+    for rows in tables.blocks():
+        log_fw = held(tables.log_f)[rows] + path.weights(rows, inputs).log_w
+        means, covs = posterior_moments(path.normal_points(rows), log_fw)
+        shares = np.hstack([0 * means, 2 * covs[:, *products(tables.d)]])
+        parts.append([Quadratics.of_normals(means, covs)[0].coefficients(), shares])
+    return np.concatenate(parts, axis=1)
 
 
 def _blocks(

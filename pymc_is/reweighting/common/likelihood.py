@@ -27,7 +27,12 @@ from pymc_is.core.term import Estimate, Problem, State
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.rounds import Round
 from pymc_is.reweighting.common.coordinates import Coordinates
-from pymc_is.reweighting.common.expansion import NodeChanges, compare_nodes, retilt
+from pymc_is.reweighting.common.expansion import (
+    NodeChanges,
+    compare_nodes,
+    posterior_shapes,
+    retilt,
+)
 from pymc_is.reweighting.common.fitting import SearchingTerm
 from pymc_is.reweighting.common.sample import draw_sample
 from pymc_is.reweighting.common.term import Common, Sensitivity, Solve
@@ -40,15 +45,18 @@ from pymc_is.reweighting.term import ReweightedTerm
 
 # Samples that a likelihood far from the centre may draw before it gives up on a sound one.
 _SAMPLES = 5
+# The share of a posterior's precision that a tilt may take away.
+_MOST_LOST = 0.3
+# The usual step, in standard errors. Longer ones let fourth derivatives into the Hessian, and
+# shorter ones the solver's rounding.
+_STEP = 0.5
 _FROZEN = ("offset", "bandwidth", "log_f", "ratios", "levels")
 
 
 class CommonTerm(SearchingTerm, ReweightedTerm):
     """Its inputs are its path's, then the coordinates y."""
 
-    aim = 0.05
-    # Longer steps let fourth derivatives into the Hessian, and shorter ones the solver's rounding.
-    step = 0.5
+    aim, step, next_step = 0.05, _STEP, _STEP
 
     def __init__(self, term: ReweightedTerm, coordinates: Coordinates, model: pm.Model) -> None:
         self.__dict__.update(term.__dict__)
@@ -140,6 +148,7 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         own, k, axes = self.own(inputs), self.k, np.eye(self.k)
         parts, on_axes = [], []
         self._anchor(own)
+        self.put(shapes=posterior_shapes(self.path, own))
 
         def gained(tilts: NDArray) -> NDArray:
             return np.nan_to_num([self._gains(np, x) for x in tilts], posinf=0.0)
@@ -188,6 +197,8 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
             cubes=cubes,
             jackknife=jackknife,
         )
+        # A step that moves a sharp posterior off its draws leaves the Hessian to chance.
+        self.next_step = float(np.clip(self.step / max(even.furthest.max(), 1e-9), 0.1, _STEP))
         return Sensitivity(odd.changes * np.sqrt(self.weights), odd.shifts, even.jumps)
 
     def node_error(self, cov: NDArray) -> float:
@@ -202,6 +213,7 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
             levels=np.zeros((2 * k, tables.units)),
             slopes=np.zeros(k),
         )
+        self.put(shapes=np.zeros((2, tables.units, size // tables.units)))
         self.put(pairs=np.zeros((k, k)), cubes=np.zeros((k, k)), jackknife=np.zeros((GROUPS, k)))
         if isinstance(self.path, JointPath):
             self.path.features.set_value(features(self.path.normal_points(slice(None))))
@@ -238,8 +250,14 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         squared = (near * (get("metric") @ near)).sum() / (np.sqrt(self.k) + 1.5) ** 2
         near = near / (1 + squared**4) ** 0.125
         tilts = xp.concatenate([near, near**2]) @ get("tilts")
-        shape = len(self.weights), self.d * (self.d + 3) // 2
-        return self.path.moved(Move(get("shear") @ steps, tilts.reshape(shape)))
+        tilts = tilts.reshape((len(self.weights), self.d * (self.d + 3) // 2))
+        # Where f levels off, a convex tilt soon outgrows the population and makes a false peak.
+        # So the share of a posterior's precision that it may take away is limited, smoothly.
+        lost = xp.maximum((tilts * get("shapes")[1]).sum(axis=1), 0.0)
+        excess = lost * (1 - (1 + (lost / _MOST_LOST) ** 4) ** -0.25)
+        return self.path.moved(
+            Move(get("shear") @ steps, tilts + excess[:, None] * get("shapes")[0])
+        )
 
     def _loglik(self, xp: Any, inputs: Sequence[Any]) -> Any:
         get, (steps, near, gap) = self.getter(xp), self.steps(xp, inputs[-1])
@@ -249,7 +267,7 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         values = values - self._gains(xp, path.move.tilts)
         if path.tables.ratio:
             ceiling = path.tables.ceiling if symbolic else held(path.tables.ceiling)
-            values = xp.minimum(values, ceiling + (near**2).sum())
+            values = xp.minimum(values, ceiling + (near * (get("metric") @ near)).sum())
         values = self._weigh(xp, values + xp.concatenate([near, near**2]) @ get("levels"))
         # The cubic terms are kept below half of the quadratic ones, so that they make no mode.
         limit = 1 + (near * (get("metric") @ near)).sum() / 4

@@ -22,6 +22,8 @@ from pymc_is.reweighting.refine.running_fit import Plan, RunningFit, confirmed_w
 _MOST_STEPS, _MOST_DOUBTS = 40, 6
 _TRIALS, _REDRAWS = 10, 8
 _FIRST_LENGTH = 0.5
+# The change in the log of a standard error, from one expansion to the next, that is accepted.
+_STEADY = 0.2
 # The simulation error, in standard errors, that a rough sample may have.
 _ROUGH = 0.5
 
@@ -54,6 +56,7 @@ class Search:
         self.solvers = [solves for _, solves, _ in self.parts]
         self.free = np.ones(parameters.start.size, bool)
         self.free[np.concatenate([places for *_, places in self.parts])] = False
+        self._last_se, self._steady = np.ones(parameters.start.size), True
         self._walked = np.zeros(parameters.start.size, bool)
         given = [getattr(key, "name", key) for key in initvals or {}]
         marks = zip(parameters.names, parameters.split(~self.free), strict=True)
@@ -100,7 +103,7 @@ class Search:
             if final:
                 solved = state.x.copy()
                 fit = state.finish()
-                if (confirmed := self._is_confirmed()) and self._is_done(fit):
+                if (confirmed := self._is_confirmed()) and self._is_done(fit, self._is_steady()):
                     return self._conclude(fit)
                 state.x, state.information = solved, None
                 doubts += not confirmed
@@ -126,6 +129,7 @@ class Search:
         root = whitening(state.information, transformed)
         cov, error = root @ root.T, state.error_share(root)
         state.record(error)
+        self._last_se = np.sqrt(np.diag(cov))
         error = worst_share(confirmed) if confirmed else error
         frames = [x.next_frame(cov[np.ix_(p, p)], at.gradient[p]) for _, x, p in self.parts]
         errors = [x.term.node_error(cov[np.ix_(p, p)]) for _, x, p in self.parts]
@@ -141,7 +145,7 @@ class Search:
         )
         gain, predicted = self._search(region, value)
         close = not gain or np.sqrt(2 * max(gain, predicted)) < 0.5 + 0.3 * np.sqrt(common.size)
-        close = close and not self._leave_plateau(np.sqrt(np.diag(cov)), value + gain)
+        close = close and not self._leave_plateau(self._last_se, value + gain)
         short = any(x.left < x.cost(x.size, x.nodes, False) * 2 + x.least for x in self.solvers)
         if not (close or short or last):
             for solves, inputs, _ in self._each():
@@ -153,6 +157,7 @@ class Search:
             return False
         for (solves, inputs, _), own in zip(self._each(), errors, strict=True):
             aim = max(self.aim, 1e-3)
+            own = own if own is None or self._steady else max(own, 1.2 * aim)
             solves.plan_final(
                 error / aim, None if own is None else own / aim, self._effective(solves, inputs)
             )
@@ -288,12 +293,26 @@ class Search:
                 return False
         return True
 
-    def _is_done(self, fit: Fit) -> bool:
+    def _is_steady(self) -> bool:
+        """Tell whether the common parameters' standard errors are those of the last expansion.
+
+        Their simulation error is not measured in any other way.
+        """
+        optimum = self.state.optimum
+        root = whitening(optimum.information, self.objective.parameters.transformed)
+        settled = ~self.free & ~(abs(np.hstack([optimum.boundary, optimum.unidentified])) > 0).any(
+            1
+        )
+        changes = np.log(np.linalg.norm(root, axis=1) / self._last_se)[settled]
+        self._steady = bool((abs(changes) < _STEADY).all())
+        return self._steady
+
+    def _is_done(self, fit: Fit, steady: bool = True) -> bool:
         """Tell whether a fit is precise enough, or the budget can make it no better."""
         sound = not any(
             x.term.diagnose(*self.state.arguments(k)).problems for k, x, _ in self.parts
         )
-        if sound and worst_share(fit) <= self._enough:
+        if sound and steady and worst_share(fit) <= self._enough:
             return True
         sizes = [(x, x.drawn.size, min(x.nodes, x.drawn.size)) for x in self.solvers]
         return any(

@@ -189,6 +189,7 @@ class Solves:
         if self.sensitivity is None:
             return frame
         inverse, metric = np.linalg.inv(frame.basis), _inverse(cov)
+        self.term.step = self.term.next_step
         # The scores keep steps short where the likelihood is steep but not curved.
         scores, unit = self.scores() @ self.scores().T, inverse.T @ inverse
         # Jumps look like curvature, and the more so the shorter the steps.

@@ -65,8 +65,8 @@ class Common(Term):
     weights: NDArray
     #: The share of a standard error that its simulation error is to be brought down to.
     aim: float
-    #: The length of an expansion's steps, in standard errors.
-    step = 1.0
+    #: The length of this expansion's steps and of the next one's, in standard errors.
+    step = next_step = 1.0
 
     def __init__(self, bank: Bank, coordinates: Coordinates, model: pm.Model) -> None:
         self.bank, self.coordinates = bank, coordinates
@@ -219,7 +219,7 @@ class Common(Term):
         with np.errstate(all="ignore"):
             steps = held(self.shared["identified"]) @ self.steps(np, y)[0]
             squared = steps @ held(self.shared["metric"]) @ steps
-        close = squared <= times**2 * (1 + self.k / 4) and (abs(steps) <= 4 * times).all()
+        close = squared <= times**2 * (1 + self.k / 4) and (abs(steps) <= 20 * times).all()
         return self.sample is not None and bool(close)
 
     def reach_problems(self, y: NDArray) -> list[Problem]:
@@ -258,7 +258,8 @@ class Common(Term):
                 key.removeprefix(prefix): x for key, x in state.items() if key.startswith(prefix)
             }
 
-        names = {*part("term_"), "identified"}
+        # The earliest files lack two arrays, whose neutral values then serve.
+        names = set(part("term_")) | ({"identified", "shapes"} & set(self.shared))
         if names != set(self.shared) or state["frame_centre"].size != self.k:
             return False
         frame = Frame(**part("frame_"))

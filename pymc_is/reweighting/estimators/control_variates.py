@@ -47,14 +47,14 @@ class ControlVariates(NamedTuple):
 
 
 def fit_controls(
-    points: NDArray, log_f: NDArray, log_w: NDArray, population: Quadratics
+    points: NDArray, log_f: NDArray, log_w: NDArray, population: Quadratics, fewest: int
 ) -> ControlVariates:
     """Fit rows ``log_f`` (units, draws) at ``points`` (1 or units, d, draws).
 
     ``log_w`` weights the draws to a normal ``population``, whose log density is given.
     """
     log_fw = log_f + log_w
-    design = Regression(points, log_fw)
+    design = Regression(points, log_fw, fewest)
     y, x, weights = design.targets(log_f), design.x, design.weights
     coefficients = matvec(design.pulls, y)
     errors = y - matvec(x.mT, coefficients)

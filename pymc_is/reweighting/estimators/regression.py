@@ -12,17 +12,19 @@ from pymc_is.reweighting.estimators.quadratics import Quadratics, features, matv
 
 # Past this dimension the regression leaves out the cross products, whose cost grows as d to the 6.
 _MOST_CROSSED = 20
+#: The effective draws that a regression has at least, by default.
+FEWEST = 60
 
 
 def fewest_effective(d: int) -> int:
     """Return the effective draws to which weights are tempered: two for each coefficient."""
-    return max(d * (d + 3) if d <= _MOST_CROSSED else 4 * d, 60)
+    return max(d * (d + 3) if d <= _MOST_CROSSED else 4 * d, FEWEST)
 
 
 class Regression:
     """The design for ``points`` (1 or units, d, draws) and ``log_weights`` (units, draws).
 
-    A ``local`` one keeps closer to the given weights: it uses more draws, and tempers them less.
+    It uses about ``most`` draws, with weights tempered until at least ``fewest`` of them count.
 
     Attributes
     ----------
@@ -37,14 +39,16 @@ class Regression:
         The centred features (units, coefficients, n), and the map from targets to coefficients.
     """
 
-    def __init__(self, points: NDArray, log_weights: NDArray, *, local: bool = False) -> None:
+    def __init__(
+        self, points: NDArray, log_weights: NDArray, fewest: int = FEWEST, most: int = 300
+    ) -> None:
         self.d = d = points.shape[1]
         count = d * (d + 3) // 2
         if d > _MOST_CROSSED or log_weights.shape[1] < 3 * count:
             count = 2 * d
-        chosen = priority_sample(log_weights, max(6 * count, 4_096 if local else 300))
+        chosen = priority_sample(log_weights, max(6 * count, most))
         self.chosen, self.log_weights, self.effective_draws = chosen
-        self.weights = weights = temper(self.log_weights, max(2 * count, 6 if local else 60))
+        self.weights = weights = temper(self.log_weights, max(2 * count, fewest))
         u, self.centre, cov = moments(points, self.chosen, weights)
         self.whitener = np.linalg.inv(np.linalg.cholesky(cov))
         self.x = x = features(np.where(weights[:, None] > 0, self.whitener @ u, 0.0), count)

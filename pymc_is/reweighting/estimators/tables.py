@@ -23,7 +23,7 @@ from pymc_is.reweighting.estimators.control_variates import (
 )
 from pymc_is.reweighting.estimators.leave_one_out import fair_log_proposal
 from pymc_is.reweighting.estimators.quadratics import Quadratics
-from pymc_is.reweighting.estimators.regression import posterior_moments
+from pymc_is.reweighting.estimators.regression import FEWEST, posterior_moments
 
 # Entries in the rows that are worked on together outside the kernels.
 _BLOCK = 2**18
@@ -45,6 +45,8 @@ class Tables:
         the middle of the draws. None keeps u as it is.
     ratio
         Whether to fit control variates.
+    fewest
+        The effective draws that the regression for each of those has at least.
 
     Attributes
     ----------
@@ -58,8 +60,10 @@ class Tables:
         How far the control variates follow the luck of the draws, from 0 to 1.
     """
 
-    def __init__(self, bank: Bank, bounds: NDArray | None, ratio: bool) -> None:
-        self.bank, self.bounds, self.ratio = bank, bounds, ratio
+    def __init__(
+        self, bank: Bank, bounds: NDArray | None, ratio: bool, fewest: int = FEWEST
+    ) -> None:
+        self.bank, self.bounds, self.ratio, self.fewest = bank, bounds, ratio, fewest
         self.units, self.d = len(bank.values), bank.draws.shape[-1]
         sets = 1 if bank.shared else None
         self.origin, self.bandwidth = _table("origin", None), _table("bandwidth", None)
@@ -160,7 +164,7 @@ class Tables:
             else:
                 population = Quadratics.of_normals(*(x[rows] for x in normals))[0]
                 log_w = log_w + population.at(points)
-            parts.append(fit_controls(points, log_f, log_w, population))
+            parts.append(fit_controls(points, log_f, log_w, population, self.fewest))
         return ControlVariates(*map(np.concatenate, zip(*parts, strict=True)))
 
     def narrow(self, factor: float) -> None:

@@ -96,6 +96,8 @@ def expect(
     noise, effective = counterfactual.averages.error(middle)
     se = values.std(axis=0, ddof=1) if len(points) > 1 else np.full(noise.shape, np.nan)
     if isinstance(result, Fit):
+        if not result.converged:
+            warn("the fit has not converged, so this mean and its errors may be far off")
         centre, steps = (
             flatten(points[0].values()),
             _STEP * square_root(result.cov.fillna(0).to_numpy()).T,

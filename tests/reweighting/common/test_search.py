@@ -297,6 +297,8 @@ def test_a_spent_budget_is_not_convergence(bank):
     with pytest.warns(pmi.SimulationWarning) as caught:
         fit = pmi.refine(solves=1_900, model=model_of(bank), initvals={"sd": 300}, **QUIET)
     assert "budget spent" in str(caught[0].message) and not fit.converged and bank.solves <= 1_900
+    with pytest.warns(pmi.SimulationWarning, match="the fit has not converged"):
+        pmi.expect(fit, lambda u: u[:, 0])
 
 
 @pytest.mark.parametrize(
