@@ -222,6 +222,8 @@ class Solves:
         now, used = self.drawn.size, min(self.nodes, self.drawn.size)
         # A Hessian needs draws even where the estimate does not.
         enough = now * self.wanted / max(effective, 1)
+        # So does the jackknife, which needs several in each group to see a unit that lies far out.
+        enough = max(enough, 4 * self.fewest * min(10 / max(self.term.k, 1), 1))
         size = min(max(now * np.clip(2 * error**2, 2, 8), 5 * enough), self.most)
         nodes = (
             size
