@@ -364,6 +364,11 @@ def test_a_square_panel_takes_a_vector_that_says_its_axis(estimate, shape):
     assert Likelihood(model)({}).value == pytest.approx(expected, abs=1e-6)
 
 
+def test_a_covariate_that_is_padded_with_nan_is_refused():
+    with pm.Model(), pytest.raises(ValueError, match=r"offset has a missing value .*\(0, 2\)"):
+        BASE + (1 + pm.Normal("b") * TABLE)
+
+
 def test_a_unit_without_data_adds_nothing_and_one_out_of_range_is_impossible(estimate):
     whole = estimate(BASE, f.Poisson(), TABLE * [1, 1, 1, np.nan], panel=True)
     assert whole.value == pytest.approx(estimate(BASE, f.Poisson(), TABLE[:, :3], panel=True).value)

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_choice, as_tensor, refuse
+from pymc_is.native.internals import DimShuffle
 from pymc_is.statespace.model.inputs import Inputs
 from pymc_is.statespace.model.steps import Step
 
@@ -83,13 +85,13 @@ class Signal:
 
     def __add__(self, other: Any) -> "Signal":
         if not isinstance(other, Signal):
-            other = Signal([(None, (as_tensor(other, "offset", ndim=range(4)),))])
+            other = Signal([(None, (_as_factor(other, "offset"),))])
         return Signal(self._parts + other._parts)
 
     def __mul__(self, other: Any) -> "Signal":
         if isinstance(other, Signal):
             raise TypeError("a signal is linear in its states, so components cannot be multiplied")
-        loadings = as_tensor(other, "loadings", ndim=range(4))
+        loadings = _as_factor(other, "loadings")
         return Signal([(component, (*factors, loadings)) for component, factors in self._parts])
 
     __radd__, __rmul__ = __add__, __mul__
@@ -179,6 +181,25 @@ def as_scale(x: Any, name: str, *, ndim: Collection[int] = (0, 1, 2)) -> TensorV
 def is_zero(tensor: TensorVariable) -> bool:
     """Tell a constant zero."""
     return isinstance(tensor, Constant) and not tensor.data.any()
+
+
+def _as_factor(x: Any, name: str) -> TensorVariable:
+    """Return an offset or loadings, refusing a missing value that arithmetic would carry there."""
+    tensor = as_tensor(x, name, ndim=range(4))
+    pending, seen = [tensor], set()
+    while pending:
+        if (part := pending.pop()) in seen:
+            continue
+        seen.add(part)
+        op = part.owner and part.owner.op
+        if isinstance(part, Constant):
+            mend = "fill it, with any number where nothing is observed"
+            refuse(np.isnan(part.data), part.data, f"an array in {name} has a missing value", mend)
+        elif isinstance(op, DimShuffle) or isinstance(
+            getattr(op, "scalar_op", None), ps.Add | ps.Sub | ps.Mul | ps.TrueDiv
+        ):
+            pending += part.owner.inputs
+    return tensor
 
 
 def _as_initial(initial: Any) -> Any:
