@@ -59,7 +59,8 @@ Pullback = Callable[[list[Any]], Sequence[Value | None]]
 def held(x: Any) -> Any:
     """Return an array as a tape holds it: in double precision, and as a number if it is one."""
     x = np.asarray(x)
-    if x.dtype.kind == "f" and x.itemsize < 8:
+    # A large table is in single precision to save memory, and a kernel may want it so.
+    if x.dtype.kind == "f" and x.itemsize < 8 and x.size < 100_000:
         x = x.astype(np.float64)
     return x.flat[0] if x.size == 1 else x
 
