@@ -134,7 +134,7 @@ def fit_yogurt_fixed(panel):
         mu, sigma = pm.Normal("mu", 0, 5, shape=4), pm.HalfNormal("sigma", 3, shape=4)
         common = {"fixed": pm.Normal("fixed", 0, 5, shape=2)}
         pmi.Reweighted("choices", pm.Normal.dist(mu, sigma), bank, common=common)
-        fit = pmi.refine(solves=20_000, **QUIET)
+        fit = pmi.refine(solves=100_000, **QUIET)
     return np.r_[fit.params["mu"], fit.params["fixed"], fit.params["sigma"]]
 
 

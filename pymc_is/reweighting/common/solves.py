@@ -212,7 +212,9 @@ class Solves:
         size = self.nodes = self.drawn.size
         if self.jumps:
             return
-        affordable = (self._rough - size) / max(self.cost(0, size, False), 1) * size
+        # A few sound expansions go further than many on too few draws.
+        spare = max(self._rough - size, self.left / 10)
+        affordable = spare / max(self.cost(0, size, False), 1) * size
         self.nodes = _even(
             max(min(size * self.wanted / max(effective, 1), affordable, size), self.fewest)
         )
