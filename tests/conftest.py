@@ -12,7 +12,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("PYTENSOR_FLAGS", "cxx=")
 
 # In these folders, a NumPy warning or a traceback logged by PyTensor fails a test.
-QUIET = ["core", "direct", "inference", "native"]
+QUIET = ["core", "diffusion", "direct", "inference", "kriging", "native", "plots"]
 
 
 def is_quiet(item):
