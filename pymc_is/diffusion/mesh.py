@@ -185,7 +185,9 @@ def march(
             between = n
             position = target if step == target - position else position + step
         else:
-            decay += step * math.sqrt(4 * q + max(r, 0.0) ** 2 / 4)
+            # A drift makes excursions rare, but they still count if they last as much longer.
+            net = r - max(math.log(q1 / q0) / gap, 0.0)
+            decay += step * math.sqrt(4 * q + max(net, 0.0) ** 2 / 4)
             position += step
     if position < target or n == 0:
         return 0, 0

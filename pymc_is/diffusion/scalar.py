@@ -20,7 +20,7 @@ from pymc_is.diffusion.schedule import (
 from pymc_is.native.jit import inline, kernel
 from pymc_is.native.symbols import call_row
 
-#: The coarseness of the cells at a resolution of 1.
+#: The coarseness of the cells at a resolution of 1. A higher resolution divides it.
 COARSENESS = 0.8
 
 

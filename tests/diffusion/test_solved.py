@@ -59,6 +59,12 @@ def test_cir_at_and_away_from_zero(gcir, a, b, dt, lower):
     assert model.problems({"a": a, "b": b, "s": 1, "p": 0.5}) == []
 
 
+def test_moves_that_start_and_end_next_to_zero(gcir):
+    x = np.array([4e-10, 2e-9, 1e-13, 1e-20, 1e-8])
+    values = gcir(x).pointwise({"a": 0.08, "b": -0.5, "s": 1, "p": 0.5})
+    np.testing.assert_allclose(values, diffusions.cir_logpdf(x, 0.1, 0.08, -0.5, 1), atol=3e-3)
+
+
 def test_an_upper_bound_that_is_reached(probe):
     x = diffusions.simulate_cir(np.random.default_rng(1), 40, 0.2, 0.3, -0.5, 1)
     options = {"dt": 0.2, "upper": 3}
