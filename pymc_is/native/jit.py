@@ -8,6 +8,7 @@ import numba
 from numba.core.registry import CPUDispatcher
 
 from pymc_is.native.cache import KernelCache
+from pymc_is.native.inlining import Inlined
 from pymc_is.native.interrupts import interruptible
 
 # Everything but "nnan" and "ninf": -inf is a zero likelihood, and NaN a missing value.
@@ -39,4 +40,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a small function into its callers, so that their loops still vectorise."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(forceinline=True, **_OPTIONS)(function)
+    if isinstance(dispatcher, CPUDispatcher):
+        dispatcher.__class__ = Inlined
+    return dispatcher

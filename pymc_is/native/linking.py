@@ -5,6 +5,8 @@ tree. These kernels are five levels deep, so that would multiply the wait for a 
 kernel's types are read from its annotations, which lets it be loaded before a cached caller is.
 """
 
+import _thread
+import ctypes
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,6 +17,7 @@ from typing import Annotated, Any, TypeAlias, get_args, get_origin, get_type_hin
 
 import llvmlite.binding as llvm
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
@@ -51,6 +54,21 @@ class _Unit:
         self.function, self.dispatcher = function, kernel(function)
         self.dispatcher.targetoptions["no_cpython_wrapper"] = not from_python
         self.symbol, self.is_loaded = f"{function.__module__}.{function.__name__}", False
+        #: Where callers find a `fallback` kernel. It is null until that is first called.
+        self.slot: ctypes.c_void_p | None = None
+
+    def defer(self) -> None:
+        """Let callers run without this kernel, and load it if they ever reach it."""
+        self.slot, self._loader = ctypes.c_void_p(), ctypes.CFUNCTYPE(None)(self._load_now)
+        llvm.add_symbol(f"{self.symbol}.slot", ctypes.addressof(self.slot))
+        llvm.add_symbol(f"{self.symbol}.load", ctypes.cast(self._loader, ctypes.c_void_p).value)
+
+    def _load_now(self) -> None:
+        try:
+            _load([*_missing_callees(self.function, []), self])
+        except KeyboardInterrupt:
+            # Nothing can be raised through machine code, so it waits for the caller's return.
+            _thread.interrupt_main()
 
     @cached_property
     def signature(self) -> Any:
@@ -64,18 +82,34 @@ class _Unit:
         self.dispatcher.disable_compile()
         result = self.dispatcher.overloads[self.signature.args]
         name = result.fndesc.llvm_func_name
-        llvm.add_symbol(self.symbol, result.library.get_pointer_to_function(name))
+        llvm.add_symbol(self.symbol, address := result.library.get_pointer_to_function(name))
+        if self.slot is not None:
+            self.slot.value = address
         self.is_loaded = True
         return bool(self.dispatcher.stats.cache_misses and self.dispatcher.stats.cache_path)
 
     def emit_call(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
         convention, result, arguments = context.call_conv, signature.return_type, signature.args
         kind = convention.get_function_type(result, arguments)
-        callee = cgutils.get_or_insert_function(builder.module, kind, self.symbol)
+        if self.slot is None:
+            callee = cgutils.get_or_insert_function(builder.module, kind, self.symbol)
+        else:
+            callee = self._emit_lookup(convention, builder, kind)
         status, value = convention.call_function(builder, callee, result, arguments, values)
         with builder.if_then(status.is_error, likely=False):
             convention.return_status_propagate(builder, status)
         return value
+
+    def _emit_lookup(self, convention: Any, builder: Any, kind: Any) -> Any:
+        module, name = builder.module, f"{self.symbol}.slot"
+        slot = module.globals.get(name) or ir.GlobalVariable(module, kind.as_pointer(), name)
+        with builder.if_then(cgutils.is_null(builder, builder.load(slot)), likely=False):
+            loader = ir.FunctionType(ir.VoidType(), [])
+            builder.call(cgutils.get_or_insert_function(module, loader, f"{self.symbol}.load"), [])
+        callee = builder.load(slot)
+        with builder.if_then(cgutils.is_null(builder, callee), likely=False):
+            convention.return_user_exc(builder, RuntimeError, (f"{self.symbol} did not compile",))
+        return callee
 
 
 def _missing_callees(function: Callable[..., Any], found: list[_Unit]) -> list[_Unit]:
@@ -83,7 +117,8 @@ def _missing_callees(function: Callable[..., Any], found: list[_Unit]) -> list[_
     for name in function.__code__.co_names:
         callee: Any = function.__globals__.get(name)
         if inspect.isfunction(callee) and callee in _UNITS:
-            if not (unit := _UNITS[callee]).is_loaded and unit not in found:
+            unit = _UNITS[callee]
+            if not unit.is_loaded and unit.slot is None and unit not in found:
                 _missing_callees(unit.function, found).append(unit)
         elif hasattr(callee, "py_func"):
             _missing_callees(callee.py_func, found)
@@ -154,3 +189,9 @@ def entry(function: Callable[..., Any]) -> Any:
 def part(function: Callable[..., Any]) -> Any:
     """Compile a kernel that only kernels call, which saves compiling the unpacking of arguments."""
     return _link(function, False)
+
+
+def fallback(linked: Any) -> Any:
+    """Mark an `entry` or a `part` that most models never reach, to be compiled only if one does."""
+    _UNITS[linked].defer()
+    return linked

@@ -8,7 +8,7 @@ starts from a state that has been moved, as a whole, to the longest run of outli
 
 import math
 
-from pymc_is.native.linking import Vector, entry, part
+from pymc_is.native.linking import Vector, entry, fallback, part
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.chain import FLAT, Chain, assign_chain, new_chain, smooth_chain
 from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY
@@ -19,6 +19,7 @@ _NEGLIGIBLE = 20.0
 _SHORTEST_RUN = 5
 
 
+@fallback
 @part
 def _leave_prior(count: int, chain: Chain, prior_mean: Vector) -> bool:
     """Give the chain no sites, since the density is zero at the prior's mean. A grid needs none."""
@@ -108,6 +109,28 @@ def _keep_higher(
     return own
 
 
+@fallback
+@part
+def _other_modes(
+    system: System, layout: Layout, chain: Chain, search: Search, height: float
+) -> None:
+    """Look for a higher mode, or a rival one, where the density is not log-concave."""
+    count = system.offset.size
+    second = new_chain(system, layout)
+    assign_chain(second, chain)
+    other, reached = _anneal(system, layout, second, search.distance.max())
+    search, height = _keep_higher(count, chain, (search, height), second, (other, reached))
+    shift = _to_longest_run(count, layout, chain, search)
+    if shift:
+        second, other = new_chain(system, layout), new_search(count, chain.steps)
+        assign_chain(second, chain)
+        for s in range(count):
+            second.mean[s], second.slope[s] = chain.mean[s] + shift, 0.0
+        _restart(count, second, other)
+        reached = climb(system, layout, second, other)
+        _keep_higher(count, chain, (search, height), second, (other, reached))
+
+
 @entry
 def find_mode(system: System, layout: Layout, chain: Chain) -> bool:
     """Fill a new chain, with slopes at its mean. Return False if there is no posterior."""
@@ -123,17 +146,5 @@ def find_mode(system: System, layout: Layout, chain: Chain) -> bool:
         convex += search.distance[s] > 0.0
     if faults or not convex:
         return not faults
-    second = new_chain(system, layout)
-    assign_chain(second, chain)
-    other, reached = _anneal(system, layout, second, search.distance.max())
-    search, height = _keep_higher(count, chain, (search, height), second, (other, reached))
-    shift = _to_longest_run(count, layout, chain, search)
-    if shift:
-        second, other = new_chain(system, layout), new_search(count, chain.steps)
-        assign_chain(second, chain)
-        for s in range(count):
-            second.mean[s], second.slope[s] = chain.mean[s] + shift, 0.0
-        _restart(count, second, other)
-        reached = climb(system, layout, second, other)
-        _keep_higher(count, chain, (search, height), second, (other, reached))
+    _other_modes(system, layout, chain, search, height)
     return True

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.native.jit import inline
-from pymc_is.native.linking import Indices, Matrix, Vector, entry, part
+from pymc_is.native.linking import Indices, Matrix, Vector, entry, fallback, part
 from pymc_is.native.rows import zero_rows
 from pymc_is.native.vecmath import exp
 from pymc_is.statespace.estimators.one_state.grid_convolution import WIDEST_SPACING, convolve
@@ -229,6 +229,7 @@ def _smooth(series: int, chain: Chain, grid: Grid, guide: Matrix) -> bool:
     return resolved
 
 
+@fallback
 @entry
 def run_grid(system: System, layout: Layout, chain: Chain, fineness: float) -> Grid:
     """Filter and smooth, on new grids until they cover and resolve the posterior.

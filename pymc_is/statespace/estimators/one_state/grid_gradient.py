@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_is.native.linking import Vector, part
+from pymc_is.native.linking import Vector, fallback, part
 from pymc_is.native.rows import empty_rows
 from pymc_is.native.symbols import call_row
 from pymc_is.native.vecmath import exp
@@ -43,6 +43,7 @@ def _edge_slopes(layout: Layout, parameters: Vector, inside: float, outside: flo
     return slopes
 
 
+@fallback
 @part
 def grid_gradient(
     system: System, layout: Layout, chain: Chain, grid: Grid, gradient: System

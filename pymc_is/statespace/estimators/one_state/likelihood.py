@@ -1,4 +1,7 @@
-"""The log-likelihood of one state and its gradient, by the cheapest rule that is accurate."""
+"""The log-likelihood of one state and its gradient, by the cheapest rule that is accurate.
+
+The grid filter is compiled only if a model turns out to need it.
+"""
 
 import math
 from typing import Any
