@@ -3,7 +3,7 @@ VENV ?= .venv
 LOWEST ?= .venv-lowest
 BIN := $(VENV)/bin
 
-.PHONY: test test-lowest demo lint docs bench sweep pictures install-check
+.PHONY: test test-lowest demo examples lint docs bench sweep pictures install-check
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
@@ -23,6 +23,9 @@ demo: $(VENV)/.examples
 	$(BIN)/python examples/sp500_volatility.py
 	$(BIN)/python examples/interest_rates.py
 
+examples: $(VENV)/.examples
+	for script in examples/*.py; do $(BIN)/python $$script || exit 1; done
+
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -31,7 +34,9 @@ lint: $(VENV)/.test
 docs: $(VENV)/.docs
 	$(BIN)/sphinx-build -W --keep-going -q docs docs/_build
 
+# `particles` asks for NumPy 1, but runs on 2.
 bench: $(VENV)/.bench .venv-isssm/.ready
+	$(BIN)/python -m pip install --quiet --no-deps particles
 	ISSSM_PYTHON=.venv-isssm/bin/python $(BIN)/python -m benchmarks.table
 
 # Pass options as in: make sweep SWEEP="--seed 7 --kinds diffusion"

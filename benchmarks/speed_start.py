@@ -10,25 +10,26 @@ from benchmarks.harness import Row, seconds, show
 
 _START = """
 import numpy as np, pymc as pm, pymc_is as pmi
-rng = np.random.default_rng(0)
-y = rng.poisson(np.exp(1 + np.sin(np.arange(200) / 9)))
+rng = np.random.default_rng(1)
+y = rng.poisson(np.exp(1 + rng.normal(0, 0.08, 300).cumsum()))
 with pm.Model():
-    mu, sigma = pm.Normal("mu"), pm.HalfNormal("sigma")
+    sigma = pm.HalfNormal("sigma", 0.5)
 """
+# The first is the README's model.
 _TERMS = {
     "StateSpace": """
-    signal = pmi.components.AR(0.9, sigma) + mu
+    signal = pmi.components.Level(sigma)
     pmi.StateSpace("y", signal=signal, family=pmi.families.Poisson(), observed=y, random_seed=1)
     pmi.fit_ml()
 """,
     "Reweighted": """
     solver, proposal = lambda u: y * u - np.exp(u), pm.Normal.dist(0, 3, shape=1)
     bank = pmi.presolve(solver, proposal, 1_000, random_seed=1, progressbar=False)
-    pmi.Reweighted("y", pm.Normal.dist(mu, sigma, shape=1), bank)
+    pmi.Reweighted("y", pm.Normal.dist(pm.Normal("mu"), sigma, shape=1), bank)
     pmi.fit_ml()
 """,
     "Diffusion": """
-    x = rng.normal(0, 0.3, 200).cumsum()
+    x, mu = rng.normal(0, 0.3, 200).cumsum(), pm.Normal("mu")
     pmi.Diffusion("x", lambda x, t: mu - x, lambda x, t: sigma, dt=0.1, observed=x, random_seed=1)
     pmi.fit_ml()
 """,
@@ -53,10 +54,10 @@ def rows() -> Iterator[Row]:
     base = cold_and_warm(_START)[1]
     for name, script in _TERMS.items():
         cold, warm = cold_and_warm(_START + script)
-        note = (
-            f"{warm:.1f} s / {base:.1f} s; **{cold:.0f} s the first time**, while kernels compile"
-        )
-        yield Row(f"{name}: a new process's first fit / importing PyMC", warm / base, note=note)
+        for caches, time, most in (("empty", cold, 10), ("full", warm, 2.5)):
+            label = f"{name}: a first fit with {caches} caches / importing PyMC"
+            target = None if name == "skbo" else most
+            yield Row(label, time / base, at_most=target, note=f"{time:.1f} s / {base:.1f} s")
 
 
 if __name__ == "__main__":

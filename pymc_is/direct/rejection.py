@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import optimize
 
 from pymc_is.core.checks import Seed, as_array, as_count, as_rng, check_size
 from pymc_is.direct.source import Density, Weigher
@@ -121,7 +121,7 @@ def _find_bound(weigher: Weigher, rng: np.random.Generator) -> float:
             z = np.ravel((start - centre) / scale)
             options = {"xatol": 1e-9, "fatol": 1e-9, "adaptive": z.size > 2}
             found = max(
-                found, -optimize.minimize(loss, z, method="Nelder-Mead", options=options).fun
+                found, -scipy.optimize.minimize(loss, z, method="Nelder-Mead", options=options).fun
             )
     if found > best + np.log(_PILOT):
         raise ValueError(

@@ -10,8 +10,8 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
+import scipy
 from numpy.typing import NDArray
-from scipy import stats
 
 from pymc_is.core.checks import Seed, as_count, as_probability, as_rng
 from pymc_is.core.errors import warn
@@ -122,7 +122,7 @@ class Fit:
         priors it is the posterior density that is profiled. After ``cov="sandwich"`` or a fit by
         moments, the intervals are widened or narrowed as the standard errors are.
         """
-        fall = stats.chi2.ppf(as_probability(prob, "prob"), 1) / 2
+        fall = scipy.stats.chi2.ppf(as_probability(prob, "prob"), 1) / 2
         if self.model is None or self._maximisation is None or self._laplace is None:
             raise ValueError(f"profile intervals need {_ITS_MODEL}")
         ends = np.empty((0, 2))
@@ -151,7 +151,7 @@ class Fit:
         error = 2 * float(np.hypot(small.loglik_se, large.loglik_se))
         if statistic < -3 * error - 1e-3:
             warn("the larger model fits worse: it has not converged, or does not nest the other")
-        return LikelihoodRatio(statistic, df, float(stats.chi2.sf(statistic, df)), error)
+        return LikelihoodRatio(statistic, df, float(scipy.stats.chi2.sf(statistic, df)), error)
 
     def to_idata(self, *, draws: int = 1_000, random_seed: Seed = None) -> Any:
         """Return draws from the fit's normal approximation, as ArviZ data.

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor
+import scipy
 from numpy.typing import NDArray
-from scipy.optimize import brentq
 
 from pymc_is.core.errors import warn
 from pymc_is.core.term import State, in_state
@@ -108,7 +108,7 @@ class _Profile:
         near, step = 0.0, side * self._scale * np.sqrt(2 * fall)
         for _ in range(_MOST_STEPS):
             if excess(near + step) > 0:
-                shift = brentq(excess, near, near + step, xtol=1e-4 * self._scale)
+                shift = scipy.optimize.brentq(excess, near, near + step, xtol=1e-4 * self._scale)
                 return self._solve(shift)[0]
             near += step
             x = self._solve(near)[0].copy()

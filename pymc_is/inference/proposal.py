@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import special, stats
+from scipy import special
 
 from pymc_is.direct import weights
 
@@ -81,7 +82,7 @@ def _df(size: int) -> float:
 def _log_parts(
     points: NDArray, shares: NDArray, centres: NDArray, scales: NDArray, dfs: NDArray
 ) -> NDArray[np.float64]:
-    laws = map(stats.multivariate_t, centres, scales, dfs)
+    laws = map(scipy.stats.multivariate_t, centres, scales, dfs)
     return np.log(shares)[:, None] + np.array([np.ravel(law.logpdf(points)) for law in laws])
 
 

@@ -6,8 +6,8 @@ only shortened would send it far away, on to a plateau from which no gradient le
 """
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.optimize import brentq
 
 from pymc_is.inference.ascent import whitening
 
@@ -65,5 +65,5 @@ class TrustRegion:
 
         # The step is (H + λ)⁻¹ g, for the damping λ at which it has this length.
         ends = 1e-4 * curvatures.min(), 2 * np.linalg.norm(slopes) / length
-        y = slopes / (curvatures + np.exp(brentq(excess, *np.log(ends))))
+        y = slopes / (curvatures + np.exp(scipy.optimize.brentq(excess, *np.log(ends))))
         return self._directions @ y, float(slopes @ y - curvatures @ y**2 / 2)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pymc as pm
+import scipy
 from numpy.typing import NDArray
-from scipy import stats
 
 from pymc_is.core.checks import as_count
 from pymc_is.core.term import Estimate, Problem, in_state
@@ -211,4 +211,4 @@ def _j_test(average: NDArray, slopes: NDArray, root: NDArray) -> JTest:
     gap, moves = root @ average, root @ slopes
     df = max(len(root) - slopes.shape[1], 0)
     statistic = float(np.sum((gap - moves @ np.linalg.pinv(moves) @ gap) ** 2)) if df else 0.0
-    return JTest(statistic, df, float(stats.chi2.sf(statistic, df)) if df else np.nan)
+    return JTest(statistic, df, float(scipy.stats.chi2.sf(statistic, df)) if df else np.nan)

@@ -8,8 +8,8 @@ logistic regression this is separation (Albert and Anderson 1984).
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.optimize import nnls
 
 from pymc_is.native.elementwise import RowFunction
 from pymc_is.statespace.gaussian.arrays import Layout, System
@@ -75,6 +75,6 @@ def _nonnegative_direction(rows: NDArray) -> NDArray | None:
     """
     if (unseen := _null_space(rows)).size:
         return unseen[:, 0]
-    extra, length = nnls(rows.T, -rows.sum(axis=0))
+    extra, length = scipy.optimize.nnls(rows.T, -rows.sum(axis=0))
     direction = rows.T @ (1 + extra)
     return direction if length > 1e-6 and (rows @ direction).min() > -1e-9 * length else None
