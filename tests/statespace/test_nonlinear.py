@@ -1,105 +1,16 @@
 """`Nonlinear` states against fixed grids, linear models and finite differences."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from oracles.differences import assert_gradient
-from oracles.nonlinear_states import fixed_grid, normal_steps, path
+from oracles.nonlinear_cases import CASES, Case, model_of, oracle, ricker, simulate
 from scipy import special, stats
 
 import pymc_is as pmi
 from pymc_is import components, families
 from pymc_is.inference.objective import Objective
-
-
-class Case(NamedTuple):
-    """Functions take the maths module, the parameters, the state and the time."""
-
-    truth: list
-    mean: object
-    sd: object
-    initial: tuple
-    ends: tuple
-    #: SciPy's law of an observation, and ours.
-    law: object = lambda p, x: stats.poisson(np.exp(x))
-    family: object = lambda p: families.Poisson()
-
-
-def ricker(m, p, x, t):
-    return x + p[0] * (1 - m.exp(x - p[1]))
-
-
-def constant(m, p, x, t):
-    return p[2]
-
-
-CASES = {
-    "ricker": Case([0.6, 3.5, 0.2], ricker, constant, (3, 0.5), (-1, 7)),
-    "chaos": Case([3.0, 3.0, 0.3], ricker, constant, (3, 0.5), (-30, 7)),
-    "demographic noise": Case(
-        [0.3, 3.0, 0.6],
-        ricker,
-        lambda m, p, x, t: p[2] * m.sqrt(0.02 + 1 / (1 + m.exp(x))),
-        (2, 0.5),
-        (-6, 6),
-    ),
-    "precise": Case(
-        [0.6, 1.0, 0.2, 0.005],
-        ricker,
-        constant,
-        (1, 0.3),
-        (-0.3, 2.2),
-        lambda p, x: stats.norm(x, p[3]),
-        lambda p: families.Normal(p[3]),
-    ),
-    "heavy tails": Case(
-        [0.6, 1.0, 0.2, 0.1],
-        ricker,
-        constant,
-        (1, 0.3),
-        (-2, 4),
-        lambda p, x: stats.t(2, x, p[3]),
-        lambda p: families.StudentT(2, p[3]),
-    ),
-    # The observation hides the state's sign, so the filter has two modes (Kitagawa 1987).
-    "two modes": Case(
-        [25.0, 8.0, 3.0, 1.0],
-        lambda m, p, x, t: x / 2 + p[0] * x / (1 + x * x) + p[1] * m.cos(1.2 * t),
-        constant,
-        (0, 2),
-        (-35, 35),
-        lambda p, x: stats.norm(x * x / 20, p[3]),
-        lambda p: lambda signal: pm.Normal.dist(signal**2 / 20, p[3]),
-    ),
-}
-
-
-def simulate(case, rng, length=40):
-    steps = (lambda x, t, f=f: f(np, case.truth, x, t) for f in (case.mean, case.sd))
-    x = path(rng, length, *steps, case.initial)
-    y = case.law(case.truth, x).rvs(random_state=rng).astype(float)
-    y[[7, 20, 21]] = np.nan
-    return y
-
-
-def oracle(case, y, p=None, size=700):
-    p, points = case.truth if p is None else p, np.linspace(*case.ends, size)
-    steps = (lambda x, t, f=f: f(np, p, x, t) for f in (case.mean, case.sd))
-    first, log = stats.norm.pdf(points, *case.initial), case.law(p, points)
-    densities = log.logpmf(y[:, None]) if hasattr(log.dist, "pmf") else log.logpdf(y[:, None])
-    return fixed_grid(densities, points, first, normal_steps(points, *steps))
-
-
-def model_of(case, y):
-    with pm.Model() as model:
-        p = pm.Flat("p", shape=len(case.truth), initval=np.array(case.truth))
-        steps = (lambda x, t, f=f: f(pt, p, x, t) for f in (case.mean, case.sd))
-        state = components.Nonlinear(*steps, initial=case.initial)
-        pmi.StateSpace("y", signal=state, family=case.family(p), observed=y)
-    return model
 
 
 @pytest.mark.parametrize("name", CASES)

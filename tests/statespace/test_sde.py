@@ -6,38 +6,13 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from oracles.differences import assert_gradient
+from oracles.nonlinear_cases import cir_grid, cir_model, noisy_cir
 from oracles.nonlinear_states import cir_law, fixed_grid
 from scipy import stats
 
 import pymc_is as pmi
 from pymc_is import components, families
 from pymc_is.inference.objective import Objective
-
-
-def noisy_cir(rng, length, truth, noise, start):
-    x = [start]
-    for _ in range(length - 1):
-        x.append(cir_law(x[-1], 1 / 12, *truth).rvs(random_state=rng))
-    return np.array(x) + rng.normal(0, noise, length)
-
-
-def cir_grid(y, truth, noise, initial, top):
-    points = np.linspace(0.01, np.sqrt(top), 400) ** 2
-    step = cir_law(points[:, None], 1 / 12, *truth).pdf(points)
-    first = stats.norm.pdf(points, *initial) / stats.norm.sf(0, *initial)
-    return fixed_grid(stats.norm.logpdf(y[:, None], points, noise), points, first, lambda t: step)
-
-
-def cir_model(y, initial, **options):
-    with pm.Model() as model:
-        p = pm.HalfFlat("p", shape=4)
-        state = components.SDE(
-            lambda x, t: p[0] * (p[1] - x),
-            lambda x, t: p[2] * pt.sqrt(x),
-            **{"dt": 1 / 12, "lower": 0, "initial": initial} | options,
-        )
-        pmi.StateSpace("y", signal=state, family=families.Normal(p[3]), observed=y)
-    return model
 
 
 @pytest.mark.parametrize(
