@@ -90,7 +90,7 @@ def leverage_rows() -> Iterator[Row]:
             yield absent(name, "stochvol")
             return
         r.assign("y", y)
-        seconds, draws = r("stochvol_leverage(y, 20000)")
+        seconds, draws = r('stochvol_draws(stochvol::svlsample, y, 20000, "rho")')
     theirs = rate(dict(zip(NAMES, draws.reshape(4, -1), strict=True)), seconds, "rho")
     for sampler, ours, target in (
         ("sample_importance", importance_rate(leverage_model(y), "rho"), 20),

@@ -43,7 +43,7 @@ def stochvol_rate() -> tuple[float, str] | None:
         if not r.has("stochvol"):
             return None
         r.assign("y", returns())
-        seconds, draws = r("stochvol_draws(y, 20000)")
+        seconds, draws = r('stochvol_draws(stochvol::svtsample, y, 20000, "nu")')
     return rate(dict(zip(NAMES, draws.reshape(4, -1), strict=True)), seconds)
 
 

@@ -34,20 +34,14 @@ kfas_model <- function(y, mu, phi, sigma) {
   )
 }
 
-stochvol_draws <- function(y, draws) {
-  set.seed(1)
-  found <- stochvol::svtsample(y, draws = draws, burnin = 1000, keeptime = "last", quiet = TRUE)
-  as.matrix(found$para[[1]])[, c("mu", "phi", "sigma", "nu")]
-}
-
 # By default stochvol samples an approximate model, and this asks for the exact one.
-stochvol_leverage <- function(y, draws) {
+stochvol_draws <- function(sampler, y, draws, last) {
   set.seed(1)
-  found <- stochvol::svlsample(
+  found <- sampler(
     y, draws = draws, burnin = 1000, keeptime = "last", quiet = TRUE,
     expert = list(correct_model_misspecification = TRUE)
   )
-  as.matrix(found$para[[1]])[, c("mu", "phi", "sigma", "rho")]
+  as.matrix(found$para[[1]])[, c("mu", "phi", "sigma", last)]
 }
 
 input <- file("stdin", "r")
