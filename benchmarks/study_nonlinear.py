@@ -29,7 +29,9 @@ def main(rng):
     print("| Model | Error | Reported error |\n|---|---|---|")
     for name, case in CASES.items():
         y = simulate(case, rng, 150)
-        row(name, pmi.loglik({"p": case.truth}, model=model_of(case, y)), oracle(case, y).loglik)
+        # A chaotic population can crash far below the tests' grid.
+        exact = oracle(case._replace(ends=(-40, 7)) if name == "chaos" else case, y, size=1_500)
+        row(name, pmi.loglik({"p": case.truth}, model=model_of(case, y)), exact.loglik)
     for name, (truth, noise, initial) in SQUARE_ROOTS.items():
         y, params = noisy_cir(rng, 300, truth, noise, initial[0]), {"p": np.r_[truth, noise]}
         model, exact = cir_model(y, initial), cir_grid(y, truth, noise, initial, 14).loglik

@@ -49,7 +49,8 @@ def fragile(outputs: Sequence[Variable]) -> list[Variable]:
     tainted: set[Variable] = set()
     varying: set[Variable] = set()
     for node in toposort(outputs):
-        kind = _kind(type(op := _core(node)))
+        op = _core(node)
+        kind = _kind(op.__class__)
         if kind.is_shape:
             continue
         fed = not saturated.isdisjoint(node.inputs)
