@@ -113,18 +113,20 @@ def _refined(work: Matrix, window: Window, rough: float, depth: float, most: int
 
 
 @part
-def _trimmed(work: Matrix, window: Window, depth: float) -> Window:
+def _trimmed(work: Matrix, window: Window, depth: float, wanted: float) -> Window:
     """Give up a long thin tail, where the most nodes cannot resolve the rest of the law as well.
 
-    The backward pass shows whether later data wanted it. A normal law is left whole.
+    It stops at the ``wanted`` spacing, and leaves a normal law whole. The backward pass shows
+    whether later data needed the tail.
     """
     spacing = (window.high - window.low) / (window.size - 1)
-    while depth > 4.0:
+    core = window
+    while depth > 4.0 and core.high - core.low > wanted * window.size:
         depth /= 2
         first, last = rough_support(work, LOG_F, window.size, depth)
         if last - first < 0.3 * window.size * math.sqrt(depth / 36.0):
-            return Window(window.low + first * spacing, window.low + last * spacing, window.size)
-    return window
+            core = Window(window.low + first * spacing, window.low + last * spacing, window.size)
+    return core
 
 
 @part
@@ -230,9 +232,11 @@ def run_filter(steps: Steps, rule: Rule, guide: Matrix) -> Tape:
                 if rough <= 1.0001:
                     break
                 window = _refined(work, window, rough, depth, most)
-                is_sparse = spacing * LEAST_SD > reach.narrowest and not is_guided
-                if window == Window(low, high, size) and is_sparse:
-                    window, is_trimmed = _trimmed(work, window, depth), True
+                is_sparse = size >= most and spacing * LEAST_SD > reach.narrowest
+                if is_sparse and not is_guided and window.high - window.low > 0.1 * (high - low):
+                    core = _trimmed(work, Window(low, high, size), depth, reach.narrowest)
+                    if core.high - core.low < window.high - window.low:
+                        window, is_trimmed = core, True
                 if window == Window(low, high, size):
                     break
         if not top > 0.1 * NOTHING:
