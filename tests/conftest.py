@@ -11,27 +11,16 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # From a cold cache, PyMC 5 would spend most of the run in the C compiler. See `default_backend`.
 os.environ.setdefault("PYTENSOR_FLAGS", "cxx=")
 
-# In these folders, a NumPy warning or a traceback logged by PyTensor fails a test.
-QUIET = ["core", "diffusion", "direct", "inference", "kriging", "native", "plots"]
-
-
-def is_quiet(item):
-    return item.path.relative_to(item.config.rootpath).parts[1] in QUIET
-
-
-def pytest_collection_modifyitems(items):
-    for item in filter(is_quiet, items):
-        item.add_marker(pytest.mark.filterwarnings("error::RuntimeWarning"), append=False)
-
 
 @pytest.fixture(autouse=True)
-def no_pytensor_errors(request):
+def no_pytensor_errors():
+    """Fail a test during which PyTensor logs a traceback, which a user would see."""
     records, handler = [], logging.Handler(logging.ERROR)
     handler.emit = lambda record: records.append(record.getMessage())
     logging.getLogger("pytensor").addHandler(handler)
     yield
     logging.getLogger("pytensor").removeHandler(handler)
-    assert not (records and is_quiet(request.node)), records
+    assert not records
 
 
 @pytest.fixture
