@@ -201,7 +201,8 @@ def log_likelihood(
             )
         parameters_pullback(moments, method.rule, derivatives, fitted_bar, gradient.parameters)
     smooth_signal_pullback(system, layout, sites, moments, record, 1.0, bars, site_bars, gradient)
-    if status == CONVERGED:
+    # Past this, rounding moves a log weight by more than 1, and the sites' response is only noise.
+    if status == CONVERGED and abs(value) < 1e16:
         gain, moved_bar = fit_sites_pullback(
             system, layout, method, sites, fitted, moments, record, responses, site_bars, bars
         )
