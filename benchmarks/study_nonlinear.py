@@ -30,7 +30,8 @@ def main(rng):
     for name, case in CASES.items():
         y = simulate(case, rng, 150)
         # A chaotic population can crash far below the tests' grid.
-        exact = oracle(case._replace(ends=(-40, 7)) if name == "chaos" else case, y, size=1_500)
+        wide = case._replace(ends=(-40, 7))
+        exact = oracle(wide, y, size=1_500) if name == "chaos" else oracle(case, y)
         row(name, pmi.loglik({"p": case.truth}, model=model_of(case, y)), exact.loglik)
     for name, (truth, noise, initial) in SQUARE_ROOTS.items():
         y, params = noisy_cir(rng, 300, truth, noise, initial[0]), {"p": np.r_[truth, noise]}
