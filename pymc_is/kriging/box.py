@@ -58,7 +58,8 @@ class Box:
 
     def are_close(self, points: Array, point: Array) -> np.ndarray:
         """Tell which points are a given one, up to the digits that a spreadsheet keeps."""
-        return np.isclose(points, point, rtol=1e-9, atol=1e-6 * self.width).all(axis=-1)
+        close = np.isclose(points, point, rtol=1e-9, atol=1e-6 * self.width)
+        return np.asarray(close.all(axis=-1))
 
     def inside(self, points: Array) -> Array:
         """Move points to just within the faces, where a bound such as a zero scale is harmless."""

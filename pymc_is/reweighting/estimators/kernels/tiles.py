@@ -28,7 +28,7 @@ _POWER = tuple(
 @inline
 def _exp(x: float) -> float:
     """exp(x) for x below 700, at half the cost of the general one. It is 0 below 1e-180."""
-    power = x * np.log2(np.e)
+    power = x * (1 / np.log(2.0))
     whole = np.rint(power)
     rest, c = power - whole, _POWER
     square = rest * rest
