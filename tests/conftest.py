@@ -1,3 +1,4 @@
+import importlib
 import logging
 import os
 import shutil
@@ -10,6 +11,11 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # From a cold cache, PyMC 5 would spend most of the run in the C compiler. See `default_backend`.
 os.environ.setdefault("PYTENSOR_FLAGS", "cxx=")
+
+
+def pytest_configure():
+    """Import ArviZ before the workers do. Its first import of a day fails if two are at it."""
+    importlib.import_module("pymc")
 
 
 @pytest.fixture(autouse=True)
