@@ -139,7 +139,7 @@ def _path(
     if common and (normal is None or estimator != RATIO):
         path: Path = JointPath(make(bank, None, False), population, min(estimator, SELF_NORMALISED))
         return path, population.inputs, population.start
-    # The fast path would normalise each component of a mixture apart, which the paper does not.
+    # The fast path would normalise each component of a mixture apart, unlike Ackerberg (2009).
     if normal is None or (normal.components > 1 and estimator == SELF_NORMALISED):
         estimator = min(estimator, SELF_NORMALISED)
         path = general_path(make(bank, None, False), population, estimator)

@@ -1,4 +1,4 @@
-"""`refine`: fit, draw where the units need it, and fit again (section 5.3 of the paper)."""
+"""`refine`: fit, draw where the units need it, and fit again (Ackerberg 2009, section 5.3)."""
 
 import numbers
 from collections.abc import Mapping
@@ -70,9 +70,9 @@ def refine(
         Spend the budget in this many equal rounds, stopping early only for a given ``tolerance``.
         By default rounds start small and grow. With ``common`` it only spends the budget.
     scheme : {"targeted", "population"}
-        Draw from a guess at each unit's posterior, or from the fitted population as the paper does.
+        Draw from a guess at each unit's posterior, or from the fitted population (Ackerberg 2009).
     pool : bool
-        Whether earlier rounds stay in use. The paper's scheme drops them.
+        Whether earlier rounds stay in use. Ackerberg's scheme drops them.
     inflate : float, optional
         A factor on the variances of the normal proposals: by default 1.2 if targeted, else 1.
     standard_draws : int

@@ -14,9 +14,6 @@ from pymc_is.reweighting.bank.solver import Solver
 from pymc_is.reweighting.bank.worker import ResultShape
 from pymc_is.running.checkpoints import Journal, Table
 
-# Another machine or batch may change a solver's last digits, even in single precision.
-_RELATIVE, _ABSOLUTE = 2e-6, 1e-9
-
 
 def fill(contents: Contents, solver: Solver, *, progressbar: bool) -> None:
     """Solve what is left of the pending round, and take it in."""
@@ -83,6 +80,11 @@ def solve_one(
     return found[0][0][0], found[0][1]
 
 
+def agree(values: NDArray, held: NDArray) -> NDArray[np.bool_]:
+    """Compare two solves of one draw, whose last digits another machine or batch may change."""
+    return np.isclose(values, held, rtol=2e-6, atol=1e-9)
+
+
 def check_solver(contents: Contents, solver: Solver) -> None:
     """Solve one draw again, and refuse a solver that does not give what the bank holds."""
     if contents.layout is None or (witness := contents.witness()) is None:
@@ -94,7 +96,7 @@ def check_solver(contents: Contents, solver: Solver) -> None:
         change = f"has shape {layout.shape}, where the bank has {contents.layout.shape}"
     elif labels and labels[0] != labels[-1]:
         change = "labels its units differently"
-    elif not (same := np.isclose(values, held, rtol=_RELATIVE, atol=_ABSOLUTE)).all():
+    elif not (same := agree(values, held)).all():
         k = int(np.argmin(same))
         change = f"gives {values[k]:.8g} in entry {k}, where the bank has {held[k]:.8g}"
     else:

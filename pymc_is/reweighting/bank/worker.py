@@ -23,6 +23,8 @@ class ResultShape(NamedTuple):
 
     shape: tuple[int, ...]
     labels: Any
+    #: The labels, or None, of each axis of a labelled result. They are not saved.
+    axes: tuple[Any, ...] = ()
 
     @property
     def width(self) -> int:
@@ -111,7 +113,8 @@ class Task:
         return self.function(batch.points[at].copy(), **keywords)
 
     def _checked(self, batch: Batch, result: Any) -> tuple[NDArray, ResultShape]:
-        values, labels = _numbers(result, int(self.vectorized))
+        values, axes = _numbers(result, int(self.vectorized))
+        labels = axes[0] if axes else None
         count, given, layout = len(batch.numbers), values.shape, batch.layout
         if not self.vectorized:
             values = values[None]
@@ -129,7 +132,7 @@ class Task:
             values = values[np.arange(count), self._units_of(batch.numbers)]
         elif values.ndim == 1:
             values = values[:, None]
-        layout = layout or ResultShape(values.shape[1:], labels)
+        layout = layout or ResultShape(values.shape[1:], labels, axes)
         if values.shape[1:] != layout.shape or not values.size:
             wanted = f"each draw must give {layout.shape}" if values.size else "it is empty"
             raise _Unusable(f"returned shape {given}, but {wanted}", 0)
@@ -157,14 +160,14 @@ class Task:
         return start
 
 
-def _numbers(result: Any, unit_axis: int) -> tuple[NDArray, Any]:
+def _numbers(result: Any, first_axis: int) -> tuple[NDArray, tuple[Any, ...]]:
     """Return a copy of a result, which may be a buffer that the solver reuses, and its labels."""
     if isinstance(result, float) or (type(result) is np.ndarray and result.dtype.kind in "biuf"):
-        return np.array(result, dtype=np.float64), None
+        return np.array(result, dtype=np.float64), ()
     from pymc_is.core.checks import as_array, labels_of
 
     try:
         values = as_array(result, "a result that", missing=True, infinite=True)
     except (TypeError, ValueError) as error:
         raise _Unusable(f"returned {error}", 0) from None
-    return values, labels_of(result, unit_axis)
+    return values, tuple(labels_of(result, k) for k in range(first_axis, values.ndim))

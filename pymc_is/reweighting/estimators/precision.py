@@ -22,7 +22,7 @@ class Precision(NamedTuple):
     """All but the last three have an entry for each unit."""
 
     effective_draws: NDArray
-    #: The paper's IS_stat: the variance of f w over that of f, across the draws.
+    #: The IS_stat of Ackerberg (2009): the variance of f w over that of f, across the draws.
     is_stat: NDArray
     #: The variance of the unit's log-likelihood.
     variances: NDArray

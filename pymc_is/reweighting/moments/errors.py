@@ -1,4 +1,4 @@
-"""The moments at one point, with their sampling and simulation errors (the paper's footnote 5)."""
+"""The moments at one point, with sampling and simulation errors (Ackerberg 2009, footnote 5)."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple

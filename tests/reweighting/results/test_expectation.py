@@ -46,7 +46,7 @@ def test_a_fit_and_a_posterior(linear_bank, normal_model):
 
     result = pmi.expect(fit, function)
     check(result, *delta(exact, fit.summary()["estimate"].to_numpy(), fit.cov.to_numpy()))
-    assert list(result["dim_0"].values) == ["share", "growth"] and linear_bank.solves == 8_192
+    assert list(result["outcome"].values) == ["share", "growth"] and linear_bank.solves == 8_192
 
     idata = fit.to_idata(draws=50, random_seed=0)
     draws = exact(np.hstack([idata.posterior[name].values[0] for name in ("mu", "sigma")]).T).T
@@ -95,3 +95,45 @@ def test_common_parameters_reach_the_function(solve):
     result = pmi.expect(fit, lambda u, beta, sd: stats.norm.cdf((u[:, 0] + 35 * beta[0]) / sd))
     check(result, *delta(exact, best, sandwich))
     check(pmi.expect(fit, lambda u: u[:, 0]), best[0], np.sqrt(sandwich[0, 0]))
+
+
+def test_a_labelled_result_names_its_axes(linear, solve):
+    names = pd.Index([f"shop {i}" for i in range(40)])
+    bank = solve(lambda u: pd.Series(linear.loglik(u[None])[0], names), 256, vectorized=False)
+    with pm.Model() as model:
+        pmi.Reweighted("y", pm.Normal.dist(pm.Normal("mu", shape=2), 1), bank)
+    at, brands = {"mu": np.array([0.5, -1])}, pd.Index(["a", "b"], name="brand")
+
+    def table(u, units=names):
+        return pd.DataFrame(np.outer(np.arange(40), u), units, brands)
+
+    mean = pmi.expect(at, table, model=model)["mean"]
+    assert mean.dims == ("unit", "brand")
+    assert mean.sel(unit="shop 3", brand="b") == pytest.approx(-3)
+    with pytest.raises(ValueError, match="different orders"):
+        pmi.expect(at, lambda u: table(u, names[::-1]), model=model)
+
+
+@pytest.mark.parametrize("stop", [KeyboardInterrupt, ValueError])
+def test_a_call_that_was_stopped_resumes(stop, linear_bank, normal_model):
+    at, seen = {"mu": np.zeros(2), "sigma": np.ones(2)}, []
+    options = {"model": normal_model(linear_bank)}
+
+    def mended(u):
+        seen.extend(map(bytes, u))
+        return np.exp(u[:, 0] / 2)
+
+    def failing(u):
+        if len(seen) > 5_000:
+            raise stop
+        return mended(u)
+
+    with pytest.raises(stop) as caught:
+        pmi.expect(at, failing, **options)
+    assert "resume=True" in caught.value.__notes__[-1]
+    with pytest.raises(ValueError, match="no longer gives"):
+        pmi.expect(at, lambda u: u[:, 0], resume=True, **options)
+    result = pmi.expect(at, mended, resume=True, **options)
+    # Each call solves the first draw once more, to see the result's shape.
+    assert len(seen) == 8_192 + 2 and len(set(seen)) == 8_192
+    assert result["mean"] == pytest.approx(np.exp(1 / 8), abs=1e-3)

@@ -1,0 +1,149 @@
+"""Solving a user's function at a bank's draws, for `expect`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.core.matching import check_same_order
+from pymc_is.reweighting.bank.bank import Bank
+from pymc_is.reweighting.bank.filling import agree, solve_one, solve_points
+from pymc_is.reweighting.bank.scales import shifted
+from pymc_is.reweighting.bank.solver import Solver
+from pymc_is.reweighting.bank.trials import Trials
+from pymc_is.reweighting.bank.worker import ResultShape
+from pymc_is.reweighting.common.term import Common
+from pymc_is.reweighting.moments.term import MomentsTerm
+from pymc_is.reweighting.results.averages import Averages
+from pymc_is.reweighting.term import ReweightedTerm
+
+# For each bank, the solves of a call that was stopped.
+_STOPPED: WeakKeyDictionary[Bank, Trials] = WeakKeyDictionary()
+# The names that the result of `expect` uses itself.
+_TAKEN = ("mean", "se", "simulation_se", "draws", "draw")
+
+
+class Counterfactual:
+    """A function's solves, and its mean as a function of the term's inputs.
+
+    With common parameters it is solved a step along each axis too, for some of the draws, and
+    interpolated by a quadratic along each.
+    """
+
+    def __init__(
+        self,
+        term: ReweightedTerm | MomentsTerm,
+        function: Callable[..., Any],
+        inputs: list[NDArray],
+        average: bool,
+        resume: bool,
+        progressbar: bool,
+    ) -> None:
+        self.term, self.progressbar, bank = term, progressbar, term.bank
+        own = bank._solver or Solver(function, bank._contents.vectorized)
+        self.solver, self.units = replace(own, function=function), len(term.weights)
+        if isinstance(term, Common):
+            term.require_solves()
+            bank, self.middle = term.sample or bank, term.steps(np, inputs[-1])[0]
+        if not resume or term.bank not in _STOPPED:
+            _STOPPED[term.bank] = Trials(None, 1)
+        self.trials = _STOPPED[term.bank]
+        try:
+            self._prepare(bank, inputs, average)
+        except BaseException as error:
+            if self.trials.solves:
+                error.add_note(
+                    f"{self.trials.solves:,} finished solves are kept in memory: "
+                    "expect(..., resume=True) carries on, with this function or a mended one."
+                )
+            raise
+        del _STOPPED[term.bank]
+
+    def __call__(self, inputs: list[NDArray]) -> NDArray:
+        value = self.averages(inputs)
+        if self.changes is None:
+            return value
+        assert isinstance(self.term, Common)
+        steps = self.term.steps(np, inputs[-1])[0] - self.middle
+        return value + self.changes(inputs).reshape(*value.shape, -1) @ np.r_[steps, steps**2]
+
+    def _prepare(self, bank: Bank, inputs: list[NDArray], average: bool) -> None:
+        term, k = self.term, getattr(self.term, "k", 0)
+        centre, layout = self._solve(bank, np.zeros((1, k)), sum(bank.sizes))
+        by_unit = layout.shape[:1] == (self.units,) and layout.shape != (1,)
+        self.dims = self._dims(layout, by_unit, average)
+        options = term, bank, inputs, by_unit and not average
+        rows = self.units if by_unit or not bank.shared else 1
+        centre = centre.reshape(rows, -1, centre.shape[-1])
+        self.averages, self.changes = Averages(centre, *options), None
+        if k:
+            n = min(max(2 * centre.shape[-1] // k, 512), centre.shape[-1])
+            solved = self._solve(bank, np.vstack([np.eye(k), -np.eye(k)]), n)[0]
+            up, down = solved.reshape(2, k, rows, -1, n) - centre[..., :n]
+            changes = np.vstack([up - down, up + down]) / 2
+            self.changes = Averages(np.moveaxis(changes, 0, 2).reshape(rows, -1, n), *options)
+
+    def _dims(self, layout: ResultShape, by_unit: bool, average: bool) -> dict[str, Any]:
+        """Name and label the axes of the mean, as the function's result does where it can."""
+        dims: dict[str, Any] = {}
+        if by_unit:
+            check_same_order(layout.labels, self.term.labels, "function's result", "the units")
+            if not average:
+                dims["unit"] = range(self.units) if self.term.labels is None else self.term.labels
+        if layout.shape == (1,):
+            return dims
+        axes = [*layout.axes, *[None] * len(layout.shape)]
+        for k, size in enumerate(layout.shape[by_unit:]):
+            labels = axes[k + by_unit]
+            names = [] if labels is None else [labels.name, "outcome"]
+            free = [x for x in names if isinstance(x, str) and x not in (*_TAKEN, *dims)]
+            dims[free[0] if free else f"dim_{k}"] = range(size) if labels is None else labels
+        return dims
+
+    def _solve(self, bank: Bank, nodes: NDArray, n: int) -> tuple[NDArray, ResultShape]:
+        """Return results (nodes, ..., n), and the shape that one solve has with any unit axis."""
+        term, solver, points = self.term, self.solver, bank.draws[None, ..., :n, :]
+        settings: list[dict[str, Any]] = [{}]
+        if isinstance(term, Common):
+            frame, taken, nodes = term.frame, solver.defaults, self.middle + nodes
+            shifts = nodes @ (frame.shear @ frame.basis).T
+            points = np.array([shifted(points[0], shift, *term.bounds)[0] for shift in shifts])
+            every = map(term.coordinates.setting, frame.at(nodes))
+            settings = [
+                {k: x for k, x in one.items() if k in taken or "**" in taken} for one in every
+            ]
+        told = not bank.shared and solver.takes_unit
+        draws = points[0] if told else points.reshape(-1, points.shape[-1])
+        first, layout = solve_one(solver, draws, 0, None, settings[0])
+        whole = layout
+        if told:
+            whole = ResultShape((self.units, *layout.shape), None, (None, *layout.axes))
+        elif not bank.shared and layout.shape[0] == self.units:
+            layout = ResultShape(layout.shape[1:], None)
+        elif not bank.shared:
+            points = points.reshape(len(points), -1, points.shape[-1])
+        values = self._fill(points, settings, layout, first[: layout.width])
+        if points.ndim == 3 and not bank.shared:
+            values = values.reshape(len(points), -1, self.units, n).swapaxes(1, 2)
+        return values, whole
+
+    def _fill(
+        self, points: NDArray, settings: list[dict[str, Any]], layout: ResultShape, first: NDArray
+    ) -> NDArray:
+        """Solve what the checkpoint lacks. ``first`` is what the function gives at its start."""
+        with self.trials.checkpoint(points, settings, layout.width) as store:
+            if store.solved[0] and not agree(first, store.read(np.zeros(1, int))[0]).all():
+                raise ValueError(
+                    "function no longer gives what it gave at the first draw, so its earlier "
+                    "solves cannot be used: leave out resume=True"
+                )
+            options = {"progressbar": self.progressbar}
+            values = solve_points(self.solver, points, settings, layout, store, **options)
+            finite = np.isfinite(values).reshape(-1, layout.width, values.shape[-1]).all(axis=1)
+            if not finite.all():
+                store.solved[~finite.ravel()] = False
+                raise ValueError("function returned -inf, which has no mean: return finite numbers")
+        return values
