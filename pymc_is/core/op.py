@@ -187,6 +187,8 @@ def _record_kernel(op: ValueGradOp, tape: Tape, node: Apply, operands: list[Valu
     entry, addresses = op.compiled(node.inputs).entry_point, [row.address for row in op.rows]
     results = tape.apply(interruptible, entry, *addresses, *arguments, shape=None)
     moving = operands[: op.n_diff]
+    # The kernel takes its other arrays at any size, so a bank can grow under one tape.
+    tape.shape_uses.subtract(x.slot for x in operands[op.n_diff :] if x.shape)
 
     def output(k: int, shape: tuple[int, ...]) -> Value:
         reader = getitem if math.prod(shape) != 1 else _only_element

@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -37,7 +37,7 @@ from pymc_is.native.tape import Level, Replay, Shape, Stale, Tape, Untraceable, 
 # Elements, a call, above which native code repays its compile time within one fit.
 _HEAVY = 3_000_000
 _NOT_FOR_NUMPY = ["cxx_only", "numba", "jax", "fusion", "inplace", "BlasOpt", "local_ultra_fast"]
-# A graph keeps a tape for each of this many sets of input shapes.
+# A graph keeps this many tapes, for other shapes of input or for data that go back and forth.
 _MOST_TAPES = 8
 
 
@@ -92,6 +92,14 @@ def shapes_of(variables: Sequence[TensorVariable]) -> list[tuple[int, ...]]:
     return [tuple(map(int, shape)) for shape in function()]
 
 
+class _Recorded(NamedTuple):
+    """A tape for the input shapes ``key``, and the function that runs it."""
+
+    key: Any
+    replay: Replay
+    run: Callable[..., Any]
+
+
 class Graph:
     """Call it on arrays of its inputs' types to get a list of new arrays. Thread-safe.
 
@@ -108,7 +116,7 @@ class Graph:
         self._reset()
 
     def _reset(self) -> None:
-        self._tapes: dict[Any, tuple[Replay, Callable[..., Any]]] = {}
+        self._tapes: list[_Recorded] = []
         self._function: Callable[..., Any] | None = None
         self._steady: list[TensorVariable] | None = None
         self._lock = threading.RLock()
@@ -133,8 +141,8 @@ class Graph:
 
     def refresh(self) -> None:
         """Read the shared variables again at the next call, even if none has been set."""
-        for replay, _ in list(self._tapes.values()):
-            replay.forget()
+        for recorded in self._tapes:
+            recorded.replay.forget()
 
     def seed(self, rng: np.random.Generator) -> None:
         """Reseed the random variables that the graph draws."""
@@ -152,11 +160,17 @@ class Graph:
         self._reset()
 
     def _run(self, key: Any, arrays: Sequence[NDArray]) -> Any:
-        if self._function is None and (recorded := self._tapes.get(key)):
-            try:
-                return recorded[1](*arrays)
-            except Stale:
-                pass
+        tapes = self._tapes
+        for k, recorded in enumerate(tapes if self._function is None else ()):
+            if recorded.key == key:
+                try:
+                    result = recorded.run(*arrays)
+                except Stale:
+                    recorded.replay.forget()
+                    continue
+                if k:
+                    self._tapes = [recorded, *tapes[:k], *tapes[k + 1 :]]
+                return result
         with self._lock:
             return self._function(*arrays) if self._function else self._first(key, arrays)
 
@@ -165,12 +179,10 @@ class Graph:
         with without_c():
             if self._steady is None:
                 self._steady = steady(self._outputs)
-            if len(self._tapes) >= _MOST_TAPES:
-                self._tapes.clear()
             # PyTensor runs what a tape cannot, and words the error if the graph is at fault.
             with suppress(Exception):
                 replay, function, result = self._record(Tape(_HEAVY), self._steady, arrays)
-                self._tapes[key] = replay, function
+                self._tapes = [_Recorded(key, replay, function), *self._tapes][:_MOST_TAPES]
                 return result
             function = self._compile()
         result = function(*arrays)

@@ -56,8 +56,10 @@ def trace(tape: Tape, outputs: Sequence[Variable], known: dict[Variable, Value])
             pending += missing
         else:
             _check_outputs(tape, node, known)
-            results = record(node.op, tape, node, [known[x] for x in node.inputs])
-            known.update(zip(node.outputs, results, strict=True))
+            operands = [known[x] for x in node.inputs]
+            tape.shape_uses.update(x.slot for x in operands)
+            known.update(zip(node.outputs, record(node.op, tape, node, operands), strict=True))
+    tape.shape_uses.update(known[x].slot for x in outputs)
     return [known[x] for x in outputs]
 
 

@@ -7,6 +7,7 @@ variables only when one is set, and the rest at every call.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from enum import IntEnum
 from operator import itemgetter
@@ -74,6 +75,8 @@ class Tape:
         The slots that depend smoothly on what is being differentiated by.
     masked
         The slots of cotangents in which a switch has put zeros for a branch not taken.
+    shape_uses
+        How many nodes rely on each slot's shape. Data that none relies on may change theirs.
     """
 
     def __init__(self, most_work: float = math.inf) -> None:
@@ -84,6 +87,7 @@ class Tape:
         self.masked: set[int] = set()
         self.shared: dict[int, tuple[list[Any], Any]] = {}
         self.guards: list[Value] = []
+        self.shape_uses: Counter[int] = Counter()
         self._slots: dict[Any, int] = {}
         self._pullbacks: list[tuple[Sequence[Value], Sequence[Value], Pullback]] = []
         self._work_left = most_work
@@ -207,7 +211,10 @@ class Replay:
         )
         self._read = reader(outputs)
         self._cells = [cell for cell, _ in tape.shared.values()]
-        self._shapes = [np.shape(array) for _, array in tape.shared.values()]
+        self._shapes = [
+            np.shape(array) if tape.shape_uses[slot] else None
+            for slot, (_, array) in tape.shared.items()
+        ]
         self._places = [place.get(slot) for slot in tape.shared]
         values = [None if tape.levels[slot] is Level.INPUT else tape.values[slot] for slot in place]
         self._state = [array for _, array in tape.shared.values()], values
@@ -226,14 +233,18 @@ class Replay:
         return self._read(values)
 
     def forget(self) -> None:
-        """Have the next call read the shared variables again."""
-        self._state = [None] * len(self._cells), self._state[1]
+        """Let go of the shared variables' arrays, and have the next call read them again."""
+        values = self._state[1].copy()
+        for place in (*self._places, *(place for *_, place in self._data_steps)):
+            if place is not None:
+                values[place] = None
+        self._state = [None] * len(self._cells), values
 
     def _refresh(self) -> list[Any]:
         """Read the shared variables, and redo the steps that depend on them alone."""
         arrays, values = [cell[0] for cell in self._cells], self._state[1].copy()
         for array, shape, place in zip(arrays, self._shapes, self._places, strict=True):
-            if np.shape(array) != shape:
+            if shape is not None and np.shape(array) != shape:
                 raise Stale
             if place is not None:
                 values[place] = held(array)

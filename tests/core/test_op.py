@@ -4,7 +4,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from oracles.toy_term import Toy, average_density, sum_row
+from oracles.toy_term import Toy, average_density, sum_row, weighted_sum
 from pytensor.compile.mode import Mode
 from scipy import stats
 
@@ -34,6 +34,17 @@ def test_gradient_and_hessian_product_match_differences():
     _, slope, product = graph(AT)
     np.testing.assert_allclose(slope, differences(lambda x: graph(x)[0], AT), rtol=1e-7)
     np.testing.assert_allclose(product, differences(lambda x: graph(x)[1], AT) @ [1, -2], rtol=1e-6)
+
+
+def test_a_kernels_data_may_grow_under_one_tape(monkeypatch):
+    weight, data, first, recorded = pt.dscalar(), pytensor.shared(Y), Graph._first, []
+    monkeypatch.setattr(Graph, "_first", lambda *given: recorded.append(given[0]) or first(*given))
+    value = ValueGradOp(weighted_sum, 1, 0)(weight, data)
+    total, mean = Graph([weight], [value]), Graph([weight], [value / data.shape[0]])
+    for size in 3, 1, 3, 1:
+        data.set_value(np.full(size, 5.0))
+        assert (total(2.0)[0], mean(2.0)[0]) == (10 * size, 10)
+    assert recorded == [total, mean, mean]
 
 
 def test_one_kernel_call_gives_both_and_unused_gradients_are_skipped():

@@ -42,6 +42,11 @@ def sum_row(address, x, want_gradient):
     return out[0].sum(), out[1]
 
 
+@kernel
+def weighted_sum(weight, data, want_gradient):
+    return weight * data.sum(), data.sum()
+
+
 class ToyTerm(Term):
     unbiased = True
 
