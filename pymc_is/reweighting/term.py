@@ -44,7 +44,7 @@ class ReweightedTerm(Term):
         self._measured = LastResult()
 
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        return unchanged(self._logp(inputs), value, self.solved_for, _CHANGED)
+        return self._checked(self._logp(inputs), value)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
         if self.simulate is None:
@@ -160,6 +160,9 @@ class ReweightedTerm(Term):
 
     def _logp(self, inputs: Sequence[TensorVariable]) -> TensorVariable:
         return self._weigh(pt, self.path.loglik(inputs))
+
+    def _checked(self, logp: TensorVariable, value: TensorVariable) -> TensorVariable:
+        return unchanged(logp, value, self.solved_for, _CHANGED)
 
     def _weigh(self, xp: Any, values: Any) -> Any:
         return self.weights * xp.where(self.weights > 0, values, 0.0) if self.weighted else values

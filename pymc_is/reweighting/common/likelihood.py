@@ -69,6 +69,7 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
             setattr(
                 own, name, pytensor.shared(held(old), old.name, borrow=True, shape=old.type.shape)
             )
+        self._is_centred = pytensor.shared(np.array(False), "is_centred")
         self._clear()
 
     @property
@@ -82,7 +83,11 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
     def total(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         if self.sample is None:
             self.settle()
-        return super().logp(value, *inputs).sum()
+        plain = self._checked(super()._logp(self.own(inputs)), value).sum()
+        return pt.switch(self._is_centred, plain, super().logp(value, *inputs).sum())
+
+    def centred_state(self) -> State:
+        return {self._is_centred: np.array(True)}
 
     def estimate(
         self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None

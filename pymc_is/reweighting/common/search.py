@@ -1,7 +1,7 @@
 """Maximising over all of a model's parameters, with solves as the common ones move."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -163,7 +163,8 @@ class Search:
             )
             solves.redraw(inputs)
             solves.term.aimed = solves.term.outcomes(inputs)
-        state.climb(self.free)
+        with self._centred():
+            state.climb(self.free)
         return True
 
     def _search(self, region: TrustRegion, value: float) -> tuple[float, float]:
@@ -227,9 +228,10 @@ class Search:
         with suppress(SolveError):
             for (_, solves, places), (sample, frame) in zip(self.parts, start.solved, strict=True):
                 solves.move(sample, frame, x[places], sheared)
-            if self.objective(x)[0] > -np.inf:
-                self._adapt(trial=True)
-                return self.objective(self.state.x)[0]
+            with self._centred():
+                if self.objective(x)[0] > -np.inf:
+                    self._adapt(trial=True)
+                    return self.objective(self.state.x)[0]
         return -np.inf
 
     def _restore(self, snapshot: _Snapshot) -> None:
@@ -243,12 +245,13 @@ class Search:
 
     def _adapt(self, *, fresh: bool = False, trial: bool = False) -> None:
         """Fit the parameters that need no solves, and redraw until the samples can guide a step."""
-        state, free = self.state, self.free
+        state, free, transformed = self.state, self.free, self.objective.parameters.transformed
         for attempt in range(2 if trial else _REDRAWS):
             root = np.zeros((free.size, free.sum()))
-            root[free] = whitening(state.climb(free), self.objective.parameters.transformed[free])
-            # Shared draws move all units at once, so each can have enough and the total too few.
-            noisy = not trial and state.error_share(root) > _ROUGH
+            with self._centred():
+                root[free] = whitening(state.climb(free), transformed[free])
+                # Shared draws move all units at once, so each can have enough and the total few.
+                noisy = not trial and state.error_share(root) > _ROUGH
             redrawn = False
             for solves, inputs, _ in self._each():
                 starved = self._effective(solves, inputs) < (0.25 if trial else 0.7) * solves.wanted
@@ -339,6 +342,10 @@ class Search:
             name, mend = "not converged", "try other initvals, or fit_map if they may be unbounded"
         problem = Problem(name, f"the common parameters were still moving; {mend}")
         return replace(fit, converged=False, problems=(problem, *fit.problems))
+
+    def _centred(self) -> AbstractContextManager[None]:
+        """Leave the expansions out, for as long as only the other parameters move."""
+        return in_state({key: x for s in self.solvers for key, x in s.term.centred_state().items()})
 
     def _each(self) -> Iterator[tuple[Solves, list[NDArray], NDArray]]:
         for index, solves, places in self.parts:

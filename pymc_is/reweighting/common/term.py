@@ -38,7 +38,7 @@ class Frame(NamedTuple):
     @staticmethod
     def warped(xp: Any, x: Any, c: Any) -> Any:
         """Return warp(x) for the warps c. ``xp`` is NumPy or PyTensor's tensor module."""
-        exponent = xp.minimum(c * xp.where(abs(c) > 0, x, 0.0), 30.0)
+        exponent = xp.minimum(xp.where(c > 0, x, xp.where(c < 0, -x, 0.0)), 30.0)
         return xp.where(abs(c) > 0, c * xp.expm1(exponent), x)
 
     def at(self, steps: NDArray) -> NDArray:
@@ -131,6 +131,10 @@ class Common(Term):
 
     def approach_state(self, value: NDArray, *inputs: NDArray) -> State:
         """Return the state in which to take the first steps."""
+        return {}
+
+    def centred_state(self) -> State:
+        """Return a state in which fits are quicker, but right only while y is at the centre."""
         return {}
 
     def restore(self, value: NDArray, *inputs: NDArray) -> bool:
