@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import as_choice, as_count
 from pymc_is.core.term import REFINEMENTS, State, in_state
 from pymc_is.core.variable import find_terms
-from pymc_is.inference.ascent import climb, measure_information, position
+from pymc_is.inference.ascent import climb, measure_information, position, reach
 from pymc_is.inference.curvature import verify
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective, Target
@@ -20,6 +20,8 @@ from pymc_is.inference.sandwich import Sandwich
 
 # A slope in the logarithm of a scale that only a start of the wrong size has.
 _STEEP = 1e5
+# A slope that no maximum is left with, in log-likelihood for a long step.
+_STUCK = 1e3
 
 
 def fit_ml(
@@ -121,6 +123,7 @@ def search(objective: Objective, start: NDArray, *, max_steps: int = 1_000) -> O
         # Each search starts afresh, since a coarse term's optimum may be a false one.
         first = _widened(objective, possible_start(objective, start))
         optimum = maximise(objective, first, transformed, max_steps=max_steps)
+        optimum = _off_rough_slopes(objective, optimum, first, max_steps)
         optimum = _out_of_corners(objective, optimum, origin if state else first, max_steps)
         if not (remaining and _refine(objective, optimum.x)):
             break
@@ -142,6 +145,30 @@ def _widened(objective: Objective, start: NDArray) -> NDArray:
             break
         at = ahead
     return at.x
+
+
+def _off_rough_slopes(
+    objective: Objective, optimum: Optimum, start: NDArray, steps: int
+) -> Optimum:
+    """If a search has stuck on a steep slope, stride uphill from its start and search again.
+
+    Far from the data a grid's error can be large, and the Hessian is then noise. The gradient
+    still points the right way.
+    """
+    transformed = objective.parameters.transformed
+    slope = objective(optimum.x)[1] * reach(optimum.x, transformed)
+    if abs(slope).max(initial=0) < _STUCK:
+        return optimum
+    at = first = position(objective, start)
+    for _ in range(30):
+        far = reach(at.x, transformed)
+        slope = at.gradient * far
+        ahead = position(objective, at.x + far / 2 * slope / max(abs(slope).max(), _STUCK))
+        if not ahead.value > at.value + 1:
+            break
+        at = ahead
+    other = optimum if at is first else maximise(objective, at.x, transformed, max_steps=steps)
+    return other if other.value > optimum.value + 1 else optimum
 
 
 def _out_of_corners(objective: Objective, optimum: Optimum, start: NDArray, steps: int) -> Optimum:

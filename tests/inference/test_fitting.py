@@ -1,5 +1,7 @@
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 import statsmodels.api as sm
 from oracles.toy_term import Toy
@@ -205,3 +207,14 @@ def test_a_printed_estimate_resolves_its_standard_error():
         pm.Normal("y", mean, 80, observed=np.full(100, 299_852.4))
         text = repr(pmi.fit_ml())
     assert text.count("299852.4 ") == 1 and "summary() also has mean" in text
+
+
+def test_a_start_on_a_rough_steep_slope_is_left():
+    with pm.Model():
+        x = pm.Flat("x", shape=3)
+        roughness = pt.sin(1e9 * x @ [1.0, 1.3, 1.7]) * 1e-2 * (x.sum() < 40)
+        factor = 1 + pytensor.gradient.disconnected_grad(roughness)
+        pm.Potential("bowl", -500 * pt.sum((x - 20) ** 2) * factor)
+        fit = pmi.fit_ml()
+    np.testing.assert_allclose(fit.params["x"], 20, atol=1e-4)
+    np.testing.assert_allclose(fit.se["x"], 1000**-0.5, rtol=1e-4)
