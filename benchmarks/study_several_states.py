@@ -11,8 +11,10 @@ from benchmarks.harness import side_by_side
 from pymc_is.direct.weights import log_mean
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
-from pymc_is.statespace.estimators.whole_series.importance_sampler import ImportanceSampler
-from pymc_is.statespace.sites.regression import QUADRATURE
+from pymc_is.statespace.estimators.several_states.likelihood import log_likelihood as corrected
+from pymc_is.statespace.estimators.whole_series.likelihood import log_likelihood as sampled
+from pymc_is.statespace.estimators.whole_series.sampling import Settings
+from pymc_is.statespace.sites.nais_regression import QUADRATURE
 
 LENGTH = 3_000
 
@@ -70,11 +72,10 @@ def cost(seed):
 
 def _times(term, arguments):
     system, layout = term.assembly.numeric(*arguments)
-    shared = *system, *layout[6:], layout.moving
-    nais = ImportanceSampler(term.assembly, "y", "nais", 50, 1)._op
+    settings = Settings(QUADRATURE, fitting_pairs=0, pairs=50, seed=1, shared=True)
     return side_by_side(
-        lambda: term.estimator._op.evaluate(*shared, gradient=True),
-        lambda: nais.evaluate(*shared, True, QUADRATURE, 0, 50, 1, gradient=True),
+        lambda: corrected(system, layout, True),
+        lambda: sampled(system, layout, settings, True),
         rounds=3,
     )
 

@@ -24,9 +24,9 @@ from benchmarks.statespace_eis import eis
 from pymc_is.core.checks import new_seed
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.objective import Objective
-from pymc_is.statespace.estimators.approximation import Approximation
+from pymc_is.statespace.estimators.whole_series.density import ImportanceDensity
 from pymc_is.statespace.sites.fixed_point import Method
-from pymc_is.statespace.sites.regression import QUADRATURE
+from pymc_is.statespace.sites.nais_regression import QUADRATURE
 
 LENGTH = 5_000
 LONG_SERIES = [
@@ -263,7 +263,7 @@ def time_ratio(params, length):
     arrays = likelihood.terms[0].term.assembly.numeric(*likelihood.at({}).arguments[0])
     theirs, ours = side_by_side(
         lambda: eis(y, params, normals),
-        lambda: Approximation(*arrays, Method(QUADRATURE, 56, 0, 1e-3)).log_weights(0, 50),
+        lambda: ImportanceDensity(*arrays, Method(QUADRATURE, 56, 0, 1e-3)).log_weights(0, 50),
         rounds=3,
     )
     return theirs / ours

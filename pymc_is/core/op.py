@@ -1,10 +1,10 @@
 """The Op round a kernel that gives a log-likelihood and its gradient in one call."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from operator import getitem
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numba
 import numpy as np
@@ -24,6 +24,8 @@ from pymc_is.native.tape import Tape, Untraceable, Value
 
 if TYPE_CHECKING:
     from pymc_is.native.elementwise import RowFunction
+
+Kinds: TypeAlias = tuple[tuple[Any, int], ...]
 
 # Relative step of the central difference of exact gradients: near the cube root of their error.
 _STEP = 1e-5
@@ -65,6 +67,8 @@ class ValueGradOp(Op):
         # By name, because numba pickles a kernel by value and would lose its disk cache.
         self.kernel_name = f"{kernel.__module__}:{kernel.__name__}"
         self.n_diff, self.value_ndim, self.rows = n_diff, value_ndim, tuple(rows)
+        #: Where the rows' addresses stand among the kernel's arguments.
+        self.places = tuple(range(len(rows)))
         register_numba(ValueGradOp)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -89,7 +93,11 @@ class ValueGradOp(Op):
 
     def compiled(self, inputs: Sequence[Any]) -> Any:
         """Return the kernel's one overload for inputs of these dtypes and dimensions."""
-        return _overload(self.kernel_name, len(self.rows), tuple((x.dtype, x.ndim) for x in inputs))
+        return _overload(self.kernel_name, self.places, kinds_of(inputs))
+
+    def arguments(self, addresses: Iterable[Any], inputs: Iterable[Any]) -> list[Any]:
+        """Return the kernel's arguments in order: the inputs, and each address in its place."""
+        return _inserted(self.places, addresses, inputs)
 
     def evaluate(self, *inputs: Any, gradient: bool = False) -> tuple[NDArray, ...]:
         """Run the kernel on arrays, giving the value and the gradients. Thread-safe."""
@@ -98,9 +106,8 @@ class ValueGradOp(Op):
             for k, x in enumerate((*inputs, gradient))
         ]
         addresses = [row.address for row in self.rows]
-        arguments = [x if x.ndim else x.item() for x in arrays]
-        entry = self.compiled(arrays).entry_point
-        return tuple(map(np.asarray, interruptible(entry, *addresses, *arguments)))
+        arguments = self.arguments(addresses, [x if x.ndim else x.item() for x in arrays])
+        return tuple(map(np.asarray, interruptible(self.compiled(arrays).entry_point, *arguments)))
 
     def perform(self, node: Apply, inputs: list[NDArray], storage: list[list[Any]]) -> None:
         results = self.evaluate(*inputs[:-1], gradient=bool(inputs[-1]))
@@ -185,7 +192,7 @@ def _record_kernel(op: ValueGradOp, tape: Tape, node: Apply, operands: list[Valu
         for x, variable in zip(operands, node.inputs, strict=True)
     ]
     entry, addresses = op.compiled(node.inputs).entry_point, [row.address for row in op.rows]
-    results = tape.apply(interruptible, entry, *addresses, *arguments, shape=None)
+    results = tape.apply(interruptible, entry, *op.arguments(addresses, arguments), shape=None)
     moving = operands[: op.n_diff]
     # The kernel takes its other arrays at any size, so a bank can grow under one tape.
     tape.shape_uses.subtract(x.slot for x in operands[op.n_diff :] if x.shape)
@@ -223,19 +230,31 @@ def _only_element(results: tuple[Any, ...], k: int) -> np.float64:
     return np.float64(result if type(result) is float else result.item())
 
 
-@cache
-def argument_types(rows: int, inputs: tuple[tuple[Any, int], ...]) -> tuple[Any, ...]:
-    """Return numba's types for a kernel's addresses, and inputs of these dtypes and dimensions."""
-    return (numba.int64,) * rows + tuple(
+def _inserted(places: Sequence[int], addresses: Iterable[Any], inputs: Iterable[Any]) -> list[Any]:
+    arguments = list(inputs)
+    for place, address in zip(places, addresses, strict=True):
+        arguments.insert(place, address)
+    return arguments
+
+
+def kinds_of(inputs: Sequence[Any]) -> Kinds:
+    """Return the dtype and the number of dimensions of each array or tensor."""
+    return tuple((x.dtype, x.ndim) for x in inputs)
+
+
+def argument_types(places: tuple[int, ...], kinds: Kinds) -> tuple[Any, ...]:
+    """Return numba's types for a kernel that has addresses at some places, and such inputs."""
+    inputs = [
         numba.types.Array(element, ndim, "C", readonly=True) if ndim else element
-        for dtype, ndim in inputs
+        for dtype, ndim in kinds
         for element in [numba.from_dtype(np.dtype(dtype))]
-    )
+    ]
+    return tuple(_inserted(places, [numba.int64] * len(places), inputs))
 
 
 @cache
-def _overload(kernel_name: str, rows: int, inputs: tuple[tuple[Any, int], ...]) -> Any:
-    signature = argument_types(rows, inputs)
+def _overload(kernel_name: str, places: tuple[int, ...], kinds: Kinds) -> Any:
+    signature = argument_types(places, kinds)
     kernel = import_kernel(kernel_name)
     kernel.compile(signature)
     return kernel.overloads[signature]

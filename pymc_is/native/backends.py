@@ -38,10 +38,11 @@ def _numba_function(op: Any, node: Apply, **kwargs: Any) -> tuple[Callable[..., 
     for k, row in enumerate(op.rows):
         scope[f"row{k}"] = address_by_symbol(row.address, f"pymc_is_address_{row.key}")
     names = [f"x{k}" for k in range(len(node.inputs))]
-    arguments = [f"row{k}()" for k in range(len(op.rows))] + [
+    inputs = [
         f"np.ascontiguousarray({name})" if x.ndim else f"np.asarray({name}).item()"
         for name, x in zip(names, node.inputs, strict=True)
     ]
+    arguments = op.arguments([f"row{k}()" for k in range(len(op.rows))], inputs)
     results = [f"out[{k}]" if y.ndim else f"np.array(out[{k}])" for k, y in enumerate(node.outputs)]
     source = (
         f"def value_and_gradient({', '.join(names)}):\n"

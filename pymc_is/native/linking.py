@@ -10,7 +10,7 @@ import ctypes
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, cached_property, wraps
+from functools import cached_property, wraps
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias, get_args, get_origin, get_type_hints
@@ -136,10 +136,12 @@ def _load(units: list[_Unit]) -> None:
                 compile_on_all_cores([each.symbol for each in largest_first])
 
 
-@cache
-def load_callees(function: Callable[..., Any]) -> None:
-    """Compile or load every kernel that a function calls, directly or through inlined ones."""
-    _load(_missing_callees(function, []))
+def overload_of(linked: Any) -> Any:
+    """Return the compiled overload of an `entry`, after loading it and all that it calls."""
+    unit = _UNITS[linked]
+    if not unit.is_loaded:
+        _load([*_missing_callees(unit.function, []), unit])
+    return unit.dispatcher.overloads[unit.signature.args]
 
 
 def compile_share(claims: str, symbols: list[str]) -> None:

@@ -4,11 +4,14 @@ The filters do thousands of operations on rows of 8 to 64 numbers. A loop that t
 vectorises spends longer on its checks and remainders than on such a row, and is slow to compile.
 Here every row is a whole number of vectors long. A row is given as a matrix and an index, all rows
 in a call are as long as the first, and nothing is bounds-checked.
+
+As in SIMD generally, a *lane* is one place along the rows. The lanes hold independent cases of the
+same arithmetic, such as draws.
 """
 
 import sys
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -29,6 +32,13 @@ _NEGLIGIBLE = 1e-150
 # pages would take as long as using it, so ask Linux for huge ones, as NumPy does.
 _FRESH, _PAGE, _HUGE_PAGES, _IS_LINUX = 2**21, 4096, 14, sys.platform == "linux"
 _madvise = types.ExternalFunction("madvise", types.intc(types.intp, types.intp, types.intc))
+
+
+class Row(NamedTuple):
+    """A row in machine code: the address of its first number, and its length."""
+
+    start: ir.Value
+    length: ir.Value
 
 
 @inline
@@ -88,13 +98,47 @@ def _keep_rolled(branch: ir.Instruction) -> None:
     branch.set_metadata("llvm.loop", loop)
 
 
-def operation(
-    arguments: tuple[Any, ...], body: Callable[..., Any], *, stores: int = 1, sums: int = 0
-) -> Any:
-    """Type and emit a loop over ``body(builder, *vectors)``, which gives one vector or several.
+def row_of(context: Any, builder: ir.IRBuilder, kind: Any, matrix: ir.Value, i: ir.Value) -> Row:
+    """Emit the place of ``matrix[i]``."""
+    array = context.make_array(kind)(context, builder, matrix)
+    length = builder.extract_value(array.shape, 1)
+    return Row(builder.gep(array.data, [builder.mul(i, length)]), length)
 
-    The first ``stores`` of those replace the first rows. The others' sums are returned.
+
+def along_rows(
+    builder: ir.IRBuilder, operands: Sequence[Any], body: Callable[..., Any], stores: int, sums: int
+) -> list[ir.Value]:
+    """Emit a loop over ``body(builder, *vectors)``, whose operands are each a `Row` or a number.
+
+    The first ``stores`` of the body's results replace the first rows. Return the others' sums.
     """
+    operands = [x if isinstance(x, Row) else splat(builder, x) for x in operands]
+    totals = [cgutils.alloca_once_value(builder, _VECTOR(0.0)) for _ in range(sums)]
+    entry, loop, done = builder.block, *(builder.append_basic_block() for _ in range(2))
+    builder.branch(loop)
+    builder.position_at_end(loop)
+    start = builder.phi(_INDEX)
+
+    def place(row: Row) -> ir.Value:
+        return builder.bitcast(builder.gep(row.start, [start]), _VECTOR.as_pointer())
+
+    vectors = [builder.load(place(x), align=8) if isinstance(x, Row) else x for x in operands]
+    results = body(builder, *vectors)
+    for row, result in zip(operands[:stores], results, strict=False):
+        builder.store(result, place(row), align=8)
+    for total, result in zip(totals, results[stores:], strict=True):
+        builder.store(builder.fadd(builder.load(total), result, flags=_FUSED), total)
+    following = builder.add(start, _INDEX(WIDTH))
+    start.add_incoming(_INDEX(0), entry)
+    start.add_incoming(following, loop)
+    goes_on = builder.icmp_signed("<", following, operands[0].length)
+    _keep_rolled(builder.cbranch(goes_on, loop, done))
+    builder.position_at_end(done)
+    return [sum_lanes(builder, builder.load(total)) for total in totals]
+
+
+def _operation(arguments: tuple[Any, ...], body: Callable[..., Any], is_sum: bool = False) -> Any:
+    """Type and emit an intrinsic on rows and numbers, which sets the first row or returns a sum."""
     kinds = [
         kind if isinstance(kind, types.Array) else types.int64 if is_index else types.float64
         for k, kind in enumerate(arguments)
@@ -102,42 +146,15 @@ def operation(
     ]
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        operands, lengths = [], []
-        for k, kind in enumerate(kinds):
-            if isinstance(kind, types.Array):
-                matrix = context.make_array(kind)(context, builder, values[k])
-                lengths.append(builder.extract_value(matrix.shape, 1))
-                operands.append(builder.gep(matrix.data, [builder.mul(values[k + 1], lengths[-1])]))
-            elif kind == types.float64:
-                operands.append(splat(builder, values[k]))
-        totals = [cgutils.alloca_once_value(builder, _VECTOR(0.0)) for _ in range(sums)]
-        entry, loop, done = builder.block, *(builder.append_basic_block() for _ in range(2))
-        builder.branch(loop)
-        builder.position_at_end(loop)
-        start = builder.phi(_INDEX)
+        operands = [
+            values[k] if kind == types.float64 else row_of(context, builder, kind, *values[k:][:2])
+            for k, kind in enumerate(kinds)
+            if kind != types.int64
+        ]
+        sums = along_rows(builder, operands, lambda *x: [body(*x)], 1 - is_sum, is_sum)
+        return sums[0] if is_sum else context.get_dummy_value()
 
-        def place(row: ir.Value) -> ir.Value:
-            return builder.bitcast(builder.gep(row, [start]), _VECTOR.as_pointer())
-
-        vectors = [x if x.type == _VECTOR else builder.load(place(x), align=8) for x in operands]
-        results = body(builder, *vectors)
-        results = [results] if stores + sums == 1 else results
-        for row, result in zip(operands[:stores], results, strict=False):
-            builder.store(result, place(row), align=8)
-        for total, result in zip(totals, results[stores:], strict=True):
-            builder.store(builder.fadd(builder.load(total), result, flags=_FUSED), total)
-        following = builder.add(start, _INDEX(WIDTH))
-        start.add_incoming(_INDEX(0), entry)
-        start.add_incoming(following, loop)
-        _keep_rolled(builder.cbranch(builder.icmp_signed("<", following, lengths[0]), loop, done))
-        builder.position_at_end(done)
-        summed = [sum_lanes(builder, builder.load(total)) for total in totals]
-        if sums > 1:
-            return context.make_tuple(builder, signature.return_type, summed)
-        return summed[0] if sums else context.get_dummy_value()
-
-    result = types.UniTuple(types.float64, sums) if sums > 1 else types.float64
-    return (result if sums else types.none)(*kinds), generate
+    return (types.float64 if is_sum else types.none)(*kinds), generate
 
 
 def _fma(builder: ir.IRBuilder, a: ir.Value, x: ir.Value, y: ir.Value) -> ir.Value:
@@ -161,11 +178,9 @@ def prefetch(typing_context: Any, x: Any, i: Any) -> Any:
     """Ask for ``x[i]``, which need not exist. Processors do not see far enough along such walks."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        matrix = context.make_array(x)(context, builder, values[0])
-        length = builder.extract_value(matrix.shape, 1)
-        kind = ir.FunctionType(ir.VoidType(), [matrix.data.type, _LANE, _LANE, _LANE])
+        row, length = row_of(context, builder, x, *values)
+        kind = ir.FunctionType(ir.VoidType(), [row.type, _LANE, _LANE, _LANE])
         fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        row = builder.gep(matrix.data, [builder.mul(values[1], length)])
         with cgutils.for_range_slice(builder, _INDEX(0), length, _INDEX(WIDTH)) as (start, _):
             builder.call(fetch, [builder.gep(row, [start]), _LANE(0), _LANE(3), _LANE(1)])
         return context.get_dummy_value()
@@ -176,13 +191,13 @@ def prefetch(typing_context: Any, x: Any, i: Any) -> Any:
 @intrinsic
 def fill(typing_context: Any, out: Any, i: Any, a: Any) -> Any:
     """``out[i] = a``."""
-    return operation((out, i, a), lambda _, old, a: a)
+    return _operation((out, i, a), lambda _, old, a: a)
 
 
 @intrinsic
 def assign(typing_context: Any, out: Any, i: Any, a: Any, x: Any, j: Any) -> Any:
     """``out[i] = a * x[j]``."""
-    return operation((out, i, a, x, j), lambda builder, old, a, x: builder.fmul(a, x))
+    return _operation((out, i, a, x, j), lambda builder, old, a, x: builder.fmul(a, x))
 
 
 @intrinsic
@@ -194,19 +209,19 @@ def assign_flushed(typing_context: Any, out: Any, i: Any, x: Any, j: Any) -> Any
         above = builder.fcmp_ordered(">", x, _VECTOR(-_NEGLIGIBLE))
         return builder.select(builder.and_(below, above), _VECTOR(0.0), x)
 
-    return operation((out, i, x, j), body)
+    return _operation((out, i, x, j), body)
 
 
 @intrinsic
 def affine(typing_context: Any, out: Any, i: Any, b: Any, a: Any, x: Any, j: Any) -> Any:
     """``out[i] = b + a * x[j]``."""
-    return operation((out, i, b, a, x, j), lambda builder, old, b, a, x: _fma(builder, a, x, b))
+    return _operation((out, i, b, a, x, j), lambda builder, old, b, a, x: _fma(builder, a, x, b))
 
 
 @intrinsic
 def add(typing_context: Any, out: Any, i: Any, a: Any, x: Any, j: Any) -> Any:
     """``out[i] += a * x[j]``."""
-    return operation((out, i, a, x, j), lambda builder, old, a, x: _fma(builder, a, x, old))
+    return _operation((out, i, a, x, j), lambda builder, old, a, x: _fma(builder, a, x, old))
 
 
 @intrinsic
@@ -214,7 +229,7 @@ def combine(
     typing_context: Any, out: Any, i: Any, a: Any, x: Any, j: Any, b: Any, y: Any, k: Any
 ) -> Any:
     """``out[i] = a * x[j] + b * y[k]``."""
-    return operation(
+    return _operation(
         (out, i, a, x, j, b, y, k),
         lambda builder, old, a, x, b, y: _fma(builder, a, x, builder.fmul(b, y)),
     )
@@ -223,7 +238,7 @@ def combine(
 @intrinsic
 def product(typing_context: Any, out: Any, i: Any, x: Any, j: Any, y: Any, k: Any) -> Any:
     """``out[i] = x[j] * y[k]``."""
-    return operation((out, i, x, j, y, k), lambda builder, old, x, y: builder.fmul(x, y))
+    return _operation((out, i, x, j, y, k), lambda builder, old, x, y: builder.fmul(x, y))
 
 
 @intrinsic
@@ -231,7 +246,7 @@ def add_product(
     typing_context: Any, out: Any, i: Any, a: Any, x: Any, j: Any, y: Any, k: Any
 ) -> Any:
     """``out[i] += a * x[j] * y[k]``."""
-    return operation(
+    return _operation(
         (out, i, a, x, j, y, k),
         lambda builder, old, a, x, y: _fma(builder, builder.fmul(a, x), y, old),
     )
@@ -240,6 +255,6 @@ def add_product(
 @intrinsic
 def dot(typing_context: Any, x: Any, i: Any, y: Any, j: Any) -> Any:
     """``x[i] @ y[j]``."""
-    return operation(
-        (x, i, y, j), lambda builder, x, y: builder.fmul(x, y, flags=_FUSED), stores=0, sums=1
+    return _operation(
+        (x, i, y, j), lambda builder, x, y: builder.fmul(x, y, flags=_FUSED), is_sum=True
     )

@@ -4,42 +4,17 @@ The loop over units is then compiled once for each list of argument types, and h
 body. The rows are views that count no references, so threads share nothing that they write.
 """
 
-from types import SimpleNamespace
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, overload
+from numba.extending import intrinsic
 
 
 def address_of(compiled: Any) -> int:
     """Return the address of a compiled overload."""
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
-
-
-def unpacked(kernel: Any, arguments: tuple[Any, ...]) -> Any:
-    """Compile a kernel of one tuple, as if it took the items. In machine code that is the same."""
-    packed = (types.BaseTuple.from_types(arguments),)
-    kernel.compile(packed)
-    compiled = kernel.overloads[packed]
-    return SimpleNamespace(
-        signature=compiled.signature.return_type(*arguments),
-        library=compiled.library,
-        fndesc=compiled.fndesc,
-        entry_point=lambda *items: compiled.entry_point(items),
-    )
-
-
-def from_first_array(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    """In a kernel, drop the numbers that a tuple starts with."""
-    raise TypeError("from_first_array can only be called by kernels")
-
-
-@overload(from_first_array)
-def _from_first_array(arguments):  # type: ignore[no-untyped-def]
-    first = next(k for k, kind in enumerate(arguments) if isinstance(kind, types.Array))
-    return lambda arguments: arguments[first:]
 
 
 def _row_type(kind: Any) -> Any:
@@ -73,7 +48,7 @@ def call_for_unit(typing_context: Any, arguments: Any, unit: Any, results: Any) 
     """In a kernel, call the one at ``arguments[0]`` on a unit's part of the other arguments.
 
     That is its row of each C-contiguous array, or the only row, and each number as it is. The
-    callee returns a number and then arrays. Each is copied to the unit's row of ``results``,
+    callee returns a number and some arrays. Each is copied to the unit's row of ``results``,
     unless their sizes differ, as when a gradient is not wanted.
     """
     taken = [_row_type(kind) for kind in arguments[1:]]

@@ -8,9 +8,9 @@ integrates the model exactly, giving g(y). The true likelihood is g(y) times the
 That mean can be found in three ways. With one state it is a chain of one-dimensional integrals,
 which quadrature does exactly. With several, weights at distant times are nearly independent, so a
 local expansion is close. Or it is the average over drawn signals, as in Koopman, Lit and Nguyen
-(2012), "Modified efficient importance sampling using state space methods". Equation and section
-numbers in this package are theirs.
+(2012), "Modified efficient importance sampling using state space methods".
 
 `model` turns what the user wrote into arrays, `gaussian` has the Kalman recursions, `sites` fits
 the importance density, `estimators` average the weights, and `results` describe a fitted model.
+`panel` repeats any of that for many units.
 """

@@ -17,7 +17,7 @@ from pymc_is.statespace.panel.assembly import PanelAssembly, each_unit
 
 
 def check_data(assembly: Assembly, y: NDArray, labels: Labels, *, may_change: bool = False) -> None:
-    """Refuse what is wrong whatever the parameters, for which arbitrary values stand in.
+    """Refuse what is wrong whatever the parameters, which are given arbitrary values.
 
     Data that ``may_change`` and are all alike count as a placeholder, which need bound nothing.
     """
@@ -37,7 +37,7 @@ def check_data(assembly: Assembly, y: NDArray, labels: Labels, *, may_change: bo
     for (columns, rule), where in zip(assembly.rules, broken, strict=True):
         bad = np.zeros(table.shape, bool)
         bad[..., columns] = where
-        refuse(bad.reshape(y.shape), y, rule.what, rule.mend)
+        refuse(bad.reshape(y.shape), y, rule.what, rule.remedy)
     try:
         system, layout = assembly.numeric(*arguments)
     except (AssertionError, ValueError) as error:
@@ -45,7 +45,7 @@ def check_data(assembly: Assembly, y: NDArray, labels: Labels, *, may_change: bo
             f"family uses an array whose shape does not fit observed's, {y.shape}"
         ) from error
     if assembly.is_diffuse and assembly.step is None:
-        # The stand-ins may make a stationary start impossible, which is beside the point.
+        # The arbitrary values may make a stationary start impossible, which is beside the point.
         system = system._replace(start=np.zeros_like(system.start), root=np.zeros_like(system.root))
         is_placeholder = may_change and np.nanmin(y) == np.nanmax(y)
         if not is_panel:

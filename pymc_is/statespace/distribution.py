@@ -33,7 +33,7 @@ from pymc_is.statespace.estimators.nonlinear.moving_grid import MovingGrid
 from pymc_is.statespace.estimators.one_state.quadrature import Quadrature
 from pymc_is.statespace.estimators.several_states.local_correction import LocalCorrection
 from pymc_is.statespace.estimators.whole_series.importance_sampler import ImportanceSampler
-from pymc_is.statespace.estimators.whole_series.likelihood import BLOCK
+from pymc_is.statespace.estimators.whole_series.sampling import BLOCK
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.inputs import Inputs
 from pymc_is.statespace.model.labels import Labels

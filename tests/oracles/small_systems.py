@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pymc as pm
+from scipy import stats
 
 import pymc_is as pmi
 from pymc_is import components, families
@@ -27,14 +28,29 @@ def single_series(y, changes):
     return bound.term, *bound.term.assembly.numeric(*point)
 
 
+def observations(rng):
+    """Return counts beside values with outliers, both with gaps."""
+    y = np.column_stack([rng.poisson(2.0, LENGTH), rng.normal(size=LENGTH)])
+    y[0, 0] = y[5] = y[-1, 1] = np.nan
+    y[8, 1], y[11, 1] = 4.0, -3.0
+    return y
+
+
+def log_density(kind, signal):
+    """Return SciPy's log density of the data of `arrays` at signals (sites, any), 0 if missing."""
+    y = observations(np.random.default_rng(1))[..., None]
+    if kind in ("single", "steady"):
+        return np.nan_to_num(stats.t.logpdf(y[:, 1], 4, signal, 0.8))
+    counts = stats.nbinom.logpmf(y[:, 0], 5, 5 / (5 + np.exp(signal[::2])))
+    values = stats.t.logpdf(y[:, 1], 4, signal[1::2], 0.8)
+    return np.nan_to_num(np.stack([counts, values], axis=1).reshape(signal.shape))
+
+
 @cache
 def arrays(kind):
     """Return a term and its kernel's arrays: two unlike series with gaps, and changing matrices."""
     rng = np.random.default_rng(1)
-    m = 1 if kind == "scalar" else 3
-    y = np.column_stack([rng.poisson(2.0, LENGTH), rng.normal(size=LENGTH)])
-    y[0, 0] = y[5] = y[-1, 1] = np.nan
-    y[8, 1], y[11, 1] = 4.0, -3.0
+    m, y = 1 if kind == "scalar" else 3, observations(rng)
     if kind in ("single", "steady"):
         return single_series(y[:, 1], rng.normal(size=(LENGTH if kind == "single" else 1, 1, 1)))
     with pm.Model() as model:
@@ -57,18 +73,28 @@ def arrays(kind):
     return bound.term, *bound.term.assembly.numeric(*point)
 
 
+def dense_matrices(system, layout, t):
+    """Return time t's design, transition and noise as full matrices."""
+    m, shocks = system.start.size, layout.noise_starts.size - 1
+    design, transition, noise = np.zeros((2, m)), np.zeros((m, m)), np.zeros((m, shocks))
+    design[:, layout.loaded] = system.design[t]
+    transition[layout.rows, layout.columns] = system.transition[t]
+    noise[layout.noise_rows, np.repeat(range(shocks), np.diff(layout.noise_starts))] = system.noise[
+        t
+    ]
+    return design, transition, noise
+
+
 def dense_prior(system, layout):
     """Return the signal's mean, and its loadings on standard normal and on flat variables."""
     m, shocks = system.start.size, layout.noise_starts.size - 1
-    columns = np.repeat(np.arange(shocks), np.diff(layout.noise_starts))
     first = [system.start[:, None], system.spread, system.root, np.zeros((m, LENGTH * shocks))]
     state, rows = np.hstack(first), []
     for t in range(LENGTH):
-        rows.append(system.design[t] @ state[layout.loaded])
-        transition = np.zeros((m, m))
-        transition[layout.rows, layout.columns] = system.transition[t]
+        design, transition, noise = dense_matrices(system, layout, t)
+        rows.append(design @ state)
         state = transition @ state
         state[:, 0] += system.intercept[t]
-        state[layout.noise_rows, (t - LENGTH) * shocks + columns] += system.noise[t]
+        state[:, (t - LENGTH) * shocks + np.arange(shocks)] += noise
     mean, loadings = np.vstack(rows)[:, 0] + system.offset, np.vstack(rows)[:, 1:]
     return mean, loadings, np.append(layout.precision, np.ones(m + LENGTH * shocks))

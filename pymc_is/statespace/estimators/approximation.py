@@ -1,72 +1,88 @@
-"""A fitted importance density, and what can be drawn from it."""
-
-from collections.abc import Iterator
+"""The approximating Gaussian model, fitted at one set of parameters, and why a fit may fail."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.normals import fill_normal
-from pymc_is.native.rows import empty_rows, zero_rows
-from pymc_is.statespace.estimators.weights import weigh
-from pymc_is.statespace.estimators.whole_series.likelihood import mean_log_weight, split_pairs
+from pymc_is.core.term import Problem
 from pymc_is.statespace.gaussian.arrays import (
     CENTRE,
     CURVATURE,
+    SLOPE,
     Layout,
     System,
-    new_moments,
-    new_record,
+    new_gaussian_model,
 )
-from pymc_is.statespace.gaussian.simulation_smoother import draw_deviations, shock_rows
-from pymc_is.statespace.gaussian.smoother import log_normaliser
-from pymc_is.statespace.sites.fixed_point import UNSETTLED, Method, fit_sites
+from pymc_is.statespace.gaussian.kalman_smoother import log_normaliser
+from pymc_is.statespace.sites.fixed_point import IMPOSSIBLE, IMPROPER, UNSETTLED, Method, fit_sites
 
 #: A status beside those of `fit_sites`: some noise is too small for float64 to hold.
 ROUNDED = -1
 _SHARPEST = 1e23
+FAILURES = {
+    IMPOSSIBLE: Problem(
+        "impossible",
+        "the likelihood is zero at the signal's prior mean; a parameter is out of range, a "
+        "stationary component is not stationary, or the family cannot give the data there",
+    ),
+    IMPROPER: Problem(
+        "improper",
+        "the data do not pin down the states at these parameters; give the components a proper "
+        "start with initial=(mean, sd)",
+    ),
+    ROUNDED: Problem(
+        "noise lost in rounding",
+        "the observations' noise is under 1e-11 of the signal, so the likelihood is unreliable; "
+        "subtract the data's level, or keep the noise's scale away from zero",
+    ),
+    UNSETTLED: Problem(
+        "importance density did not settle",
+        "the signal's posterior is far from Gaussian or unbounded, as when a diffuse state sees "
+        "only zero counts; give it a proper start with initial=(mean, sd), or limit sigma",
+    ),
+}
 
 
 class Approximation:
-    """The Gaussian model whose sites stand in for the observations."""
+    """A `GaussianModel` with its system. The vectors are (sites,), and valid only if it `exists`.
+
+    Attributes
+    ----------
+    mean, variance
+        Of the smoothed signal.
+    level, slope, curvature
+        At the signal mean + d, a site's log is level + slope d - curvature d² / 2.
+    """
 
     def __init__(self, system: System, layout: Layout, method: Method) -> None:
         self.system, self.layout, self.count = system, layout, system.offset.size
-        self.sites, self._fitted = zero_rows(3, self.count), zero_rows(3, self.count)
-        self.moments, self.record = new_moments(system), new_record(system, False)
-        self.status = fit_sites(
-            system, layout, method, self.sites, self._fitted, self.moments, self.record
-        )
+        self.gaussian = new_gaussian_model(system, False)
+        self.status = fit_sites(system, layout, method, self.gaussian)
         self.exists = self.status <= UNSETTLED
+        sites, moments = self.gaussian.sites[:, : self.count], self.gaussian.moments
+        self.mean, self.variance = moments.mean[: self.count], moments.variance[: self.count]
         with np.errstate(all="ignore"):
-            if self.exists and (self.sites[CURVATURE] * self.sites[CENTRE] ** 2 > _SHARPEST).any():
+            gap, self.curvature = self.mean - sites[CENTRE], sites[CURVATURE]
+            self.slope = sites[SLOPE] - self.curvature * gap
+            self.level = 0.5 * gap * (sites[SLOPE] + self.slope)
+            if self.exists and (self.curvature * sites[CENTRE] ** 2 > _SHARPEST).any():
                 self.status = ROUNDED
+
+    @property
+    def problems(self) -> list[Problem]:
+        """What went wrong in fitting the sites, if anything did."""
+        return [FAILURES[self.status]] if self.status in FAILURES else []
 
     def log_normaliser(self) -> float:
         """Return log g(y)."""
-        return log_normaliser(self.layout, self.sites, self.moments, self.record)
+        return log_normaliser(self.layout, self.gaussian)
 
-    def mean_log_weight(self) -> float:
-        """Return the expected log weight by the method's rule. MEIS has none."""
-        return mean_log_weight(self.sites, self._fitted, self.moments, self.count)
+    def cavity(self) -> tuple[NDArray, NDArray]:
+        """Return the share of each signal's precision that is not its site's, and log E[1 / site].
 
-    def blocks(self, seed: int, pairs: int) -> Iterator[tuple[NDArray, NDArray]]:
-        """Yield the likelihood's own deviations (sites, lanes) and log weights (2, lanes used)."""
-        blocks, lanes = split_pairs(pairs)
-        first = shock_rows(self.system, self.layout)
-        memory = empty_rows(first + self.count, lanes)
-        shocks, deviations = memory[:first], memory[first:]
-        for block in range(blocks):
-            fill_normal(shocks.reshape(-1), seed, block)
-            draw_deviations(
-                self.system, self.layout, self.moments, shocks, deviations, memory[:0], False
-            )
-            yield deviations, self._weigh(deviations)[:, : max(pairs - block * lanes, 0)]
-
-    def log_weights(self, seed: int, pairs: int) -> NDArray:
-        """Return the log weights of antithetic pairs of draws, (2, pairs)."""
-        return np.hstack([weights for _, weights in self.blocks(seed, pairs)])
-
-    def _weigh(self, deviations: NDArray) -> NDArray:
-        return weigh(
-            self.system, self.layout, self.sites, self.moments.mean, deviations, deviations[:0]
-        )
+        The site is scaled to 1 at the mean. Both are NaN if the observation is missing, or if
+        nothing else predicts it.
+        """
+        variance = np.fmax(self.variance, 0.0)
+        left = 1 - self.curvature * variance
+        left = np.where(self.layout.observed & (left > 1e-10), left, np.nan)
+        return left, 0.5 * (self.slope**2 * variance / left - np.log(left))

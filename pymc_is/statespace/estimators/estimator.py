@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -9,21 +10,37 @@ import pandas as pd
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.op import ValueGradOp
+from pymc_is.core.op import Kinds, ValueGradOp, argument_types, kinds_of
 from pymc_is.core.term import Estimate, Health, Replicas, State
 from pymc_is.native.backends import import_kernel
-from pymc_is.native.linking import load_callees
+from pymc_is.native.elementwise import RowFunction
+from pymc_is.native.linking import overload_of
+from pymc_is.native.records import FlatKernel, address_places, flattened
 from pymc_is.statespace.estimators.one_state.grid_filter import Grid
 from pymc_is.statespace.estimators.one_state.grid_laws import exact_grid
 from pymc_is.statespace.gaussian.arrays import Layout, System
 
 
 class LikelihoodOp(ValueGradOp):
-    """The Op of an estimator's kernel, whose callees must be in memory before it is."""
+    """The Op of an estimator's kernel.
 
-    def compiled(self, inputs: Sequence[Any]) -> Any:
-        load_callees(import_kernel(self.kernel_name).py_func)
-        return super().compiled(inputs)
+    That kernel is ``log_likelihood(system, layout, want_gradient)``, perhaps with a record of
+    settings before the flag. It returns the value and a `System` of its derivatives. The Op's
+    inputs are the fields of those records in order, but for each `Address`, which ``rows`` fill.
+    """
+
+    def __init__(self, kernel: Any, rows: Sequence[RowFunction]) -> None:
+        super().__init__(kernel, len(System._fields), 0, rows)
+        self.places = address_places(kernel)
+
+    def compiled(self, inputs: Sequence[Any]) -> FlatKernel:
+        return flat_kernel(self.kernel_name, self.places, kinds_of(inputs))
+
+
+@cache
+def flat_kernel(name: str, places: tuple[int, ...], kinds: Kinds) -> FlatKernel:
+    """Load an estimator's kernel, to be called with its records' fields."""
+    return flattened(overload_of(import_kernel(name)), argument_types(places, kinds))
 
 
 class Estimator(ABC):

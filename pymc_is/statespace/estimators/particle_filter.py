@@ -9,13 +9,13 @@ from pymc_is.core.checks import new_seed
 from pymc_is.native.normals import fill_normal
 from pymc_is.native.rows import WIDTH, empty_rows, zero_rows
 from pymc_is.statespace.estimators.approximation import Approximation
-from pymc_is.statespace.estimators.particles import (
-    Outcome,
+from pymc_is.statespace.estimators.particle_kernels import (
+    FilterRun,
+    Particles,
     Weighing,
     filter_particles,
     select_normals,
 )
-from pymc_is.statespace.gaussian.arrays import CENTRE, CURVATURE, SLOPE
 from pymc_is.statespace.gaussian.forward_chain import (
     StateMoments,
     new_forward_chain,
@@ -23,14 +23,14 @@ from pymc_is.statespace.gaussian.forward_chain import (
     state_moments,
     walk,
 )
-from pymc_is.statespace.sites.moment_matching import MATCHING, tilted_laws
-from pymc_is.statespace.sites.regression import LEVEL
+from pymc_is.statespace.sites.expectation_propagation import MATCHING, tilted_laws
+from pymc_is.statespace.sites.nais_regression import LEVEL
 
 # The chain subtracts informations, so it takes no site to be more precise than this many times
 # the signal's prediction. Such a signal is independent of all else, and its weight a constant.
 _SHARPEST = 1e10
-# Particles behind each path, and paths that are made at once.
-_CANDIDATES, _BLOCK = 32, 64
+# Paths that are made at once.
+_BLOCK = 64
 # Sites this long before the first wanted time are left Gaussian, with their matched moments.
 _LOOK_BACK = 1000
 
@@ -49,21 +49,18 @@ class ParticleFilter:
     def __init__(self, approximation: Approximation) -> None:
         self.approximation = approximation
         self._system, self._layout = system, layout = approximation.system, approximation.layout
-        count, moments = approximation.count, approximation.moments
-        fitted = zero_rows(3, count)
-        self.masses = tilted_laws(system, layout, approximation.sites, moments, MATCHING, fitted)
-        sites, mean = approximation.sites[:, :count], moments.mean[:count]
-        gap, curvature = mean - sites[CENTRE], sites[CURVATURE]
-        slope = sites[SLOPE] - curvature * gap
-        level = fitted[LEVEL, :count] + 0.5 * gap * (sites[SLOPE] + slope)
+        count, gaussian = approximation.count, approximation.gaussian
+        self.masses = tilted_laws(system, layout, gaussian, MATCHING)
+        log_means = gaussian.fitted[LEVEL, :count]
+        mean, slope, curvature = approximation.mean, approximation.slope, approximation.curvature
         # Eight times the squared Hellinger distance is finite even if a weight can be zero.
         variance = 8 * (1 - np.sqrt(MATCHING[LEVEL]) @ np.sqrt(self.masses[:, :count]))
-        excess = np.maximum(curvature * moments.prior[:count] / _SHARPEST, 1.0)
+        excess = np.maximum(curvature * gaussian.moments.prior[:count] / _SHARPEST, 1.0)
         variance[(variance < 1e-13) | (excess > 1) | ~layout.observed] = 0.0
-        self.weighing = Weighing(mean, level, slope, curvature, variance)
+        self.weighing = Weighing(mean, log_means + approximation.level, slope, curvature, variance)
         held = curvature / excess
         self.chain = new_forward_chain(system, layout, slope + held * (mean - system.offset), held)
-        self._base = approximation.log_normaliser() + fitted[LEVEL, :count].sum()
+        self._base = approximation.log_normaliser() + log_means.sum()
 
     def total_variance(self) -> float:
         """Return roughly the variance of `log_likelihood` times its number of particles.
@@ -102,19 +99,16 @@ class ParticleFilter:
             if self.weighing.variance.any():
                 seeds = rng.integers(2**62, size=len(block))
                 select_normals(
-                    system, layout, chain, self.weighing, begin, _CANDIDATES, seeds, x,
-                    normals[early:],
-                )  # fmt: skip
+                    system, layout, chain, self.weighing, begin, seeds, x, normals[early:]
+                )
             walk(system, layout, chain, (begin, wanted.stop), normals[early:], x, tape)
-            by_time = tape.reshape(length - begin, m, -1)[
-                wanted.start - begin : wanted.stop - begin
-            ]
+            by_time = tape.reshape(length - begin, m, -1)[wanted.start - begin :][: len(wanted)]
             block[:] = by_time[..., : len(block)].transpose(2, 0, 1)
         return paths
 
-    def _run(self, particles: float, seed: int) -> Outcome:
+    def _run(self, particles: float, seed: int) -> FilterRun:
         size = 2 * WIDTH * math.ceil(particles / (2 * WIDTH))
         x = zero_rows(self._system.start.size, size)
         normals = empty_rows(max(4096 // size, 1), size // 2)
         arguments = self._system, self._layout, self.chain, self.weighing
-        return filter_particles(*arguments, 0, seed, x, normals, x[:0])
+        return filter_particles(*arguments, 0, seed, Particles(x, normals, x[:0]))

@@ -1,6 +1,12 @@
 """The Kalman filter, smoother and simulation smoother of the sites' Gaussian model.
 
-Observations are taken one at a time: site ``s = t * series + j`` is series j at time t. A function
-named ``*_pullback`` is the reverse-mode derivative of its namesake. It adds to ``bars``, the
-derivatives of the final value by the intermediate results, and to ``gradient``.
+The notation follows Durbin and Koopman (2012), but observations are taken one at a time: site
+``s = t * series + j`` is series j at time t. `arrays` has the model and its records.
+
+A function named ``*_pullback`` is the reverse-mode derivative of its namesake. ``x_bar`` is the
+derivative of the final value by x. A pullback adds to ``bars``, which are those by the `Moments`,
+and to ``gradient``, which is that by the `System`. A *tape* is what a forward pass keeps for it.
+
+Draws and particles lie along a matrix's last axis, one to a *lane*, so that one SIMD instruction
+serves eight. That axis is padded to a multiple of eight, which the shapes in comments leave out.
 """

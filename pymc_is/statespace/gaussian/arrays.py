@@ -1,6 +1,6 @@
 """The arrays that the kernels pass to each other.
 
-The model is the paper's eq. 2, with the noise's variance folded into its loading:
+The model is eq. 2 of Koopman, Lit and Nguyen (2012), with the shocks' variance in their loadings:
 
     signal[t] = offset[t] + design[t] state[t]
     state[t + 1] = intercept[t] + transition[t] state[t] + noise[t] η[t],    η[t] ~ N(0, I)
@@ -17,10 +17,11 @@ import numpy as np
 
 from pymc_is.native.jit import inline
 from pymc_is.native.linking import Indices, Mask, Matrix, Stack, Vector, entry, part
+from pymc_is.native.records import Address
 from pymc_is.native.rows import clear, empty_rows, zero_rows
 
 #: Rows of the array of sites, exp(slope d - curvature d² / 2) with d = signal - centre. The slope
-#: and curvature are the paper's b and c. The centre only keeps the numbers small.
+#: and curvature are the b and c of their eq. 10. The centre only keeps the numbers small.
 SLOPE, CURVATURE, CENTRE = range(3)
 #: A site that divides the signal's precision by more than this has made the model improper.
 SMALLEST_PIVOT = 1e-3
@@ -43,16 +44,17 @@ class System(NamedTuple):
 class Layout(NamedTuple):
     """Where the system's entries go, and how to evaluate the observation density."""
 
-    # A value row gives the log density. A gradient row adds its derivatives by the signal and by
-    # each moving parameter. These run along draws at one site, with the parameters fixed.
-    value_row: int
-    gradient_row: int
-    # These run across sites, with the parameters as further lanes.
-    value_across: int
-    gradient_across: int
+    # The addresses of row functions, which evaluate the density along a row of signals. A value
+    # row gives the log density. A gradient row adds its derivatives by the signal and by each
+    # moving parameter. These two take draws at one site, whose parameters are fixed.
+    value_row: Address
+    gradient_row: Address
+    # These two take one signal for each site, with the sites' parameters in further rows.
+    value_across: Address
+    gradient_across: Address
     # A gradient row that works in place: it turns the signal into the derivative by it, and adds
-    # the log density and the parameters' derivatives to the further lanes.
-    summing_row: int
+    # the log density and the parameters' derivatives to the further rows.
+    summing_row: Address
     moving: int  # how many parameters, from the first, need derivatives
     observed: Mask  # (sites,) bool
     loaded: Indices  # the states that the signal reads
@@ -67,16 +69,16 @@ class Moments(NamedTuple):
     """The Gaussian model's filter and smoother at each site, or the derivatives by them."""
 
     prior: Vector  # f, the signal's predicted variance given δ
-    shrink: Vector  # 1 / (1 + c f)
-    rate: Vector  # c / (1 + c f), the precision of the innovation
-    error: Vector  # the predicted signal less the site's centre
+    shrink: Vector  # ι = 1 / (1 + c f)
+    rate: Vector  # g = c / (1 + c f), the precision of the innovation
+    error: Vector  # e, the predicted signal less the site's centre
     mean: Vector  # smoothed
     variance: Vector  # smoothed
-    gain: Matrix  # (sites, states) the predicted covariance of signal and state
+    gain: Matrix  # (sites, states) k, the predicted covariance of signal and state
     paths: Matrix  # (sites, 1 + regressors) the smoothed mean, then the effect of each whitened δ
 
 
-class Record(NamedTuple):
+class KalmanTape(NamedTuple):
     """What else the smoother leaves for its pullback and for the states."""
 
     origin: Vector  # (regressors,) the δ about which the filter runs
@@ -85,6 +87,25 @@ class Record(NamedTuple):
     first: Matrix  # (states, 1 + regressors) the smoothing cumulant r before the first site
     matrices: Matrix  # the tape of P and N; for a scalar state, rows of P, a, N and r
     vectors: Matrix  # the tape of the paths' a and r
+
+
+class GaussianModel(NamedTuple):
+    """The approximating model, in which each observation's density is replaced by a site."""
+
+    sites: Matrix  # (3, sites) rows SLOPE, CURVATURE and CENTRE
+    # (3, sites) the method's fit to each log density, under the present moments. Its rows are the
+    # slope at the smoothed mean, the curvature, and a level.
+    fitted: Matrix
+    moments: Moments
+    tape: KalmanTape
+
+
+class Adjoints(NamedTuple):
+    """The derivatives of the log-likelihood that the pullbacks add up."""
+
+    moments: Moments
+    sites: Matrix  # (2, sites) by the slopes and the curvatures
+    system: System
 
 
 @inline
@@ -97,6 +118,13 @@ def at(t: int, values: Matrix | Stack) -> int:
 def slope_at(sites: Matrix, s: int, signal: float) -> float:
     """Return the slope of a site's log at a signal."""
     return sites[SLOPE, s] - sites[CURVATURE, s] * (signal - sites[CENTRE, s])
+
+
+@inline
+def gather(parameters: Matrix, s: int, fixed: Vector) -> None:
+    """Copy a site's parameters to where a row function reads them."""
+    for k in range(fixed.size):
+        fixed[k] = parameters[k, s]
 
 
 @inline
@@ -129,11 +157,11 @@ def new_moments(system: System) -> Moments:
 
 
 @entry
-def new_record(system: System, taped: bool) -> Record:
-    """Return room for the smoother's record, with or without its tapes."""
+def new_gaussian_model(system: System, taped: bool) -> GaussianModel:
+    """Return a model whose sites are all flat. Unless ``taped``, it can have no pullback."""
     states, regressors = system.spread.shape
     rows = tape_rows(system) if taped and not is_scalar(system) else 0
-    return Record(
+    tape = KalmanTape(
         np.zeros(regressors),
         np.zeros(regressors),
         zero_rows(1 + regressors, 1 + regressors),
@@ -141,6 +169,8 @@ def new_record(system: System, taped: bool) -> Record:
         empty_rows(4, system.offset.size) if is_scalar(system) else empty_rows(rows, states),
         empty_rows(rows, 1 + regressors),
     )
+    count = system.offset.size
+    return GaussianModel(zero_rows(3, count), zero_rows(3, count), new_moments(system), tape)
 
 
 @part
@@ -157,6 +187,12 @@ def new_gradient(system: System) -> System:
         np.zeros(system.spread.shape),
         np.zeros(system.parameters.shape),
     )
+
+
+@entry
+def new_adjoints(system: System) -> Adjoints:
+    """Return zeros."""
+    return Adjoints(new_moments(system), zero_rows(2, system.offset.size), new_gradient(system))
 
 
 @inline

@@ -30,11 +30,15 @@ from pymc_is.native.rows import (
     fill,
     zero_rows,
 )
-from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, at, spacing
+from pymc_is.statespace.gaussian.arrays import Adjoints, Layout, Moments, System, at, spacing
 from pymc_is.statespace.gaussian.kalman_means import advance
-from pymc_is.statespace.gaussian.kalman_variances import read, smooth_variances_pullback, store
+from pymc_is.statespace.gaussian.kalman_variances import (
+    smooth_variances_pullback,
+    store,
+    times_design,
+)
 
-#: How many consecutive sites are lanes together.
+#: A tile is this many consecutive sites, one to a lane.
 TILE = 32
 # Every pair is taken up to this many sites apart, and the part given δ up to this many.
 _NEAR, _REACH = 192, 1024
@@ -56,6 +60,14 @@ class Band(NamedTuple):
     targets: Indices  # the later sites that are in the sample, in order
     weights: Vector  # how many sites each stands for
     rho: Matrix  # (targets, lanes), zero where the lane is not before the target
+
+
+class Tile(NamedTuple):
+    """How far the latest tile's results go."""
+
+    first: int  # the site of the first lane
+    targets: int  # how many of the band's are filled
+    end: int  # the site from which x is negligible
 
 
 @inline
@@ -91,7 +103,7 @@ def new_band(system: System, layout: Layout, moments: Moments, variances: Matrix
 
 @part
 def _carry(system: System, layout: Layout, moments: Moments, band: Band, first: int) -> int:
-    """Fill the tape with x from the tile's first site on. Return the site at which it is dead."""
+    """Fill the tape with x from the tile's first site on. Return where it is negligible."""
     design, transition, gain = system.design, system.transition, moments.gain
     m, series = system.start.size, design.shape[1]
     x, spare, signal = zero_rows(m, TILE), zero_rows(m, TILE), zero_rows(1, TILE)
@@ -111,7 +123,7 @@ def _carry(system: System, layout: Layout, moments: Moments, band: Band, first: 
             if not alive:
                 return s
         store(band.tape, (s - first) * m, x)
-        read(signal, 0, design, at(t, design), j, layout.loaded, x, 0)
+        times_design(signal, 0, design, at(t, design), j, layout.loaded, x, 0)
         for i in range(m):
             add(x, i, -moments.rate[s] * gain[s, i], signal, 0)
         j += 1
@@ -122,13 +134,11 @@ def _carry(system: System, layout: Layout, moments: Moments, band: Band, first: 
 
 
 @part
-def correlate(
-    system: System, layout: Layout, moments: Moments, band: Band, first: int
-) -> tuple[int, int]:
-    """Fill the band for the tile that starts at a site. Return the targets' number, and x's end."""
+def correlate(system: System, layout: Layout, moments: Moments, band: Band, first: int) -> Tile:
+    """Fill the band for the tile that starts at a site."""
     count, (m, q), near = system.offset.size, system.spread.shape, _NEAR + system.design.shape[1]
     rho, effects, paths = band.rho, band.effects, moments.paths
-    dead = _carry(system, layout, moments, band, first)
+    end = _carry(system, layout, moments, band, first)
     clear(effects)
     share = 0.0
     for k in range(q):
@@ -136,7 +146,7 @@ def correlate(
             effects[k, s - first] = paths[s, 1 + k] * band.inverse[s]
         share += dot(effects, k, effects, k)
     size, edge, share = 0, first, math.sqrt(share)
-    while edge < count and (edge < dead or share * band.lasting[edge] > _NEGLIGIBLE):
+    while edge < count and (edge < end or share * band.lasting[edge] > _NEGLIGIBLE):
         t, stride = edge, 1
         if edge - first >= near:
             distance = (edge - first) / near
@@ -145,14 +155,14 @@ def correlate(
         edge += stride
         band.targets[size], band.weights[size] = t, stride
         fill(rho, size, 0.0)
-        for i in range(m if t < dead else 0):
+        for i in range(m if t < end else 0):
             add(rho, size, band.ends[t, i] * band.inverse[t], band.tape, (t - first) * m + i)
         for k in range(q):
             add(rho, size, paths[t, 1 + k] * band.inverse[t], effects, k)
         for lane in range(t - first, TILE):
             rho[size, lane] = 0.0
         size += 1
-    return size, dead
+    return Tile(first, size, end)
 
 
 @part
@@ -161,17 +171,15 @@ def correlate_pullback(
     layout: Layout,
     moments: Moments,
     band: Band,
-    first: int,
-    extent: tuple[int, int],
-    rho_bar: Matrix,
-    ends_bar: Matrix,
-    bars: Moments,
-    gradient: System,
+    tile: Tile,
+    band_bar: tuple[Matrix, Matrix],
+    adjoints: Adjoints,
 ) -> None:
-    """Reverse `correlate`, which returned ``extent``."""
+    """Reverse `correlate`. ``band_bar`` has the derivatives by ``rho``, and gets those by h."""
+    (first, size, end), (rho_bar, ends_bar), (bars, _, gradient) = tile, band_bar, adjoints
     design, transition, gain, tape = system.design, system.transition, moments.gain, band.tape
     loaded, rows, columns, inverse = layout.loaded, layout.rows, layout.columns, band.inverse
-    count, (m, q), series, (size, dead) = len(inverse), system.spread.shape, design.shape[1], extent
+    count, (m, q), series = len(inverse), system.spread.shape, design.shape[1]
     effects_bar, work = zero_rows(q, TILE), zero_rows(3, TILE)
     for index in range(size):
         t = band.targets[index]
@@ -179,7 +187,7 @@ def correlate_pullback(
             rho_bar[index, lane] = 0.0
         add_product(work, 0, 1.0, rho_bar, index, band.rho, index)
         bars.variance[t] -= 0.5 * inverse[t] ** 2 * dot(rho_bar, index, band.rho, index)
-        for i in range(m if t < dead else 0):
+        for i in range(m if t < end else 0):
             ends_bar[t, i] += inverse[t] * dot(rho_bar, index, tape, (t - first) * m + i)
         for k in range(q):
             bars.paths[t, 1 + k] += inverse[t] * dot(rho_bar, index, band.effects, k)
@@ -190,11 +198,11 @@ def correlate_pullback(
             bars.paths[s, 1 + k] += inverse[s] * effects_bar[k, s - first]
 
     x_bar, spare, index = zero_rows(m, TILE), zero_rows(m, TILE), size - 1
-    t, j = dead // series, dead % series
-    for s in range(dead - 1, first - 1, -1):
+    t, j = end // series, end % series
+    for s in range(end - 1, first - 1, -1):
         t, j = (t, j - 1) if j else (t - 1, series - 1)
         slot, now, g = (s - first) * m, at(t, design), moments.rate[s]
-        read(work, 1, design, now, j, loaded, tape, slot)
+        times_design(work, 1, design, now, j, loaded, tape, slot)
         if j == series - 1:
             for i in range(m):
                 assign(spare, i, 1.0, tape, slot + i)
@@ -227,10 +235,10 @@ def band_pullback(
     moments: Moments,
     band: Band,
     ends_bar: Matrix,
-    bars: Moments,
-    gradient: System,
+    adjoints: Adjoints,
 ) -> None:
     """Reverse `new_band`, after every tile's `correlate_pullback`. ``ends_bar`` is used up."""
+    bars, _, gradient = adjoints
     design, loaded, gain = system.design, layout.loaded, moments.gain
     count, m, series = system.offset.size, system.start.size, design.shape[1]
     pull = zero_rows(1, m)

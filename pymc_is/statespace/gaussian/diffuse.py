@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.rows import zero_rows
-from pymc_is.statespace.gaussian.arrays import Layout, System, new_moments, new_record
-from pymc_is.statespace.gaussian.smoother import smooth_signal
+from pymc_is.statespace.gaussian.arrays import Layout, System, new_gaussian_model
+from pymc_is.statespace.gaussian.kalman_smoother import smooth_signal
 
 
 class Identification(NamedTuple):
@@ -41,9 +40,9 @@ def _effects(system: System, layout: Layout, flat: NDArray) -> NDArray:
         return np.outer(
             np.nan_to_num(carried)[:, None] * system.design[..., 0], system.spread[0, flat]
         )
-    proper, moments = layout._replace(precision=np.ones(layout.precision.size)), new_moments(system)
-    smooth_signal(system, proper, zero_rows(3, count), moments, new_record(system, False), False)
-    return moments.paths[:, 1 + flat]
+    proper = layout._replace(precision=np.ones(layout.precision.size))
+    smooth_signal(system, proper, prior := new_gaussian_model(system, False), False)
+    return prior.moments.paths[:, 1 + flat]
 
 
 def identify(system: System, layout: Layout) -> Identification:

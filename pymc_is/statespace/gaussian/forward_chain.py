@@ -180,13 +180,8 @@ def state_moments(
         first, row, number = shocks_at(system, layout, t)
         for k in range(number):
             shock = first + k
-            add(
-                mean,
-                0,
-                chain.shifts[shock] - dot(mean, 0, chain.pulls, shock),
-                chain.loadings,
-                row + k,
-            )
+            size = chain.shifts[shock] - dot(mean, 0, chain.pulls, shock)
+            add(mean, 0, size, chain.loadings, row + k)
             _times(work, covariance, chain.pulls, shock)
             own = dot(work, 0, chain.pulls, shock) + chain.sds[shock] ** 2
             assign(work, 0, -1.0, work, 0)

@@ -1,11 +1,13 @@
-"""The filter's and smoother's linear recursions, for many lanes at once.
+"""The linear recursions of the Kalman filter and smoother, for many paths at once.
 
-A lane is a smoothed mean, the effect of one δ, or a draw. Draws follow the ensemble square-root
-filter: a path from the prior is shrunk at each site by a rate that leaves it with the filtered
-variance, and the usual backward pass spreads those corrections over earlier times. That needs no
-noise for the observations, so the curvatures may be negative, and it factorises no variance, so it
-stays smooth when a standard deviation reaches zero. Only the signal is kept.
+Each lane holds one path: a smoothed mean, the effect of one δ, or a draw. Draws follow the ensemble
+square-root filter: a path from the prior is shrunk at each site by a rate that leaves it with the
+filtered variance, and the usual backward pass spreads those corrections over earlier times. That
+needs no noise for the observations, so the curvatures may be negative. It factorises no variance,
+so it stays smooth when a standard deviation reaches zero. Only the signal is kept.
 """
+
+from typing import NamedTuple
 
 from pymc_is.native.jit import inline
 from pymc_is.native.linking import Indices, Matrix, part
@@ -16,14 +18,27 @@ from pymc_is.native.rows import (
     clear,
     combine,
     dot,
+    empty_rows,
     zero_rows,
 )
 from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, at
-from pymc_is.statespace.gaussian.kalman_variances import multiply, read, store
+from pymc_is.statespace.gaussian.kalman_variances import multiply, store, times_design
 
 # Rows of scratch: the prediction u, the innovation w, the later sites' effect h, derivatives, and
 # a row that is 1 in the first lane alone.
 _U, _W, _H, _W_BAR, _H_BAR, _FIRST = range(6)
+
+
+class Paths(NamedTuple):
+    """What `smooth_paths` reads and writes."""
+
+    # (2, sites) a path's innovation is -feedback[0] u, plus feedback[1] in the first lane.
+    feedback: Matrix
+    # (times × shocks, lanes) η. With no rows, the first lane gets the intercept instead.
+    shocks: Matrix
+    state: Matrix  # (states, lanes) the first state, which becomes the cumulant r at the start
+    signal: Matrix  # (sites, lanes) the result
+    tape: Matrix  # (`tape_rows`, lanes) each a and then each r, or no rows if they are not kept
 
 
 @inline
@@ -44,22 +59,22 @@ def _project(work: Matrix, row: int, gain: Matrix, s: int, x: Matrix, slot: int,
 
 
 @part
-def sweep(
-    system: System,
-    layout: Layout,
-    moments: Moments,
-    feedback: Matrix,
-    shocks: Matrix,
-    state: Matrix,
-    out: Matrix,
-    tape: Matrix,
-    keep: bool,
-) -> None:
-    """Smooth each lane's signal into ``out``, turning its first ``state`` into its last cumulant.
+def smooth_paths(system: System, layout: Layout, moments: Moments, paths: Paths) -> None:
+    """Filter and smooth each path, with the gains of `filter_variances`.
 
-    A lane's innovation is ``-feedback[0]`` times its prediction, plus ``feedback[1]`` in the first
-    lane. Without ``shocks``, the first lane gets the intercept and its predictions are recorded.
+    Going forward, a site and then a transition give
+
+        u = Z a,    w = feedback[1] - feedback[0] u,    a ← a + k w,
+        a ← T a + (R η, or the intercept).
+
+    Going back from r = 0, a transition and then a site give
+
+        r ← T' r,
+        h = k' r,    signal = u + f w + ι h,    r ← r + Z' (w - g h).
+
+    Without shocks, the first lane's predictions u are left in ``moments.error``.
     """
+    (feedback, shocks, state, out, tape), keep = paths, len(paths.tape) > 0
     design, transition, noise, intercept = system[1:5]
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
     noise_rows, starts = layout.noise_rows, layout.noise_starts
@@ -72,7 +87,7 @@ def sweep(
             s = t * series + j
             if keep:
                 store(tape, (s + t) * m, state)
-            read(out, s, design, at(t, design), j, loaded, state, 0)
+            times_design(out, s, design, at(t, design), j, loaded, state, 0)
             combine(work, _W, -feedback[0, s], out, s, feedback[1, s], work, _FIRST)
             for i in range(m):
                 add(state, i, gain[s, i], work, _W)
@@ -108,20 +123,16 @@ def sweep(
 
 
 @part
-def sweep_pullback(
-    system: System,
-    layout: Layout,
-    moments: Moments,
-    feedback: Matrix,
-    shocks: Matrix,
-    tape: Matrix,
-    state_bar: Matrix,
-    out_bar: Matrix,
-    feedback_bar: Matrix,
-    bars: Moments,
-    gradient: System,
-) -> None:
-    """Reverse `sweep`, turning the derivative by the cumulant into that by the first state."""
+def smooth_paths_pullback(
+    system: System, layout: Layout, moments: Moments, paths: Paths, bars: Moments, gradient: System
+) -> Matrix:
+    """Reverse `smooth_paths`, and return the derivatives by the feedback.
+
+    Here ``paths.signal`` and ``paths.state`` hold the derivatives by the signal and by r. The first
+    is used up, and the second becomes the derivative by the first state.
+    """
+    feedback, shocks, state_bar, out_bar, tape = paths
+    feedback_bar = empty_rows(2, system.offset.size)
     design, transition, noise, intercept = system[1:5]
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
     noise_rows, starts = layout.noise_rows, layout.noise_starts
@@ -134,10 +145,10 @@ def sweep_pullback(
         for j in range(series):
             s = t * series + j
             slot, g = (s + t) * m, moments.rate[s]
-            read(work, _U, design, now, j, loaded, tape, slot)
+            times_design(work, _U, design, now, j, loaded, tape, slot)
             combine(work, _W, -feedback[0, s], work, _U, feedback[1, s], work, _FIRST)
             _project(work, _H, gain, s, tape, base + slot, m)
-            read(work, _W_BAR, design, now, j, loaded, state_bar, 0)
+            times_design(work, _W_BAR, design, now, j, loaded, state_bar, 0)
             bars.prior[s] += dot(out_bar, s, work, _W)
             bars.shrink[s] += dot(out_bar, s, work, _H)
             bars.rate[s] -= dot(work, _W_BAR, work, _H)
@@ -174,7 +185,7 @@ def sweep_pullback(
         for j in range(series - 1, -1, -1):
             s = t * series + j
             slot = (s + t) * m
-            read(work, _U, design, now, j, loaded, tape, slot)
+            times_design(work, _U, design, now, j, loaded, tape, slot)
             combine(work, _W, -feedback[0, s], work, _U, feedback[1, s], work, _FIRST)
             _project(work, _W_BAR, gain, s, state_bar, 0, m)
             for i in range(m):
@@ -187,3 +198,4 @@ def sweep_pullback(
             for k in range(loaded.size):
                 gradient.design[now, j, k] += dot(out_bar, s, tape, slot + loaded[k])
                 add(state_bar, loaded[k], design[now, j, k], out_bar, s)
+    return feedback_bar

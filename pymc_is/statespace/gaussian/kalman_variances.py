@@ -1,7 +1,9 @@
-"""The filter's and smoother's variance recursions, which all paths and draws share.
+"""The variance recursions of the Kalman filter and smoother, which all paths and draws share.
 
-They run in the sites' (b, c) and divide only by 1 + c f, so c may be zero or negative. P is the
-state's predicted variance and N the variance of the smoothing cumulant, as in Durbin and Koopman.
+They are those of Durbin and Koopman (2012), written in a site's curvature c in place of its
+variance 1 / c. They divide only by 1 + c f, so c may be zero or negative. Z is a site's row of the
+design, T the transition and R the noise. A tape is (2 (sites + times) × states, states). Its first
+half has P before each site and each transition, and its second half has N.
 """
 
 from pymc_is.native.jit import inline
@@ -75,7 +77,7 @@ def symmetrise(x: Matrix, t: int) -> None:
 
 
 @inline
-def read(
+def times_design(
     out: Matrix, i: int, design: Stack, t: int, j: int, loaded: Indices, x: Matrix, slot: int
 ) -> None:
     """Set ``out[i]`` to series j's row of the design times the block of x that starts at slot."""
@@ -88,7 +90,13 @@ def read(
 def filter_variances(
     system: System, layout: Layout, sites: Matrix, moments: Moments, tape: Matrix, keep: bool
 ) -> bool:
-    """Fill the gains and the innovations' precisions. Return False if the model is improper."""
+    """Fill each site's k, f, ι and g. Return False if the model is improper.
+
+    The state's variance P starts at root root'. A site and then a transition give
+
+        k = P Z',    f = Z k,    ι = 1 / (1 + c f),    g = c ι,    P ← P - g k k',
+        P ← T P T' + R R'.
+    """
     design, transition, noise, root = system.design, system.transition, system.noise, system.root
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
     noise_rows, starts = layout.noise_rows, layout.noise_starts
@@ -106,7 +114,7 @@ def filter_variances(
             s = t * series + j
             if keep:
                 store(tape, (s + t) * m, p)
-            read(gain, s, design, now, j, loaded, p, 0)
+            times_design(gain, s, design, now, j, loaded, p, 0)
             f = 0.0
             for k in range(loaded.size):
                 f += design[now, j, k] * gain[s, loaded[k]]
@@ -180,7 +188,13 @@ def filter_variances_pullback(
 def smooth_variances(
     system: System, layout: Layout, moments: Moments, tape: Matrix, keep: bool
 ) -> None:
-    """Fill the smoothed variance of each signal, given δ."""
+    """Fill the smoothed variance of each signal, given δ.
+
+    N starts at 0 after the last time. Going back, a transition and then a site give
+
+        N ← T' N T,
+        variance = ι f - ι² k' N k,        N ← g Z' Z + (I - g k Z)' N (I - g k Z).
+    """
     design, transition = system.design, system.transition
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
     m, series, gain, base = system.start.size, design.shape[1], moments.gain, tape.shape[0] // 2
@@ -229,7 +243,7 @@ def smooth_variances_pullback(
             s = t * series + j
             slot = base + (s + t) * m
             iota, g, v_bar = moments.shrink[s], moments.rate[s], bars.variance[s]
-            read(x, 0, design, now, j, loaded, n_bar, 0)
+            times_design(x, 0, design, now, j, loaded, n_bar, 0)
             fill(y, 0, 0.0)
             for i in range(m):
                 add(y, 0, gain[s, i], tape, slot + i)

@@ -24,7 +24,11 @@ _VARIANCE, _MEAN, _INFORMATION, _CUMULANT = range(4)
 
 @part
 def smooth_scalar(system: System, sites: Matrix, moments: Moments, tape: Matrix) -> bool:
-    """Fill the moments. Return False if the sites make the model improper."""
+    """Fill the moments. Return False if the sites make the model improper.
+
+    The recursions are those of `kalman_variances` and `kalman_means`, with numbers for matrices.
+    ``tape`` (4, sites) gets the predicted variance P and mean a, and the smoother's N and r.
+    """
     prior, shrink, rate, error, mean, variance, gains, _ = moments
     offset, gain, steps = system.offset, gains.ravel(), site_steps(system)
     a = p = iota = 0.0

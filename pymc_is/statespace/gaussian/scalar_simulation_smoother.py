@@ -3,8 +3,9 @@
 Let Ω be the precision that a site and all later ones give to its state, q the variance of the shock
 that leads there, and κ = 1 / (1 + q Ω). Then x' = κ φ x + √κ shock.
 
-Time here goes on memory. So if the shocks can be recovered from the deviations, those take the
-shocks' place and no tape is kept: `weigh_pullback` then runs the chain backwards as it goes.
+Most of the time here goes on reading and writing memory. So if the shocks can be recovered from the
+deviations, those overwrite the shocks and no tape is kept. `weigh_pullback` then runs the chain
+backwards as it goes.
 """
 
 import math
@@ -76,7 +77,7 @@ def _chain_pullback(
 def draw_scalar(
     system: System, moments: Moments, shocks: Matrix, out: Matrix, tape: Matrix, keep: bool
 ) -> None:
-    """Fill the signal's deviations and, if ``keep``, a tape of each site's state."""
+    """Fill the signal's deviations (sites, lanes) and, if ``keep``, a tape of each site's state."""
     noise, count, series = system.noise, system.offset.size, system.design.shape[1]
     steps = site_steps(system)
     chain, states = _chain(steps, moments, count), tape if keep else empty_rows(1, out.shape[1])

@@ -1,13 +1,17 @@
-"""Draws of the signal from the Gaussian model, as deviations from its smoothed mean."""
+"""Draws of the signal from the Gaussian model, as deviations from its smoothed mean.
+
+They have the law of Durbin and Koopman's (2002) draws, but `kalman_means` makes them in another way
+that allows a negative curvature.
+"""
 
 import math
+from typing import NamedTuple
 
 from pymc_is.native.jit import inline
 from pymc_is.native.linking import Matrix, Vector, entry, part
 from pymc_is.native.rows import (
     add,
     dot,
-    empty_rows,
     zero_rows,
 )
 from pymc_is.statespace.gaussian.arrays import (
@@ -16,8 +20,16 @@ from pymc_is.statespace.gaussian.arrays import (
     System,
     is_scalar,
 )
-from pymc_is.statespace.gaussian.kalman_means import sweep, sweep_pullback
+from pymc_is.statespace.gaussian.kalman_means import Paths, smooth_paths, smooth_paths_pullback
 from pymc_is.statespace.gaussian.scalar_simulation_smoother import draw_scalar, draw_scalar_pullback
+
+
+class Draws(NamedTuple):
+    """A block of draws, one to a lane."""
+
+    shocks: Matrix  # (`shock_rows`, lanes) standard normal numbers
+    deviations: Matrix  # (sites, lanes)
+    tape: Matrix  # (`tape_rows`, lanes) for the pullback, or no rows
 
 
 @entry
@@ -36,18 +48,15 @@ def _feedback(shrink: Vector, rate: Vector) -> Matrix:
 
 
 @entry
-def draw_deviations(
-    system: System,
-    layout: Layout,
-    moments: Moments,
-    shocks: Matrix,
-    deviations: Matrix,
-    tape: Matrix,
-    keep: bool,
-) -> None:
-    """Turn each lane of normal numbers into a deviation of the signal."""
+def draw_deviations(system: System, layout: Layout, moments: Moments, draws: Draws) -> None:
+    """Turn each lane of shocks into a deviation of the signal.
+
+    It is the smoothed path from root ξ and the shocks η, with the feedback g / (1 + √ι), plus each
+    whitened δ times its effect.
+    """
+    shocks, deviations, tape = draws
     if is_scalar(system):
-        draw_scalar(system, moments, shocks, deviations, tape, keep)
+        draw_scalar(system, moments, shocks, deviations, tape, len(tape) > 0)
         return
     m, q = system.spread.shape
     last = shocks.shape[0] - q
@@ -56,7 +65,7 @@ def draw_deviations(
         for k in range(m):
             add(state, i, system.root[i, k], shocks, last - m + k)
     feedback = _feedback(moments.shrink, moments.rate)
-    sweep(system, layout, moments, feedback, shocks, state, deviations, tape, keep)
+    smooth_paths(system, layout, moments, Paths(feedback, shocks, state, deviations, tape))
     for s in range(system.offset.size):
         for k in range(q):
             add(deviations, s, moments.paths[s, 1 + k], shocks, last + k)
@@ -64,16 +73,10 @@ def draw_deviations(
 
 @part
 def draw_deviations_pullback(
-    system: System,
-    layout: Layout,
-    moments: Moments,
-    shocks: Matrix,
-    tape: Matrix,
-    deviations_bar: Matrix,
-    bars: Moments,
-    gradient: System,
+    system: System, layout: Layout, moments: Moments, draws: Draws, bars: Moments, gradient: System
 ) -> None:
-    """Reverse `draw_deviations`."""
+    """Reverse `draw_deviations`, given the derivatives by the deviations in their place."""
+    shocks, deviations_bar, tape = draws
     if is_scalar(system):
         draw_scalar_pullback(system, moments, shocks, tape, deviations_bar, bars, gradient)
         return
@@ -82,12 +85,9 @@ def draw_deviations_pullback(
     for s in range(count):
         for k in range(q):
             bars.paths[s, 1 + k] += dot(deviations_bar, s, shocks, last + k)
-    feedback, feedback_bar = _feedback(moments.shrink, moments.rate), empty_rows(2, count)
-    state_bar = zero_rows(m, shocks.shape[1])
-    sweep_pullback(
-        system, layout, moments, feedback, shocks, tape,
-        state_bar, deviations_bar, feedback_bar, bars, gradient,
-    )  # fmt: skip
+    feedback, state_bar = _feedback(moments.shrink, moments.rate), zero_rows(m, shocks.shape[1])
+    backward = Paths(feedback, shocks, state_bar, deviations_bar, tape)
+    feedback_bar = smooth_paths_pullback(system, layout, moments, backward, bars, gradient)
     for s in range(count):
         root = math.sqrt(moments.shrink[s])
         rate_bar = feedback_bar[0, s] / (1.0 + root)

@@ -52,7 +52,7 @@ class Assembly:
         ]
         seen = ~pt.isnan(y).ravel()
         for _, rule in self.rules:
-            seen = require(seen, ~rule.broken.any(), f"{rule.what}: {rule.mend}")
+            seen = require(seen, ~rule.broken.any(), f"{rule.what}: {rule.remedy}")
         system = System(
             offset=pt.broadcast_to(offset, (length, series)).ravel(),
             design=_side_by_side(designs, length, series),
@@ -65,7 +65,7 @@ class Assembly:
             spread=_diagonal([block.start.spread for block in blocks]),
             parameters=self.observation.parameters,
         )
-        #: The step of a nonlinear state, whose arguments then stand in ``system.transition``.
+        #: The step of a nonlinear state, whose arguments then fill ``system.transition``.
         self.step: CompiledStep | None = None
         if (step := find_step(blocks, family, system, inputs, y)) is not None:
             self.step = compile_step(step, inputs)
@@ -99,9 +99,11 @@ class Assembly:
         """Return the kernels' arguments, given the value and inputs. Thread-safe."""
         *arrays, observed = (np.array(x, order="C") for x in self._graph(*arguments))
         addresses: Any = [row.address for row in self.observation.rows]
-        return System(*arrays), Layout._make(
-            [*addresses, self.observation.moving, observed, *self.pattern]
-        )
+        return System(*arrays), Layout._make([*addresses, *self.layout_fields(observed)])
+
+    def layout_fields(self, observed: Any) -> list[Any]:
+        """Return the fields of `Layout` after its addresses, given the mask of observed sites."""
+        return [np.int64(self.observation.moving), observed, *self.pattern]
 
     def typed(self, arguments: Sequence[Any]) -> list[NDArray]:
         """Return the value and inputs in the dtypes of their placeholders."""

@@ -13,7 +13,7 @@ from pymc_is.statespace.model.laws import (
     Law,
     Mixture,
     Plain,
-    Point,
+    PointMass,
     is_discrete,
     is_infinite,
 )
@@ -36,13 +36,13 @@ def log_rising(x: Expression, k: Expression | float) -> Expression:
 
 def _logp(law: Law, y: Expression) -> Expression:
     """Return the log of the mass at y if the law can have one there, or else of the density."""
-    if isinstance(law, Point):
+    if isinstance(law, PointMass):
         return where(ex.equal(y, law.at), 0, _NEVER)
     if isinstance(law, Mixture):
         pairs = list(zip(law.weights, law.parts, strict=True))
-        if all(isinstance(part, Point) and part.at.op == "constant" for _, part in pairs) and len(
-            set(law.parts)
-        ) == len(pairs):
+        if all(
+            isinstance(part, PointMass) and part.at.op == "constant" for _, part in pairs
+        ) and len(set(law.parts)) == len(pairs):
             total = _NEVER
             for weight, part in pairs:
                 total = where(_has_mass(part, y), ex.log(weight), total)
@@ -79,7 +79,7 @@ def _at(formula: Expression | None, y: Expression) -> Expression:
 
 
 def _has_mass(law: Law, y: Expression) -> Expression:
-    if isinstance(law, Point):
+    if isinstance(law, PointMass):
         return ex.equal(y, law.at)
     if isinstance(law, Mixture):
         return reduce(operator.or_, [_has_mass(part, y) for part in law.parts])
@@ -91,7 +91,7 @@ def _has_mass(law: Law, y: Expression) -> Expression:
 
 def _tails(law: Law, y: Expression, *, strictly: bool = False) -> tuple[Expression, Expression]:
     """Return log P(Y ≤ y) and log P(Y > y), or with ``strictly`` log P(Y < y) and log P(Y ≥ y)."""
-    if isinstance(law, Point):
+    if isinstance(law, PointMass):
         passed = y > law.at if strictly else y >= law.at
         return where(passed, 0, _NEVER), where(passed, _NEVER, 0)
     if isinstance(law, Mixture):

@@ -42,13 +42,13 @@ class Rule(NamedTuple):
 
     broken: Tensor
     what: str
-    mend: str
+    remedy: str
 
 
 def whole_numbers(y: Tensor) -> Rule:
     """Return the rule of every discrete family."""
-    mend = "this family is for whole numbers"
-    return Rule(pt.neq(y, pt.floor(y)), "observed has a fractional count", mend)
+    remedy = "this family is for whole numbers"
+    return Rule(pt.neq(y, pt.floor(y)), "observed has a fractional count", remedy)
 
 
 def counts(y: Tensor) -> list[Rule]:
@@ -87,8 +87,8 @@ class Family(ABC):
         """Refuse a constant argument that is too small."""
         if isinstance(tensor := self._arguments.get(name), Constant):
             low = tensor.data <= bound if strictly else tensor.data < bound
-            mend = f"it must be {'above' if strictly else 'at least'} {bound:g}"
-            refuse(low, tensor.data, f"{name} is out of range", mend)
+            remedy = f"it must be {'above' if strictly else 'at least'} {bound:g}"
+            refuse(low, tensor.data, f"{name} is out of range", remedy)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self._arguments)})"
@@ -272,7 +272,7 @@ class StudentT(Family):
 class Volatility(Family):
     """Returns with mean ``mu`` and variance ``exp(signal)``.
 
-    They are Gaussian, or Student-t with ``nu`` > 2 degrees of freedom (the paper's eq. 21).
+    They are Gaussian, or Student-t with ``nu`` > 2 degrees of freedom.
 
     ``leverage`` is the correlation ρ of a return with the next change in its log variance. With e
     the return's standardised shock at t, the state's shock from t to t + 1 is
@@ -287,8 +287,8 @@ class Volatility(Family):
             None if leverage is None else as_tensor(leverage, "leverage", ndim=range(3))
         )
         if isinstance(rho := self._leverage, Constant):
-            mend = "it is a correlation, between -1 and 1"
-            refuse(abs(rho.data) >= 1, rho.data, "leverage is out of range", mend)
+            remedy = "it is a correlation, between -1 and 1"
+            refuse(abs(rho.data) >= 1, rho.data, "leverage is out of range", remedy)
 
     def _logp(self, y: Expression, signal: Expression, *arguments: Any) -> Expression:
         square, precision = (y - arguments[0]) ** 2, ex.exp(-signal)

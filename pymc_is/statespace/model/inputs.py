@@ -156,7 +156,7 @@ class Inputs:
         return given[:, None] if given.ndim == 1 else given
 
     def expose(self, outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
-        """Take the random variables and data inside functions of `lanes`, each under its name."""
+        """Take the random variables and data in functions of an `argument`, each by its name."""
         for output in outputs:
             self.axes.align(output, "a function", range(output.ndim))
         return self._expose(outputs)
@@ -175,24 +175,24 @@ class Inputs:
         """Return which axis of all the observations is that of the series."""
         return 1
 
-    def lanes(self, series: int = 1) -> TensorVariable:
+    def argument(self, series: int = 1) -> TensorVariable:
         """Return a placeholder for the argument of a user's function. One series has no axis."""
         return pt.tensor(dtype="float64", shape=(None,) * (1 + (series > 1)))
 
-    def like_lanes(self, table: TensorVariable, series: int = 1) -> TensorVariable:
-        """Return a (time, series) matrix with the axes of `lanes`."""
+    def like_argument(self, table: TensorVariable, series: int = 1) -> TensorVariable:
+        """Return a (time, series) matrix with the axes of an `argument`."""
         return table if series > 1 else table[:, 0]
 
     def row_numbers(self) -> TensorVariable:
-        """Return the number of each row, to go with `lanes`."""
+        """Return the number of each row, to go with an `argument`."""
         return pt.arange(self.value.shape[0])
 
     def present_shape(
-        self, tensor: TensorVariable, lanes: Sequence[TensorVariable], series: int = 1
+        self, tensor: TensorVariable, arguments: Sequence[TensorVariable], series: int = 1
     ) -> tuple[int, ...]:
-        """Return the shape of an expression of some `lanes` and of what was exposed."""
+        """Return the shape of an expression of some arguments and of what was exposed."""
         given = {entry.placeholder: own for own, entry in self.found.items()}
-        given |= {x: pt.zeros((self.length, series)[: x.ndim]) for x in lanes}
+        given |= {x: pt.zeros((self.length, series)[: x.ndim]) for x in arguments}
         given[self.value] = pt.zeros(self.shape)
         return shape_of(graph_replace(tensor, given, strict=False))
 
@@ -202,7 +202,7 @@ class Inputs:
         return tensor.dimshuffle([axes.index(k) if k in axes else "x" for k in range(2)])
 
     def _long_axes(
-        self, what: str, tensor: TensorVariable, index: Index, mend: str = "one a row"
+        self, what: str, tensor: TensorVariable, index: Index, remedy: str = "one a row"
     ) -> tuple[TensorVariable, list[int]]:
         """Take a tensor's element on each short axis. Say which of the data's the others are."""
         axes = [AXES.index(place) for place in index if isinstance(place, str)]
@@ -212,15 +212,15 @@ class Inputs:
         if any(size not in (1, self.shape[k]) for k, size in zip(axes, shape, strict=True)):
             raise ValueError(
                 f"{what} uses an array of shape {shape}, which does not fit observed's, "
-                f"{self.shape}: give it one value, or {mend}"
+                f"{self.shape}: give it one value, or {remedy}"
             )
         return tensor, axes
 
     def draws(
-        self, lanes: TensorVariable, variable: TensorVariable
+        self, argument: TensorVariable, variable: TensorVariable
     ) -> tuple[TensorVariable, TensorVariable]:
-        """Return a placeholder for one unit's `lanes`, and a random variable of them there."""
-        return lanes, variable
+        """Return a placeholder for one unit's `argument`, and a random variable of them there."""
+        return argument, variable
 
     def is_moving(self, tensor: TensorVariable) -> bool:
         """Tell whether an expression of the placeholders depends on a random variable."""

@@ -32,7 +32,7 @@ class Plain(NamedTuple):
     logcdf: Expression | None = None
 
 
-class Point(NamedTuple):
+class PointMass(NamedTuple):
     """All the mass at one value."""
 
     at: Expression
@@ -54,7 +54,7 @@ class Bounded(NamedTuple):
     is_censored: bool
 
 
-Law = Plain | Point | Mixture | Bounded
+Law = Plain | PointMass | Mixture | Bounded
 _KNOWN = {
     getattr(pm, name).rv_type: name
     for name in (*pm.distributions.continuous.__all__, *pm.distributions.discrete.__all__)
@@ -66,12 +66,12 @@ def is_discrete(law: Law) -> bool:
     """Tell whether all the mass is on whole numbers."""
     if isinstance(law, Mixture):
         return all(map(is_discrete, law.parts))
-    if isinstance(law, Point):
+    if isinstance(law, PointMass):
         return law.at.op != "constant" or law.at.value.is_integer()
     return is_discrete(law.base) if isinstance(law, Bounded) else law.is_discrete
 
 
-class Reader:
+class LawReader:
     """Reads a PyMC distribution of the placeholder ``signal`` as a `Law`."""
 
     def __init__(self, signal: TensorVariable, observed: TensorVariable, shape_of: Any) -> None:
@@ -91,9 +91,11 @@ class Reader:
             return self._mixture(weights, index, laws)
         if isinstance(op, pm.Categorical):
             count = self.tracer.length(inputs[-1], -1)
-            return self._mixture(inputs[-1], index, [Point(ex.constant(k)) for k in range(count)])
+            return self._mixture(
+                inputs[-1], index, [PointMass(ex.constant(k)) for k in range(count)]
+            )
         if isinstance(op, pm.DiracDelta):
-            return Point(trace(inputs[-1], index))
+            return PointMass(trace(inputs[-1], index))
         if isinstance(op, pm.Censored | pm.Truncated | pm.TruncatedNormal):
             *own, lower, upper = inputs
             if isinstance(op, pm.Truncated):

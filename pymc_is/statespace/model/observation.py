@@ -23,7 +23,7 @@ from pymc_is.native.incomplete import SPECIALS
 from pymc_is.statespace.model.densities import log_density
 from pymc_is.statespace.model.families import Family, Normal, Rule, counts, whole_numbers
 from pymc_is.statespace.model.inputs import Inputs
-from pymc_is.statespace.model.laws import SIGNAL, VALUE, Bounded, Law, Mixture, Plain, Reader
+from pymc_is.statespace.model.laws import SIGNAL, VALUE, Bounded, Law, LawReader, Mixture, Plain
 from pymc_is.statespace.model.laws import is_discrete as is_discrete_law
 
 _COUNTING = {"Poisson", "NegativeBinomial", "Binomial", "Bernoulli", "BetaBinomial"}
@@ -122,10 +122,10 @@ def _bind_function(
     function: Callable[..., Any], inputs: Inputs, y: TensorVariable, columns: slice
 ) -> Series:
     width = columns.stop - columns.start
-    signal = inputs.lanes(width)
+    signal = inputs.argument(width)
     (variable,) = inputs.expose([_user_variable(function, signal)])
-    reader = Reader(
-        signal, inputs.like_lanes(y, width), lambda x: inputs.present_shape(x, [signal], width)
+    reader = LawReader(
+        signal, inputs.like_argument(y, width), lambda x: inputs.present_shape(x, [signal], width)
     )
     law = reader.read(variable, reader.tracer.axes)
     leaves = [inputs.leaf("family", *leaf) for leaf in reader.tracer.leaves]

@@ -27,7 +27,7 @@ _BATCH, _TABULATED_BATCH = 100_000, 500
 _KNOTS = 24
 
 
-class Block(NamedTuple):
+class FamilyBlock(NamedTuple):
     """The sites that share a law, and its arguments there."""
 
     law: Law
@@ -82,7 +82,7 @@ class Predictive:
         """Return an observation for each signal."""
         typed = self._assembly.typed(arguments)
 
-        def one_block(block: Block, own: NDArray) -> NDArray:
+        def one_block(block: FamilyBlock, own: NDArray) -> NDArray:
             if sampler := self._samplers[block.number]:
                 (graph, count), tables = sampler, own.reshape(*signals.shape[:2], -1)
                 # A CustomDist need not have a way to draw.
@@ -99,12 +99,12 @@ class Predictive:
         """Return E[y | signal], with no simulation, or NaN if that cannot be found."""
         return self._by_block(_mean, arguments, signals)
 
-    def blocks(self, arguments: Sequence[NDArray]) -> list[Block]:
+    def blocks(self, arguments: Sequence[NDArray]) -> list[FamilyBlock]:
         """Return each family's law, with its arguments at its own sites."""
         with self._lock:
             results = iter(self._graph(*self._assembly.typed(arguments)))
         table = np.arange(np.size(arguments[0])).reshape(-1, self._assembly.series)
-        blocks: list[Block] = []
+        blocks: list[FamilyBlock] = []
         for series in self._laws:
             sites = table[:, series.columns]
             values: dict[Expression, NDArray] = {x: next(results) for x in series.arguments}
@@ -118,7 +118,7 @@ class Predictive:
                     x.reshape(()) if x.size == 1 else np.broadcast_to(x, sites.shape)[known]
                 )
             elements = Elements(int(known.sum()), values)
-            blocks.append(Block(series.law, sites[known], elements, len(blocks)))
+            blocks.append(FamilyBlock(series.law, sites[known], elements, len(blocks)))
         return blocks
 
     def _by_block(
@@ -154,7 +154,7 @@ class Predictive:
         return Graph(self._assembly.placeholders, outputs)
 
 
-def _mean(block: Block, signals: NDArray) -> NDArray:
+def _mean(block: FamilyBlock, signals: NDArray) -> NDArray:
     """Return the means at (draws, sites), by interpolation wherever that is good to nine digits."""
 
     def exact(chosen: NDArray, at: NDArray) -> NDArray:

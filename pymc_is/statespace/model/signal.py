@@ -193,8 +193,10 @@ def _as_factor(x: Any, name: str) -> TensorVariable:
         seen.add(part)
         op = part.owner and part.owner.op
         if isinstance(part, Constant):
-            mend = "fill it, with any number where nothing is observed"
-            refuse(np.isnan(part.data), part.data, f"an array in {name} has a missing value", mend)
+            remedy = "fill it, with any number where nothing is observed"
+            refuse(
+                np.isnan(part.data), part.data, f"an array in {name} has a missing value", remedy
+            )
         elif isinstance(op, DimShuffle) or isinstance(
             getattr(op, "scalar_op", None), ps.Add | ps.Sub | ps.Mul | ps.TrueDiv
         ):

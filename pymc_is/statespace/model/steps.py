@@ -35,15 +35,17 @@ class Arguments(dict[Expression, TensorVariable]):
     def trace(
         self,
         outputs: Sequence[TensorVariable],
-        lanes: dict[TensorVariable, Expression],
+        placeholders: dict[TensorVariable, Expression],
         inputs: Inputs,
         what: str,
     ) -> list[Expression]:
-        """Return a user's tensors as expressions, with others in place of their lanes."""
-        tracer = Tracer(list(lanes), what, lambda x: inputs.present_shape(x, list(lanes)))
+        """Return a user's tensors as expressions, with others in place of their placeholders."""
+        tracer = Tracer(
+            list(placeholders), what, lambda x: inputs.present_shape(x, list(placeholders))
+        )
         traced = [tracer.trace(x) for x in inputs.expose(outputs)]
         leaves = [self.take(inputs.leaf(what, *leaf).astype("float64")) for leaf in tracer.leaves]
-        given = [*lanes.values(), *leaves]
+        given = [*placeholders.values(), *leaves]
         return ex.substitute(traced, {ex.variable(k): x for k, x in enumerate(given)})
 
 

@@ -13,9 +13,13 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.term import Estimate, Health, Problem, Replicas, State
 from pymc_is.native.graphs import Graph
 from pymc_is.running.chunks import in_chunks
+from pymc_is.statespace.estimators.checked import Check, CheckedEstimator
 from pymc_is.statespace.estimators.estimator import Estimator
 from pymc_is.statespace.estimators.nonlinear.moving_grid import MovingGrid
-from pymc_is.statespace.estimators.several_states.local_correction import Check, LocalCorrection
+from pymc_is.statespace.estimators.several_states.local_correction import (
+    Comparison,
+    LocalCorrection,
+)
 from pymc_is.statespace.estimators.whole_series.importance_sampler import ImportanceSampler
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.panel.assembly import PanelAssembly, each_unit
@@ -35,19 +39,23 @@ class PanelEstimator(Estimator):
         self.discretised = unit.discretised
         *arrays, observed = (x.type() for x in assembly.unit._outputs)
         node = unit.logp(System(*arrays), observed).owner
-        self._settings = node.inputs[len(arrays) + 1 : -1]
+        self._observed, self._others = observed, node.inputs[len(arrays) : -1]
         self._op = PanelOp(node, cores, is_large=sites * len(assembly.states) ** 2 > 4 * CHUNK)
-        self._count = pt.lscalar()
-        self._numbers = Graph([self._count], self._by_unit(self._count))
+        mask = pt.matrix(dtype="bool")
+        self._numbers = Graph([mask], self._other_inputs(mask))
+        # Each unit's own estimator is kept, because it remembers its last check.
+        self._each: list[Estimator] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_each": []}
 
     def by_unit(self, system: System, observed: TensorVariable) -> TensorVariable:
         """Return each unit's log-likelihood."""
-        return self._op(*system, observed, *self._by_unit(observed.shape[0]))
+        return self._op(*system, *self._other_inputs(observed))
 
     def values(self, system: System, layout: Layout) -> NDArray:
         """Return the same, given arrays."""
-        settings = self._numbers(len(layout.observed))
-        return self._op.evaluate(*system, layout.observed, *settings)[0]
+        return self._op.evaluate(*system, *self._numbers(layout.observed))[0]
 
     def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
         return self.by_unit(system, observed).sum()
@@ -97,17 +105,13 @@ class PanelEstimator(Estimator):
     def warm_up(self) -> State:
         return self.unit.warm_up()
 
-    def _by_unit(self, units: TensorVariable) -> list[TensorVariable]:
-        """Return the kernel's further arguments. Only a seed differs from unit to unit."""
-        seed = self.unit.seed if isinstance(self.unit, ImportanceSampler) else None
-        return [
-            ImportanceSampler.seed_of_unit(x, pt.arange(units))
-            if x is seed
-            else x[None]
-            if x.ndim
-            else x
-            for x in self._settings
-        ]
+    def _other_inputs(self, observed: TensorVariable) -> list[TensorVariable]:
+        """Return the Op's inputs after the system. Only the mask and a seed differ by unit."""
+        own = {self._observed: observed}
+        if isinstance(self.unit, ImportanceSampler):
+            units = pt.arange(observed.shape[0])
+            own[self.unit.seed] = ImportanceSampler.seed_of_unit(self.unit.seed, units)
+        return [own.get(x, x[None] if x.ndim else x) for x in self._others]
 
     def _map(
         self,
@@ -118,47 +122,34 @@ class PanelEstimator(Estimator):
     ) -> list[T]:
         """Return ``function(estimator, system, layout, rng)`` for each unit."""
         units = list(each_unit(system, layout))
+        if len(each := self._each) != len(units):
+            each = self._each = [self.unit.for_unit(k, len(units)) for k in range(len(units))]
         # Each has its own numbers, so the threads' order does not matter.
         seed, results = None if rng is None else int(rng.integers(2**63)), dict[int, T]()
 
         def run(chunk: slice) -> None:
             for k in range(len(units))[chunk]:
                 own = None if seed is None else np.random.default_rng([seed, k])
-                results[k] = function(self.unit.for_unit(k, len(units)), *units[k], own)
+                results[k] = function(each[k], *units[k], own)
 
         # Otherwise the time goes in Python, where threads would only wait for each other.
         in_chunks(run, len(units), 4, self._cores if self.unit.is_simulated else 1)
         return [results[k] for k in range(len(units))]
 
 
-class CorrectedPanel(PanelEstimator):
+class CorrectedPanel(CheckedEstimator, PanelEstimator):
     """Several states. The particle filters of all the units together check the total."""
 
-    unit: LocalCorrection
-    _latest: Check | None = None
-
-    def estimate(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Estimate:
-        return self.unit.estimate_from(self._check(system, layout, rng), rng)
-
-    def diagnose(self, system: System, layout: Layout, times: pd.Index) -> Health:
-        return self.unit.health_from(self._check(system, layout, None), times)
-
-    def _check(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Check:
-        value, latest = float(self.values(system, layout).sum()), self._latest
-        if rng is None and latest is not None and latest.value == value > -np.inf:
-            return latest
-        parts = self._map(lambda unit, *own: unit.check(*own), system, layout, rng)
+    def check(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Check:
+        parts = self._map(lambda unit, *own: unit.compare(*own), system, layout, rng)
         filtered = [part.filtered for part in parts]
-        check = Check(
-            value,
+        return Comparison(
+            float(np.sum([part.value for part in parts])),
             Estimate(sum(x.value for x in filtered), math.hypot(*(x.se for x in filtered))),
             max(part.particles for part in parts),
             np.array([part.variances.sum() for part in parts]),
             max((part.status for part in parts), key=abs),
-        )
-        if rng is None:
-            self._latest = check
-        return check
+        ).judged(is_fresh=rng is not None)
 
 
 def for_panel(unit: Estimator, assembly: PanelAssembly, sites: int, cores: int) -> PanelEstimator:

@@ -115,25 +115,25 @@ class UnitInputs(Inputs):
     def series_axis(self) -> int:
         return SERIES
 
-    def lanes(self, series: int = 1) -> TensorVariable:
+    def argument(self, series: int = 1) -> TensorVariable:
         return pt.tensor(dtype="float64", shape=(None,) * (2 + (series > 1)))
 
     def row_numbers(self) -> TensorVariable:
         return self.whole.row_numbers()[:, None]
 
-    def like_lanes(self, table: TensorVariable, series: int = 1) -> TensorVariable:
-        return self.batched([super().like_lanes(table, series)])[0].swapaxes(TIME, UNIT)
+    def like_argument(self, table: TensorVariable, series: int = 1) -> TensorVariable:
+        return self.batched([super().like_argument(table, series)])[0].swapaxes(TIME, UNIT)
 
     def present_shape(
-        self, tensor: TensorVariable, lanes: Sequence[TensorVariable], series: int = 1
+        self, tensor: TensorVariable, arguments: Sequence[TensorVariable], series: int = 1
     ) -> tuple[int, ...]:
-        given = {x: pt.zeros((*self._sizes[:2], series)[: x.ndim]) for x in lanes}
+        given = {x: pt.zeros((*self._sizes[:2], series)[: x.ndim]) for x in arguments}
         return self.whole.present_shape(graph_replace(tensor, given, strict=False), [])
 
     def leaf(self, what: str, tensor: TensorVariable, index: Index) -> TensorVariable:
-        mend = "axes that broadcast as in NumPy, so x[:, None] for a vector over time"
+        remedy = "axes that broadcast as in NumPy, so x[:, None] for a vector over time"
         is_vector = tensor.ndim == 1
-        tensor, axes = self.whole._long_axes(what, tensor, index, mend)
+        tensor, axes = self.whole._long_axes(what, tensor, index, remedy)
         if is_vector and axes == [UNIT] and self.length == self._sizes[UNIT] > 1:
             self._refuse_unlabelled_data(what, tensor)
         wanted = [UNIT] * (UNIT in axes) + [TIME, SERIES]
@@ -143,10 +143,10 @@ class UnitInputs(Inputs):
         return self._give("data", tensor, TIME in axes, UNIT in axes)
 
     def draws(
-        self, lanes: TensorVariable, variable: TensorVariable
+        self, argument: TensorVariable, variable: TensorVariable
     ) -> tuple[TensorVariable, TensorVariable]:
         """Draw for every unit at one unit's signal, and keep that unit's own draws."""
-        own, used = super().lanes(lanes.ndim - 1), set(ancestors([variable]))
+        own, used = super().argument(argument.ndim - 1), set(ancestors([variable]))
         entries = [*self.whole.found.values(), Input("observed", self.whole.value, True, False)]
         given = {
             x.placeholder: self._give(x.name, x.placeholder, x.timed, False)
@@ -154,7 +154,7 @@ class UnitInputs(Inputs):
             if x.placeholder in used
         }
         units = self._give("units", self.units, False, False)
-        given[lanes] = pt.repeat(own[:, None], units, axis=UNIT)
+        given[argument] = pt.repeat(own[:, None], units, axis=UNIT)
         unit = self._give("unit", pt.arange(self.units), False, True)
         return own, graph_replace(variable, given, strict=False)[:, unit]
 

@@ -91,8 +91,8 @@ class PanelTerm(StateSpaceTerm):
             for message in messages:
                 warned.setdefault(message.partition(":")[0], []).append((labels[k], message))
             if not place:
-                mend = "lower draws, or choose some with units="
-                check_size(1.2 * result.nbytes * len(chosen), "the result of all units", mend)
+                remedy = "lower draws, or choose some with units="
+                check_size(1.2 * result.nbytes * len(chosen), "the result of all units", remedy)
                 tables = {key: np.empty((len(chosen), *x.shape)) for key, x in result.items()}
             for key, table in tables.items():
                 table[place] = result.variables[key].values

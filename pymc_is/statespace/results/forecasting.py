@@ -1,4 +1,4 @@
-"""Forecasts, which are the smoothed values of observations that are missing (section 4.3)."""
+"""Forecasts, which are the smoothed values of observations that are missing."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial

@@ -33,6 +33,6 @@ def future_times(
         times, labels = years_since(clock.dates, dates), dates
     if len(times) != steps:
         raise ValueError(f"{name} has {len(times)} times for {steps} steps: give one a step")
-    mend = "give rising times after the last one of the data"
-    refuse(np.diff(times, prepend=past[-1]) <= 0, times, f"{name} goes back in time", mend)
+    remedy = "give rising times after the last one of the data"
+    refuse(np.diff(times, prepend=past[-1]) <= 0, times, f"{name} goes back in time", remedy)
     return times, labels

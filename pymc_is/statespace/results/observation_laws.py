@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from pymc_is.statespace.model.conditional import composite
 from pymc_is.statespace.model.conditional.inversion import invert
 from pymc_is.statespace.model.laws import is_discrete
-from pymc_is.statespace.model.predictive import Block
+from pymc_is.statespace.model.predictive import FamilyBlock
 from pymc_is.statespace.results.signal_laws import SignalLaws
 
 
@@ -20,7 +20,7 @@ class ObservationLaws:
     places ``chosen`` among the block's sites.
     """
 
-    def __init__(self, parts: Sequence[tuple[Block, SignalLaws]], chosen: NDArray) -> None:
+    def __init__(self, parts: Sequence[tuple[FamilyBlock, SignalLaws]], chosen: NDArray) -> None:
         self._parts, self._chosen, self._law = parts, chosen, parts[0][0].law
         means, variances = np.transpose([self._moments(*part) for part in parts], (1, 0, 2))
         with np.errstate(all="ignore"):
@@ -79,7 +79,9 @@ class ObservationLaws:
         chosen, total = self._chosen[own], np.zeros(len(own))
         for block, signals in self._parts if len(own) else []:
 
-            def conditional(places: NDArray, signal: NDArray, block: Block = block) -> NDArray:
+            def conditional(
+                places: NDArray, signal: NDArray, block: FamilyBlock = block
+            ) -> NDArray:
                 return block.tail(chosen[places], signal, y[places], upper=upper, closed=closed)[
                     None
                 ]
@@ -90,7 +92,7 @@ class ObservationLaws:
             ]
         return total / len(self._parts)
 
-    def _moments(self, block: Block, signals: SignalLaws) -> tuple[NDArray, NDArray]:
+    def _moments(self, block: FamilyBlock, signals: SignalLaws) -> tuple[NDArray, NDArray]:
         sites = block.sites[self._chosen]
         centre, spread = block.map(composite.moments, self._chosen, signals.mean[sites])
         unit = np.sqrt(np.where(spread > 0, spread, 1.0))

@@ -14,13 +14,13 @@ from pymc_is.statespace.estimators.one_state.grid_laws import (
     state_laws,
 )
 from pymc_is.statespace.gaussian.arrays import Layout, System
-from pymc_is.statespace.results.prediction import predict
+from pymc_is.statespace.results.assumed_density_filter import predict
 from pymc_is.statespace.results.sampling import usable
 from pymc_is.statespace.results.series import SeriesTerm
 from pymc_is.statespace.results.signal_laws import SignalLaws
 
 
-class Prediction(NamedTuple):
+class OneStep(NamedTuple):
     """At one set of parameters. The vectors are (sites,)."""
 
     signals: SignalLaws
@@ -29,20 +29,20 @@ class Prediction(NamedTuple):
     error: NDArray
 
 
-def predict_signals(term: SeriesTerm, point: Sequence[NDArray]) -> Prediction:
+def predict_signals(term: SeriesTerm, point: Sequence[NDArray]) -> OneStep:
     """Predict each site's signal from the observations before it."""
     observation = term.assembly.observation
     if len(term.assembly.states) == 1 and (term.assembly.step or not observation.is_gaussian):
         system, layout = term.assembly.numeric(*point)
         if (grid := term.estimator.exact_grid(system, layout, EARLIER)) is not None:
             is_diffuse = np.isnan(state_laws(system, layout, grid, EARLIER).mean)
-            return Prediction(
+            return OneStep(
                 _from_grid(system, layout, grid, observation.rows[2]),
                 log_densities(system, layout, grid, EARLIER),
                 np.where(is_diffuse, np.nan, 0.0),
             )
     found = predict(usable(term.best_density(*point)), observation.is_gaussian)
-    return Prediction(SignalLaws.gaussian(found.mean, found.sd), found.log_density, found.error)
+    return OneStep(SignalLaws.gaussian(found.mean, found.sd), found.log_density, found.error)
 
 
 def _from_grid(system: System, layout: Layout, grid: Grid, log_density: RowFunction) -> SignalLaws:
@@ -53,10 +53,10 @@ def _from_grid(system: System, layout: Layout, grid: Grid, log_density: RowFunct
     times, densities = np.repeat(np.arange(len(counts)), counts), [predicted]
     for j in range(series - 1):
         sites = times * series + j
-        lanes = np.vstack(
+        arguments = np.vstack(
             [system.offset[sites] + loading[sites] * nodes, system.parameters[:, sites]]
         )
-        own = np.fmax(log_density(lanes[None], np.empty((1, 0)))[0, 0], -1e30)
+        own = np.fmax(log_density(arguments[None], np.empty((1, 0)))[0, 0], -1e30)
         densities.append(densities[-1] + np.where(layout.observed[sites], own, 0.0))
     order = np.argsort((times * series + np.arange(series)[:, None]).ravel(), kind="stable")
     columns = order % len(nodes)

@@ -11,9 +11,9 @@ from scipy.special import logsumexp, ndtr, ndtri
 
 from pymc_is.core.checks import Seed, as_rng, check_size
 from pymc_is.statespace.model.conditional.composite import is_integrable, is_tabulated
+from pymc_is.statespace.results.assumed_density_filter import warn_if_rough
 from pymc_is.statespace.results.observation_laws import ObservationLaws
-from pymc_is.statespace.results.one_step import Prediction, predict_signals
-from pymc_is.statespace.results.prediction import warn_if_rough
+from pymc_is.statespace.results.one_step import OneStep, predict_signals
 from pymc_is.statespace.results.sampling import check_options, to_dataset
 from pymc_is.statespace.results.smoothing import find_points
 from pymc_is.statespace.term import Points, StateSpaceTerm
@@ -121,7 +121,7 @@ def _residuals(
 def _simulate(
     term: StateSpaceTerm,
     points: Points,
-    each: list[Prediction],
+    each: list[OneStep],
     draws: int,
     rng: np.random.Generator,
 ) -> NDArray:

@@ -12,7 +12,6 @@ from pymc_is.core.checks import as_count, as_probability, check_size
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import with_labels
 from pymc_is.statespace.estimators.approximation import Approximation
-from pymc_is.statespace.estimators.health import FAILURES
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
 from pymc_is.statespace.estimators.several_states.marginals import variance_changes
 from pymc_is.statespace.gaussian.forward_chain import StateMoments
@@ -35,10 +34,10 @@ class Sample(NamedTuple):
 
 def usable(approximation: Approximation) -> Approximation:
     """Return an approximation, or raise the reason why there is none."""
-    if not approximation.exists:
-        raise ValueError(f"the parameters cannot be used: {FAILURES[approximation.status].advice}")
-    if approximation.status in FAILURES:
-        warn(str(FAILURES[approximation.status]))
+    for problem in approximation.problems:
+        if not approximation.exists:
+            raise ValueError(f"the parameters cannot be used: {problem.advice}")
+        warn(str(problem))
     return approximation
 
 
@@ -100,7 +99,7 @@ def _variances(
     """Correct the signals' variances, and the others by their regression on the same time's."""
     approximation = particles.approximation
     system, layout, shape = approximation.system, approximation.layout, gaussian.with_signal.shape
-    variance = approximation.moments.variance[: approximation.count].reshape(*shape[:2], 1)
+    variance = approximation.variance.reshape(*shape[:2], 1)
     change = np.zeros_like(variance)
     if correct and particles.weighing.variance.any():
         change = variance_changes(approximation, particles.masses).reshape(variance.shape)

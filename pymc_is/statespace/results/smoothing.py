@@ -1,4 +1,4 @@
-"""The signal, states and components given all the data (section 4.2)."""
+"""The signal, states and components given all the data."""
 
 from functools import partial
 from typing import Any
@@ -12,8 +12,8 @@ from pymc_is.core.checks import Seed, as_rng, check_size
 from pymc_is.core.variable import one_term
 from pymc_is.inference.points import model_of, term_points
 from pymc_is.statespace.estimators.one_state.grid_laws import ALL
+from pymc_is.statespace.results.assumed_density_filter import warn_if_rough
 from pymc_is.statespace.results.filtering import filter_point
-from pymc_is.statespace.results.prediction import warn_if_rough
 from pymc_is.statespace.results.quantiles import (
     describe_fitted_mean,
     describe_laws,

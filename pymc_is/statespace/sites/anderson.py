@@ -12,12 +12,12 @@ from pymc_is.native.rows import (
     product,
     zero_rows,
 )
-from pymc_is.statespace.gaussian.smoother import whiten
+from pymc_is.statespace.gaussian.kalman_smoother import whiten
 
 _DEPTH = 5
 
 
-class History(NamedTuple):
+class Iterates(NamedTuple):
     """The last few steps, in rings."""
 
     points: Matrix
@@ -26,15 +26,15 @@ class History(NamedTuple):
 
 
 @part
-def new_history(length: int) -> History:
-    """Return room for iterates that are two rows of this length."""
+def new_history(length: int) -> Iterates:
+    """Return an empty history of iterates that are two rows of this length."""
     rings = empty_rows(4 * _DEPTH, length)
-    return History(rings[: 2 * _DEPTH], rings[2 * _DEPTH :], zero_rows(_DEPTH, _DEPTH))
+    return Iterates(rings[: 2 * _DEPTH], rings[2 * _DEPTH :], zero_rows(_DEPTH, _DEPTH))
 
 
 @part
 def accelerate(
-    history: History, age: int, x: Matrix, step: Matrix, scale: Matrix, mixing: float
+    history: Iterates, age: int, x: Matrix, step: Matrix, scale: Matrix, mixing: float
 ) -> int:
     """Move x to the mixture of recent ``x + mixing * step`` whose scaled step is least.
 

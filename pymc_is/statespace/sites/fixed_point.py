@@ -1,4 +1,7 @@
-"""The sites that reproduce themselves (section 3.3), and the derivative through them.
+"""The sites that reproduce themselves, and the derivative through them.
+
+As in section 3.3 of Koopman, Lit and Nguyen (2012), the sites give the smoothed signal, a fit to
+each log density under that law gives new sites, and so on: x = F(x).
 
 Every call starts afresh and converges tightly, so the value depends on nothing evaluated before.
 """
@@ -16,9 +19,10 @@ from pymc_is.statespace.gaussian.arrays import (
     CENTRE,
     CURVATURE,
     SLOPE,
+    Adjoints,
+    GaussianModel,
     Layout,
     Moments,
-    Record,
     System,
     clear_moments,
     is_scalar,
@@ -26,18 +30,24 @@ from pymc_is.statespace.gaussian.arrays import (
     spacing,
     tape_rows,
 )
+from pymc_is.statespace.gaussian.kalman_smoother import smooth_signal, smooth_signal_pullback
 from pymc_is.statespace.gaussian.scalar_kalman import scalar_covariances, scalar_sites_pullback
 from pymc_is.statespace.gaussian.simulation_smoother import (
+    Draws,
     draw_deviations,
     draw_deviations_pullback,
     shock_rows,
 )
-from pymc_is.statespace.gaussian.smoother import smooth_signal, smooth_signal_pullback
 from pymc_is.statespace.sites.anderson import accelerate, new_history
+from pymc_is.statespace.sites.expectation_propagation import MATCHING, is_matching, match_moments
+from pymc_is.statespace.sites.meis_regression import regress_on_draws
 from pymc_is.statespace.sites.mode import start_search, step_to_mode
-from pymc_is.statespace.sites.moment_matching import MATCHING, is_matching, match_moments
-from pymc_is.statespace.sites.regression import QUADRATURE, at_nodes, new_lanes, regress_on_nodes
-from pymc_is.statespace.sites.weighted_regression import regress_on_draws
+from pymc_is.statespace.sites.nais_regression import (
+    QUADRATURE,
+    at_nodes,
+    density_arguments,
+    regress_on_nodes,
+)
 
 CONVERGED, UNSETTLED, IMPOSSIBLE, IMPROPER = range(4)
 #: The stream of the draws that MEIS fits on. Estimating on other draws keeps it unbiased.
@@ -46,10 +56,10 @@ _ITERATIONS = 200
 
 
 class Method(NamedTuple):
-    """How to fit the sites: by a rule, or on ``lanes`` antithetic pairs if that is not 0."""
+    """How to fit the sites: by a rule, or on this many antithetic ``pairs`` if that is not 0."""
 
     rule: Matrix
-    lanes: int
+    pairs: int
     seed: int
     #: On the length of a step, with each site's change in units of its signal's smoothed law.
     tolerance: float
@@ -74,19 +84,17 @@ def _soften(curvature: float, prior: float) -> float:
 
 
 @part
-def _fitting_shocks(system: System, layout: Layout, method: Method) -> Matrix:
-    shocks = empty_rows(shock_rows(system, layout), method.lanes)
+def _fitting_draws(system: System, layout: Layout, method: Method, taped: bool) -> Draws:
+    """Return the shocks that MEIS fits on. For the other methods there are no lanes."""
+    shocks = empty_rows(shock_rows(system, layout), method.pairs)
     fill_normal(shocks.reshape(shocks.size), method.seed, FITTING_STREAM)
-    return shocks
+    tape = empty_rows(taped * tape_rows(system), method.pairs)
+    return Draws(shocks, empty_rows(system.offset.size, method.pairs), tape)
 
 
 @part
 def _propose(
-    sites: Matrix,
-    moments: Moments,
-    fitted: Matrix,
-    step: Matrix,
-    scale: Matrix,
+    sites: Matrix, moments: Moments, fitted: Matrix, step: Matrix, scale: Matrix
 ) -> tuple[float, int]:
     """Fill the step to the fitted sites. Return its length, and how many sites' were cut short."""
     total, cuts = 0.0, 0
@@ -112,52 +120,54 @@ def _propose(
     return math.sqrt(total), cuts
 
 
-@entry
-def fit_sites(
-    system: System,
-    layout: Layout,
-    method: Method,
-    sites: Matrix,
-    fitted: Matrix,
-    moments: Moments,
-    record: Record,
+@part
+def _start_at_mode(
+    system: System, layout: Layout, gaussian: GaussianModel, arguments: Matrix
 ) -> int:
-    """Fill the sites (given as zeros), their regression and their moments. Return how it went."""
-    count = system.offset.size
+    """Put the sites near the posterior mode, and smooth. Return how it went."""
+    sites, _, moments, tape = gaussian
     proper = Layout(*layout[:-1], np.ones(layout.precision.size))
-    if not smooth_signal(system, proper, sites, moments, record, False):
+    if not smooth_signal(system, proper, gaussian, False):
         return IMPOSSIBLE
-    lanes = new_lanes(system)
-    search, density = start_search(layout, moments.mean, lanes, sites)
+    search, density = start_search(layout, moments.mean, arguments, sites)
     if not abs(density) < math.inf:
         return IMPOSSIBLE
     for iteration in range(_ITERATIONS):
-        if not smooth_signal(system, layout, sites, moments, record, False):
+        if not smooth_signal(system, layout, gaussian, False):
             return IMPROPER
         if iteration == _ITERATIONS - 1:
             break
-        share, density = step_to_mode(layout, moments, search, density, lanes, sites)
+        share, density = step_to_mode(layout, moments, search, density, arguments, sites)
         if share == 0.0:
             break
-        for k in range(record.origin.size):
-            record.origin[k] += share * record.whitener[1 + k, 0]
+        for k in range(tape.origin.size):
+            tape.origin[k] += share * tape.whitener[1 + k, 0]
+    return CONVERGED
 
-    shocks, nodes = _fitting_shocks(system, layout, method), method.rule.shape[1]
-    points = zero_rows(count, method.lanes) if method.lanes else zero_rows(nodes, count)
+
+@entry
+def fit_sites(system: System, layout: Layout, method: Method, gaussian: GaussianModel) -> int:
+    """Fill a new model's sites, their fit and their moments. Return how it went."""
+    count, arguments = system.offset.size, density_arguments(system)
+    status = _start_at_mode(system, layout, gaussian, arguments)
+    if status != CONVERGED:
+        return status
+    (sites, fitted, moments, _), rule = gaussian, method.rule
+    draws = _fitting_draws(system, layout, method, False)
+    densities = zero_rows(0 if method.pairs else rule.shape[1], count)
     step, scale, previous = zero_rows(2, count), zero_rows(2, count), zero_rows(2, count)
     history, age, mixing, best, stale = new_history(count), 0, 1.0, math.inf, 0
     for iteration in range(_ITERATIONS):
-        if method.lanes:
-            draw_deviations(system, layout, moments, shocks, points, points, False)
-            regress_on_draws(
-                system, layout, sites, moments, points, fitted, False, moments.mean, step, step
-            )
+        if method.pairs:
+            draw_deviations(system, layout, moments, draws)
+            unused = Adjoints(moments, step, system)
+            regress_on_draws(system, layout, gaussian, draws.deviations, fitted, unused, False)
         else:
-            at_nodes(layout.value_across, layout.observed, moments, method.rule, lanes, points)
-            if is_matching(method.rule):
-                match_moments(layout.observed, sites, moments, method.rule, points, fitted)
+            at_nodes(layout.value_across, layout.observed, moments, rule, arguments, densities)
+            if is_matching(rule):
+                match_moments(layout.observed, sites, moments, rule, densities, fitted)
             else:
-                regress_on_nodes(count, moments, method.rule, points, fitted)
+                regress_on_nodes(count, moments, rule, densities, fitted)
         length, cuts = _propose(sites, moments, fitted, step, scale)
         stale = 0 if length < 0.9 * best else stale + 1
         best = min(best, length)
@@ -172,7 +182,7 @@ def fit_sites(
             assign(previous, row, 1.0, sites, row)
         age = accelerate(history, 0 if cuts else age, sites, step, scale, mixing)
         retreats = 0
-        while not smooth_signal(system, layout, sites, moments, record, False):
+        while not smooth_signal(system, layout, gaussian, False):
             age, retreats = 0, retreats + 1
             if retreats > 40:
                 return IMPROPER
@@ -188,8 +198,7 @@ def _add_to(total: Vector, extra: Vector) -> None:
 
 
 @part
-def add_gradient(gradient: System, gain: System) -> None:
-    """Add one set of derivatives to another."""
+def _add_gradient(gradient: System, gain: System) -> None:
     _add_to(gradient.offset, gain.offset)
     _add_to(gradient.design.ravel(), gain.design.ravel())
     _add_to(gradient.transition.ravel(), gain.transition.ravel())
@@ -206,21 +215,20 @@ def fit_sites_pullback(
     system: System,
     layout: Layout,
     method: Method,
-    sites: Matrix,
-    fitted: Matrix,
-    moments: Moments,
-    record: Record,
+    gaussian: GaussianModel,
     responses: Matrix,
-    source: Matrix,
-    bars: Moments,
-) -> tuple[System, Matrix]:
-    """Return what the gradient gains because the sites move, given the derivatives by them.
+    adjoints: Adjoints,
+) -> Matrix:
+    """Add what the gradient gains because the sites move. Return the derivatives by ``fitted``.
 
-    If the sites are x = F(x), the multiplier solves λ = source + F'λ, and the gain is F's pullback
-    of λ. A rule's ``responses`` come from `node_responses` or `matching_responses`, and its part
-    through the density's parameters is left to the caller, who also gets the derivatives by
-    ``fitted``. ``bars`` is scratch.
+    By the implicit function theorem the gain is F's pullback of the multiplier λ that solves
+
+        λ = adjoints.sites + F' λ.
+
+    A rule's ``responses`` come from `node_responses` or `matching_responses`. Its part through the
+    density's parameters is left to the caller. ``adjoints.moments`` is used as scratch.
     """
+    (sites, fitted, moments, tape), (bars, source, _) = gaussian, adjoints
     count = system.offset.size
     multiplier, step, scale = zero_rows(2, count), zero_rows(2, count), zero_rows(2, count)
     fitted_bar, size, largest = zero_rows(3, count), 0.0, 1.0
@@ -236,24 +244,22 @@ def fit_sites_pullback(
         assign(scale, row, 1.0 / largest, scale, row)
         for s in range(count):
             size += (multiplier[row, s] * scale[row, s]) ** 2
-    gradient = new_gradient(system)
     if size < 1e-20:
-        return gradient, fitted_bar
-    shocks = _fitting_shocks(system, layout, method)
-    tape = empty_rows(tape_rows(system) if method.lanes else 0, method.lanes)
-    drawn, deviations = empty_rows(count, method.lanes), empty_rows(count, method.lanes)
-    if method.lanes:
-        draw_deviations(system, layout, moments, shocks, drawn, tape, True)
+        return fitted_bar
+    gain, draws = new_gradient(system), _fitting_draws(system, layout, method, method.pairs > 0)
+    draws_bar = Draws(draws.shocks, empty_rows(count, method.pairs), draws.tape)
+    if method.pairs:
+        draw_deviations(system, layout, moments, draws)
     # Until λ is known only the derivatives by the sites are wanted, and one state has a short cut.
-    is_quick = is_scalar(system) and not method.lanes
-    covariances = scalar_covariances(system, moments, record.matrices) if is_quick else step
+    is_quick = is_scalar(system) and not method.pairs
+    covariances = scalar_covariances(system, moments, tape.matrices) if is_quick else step
     history, age, softening = new_history(count), 0, empty_rows(1, count)[0]
     for s in range(count):
         softening[s] = _soften(fitted[CURVATURE, s], moments.prior[s])
     clear_moments(bars)
     for iteration in range(_ITERATIONS):
         if iteration and not is_quick:
-            gradient = new_gradient(system)
+            gain = new_gradient(system)
             clear_moments(bars)
             clear(step)
         for s in range(count):
@@ -264,16 +270,12 @@ def fit_sites_pullback(
             raw = fitted[CURVATURE, s]
             bars.mean[s] = fitted_bar[SLOPE, s] * raw * softening[s]
             bars.prior[s] = -4 * fitted_bar[CURVATURE, s] * moments.prior[s] * min(raw, 0.0) ** 3
-        if method.lanes:
+        if method.pairs:
             for s in range(count):
-                assign(deviations, s, 1.0, drawn, s)
-            regress_on_draws(
-                system, layout, sites, moments, deviations, fitted_bar,
-                True, bars.mean, step, gradient.parameters,
-            )  # fmt: skip
-            draw_deviations_pullback(
-                system, layout, moments, shocks, tape, deviations, bars, gradient
-            )
+                assign(draws_bar.deviations, s, 1.0, draws.deviations, s)
+            own = Adjoints(bars, step, gain)
+            regress_on_draws(system, layout, gaussian, draws_bar.deviations, fitted_bar, own, True)
+            draw_deviations_pullback(system, layout, moments, draws_bar, bars, gain)
         else:
             for s in range(count):
                 b_bar, c_bar = fitted_bar[SLOPE, s], fitted_bar[CURVATURE, s]
@@ -282,9 +284,7 @@ def fit_sites_pullback(
         if is_quick:
             scalar_sites_pullback(count, sites, moments, covariances, bars, step)
         else:
-            smooth_signal_pullback(
-                system, layout, sites, moments, record, 0.0, bars, step, gradient
-            )
+            smooth_signal_pullback(system, layout, gaussian, 0.0, Adjoints(bars, step, gain))
         length = 0.0
         for row in range(2):
             # Matching moments also depends on the sites directly.
@@ -298,5 +298,6 @@ def fit_sites_pullback(
             break
         age = accelerate(history, age, multiplier, step, scale, 1.0)
     if is_quick:
-        smooth_signal_pullback(system, layout, sites, moments, record, 0.0, bars, step, gradient)
-    return gradient, fitted_bar
+        smooth_signal_pullback(system, layout, gaussian, 0.0, Adjoints(bars, step, gain))
+    _add_gradient(adjoints.system, gain)
+    return fitted_bar

@@ -1,4 +1,8 @@
-"""The sites at the posterior mode of the signal, roughly: the start of every method."""
+"""The sites at the posterior mode of the signal, roughly: the start of every method.
+
+This is Newton's method as Durbin and Koopman (1997) run it. Each site is its log density's Taylor
+expansion at the present signal, and the Kalman smoother gives the next signal.
+"""
 
 import math
 
@@ -22,13 +26,13 @@ def usable_curvature(curvature: float, slope: float, signal: float) -> float:
 
 
 @part
-def _expand(layout: Layout, search: Matrix, lanes: Matrix, sites: Matrix) -> float:
+def _expand(layout: Layout, search: Matrix, arguments: Matrix, sites: Matrix) -> float:
     """Set each site to its density's expansion about its centre. Return the total log density."""
     count, outputs = layout.observed.size, 2 + layout.moving
     out = empty_rows(2 * outputs, count)
     for side in range(2):
-        combine(lanes, 0, 1.0, sites, CENTRE, 1.0 * side, search, _STEP)
-        call_row(layout.gradient_across, lanes, sites[0], out[side * outputs :], count)
+        combine(arguments, 0, 1.0, sites, CENTRE, 1.0 * side, search, _STEP)
+        call_row(layout.gradient_across, arguments, sites[0], out[side * outputs :], count)
     total = 0.0
     for s in range(count):
         slope = out[1, s]
@@ -44,14 +48,14 @@ def _expand(layout: Layout, search: Matrix, lanes: Matrix, sites: Matrix) -> flo
 
 @part
 def start_search(
-    layout: Layout, prior_mean: Vector, lanes: Matrix, sites: Matrix
+    layout: Layout, prior_mean: Vector, arguments: Matrix, sites: Matrix
 ) -> tuple[Matrix, float]:
     """Set the sites at the prior mean. Return the search's state and the log density there."""
     search = zero_rows(3, layout.observed.size)
     for s in range(layout.observed.size):
         search[_SIGNAL, s] = sites[CENTRE, s] = prior_mean[s]
         search[_STEP, s] = 1e-5 + 1e-10 * abs(prior_mean[s])
-    return search, _expand(layout, search, lanes, sites)
+    return search, _expand(layout, search, arguments, sites)
 
 
 @part
@@ -60,7 +64,7 @@ def step_to_mode(
     moments: Moments,
     search: Matrix,
     density: float,
-    lanes: Matrix,
+    arguments: Matrix,
     sites: Matrix,
 ) -> tuple[float, float]:
     """Move the sites toward their smoothed mean, a Newton step, as far as the posterior rises.
@@ -83,7 +87,7 @@ def step_to_mode(
     while far and share > 1e-20:
         for s in range(count):
             sites[CENTRE, s] = search[_SIGNAL, s] + share * move[s]
-        reached = _expand(layout, search, lanes, sites)
+        reached = _expand(layout, search, arguments, sites)
         if reached - density >= share * (linear + 0.5 * share * quadratic) - 1e-12 * abs(density):
             for s in range(count):
                 search[_SIGNAL, s] = sites[CENTRE, s]

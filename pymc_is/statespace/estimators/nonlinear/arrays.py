@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_is.native.jit import inline
 from pymc_is.native.linking import Indices, Matrix, Vector, entry
+from pymc_is.native.records import Address
 from pymc_is.statespace.gaussian.arrays import Layout, System, at
 
 #: Columns of a site's row, counted from its end. The family's parameters come first.
@@ -29,8 +30,8 @@ GUIDE_LOW, GUIDE_HIGH, GUIDE_NODES = range(3)
 class Dynamics(NamedTuple):
     """How to evaluate a step. `System.transition` holds its arguments, a row for each time."""
 
-    step_row: int  # takes u, and gives m, s and link(u)
-    pullback_row: int  # takes u and the derivatives by m and s², and gives those by the arguments
+    step_row: Address  # takes u, and gives m, s and link(u)
+    pullback_row: Address  # turns u and the derivatives by m and s² into those by the arguments
     lower: float  # the range of the link
     upper: float
     substeps: int  # in an interval of the usual length, or 0 if time is discrete
@@ -53,7 +54,7 @@ class Steps(NamedTuple):
     dynamics: Dynamics
 
 
-class Rule(NamedTuple):
+class Resolution(NamedTuple):
     """How accurate a grid is."""
 
     depth: float  # the nodes cover each law down to this many logs below its top
@@ -61,7 +62,7 @@ class Rule(NamedTuple):
     most: int  # nodes in a step
 
 
-class Tape(NamedTuple):
+class GridTape(NamedTuple):
     """Step i has the columns of the table from ``starts[i]`` to ``starts[i + 1]``."""
 
     table: Matrix  # (5, nodes)

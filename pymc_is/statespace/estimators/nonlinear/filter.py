@@ -36,9 +36,9 @@ from pymc_is.statespace.estimators.nonlinear.arrays import (
     ROUGHNESS,
     SD,
     SPACING,
-    Rule,
+    GridTape,
+    Resolution,
     Steps,
-    Tape,
 )
 from pymc_is.statespace.estimators.nonlinear.nodes import (
     DENSITY,
@@ -175,27 +175,38 @@ def _grown(table: Matrix, filled: int, wanted: int) -> Matrix:
 
 
 @entry
-def run_filter(steps: Steps, rule: Rule, guide: Matrix) -> Tape:
-    """Return the tape and the log-likelihood. ``guide`` is (steps, 3)."""
+def run_filter(steps: Steps, resolution: Resolution, guide: Matrix) -> GridTape:
+    """Return the tape and the log-likelihood. ``guide`` is (steps, 3).
+
+    On nodes u[k] with spacing h, each step's masses come from the step before's:
+
+        mass[k] ∝ h p(y | u[k]) Σ_j mass[j] N(u[k]; m[j], s[j]²).
+
+    The likelihood is the product of the sums that normalise them (Kitagawa 1987).
+    """
     sites, arguments, first_site, count = steps.sites, steps.arguments, steps.first_site, len(guide)
-    table, starts = empty_rows(5, 64 * count + rule.most), np.zeros(count + 1, np.int64)
-    records, work = np.zeros((count, 7)), zero_rows(5, rule.most + WIDTH)
-    predicted, row = zero_rows(1, rule.most), zero_rows(1, rule.most)
-    sums, sources = empty_rows(rule.most, WIDTH), empty_rows(3, rule.most)
-    low, high = start_window(steps, rule.depth)
-    reach, strictness = Reach(low, high, math.inf), STRICTNESS * rule.fineness**2
+    table, starts = empty_rows(5, 64 * count + resolution.most), np.zeros(count + 1, np.int64)
+    records, work = np.zeros((count, 7)), zero_rows(5, resolution.most + WIDTH)
+    predicted, row = zero_rows(1, resolution.most), zero_rows(1, resolution.most)
+    sums, sources = empty_rows(resolution.most, WIDTH), empty_rows(3, resolution.most)
+    low, high = start_window(steps, resolution.depth)
+    reach, strictness = Reach(low, high, math.inf), STRICTNESS * resolution.fineness**2
     value, usual, size = LOG_ROOT_TAU, (high - low) / 64, 64
     for i in range(count):
         is_guided, is_last = guide[i, GUIDE_NODES] > 0, i + 1 == count
         in_logs = i == 0 or is_guided or guide[i - 1, GUIDE_NODES] > 0
-        depth, most = (_HUGE, int(guide[i, GUIDE_NODES])) if is_guided else (rule.depth, rule.most)
+        depth, most = (
+            (_HUGE, int(guide[i, GUIDE_NODES]))
+            if is_guided
+            else (resolution.depth, resolution.most)
+        )
         low, high = (guide[i, GUIDE_LOW], guide[i, GUIDE_HIGH]) if is_guided else reach[:2]
         if not high > low:
-            return Tape(table, starts, records, -math.inf)
+            return GridTape(table, starts, records, -math.inf)
         usual = min(usual, reach.narrowest / math.sqrt(strictness))
         window = Window(low, high, _count((high - low) / usual, min(2 * size, most)))
-        spread = max((reach.high - reach.low) / math.sqrt(8 * rule.depth), reach.narrowest)
-        cut, spacing, top, rough = -math.log(reach.narrowest) - rule.depth, 0.0, 0.0, 0.0
+        spread = max((reach.high - reach.low) / math.sqrt(8 * resolution.depth), reach.narrowest)
+        cut, spacing, top, rough = -math.log(reach.narrowest) - resolution.depth, 0.0, 0.0, 0.0
         is_trimmed = False
         for attempt in range(_ATTEMPTS):
             low, high, size = window
@@ -214,7 +225,7 @@ def run_filter(steps: Steps, rule: Rule, guide: Matrix) -> Tape:
             elif in_logs:
                 predict_in_logs(table, span, sources, predicted)
             else:
-                predict_banded(table, span, rule.depth, sums, predicted)
+                predict_banded(table, span, resolution.depth, sums, predicted)
             top, top_density = update(size, predicted, work)
             edge = math.inf if is_trimmed else -(depth - 8.0 if in_logs else _MARGIN)
             below, above = work[LOG_F, 0] > edge, work[LOG_F, size - 1] > edge
@@ -240,7 +251,7 @@ def run_filter(steps: Steps, rule: Rule, guide: Matrix) -> Tape:
                 if window == Window(low, high, size):
                     break
         if not top > 0.1 * NOTHING:
-            return Tape(table, starts, records, -math.inf)
+            return GridTape(table, starts, records, -math.inf)
 
         first, last = support(work, LOG_F, size, depth)
         length = max(padded(last + 1 - first), 2 * WIDTH)
@@ -254,7 +265,7 @@ def run_filter(steps: Steps, rule: Rule, guide: Matrix) -> Tape:
             store(work, NEXT_MEAN, k, 0.0)
             store(work, NEXT_SD, k, 1.0)
         reach, lost = _record(
-            work, predicted, (first, first + length), table, starts[i], rule.depth
+            work, predicted, (first, first + length), table, starts[i], resolution.depth
         )
         records[i, LOW], records[i, SPACING] = low + first * spacing, spacing
         records[i, CUT], records[i, ROUGHNESS] = -math.inf if in_logs else cut, rough
@@ -265,4 +276,4 @@ def run_filter(steps: Steps, rule: Rule, guide: Matrix) -> Tape:
     mass = 0.0
     for j in range(starts[count - 1], starts[count]):
         mass += exp(table[LOG_MASS, j])
-    return Tape(table, starts, records, value + math.log(mass))
+    return GridTape(table, starts, records, value + math.log(mass))

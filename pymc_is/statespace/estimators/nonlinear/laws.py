@@ -21,9 +21,9 @@ from pymc_is.statespace.estimators.nonlinear.arrays import (
     SD,
     SPACING,
     VAGUE,
-    Rule,
+    GridTape,
+    Resolution,
     Steps,
-    Tape,
 )
 from pymc_is.statespace.estimators.nonlinear.nodes import DENSITY, NEXT_MEAN, NEXT_SD, X, add_site
 from pymc_is.statespace.estimators.nonlinear.start import add_start, start_window, unlink
@@ -45,7 +45,7 @@ _MOST_EVEN = 1_500
 
 
 @part
-def _mesh(steps: Steps, tape: Tape, i: int) -> Mesh:
+def _mesh(steps: Steps, tape: GridTape, i: int) -> Mesh:
     table, starts, records, _ = tape
     spacing, size = records[i, SPACING], starts[i + 1] - starts[i]
     low, high = records[i, LOW], records[i, LOW] + (size - 1) * spacing
@@ -69,7 +69,7 @@ def _mesh(steps: Steps, tape: Tape, i: int) -> Mesh:
 
 
 @part
-def _later(tape: Tape, i: int, size: int, work: Matrix, targets: Matrix, out: Matrix) -> None:
+def _later(tape: GridTape, i: int, size: int, work: Matrix, targets: Matrix, out: Matrix) -> None:
     """Fill the log of Σ_k N(u[k]; m, s²) posterior[k] / predicted[k], over the next step."""
     table, starts, records, _ = tape
     first, count, spacing = starts[i + 1], starts[i + 2] - starts[i + 1], records[i + 1, SPACING]
@@ -86,17 +86,17 @@ def _later(tape: Tape, i: int, size: int, work: Matrix, targets: Matrix, out: Ma
 
 
 @entry
-def as_grid(steps: Steps, rule: Rule, tape: Tape, is_smoothed: bool) -> Grid:
+def as_grid(steps: Steps, resolution: Resolution, tape: GridTape, is_smoothed: bool) -> Grid:
     """Return the laws at the observed times. The later data count only if ``is_smoothed``."""
     length, count = steps.time[-1] + 1, steps.time.size
-    room = widest = 0
+    columns = widest = 0
     for i in range(count):
         if steps.first_site[i + 1] > steps.first_site[i]:
             size = _mesh(steps, tape, i).size
-            room, widest = room + size, max(widest, size)
-    table, starts = np.zeros((6, room)), np.zeros(length + 1, np.int64)
+            columns, widest = columns + size, max(widest, size)
+    table, starts = np.zeros((6, columns)), np.zeros(length + 1, np.int64)
     work, nodes, row = zero_rows(5, widest), zero_rows(3, widest), zero_rows(1, widest)
-    others = zero_rows(3, rule.most)
+    others = zero_rows(3, resolution.most)
     for i in range(count):
         if steps.first_site[i + 1] == steps.first_site[i]:
             continue

@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import pytensor
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import new_seed
 from pymc_is.core.errors import warn
-from pymc_is.core.term import Estimate, Health, Problem
-from pymc_is.statespace.estimators.estimator import Estimator, LikelihoodOp
+from pymc_is.core.term import Estimate, Problem
+from pymc_is.statespace.estimators.checked import Check, CheckedEstimator
+from pymc_is.statespace.estimators.estimator import LikelihoodOp
 from pymc_is.statespace.estimators.nonlinear.arrays import (
     AT_RISK,
     LEVEL,
@@ -21,9 +20,9 @@ from pymc_is.statespace.estimators.nonlinear.arrays import (
     LOST,
     ROUGHNESS,
     Dynamics,
-    Rule,
+    GridTape,
+    Resolution,
     Steps,
-    Tape,
     flatten,
 )
 from pymc_is.statespace.estimators.nonlinear.filter import run_filter
@@ -31,9 +30,9 @@ from pymc_is.statespace.estimators.nonlinear.laws import as_grid
 from pymc_is.statespace.estimators.nonlinear.likelihood import (
     DEPTH,
     filter_and_smooth,
-    new_rule,
+    log_likelihood,
+    new_resolution,
     no_gradient,
-    nonlinear_log_likelihood,
 )
 from pymc_is.statespace.estimators.nonlinear.paths import sample_backward
 from pymc_is.statespace.estimators.nonlinear.start import settle_start
@@ -57,14 +56,7 @@ _UNLIKELY = -7.0
 _FIRST_SUBSTEPS, _MOST_SUBSTEPS, _AIM, _LIMIT = 4, 64, 0.1, 0.3
 
 
-class _Checked(NamedTuple):
-    estimate: Estimate
-    #: Each time's part in the error, on any scale.
-    shares: NDArray
-    problems: list[Problem]
-
-
-class MovingGrid(Estimator):
+class MovingGrid(CheckedEstimator):
     """Kitagawa's filter on nodes that follow the state."""
 
     name = "moving grid"
@@ -75,98 +67,83 @@ class MovingGrid(Estimator):
         self.discretised = self.step.span is not None
         substeps = self.step.substeps or _FIRST_SUBSTEPS if self.discretised else 0
         self._substeps = pytensor.shared(np.int64(substeps))
-        rows = (*assembly.observation.rows[:2], *self._rows)
-        self._op = LikelihoodOp(nonlinear_log_likelihood, len(System._fields), 0, rows)
+        self._op = LikelihoodOp(log_likelihood, (*assembly.observation.rows, *self._rows))
 
     def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
-        return self._op(*system, observed, *self._settings(), self._substeps)
+        bounds = (np.array(bound, np.float64) for bound in self.step.bounds)
+        return self._op(*system, *self._assembly.layout_fields(observed), *bounds, self._substeps)
 
     def log_unbiased(self, system: System, layout: Layout, rng: np.random.Generator) -> float:
-        others = layout.observed, *self._settings(), self._substeps.get_value()
-        return float(self._op.evaluate(*system, *others)[0])
-
-    def estimate(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Estimate:
-        substeps = self._own() if rng is None else self._needed([(system, layout)])
-        checked = self._check(system, layout, substeps)
-        # Without an rng, the caller also asks `diagnose`.
-        for problem in checked.problems if rng is not None else []:
-            if problem is not IMPOSSIBLE:
-                warn(str(problem))
-        return checked.estimate
-
-    def diagnose(self, system: System, layout: Layout, times: pd.Index) -> Health:
-        _, shares, problems = self._check(system, layout, self._own())
-        return Health(0, np.full(1, np.nan), lambda: np.nan, shares, list(times), problems)
+        return log_likelihood(system, layout, self._dynamics(self.resolution()), False)[0]
 
     def refine(self, system: System, layout: Layout) -> bool:
         return self.refine_all([(system, layout)])
 
     def refine_all(self, units: Sequence[tuple[System, Layout]]) -> bool:
         """Raise the substeps for the total error of some independent units."""
-        before, needed = self._own(), self._needed(units)
+        before, needed = self.resolution(), self._needed(units)
         if needed > before:
             self._substeps.set_value(np.int64(needed))
         return needed > before
 
     def leave_one_out(self, system: System, layout: Layout) -> NDArray:
         steps = self.steps(system, layout)
-        rule, tape = _smoothed(steps, system, layout, *_FINER)
+        resolution, tape = _smoothed(steps, system, layout, *_FINER)
         if tape.value == -np.inf:
             return np.full(system.offset.size, -np.inf)
-        return log_densities(system, layout, as_grid(steps, rule, tape, True), ALL)
+        return log_densities(system, layout, as_grid(steps, resolution, tape, True), ALL)
 
     def exact_grid(self, system: System, layout: Layout, given: int) -> Grid | None:
         # One time's law shows the substeps more than the sum over all times does.
         needed = self.step.substeps or min(3 * self._needed([(system, layout)]), _MOST_SUBSTEPS)
         steps = self.steps(system, layout, needed)
         if given == ALL:
-            rule, tape = _smoothed(steps, system, layout, *_FINER)
+            resolution, tape = _smoothed(steps, system, layout, *_FINER)
         else:
             # Nodes that followed the smoothed law would miss the filtered one.
-            rule, tape = _filtered(steps, 2 * DEPTH, _FINER[1])
+            resolution, tape = _filtered(steps, 2 * DEPTH, _FINER[1])
             _warn_if_cut(steps, tape, layout)
-        return as_grid(steps, rule, tape, given == ALL) if tape.value > -np.inf else None
+        return as_grid(steps, resolution, tape, given == ALL) if tape.value > -np.inf else None
 
     def steps(self, system: System, layout: Layout, substeps: int | None = None) -> Steps:
         """Return the kernels' arguments, by default with the likelihood's own substeps."""
-        addresses = [row.address for row in self._rows]
-        dynamics = Dynamics._make([*addresses, *self.step.bounds, substeps or self._own()])
-        return settle_start(flatten(system, layout, dynamics))
+        return settle_start(flatten(system, layout, self._dynamics(substeps or self.resolution())))
 
     def sample(
         self, system: System, layout: Layout, shape: tuple[int, int], rng: np.random.Generator
     ) -> NDArray | None:
         """Return draws of u given the data, as (the last few times, draws). None out of range."""
         steps, paths = self.steps(system, layout), np.empty(shape)
-        rule, tape = _smoothed(steps, system, layout, *_FOR_PATHS)
+        resolution, tape = _smoothed(steps, system, layout, *_FOR_PATHS)
         if tape.value == -np.inf:
             return None
-        sample_backward(steps, rule, tape, int(new_seed(rng)), paths)
+        sample_backward(steps, resolution, tape, int(new_seed(rng)), paths)
         return paths
 
-    def _own(self) -> int:
+    def resolution(self) -> int:
+        """Return the likelihood's own number of substeps."""
         return int(self._substeps.get_value())
 
     def _needed(self, units: Sequence[tuple[System, Layout]]) -> int:
         """Return enough substeps for these parameters, unless the user chose them."""
-        substeps = self._own()
+        substeps = self.resolution()
         while self.discretised and not self.step.substeps and substeps < _MOST_SUBSTEPS:
             if not (error := self._discretisation(units, substeps)[0]) > _AIM:
                 break
             substeps = min(math.ceil(substeps * min(1.3 * error / _AIM, 4)), _MOST_SUBSTEPS)
         return substeps
 
-    def _settings(self) -> tuple[NDArray, np.int64, NDArray]:
-        moving = np.int64(self._assembly.observation.moving)
-        return self._assembly.pattern[-1], moving, np.array(self.step.bounds)
+    def _dynamics(self, substeps: int) -> Dynamics:
+        return Dynamics._make([*(row.address for row in self._rows), *self.step.bounds, substeps])
 
-    def _check(self, system: System, layout: Layout, substeps: int) -> _Checked:
+    def check(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Check:
         """Compute the value as the likelihood does, and again by a finer rule."""
+        substeps = self.resolution() if rng is None else self._needed([(system, layout)])
         steps = self.steps(system, layout, substeps)
         _, tape = _smoothed(steps, system, layout, DEPTH, 1.0)
         shares = np.bincount(steps.time, tape.records[:, AT_RISK])
         if tape.value == -np.inf:
-            return _Checked(Estimate(-np.inf, 0.0), shares, [IMPOSSIBLE])
+            return Check(Estimate(-np.inf, 0.0), shares, [IMPOSSIBLE])
         # At a jump the error hardly falls with the spacing, and one rule may agree by chance.
         is_rough = (tape.records[:, ROUGHNESS] > 1.001).mean() > 0.1
         rules = [_FINER, (44.0, 1.2), (40.0, 1.8)] if is_rough else [_FINER]
@@ -197,7 +174,7 @@ class MovingGrid(Estimator):
                 f"substeps to about {needed}"
             )
             problems.append(Problem("too few substeps", advice))
-        return _Checked(Estimate(tape.value, error, discretisation), shares, problems)
+        return Check(Estimate(tape.value, error, discretisation), shares, problems)
 
     def _discretisation(
         self, units: Sequence[tuple[System, Layout]], substeps: int
@@ -219,17 +196,17 @@ class MovingGrid(Estimator):
 
 def _smoothed(
     steps: Steps, system: System, layout: Layout, depth: float, fineness: float
-) -> tuple[Rule, Tape]:
-    rule = new_rule(steps, depth, fineness)
-    return rule, filter_and_smooth(steps, layout, rule, no_gradient(system))
+) -> tuple[Resolution, GridTape]:
+    resolution = new_resolution(steps, depth, fineness)
+    return resolution, filter_and_smooth(steps, layout, resolution, no_gradient(system))
 
 
-def _filtered(steps: Steps, depth: float, fineness: float) -> tuple[Rule, Tape]:
-    rule = new_rule(steps, depth, fineness)
-    return rule, run_filter(steps, rule, np.zeros((steps.time.size, 3)))
+def _filtered(steps: Steps, depth: float, fineness: float) -> tuple[Resolution, GridTape]:
+    resolution = new_resolution(steps, depth, fineness)
+    return resolution, run_filter(steps, resolution, np.zeros((steps.time.size, 3)))
 
 
-def _one_step_densities(steps: Steps, tape: Tape) -> NDArray:
+def _one_step_densities(steps: Steps, tape: GridTape) -> NDArray:
     """Return the log density of each time's observations given the earlier ones."""
     table, starts, records, value = tape
     if value == -np.inf:
@@ -239,7 +216,7 @@ def _one_step_densities(steps: Steps, tape: Tape) -> NDArray:
     return np.diff(totals, prepend=0.0)
 
 
-def _warn_if_cut(steps: Steps, tape: Tape, layout: Layout) -> None:
+def _warn_if_cut(steps: Steps, tape: GridTape, layout: Layout) -> None:
     """A time with no observation must keep all its mass, unless some steps are undefined."""
     unseen = ~layout.observed.reshape(steps.time[-1] + 1, -1).any(axis=1)
     if tape.value > -np.inf and tape.records[:, LOST].max() < _UNLIKELY:

@@ -38,9 +38,9 @@ from pymc_is.statespace.estimators.nonlinear.arrays import (
     PREDICTED,
     ROUGHNESS,
     SPACING,
-    Rule,
+    GridTape,
+    Resolution,
     Steps,
-    Tape,
 )
 from pymc_is.statespace.estimators.nonlinear.nodes import rough_support
 from pymc_is.statespace.estimators.nonlinear.start import truncation
@@ -71,14 +71,19 @@ def _weighted_sum(masses: Matrix, values: Matrix, row: int, size: int) -> float:
 
 @entry
 def run_smoother(
-    steps: Steps, layout: Layout, rule: Rule, tape: Tape, guide: Matrix, gradient: System
+    steps: Steps,
+    layout: Layout,
+    resolution: Resolution,
+    tape: GridTape,
+    guide: Matrix,
+    gradient: System,
 ) -> None:
     """Fill the tape's posterior and risks. Add to the gradient, unless its arrays are empty."""
     table, starts, records, _ = tape
     sites, arguments, first_site, count = steps.sites, steps.arguments, steps.first_site, len(guide)
-    pairs, ratios = zero_rows(3, rule.most), zero_rows(1, rule.most)
-    nodes, lanes = zero_rows(3, rule.most), zero_rows(3, rule.most)
-    slopes = zero_rows(max(arguments.shape[1], 2 + layout.moving), rule.most)
+    pairs, ratios = zero_rows(3, resolution.most), zero_rows(1, resolution.most)
+    nodes, bars = zero_rows(3, resolution.most), zero_rows(3, resolution.most)
+    slopes = zero_rows(max(arguments.shape[1], 2 + layout.moving), resolution.most)
     by_offset, by_design, by_transition = gradient[:3]
     by_parameters, series = gradient.parameters, len(sites) // (steps.time[-1] + 1)
     for i in range(count - 1, -1, -1):
@@ -91,11 +96,11 @@ def run_smoother(
             targets = starts[i + 2] - starts[i + 1]
             span = Span(first, first + size, records[i + 1, LOW], records[i + 1, SPACING], targets)
             if records[i + 1, CUT] > -math.inf:
-                pair_banded(table, span, rule.depth, ratios, pairs)
+                pair_banded(table, span, resolution.depth, ratios, pairs)
             else:
-                pair_in_logs(table, span, rule.depth, ratios, pairs)
+                pair_in_logs(table, span, resolution.depth, ratios, pairs)
 
-        floor = -math.inf if guide[i, GUIDE_NODES] else _EDGE - rule.depth
+        floor = -math.inf if guide[i, GUIDE_NODES] else _EDGE - resolution.depth
         cut, at_risk = records[i, CUT], repeated(0.0)
         for k in range(0, size, WIDTH):
             mass, predicted = load(pairs, MASS, k), load(table, PREDICTED, first + k)
@@ -113,11 +118,11 @@ def run_smoother(
         for k in range(0, size, WIDTH):
             u, mass = records[i, LOW] + records[i, SPACING] * (counting() + k), load(pairs, MASS, k)
             store(nodes, 0, k, u)
-            store(lanes, 0, k, u)
-            store(lanes, 1, k, load(pairs, 1, k) / mass)
-            store(lanes, 2, k, load(pairs, 2, k) / mass)
+            store(bars, 0, k, u)
+            store(bars, 1, k, load(pairs, 1, k) / mass)
+            store(bars, 2, k, load(pairs, 2, k) / mass)
         if i + 1 < count:
-            call_row(steps.dynamics.pullback_row, lanes, arguments[i], slopes, size)
+            call_row(steps.dynamics.pullback_row, bars, arguments[i], slopes, size)
             for p in range(by_transition.shape[1]):
                 by_transition[at(t, by_transition), p] += _weighted_sum(pairs, slopes, p, size)
         x = 0
@@ -152,10 +157,10 @@ def _start_gradient(steps: Steps, masses: Matrix, x: Matrix, gradient: System) -
 
 
 @part
-def follow_posterior(tape: Tape, rule: Rule, guide: Matrix) -> bool:
+def follow_posterior(tape: GridTape, resolution: Resolution, guide: Matrix) -> bool:
     """Guide the steps whose nodes missed their posterior or were too few. Tell if that can help."""
     table, starts, records, _ = tape
-    log_mass, risk, gains = np.empty((1, rule.most)), 0.0, False
+    log_mass, risk, gains = np.empty((1, resolution.most)), 0.0, False
     for i in range(len(guide)):
         risk += records[i, AT_RISK]
         gains |= records[i, ROUGHNESS] > 1.001
@@ -168,13 +173,13 @@ def follow_posterior(tape: Tape, rule: Rule, guide: Matrix) -> bool:
             continue
         for k in range(size):
             log_mass[0, k] = max(math.log(table[POSTERIOR, starts[i] + k]), NOTHING)
-        first, last = rough_support(log_mass, 0, size, rule.depth)
+        first, last = rough_support(log_mass, 0, size, resolution.depth)
         first, last = max(first - is_rough, 0), min(last + is_rough, size - 1)
         # Where the posterior is still high at an end, the window grows, by more the higher it is.
         width = max(last - first, size // 2 if min(first, size - 1 - last) == 0 else 0)
-        below = width * max(1 + log_mass[0, first] / rule.depth, 0.0) * 1.5
-        above = width * max(1 + log_mass[0, last] / rule.depth, 0.0) * 1.5
-        is_limited = 0 < guide[i, GUIDE_NODES] < rule.most
+        below = width * max(1 + log_mass[0, first] / resolution.depth, 0.0) * 1.5
+        above = width * max(1 + log_mass[0, last] / resolution.depth, 0.0) * 1.5
+        is_limited = 0 < guide[i, GUIDE_NODES] < resolution.most
         if is_rough and (2 * (last - first + below + above) < size or is_limited):
             gains = True
         elif is_rough and not guide[i, GUIDE_NODES] and records[i, AT_RISK] < 1e-11:
@@ -183,12 +188,14 @@ def follow_posterior(tape: Tape, rule: Rule, guide: Matrix) -> bool:
         guide[i, GUIDE_HIGH] = records[i, LOW] + (last + above) * records[i, SPACING]
         # Many nodes would be wasted on a window that is still on its way.
         is_moving = records[i, AT_RISK] > 1e-3
-        guide[i, GUIDE_NODES] = min(padded(max(96, size)), rule.most) if is_moving else rule.most
+        guide[i, GUIDE_NODES] = (
+            min(padded(max(96, size)), resolution.most) if is_moving else resolution.most
+        )
     return gains
 
 
 @part
-def has_exploded(tape: Tape) -> bool:
+def has_exploded(tape: GridTape) -> bool:
     """Tell whether some step's nodes were spread so far that its posterior fell on one of them."""
     table, starts, records, _ = tape
     for i in range(len(records)):

@@ -4,12 +4,7 @@ The grid filter is compiled only if a model turns out to need it.
 """
 
 import math
-from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from pymc_is.native.jit import kernel
 from pymc_is.native.linking import entry
 from pymc_is.statespace.estimators.one_state.grid_filter import run_grid
 from pymc_is.statespace.estimators.one_state.grid_gradient import grid_gradient
@@ -56,40 +51,12 @@ def flat_constant(layout: Layout) -> float:
     return FLAT_CONSTANT if layout.precision.size and not layout.precision[0] else 0.0
 
 
-@kernel
-def log_likelihood(
-    value_row: int,
-    gradient_row: int,
-    value_across: int,
-    gradient_across: int,
-    offset: NDArray,
-    design: NDArray,
-    transition: NDArray,
-    noise: NDArray,
-    intercept: NDArray,
-    start: NDArray,
-    root: NDArray,
-    spread: NDArray,
-    parameters: NDArray,
-    observed: NDArray,
-    precision: NDArray,
-    moving: int,
-    want_gradient: bool,
-) -> tuple[Any, ...]:
-    """Return the log-likelihood, and its derivative by each field of `System`."""
-    # Copies are writable, so that every kernel is compiled for one kind of array.
-    system = System(
-        offset.copy(), design.copy(), transition.copy(), noise.copy(), intercept.copy(),
-        start.copy(), root.copy(), spread.copy(), parameters.copy(),
-    )  # fmt: skip
-    unused = np.empty(0, np.int64)
-    layout = Layout(
-        value_row, gradient_row, value_across, gradient_across, 0, moving, observed.copy(),
-        unused, unused, unused, unused, unused, precision.copy(),
-    )  # fmt: skip
+@entry
+def log_likelihood(system: System, layout: Layout, want_gradient: bool) -> tuple[float, System]:
+    """Return the log-likelihood, and its derivative by each field of the system."""
     chain, gradient = new_chain(system, layout), new_gradient(system)
     if not find_mode(system, layout, chain):
-        return (-math.inf, *gradient[:])
+        return -math.inf, gradient
     value, tape = first_sufficient(system, layout, chain, FEWEST_NODES, want_gradient)
     if math.isnan(value):
         grid = run_grid(system, layout, chain, 1.0)
@@ -98,4 +65,4 @@ def log_likelihood(
             grid_gradient(system, layout, chain, grid, gradient)
     elif want_gradient:
         hermite_gradient(system, chain, tape, gradient)
-    return (value + flat_constant(layout), *gradient[:])
+    return value + flat_constant(layout), gradient

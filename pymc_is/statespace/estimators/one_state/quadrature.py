@@ -1,17 +1,15 @@
 """The estimator for one state: quadrature, which needs no random numbers."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.errors import warn
-from pymc_is.core.term import Estimate, Health, Problem
-from pymc_is.statespace.estimators.estimator import Estimator, LikelihoodOp
-from pymc_is.statespace.estimators.health import FAILURES
+from pymc_is.core.term import Estimate, Problem
+from pymc_is.statespace.estimators.approximation import FAILURES
+from pymc_is.statespace.estimators.checked import Check, CheckedEstimator
+from pymc_is.statespace.estimators.estimator import LikelihoodOp
 from pymc_is.statespace.estimators.one_state.grid_filter import run_grid
 from pymc_is.statespace.estimators.one_state.grid_laws import ALL, log_densities
 from pymc_is.statespace.estimators.one_state.hermite_basis import FEWEST_NODES, MOST_NODES
@@ -36,45 +34,20 @@ _FINER = 1.5
 _PROBES = np.linspace(-9.0, 9.0, 13)
 
 
-class _Checked(NamedTuple):
-    """A value, with what a more accurate rule says of it."""
-
-    value: float
-    error: float
-    #: Each site's part in the error, on any scale.
-    shares: NDArray
-    problems: list[Problem]
-
-
-class Quadrature(Estimator):
+class Quadrature(CheckedEstimator):
     """The Hermite filter with as many nodes as it needs, or else the grid filter."""
 
     name = "quadrature"
 
     def __init__(self, assembly: Assembly) -> None:
         self._assembly, self._rows = assembly, assembly.observation.rows
-        self._op = LikelihoodOp(log_likelihood, len(System._fields), 0, self._rows[:4])
+        self._op = LikelihoodOp(log_likelihood, self._rows)
 
     def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
-        precision, moving = self._assembly.pattern[-1], self._assembly.observation.moving
-        return self._op(*system, observed, precision, np.int64(moving))
-
-    def estimate(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Estimate:
-        checked = self._check(system, layout)
-        # Without an rng, the caller also asks `diagnose`.
-        for problem in checked.problems if rng is not None and checked.value > -np.inf else []:
-            warn(str(problem))
-        return Estimate(checked.value, checked.error)
+        return self._op(*system, *self._assembly.layout_fields(observed))
 
     def log_unbiased(self, system: System, layout: Layout, rng: np.random.Generator) -> float:
-        others = layout.observed, layout.precision, np.int64(layout.moving)
-        return float(self._op.evaluate(*system, *others)[0])
-
-    def diagnose(self, system: System, layout: Layout, times: pd.Index) -> Health:
-        checked = self._check(system, layout)
-        shares = checked.shares.reshape(len(times), -1).sum(axis=1)
-        nothing = np.full(1, np.nan)
-        return Health(0, nothing, lambda: np.nan, shares, list(times), checked.problems)
+        return log_likelihood(system, layout, False)[0]
 
     def leave_one_out(self, system: System, layout: Layout) -> NDArray:
         chain, impossible = new_chain(system, layout), np.full(system.offset.size, -np.inf)
@@ -88,10 +61,10 @@ class Quadrature(Estimator):
         grid = run_grid(system, layout, chain, 1.0)
         return log_densities(system, layout, grid, ALL) if grid.value > -np.inf else impossible
 
-    def _check(self, system: System, layout: Layout) -> _Checked:
+    def check(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Check:
         """Compute the value as `log_likelihood` does, and again by a more accurate rule."""
         chain, count = new_chain(system, layout), system.offset.size
-        impossible = _Checked(-np.inf, 0.0, np.zeros(count), [FAILURES[IMPOSSIBLE]])
+        impossible = Check(Estimate(-np.inf, 0.0), np.zeros(count), [FAILURES[IMPOSSIBLE]])
         if not find_mode(system, layout, chain):
             return impossible
         value, tape = first_sufficient(system, layout, chain, FEWEST_NODES, False)
@@ -120,7 +93,7 @@ class Quadrature(Estimator):
                 "smoother family, or keep sigma away from zero"
             )
             problems.append(Problem("inaccurate quadrature", advice))
-        return _Checked(value + flat_constant(layout), error, shares, problems)
+        return Check(Estimate(value + flat_constant(layout), error), shares, problems)
 
     def _is_log_concave(self, system: System, layout: Layout, chain: Chain) -> bool:
         count = system.offset.size

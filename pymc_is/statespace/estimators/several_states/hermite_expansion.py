@@ -30,7 +30,7 @@ from pymc_is.native.rows import (
     product,
     zero_rows,
 )
-from pymc_is.statespace.gaussian.arrays import Layout, Moments, System
+from pymc_is.statespace.gaussian.arrays import Adjoints, GaussianModel, Layout, System
 from pymc_is.statespace.gaussian.correlations import (
     TILE,
     band_pullback,
@@ -38,8 +38,8 @@ from pymc_is.statespace.gaussian.correlations import (
     correlate_pullback,
     new_band,
 )
-from pymc_is.statespace.sites.moment_matching import MATCHING, hermite
-from pymc_is.statespace.sites.regression import PLACES
+from pymc_is.statespace.sites.expectation_propagation import MATCHING, hermite
+from pymc_is.statespace.sites.nais_regression import PLACES
 
 #: The highest degree in pairs, and in what is passed on. More of the latter can diverge on a smooth
 #: trend, which forgets sooner than a Markov chain with the same neighbouring correlations.
@@ -136,15 +136,16 @@ def _send_pullback(
 
 @entry
 def expand(
-    system: System, layout: Layout, moments: Moments, variances: Matrix, means: Matrix
+    system: System, layout: Layout, gaussian: GaussianModel, means: Matrix
 ) -> tuple[float, Matrix]:
-    """Return Σ a · c, and a (sites, DEGREE), given the `tilted_means` and the tape of P and N."""
-    count, band = system.offset.size, new_band(system, layout, moments, variances)
+    """Return Σ a · c, and a (sites, DEGREE), given the `tilted_means` and a taped model."""
+    count, moments = system.offset.size, gaussian.moments
+    band = new_band(system, layout, moments, gaussian.tape.matrices)
     received, sent, power = zero_rows(count, DEGREE), zero_rows(DEGREE, TILE), zero_rows(1, TILE)
     total = 0.0
     for first in range(0, count, TILE):
         clear(sent)
-        for index in range(correlate(system, layout, moments, band, first)[0]):
+        for index in range(correlate(system, layout, moments, band, first).targets):
             t = band.targets[index]
             fill(power, 0, band.weights[index])
             for k in range(DEGREE):
@@ -161,25 +162,24 @@ def expand(
 def expand_pullback(
     system: System,
     layout: Layout,
-    moments: Moments,
-    variances: Matrix,
+    gaussian: GaussianModel,
     means: Matrix,
     received: Matrix,
-    bars: Moments,
-    gradient: System,
+    adjoints: Adjoints,
 ) -> Matrix:
     """Reverse `expand`, and return the derivatives by ``means``."""
-    count, band = system.offset.size, new_band(system, layout, moments, variances)
+    count, moments = system.offset.size, gaussian.moments
+    band = new_band(system, layout, moments, gaussian.tape.matrices)
     means_bar, received_bar = zero_rows(len(means), count), zero_rows(count, DEGREE)
     sent, sent_bar, power = zero_rows(DEGREE, TILE), zero_rows(DEGREE, TILE), zero_rows(1, TILE)
     rho_bar, ends_bar = empty_rows(len(band.rho), TILE), zero_rows(count, system.start.size)
     for first in range((count - 1) // TILE * TILE, -1, -TILE):
-        extent = correlate(system, layout, moments, band, first)
+        tile = correlate(system, layout, moments, band, first)
         clear(sent)
         clear(sent_bar)
         for t in range(first, min(first + TILE, count)):
             _send(means, received, t, sent, t - first)
-        for index in range(extent[0] - 1, -1, -1):
+        for index in range(tile.targets - 1, -1, -1):
             t = band.targets[index]
             if t < first + TILE:
                 _send_pullback(means, received, t, sent_bar, t - first, means_bar, received_bar)
@@ -189,8 +189,6 @@ def expand_pullback(
                 add_product(rho_bar, index, (k + 1) * received_bar[t, k], power, 0, sent, k)
                 product(power, 0, power, 0, band.rho, index)
                 add(sent_bar, k, received_bar[t, k], power, 0)
-        correlate_pullback(
-            system, layout, moments, band, first, extent, rho_bar, ends_bar, bars, gradient
-        )
-    band_pullback(system, layout, moments, band, ends_bar, bars, gradient)
+        correlate_pullback(system, layout, moments, band, tile, (rho_bar, ends_bar), adjoints)
+    band_pullback(system, layout, moments, band, ends_bar, adjoints)
     return means_bar

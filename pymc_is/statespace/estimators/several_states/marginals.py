@@ -11,7 +11,6 @@ a polynomial that holds what the other weights say about z.
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.rows import zero_rows
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.several_states.hermite_expansion import (
     PASSED,
@@ -20,17 +19,10 @@ from pymc_is.statespace.estimators.several_states.hermite_expansion import (
     statistics,
     tilted_means,
 )
-from pymc_is.statespace.gaussian.arrays import (
-    CENTRE,
-    CURVATURE,
-    SLOPE,
-    System,
-    new_moments,
-    new_record,
-)
-from pymc_is.statespace.gaussian.smoother import smooth_signal
-from pymc_is.statespace.sites.moment_matching import MATCHING, tilted_laws
-from pymc_is.statespace.sites.regression import LEVEL, PLACES
+from pymc_is.statespace.gaussian.arrays import new_adjoints, new_gaussian_model
+from pymc_is.statespace.gaussian.kalman_smoother import smooth_signal
+from pymc_is.statespace.sites.expectation_propagation import MATCHING, tilted_laws
+from pymc_is.statespace.sites.nais_regression import LEVEL, PLACES
 
 
 def _sensitivities(approximation: Approximation, means: NDArray) -> NDArray:
@@ -40,12 +32,12 @@ def _sensitivities(approximation: Approximation, means: NDArray) -> NDArray:
         # An idle δ sends a single state through the general recursions, which keep tapes.
         system = system._replace(spread=np.zeros((system.start.size, 1)))
         layout = layout._replace(precision=np.ones(1))
-    moments, record = new_moments(system), new_record(system, True)
-    record.origin[: approximation.record.origin.size] = approximation.record.origin
-    smooth_signal(system, layout, approximation.sites, moments, record, True)
-    arguments = system, layout, moments, record.matrices, means
-    unused = new_moments(system), System._make(map(np.zeros_like, system))
-    return expand_pullback(*arguments, expand(*arguments)[1], *unused)
+    taped, fitted = new_gaussian_model(system, True), approximation.gaussian
+    taped.sites[:] = fitted.sites
+    taped.tape.origin[: fitted.tape.origin.size] = fitted.tape.origin
+    smooth_signal(system, layout, taped, True)
+    received = expand(system, layout, taped, means)[1]
+    return expand_pullback(system, layout, taped, means, received, new_adjoints(system))
 
 
 def leave_one_out(approximation: Approximation) -> NDArray:
@@ -54,23 +46,19 @@ def leave_one_out(approximation: Approximation) -> NDArray:
     Without its site a signal has a Gaussian law, the *cavity*, which f then corrects. The density
     is E[w] / E[1 / site], both under the smoothed Gaussian law, over the cavity's mean of f.
     """
-    system, layout, moments = approximation.system, approximation.layout, approximation.moments
-    count, fitted = approximation.count, zero_rows(3, approximation.count)
+    count, gaussian = approximation.count, approximation.gaussian
     means = tilted_means(
-        tilted_laws(system, layout, approximation.sites, moments, MATCHING, fitted)
+        tilted_laws(approximation.system, approximation.layout, gaussian, MATCHING)
     )
     sensitivities = _sensitivities(approximation, means)[:, :count]
-    sites, variance = approximation.sites[:, :count], np.fmax(moments.variance[:count], 0.0)
-    gap = moments.mean[:count] - sites[CENTRE]
-    slope, left = sites[SLOPE] - sites[CURVATURE] * gap, 1 - sites[CURVATURE] * variance
-    left = np.where(layout.observed & (left > 1e-10), left, np.nan)
-    gaussian = fitted[LEVEL, :count] + 0.5 * gap * (sites[SLOPE] + slope)
-    gaussian -= 0.5 * (slope**2 * variance / left - np.log(left))
+    left, log_inverse = approximation.cavity()
+    uncorrected = gaussian.fitted[LEVEL, :count] + approximation.level - log_inverse
     nodes, weights = np.polynomial.hermite_e.hermegauss(PASSED + 1)
-    cavity = -slope * np.sqrt(variance) / left + nodes[:, None] / np.sqrt(left)
+    sd = np.sqrt(np.fmax(approximation.variance, 0.0))
+    cavity = -approximation.slope * sd / left + nodes[:, None] / np.sqrt(left)
     moved = weights / weights.sum() @ statistics(cavity) - means[:, :count]
     # f is a first-order term, which arcsinh keeps from growing wild where the cavity is very wide.
-    return gaussian - np.arcsinh((sensitivities * moved).sum(axis=0))
+    return uncorrected - np.arcsinh((sensitivities * moved).sum(axis=0))
 
 
 def variance_changes(approximation: Approximation, masses: NDArray) -> NDArray:

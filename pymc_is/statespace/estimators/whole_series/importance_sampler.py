@@ -16,21 +16,16 @@ from pymc_is.core.errors import warn
 from pymc_is.core.term import Estimate, Health, Replicas, State
 from pymc_is.direct.weights import log_mean
 from pymc_is.native.rows import padded
-from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.estimator import Estimator, LikelihoodOp
-from pymc_is.statespace.estimators.health import (
-    FAILURES,
-    examine,
-    pair_spread,
-    site_strain,
-    with_pilot,
-)
+from pymc_is.statespace.estimators.whole_series.density import ImportanceDensity
+from pymc_is.statespace.estimators.whole_series.health import examine, pair_spread, with_pilot
 from pymc_is.statespace.estimators.whole_series.leave_one_out import leave_one_out
 from pymc_is.statespace.estimators.whole_series.likelihood import log_likelihood
+from pymc_is.statespace.estimators.whole_series.sampling import Settings
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.sites.fixed_point import ROUGH, Method, tight_tolerance
-from pymc_is.statespace.sites.regression import QUADRATURE, TAYLOR
+from pymc_is.statespace.sites.nais_regression import QUADRATURE, TAYLOR
 
 _REPLICAS = 12
 
@@ -46,73 +41,66 @@ class ImportanceSampler(Estimator):
         self.name = "Kalman filter" if self._is_exact else method.upper()
         self.is_simulated, self._unit = not self._is_exact, 0
         self._rule = TAYLOR if self.name == "SPDK" else QUADRATURE
-        self._lanes = padded(min(max(pairs, 32), 128)) if self.name == "MEIS" else 0
+        self._fitting_pairs = padded(min(max(pairs, 32), 128)) if self.name == "MEIS" else 0
         self.pairs = pytensor.shared(np.array(0 if self._is_exact else pairs), name=f"{term}_pairs")
         self.seed = pytensor.shared(np.array(seed), name=f"{term}_seed")
-        self._op = LikelihoodOp(log_likelihood, len(System._fields), 0, assembly.observation.rows)
+        self._op = LikelihoodOp(log_likelihood, assembly.observation.rows)
 
     def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
-        return self._op(
-            *system,
-            observed,
-            *self._assembly.pattern,
-            np.int64(self._assembly.observation.moving),
-            np.bool_(self._assembly.observation.shared),
-            self._rule,
-            pt.switch(self.pairs > 0, np.int64(self._lanes), np.int64(0)),
-            self.pairs,
-            self.seed,
-        )
+        fitting_pairs = pt.switch(self.pairs > 0, np.int64(self._fitting_pairs), np.int64(0))
+        shared = np.bool_(self._assembly.observation.shared)
+        settings = Settings._make([self._rule, fitting_pairs, self.pairs, self.seed, shared])
+        return self._op(*system, *self._assembly.layout_fields(observed), *settings)
 
-    def approximate(self, system: System, layout: Layout, seed: int) -> Approximation:
+    def approximate(self, system: System, layout: Layout, seed: int) -> ImportanceDensity:
         """Fit the method's own importance density."""
-        lanes = self._lanes if self.pairs.get_value() else 0
-        method = Method(self._rule, lanes, seed, tight_tolerance(system.offset.size))
-        return Approximation(system, layout, method)
+        pairs = self._fitting_pairs if self.pairs.get_value() else 0
+        method = Method(self._rule, pairs, seed, tight_tolerance(system.offset.size))
+        return ImportanceDensity(system, layout, method)
 
     def estimate(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Estimate:
         seed = self._own_seed() if rng is None else int(new_seed(rng))
-        approximation, pairs = self.approximate(system, layout, seed), int(self.pairs.get_value())
-        if not approximation.exists:
+        density, pairs = self.approximate(system, layout, seed), int(self.pairs.get_value())
+        if not density.exists:
             return Estimate(-np.inf, 0.0)
-        if rng is not None and approximation.status in FAILURES:
-            # On the fixed numbers, the caller also asks `diagnose`.
-            warn(str(FAILURES[approximation.status]))
-        base = approximation.log_normaliser()
+        # On the fixed numbers, the caller also asks `diagnose`.
+        for problem in density.problems if rng is not None else []:
+            warn(str(problem))
+        base = density.log_normaliser()
         if self._is_exact:
-            return Estimate(base + approximation.mean_log_weight(), 0.0)
-        weights = with_pilot(approximation, seed, pairs)
+            return Estimate(base + density.mean_log_weight(), 0.0)
+        weights = with_pilot(density, seed, pairs)
         mean, error = log_mean(np.logaddexp(*weights[:, : pairs or None]) - math.log(2))
         if not pairs:
-            rough = approximation.mean_log_weight()
+            rough = density.mean_log_weight()
             return Estimate(base + rough, math.hypot(mean - rough, error))
         return Estimate(float(base + mean + error**2 / 2), pair_spread(weights) / math.sqrt(pairs))
 
     def log_unbiased(self, system: System, layout: Layout, rng: np.random.Generator) -> float:
         if self._is_exact:
             return self.estimate(system, layout, None).value
-        approximation = Approximation(system, layout, ROUGH)
-        if not approximation.exists:
+        density = ImportanceDensity(system, layout, ROUGH)
+        if not density.exists:
             return -np.inf
         pairs = padded(max(int(self.pairs.get_value()) // 4, 16))
-        mean, _ = log_mean(approximation.log_weights(int(new_seed(rng)), pairs).ravel())
-        return approximation.log_normaliser() + float(mean)
+        mean, _ = log_mean(density.log_weights(int(new_seed(rng)), pairs).ravel())
+        return density.log_normaliser() + float(mean)
 
     def diagnose(self, system: System, layout: Layout, times: pd.Index) -> Health:
         seed, pairs = self._own_seed(), int(self.pairs.get_value())
-        approximation, strain = self.approximate(system, layout, seed), np.zeros(len(times))
-        if approximation.exists:
-            strain = site_strain(approximation, self._assembly.observation.rows[0])
-            strain = strain.reshape(len(times), -1).sum(axis=1)
-        return examine(approximation, strain, times, seed, pairs, self.name == "SPDK")
+        density, variances = self.approximate(system, layout, seed), np.zeros(len(times))
+        if density.exists:
+            by_site = density.weight_variances(self._assembly.observation.rows[0])
+            variances = by_site.reshape(len(times), -1).sum(axis=1)
+        return examine(density, variances, times, seed, pairs, self.name == "SPDK")
 
     def leave_one_out(self, system: System, layout: Layout) -> NDArray:
         seed = self._own_seed()
-        approximation = self.approximate(system, layout, seed)
-        if not approximation.exists:
+        density = self.approximate(system, layout, seed)
+        if not density.exists:
             return np.full(system.offset.size, -np.inf)
         pairs = 8 if self._is_exact else max(int(self.pairs.get_value()), 48)
-        return leave_one_out(approximation, seed, pairs)
+        return leave_one_out(density, seed, pairs)
 
     def for_unit(self, unit: int, units: int) -> Self:
         own = copy(self)

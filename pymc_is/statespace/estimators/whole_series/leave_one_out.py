@@ -7,37 +7,38 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, Vector, entry
+from pymc_is.native.linking import Matrix, entry
 from pymc_is.native.rows import add_product, affine, assign, combine, empty_rows, padded
 from pymc_is.native.symbols import call_row
 from pymc_is.native.vecmath import exp
-from pymc_is.statespace.estimators.approximation import Approximation
-from pymc_is.statespace.estimators.weights import gather
-from pymc_is.statespace.gaussian.arrays import CENTRE, CURVATURE, SLOPE, Layout, System, slope_at
+from pymc_is.statespace.estimators.whole_series.density import ImportanceDensity
+from pymc_is.statespace.estimators.whole_series.sampling import BLOCK
+from pymc_is.statespace.gaussian.arrays import (
+    CURVATURE,
+    GaussianModel,
+    Layout,
+    System,
+    gather,
+    slope_at,
+)
 
 
-def leave_one_out(approximation: Approximation, seed: int, pairs: int) -> NDArray:
+def leave_one_out(density: ImportanceDensity, seed: int, pairs: int) -> NDArray:
     """Return log p(y[s] | all other y), or NaN if y[s] is missing or nothing else predicts it.
 
     That density is E[w] / E[w / p(y[s] | θ)] over the draws. The second mean has heavy tails, which
     it shares with E[1 / site(θ)]. That is known exactly, so only their ratio is simulated,
     with 1 / site(θ) truncated at the root of the number of draws.
     """
-    system, layout, sites = approximation.system, approximation.layout, approximation.sites
-    count, moments = approximation.count, approximation.moments
-    pairs = padded(pairs) if pairs <= 64 else -(-pairs // 64) * 64
-    sums, part, weights = np.full((2, count), -np.inf), np.zeros((2, count)), []
-    cap = 0.5 * np.log(2 * pairs)
-    for deviations, log_weights in approximation.blocks(seed, pairs):
-        leave_out_sums(system, layout, sites, moments.mean, deviations, log_weights, cap, part)
-        sums = np.logaddexp(sums, part)
+    pairs = padded(pairs) if pairs <= BLOCK else -(-pairs // BLOCK) * BLOCK
+    sums, weights, cap = np.full((2, density.count), -np.inf), [], 0.5 * np.log(2 * pairs)
+    for deviations, log_weights in density.blocks(seed, pairs):
+        own = _log_sums(
+            density.system, density.layout, density.gaussian, deviations, log_weights, cap
+        )
+        sums = np.logaddexp(sums, own)
         weights.append(log_weights)
-    curvature, variance = sites[CURVATURE, :count], moments.variance[:count]
-    slope = sites[SLOPE, :count] - curvature * (moments.mean - sites[CENTRE])[:count]
-    left = 1 - curvature * variance
-    left = np.where(layout.observed & (left > 1e-10), left, np.nan)
-    known = 0.5 * (slope**2 * variance / left - np.log(left))
-    return logsumexp(weights) - np.log(2 * pairs) - (sums[0] - sums[1]) - known
+    return logsumexp(weights) - np.log(2 * pairs) - (sums[0] - sums[1]) - density.cavity()[1]
 
 
 @inline
@@ -51,21 +52,20 @@ def _log_sum(terms: Matrix) -> float:
 
 
 @entry
-def leave_out_sums(
+def _log_sums(
     system: System,
     layout: Layout,
-    sites: Matrix,
-    mean: Vector,
+    gaussian: GaussianModel,
     deviations: Matrix,
     log_weights: Matrix,
     cap: float,
-    out: Matrix,
-) -> None:
+) -> Matrix:
     """For each site, sum 1 / site(θ) over the draws, with and without the other sites' weights.
 
-    ``out`` (2, sites) gets their logs. Each site is scaled to 1 at the smoothed mean, and the log
-    of its inverse is cut off at ``cap``.
+    Return their logs, (2, sites). Each site is scaled to 1 at the smoothed mean, and the log of its
+    inverse is cut off at ``cap``.
     """
+    sites, mean, out = gaussian.sites, gaussian.moments.mean, np.zeros((2, system.offset.size))
     lanes, fixed = deviations.shape[1], np.empty(len(system.parameters))
     signal, terms = empty_rows(2, lanes), empty_rows(2, lanes)
     flat_signal, flat_terms = signal.reshape((1, 2 * lanes)), terms.reshape((1, 2 * lanes))
@@ -86,3 +86,4 @@ def leave_out_sums(
                 flat_terms[0, i] -= excess
                 flat_site[0, i] -= excess
             out[0, s], out[1, s] = _log_sum(flat_terms), _log_sum(flat_site)
+    return out

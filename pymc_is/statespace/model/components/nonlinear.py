@@ -38,7 +38,7 @@ class Nonlinear(Component):
             raise ValueError(f"{self.name} needs initial=(mean, sd), the law of its first state")
 
     def _block(self, inputs: Inputs, name: str) -> Block:
-        x, arguments = inputs.lanes(), Arguments()
+        x, arguments = inputs.argument(), Arguments()
 
         def expression(given: Any, what: str) -> Any:
             if not is_function(given):

@@ -88,8 +88,8 @@ class SDE(Component):
         super().__init__(name, initial, 1)
         if isinstance(self._initial, tuple) and isinstance(mean := self._initial[0], Constant):
             outside = (mean.data <= self._bounds[0]) | (mean.data >= self._bounds[1])
-            mend = f"it must lie between lower and upper, {self._bounds}"
-            refuse(outside, mean.data, "initial's mean is outside the bounds", mend)
+            remedy = f"it must lie between lower and upper, {self._bounds}"
+            refuse(outside, mean.data, "initial's mean is outside the bounds", remedy)
 
     def _block(self, inputs: Inputs, name: str) -> Block:
         clock, dates = read_clock(self._dt, self._times, inputs.length, inputs.axes[0])
@@ -100,7 +100,7 @@ class SDE(Component):
         return replace(block, clock=Clock(source.name, dates)) if clock.ndim else block
 
     def _on_clock(self, inputs: Inputs, name: str, clock: TensorVariable) -> Block:
-        x, t, arguments = inputs.lanes(), inputs.lanes(), Arguments()
+        x, t, arguments = inputs.argument(), inputs.argument(), Arguments()
         drift = call_function(self._functions[0], "drift", (x, t))
         diffusion = call_function(self._functions[1], "diffusion", (x, t))
         is_linear = (

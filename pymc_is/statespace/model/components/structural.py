@@ -263,8 +263,10 @@ class Regression(Component):
         # Only now is it known which rows of a labelled X are needed.
         regressors = inputs.axes.align(self._x, "X", [0])
         if isinstance(regressors, Constant):
-            mend = "fill it, as with .interpolate(); where observed is NaN it leaves the fit alone"
-            refuse(np.isnan(regressors.data), regressors.data, "X has a missing value", mend)
+            remedy = (
+                "fill it, as with .interpolate(); where observed is NaN it leaves the fit alone"
+            )
+            refuse(np.isnan(regressors.data), regressors.data, "X has a missing value", remedy)
         shape = shape_of(regressors)
         is_single = len(shape) == 1 or (
             len(shape) == 2 and inputs.is_by_unit(shape[1], self._columns)

@@ -22,7 +22,7 @@ from pymc_is.statespace.model.laws import (
     Law,
     Mixture,
     Plain,
-    Point,
+    PointMass,
     is_discrete,
 )
 
@@ -32,7 +32,7 @@ _TRIES = 4
 
 def tail(law: Law, at: Elements, y: NDArray, *, upper: bool, closed: bool) -> NDArray:
     """Return P(Y < y), or P(Y > y) if ``upper``. If ``closed``, the mass at y is included."""
-    if isinstance(law, Point):
+    if isinstance(law, PointMass):
         return at.full(_is_beyond(at[law.at], y, upper, closed)).astype(float)
     if isinstance(law, Mixture):
         tails = (tail(part, at, y, upper=upper, closed=closed) for part in law.parts)
@@ -56,7 +56,7 @@ def tail(law: Law, at: Elements, y: NDArray, *, upper: bool, closed: bool) -> ND
 
 def moments(law: Law, at: Elements) -> tuple[NDArray, NDArray]:
     """Return the mean and the variance, each NaN if there is none."""
-    if isinstance(law, Point):
+    if isinstance(law, PointMass):
         mean, variance = at[law.at], np.zeros(())
     elif isinstance(law, Plain):
         mean, variance = _plain(law, at).moments()
@@ -73,7 +73,7 @@ def moments(law: Law, at: Elements) -> tuple[NDArray, NDArray]:
 
 def draw(law: Law, at: Elements, rng: np.random.Generator) -> NDArray:
     """Return a draw for each element."""
-    if isinstance(law, Point):
+    if isinstance(law, PointMass):
         return at.full(law.at).copy()
     if isinstance(law, Plain):
         return _plain(law, at).draw(rng)
@@ -113,7 +113,7 @@ def point_masses(law: Law) -> list[Expression]:
         return [place for part in law.parts for place in point_masses(part)]
     if isinstance(law, Bounded):
         return point_masses(law.base) + ([law.lower, law.upper] if law.is_censored else [])
-    return [law.at] if isinstance(law, Point) else []
+    return [law.at] if isinstance(law, PointMass) else []
 
 
 def is_fixed(expression: Expression) -> bool:
@@ -185,7 +185,7 @@ def _partial_moments(law: Law, at: Elements, low: NDArray, high: NDArray) -> NDA
         is_inside = (low <= place) & (place <= high) & np.isfinite(place)
         return np.where(is_inside, mass * at.full(place) ** np.arange(3)[:, None], 0.0)
 
-    if isinstance(law, Point):
+    if isinstance(law, PointMass):
         return point(at[law.at], 1.0)
     if isinstance(law, Mixture):
         pairs = zip(law.weights, law.parts, strict=True)

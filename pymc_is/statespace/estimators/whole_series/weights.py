@@ -1,14 +1,18 @@
-"""The importance weights of draws of the signal (eq. 12), and their mean (eq. 17).
+"""The importance weights of draws of the signal, and their mean.
 
-A deviation from the smoothed mean is used twice, with each sign, so a lane is an antithetic pair.
+These are eq. 12 and eq. 17 of Koopman, Lit and Nguyen (2012). A draw θ has the log weight
+
+    Σ log p(y[s] | θ[s]) - log site[s](θ[s]).
+
+Each deviation from the smoothed mean is used with both signs, so a lane holds an antithetic pair.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.native.antithetic import spread, spread_pullback
-from pymc_is.native.jit import inline
+from pymc_is.native.antithetic import mirror, mirror_pullback
 from pymc_is.native.linking import Matrix, Vector, entry, part
 from pymc_is.native.rows import (
     add,
@@ -20,29 +24,38 @@ from pymc_is.native.rows import (
     zero_rows,
 )
 from pymc_is.native.symbols import call_row
-from pymc_is.statespace.gaussian.arrays import CENTRE, CURVATURE, SLOPE, Layout, System, slope_at
+from pymc_is.statespace.gaussian.arrays import (
+    CENTRE,
+    CURVATURE,
+    SLOPE,
+    Adjoints,
+    GaussianModel,
+    Layout,
+    System,
+    gather,
+    slope_at,
+)
 from pymc_is.statespace.gaussian.scalar_simulation_smoother import LINK
+from pymc_is.statespace.gaussian.simulation_smoother import Draws
 
 # Sites between asking memory for a row and reading it.
 _AHEAD = 6
 
 
-@inline
-def gather(parameters: Matrix, s: int, fixed: Vector) -> None:
-    """Copy a site's parameters to where a row function reads them."""
-    for k in range(fixed.size):
-        fixed[k] = parameters[k, s]
+class Batch(NamedTuple):
+    """The memory for one block of antithetic pairs, with what it keeps for `weigh_pullback`."""
+
+    draws: Draws
+    # (2 (sites + moving), lanes) the log density's slopes at each site, and then its derivatives by
+    # each parameter, summed over the sites. With no rows, the pullback evaluates them again.
+    kept: Matrix
+    chain: Matrix  # a `recoverable_chain`, which replaces the draws' tape if it has rows
 
 
 @entry
-def weigh(
-    system: System, layout: Layout, sites: Matrix, mean: Vector, deviations: Matrix, kept: Matrix
-) -> Matrix:
-    """Return the log weights of the mean plus (row 0) and minus (row 1) each deviation.
-
-    If ``kept`` has rows, it gets each site's slopes and then each parameter's summed derivatives,
-    which spare the pullback a second evaluation when all sites share the parameters that move.
-    """
+def weigh(system: System, layout: Layout, sites: Matrix, mean: Vector, batch: Batch) -> Matrix:
+    """Return the log weights (2, lanes) of the mean plus and minus each deviation."""
+    deviations, kept = batch.draws.deviations, batch.kept
     count, lanes, keep = system.offset.size, deviations.shape[1], kept.shape[0] > 0
     # Both signs of the signal, of the total log density, and of each parameter's derivative.
     work = zero_rows(2 * (2 + layout.moving), lanes)
@@ -53,9 +66,9 @@ def weigh(
             prefetch(deviations, s + _AHEAD)
             prefetch(flat_kept, keep * (s + _AHEAD))
             gather(system.parameters, s, fixed)
-            slope, bend = slope_at(sites, s, mean[s]), 0.5 * sites[CURVATURE, s]
+            slope = slope_at(sites, s, mean[s])
             at_mean += 0.5 * (sites[SLOPE, s] + slope) * (mean[s] - sites[CENTRE, s])
-            spread(work, 0, work, 1, site, 0, site, 1, deviations, s, mean[s], slope, bend)
+            mirror(work, site, deviations, s, (mean[s], slope, sites[CURVATURE, s]))
             call_row(layout.summing_row if keep else layout.value_row, flat, fixed, flat, 2 * lanes)
             if keep:
                 assign(flat_kept, s, 1.0, flat, 0)
@@ -74,24 +87,21 @@ def weigh(
 def weigh_pullback(
     system: System,
     layout: Layout,
-    sites: Matrix,
-    mean: Vector,
+    gaussian: GaussianModel,
+    batch: Batch,
     weights_bar: Matrix,
     any_zero: bool,
-    kept: Matrix,
-    deviations: Matrix,
-    chain: Matrix,
-    inner: Matrix,
-    mean_bar: Vector,
-    site_bars: Matrix,
-    parameters_bar: Matrix,
-) -> None:
+    adjoints: Adjoints,
+) -> Matrix:
     """Reverse `weigh`, replacing the deviations by the derivatives by them.
 
-    If ``chain`` has rows they stay, and the derivatives run back along its links. ``inner`` gets
-    their products with each site's deviations, and with those of the site before.
+    If the batch has a chain they stay, and the derivatives run back along its links. The result
+    (2, sites) is then their inner products with each site's deviations, and with the site before's.
     The derivative by a shared parameter is all put on the first site, since only its sum matters.
     """
+    sites, mean, ((_, deviations, _), kept, chain) = gaussian.sites, gaussian.moments.mean, batch
+    mean_bar, site_bars = adjoints.moments.mean, adjoints.sites
+    parameters_bar, inner = adjoints.system.parameters, empty_rows(2, system.offset.size)
     count, lanes, outputs = system.offset.size, deviations.shape[1], 2 + layout.moving
     signal, out = empty_rows(2, lanes), empty_rows(2 * outputs, lanes)
     flat_signal, flat_out = signal.reshape((1, 2 * lanes)), out.reshape((outputs, 2 * lanes))
@@ -105,10 +115,8 @@ def weigh_pullback(
     for k in range(0 if again else layout.moving):
         parameters_bar[k, 0] += dot(flat_bar, 0, flat_slopes, count + k)
     chained = len(chain) > 0
-    target = carried if chained else deviations
     for s in range(count - 1, -1, -1):
-        row, slot = 1 if again else s, 0 if chained else s
-        carry = chain[LINK, s + 1] if chained else 0.0
+        row, link = 1 if again else s, chain[LINK, s + 1] if chained else 0.0
         prefetch(deviations, s - _AHEAD)
         prefetch(flat_slopes, row - _AHEAD)
         if layout.observed[s]:
@@ -125,25 +133,27 @@ def weigh_pullback(
                     parameters_bar[k, s] += dot(flat_bar, 0, flat_out, 2 + k)
             c, slope = sites[CURVATURE, s], slope_at(sites, s, mean[s])
             gap = mean[s] - sites[CENTRE, s]
-            odd, even, sloped, own, before = spread_pullback(
-                target, slot, carried, 0, deviations, s, deviations, max(s - 1, 0),
-                weights_bar, 0, weights_bar, 1, slopes, 2 * row, slopes, 2 * row + 1,
-                carry, slope, c,
-            )  # fmt: skip
+            odd, even, sloped, own, before = mirror_pullback(
+                carried, deviations, s, weights_bar, slopes, 2 * row, (link, slope, c)
+            )
             mean_bar[s] += sloped - share * slope + c * odd
             site_bars[SLOPE, s] -= share * gap + odd
             site_bars[CURVATURE, s] += 0.5 * (share * gap * gap + even) + gap * odd
         else:
-            assign(target, slot, carry, carried, 0)
+            assign(carried, 0, link, carried, 0)
             own, before = dot(carried, 0, deviations, s), dot(carried, 0, deviations, max(s - 1, 0))
         inner[0, s], inner[1, s] = own, before
+        if not chained:
+            assign(deviations, s, 1.0, carried, 0)
+    return inner
 
 
 @part
-def log_mean_weight(log_weights: Matrix, pairs: int) -> tuple[float, float]:
-    """Return the log of the mean weight, and its variance: twice the bias that eq. 17 corrects.
+def log_mean_weight(log_weights: Matrix, pairs: int) -> float:
+    """Return log w̄ + s² / (2 M w̄²), in which the second term corrects the logarithm's bias.
 
-    The two rows hold antithetic twins, and are replaced by the corrected value's derivatives.
+    w̄ and s² are the mean and variance of the weights of the M pairs. ``log_weights`` (2, lanes) is
+    replaced by the result's derivatives.
     """
     top = -math.inf
     for i in range(pairs):
@@ -161,5 +171,5 @@ def log_mean_weight(log_weights: Matrix, pairs: int) -> tuple[float, float]:
         for side in range(2):
             log_weights[side, i] *= (1 + factor * (share - 1 / pairs - squares)) / total
     if top == -math.inf:
-        return top, 0.0
-    return top + math.log(total / (2 * pairs)), factor * squares
+        return top
+    return top + math.log(total / (2 * pairs)) + 0.5 * factor * squares

@@ -3,6 +3,9 @@
 Particles move by the smoothed Gaussian chain, and are weighted by each observation's density over
 its site. This is the ψ-APF of Vihola, Helske and Franks (2020). The second half of the particles
 get the opposite shocks to the first, which leaves each one's own law unchanged.
+
+The estimate of E[Π w] is the product, over the stretches between resamplings, of the particles'
+mean weight in that stretch.
 """
 
 import math
@@ -16,17 +19,18 @@ from pymc_is.native.normals import fill_normal
 from pymc_is.native.rows import add, add_product, affine, assign, dot, empty_rows, fill, zero_rows
 from pymc_is.native.symbols import call_row
 from pymc_is.native.vecmath import exp
-from pymc_is.statespace.estimators.weights import gather
-from pymc_is.statespace.gaussian.arrays import Layout, System, at
+from pymc_is.statespace.gaussian.arrays import Layout, System, at, gather
 from pymc_is.statespace.gaussian.forward_chain import ForwardChain, add_shock, shocks_at
 from pymc_is.statespace.gaussian.kalman_means import advance
-from pymc_is.statespace.gaussian.kalman_variances import read
+from pymc_is.statespace.gaussian.kalman_variances import times_design
 
 # The weights are looked at whenever their logs should have gained this much variance. Small gains
 # add up faster when they are correlated, so each site counts for at least an eighth of it.
 _LOOK = 0.02
 # They are resampled when they count as less than this share of their number.
 _EVEN = 0.75
+# The particles behind each path that is drawn.
+_CANDIDATES = 32
 
 
 class Weighing(NamedTuple):
@@ -39,7 +43,17 @@ class Weighing(NamedTuple):
     variance: Vector  # roughly that of the log weight; a site with 0 is not weighed
 
 
-class Outcome(NamedTuple):
+class Particles(NamedTuple):
+    """The memory of one filter."""
+
+    x: Matrix  # (states, particles) deviations from the smoothed state
+    normals: Matrix  # (any number, particles / 2), refilled whenever it is used up
+    # (times, particles + 1), or no rows. For each resampling it gets the parents, and then how many
+    # shocks came before it.
+    history: Matrix
+
+
+class FilterRun(NamedTuple):
     """What a filter leaves."""
 
     log_mean: float  # the log of an unbiased estimate of E[Π w]
@@ -97,15 +111,10 @@ def filter_particles(
     weighing: Weighing,
     begin: int,
     seed: int,
-    x: Matrix,
-    normals: Matrix,
-    history: Matrix,
-) -> Outcome:
-    """Filter deviations x (states, particles) from time ``begin`` to the end.
-
-    ``normals`` (any number, particles / 2) is refilled whenever it is used up. ``history``, if it
-    has rows, gets for each resampling the parents, and then how many shocks came before it.
-    """
+    particles: Particles,
+) -> FilterRun:
+    """Run the filter from time ``begin`` to the end."""
+    x, normals, history = particles
     design, transition, series = system.design, system.transition, system.design.shape[1]
     size, fixed = x.shape[1], np.empty(len(system.parameters))
     spare, work = zero_rows(len(x), size), zero_rows(6, size)
@@ -126,7 +135,9 @@ def filter_particles(
             used, ready = used + 1, ready - 1
         for s in range(t * series, (t + 1) * series):
             if weighing.variance[s] > 0.0:
-                read(deviation, 0, design, at(t, design), s - t * series, layout.loaded, x, 0)
+                times_design(
+                    deviation, 0, design, at(t, design), s - t * series, layout.loaded, x, 0
+                )
                 affine(signal, 0, weighing.mean[s], 1.0, deviation, 0)
                 gather(system.parameters, s, fixed)
                 call_row(layout.value_row, signal, fixed, density, size)
@@ -153,7 +164,7 @@ def filter_particles(
         left -= weights[0, drawn]
     if total > 0.0:
         spread -= math.log(total * total / (size * dot(weights, 0, weights, 0)))
-    return Outcome(log_estimate + log_mean, spread, events, drawn)
+    return FilterRun(log_estimate + log_mean, spread, events, drawn)
 
 
 @entry
@@ -163,23 +174,23 @@ def select_normals(
     chain: ForwardChain,
     weighing: Weighing,
     begin: int,
-    size: int,
     seeds: Indices,
     starts: Matrix,
     out: Matrix,
 ) -> None:
-    """For each seed, run a filter of ``size`` particles from a lane of ``starts`` (states, lanes).
+    """For each seed, run a small filter from a lane of ``starts`` (states, lanes).
 
     That lane of ``out`` (shocks, lanes) gets the normal numbers along one drawn particle's line of
     descent, from which `walk` makes its path.
     """
+    size = _CANDIDATES
     x, normals = empty_rows(len(starts), size), empty_rows(len(out), size // 2)
     history = empty_rows(system.offset.size // system.design.shape[1] - begin, size + 1)
     for lane in range(seeds.size):
         for i in range(len(x)):
             fill(x, i, starts[i, lane])
         _, _, events, i = filter_particles(
-            system, layout, chain, weighing, begin, seeds[lane], x, normals, history
+            system, layout, chain, weighing, begin, seeds[lane], Particles(x, normals, history)
         )
         for shock in range(len(out) - 1, -1, -1):
             while events and history[events - 1, size] > shock:

@@ -12,16 +12,14 @@ from scipy import linalg
 import pymc_is as pmi
 from pymc_is import components, families
 from pymc_is.inference.likelihood import Likelihood
-from pymc_is.native.rows import zero_rows
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
-from pymc_is.statespace.estimators.several_states.corrected_likelihood import corrected
 from pymc_is.statespace.estimators.several_states.hermite_expansion import expand, tilted_means
-from pymc_is.statespace.gaussian.arrays import new_record
-from pymc_is.statespace.gaussian.forward_chain import walk
-from pymc_is.statespace.gaussian.smoother import smooth_signal
+from pymc_is.statespace.estimators.several_states.likelihood import log_likelihood
+from pymc_is.statespace.gaussian.arrays import new_gaussian_model
+from pymc_is.statespace.gaussian.kalman_smoother import smooth_signal
+from pymc_is.statespace.sites.expectation_propagation import MATCHING, hermite
 from pymc_is.statespace.sites.fixed_point import MATCHED
-from pymc_is.statespace.sites.moment_matching import MATCHING, hermite
 
 
 def term_of(model):
@@ -91,13 +89,13 @@ def test_every_gradient_is_that_of_the_value(kind, rng):
     else:
         _, system, layout = arrays(kind)
     for name, array, gradient in zip(
-        system._fields, system, corrected(system, layout, True)[1], strict=True
+        system._fields, system, log_likelihood(system, layout, True)[1], strict=True
     ):
         # Data, and the choice of family, have no derivative.
         direction = rng.normal(size=array.shape) * (name != "parameters" or gradient != 0)
         step = 1e-7 if (kind, name) == ("long", "transition") else 1e-5
         up, down = (
-            corrected(system._replace(**{name: array + h * direction}), layout, False)[0]
+            log_likelihood(system._replace(**{name: array + h * direction}), layout, False)[0]
             for h in (step, -step)
         )
         expected = pytest.approx((gradient * direction).sum(), abs=2e-5, rel=1e-5)
@@ -105,12 +103,12 @@ def test_every_gradient_is_that_of_the_value(kind, rng):
 
 
 @pytest.mark.parametrize("kind", ["stationary", "proper", "diffuse"])
-def test_the_kernels_match_their_formulas(kind, rng):
+def test_the_correction_is_its_formula(kind):
     _, system, layout = arrays(kind)
     fitted = Approximation(system, layout, MATCHED._replace(tolerance=1e-9))
     particles, count = ParticleFilter(fitted), fitted.count
     _, loadings, precision = dense_prior(system, layout)
-    curvature = fitted.sites[1, :count]
+    curvature = fitted.curvature
     covariance = loadings @ linalg.solve(
         np.diag(precision) + loadings.T * curvature @ loadings, loadings.T
     )
@@ -127,23 +125,11 @@ def test_the_kernels_match_their_formulas(kind, rng):
         excess = np.cov(h[:4], aweights=masses[:, t], ddof=0) - np.eye(4)
         sent[t, :4] += excess @ a[:4] / np.sqrt(1 + 4 * a[:4] @ a[:4])
         total += a @ c[t]
-    record = new_record(system, True)
-    smooth_signal(system, layout, fitted.sites, fitted.moments, record, True)
-    found = expand(system, layout, fitted.moments, record.matrices, tilted_means(particles.masses))
+    taped = new_gaussian_model(system, True)
+    taped.sites[:] = fitted.gaussian.sites
+    smooth_signal(system, layout, taped, True)
+    found = expand(system, layout, taped, tilted_means(particles.masses))
     assert found[0] == pytest.approx(total, abs=1e-12)
-
-    # With the identity for normal numbers, the chain's paths are a root of their own covariance.
-    m, shocks = system.start.size, len(particles.chain.sds)
-    normals, root = zero_rows(shocks, shocks), zero_rows(count // 2 * m, shocks)
-    np.fill_diagonal(normals, 1.0)
-    walk(system, layout, particles.chain, (0, count // 2), normals, zero_rows(m, shocks), root)
-    root = root.reshape(count // 2, m, -1)
-    signal = (system.design @ root[:, layout.loaded]).reshape(count, -1)
-    assert signal @ signal.T == pytest.approx(covariance, abs=1e-9)
-    moments = particles.moments(np.zeros_like(layout.loaded))
-    assert moments.variance == pytest.approx((root**2).sum(axis=2), abs=1e-9)
-    mean = system.offset + (system.design @ moments.mean[:, layout.loaded, None]).ravel()
-    assert mean == pytest.approx(fitted.moments.mean[:count], abs=1e-9)
 
 
 def test_a_large_error_is_reported_with_its_remedy(build, rng):

@@ -16,7 +16,11 @@ from pymc_is.inference.points import term_points
 from pymc_is.statespace.estimators.one_state import grid_laws
 from pymc_is.statespace.estimators.one_state.hermite_basis import hermite_matrix
 from pymc_is.statespace.estimators.one_state.hermite_filter import hermite_forward, new_tape
-from pymc_is.statespace.estimators.one_state.likelihood import first_sufficient, flat_constant
+from pymc_is.statespace.estimators.one_state.likelihood import (
+    first_sufficient,
+    flat_constant,
+    log_likelihood,
+)
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.gaussian.chain import new_chain
 from pymc_is.statespace.sites.chain_mode import find_mode
@@ -191,16 +195,15 @@ def test_every_gradient_is_that_of_the_value(initial, scale, by_grid):
         alpha, sigma = pm.HalfNormal("alpha"), pm.HalfNormal("scale")
         family = [families.NegativeBinomial(alpha), families.StudentT(4, sigma)]
         pmi.StateSpace("y", signal=signal + 0.1, family=family, observed=y)
-    estimator, system, layout = arrays(model, {"alpha": 5.0, "scale": scale})
+    _, system, layout = arrays(model, {"alpha": 5.0, "scale": scale})
     chain = new_chain(system, layout)
     find_mode(system, layout, chain)
     assert np.isnan(first_sufficient(system, layout, chain, 16, False)[0]) == by_grid
 
     def run(system, gradient=False):
-        others = layout.observed, layout.precision, np.int64(layout.moving)
-        return estimator._op.evaluate(*system, *others, gradient=gradient)
+        return log_likelihood(system, layout, gradient)
 
-    value, *gradients = run(system, True)
+    value, gradients = run(system, True)
     assert value == pytest.approx(run(system)[0], abs=1e-11)
     for name, array, gradient in zip(System._fields, system, gradients, strict=True):
         # Data, the choice of family and a flat start have no derivative.

@@ -1,22 +1,29 @@
-"""The paper's regression (eq. 16): on draws of each signal, weighted by its own site's weights."""
+"""The regression of MEIS: on draws of each signal, weighted by its own site's weights.
+
+This is eq. 16 of Koopman, Lit and Nguyen (2012). Let z be a draw in units of the smoothed law, and
+y its log weight. The fit y ≈ k₀ + k₁ z + k₂ z², with weights exp(y), gives the new site
+
+    slope at the mean + k₁ / sd,        curvature - 2 k₂ / sd².
+"""
 
 import math
 
 import numpy as np
 
 from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, Vector, part
+from pymc_is.native.linking import Matrix, part
 from pymc_is.native.rows import affine, assign, combine, dot, empty_rows, fill
 from pymc_is.native.symbols import call_row
 from pymc_is.native.vecmath import exp
-from pymc_is.statespace.estimators.weights import gather
 from pymc_is.statespace.gaussian.arrays import (
     CENTRE,
     CURVATURE,
     SLOPE,
+    Adjoints,
+    GaussianModel,
     Layout,
-    Moments,
     System,
+    gather,
     slope_at,
     spacing,
 )
@@ -45,20 +52,19 @@ def _solve(sums: tuple[float, ...], a: float, b: float, c: float) -> tuple[float
 def regress_on_draws(
     system: System,
     layout: Layout,
-    sites: Matrix,
-    moments: Moments,
+    gaussian: GaussianModel,
     deviations: Matrix,
     fitted: Matrix,
+    adjoints: Adjoints,
     reverse: bool,
-    mean_bar: Vector,
-    site_bars: Matrix,
-    parameters_bar: Matrix,
 ) -> None:
-    """Correct each site by the regression of its log weights, weighted by those weights.
+    """Fill ``fitted`` from the antithetic pairs that ``deviations`` (sites, lanes) give.
 
-    With ``reverse``, this is its own pullback, which needs nearly all the same work: ``fitted``
-    holds derivatives, and the deviations are replaced by the derivatives by them.
+    With ``reverse``, this is its own pullback, which needs nearly all the same work. ``fitted``
+    then holds derivatives, and the deviations are replaced by the derivatives by them.
     """
+    sites, moments, site_bars = gaussian.sites, gaussian.moments, adjoints.sites
+    mean_bar, parameters_bar = adjoints.moments.mean, adjoints.system.parameters
     lanes, outputs = deviations.shape[1], 2 + layout.moving
     signal, out = empty_rows(1, 2 * lanes), empty_rows(outputs, 2 * lanes)
     work = empty_rows(5, 2 * lanes)

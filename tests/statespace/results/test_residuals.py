@@ -11,7 +11,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 import pymc_is as pmi
 from pymc_is import families
 from pymc_is.statespace.model.components import AR, Level, Regression, Seasonal, Trend
-from pymc_is.statespace.results.prediction import predict
+from pymc_is.statespace.results.assumed_density_filter import predict
 
 
 def two_state_filter(log_density, y, first, second):

@@ -1,8 +1,13 @@
 """The regression of each log density on its signal and the signal's square, on fixed nodes.
 
-The result, ``fitted``, holds for each site the slope at the smoothed mean, the curvature, and the
-mean log density. These are linear in the log densities at the nodes: a *rule* has rows for the
-three sets of weights, and then the nodes in standard deviations.
+This is NAIS, the numerically accelerated importance sampling of Koopman, Lucas and Scharth (2014).
+Let l be the log density at mean + sd z, for the smoothed mean and sd, with z standard normal. Then
+
+    slope at the mean = E[z l] / sd,        curvature = E[(1 - z²) l] / sd²,        level = E[l].
+
+These are the rows of ``fitted``. A *rule* (4, nodes) has the weights that give those three means,
+and then the values of z. With nodes close to the mean, the same sums give the Taylor expansion at
+the mode, which is SPDK (Shephard and Pitt 1997, Durbin and Koopman 1997).
 """
 
 import numpy as np
@@ -17,7 +22,7 @@ from pymc_is.native.rows import (
     zero_rows,
 )
 from pymc_is.native.symbols import call_row
-from pymc_is.statespace.gaussian.arrays import CURVATURE, SLOPE, Moments, System, spacing
+from pymc_is.statespace.gaussian.arrays import CURVATURE, SLOPE, Layout, Moments, System, spacing
 
 LEVEL, PLACES = 2, 3
 # The power of the standard deviation that each row of `fitted` is divided by.
@@ -41,13 +46,13 @@ QUADRATURE, TAYLOR = _rule(at_mode=False), _rule(at_mode=True)
 
 
 @part
-def new_lanes(system: System) -> Matrix:
-    """Return the input of a row function that runs across sites. Row 0 is for the signal."""
-    lanes = zero_rows(1 + len(system.parameters), system.offset.size)
+def density_arguments(system: System) -> Matrix:
+    """Return (1 + parameters, sites) for a row function across sites. Row 0 is for the signal."""
+    arguments = zero_rows(1 + len(system.parameters), system.offset.size)
     for k in range(len(system.parameters)):
         for s in range(system.offset.size):
-            lanes[1 + k, s] = system.parameters[k, s]
-    return lanes
+            arguments[1 + k, s] = system.parameters[k, s]
+    return arguments
 
 
 @part
@@ -60,17 +65,17 @@ def _inverse_spacing(count: int, moments: Moments) -> Matrix:
 
 @part
 def at_nodes(
-    address: int, observed: Mask, moments: Moments, rule: Matrix, lanes: Matrix, out: Matrix
+    address: int, observed: Mask, moments: Moments, rule: Matrix, arguments: Matrix, out: Matrix
 ) -> None:
     """Evaluate a row function at each node in turn, into consecutive rows of ``out``."""
     outputs, sd = len(out) // rule.shape[1], empty_rows(1, observed.size)
-    for s in range(lanes.shape[1]):
+    for s in range(arguments.shape[1]):
         sd[0, s] = spacing(moments.mean[s], moments.variance[s])
     for node in range(rule.shape[1]):
         place = rule[PLACES, node]
-        for s in range(lanes.shape[1]):
-            lanes[0, s] = moments.mean[s] + place * sd[0, s]
-        call_row(address, lanes, rule[0], out[node * outputs :], observed.size)
+        for s in range(arguments.shape[1]):
+            arguments[0, s] = moments.mean[s] + place * sd[0, s]
+        call_row(address, arguments, rule[0], out[node * outputs :], observed.size)
     for s in range(observed.size):
         for row in range(0 if observed[s] else len(out)):
             out[row, s] = 0.0
@@ -80,7 +85,7 @@ def at_nodes(
 def regress_on_nodes(
     count: int, moments: Moments, rule: Matrix, densities: Matrix, fitted: Matrix
 ) -> None:
-    """Apply a rule to the log densities at its nodes."""
+    """Fill ``fitted`` (3, sites) from the log densities at a rule's nodes, (nodes, sites)."""
     inverse = _inverse_spacing(count, moments)
     for row in range(3):
         combine(fitted, row, rule[row, 0], densities, 0, rule[row, 1], densities, 1)
@@ -92,12 +97,15 @@ def regress_on_nodes(
 
 @part
 def node_responses(
-    count: int, moments: Moments, rule: Matrix, derivatives: Matrix, fitted: Matrix
-) -> Matrix:
-    """Return the derivatives of the rows of ``fitted`` by the mean, and then by the variance.
+    system: System, layout: Layout, moments: Moments, rule: Matrix, fitted: Matrix
+) -> tuple[Matrix, Matrix]:
+    """Return the gradient row's outputs at the nodes, (nodes × outputs, sites), and the responses.
 
-    ``derivatives`` holds the gradient row's outputs at the nodes.
+    Those are the derivatives of the rows of ``fitted`` by the mean, and then by the variance.
     """
+    count, arguments = system.offset.size, density_arguments(system)
+    derivatives = empty_rows(NODES * (2 + layout.moving), count)
+    at_nodes(layout.gradient_across, layout.observed, moments, rule, arguments, derivatives)
     responses, outputs = zero_rows(6, count), len(derivatives) // NODES
     for row in range(3):
         for node in range(NODES):
@@ -111,7 +119,7 @@ def node_responses(
             product(responses, 3 + row, responses, 3 + row, inverse, 0)
         add_product(responses, 3 + row, -0.5 * _POWERS[row], fitted, row, inverse, 0)
         product(responses, 3 + row, responses, 3 + row, inverse, 0)
-    return responses
+    return derivatives, responses
 
 
 @part

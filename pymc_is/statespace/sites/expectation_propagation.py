@@ -19,13 +19,20 @@ from pymc_is.statespace.gaussian.arrays import (
     CENTRE,
     CURVATURE,
     SLOPE,
+    GaussianModel,
     Layout,
     Moments,
     System,
     slope_at,
     spacing,
 )
-from pymc_is.statespace.sites.regression import LEVEL, NODES, PLACES, at_nodes, new_lanes
+from pymc_is.statespace.sites.nais_regression import (
+    LEVEL,
+    NODES,
+    PLACES,
+    at_nodes,
+    density_arguments,
+)
 
 #: Rows of the derivatives by what a tilted law depends on.
 BY_MEAN, BY_VARIANCE, BY_SLOPE, BY_CURVATURE = range(4)
@@ -38,7 +45,7 @@ def hermite(z: np.ndarray, degree: int) -> np.ndarray:
 
 
 def _rule(count: int = 24, reach: float = 9.0, bend: float = 4.0) -> Matrix:
-    """Return the trapezoid rule in u, where z = bend sinh(u / bend), laid out as `regression`'s.
+    """Return the trapezoid rule in u, where z = bend sinh(u / bend), as a `nais_regression` rule.
 
     Its nodes are closer near the centre than Gauss and Hermite's and reach as far, which suits
     densities with a sharp peak and heavy tails. A slight change makes it exact up to degree 12.
@@ -105,12 +112,11 @@ def match_moments(
 
 
 @entry
-def tilted_laws(
-    system: System, layout: Layout, sites: Matrix, moments: Moments, rule: Matrix, fitted: Matrix
-) -> Matrix:
+def tilted_laws(system: System, layout: Layout, gaussian: GaussianModel, rule: Matrix) -> Matrix:
     """Return each tilted law's masses (nodes, sites), and fill ``fitted`` as `match_moments`."""
+    sites, fitted, moments, _ = gaussian
     masses = empty_rows(rule.shape[1], system.offset.size)
-    at_nodes(layout.value_across, layout.observed, moments, rule, new_lanes(system), masses)
+    at_nodes(layout.value_across, layout.observed, moments, rule, density_arguments(system), masses)
     masses[:, system.offset.size :] = 0.0
     match_moments(layout.observed, sites, moments, rule, masses, fitted)
     return masses
@@ -164,15 +170,10 @@ def weights_pullback(
 
 @part
 def matching_responses(
-    count: int,
-    sites: Matrix,
-    moments: Moments,
-    rule: Matrix,
-    masses: Matrix,
-    derivatives: Matrix,
-    fitted: Matrix,
+    count: int, gaussian: GaussianModel, rule: Matrix, masses: Matrix, derivatives: Matrix
 ) -> Matrix:
-    """Return the rows of `node_responses`, and then the same by the slope and by the curvature."""
+    """Return the derivatives of the three rows of ``fitted`` by each of `BY_MEAN` and the rest."""
+    sites, fitted, moments, _ = gaussian
     responses = zero_rows(12, count)
     for row in (SLOPE, CURVATURE):
         unit, bar = zero_rows(3, count), zero_rows(rule.shape[1], count)

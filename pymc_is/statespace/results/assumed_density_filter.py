@@ -38,7 +38,7 @@ _FLAT = 1e8
 _LARGEST_TYPICAL_ERROR = 0.05
 # A prediction is vague if the first state's part of its variance is this many times a site's.
 _VAGUE = 25.0
-# When an update's moments are matched. Otherwise the smoother's site stands in for it.
+# When an update's moments are matched. Otherwise the smoother's site is used instead.
 _NEVER, _UNLESS_VAGUE, _IF_BOUNDED = range(3)
 # On the scale of a logit or a log, a prediction with a smaller sd counts as bounded.
 _WIDEST = 15.0
@@ -107,7 +107,11 @@ def warn_if_rough(error: NDArray, what: str) -> None:
 
 def _run_twice(approximation: Approximation, matching: int, lags: int, kept: int) -> Filtered:
     """Filter, and blank whatever changes with the width that stands for a flat start."""
-    system, layout, moments = approximation.system, approximation.layout, approximation.moments
+    system, layout, moments = (
+        approximation.system,
+        approximation.layout,
+        approximation.gaussian.moments,
+    )
     count, m = approximation.count, system.start.size
     noise = math.sqrt((moments.variance + moments.prior)[:count].max())
     flat, proper = noise * identify(system, layout).directions, layout.precision > 0
@@ -122,7 +126,7 @@ def _run_twice(approximation: Approximation, matching: int, lags: int, kept: int
         out = Filtered._make(
             [*np.full((4, count), np.nan), np.empty((kept, m)), np.empty((kept, m, m))]
         )
-        _filter(system, layout, approximation.sites, moments, matching, joint, out)
+        _filter(system, layout, approximation.gaussian.sites, moments, matching, joint, out)
         return out
 
     out = run(_FLAT, lags)
@@ -149,7 +153,7 @@ def _error(
 ) -> float:
     """Return how far the true densities of the latest sites would move a predicted probability.
 
-    It is NaN if without the sites' stand-ins the signal would still be vague.
+    It is NaN if without the smoother's sites the signal would still be vague.
 
     ``gain`` is each row's covariance with the predicted signal given u, and ``effect`` is its row
     of the factor. A change in a site's n-th cumulant counts with the n-th power of correlation.
@@ -275,7 +279,7 @@ def _observe(
 ) -> None:
     """Predict site s and take it in. ``smoothed`` is the smoother's site: centre, slope, curvature.
 
-    That site shows where the observation puts the signal. It also stands in for the observation
+    That site shows where the observation puts the signal. It also replaces the observation
     where the prediction is vague and a zero count, say, leaves no moments to match.
     """
     m, lags = system.start.size, joint.lags.shape[1]
@@ -318,6 +322,7 @@ def _filter(
     joint: _Joint,
     out: Filtered,
 ) -> None:
+    """Carry ``joint`` from the first state through every site and transition, filling ``out``."""
     m, series = system.start.size, system.design.shape[1]
     for t in range(system.offset.size // series):
         for s in range(t * series, (t + 1) * series):

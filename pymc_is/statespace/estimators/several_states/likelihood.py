@@ -1,0 +1,125 @@
+"""The locally corrected log-likelihood, and its exact gradient.
+
+    log g(y) + Σ log E[w[s]] + Σ a[s] · c[s]
+
+The first two terms are expectation propagation's, and the last is `hermite_expansion`'s.
+"""
+
+import math
+
+from pymc_is.native.linking import Matrix, entry, part
+from pymc_is.native.rows import add, add_product, empty_rows, zero_rows
+from pymc_is.statespace.estimators.several_states.hermite_expansion import (
+    expand,
+    expand_pullback,
+    tilted_means,
+    tilted_means_pullback,
+)
+from pymc_is.statespace.gaussian.arrays import (
+    CENTRE,
+    CURVATURE,
+    SLOPE,
+    Layout,
+    Moments,
+    System,
+    new_adjoints,
+    new_gaussian_model,
+    new_gradient,
+    slope_at,
+)
+from pymc_is.statespace.gaussian.kalman_smoother import (
+    log_normaliser,
+    smooth_signal,
+    smooth_signal_pullback,
+)
+from pymc_is.statespace.sites.expectation_propagation import (
+    BY_CURVATURE,
+    BY_MEAN,
+    BY_SLOPE,
+    BY_VARIANCE,
+    MATCHING,
+    fitted_pullback,
+    matching_responses,
+    tilted_laws,
+    weights_pullback,
+)
+from pymc_is.statespace.sites.fixed_point import (
+    CONVERGED,
+    UNSETTLED,
+    Method,
+    fit_sites,
+    fit_sites_pullback,
+    tight_tolerance,
+)
+from pymc_is.statespace.sites.nais_regression import LEVEL, at_nodes, density_arguments
+
+
+@part
+def _derivatives_at_nodes(
+    system: System, layout: Layout, moments: Moments, rule: Matrix, masses: Matrix
+) -> Matrix:
+    """Return the gradient row's outputs at the nodes. A node without mass contributes nothing."""
+    count, outputs = system.offset.size, 2 + layout.moving
+    out = empty_rows(len(masses) * outputs, count)
+    at_nodes(layout.gradient_across, layout.observed, moments, rule, density_arguments(system), out)
+    for row in range(len(out)):
+        values, mass = out[row], masses[row // outputs]
+        for s in range(values.size):
+            values[s] = values[s] if mass[s] > 0.0 else 0.0
+    return out
+
+
+@entry
+def log_likelihood(system: System, layout: Layout, want_gradient: bool) -> tuple[float, System]:
+    """Return the log-likelihood, and its derivative by each field of the system."""
+    # 1. Fit the sites by expectation propagation.
+    count, gaussian = system.offset.size, new_gaussian_model(system, True)
+    method = Method(MATCHING.copy(), 0, 0, tight_tolerance(count))
+    status = fit_sites(system, layout, method, gaussian)
+    if status > UNSETTLED:
+        return -math.inf, new_gradient(system)
+    smooth_signal(system, layout, gaussian, True)
+
+    # 2. Add each site's own mean weight, and the correction for their correlations.
+    masses = tilted_laws(system, layout, gaussian, method.rule)
+    means = tilted_means(masses)
+    value, received = expand(system, layout, gaussian, means)
+    value += log_normaliser(layout, gaussian)
+    for s in range(count):
+        value += gaussian.fitted[LEVEL, s]
+    if not (abs(value) < math.inf and want_gradient):
+        return value if abs(value) < math.inf else -math.inf, new_gradient(system)
+
+    # 3. Differentiate both as far as the log weights at the nodes.
+    adjoints = new_adjoints(system)
+    means_bar = expand_pullback(system, layout, gaussian, means, received, adjoints)
+    weights_bar = tilted_means_pullback(masses, means, means_bar)
+    for node in range(len(masses)):
+        add(weights_bar, node, 1.0, masses, node)
+
+    # 4. Differentiate those weights and g(y), with the sites held still.
+    (sites, _, moments, _), (bars, site_bars, gradient), rule = gaussian, adjoints, method.rule
+    derivatives = _derivatives_at_nodes(system, layout, moments, rule, masses)
+    by = weights_pullback(count, sites, moments, rule, derivatives, weights_bar)
+    for s in range(count):
+        if layout.observed[s]:
+            gap = moments.mean[s] - sites[CENTRE, s]
+            bars.mean[s] += by[BY_MEAN, s] - slope_at(sites, s, moments.mean[s])
+            bars.variance[s] += by[BY_VARIANCE, s]
+            site_bars[SLOPE, s] = by[BY_SLOPE, s] - gap
+            site_bars[CURVATURE, s] = by[BY_CURVATURE, s] + 0.5 * gap * gap
+    smooth_signal_pullback(system, layout, gaussian, 1.0, adjoints)
+
+    # 5. Add the sites' response, and then the derivatives by the density's parameters.
+    if status == CONVERGED:
+        responses = matching_responses(count, gaussian, rule, masses, derivatives)
+        fitted_bar = fit_sites_pullback(system, layout, method, gaussian, responses, adjoints)
+        fitted_pullback(count, moments, rule, masses, fitted_bar, weights_bar)
+    total = zero_rows(layout.moving, count)
+    for k in range(layout.moving):
+        for node in range(len(masses)):
+            slopes = node * (2 + layout.moving) + 2 + k
+            add_product(total, k, 1.0, weights_bar, node, derivatives, slopes)
+        for s in range(count):
+            gradient.parameters[k, s] = total[k, s]
+    return value, gradient
