@@ -13,7 +13,7 @@ from pymc_is.inference.likelihood import Likelihood
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
 from pymc_is.statespace.estimators.several_states.likelihood import log_likelihood as corrected
 from pymc_is.statespace.estimators.whole_series.likelihood import log_likelihood as sampled
-from pymc_is.statespace.estimators.whole_series.sampling import Settings
+from pymc_is.statespace.estimators.whole_series.sampling import SamplerSettings
 from pymc_is.statespace.sites.nais_regression import QUADRATURE
 
 LENGTH = 3_000
@@ -72,7 +72,7 @@ def cost(seed):
 
 def _times(term, arguments):
     system, layout = term.assembly.numeric(*arguments)
-    settings = Settings(QUADRATURE, fitting_pairs=0, pairs=50, seed=1, shared=True)
+    settings = SamplerSettings(QUADRATURE, fitting_pairs=0, pairs=50, seed=1, shared=True)
     return side_by_side(
         lambda: corrected(system, layout, True),
         lambda: sampled(system, layout, settings, True),

@@ -3,9 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.core.checks import (
-    refuse,
-)
+from pymc_is.core.checks import refuse
 from pymc_is.native.graphs import Graph, evaluate
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.diffuse import identify

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array
+from pymc_is.core.errors import warn
 from pymc_is.core.term import Estimate, Health, Replicas, State, Term
 from pymc_is.core.variable import find_terms
 from pymc_is.statespace.data_checks import check_data
@@ -70,8 +71,12 @@ class StateSpaceTerm(Term):
         if self.assembly.step is not None:
             # Results ask for it only after the exact filter has failed.
             raise ValueError(f"the parameters cannot be used: {IMPOSSIBLE.advice}")
-        system, layout = self.assembly.numeric(*arguments)
-        return Approximation(system, layout, MATCHED)
+        approximation = Approximation(*self.assembly.numeric(*arguments), MATCHED)
+        for problem in approximation.problems:
+            if not approximation.exists:
+                raise ValueError(f"the parameters cannot be used: {problem.advice}")
+            warn(str(problem))
+        return approximation
 
     def estimate(
         self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None
@@ -94,7 +99,7 @@ class StateSpaceTerm(Term):
                 check_data(self.assembly, y, self.labels)
 
     def refine(self, value: NDArray, *inputs: NDArray) -> bool:
-        return self.discretised and self.estimator.refine(*self.assembly.numeric(value, *inputs))
+        return self.discretised and self.estimator.refine([self.assembly.numeric(value, *inputs)])
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
         return self.estimator.replicas(rng)

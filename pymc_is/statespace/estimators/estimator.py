@@ -19,6 +19,7 @@ from pymc_is.native.records import FlatKernel, address_places, flattened
 from pymc_is.statespace.estimators.one_state.grid_filter import Grid
 from pymc_is.statespace.estimators.one_state.grid_laws import exact_grid
 from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.model.assembly import Assembly
 
 
 class LikelihoodOp(ValueGradOp):
@@ -53,9 +54,19 @@ class Estimator(ABC):
     #: Whether the states move in substeps, which leave an error of their own.
     discretised = False
 
-    @abstractmethod
+    def __init__(
+        self, assembly: Assembly, kernel: Any, more_rows: Sequence[RowFunction] = ()
+    ) -> None:
+        self._assembly = assembly
+        self._op: ValueGradOp = LikelihoodOp(kernel, (*assembly.observation.rows, *more_rows))
+
     def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
         """Return the log-likelihood, given a system of tensors and the mask of observed sites."""
+        return self._op(*system, *self._assembly.layout_fields(observed), *self._settings())
+
+    def _settings(self) -> Sequence[Any]:
+        """Return the fields of the kernel's record of settings, but for its addresses."""
+        return ()
 
     @abstractmethod
     def estimate(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Estimate:
@@ -84,8 +95,8 @@ class Estimator(ABC):
         """Return the laws of a lone state for `grid_laws`, or None if the likelihood is zero."""
         return exact_grid(system, layout)
 
-    def refine(self, system: System, layout: Layout) -> bool:
-        """Raise a resolution that the user left open, if it is too low. Tell whether it was."""
+    def refine(self, units: Sequence[tuple[System, Layout]]) -> bool:
+        """Raise a resolution that the user left open, if the units' total error needs that."""
         return False
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:

@@ -20,16 +20,7 @@ import numpy as np
 
 from pymc_is.native.jit import inline
 from pymc_is.native.linking import Indices, Matrix, Vector, part
-from pymc_is.native.rows import (
-    add,
-    add_product,
-    assign,
-    clear,
-    dot,
-    empty_rows,
-    fill,
-    zero_rows,
-)
+from pymc_is.native.rows import add, add_product, assign, clear, dot, empty_rows, fill, zero_rows
 from pymc_is.statespace.gaussian.arrays import Adjoints, Layout, Moments, System, at, spacing
 from pymc_is.statespace.gaussian.kalman_means import advance
 from pymc_is.statespace.gaussian.kalman_variances import (
@@ -107,11 +98,8 @@ def _carry(system: System, layout: Layout, moments: Moments, band: Band, first: 
     design, transition, gain = system.design, system.transition, moments.gain
     m, series = system.start.size, design.shape[1]
     x, spare, signal = zero_rows(m, TILE), zero_rows(m, TILE), zero_rows(1, TILE)
-    stop, t, j = (
-        min(first + len(band.tape) // m, system.offset.size),
-        first // series,
-        first % series,
-    )
+    stop = min(first + len(band.tape) // m, system.offset.size)
+    t, j = divmod(first, series)
     for s in range(first, stop):
         if s < first + TILE:
             for i in range(m):

@@ -116,9 +116,8 @@ def _tails(law: Law, y: Expression, *, strictly: bool = False) -> tuple[Expressi
             y = ex.apply("ceil", y) - 1 if strictly else ex.apply("floor", y)
         left, right = _plain_tails(law, y)
         before, after = ex.equal(y, -math.inf), ex.equal(y, math.inf)
-    return where(before, _NEVER, where(after, 0, left)), where(
-        before, 0, where(after, _NEVER, right)
-    )
+    left = where(before, _NEVER, where(after, 0, left))
+    return left, where(before, 0, where(after, _NEVER, right))
 
 
 def _plain_tails(law: Plain, y: Expression) -> tuple[Expression, Expression]:

@@ -15,7 +15,6 @@ from pymc_is.native.graphs import Graph
 from pymc_is.running.chunks import in_chunks
 from pymc_is.statespace.estimators.checked import Check, CheckedEstimator
 from pymc_is.statespace.estimators.estimator import Estimator
-from pymc_is.statespace.estimators.nonlinear.moving_grid import MovingGrid
 from pymc_is.statespace.estimators.several_states.local_correction import (
     Comparison,
     LocalCorrection,
@@ -94,10 +93,8 @@ class PanelEstimator(Estimator):
         ]
         return np.reshape(parts, (units, -1, self._series)).swapaxes(0, 1).ravel()
 
-    def refine(self, system: System, layout: Layout) -> bool:
-        return isinstance(self.unit, MovingGrid) and self.unit.refine_all(
-            list(each_unit(system, layout))
-        )
+    def refine(self, units: Sequence[tuple[System, Layout]]) -> bool:
+        return self.unit.refine([unit for panel in units for unit in each_unit(*panel)])
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
         return self.unit.replicas(rng)

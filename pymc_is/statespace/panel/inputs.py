@@ -15,15 +15,7 @@ from pymc_is.core.labels import Axes
 from pymc_is.core.matching import is_row_numbers
 from pymc_is.native.batching import batched
 from pymc_is.native.tracing import Index
-from pymc_is.statespace.model.inputs import (
-    Input,
-    Inputs,
-    Shapes,
-    fits,
-    in_words,
-    require,
-    shape_of,
-)
+from pymc_is.statespace.model.inputs import Input, Inputs, Shapes, fits, in_words, require, shape_of
 
 TIME, UNIT, SERIES = range(3)
 _NAMES = "time", "units", "series"

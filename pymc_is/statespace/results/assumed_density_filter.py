@@ -32,6 +32,7 @@ from pymc_is.statespace.gaussian.arrays import (
     spacing,
 )
 from pymc_is.statespace.gaussian.diffuse import identify
+from pymc_is.statespace.gaussian.kalman_variances import add_shocks
 from pymc_is.statespace.results.tilted import tilted_cumulants, tilted_moments
 
 _FLAT = 1e8
@@ -215,7 +216,7 @@ def _update(
 def _advance(system: System, layout: Layout, t: int, joint: _Joint) -> None:
     """Carry the states from time t to the next."""
     (rows, m), q = joint.covariance.shape, joint.factor.shape[1]
-    values, noise = system.transition[at(t, system.transition)], system.noise[at(t, system.noise)]
+    values = system.transition[at(t, system.transition)]
     # Each state's covariances, its row of the factor and its mean go through the transition alike.
     moved, covariance = np.zeros((m, rows + q + 1)), joint.covariance
     for k in range(layout.rows.size):
@@ -234,10 +235,7 @@ def _advance(system: System, layout: Layout, t: int, joint: _Joint) -> None:
     for k in range(layout.rows.size):
         for j in range(m):
             covariance[layout.rows[k], j] += values[k] * moved[j, layout.columns[k]]
-    for shock in range(layout.noise_starts.size - 1):
-        for a in range(layout.noise_starts[shock], layout.noise_starts[shock + 1]):
-            for b in range(layout.noise_starts[shock], layout.noise_starts[shock + 1]):
-                covariance[layout.noise_rows[a], layout.noise_rows[b]] += noise[a] * noise[b]
+    add_shocks(covariance, layout.noise_rows, layout.noise_starts, system.noise, t)
     for i in range(m):
         for j in range(i):
             covariance[i, j] = covariance[j, i]
@@ -327,11 +325,8 @@ def _filter(
     for t in range(system.offset.size // series):
         for s in range(t * series, (t + 1) * series):
             centre, c = moments.mean[s], sites[CURVATURE, s]
-            c = (
-                c
-                if matching == _NEVER
-                else max(c, 1e-3 / spacing(centre, moments.variance[s]) ** 2)
-            )
+            if matching != _NEVER:
+                c = max(c, 1e-3 / spacing(centre, moments.variance[s]) ** 2)
             smoothed = (centre, slope_at(sites, s, centre), c)
             _observe(system, layout, s, smoothed, matching, joint, out)
         for j in range(series if len(out.state_mean) else 0):

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from pymc_is.statespace.estimators.one_state.grid_laws import SCORES, UP_TO_NOW, Laws
 from pymc_is.statespace.results.assumed_density_filter import predict
 from pymc_is.statespace.results.quantiles import offsets_and_loadings, one_state_laws
-from pymc_is.statespace.results.sampling import usable
 from pymc_is.statespace.term import StateSpaceTerm
 
 
@@ -39,7 +38,7 @@ def filter_point(
         pairs = zip(normals[..., 0].T, laws["state"].nodes[:, 0], strict=True)
         states = np.array([np.interp(z, SCORES, nodes) for z, nodes in pairs]).T[..., None]
     else:
-        approximation = usable(term.best_density(*point))
+        approximation = term.best_density(*point)
         found = predict(approximation, assembly.observation.is_gaussian, filtered=True)
         mean, covariance = found.state_mean, np.nan_to_num(found.state_covariance)
         error = found.error.reshape(offset.shape)

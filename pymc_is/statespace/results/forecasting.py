@@ -89,11 +89,7 @@ def _forecast(
 
 
 def _use_quadrature(
-    term: SeriesTerm,
-    point: Sequence[NDArray],
-    length: int,
-    variables: dict[str, Any],
-    prob: float,
+    term: SeriesTerm, point: Sequence[NDArray], length: int, variables: dict[str, Any], prob: float
 ) -> None:
     """Replace the observations' simulated summaries, for each family that has a closed form."""
     signals, first = predict_signals(term, point).signals, length * term.assembly.series

@@ -35,10 +35,7 @@ def smoothed_paths(
 
 
 def forecast_paths(
-    term: SeriesTerm,
-    points: Sequence[Sequence[NDArray]],
-    draws: int,
-    rng: np.random.Generator,
+    term: SeriesTerm, points: Sequence[Sequence[NDArray]], draws: int, rng: np.random.Generator
 ) -> Ahead:
     """Draw the last state given the data, and go on. ``points`` has the past, all and the rest."""
     past, whole, coming = points
@@ -108,10 +105,7 @@ def _estimator(term: SeriesTerm) -> MovingGrid:
 
 
 def _given_data(
-    term: SeriesTerm,
-    point: Sequence[NDArray],
-    shape: tuple[int, int],
-    rng: np.random.Generator,
+    term: SeriesTerm, point: Sequence[NDArray], shape: tuple[int, int], rng: np.random.Generator
 ) -> NDArray:
     if (u := _estimator(term).sample(*term.assembly.numeric(*point), shape, rng)) is None:
         raise ValueError(f"the parameters cannot be used: {IMPOSSIBLE.advice}")

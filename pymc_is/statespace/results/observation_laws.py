@@ -82,14 +82,11 @@ class ObservationLaws:
             def conditional(
                 places: NDArray, signal: NDArray, block: FamilyBlock = block
             ) -> NDArray:
-                return block.tail(chosen[places], signal, y[places], upper=upper, closed=closed)[
-                    None
-                ]
+                tails = block.tail(chosen[places], signal, y[places], upper=upper, closed=closed)
+                return tails[None]
 
-            floors = np.full(len(own), floor)
-            total += signals.expect(conditional, block.sites[chosen], floors, is_probability=True)[
-                0
-            ]
+            sites, floors = block.sites[chosen], np.full(len(own), floor)
+            total += signals.expect(conditional, sites, floors, is_probability=True)[0]
         return total / len(self._parts)
 
     def _moments(self, block: FamilyBlock, signals: SignalLaws) -> tuple[NDArray, NDArray]:

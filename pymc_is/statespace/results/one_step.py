@@ -8,14 +8,9 @@ from numpy.typing import NDArray
 
 from pymc_is.native.elementwise import RowFunction
 from pymc_is.statespace.estimators.one_state.grid_filter import LOG_WIDTH, PREDICTED, Grid, X
-from pymc_is.statespace.estimators.one_state.grid_laws import (
-    EARLIER,
-    log_densities,
-    state_laws,
-)
+from pymc_is.statespace.estimators.one_state.grid_laws import EARLIER, log_densities, state_laws
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.results.assumed_density_filter import predict
-from pymc_is.statespace.results.sampling import usable
 from pymc_is.statespace.results.series import SeriesTerm
 from pymc_is.statespace.results.signal_laws import SignalLaws
 
@@ -41,7 +36,7 @@ def predict_signals(term: SeriesTerm, point: Sequence[NDArray]) -> OneStep:
                 log_densities(system, layout, grid, EARLIER),
                 np.where(is_diffuse, np.nan, 0.0),
             )
-    found = predict(usable(term.best_density(*point)), observation.is_gaussian)
+    found = predict(term.best_density(*point), observation.is_gaussian)
     return OneStep(SignalLaws.gaussian(found.mean, found.sd), found.log_density, found.error)
 
 

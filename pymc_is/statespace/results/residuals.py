@@ -119,11 +119,7 @@ def _residuals(
 
 
 def _simulate(
-    term: StateSpaceTerm,
-    points: Points,
-    each: list[OneStep],
-    draws: int,
-    rng: np.random.Generator,
+    term: StateSpaceTerm, points: Points, each: list[OneStep], draws: int, rng: np.random.Generator
 ) -> NDArray:
     """Draw observations (draws, sites), from signals with their predicted mean and sd."""
     count, pieces = draws // len(points), []

@@ -9,7 +9,6 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_count, as_probability, check_size
-from pymc_is.core.errors import warn
 from pymc_is.core.idata import with_labels
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
@@ -30,15 +29,6 @@ class Sample(NamedTuple):
     paths: dict[str, NDArray]
     #: By quadrature, which is closer than any practical number of paths.
     moments: Mapping[str, MeanVariance] = {}
-
-
-def usable(approximation: Approximation) -> Approximation:
-    """Return an approximation, or raise the reason why there is none."""
-    for problem in approximation.problems:
-        if not approximation.exists:
-            raise ValueError(f"the parameters cannot be used: {problem.advice}")
-        warn(str(problem))
-    return approximation
 
 
 def check_options(draws: Any, prob: Any) -> int:
@@ -73,7 +63,7 @@ def sample_paths(
     pieces, done, settled = [], 0, True
     moments: dict[str, MeanVariance] = {}
     for point, count in shares(points, draws):
-        approximation = usable(term.best_density(*point))
+        approximation = term.best_density(*point)
         particles = ParticleFilter(approximation)
         gaussian = particles.moments(owners)
         states = particles.deviations(count, times, rng)
@@ -141,11 +131,7 @@ def _decompose(
 
 
 def describe(
-    prefix: str,
-    paths: NDArray,
-    dims: list[str],
-    prob: float,
-    moments: MeanVariance | None = None,
+    prefix: str, paths: NDArray, dims: list[str], prob: float, moments: MeanVariance | None = None
 ) -> dict[str, Any]:
     """Return the mean, sd, central interval and paths of one quantity."""
     mean = paths.mean(axis=0)
@@ -166,17 +152,11 @@ def describe(
 
 def summarise(sample: Sample, prob: float) -> dict[str, Any]:
     """Describe the signal, the states and the components."""
-    return {
-        key: value
-        for name, paths in sample.paths.items()
-        for key, value in describe(
-            f"{name}_",
-            paths,
-            ["time", *DIMS[name]],
-            prob,
-            sample.moments.get(name),
-        ).items()
-    }
+    variables: dict[str, Any] = {}
+    for name, paths in sample.paths.items():
+        dims, moments = ["time", *DIMS[name]], sample.moments.get(name)
+        variables |= describe(f"{name}_", paths, dims, prob, moments)
+    return variables
 
 
 def to_dataset(

@@ -14,11 +14,7 @@ from pymc_is.inference.points import model_of, term_points
 from pymc_is.statespace.estimators.one_state.grid_laws import ALL
 from pymc_is.statespace.results.assumed_density_filter import warn_if_rough
 from pymc_is.statespace.results.filtering import filter_point
-from pymc_is.statespace.results.quantiles import (
-    describe_fitted_mean,
-    describe_laws,
-    one_state_laws,
-)
+from pymc_is.statespace.results.quantiles import describe_fitted_mean, describe_laws, one_state_laws
 from pymc_is.statespace.results.sampling import (
     check_options,
     describe,

@@ -40,7 +40,7 @@ from pymc_is.statespace.gaussian.simulation_smoother import (
 )
 from pymc_is.statespace.sites.anderson import accelerate, new_history
 from pymc_is.statespace.sites.expectation_propagation import MATCHING, is_matching, match_moments
-from pymc_is.statespace.sites.meis_regression import regress_on_draws
+from pymc_is.statespace.sites.meis_regression import regress_on_draws, regress_on_draws_pullback
 from pymc_is.statespace.sites.mode import start_search, step_to_mode
 from pymc_is.statespace.sites.nais_regression import (
     QUADRATURE,
@@ -160,8 +160,7 @@ def fit_sites(system: System, layout: Layout, method: Method, gaussian: Gaussian
     for iteration in range(_ITERATIONS):
         if method.pairs:
             draw_deviations(system, layout, moments, draws)
-            unused = Adjoints(moments, step, system)
-            regress_on_draws(system, layout, gaussian, draws.deviations, fitted, unused, False)
+            regress_on_draws(system, layout, gaussian, draws.deviations)
         else:
             at_nodes(layout.value_across, layout.observed, moments, rule, arguments, densities)
             if is_matching(rule):
@@ -247,7 +246,6 @@ def fit_sites_pullback(
     if size < 1e-20:
         return fitted_bar
     gain, draws = new_gradient(system), _fitting_draws(system, layout, method, method.pairs > 0)
-    draws_bar = Draws(draws.shocks, empty_rows(count, method.pairs), draws.tape)
     if method.pairs:
         draw_deviations(system, layout, moments, draws)
     # Until λ is known only the derivatives by the sites are wanted, and one state has a short cut.
@@ -271,11 +269,9 @@ def fit_sites_pullback(
             bars.mean[s] = fitted_bar[SLOPE, s] * raw * softening[s]
             bars.prior[s] = -4 * fitted_bar[CURVATURE, s] * moments.prior[s] * min(raw, 0.0) ** 3
         if method.pairs:
-            for s in range(count):
-                assign(draws_bar.deviations, s, 1.0, draws.deviations, s)
-            own = Adjoints(bars, step, gain)
-            regress_on_draws(system, layout, gaussian, draws_bar.deviations, fitted_bar, own, True)
-            draw_deviations_pullback(system, layout, moments, draws_bar, bars, gain)
+            (shocks, deviations, kept), own = draws, Adjoints(bars, step, gain)
+            bar = regress_on_draws_pullback(system, layout, gaussian, deviations, fitted_bar, own)
+            draw_deviations_pullback(system, layout, moments, Draws(shocks, bar, kept), bars, gain)
         else:
             for s in range(count):
                 b_bar, c_bar = fitted_bar[SLOPE, s], fitted_bar[CURVATURE, s]

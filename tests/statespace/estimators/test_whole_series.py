@@ -10,7 +10,7 @@ from pymc_is import components, families
 from pymc_is.inference.objective import Objective
 from pymc_is.statespace.estimators.whole_series.density import ImportanceDensity
 from pymc_is.statespace.estimators.whole_series.likelihood import log_likelihood
-from pymc_is.statespace.estimators.whole_series.sampling import Settings
+from pymc_is.statespace.estimators.whole_series.sampling import SamplerSettings
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.sites.fixed_point import Method
 from pymc_is.statespace.sites.nais_regression import QUADRATURE, TAYLOR
@@ -31,7 +31,9 @@ def test_the_weights_and_their_corrected_mean_are_the_formulas(kind, pairs):
         weights += list(np.exp(found).mean(axis=0))
     mean, variance = np.mean(weights), np.var(weights, ddof=1)
     expected = density.log_normaliser() + np.log(mean) + variance / (2 * pairs * mean**2)
-    found = log_likelihood(system, layout, Settings(QUADRATURE, 0, pairs, 7, False), False)[0]
+    found = log_likelihood(system, layout, SamplerSettings(QUADRATURE, 0, pairs, 7, False), False)[
+        0
+    ]
     assert found == pytest.approx(expected, abs=1e-8)
 
 
@@ -53,7 +55,7 @@ def test_every_gradient_is_that_of_the_value(kind, rule, fitting_pairs, pairs):
     rng = np.random.default_rng(2)
 
     def run(system):
-        settings = Settings(rule, fitting_pairs, pairs, 7, kind == "steady")
+        settings = SamplerSettings(rule, fitting_pairs, pairs, 7, kind == "steady")
         return log_likelihood(system, layout, settings, True)
 
     _, gradients = run(system)

@@ -45,9 +45,8 @@ class Steps(NamedTuple):
     #: interval, and then the arguments of its time
     arguments: Matrix
     time: Indices  # (steps,)
-    first_site: (
-        Indices  # (steps + 1,) step i sees the sites from first_site[i] to first_site[i + 1]
-    )
+    #: (steps + 1,) step i sees the sites from first_site[i] to first_site[i + 1]
+    first_site: Indices
     start_mean: float
     start_sd: float
     value_row: int
@@ -98,6 +97,15 @@ def flatten(system: System, layout: Layout, dynamics: Dynamics) -> Steps:
     return Steps(
         sites, arguments, time, first_site, system.start[0], sd, layout.value_row, dynamics
     )
+
+
+@inline
+def most_nodes(tape: GridTape) -> int:
+    """Return the number of nodes in the widest step."""
+    most = 0
+    for i in range(tape.starts.size - 1):
+        most = max(most, tape.starts[i + 1] - tape.starts[i])
+    return most
 
 
 @inline

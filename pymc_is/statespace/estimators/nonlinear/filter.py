@@ -147,11 +147,8 @@ def _record(
         bend = load(work, NEXT_MEAN, k + 2) - load(work, NEXT_MEAN, k + 1) - gap
         least = choose(0.3 * magnitude(gap) - magnitude(bend), LEAST_SD * magnitude(gap), 0.0)
         sd = larger(least, larger(sd, 1e-11 * magnitude(mean) + 1e-100))
-        mean, sd, log_f = (
-            choose(valid, mean, 0.0),
-            choose(valid, sd, 1.0),
-            choose(valid, log_f, NOTHING),
-        )
+        mean, sd = choose(valid, mean, 0.0), choose(valid, sd, 1.0)
+        log_f = choose(valid, log_f, NOTHING)
         store(table, MEAN, j, mean)
         store(table, SD, j, sd)
         store(table, LOG_MASS, j, log_f)

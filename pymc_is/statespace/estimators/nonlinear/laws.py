@@ -22,8 +22,8 @@ from pymc_is.statespace.estimators.nonlinear.arrays import (
     SPACING,
     VAGUE,
     GridTape,
-    Resolution,
     Steps,
+    most_nodes,
 )
 from pymc_is.statespace.estimators.nonlinear.nodes import DENSITY, NEXT_MEAN, NEXT_SD, X, add_site
 from pymc_is.statespace.estimators.nonlinear.start import add_start, start_window, unlink
@@ -86,7 +86,7 @@ def _later(tape: GridTape, i: int, size: int, work: Matrix, targets: Matrix, out
 
 
 @entry
-def as_grid(steps: Steps, resolution: Resolution, tape: GridTape, is_smoothed: bool) -> Grid:
+def as_grid(steps: Steps, tape: GridTape, is_smoothed: bool) -> Grid:
     """Return the laws at the observed times. The later data count only if ``is_smoothed``."""
     length, count = steps.time[-1] + 1, steps.time.size
     columns = widest = 0
@@ -96,7 +96,7 @@ def as_grid(steps: Steps, resolution: Resolution, tape: GridTape, is_smoothed: b
             columns, widest = columns + size, max(widest, size)
     table, starts = np.zeros((6, columns)), np.zeros(length + 1, np.int64)
     work, nodes, row = zero_rows(5, widest), zero_rows(3, widest), zero_rows(1, widest)
-    others = zero_rows(3, resolution.most)
+    others = zero_rows(3, most_nodes(tape))
     for i in range(count):
         if steps.first_site[i + 1] == steps.first_site[i]:
             continue

@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pytensor
 from numpy.typing import NDArray
-from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import new_seed
 from pymc_is.core.errors import warn
 from pymc_is.core.term import Estimate, Problem
 from pymc_is.statespace.estimators.checked import Check, CheckedEstimator
-from pymc_is.statespace.estimators.estimator import LikelihoodOp
 from pymc_is.statespace.estimators.nonlinear.arrays import (
     AT_RISK,
     LEVEL,
@@ -21,7 +20,6 @@ from pymc_is.statespace.estimators.nonlinear.arrays import (
     ROUGHNESS,
     Dynamics,
     GridTape,
-    Resolution,
     Steps,
     flatten,
 )
@@ -63,24 +61,19 @@ class MovingGrid(CheckedEstimator):
 
     def __init__(self, assembly: Assembly) -> None:
         assert assembly.step is not None
-        self._assembly, (self.step, self._rows, _) = assembly, assembly.step
+        self.step, self._rows, _ = assembly.step
+        super().__init__(assembly, log_likelihood, self._rows)
         self.discretised = self.step.span is not None
         substeps = self.step.substeps or _FIRST_SUBSTEPS if self.discretised else 0
         self._substeps = pytensor.shared(np.int64(substeps))
-        self._op = LikelihoodOp(log_likelihood, (*assembly.observation.rows, *self._rows))
 
-    def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
-        bounds = (np.array(bound, np.float64) for bound in self.step.bounds)
-        return self._op(*system, *self._assembly.layout_fields(observed), *bounds, self._substeps)
+    def _settings(self) -> list[Any]:
+        return [*(np.array(bound, np.float64) for bound in self.step.bounds), self._substeps]
 
     def log_unbiased(self, system: System, layout: Layout, rng: np.random.Generator) -> float:
         return log_likelihood(system, layout, self._dynamics(self.resolution()), False)[0]
 
-    def refine(self, system: System, layout: Layout) -> bool:
-        return self.refine_all([(system, layout)])
-
-    def refine_all(self, units: Sequence[tuple[System, Layout]]) -> bool:
-        """Raise the substeps for the total error of some independent units."""
+    def refine(self, units: Sequence[tuple[System, Layout]]) -> bool:
         before, needed = self.resolution(), self._needed(units)
         if needed > before:
             self._substeps.set_value(np.int64(needed))
@@ -88,22 +81,22 @@ class MovingGrid(CheckedEstimator):
 
     def leave_one_out(self, system: System, layout: Layout) -> NDArray:
         steps = self.steps(system, layout)
-        resolution, tape = _smoothed(steps, system, layout, *_FINER)
+        tape = _smoothed(steps, system, layout, *_FINER)
         if tape.value == -np.inf:
             return np.full(system.offset.size, -np.inf)
-        return log_densities(system, layout, as_grid(steps, resolution, tape, True), ALL)
+        return log_densities(system, layout, as_grid(steps, tape, True), ALL)
 
     def exact_grid(self, system: System, layout: Layout, given: int) -> Grid | None:
         # One time's law shows the substeps more than the sum over all times does.
         needed = self.step.substeps or min(3 * self._needed([(system, layout)]), _MOST_SUBSTEPS)
         steps = self.steps(system, layout, needed)
         if given == ALL:
-            resolution, tape = _smoothed(steps, system, layout, *_FINER)
+            tape = _smoothed(steps, system, layout, *_FINER)
         else:
             # Nodes that followed the smoothed law would miss the filtered one.
-            resolution, tape = _filtered(steps, 2 * DEPTH, _FINER[1])
+            tape = _filtered(steps, 2 * DEPTH, _FINER[1])
             _warn_if_cut(steps, tape, layout)
-        return as_grid(steps, resolution, tape, given == ALL) if tape.value > -np.inf else None
+        return as_grid(steps, tape, given == ALL) if tape.value > -np.inf else None
 
     def steps(self, system: System, layout: Layout, substeps: int | None = None) -> Steps:
         """Return the kernels' arguments, by default with the likelihood's own substeps."""
@@ -114,10 +107,10 @@ class MovingGrid(CheckedEstimator):
     ) -> NDArray | None:
         """Return draws of u given the data, as (the last few times, draws). None out of range."""
         steps, paths = self.steps(system, layout), np.empty(shape)
-        resolution, tape = _smoothed(steps, system, layout, *_FOR_PATHS)
+        tape = _smoothed(steps, system, layout, *_FOR_PATHS)
         if tape.value == -np.inf:
             return None
-        sample_backward(steps, resolution, tape, int(new_seed(rng)), paths)
+        sample_backward(steps, tape, int(new_seed(rng)), paths)
         return paths
 
     def resolution(self) -> int:
@@ -140,14 +133,14 @@ class MovingGrid(CheckedEstimator):
         """Compute the value as the likelihood does, and again by a finer rule."""
         substeps = self.resolution() if rng is None else self._needed([(system, layout)])
         steps = self.steps(system, layout, substeps)
-        _, tape = _smoothed(steps, system, layout, DEPTH, 1.0)
+        tape = _smoothed(steps, system, layout, DEPTH, 1.0)
         shares = np.bincount(steps.time, tape.records[:, AT_RISK])
         if tape.value == -np.inf:
             return Check(Estimate(-np.inf, 0.0), shares, [IMPOSSIBLE])
         # At a jump the error hardly falls with the spacing, and one rule may agree by chance.
         is_rough = (tape.records[:, ROUGHNESS] > 1.001).mean() > 0.1
         rules = [_FINER, (44.0, 1.2), (40.0, 1.8)] if is_rough else [_FINER]
-        change = max(abs(_smoothed(steps, system, layout, *x)[1].value - tape.value) for x in rules)
+        change = max(abs(_smoothed(steps, system, layout, *x).value - tape.value) for x in rules)
         # A sum over steps can cancel by chance, so each step's usual error is added.
         error = 2 * change + shares.sum() + 1e-7 * math.sqrt(steps.time.size)
         problems, discretisation = [], 0.0
@@ -185,7 +178,7 @@ class MovingGrid(CheckedEstimator):
         sum of squares in standard errors, and seldom by 0.4 of that. The larger figure is taken.
         """
         coarse, fine = (
-            np.hstack([_one_step_densities(x, _filtered(x, DEPTH, 1.0)[1]) for x in each])
+            np.hstack([_one_step_densities(x, _filtered(x, DEPTH, 1.0)) for x in each])
             for k in (substeps, 2 * substeps)
             for each in [[self.steps(*unit, k) for unit in units]]
         )
@@ -194,16 +187,12 @@ class MovingGrid(CheckedEstimator):
             return float(max(abs(parts.sum()), 0.4 * np.linalg.norm(parts))), abs(parts)
 
 
-def _smoothed(
-    steps: Steps, system: System, layout: Layout, depth: float, fineness: float
-) -> tuple[Resolution, GridTape]:
-    resolution = new_resolution(steps, depth, fineness)
-    return resolution, filter_and_smooth(steps, layout, resolution, no_gradient(system))
+def _smoothed(steps: Steps, system: System, layout: Layout, *accuracy: float) -> GridTape:
+    return filter_and_smooth(steps, layout, new_resolution(steps, *accuracy), no_gradient(system))
 
 
-def _filtered(steps: Steps, depth: float, fineness: float) -> tuple[Resolution, GridTape]:
-    resolution = new_resolution(steps, depth, fineness)
-    return resolution, run_filter(steps, resolution, np.zeros((steps.time.size, 3)))
+def _filtered(steps: Steps, *accuracy: float) -> GridTape:
+    return run_filter(steps, new_resolution(steps, *accuracy), np.zeros((steps.time.size, 3)))
 
 
 def _one_step_densities(steps: Steps, tape: GridTape) -> NDArray:

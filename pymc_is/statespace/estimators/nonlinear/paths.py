@@ -14,29 +14,27 @@ from pymc_is.statespace.estimators.nonlinear.arrays import (
     LOW,
     SPACING,
     GridTape,
-    Resolution,
     Steps,
+    most_nodes,
 )
 from pymc_is.statespace.estimators.nonlinear.transition import Span, gaussians, log_terms, top_term
 from pymc_is.statespace.estimators.one_state.grid_nodes import NOTHING
 
 
 @entry
-def sample_backward(
-    steps: Steps, resolution: Resolution, tape: GridTape, seed: int, out: Matrix
-) -> None:
+def sample_backward(steps: Steps, tape: GridTape, seed: int, out: Matrix) -> None:
     """Fill (times, draws) with u at the last few times.
 
     A path runs through the nodes, and each point is then spread evenly over its node's cell.
     """
-    table, starts, records, _ = tape
+    (table, starts, records, _), most = tape, most_nodes(tape)
     draws, count, skipped = out.shape[1], steps.time.size, steps.time[-1] + 1 - len(out)
     chosen, normals = np.zeros(draws, np.int64), empty_rows(1, draws)
-    sources, sums = zero_rows(3, resolution.most), empty_rows(resolution.most, resolution.most)
+    sources, sums = zero_rows(3, most), empty_rows(most, most)
     for i in range(count - 1, -1, -1):
         if steps.time[i] < skipped:
             break
-        size, is_ready = starts[i + 1] - starts[i], np.zeros(resolution.most, np.bool_)
+        size, is_ready = starts[i + 1] - starts[i], np.zeros(most, np.bool_)
         low, spacing = (
             (records[i + 1, LOW], records[i + 1, SPACING]) if i + 1 < count else (0.0, 0.0)
         )

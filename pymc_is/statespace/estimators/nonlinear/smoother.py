@@ -44,12 +44,7 @@ from pymc_is.statespace.estimators.nonlinear.arrays import (
 )
 from pymc_is.statespace.estimators.nonlinear.nodes import rough_support
 from pymc_is.statespace.estimators.nonlinear.start import truncation
-from pymc_is.statespace.estimators.nonlinear.transition import (
-    MASS,
-    Span,
-    pair_banded,
-    pair_in_logs,
-)
+from pymc_is.statespace.estimators.nonlinear.transition import MASS, Span, pair_banded, pair_in_logs
 from pymc_is.statespace.estimators.one_state.grid_nodes import NOTHING
 from pymc_is.statespace.gaussian.arrays import Layout, System, at
 

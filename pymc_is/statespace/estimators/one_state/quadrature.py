@@ -4,12 +4,10 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
-from pytensor.tensor import TensorVariable
 
 from pymc_is.core.term import Estimate, Problem
 from pymc_is.statespace.estimators.approximation import FAILURES
 from pymc_is.statespace.estimators.checked import Check, CheckedEstimator
-from pymc_is.statespace.estimators.estimator import LikelihoodOp
 from pymc_is.statespace.estimators.one_state.grid_filter import run_grid
 from pymc_is.statespace.estimators.one_state.grid_laws import ALL, log_densities
 from pymc_is.statespace.estimators.one_state.hermite_basis import FEWEST_NODES, MOST_NODES
@@ -40,11 +38,7 @@ class Quadrature(CheckedEstimator):
     name = "quadrature"
 
     def __init__(self, assembly: Assembly) -> None:
-        self._assembly, self._rows = assembly, assembly.observation.rows
-        self._op = LikelihoodOp(log_likelihood, self._rows)
-
-    def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
-        return self._op(*system, *self._assembly.layout_fields(observed))
+        super().__init__(assembly, log_likelihood)
 
     def log_unbiased(self, system: System, layout: Layout, rng: np.random.Generator) -> float:
         return log_likelihood(system, layout, False)[0]
@@ -99,6 +93,7 @@ class Quadrature(CheckedEstimator):
         count = system.offset.size
         states = chain.mean[:count, None] + np.sqrt(chain.variance[:count, None]) * _PROBES
         signal = system.offset[:, None] + chain.steps[LOADING, :count, None] * states
-        log_density = self._rows[0](signal[:, None], system.parameters.T)[layout.observed, 0]
+        value_row = self._assembly.observation.rows[0]
+        log_density = value_row(signal[:, None], system.parameters.T)[layout.observed, 0]
         with np.errstate(invalid="ignore"):
             return not (np.diff(log_density, 2) > 1e-9 * (1 + abs(log_density[:, 1:-1]))).any()

@@ -6,13 +6,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pytensor.tensor import TensorVariable
 
 from pymc_is.core.term import Estimate, Problem
 from pymc_is.direct.weights import log_mean
 from pymc_is.statespace.estimators.approximation import FAILURES, Approximation
 from pymc_is.statespace.estimators.checked import Check, CheckedEstimator
-from pymc_is.statespace.estimators.estimator import LikelihoodOp
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
 from pymc_is.statespace.estimators.several_states.likelihood import log_likelihood
 from pymc_is.statespace.estimators.several_states.marginals import leave_one_out
@@ -72,11 +70,8 @@ class LocalCorrection(CheckedEstimator):
     _units = 1
 
     def __init__(self, assembly: Assembly, draws: int, seed: int) -> None:
-        self._assembly, self._effort, self._seed = assembly, max(draws / 100, 1.0), seed
-        self._op = LikelihoodOp(log_likelihood, assembly.observation.rows)
-
-    def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
-        return self._op(*system, *self._assembly.layout_fields(observed))
+        super().__init__(assembly, log_likelihood)
+        self._effort, self._seed = max(draws / 100, 1.0), seed
 
     def log_unbiased(self, system: System, layout: Layout, rng: np.random.Generator) -> float:
         approximation = Approximation(system, layout, ROUGH_MATCHED)

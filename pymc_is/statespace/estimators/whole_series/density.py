@@ -11,7 +11,7 @@ from pymc_is.native.rows import empty_rows
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.whole_series.likelihood import mean_log_weight
 from pymc_is.statespace.estimators.whole_series.sampling import split_pairs
-from pymc_is.statespace.estimators.whole_series.weights import Batch, weigh
+from pymc_is.statespace.estimators.whole_series.weights import DrawBatch, weigh
 from pymc_is.statespace.gaussian.simulation_smoother import Draws, draw_deviations, shock_rows
 from pymc_is.statespace.sites.nais_regression import QUADRATURE
 
@@ -32,7 +32,7 @@ class ImportanceDensity(Approximation):
         for block in range(blocks):
             fill_normal(draws.shocks.reshape(-1), seed, block)
             draw_deviations(system, layout, moments, draws)
-            weights = weigh(system, layout, sites, moments.mean, Batch(draws, nothing, nothing))
+            weights = weigh(system, layout, sites, moments.mean, DrawBatch(draws, nothing, nothing))
             yield draws.deviations, weights[:, : max(pairs - block * lanes, 0)]
 
     def log_weights(self, seed: int, pairs: int) -> NDArray:

@@ -9,19 +9,18 @@ import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import new_seed
 from pymc_is.core.errors import warn
 from pymc_is.core.term import Estimate, Health, Replicas, State
 from pymc_is.direct.weights import log_mean
 from pymc_is.native.rows import padded
-from pymc_is.statespace.estimators.estimator import Estimator, LikelihoodOp
+from pymc_is.statespace.estimators.estimator import Estimator
 from pymc_is.statespace.estimators.whole_series.density import ImportanceDensity
 from pymc_is.statespace.estimators.whole_series.health import examine, pair_spread, with_pilot
 from pymc_is.statespace.estimators.whole_series.leave_one_out import leave_one_out
 from pymc_is.statespace.estimators.whole_series.likelihood import log_likelihood
-from pymc_is.statespace.estimators.whole_series.sampling import Settings
+from pymc_is.statespace.estimators.whole_series.sampling import SamplerSettings
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.sites.fixed_point import ROUGH, Method, tight_tolerance
@@ -37,20 +36,19 @@ class ImportanceSampler(Estimator):
     """
 
     def __init__(self, assembly: Assembly, term: str, method: str, pairs: int, seed: int) -> None:
-        self._assembly, self._is_exact = assembly, assembly.observation.is_gaussian
+        super().__init__(assembly, log_likelihood)
+        self._is_exact = assembly.observation.is_gaussian
         self.name = "Kalman filter" if self._is_exact else method.upper()
         self.is_simulated, self._unit = not self._is_exact, 0
         self._rule = TAYLOR if self.name == "SPDK" else QUADRATURE
         self._fitting_pairs = padded(min(max(pairs, 32), 128)) if self.name == "MEIS" else 0
         self.pairs = pytensor.shared(np.array(0 if self._is_exact else pairs), name=f"{term}_pairs")
         self.seed = pytensor.shared(np.array(seed), name=f"{term}_seed")
-        self._op = LikelihoodOp(log_likelihood, assembly.observation.rows)
 
-    def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
+    def _settings(self) -> SamplerSettings:
         fitting_pairs = pt.switch(self.pairs > 0, np.int64(self._fitting_pairs), np.int64(0))
         shared = np.bool_(self._assembly.observation.shared)
-        settings = Settings._make([self._rule, fitting_pairs, self.pairs, self.seed, shared])
-        return self._op(*system, *self._assembly.layout_fields(observed), *settings)
+        return SamplerSettings._make([self._rule, fitting_pairs, self.pairs, self.seed, shared])
 
     def approximate(self, system: System, layout: Layout, seed: int) -> ImportanceDensity:
         """Fit the method's own importance density."""

@@ -13,7 +13,7 @@ import math
 from pymc_is.native.linking import entry, part
 from pymc_is.native.rows import empty_rows, fill, zero_rows
 from pymc_is.statespace.estimators.whole_series.sampling import (
-    Settings,
+    SamplerSettings,
     draw_and_weigh,
     draw_and_weigh_pullback,
 )
@@ -51,7 +51,7 @@ from pymc_is.statespace.sites.nais_regression import LEVEL, node_responses, para
 
 @entry
 def log_likelihood(
-    system: System, layout: Layout, settings: Settings, want_gradient: bool
+    system: System, layout: Layout, settings: SamplerSettings, want_gradient: bool
 ) -> tuple[float, System]:
     """Return the estimate, and its derivative by each field of the system."""
     # 1. Fit the importance density.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from pymc_is.native.linking import Matrix, entry, part
 from pymc_is.native.normals import fill_normal
 from pymc_is.native.rows import empty_rows, padded, zero_rows
-from pymc_is.statespace.estimators.whole_series.weights import Batch, weigh, weigh_pullback
+from pymc_is.statespace.estimators.whole_series.weights import DrawBatch, weigh, weigh_pullback
 from pymc_is.statespace.gaussian.arrays import Adjoints, GaussianModel, Layout, System, tape_rows
 from pymc_is.statespace.gaussian.scalar_simulation_smoother import (
     recoverable_chain,
@@ -22,7 +22,7 @@ from pymc_is.statespace.gaussian.simulation_smoother import (
 BLOCK = 64
 
 
-class Settings(NamedTuple):
+class SamplerSettings(NamedTuple):
     """What an importance sampler is told, beside the model."""
 
     rule: Matrix  # of `nais_regression`
@@ -32,12 +32,12 @@ class Settings(NamedTuple):
     shared: bool  # whether the density's moving parameters are the same at every site
 
 
-class Sample(NamedTuple):
+class WeighedDraws(NamedTuple):
     """What `draw_and_weigh` leaves."""
 
     log_weights: Matrix  # (2, pairs)
     any_zero: bool  # whether some draw has no weight
-    last: Batch
+    last: DrawBatch
 
 
 @entry
@@ -49,8 +49,8 @@ def split_pairs(pairs: int) -> tuple[int, int]:
 
 @part
 def draw_and_weigh(
-    system: System, layout: Layout, gaussian: GaussianModel, settings: Settings, keep: bool
-) -> Sample:
+    system: System, layout: Layout, gaussian: GaussianModel, settings: SamplerSettings, keep: bool
+) -> WeighedDraws:
     """Find every pair's log weights. If ``keep``, the last block keeps what the pullback needs."""
     count, moments, (blocks, lanes) = (
         system.offset.size,
@@ -64,8 +64,8 @@ def draw_and_weigh(
     # One large allocation is kept by the allocator for the next call; many go back to the system.
     memory = empty_rows(third + keep * settings.shared * 2 * (count + layout.moving), lanes)
     shocks, deviations = memory[:first], memory[:count] if len(chain) else memory[first:second]
-    earlier = Batch(Draws(shocks, deviations, memory[:0]), memory[:0], chain)
-    last = Batch(Draws(shocks, deviations, memory[second:third]), memory[third:], chain)
+    earlier = DrawBatch(Draws(shocks, deviations, memory[:0]), memory[:0], chain)
+    last = DrawBatch(Draws(shocks, deviations, memory[second:third]), memory[third:], chain)
     weights, any_zero = zero_rows(2, blocks * lanes), False
     for block in range(blocks):
         batch = last if block == blocks - 1 else earlier
@@ -75,7 +75,7 @@ def draw_and_weigh(
         for i in range(lanes):
             weights[0, block * lanes + i], weights[1, block * lanes + i] = piece[0, i], piece[1, i]
             any_zero |= min(piece[0, i], piece[1, i]) < -1e100
-    return Sample(weights, any_zero, last)
+    return WeighedDraws(weights, any_zero, last)
 
 
 @part
@@ -83,8 +83,8 @@ def draw_and_weigh_pullback(
     system: System,
     layout: Layout,
     gaussian: GaussianModel,
-    settings: Settings,
-    sample: Sample,
+    settings: SamplerSettings,
+    sample: WeighedDraws,
     adjoints: Adjoints,
 ) -> None:
     """Reverse `draw_and_weigh`, given the derivatives by the log weights in their place."""
@@ -96,7 +96,7 @@ def draw_and_weigh_pullback(
         if block < blocks - 1:
             fill_normal(draws.shocks.reshape(draws.shocks.size), settings.seed, block)
             draw_deviations(system, layout, moments, draws)
-            batch = Batch(draws, piece[:0], chain)
+            batch = DrawBatch(draws, piece[:0], chain)
         for i in range(lanes):
             piece[0, i], piece[1, i] = bar[0, block * lanes + i], bar[1, block * lanes + i]
         inner = weigh_pullback(system, layout, gaussian, batch, piece, any_zero, adjoints)

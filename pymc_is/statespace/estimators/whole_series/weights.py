@@ -14,15 +14,7 @@ import numpy as np
 
 from pymc_is.native.antithetic import mirror, mirror_pullback
 from pymc_is.native.linking import Matrix, Vector, entry, part
-from pymc_is.native.rows import (
-    add,
-    affine,
-    assign,
-    dot,
-    empty_rows,
-    prefetch,
-    zero_rows,
-)
+from pymc_is.native.rows import add, affine, assign, dot, empty_rows, prefetch, zero_rows
 from pymc_is.native.symbols import call_row
 from pymc_is.statespace.gaussian.arrays import (
     CENTRE,
@@ -42,7 +34,7 @@ from pymc_is.statespace.gaussian.simulation_smoother import Draws
 _AHEAD = 6
 
 
-class Batch(NamedTuple):
+class DrawBatch(NamedTuple):
     """The memory for one block of antithetic pairs, with what it keeps for `weigh_pullback`."""
 
     draws: Draws
@@ -53,7 +45,7 @@ class Batch(NamedTuple):
 
 
 @entry
-def weigh(system: System, layout: Layout, sites: Matrix, mean: Vector, batch: Batch) -> Matrix:
+def weigh(system: System, layout: Layout, sites: Matrix, mean: Vector, batch: DrawBatch) -> Matrix:
     """Return the log weights (2, lanes) of the mean plus and minus each deviation."""
     deviations, kept = batch.draws.deviations, batch.kept
     count, lanes, keep = system.offset.size, deviations.shape[1], kept.shape[0] > 0
@@ -88,7 +80,7 @@ def weigh_pullback(
     system: System,
     layout: Layout,
     gaussian: GaussianModel,
-    batch: Batch,
+    batch: DrawBatch,
     weights_bar: Matrix,
     any_zero: bool,
     adjoints: Adjoints,

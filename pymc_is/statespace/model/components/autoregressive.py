@@ -138,10 +138,8 @@ def _stationary_root(phi: TensorVariable, order: int, size: int) -> TensorVariab
     for k in range(order, 0, -1):
         partial, rest = regressions[k][k - 1], regressions[k][: k - 1]
         left = (1 - partial) * (1 + partial)
-        regressions[k - 1], sds[k - 1] = (
-            (rest + partial * rest[::-1]) / left,
-            sds[k] / pt.sqrt(left),
-        )
+        regressions[k - 1] = (rest + partial * rest[::-1]) / left
+        sds[k - 1] = sds[k] / pt.sqrt(left)
     rows: list[TensorVariable] = []
     for i in range(size):
         k = min(i, order)

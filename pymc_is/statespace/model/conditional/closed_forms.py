@@ -162,10 +162,8 @@ class ClosedForm:
         start = np.maximum(np.maximum(lower, start), -np.inf if is_bounded else near)
         start, sums = np.broadcast_to(start, self._size), np.zeros((3, self._size))
         sums[:, np.isnan(start + end)] = np.nan
-        live, steps = (
-            np.flatnonzero((start <= end) & np.isfinite(start)),
-            np.arange(_BLOCK)[:, None],
-        )
+        live = np.flatnonzero((start <= end) & np.isfinite(start))
+        steps = np.arange(_BLOCK)[:, None]
         while live.size:
             k = start[live] + steps
             mass = np.where(k <= end[live], self._take(live)._masses(k), 0)
