@@ -20,6 +20,7 @@ from pymc_is.native.backends import import_kernel, register_jax_lazily, register
 from pymc_is.native.internals import FunctionGraph, is_read, rewrite_late
 from pymc_is.native.interrupts import interruptible
 from pymc_is.native.recording import performed, record
+from pymc_is.native.records import compile_for_fields
 from pymc_is.native.tape import Tape, Untraceable, Value
 
 if TYPE_CHECKING:
@@ -41,6 +42,8 @@ class ValueGradOp(Op):
         arrive C-contiguous and read-only, and 0-d inputs as numbers. It returns the value, then a
         new array (or number) shaped like each differentiable input. If ``want_gradient`` is false
         these may hold anything, and may be empty. Out of range it gives -inf and finite gradients.
+        A `NamedTuple` may stand for a run of arguments, or for the gradients. Only `evaluate`
+        gives any further results.
     n_diff
         How many leading inputs are differentiable. They are cast to float64. The others keep
         their dtype, and must not depend on the model's parameters.
@@ -69,11 +72,6 @@ class ValueGradOp(Op):
         self.n_diff, self.value_ndim, self.rows = n_diff, value_ndim, tuple(rows)
         #: Where the rows' addresses stand among the kernel's arguments.
         self.places = tuple(range(len(rows)))
-        register_numba(ValueGradOp)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        register_numba(ValueGradOp)
 
     def __str__(self) -> str:
         return self.kernel_name.partition(":")[2]
@@ -111,7 +109,7 @@ class ValueGradOp(Op):
 
     def perform(self, node: Apply, inputs: list[NDArray], storage: list[list[Any]]) -> None:
         results = self.evaluate(*inputs[:-1], gradient=bool(inputs[-1]))
-        for cell, result in zip(storage, results, strict=True):
+        for cell, result in zip(storage, results, strict=False):
             cell[0] = result
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
@@ -176,6 +174,7 @@ class ValueGradOp(Op):
         return [(a - b) / (2 * self._by_unit(step, a)) for a, b in zip(up, down, strict=True)]
 
 
+register_numba(ValueGradOp)
 register_jax_lazily(ValueGradOp)
 
 
@@ -254,10 +253,7 @@ def argument_types(places: tuple[int, ...], kinds: Kinds) -> tuple[Any, ...]:
 
 @cache
 def _overload(kernel_name: str, places: tuple[int, ...], kinds: Kinds) -> Any:
-    signature = argument_types(places, kinds)
-    kernel = import_kernel(kernel_name)
-    kernel.compile(signature)
-    return kernel.overloads[signature]
+    return compile_for_fields(import_kernel(kernel_name), argument_types(places, kinds))
 
 
 def _wants_gradient(inputs: Sequence[TensorVariable]) -> bool:

@@ -42,7 +42,6 @@ class TermVariable(MeasurableOp, RNGConsumerOp):
     def __init__(self, term: Term, kind: str, ndim: int) -> None:
         self.term, self.name, self.ndim = term, kind, ndim
         self._print_name = (kind, rf"\operatorname{{{kind}}}")
-        run_in_python(TermVariable)
 
     def __str__(self) -> str:
         return self.name
@@ -67,6 +66,9 @@ class TermVariable(MeasurableOp, RNGConsumerOp):
         if draw.shape != shape:
             raise ValueError(f"{self.name} simulated shape {draw.shape}, but its data has {shape}")
         storage[0][0], storage[1][0] = rng, draw
+
+
+run_in_python(TermVariable)
 
 
 @_logprob.register(TermVariable)

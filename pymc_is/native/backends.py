@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cache
 from hashlib import sha256
 from importlib import import_module
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Apply
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.rewriting.basic import graph_rewriter, in2out, node_rewriter
 
 from pymc_is.native.symbols import address_by_symbol, by_symbol
 
@@ -87,20 +86,32 @@ def _jax_function(op: Any, node: Apply, **kwargs: Any) -> Callable[..., Any]:
     return outputs
 
 
-@cache
 def register_numba(op_type: type) -> None:
-    """Teach the numba backend an Op. Called on first use, because the backend is slow to import."""
-    from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+    """Teach the numba backend a `ValueGradOp`."""
 
-    register_funcify_and_cache_key(op_type)(_numba_function)
+    def register(fgraph: Any) -> None:
+        from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+
+        register_funcify_and_cache_key(op_type)(_numba_function)
+
+    _before_numba(op_type, register)
 
 
-@cache
 def run_in_python(op_type: type) -> None:
     """Let the numba backend call an Op's Python without a warning. Not for a logp's gradient."""
-    from pytensor.link.numba.dispatch.basic import numba_funcify
 
-    numba_funcify.register(op_type)(_through_python)
+    def register(fgraph: Any) -> None:
+        from pytensor.link.numba.dispatch.basic import numba_funcify
+
+        numba_funcify.register(op_type)(_through_python)
+
+    _before_numba(op_type, register)
+
+
+def _before_numba(op_type: type, register: Callable[[Any], None]) -> None:
+    """Put off a step until a graph is rewritten for numba, whose backend is slow to import."""
+    name = f"pymc_is_numba_{op_type.__name__}"
+    optdb.register(name, graph_rewriter(register), "numba", position=100)
 
 
 def _through_python(op: Any, node: Apply, **kwargs: Any) -> Any:

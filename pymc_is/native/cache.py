@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from numba.core import caching
+from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parents[1]
 # A child of PyMC's logger, so that it is shown and silenced with PyMC's own messages.
@@ -74,10 +75,16 @@ class KernelCache(caching.FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):
-            if (compiled := super().load_overload(signature, context)) is not None:
+            # numba would first import all that it needs to compile. Running needs only this.
+            rtsys.initialize(context)
+            if (compiled := self._load_overload(signature, context)) is not None:
                 return compiled
         _announce()
         return None
+
+    def holds(self, signature: Any, context: Any) -> bool:
+        """Tell whether the disk has the kernel."""
+        return self._index_key(signature, context.codegen()) in self._cache_file._load_index()
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):

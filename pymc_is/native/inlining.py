@@ -1,8 +1,8 @@
-"""Small functions that exist only inside the kernels that call them.
+"""Functions that exist only inside the kernels that call them.
 
 numba would optimise each one and make machine code for it, once for every set of constants that it
 is called with, before a caller links it in and does all that again. Here a function is only typed
-and lowered, which shortens the wait for a first result.
+and lowered, and is optimised once, with its caller.
 """
 
 from functools import cached_property
@@ -14,6 +14,8 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.errors import TypingError
 from numba.core.registry import CPUDispatcher
+
+from pymc_is.native.pipeline import KernelCompiler
 
 
 class _Unfinished(JITCodeLibrary):
@@ -57,8 +59,9 @@ class Inlined(CPUDispatcher):
         self.targetdescr.options.parse_as_flags(flags, self.targetoptions)
         flags.no_compile = flags.no_cpython_wrapper = True
         library = _Unfinished(self.targetctx.codegen(), self.py_func.__qualname__)
-        result = compiler.compile_extra(
-            self.typingctx, self.targetctx, self.py_func, arguments, None, flags, {}, library
+        pipeline = KernelCompiler(
+            self.typingctx, self.targetctx, library, arguments, None, flags, {}
         )
+        result = pipeline.compile_extra(self.py_func)
         self.targetctx.insert_user_function(result.fndesc, result.fndesc, [library])
         self._lowered[arguments] = result

@@ -10,6 +10,7 @@ from numba.core.registry import CPUDispatcher
 from pymc_is.native.cache import KernelCache
 from pymc_is.native.inlining import Inlined
 from pymc_is.native.interrupts import interruptible
+from pymc_is.native.pipeline import KernelCompiler
 
 # Everything but "nnan" and "ninf": -inf is a zero likelihood, and NaN a missing value.
 _FAST_MATHS = {"arcp", "contract", "nsz", "reassoc"}
@@ -18,17 +19,21 @@ _OPTIONS = {
     "error_model": "numpy",
     "fastmath": _FAST_MATHS,
     "no_cfunc_wrapper": True,
+    "pipeline_class": KernelCompiler,
 }
 
 
-class _Interruptible(CPUDispatcher):
+class _Interruptible(Inlined):
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         call = super().__call__
         return call(*arguments, **keywords) if keywords else interruptible(call, *arguments)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a serial kernel, cached on disk. ``parallel=True`` would abort when PyMC forks."""
+    """Compile a serial kernel, cached on disk. ``parallel=True`` would abort when PyMC forks.
+
+    Another kernel that calls it gets a copy of its own, which stays a separate function.
+    """
     dispatcher = numba.njit(**_OPTIONS)(function)
     if isinstance(dispatcher, CPUDispatcher):
         dispatcher.__class__ = _Interruptible

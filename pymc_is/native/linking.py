@@ -8,11 +8,10 @@ kernel's types are read from its annotations, which lets it be loaded before a c
 import _thread
 import ctypes
 import inspect
+import os
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cached_property, wraps
 from importlib import import_module
-from pathlib import Path
 from typing import Annotated, Any, TypeAlias, get_args, get_origin, get_type_hints
 
 import llvmlite.binding as llvm
@@ -25,7 +24,9 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 from numpy.typing import NDArray
 
-from pymc_is.native.first_use import compile_on_all_cores
+from pymc_is.native.cache import KernelCache
+from pymc_is.native.first_use import claim, helped_with
+from pymc_is.native.garbage import collection_paused
 from pymc_is.native.jit import kernel
 
 Vector: TypeAlias = Annotated[NDArray[np.float64], types.float64[::1]]
@@ -76,8 +77,14 @@ class _Unit:
         arguments = (_numba_type(each.annotation) for each in declared.parameters.values())
         return _numba_type(declared.return_annotation)(*arguments)
 
-    def load(self) -> bool:
-        """Compile this kernel or read it from disk, after its callees. Tell if it was compiled."""
+    @property
+    def can_be_shared(self) -> bool:
+        """Whether it must be compiled, and another process could hand it over on disk."""
+        disk, context = self.dispatcher._cache, self.dispatcher.targetctx
+        return isinstance(disk, KernelCache) and not disk.holds(self.signature, context)
+
+    def load(self) -> None:
+        """Compile this kernel or read it from disk, after its callees."""
         self.dispatcher.compile(self.signature)
         self.dispatcher.disable_compile()
         result = self.dispatcher.overloads[self.signature.args]
@@ -86,7 +93,6 @@ class _Unit:
         if self.slot is not None:
             self.slot.value = address
         self.is_loaded = True
-        return bool(self.dispatcher.stats.cache_misses and self.dispatcher.stats.cache_path)
 
     def emit_call(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
         convention, result, arguments = context.call_conv, signature.return_type, signature.args
@@ -126,14 +132,13 @@ def _missing_callees(function: Callable[..., Any], found: list[_Unit]) -> list[_
 
 
 def _load(units: list[_Unit]) -> None:
-    """Load kernels in turn. The first that is not on disk has the rest compiled side by side."""
+    """Load kernels in turn. Those that are not on disk are compiled side by side."""
     with global_compiler_lock:
-        shared = False
-        for k, unit in enumerate(units):
-            if not unit.is_loaded and unit.load() and not shared:
-                rest, shared = units[k + 1 :], True
-                largest_first = sorted(rest, key=lambda each: -len(each.function.__code__.co_code))
-                compile_on_all_cores([each.symbol for each in largest_first])
+        units = [unit for unit in units if not unit.is_loaded]
+        with helped_with([unit.symbol for unit in units if unit.can_be_shared]) as take:
+            for unit in units:
+                take(unit.symbol)
+                unit.load()
 
 
 def overload_of(linked: Any) -> Any:
@@ -149,15 +154,17 @@ def compile_share(claims: str, symbols: list[str]) -> None:
 
     They can never be run here, since their callees' symbols point nowhere.
     """
-    for symbol in symbols:
-        import_module(symbol.rpartition(".")[0])
+    with collection_paused():
+        for symbol in symbols:
+            import_module(symbol.rpartition(".")[0])
     units = {unit.symbol: unit for unit in _UNITS.values()}
     for symbol in units:
         llvm.add_symbol(symbol, 1)
     for symbol in symbols:
-        with suppress(FileExistsError):
-            Path(claims, symbol).mkdir()
+        if claim(claims, symbol):
             units[symbol].dispatcher.compile(units[symbol].signature)
+    # The other process is waiting, and Python is slow to shut down.
+    os._exit(0)
 
 
 def _link(function: Callable[..., Any], from_python: bool) -> Any:

@@ -34,8 +34,21 @@ def address_places(kernel: Callable[..., Any]) -> tuple[int, ...]:
     return tuple(place for place, hint in enumerate(hints) if hint == Address)
 
 
+def compile_for_fields(kernel: Any, given: Sequence[Any]) -> Any:
+    """Compile a `kernel` for these types, taking as many of them for a record as it has fields."""
+    signature, rest = [], iter(given)
+    for argument in inspect.signature(kernel.py_func).parameters.values():
+        if fields := getattr(hint := argument.annotation, "_fields", None):
+            signature.append(types.BaseTuple.from_types([next(rest) for _ in fields], hint))
+        else:
+            signature.append(next(rest))
+    kernel.compile(tuple(signature))
+    compiled = kernel.overloads[tuple(signature)]
+    return compiled if signature == list(given) else flattened(compiled, given)
+
+
 def flattened(compiled: Any, given: Sequence[Any]) -> FlatKernel:
-    """Present an overload that returns a value and a record as one that takes these types.
+    """Present an overload as one that takes these types, and returns the fields of any record.
 
     Arrays may be given as read-only, so the kernel must not write to its arguments.
     """
@@ -50,12 +63,15 @@ def flattened(compiled: Any, given: Sequence[Any]) -> FlatKernel:
         raise TypeError(f"{compiled.fndesc.qualname} takes {fields}, not {list(given)}")
 
     def entry_point(*arguments: Any) -> tuple[Any, ...]:
-        value, record = compiled.entry_point(*[arguments[place] for place in places])
-        return (value, *record)
+        return _opened(compiled.entry_point(*[arguments[place] for place in places]))
 
-    value, record = compiled.signature.return_type
-    result = types.BaseTuple.from_types([value, *record])
+    result = types.BaseTuple.from_types(_opened(tuple(compiled.signature.return_type)))
     return FlatKernel(result(*given), compiled.library, compiled.fndesc, entry_point)
+
+
+def _opened(results: tuple[Any, ...]) -> tuple[Any, ...]:
+    *first, last = results
+    return (*first, *last) if isinstance(last, tuple | types.BaseTuple) else results
 
 
 def _writable(kind: Any) -> Any:

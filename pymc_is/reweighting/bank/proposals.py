@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from scipy.special import logsumexp
 
-from pymc_is.native.graphs import evaluate
+from pymc_is.native.graphs import evaluate, shapes_of
 from pymc_is.reweighting.bank.design import Design, Proposal
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.populations.blocks import is_random, split_blocks
@@ -49,7 +49,7 @@ def _read(proposal: Any, own: bool, units: int | None, d: int | None) -> Proposa
             f"proposal depends on the model's variable {named.pop().name!r}, but its draws are "
             "made once: give it numbers as parameters"
         )
-    rows, width = _extent([tuple(map(int, x)) for x in evaluate([x.shape for x in blocks])], d)
+    rows, width = _extent(shapes_of(blocks), d)
     if not 0 < width <= MOST_COORDINATES or not rows:
         raise ValueError(
             f"proposal has {rows} row(s) of {width:,} coordinates, and the limit is "

@@ -55,7 +55,6 @@ class LeaveOut(Op):
 
     def __init__(self, leave_out: Callable[..., NDArray], ndim: int) -> None:
         self.leave_out, self.ndim = leave_out, ndim
-        run_in_python(LeaveOut)
 
     def make_node(self, *arguments: TensorVariable) -> Apply:
         return Apply(self, list(arguments), [pt.tensor(dtype="float64", shape=(None,) * self.ndim)])
@@ -67,6 +66,7 @@ class LeaveOut(Op):
         return False
 
 
+run_in_python(LeaveOut)
 register_jax_lazily(LeaveOut, jax_through_python)
 
 
