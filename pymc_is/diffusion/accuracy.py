@@ -10,56 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.core.term import TOO_FEW_DRAWS, Problem
-from pymc_is.diffusion.bridges import Settings, richardson
+from pymc_is.diffusion.bridges import Settings
+from pymc_is.diffusion.extrapolation import GridEstimates
 from pymc_is.diffusion.tape import BRIDGES
 
 #: Errors worth a warning: in the log-likelihood, and in the estimates as a share of their s.e.
 LOGLIK_LIMIT, SHIFT_LIMIT = 1.0, 0.25
-
-
-class GridEstimates(NamedTuple):
-    """The results of `estimate_grids`, with the finest grid last."""
-
-    #: The log densities, with shape (transition, grid).
-    values: NDArray
-    #: Shape (transition, grid, parameter).
-    gradients: NDArray
-    #: The simulation covariance of ``values``, with shape (transition, grid, grid).
-    covariance: NDArray
-    #: Shape (transition, 2): the finest grid's effective draws, and its weight outside the bounds.
-    health: NDArray
-    #: Those of the last transition, with shape (grid, path).
-    log_weights: NDArray
-
-    def combine(self, extrapolate: bool, fine: int = -1) -> tuple[NDArray, NDArray]:
-        """Return the log densities from grid ``fine``, and their derivatives in each grid's."""
-        fine %= self.values.shape[1]
-        coarse = fine - extrapolate
-        values, slopes = richardson(self.values, coarse, fine)
-        loadings = np.zeros_like(self.values)
-        loadings[:, fine] += 1 + slopes
-        loadings[:, coarse] -= slopes
-        return values, loadings
-
-    def scores(self, loadings: NDArray) -> NDArray:
-        """Return each transition's gradient, for a combination of the grids."""
-        return np.einsum("ia,iap->ip", loadings, self.gradients)
-
-    def variance(self, loadings: NDArray) -> NDArray:
-        """Return each transition's simulation variance, for a combination of the grids."""
-        return np.einsum("ia,iab,ib->i", loadings, self.covariance, loadings).clip(0)
-
-    def se(self, loadings: NDArray) -> float:
-        """Return the total's root mean square error, with the bias of the logarithm."""
-        # Half the variance while that is small, and the standard deviation once one path rules.
-        bias = np.sqrt(1 + np.einsum("iaa->ia", self.covariance)) - 1
-        return float(np.sqrt(self.variance(loadings).sum() + np.sum(bias * loadings) ** 2))
-
-    def log_unbiased(self, extrapolate: bool) -> float:
-        """Return the total, less the second-order bias that extrapolation gives its exponential."""
-        values, loadings = self.combine(extrapolate)
-        own = np.einsum("ia,iaa->i", loadings, self.covariance)
-        return float(np.sum(values - np.clip(self.variance(loadings) - own, -1, 1) / 2))
 
 
 class Discretisation(NamedTuple):

@@ -12,6 +12,7 @@ one parameter as a tiny imaginary part, and the result's imaginary part is then 
 
 import cmath
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,10 +23,12 @@ from pymc_is.diffusion.schedule import (
     PATH,
     START,
     Observations,
-    checked_schedule,
+    check_parameters,
     load_fixed,
+    schedule,
 )
 from pymc_is.native.jit import inline, kernel
+from pymc_is.native.rows import clear
 from pymc_is.native.symbols import call_row
 
 _TINY = 1e-40
@@ -36,6 +39,21 @@ _MIX = 0.5 + math.sqrt(3) / 3
 _MATRIX, _VECTOR, _COVARIANCE = range(3)
 # The laws in the workspace, by their first block.
 _RATES, _STEP, _TERM, _NEXT, _COPY = range(0, 15, 3)
+# Then comes the move so far, once for each parameter.
+_MOVES = _COPY + 1
+
+
+class _Probes(NamedTuple):
+    """A `compile_values` function, read at a state and at that state moved along each axis.
+
+    Each probe has a lane for each coefficient, whose unit weight picks out its derivatives.
+    """
+
+    address: int
+    lanes: NDArray  # (components + coefficients, probes × coefficients)
+    fixed: NDArray  # the time, the parameters and the covariates
+    out: NDArray  # (coefficients + parameters, probes × coefficients)
+    scales: NDArray  # (components,) how far each is moved
 
 
 @inline
@@ -104,8 +122,10 @@ def _integrate(work: NDArray, span: float, by_euler: bool) -> None:
 
 
 @kernel
-def _read_rates(out: NDArray, scales: NDArray, is_diagonal: bool, rates: NDArray) -> None:
+def _read_rates(probes: _Probes, is_diagonal: bool, rates: NDArray) -> None:
     """Fill ``rates`` (parameter, block, row, column) from the coefficients at the probes."""
+    address, lanes, fixed, out, scales = probes
+    call_row(address, lanes, fixed, out, lanes.shape[1])
     size, count = len(scales), out.shape[1] // (len(scales) + 1)
     shocks = (count - size) // size
     for p in range(len(rates)):
@@ -126,12 +146,12 @@ def _read_rates(out: NDArray, scales: NDArray, is_diagonal: bool, rates: NDArray
 
 
 @kernel
-def _log_density(work: NDArray, law: int, change: NDArray) -> complex:
+def _log_density(work: NDArray, law: int, start: NDArray, end: NDArray) -> complex:
     """Return the density of a change of state under a move, which the elimination uses up."""
-    size, mean, covariance = len(change), law + _VECTOR, law + _COVARIANCE
+    size, mean, covariance = len(start), law + _VECTOR, law + _COVARIANCE
     total = complex(-0.5 * size * math.log(2 * math.pi))
     for i in range(size):
-        pivot, residual = work[covariance, i, i], change[i] - work[mean, i, 0]
+        pivot, residual = work[covariance, i, i], end[i] - start[i] - work[mean, i, 0]
         if not 0 < pivot.real < np.inf:
             return complex(-np.inf)
         total -= 0.5 * (cmath.log(pivot) + residual * residual / pivot)
@@ -147,71 +167,77 @@ def _log_density(work: NDArray, law: int, change: NDArray) -> complex:
 def linear_loglik(
     address: int,
     parameters: NDArray,
-    x: NDArray,
-    times: NDArray,
-    covariates: NDArray,
-    bounds: NDArray,
+    observations: Observations,
     entries: int,
     substeps: int,
     want_gradient: bool,
 ) -> tuple[NDArray, NDArray]:
     """Return the log density of each transition, and its gradient in its row of parameters.
 
-    ``parameters`` has shape (transition, parameter), and the next four are the `Observations`.
-    ``entries`` is the number of values that the diffusion gives. ``substeps`` is the number in a
-    usual interval, or 0 if the coefficients do not depend on t, or -1 for one Euler step a row.
+    ``parameters`` has shape (transition, parameter). ``entries`` is the number of values that the
+    diffusion gives. ``substeps`` is the number in a usual interval, or 0 if the coefficients do not
+    depend on t, or -1 for one Euler step a row.
     """
-    table = checked_schedule(Observations(x, times, covariates, bounds), len(parameters))
+    table, (x, times, covariates, _) = schedule(observations, 1, 1), observations
+    check_parameters(table, parameters)
     size, count = x.shape[2], parameters.shape[1]
-    outputs, passes = size + entries, max(count * want_gradient, 1)
+    passes, usual = max(count * want_gradient, 1), (times[-1] - times[0]) / max(len(times) - 1, 1)
     values, gradients = np.empty(len(table)), np.zeros(parameters.shape)
-    # The probes are the start, and the start moved along each axis. Each has a lane for each
-    # coefficient, whose unit weight picks out that coefficient's derivatives.
-    lanes = np.zeros((size + outputs, (size + 1) * outputs))
-    for lane in range(lanes.shape[1]):
-        lanes[size + lane % outputs, lane] = 1.0
-    out = np.empty((outputs + count, lanes.shape[1]))
-    fixed, change, scales = (
-        np.zeros(1 + count + covariates.shape[2]),
-        np.empty(size),
-        np.empty(size),
-    )
+    probes = _new_probes(address, size, size + entries, count, covariates.shape[2])
     rates = np.zeros((2, passes, 3, size, size), np.complex128)
-    work = np.zeros((_COPY + 1 + 3 * passes, size, size), np.complex128)
-    usual = (times[-1] - times[0]) / max(len(times) - 1, 1)
+    work = np.zeros((_MOVES + 3 * passes, size, size), np.complex128)
 
     for unit in range(len(table)):
         first, last, path = table[unit, START], table[unit, END], table[unit, PATH]
-        for i in range(size):
-            change[i] = x[last, path, i] - x[first, path, i]
-            scales[i] = max(abs(x[first, path, i]), abs(x[last, path, i]), 1.0)
-            for lane in range(lanes.shape[1]):
-                lanes[i, lane] = x[first, path, i] + scales[i] * (lane // outputs == i + 1)
-        work[_COPY + 1 :] = 0j
+        _place_probes(probes, x[first, path], x[last, path])
+        clear(work[_MOVES:])
         for row in range(first, last):
-            load_fixed(fixed, 1, parameters[unit], covariates, row, path)
+            load_fixed(probes.fixed, 1, parameters[unit], covariates, row, path)
             span = times[row + 1] - times[row]
             steps = max(substeps * min(math.ceil(span / usual - 0.25), MAX_FACTOR), substeps, 1)
-            halves = 2 if substeps > 0 else 1
+            at_points = rates[: 2 if substeps > 0 else 1]
             for step in range(steps):
-                for half in range(halves):
-                    fixed[0] = times[row] + (step + abs(half - _GAUSS)) * span / steps
-                    call_row(address, lanes, fixed, out, lanes.shape[1])
-                    _read_rates(out, scales, entries == size, rates[half])
-                for p in range(passes):
-                    for half in range(halves):
-                        for b, i, j in np.ndindex(3, size, size):
-                            own, other = (
-                                rates[half, p, b, i, j],
-                                rates[halves - 1 - half, p, b, i, j],
-                            )
-                            work[_RATES + b, i, j] = other + _MIX * (own - other)
-                        _integrate(work, span / (steps * halves), substeps < 0)
-                        _follow(work, _COPY + 1 + 3 * p)
+                for half in range(len(at_points)):
+                    probes.fixed[0] = times[row] + (step + abs(half - _GAUSS)) * span / steps
+                    _read_rates(probes, entries == size, at_points[half])
+                _substep(work, at_points, span / steps, substeps < 0)
         for p in range(passes):
-            density = _log_density(work, _COPY + 1 + 3 * p, change)
+            density = _log_density(work, _MOVES + 3 * p, x[first, path], x[last, path])
             is_finite = abs(density.real) < np.inf
             values[unit] = density.real if is_finite else -np.inf
             if p < count and is_finite:
                 gradients[unit, p] = density.imag / _TINY
     return values, gradients
+
+
+@inline
+def _new_probes(address: int, size: int, outputs: int, count: int, covariates: int) -> _Probes:
+    width = (size + 1) * outputs
+    lanes, out = np.zeros((size + outputs, width)), np.empty((outputs + count, width))
+    for lane in range(width):
+        lanes[size + lane % outputs, lane] = 1.0
+    return _Probes(address, lanes, np.zeros(1 + count + covariates), out, np.empty(size))
+
+
+@inline
+def _place_probes(probes: _Probes, start: NDArray, end: NDArray) -> None:
+    lanes, outputs = probes.lanes, len(probes.lanes) - len(start)
+    for i in range(len(start)):
+        probes.scales[i] = max(abs(start[i]), abs(end[i]), 1.0)
+        for lane in range(lanes.shape[1]):
+            lanes[i, lane] = start[i] + probes.scales[i] * (lane // outputs == i + 1)
+
+
+@inline
+def _substep(work: NDArray, rates: NDArray, length: float, by_euler: bool) -> None:
+    """Extend each parameter's move, given ``rates`` at one point or at the two Gauss points."""
+    halves, passes, _, size, _ = rates.shape
+    for p in range(passes):
+        for half in range(halves):
+            for b in range(3):
+                for i in range(size):
+                    for j in range(size):
+                        own, other = rates[half, p, b, i, j], rates[halves - 1 - half, p, b, i, j]
+                        work[_RATES + b, i, j] = other + _MIX * (own - other)
+            _integrate(work, length / halves, by_euler)
+            _follow(work, _MOVES + 3 * p)

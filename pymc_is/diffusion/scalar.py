@@ -14,8 +14,9 @@ from pymc_is.diffusion.schedule import (
     PATH,
     START,
     Observations,
-    checked_schedule,
+    check_parameters,
     load_fixed,
+    schedule,
 )
 from pymc_is.native.jit import inline, kernel
 from pymc_is.native.symbols import call_row
@@ -67,7 +68,7 @@ def _inside(x: NDArray, bounds: NDArray) -> tuple[float, float]:
 
 
 @kernel
-def solve_scalar(
+def scalar_loglik(
     address: int,
     parameters: NDArray,
     observations: Observations,
@@ -85,9 +86,10 @@ def solve_scalar(
     following them would cost a second reverse pass and come no closer to the true gradient.
     """
     x, times, covariates, bounds = observations
-    table = checked_schedule(observations, len(parameters))
+    table = schedule(observations, 1, 1)
+    check_parameters(table, parameters)
     count, lower, upper = parameters.shape[1], bounds[0, 0], bounds[1, 0]
-    values, rough = np.full(len(table), -np.inf), np.zeros(len(table), np.bool_)
+    values, rough = np.zeros(len(table)), np.zeros(len(table), np.bool_)
     gradients, part = np.zeros(parameters.shape), np.zeros(count)
     capacity = MAX_CELLS + 2
     fixed = np.zeros(1 + count + covariates.shape[2])
@@ -113,6 +115,7 @@ def solve_scalar(
         sign = 1.0 if start > end else -1.0
         near, between = march(reader, move, sign, COARSENESS / resolution, cells[0])
         far, _ = march(reader, move, -sign, COARSENESS / resolution, cells[1])
+        values[unit] = -np.inf
         if near == 0 or far == 0:
             continue
         chains, inflation, found, value = Chains(cells, (near, far), between), 1.0, 0, 0.0
@@ -137,19 +140,3 @@ def solve_scalar(
         if not abs(values[unit]) < np.inf:
             values[unit], gradients[unit] = -np.inf, 0.0
     return values, gradients, rough
-
-
-@kernel
-def scalar_loglik(
-    address: int,
-    parameters: NDArray,
-    x: NDArray,
-    times: NDArray,
-    covariates: NDArray,
-    bounds: NDArray,
-    resolution: int,
-    want_gradient: bool,
-) -> tuple[NDArray, NDArray]:
-    """Return the log density of each transition, and its gradient in its row of parameters."""
-    observations = Observations(x, times, covariates, bounds)
-    return solve_scalar(address, parameters, observations, resolution, want_gradient)[:2]

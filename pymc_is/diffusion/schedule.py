@@ -124,9 +124,7 @@ def schedule(observations: Observations, substeps: int, draws: int) -> NDArray[n
 
 
 @inline
-def checked_schedule(observations: Observations, count: int) -> NDArray[np.int64]:
-    """Return the schedule of a method that draws nothing, given ``count`` rows of parameters."""
-    table = schedule(observations, np.int64(1), np.int64(1))
-    if len(table) != count:
+def check_parameters(table: NDArray, parameters: NDArray) -> None:
+    """Refuse parameters that lack a row for each transition, since no loop checks its bounds."""
+    if len(table) != len(parameters):
         raise ValueError("drift and diffusion have a parameter whose length does not fit observed")
-    return table

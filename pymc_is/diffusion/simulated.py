@@ -11,13 +11,7 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.checks import new_seed
 from pymc_is.core.op import ValueGradOp
 from pymc_is.core.term import Estimate, Health, Replicas, State
-from pymc_is.diffusion.accuracy import (
-    Discretisation,
-    GridEstimates,
-    discretisation,
-    find_problems,
-    newton_length,
-)
+from pymc_is.diffusion.accuracy import Discretisation, discretisation, find_problems, newton_length
 from pymc_is.diffusion.bridges import (
     Settings,
     Simulation,
@@ -27,10 +21,11 @@ from pymc_is.diffusion.bridges import (
 )
 from pymc_is.diffusion.coefficients import Coefficients
 from pymc_is.diffusion.data_axes import DataAxes
+from pymc_is.diffusion.extrapolation import GridEstimates
 from pymc_is.diffusion.schedule import DRAWS
 from pymc_is.diffusion.series import Data
 from pymc_is.diffusion.substep import compile_substep
-from pymc_is.diffusion.tape import EULER, GUIDED, MODIFIED
+from pymc_is.diffusion.tape import EULER, GUIDED, MODIFIED, Rows
 from pymc_is.diffusion.term import DiffusionTerm, read_only, zero_likelihood
 from pymc_is.direct.weights import pareto_k
 
@@ -190,11 +185,13 @@ class SimulatedTerm(DiffusionTerm):
         gradient: bool = False,
         table: NDArray | None = None,
     ) -> GridEstimates:
-        rows = tuple(row.address for row in self.op.rows)
+        rows = [row.address for row in self.op.rows]
+        functions = Rows(*rows[:3]), Rows(*rows[3:])
         table = self._schedule(data, settings) if table is None else table
         simulation = Simulation(read_only(settings, np.int64), int(seed), table)
         inputs = self.parameter_rows(data), self.observations(data), simulation
-        return GridEstimates(*estimate_grids((rows[:3], rows[3:]), *inputs, gradient, True))
+        run: GridEstimates = estimate_grids(functions, *inputs, gradient, True)
+        return run
 
     def _with_errors(
         self, data: Data, rng: np.random.Generator | None, *, gradient: bool

@@ -14,7 +14,7 @@ from pymc_is.diffusion.accuracy import LOGLIK_LIMIT, SHIFT_LIMIT, Discretisation
 from pymc_is.diffusion.coefficients import Coefficients
 from pymc_is.diffusion.data_axes import DataAxes
 from pymc_is.diffusion.linear import linear_loglik
-from pymc_is.diffusion.scalar import scalar_loglik, solve_scalar
+from pymc_is.diffusion.scalar import scalar_loglik
 from pymc_is.diffusion.schedule import END, PATH
 from pymc_is.diffusion.series import Data
 from pymc_is.diffusion.term import DiffusionTerm, zero_likelihood
@@ -143,11 +143,8 @@ class ScalarTerm(SolvedTerm):
         return self.op(*arrays, self.resolution)
 
     def solve(self, data: Data, resolution: int, gradient: bool) -> tuple[NDArray, ...]:
-        inputs = self.parameter_rows(data), self.observations(data)
-        results: tuple[NDArray, ...] = solve_scalar(
-            self.op.rows[0].address, *inputs, resolution, gradient
-        )
-        return results
+        arguments = self.parameter_rows(data), *self.observations(data), resolution
+        return self.op.evaluate(*arguments, gradient=gradient)
 
     def warm_up(self) -> State:
         return {self.resolution: np.array(0)}

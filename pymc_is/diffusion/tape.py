@@ -4,11 +4,14 @@ A loop over the tape's full width has a length that the compiler knows, so it ne
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_is.diffusion.schedule import BY_ROW, END, PATH, START, Observations
 from pymc_is.native.jit import inline
+from pymc_is.native.normals import fill_normal
 from pymc_is.native.symbols import call_row
 from pymc_is.native.vecmath import exp, log
 
@@ -16,15 +19,54 @@ BRIDGES = ("modified", "brownian", "pedersen", "euler", "guided")
 MODIFIED, BROWNIAN, PEDERSEN, EULER, GUIDED = range(5)
 #: Paths on the tape at once: whole vectors, and enough for the default draws in one go.
 WIDTH = 104
-#: The row functions' fixed values begin with t, h, share, pull, follow, spread, last, guide, and
-#: the time at the transition's end.
-CONTROLS = 9
-#: The addresses of a substep's logarithms, forward function and backward function.
-Rows = tuple[int, int, int]
-#: A substep's knot holds its time, its length, the time left over that length, and the covariates.
-KNOT = 3
-#: A transition's knots, its sampler, its substeps, and the height of a block.
-Grid = tuple[NDArray, int, int, int]
+# The row functions' fixed values begin with these, which `substep` explains. Then come the two
+# observations, the parameters and the covariates.
+_TIME, _LENGTH, _SHARE, _PULL, _FOLLOW, _SPREAD, _LAST, _GUIDE, _END_TIME, _ENDS = range(10)
+# A substep's knot holds its time, its length, the time left over that length, and the covariates.
+_LEFT, _COVARIATES = 2, 3
+
+
+class Rows(NamedTuple):
+    """The addresses of a substep's row functions."""
+
+    logarithms: int
+    forward: int
+    backward: int
+
+
+class Batch(NamedTuple):
+    """Room for up to `WIDTH` paths of one transition."""
+
+    tape: NDArray  # (blocks × height, WIDTH)
+    fixed: NDArray
+    knots: NDArray  # (substeps, 3 + covariates)
+    normals: NDArray  # the shocks, before they are paired and put on the tape
+    scratch: NDArray  # (WIDTH,)
+    bridge: int
+    height: int  # the rows of a block
+    size: int  # the state's components
+
+
+@inline
+def new_batch(
+    observations: Observations, parameters: int, steps: int, bridge: int, height: int
+) -> Batch:
+    """Return room for paths of up to ``steps`` substeps."""
+    size, covariates = observations.states.shape[2], observations.covariates.shape[2]
+    # A vector that straddles two cache lines costs two loads.
+    rows = (steps + 2) * height
+    memory = np.zeros(rows * WIDTH + 8)
+    skip = -(np.int64(memory.ctypes.data) // 8) % 8
+    return Batch(
+        memory[skip : skip + rows * WIDTH].reshape((rows, WIDTH)),
+        np.zeros(_ENDS + 2 * size + parameters + covariates),
+        np.zeros((steps, _COVARIATES + covariates)),
+        np.zeros((steps * size + 1) * WIDTH),
+        np.zeros(WIDTH),
+        bridge,
+        height,
+        size,
+    )
 
 
 @inline
@@ -38,84 +80,133 @@ def _rule(bridge: int, left: float) -> tuple[float, float, float]:
 
 
 @inline
-def fill(tape: NDArray, row: int, value: float) -> None:
+def _fill(tape: NDArray, row: int, value: float) -> None:
     for j in range(WIDTH):
         tape[row, j] = value
 
 
 @inline
-def place_shocks(tape: NDArray, row: int, normals: NDArray, first: int, paired: int) -> None:
-    """Copy normal numbers to a row; if ``paired``, each is followed by its negative."""
-    # An unsigned index cannot count from the end, which would stop the loops from vectorising.
-    at = np.uint64(first)
-    if paired:
-        for j in range(WIDTH // 2):
-            shock = normals[at + np.uint64(j)]
-            tape[row, 2 * j], tape[row, 2 * j + 1] = shock, -shock
-    else:
-        for j in range(WIDTH):
-            tape[row, j] = normals[at + np.uint64(j)]
-
-
-@inline
-def coarsen(
-    tape: NDArray, row: int, height: int, bridge: int, steps: int, scratch: NDArray
+def load_transition(
+    batch: Batch, observations: Observations, transition: NDArray, parameters: NDArray
 ) -> None:
-    """Merge a component's shocks in pairs, so that ``steps`` substeps follow the same paths."""
-    for k in range(steps - 1):
-        pull, _, later = _rule(bridge, 2 * (steps - k) - 1)
-        earlier = _rule(bridge, 2 * (steps - k))[2] * (1 - pull)
-        norm, source = 1 / math.sqrt(earlier * earlier + later * later), 2 * k * height + row
-        for j in range(WIDTH):
-            scratch[j] = norm * (earlier * tape[source, j] + later * tape[source + height, j])
-        for j in range(WIDTH):
-            tape[k * height + row, j] = scratch[j]
+    """Start every path at the first observation of a row of the `schedule`."""
+    fixed, size, x = batch.fixed, batch.size, observations.states
+    for i in range(size):
+        fixed[_ENDS + i] = x[transition[START], transition[PATH], i]
+        fixed[_ENDS + size + i] = x[transition[END], transition[PATH], i]
+        _fill(batch.tape, i, fixed[_ENDS + i])
+    for p in range(len(parameters)):
+        fixed[_ENDS + 2 * size + p] = parameters[p]
 
 
 @inline
-def _set_controls(fixed: NDArray, knots: NDArray, bridge: int, k: int, steps: int) -> None:
-    fixed[0], fixed[1] = knots[k, 0], knots[k, 1]
-    fixed[3], fixed[4], fixed[5] = _rule(bridge, knots[k, 2] if k < steps - 1 else 1.0)
-    fixed[6] = k == steps - 1
-    fixed[7] = (1 - fixed[3]) / 2 if bridge == GUIDED else 0.0
-    fixed[8] = knots[k, 0] + knots[k, 1] * knots[k, 2]
-    for c in range(KNOT, knots.shape[1]):
+def draw_shocks(batch: Batch, steps: int, n: int, paired: int, seed: int, stream: int) -> None:
+    """Put the normal numbers of n paths on the tape. If ``paired``, each precedes its negative."""
+    tape, normals, size, distinct = batch.tape, batch.normals, batch.size, n // (1 + paired)
+    fill_normal(normals[: ((steps - 1) * size * distinct + 63) // 64 * 64], seed, stream)
+    for k in range(steps - 1):
+        for i in range(size):
+            # An unsigned index cannot count from the end, which would stop the loops vectorising.
+            row, at = (k + 1) * batch.height - size + i, np.uint64((k * size + i) * distinct)
+            if paired:
+                for j in range(WIDTH // 2):
+                    shock = normals[at + np.uint64(j)]
+                    tape[row, 2 * j], tape[row, 2 * j + 1] = shock, -shock
+            else:
+                for j in range(WIDTH):
+                    tape[row, j] = normals[at + np.uint64(j)]
+
+
+@inline
+def coarsen(batch: Batch, steps: int) -> None:
+    """Merge the shocks in pairs, so that ``steps`` substeps follow the paths of twice as many."""
+    tape, scratch, height = batch.tape, batch.scratch, batch.height
+    for k in range(steps - 1):
+        pull, _, later = _rule(batch.bridge, 2 * (steps - k) - 1)
+        earlier = _rule(batch.bridge, 2 * (steps - k))[2] * (1 - pull)
+        norm = 1 / math.sqrt(earlier * earlier + later * later)
+        for row in range(height - batch.size, height):
+            source = 2 * k * height + row
+            for j in range(WIDTH):
+                scratch[j] = norm * (earlier * tape[source, j] + later * tape[source + height, j])
+            for j in range(WIDTH):
+                tape[k * height + row, j] = scratch[j]
+
+
+@inline
+def place_knots(batch: Batch, steps: int, observations: Observations, transition: NDArray) -> float:
+    """Cut a transition into even substeps, or as many in each of its rows. Return its length."""
+    knots, (_, times, covariates, _) = batch.knots, observations
+    first, last = transition[START], transition[END]
+    path = min(transition[PATH], covariates.shape[1] - 1)
+    stride = 1 if transition[BY_ROW] else last - first
+    pieces, span = (last - first) // stride, times[last] - times[first]
+    later = span
+    for k in range(steps - 1, -1, -1):
+        row, share = first + k * pieces // steps, k * pieces % steps / steps
+        elapsed = times[row] - times[first] + share * (times[row + stride] - times[row])
+        knots[k, _TIME], knots[k, _LENGTH] = times[first] + elapsed, later - elapsed
+        knots[k, _LEFT], later = (span - elapsed) / knots[k, _LENGTH], elapsed
+        for c in range(covariates.shape[2]):
+            knots[k, _COVARIATES + c] = covariates[row, path, c]
+    batch.fixed[_SHARE] = (steps > 1) / steps
+    return span
+
+
+@inline
+def _set_controls(batch: Batch, k: int, steps: int) -> None:
+    fixed, knots, is_last = batch.fixed, batch.knots, k == steps - 1
+    time, length, left = knots[k, _TIME], knots[k, _LENGTH], knots[k, _LEFT]
+    fixed[_TIME], fixed[_LENGTH], fixed[_END_TIME] = time, length, time + length * left
+    fixed[_PULL], fixed[_FOLLOW], fixed[_SPREAD] = _rule(batch.bridge, 1.0 if is_last else left)
+    fixed[_LAST] = is_last
+    fixed[_GUIDE] = (1 - fixed[_PULL]) / 2 if batch.bridge == GUIDED else 0.0
+    for c in range(_COVARIATES, knots.shape[1]):
         fixed[len(fixed) - knots.shape[1] + c] = knots[k, c]
 
 
 @inline
-def forward(rows: Rows, tape: NDArray, fixed: NDArray, grid: Grid, size: int, n: int) -> None:
-    knots, bridge, steps, height = grid
+def forward(rows: Rows, batch: Batch, steps: int, n: int) -> None:
+    """Run n paths to the second observation."""
+    tape, fixed, height, size = batch.tape, batch.fixed, batch.height, batch.size
+    # The last substep is not drawn.
+    for row in range(steps * height - size, steps * height):
+        _fill(tape, row, 0.0)
     for k in range(steps):
-        _set_controls(fixed, knots, bridge, k, steps)
-        call_row(rows[0], tape[k * height :], fixed, tape[(k + 1) * height + size + 2 :], n)
-        call_row(rows[1], tape[k * height :], fixed, tape[(k + 1) * height :], n)
+        _set_controls(batch, k, steps)
+        call_row(rows.logarithms, tape[k * height :], fixed, tape[(k + 1) * height + size + 2 :], n)
+        call_row(rows.forward, tape[k * height :], fixed, tape[(k + 1) * height :], n)
 
 
 @inline
-def backward(rows: Rows, tape: NDArray, fixed: NDArray, grid: Grid, count: int, n: int) -> None:
-    """Leave each path's ``count`` derivatives, in the state and the parameters, in block 1."""
-    knots, bridge, steps, height = grid
-    for i in range(count):
-        fill(tape, (steps + 1) * height + i, 0.0)
+def backward(rows: Rows, batch: Batch, steps: int, parameters: int, n: int) -> None:
+    """Leave each path's derivatives, in the state and then the parameters, in block 1."""
+    tape, height = batch.tape, batch.height
+    for i in range(batch.size + parameters):
+        _fill(tape, (steps + 1) * height + i, 0.0)
     for k in range(steps - 1, -1, -1):
-        _set_controls(fixed, knots, bridge, k, steps)
-        call_row(rows[2], tape[k * height :], fixed, tape[(k + 1) * height :], n)
+        _set_controls(batch, k, steps)
+        call_row(rows.backward, tape[k * height :], batch.fixed, tape[(k + 1) * height :], n)
 
 
 @inline
-def has_nan(tape: NDArray, row: int, n: int) -> bool:
-    count = 0
+def neared_bound(batch: Batch, steps: int, n: int) -> bool:
+    """Tell whether the plain functions have marked any of n paths with a NaN weight."""
+    count, row = 0, steps * batch.height + batch.size
     for j in range(WIDTH):
-        count += (j < n) & np.isnan(tape[row, j])
+        count += (j < n) & np.isnan(batch.tape[row, j])
     return count > 0
 
 
 @inline
-def finish(tape: NDArray, row: int, constant: float, n: int, out: NDArray, top: float) -> float:
-    """Write the log weights, -inf for a lost path or none. Return the largest of them and top."""
+def log_weights(batch: Batch, steps: int, span: float, n: int, out: NDArray) -> float:
+    """Write the log weights, with -inf for a lost path or none, and return the largest."""
+    tape, row, top = batch.tape, steps * batch.height + batch.size, -np.inf
+    # The product of the spreads is 1 / √steps if they shrink, and else 1.
+    shrinks = (batch.bridge == MODIFIED) | (batch.bridge == GUIDED)
+    constant = math.log(2 * math.pi * (span if shrinks else batch.knots[steps - 1, _LENGTH]))
     for j in range(WIDTH):
-        value = tape[row, j] - log(abs(tape[row + 1, j])) + constant
+        value = tape[row, j] - log(abs(tape[row + 1, j])) - 0.5 * batch.size * constant
         out[j] = value if (value < np.inf) & (j < n) else -np.inf
     for j in range(n):
         top = out[j] if out[j] > top else top
@@ -123,29 +214,31 @@ def finish(tape: NDArray, row: int, constant: float, n: int, out: NDArray, top: 
 
 
 @inline
-def weigh(log_weights: NDArray, top: float, weights: NDArray) -> float:
+def weigh(logs: NDArray, top: float, weights: NDArray) -> float:
+    """Write a batch's weights in units of exp(top), and return their sum."""
     total = 0.0
     for j in range(WIDTH):
-        weights[j] = exp(log_weights[j] - top)
+        weights[j] = exp(logs[j] - top)
         total += weights[j]
     return total
 
 
 @inline
-def weighted_sum(tape: NDArray, row: int, weights: NDArray) -> float:
-    """A path with no weight may hold NaN, and counts for nothing."""
-    total = 0.0
+def weighted_slope(batch: Batch, p: int, weights: NDArray) -> float:
+    """Return Σ w ∇log w in parameter p, after `backward`. A path with no weight may hold NaN."""
+    total, row = 0.0, batch.height + batch.size + p
     for j in range(WIDTH):
-        value = weights[j] * tape[row, j]
+        value = weights[j] * batch.tape[row, j]
         total += value if weights[j] > 0 else 0.0
     return total
 
 
 @inline
-def mark_escapes(tape: NDArray, height: int, steps: int, bounds: NDArray, out: NDArray) -> None:
+def mark_escapes(batch: Batch, steps: int, bounds: NDArray, out: NDArray) -> None:
+    """Write 1 for each path that passes a bound."""
     for k in range(1, steps):
-        for i in range(bounds.shape[1]):
+        for i in range(batch.size):
             lower, upper = bounds[0, i], bounds[1, i]
             for j in range(WIDTH):
-                state = tape[k * height + i, j]
+                state = batch.tape[k * batch.height + i, j]
                 out[j] = 1.0 if (state < lower) | (state > upper) else out[j]
