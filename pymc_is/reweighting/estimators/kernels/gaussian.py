@@ -1,10 +1,22 @@
-"""The reweighted log-likelihood of each unit under a Gaussian population, and its gradient."""
+"""The reweighted log-likelihood of each unit under a Gaussian population, and its gradient.
+
+With w_is = N(u_s; mean_i, W_i) exp(offset_s), the three estimators of L_i are
+
+    plain              Σ_s f_is w_is                        (Ackerberg 2009, section 3.1)
+    self-normalised    Σ_s f_is w_is / Σ_s w_is             (its section 5.3)
+    ratio              Q_i Σ_s f_is w_is / Σ_s q_is w_is    (the default)
+
+where Q_i = ∫ q_i(u) N(u; mean_i, cov_i) du, and W_i is cov_i widened as `natural` describes.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.native.jit import inline, kernel
-from pymc_is.reweighting.estimators.kernels.natural import finish, natural_parameters
+from pymc_is.native.rows import clear
+from pymc_is.reweighting.estimators.kernels.natural import Natural, Population, finish, to_natural
 from pymc_is.reweighting.estimators.kernels.sums import (
     RATIO,
     TOTALS,
@@ -18,154 +30,183 @@ from pymc_is.reweighting.estimators.kernels.sums import (
 from pymc_is.reweighting.estimators.kernels.tiles import (
     BLOCK,
     TILE,
+    Tile,
     aligned,
     combine,
     copy,
-    feature_pairs,
     project,
 )
 
 
+class Draws(NamedTuple):
+    """A bank. The first two have one row if all units share the draws."""
+
+    points: NDArray  # (1 or units, d + 1, at least draws) on the normal scale, then a row of ones
+    offset: NDArray  # (1 or units, draws) −log(g × draws)
+    log_f: NDArray  # (units, draws)
+
+
+class Controls(NamedTuple):
+    """The control variates q of the ratio estimator."""
+
+    # q / f = ratios × exp(levels). Where the table is empty, or a level is NaN, q is computed.
+    ratios: NDArray  # (units, draws) in single precision
+    levels: NDArray  # (units,)
+    coefficients: NDArray  # (units, features) of log q
+    loo_draws: NDArray  # (units, m) some draws
+    loo_shifts: NDArray  # (units, m) how much higher log q would be at each, had it been left out
+    bandwidth: NDArray  # (d,) the variance that the weights never fall below
+
+
+class _Block(NamedTuple):
+    """Up to `BLOCK` units on the same draws, which are worked on together."""
+
+    first: int
+    size: int
+    points: NDArray
+    is_tabled: bool
+
+
+class _Work(NamedTuple):
+    """Room for one block. A flat array has a stretch for each of its units."""
+
+    base: NDArray  # (draws,) the part of log w that the units share
+    log_w: NDArray  # (BLOCK × TILE,) and later the value's derivatives in it
+    log_q: NDArray  # (BLOCK × TILE,)
+    above: NDArray  # (BLOCK × draws,) f w, scaled tile by tile
+    below: NDArray  # (BLOCK × draws,) q w
+    totals: NDArray  # (BLOCK, tiles, TOTALS) as `sums` describes
+    controls: NDArray  # (BLOCK, features) the coefficients of log q
+
+
 @kernel
 def gaussian_loglik(
-    mean: NDArray,
-    cov: NDArray,
-    tilts: NDArray,
-    points: NDArray,
-    offset: NDArray,
-    log_f: NDArray,
-    ratios: NDArray,
-    levels: NDArray,
-    controls: NDArray,
-    loo_draws: NDArray,
-    loo_shifts: NDArray,
-    bandwidth: NDArray,
+    population: Population,
+    draws: Draws,
+    controls: Controls,
     estimator: int,
     correlated: bool,
     want_gradient: bool,
-) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-    """Return log L_i (units,) and its gradients in ``mean``, ``cov`` and ``tilts``.
+) -> tuple[NDArray, Population]:
+    """Return log L_i (units,) and its gradient in each field of the population.
 
-    With w_is = N(u_s; mean_i, W_i) exp(offset_s), the three estimators of L_i are
-
-        plain              Σ_s f_is w_is                        (Ackerberg 2009, section 3.1)
-        self-normalised    Σ_s f_is w_is / Σ_s w_is             (its section 5.3)
-        ratio              Q_i Σ_s f_is w_is / Σ_s q_is w_is    (the default)
-
-    where Q_i = ∫ q_i(u) N(u; mean_i, cov_i) du, and W_i is cov_i widened as `natural` describes.
-
-    Parameters
-    ----------
-    mean, cov
-        (units, d) and (units, d, d). Unless ``correlated``, only the diagonals of ``cov`` and of
-        its gradient are meant.
-    tilts
-        (units, features or 0): the coefficients of a quadratic that is added to log f and log q.
-    points, offset
-        (1 or units, d + 1, at least draws): the draws on the normal scale, then a row of ones.
-        (1 or units, draws): −log(g × draws) at each.
-    log_f
-        (units, draws).
-    ratios, levels
-        (units, draws) in single precision, and (units,): q / f = ratios × exp(levels). Where the
-        table is empty, or a level is NaN, q is computed as it is needed.
-    controls
-        (units, features): the coefficients of log q.
-    loo_draws, loo_shifts
-        (units, m): some draws, and how much higher log q would be at each had it been left out.
-    bandwidth
-        (d,): the variance that the weights never fall below.
+    Unless ``correlated``, only the diagonals of the covariance and of its gradient are meant.
     """
-    units, d = mean.shape
-    draws = log_f.shape[1]
-    check_sizes(units, log_f, offset)
-    pairs = feature_pairs(d)
-    natural, matrices, log_dets = natural_parameters(mean, cov, bandwidth, pairs)
-    features = len(pairs) - 3 if correlated or tilts.size else 2 * d
-    for i in range(units):
-        for p in range(tilts.shape[1]):
-            natural[i, p] += tilts[i, p]
-    shared = len(points) == 1
-    tiles = (draws + TILE - 1) // TILE
-    width = tiles * TILE
-    rows, q_rows, base = aligned(BLOCK * TILE), aligned(BLOCK * TILE), aligned(width)
-    above, below = aligned(BLOCK * width), aligned(BLOCK * width)
-    totals, q_weights = np.zeros((BLOCK, tiles, TOTALS)), np.zeros((BLOCK, len(pairs)))
-    value, sums = np.zeros(units), np.zeros((units + BLOCK, len(pairs)))
-
+    units, is_shared = len(population.mean), len(draws.points) == 1
+    check_sizes(units, draws.log_f, draws.offset)
+    natural = to_natural(population, controls.bandwidth, correlated)
+    work, differing = _new_work(draws.log_f.shape[1], len(natural.pairs)), natural.features
+    value, sums = np.zeros(units), np.zeros((units + BLOCK, len(natural.pairs)))
+    copy(work.base[: draws.offset.shape[1]], draws.offset[0])
     # With one covariance, units differ in their linear terms only, or not at all.
-    own_features = features
-    if shared and len(matrices) == 1 and not tilts.size:
-        for start in range(0, draws, TILE):
-            n = min(TILE, draws - start)
-            copy(rows[:n], offset[0, start:])
-            combine(rows, natural, features, points[0], pairs, start, n)
-            copy(base[start : start + n], rows)
-        own_features = d if _subtract_first(natural, units) else 0
-    elif shared:
-        copy(base[:draws], offset[0])
+    if is_shared and len(natural.matrices) == 1 and not population.tilts.size:
+        differing = population.mean.shape[1] * _move_to_base(natural, draws, work)
 
-    for first in range(0, units, BLOCK if shared else 1):
-        block = min(BLOCK if shared else 1, units - first)
-        own = points[0 if shared else first]
-        if not shared:
-            copy(base[:draws], offset[first])
-        tabled = ratios.size > 0
-        for b in range(block if tabled else 0):
-            tabled &= np.isfinite(levels[first + b])
-        untabled = estimator == RATIO and not tabled
-        for b in range(block if untabled else 0):
-            copy(q_weights[b, : controls.shape[1]], controls[first + b])
+    for first in range(0, units, BLOCK if is_shared else 1):
+        size, is_tabled = min(BLOCK if is_shared else 1, units - first), controls.ratios.size > 0
+        for i in range(first, first + size * is_tabled):
+            is_tabled &= np.isfinite(controls.levels[i])
+        if not is_shared:
+            copy(work.base[: draws.offset.shape[1]], draws.offset[first])
+        block = _Block(first, size, draws.points[0 if is_shared else first], is_tabled)
+        _weigh_draws(block, natural, differing, draws.log_f, controls, estimator, work)
+        for b in range(size):
+            level = controls.levels[first + b] if is_tabled else 0.0
+            value[first + b] = settle(work.totals[b], estimator) - level
+        if want_gradient:
+            _sum_features(block, natural, draws.log_f.shape[1], controls.ratios, work, sums)
 
-        for tile in range(tiles):
-            start = tile * TILE
-            n = min(TILE, draws - start)
-            for b in range(block):
-                copy(rows[b * TILE : b * TILE + n], base[start:])
-            combine(rows, natural[first:], own_features, own, pairs, start, n)
-            if untabled:
-                q_rows.fill(0.0)
-                combine(q_rows, q_weights, controls.shape[1], own, pairs, start, n)
-                for b in range(block):
-                    for k in range(loo_draws.shape[1]):
-                        at = loo_draws[first + b, k] - start
-                        if 0 <= at < n:
-                            q_rows[b * TILE + at] += loo_shifts[first + b, k]
-            for b in range(block):
-                i, at = first + b, b * width + start
-                log_w, f_w = rows[b * TILE : b * TILE + n], above[at : at + n]
-                if tabled:
-                    record_tabled(totals[b], tile, f_w, log_w, log_f[i, start:], ratios[i, start:])
-                else:
-                    q_w, log_q = below[at : at + n], q_rows[b * TILE :]
-                    record(totals[b], tile, f_w, q_w, log_w, log_f[i, start:], log_q, estimator)
-        for b in range(block):
-            value[first + b] = settle(totals[b], estimator) - (levels[first + b] if tabled else 0.0)
-
-        rows.fill(0.0)
-        for tile in range(tiles if want_gradient else 0):
-            start = tile * TILE
-            n = min(TILE, draws - start)
-            for b in range(block):
-                out, at = rows[b * TILE : b * TILE + n], b * width + start
-                if tabled:
-                    shares_tabled(out, totals[b, tile], above[at:], ratios[first + b, start:])
-                else:
-                    shares(out, totals[b, tile], above[at:], below[at:])
-            project(sums[first:], rows, features, own, pairs, start, n)
-
-    d_mean, d_cov, d_tilts = finish(
-        value, sums, features, mean, matrices, log_dets, controls, tilts, pairs, estimator
-    )
-    return value, d_mean, d_cov, d_tilts
+    return value, finish(value, sums, population, natural, controls.coefficients, estimator)
 
 
 @inline
-def _subtract_first(natural: NDArray, units: int) -> bool:
-    """Leave how each unit differs from the first, and say whether any does."""
-    differs = False
+def _new_work(draws: int, features: int) -> _Work:
+    tiles = (draws + TILE - 1) // TILE
+    width = tiles * TILE
+    return _Work(
+        aligned(width),
+        aligned(BLOCK * TILE),
+        aligned(BLOCK * TILE),
+        aligned(BLOCK * width),
+        aligned(BLOCK * width),
+        np.zeros((BLOCK, tiles, TOTALS)),
+        np.zeros((BLOCK, features)),
+    )
+
+
+@inline
+def _move_to_base(natural: Natural, draws: Draws, work: _Work) -> bool:
+    """Add the first unit's log w to the base, and leave how each unit differs. Tell if any does."""
+    coefficients, (units, count), differs = natural.coefficients, draws.log_f.shape, False
+    for start in range(0, count, TILE):
+        tile = Tile(draws.points[0], natural.pairs, start, min(TILE, count - start))
+        copy(work.log_w[: tile.size], work.base[start:])
+        combine(work.log_w, coefficients, natural.features, tile)
+        copy(work.base[start : start + tile.size], work.log_w)
     for i in range(units - 1, -1, -1):
-        for p in range(natural.shape[1]):
-            natural[i, p] -= natural[0, p]
-            differs |= natural[i, p] != 0
+        for p in range(coefficients.shape[1]):
+            coefficients[i, p] -= coefficients[0, p]
+            differs |= coefficients[i, p] != 0
     return differs
+
+
+@inline
+def _weigh_draws(
+    block: _Block,
+    natural: Natural,
+    features: int,
+    log_f: NDArray,
+    controls: Controls,
+    estimator: int,
+    work: _Work,
+) -> None:
+    """Fill in f w, q w and their totals, where log w is the base plus the first ``features``."""
+    for t in range(work.totals.shape[1]):
+        start, n = t * TILE, min(TILE, log_f.shape[1] - t * TILE)
+        tile = Tile(block.points, natural.pairs, start, n)
+        for b in range(block.size):
+            copy(work.log_w[b * TILE : b * TILE + n], work.base[start:])
+        combine(work.log_w, natural.coefficients[block.first :], features, tile)
+        if estimator == RATIO and not block.is_tabled:
+            _fill_log_q(block, controls, tile, work)
+        for b in range(block.size):
+            i, at, totals = block.first + b, b * len(work.base) + start, work.totals[b]
+            log_w, f_w = work.log_w[b * TILE : b * TILE + n], work.above[at : at + n]
+            if block.is_tabled:
+                record_tabled(totals, t, f_w, log_w, log_f[i, start:], controls.ratios[i, start:])
+            else:
+                q_w, log_q = work.below[at : at + n], work.log_q[b * TILE :]
+                record(totals, t, f_w, q_w, log_w, log_f[i, start:], log_q, estimator)
+
+
+@inline
+def _fill_log_q(block: _Block, controls: Controls, tile: Tile, work: _Work) -> None:
+    features = controls.coefficients.shape[1]
+    for b in range(block.size if tile.start == 0 else 0):
+        copy(work.controls[b, :features], controls.coefficients[block.first + b])
+    clear(work.log_q)
+    combine(work.log_q, work.controls, features, tile)
+    for b in range(block.size):
+        for k in range(controls.loo_draws.shape[1]):
+            at = controls.loo_draws[block.first + b, k] - tile.start
+            if 0 <= at < tile.size:
+                work.log_q[b * TILE + at] += controls.loo_shifts[block.first + b, k]
+
+
+@inline
+def _sum_features(
+    block: _Block, natural: Natural, draws: int, ratios: NDArray, work: _Work, sums: NDArray
+) -> None:
+    """Add to ``sums`` each draw's features, times the derivative of the value in its log w."""
+    clear(work.log_w)
+    for t in range(work.totals.shape[1]):
+        start, n = t * TILE, min(TILE, draws - t * TILE)
+        for b in range(block.size):
+            out, at = work.log_w[b * TILE : b * TILE + n], b * len(work.base) + start
+            totals, f_w = work.totals[b, t], work.above[at:]
+            if block.is_tabled:
+                shares_tabled(out, totals, f_w, ratios[block.first + b, start:])
+            else:
+                shares(out, totals, f_w, work.below[at:])
+        tile = Tile(block.points, natural.pairs, start, n)
+        project(sums[block.first :], work.log_w, natural.features, tile)

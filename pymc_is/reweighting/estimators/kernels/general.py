@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.native.jit import kernel
+from pymc_is.native.rows import clear
 from pymc_is.native.symbols import call_row
 from pymc_is.reweighting.estimators.kernels.sums import TOTALS, check_sizes, record, settle, shares
 from pymc_is.reweighting.estimators.kernels.tiles import TILE
@@ -57,7 +58,7 @@ def independent_loglik(
             for j in range(p):
                 changed |= parameters[i, k, j] != parameters[i - 1, k, j]
         if changed:
-            log_p.fill(0.0)
+            clear(log_p)
             for k in range(d):
                 call_row(address, points[own, k : k + 1], parameters[i, k], densities[k], draws)
                 for s in range(draws):
@@ -87,7 +88,7 @@ def _reweight(
         a, b = tile * TILE, tile * TILE + TILE
         record(totals, tile, above[a:b], below[a:b], log_w[a:b], log_f[a:], flat, estimator)
     value = settle(totals, estimator)
-    share.fill(0.0)
+    clear(share)
     for tile in range(len(totals) if value > -np.inf else 0):
         a = tile * TILE
         shares(share[a : a + TILE], totals[tile], above[a:], below[a:])

@@ -7,25 +7,60 @@ bandwidth: W tends to H as Σ vanishes, and differs from a large Σ by H² / Σ 
 uses Σ itself.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.native.jit import inline, kernel
+from pymc_is.native.rows import clear
 from pymc_is.reweighting.estimators.kernels.matrices import cross, invert, times
 from pymc_is.reweighting.estimators.kernels.sums import PLAIN, RATIO
-from pymc_is.reweighting.estimators.kernels.tiles import BLOCK, copy
+from pymc_is.reweighting.estimators.kernels.tiles import BLOCK, copy, feature_pairs
+
+
+class Population(NamedTuple):
+    """What the log-likelihood is differentiated by."""
+
+    mean: NDArray  # (units, d) μ
+    cov: NDArray  # (units, d, d) Σ
+    tilts: NDArray  # (units, features or 0) of a quadratic that is added to log f and log q
+
+
+class Natural(NamedTuple):
+    """A population as log w = μ'W⁻¹u − u'W⁻¹u / 2 + its tilt + a constant."""
+
+    coefficients: NDArray  # (units + BLOCK, features + 3)
+    pairs: NDArray  # (features + 3, 2) as `tiles` describes
+    features: int  # how many have coefficients: all, or those before the cross products
+    # These have one row if all units have the same covariance.
+    matrices: NDArray  # (units, 3, d, d) Σ⁻¹, W⁻¹ and H (Σ + H)⁻¹
+    log_dets: NDArray  # (units, 2) log|Σ| and log|W|
 
 
 @kernel
-def natural_parameters(
-    mean: NDArray, cov: NDArray, bandwidth: NDArray, pairs: NDArray
-) -> tuple[NDArray, NDArray, NDArray]:
-    """Return the coefficients of log w; Σ⁻¹, W⁻¹ and H (Σ + H)⁻¹; and log|Σ| and log|W|.
+def to_natural(population: Population, bandwidth: NDArray, correlated: bool) -> Natural:
+    """Return the natural parameters of a population's weights."""
+    mean, cov, tilts = population
+    (units, d), pairs = mean.shape, feature_pairs(mean.shape[1])
+    matrices, log_dets = _inverses(cov, bandwidth)
+    coefficients = np.zeros((units + BLOCK, len(pairs)))
+    for i in range(units):
+        precision = matrices[min(i, len(matrices) - 1), 1]
+        for j in range(d):
+            for k in range(d):
+                coefficients[i, j] += precision[j, k] * mean[i, k]
+        for p in range(d, len(pairs) - 3):
+            coefficients[i, p] = -precision[pairs[p, 0], pairs[p, 1]] * (0.5 if p < 2 * d else 1.0)
+        for p in range(tilts.shape[1]):
+            coefficients[i, p] += tilts[i, p]
+    features = len(pairs) - 3 if correlated or tilts.size else 2 * d
+    return Natural(coefficients, pairs, features, matrices, log_dets)
 
-    The first is (units + BLOCK, features), for log w = μ'W⁻¹u − u'W⁻¹u / 2 + a constant. The others
-    are (units, 3, d, d) and (units, 2), or have one row if all units have the same covariance.
-    """
-    units, d = mean.shape
+
+@inline
+def _inverses(cov: NDArray, bandwidth: NDArray) -> tuple[NDArray, NDArray]:
+    units, d, _ = cov.shape
     alike = True
     for i in range(units):
         for j in range(d):
@@ -47,37 +82,25 @@ def natural_parameters(
                 damping[j, k] = bandwidth[j] * work[j, k]
                 precision[j, k] = cov[i, j, k] + damping[j, k] * bandwidth[k]
         log_dets[i, 0], log_dets[i, 1] = invert(exact), invert(precision)
-
-    natural = np.zeros((units + BLOCK, len(pairs)))
-    for i in range(units):
-        precision = matrices[min(i, kinds - 1), 1]
-        for j in range(d):
-            for k in range(d):
-                natural[i, j] += precision[j, k] * mean[i, k]
-        for p in range(d, len(pairs) - 3):
-            natural[i, p] = -precision[pairs[p, 0], pairs[p, 1]] * (0.5 if p < 2 * d else 1.0)
-    return natural, matrices, log_dets
+    return matrices, log_dets
 
 
 @kernel
 def finish(
     value: NDArray,
     sums: NDArray,
-    features: int,
-    means: NDArray,
-    matrices: NDArray,
-    log_dets: NDArray,
+    population: Population,
+    natural: Natural,
     controls: NDArray,
-    tilts: NDArray,
-    pairs: NDArray,
     estimator: int,
-) -> tuple[NDArray, NDArray, NDArray]:
+) -> Population:
     """Complete ``value``, and turn its derivatives in the coefficients into the gradients.
 
     ``sums`` (units, features) holds Σ_s a_is x(u_s), for the features x and the derivatives a of
     the value in log w. With e = u − μ, the gradients are W⁻¹ Σ a e in μ, and
     W⁻¹ (Σ a (e e' − W)) W⁻¹ / 2 in W. The ratio form adds log Q and its gradients.
     """
+    (means, _, tilts), (_, pairs, features, matrices, log_dets) = population, natural
     units, d = means.shape
     d_mean, d_cov = np.zeros((units, d)), np.zeros((units, d, d))
     d_tilts, control = np.zeros(tilts.shape), np.zeros(controls.shape[1])
@@ -117,10 +140,10 @@ def finish(
             check += d_mean[i, j] + d_cov[i, j, j]
         if not np.isfinite(check):
             value[i] = -np.inf
-            d_mean[i].fill(0.0)
-            d_cov[i].fill(0.0)
-            d_tilts[i].fill(0.0)
-    return d_mean, d_cov, d_tilts
+            clear(d_mean[i])
+            clear(d_cov[i])
+            clear(d_tilts[i])
+    return Population(d_mean, d_cov, d_tilts)
 
 
 @inline

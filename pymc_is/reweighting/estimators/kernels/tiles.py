@@ -7,6 +7,8 @@ feature p is the product of rows ``pairs[p]``, formed in registers. Both product
 and four features a pass, which is as many sums as there are registers for.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -23,6 +25,15 @@ _POWER = tuple(
     .convert(kind=np.polynomial.Polynomial)
     .coef
 )
+
+
+class Tile(NamedTuple):
+    """The draws from ``start`` on, of which there are at most `TILE`."""
+
+    points: NDArray  # (d + 1, draws)
+    pairs: NDArray  # (features + 3, 2)
+    start: int
+    size: int
 
 
 @inline
@@ -78,7 +89,9 @@ def _plus_scaled(total: tuple, r: float, x: tuple) -> tuple[float, float, float,
 @kernel
 def feature_pairs(d: int) -> NDArray:
     """List the coordinates, the squares, then the cross products, with some spare at the end."""
-    pairs = np.full((d * (d + 3) // 2 + 3, 2), d, np.uint64)
+    pairs = np.empty((d * (d + 3) // 2 + 3, 2), np.uint64)
+    for p in range(len(pairs)):
+        pairs[p, 0] = pairs[p, 1] = d
     p = 2 * d
     for j in range(d):
         pairs[j, 0] = pairs[d + j, 0] = pairs[d + j, 1] = j
@@ -89,13 +102,12 @@ def feature_pairs(d: int) -> NDArray:
 
 
 @kernel
-def combine(
-    rows: NDArray, weights: NDArray, count: int, points: NDArray, pairs: NDArray, start: int, n: int
-) -> None:
+def combine(rows: NDArray, weights: NDArray, count: int, tile: Tile) -> None:
     """Add to four ``rows`` (flat, `TILE` apart) their ``weights`` times the first features.
 
     ``count`` is rounded up to a multiple of four.
     """
+    points, pairs, start, n = tile
     for p in range(0, count, 4):
         which = _four_pairs(pairs, p)
         a, b = _four(weights, 0, p), _four(weights, 1, p)
@@ -109,10 +121,9 @@ def combine(
 
 
 @kernel
-def project(
-    sums: NDArray, rows: NDArray, count: int, points: NDArray, pairs: NDArray, start: int, n: int
-) -> None:
+def project(sums: NDArray, rows: NDArray, count: int, tile: Tile) -> None:
     """Add to ``sums`` the products of four ``rows`` with the first features."""
+    points, pairs, start, n = tile
     for p in range(0, count, 4):
         which = _four_pairs(pairs, p)
         a = b = c = d = (0.0, 0.0, 0.0, 0.0)
