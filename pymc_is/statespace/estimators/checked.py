@@ -1,9 +1,8 @@
 """The estimators that use no random numbers, and measure their error by a more accurate method."""
 
 from abc import abstractmethod
-from copy import copy
 from hashlib import sha256
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -52,9 +51,6 @@ class CheckedEstimator(Estimator):
         _, shares, problems, draws = self._kept_check(system, layout)
         shares = shares.reshape(len(times), -1).sum(axis=1)
         return Health(draws, np.full(1, np.nan), lambda: np.nan, shares, list(times), [*problems])
-
-    def for_unit(self, unit: int, units: int) -> Self:
-        return copy(self)
 
     def _kept_check(self, system: System, layout: Layout) -> Check:
         point = sha256(b"%d" % self.resolution())

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from copy import copy
 from functools import cache
 from typing import Any, Self
 
@@ -89,7 +90,7 @@ class Estimator(ABC):
 
     def for_unit(self, unit: int, units: int) -> Self:
         """Return the estimator of one unit of a panel, with random numbers of its own."""
-        return self
+        return copy(self)
 
     def exact_grid(self, system: System, layout: Layout, given: int) -> Grid | None:
         """Return the laws of a lone state for `grid_laws`, or None if the likelihood is zero."""

@@ -1,7 +1,6 @@
 """The estimator for several states: expectation propagation with a local correction."""
 
 import math
-from copy import copy
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -88,7 +87,7 @@ class LocalCorrection(CheckedEstimator):
         return leave_one_out(approximation)
 
     def for_unit(self, unit: int, units: int) -> Self:
-        own = copy(self)
+        own = super().for_unit(unit, units)
         own._seed, own._units = self._seed + unit, units
         return own
 

@@ -1,7 +1,6 @@
 """NAIS, MEIS and SPDK: the mean weight of a fixed set of draws of the whole signal."""
 
 import math
-from copy import copy
 from typing import Any, Self
 
 import numpy as np
@@ -101,7 +100,7 @@ class ImportanceSampler(Estimator):
         return leave_one_out(density, seed, pairs)
 
     def for_unit(self, unit: int, units: int) -> Self:
-        own = copy(self)
+        own = super().for_unit(unit, units)
         own._unit = unit
         return own
 
