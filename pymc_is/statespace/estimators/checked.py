@@ -55,7 +55,7 @@ class CheckedEstimator(Estimator):
     def _kept_check(self, system: System, layout: Layout) -> Check:
         point = sha256(b"%d" % self.resolution())
         for array in (*system, layout.observed):
-            point.update(array)
+            point.update(array.tobytes())
         if (latest := self._latest) is None or latest[0] != point.digest():
             latest = self._latest = point.digest(), self.check(system, layout, None)
         return latest[1]

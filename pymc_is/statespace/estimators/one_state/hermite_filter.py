@@ -68,7 +68,7 @@ class Tape(NamedTuple):
 
 @entry
 def new_tape(count: int, moving: int, chain: Chain, size: int, keep: bool) -> Tape:
-    """Return room for a forward pass with ``size`` nodes."""
+    """Return an empty tape for a forward pass with ``size`` nodes."""
     rows, length = empty_rows(5, count + 1), count if keep else _TILE // size
     sd, rho = rows[0], rows[1]
     for s in range(count):
