@@ -56,12 +56,16 @@ class Replicas:
     ``variance_factor`` Σ (s_r − s̄)², and its bias as ``bias_factor`` (s̄ − s). R fresh seeds have
     factors 1 / (R − 1) and 0; a jackknife over R groups has (R − 1) / R and R − 1. If the
     groups are runs of quasi-random points, ``fastest_decay`` is as `quasi_random_share` takes it.
+
+    ``biases`` maps the term's inputs to states that each magnify a bias which the others do not
+    show, with a factor for each. If the statistic is s_b there, factor × (s_b − s) is that bias.
     """
 
     states: Iterable[State]
     variance_factor: float
     bias_factor: float = 0.0
     fastest_decay: float = 0.0
+    biases: Callable[[Sequence[NDArray]], Iterable[tuple[State, float]]] | None = None
 
 
 @dataclass(frozen=True)

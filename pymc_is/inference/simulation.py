@@ -21,7 +21,7 @@ def shifts(objective: Objective, x: NDArray, cov: NDArray) -> list[NDArray[np.fl
     # A fixed stream, so that a fit is a function of its model alone.
     rng = np.random.default_rng(0)
     roots = []
-    for bound in objective.terms:
+    for index, bound in enumerate(objective.terms):
         replicas = bound.term.replicas(rng) if x.size else None
         if replicas is None:
             roots.append(np.zeros((x.size, 0)))
@@ -37,7 +37,13 @@ def shifts(objective: Objective, x: NDArray, cov: NDArray) -> list[NDArray[np.fl
         spread = np.sqrt(replicas.variance_factor) * (np.array(scores) - mean)
         moves = spread @ cov / np.sqrt(np.maximum(np.diag(cov), 1e-300))
         spread *= np.sqrt(quasi_random_share(moves, replicas.fastest_decay))
-        roots.append(cov @ np.vstack([spread, replicas.bias_factor * (mean - own)]).T)
+        bias = replicas.bias_factor * (mean - own)
+        if replicas.biases is not None:
+            point = objective.likelihood.at(objective.parameters.natural(x))
+            for state, factor in replicas.biases(point.arguments[index][1:]):
+                with in_state(state):
+                    bias += factor * ((part or objective)(x)[1] - own)
+        roots.append(cov @ np.vstack([spread, bias]).T)
     return roots
 
 

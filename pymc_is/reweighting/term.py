@@ -1,6 +1,6 @@
 """The reweighted likelihood as a term of a model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from pymc_is.reweighting.estimators.tables import held
 
 # Tail shapes are slow to fit, so only this many of the worst-served units get one.
 _TAILS = 8
+# Below this overfit, the bias that leaving out misses is not worth an evaluation.
+_SLIGHT = 0.05
 _CHANGED = (
     "the observed data have changed, but the bank was solved for the old data: call presolve again"
 )
@@ -65,9 +67,7 @@ class ReweightedTerm(Term):
             return Estimate(-np.inf, 0.0)
         path, precision = self.path_at(inputs), self.precision(inputs)
         smoothing = abs(self.weights @ path.smoothing_errors(self.own(inputs)))
-        # Leaving each draw out removes the first term of a geometric series in `overfit`.
-        refitted = abs(precision.correction) * path.tables.overfit / (1 - path.tables.overfit)
-        bias = abs(precision.bias) + smoothing + refitted
+        bias = abs(precision.bias) + smoothing + abs(precision.correction) * path.tables.overfit
         return Estimate(total, float(np.sqrt(precision.variance + bias**2)))
 
     def log_unbiased(self, value: NDArray, *inputs: NDArray, rng: np.random.Generator) -> float:
@@ -99,12 +99,10 @@ class ReweightedTerm(Term):
         present = np.unique(groups)
         if len(present) < 2:
             return None
-        # A bandwidth that is wider by the inverse of the bias factor adds its own bias to theirs.
-        wider = tables.wider(1 / (len(present) - 1))
-        states = ({**tables.without(groups == k), **wider, **self._without(k)} for k in present)
+        states = (tables.without(groups == k) | self._without(k) for k in present)
         # The jackknife keeps q and the proposals, which other draws would change too.
         factor = (1 - 1 / len(present)) * (1 + tables.overfit)
-        return Replicas(states, factor, len(present) - 1, tables.fastest_decay)
+        return Replicas(states, factor, len(present) - 1, tables.fastest_decay, self._biases)
 
     def warm_up(self) -> State:
         tables = self.path.tables
@@ -166,6 +164,13 @@ class ReweightedTerm(Term):
 
     def _weigh(self, xp: Any, values: Any) -> Any:
         return self.weights * xp.where(self.weights > 0, values, 0.0) if self.weighted else values
+
+    def _biases(self, inputs: Sequence[NDArray]) -> Iterator[tuple[State, float]]:
+        tables = self.path.tables
+        if tables.ratio:
+            yield tables.wider(self.own(inputs)[2])
+        if tables.overfit > _SLIGHT:
+            yield tables.uncorrected(), tables.overfit
 
     def _without(self, group: int) -> State:
         """Return what else changes when a group of draws is left out."""

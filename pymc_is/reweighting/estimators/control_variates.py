@@ -134,7 +134,12 @@ def is_trusted(fitted: ControlVariates) -> bool:
 
 
 def overfit_share(fitted: ControlVariates) -> float:
-    """Return the coefficients of q over these and the median unit's effective draws."""
+    """Return r = p / (p + n), for p coefficients in q and the median unit's n effective draws.
+
+    It is the mean leverage of a draw on q, and so on the proposals that are made from q. Judging
+    draws by fits that they have moved causes a bias, which is a power series in r. Leaving each
+    draw out removes the first term. What is left is taken to be the second: r times as much.
+    """
     d = fitted.slopes.shape[1]
     return float(1 / (1 + np.median(fitted.effective_draws) / (d * (d + 3) / 2)))
 

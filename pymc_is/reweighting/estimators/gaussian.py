@@ -84,12 +84,10 @@ class GaussianPath(Path):
     def smoothing_errors(self, inputs: Sequence[NDArray]) -> NDArray:
         if not self.tables.ratio:
             return super().smoothing_errors(inputs)
-        rest = self._arguments(held)
-        own = self._evaluate(rest, *inputs)
-        rest = rest._replace(bandwidth=2 * rest.bandwidth)
-        # Doubling the bandwidth moves the value by its own bias, or by thrice that.
+        rest, (state, factor) = self._arguments(held), self.tables.wider(inputs[2])
+        wider = self._evaluate(rest._replace(bandwidth=state[self.tables.bandwidth]), *inputs)
         with np.errstate(invalid="ignore"):
-            return np.nan_to_num(self._evaluate(rest, *inputs) - own) / 2
+            return factor * np.nan_to_num(wider - self._evaluate(rest, *inputs))
 
     def weights(self, rows: slice, inputs: Sequence[NDArray]) -> Weights:
         tables, parts = self.tables, []
@@ -139,7 +137,8 @@ class GaussianPath(Path):
         tables, (weights, means, covs) = self.tables, inputs
         means, covs = means - held(tables.origin), _widen(covs, held(tables.bandwidth))
         # Under a narrow population the curvature of q would be noise, and hold σ near zero.
-        mean, cov = match_moments(weights, means, _widen(covs, 2 * held(tables.bandwidth)))
+        usual = held(tables.bandwidth) / tables.narrowing
+        mean, cov = match_moments(weights, means, _widen(covs, 2 * usual))
         tables.anchor(mean + held(tables.origin), cov)
         if not targeted:
             return [(self._mixture(weights, means, inflate * covs), 1.0)]

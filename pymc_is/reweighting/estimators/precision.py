@@ -10,7 +10,7 @@ from pymc_is.direct.weights import normalise
 from pymc_is.inference.simulation import quasi_random_share
 from pymc_is.reweighting.estimators.kernels.sums import PLAIN
 from pymc_is.reweighting.estimators.paths import Path
-from pymc_is.reweighting.estimators.tables import held
+from pymc_is.reweighting.estimators.tables import Tables, held
 
 #: The share of the draws, those where the proposal is thinnest, that counts as the bank's edge.
 EDGE = 0.01
@@ -57,9 +57,7 @@ def measure(path: Path, inputs: Sequence[NDArray], weights: NDArray) -> Precisio
         )
         bias += weights[rows] @ (np.vecdot(below, below) - squares) / 2
         if tables.ratio:
-            shares = np.take_along_axis(below, held(tables.loo_draws)[rows], 1)
-            lost = np.vecdot(shares, np.expm1(-held(tables.loo_shifts)[rows]))
-            correction += weights[rows] @ np.log1p(lost)
+            correction += weights[rows] @ _correction(tables, rows, above, below)
         above -= below
         variances[rows] = np.vecdot(above, above)
         influence += weights[rows] @ above
@@ -70,6 +68,15 @@ def measure(path: Path, inputs: Sequence[NDArray], weights: NDArray) -> Precisio
         share = quasi_random_share(sums[:, None], tables.fastest_decay)
         variance = share * len(sums) * sums.var(ddof=1)
     return Precision(effective, is_stat, variances, edge_weight, variance, bias, correction)
+
+
+def _correction(tables: Tables, rows: slice, above: NDArray, below: NDArray) -> NDArray:
+    """Return what leaving out has added to some units' log-likelihoods, given their two shares."""
+    plain, left_out = 1 / tables.own(tables.inflation, rows), held(tables.loo_draws)[rows]
+    shares = np.take_along_axis(below, left_out, 1) * np.take_along_axis(plain, left_out, 1)
+    lower = np.vecdot(below, plain) + np.vecdot(shares, np.expm1(-held(tables.loo_shifts)[rows]))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.nan_to_num(np.log(lower / np.vecdot(above, plain)), posinf=0, neginf=0)
 
 
 def _is_stat(shares: NDArray, log_fw: NDArray, log_f: NDArray) -> NDArray:

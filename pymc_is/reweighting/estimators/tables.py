@@ -31,7 +31,7 @@ _BLOCK = 2**18
 # bytes.
 _LARGEST_TABLE = 2**27
 _ANCHOR = ("anchor_means", "anchor_covs", "anchor_bounds")
-_NARROWING, _UNBIASED = "floor_factor", "floor_unbiased"
+_NARROWING = "floor_factor"
 _LIVING: WeakValueDictionary[tuple, "Tables"] = WeakValueDictionary()
 
 
@@ -57,7 +57,10 @@ class Tables:
     widths
         Each coordinate's `likelihood_widths`, narrowed as the bandwidth is.
     overfit
-        How far the control variates follow the luck of the draws, from 0 to 1.
+        The `overfit_share` of the control variates.
+    inflation
+        The factor (1 or units, draws) by which leaving a draw out of the proposals raised its
+        weight.
     """
 
     def __init__(
@@ -120,6 +123,11 @@ class Tables:
         return int(held(self.log_f).shape[1])
 
     @property
+    def narrowing(self) -> float:
+        """The bandwidth over its usual size, which `bandwidth_share` gives."""
+        return float(self.bank._notes.get(_NARROWING, 1.0))
+
+    @property
     def fastest_decay(self) -> float:
         """The most by which the log₂ of a sum's variance per draw falls as the draws double.
 
@@ -167,20 +175,33 @@ class Tables:
             parts.append(fit_controls(points, log_f, log_w, population, self.fewest))
         return ControlVariates(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def keep_bandwidth(self, drawn_for: NDArray) -> None:
+        """Go back to a narrowed bandwidth, which shrank again when its round was taken in.
+
+        Weights much narrower than their draws would waste most of those.
+        """
+        if self.narrowing < 1:
+            self.narrow(float(np.median(drawn_for / held(self.bandwidth))))
+
     def narrow(self, factor: float) -> None:
         """Multiply the bandwidth, now and after later rounds, but never past its usual size."""
-        before = float(self.bank._notes.get(_NARROWING, 1.0))
+        before = self.narrowing
         after = min(before * factor, 1.0)
         self.bandwidth.set_value(held(self.bandwidth) * after / before)
-        self.bank._annotate(**{_NARROWING: after, _UNBIASED: factor >= 1})
+        self.widths = self.widths * after / before
+        self.bank._annotate(**{_NARROWING: after})
 
-    def wider(self, step: float) -> State:
-        """Return the state whose bandwidth adds a share ``step`` to the bandwidth's own bias.
+    def wider(self, covs: NDArray) -> tuple[State, float]:
+        """Return a state with a wider bandwidth, and the present bias over the change it makes.
 
-        Where `narrow` found that bias to be lost in the noise, half of what this measures is noise.
+        The bias is in proportion to what the bandwidth H adds to the population's ``covs`` Σ, which
+        is H² / (Σ + H). Quadrupling H therefore adds 3 times the bias where Σ is far below H, and
+        15 times where it is far above. A smaller step would measure mostly noise.
         """
-        step /= 2 if self.bank._notes.get(_UNBIASED, False) else 1
-        return {self.bandwidth: held(self.bandwidth) * (1 + step)}
+        bandwidth = held(self.bandwidth)
+        variances = np.diagonal(covs, axis1=2, axis2=3).mean(axis=(0, 1))
+        now, then = (np.sum(k**2 * bandwidth / (variances + k * bandwidth)) for k in (1, 4))
+        return {self.bandwidth: 4 * bandwidth}, float(now / (then - now)) if now else 0.0
 
     def anchor(self, means: NDArray, covs: NDArray) -> None:
         """Note in the bank a population, on the normal scale, to fit later controls under."""
@@ -190,6 +211,14 @@ class Tables:
         """Return the state in which some draws were never made."""
         rest = held(self.offset) - np.log1p(-dropped.mean())
         return {self.offset: np.where(dropped, -np.inf, rest)}
+
+    def uncorrected(self) -> State:
+        """Return the state in which no draw is left out of the fits that it is judged by."""
+        return {
+            self.offset: held(self.offset) - np.log(self.inflation),
+            self.loo_shifts: np.zeros_like(held(self.loo_shifts)),
+            self.ratios: np.empty((0, 0), np.float32),
+        }
 
     def controls_alone(self) -> State:
         """Return the state in which each likelihood is taken to be its control, up to a factor."""
@@ -203,6 +232,7 @@ class Tables:
         bank, draws = self.bank, self.draws
         u = bank.draws.reshape(-1, draws, self.d)
         log_proposal = fair_log_proposal(bank) if self.ratio else bank.log_proposal
+        self.inflation = np.exp(bank.log_proposal - log_proposal).reshape(-1, draws)
         offset = -np.log(draws) - log_proposal.reshape(-1, draws)
         width = -(-draws // 8) * 8
         size = len(u) * (self.d + 1) * width
@@ -234,7 +264,7 @@ class Tables:
         trusted = is_trusted(fitted)
         self.overfit = trusted * overfit_share(fitted)
         widths = likelihood_widths(fitted, self.coordinates(slice(None)).var(axis=(0, 2)))
-        self.widths = widths * self.bank._notes.get(_NARROWING, 1.0)
+        self.widths = widths * self.narrowing
         self.bandwidth.set_value(self.widths * bandwidth_share(fitted))
         log_f = held(self.log_f)
         coefficients = Quadratics(fitted.slopes, fitted.curvatures).coefficients()

@@ -16,6 +16,8 @@ from pymc_is.reweighting.term import ReweightedTerm
 
 # The simulation error, in standard errors, at which rounds stop by default.
 _AIM = 0.1
+# The most that one round cuts the bandwidth. A rough estimate may yet move off narrower draws.
+_NARROWEST = 1 / 4
 
 
 @dataclass
@@ -74,7 +76,11 @@ def grow(state: RunningFit, growth: Growth) -> Fit:
         return 2 * (objective(state.x)[0] - aimed) <= confirmed_within(state.x.size)
 
     while True:
-        share, sound = state.advance(), is_sound()
+        if growth.next_size(settled=True) < 1:
+            # No round can follow, so a rough fit's errors would decide nothing.
+            state.information, share, sound = state.climb(np.ones(state.x.size, bool)), 0.0, True
+        else:
+            share, sound = state.advance(), is_sound()
         size = growth.next_size(settled=sound)
         # A bank that cannot grow is taken as it is.
         fixed = not growth.last and (size < 1 or term.bank._solver is None)
@@ -90,23 +96,34 @@ def grow(state: RunningFit, growth: Growth) -> Fit:
                 return replace(fit, converged=False, problems=problems)
             if size < 1 or (confirmed and is_sound() and worst_share(fit) <= aim):
                 return fit
-        _choose_bandwidth(state)
+        _choose_bandwidth(state, size, sound)
+        drawn_for = held(term.path.tables.bandwidth)
         growth.add(size, state.inputs())
+        term.path.tables.keep_bandwidth(drawn_for)
         aimed, wanted = objective(state.x)[0], aim if sound else aim / 3
 
 
-def _choose_bandwidth(state: RunningFit) -> None:
-    """Narrow the bandwidth if its bias stands out from the noise, or widen it if far below.
+def _choose_bandwidth(state: RunningFit, size: int, sound: bool) -> None:
+    """Set the bandwidth h for which a round of ``size`` draws is made, by Lepski's (1990) rule.
 
-    This is Lepski's (1990) rule. The next round then draws for the new bandwidth.
+    The bias is measured by widening h, and the noise by the jackknife, both in standard errors.
+    Under a narrow population the bias grows as h and the variance as 1 / h, so the mean square
+    error is least where the bias is the noise over √2. That is the target, within two limits. A
+    bias under a third of the aim is harmless. A bias over the aim is one that no number of draws
+    would mend, so it is not accepted once the bank is ``sound``. Doubling h at most quadruples the
+    bias, so h is doubled if the bias is under a quarter of the target.
     """
     tables, objective = state.term.path.tables, state.objective
     if not tables.ratio or state.information is None:
         return
     root = whitening(state.information, objective.parameters.transformed)
-    with in_state({tables.bandwidth: 2 * held(tables.bandwidth)}):
-        wider = objective(state.x)[1]
-    bias = np.linalg.norm(root.T @ (wider - objective(state.x)[1]))
-    if bias > 0 and np.isfinite(noise := np.sqrt(state.errors[0].sum())):
-        ratio = max(noise, _AIM / 3) / bias
-        tables.narrow(max(ratio, 0.25) if ratio < 1 else 2.0 if ratio > 4 else 1.0)
+    wider, factor = tables.wider(state.inputs()[2])
+    with in_state(wider):
+        score = objective(state.x)[1]
+    move = factor * root @ root.T @ (score - objective(state.x)[1])
+    bias = np.linalg.norm(move / np.linalg.norm(root, axis=1))
+    # The round will lower the noise.
+    noise = np.sqrt(state.errors[0].sum() * tables.draws / (tables.draws + size))
+    if bias > 0 and np.isfinite(noise):
+        ratio = np.clip(noise / np.sqrt(2), _AIM / 3, _AIM if sound else np.inf) / bias
+        tables.narrow(max(ratio, _NARROWEST) if ratio < 1 else 2.0 if ratio > 4 else 1.0)
