@@ -1,30 +1,36 @@
 """Accuracy of `refine` against exact likelihoods, and Table 1 of Ackerberg (2009).
 
 ``python -m benchmarks.study_reweighting real --replications 5``, and the same with ``table`` or
-``errors``.
+``errors``. With ``--save FOLDER`` each result is kept, and a later run does only what is missing.
 """
 
 import argparse
+import json
+import time
 import warnings
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 from oracles.mixed_logit import (
-    REFERENCE,
     Exact,
     ackerberg_design,
     exact_mle,
     own_loglik,
+    real_mle,
     real_panel,
+    train,
     true_loglik,
+    tuna,
 )
 from scipy import optimize
 from scipy.special import logsumexp, softmax
 
 import pymc_is as pmi
 
-#: From the paper's Table 1, over 100 replications: the mean intercept, slope and sigma of the eight
+#: From Ackerberg's Table 1, over 100 replications: the mean intercept, slope and sigma of the eight
 #: tastes, the solves, and the true log-likelihood at the estimates.
 PUBLISHED = {
     "standard": (0.239, 0.850, 0.522, 45_600_000, -15303.15),
@@ -35,27 +41,105 @@ PUBLISHED = {
 }
 
 
-def real(replications):
-    """Fit both panels from N(0, 2²), with a new seed each time."""
-    rows = []
-    for name, reference in REFERENCE.items():
-        panel = real_panel(name)
-        d, interior = panel.gaps.shape[2], abs(np.array(reference["estimates"])) > 0.05
-        for seed in range(replications):
-            options = {"random_seed": seed, "progressbar": False}
-            proposal = pm.Normal.dist(0, 2, shape=d)
-            bank = pmi.presolve(panel.loglik, proposal, 2_000, vectorized=True, cores=1, **options)
-            with pm.Model():
-                mu, sigma = pm.Normal("mu", 0, 5, shape=d), pm.HalfNormal("sigma", 3, shape=d)
-                pmi.Reweighted("y", pm.Normal.dist(mu, sigma), bank)
-                fit = pmi.refine(solves=20_000, **options)
-            truth = true_loglik(panel, fit.params["mu"], np.maximum(fit.params["sigma"], 1e-3))
-            ratios = np.r_[fit.se["mu"], fit.se["sigma"]] / reference["se"]
-            row = {"panel": name, "seed": seed, "solves": bank.solves}
-            row |= {"loss": reference["loglik"] - truth, "error": fit.loglik - truth}
-            row |= {"loglik_se": fit.loglik_se, "worst se": abs(ratios[interior] - 1).max()}
-            rows.append(row | {"lag sd": fit.params["sigma"][-1], "warned": bool(fit.problems)})
-    print(pd.DataFrame(rows).round(2).to_string(index=False))
+PANELS = ["Yogurt", "Cracker", "Catsup", "Tuna", "Train"]
+
+
+def saved(folder, name, compute):
+    """Return what ``compute`` gives, from the folder if it is there already."""
+    if folder is None:
+        return compute()
+    if not (path := Path(folder, f"{name}.json")).exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(compute(), default=lambda x: x.tolist()))
+    return json.loads(path.read_text())
+
+
+def solver(panel):
+    """Return `Panel.loglik` in single precision, which is several times as fast."""
+    rivals, choices, d = panel.gaps.shape
+    flat = np.ascontiguousarray(panel.gaps.reshape(-1, d).T, np.float32)
+    # A draw with a gap in utility past this would overflow.
+    limit, step = 80, 32
+
+    def loglik(u):
+        out = np.empty((len(u), len(panel.starts)))
+        for at in range(0, len(u), step):
+            block = u[at : at + step].astype(np.float32)
+            total = np.ones((len(block), choices), np.float32)
+            with np.errstate(over="ignore"):
+                for rival in np.split(flat, rivals, axis=1):
+                    gaps = block @ rival
+                    total += np.exp(gaps, out=gaps)
+            np.log(total, out=total)
+            out[at : at + step] = -np.add.reduceat(total, panel.starts, axis=1)
+            far = at + np.flatnonzero(total.max(axis=1) > limit)
+            out[far] = panel.loglik(u[far])
+        return out
+
+    return loglik
+
+
+def describe(fit, names, began):
+    """Return what the studies keep of a fit."""
+    keys = ("params", "se", "simulation_se")
+    row = {key: np.hstack([getattr(fit, key)[name] for name in names]) for key in keys}
+    row |= {"loglik": fit.loglik, "loglik_se": fit.loglik_se, "warned": bool(fit.problems)}
+    return row | {"solves": fit.rounds["solves"].iloc[-1], "seconds": time.process_time() - began}
+
+
+def columns(rows):
+    return {key: np.array([row[key] for row in rows], float) for key in rows[0]}
+
+
+def compare(got, best, se, top, inside):
+    """Set the stated errors of the parameters ``inside`` beside the real ones."""
+    real, stated, ratios = (
+        (x / se)[:, inside] for x in (got["params"] - best, got["simulation_se"], got["se"])
+    )
+
+    def rms(x):
+        return np.sqrt(np.nanmean(np.square(x)))
+
+    return {
+        "seeds": len(real),
+        "solves": got["solves"].mean(),
+        "loss": (top - got["truth"]).mean(),
+        "worst estimate": abs(real).max(),
+        "worst se": np.nanmax(abs(ratios - 1)),
+        "real": rms(real),
+        "stated": rms(stated),
+        "within 2 stated": np.mean(abs(real) < 2 * stated),
+        "loglik real": rms(got["loglik"] - got["truth"]),
+        "loglik stated": rms(got["loglik_se"]),
+        "warned": got["warned"].sum(),
+    }
+
+
+def fit_panel(panel, seed):
+    """Fit a real panel from N(0, 2²)."""
+    began, d = time.process_time(), panel.gaps.shape[2]
+    quiet, proposal = {"random_seed": seed, "progressbar": False}, pm.Normal.dist(0, 2, shape=d)
+    bank = pmi.presolve(solver(panel), proposal, 2_000, vectorized=True, cores=1, **quiet)
+    with pm.Model():
+        mu, sigma = pm.Normal("mu", 0, 5, shape=d), pm.HalfNormal("sigma", 3, shape=d)
+        pmi.Reweighted("y", pm.Normal.dist(mu, sigma), bank)
+        return describe(pmi.refine(solves=20_000, **quiet), ["mu", "sigma"], began)
+
+
+def real(name, seeds, folder):
+    """Judge the fits of one real panel."""
+    panel = {"Tuna": tuna, "Train": train}.get(name, lambda: real_panel(name))()
+
+    def judged(seed):
+        row = fit_panel(panel, seed)
+        means, sds = np.split(row["params"], 2)
+        return row | {"truth": true_loglik(panel, means, np.maximum(sds, 1e-3))}
+
+    rows = [saved(folder, f"{name} {seed}", partial(judged, seed)) for seed in seeds]
+    best, se, top = map(np.array, saved(folder, name, lambda: real_mle(panel, rows[0]["params"])))
+    # A standard deviation within a standard error of zero has no normal error to compare.
+    inside = (best > se) | (np.arange(best.size) < best.size // 2)
+    return compare(columns(rows), best, se, top, inside)
 
 
 def standard(panel, x, start, rng, draws=30):
@@ -77,10 +161,10 @@ def standard(panel, x, start, rng, draws=30):
 
 
 def reweighted(panel, x, start, seed, *, first, estimator="ratio", **options):
-    """Fit from the population at ``start``, as the paper does."""
+    """Fit from the population at ``start``, as Ackerberg does."""
     quiet = {"random_seed": seed, "progressbar": False}
     proposal = pm.Normal.dist(start[0] + start[1] * x, start[2])
-    bank = pmi.presolve(panel.loglik, proposal, first, vectorized=True, cores=1, **quiet)
+    bank = pmi.presolve(solver(panel), proposal, first, vectorized=True, cores=1, **quiet)
     with pm.Model():
         a, b = (pm.Normal(name, 0, 5, shape=x.shape[1]) for name in "ab")
         population = pm.Normal.dist(a + b * x, pm.HalfNormal("s", 3, shape=x.shape[1]))
@@ -89,7 +173,7 @@ def reweighted(panel, x, start, seed, *, first, estimator="ratio", **options):
 
 
 def passes(count):
-    """The paper's scheme. It took 17 passes to converge, on average."""
+    """Ackerberg's scheme. It took 17 passes to converge, on average."""
     options = {"first": 15_000, "solves": 15_000 * count, "rounds": count - 1}
     return options | {"estimator": "plain", "scheme": "population", "pool": False}
 
@@ -106,83 +190,69 @@ METHODS = {
 
 
 def starts(rng):
-    """Return the paper's good and bad starts, each the intercepts, slopes and sds (3, 10)."""
+    """Return Ackerberg's good and bad starts, each the intercepts, slopes and sds (3, 10)."""
     good = np.outer([0, 1, 1], np.ones(10)) + rng.uniform(-0.5, 0.5, (3, 10))
     return good, np.vstack([rng.uniform(-5, 5, (2, 10)), rng.uniform(0.5, 10.5, 10)])
 
 
-def errors(replications, methods):
-    """Set the stated errors beside the real ones, on one data set of the paper's design."""
-    panel, x = ackerberg_design(np.random.default_rng(0))
-    best, top = exact_mle(Exact(panel, x, np.ones(10), 2_048), x)
-    for method in [method for method in methods if "ours" in method]:
-        squares = []
-        for seed in range(replications):
-            start = starts(np.random.default_rng(seed))["bad" in method]
-            fit = reweighted(panel, x, start, seed, **METHODS[method])
-            theta, stated, se = (
-                np.array([v[k] for k in "abs"]) for v in (fit.params, fit.simulation_se, fit.se)
-            )
-            shares = [np.mean((error / se) ** 2) for error in (theta - best, stated)]
-            squares.append([*shares, (fit.loglik - top) ** 2, fit.loglik_se**2])
-            print(method, seed, np.sqrt(squares[-1]).round(3), fit.converged, flush=True)
-        names = ["real", "stated", "loglik real", "loglik stated"]
-        print(method, dict(zip(names, np.sqrt(np.mean(squares, 0)).round(3).tolist(), strict=True)))
+def replicate(method, seed):
+    """Simulate one data set of Ackerberg's design, and fit it by one method."""
+    rng = np.random.default_rng(seed)
+    panel, x = ackerberg_design(rng)
+    exact = Exact(panel, x, np.ones(10))
+    best, top = exact_mle(exact, x)
+    began, start = time.process_time(), starts(rng)["bad" in method]
+    if method == "standard":
+        theta, solves = standard(panel, x, start, rng)
+        row = {"params": theta.ravel(), "solves": solves, "loglik": np.nan, "loglik_se": np.nan}
+    else:
+        row = describe(reweighted(panel, x, start, seed, **METHODS[method]), "abs", began)
+    a, b, sds = np.split(row["params"], 3)
+    if "ours" not in method:
+        # These estimates are too far from the truth for its draws to serve.
+        exact = Exact(panel, a + b * x, np.maximum(sds, 1e-3))
+    truth = exact(a + b * x, np.maximum(sds, 1e-3))[0].sum()
+    return row | {"best": best.ravel(), "top": top, "truth": truth}
 
 
-def table(replications, methods):
-    """Run the paper's design of section 6."""
-    rows = []
-    for seed in range(replications):
-        rng = np.random.default_rng(seed)
-        panel, x = ackerberg_design(rng)
-        best, top = exact_mle(Exact(panel, x, np.ones(10), 1_024), x)
-        good, bad = starts(rng)
-        for method in methods:
-            start, row = bad if "bad" in method else good, {"method": method}
-            if method == "standard":
-                theta, row["solves"] = standard(panel, x, start, rng)
-            else:
-                fit = reweighted(panel, x, start, seed, **METHODS[method])
-                theta, errors = (
-                    np.array([v[k] for k in "abs"]) for v in (fit.params, fit.simulation_se)
-                )
-                row |= {"solves": fit.rounds["solves"].iloc[-1], "loglik_se": fit.loglik_se}
-                row |= {
-                    "reported": fit.loglik,
-                    "z": np.sqrt(np.nanmean(((theta - best) / errors) ** 2)),
-                }
-            truth = true_loglik(panel, theta[0] + theta[1] * x, np.maximum(theta[2], 1e-3), 1_024)
-            row |= dict(
-                zip(("intercept", "slope", "sigma"), theta[:, :8].mean(axis=1), strict=True)
-            )
-            rows.append(row | {"loss": top - truth, "error": row.get("reported", np.nan) - truth})
-            print(
-                seed,
-                {k: v if k == "method" else round(float(v), 2) for k, v in rows[-1].items()},
-                flush=True,
-            )
-    means = (
-        pd.DataFrame(rows)
-        .drop(columns="reported", errors="ignore")
-        .groupby("method", sort=False)
-        .mean()
-    )
-    print(f"\nMeans of {replications} replications\n{means.round(3).to_string()}")
-    columns = ["intercept", "slope", "sigma", "solves", "true log-likelihood"]
-    print(f"\nPublished\n{pd.DataFrame.from_dict(PUBLISHED, 'index', columns=columns).to_string()}")
+def replications(method, seeds, folder):
+    return [saved(folder, f"{method} {seed}", partial(replicate, method, seed)) for seed in seeds]
+
+
+def errors(method, seeds, folder):
+    """Judge the errors that fits of Ackerberg's design state."""
+    got = columns(replications(method, seeds, folder))
+    return compare(got, got["best"], got["se"], got["top"], slice(None))
+
+
+def table(method, seeds, folder):
+    """Return one row of Table 1, as means over the replications."""
+    got = columns(replications(method, seeds, folder))
+    tastes = got["params"].reshape(-1, 3, 10)[..., :8].mean(axis=(0, 2))
+    row = dict(zip(("intercept", "slope", "sigma"), tastes, strict=True))
+    row |= {"solves": got["solves"].mean(), "loss": np.mean(got["top"] - got["truth"])}
+    row["error"] = np.mean(got["loglik"] - got["truth"])
+    return row | {"loglik_se": got["loglik_se"].mean()}
 
 
 if __name__ == "__main__":
+    studies = {"real": real, "table": table, "errors": errors}
+    cases = {"real": PANELS, "table": list(METHODS), "errors": ["ours, good", "ours, bad"]}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["real", "table", "errors"])
+    parser.add_argument("study", choices=studies)
     parser.add_argument("--replications", type=int, default=2)
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    arguments = parser.parse_args()
-    # The paper's own schemes are doubtful, and say so.
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--cases", nargs="+", choices=[*PANELS, *METHODS])
+    parser.add_argument("--save", metavar="FOLDER")
+    given = parser.parse_args()
+    # Ackerberg's own schemes are doubtful, and say so.
     warnings.simplefilter("ignore", pmi.SimulationWarning)
-    if arguments.study == "real":
-        real(arguments.replications)
-    else:
-        study = table if arguments.study == "table" else errors
-        study(arguments.replications, arguments.methods)
+    seeds = range(given.first_seed, given.first_seed + given.replications)
+    results = {
+        case: studies[given.study](case, seeds, given.save)
+        for case in given.cases or cases[given.study]
+    }
+    print(pd.DataFrame(results).T.round(3).to_string())
+    if given.study == "table":
+        names = ["intercept", "slope", "sigma", "solves", "true log-likelihood"]
+        print(f"\nPublished\n{pd.DataFrame(PUBLISHED, names).T.to_string()}")
