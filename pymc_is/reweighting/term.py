@@ -100,9 +100,8 @@ class ReweightedTerm(Term):
         if len(present) < 2:
             return None
         states = (tables.without(groups == k) | self._without(k) for k in present)
-        # The jackknife keeps q and the proposals, which other draws would change too.
-        factor = (1 - 1 / len(present)) * (1 + tables.overfit)
-        return Replicas(states, factor, len(present) - 1, tables.fastest_decay, self._biases)
+        count = len(present)
+        return Replicas(states, 1 - 1 / count, count - 1, tables.fastest_decay, self._biases)
 
     def warm_up(self) -> State:
         tables = self.path.tables
