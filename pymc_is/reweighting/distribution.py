@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.checks import as_array, as_choice, is_tensor, labels_of
 from pymc_is.core.matching import as_index, check_same_order, is_row_numbers
 from pymc_is.core.variable import register
-from pymc_is.reweighting.bank.bank import Bank
+from pymc_is.reweighting.bank.bank import Bank, check_bank
 from pymc_is.reweighting.common.coordinates import read_common
 from pymc_is.reweighting.common.likelihood import CommonTerm
 from pymc_is.reweighting.estimators.gaussian import GaussianPath
@@ -115,10 +115,7 @@ def Reweighted(
 
 
 def _extent(bank: Bank) -> tuple[int, int]:
-    if not isinstance(bank, Bank):
-        raise TypeError(
-            f"bank must come from presolve or load_bank, not be a {type(bank).__name__}"
-        )
+    check_bank(bank)
     if bank.values.ndim != 2:
         raise ValueError(
             f"bank holds results of shape {bank.values.shape[:-1]}, but Reweighted needs one "
@@ -144,7 +141,7 @@ def _path(
         estimator = min(estimator, SELF_NORMALISED)
         path = general_path(make(bank, None, False), population, estimator)
         return path, population.inputs, population.start
-    tables = make(bank, np.array([population.lower, population.upper]), estimator == RATIO)
+    tables = make(bank, population.bounds, estimator == RATIO)
     return GaussianPath(tables, normal, estimator), list(normal[:3]), population.normal_start
 
 

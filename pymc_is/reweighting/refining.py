@@ -10,7 +10,7 @@ import pymc as pm
 
 from pymc_is.core.checks import Seed, as_choice, as_count, as_rng
 from pymc_is.core.term import Estimate, Problem
-from pymc_is.core.variable import BoundTerm, find_terms
+from pymc_is.core.variable import one_term
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.report import announce
@@ -92,7 +92,8 @@ def refine(
         As `fit_ml` does, and if the budget ends before the tolerance is reached.
     """
     model, solves = pm.modelcontext(model), as_count(solves, "solves")
-    bound, rng = _choose_term(model, name), as_rng(random_seed)
+    kinds: Any = ReweightedTerm | MomentsTerm
+    bound, rng = one_term(model, name, kinds, what="Reweighted or Moments"), as_rng(random_seed)
     rounds = None if rounds is None else as_count(rounds, "rounds", least=0, most=_MOST_ROUNDS)
     tolerance = None if tolerance is None else _positive(tolerance, "tolerance")
     targeted = as_choice(scheme, "scheme", ("targeted", "population")) == "targeted"
@@ -147,17 +148,6 @@ def refine(
     result = state.result(fit, problems)
     announce(result)
     return result
-
-
-def _choose_term(model: pm.Model, name: str | None) -> BoundTerm:
-    terms = {
-        b.name: b for b in find_terms(model) if isinstance(b.term, ReweightedTerm | MomentsTerm)
-    }
-    if not terms:
-        raise ValueError("the model has no Reweighted or Moments variable, so no bank to refine")
-    if name not in terms and (name is not None or len(terms) > 1):
-        raise ValueError(f"name must be one of {list(terms)}, the variable whose bank is to grow")
-    return terms[name or next(iter(terms))]
 
 
 def _positive(x: Any, name: str) -> float:

@@ -115,7 +115,7 @@ def test_two_terms_keep_their_own_banks(linear, linear_bank, solve):
         pmi.Reweighted("second", population, solve(other.loglik))
         exact = sum(data.exact(*AT.values()).sum() for data in (linear, other))
         assert pmi.loglik({"mu": AT["mu"]}).value == pytest.approx(exact)
-        with pytest.raises(ValueError, match="name must be one of"):
+        with pytest.raises(ValueError, match="pass name=, one of"):
             pmi.refine(solves=10_000)
 
 

@@ -3,12 +3,13 @@
 import os
 import pickle
 import weakref
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -36,8 +37,25 @@ from pymc_is.reweighting.bank.worker import ResultShape
 _OTHER_SOLVES = "other_solves"
 
 
-class Subscriber(Protocol):
-    def bank_changed(self) -> None: ...
+class Subscriber(ABC):
+    """Something that follows its ``bank`` as it grows, also after both were pickled."""
+
+    bank: "Bank"
+
+    @abstractmethod
+    def bank_changed(self) -> None:
+        """Take in the bank's present draws."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.bank._subscribe(self)
+
+
+def check_bank(bank: Any) -> None:
+    """Refuse what is not a bank."""
+    if not isinstance(bank, Bank):
+        kind = type(bank).__name__
+        raise TypeError(f"bank must come from presolve or load_bank, not be a {kind}")
 
 
 class Bank:

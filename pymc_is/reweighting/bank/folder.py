@@ -142,12 +142,9 @@ class Folder:
 
     def layout(self) -> ResultShape | None:
         """Return the layout of a solve, once there has been one."""
-        shape = self.manifest["shape"]
-        return (
-            None
-            if shape is None
-            else ResultShape(tuple(shape), decode_labels(self.manifest["labels"]))
-        )
+        if (shape := self.manifest["shape"]) is None:
+            return None
+        return ResultShape(tuple(shape), decode_labels(self.manifest["labels"]))
 
     def rounds(self) -> Iterator[tuple[Round, bool]]:
         """Yield each round, and whether it is finished."""

@@ -103,11 +103,8 @@ class GaussianMixture:
         """Sum over components. Most go through one matrix product with the points' monomials."""
         centre = np.median(self.means, axis=0)
         spread = np.median(abs(self.means - centre) + np.linalg.norm(self.chols, axis=2), axis=0)
-        x, means, whiteners = (
-            (z - centre) / spread,
-            (self.means - centre) / spread,
-            whiteners * spread,
-        )
+        x, means = (z - centre) / spread, (self.means - centre) / spread
+        whiteners = whiteners * spread
         coefficients, left, right = _expand(means, whiteners)
         quick = (abs(coefficients).max(axis=0) < _LARGEST_COEFFICIENT) & (self.rows > 3)
         coefficients[0] += np.maximum(heights, -1e300)

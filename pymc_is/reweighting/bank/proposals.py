@@ -55,7 +55,8 @@ def _read(proposal: Any, own: bool, units: int | None, d: int | None) -> Proposa
             f"proposal has {rows} row(s) of {width:,} coordinates, and the limit is "
             f"{MOST_COORDINATES:,}: give it shape (d,) or (units, d)"
         )
-    population = Population(blocks, units if own and units and rows == 1 else rows, width, _empty())
+    count = units if own and units and rows == 1 else rows
+    population = Population(blocks, count, width, pm.Model(model=None))
     normal = population.normal
     if normal is None or (own and normal.components > 1):
         return GeneralProposal(population)
@@ -68,14 +69,10 @@ def _read(proposal: Any, own: bool, units: int | None, d: int | None) -> Proposa
         ) from None
     if not abs(weights.sum() / rows - 1) < 1e-4:
         raise ValueError("proposal needs mixture weights that are positive and sum to 1")
-    bounds = population.lower, population.upper
+    lower, upper = population.bounds
     return GaussianMixture(
-        means.reshape(-1, width), chols, *bounds, weights.ravel() / weights.sum()
+        means.reshape(-1, width), chols, lower, upper, weights.ravel() / weights.sum()
     )
-
-
-def _empty() -> pm.Model:
-    return pm.Model(model=None)
 
 
 def _extent(shapes: Sequence[tuple[int, ...]], d: int | None) -> tuple[int, int]:

@@ -148,11 +148,8 @@ def jackknife_groups(rounds: Sequence[Round], design: Design, count: int) -> NDA
         pairs = -(-drawn.size // design.run)
         numbers = (np.arange(pairs) + dealt) % count
         single = drawn.proposal is not None and (design.units or drawn.proposal.rows == 1)
-        numbers = (
-            np.sort(numbers)
-            if single or drawn.mixed
-            else np.random.default_rng(dealt).permutation(numbers)
-        )
+        in_runs = single or drawn.mixed
+        numbers = np.sort(numbers) if in_runs else np.random.default_rng(dealt).permutation(numbers)
         groups.append(np.repeat(numbers, design.run)[: drawn.size])
         dealt += pairs
     return np.concatenate(groups)

@@ -153,12 +153,14 @@ def likelihood_widths(fitted: ControlVariates, spread: NDArray) -> NDArray:
 
 
 def bandwidth_share(fitted: ControlVariates) -> float:
-    """Return the share h of those variances over which f / q is taken to be constant.
+    """Return the usual share h of those variances over which f / q is taken to be constant.
 
     It is a bandwidth. When one coordinate of the population collapses, the slope of log(f / q)
     has a bias of order h. Its noise is of order h^(-1/2) m^(-1/2 - 1/d) for the m = n √h evenly
     spread draws that are left of n effective ones. Both are in proportion to how far log f is from
-    a quadratic, so they are equal at an h that depends on n and d alone.
+    a quadratic, which therefore cancels. They are equal where h^(7/4 + 1/(2d)) = n^(-1/2 - 1/d),
+    that is at h = n^(-(2d + 4) / (7d + 2)). The constants in those orders are taken as 1, and
+    `refine` then corrects h by measuring both.
     """
     d = fitted.slopes.shape[1]
     n = max(float(np.median(fitted.effective_draws)), fewest_effective(d))

@@ -39,7 +39,7 @@ class GeneralPath(Path):
 
     @property
     def bounds(self) -> NDArray:
-        return np.array([self.population.lower, self.population.upper])
+        return self.population.bounds
 
     def normal_points(self, rows: slice) -> NDArray:
         z = to_normal(self.tables.coordinates(rows).mT, *self.bounds)

@@ -100,11 +100,8 @@ def priority_sample(log_weights: NDArray, count: int) -> tuple[NDArray, NDArray,
     """
     draws = log_weights.shape[1]
     if draws <= count:
-        return (
-            np.broadcast_to(np.arange(draws), log_weights.shape),
-            log_weights,
-            effective_size(log_weights),
-        )
+        every = np.broadcast_to(np.arange(draws), log_weights.shape)
+        return every, log_weights, effective_size(log_weights)
     # Evenly spread in (0, 1), and the same on every run.
     uniforms = np.arange(1, draws + 1) * (np.sqrt(5) - 1) / 2 % 1
     priority = log_weights - np.log(uniforms)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import check_size, memory_limit
 from pymc_is.core.term import State
-from pymc_is.reweighting.bank.bank import Bank
+from pymc_is.reweighting.bank.bank import Bank, Subscriber
 from pymc_is.reweighting.bank.scales import log_jacobian, to_normal
 from pymc_is.reweighting.estimators.control_variates import (
     ControlVariates,
@@ -35,7 +35,7 @@ _NARROWING = "floor_factor"
 _LIVING: WeakValueDictionary[tuple, "Tables"] = WeakValueDictionary()
 
 
-class Tables:
+class Tables(Subscriber):
     """A bank's arrays on one scale.
 
     Parameters
@@ -90,10 +90,6 @@ class Tables:
         tables = _LIVING.get(key) or _LIVING.setdefault(key, cls(bank, bounds, ratio))
         tables.bank_changed()
         return tables
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self.bank._subscribe(self)
 
     def bank_changed(self) -> None:
         """Take in the bank's present draws, unless they are in already."""

@@ -39,7 +39,7 @@ class CommonMomentsTerm(SearchingTerm, MomentsTerm):
 
     @property
     def bounds(self) -> NDArray:
-        return np.array([self.weighting.population.lower, self.weighting.population.upper])
+        return self.weighting.population.bounds
 
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         self.settle()

@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_choice
 from pymc_is.core.variable import register
-from pymc_is.reweighting.bank.bank import Bank
+from pymc_is.reweighting.bank.bank import Bank, check_bank
 from pymc_is.reweighting.common.coordinates import read_common
 from pymc_is.reweighting.moments.common import CommonMomentsTerm
 from pymc_is.reweighting.moments.data import read_data
@@ -76,17 +76,12 @@ def Moments(
     ...     fit = pmi.fit_msm()
     """
     model = pm.modelcontext(model)
-    if not isinstance(bank, Bank):
-        raise TypeError(
-            f"bank must come from presolve or load_bank, not be a {type(bank).__name__}"
-        )
+    check_bank(bank)
     normalised = as_choice(estimator, "estimator", ("self-normalised", "plain")) != "plain"
     data = read_data(name, bank, observed, instruments, model, dims)
     check_population(population, data.labels, model)
-    coordinates, codes = (
-        read_common(common, bank, model),
-        as_clusters(clusters, data.units, data.labels),
-    )
+    coordinates = read_common(common, bank, model)
+    codes = as_clusters(clusters, data.units, data.labels)
     if codes.size and codes.max() < data.moments:
         raise ValueError(
             f"clusters has {codes.max() + 1} labels for {data.moments} moments: use fewer moments "
@@ -94,17 +89,10 @@ def Moments(
         )
     weights = as_weights(weights, data.units, data.labels)
     weighting, inputs = read_population(population, bank, data, model)
-    term = MomentsTerm(
-        weighting,
-        normalised,
-        data.labels,
-        np.ones(data.units) if weights is None else weights,
-        codes,
-    )
-    inputs = [
-        data.instruments if weights is None else data.instruments * weights[:, None, None],
-        *inputs,
-    ]
+    instruments = data.instruments if weights is None else data.instruments * weights[:, None, None]
+    weights = np.ones(data.units) if weights is None else weights
+    term = MomentsTerm(weighting, normalised, data.labels, weights, codes)
+    inputs = [instruments, *inputs]
     if coordinates is not None:
         term, inputs = CommonMomentsTerm(term, coordinates, model), [*inputs, coordinates.tensor]
     return register(name, term, inputs, data.observed, kind="Moments", dims=dims, model=model)

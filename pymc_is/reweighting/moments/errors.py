@@ -30,7 +30,7 @@ class Errors(NamedTuple):
     #: For each unit: its effective draws, the sum of its raw weights, and its error.
     effective: NDArray
     mass: NDArray
-    strain: NDArray
+    unit_errors: NDArray
 
 
 def weight_blocks(
@@ -67,7 +67,7 @@ def measure_errors(
     (units, m, size), cells = instruments.shape, Cells(weighting.bank)
     instruments = np.where(np.isnan(observed)[..., None], 0.0, instruments)
     expected, excess = np.empty((units, m)), np.zeros((units, m))
-    effective, mass, strain = np.empty((3, units))
+    effective, mass, unit_errors = np.empty((3, units))
     influence, own = np.zeros((size, cells.starts.size)), np.zeros((size, size))
     for rows, log_w, w, f in weight_blocks(weighting, inputs, units, normalised):
         at = slice(rows.start, rows.stop)
@@ -81,7 +81,7 @@ def measure_errors(
         else:
             own += z.reshape(-1, size).T @ (covs @ z).reshape(-1, size)
         effective[at], mass[at] = effective_size(log_w), np.exp(log_mean(log_w)[0]) * w.shape[1]
-        strain[at] = np.sqrt(np.trace(covs, axis1=1, axis2=2))
+        unit_errors[at] = np.sqrt(np.trace(covs, axis1=1, axis2=2))
     g = unit_moments(observed, expected, instruments)
     empirical = np.atleast_2d(np.cov(g.T, bias=True)) / units
     if clusters.size:
@@ -92,7 +92,9 @@ def measure_errors(
     bias = np.einsum("ij,ijk->k", excess, instruments) / units
     # Errors that differ from unit to unit are in the empirical covariance already.
     total = empirical + common
-    return Errors(g.mean(axis=0), empirical, common + own, total, bias, effective, mass, strain)
+    return Errors(
+        g.mean(axis=0), empirical, common + own, total, bias, effective, mass, unit_errors
+    )
 
 
 class Cells:

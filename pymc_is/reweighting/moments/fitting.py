@@ -11,7 +11,7 @@ import scipy
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_count
-from pymc_is.core.term import Estimate, Problem, in_state
+from pymc_is.core.term import Estimate, in_state
 from pymc_is.core.variable import observed_variables, one_term
 from pymc_is.inference.ascent import reach
 from pymc_is.inference.fit import Fit
@@ -20,7 +20,7 @@ from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum, maximise
 from pymc_is.inference.parameters import flatten, unflatten
 from pymc_is.inference.report import announce, report
-from pymc_is.inference.simulation import TOLERATED, error_problems, error_share
+from pymc_is.inference.simulation import TOLERATED, error_problems, error_share, in_term
 from pymc_is.reweighting.common.fitting import searching
 from pymc_is.reweighting.common.search import Search
 from pymc_is.reweighting.moments.errors import first_root, square_root, whitener
@@ -182,11 +182,10 @@ class RunningMomentsFit(RunningFit):
         found = []
         if share.max(initial=0) > TOLERATED:
             found = error_problems(self.term.diagnose(*arguments), share, list(fit.cov.index))
-        found = [Problem(p.name, f"in {self.name!r}, {p.advice}") for p in found]
         kept = {field.name: getattr(fit, field.name) for field in fields(Fit)}
         changed: dict[str, Any] = {
             "simulation_se": unflatten(noise, fit.params),
-            "problems": (*fit.problems, *found),
+            "problems": (*fit.problems, *in_term(self.name, found)),
             "loglik": np.nan,
             "loglik_se": np.nan,
             "method": "MSM",

@@ -132,7 +132,7 @@ class MomentsTerm(Term):
         remedy = f"grow the bank to about {{draws}} draws{'' if self.bank.shared else ' a unit'}"
         remedy += " with pmi.refine(solves=...)"
         return Health(
-            draws, errors.effective, lambda: tails, errors.strain, labels, problems, remedy
+            draws, errors.effective, lambda: tails, errors.unit_errors, labels, problems, remedy
         )
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:

@@ -1,6 +1,6 @@
 """A population and a bank together: each unit's weights, as tensors and as arrays."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
 from typing import Any, Self
@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.checks import check_size, refuse
 from pymc_is.core.op import ValueGradOp
 from pymc_is.native.internals import SharedVariable
-from pymc_is.reweighting.bank.bank import Bank
+from pymc_is.reweighting.bank.bank import Bank, Subscriber
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.scales import log_jacobian, to_normal
 from pymc_is.reweighting.estimators.tables import held
@@ -26,7 +26,7 @@ from pymc_is.reweighting.populations.population import Population
 _WIDER = 1.5
 
 
-class Weighting(ABC):
+class Weighting(Subscriber):
     """Shared variables that follow the bank, and the kernel that reads them.
 
     Methods take the kernel's differentiable inputs and then the population's, as tensors or values.
@@ -48,10 +48,6 @@ class Weighting(ABC):
         self.bank_changed()
         bank._subscribe(self)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self.bank._subscribe(self)
-
     def bank_changed(self) -> None:
         """Take in the bank's present draws."""
         bank, population, count = self.bank, self.population, self.bank.values.shape[-1]
@@ -59,7 +55,7 @@ class Weighting(ABC):
             mend = "outcomes must be finite, and a log-likelihood belongs in Reweighted"
             refuse(bank.values == -np.inf, bank.values, "bank has an infinite outcome", mend)
         u = bank.draws.reshape(-1, count, population.d)
-        inside = ((u > population.lower) & (u < population.upper)).all(axis=-1)
+        inside = ((u > population.bounds[0]) & (u < population.bounds[1])).all(axis=-1)
         if not inside.any(axis=-1).all():
             raise ValueError(
                 "bank has no draw in the support of population: use a proposal on that support"

@@ -38,8 +38,8 @@ class Population:
         The values of ``inputs``, and of the normal form's tensors, at the model's initial point.
     normal
         Its form as a mixture of normals, in the model's tensors, or None.
-    lower, upper
-        The bounds of each coordinate: exact for a normal form, and else as PyMC declares them.
+    bounds
+        The lower and upper bounds (2, d): exact for a normal form, and else as PyMC declares them.
     by_unit
         Whether units differ, as they do with covariates.
     """
@@ -68,7 +68,7 @@ class Population:
         )
         if self.normal is not None:
             self.normal_start = present(*self.normal[:3])
-            self.lower, self.upper = np.array(self.normal.bounds, float).T
+            self.bounds = np.array(self.normal.bounds, float).T.copy()
             return
         refuse_moving_support(self.logps(self.inputs), self.values, self._shapes, parameters)
         lower, upper = [], []
@@ -76,7 +76,7 @@ class Population:
             low, high = declared_bounds(block, lambda x: present(x)[0])
             lower.append(layout.as_matrix(np.broadcast_to(low, shape)).min(axis=0))
             upper.append(layout.as_matrix(np.broadcast_to(high, shape)).max(axis=0))
-        self.lower, self.upper = np.concatenate(lower), np.concatenate(upper)
+        self.bounds = np.array([np.concatenate(lower), np.concatenate(upper)])
 
     def __getstate__(self) -> dict[str, Any]:
         compiled = ("_sampler", "_densities")

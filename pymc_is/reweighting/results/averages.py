@@ -63,13 +63,10 @@ class Averages:
         if count := self.coefficients.shape[2]:
             normal = self.term.population_at(inputs).normal
             assert normal is not None
-            (left, right), mean = (
-                products(self.scale.size),
-                (normal.means - self.centre) / self.scale,
-            )
-            second = (
-                normal.covs / np.outer(self.scale, self.scale) + mean[:, None] * mean[..., None]
-            )
+            left, right = products(self.scale.size)
+            mean = (normal.means - self.centre) / self.scale
+            second = normal.covs / np.outer(self.scale, self.scale)
+            second += mean[:, None] * mean[..., None]
             moments = np.hstack([mean, second[:, left, right]])[:, :count]
             known = (self.coefficients @ moments[..., None])[..., 0]
         if pooled:

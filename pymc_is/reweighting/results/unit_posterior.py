@@ -49,10 +49,8 @@ def unit_posterior(
         ``effective_draws`` (unit), which is how many independent draws each unit's are worth.
     """
     model, rng = model_of(result, model), as_rng(random_seed)
-    bound, draws = (
-        one_term(model, name, ReweightedTerm, what="Reweighted"),
-        as_count(draws, "draws"),
-    )
+    bound = one_term(model, name, ReweightedTerm, what="Reweighted")
+    draws = as_count(draws, "draws")
     term = bound.term
     assert isinstance(term, ReweightedTerm)
     check_size(32 * draws * len(term.labels) * term.path.tables.d, "the result", "lower draws")

@@ -217,7 +217,7 @@ def test_a_bounded_population_is_never_solved_outside_its_support(solve):
         ({"inflate": "2"}, "inflate must be a number"),
         ({"scheme": "paper"}, "scheme must be one of"),
         ({"rounds": 10**6}, "past the limit"),
-        ({"name": "mu"}, "name must be one of"),
+        ({"name": "mu"}, "is not a Reweighted or Moments term"),
         ({"standard_draws": 100}, "give solves of at least"),
     ],
 )
