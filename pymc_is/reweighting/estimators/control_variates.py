@@ -159,9 +159,10 @@ def bandwidth_share(fitted: ControlVariates) -> float:
     has a bias of order h. Its noise is of order h^(-1/2) m^(-1/2 - 1/d) for the m = n √h evenly
     spread draws that are left of n effective ones. Both are in proportion to how far log f is from
     a quadratic, which therefore cancels. They are equal where h^(7/4 + 1/(2d)) = n^(-1/2 - 1/d),
-    that is at h = n^(-(2d + 4) / (7d + 2)). The constants in those orders are taken as 1, and
-    `refine` then corrects h by measuring both.
+    that is at h = n^(-(2d + 4) / (7d + 2)). The factor h^(-1/2) in the noise comes from the other
+    coordinates, so with d = 1 it is absent, and h = n^(-6/7). The constants in those orders are
+    taken as 1, and `refine` then corrects h by measuring both.
     """
     d = fitted.slopes.shape[1]
     n = max(float(np.median(fitted.effective_draws)), fewest_effective(d))
-    return float(n ** -((2 * d + 4) / (7 * d + 2)))
+    return float(n ** -((2 * d + 4) / (7 * d + 2) if d > 1 else 6 / 7))
