@@ -34,7 +34,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     Another kernel that calls it gets a copy of its own, which stays a separate function.
     """
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    # Otherwise it would inherit `forceinline` from a caller.
+    dispatcher = numba.njit(forceinline=False, **_OPTIONS)(function)
     if isinstance(dispatcher, CPUDispatcher):
         dispatcher.__class__ = _Interruptible
         # numba raises this if no folder at all can be written.
