@@ -1,5 +1,6 @@
 """The log-likelihood at natural-scale values, with its simulation error."""
 
+import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -97,7 +98,7 @@ class Likelihood:
             return Estimate(-np.inf, 0.0)
         return Estimate(
             float(value),
-            float(np.linalg.norm([part.se for part in parts])),
+            math.hypot(*(part.se for part in parts)),
             float(sum(abs(part.discretisation_error) for part in parts)),
         )
 

@@ -26,6 +26,8 @@ _FIRST_LENGTH = 0.5
 _STEADY = 0.2
 # The simulation error, in standard errors, that a rough sample may have.
 _ROUGH = 0.5
+# The top is far off while a step gains this much log-likelihood, and leaves as much to gain.
+_FAR = 10.0
 
 
 class _Snapshot(NamedTuple):
@@ -57,6 +59,8 @@ class Search:
         self.free = np.ones(parameters.start.size, bool)
         self.free[np.concatenate([places for *_, places in self.parts])] = False
         self._last_se, self._steady = np.ones(parameters.start.size), True
+        #: While the top is far off, small samples show the way well enough.
+        self._is_far = True
         self._walked = np.zeros(parameters.start.size, bool)
         given = [getattr(key, "name", key) for key in initvals or {}]
         marks = zip(parameters.names, parameters.split(~self.free), strict=True)
@@ -143,13 +147,17 @@ class Search:
         region = TrustRegion(
             at.gradient, state.information, transformed, common, metric[np.ix_(common, common)]
         )
-        gain, predicted = self._search(region, value)
+        (gain, predicted), was_far = self._search(region, value), self._is_far
         close = not gain or np.sqrt(2 * max(gain, predicted)) < 0.5 + 0.3 * np.sqrt(common.size)
+        self._is_far &= min(gain, region.most - gain) > _FAR
+        # Only a sound sample can show that the top is close.
+        close = close and not (was_far and (error > _ROUGH or self._any_starved()))
         close = close and not self._leave_plateau(self._last_se, value + gain)
         short = any(x.left < x.cost(x.size, x.nodes, False) * 2 + x.least for x in self.solvers)
         if not (close or short or last):
             for solves, inputs, _ in self._each():
-                solves.shrink(self._effective(solves, inputs))
+                if self._is_far or error < _ROUGH / 2:
+                    solves.shrink(self._effective(solves, inputs))
                 solves.redraw(inputs)
             self._adapt()
             for solves, inputs, _ in self._each():
@@ -230,8 +238,7 @@ class Search:
                 solves.move(sample, frame, x[places], sheared)
             with self._centred():
                 if self.objective(x)[0] > -np.inf:
-                    self._adapt(trial=True)
-                    return self.objective(self.state.x)[0]
+                    return self._follow()
         return -np.inf
 
     def _restore(self, snapshot: _Snapshot) -> None:
@@ -243,34 +250,44 @@ class Search:
     def _snapshot(self) -> _Snapshot:
         return _Snapshot(self.state.x, [(x.term.sample, x.term.frame) for x in self.solvers])
 
-    def _adapt(self, *, fresh: bool = False, trial: bool = False) -> None:
+    def _adapt(self, *, fresh: bool = False) -> None:
         """Fit the parameters that need no solves, and redraw until the samples can guide a step."""
         state, free, transformed = self.state, self.free, self.objective.parameters.transformed
-        for attempt in range(2 if trial else _REDRAWS):
+        # Whether each sample was too small even for the population that it was drawn for.
+        small = dict.fromkeys(self.solvers, False)
+        for attempt in range(_REDRAWS):
             root = np.zeros((free.size, free.sum()))
             with self._centred():
                 root[free] = whitening(state.climb(free), transformed[free])
                 # Shared draws move all units at once, so each can have enough and the total few.
-                noisy = not trial and state.error_share(root) > _ROUGH
+                noisy = not self._is_far and state.error_share(root) > _ROUGH
             redrawn = False
             for solves, inputs, _ in self._each():
-                starved = self._effective(solves, inputs) < (0.25 if trial else 0.7) * solves.wanted
-                if (
-                    (fresh and not attempt)
-                    or (trial and starved and not attempt and solves.left > 4 * solves.least)
-                    or (
-                        not trial
-                        and attempt < _REDRAWS - 1
-                        and (starved or noisy)
-                        and solves.grow(starved)
-                    )
-                ):
+                starved = self._is_starved(solves, inputs)
+                wanted = starved and solves.left > 6 * solves.least
+                if (starved and small[solves]) or (noisy and not starved):
+                    wanted |= solves.grow()
+                if (wanted and attempt < _REDRAWS - 1) or (fresh and not attempt):
                     solves.redraw(inputs)
-                else:
-                    continue
-                redrawn = True
+                    small[solves] = self._effective(solves, inputs) < solves.wanted
+                    redrawn = True
             if not redrawn:
                 return
+
+    def _follow(self) -> float:
+        """Fit the parameters that need no solves at a trial point, and return the objective."""
+        self.state.climb(self.free)
+        starved = [
+            (solves, inputs)
+            for solves, inputs, _ in self._each()
+            if self._effective(solves, inputs) < 0.25 * solves.wanted
+            and solves.left > 4 * solves.least
+        ]
+        for solves, inputs in starved:
+            solves.redraw(inputs)
+        if starved:
+            self.state.climb(self.free)
+        return self.objective(self.state.x)[0]
 
     def _resume(self) -> bool:
         """Start from the last expansion, unless it does not suit or the start is elsewhere."""
@@ -351,8 +368,16 @@ class Search:
         for index, solves, places in self.parts:
             yield solves, self.state.arguments(index)[1:], places
 
-    @staticmethod
-    def _effective(solves: Solves, inputs: list[NDArray]) -> float:
-        """Return the median unit's effective draws, or fewer if the worst served have far fewer."""
+    def _any_starved(self) -> bool:
+        return any(self._is_starved(solves, inputs) for solves, inputs, _ in self._each())
+
+    def _is_starved(self, solves: Solves, inputs: list[NDArray]) -> bool:
+        return self._effective(solves, inputs) < 0.7 * solves.wanted
+
+    def _effective(self, solves: Solves, inputs: list[NDArray]) -> float:
+        """Return the median unit's effective draws, or fewer if the worst served have far fewer.
+
+        Far from the top, a few units' errors do not turn a step, so only the median counts.
+        """
         quantiles = np.quantile(solves.term.effective_draws(inputs), [0, 0.02, 0.5])
-        return float((quantiles * [5, 2.5, 1]).min())
+        return float(quantiles[2] if self._is_far else (quantiles * [5, 2.5, 1]).min())

@@ -93,16 +93,16 @@ class Solves:
         drawn = draw_sample(self.bank, term.proposals(inputs, **self.options), self.size, self.rng)
         self._install(drawn, term.frame, self.notes)
 
-    def grow(self, starved: bool) -> bool:
-        """Double the next rough sample if the budget allows. Tell whether to draw it."""
+    def grow(self) -> bool:
+        """Double the next rough sample if the budget allows. Tell whether it does."""
         before = self.size
         self.size = max(_even(min(2 * before, self.left / 15, self.most / 2)), before)
-        return self.size > 1.3 * before or (starved and self.left > 6 * self.least)
+        return self.size > 1.3 * before
 
     def shrink(self, effective: float) -> None:
         """Go back to a rough sample if this one is far larger."""
-        if effective > 6 * self.wanted and not self.jumps:
-            self.size = max(_even(self.size * 3 * self.wanted / effective), self._first)
+        if effective > 3 * self.wanted and not self.jumps:
+            self.size = max(_even(self.size * 2 * self.wanted / effective), self._first)
 
     def move(self, sample: Bank, frame: Frame, y: NDArray, sheared: bool) -> None:
         """Solve an earlier sample at a new centre."""
@@ -223,15 +223,19 @@ class Solves:
         """Size the next sample for errors given as multiples of the aim."""
         now, used = self.drawn.size, min(self.nodes, self.drawn.size)
         # A Hessian needs draws even where the estimate does not.
-        enough = now * self.wanted / max(effective, 1)
+        for_hessian = now * self.wanted / max(effective, 1)
         # So does the jackknife, which needs several in each group to see a unit that lies far out.
-        enough = max(enough, 4 * self.fewest * min(10 / max(self.term.k, 1), 1))
-        size = min(max(now * np.clip(2 * error**2, 2, 8), 5 * enough), self.most)
-        nodes = (
-            size
-            if node_error is None or self.jumps
-            else min(max(used * min(2 * node_error**2, 6), 2 * enough, used), size)
-        )
+        enough = max(for_hessian, 4 * self.fewest * min(10 / max(self.term.k, 1), 1))
+        # The error of a small sample is itself too uncertain to plan by.
+        least = max(2 * now, 16 * self._first * self.bank.shared)
+        own = max(error**2 - (0 if self.jumps else node_error or 0) ** 2, error**2 / 16)
+        needed = np.clip(2 * own * now, least, max(8 * now, 2 * least))
+        # With few units, their errors in the Hessian do not average out.
+        times = np.clip(300 / len(self.term.weights), 5, 25)
+        size = nodes = min(max(needed, 5 * enough, times * for_hessian), self.most)
+        if node_error is not None and not self.jumps:
+            needed = min(2 * node_error**2 * used, max(6 * used, least / 2))
+            nodes = min(max(needed, 2 * enough, used), size)
         while self.cost(size, nodes, True) > 0.9 * self.left and max(size, nodes) > self.fewest:
             size = max(
                 size

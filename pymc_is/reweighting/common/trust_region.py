@@ -49,6 +49,7 @@ class TrustRegion:
         self._curvatures, self._directions = np.maximum(abs(curvatures), 1e-30), follow @ axes
         self._slopes = gradient @ self._directions
         self.newton = float(np.linalg.norm(self._slopes / self._curvatures))
+        self.most = float(self._slopes @ (self._slopes / self._curvatures) / 2)
 
     def step(self, length: float) -> tuple[NDArray, float]:
         """Return the step (p,) of some length, and the gain that the model predicts for it.
