@@ -1,7 +1,7 @@
 """Maximising over all of a model's parameters, with solves as the common ones move."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,20 +12,17 @@ from pymc_is.core.term import Problem, in_state
 from pymc_is.inference.ascent import measure_information, position, reach, whitening
 from pymc_is.inference.fit import Fit
 from pymc_is.reweighting.bank.worker import SolveError
-from pymc_is.reweighting.common.solves import Solves
-from pymc_is.reweighting.common.term import Common
+from pymc_is.reweighting.common.adaptation import Samples
 from pymc_is.reweighting.common.trust_region import TrustRegion
 from pymc_is.reweighting.refine.result import worst_share
 from pymc_is.reweighting.refine.running_fit import Plan, RunningFit, confirmed_within
 
 # The steps of a search, and the final expansions that may fail to confirm its estimate.
 _MOST_STEPS, _MOST_DOUBTS = 40, 6
-_TRIALS, _REDRAWS = 10, 8
+_TRIALS = 10
 _FIRST_LENGTH = 0.5
 # The change in the log of a standard error, from one expansion to the next, that is accepted.
 _STEADY = 0.2
-# The simulation error, in standard errors, that a rough sample may have.
-_ROUGH = 0.5
 # The top is far off while a step gains this much log-likelihood, and leaves as much to gain.
 _FAR = 10.0
 
@@ -42,25 +39,12 @@ class Search:
 
     def __init__(self, state: RunningFit, plan: Plan, initvals: Mapping[Any, Any] | None) -> None:
         self.state, self.objective, self.plan = state, state.objective, plan
-        options = {"targeted": plan.targeted, "inflate": plan.inflate, "rng": plan.rng}
-        parameters = self.objective.parameters
-        self.parts = [
-            (
-                index,
-                Solves(bound.term, plan.solves, plan.progressbar, **options),
-                bound.term.coordinates.places(parameters),
-            )
-            for index, bound in enumerate(self.objective.terms)
-            if isinstance(bound.term, Common)
-        ]
+        self.samples, parameters = Samples(state, plan), self.objective.parameters
+        self.parts, self.free = self.samples.parts, self.samples.free
         # On a noisy sample a long search finds nothing that another step would not.
         state.max_steps = min(state.max_steps, 100 + 6 * parameters.start.size)
         self.solvers = [solves for _, solves, _ in self.parts]
-        self.free = np.ones(parameters.start.size, bool)
-        self.free[np.concatenate([places for *_, places in self.parts])] = False
         self._last_se, self._steady = np.ones(parameters.start.size), True
-        #: While the top is far off, small samples show the way well enough.
-        self._is_far = True
         self._walked = np.zeros(parameters.start.size, bool)
         given = [getattr(key, "name", key) for key in initvals or {}]
         marks = zip(parameters.names, parameters.split(~self.free), strict=True)
@@ -95,14 +79,15 @@ class Search:
             for key, x in solves.term.approach_state(*state.arguments(index)).items()
         }
         with in_state(first):
-            self._adapt(fresh=True)
-            for solves, inputs, _ in self._each():
-                solves.plan_rough(self._effective(solves, inputs))
+            with self.samples.centred():
+                state.climb(self.free)
+            self.samples.renew(np.inf)
+            for solves, inputs, _ in self.samples:
                 solves.probe(inputs)
         for remaining in reversed(range(_MOST_STEPS)):
             with in_state({} if final else first):
                 value = self.objective(state.x)[0]
-                for solves, inputs, _ in self._each():
+                for solves, inputs, _ in self.samples:
                     solves.expand(inputs, final)
             if final:
                 solved = state.x.copy()
@@ -147,31 +132,23 @@ class Search:
         region = TrustRegion(
             at.gradient, state.information, transformed, common, metric[np.ix_(common, common)]
         )
-        (gain, predicted), was_far = self._search(region, value), self._is_far
+        (gain, predicted), was_far = self._search(region, value), self.samples.is_far
         close = not gain or np.sqrt(2 * max(gain, predicted)) < 0.5 + 0.3 * np.sqrt(common.size)
-        self._is_far &= min(gain, region.most - gain) > _FAR
-        # Only a sound sample can show that the top is close.
-        close = close and not (was_far and (error > _ROUGH or self._any_starved()))
+        self.samples.is_far &= min(gain, region.most - gain) > _FAR
+        close = close and (not was_far or self.samples.are_sound(error))
         close = close and not self._leave_plateau(self._last_se, value + gain)
         short = any(x.left < x.cost(x.size, x.nodes, False) * 2 + x.least for x in self.solvers)
         if not (close or short or last):
-            for solves, inputs, _ in self._each():
-                if self._is_far or error < _ROUGH / 2:
-                    solves.shrink(self._effective(solves, inputs))
-                solves.redraw(inputs)
-            self._adapt()
-            for solves, inputs, _ in self._each():
-                solves.plan_rough(self._effective(solves, inputs))
+            self.samples.renew(error)
             return False
-        for (solves, inputs, _), own in zip(self._each(), errors, strict=True):
+        for (solves, inputs, _), own in zip(self.samples, errors, strict=True):
             aim = max(self.aim, 1e-3)
             own = own if own is None or self._steady else max(own, 1.2 * aim)
-            solves.plan_final(
-                error / aim, None if own is None else own / aim, self._effective(solves, inputs)
-            )
+            effective = self.samples.effective(solves, inputs)
+            solves.plan_final(error / aim, None if own is None else own / aim, effective)
             solves.redraw(inputs)
             solves.term.aimed = solves.term.outcomes(inputs)
-        with self._centred():
+        with self.samples.centred():
             state.climb(self.free)
         return True
 
@@ -236,9 +213,7 @@ class Search:
         with suppress(SolveError):
             for (_, solves, places), (sample, frame) in zip(self.parts, start.solved, strict=True):
                 solves.move(sample, frame, x[places], sheared)
-            with self._centred():
-                if self.objective(x)[0] > -np.inf:
-                    return self._follow()
+            return self.samples.follow()
         return -np.inf
 
     def _restore(self, snapshot: _Snapshot) -> None:
@@ -249,45 +224,6 @@ class Search:
 
     def _snapshot(self) -> _Snapshot:
         return _Snapshot(self.state.x, [(x.term.sample, x.term.frame) for x in self.solvers])
-
-    def _adapt(self, *, fresh: bool = False) -> None:
-        """Fit the parameters that need no solves, and redraw until the samples can guide a step."""
-        state, free, transformed = self.state, self.free, self.objective.parameters.transformed
-        # Whether each sample was too small even for the population that it was drawn for.
-        small = dict.fromkeys(self.solvers, False)
-        for attempt in range(_REDRAWS):
-            root = np.zeros((free.size, free.sum()))
-            with self._centred():
-                root[free] = whitening(state.climb(free), transformed[free])
-                # Shared draws move all units at once, so each can have enough and the total few.
-                noisy = not self._is_far and state.error_share(root) > _ROUGH
-            redrawn = False
-            for solves, inputs, _ in self._each():
-                starved = self._is_starved(solves, inputs)
-                wanted = starved and solves.left > 6 * solves.least
-                if (starved and small[solves]) or (noisy and not starved):
-                    wanted |= solves.grow()
-                if (wanted and attempt < _REDRAWS - 1) or (fresh and not attempt):
-                    solves.redraw(inputs)
-                    small[solves] = self._effective(solves, inputs) < solves.wanted
-                    redrawn = True
-            if not redrawn:
-                return
-
-    def _follow(self) -> float:
-        """Fit the parameters that need no solves at a trial point, and return the objective."""
-        self.state.climb(self.free)
-        starved = [
-            (solves, inputs)
-            for solves, inputs, _ in self._each()
-            if self._effective(solves, inputs) < 0.25 * solves.wanted
-            and solves.left > 4 * solves.least
-        ]
-        for solves, inputs in starved:
-            solves.redraw(inputs)
-        if starved:
-            self.state.climb(self.free)
-        return self.objective(self.state.x)[0]
 
     def _resume(self) -> bool:
         """Start from the last expansion, unless it does not suit or the start is elsewhere."""
@@ -305,7 +241,7 @@ class Search:
 
     def _is_confirmed(self, slack: float = 1.0) -> bool:
         """Tell whether the estimate is near the point that the last sample was drawn for."""
-        for solves, inputs, _ in self._each():
+        for solves, inputs, _ in self.samples:
             term = solves.term
             moved = np.var(term.outcomes(inputs) - term.aimed) * term.aimed.size
             limit = slack**2 * confirmed_within(self.free.size)
@@ -345,7 +281,7 @@ class Search:
     def _conclude(self, fit: Fit) -> Fit:
         """Measure distances by the final information, which changes no value near the centre."""
         root = whitening(self.state.optimum.information, self.objective.parameters.transformed)
-        for solves, _, places in self._each():
+        for solves, _, places in self.samples:
             frame = solves.term.frame
             metric = solves.next_frame(root[places] @ root[places].T, frame.warps).metric
             solves.term.measure_by(metric)
@@ -359,25 +295,3 @@ class Search:
             name, mend = "not converged", "try other initvals, or fit_map if they may be unbounded"
         problem = Problem(name, f"the common parameters were still moving; {mend}")
         return replace(fit, converged=False, problems=(problem, *fit.problems))
-
-    def _centred(self) -> AbstractContextManager[None]:
-        """Leave the expansions out, for as long as only the other parameters move."""
-        return in_state({key: x for s in self.solvers for key, x in s.term.centred_state().items()})
-
-    def _each(self) -> Iterator[tuple[Solves, list[NDArray], NDArray]]:
-        for index, solves, places in self.parts:
-            yield solves, self.state.arguments(index)[1:], places
-
-    def _any_starved(self) -> bool:
-        return any(self._is_starved(solves, inputs) for solves, inputs, _ in self._each())
-
-    def _is_starved(self, solves: Solves, inputs: list[NDArray]) -> bool:
-        return self._effective(solves, inputs) < 0.7 * solves.wanted
-
-    def _effective(self, solves: Solves, inputs: list[NDArray]) -> float:
-        """Return the median unit's effective draws, or fewer if the worst served have far fewer.
-
-        Far from the top, a few units' errors do not turn a step, so only the median counts.
-        """
-        quantiles = np.quantile(solves.term.effective_draws(inputs), [0, 0.02, 0.5])
-        return float(quantiles[2] if self._is_far else (quantiles * [5, 2.5, 1]).min())

@@ -1,0 +1,122 @@
+"""Keeping a search's rough samples fit for use, at one value of the common parameters."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.core.term import in_state
+from pymc_is.inference.ascent import whitening
+from pymc_is.reweighting.common.solves import Solves
+from pymc_is.reweighting.common.term import Common
+from pymc_is.reweighting.refine.running_fit import Plan, RunningFit
+
+_REDRAWS = 8
+# The simulation error, in standard errors, that a rough sample may have.
+_ROUGH = 0.5
+
+
+class Samples:
+    """The samples of all the terms that have common parameters.
+
+    Attributes
+    ----------
+    parts
+        For each such term: its number, its solves, and the places of its common parameters.
+    free
+        Marks the other parameters, which move with no solves.
+    is_far
+        Whether the top is still far off. Small samples then show the way well enough.
+    """
+
+    def __init__(self, state: RunningFit, plan: Plan) -> None:
+        self.state, parameters = state, state.objective.parameters
+        options = {"targeted": plan.targeted, "inflate": plan.inflate, "rng": plan.rng}
+        self.parts = [
+            (
+                index,
+                Solves(bound.term, plan.solves, plan.progressbar, **options),
+                bound.term.coordinates.places(parameters),
+            )
+            for index, bound in enumerate(state.objective.terms)
+            if isinstance(bound.term, Common)
+        ]
+        self.free = np.ones(parameters.start.size, bool)
+        self.free[np.concatenate([places for *_, places in self.parts])] = False
+        self.is_far = True
+
+    def __iter__(self) -> Iterator[tuple[Solves, list[NDArray], NDArray]]:
+        """Yield each term's solves, its inputs at the estimate, and its places."""
+        for index, solves, places in self.parts:
+            yield solves, self.state.arguments(index)[1:], places
+
+    def centred(self) -> AbstractContextManager[None]:
+        """Leave the expansions out, for as long as only the free parameters move."""
+        states = (solves.term.centred_state() for _, solves, _ in self.parts)
+        return in_state({key: x for state in states for key, x in state.items()})
+
+    def renew(self, error: float) -> None:
+        """Draw for a rough expansion, and fewer than before if the last ``error`` allows."""
+        for solves, inputs, _ in self:
+            if self.is_far or error < _ROUGH / 2:
+                solves.shrink(self.effective(solves, inputs))
+            solves.redraw(inputs)
+        self._adapt()
+        for solves, inputs, _ in self:
+            solves.plan_rough(self.effective(solves, inputs))
+
+    def follow(self) -> float:
+        """Fit the free parameters at a trial point, and return the objective: -inf if none can."""
+        state = self.state
+        with self.centred():
+            if state.objective(state.x)[0] == -np.inf:
+                return -np.inf
+            state.climb(self.free)
+            starved = [
+                (solves, inputs)
+                for solves, inputs, _ in self
+                if self._is_starved(solves, inputs, 0.25) and solves.left > 4 * solves.least
+            ]
+            for solves, inputs in starved:
+                solves.redraw(inputs)
+            if starved:
+                state.climb(self.free)
+            return state.objective(state.x)[0]
+
+    def are_sound(self, error: float) -> bool:
+        """Tell whether samples with some simulation error could show that the top is close."""
+        return error <= _ROUGH and not any(self._is_starved(x, inputs) for x, inputs, _ in self)
+
+    def effective(self, solves: Solves, inputs: list[NDArray]) -> float:
+        """Return the median unit's effective draws, or fewer if the worst served have far fewer.
+
+        Far from the top, a few units' errors do not turn a step, so only the median counts.
+        """
+        quantiles = np.quantile(solves.term.effective_draws(inputs), [0, 0.02, 0.5])
+        return float(quantiles[2] if self.is_far else (quantiles * [5, 2.5, 1]).min())
+
+    def _adapt(self) -> None:
+        """Fit the free parameters, and draw again until the samples can guide a step."""
+        state, free = self.state, self.free
+        transformed = state.objective.parameters.transformed[free]
+        for remaining in reversed(range(_REDRAWS)):
+            # A sample that starves only once the population has moved needs aim, not size.
+            too_small = [self._is_starved(solves, inputs, 1.0) for solves, inputs, _ in self]
+            root = np.zeros((free.size, free.sum()))
+            with self.centred():
+                root[free] = whitening(state.climb(free), transformed)
+                # Shared draws move all units at once, so each can have enough and the total few.
+                noisy = not self.is_far and state.error_share(root) > _ROUGH
+            redrawn = False
+            for (solves, inputs, _), is_small in zip(self, too_small, strict=True):
+                starved = self._is_starved(solves, inputs)
+                grown = (is_small if starved else noisy) and solves.grow()
+                if remaining and (grown or (starved and solves.left > 6 * solves.least)):
+                    solves.redraw(inputs)
+                    redrawn = True
+            if not redrawn:
+                return
+
+    def _is_starved(self, solves: Solves, inputs: list[NDArray], share: float = 0.7) -> bool:
+        return self.effective(solves, inputs) < share * solves.wanted
