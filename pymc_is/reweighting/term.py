@@ -68,7 +68,7 @@ class ReweightedTerm(Term):
         path, precision = self.path_at(inputs), self.precision(inputs)
         smoothing = abs(self.weights @ path.smoothing_errors(self.own(inputs)))
         bias = abs(precision.bias) + smoothing + abs(precision.correction) * path.tables.overfit
-        return Estimate(total, float(np.sqrt(precision.variance + bias**2)))
+        return Estimate(total, float(np.hypot(np.sqrt(precision.variance), bias)))
 
     def log_unbiased(self, value: NDArray, *inputs: NDArray, rng: np.random.Generator) -> float:
         return float(self.pointwise(inputs).sum())
