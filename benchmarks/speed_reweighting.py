@@ -123,7 +123,7 @@ def fit_yogurt(panel):
     return np.r_[fit.params["mu"], fit.params["sigma"]]
 
 
-def fit_yogurt_fixed(panel):
+def fit_yogurt_fixed(panel, solves=100_000):
     """The three constants and the price are random, and the feature and the lag are fixed."""
 
     def loglik(u, fixed=(0.0, 0.0)):
@@ -134,7 +134,7 @@ def fit_yogurt_fixed(panel):
         mu, sigma = pm.Normal("mu", 0, 5, shape=4), pm.HalfNormal("sigma", 3, shape=4)
         common = {"fixed": pm.Normal("fixed", 0, 5, shape=2)}
         pmi.Reweighted("choices", pm.Normal.dist(mu, sigma), bank, common=common)
-        fit = pmi.refine(solves=100_000, **QUIET)
+        fit = pmi.refine(solves=solves, **QUIET)
     return np.r_[fit.params["mu"], fit.params["fixed"], fit.params["sigma"]]
 
 
@@ -172,14 +172,18 @@ def peer_rows():
         "Yogurt: xlogit, 2,000 draws / presolve and refine", peer / own, at_least=10, note=note
     )
 
-    fits, found = (fit_yogurt_fixed, lambda panel: fit_xlogit(panel, 4)), []
+    found = []
     fit_yogurt_fixed(panel)
-    own, peer = (seconds(lambda f=f: found.append(f(panel))) for f in fits)
-    exact = [true_loglik(panel, x[:6], np.r_[abs(x[6:]), 1e-3, 1e-3]) for x in found]
-    note = f"{peer:.1f} s against {own:.1f} s; "
-    note += f"exact log-likelihood at the estimates {exact[1]:.2f} against {exact[0]:.2f}"
-    name = "Yogurt, 4 random and 2 fixed: xlogit, 2,000 draws / presolve and refine"
-    yield Row(name, peer / own, at_least=10, note=note)
+    peer = seconds(lambda: found.append(fit_xlogit(panel, 4)))
+    for cap in 100_000, 20_000:
+        own = seconds(lambda cap=cap: found.append(fit_yogurt_fixed(panel, cap)))
+        theirs, ours = (
+            true_loglik(panel, x[:6], np.r_[abs(x[6:]), 1e-3, 1e-3]) for x in (found[0], found[-1])
+        )
+        note = f"{peer:.1f} s against {own:.1f} s; "
+        note += f"exact log-likelihood at the estimates {theirs:.2f} against {ours:.2f}"
+        name = f"Yogurt, 4 random and 2 fixed: xlogit, 2,000 draws / refine within {cap:,} solves"
+        yield Row(name, peer / own, at_least=10, note=note)
 
 
 def rows() -> list[Row]:

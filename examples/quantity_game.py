@@ -4,7 +4,7 @@ Two chains choose how many stores to open in each market. With Q stores in all, 
 earn (demand - Q) q and cost (level + slope q) q. Only Q is observed. It is a step function of
 u = (demand, levels, slopes), yet its reweighted expectation is smooth in the parameters.
 
-The slopes are log-normal, where the paper's are normal. Positive slopes give every equilibrium the
+The slopes are log-normal, where Ackerberg's are normal. Positive slopes give every equilibrium the
 same Q.
 """
 

@@ -36,6 +36,12 @@ class LikelihoodRatio(NamedTuple):
     pvalue: float
     simulation_se: float
 
+    def __str__(self) -> str:
+        return (
+            f"likelihood ratio {self.statistic:.4g} ± {self.simulation_se:.2g} on {self.df} df, "
+            f"p = {self.pvalue:.3g}"
+        )
+
 
 class Laplace(NamedTuple):
     """A normal law on the unconstrained scale, with covariance ``root @ root.T``."""

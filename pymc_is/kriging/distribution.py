@@ -108,14 +108,14 @@ def _stray_shares(term: EmulatedTerm, parts: list[TensorVariable]) -> dict[str, 
     return {cause: weights @ found for cause, found in term.emulator._trouble(points).items()}
 
 
-def _prior_draws(parts: list[TensorVariable], stand_ins: list[np.ndarray]) -> np.ndarray:
+def _prior_draws(parts: list[TensorVariable], substitutes: list[np.ndarray]) -> np.ndarray:
     """Draw the parameters from their prior. One that has no proper prior gets a substitute."""
     with suppress(NotImplementedError, ValueError), np.errstate(all="ignore"):
         draws = pm.draw(pt.concatenate(parts), _PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE")
         if np.all(np.abs(draws) < 1e100):
             return draws
     if len(parts) == 1:
-        return stand_ins[0]
+        return substitutes[0]
     return np.hstack(
-        [_prior_draws([x], [other]) for x, other in zip(parts, stand_ins, strict=True)]
+        [_prior_draws([x], [other]) for x, other in zip(parts, substitutes, strict=True)]
     )

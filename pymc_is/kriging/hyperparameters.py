@@ -136,7 +136,7 @@ class RobustPosterior(Posterior):
 
 
 class PaperPosterior(Posterior):
-    """The paper's model: a constant mean, ``exp(-|x - x'|^2 / eta)`` and one noise variance.
+    """Schneider et al.'s model: a constant mean, ``exp(-|x - x'|^2 / eta)``, one noise variance.
 
     The hyperparameters are the logs of ``eta``, ``tau^2`` and ``sigma^2``, under the prior
     ``eta / (sigma^2 + tau^2)``; the mean is at its mode given them. That prior grows without

@@ -55,8 +55,8 @@ class KrigingFit(Fit):
         prob : float
             The region's confidence level.
         kind : {"likelihood_ratio", "wald"}
-            A contour of the emulator (the paper's eq. 12), which ends at the box, or the ellipsoid
-            of ``cov`` (eq. 13).
+            A contour of the emulator (Schneider et al.'s eq. 12), which ends at the box, or the
+            ellipsoid of ``cov`` (eq. 13).
 
         Returns
         -------

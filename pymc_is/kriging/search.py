@@ -23,7 +23,7 @@ from pymc_is.running.blas import one_thread
 from pymc_is.running.executors import check_executor
 from pymc_is.running.runner import Runner
 
-#: The paper's process is fitted to every evaluation, at a cost that grows as their cube.
+#: With ``method="paper"`` the process is fitted to every evaluation, at the cost of their cube.
 MOST_EVALUATIONS = {"robust": 20_000, "paper": 2_000}
 MOST_IN_BATCH = 1_000
 
@@ -61,8 +61,8 @@ def skbo(
         The most evaluations, earlier ones included. By default 25 for each parameter, and more
         above 13 parameters.
     initial : int, optional
-        The size of the opening Latin hypercube: by default 5 for each parameter (the paper's
-        method, 10). Raise it if there may be several modes.
+        The size of the opening Latin hypercube: by default 5 for each parameter (10 with
+        ``method="paper"``). Raise it if there may be several modes.
     method : {"robust", "paper"}
         ``"paper"`` is the method as published, which fails on boxes with very low corners.
     stop : {"precision", "estimate", "value", "improvement", "budget"}, optional

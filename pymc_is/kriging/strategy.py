@@ -78,7 +78,7 @@ class Strategy:
         return peak.levelled(seen) if self.robust else peak
 
     def fit(self, data: Evaluations, *, thorough: bool) -> Peak:
-        """Fit the surface. The paper's estimate is an evaluated point; ours need not be."""
+        """Fit the surface. Only the published method's estimate must be an evaluated point."""
         fit = fit_locally if self.robust else fit_as_published
         if self.surface is None and self.robust:
             # Which points to fit depends on the noise, which a first fit measures.

@@ -113,7 +113,7 @@ class Surface:
 
 
 def fit_as_published(box: Box, data: Evaluations, last: Surface | None, thorough: bool) -> Surface:
-    """Fit the paper's process to every value, and trust it in the whole box."""
+    """Fit Schneider et al.'s process to every value, and trust it in the whole box."""
     good, frame = data.take(data.good), Frame.plain(box)
     posterior = PaperPosterior(frame.inward(good.points), good.values)
     starts = posterior.starts()

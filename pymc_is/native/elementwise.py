@@ -38,11 +38,11 @@ class Lifted(NamedTuple):
 
     #: The model's tensors that the expression reads. Each broadcasts against the lanes.
     outer: list[TensorVariable]
-    #: A stand-in for an element of each lane.
+    #: A placeholder for an element of each lane.
     lanes: list[TensorVariable]
-    #: A stand-in for an element of each outer tensor.
+    #: A placeholder for an element of each outer tensor.
     fixed: list[TensorVariable]
-    #: The expressions, in terms of the stand-ins.
+    #: The expressions, in terms of the placeholders.
     outputs: list[TensorVariable]
 
 
@@ -66,8 +66,8 @@ def lift(
         tensor = pt.as_tensor(variable)
         if all(tensor.type.broadcastable) and _is_constant(tensor):
             return pt.constant(evaluate([tensor])[0].reshape(()))
-        stand_in = outer.setdefault(variable, pt.dscalar())
-        return stand_in if tensor.dtype.startswith("float") else stand_in.astype(tensor.dtype)
+        placeholder = outer.setdefault(variable, pt.dscalar())
+        return placeholder if tensor.dtype.startswith("float") else placeholder.astype(tensor.dtype)
 
     for node in toposort(outputs, blockers=lanes):
         reads = node.inputs[:1] if isinstance(node.op, Alloc | SpecifyShape) else node.inputs

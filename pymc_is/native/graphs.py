@@ -109,9 +109,9 @@ class Graph:
 
     def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
         self._inputs, self._outputs = list(inputs), list(outputs)
-        if stand_ins := {x: x.type() for x in inputs if x.owner}:
-            self._inputs = [stand_ins.get(x, x) for x in inputs]
-            self._outputs = clone_replace(self._outputs, stand_ins)
+        if placeholders := {x: x.type() for x in inputs if x.owner}:
+            self._inputs = [placeholders.get(x, x) for x in inputs]
+            self._outputs = clone_replace(self._outputs, placeholders)
         self._dtypes = [x.dtype if isinstance(x.type, pt.TensorType) else None for x in inputs]
         self._reset()
 

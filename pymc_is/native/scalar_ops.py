@@ -130,7 +130,7 @@ def _loop(op: Any, dtypes: tuple[str, ...], *arrays: Any) -> list[Any]:
 
 @cache
 def _derivative(op: Any, dtypes: tuple[str, ...], output: int, k: int) -> tuple[list[Any], Any]:
-    """Return stand-ins for an Op's inputs, and PyTensor's derivative of an output by one."""
+    """Return placeholders for an Op's inputs, and PyTensor's derivative of an output by one."""
     inputs = [pt.scalar(dtype=dtype) for dtype in dtypes]
     result = Elemwise(op)(*inputs, return_list=True)[output]
     known = {result: pt.constant(np.float64(1.0))}

@@ -146,6 +146,7 @@ def test_likelihood_ratio_and_no_free_parameter():
     z = (Y.mean() - 0.9) / 1.5 * 200**0.5
     assert null.converged
     assert test == pytest.approx((z**2, 1, 2 * stats.norm.sf(abs(z)), 0), abs=1e-6)
+    assert str(test).startswith(f"likelihood ratio {z**2:.4g} ± 0 on 1 df, p = ")
 
 
 def toy(draws, seed):
