@@ -1,7 +1,7 @@
-"""Student-t stochastic volatility of 5,030 daily S&P 500 returns, by ML and by NUTS.
+"""Student-t stochastic volatility of 5,030 daily S&P 500 returns, by ML and by its posterior.
 
-The 5,030 log variances are integrated out, so both see four parameters. The prices are those of
-the `arch` package, from Yahoo! Finance.
+The 5,030 log variances are integrated out, so both see four parameters. With so few, importance
+sampling is much quicker than NUTS. The prices are those of the `arch` package, from Yahoo! Finance.
 """
 
 import sys
@@ -33,8 +33,8 @@ def main(quick: bool = False) -> pmi.Fit:
         fit = result = pmi.fit_ml()
         print(fit)
         if not quick:
-            result = pm.sample(700, tune=400, chains=4, cores=2, initvals=fit.params, random_seed=1)
-            print(az.summary(result, round_to=3))
+            result = pmi.sample_importance(initvals=fit.params, random_seed=1)
+            print(az.summary(result, kind="stats", round_to=3))
         smoothed = pmi.smooth(result, draws=400, random_seed=1)
         ahead = pmi.forecast(result, steps=120, draws=1_000, random_seed=1)
 
