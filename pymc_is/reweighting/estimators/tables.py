@@ -191,13 +191,13 @@ class Tables(Subscriber):
         """Return a state with a wider bandwidth, and the present bias over the change it makes.
 
         The bias is in proportion to what the bandwidth H adds to the population's ``covs`` Σ, which
-        is H² / (Σ + H). Quadrupling H therefore adds 3 times the bias where Σ is far below H, and
-        15 times where it is far above. A smaller step would measure mostly noise.
+        is H² / (Σ + H). A long step in H measures it with the least noise. But past its usual size
+        H nears the likelihood's own width, where the bias levels off, so the step is short there.
         """
-        bandwidth = held(self.bandwidth)
+        bandwidth, step = held(self.bandwidth), np.clip(1 / self.narrowing, 1.25, 4)
         variances = np.diagonal(covs, axis1=2, axis2=3).mean(axis=(0, 1))
-        now, then = (np.sum(k**2 * bandwidth / (variances + k * bandwidth)) for k in (1, 4))
-        return {self.bandwidth: 4 * bandwidth}, float(now / (then - now)) if now else 0.0
+        now, then = (np.sum(k**2 * bandwidth / (variances + k * bandwidth)) for k in (1, step))
+        return {self.bandwidth: step * bandwidth}, float(now / (then - now)) if now else 0.0
 
     def anchor(self, means: NDArray, covs: NDArray) -> None:
         """Note in the bank a population, on the normal scale, to fit later controls under."""
