@@ -99,7 +99,7 @@ class ReweightedTerm(Term):
         present = np.unique(groups)
         if len(present) < 2:
             return None
-        states = (tables.without(groups == k) | self._without(k) for k in present)
+        states = ({**tables.without(groups == k), **self._without(k)} for k in present)
         count = len(present)
         return Replicas(states, 1 - 1 / count, count - 1, tables.fastest_decay, self._biases)
 

@@ -114,7 +114,7 @@ class Task:
 
     def _checked(self, batch: Batch, result: Any) -> tuple[NDArray, ResultShape]:
         values, axes = _numbers(result, int(self.vectorized))
-        labels = axes[0] if axes else None
+        labels: Any = axes[0] if axes else None
         count, given, layout = len(batch.numbers), values.shape, batch.layout
         if not self.vectorized:
             values = values[None]

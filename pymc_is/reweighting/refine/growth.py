@@ -110,8 +110,11 @@ def _choose_bandwidth(state: RunningFit, size: int, sound: bool) -> None:
     Under a narrow population the bias grows as h and the variance as 1 / h, so the mean square
     error is least where the bias is the noise over √2. That is the target, within two limits. A
     bias under a third of the aim is harmless. A bias over the aim is one that no number of draws
-    would mend, so it is not accepted once the bank is ``sound``. Doubling h at most quadruples the
-    bias, so h is doubled if the bias is under a quarter of the target.
+    would mend, so it is not accepted once the bank is ``sound``.
+
+    The measure of the bias is itself noisy, so h is narrowed only if that passes the present noise
+    over √2. Doubling h at most quadruples the bias, so h is doubled if the bias is under a quarter
+    of the target.
     """
     tables, objective = state.term.path.tables, state.objective
     if not tables.ratio or state.information is None:
@@ -122,8 +125,12 @@ def _choose_bandwidth(state: RunningFit, size: int, sound: bool) -> None:
         score = objective(state.x)[1]
     move = factor * root @ root.T @ (score - objective(state.x)[1])
     bias = np.linalg.norm(move / np.linalg.norm(root, axis=1))
-    # The round will lower the noise.
-    noise = np.sqrt(state.errors[0].sum() * tables.draws / (tables.draws + size))
+    noise = np.sqrt(state.errors[0].sum() / 2)
     if bias > 0 and np.isfinite(noise):
-        ratio = np.clip(noise / np.sqrt(2), _AIM / 3, _AIM if sound else np.inf) / bias
-        tables.narrow(max(ratio, _NARROWEST) if ratio < 1 else 2.0 if ratio > 4 else 1.0)
+        # The round will lower the noise.
+        target = noise * np.sqrt(tables.draws / (tables.draws + size))
+        ratio = np.clip(target, _AIM / 3, _AIM if sound else np.inf) / bias
+        if ratio > 4:
+            tables.narrow(2.0)
+        elif ratio < 1 and bias > noise:
+            tables.narrow(max(ratio, _NARROWEST))
