@@ -84,6 +84,19 @@ def evaluate(outputs: Sequence[TensorVariable]) -> list[NDArray]:
 
 
 @without_c()
+def drawn_shapes(
+    outputs: Sequence[TensorVariable], given: Mapping[TensorVariable, NDArray]
+) -> list[Shape] | None:
+    """Draw random variables once on a tape, and return their shapes, or None if that fails."""
+    tape = Tape()
+    with suppress(Exception), np.errstate(all="ignore"):
+        known = {rng: tape.opaque(rng.get_value()) for rng in find_rng_nodes(list(outputs))}
+        known |= {x: tape.constant(value) for x, value in given.items()}
+        return [x.shape for x in trace(tape, outputs, known)]
+    return None
+
+
+@without_c()
 def shapes_of(variables: Sequence[TensorVariable]) -> list[tuple[int, ...]]:
     """Return the present shapes of random variables, without drawing them."""
     if all(None not in x.type.shape for x in variables):

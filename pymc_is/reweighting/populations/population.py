@@ -15,7 +15,7 @@ from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native.graphs import Graph, evaluate
+from pymc_is.native.graphs import Graph, drawn_shapes, evaluate
 from pymc_is.native.internals import Shape, Shape_i, inlined
 from pymc_is.reweighting.populations.blocks import is_random, lay_out, outer_tensors, split_blocks
 from pymc_is.reweighting.populations.normal_form import NormalForm, normal_form
@@ -59,7 +59,7 @@ class Population:
         self.start = present(*self.inputs) if self.inputs else []
         self.slots = [x.type() for x in self.inputs]
         self._blocks = clone_replace(blocks, self._paired(self.inputs, self.slots))
-        self._shapes = [x.shape for x in self._draw_blocks(self.start)]
+        self._shapes = self._try_drawing()
         self.layouts = lay_out(self._shapes, units, d)
         self.by_unit = any(layout.by_unit for layout in self.layouts)
         self.values = [block.type() for block in self._blocks]
@@ -158,9 +158,11 @@ class Population:
                         out[row, s, layout.start : layout.start + layout.width] = full[row]
         return out
 
-    def _draw_blocks(self, inputs: Sequence[NDArray]) -> list[NDArray]:
+    def _try_drawing(self) -> list[tuple[int, ...]]:
+        """Return the blocks' shapes. Most are drawn without the wait to compile a sampler."""
+        shapes = drawn_shapes(self._blocks, self._paired(self.slots, self.start))
         try:
-            return self._sampler(*inputs)
+            return shapes or [x.shape for x in self._sampler(*self.start)]
         except ValueError as error:
             raise ValueError(
                 "population cannot be drawn from at the model's initial point: check its shapes "
@@ -173,7 +175,10 @@ class Population:
 
     @cached_property
     def _sampler(self) -> Graph:
-        return Graph(self.slots, self._blocks)
+        sampler = Graph(self.slots, self._blocks)
+        # Its first call uses up random numbers, so that must come before any seed.
+        sampler(*self.start)
+        return sampler
 
     @cached_property
     def _logps(self) -> list[TensorVariable]:
