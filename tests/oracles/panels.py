@@ -193,16 +193,27 @@ def epilepsy():
     return _regression(lambda eta: y * eta - np.exp(eta) - constant, x, real, 1, near)
 
 
-def kidney():
-    """Weibull times to infection, some censored, with a log-normal frailty."""
-    columns = _columns(t="time", seen="status", age="age", sex="sex")
-    t, seen, *x, real = _table("survival", "kidney", "id", columns)
+def _frailty(name, covariates, near):
+    """Weibull times, some censored, with a log-normal frailty."""
+    columns = _columns(t="time", seen="status", **{x: x for x in covariates})
+    t, seen, *x, real = _table("survival", name, "id", columns)
 
     def density(eta, shape=1.0):
         return seen * (eta + np.log(shape) + (shape - 1) * np.log(t)) - np.exp(eta) * t**shape
 
-    near = {"mean": -3, "sds": 0.77, "beta": [0.006, -1.6], "shape": 1.18}
     return _regression(density, x, real, 1, near, lambda: {"shape": pm.HalfNormal("shape", 2)})
+
+
+def kidney():
+    """Times to infection."""
+    near = {"mean": -3, "sds": 0.77, "beta": [0.006, -1.6], "shape": 1.18}
+    return _frailty("kidney", ["age", "sex"], near)
+
+
+def diabetic():
+    """Times to the loss of sight in each eye."""
+    near = {"mean": -6.1, "sds": 1.07, "beta": [-1, 0.01, 0.18], "shape": 0.98}
+    return _frailty("diabetic", ["trt", "age", "risk"], near)
 
 
 def ohio():
@@ -245,5 +256,5 @@ def broods():
 
 
 _NONLINEAR = loblolly, orange, indomethacin
-_REGRESSIONS = income, epilepsy, kidney, ohio, grunfeld, ticks, broods
+_REGRESSIONS = income, epilepsy, kidney, diabetic, ohio, grunfeld, ticks, broods
 PANELS = {make.__name__: make for make in (*_NONLINEAR, *_REGRESSIONS)}

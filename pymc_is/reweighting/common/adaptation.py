@@ -84,6 +84,15 @@ class Samples:
                 state.climb(self.free)
             return state.objective(state.x)[0]
 
+    def restart(self, x: NDArray) -> float:
+        """Draw for other free parameters, fit from there, and return the objective."""
+        self.state.x = x
+        for solves, inputs, _ in self:
+            solves.redraw(inputs)
+        self._adapt()
+        with self.centred():
+            return self.state.objective(self.state.x)[0]
+
     def are_sound(self, error: float) -> bool:
         """Tell whether samples with some simulation error could show that the top is close."""
         return error <= _ROUGH and not any(self._is_starved(x, inputs) for x, inputs, _ in self)

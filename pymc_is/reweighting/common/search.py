@@ -45,6 +45,7 @@ class Search:
         state.max_steps = min(state.max_steps, 100 + 6 * parameters.start.size)
         self.solvers = [solves for _, solves, _ in self.parts]
         self._last_se, self._steady = np.ones(parameters.start.size), True
+        self._last_corner = -np.inf
         self._walked = np.zeros(parameters.start.size, bool)
         given = [getattr(key, "name", key) for key in initvals or {}]
         marks = zip(parameters.names, parameters.split(~self.free), strict=True)
@@ -136,6 +137,7 @@ class Search:
         close = not gain or np.sqrt(2 * max(gain, predicted)) < 0.5 + 0.3 * np.sqrt(common.size)
         self.samples.is_far &= min(gain, region.most - gain) > _FAR
         close = close and (not was_far or self.samples.are_sound(error))
+        close = not (self.samples.is_far or self._leave_corner(value + gain)) and close
         close = close and not self._leave_plateau(self._last_se, value + gain)
         short = any(x.left < x.cost(x.size, x.nodes, False) * 2 + x.least for x in self.solvers)
         if not (close or short or last):
@@ -204,6 +206,27 @@ class Search:
         if self.state.x is not best.x:
             self._restore(best)
         return best is not here
+
+    def _leave_corner(self, value: float) -> bool:
+        """Fit again from the start of any scale or correlation that has run towards its bound.
+
+        While the common parameters are wrong, a standard deviation may go to zero, or a correlation
+        to 1. Little gradient then leads back. Tell whether the objective rose.
+        """
+        parameters, here = self.objective.parameters, self._snapshot()
+        lost = self.free & parameters.transformed & (abs(here.x - parameters.start) > 2)
+        lost &= self._last_se > 0.5
+        is_poor = any(solves.left < 6 * solves.least for solves in self.solvers)
+        if not lost.any() or is_poor or value < self._last_corner + _FAR:
+            return False
+        self._last_corner, sizes = value, [solves.size for solves in self.solvers]
+        with suppress(SolveError):
+            if self.samples.restart(np.where(lost, parameters.start, here.x)) > value + 1:
+                return True
+        self._restore(here)
+        for solves, size in zip(self.solvers, sizes, strict=True):
+            solves.size = size
+        return False
 
     def _try(self, start: _Snapshot, x: NDArray, *, sheared: bool = True) -> float:
         """Solve at x, fit the other parameters, and return the objective: -inf on any failure."""

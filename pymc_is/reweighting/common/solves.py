@@ -175,6 +175,8 @@ class Solves:
                 self.sensitivity = self.term.expand(
                     inputs, self._solve, n, self._few(n, full), full
                 )
+                # Far from the top, a smooth f can be steep enough to pass for an edge.
+                self.jumps &= bool(self.sensitivity.jumps.any())
                 if full and not self.jumps:
                     self.term.flatten_ridges(self.sensitivity.changes, self._scales == 0)
                 return

@@ -112,7 +112,8 @@ class CommonMomentsTerm(SearchingTerm, MomentsTerm):
         up, down = changes[: self.k], changes[self.k :]
         sensitivity = self._sensitivity(inputs, (up - down) / 2)
         self.put(levels=np.vstack([up - down, up + down]).reshape(2 * self.k, -1) / 2)
-        return sensitivity
+        # Steps this long cannot show that the outcomes are smooth.
+        return sensitivity._replace(jumps=np.ones(self.k, bool))
 
     def _changes(self, inputs: Sequence[NDArray], solved: NDArray) -> NDArray:
         """Return the change (nodes, units, outcomes) in the expected outcomes at some nodes."""

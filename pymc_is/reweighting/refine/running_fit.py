@@ -115,9 +115,30 @@ class RunningFit:
             at = climb(held_back, at, transformed, information, tolerance=1e-2, steps=30)
             if not state and free.all():
                 information = measure_information(held_back, at, transformed)
+        whole[free] = start
+        origin = self.x = whole.copy()
         whole[free] = at.x
-        self.x = whole
+        self._move_within_reach(origin, whole)
         return information
+
+    def _move_within_reach(self, origin: NDArray, goal: NDArray) -> None:
+        """Go towards a point, but keep the population near the draws. Far out, they say nothing."""
+        self.x = goal
+        if self._overshoot() > 1:
+            self.x = origin
+            limit = max(self._overshoot(), 1.0)
+            for halvings in range(64):
+                self.x = origin + (goal - origin) / 2**halvings
+                if self._overshoot() <= limit:
+                    return
+
+    def _overshoot(self) -> float:
+        """Return how far a typical unit's mean lies outside the draws, in their ranges."""
+        if (normal := self.term.population_at(self.inputs()).normal) is None:
+            return 0.0
+        low, high = normal.points.min(axis=2), normal.points.max(axis=2)
+        outside = np.maximum(low - normal.means, normal.means - high) / (high - low + 1e-300)
+        return float(np.median(outside.max(axis=1)))
 
     def advance(self) -> float:
         """Move roughly to the maximum, and add a row. Return its error share."""

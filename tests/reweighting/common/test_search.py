@@ -68,6 +68,15 @@ def test_real_models(name, solve):
     assert bank.solves == fit.rounds["solves"].iloc[-1] <= 50_000
 
 
+@pytest.mark.parametrize(("name", "shape"), [("kidney", 2), ("diabetic", 1)])
+def test_a_proposal_that_misses_the_population(name, shape, solve):
+    """On its draws alone, the first's mean runs off for ever, and the second's sd collapses."""
+    case = PANELS[name]()
+    model = model_of(solve(case.loglik, 500, pm.Normal.dist(0, 1)), case.build)
+    fit = pmi.refine(solves=100_000, model=model, initvals={"sds": 10, "shape": shape}, **QUIET)
+    check(fit, case.estimates, case.se)
+
+
 def test_many_coefficients_on_uncentred_covariates(solve):
     case, largest = many_fixed(12, units=80, periods=10), [0.0]
 
