@@ -25,7 +25,7 @@ from pymc_is.diffusion.schedule import (
     check_parameters,
     schedule,
 )
-from pymc_is.diffusion.tape import EULER, WIDTH, Batch, Rows
+from pymc_is.diffusion.tape import EULER, WIDTH, PathBatch, Rows
 from pymc_is.native.jit import inline, kernel
 from pymc_is.native.vecmath import log
 
@@ -126,7 +126,7 @@ def _clear(sums: _Sums) -> None:
 @inline
 def _add_batch(
     functions: tuple[Rows, Rows],
-    batch: Batch,
+    batch: PathBatch,
     observations: Observations,
     transition: NDArray,
     first: int,

@@ -47,7 +47,7 @@ class Transition(NamedTuple):
 
 
 class Reader(NamedTuple):
-    """A `compile_values` function, with its arguments and room for its results."""
+    """A `compile_values` function, with its arguments and an array for its results."""
 
     address: int
     lanes: NDArray

@@ -34,8 +34,8 @@ class Rows(NamedTuple):
     backward: int
 
 
-class Batch(NamedTuple):
-    """Room for up to `WIDTH` paths of one transition."""
+class PathBatch(NamedTuple):
+    """Work arrays for up to `WIDTH` paths of one transition."""
 
     tape: NDArray  # (blocks × height, WIDTH)
     fixed: NDArray
@@ -50,14 +50,14 @@ class Batch(NamedTuple):
 @inline
 def new_batch(
     observations: Observations, parameters: int, steps: int, bridge: int, height: int
-) -> Batch:
-    """Return room for paths of up to ``steps`` substeps."""
+) -> PathBatch:
+    """Return work arrays for paths of up to ``steps`` substeps."""
     size, covariates = observations.states.shape[2], observations.covariates.shape[2]
     # A vector that straddles two cache lines costs two loads.
     rows = (steps + 2) * height
     memory = np.zeros(rows * WIDTH + 8)
     skip = -(np.int64(memory.ctypes.data) // 8) % 8
-    return Batch(
+    return PathBatch(
         memory[skip : skip + rows * WIDTH].reshape((rows, WIDTH)),
         np.zeros(_ENDS + 2 * size + parameters + covariates),
         np.zeros((steps, _COVARIATES + covariates)),
@@ -87,7 +87,7 @@ def _fill(tape: NDArray, row: int, value: float) -> None:
 
 @inline
 def load_transition(
-    batch: Batch, observations: Observations, transition: NDArray, parameters: NDArray
+    batch: PathBatch, observations: Observations, transition: NDArray, parameters: NDArray
 ) -> None:
     """Start every path at the first observation of a row of the `schedule`."""
     fixed, size, x = batch.fixed, batch.size, observations.states
@@ -100,7 +100,7 @@ def load_transition(
 
 
 @inline
-def draw_shocks(batch: Batch, steps: int, n: int, paired: int, seed: int, stream: int) -> None:
+def draw_shocks(batch: PathBatch, steps: int, n: int, paired: int, seed: int, stream: int) -> None:
     """Put the normal numbers of n paths on the tape. If ``paired``, each precedes its negative."""
     tape, normals, size, distinct = batch.tape, batch.normals, batch.size, n // (1 + paired)
     fill_normal(normals[: ((steps - 1) * size * distinct + 63) // 64 * 64], seed, stream)
@@ -118,7 +118,7 @@ def draw_shocks(batch: Batch, steps: int, n: int, paired: int, seed: int, stream
 
 
 @inline
-def coarsen(batch: Batch, steps: int) -> None:
+def coarsen(batch: PathBatch, steps: int) -> None:
     """Merge the shocks in pairs, so that ``steps`` substeps follow the paths of twice as many."""
     tape, scratch, height = batch.tape, batch.scratch, batch.height
     for k in range(steps - 1):
@@ -134,7 +134,9 @@ def coarsen(batch: Batch, steps: int) -> None:
 
 
 @inline
-def place_knots(batch: Batch, steps: int, observations: Observations, transition: NDArray) -> float:
+def place_knots(
+    batch: PathBatch, steps: int, observations: Observations, transition: NDArray
+) -> float:
     """Cut a transition into even substeps, or as many in each of its rows. Return its length."""
     knots, (_, times, covariates, _) = batch.knots, observations
     first, last = transition[START], transition[END]
@@ -154,7 +156,7 @@ def place_knots(batch: Batch, steps: int, observations: Observations, transition
 
 
 @inline
-def _set_controls(batch: Batch, k: int, steps: int) -> None:
+def _set_controls(batch: PathBatch, k: int, steps: int) -> None:
     fixed, knots, is_last = batch.fixed, batch.knots, k == steps - 1
     time, length, left = knots[k, _TIME], knots[k, _LENGTH], knots[k, _LEFT]
     fixed[_TIME], fixed[_LENGTH], fixed[_END_TIME] = time, length, time + length * left
@@ -166,7 +168,7 @@ def _set_controls(batch: Batch, k: int, steps: int) -> None:
 
 
 @inline
-def forward(rows: Rows, batch: Batch, steps: int, n: int) -> None:
+def forward(rows: Rows, batch: PathBatch, steps: int, n: int) -> None:
     """Run n paths to the second observation."""
     tape, fixed, height, size = batch.tape, batch.fixed, batch.height, batch.size
     # The last substep is not drawn.
@@ -179,7 +181,7 @@ def forward(rows: Rows, batch: Batch, steps: int, n: int) -> None:
 
 
 @inline
-def backward(rows: Rows, batch: Batch, steps: int, parameters: int, n: int) -> None:
+def backward(rows: Rows, batch: PathBatch, steps: int, parameters: int, n: int) -> None:
     """Leave each path's derivatives, in the state and then the parameters, in block 1."""
     tape, height = batch.tape, batch.height
     for i in range(batch.size + parameters):
@@ -190,7 +192,7 @@ def backward(rows: Rows, batch: Batch, steps: int, parameters: int, n: int) -> N
 
 
 @inline
-def neared_bound(batch: Batch, steps: int, n: int) -> bool:
+def neared_bound(batch: PathBatch, steps: int, n: int) -> bool:
     """Tell whether the plain functions have marked any of n paths with a NaN weight."""
     count, row = 0, steps * batch.height + batch.size
     for j in range(WIDTH):
@@ -199,7 +201,7 @@ def neared_bound(batch: Batch, steps: int, n: int) -> bool:
 
 
 @inline
-def log_weights(batch: Batch, steps: int, span: float, n: int, out: NDArray) -> float:
+def log_weights(batch: PathBatch, steps: int, span: float, n: int, out: NDArray) -> float:
     """Write the log weights, with -inf for a lost path or none, and return the largest."""
     tape, row, top = batch.tape, steps * batch.height + batch.size, -np.inf
     # The product of the spreads is 1 / √steps if they shrink, and else 1.
@@ -224,7 +226,7 @@ def weigh(logs: NDArray, top: float, weights: NDArray) -> float:
 
 
 @inline
-def weighted_slope(batch: Batch, p: int, weights: NDArray) -> float:
+def weighted_slope(batch: PathBatch, p: int, weights: NDArray) -> float:
     """Return Σ w ∇log w in parameter p, after `backward`. A path with no weight may hold NaN."""
     total, row = 0.0, batch.height + batch.size + p
     for j in range(WIDTH):
@@ -234,7 +236,7 @@ def weighted_slope(batch: Batch, p: int, weights: NDArray) -> float:
 
 
 @inline
-def mark_escapes(batch: Batch, steps: int, bounds: NDArray, out: NDArray) -> None:
+def mark_escapes(batch: PathBatch, steps: int, bounds: NDArray, out: NDArray) -> None:
     """Write 1 for each path that passes a bound."""
     for k in range(1, steps):
         for i in range(batch.size):

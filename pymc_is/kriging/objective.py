@@ -16,7 +16,7 @@ from pymc_is.kriging.process import Array
 from pymc_is.native.graphs import shapes_of
 
 
-class Objective:
+class NoisyLoglik:
     """A Python function or a PyMC model, with the box that it is searched in."""
 
     def __init__(self, loglik: Any, bounds: Any) -> None:
@@ -55,8 +55,8 @@ class Objective:
         return _afresh if self.likelihood is None else _rebuild, (pickled,)
 
 
-def _rebuild(pickled: bytes) -> Objective:
-    return Objective(*pickle.loads(pickled))
+def _rebuild(pickled: bytes) -> NoisyLoglik:
+    return NoisyLoglik(*pickle.loads(pickled))
 
 
 def _afresh(pickled: bytes) -> Callable[[Any], Array]:

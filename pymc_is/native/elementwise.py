@@ -27,7 +27,7 @@ from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 from pymc_is.native.graphs import evaluate, stabilise, without_c
 from pymc_is.native.jit import kernel
-from pymc_is.native.rowcode import Program, Step, compile_program
+from pymc_is.native.rowcode import Instruction, Program, compile_program
 from pymc_is.native.symbols import call_row
 
 _TRANSPARENT = (Alloc, CheckAndRaise, ScalarFromTensor, SpecifyShape, TensorFromScalar)
@@ -126,13 +126,13 @@ class RowFunction:
         def operand(variable: TensorVariable) -> int | float:
             return float(variable.data) if isinstance(variable, Constant) else registers[variable]
 
-        steps: list[Step] = []
+        steps: list[Instruction] = []
         for node in toposort(graph.outputs):
             result = node.outputs[0]
             if isinstance(node.op, Elemwise) and len(node.outputs) == 1:
                 registers[result] = len(graph.inputs) + len(steps)
                 operands = tuple(map(operand, node.inputs))
-                steps.append(Step(node.op.scalar_op, operands, result.dtype == "bool"))
+                steps.append(Instruction(node.op.scalar_op, operands, result.dtype == "bool"))
             elif isinstance(node.op, _TRANSPARENT):
                 registers[result] = operand(node.inputs[0])  # type: ignore[assignment]
             else:

@@ -17,7 +17,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_is.native.elementwise import RowFunction
 from pymc_is.native.incomplete import SPECIALS
-from pymc_is.native.rowcode import Program, Step
+from pymc_is.native.rowcode import Instruction, Program
 
 _LOGICAL = ("and_", "or_", "invert")
 _BOOLEAN = ("lt", "le", "gt", "ge", "eq", "neq", *_LOGICAL)
@@ -181,14 +181,14 @@ def as_row(
     lanes: Sequence[Expression], fixed: Sequence[Expression], outputs: Sequence[Expression]
 ) -> RowFunction:
     """Return the row function of these inputs."""
-    steps: list[Step] = []
+    steps: list[Instruction] = []
     registers = {x: k for k, x in enumerate([*lanes, *fixed])}
 
     def step(node: Expression, operands: list[int | float]) -> int | float:
         if not operands:
             return float(node.value)
         op = SPECIALS.get(node.op) or OPS.get(node.op, node.op)
-        steps.append(Step(op, tuple(operands), node.op in _BOOLEAN))
+        steps.append(Instruction(op, tuple(operands), node.op in _BOOLEAN))
         return len(registers) + len(steps) - 1
 
     results = _fold(outputs, registers, step)

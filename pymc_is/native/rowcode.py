@@ -32,7 +32,7 @@ _RELATIONS = {"LT": "<", "LE": "<=", "GT": ">", "GE": ">=", "EQ": "==", "NEQ": "
 _NATIVE = {"Sqrt": "sqrt", "Abs": "fabs", "Floor": "floor", "Ceil": "ceil", "Trunc": "trunc"}
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     """A scalar Op on earlier registers (ints) and constants (floats), filling the next register."""
 
     op: Any
@@ -45,7 +45,7 @@ class Program(NamedTuple):
 
     lanes: int
     fixed: int
-    steps: tuple[Step, ...]
+    steps: tuple[Instruction, ...]
     outputs: tuple[int | float, ...]
 
 

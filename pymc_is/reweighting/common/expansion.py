@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pymc_is.reweighting.estimators.control_variates import has_edge
 from pymc_is.reweighting.estimators.paths import Path
 from pymc_is.reweighting.estimators.quadratics import Quadratics, features, matvec, products
-from pymc_is.reweighting.estimators.regression import Regression, posterior_moments
+from pymc_is.reweighting.estimators.regression import QuadraticRegression, posterior_moments
 from pymc_is.reweighting.estimators.tables import held
 
 # A change in log f of more than this, over one step, is an edge passing over the draw.
@@ -53,7 +53,7 @@ def compare_nodes(
     tilts, influence = np.empty((nodes, units, d * (d + 3) // 2)), np.zeros((nodes, n))
     pull, curvature, precision = np.zeros((nodes, d)), np.zeros((d, d)), np.zeros((d, d))
     for rows, z, log_f, log_w in _blocks(path, inputs, solved):
-        design = Regression(z, log_f + log_w, fewest=6, most=4_096)
+        design = QuadraticRegression(z, log_f + log_w, fewest=6, most=4_096)
         (before, old), (after, new) = _total(log_f + log_w), _total(solved[:, rows] + log_w)
         changes[:, rows] = change = _difference(after, before)
         with np.errstate(invalid="ignore"):
@@ -100,7 +100,7 @@ def retilt(
     """
     total, tilts = np.zeros(len(solved)), tilts.copy()
     for rows, z, log_f, log_w in _blocks(path, inputs, solved):
-        design = Regression(z, log_f + log_w, fewest=6, most=4_096)
+        design = QuadraticRegression(z, log_f + log_w, fewest=6, most=4_096)
         with np.errstate(invalid="ignore"):
             gaps = solved[:, rows] - log_f - _at(tilts[:, rows], z)
             typical = np.take_along_axis(gaps, (log_f + log_w).argmax(axis=1)[None, :, None], 2)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pymc_is.direct.weights import log_mean
 from pymc_is.reweighting.estimators.quadratics import Quadratics, matvec
 from pymc_is.reweighting.estimators.regression import (
-    Regression,
+    QuadraticRegression,
     fewest_effective,
     posterior_moments,
     temper,
@@ -54,7 +54,7 @@ def fit_controls(
     ``log_w`` weights the draws to a normal ``population``, whose log density is given.
     """
     log_fw = log_f + log_w
-    design = Regression(points, log_fw, fewest)
+    design = QuadraticRegression(points, log_fw, fewest)
     y, x, weights = design.targets(log_f), design.x, design.weights
     coefficients = matvec(design.pulls, y)
     errors = y - matvec(x.mT, coefficients)

@@ -21,7 +21,7 @@ def fewest_effective(d: int) -> int:
     return max(d * (d + 3) if d <= _MOST_CROSSED else 4 * d, FEWEST)
 
 
-class Regression:
+class QuadraticRegression:
     """The design for ``points`` (1 or units, d, draws) and ``log_weights`` (units, draws).
 
     It uses about ``most`` draws, with weights tempered until at least ``fewest`` of them count.

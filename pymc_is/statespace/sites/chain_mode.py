@@ -12,7 +12,7 @@ from pymc_is.native.linking import Vector, entry, fallback, part
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.chain import FLAT, Chain, assign_chain, new_chain, smooth_chain
 from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY
-from pymc_is.statespace.sites.chain_newton import Search, climb, new_search
+from pymc_is.statespace.sites.chain_newton import NewtonState, climb, new_search
 
 # A second mode counts unless it is this far below the first, in logs.
 _NEGLIGIBLE = 20.0
@@ -33,7 +33,7 @@ def _leave_prior(count: int, chain: Chain, prior_mean: Vector) -> bool:
 
 
 @part
-def _restart(count: int, chain: Chain, search: Search) -> None:
+def _restart(count: int, chain: Chain, search: NewtonState) -> None:
     """Put the search at the mean that the chain's sites give under its present steps."""
     start = new_search(count, chain.steps)
     for s in range(count):
@@ -44,7 +44,9 @@ def _restart(count: int, chain: Chain, search: Search) -> None:
 
 
 @part
-def _anneal(system: System, layout: Layout, chain: Chain, reach: float) -> tuple[Search, float]:
+def _anneal(
+    system: System, layout: Layout, chain: Chain, reach: float
+) -> tuple[NewtonState, float]:
     """Search again from the chain's mode, with shocks that first span ``reach`` and then shrink."""
     count, added, search = (
         system.offset.size,
@@ -67,7 +69,7 @@ def _anneal(system: System, layout: Layout, chain: Chain, reach: float) -> tuple
 
 
 @part
-def _to_longest_run(count: int, layout: Layout, chain: Chain, search: Search) -> float:
+def _to_longest_run(count: int, layout: Layout, chain: Chain, search: NewtonState) -> float:
     """Return how far the longest run of outliers on one side lies, or 0 if it is short."""
     length, total, longest, shift = 0, 0.0, _SHORTEST_RUN - 1, 0.0
     for s in range(count):
@@ -81,7 +83,7 @@ def _to_longest_run(count: int, layout: Layout, chain: Chain, search: Search) ->
 
 
 @part
-def _mark_rivals(count: int, chain: Chain, own: Search, other: Search) -> None:
+def _mark_rivals(count: int, chain: Chain, own: NewtonState, other: NewtonState) -> None:
     """Note where another mode lies, over each stretch of time in which it is apart and counts."""
     first, gain, apart = 0, 0.0, 0.0
     for s in range(count):
@@ -98,8 +100,12 @@ def _mark_rivals(count: int, chain: Chain, own: Search, other: Search) -> None:
 
 @part
 def _keep_higher(
-    count: int, chain: Chain, own: tuple[Search, float], second: Chain, other: tuple[Search, float]
-) -> tuple[Search, float]:
+    count: int,
+    chain: Chain,
+    own: tuple[NewtonState, float],
+    second: Chain,
+    other: tuple[NewtonState, float],
+) -> tuple[NewtonState, float]:
     """Leave the higher of two modes in the chain, with the other as its rival, and return it."""
     if other[1] > own[1] + 1.0:
         assign_chain(chain, second)
@@ -112,7 +118,7 @@ def _keep_higher(
 @fallback
 @part
 def _other_modes(
-    system: System, layout: Layout, chain: Chain, search: Search, height: float
+    system: System, layout: Layout, chain: Chain, search: NewtonState, height: float
 ) -> None:
     """Look for a higher mode, or a rival one, where the density is not log-concave."""
     count = system.offset.size

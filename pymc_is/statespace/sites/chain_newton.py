@@ -21,7 +21,7 @@ _NEAR = 0.7
 _TILE = 256
 
 
-class Search(NamedTuple):
+class NewtonState(NamedTuple):
     """Where a search is. Each vector is (sites,)."""
 
     path: Vector
@@ -31,16 +31,16 @@ class Search(NamedTuple):
 
 
 @part
-def new_search(count: int, steps: Matrix) -> Search:
+def new_search(count: int, steps: Matrix) -> NewtonState:
     """Start at the prior's mean."""
     rows, x = zero_rows(4, count), 0.0
     for s in range(count):
         x = rows[0, s] = steps[DRIFT, s] + steps[CARRY, s] * x
-    return Search(rows[0], rows[1], rows[2], rows[3])
+    return NewtonState(rows[0], rows[1], rows[2], rows[3])
 
 
 @part
-def _expand(system: System, layout: Layout, chain: Chain, search: Search) -> float:
+def _expand(system: System, layout: Layout, chain: Chain, search: NewtonState) -> float:
     """Set each site to its density's expansion about a path. Return the log posterior there."""
     count, loadings, variance = system.offset.size, chain.steps[LOADING], chain.variance
     lanes = empty_rows(1 + len(system.parameters), _TILE)
@@ -84,7 +84,7 @@ def _expand(system: System, layout: Layout, chain: Chain, search: Search) -> flo
 
 
 @part
-def climb(system: System, layout: Layout, chain: Chain, search: Search) -> float:
+def climb(system: System, layout: Layout, chain: Chain, search: NewtonState) -> float:
     """Move the search toward a mode, and fill the chain with the Newton step that is left.
 
     Return the log posterior where the search ends, which is where it began if that is not finite.
@@ -92,7 +92,7 @@ def climb(system: System, layout: Layout, chain: Chain, search: Search) -> float
     count, (path, pull, _, _) = system.offset.size, search
     rows, height, stuck = empty_rows(4, count), _expand(system, layout, chain, search), False
     move, pull_move = rows[0], rows[1]
-    trial = Search(rows[2], rows[3], search.density, search.distance)
+    trial = NewtonState(rows[2], rows[3], search.density, search.distance)
     if not abs(height) < math.inf:
         return height
     for iteration in range(_ITERATIONS):

@@ -16,7 +16,12 @@ from numpy.typing import NDArray
 
 from pymc_is.native.jit import inline, kernel
 from pymc_is.native.rows import clear
-from pymc_is.reweighting.estimators.kernels.natural import Natural, Population, finish, to_natural
+from pymc_is.reweighting.estimators.kernels.natural import (
+    Natural,
+    TiltedNormals,
+    finish,
+    to_natural,
+)
 from pymc_is.reweighting.estimators.kernels.sums import (
     RATIO,
     TOTALS,
@@ -68,7 +73,7 @@ class _Block(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """Room for one block. A flat array has a stretch for each of its units."""
+    """Work arrays for one block. A flat array has a stretch for each of its units."""
 
     base: NDArray  # (draws,) the part of log w that the units share
     log_w: NDArray  # (BLOCK × TILE,) and later the value's derivatives in it
@@ -81,13 +86,13 @@ class _Work(NamedTuple):
 
 @kernel
 def gaussian_loglik(
-    population: Population,
+    population: TiltedNormals,
     draws: Draws,
     controls: Controls,
     estimator: int,
     correlated: bool,
     want_gradient: bool,
-) -> tuple[NDArray, Population]:
+) -> tuple[NDArray, TiltedNormals]:
     """Return log L_i (units,) and its gradient in each field of the population.
 
     Unless ``correlated``, only the diagonals of the covariance and of its gradient are meant.

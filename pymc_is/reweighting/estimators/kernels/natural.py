@@ -19,7 +19,7 @@ from pymc_is.reweighting.estimators.kernels.sums import PLAIN, RATIO
 from pymc_is.reweighting.estimators.kernels.tiles import BLOCK, copy, feature_pairs
 
 
-class Population(NamedTuple):
+class TiltedNormals(NamedTuple):
     """What the log-likelihood is differentiated by."""
 
     mean: NDArray  # (units, d) μ
@@ -39,7 +39,7 @@ class Natural(NamedTuple):
 
 
 @kernel
-def to_natural(population: Population, bandwidth: NDArray, correlated: bool) -> Natural:
+def to_natural(population: TiltedNormals, bandwidth: NDArray, correlated: bool) -> Natural:
     """Return the natural parameters of a population's weights."""
     mean, cov, tilts = population
     (units, d), pairs = mean.shape, feature_pairs(mean.shape[1])
@@ -89,11 +89,11 @@ def _inverses(cov: NDArray, bandwidth: NDArray) -> tuple[NDArray, NDArray]:
 def finish(
     value: NDArray,
     sums: NDArray,
-    population: Population,
+    population: TiltedNormals,
     natural: Natural,
     controls: NDArray,
     estimator: int,
-) -> Population:
+) -> TiltedNormals:
     """Complete ``value``, and turn its derivatives in the coefficients into the gradients.
 
     ``sums`` (units, features) holds Σ_s a_is x(u_s), for the features x and the derivatives a of
@@ -143,7 +143,7 @@ def finish(
             clear(d_mean[i])
             clear(d_cov[i])
             clear(d_tilts[i])
-    return Population(d_mean, d_cov, d_tilts)
+    return TiltedNormals(d_mean, d_cov, d_tilts)
 
 
 @inline

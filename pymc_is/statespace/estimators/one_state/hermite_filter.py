@@ -50,7 +50,7 @@ _TILE = 256
 AHEAD = 8
 
 
-class Tape(NamedTuple):
+class ForwardPass(NamedTuple):
     """What the forward pass leaves. Unless it is kept, the matrices hold only the latest sites."""
 
     basis: Matrix
@@ -67,7 +67,7 @@ class Tape(NamedTuple):
 
 
 @entry
-def new_tape(count: int, moving: int, chain: Chain, size: int, keep: bool) -> Tape:
+def new_tape(count: int, moving: int, chain: Chain, size: int, keep: bool) -> ForwardPass:
     """Return an empty tape for a forward pass with ``size`` nodes."""
     rows, length = empty_rows(5, count + 1), count if keep else _TILE // size
     sd, rho = rows[0], rows[1]
@@ -85,12 +85,12 @@ def new_tape(count: int, moving: int, chain: Chain, size: int, keep: bool) -> Ta
         store(coefficients, 0, k, 0.0)
     coefficients[0, 0] = 1.0
     basis = hermite_basis(size)
-    return Tape(basis, coefficients, weights, slopes, sd, rho, rows[2], rows[3], rows[4])
+    return ForwardPass(basis, coefficients, weights, slopes, sd, rho, rows[2], rows[3], rows[4])
 
 
 @inline
 def _fill_lanes(
-    system: System, chain: Chain, tape: Tape, size: int, first: int, last: int, lanes: Matrix
+    system: System, chain: Chain, tape: ForwardPass, size: int, first: int, last: int, lanes: Matrix
 ) -> None:
     """Lay out the signals at some sites' nodes, each beside its density's parameters."""
     for s in range(first, last):
@@ -105,7 +105,9 @@ def _fill_lanes(
 
 
 @inline
-def _to_weights(chain: Chain, tape: Tape, size: int, s: int, values: Matrix, at: int) -> None:
+def _to_weights(
+    chain: Chain, tape: ForwardPass, size: int, s: int, values: Matrix, at: int
+) -> None:
     """Divide a site's densities by the site, and by their ratio at the innermost node."""
     basis, sd = tape.basis, tape.sd[s]
     tilt, bend, inner = chain.slope[s] * sd, 0.5 * chain.curvature[s] * sd * sd, basis[NODES, 0]
@@ -119,7 +121,7 @@ def _to_weights(chain: Chain, tape: Tape, size: int, s: int, values: Matrix, at:
 
 
 @inline
-def _step(tape: Tape, half: int, rho: float, row: int, work: Matrix) -> None:
+def _step(tape: ForwardPass, half: int, rho: float, row: int, work: Matrix) -> None:
     """Carry α from ``row`` to the next, leaving the filter's values at the nodes in ``work[2]``."""
     basis, coefficients, weights = tape.basis, tape.coefficients, tape.weights
     damp(basis, half, rho, coefficients, row, work, 0)
@@ -145,7 +147,7 @@ def _roughness(basis: Matrix, size: int, work: Matrix) -> float:
 
 @inline
 def _forward(
-    system: System, layout: Layout, chain: Chain, tape: Tape, size: int, tolerance: float
+    system: System, layout: Layout, chain: Chain, tape: ForwardPass, size: int, tolerance: float
 ) -> bool:
     count, (_, coefficients, weights, slopes) = system.offset.size, tape[:4]
     keep, tile, work = len(slopes) > 0, _TILE // size, empty_rows(3, size)
@@ -188,7 +190,7 @@ def _forward(
 
 @entry
 def hermite_forward(
-    system: System, layout: Layout, chain: Chain, tape: Tape, tolerance: float
+    system: System, layout: Layout, chain: Chain, tape: ForwardPass, tolerance: float
 ) -> float:
     """Return the log-likelihood, or NaN as soon as the nodes prove too few.
 

@@ -31,14 +31,14 @@ from pymc_is.statespace.estimators.one_state.hermite_basis import (
     to_coefficients,
     values_at,
 )
-from pymc_is.statespace.estimators.one_state.hermite_filter import AHEAD, Tape
+from pymc_is.statespace.estimators.one_state.hermite_filter import AHEAD, ForwardPass
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.gaussian.chain import Chain, new_chain_pullback
 from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, DRIFT, LOADING
 
 
 @inline
-def _backward(count: int, tape: Tape, half: int, means: Matrix) -> None:
+def _backward(count: int, tape: ForwardPass, half: int, means: Matrix) -> None:
     (basis, _, betas, slopes), size = tape[:4], 2 * half
     work = zero_rows(3, size)
     work[0, 0] = 1.0 / tape.mass[count - 1]
@@ -66,7 +66,7 @@ def _backward(count: int, tape: Tape, half: int, means: Matrix) -> None:
 
 
 @entry
-def hermite_backward(count: int, tape: Tape) -> Matrix:
+def hermite_backward(count: int, tape: ForwardPass) -> Matrix:
     """Replace the tape's weights by β, and return posterior means (2 + moving, sites).
 
     With l the log density they are those of z l', of l', and of each parameter's derivative.
@@ -90,7 +90,7 @@ def _derivatives(basis: Matrix, half: int, series: Matrix, i: int, k: int, odd: 
 
 
 @inline
-def _step_scores(count: int, chain: Chain, tape: Tape, half: int, bars: Matrix) -> None:
+def _step_scores(count: int, chain: Chain, tape: ForwardPass, half: int, bars: Matrix) -> None:
     """Set the derivatives by each step's q, and by its φ apart from the term ``mean * λ``."""
     basis, betas = tape.basis, tape.weights
     for s in range(count):
@@ -118,7 +118,7 @@ def _step_scores(count: int, chain: Chain, tape: Tape, half: int, bars: Matrix) 
 
 
 @part
-def hermite_gradient(system: System, chain: Chain, tape: Tape, gradient: System) -> None:
+def hermite_gradient(system: System, chain: Chain, tape: ForwardPass, gradient: System) -> None:
     """Add the log-likelihood's derivatives, given the tape of a forward pass that was kept."""
     count, steps, half = system.offset.size, chain.steps, tape.basis.shape[1] // 2
     means, bars = hermite_backward(count, tape), empty_rows(4, count)
@@ -138,7 +138,7 @@ def hermite_gradient(system: System, chain: Chain, tape: Tape, gradient: System)
     new_chain_pullback(system, bars, gradient)
 
 
-def leave_out_densities(count: int, chain: Chain, tape: Tape) -> NDArray:
+def leave_out_densities(count: int, chain: Chain, tape: ForwardPass) -> NDArray:
     """Return log p(y[s] | all other y), or NaN where the nodes do not cover that question.
 
     It is 1 / E[1 / p(y[s] | θ)] under the posterior. Without its site, a state's law is wider and

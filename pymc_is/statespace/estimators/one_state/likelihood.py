@@ -14,7 +14,11 @@ from pymc_is.statespace.estimators.one_state.hermite_basis import (
     MOST_NODES,
     NODES,
 )
-from pymc_is.statespace.estimators.one_state.hermite_filter import Tape, hermite_forward, new_tape
+from pymc_is.statespace.estimators.one_state.hermite_filter import (
+    ForwardPass,
+    hermite_forward,
+    new_tape,
+)
 from pymc_is.statespace.estimators.one_state.hermite_smoother import hermite_gradient
 from pymc_is.statespace.gaussian.arrays import Layout, System, new_gradient
 from pymc_is.statespace.gaussian.chain import FLAT_CONSTANT, Chain, new_chain
@@ -24,7 +28,7 @@ from pymc_is.statespace.sites.chain_mode import find_mode
 @entry
 def first_sufficient(
     system: System, layout: Layout, chain: Chain, size: int, keep: bool
-) -> tuple[float, Tape]:
+) -> tuple[float, ForwardPass]:
     """Run the Hermite filter, doubling its nodes from ``size``. The value is NaN if none suffice.
 
     A short series gets a tighter tolerance, because more nodes cost it little.
