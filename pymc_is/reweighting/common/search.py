@@ -45,7 +45,9 @@ class Search:
         state.max_steps = min(state.max_steps, 100 + 6 * parameters.start.size)
         self.solvers = [solves for _, solves, _ in self.parts]
         self._last_se, self._steady = np.ones(parameters.start.size), True
+        #: The objective when a corner was last tried, and the maximum of the last full expansion.
         self._last_corner = -np.inf
+        self._found: NDArray | None = None
         self._walked = np.zeros(parameters.start.size, bool)
         given = [getattr(key, "name", key) for key in initvals or {}]
         marks = zip(parameters.names, parameters.split(~self.free), strict=True)
@@ -95,7 +97,7 @@ class Search:
                 fit = state.finish()
                 if (confirmed := self._is_confirmed()) and self._is_done(fit, self._is_steady()):
                     return self._conclude(fit)
-                state.x, state.information = solved, None
+                self._found, state.x, state.information = state.x, solved, None
                 doubts += not confirmed
                 spent = not remaining or any(x.left < 1.2 * x.least for x in self.solvers)
                 if not confirmed and (spent or doubts == _MOST_DOUBTS):
@@ -208,20 +210,23 @@ class Search:
         return best is not here
 
     def _leave_corner(self, value: float) -> bool:
-        """Fit again from the start of any scale or correlation that has run towards its bound.
+        """Fit again from elsewhere any scale or correlation that lies near its bound.
 
         While the common parameters are wrong, a standard deviation may go to zero, or a correlation
-        to 1. Little gradient then leads back. Tell whether the objective rose.
+        to 1. Little gradient then leads back. It is tried from its start, or from where a full
+        expansion has just put it. Tell whether the objective rose.
         """
         parameters, here = self.objective.parameters, self._snapshot()
-        lost = self.free & parameters.transformed & (abs(here.x - parameters.start) > 2)
-        lost &= self._last_se > 0.5
-        is_poor = any(solves.left < 6 * solves.least for solves in self.solvers)
-        if not lost.any() or is_poor or value < self._last_corner + _FAR:
+        loose = self.free & parameters.transformed & (self._last_se > 0.5)
+        goal, self._found = self._found, None
+        if goal is None or not (loose & (abs(here.x - goal) > 2)).any():
+            goal = parameters.start if value > self._last_corner + _FAR else here.x
+        lost = loose & (abs(here.x - goal) > 2)
+        if not lost.any() or any(solves.left < 6 * solves.least for solves in self.solvers):
             return False
         self._last_corner, sizes = value, [solves.size for solves in self.solvers]
         with suppress(SolveError):
-            if self.samples.restart(np.where(lost, parameters.start, here.x)) > value + 1:
+            if self.samples.restart(np.where(lost, goal, here.x)) > value + 1:
                 return True
         self._restore(here)
         for solves, size in zip(self.solvers, sizes, strict=True):

@@ -77,6 +77,11 @@ def test_a_proposal_that_misses_the_population(name, shape, solve):
     check(fit, case.estimates, case.se)
 
 
+def test_an_sd_that_starts_far_too_small(bank):
+    fit = pmi.refine(solves=100_000, model=model_of(bank), initvals={"tau": 1e-4}, **QUIET)
+    check(fit, BEST, np.sqrt(np.diag(COV)))
+
+
 def test_many_coefficients_on_uncentred_covariates(solve):
     case, largest = many_fixed(12, units=80, periods=10), [0.0]
 
