@@ -27,6 +27,8 @@ from pymc_is.statespace.gaussian.arrays import Layout, System, new_gradient
 #: The depth of the likelihood's own rule. Its fineness is 1.
 DEPTH = 36.0
 _PASSES = 14
+# Pairs of nodes, some seconds' work, after which a grid that is short of nodes gets no more passes.
+_MOST_PAIRS = 5e8
 
 
 @entry
@@ -49,7 +51,9 @@ def filter_and_smooth(
         if not abs(tape.value) < math.inf:
             return GridTape(tape.table, tape.starts, tape.records, -math.inf)
         run_smoother(steps, layout, resolution, tape, guide, gradient)
-        if passes == _PASSES or not follow_posterior(tape, resolution, guide):
+        nodes = tape.starts[-1] / len(guide)
+        is_futile = nodes > resolution.most / 2 and passes * len(guide) * nodes**2 > _MOST_PAIRS
+        if passes == _PASSES or is_futile or not follow_posterior(tape, resolution, guide):
             flat = LOG_ROOT_TAU + math.log(VAGUE) if is_flat(layout.precision) else 0.0
             value = -math.inf if has_exploded(tape) else tape.value + flat
             return GridTape(tape.table, tape.starts, tape.records, value)
