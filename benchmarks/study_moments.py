@@ -4,6 +4,7 @@ Each data set gets a new bank, so the intervals must cover sampling and simulati
 """
 
 import argparse
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,7 +12,6 @@ import pymc as pm
 
 import pymc_is as pmi
 from pymc_is.reweighting.bank.mixture import GaussianMixture
-from pymc_is.reweighting.moments.fitting import RunningMomentsFit
 
 UNITS, BETA = 500, np.array([0.3, 0.7, -0.5])
 PLAIN_DRAWS = {"sobol": False, "antithetic": False}
@@ -27,7 +27,7 @@ DESIGNS = {
 
 
 def fits(replications: int, options: dict, estimator: str) -> Iterator[pmi.Fit]:
-    """Do as `fit_msm` does, but compile once: set new data, and replace the bank's round."""
+    """Build one model. For each fit, set new data and replace the bank's round."""
     proposal = GaussianMixture(np.zeros((1, 1)), np.full((1, 1, 1), 2.0))
     bank = pmi.presolve(lambda u: u > 0, proposal, vectorized=True, progressbar=False, **options)
     with pm.Model() as model:
@@ -40,14 +40,14 @@ def fits(replications: int, options: dict, estimator: str) -> Iterator[pmi.Fit]:
             instruments=pm.math.concatenate([covariates, covariates[:, 1:] ** 2], axis=1),
             estimator=estimator,
         )
-    compiled = RunningMomentsFit(model, None)
     for seed in range(replications):
         rng = np.random.default_rng(seed)
         x = np.column_stack([np.ones(UNITS), rng.normal(size=(UNITS, 2))])
         pm.set_data({"x": x, "outcome": 1.0 * (rng.normal(x @ BETA) > 0)}, model=model)
         bank.extend(proposal, options["draws"], pool=False, random_seed=rng, progressbar=False)
-        compiled.x = np.zeros(3)
-        yield compiled.finish()
+        with warnings.catch_warnings(action="ignore", category=pmi.SimulationWarning):
+            fit = pmi.fit_msm(model=model)
+        yield fit
 
 
 def main(replications: int) -> None:
