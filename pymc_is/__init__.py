@@ -9,7 +9,7 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pymc_is.native.garbage import collection_paused
+from pymc_is.native.kernels.garbage import collection_paused
 
 __version__ = "0.1.0"
 
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from pymc_is.inference.saving.loading import load_fit
     from pymc_is.kriging.distribution import Emulated
     from pymc_is.kriging.search import skbo
+    from pymc_is.observations import families
     from pymc_is.reweighting.bank.bank import Bank
     from pymc_is.reweighting.bank.loading import load_bank
     from pymc_is.reweighting.bank.presolve import presolve
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
     from pymc_is.reweighting.results.expectation import expect
     from pymc_is.reweighting.results.unit_posterior import unit_posterior
     from pymc_is.statespace.distribution import StateSpace
-    from pymc_is.statespace.model import components, families
+    from pymc_is.statespace.model import components
     from pymc_is.statespace.panel.by_unit import loglik_by_unit
     from pymc_is.statespace.results.residuals import residuals
     from pymc_is.statespace.results.smoothing import smooth
@@ -74,7 +75,7 @@ _HOMES = {
 _MODULES = {
     "components": "statespace.model.components",
     "direct": "direct",
-    "families": "statespace.model.families",
+    "families": "observations.families",
     "plots": "plots",
 }
 
@@ -113,7 +114,7 @@ __all__ = [
 
 # An offset such as `b * table["x"]` may be written before any of those names is first used.
 if "pymc" in sys.modules:
-    import_module(f"{__name__}.native.pandas_labels")
+    import_module(f"{__name__}.native.graphs.pandas_labels")
 
 
 def __getattr__(name: str) -> Any:

@@ -188,7 +188,7 @@ def _leaves(x: Any) -> list[Any]:
 def _present_value(x: Any, name: str) -> NDArray:
     from pymc.pytensorf import rvs_in_graph
 
-    from pymc_is.native.graphs import evaluate
+    from pymc_is.native.graphs.evaluation import evaluate
 
     if rvs_in_graph([x]):
         raise TypeError(f"{name} must be data, but it depends on a random variable")

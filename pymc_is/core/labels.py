@@ -16,7 +16,7 @@ from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
-import pymc_is.native.pandas_labels  # noqa: F401
+import pymc_is.native.graphs.pandas_labels  # noqa: F401
 from pymc_is.core.checks import is_tensor, labels_of
 from pymc_is.core.dates import as_dates, check_time_order
 from pymc_is.core.matching import (
@@ -26,7 +26,7 @@ from pymc_is.core.matching import (
     positions,
     share_labels,
 )
-from pymc_is.native.internals import (
+from pymc_is.native.graphs.internals import (
     Blockwise,
     CAReduce,
     DimShuffle,

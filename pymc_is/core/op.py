@@ -15,16 +15,16 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native import primitives
-from pymc_is.native.backends import import_kernel, register_jax_lazily, register_numba
-from pymc_is.native.internals import FunctionGraph, is_read, rewrite_late
-from pymc_is.native.interrupts import interruptible
-from pymc_is.native.recording import performed, record
-from pymc_is.native.records import compile_for_fields
-from pymc_is.native.tape import Tape, Untraceable, Value
+from pymc_is.native.graphs import primitives
+from pymc_is.native.graphs.backends import import_kernel, register_jax_lazily, register_numba
+from pymc_is.native.graphs.internals import FunctionGraph, is_read, rewrite_late
+from pymc_is.native.graphs.recording import performed, record
+from pymc_is.native.graphs.tape import Tape, Untraceable, Value
+from pymc_is.native.kernels.interrupts import interruptible
+from pymc_is.native.kernels.records import compile_for_fields
 
 if TYPE_CHECKING:
-    from pymc_is.native.elementwise import RowFunction
+    from pymc_is.native.scalar.elementwise import RowFunction
 
 Kinds: TypeAlias = tuple[tuple[Any, int], ...]
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pymc_is.native.interrupts import expect_slow_kernels
+from pymc_is.native.kernels.interrupts import expect_slow_kernels
 
 if TYPE_CHECKING:
     import xarray as xr

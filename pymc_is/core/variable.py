@@ -17,8 +17,8 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.term import Term
-from pymc_is.native.backends import run_in_python
-from pymc_is.native.internals import CheckAndRaise, RNGConsumerOp, SharedVariable
+from pymc_is.native.graphs.backends import run_in_python
+from pymc_is.native.graphs.internals import CheckAndRaise, RNGConsumerOp, SharedVariable
 
 
 class _Draw(TensorVariable):

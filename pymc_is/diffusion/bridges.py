@@ -26,8 +26,8 @@ from pymc_is.diffusion.schedule import (
     schedule,
 )
 from pymc_is.diffusion.tape import EULER, WIDTH, PathBatch, Rows
-from pymc_is.native.jit import inline, kernel
-from pymc_is.native.vecmath import log
+from pymc_is.native.kernels.jit import inline, kernel
+from pymc_is.native.kernels.vecmath import log
 
 
 class Settings(NamedTuple):

@@ -14,8 +14,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.functions import Coefficient, call_function, degree_in
 from pymc_is.diffusion.unroll import unroll
-from pymc_is.native.elementwise import Lifted, RowFunction, lift
-from pymc_is.native.graphs import stabilise, without_c
+from pymc_is.native.graphs.evaluation import stabilise, without_c
+from pymc_is.native.scalar.elementwise import Lifted, RowFunction, lift
 
 MAX_COMPONENTS = 12
 

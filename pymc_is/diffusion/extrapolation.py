@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.jit import kernel
+from pymc_is.native.kernels.jit import kernel
 
 # The difference between two grids' log densities at which half of it is trusted.
 _DISAGREEMENT = 2.0

@@ -27,9 +27,9 @@ from pymc_is.diffusion.schedule import (
     load_fixed,
     schedule,
 )
-from pymc_is.native.jit import inline, kernel
-from pymc_is.native.rows import clear
-from pymc_is.native.symbols import call_row
+from pymc_is.native.kernels.jit import inline, kernel
+from pymc_is.native.kernels.rows import clear
+from pymc_is.native.kernels.symbols import call_row
 
 _TINY = 1e-40
 _GAUSS = 0.5 - math.sqrt(3) / 6

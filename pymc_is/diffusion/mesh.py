@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.jit import inline, kernel
-from pymc_is.native.symbols import call_row
+from pymc_is.native.kernels.jit import inline, kernel
+from pymc_is.native.kernels.symbols import call_row
 
 #: The most cells in a chain. Its far end takes one more column, and the transition's end another.
 MAX_CELLS = 1_200

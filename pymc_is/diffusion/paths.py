@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import new_seed
 from pymc_is.core.errors import warn
 from pymc_is.diffusion.schedule import MAX_FACTOR
-from pymc_is.native.elementwise import RowFunction
-from pymc_is.native.jit import kernel
-from pymc_is.native.normals import fill_normal
-from pymc_is.native.symbols import call_row
+from pymc_is.native.kernels.jit import kernel
+from pymc_is.native.kernels.normals import fill_normal
+from pymc_is.native.kernels.symbols import call_row
+from pymc_is.native.scalar.elementwise import RowFunction
 
 
 @kernel

@@ -22,9 +22,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.diffusion.mesh import Q_SLOPE, R_SLOPE, WIDTH, Q, R
-from pymc_is.native.jit import inline, kernel
-from pymc_is.native.normals import sine_cosine
-from pymc_is.native.vecmath import exp
+from pymc_is.native.kernels.jit import inline, kernel
+from pymc_is.native.kernels.normals import sine_cosine
+from pymc_is.native.kernels.vecmath import exp
 
 #: Points of the contour that are worked on at once, as vectors.
 LANES = 16

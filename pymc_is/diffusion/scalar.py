@@ -18,8 +18,8 @@ from pymc_is.diffusion.schedule import (
     load_fixed,
     schedule,
 )
-from pymc_is.native.jit import inline, kernel
-from pymc_is.native.symbols import call_row
+from pymc_is.native.kernels.jit import inline, kernel
+from pymc_is.native.kernels.symbols import call_row
 
 #: The coarseness of the cells at a resolution of 1. A higher resolution divides it.
 COARSENESS = 0.8

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.jit import inline, kernel
+from pymc_is.native.kernels.jit import inline, kernel
 
 #: The columns of a schedule. UNIT is the transition's own number, counted path by path. BY_ROW
 #: is 1 if covariates change inside it, so that its substeps must end on the rows between.

@@ -35,8 +35,8 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 
 from pymc_is.diffusion.coefficients import Coefficients, Scalars
-from pymc_is.native.elementwise import RowFunction
-from pymc_is.native.internals import merged
+from pymc_is.native.graphs.internals import merged
+from pymc_is.native.scalar.elementwise import RowFunction
 
 # Near a bound the coefficients are read no closer to it than these shares of the two distances
 # that a substep cannot resolve: the farther observation's over K, and the drift's in one substep.

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.diffusion.schedule import BY_ROW, END, PATH, START, Observations
-from pymc_is.native.jit import inline
-from pymc_is.native.normals import fill_normal
-from pymc_is.native.symbols import call_row
-from pymc_is.native.vecmath import exp, log
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.normals import fill_normal
+from pymc_is.native.kernels.symbols import call_row
+from pymc_is.native.kernels.vecmath import exp, log
 
 BRIDGES = ("modified", "brownian", "pedersen", "euler", "guided")
 MODIFIED, BROWNIAN, PEDERSEN, EULER, GUIDED = range(5)

@@ -15,8 +15,8 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native.graphs import evaluate, without_c
-from pymc_is.native.internals import CAReduce, Elemwise, OpFromGraph, Shape, Shape_i
+from pymc_is.native.graphs.evaluation import evaluate, without_c
+from pymc_is.native.graphs.internals import CAReduce, Elemwise, OpFromGraph, Shape, Shape_i
 
 MAX_ELEMENTS = 1_000
 # Linear Ops, and which of their inputs hold data. The others are indices and shapes.

@@ -84,7 +84,7 @@ def _from_pymc(source: Any) -> tuple[Sampler, Density]:
     import pytensor.tensor as pt
     from pymc.distributions.shape_utils import change_dist_size
 
-    from pymc_is.native.graphs import Graph
+    from pymc_is.native.graphs.evaluation import Graph
 
     if source.name is not None and source.owner is not None and hasattr(source, "str_repr"):
         raise TypeError(f"source must come from .dist(), but {source.name} is a model's variable")

@@ -16,8 +16,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.variable import TermVariable, find_terms, observed_variables
 from pymc_is.inference.interval_transform import simplified
-from pymc_is.native.graphs import Graph, without_c
-from pymc_is.native.internals import RandomVariable
+from pymc_is.native.graphs.evaluation import Graph, without_c
+from pymc_is.native.graphs.internals import RandomVariable
 
 _Graphs = TypeVar("_Graphs", bound=Graph | list[Any])
 

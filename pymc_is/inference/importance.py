@@ -24,7 +24,7 @@ from pymc_is.inference.objective import Objective
 from pymc_is.inference.parameters import flatten
 from pymc_is.inference.prior_mass import log_prior_mass
 from pymc_is.inference.proposal import Proposal, adapt
-from pymc_is.native.graphs import Graph
+from pymc_is.native.graphs.evaluation import Graph
 from pymc_is.running.threads import as_cores, map_seeded
 
 #: Importance sampling over more parameters than this has no hope.

@@ -14,7 +14,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native.graphs import evaluate
+from pymc_is.native.graphs.evaluation import evaluate
 
 
 class _Between(NamedTuple):

@@ -16,7 +16,7 @@ from pymc_is.core.variable import find_terms
 from pymc_is.inference.densities import Densities, plain_variables, remembered
 from pymc_is.inference.latent import without_missing_responses
 from pymc_is.inference.parameters import check_names
-from pymc_is.native.graphs import Graph, shapes_of
+from pymc_is.native.graphs.evaluation import Graph, shapes_of
 
 
 class Point(NamedTuple):

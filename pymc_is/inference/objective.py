@@ -18,8 +18,8 @@ from pymc_is.inference.latent import refuse_imputed, without_missing_responses
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.parameters import Parameters
 from pymc_is.inference.units import coordinates_by_unit
-from pymc_is.native.graphs import Gradient
-from pymc_is.native.internals import TensorSharedVariable
+from pymc_is.native.graphs.evaluation import Gradient
+from pymc_is.native.graphs.internals import TensorSharedVariable
 
 #: "ml" is the likelihood, "map" adds the priors, and "posterior" the transforms' Jacobians too.
 Target = Literal["ml", "map", "posterior"]

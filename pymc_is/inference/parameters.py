@@ -23,7 +23,7 @@ from pymc_is.inference.densities import (
     unconstrained,
 )
 from pymc_is.inference.interval_transform import simplified
-from pymc_is.native.graphs import Graph, without_c
+from pymc_is.native.graphs.evaluation import Graph, without_c
 
 #: The most parameters in a fit, whose Hessian is dense and costs two gradients for each.
 MOST_PARAMETERS = 2_000

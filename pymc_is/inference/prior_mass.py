@@ -11,7 +11,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 
 from pymc_is.inference.densities import is_random
-from pymc_is.native.graphs import Graph, without_c
+from pymc_is.native.graphs.evaluation import Graph, without_c
 
 _DRAWS = 100_000
 

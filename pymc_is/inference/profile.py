@@ -21,7 +21,7 @@ from pymc_is.inference.densities import unconstrained
 from pymc_is.inference.objective import Objective, Target
 from pymc_is.inference.optimum import Optimum, maximise
 from pymc_is.inference.parameters import Parameters, flatten
-from pymc_is.native.graphs import Gradient
+from pymc_is.native.graphs.evaluation import Gradient
 
 # K, in units of the curvature of the profile.
 _STIFFNESS = 100.0

@@ -16,7 +16,7 @@ from pymc_is.inference.densities import unconstrained
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum
 from pymc_is.inference.units import own_coordinates
-from pymc_is.native.graphs import Graph, without_c
+from pymc_is.native.graphs.evaluation import Graph, without_c
 
 # In standard errors.
 _STEP = 1e-3

@@ -9,7 +9,7 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pymc_is.inference.parameters import flatten
 from pymc_is.kriging.box import Box
 from pymc_is.kriging.process import Array
-from pymc_is.native.graphs import Graph, without_c
+from pymc_is.native.graphs.evaluation import Graph, without_c
 
 
 class Deterministics:

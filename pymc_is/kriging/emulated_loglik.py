@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_is.kriging.process import Array
-from pymc_is.native.jit import kernel
+from pymc_is.native.kernels.jit import kernel
 
 
 @kernel

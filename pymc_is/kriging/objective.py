@@ -13,7 +13,7 @@ from pymc_is.core.term import Estimate
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.kriging.box import Box
 from pymc_is.kriging.process import Array
-from pymc_is.native.graphs import shapes_of
+from pymc_is.native.graphs.evaluation import shapes_of
 
 
 class NoisyLoglik:

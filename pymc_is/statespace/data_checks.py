@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import refuse
-from pymc_is.native.graphs import Graph, evaluate
+from pymc_is.native.graphs.evaluation import Graph, evaluate
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.diffuse import identify
 from pymc_is.statespace.gaussian.unbounded import find_escape

@@ -9,8 +9,8 @@ from pytensor.compile.mode import Mode
 from scipy import stats
 
 from pymc_is.core.op import ValueGradOp
-from pymc_is.native.elementwise import RowFunction
-from pymc_is.native.graphs import Graph
+from pymc_is.native.graphs.evaluation import Graph
+from pymc_is.native.scalar.elementwise import RowFunction
 
 Y = np.array([0.3, -1.0, 2.0])
 AT = np.array([0.2, 0.8])

@@ -6,7 +6,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import pymc_is as pmi
 from pymc_is.inference.likelihood import Likelihood
-from pymc_is.native.graphs import Graph
+from pymc_is.native.graphs.evaluation import Graph
 
 
 class Probe:

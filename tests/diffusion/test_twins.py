@@ -8,7 +8,7 @@ from statsmodels.tools.numdiff import approx_fprime
 
 from pymc_is.diffusion import mesh
 from pymc_is.diffusion.scalar import COARSENESS
-from pymc_is.native.normals import fill_normal
+from pymc_is.native.kernels.normals import fill_normal
 
 PARAMS, DT = {"a": 0.3, "b": -0.5, "s": 0.6, "p": 0.5}, 0.5
 THETA = np.array(list(PARAMS.values()))

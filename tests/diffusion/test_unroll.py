@@ -3,7 +3,7 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_is.diffusion.unroll import unroll
-from pymc_is.native.graphs import Graph
+from pymc_is.native.graphs.evaluation import Graph
 
 MATRIX = np.arange(9.0).reshape(3, 3) - 2
 EXPRESSIONS = {

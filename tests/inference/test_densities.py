@@ -11,7 +11,7 @@ from oracles.toy_term import Toy
 import pymc_is as pmi
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.parameters import flatten
-from pymc_is.native.graphs import Graph
+from pymc_is.native.graphs.evaluation import Graph
 
 RNG = np.random.default_rng(0)
 X, Y, COUNTS = RNG.normal(size=(6, 2)), RNG.uniform(0.1, 0.9, 6), np.array([0, 1, 2, 0, 3, 1])

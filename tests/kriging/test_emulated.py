@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import pymc_is as pmi
 from pymc_is.kriging.term import EmulatedTerm
-from pymc_is.native.graphs import Graph
+from pymc_is.native.graphs.evaluation import Graph
 
 OUTSIDE = "emulator used outside its design"
 

@@ -9,13 +9,13 @@ from pathlib import Path
 import numba
 import pytest
 
-from pymc_is.native import cache
-from pymc_is.native.jit import kernel
+from pymc_is.native.kernels import cache
+from pymc_is.native.kernels.jit import kernel
 
 SOURCE = "def double(x):\n    return 2 * x\n"
 SCRIPT = """
 import logging, sys
-from pymc_is.native.jit import kernel
+from pymc_is.native.kernels.jit import kernel
 import sample
 logging.basicConfig(level=logging.INFO)
 double = kernel(sample.double)

@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
-from pymc_is.native.elementwise import RowFunction, lift
-from pymc_is.native.graphs import evaluate
+from pymc_is.native.graphs.evaluation import evaluate
+from pymc_is.native.scalar.elementwise import RowFunction, lift
 
 Y = np.array([0.0, 1.0, 3.0])
 NU = pytensor.shared(5.0)

@@ -5,10 +5,10 @@ from importlib import import_module
 import numba
 import pytest
 
-from pymc_is.native import first_use, linking
+from pymc_is.native.kernels import first_use, linking
 
 SOURCE = """
-from pymc_is.native.linking import entry, part
+from pymc_is.native.kernels.linking import entry, part
 
 @part
 def double(x: float) -> float:

@@ -9,7 +9,7 @@ from pymc.logprob.utils import ParameterValueError
 from scipy import special
 
 import pymc_is as pmi
-from pymc_is.native.graphs import Gradient, Graph
+from pymc_is.native.graphs.evaluation import Gradient, Graph
 
 RNG = np.random.default_rng(0)
 A, GROUPS = RNG.normal(size=(5, 3)), np.array([2, 0, 0, 1, 2])

@@ -60,7 +60,7 @@ def test_every_borrowed_name_is_still_there(library):
 
 @pytest.fixture
 def internals():
-    return import_module("pymc_is.native.internals")
+    return import_module("pymc_is.native.graphs.internals")
 
 
 X, M = pt.vector("x"), pt.matrix("m")

@@ -9,8 +9,8 @@ import pytest
 from oracles.toy_term import average_density
 
 from pymc_is.core.op import ValueGradOp
-from pymc_is.native.graphs import Graph
-from pymc_is.native.jit import kernel
+from pymc_is.native.graphs.evaluation import Graph
+from pymc_is.native.kernels.jit import kernel
 
 
 def wait_for(flags, spare):

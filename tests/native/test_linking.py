@@ -4,9 +4,9 @@ import numba
 import numpy as np
 import pytest
 
-from pymc_is.native import linking
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Vector, entry, fallback, part
+from pymc_is.native.kernels import linking
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Vector, entry, fallback, part
 
 
 @inline

@@ -1,7 +1,7 @@
 import numba
 import numpy as np
 
-from pymc_is.native.maximum import larger
+from pymc_is.native.kernels.maximum import larger
 
 
 def test_the_llvm_maximum_agrees_with_numpy():

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from pymc_is.native.garbage import collection_paused
-from pymc_is.native.jit import inline
+from pymc_is.native.kernels.garbage import collection_paused
+from pymc_is.native.kernels.jit import inline
 
 
 class Pair(NamedTuple):

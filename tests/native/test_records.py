@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from pymc_is.core.op import argument_types
-from pymc_is.native.linking import Vector, entry, overload_of
-from pymc_is.native.records import Address, address_places, flattened
-from pymc_is.native.symbols import by_symbol
+from pymc_is.native.kernels.linking import Vector, entry, overload_of
+from pymc_is.native.kernels.records import Address, address_places, flattened
+from pymc_is.native.kernels.symbols import by_symbol
 
 
 class Pair(NamedTuple):

@@ -2,8 +2,8 @@ import numba
 import numpy as np
 from scipy import stats
 
-from pymc_is.native.normals import fill_normal
-from pymc_is.native.vecmath import exp, log, log1p
+from pymc_is.native.kernels.normals import fill_normal
+from pymc_is.native.kernels.vecmath import exp, log, log1p
 
 
 @numba.njit(fastmath={"reassoc", "contract", "arcp", "nsz"}, error_model="numpy")

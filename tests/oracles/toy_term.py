@@ -11,10 +11,10 @@ from pymc_is.core.checks import as_rng, new_seed
 from pymc_is.core.op import ValueGradOp
 from pymc_is.core.term import Estimate, Health, Replicas, Term
 from pymc_is.core.variable import register
-from pymc_is.native.jit import kernel
-from pymc_is.native.normals import fill_normal
-from pymc_is.native.symbols import call_row
-from pymc_is.native.vecmath import exp
+from pymc_is.native.kernels.jit import kernel
+from pymc_is.native.kernels.normals import fill_normal
+from pymc_is.native.kernels.symbols import call_row
+from pymc_is.native.kernels.vecmath import exp
 
 
 @kernel

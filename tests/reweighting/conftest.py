@@ -5,7 +5,7 @@ from oracles.linear_gaussian import LinearGaussian
 
 import pymc_is as pmi
 from pymc_is.inference.objective import Objective
-from pymc_is.native.graphs import Graph
+from pymc_is.native.graphs.evaluation import Graph
 
 
 @pytest.fixture(scope="session")

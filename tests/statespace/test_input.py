@@ -10,6 +10,14 @@ import xarray as xr
 import pymc_is as pmi
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.objective import Objective
+from pymc_is.observations.families import (
+    Bernoulli,
+    Binomial,
+    Gamma,
+    Normal,
+    Poisson,
+    Volatility,
+)
 from pymc_is.statespace.model.components import (
     AR,
     Custom,
@@ -18,14 +26,6 @@ from pymc_is.statespace.model.components import (
     Regression,
     Seasonal,
     Trend,
-)
-from pymc_is.statespace.model.families import (
-    Bernoulli,
-    Binomial,
-    Gamma,
-    Normal,
-    Poisson,
-    Volatility,
 )
 
 SIGNAL = AR(0.7, 0.3)

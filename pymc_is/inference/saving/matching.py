@@ -16,7 +16,7 @@ from pymc_is.inference.objective import Objective
 from pymc_is.inference.parameters import Parameters, element_labels
 from pymc_is.inference.profile import Maximisation
 from pymc_is.inference.saving.origin import Origin, digests
-from pymc_is.native.graphs import shapes_of
+from pymc_is.native.graphs.evaluation import shapes_of
 
 # Two estimates of a log-likelihood may differ by this many times their errors, which are rough.
 _ERRORS = 8.0

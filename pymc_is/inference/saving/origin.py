@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pymc_is.core.term import in_state
 from pymc_is.core.variable import find_terms, observed_variables
 from pymc_is.inference.parameters import element_labels, flatten
-from pymc_is.native.graphs import evaluate
+from pymc_is.native.graphs.evaluation import evaluate
 
 
 class Origin(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.garbage import collection_paused
+from pymc_is.native.kernels.garbage import collection_paused
 
 _BITS = 32
 

@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from scipy.special import logsumexp
 
-from pymc_is.native.graphs import evaluate, shapes_of
+from pymc_is.native.graphs.evaluation import evaluate, shapes_of
 from pymc_is.reweighting.bank.design import Design, Proposal
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.populations.blocks import is_random, split_blocks

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_is.core.checks import as_tensor
 from pymc_is.inference.parameters import Parameters, flatten
-from pymc_is.native.graphs import Graph, evaluate
+from pymc_is.native.graphs.evaluation import Graph, evaluate
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.filling import solve_one
 from pymc_is.reweighting.bank.worker import SolveError

@@ -15,8 +15,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import check_size
 from pymc_is.core.op import ValueGradOp
-from pymc_is.native.elementwise import RowFunction, lift
-from pymc_is.native.graphs import Graph
+from pymc_is.native.graphs.evaluation import Graph
+from pymc_is.native.scalar.elementwise import RowFunction, lift
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.scales import from_normal, shifted, to_normal
 from pymc_is.reweighting.estimators.kernels.general import independent_loglik, tabled_loglik

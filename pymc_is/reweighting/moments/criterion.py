@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.jit import kernel
+from pymc_is.native.kernels.jit import kernel
 
 #: A moment is redundant if the others leave less than this share of its variance unexplained.
 REDUNDANT = 1e-10

@@ -10,8 +10,8 @@ which are added to the expected outcomes, and first return the gradient in those
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.jit import kernel
-from pymc_is.native.vecmath import exp
+from pymc_is.native.kernels.jit import kernel
+from pymc_is.native.kernels.vecmath import exp
 from pymc_is.reweighting.estimators.kernels.matrices import cross, invert, times
 from pymc_is.reweighting.moments.criterion import criterion, dot
 

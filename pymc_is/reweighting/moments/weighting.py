@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import check_size, refuse
 from pymc_is.core.op import ValueGradOp
-from pymc_is.native.internals import SharedVariable
+from pymc_is.native.graphs.internals import SharedVariable
 from pymc_is.reweighting.bank.bank import Bank, Subscriber
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.scales import log_jacobian, to_normal

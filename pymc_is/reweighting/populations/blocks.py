@@ -10,7 +10,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import is_tensor
-from pymc_is.native.internals import DimShuffle, Join, MakeVector, RandomVariable
+from pymc_is.native.graphs.internals import DimShuffle, Join, MakeVector, RandomVariable
 
 
 class Placement(NamedTuple):

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native.internals import LogNormalRV, MvNormalRV, NormalRV
+from pymc_is.native.graphs.internals import LogNormalRV, MvNormalRV, NormalRV
 from pymc_is.reweighting.populations.blocks import Placement, is_random
 
 # Each component costs a pass over the bank. Past this many the general path is as quick.

@@ -15,8 +15,8 @@ from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native.graphs import Graph, drawn_shapes, evaluate
-from pymc_is.native.internals import Shape, Shape_i, inlined
+from pymc_is.native.graphs.evaluation import Graph, drawn_shapes, evaluate
+from pymc_is.native.graphs.internals import Shape, Shape_i, inlined
 from pymc_is.reweighting.populations.blocks import is_random, lay_out, outer_tensors, split_blocks
 from pymc_is.reweighting.populations.normal_form import NormalForm, normal_form
 from pymc_is.reweighting.populations.support import declared_bounds, refuse_moving_support

@@ -13,7 +13,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native.graphs import Graph
+from pymc_is.native.graphs.evaluation import Graph
 
 _SIZES = np.geomspace(1.1e-4, 1e9, 30)
 _PROBES = np.concatenate([-_SIZES[::-1], _SIZES])

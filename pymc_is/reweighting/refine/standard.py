@@ -23,7 +23,7 @@ from pymc_is.inference.fit import Fit
 from pymc_is.inference.parameters import flatten, unflatten
 from pymc_is.inference.report import report
 from pymc_is.inference.simulation import TOLERATED
-from pymc_is.native.graphs import Graph
+from pymc_is.native.graphs.evaluation import Graph
 from pymc_is.reweighting.bank.scales import from_normal
 from pymc_is.reweighting.estimators.gaussian import GaussianPath
 from pymc_is.reweighting.refine.result import worst_share

@@ -13,10 +13,10 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.op import Kinds, ValueGradOp, argument_types, kinds_of
 from pymc_is.core.term import Estimate, Health, Replicas, State
-from pymc_is.native.backends import import_kernel
-from pymc_is.native.elementwise import RowFunction
-from pymc_is.native.linking import overload_of
-from pymc_is.native.records import FlatKernel, address_places, flattened
+from pymc_is.native.graphs.backends import import_kernel
+from pymc_is.native.kernels.linking import overload_of
+from pymc_is.native.kernels.records import FlatKernel, address_places, flattened
+from pymc_is.native.scalar.elementwise import RowFunction
 from pymc_is.statespace.estimators.one_state.grid_filter import Grid
 from pymc_is.statespace.estimators.one_state.grid_laws import exact_grid
 from pymc_is.statespace.gaussian.arrays import Layout, System

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import new_seed
-from pymc_is.native.normals import fill_normal
-from pymc_is.native.rows import WIDTH, empty_rows, zero_rows
+from pymc_is.native.kernels.normals import fill_normal
+from pymc_is.native.kernels.rows import WIDTH, empty_rows, zero_rows
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.particle_kernels import (
     FilterRun,

@@ -13,12 +13,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Indices, Matrix, Vector, entry, part
-from pymc_is.native.normals import fill_normal
-from pymc_is.native.rows import add, add_product, affine, assign, dot, empty_rows, fill, zero_rows
-from pymc_is.native.symbols import call_row
-from pymc_is.native.vecmath import exp
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Indices, Matrix, Vector, entry, part
+from pymc_is.native.kernels.normals import fill_normal
+from pymc_is.native.kernels.rows import (
+    add,
+    add_product,
+    affine,
+    assign,
+    dot,
+    empty_rows,
+    fill,
+    zero_rows,
+)
+from pymc_is.native.kernels.symbols import call_row
+from pymc_is.native.kernels.vecmath import exp
 from pymc_is.statespace.gaussian.arrays import Layout, System, at, gather
 from pymc_is.statespace.gaussian.forward_chain import ForwardChain, add_shock, shocks_at
 from pymc_is.statespace.gaussian.kalman_means import advance

@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Indices, Mask, Matrix, Stack, Vector, entry, part
-from pymc_is.native.records import Address
-from pymc_is.native.rows import clear, empty_rows, zero_rows
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Indices, Mask, Matrix, Stack, Vector, entry, part
+from pymc_is.native.kernels.records import Address
+from pymc_is.native.kernels.rows import clear, empty_rows, zero_rows
 
 #: Rows of the array of sites, exp(slope d - curvature d² / 2) with d = signal - centre. The slope
 #: and curvature are the b and c of their eq. 10. The centre only keeps the numbers small.

@@ -13,8 +13,8 @@ where r is the path's own step error, and given the data x[s] = κ φ x[s - 1] +
 import math
 from typing import NamedTuple
 
-from pymc_is.native.linking import Matrix, Vector, entry, part
-from pymc_is.native.rows import empty_rows, zero_rows
+from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
+from pymc_is.native.kernels.rows import empty_rows, zero_rows
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, site_steps, site_steps_pullback
 

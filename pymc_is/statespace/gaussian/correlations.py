@@ -18,9 +18,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Indices, Matrix, Vector, part
-from pymc_is.native.rows import add, add_product, assign, clear, dot, empty_rows, fill, zero_rows
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Indices, Matrix, Vector, part
+from pymc_is.native.kernels.rows import (
+    add,
+    add_product,
+    assign,
+    clear,
+    dot,
+    empty_rows,
+    fill,
+    zero_rows,
+)
 from pymc_is.statespace.gaussian.arrays import Adjoints, Layout, Moments, System, at, spacing
 from pymc_is.statespace.gaussian.kalman_means import advance
 from pymc_is.statespace.gaussian.kalman_variances import (

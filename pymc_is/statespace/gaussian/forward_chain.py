@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Indices, Matrix, Stack, Vector, entry
-from pymc_is.native.rows import add, assign, dot, fill, zero_rows
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Indices, Matrix, Stack, Vector, entry
+from pymc_is.native.kernels.rows import add, assign, dot, fill, zero_rows
 from pymc_is.statespace.gaussian.arrays import Layout, System, at
 from pymc_is.statespace.gaussian.kalman_means import advance
 from pymc_is.statespace.gaussian.kalman_variances import add_outer, sandwich, store, symmetrise

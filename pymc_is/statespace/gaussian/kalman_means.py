@@ -9,9 +9,9 @@ so it stays smooth when a standard deviation reaches zero. Only the signal is ke
 
 from typing import NamedTuple
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Indices, Matrix, part
-from pymc_is.native.rows import (
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Indices, Matrix, part
+from pymc_is.native.kernels.rows import (
     add,
     assign,
     assign_flushed,

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, Vector, entry, part
-from pymc_is.native.rows import add, assign, clear, dot, empty_rows, fill, zero_rows
-from pymc_is.native.vecmath import log
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
+from pymc_is.native.kernels.rows import add, assign, clear, dot, empty_rows, fill, zero_rows
+from pymc_is.native.kernels.vecmath import log
 from pymc_is.statespace.gaussian.arrays import (
     CENTRE,
     CURVATURE,

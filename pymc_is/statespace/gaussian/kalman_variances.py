@@ -6,9 +6,9 @@ design, T the transition and R the noise. A tape is (2 (sites + times) × states
 half has P before each site and each transition, and its second half has N.
 """
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Indices, Matrix, Stack, part
-from pymc_is.native.rows import add, assign, combine, dot, fill, zero_rows
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Indices, Matrix, Stack, part
+from pymc_is.native.kernels.rows import add, assign, combine, dot, fill, zero_rows
 from pymc_is.statespace.gaussian.arrays import (
     CURVATURE,
     SMALLEST_PIVOT,

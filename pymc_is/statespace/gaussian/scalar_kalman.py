@@ -1,7 +1,7 @@
 """The filter and smoother for one state, which stays in registers: many times the general speed."""
 
-from pymc_is.native.linking import Matrix, part
-from pymc_is.native.rows import empty_rows
+from pymc_is.native.kernels.linking import Matrix, part
+from pymc_is.native.kernels.rows import empty_rows
 from pymc_is.statespace.gaussian.arrays import (
     CENTRE,
     CURVATURE,

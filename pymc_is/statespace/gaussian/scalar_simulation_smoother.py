@@ -10,8 +10,8 @@ backwards as it goes.
 
 import math
 
-from pymc_is.native.linking import Matrix, part
-from pymc_is.native.rows import add, assign, combine, dot, empty_rows, zero_rows
+from pymc_is.native.kernels.linking import Matrix, part
+from pymc_is.native.kernels.rows import add, assign, combine, dot, empty_rows, zero_rows
 from pymc_is.statespace.gaussian.arrays import Moments, System, at, is_scalar
 from pymc_is.statespace.gaussian.scalar_steps import (
     ADDED,

@@ -5,9 +5,9 @@ shock of variance ``added[s]``. The first site's step is the start, and a later 
 time has a step that changes nothing.
 """
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, part
-from pymc_is.native.rows import empty_rows, fill
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, part
+from pymc_is.native.kernels.rows import empty_rows, fill
 from pymc_is.statespace.gaussian.arrays import System, at
 
 LOADING, CARRY, ADDED, DRIFT = range(4)

@@ -7,9 +7,9 @@ that allows a negative curvature.
 import math
 from typing import NamedTuple
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, Vector, entry, part
-from pymc_is.native.rows import add, dot, zero_rows
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
+from pymc_is.native.kernels.rows import add, dot, zero_rows
 from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, is_scalar
 from pymc_is.statespace.gaussian.kalman_means import Paths, smooth_paths, smooth_paths_pullback
 from pymc_is.statespace.gaussian.scalar_simulation_smoother import draw_scalar, draw_scalar_pullback

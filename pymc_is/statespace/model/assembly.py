@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native.graphs import Graph, substituted
+from pymc_is.native.graphs.evaluation import Graph, substituted
+from pymc_is.observations.families import Rule
 from pymc_is.statespace.gaussian.arrays import Layout, System
-from pymc_is.statespace.model.families import Rule
 from pymc_is.statespace.model.inputs import Inputs, require
 from pymc_is.statespace.model.nonlinearity import find_step
 from pymc_is.statespace.model.observation import observe

@@ -17,9 +17,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.labels import Axes
-from pymc_is.native.graphs import Graph
-from pymc_is.native.internals import CheckAndRaise, SharedVariable
-from pymc_is.native.tracing import AXES, Index
+from pymc_is.native.graphs.evaluation import Graph
+from pymc_is.native.graphs.internals import CheckAndRaise, SharedVariable
+from pymc_is.native.scalar.tracing import AXES, Index
 from pymc_is.statespace.model.summaries import find_summaries
 
 #: The shapes that an argument may have for one unit. None stands for any length.

@@ -6,8 +6,8 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_is.observations.families import Volatility
 from pymc_is.statespace.gaussian.arrays import System
-from pymc_is.statespace.model.families import Volatility
 from pymc_is.statespace.model.inputs import Inputs
 from pymc_is.statespace.model.signal import Block
 from pymc_is.statespace.model.steps import Step, linear_step, with_leverage

@@ -15,16 +15,16 @@ from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native import expressions as ex
-from pymc_is.native.derivatives import derivatives
-from pymc_is.native.elementwise import RowFunction
-from pymc_is.native.expressions import ZERO, Expression
-from pymc_is.native.incomplete import SPECIALS
-from pymc_is.statespace.model.densities import log_density
-from pymc_is.statespace.model.families import Family, Normal, Rule, counts, whole_numbers
+from pymc_is.native.kernels.incomplete import SPECIALS
+from pymc_is.native.scalar import expressions as ex
+from pymc_is.native.scalar.derivatives import derivatives
+from pymc_is.native.scalar.elementwise import RowFunction
+from pymc_is.native.scalar.expressions import ZERO, Expression
+from pymc_is.observations.densities import log_density
+from pymc_is.observations.families import Family, Normal, Rule, counts, whole_numbers
+from pymc_is.observations.laws import SIGNAL, VALUE, Bounded, Law, LawReader, Mixture, Plain
+from pymc_is.observations.laws import is_discrete as is_discrete_law
 from pymc_is.statespace.model.inputs import Inputs
-from pymc_is.statespace.model.laws import SIGNAL, VALUE, Bounded, Law, LawReader, Mixture, Plain
-from pymc_is.statespace.model.laws import is_discrete as is_discrete_law
 
 _COUNTING = {"Poisson", "NegativeBinomial", "Binomial", "Bernoulli", "BetaBinomial"}
 

@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike, NDArray
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_is.native.expressions import Expression
-from pymc_is.native.graphs import Graph
-from pymc_is.native.internals import RandomGeneratorType
+from pymc_is.native.graphs.evaluation import Graph
+from pymc_is.native.graphs.internals import RandomGeneratorType
+from pymc_is.native.scalar.expressions import Expression
+from pymc_is.observations.conditional import composite
+from pymc_is.observations.conditional.elements import Elements
+from pymc_is.observations.laws import SIGNAL, VALUE, Law
 from pymc_is.statespace.model.assembly import Assembly
-from pymc_is.statespace.model.conditional import composite
-from pymc_is.statespace.model.conditional.elements import Elements
-from pymc_is.statespace.model.laws import SIGNAL, VALUE, Law
 
 # Elements that are worked on at once. A tabulated law holds a mesh for each.
 _BATCH, _TABULATED_BATCH = 100_000, 500

@@ -14,7 +14,7 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_choice, as_tensor, refuse
-from pymc_is.native.internals import DimShuffle
+from pymc_is.native.graphs.internals import DimShuffle
 from pymc_is.statespace.model.inputs import Inputs
 from pymc_is.statespace.model.steps import Step
 

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native import expressions as ex
-from pymc_is.native.derivatives import derivatives
-from pymc_is.native.elementwise import RowFunction
-from pymc_is.native.expressions import ZERO, Expression
-from pymc_is.native.tracing import Tracer
+from pymc_is.native.scalar import expressions as ex
+from pymc_is.native.scalar.derivatives import derivatives
+from pymc_is.native.scalar.elementwise import RowFunction
+from pymc_is.native.scalar.expressions import ZERO, Expression
+from pymc_is.native.scalar.tracing import Tracer
 from pymc_is.statespace.model.inputs import Inputs
 
 #: The state before the step, where the step's middle lies in its interval, and its share of that.

@@ -9,8 +9,8 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native.graphs import shapes_of
-from pymc_is.native.internals import Shape, Shape_i, TensorSharedVariable
+from pymc_is.native.graphs.evaluation import shapes_of
+from pymc_is.native.graphs.internals import Shape, Shape_i, TensorSharedVariable
 
 
 def find_summaries(

@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native.graphs import Graph
+from pymc_is.native.graphs.evaluation import Graph
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.signal import Signal

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.term import Estimate, Health, Problem, Replicas, State
-from pymc_is.native.graphs import Graph
+from pymc_is.native.graphs.evaluation import Graph
 from pymc_is.running.chunks import in_chunks
 from pymc_is.statespace.estimators.checked import Check, CheckedEstimator
 from pymc_is.statespace.estimators.estimator import Estimator

@@ -13,8 +13,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.labels import Axes
 from pymc_is.core.matching import is_row_numbers
-from pymc_is.native.batching import batched
-from pymc_is.native.tracing import Index
+from pymc_is.native.graphs.batching import batched
+from pymc_is.native.scalar.tracing import Index
 from pymc_is.statespace.model.inputs import Input, Inputs, Shapes, fits, in_words, require, shape_of
 
 TIME, UNIT, SERIES = range(3)

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Apply
 
 from pymc_is.core.op import Kinds, ValueGradOp, argument_types, kinds_of
-from pymc_is.native.interrupts import interruptible
-from pymc_is.native.jit import inline, kernel
-from pymc_is.native.records import FlatKernel, flattened
-from pymc_is.native.unit_calls import address_of, call_for_unit
+from pymc_is.native.kernels.interrupts import interruptible
+from pymc_is.native.kernels.jit import inline, kernel
+from pymc_is.native.kernels.records import FlatKernel, flattened
+from pymc_is.native.kernels.unit_calls import address_of, call_for_unit
 from pymc_is.running.chunks import in_chunks
 from pymc_is.statespace.estimators.estimator import flat_kernel
 

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import pytensor.tensor as pt
 
-from pymc_is.native.graphs import Graph
-from pymc_is.statespace.model.laws import VALUE
+from pymc_is.native.graphs.evaluation import Graph
+from pymc_is.observations.laws import VALUE
 from pymc_is.statespace.model.predictive import Predictive
 from pymc_is.statespace.panel.assembly import PanelAssembly
 

@@ -16,8 +16,8 @@ from pymc_is.core.checks import check_size
 from pymc_is.core.errors import SimulationWarning, warn
 from pymc_is.core.idata import with_labels
 from pymc_is.core.term import Health
+from pymc_is.observations.conditional.composite import is_tabulated
 from pymc_is.statespace.gaussian.arrays import System
-from pymc_is.statespace.model.conditional.composite import is_tabulated
 from pymc_is.statespace.model.inputs import shape_of
 from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.panel.assembly import PanelAssembly, each_unit

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.core.errors import warn
-from pymc_is.native.linking import Matrix, Stack, Vector, entry, part
+from pymc_is.native.kernels.linking import Matrix, Stack, Vector, entry, part
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.gaussian.arrays import (
     CURVATURE,

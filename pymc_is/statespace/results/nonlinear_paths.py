@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from pymc_is.core.checks import new_seed
 from pymc_is.core.errors import warn
-from pymc_is.native import expressions as ex
+from pymc_is.native.scalar import expressions as ex
 from pymc_is.statespace.estimators.nonlinear.moving_grid import IMPOSSIBLE, MovingGrid
 from pymc_is.statespace.estimators.nonlinear.paths import simulate
 from pymc_is.statespace.estimators.nonlinear.start import unlink

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from pymc_is.statespace.model.conditional import composite
-from pymc_is.statespace.model.conditional.inversion import invert
-from pymc_is.statespace.model.laws import is_discrete
+from pymc_is.observations.conditional import composite
+from pymc_is.observations.conditional.inversion import invert
+from pymc_is.observations.laws import is_discrete
 from pymc_is.statespace.model.predictive import FamilyBlock
 from pymc_is.statespace.results.signal_laws import SignalLaws
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.elementwise import RowFunction
+from pymc_is.native.scalar.elementwise import RowFunction
 from pymc_is.statespace.estimators.one_state.grid_filter import LOG_WIDTH, PREDICTED, Grid, X
 from pymc_is.statespace.estimators.one_state.grid_laws import EARLIER, log_densities, state_laws
 from pymc_is.statespace.gaussian.arrays import Layout, System

@@ -16,8 +16,8 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native.backends import jax_through_python, register_jax_lazily, run_in_python
-from pymc_is.native.internals import FunctionGraph, is_only_returned, rewrite_first
+from pymc_is.native.graphs.backends import jax_through_python, register_jax_lazily, run_in_python
+from pymc_is.native.graphs.internals import FunctionGraph, is_only_returned, rewrite_first
 
 
 class Pointwise(Op):

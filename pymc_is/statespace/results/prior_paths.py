@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.linking import Matrix, Vector, entry
+from pymc_is.native.kernels.linking import Matrix, Vector, entry
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
 from pymc_is.statespace.gaussian.arrays import Layout, System, at

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp, ndtr, ndtri
 
 from pymc_is.core.checks import Seed, as_rng, check_size
-from pymc_is.statespace.model.conditional.composite import is_integrable, is_tabulated
+from pymc_is.observations.conditional.composite import is_integrable, is_tabulated
 from pymc_is.statespace.results.assumed_density_filter import warn_if_rough
 from pymc_is.statespace.results.observation_laws import ObservationLaws
 from pymc_is.statespace.results.one_step import OneStep, predict_signals

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from pymc_is.native.linking import part
-from pymc_is.native.rows import empty_rows
-from pymc_is.native.symbols import call_row
-from pymc_is.native.vecmath import exp
+from pymc_is.native.kernels.linking import part
+from pymc_is.native.kernels.rows import empty_rows
+from pymc_is.native.kernels.symbols import call_row
+from pymc_is.native.kernels.vecmath import exp
 from pymc_is.statespace.gaussian.arrays import Layout, System
 
 _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(8)) + np.array([[1], [0]])) / 2

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from pymc_is.native.linking import Matrix, part
-from pymc_is.native.rows import add, combine, dot, empty_rows, fill, product, zero_rows
+from pymc_is.native.kernels.linking import Matrix, part
+from pymc_is.native.kernels.rows import add, combine, dot, empty_rows, fill, product, zero_rows
 from pymc_is.statespace.gaussian.kalman_smoother import whiten
 
 _DEPTH = 5

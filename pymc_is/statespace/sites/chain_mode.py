@@ -8,7 +8,7 @@ starts from a state that has been moved, as a whole, to the longest run of outli
 
 import math
 
-from pymc_is.native.linking import Vector, entry, fallback, part
+from pymc_is.native.kernels.linking import Vector, entry, fallback, part
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.chain import FLAT, Chain, assign_chain, new_chain, smooth_chain
 from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY

@@ -6,9 +6,9 @@ Quadrature gives the same answer on any sites that are about right, so the searc
 import math
 from typing import NamedTuple
 
-from pymc_is.native.linking import Matrix, Vector, part
-from pymc_is.native.rows import empty_rows, zero_rows
-from pymc_is.native.symbols import call_row
+from pymc_is.native.kernels.linking import Matrix, Vector, part
+from pymc_is.native.kernels.rows import empty_rows, zero_rows
+from pymc_is.native.kernels.symbols import call_row
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.chain import Chain, smooth_chain
 from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, DRIFT, LOADING

@@ -11,10 +11,10 @@ import math
 
 import numpy as np
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Mask, Matrix, entry, part
-from pymc_is.native.rows import add, add_product, empty_rows, product, zero_rows
-from pymc_is.native.vecmath import exp, log
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Mask, Matrix, entry, part
+from pymc_is.native.kernels.rows import add, add_product, empty_rows, product, zero_rows
+from pymc_is.native.kernels.vecmath import exp, log
 from pymc_is.statespace.gaussian.arrays import (
     CENTRE,
     CURVATURE,

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, Vector, entry, part
-from pymc_is.native.normals import fill_normal
-from pymc_is.native.rows import add_product, assign, clear, combine, empty_rows, zero_rows
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
+from pymc_is.native.kernels.normals import fill_normal
+from pymc_is.native.kernels.rows import add_product, assign, clear, combine, empty_rows, zero_rows
 from pymc_is.statespace.gaussian.arrays import (
     CENTRE,
     CURVATURE,

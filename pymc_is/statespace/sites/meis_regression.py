@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, part
-from pymc_is.native.rows import affine, assign, combine, dot, empty_rows, zero_rows
-from pymc_is.native.symbols import call_row
-from pymc_is.native.vecmath import exp
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, part
+from pymc_is.native.kernels.rows import affine, assign, combine, dot, empty_rows, zero_rows
+from pymc_is.native.kernels.symbols import call_row
+from pymc_is.native.kernels.vecmath import exp
 from pymc_is.statespace.gaussian.arrays import (
     CENTRE,
     CURVATURE,

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, Vector, part
-from pymc_is.native.rows import combine, empty_rows, zero_rows
-from pymc_is.native.symbols import call_row
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, Vector, part
+from pymc_is.native.kernels.rows import combine, empty_rows, zero_rows
+from pymc_is.native.kernels.symbols import call_row
 from pymc_is.statespace.gaussian.arrays import CENTRE, CURVATURE, SLOPE, Layout, Moments, spacing
 
 #: Rows of the search's state: the signal, the pull of the prior on it, and the secants' width.

@@ -12,9 +12,9 @@ the mode, which is SPDK (Shephard and Pitt 1997, Durbin and Koopman 1997).
 
 import numpy as np
 
-from pymc_is.native.linking import Mask, Matrix, part
-from pymc_is.native.rows import add, add_product, combine, empty_rows, product, zero_rows
-from pymc_is.native.symbols import call_row
+from pymc_is.native.kernels.linking import Mask, Matrix, part
+from pymc_is.native.kernels.rows import add, add_product, combine, empty_rows, product, zero_rows
+from pymc_is.native.kernels.symbols import call_row
 from pymc_is.statespace.gaussian.arrays import CURVATURE, SLOPE, Layout, Moments, System, spacing
 
 LEVEL, PLACES = 2, 3

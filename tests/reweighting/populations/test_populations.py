@@ -27,7 +27,7 @@ NORMALS = {
 @pytest.fixture(autouse=True)
 def on_numpy(monkeypatch):
     """A few evaluations of a joint density do not repay compiling it."""
-    monkeypatch.setattr("pymc_is.native.graphs._HEAVY", np.inf)
+    monkeypatch.setattr("pymc_is.native.graphs.evaluation._HEAVY", np.inf)
 
 
 def path_of(model):

@@ -5,7 +5,7 @@ import pytest
 from oracles.small_systems import LENGTH, arrays, dense_matrices, dense_prior
 from scipy import linalg
 
-from pymc_is.native.rows import zero_rows
+from pymc_is.native.kernels.rows import zero_rows
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
 from pymc_is.statespace.gaussian.forward_chain import walk

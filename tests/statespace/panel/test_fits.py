@@ -7,7 +7,7 @@ from scipy import stats
 
 import pymc_is as pmi
 from pymc_is.inference.objective import Objective
-from pymc_is.statespace.model import families as f
+from pymc_is.observations import families as f
 from pymc_is.statespace.model.components import (
     AR,
 )

@@ -13,8 +13,8 @@ from scipy import stats
 import pymc_is as pmi
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.objective import Objective
+from pymc_is.observations import families as f
 from pymc_is.running import chunks
-from pymc_is.statespace.model import families as f
 from pymc_is.statespace.model.components import (
     AR,
     ARMA,

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from oracles.small_systems import arrays, log_density
 
-from pymc_is.native.normals import fill_normal
-from pymc_is.native.rows import zero_rows
+from pymc_is.native.kernels.normals import fill_normal
+from pymc_is.native.kernels.rows import zero_rows
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.gaussian.simulation_smoother import Draws, draw_deviations, shock_rows
 from pymc_is.statespace.sites.expectation_propagation import MATCHING

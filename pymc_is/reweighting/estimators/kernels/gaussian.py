@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.jit import inline, kernel
-from pymc_is.native.rows import clear
+from pymc_is.native.kernels.jit import inline, kernel
+from pymc_is.native.kernels.rows import clear
 from pymc_is.reweighting.estimators.kernels.natural import (
     Natural,
     TiltedNormals,

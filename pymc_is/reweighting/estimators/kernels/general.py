@@ -9,9 +9,9 @@ sum, less its share of the lower. ``log_f`` is (units, draws), and ``offset`` (1
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.jit import kernel
-from pymc_is.native.rows import clear
-from pymc_is.native.symbols import call_row
+from pymc_is.native.kernels.jit import kernel
+from pymc_is.native.kernels.rows import clear
+from pymc_is.native.kernels.symbols import call_row
 from pymc_is.reweighting.estimators.kernels.sums import TOTALS, check_sizes, record, settle, shares
 from pymc_is.reweighting.estimators.kernels.tiles import TILE
 

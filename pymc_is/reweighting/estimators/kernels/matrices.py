@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.jit import kernel
+from pymc_is.native.kernels.jit import kernel
 
 
 @kernel

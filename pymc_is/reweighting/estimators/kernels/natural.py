@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.jit import inline, kernel
-from pymc_is.native.rows import clear
+from pymc_is.native.kernels.jit import inline, kernel
+from pymc_is.native.kernels.rows import clear
 from pymc_is.reweighting.estimators.kernels.matrices import cross, invert, times
 from pymc_is.reweighting.estimators.kernels.sums import PLAIN, RATIO
 from pymc_is.reweighting.estimators.kernels.tiles import BLOCK, copy, feature_pairs

@@ -7,7 +7,7 @@ row holds what was taken from log w, then the log scale and the sum of f w, then
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.jit import inline, kernel
+from pymc_is.native.kernels.jit import inline, kernel
 from pymc_is.reweighting.estimators.kernels.tiles import LOWEST, lower, weigh, weigh_tabled
 
 PLAIN, SELF_NORMALISED, RATIO = range(3)

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.jit import inline, kernel
-from pymc_is.native.maximum import larger
+from pymc_is.native.kernels.jit import inline, kernel
+from pymc_is.native.kernels.maximum import larger
 
 TILE = 512
 BLOCK = 4

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Indices, Matrix, Vector, entry
-from pymc_is.native.records import Address
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Indices, Matrix, Vector, entry
+from pymc_is.native.kernels.records import Address
 from pymc_is.statespace.gaussian.arrays import Layout, System, at
 
 #: Columns of a site's row, counted from its end. The family's parameters come first.

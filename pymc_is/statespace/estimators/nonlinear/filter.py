@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, entry, part
-from pymc_is.native.rows import WIDTH, empty_rows, padded, zero_rows
-from pymc_is.native.symbols import call_row
-from pymc_is.native.vecmath import exp
-from pymc_is.native.vectors import (
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, entry, part
+from pymc_is.native.kernels.rows import WIDTH, empty_rows, padded, zero_rows
+from pymc_is.native.kernels.symbols import call_row
+from pymc_is.native.kernels.vecmath import exp
+from pymc_is.native.kernels.vectors import (
     choose,
     counting,
     larger,

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pymc_is.native.linking import entry
-from pymc_is.native.rows import clear, padded
+from pymc_is.native.kernels.linking import entry
+from pymc_is.native.kernels.rows import clear, padded
 from pymc_is.statespace.estimators.nonlinear.arrays import (
     VAGUE,
     Dynamics,

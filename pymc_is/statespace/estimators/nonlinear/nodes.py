@@ -7,11 +7,11 @@ spacing h. So a spacing is judged by h² / w², which second differences of the 
 import math
 from typing import Any
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, part
-from pymc_is.native.rows import WIDTH
-from pymc_is.native.symbols import call_row
-from pymc_is.native.vectors import (
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, part
+from pymc_is.native.kernels.rows import WIDTH
+from pymc_is.native.kernels.symbols import call_row
+from pymc_is.native.kernels.vectors import (
     choose,
     larger,
     largest,

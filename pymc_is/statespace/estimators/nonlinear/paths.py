@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from pymc_is.native.linking import Matrix, entry
-from pymc_is.native.normals import fill_normal
-from pymc_is.native.rows import WIDTH, empty_rows, zero_rows
-from pymc_is.native.symbols import call_row
-from pymc_is.native.vectors import exponential, larger, store
+from pymc_is.native.kernels.linking import Matrix, entry
+from pymc_is.native.kernels.normals import fill_normal
+from pymc_is.native.kernels.rows import WIDTH, empty_rows, zero_rows
+from pymc_is.native.kernels.symbols import call_row
+from pymc_is.native.kernels.vectors import exponential, larger, store
 from pymc_is.statespace.estimators.nonlinear.arrays import (
     LOG_MASS,
     LOW,

@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, entry, part
-from pymc_is.native.rows import WIDTH, padded, zero_rows
-from pymc_is.native.symbols import call_row
-from pymc_is.native.vectors import (
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, entry, part
+from pymc_is.native.kernels.rows import WIDTH, padded, zero_rows
+from pymc_is.native.kernels.symbols import call_row
+from pymc_is.native.kernels.vectors import (
     choose,
     counting,
     exponential,

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, Vector, entry, part
-from pymc_is.native.symbols import call_row
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
+from pymc_is.native.kernels.symbols import call_row
 from pymc_is.statespace.estimators.nonlinear.arrays import Dynamics, Steps
 
 LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)

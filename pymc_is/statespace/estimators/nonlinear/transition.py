@@ -11,11 +11,11 @@ recurrence, and a form in logarithms that is slower but holds at any depth.
 import math
 from typing import Any, NamedTuple
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, part
-from pymc_is.native.rows import WIDTH
-from pymc_is.native.vecmath import log
-from pymc_is.native.vectors import (
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, part
+from pymc_is.native.kernels.rows import WIDTH
+from pymc_is.native.kernels.vecmath import log
+from pymc_is.native.kernels.vectors import (
     choose,
     exponential,
     larger,

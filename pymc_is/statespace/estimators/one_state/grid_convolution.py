@@ -10,11 +10,11 @@ import math
 
 import numpy as np
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, Vector, part
-from pymc_is.native.rows import WIDTH
-from pymc_is.native.vecmath import log
-from pymc_is.native.vectors import exponential, load, repeated, store, total
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, Vector, part
+from pymc_is.native.kernels.rows import WIDTH
+from pymc_is.native.kernels.vecmath import log
+from pymc_is.native.kernels.vectors import exponential, load, repeated, store, total
 from pymc_is.statespace.estimators.one_state.grid_nodes import (
     EVERYWHERE,
     NOTHING,

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Indices, Matrix, Vector, entry, fallback, part
-from pymc_is.native.rows import zero_rows
-from pymc_is.native.vecmath import exp
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Indices, Matrix, Vector, entry, fallback, part
+from pymc_is.native.kernels.rows import zero_rows
+from pymc_is.native.kernels.vecmath import exp
 from pymc_is.statespace.estimators.one_state.grid_convolution import WIDEST_SPACING, convolve
 from pymc_is.statespace.estimators.one_state.grid_nodes import (
     EVERYWHERE,

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from pymc_is.native.linking import Vector, fallback, part
-from pymc_is.native.rows import empty_rows
-from pymc_is.native.symbols import call_row
-from pymc_is.native.vecmath import exp
+from pymc_is.native.kernels.linking import Vector, fallback, part
+from pymc_is.native.kernels.rows import empty_rows
+from pymc_is.native.kernels.symbols import call_row
+from pymc_is.native.kernels.vecmath import exp
 from pymc_is.statespace.estimators.one_state.grid_filter import LOG_WIDTH, POSTERIOR, Grid, X
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.chain import Chain, new_chain_pullback

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from pymc_is.native.linking import Matrix, Vector, entry, part
+from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
 from pymc_is.statespace.estimators.one_state.grid_convolution import (
     divided_differences,
     interpolate,

@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Vector, part
-from pymc_is.native.rows import empty_rows
-from pymc_is.native.symbols import call_row
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Vector, part
+from pymc_is.native.kernels.rows import empty_rows
+from pymc_is.native.kernels.symbols import call_row
 from pymc_is.statespace.gaussian.arrays import Layout, System, at
 
 #: The log of a density that is zero, or that has overflowed. Differences of it stay finite.

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import roots_hermitenorm
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, part
-from pymc_is.native.rows import WIDTH, empty_rows
-from pymc_is.native.vectors import load, repeated, store
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, part
+from pymc_is.native.kernels.rows import WIDTH, empty_rows
+from pymc_is.native.kernels.vectors import load, repeated, store
 
 #: The numbers of nodes that are tried. Each half is a whole number of vectors.
 FEWEST_NODES, MOST_NODES = 16, 128

@@ -15,12 +15,12 @@ no derivative of the sites.
 import math
 from typing import NamedTuple
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, Vector, entry
-from pymc_is.native.rows import WIDTH, empty_rows, prefetch
-from pymc_is.native.symbols import call_row
-from pymc_is.native.vecmath import log
-from pymc_is.native.vectors import (
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, Vector, entry
+from pymc_is.native.kernels.rows import WIDTH, empty_rows, prefetch
+from pymc_is.native.kernels.symbols import call_row
+from pymc_is.native.kernels.vecmath import log
+from pymc_is.native.kernels.vectors import (
     exponential,
     load,
     repeated,

@@ -16,10 +16,10 @@ M[i, k] = Σ ρʲ (Dⁱ α[s - 1])[j] (Dᵏ β[s])[j], where D differentiates a 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, entry, part
-from pymc_is.native.rows import WIDTH, empty_rows, prefetch, zero_rows
-from pymc_is.native.vectors import load, repeated, store, total
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, entry, part
+from pymc_is.native.kernels.rows import WIDTH, empty_rows, prefetch, zero_rows
+from pymc_is.native.kernels.vectors import load, repeated, store, total
 from pymc_is.statespace.estimators.one_state.hermite_basis import (
     FURTHEST,
     NODES,

@@ -5,7 +5,7 @@ The grid filter is compiled only if a model turns out to need it.
 
 import math
 
-from pymc_is.native.linking import entry
+from pymc_is.native.kernels.linking import entry
 from pymc_is.statespace.estimators.one_state.grid_filter import run_grid
 from pymc_is.statespace.estimators.one_state.grid_gradient import grid_gradient
 from pymc_is.statespace.estimators.one_state.hermite_basis import (

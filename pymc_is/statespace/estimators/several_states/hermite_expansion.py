@@ -17,9 +17,9 @@ import math
 
 import numpy as np
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, entry, part
-from pymc_is.native.rows import (
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, entry, part
+from pymc_is.native.kernels.rows import (
     add,
     add_product,
     assign,

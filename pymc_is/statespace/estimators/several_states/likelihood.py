@@ -7,8 +7,8 @@ The first two terms are expectation propagation's, and the last is `hermite_expa
 
 import math
 
-from pymc_is.native.linking import Matrix, entry, part
-from pymc_is.native.rows import add, add_product, empty_rows, zero_rows
+from pymc_is.native.kernels.linking import Matrix, entry, part
+from pymc_is.native.kernels.rows import add, add_product, empty_rows, zero_rows
 from pymc_is.statespace.estimators.several_states.hermite_expansion import (
     expand,
     expand_pullback,

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.elementwise import RowFunction
-from pymc_is.native.normals import fill_normal
-from pymc_is.native.rows import empty_rows
+from pymc_is.native.kernels.normals import fill_normal
+from pymc_is.native.kernels.rows import empty_rows
+from pymc_is.native.scalar.elementwise import RowFunction
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.whole_series.likelihood import mean_log_weight
 from pymc_is.statespace.estimators.whole_series.sampling import split_pairs

@@ -13,7 +13,7 @@ from pymc_is.core.checks import new_seed
 from pymc_is.core.errors import warn
 from pymc_is.core.term import Estimate, Health, Replicas, State
 from pymc_is.direct.weights import log_mean
-from pymc_is.native.rows import padded
+from pymc_is.native.kernels.rows import padded
 from pymc_is.statespace.estimators.estimator import Estimator
 from pymc_is.statespace.estimators.whole_series.density import ImportanceDensity
 from pymc_is.statespace.estimators.whole_series.health import examine, pair_spread, with_pilot

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
-from pymc_is.native.jit import inline
-from pymc_is.native.linking import Matrix, entry
-from pymc_is.native.rows import add_product, affine, assign, combine, empty_rows, padded
-from pymc_is.native.symbols import call_row
-from pymc_is.native.vecmath import exp
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, entry
+from pymc_is.native.kernels.rows import add_product, affine, assign, combine, empty_rows, padded
+from pymc_is.native.kernels.symbols import call_row
+from pymc_is.native.kernels.vecmath import exp
 from pymc_is.statespace.estimators.whole_series.density import ImportanceDensity
 from pymc_is.statespace.estimators.whole_series.sampling import BLOCK
 from pymc_is.statespace.gaussian.arrays import (

@@ -10,8 +10,8 @@ With no draws it is log g(y) + E[log w] instead, which the regression's own node
 
 import math
 
-from pymc_is.native.linking import entry, part
-from pymc_is.native.rows import empty_rows, fill, zero_rows
+from pymc_is.native.kernels.linking import entry, part
+from pymc_is.native.kernels.rows import empty_rows, fill, zero_rows
 from pymc_is.statespace.estimators.whole_series.sampling import (
     SamplerSettings,
     draw_and_weigh,

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from pymc_is.native.linking import Matrix, entry, part
-from pymc_is.native.normals import fill_normal
-from pymc_is.native.rows import empty_rows, padded, zero_rows
+from pymc_is.native.kernels.linking import Matrix, entry, part
+from pymc_is.native.kernels.normals import fill_normal
+from pymc_is.native.kernels.rows import empty_rows, padded, zero_rows
 from pymc_is.statespace.estimators.whole_series.weights import DrawBatch, weigh, weigh_pullback
 from pymc_is.statespace.gaussian.arrays import Adjoints, GaussianModel, Layout, System, tape_rows
 from pymc_is.statespace.gaussian.scalar_simulation_smoother import (

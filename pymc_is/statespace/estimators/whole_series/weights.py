@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.native.antithetic import mirror, mirror_pullback
-from pymc_is.native.linking import Matrix, Vector, entry, part
-from pymc_is.native.rows import add, affine, assign, dot, empty_rows, prefetch, zero_rows
-from pymc_is.native.symbols import call_row
+from pymc_is.native.kernels.antithetic import mirror, mirror_pullback
+from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
+from pymc_is.native.kernels.rows import add, affine, assign, dot, empty_rows, prefetch, zero_rows
+from pymc_is.native.kernels.symbols import call_row
 from pymc_is.statespace.gaussian.arrays import (
     CENTRE,
     CURVATURE,

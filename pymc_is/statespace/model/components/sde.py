@@ -22,10 +22,10 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.checks import as_array, as_count, as_tensor, refuse
 from pymc_is.core.clock import read_clock
 from pymc_is.core.functions import Coefficient, call_function, degree_in, read_bounds
-from pymc_is.native import expressions as ex
-from pymc_is.native.derivatives import derivatives
-from pymc_is.native.expressions import ZERO, Expression
-from pymc_is.native.internals import SharedVariable
+from pymc_is.native.graphs.internals import SharedVariable
+from pymc_is.native.scalar import expressions as ex
+from pymc_is.native.scalar.derivatives import derivatives
+from pymc_is.native.scalar.expressions import ZERO, Expression
 from pymc_is.statespace.model.components.nonlinear import is_function, stepping_block
 from pymc_is.statespace.model.inputs import Inputs
 from pymc_is.statespace.model.signal import Block, Clock, Component, Sparse, stationary_start

@@ -1,0 +1,1 @@
+"""Evaluating PyTensor graphs quickly, and the parts of PyTensor outside its interface."""

@@ -1,0 +1,316 @@
+"""Turning PyTensor graphs into functions with the least wait.
+
+A term's work is in its kernel, and the graph round it is small. Rewriting that graph takes half a
+second and compiling it several, to save microseconds. So it is recorded as it is on a `Tape`, and
+PyTensor runs only the graphs that are heavy, draw random numbers, or hold a loop.
+"""
+
+import math
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.pytensorf import find_rng_nodes, reseed_rngs
+from pytensor.compile.mode import Mode
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.link.vm import VMLinker
+from pytensor.scan.op import Scan
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import Elemwise
+
+from pymc_is.native.graphs import primitives as do
+from pymc_is.native.graphs.recording import trace
+from pymc_is.native.graphs.scalar_ops import LOOP_COST
+from pymc_is.native.graphs.stability import FAULTY, steady
+from pymc_is.native.graphs.stability import stabilise as stabilise
+from pymc_is.native.graphs.tape import Level, Replay, Shape, Stale, Tape, Untraceable, Value, held
+
+# Elements, a call, above which native code repays its compile time within one fit.
+_HEAVY = 3_000_000
+_NOT_FOR_NUMPY = ["cxx_only", "numba", "jax", "fusion", "inplace", "BlasOpt", "local_ultra_fast"]
+# A graph keeps this many tapes, for other shapes of input or for data that go back and forth.
+_MOST_TAPES = 8
+
+
+@contextmanager
+def without_c() -> Iterator[None]:
+    """Build or rewrite graphs without PyTensor 2 calling a C compiler to fold each constant.
+
+    Nor does PyTensor note where each variable was made, which is a sixth of the time to build one.
+    """
+    with pytensor.config.change_flags(cxx="", traceback__limit=0):
+        yield
+
+
+def _numpy_mode(*, rewrite: bool = True) -> Mode:
+    query = RewriteDatabaseQuery(
+        include=["fast_run" if rewrite else "merge"], exclude=_NOT_FOR_NUMPY + FAULTY
+    )
+    return Mode(VMLinker(use_cloop=False, c_thunks=False, allow_gc=True), query)
+
+
+@without_c()
+def substituted(
+    outputs: Sequence[TensorVariable], given: Mapping[TensorVariable, TensorVariable]
+) -> list[TensorVariable]:
+    """Do what ``graph_replace`` does for leaves, several times faster: no node is typed again."""
+    copies = {old: old.type.filter_variable(new, allow_convert=True) for old, new in given.items()}
+    for node in toposort(outputs):
+        if any(x in copies for x in node.inputs):
+            copy = node.clone()
+            copy.inputs = [copies.get(x, x) for x in node.inputs]
+            copies.update(zip(node.outputs, copy.outputs, strict=True))
+    return [copies.get(x, x) for x in outputs]
+
+
+def evaluate(outputs: Sequence[TensorVariable]) -> list[NDArray]:
+    """Return the present values of tensors that depend on constants and data alone."""
+    tape = Tape()
+    with suppress(Exception), np.errstate(all="ignore"):
+        results = trace(tape, outputs, {})
+        pairs = zip(results, outputs, strict=True)
+        return [np.array(tape.values[x.slot], y.dtype).reshape(x.shape) for x, y in pairs]
+    function = pytensor.function([], list(outputs), mode=_numpy_mode(rewrite=False))
+    return [np.asarray(value) for value in function()]
+
+
+@without_c()
+def drawn_shapes(
+    outputs: Sequence[TensorVariable], given: Mapping[TensorVariable, NDArray]
+) -> list[Shape] | None:
+    """Draw random variables once on a tape, and return their shapes, or None if that fails."""
+    tape = Tape()
+    with suppress(Exception), np.errstate(all="ignore"):
+        known = {rng: tape.opaque(rng.get_value()) for rng in find_rng_nodes(list(outputs))}
+        known |= {x: tape.constant(value) for x, value in given.items()}
+        return [x.shape for x in trace(tape, outputs, known)]
+    return None
+
+
+@without_c()
+def shapes_of(variables: Sequence[TensorVariable]) -> list[tuple[int, ...]]:
+    """Return the present shapes of random variables, without drawing them."""
+    if all(None not in x.type.shape for x in variables):
+        return [x.type.shape for x in variables]
+    function = pytensor.function([], [x.shape for x in variables], mode=_numpy_mode())
+    return [tuple(map(int, shape)) for shape in function()]
+
+
+class _Recorded(NamedTuple):
+    """A tape for the input shapes ``key``, and the function that runs it."""
+
+    key: Any
+    replay: Replay
+    run: Callable[..., Any]
+
+
+class Graph:
+    """Call it on arrays of its inputs' types to get a list of new arrays. Thread-safe.
+
+    It follows shared variables through ``set_value``. PyMC's parameter checks give -inf. Whether
+    a tape or PyTensor runs it depends on the graph and on sizes, not on timing, so results repeat.
+    """
+
+    def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
+        self._inputs, self._outputs = list(inputs), list(outputs)
+        if placeholders := {x: x.type() for x in inputs if x.owner}:
+            self._inputs = [placeholders.get(x, x) for x in inputs]
+            self._outputs = clone_replace(self._outputs, placeholders)
+        self._dtypes = [x.dtype if isinstance(x.type, pt.TensorType) else None for x in inputs]
+        self._reset()
+
+    def _reset(self) -> None:
+        self._tapes: list[_Recorded] = []
+        self._function: Callable[..., Any] | None = None
+        self._steady: list[TensorVariable] | None = None
+        self._lock = threading.RLock()
+
+    def __call__(self, *values: Any) -> list[NDArray]:
+        arrays = [
+            y if dtype is None else np.asarray(y, dtype)
+            for y, dtype in zip(values, self._dtypes, strict=True)
+        ]
+        with np.errstate(all="ignore"):
+            return self._run(tuple([getattr(x, "shape", None) for x in arrays]), arrays)
+
+    @cached_property
+    def leaves(self) -> set[Any]:
+        """The inputs, constants and shared variables that the graph reads."""
+        return set(graph_inputs(self._outputs))
+
+    @property
+    def is_taped(self) -> bool:
+        """Whether PyTensor has not been needed so far."""
+        return self._function is None
+
+    def refresh(self) -> None:
+        """Read the shared variables again at the next call, even if none has been set."""
+        for recorded in self._tapes:
+            recorded.replay.forget()
+
+    def seed(self, rng: np.random.Generator) -> None:
+        """Reseed the random variables that the graph draws."""
+        with self._lock:
+            if self._function is None and find_rng_nodes(self._outputs):
+                self._function = _Compiled(self._inputs, self._outputs)
+        reseed_rngs(find_rng_nodes(self._outputs), int(rng.integers(2**63)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        working = ("_tapes", "_function", "_lock", "_steady")
+        return {name: value for name, value in self.__dict__.items() if name not in working}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._reset()
+
+    def _run(self, key: Any, arrays: Sequence[NDArray]) -> Any:
+        tapes = self._tapes
+        for k, recorded in enumerate(tapes if self._function is None else ()):
+            if recorded.key == key:
+                try:
+                    result = recorded.run(*arrays)
+                except Stale:
+                    recorded.replay.forget()
+                    continue
+                if k:
+                    self._tapes = [recorded, *tapes[:k], *tapes[k + 1 :]]
+                return result
+        with self._lock:
+            return self._function(*arrays) if self._function else self._first(key, arrays)
+
+    def _first(self, key: Any, arrays: Sequence[NDArray]) -> Any:
+        """Record a tape, or else compile, and return the result of this call."""
+        with without_c():
+            if self._steady is None:
+                self._steady = steady(self._outputs)
+            # PyTensor runs what a tape cannot, and words the error if the graph is at fault.
+            with suppress(Exception):
+                replay, function, result = self._record(Tape(_HEAVY), self._steady, arrays)
+                self._tapes = [_Recorded(key, replay, function), *self._tapes][:_MOST_TAPES]
+                return result
+            function = self._compile()
+        result = function(*arrays)
+        self._function = function
+        return result
+
+    def _record(
+        self, tape: Tape, outputs: list[TensorVariable], arrays: Sequence[NDArray]
+    ) -> tuple[Replay, Callable[..., Any], Any]:
+        """Return the graph's steps, a function that runs them, and its result on these arrays."""
+        if None in self._dtypes:
+            raise Untraceable("an input is not an array")
+        inputs = [tape.new(held(x), x.shape, Level.INPUT) for x in arrays]
+        results = trace(tape, outputs, dict(zip(self._inputs, inputs, strict=True)))
+        kinds = [(y.dtype, x.shape) for x, y in zip(results, self._outputs, strict=True)]
+        replay = Replay(tape, inputs, results)
+
+        def typed(values: Sequence[Any]) -> list[NDArray]:
+            pairs = zip(values, kinds, strict=True)
+            return [np.array(x, dtype, order="C").reshape(shape) for x, (dtype, shape) in pairs]
+
+        present = typed([tape.values[x.slot] for x in results])
+        return replay, lambda *given: typed(replay(*map(held, given))), present
+
+    def _compile(self) -> Callable[..., Any]:
+        return _Compiled(self._inputs, self._outputs)
+
+
+class Gradient(Graph):
+    """The sum of every element of some tensors, and its gradient, as a function of one vector.
+
+    The vector holds the ``inputs``, flattened, whose ``shapes`` are given. The caller sets
+    `np.errstate`, and must not write to the gradient.
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[TensorVariable],
+        shapes: Sequence[Shape],
+        parts: Sequence[TensorVariable],
+    ) -> None:
+        super().__init__(inputs, parts)
+        edges = np.cumsum([0, *map(math.prod, shapes)])
+        pieces = zip(edges, edges[1:], shapes, strict=False)
+        self._places = [np.arange(a, b).reshape(shape) for a, b, shape in pieces]
+
+    def __call__(self, x: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:  # type: ignore[override]
+        return self._run(None, (x,))
+
+    def _record(
+        self, tape: Tape, outputs: list[TensorVariable], arrays: Sequence[NDArray]
+    ) -> tuple[Replay, Callable[..., Any], Any]:
+        (x,) = arrays
+        vector = tape.new(x, None, Level.INPUT)
+        leaves = [_piece(tape, vector, place) for place in self._places]
+        tape.active.update(leaf.slot for leaf in leaves)
+        value = do.total(tape, trace(tape, outputs, dict(zip(self._inputs, leaves, strict=True))))
+        slopes = zip(tape.gradient(value, leaves, do.add), leaves, strict=True)
+        parts = [slope or tape.constant(np.zeros(leaf.shape)) for slope, leaf in slopes]
+        gradient = do.concatenate(tape, parts or [tape.constant(np.zeros(0))])
+        results = [value, do.as_array(tape, gradient)]
+        replay = Replay(tape, [vector], results)
+        return replay, replay, [tape.values[y.slot] for y in results]
+
+    def _compile(self) -> Callable[..., Any]:
+        parts = stabilise(clone_replace(self._outputs))
+        value = pt.sum(pt.stack([part.sum().astype("float64") for part in parts]))
+        slopes = pt.grad(value, self._inputs, disconnected_inputs="ignore") if self._inputs else []
+        function = _Compiled(self._inputs, [value, *slopes])
+
+        def run(x: NDArray) -> tuple[float, NDArray]:
+            pairs = zip(self._places, self._inputs, strict=True)
+            value, *slopes = function(*(np.asarray(x[at], y.dtype) for at, y in pairs))
+            return float(value), np.concatenate([np.empty(0), *slopes], axis=None)
+
+        return run
+
+
+def _piece(tape: Tape, vector: Value, place: NDArray) -> Value:
+    index = place.item() if place.size == 1 else place
+    return tape.apply(np.ndarray.__getitem__, vector, index, shape=place.shape)
+
+
+class _Compiled:
+    """A graph run by PyTensor: on NumPy or, if its first call shows much work, natively."""
+
+    @without_c()
+    def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
+        self._inputs, self._outputs = inputs, outputs
+        self._function = self._compile(_numpy_mode())
+        self._weighed = False
+
+    def __call__(self, *values: Any) -> list[NDArray]:
+        if not self._weighed:
+            if self._is_heavy(values):
+                self._function = self._compile(None)
+            self._weighed = True
+        return self._function(*values)
+
+    def _compile(self, mode: Mode | None) -> Any:
+        return pm.compile(
+            self._inputs, self._outputs, mode=mode, random_seed=0, on_unused_input="ignore"
+        )
+
+    def _is_heavy(self, values: Sequence[Any]) -> bool:
+        """Step through the graph, and stop before the node that would make it too much work."""
+        for container, value in zip(self._function.input_storage, values, strict=False):
+            container.value = value
+        work, machine = 0, self._function.vm
+        for node, thunk in zip(machine.nodes, machine.thunks, strict=True):
+            if isinstance(node.op, Elemwise):
+                size = math.prod(np.broadcast_shapes(*(np.shape(x[0]) for x in thunk.inputs)))
+                has_ufunc = getattr(node.op.scalar_op, "nfunc_spec", None) is not None
+                work += size if has_ufunc else size * LOOP_COST
+            if work > _HEAVY or isinstance(node.op, Scan) or thunk.lazy:
+                return True
+            thunk()
+        return False

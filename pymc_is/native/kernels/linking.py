@@ -1,0 +1,206 @@
+"""Kernels that are compiled once each, and call one another by symbol.
+
+numba links a callee's whole body into its caller and optimises it again, at every level of a call
+tree. These kernels are five levels deep, so that would multiply the wait for a first result. A
+kernel's types are read from its annotations, which lets it be loaded before a cached caller is.
+"""
+
+import _thread
+import ctypes
+import inspect
+import os
+from collections.abc import Callable
+from functools import cached_property, wraps
+from importlib import import_module
+from typing import Annotated, Any, TypeAlias, get_args, get_origin, get_type_hints
+
+import llvmlite.binding as llvm
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
+from numpy.typing import NDArray
+
+from pymc_is.native.kernels.cache import KernelCache
+from pymc_is.native.kernels.first_use import claim, helped_with
+from pymc_is.native.kernels.garbage import collection_paused
+from pymc_is.native.kernels.jit import kernel
+
+Vector: TypeAlias = Annotated[NDArray[np.float64], types.float64[::1]]
+Matrix: TypeAlias = Annotated[NDArray[np.float64], types.float64[:, ::1]]
+Stack: TypeAlias = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
+Indices: TypeAlias = Annotated[NDArray[np.int64], types.int64[::1]]
+Mask: TypeAlias = Annotated[NDArray[np.bool_], types.boolean[::1]]
+
+_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, None: types.none}
+_UNITS: dict[Any, "_Unit"] = {}
+
+
+def _numba_type(hint: Any) -> Any:
+    if get_origin(hint) is Annotated:
+        return get_args(hint)[1]
+    if hint in _SCALARS:
+        return _SCALARS[hint]
+    if get_origin(hint) is tuple:
+        return types.BaseTuple.from_types([_numba_type(item) for item in get_args(hint)])
+    fields = get_type_hints(hint, include_extras=True).values()
+    return types.BaseTuple.from_types([_numba_type(field) for field in fields], hint)
+
+
+class _Unit:
+    def __init__(self, function: Callable[..., Any], from_python: bool) -> None:
+        self.function, self.dispatcher = function, kernel(function)
+        self.dispatcher.targetoptions["no_cpython_wrapper"] = not from_python
+        self.symbol, self.is_loaded = f"{function.__module__}.{function.__name__}", False
+        #: Where callers find a `fallback` kernel. It is null until that is first called.
+        self.slot: ctypes.c_void_p | None = None
+
+    def defer(self) -> None:
+        """Let callers run without this kernel, and load it if they ever reach it."""
+        self.slot, self._loader = ctypes.c_void_p(), ctypes.CFUNCTYPE(None)(self._load_now)
+        llvm.add_symbol(f"{self.symbol}.slot", ctypes.addressof(self.slot))
+        llvm.add_symbol(f"{self.symbol}.load", ctypes.cast(self._loader, ctypes.c_void_p).value)
+
+    def _load_now(self) -> None:
+        try:
+            _load([*_missing_callees(self.function, []), self])
+        except KeyboardInterrupt:
+            # Nothing can be raised through machine code, so it waits for the caller's return.
+            _thread.interrupt_main()
+
+    @cached_property
+    def signature(self) -> Any:
+        declared = inspect.signature(self.function)
+        arguments = (_numba_type(each.annotation) for each in declared.parameters.values())
+        return _numba_type(declared.return_annotation)(*arguments)
+
+    @property
+    def can_be_shared(self) -> bool:
+        """Whether it must be compiled, and another process could hand it over on disk."""
+        disk, context = self.dispatcher._cache, self.dispatcher.targetctx
+        return isinstance(disk, KernelCache) and not disk.holds(self.signature, context)
+
+    def load(self) -> None:
+        """Compile this kernel or read it from disk, after its callees."""
+        self.dispatcher.compile(self.signature)
+        self.dispatcher.disable_compile()
+        result = self.dispatcher.overloads[self.signature.args]
+        name = result.fndesc.llvm_func_name
+        llvm.add_symbol(self.symbol, address := result.library.get_pointer_to_function(name))
+        if self.slot is not None:
+            self.slot.value = address
+        self.is_loaded = True
+
+    def emit_call(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        convention, result, arguments = context.call_conv, signature.return_type, signature.args
+        kind = convention.get_function_type(result, arguments)
+        if self.slot is None:
+            callee = cgutils.get_or_insert_function(builder.module, kind, self.symbol)
+        else:
+            callee = self._emit_lookup(convention, builder, kind)
+        status, value = convention.call_function(builder, callee, result, arguments, values)
+        with builder.if_then(status.is_error, likely=False):
+            convention.return_status_propagate(builder, status)
+        return value
+
+    def _emit_lookup(self, convention: Any, builder: Any, kind: Any) -> Any:
+        module, name = builder.module, f"{self.symbol}.slot"
+        slot = module.globals.get(name) or ir.GlobalVariable(module, kind.as_pointer(), name)
+        with builder.if_then(cgutils.is_null(builder, builder.load(slot)), likely=False):
+            loader = ir.FunctionType(ir.VoidType(), [])
+            builder.call(cgutils.get_or_insert_function(module, loader, f"{self.symbol}.load"), [])
+        callee = builder.load(slot)
+        with builder.if_then(cgutils.is_null(builder, callee), likely=False):
+            convention.return_user_exc(builder, RuntimeError, (f"{self.symbol} did not compile",))
+        return callee
+
+
+def _missing_callees(function: Callable[..., Any], found: list[_Unit]) -> list[_Unit]:
+    """Add the kernels that a function needs and that are not in memory, each after its callees."""
+    for name in function.__code__.co_names:
+        callee: Any = function.__globals__.get(name)
+        if inspect.isfunction(callee) and callee in _UNITS:
+            unit = _UNITS[callee]
+            if not unit.is_loaded and unit.slot is None and unit not in found:
+                _missing_callees(unit.function, found).append(unit)
+        elif hasattr(callee, "py_func"):
+            _missing_callees(callee.py_func, found)
+    return found
+
+
+def _load(units: list[_Unit]) -> None:
+    """Load kernels in turn. Those that are not on disk are compiled side by side."""
+    with global_compiler_lock:
+        units = [unit for unit in units if not unit.is_loaded]
+        with helped_with([unit.symbol for unit in units if unit.can_be_shared]) as take:
+            for unit in units:
+                take(unit.symbol)
+                unit.load()
+
+
+def overload_of(linked: Any) -> Any:
+    """Return the compiled overload of an `entry`, after loading it and all that it calls."""
+    unit = _UNITS[linked]
+    if not unit.is_loaded:
+        _load([*_missing_callees(unit.function, []), unit])
+    return unit.dispatcher.overloads[unit.signature.args]
+
+
+def compile_share(claims: str, symbols: list[str]) -> None:
+    """In a helper process, cache those of some kernels that no other has claimed in a folder.
+
+    They can never be run here, since their callees' symbols point nowhere.
+    """
+    with collection_paused():
+        for symbol in symbols:
+            import_module(symbol.rpartition(".")[0])
+    units = {unit.symbol: unit for unit in _UNITS.values()}
+    for symbol in units:
+        llvm.add_symbol(symbol, 1)
+    for symbol in symbols:
+        if claim(claims, symbol):
+            units[symbol].dispatcher.compile(units[symbol].signature)
+    # The other process is waiting, and Python is slow to shut down.
+    os._exit(0)
+
+
+def _link(function: Callable[..., Any], from_python: bool) -> Any:
+    unit = _Unit(function, from_python)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not from_python:
+            raise TypeError(f"{unit.symbol} can only be called by kernels")
+        if not unit.is_loaded:
+            _load([*_missing_callees(function, []), unit])
+        return unit.dispatcher(*arguments)
+
+    class Template(AbstractTemplate):
+        key = call
+
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            return unit.signature
+
+    infer_global(call, types.Function(Template))
+    lower_builtin(call, types.VarArg(types.Any))(unit.emit_call)
+    _UNITS[call] = unit
+    return call
+
+
+def entry(function: Callable[..., Any]) -> Any:
+    """Compile a kernel that both Python and other kernels call."""
+    return _link(function, True)
+
+
+def part(function: Callable[..., Any]) -> Any:
+    """Compile a kernel that only kernels call, which saves compiling the unpacking of arguments."""
+    return _link(function, False)
+
+
+def fallback(linked: Any) -> Any:
+    """Mark an `entry` or a `part` that most models never reach, to be compiled only if one does."""
+    _UNITS[linked].defer()
+    return linked

@@ -1,0 +1,1 @@
+"""One language of scalar expressions, its derivatives, and its compiler to row functions."""
