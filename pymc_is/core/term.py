@@ -202,9 +202,9 @@ class Term(ABC):
                 break
         return True
 
-    def set_by_fits(self) -> list[Any]:
-        """Return the shared variables whose values a fit chooses, and a saved fit must keep."""
-        return []
+    def set_by_fits(self) -> dict[str, Any]:
+        """Return the shared variables whose values a fit chooses, by their names in a saved fit."""
+        return {}
 
     def size(self, value: NDArray, *inputs: NDArray) -> int:
         """Return the number of observations, as the BIC counts them."""

@@ -2,9 +2,9 @@
 
 import os
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import cloudpickle
 import numpy as np
@@ -17,10 +17,12 @@ from pymc_is.core.checks import Seed, as_count, as_probability, as_rng
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import make_idata, posterior_groups
 from pymc_is.core.term import Problem
+from pymc_is.inference.optimum import Laplace
 from pymc_is.inference.parameters import Parameters, element_labels, flatten, unflatten
 from pymc_is.inference.profile import Maximisation, profile_ends
-from pymc_is.inference.saving.files import save_fit
+from pymc_is.inference.saving.files import write_fit
 from pymc_is.inference.saving.origin import Origin, detached
+from pymc_is.inference.saving.schema import arguments_from, fields_of
 
 _ITS_MODEL = "the fit's model: pass it to load_fit as model="
 
@@ -41,13 +43,6 @@ class LikelihoodRatio(NamedTuple):
             f"likelihood ratio {self.statistic:.4g} ± {self.simulation_se:.2g} on {self.df} df, "
             f"p = {self.pvalue:.3g}"
         )
-
-
-class Laplace(NamedTuple):
-    """A normal law on the unconstrained scale, with covariance ``root @ root.T``."""
-
-    centre: NDArray[np.float64]
-    root: NDArray[np.float64]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -103,6 +98,8 @@ class Fit:
     _laplace: Laplace | None = field(default=None)
     _maximisation: Maximisation | None = field(default=None)
     _origin: Origin | None = field(default=None)
+    #: What a saved file calls this class.
+    _KIND: ClassVar[str] = "fit"
 
     @property
     def aic(self) -> float:
@@ -185,7 +182,16 @@ class Fit:
 
         The file appears whole or not at all. It holds neither the model nor the data.
         """
-        save_fit(self, path)
+        write_fit(self._KIND, detached(self)._fields(), path)
+
+    def _fields(self) -> dict[str, Any]:
+        """Return the fields that docs/fit-format.md lists. A subclass adds its own."""
+        return fields_of(self)
+
+    @classmethod
+    def _arguments(cls, fields: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the arguments of this class, from the `_fields` that were saved."""
+        return arguments_from(fields)
 
     def __getstate__(self) -> dict[str, Any]:
         if self.model is None:

@@ -5,6 +5,7 @@ up is tried by value. That tells a boundary from a plateau, a saddle or a ridge.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +30,13 @@ _CLOSE = 1e-4
 _GAIN = 1e-5
 # A transformed coordinate this large is within 1e-4 of its bound.
 _FAR = 9.0
+
+
+class Laplace(NamedTuple):
+    """A normal law on the unconstrained scale, with covariance ``root @ root.T``."""
+
+    centre: NDArray[np.float64]
+    root: NDArray[np.float64]
 
 
 @dataclass(frozen=True)

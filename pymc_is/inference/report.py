@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 from pymc_is.core.errors import warn
 from pymc_is.core.term import Problem
 from pymc_is.inference.ascent import reach
-from pymc_is.inference.fit import Fit, Laplace
+from pymc_is.inference.fit import Fit
 from pymc_is.inference.latent import latent_problems
 from pymc_is.inference.objective import Objective
-from pymc_is.inference.optimum import Optimum
+from pymc_is.inference.optimum import Laplace, Optimum
 from pymc_is.inference.parameters import Parameters, element_labels, flatten, unflatten
 from pymc_is.inference.profile import Maximisation
 from pymc_is.inference.simulation import error_problems, error_share, in_term, shifts

@@ -1,5 +1,6 @@
 """What `skbo` returns, and the problems that it reports."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +20,7 @@ from pymc_is.kriging.deterministics import Deterministics, carried_error
 from pymc_is.kriging.emulator import Emulator
 from pymc_is.kriging.floor import higher_point, lone_point
 from pymc_is.kriging.peak import Peak
+from pymc_is.kriging.schema import emulator_fields, emulator_from
 from pymc_is.kriging.surface import Evaluations
 
 _CARRY_ON = "carry on with evaluations=fit and a higher max_evals"
@@ -43,6 +45,16 @@ class KrigingFit(Fit):
     emulator: Emulator
     evaluations: pd.DataFrame
     noise: float
+    _KIND = "kriging"
+
+    def _fields(self) -> dict[str, Any]:
+        own = {"evaluations": self.evaluations, "noise": self.noise}
+        return super()._fields() | own | {"emulator": emulator_fields(self.emulator)}
+
+    @classmethod
+    def _arguments(cls, fields: Mapping[str, Any]) -> dict[str, Any]:
+        own = {"evaluations": fields["evaluations"], "noise": fields["noise"]}
+        return super()._arguments(fields) | own | {"emulator": emulator_from(fields["emulator"])}
 
     def in_region(self, params: Any, *, prob: float = 0.95, kind: str = "likelihood_ratio") -> Any:
         """Tell whether points lie in the joint confidence region.

@@ -2,9 +2,12 @@
 
 import json
 import pickle
+import re
 import threading
-from dataclasses import fields, replace
+from dataclasses import fields, is_dataclass, replace
+from operator import attrgetter
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -15,7 +18,7 @@ from oracles import small_models as models
 
 import pymc_is as pmi
 
-SAMPLES = Path(__file__).parent / "format_1"
+SAMPLES, SAMPLES_2 = (Path(__file__).parent / f"format_{k}" for k in (1, 2))
 QUIET = {"random_seed": 1, "progressbar": False}
 KINDS = {
     "ml": (models.state_space, pmi.fit_ml),
@@ -43,6 +46,20 @@ def assert_same(fit, other):
             np.testing.assert_equal(ours, theirs)
 
 
+def insides(thing):
+    """Return all the numbers and names that an object holds, whatever its classes call them."""
+    if is_dataclass(thing):
+        return {x.name: insides(getattr(thing, x.name)) for x in fields(thing)}
+    return [insides(x) for x in thing] if isinstance(thing, tuple) else thing
+
+
+def assert_same_insides(fit, other):
+    """This fails if one of the private classes has gained a field that the schema lacks."""
+    for name in ("_laplace", "_maximisation.optimum", "emulator._peak"):
+        if getattr(fit, name.split(".")[0], None) is not None:
+            np.testing.assert_equal(*(insides(attrgetter(name)(x)) for x in (fit, other)))
+
+
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "new folder" / "fit.npz"
@@ -54,6 +71,7 @@ def test_a_fit_comes_back_whole(kind, path):
     fit = make(model=build())
     fit.save(path)
     assert_same(fit, bare := pmi.load_fit(path))
+    assert_same_insides(fit, bare)
     assert bare.model is None
     bare.save(path)
     intervals, draws = fit.profile_intervals(), fit.to_idata(draws=5, random_seed=1).posterior
@@ -89,21 +107,45 @@ def test_a_refined_fit_comes_back_with_its_bank(build, path, tmp_path):
     assert_same(fit, pickle.loads(pickle.dumps(fit)))
 
 
-def test_the_samples_of_version_1_open():
-    fit = pmi.load_fit(SAMPLES / "ml.npz", model=models.plain())
+@pytest.mark.parametrize("samples", [SAMPLES, SAMPLES_2])
+def test_the_samples_of_each_version_open(samples):
+    fit = pmi.load_fit(samples / "ml.npz", model=models.plain())
     halves = models.UNITS.reshape(-1, 2)
     np.testing.assert_allclose(fit.params["mu"], halves.mean(axis=0), atol=1e-3)
     assert list(fit.profile_intervals().index) == ["mu[first]", "mu[second]", "s"]
-    search = pmi.load_fit(SAMPLES / "skbo.npz")
+    search = pmi.load_fit(samples / "skbo.npz")
     assert search.emulator.predict({"s": 1.2}).mean == pytest.approx(-0.5, abs=0.01)
     np.testing.assert_allclose(search.profile_intervals(), [[0.608, 1.392]], atol=0.005)
 
 
-def rewritten(path, change):
-    arrays = dict(np.load(SAMPLES / "ml.npz"))
-    change(manifest := json.loads(arrays["manifest"].item()))
+def contents(path):
+    arrays = dict(np.load(path))
+    return json.loads(arrays.pop("manifest").item()), arrays
+
+
+@pytest.mark.parametrize("name", sorted(x.name for x in SAMPLES.glob("*.npz")))
+def test_version_1_migrates_whole_to_the_sample_of_version_2(name, path):
+    old = pmi.load_fit(SAMPLES / name)
+    old.save(path)
+    np.testing.assert_equal(contents(path), contents(SAMPLES_2 / name))
+    assert_same(old, pmi.load_fit(SAMPLES_2 / name))
+    held = [sorted(x.tobytes() for x in contents(y)[1].values()) for y in (SAMPLES / name, path)]
+    assert held[0] == held[1]
+
+
+def test_the_format_page_names_every_key():
+    page = (Path(pmi.__file__).parents[1] / "docs" / "fit-format.md").read_text()
+    for sample in SAMPLES_2.glob("*.npz"):
+        keys = set(re.findall(r'"([^"]+)":', json.dumps(contents(sample)[0])))
+        own = {"y", "a", *pmi.load_fit(sample).params}
+        assert not [key for key in keys - own if not re.search(f'[`"]{key}[`"]', page)]
+
+
+def rewritten(path, change, samples=SAMPLES_2):
+    manifest, arrays = contents(samples / "ml.npz")
+    change(manifest)
     path.parent.mkdir(exist_ok=True)
-    np.savez(path, **arrays | {"manifest": np.array(json.dumps(manifest).encode())})
+    np.savez(path, **arrays, manifest=np.array(json.dumps(manifest).encode()))
     return path
 
 
@@ -112,17 +154,29 @@ def test_fields_may_come_and_go(path):
         del manifest["fit"]["fields"]["estimators"]
         manifest["fit"]["fields"]["later"] = {"record": "Unknown", "fields": {}}
 
-    assert_same(pmi.load_fit(rewritten(path, change)), pmi.load_fit(SAMPLES / "ml.npz"))
+    right = pmi.load_fit(SAMPLES / "ml.npz")
+    assert_same(pmi.load_fit(rewritten(path, change, SAMPLES)), right)
+    assert_same(pmi.load_fit(rewritten(path, lambda x: x["fit"]["fields"].update(later=1))), right)
 
 
 def test_a_newer_or_foreign_file_is_refused(path):
-    with pytest.raises(ValueError, match=r"fit\.npz is in version 2 .* upgrade"):
-        pmi.load_fit(rewritten(path, lambda manifest: manifest.update(version=2)))
+    with pytest.raises(ValueError, match=r"fit\.npz is in version 3 .* upgrade"):
+        pmi.load_fit(rewritten(path, lambda manifest: manifest.update(version=3)))
     with pytest.raises(ValueError, match=r"not a file that fit\.save wrote"):
-        pmi.load_fit(rewritten(path, lambda manifest: manifest["fit"].update(record="Bank")))
+        pmi.load_fit(rewritten(path, lambda x: x["fit"].update(record="Bank"), SAMPLES))
+    with pytest.raises(ValueError, match="'bank' is absent or unknown"):
+        pmi.load_fit(rewritten(path, lambda manifest: manifest["fit"].update(kind="bank")))
+    with pytest.raises(ValueError, match="'cov' is absent"):
+        pmi.load_fit(rewritten(path, lambda manifest: manifest["fit"]["fields"].pop("cov")))
     np.savez(path, x=np.ones(3))
     with pytest.raises(ValueError, match=r"not a file that fit\.save wrote"):
         pmi.load_fit(path)
+
+
+def test_an_error_that_is_not_damage_is_passed_on(monkeypatch):
+    monkeypatch.setattr("zipfile.ZipFile.read", Mock(side_effect=MemoryError))
+    with pytest.raises(MemoryError):
+        pmi.load_fit(SAMPLES / "ml.npz")
 
 
 def test_damage_is_refused_or_harmless(tmp_path):

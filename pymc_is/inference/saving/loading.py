@@ -1,26 +1,21 @@
 """Opening a saved fit."""
 
-import io
-import json
 import os
-import zipfile
-from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 
-import numpy as np
 import pymc as pm
 
 from pymc_is.inference.fit import Fit
-from pymc_is.inference.saving.files import FORMAT, MANIFEST, VERSION, as_path
+from pymc_is.inference.saving.files import as_path, read_fit, reporting_damage
 from pymc_is.inference.saving.matching import AnotherModel, attached
-from pymc_is.inference.saving.records import classes_in, decode
 
 # By name, since most kinds of fit belong to the floors above this one.
-_HOMES = {
-    "Fit": "inference.fit",
-    "KrigingFit": "kriging.result",
-    "MomentsFit": "reweighting.moments.fitting",
-    "RefinedFit": "reweighting.refine.result",
+_CLASSES = {
+    "fit": "pymc_is.inference.fit:Fit",
+    "kriging": "pymc_is.kriging.result:KrigingFit",
+    "moments": "pymc_is.reweighting.moments.fitting:MomentsFit",
+    "refined": "pymc_is.reweighting.refine.result:RefinedFit",
 }
 
 
@@ -62,24 +57,7 @@ def load_fit(path: str | os.PathLike, *, model: pm.Model | None = None) -> Fit:
 
 
 def _read(path: Path) -> Fit:
-    content = io.BytesIO(path.read_bytes())
-    damaged = f"{path} is damaged, or is not a file that fit.save wrote"
-    # A damaged archive can fail in the zip, zlib, NumPy or JSON reader, each in several ways.
-    try:
-        if (member := zipfile.ZipFile(content).testzip()) is not None:
-            raise ValueError(f"the checksum of {member} is wrong")
-        content.seek(0)
-        arrays = np.load(content, allow_pickle=False)
-        manifest = json.loads(arrays[MANIFEST].item())
-        if manifest["format"] != FORMAT:
-            raise ValueError(f"its format is {manifest['format']!r}")
-        if manifest["version"] <= VERSION:
-            kind = manifest["fit"]["record"]
-            home = import_module(f"pymc_is.{_HOMES[kind]}")
-            return decode(manifest["fit"], arrays, classes_in(getattr(home, kind)))
-    except Exception as error:
-        raise ValueError(f"{damaged} ({type(error).__name__}: {error})") from error
-    raise ValueError(
-        f"{path} is in version {manifest['version']} of the format, and this release reads up to "
-        f"version {VERSION}: upgrade pymc-is"
-    )
+    kind, fields = read_fit(path)
+    with reporting_damage(path):
+        make = resolve_name(_CLASSES[kind])
+        return make(**make._arguments(fields))

@@ -47,11 +47,10 @@ def attached(fit: Fit, model: pm.Model) -> Fit:
         with warnings.catch_warnings(action="ignore", category=SimulationWarning):
             bound.term.fit(model, target=fit._maximisation.target, initvals=params, cov="hessian")
     state: State = {
-        shared: value
+        shared: origin.settings[bound.name][name]
         for bound in likelihood.terms
-        for shared, value in zip(
-            bound.term.set_by_fits(), origin.settings[bound.name], strict=False
-        )
+        for name, shared in bound.term.set_by_fits().items()
+        if name in origin.settings[bound.name]
     }
     with in_state(state):
         estimate, maximisation = likelihood(params), fit._maximisation

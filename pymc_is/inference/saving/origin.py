@@ -22,8 +22,8 @@ class Origin(NamedTuple):
     free: list[str]
     #: For each observed variable, its `_digest`.
     data: dict[str, NDArray]
-    #: For each term, the values that the fit gave to its `Term.set_by_fits`.
-    settings: dict[str, list[NDArray]]
+    #: For each term, the settings that the fit chose, by name.
+    settings: dict[str, dict[str, Any]]
 
 
 def detached(fit: Any) -> Any:
@@ -33,7 +33,8 @@ def detached(fit: Any) -> Any:
     state = {} if fit._maximisation is None else fit._maximisation.state
     with in_state(state):
         settings = {
-            b.name: [x.get_value() for x in b.term.set_by_fits()] for b in find_terms(model)
+            bound.name: {name: x.get_value() for name, x in bound.term.set_by_fits().items()}
+            for bound in find_terms(model)
         }
         data = digests(model)
     free = [rv.name for rv in model.free_RVs]

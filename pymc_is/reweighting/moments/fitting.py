@@ -57,6 +57,17 @@ class MomentsFit(Fit):
     j_test: JTest
     evaluations: int
     rounds: pd.DataFrame | None = None
+    _KIND = "moments"
+
+    def _fields(self) -> dict[str, Any]:
+        own = {"evaluations": self.evaluations, "rounds": self.rounds}
+        return super()._fields() | own | {"j_test": self.j_test._asdict()}
+
+    @classmethod
+    def _arguments(cls, fields: Mapping[str, Any]) -> dict[str, Any]:
+        own = {"evaluations": fields["evaluations"], "rounds": fields["rounds"]}
+        test = JTest(*(fields["j_test"][key] for key in JTest._fields))
+        return super()._arguments(fields) | own | {"j_test": test}
 
     def __repr__(self) -> str:
         statistic, df, pvalue = self.j_test

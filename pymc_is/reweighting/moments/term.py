@@ -151,8 +151,8 @@ class MomentsTerm(Term):
 
         return Replicas(states(), 1 / (_PERTURBATION**2 * (_REPLICAS - 1)))
 
-    def set_by_fits(self) -> list[Any]:
-        return [self.weight]
+    def set_by_fits(self) -> dict[str, Any]:
+        return {"weighting_matrix": self.weight}
 
     def size(self, value: NDArray, *inputs: NDArray) -> int:
         return len(value)

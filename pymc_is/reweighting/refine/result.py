@@ -1,6 +1,8 @@
 """The result of `refine`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,6 +30,14 @@ class RefinedFit(Fit):
 
     rounds: pd.DataFrame
     units: pd.DataFrame
+    _KIND = "refined"
+
+    def _fields(self) -> dict[str, Any]:
+        return super()._fields() | {"rounds": self.rounds, "units": self.units}
+
+    @classmethod
+    def _arguments(cls, fields: Mapping[str, Any]) -> dict[str, Any]:
+        return super()._arguments(fields) | {"rounds": fields["rounds"], "units": fields["units"]}
 
     @classmethod
     def _of(cls, fit: Fit, rounds: list[dict[str, float]], units: pd.DataFrame) -> "RefinedFit":
