@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.functions import Coefficient, call_function, degree_in
 from pymc_is.diffusion.unroll import unroll
-from pymc_is.native.graphs.evaluation import stabilise, without_c
+from pymc_is.native.graphs.evaluation import stabilise
 from pymc_is.native.scalar.elementwise import Lifted, RowFunction, lift
 
 MAX_COMPONENTS = 12
@@ -56,7 +56,6 @@ class Coefficients:
             for node in toposort(self.drift + self.diffusion)
         )
 
-    @without_c()
     def compile_values(self, positive: Sequence[bool]) -> RowFunction:
         """Compile the coefficients, followed by the parameters' gradient of their weighted sum.
 
@@ -153,7 +152,6 @@ def read_coefficients(
     return _collect(lifted, size, is_diagonal), lifted.outer
 
 
-@without_c()
 def _collect(lifted: Lifted, size: int, is_diagonal: bool) -> Coefficients:
     state, (time, *covariates) = lifted.lanes[:size], lifted.lanes[size:]
     # The derivative of log(1 + exp(x)) overflows unless it is rewritten first.

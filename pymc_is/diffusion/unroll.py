@@ -15,7 +15,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native.graphs.evaluation import evaluate, without_c
+from pymc_is.native.graphs.evaluation import evaluate
 from pymc_is.native.graphs.internals import CAReduce, Elemwise, OpFromGraph, Shape, Shape_i
 
 MAX_ELEMENTS = 1_000
@@ -29,7 +29,6 @@ _LINEAR = {
 }
 
 
-@without_c()
 def unroll(
     output: TensorVariable, given: Mapping[Variable, Sequence[TensorVariable]], what: str
 ) -> NDArray[np.object_]:
@@ -41,7 +40,6 @@ def unroll(
     return unroller.elements(output)
 
 
-@without_c()
 def shape_of(variable: TensorVariable) -> tuple[int, ...]:
     """Return the present shape of a tensor, without drawing from the variables behind it."""
     if None not in variable.type.shape:

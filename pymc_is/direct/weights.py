@@ -1,7 +1,5 @@
 """Importance weights. Each function takes unnormalised log weights along the last axis."""
 
-import warnings
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -57,7 +55,7 @@ def _tail_shape(log_weights: NDArray[np.float64]) -> float:
     tail = int(min(log_weights.size / 5, 3 * np.sqrt(log_weights.size)))
     if np.sort(log_weights)[-tail] > -1e-8:
         return -np.inf
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         try:
             # psislw is written for leave-one-out weights, and negates what it is given.
             shape = float(array_stats.psislw(-log_weights)[1])

@@ -16,7 +16,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.variable import TermVariable, find_terms, observed_variables
 from pymc_is.inference.interval_transform import simplified
-from pymc_is.native.graphs.evaluation import Graph, without_c
+from pymc_is.native.graphs.building import BUILDING
+from pymc_is.native.graphs.evaluation import Graph
 from pymc_is.native.graphs.internals import RandomVariable
 
 _Graphs = TypeVar("_Graphs", bound=Graph | list[Any])
@@ -138,7 +139,7 @@ class _Memory:
 
     def get(self, key: Hashable, build: Callable[[], Any]) -> Any:
         if key not in self._built:
-            with without_c():
+            with BUILDING:
                 self._built[key] = build()
         return self._built[key]
 

@@ -23,7 +23,7 @@ from pymc_is.inference.densities import (
     unconstrained,
 )
 from pymc_is.inference.interval_transform import simplified
-from pymc_is.native.graphs.evaluation import Graph, without_c
+from pymc_is.native.graphs.evaluation import Graph
 
 #: The most parameters in a fit, whose Hessian is dense and costs two gradients for each.
 MOST_PARAMETERS = 2_000
@@ -46,7 +46,6 @@ class Parameters:
         Their shapes on the unconstrained scale.
     """
 
-    @without_c()
     def __init__(self, model: pm.Model, initvals: Mapping[Any, Any] | None = None) -> None:
         self.model = model
         self.names = [rv.name for rv in model.free_RVs]

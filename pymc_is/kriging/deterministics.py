@@ -9,13 +9,14 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pymc_is.inference.parameters import flatten
 from pymc_is.kriging.box import Box
 from pymc_is.kriging.process import Array
-from pymc_is.native.graphs.evaluation import Graph, without_c
+from pymc_is.native.graphs.building import builds_graphs
+from pymc_is.native.graphs.evaluation import Graph
 
 
 class Deterministics:
     """The map from a point of the box to the parameters, followed by a model's deterministics."""
 
-    @without_c()
+    @builds_graphs
     def __init__(self, box: Box, model: pm.Model | None) -> None:
         self._box = box
         self._names = [variable.name for variable in model.deterministics] if model else []

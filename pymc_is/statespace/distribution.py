@@ -25,7 +25,7 @@ from pymc_is.core.checks import (
 from pymc_is.core.dates import check_time_order
 from pymc_is.core.labels import Axes
 from pymc_is.core.variable import register
-from pymc_is.native.graphs.evaluation import without_c
+from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.running.threads import as_cores
 from pymc_is.statespace.data_checks import check_data
 from pymc_is.statespace.estimators.estimator import Estimator
@@ -47,7 +47,7 @@ from pymc_is.statespace.term import StateSpaceTerm
 MAX_DRAWS = 1_000_000
 
 
-@without_c()
+@builds_graphs
 def StateSpace(
     name: str,
     *,

@@ -1,6 +1,5 @@
 """The check that a model is the one that a saved fit was fitted to."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -8,7 +7,7 @@ import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
 
-from pymc_is.core.errors import SimulationWarning
+from pymc_is.core.errors import withheld_warnings
 from pymc_is.core.term import Estimate, State, in_state
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.likelihood import Likelihood
@@ -44,7 +43,7 @@ def attached(fit: Fit, model: pm.Model) -> Fit:
         if fit._maximisation is None:
             return replace(fit, model=model)
         # The solves that the fit made were not kept, so they are made again from its estimates.
-        with warnings.catch_warnings(action="ignore", category=SimulationWarning):
+        with withheld_warnings():
             bound.term.fit(model, target=fit._maximisation.target, initvals=params, cov="hessian")
     state: State = {
         shared: origin.settings[bound.name][name]

@@ -7,8 +7,8 @@ PyTensor runs only the graphs that are heavy, draw random numbers, or hold a loo
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -28,6 +28,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_is.native.graphs import primitives as do
+from pymc_is.native.graphs.building import BUILDING, builds_graphs
 from pymc_is.native.graphs.recording import trace
 from pymc_is.native.graphs.scalar_ops import LOOP_COST
 from pymc_is.native.graphs.stability import FAULTY, steady
@@ -41,16 +42,6 @@ _NOT_FOR_NUMPY = ["cxx_only", "numba", "jax", "fusion", "inplace", "BlasOpt", "l
 _MOST_TAPES = 8
 
 
-@contextmanager
-def without_c() -> Iterator[None]:
-    """Build or rewrite graphs without PyTensor 2 calling a C compiler to fold each constant.
-
-    Nor does PyTensor note where each variable was made, which is a sixth of the time to build one.
-    """
-    with pytensor.config.change_flags(cxx="", traceback__limit=0):
-        yield
-
-
 def _numpy_mode(*, rewrite: bool = True) -> Mode:
     query = RewriteDatabaseQuery(
         include=["fast_run" if rewrite else "merge"], exclude=_NOT_FOR_NUMPY + FAULTY
@@ -58,7 +49,6 @@ def _numpy_mode(*, rewrite: bool = True) -> Mode:
     return Mode(VMLinker(use_cloop=False, c_thunks=False, allow_gc=True), query)
 
 
-@without_c()
 def substituted(
     outputs: Sequence[TensorVariable], given: Mapping[TensorVariable, TensorVariable]
 ) -> list[TensorVariable]:
@@ -83,7 +73,6 @@ def evaluate(outputs: Sequence[TensorVariable]) -> list[NDArray]:
     return [np.asarray(value) for value in function()]
 
 
-@without_c()
 def drawn_shapes(
     outputs: Sequence[TensorVariable], given: Mapping[TensorVariable, NDArray]
 ) -> list[Shape] | None:
@@ -96,7 +85,7 @@ def drawn_shapes(
     return None
 
 
-@without_c()
+@builds_graphs
 def shapes_of(variables: Sequence[TensorVariable]) -> list[tuple[int, ...]]:
     """Return the present shapes of random variables, without drawing them."""
     if all(None not in x.type.shape for x in variables):
@@ -189,7 +178,7 @@ class Graph:
 
     def _first(self, key: Any, arrays: Sequence[NDArray]) -> Any:
         """Record a tape, or else compile, and return the result of this call."""
-        with without_c():
+        with BUILDING:
             if self._steady is None:
                 self._steady = steady(self._outputs)
             # PyTensor runs what a tape cannot, and words the error if the graph is at fault.
@@ -282,7 +271,7 @@ def _piece(tape: Tape, vector: Value, place: NDArray) -> Value:
 class _Compiled:
     """A graph run by PyTensor: on NumPy or, if its first call shows much work, natively."""
 
-    @without_c()
+    @builds_graphs
     def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
         self._inputs, self._outputs = inputs, outputs
         self._function = self._compile(_numpy_mode())

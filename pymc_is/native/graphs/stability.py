@@ -20,6 +20,8 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Prod, Sum
 from pytensor.tensor.shape import Shape, Shape_i
 
+from pymc_is.native.graphs.building import builds_graphs
+
 #: PyTensor 2.38 applies the first for ever to a vector of zeros over a parameter. The second logs
 #: a traceback when it meets an empty array.
 FAULTY = ["local_zero_div", "local_useless_reshape"]
@@ -29,6 +31,7 @@ _SATURATING_NAMES = {"Softmax", "Iv", "Ive", "Kve"}
 _LOGARITHMS = (ps.Log, ps.Log1p, ps.Log2, ps.Log10)
 
 
+@builds_graphs
 def stabilise(graph: Any) -> Any:
     """Simplify tensors or a FunctionGraph in place, as PyMC does before it takes a gradient."""
     if pytensor.__version__.startswith("2."):

@@ -25,7 +25,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
-from pymc_is.native.graphs.evaluation import evaluate, stabilise, without_c
+from pymc_is.native.graphs.evaluation import evaluate, stabilise
 from pymc_is.native.kernels.jit import kernel
 from pymc_is.native.kernels.symbols import call_row
 from pymc_is.native.scalar.rowcode import Instruction, Program, compile_program
@@ -112,7 +112,6 @@ class RowFunction:
         Scalar expressions of both. They are simplified and stabilised as PyTensor would.
     """
 
-    @without_c()
     def __init__(
         self,
         lanes: Sequence[TensorVariable],

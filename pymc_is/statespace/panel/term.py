@@ -1,6 +1,5 @@
 """A panel as a term of a model, and its results with a unit dimension."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import check_size
-from pymc_is.core.errors import SimulationWarning, warn
+from pymc_is.core.errors import warn, withheld_warnings
 from pymc_is.core.idata import with_labels
 from pymc_is.core.term import Health
 from pymc_is.observations.conditional.composite import is_tabulated
@@ -108,13 +107,12 @@ def _of_unit(
     summary: Summary, term: StateSpaceTerm, points: Points, label: Any
 ) -> tuple[xr.Dataset, list[str]]:
     """Return a unit's result and what it warns of, or raise its error with its label."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SimulationWarning)
+    with withheld_warnings() as messages:
         try:
             result = summary(term, points)
         except ValueError as error:
             raise ValueError(f"for unit {label}, {error}") from error
-    return result, [str(each.message) for each in caught]
+    return result, messages
 
 
 def _chosen(labels: pd.Index, units: Any) -> Sequence[int]:
