@@ -211,7 +211,8 @@ class Folder:
             )
 
     def _write(self, name: str, pieces: Iterable[bytes | memoryview]) -> dict[str, int]:
-        return write_whole(self.path / name, pieces, self.check_writer)
+        # Through a link, the manifest of another folder would come to name files that it lacks.
+        return write_whole(self.path / name, pieces, self.check_writer, follow_link=False)
 
     def _commit(self, **changes: Any) -> None:
         # A bank stays at version 1 until it holds what that version cannot.
