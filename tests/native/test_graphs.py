@@ -103,6 +103,32 @@ def test_a_tape_follows_the_values_and_shapes_of_data():
     assert graph.is_taped
 
 
+@pytest.mark.parametrize("taped", [True, False])
+def test_a_state_stands_in_for_shared_values(taped):
+    x, data = pt.dvector(), pytensor.shared(np.ones(3))
+    # A tape has no complex numbers.
+    total = (x * data).sum() + (0 if taped else abs(data + 0j).sum() - data.sum())
+    graph, slope, at = Graph([x], [total]), Gradient([x], [(3,)], [total]), np.arange(3.0)
+    other = {data: np.full(3, 2.0)}
+    for state, factor in [(other, 2), ({}, 1), (other, 2)]:
+        value, gradient = slope(at, state)
+        assert graph(at, state=state)[0] == value == 3 * factor
+        assert gradient.tolist() == [factor] * 3
+    assert graph.is_taped == slope.is_taped == taped
+    assert data.get_value().tolist() == [1, 1, 1]
+
+
+def test_a_graph_draws_from_generators_of_its_own():
+    generator = pytensor.shared(np.random.default_rng(5))
+    graph, draws = Graph([], [pm.Normal.dist(size=2, rng=generator)]), []
+    for seed in 1, 2, 1:
+        graph.seed(np.random.default_rng(seed))
+        draws.append([graph()[0].tolist(), graph()[0].tolist()])
+    assert draws[0] == draws[2] != draws[1]
+    assert draws[0][0] != draws[0][1]
+    assert generator.get_value().random() == np.random.default_rng(5).random()
+
+
 def test_checks_give_minus_infinity_or_their_own_error():
     x = pt.dscalar()
     density = Graph([x], [pm.logp(pm.Exponential.dist(x), 1.0)])

@@ -29,11 +29,24 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_is.native.graphs import primitives as do
 from pymc_is.native.graphs.building import BUILDING, builds_graphs
+from pymc_is.native.graphs.internals import TensorSharedVariable
 from pymc_is.native.graphs.recording import trace
 from pymc_is.native.graphs.scalar_ops import LOOP_COST
 from pymc_is.native.graphs.stability import FAULTY, steady
 from pymc_is.native.graphs.stability import stabilise as stabilise
-from pymc_is.native.graphs.tape import Level, Replay, Shape, Stale, Tape, Untraceable, Value, held
+from pymc_is.native.graphs.tape import (
+    PRESENT,
+    Level,
+    Replay,
+    Shape,
+    Stale,
+    State,
+    Tape,
+    Untraceable,
+    Value,
+    held,
+    value_in,
+)
 
 # Elements, a call, above which native code repays its compile time within one fit.
 _HEAVY = 3_000_000
@@ -105,8 +118,9 @@ class _Recorded(NamedTuple):
 class Graph:
     """Call it on arrays of its inputs' types to get a list of new arrays. Thread-safe.
 
-    It follows shared variables through ``set_value``. PyMC's parameter checks give -inf. Whether
-    a tape or PyTensor runs it depends on the graph and on sizes, not on timing, so results repeat.
+    It reads shared variables from the call's ``state``, or else follows ``set_value``, and never
+    sets one. PyMC's parameter checks give -inf. Whether a tape or PyTensor runs it depends on the
+    graph and on sizes, not on timing, so results repeat.
     """
 
     def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
@@ -123,13 +137,13 @@ class Graph:
         self._steady: list[TensorVariable] | None = None
         self._lock = threading.RLock()
 
-    def __call__(self, *values: Any) -> list[NDArray]:
+    def __call__(self, *values: Any, state: State = PRESENT) -> list[NDArray]:
         arrays = [
             y if dtype is None else np.asarray(y, dtype)
             for y, dtype in zip(values, self._dtypes, strict=True)
         ]
         with np.errstate(all="ignore"):
-            return self._run(tuple([getattr(x, "shape", None) for x in arrays]), arrays)
+            return self._run(tuple([getattr(x, "shape", None) for x in arrays]), arrays, state)
 
     @cached_property
     def leaves(self) -> set[Any]:
@@ -151,7 +165,8 @@ class Graph:
         with self._lock:
             if self._function is None and find_rng_nodes(self._outputs):
                 self._function = _Compiled(self._inputs, self._outputs)
-        reseed_rngs(find_rng_nodes(self._outputs), int(rng.integers(2**63)))
+            generators = self._function.generators if isinstance(self._function, _Compiled) else []
+            reseed_rngs(generators, int(rng.integers(2**63)))
 
     def __getstate__(self) -> dict[str, Any]:
         working = ("_tapes", "_function", "_lock", "_steady")
@@ -161,12 +176,12 @@ class Graph:
         self.__dict__.update(state)
         self._reset()
 
-    def _run(self, key: Any, arrays: Sequence[NDArray]) -> Any:
+    def _run(self, key: Any, arrays: Sequence[NDArray], state: State) -> Any:
         tapes = self._tapes
         for k, recorded in enumerate(tapes if self._function is None else ()):
             if recorded.key == key:
                 try:
-                    result = recorded.run(*arrays)
+                    result = recorded.run(state, *arrays)
                 except Stale:
                     recorded.replay.forget()
                     continue
@@ -174,20 +189,23 @@ class Graph:
                     self._tapes = [recorded, *tapes[:k], *tapes[k + 1 :]]
                 return result
         with self._lock:
-            return self._function(*arrays) if self._function else self._first(key, arrays)
+            if self._function is None:
+                return self._first(key, arrays, state)
+            return self._function(state, *arrays)
 
-    def _first(self, key: Any, arrays: Sequence[NDArray]) -> Any:
+    def _first(self, key: Any, arrays: Sequence[NDArray], state: State) -> Any:
         """Record a tape, or else compile, and return the result of this call."""
         with BUILDING:
             if self._steady is None:
                 self._steady = steady(self._outputs)
             # PyTensor runs what a tape cannot, and words the error if the graph is at fault.
             with suppress(Exception):
-                replay, function, result = self._record(Tape(_HEAVY), self._steady, arrays)
+                tape = Tape(_HEAVY, state)
+                replay, function, result = self._record(tape, self._steady, arrays)
                 self._tapes = [_Recorded(key, replay, function), *self._tapes][:_MOST_TAPES]
                 return result
             function = self._compile()
-        result = function(*arrays)
+        result = function(state, *arrays)
         self._function = function
         return result
 
@@ -207,7 +225,7 @@ class Graph:
             return [np.array(x, dtype, order="C").reshape(shape) for x, (dtype, shape) in pairs]
 
         present = typed([tape.values[x.slot] for x in results])
-        return replay, lambda *given: typed(replay(*map(held, given))), present
+        return replay, lambda state, *given: typed(replay(state, *map(held, given))), present
 
     def _compile(self) -> Callable[..., Any]:
         return _Compiled(self._inputs, self._outputs)
@@ -231,8 +249,8 @@ class Gradient(Graph):
         pieces = zip(edges, edges[1:], shapes, strict=False)
         self._places = [np.arange(a, b).reshape(shape) for a, b, shape in pieces]
 
-    def __call__(self, x: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:  # type: ignore[override]
-        return self._run(None, (x,))
+    def __call__(self, x: NDArray, state: State = PRESENT) -> tuple[float, NDArray]:  # type: ignore[override]
+        return self._run(None, (x,), state)
 
     def _record(
         self, tape: Tape, outputs: list[TensorVariable], arrays: Sequence[NDArray]
@@ -255,9 +273,9 @@ class Gradient(Graph):
         slopes = pt.grad(value, self._inputs, disconnected_inputs="ignore") if self._inputs else []
         function = _Compiled(self._inputs, [value, *slopes])
 
-        def run(x: NDArray) -> tuple[float, NDArray]:
+        def run(state: State, x: NDArray) -> tuple[float, NDArray]:
             pairs = zip(self._places, self._inputs, strict=True)
-            value, *slopes = function(*(np.asarray(x[at], y.dtype) for at, y in pairs))
+            value, *slopes = function(state, *(np.asarray(x[at], y.dtype) for at, y in pairs))
             return float(value), np.concatenate([np.empty(0), *slopes], axis=None)
 
         return run
@@ -269,15 +287,23 @@ def _piece(tape: Tape, vector: Value, place: NDArray) -> Value:
 
 
 class _Compiled:
-    """A graph run by PyTensor: on NumPy or, if its first call shows much work, natively."""
+    """A graph run by PyTensor: on NumPy or, if its first call shows much work, natively.
+
+    It takes the shared arrays as inputs, and draws from ``generators`` of its own.
+    """
 
     @builds_graphs
     def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
-        self._inputs, self._outputs = inputs, outputs
+        self._shared = [x for x in graph_inputs(outputs) if isinstance(x, TensorSharedVariable)]
+        arrays = {x: x.type() for x in self._shared}
+        own = {x: pytensor.shared(x.get_value()) for x in find_rng_nodes(outputs)}
+        self._inputs = [*inputs, *arrays.values()]
+        self._outputs, self.generators = substituted(outputs, arrays | own), list(own.values())
         self._function = self._compile(_numpy_mode())
         self._weighed = False
 
-    def __call__(self, *values: Any) -> list[NDArray]:
+    def __call__(self, state: State, *given: Any) -> list[NDArray]:
+        values = [*given, *(value_in(state, x) for x in self._shared)]
         if not self._weighed:
             if self._is_heavy(values):
                 self._function = self._compile(None)

@@ -80,7 +80,7 @@ def _leaf(tape: Tape, variable: Variable) -> Value:
     if isinstance(variable, Constant):
         return tape.constant(variable.data) if is_array else tape.opaque(variable.data)
     if isinstance(variable, SharedVariable) and is_array and variable.default_update is None:
-        return tape.data(variable.container.storage)
+        return tape.data(variable)
     raise Untraceable(f"{variable} is not an input, a constant or an array of data")
 
 

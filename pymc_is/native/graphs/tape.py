@@ -3,12 +3,12 @@
 A tape is recorded while it is evaluated once, so every shape is known. An array of one element is
 held as a NumPy number, whose arithmetic is ten times quicker, and its reshapes cost nothing.
 Steps are sorted by what they depend on: those of constants are never run again, those of shared
-variables only when one is set, and the rest at every call.
+variables only when one has another value, and the rest at every call.
 """
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from enum import IntEnum
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -16,6 +16,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 Shape = tuple[int, ...]
+#: Values to read in the place of some shared variables' own, which are left as they are.
+State = Mapping[Any, Any]
+#: The state in which each has its own value.
+PRESENT: State = {}
+
+
+def value_in(state: State, shared: Any) -> Any:
+    """Return the array that a shared variable has in a state, without copying it."""
+    return state.get(shared, shared.container.storage[0])
 
 
 class Untraceable(Exception):
@@ -79,13 +88,14 @@ class Tape:
         How many nodes rely on each slot's shape. Data that none relies on may change theirs.
     """
 
-    def __init__(self, most_work: float = math.inf) -> None:
+    def __init__(self, most_work: float = math.inf, state: State = PRESENT) -> None:
+        self._state = state
         self.values: list[Any] = []
         self.levels: list[Level] = []
         self.steps: dict[int, Step] = {}
         self.active: set[int] = set()
         self.masked: set[int] = set()
-        self.shared: dict[int, tuple[list[Any], Any]] = {}
+        self.shared: dict[int, tuple[Any, Any]] = {}
         self.guards: list[Value] = []
         self.shape_uses: Counter[int] = Counter()
         self._slots: dict[Any, int] = {}
@@ -103,10 +113,11 @@ class Tape:
         key = (x.dtype, x.tobytes()) if isinstance(x, np.generic) else id(x)
         return self._once(key, x, shape)
 
-    def data(self, cell: list[Any]) -> Value:
-        """Put on the tape the array in a shared variable's storage."""
-        value = self.new(held(cell[0]), np.shape(cell[0]), Level.DATA)
-        self.shared[value.slot] = cell, cell[0]
+    def data(self, shared: Any) -> Value:
+        """Put a shared variable's array on the tape."""
+        array = value_in(self._state, shared)
+        value = self.new(held(array), np.shape(array), Level.DATA)
+        self.shared[value.slot] = shared, array
         return value
 
     def apply(self, function: Callable[..., Any], *arguments: Any, shape: Shape | None) -> Value:
@@ -210,21 +221,21 @@ class Replay:
             for level in (Level.DATA, Level.INPUT)
         )
         self._read = reader(outputs)
-        self._cells = [cell for cell, _ in tape.shared.values()]
+        self._cells = [(shared, shared.container.storage) for shared, _ in tape.shared.values()]
         self._shapes = [
             np.shape(array) if tape.shape_uses[slot] else None
             for slot, (_, array) in tape.shared.items()
         ]
         self._places = [place.get(slot) for slot in tape.shared]
         values = [None if tape.levels[slot] is Level.INPUT else tape.values[slot] for slot in place]
-        self._state = [array for _, array in tape.shared.values()], values
+        self._latest = [array for _, array in tape.shared.values()], values
 
-    def __call__(self, *inputs: Any) -> Sequence[Any]:
+    def __call__(self, state: State, *inputs: Any) -> Sequence[Any]:
         """Return the outputs, given the inputs. Both are as a tape holds them."""
-        arrays, values = self._state
-        for cell, array in zip(self._cells, arrays):  # noqa: B905
-            if cell[0] is not array:
-                values = self._refresh()
+        arrays, values = self._latest
+        for (shared, cell), array in zip(self._cells, arrays):  # noqa: B905
+            if state.get(shared, cell[0]) is not array:
+                values = self._refresh(state)
                 break
         values = values.copy()
         values[: len(inputs)] = inputs
@@ -234,15 +245,16 @@ class Replay:
 
     def forget(self) -> None:
         """Let go of the shared variables' arrays, and have the next call read them again."""
-        values = self._state[1].copy()
+        values = self._latest[1].copy()
         for place in (*self._places, *(place for *_, place in self._data_steps)):
             if place is not None:
                 values[place] = None
-        self._state = [None] * len(self._cells), values
+        self._latest = [None] * len(self._cells), values
 
-    def _refresh(self) -> list[Any]:
+    def _refresh(self, state: State) -> list[Any]:
         """Read the shared variables, and redo the steps that depend on them alone."""
-        arrays, values = [cell[0] for cell in self._cells], self._state[1].copy()
+        arrays = [state.get(shared, cell[0]) for shared, cell in self._cells]
+        values = self._latest[1].copy()
         for array, shape, place in zip(arrays, self._shapes, self._places, strict=True):
             if shape is not None and np.shape(array) != shape:
                 raise Stale
@@ -250,7 +262,7 @@ class Replay:
                 values[place] = held(array)
         for function, read, place in self._data_steps:
             values[place] = function(*read(values))
-        self._state = arrays, values
+        self._latest = arrays, values
         return values
 
 
