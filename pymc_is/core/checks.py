@@ -1,7 +1,6 @@
 """Input as people hold it, made into clean arrays, or refused with the cause and the mend."""
 
 import numbers
-import os
 from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import psutil
 from numpy.typing import NDArray
 
 if TYPE_CHECKING:
@@ -155,26 +155,31 @@ def new_seed(rng: np.random.Generator) -> np.int64:
 
 
 def check_size(size: float, what: str, mend: str) -> None:
-    """Refuse, before allocating, a request for more bytes than this machine's memory."""
-    if size > (limit := memory_limit()):
+    """Refuse, before allocating, work whose peak takes more bytes than this process has left."""
+    # Asking the system takes longer than work on less than a megabyte.
+    if size > 1e6 and size > (limit := memory_limit()):
         raise ValueError(
-            f"{what} needs {size / 1e9:,.2f} GB of memory, and there is {limit / 1e9:,.2f} GB: "
+            f"{what} needs {size / 1e9:,.2f} GB of memory, and {limit / 1e9:,.2f} GB is left: "
             f"{mend}"
         )
 
 
 def memory_limit() -> float:
-    """Return the bytes that this process may use, as far as the system says."""
-    if not hasattr(os, "sysconf"):
-        return 2.0**40
-    import resource
-
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return float(min(limit for limit in limits if limit > 0))
+    """Return the bytes that this process may take on top of those it holds."""
+    process, machine = psutil.Process(), psutil.virtual_memory()
+    usage = process.memory_info()
+    # The pages of a mapped bank are given up on demand. Windows and Linux count them apart, and
+    # macOS only shows them among what is available.
+    held = getattr(usage, "private", usage.rss - getattr(usage, "shared", 0))
+    left = [max(machine.total - held, machine.available)]
+    if psutil.LINUX:
+        for kind, used in ((psutil.RLIMIT_AS, usage.vms), (psutil.RLIMIT_DATA, usage.data)):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                left.append(limit - used)
+        for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                left.append(int(Path(path).read_text()) - held)
+    return float(max(min(left), 0))
 
 
 def _dimensions(ndim: int | Collection[int] | None) -> list[int]:

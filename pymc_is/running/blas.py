@@ -1,4 +1,4 @@
-"""One BLAS and OpenMP thread for a block of code, whichever Python threads run such blocks.
+"""One BLAS, OpenMP and numba thread for a block of code, whichever Python threads run such blocks.
 
 A matrix product's last digits depend on its number of threads, and workers that each start many
 threads slow each other down.
@@ -65,10 +65,30 @@ def one_thread() -> Iterator[None]:
     try:
         _process.hold(block, controller.lib_controllers)
         left = [x.filepath for x in controller.lib_controllers if x.num_threads != 1]
-        with controller.select(filepath=left).limit(limits=1) if left else nullcontext():
+        with (
+            _one_numba_thread(),
+            controller.select(filepath=left).limit(limits=1) if left else nullcontext(),
+        ):
             yield
     finally:
         _process.release(block)
+
+
+@contextmanager
+def _one_numba_thread() -> Iterator[None]:
+    """Set numba's limit, which belongs to the calling thread, if it has started its threads."""
+    threads = 1
+    # Asking for the limit would start them, after which a fork may abort.
+    with suppress(KeyError, AttributeError, ValueError):
+        (numba := sys.modules["numba"]).threading_layer()
+        threads = numba.get_num_threads()
+    if threads > 1:
+        numba.set_num_threads(1)
+    try:
+        yield
+    finally:
+        if threads > 1:
+            numba.set_num_threads(threads)
 
 
 @lru_cache(maxsize=1)

@@ -3,8 +3,8 @@
 import os
 import time
 import uuid
-from collections.abc import Collection
-from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from collections.abc import Callable, Collection
+from concurrent.futures import CancelledError, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -19,7 +19,8 @@ from pymc_is.running.worker import Function, Shipment, run_chunk, start_worker
 _SMALL = 2**18
 # How many workers to assume of an executor that does not say.
 _UNKNOWN_WORKERS = 256
-_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# What a Dask client raises if its scheduler is gone, which then shows in the chunks' own errors.
+_UNREACHABLE = (OSError, RuntimeError, CancelledError)
 
 
 def check_executor(executor: Any, advice: str) -> None:
@@ -124,22 +125,25 @@ class DaskPool(Pool):
         from distributed import Event, LocalCluster
 
         super().__init__(executor, shipment)
-        self._stop, self._stopped = Event(client=executor._client), False
+        self._client = executor._client
+        self._stop, self._stopped = Event(client=self._client), False
         self._workers, self._counted = 0, -float("inf")
-        self._is_local = isinstance(executor._client.cluster, LocalCluster)
+        self._is_local = isinstance(self._client.cluster, LocalCluster)
         self._shield(True)
+
+    def _ask(self, request: Callable[[], Any]) -> Any:
+        """Return the scheduler's answer, or None if it is gone."""
+        with suppress(*_UNREACHABLE):
+            return request() if self._client.status == "running" else None
 
     def _shield(self, on: bool) -> None:
         """Keep a terminal's Ctrl-C from local workers, which would close and drop their results."""
         if self._is_local:
-            with suppress(Exception):
-                self.executor._client.run(ignore_interrupts, on, on_error="ignore")
+            self._ask(lambda: self._client.run(ignore_interrupts, on, on_error="ignore"))
 
     def workers(self) -> int:
         if time.monotonic() - self._counted > 2:
-            # A scheduler that is gone shows in the chunks' own errors.
-            with suppress(Exception):
-                self._workers = sum(self.executor._client.nthreads().values())
+            self._workers = sum((self._ask(self._client.nthreads) or {}).values())
             self._counted = time.monotonic()
         return self._workers
 
@@ -151,16 +155,14 @@ class DaskPool(Pool):
         # Dask never marks a future as running, and cancelling one drops its result even if it is.
         if not self._stopped:
             self._stopped = True
-            with suppress(Exception):
-                self._stop.set()
+            self._ask(self._stop.set)
         if not self.workers():
             super().withdraw(futures)
 
     def close(self, abandoned: Collection[Future]) -> None:
         super().close(abandoned)
         if self._stopped:
-            with suppress(Exception):
-                self._stop.clear()
+            self._ask(self._stop.clear)
         # A worker that is still in a call may not answer until that ends.
         if not abandoned:
             self._shield(False)
@@ -176,12 +178,13 @@ class LocalPool(Pool):
     def _start(self) -> Any:
         # Not joblib's reusable pool: that one belongs to the user's own calls of Parallel.
         from joblib.externals import loky
+        from joblib.parallel import ParallelBackendBase
 
         return loky.ProcessPoolExecutor(
             self._cores,
             initializer=start_worker,
             initargs=(os.getpid(),),
-            env=dict.fromkeys(_THREAD_SETTINGS, "1"),
+            env=dict.fromkeys(ParallelBackendBase.MAX_NUM_THREADS_VARS, "1"),
         )
 
     def withdraw(self, futures: Collection[Future]) -> None:

@@ -1,4 +1,9 @@
-"""Ctrl-C that may stop the user's function, but not the saving of what that has returned."""
+"""Signals that may stop the user's function, but not the saving of what that has returned.
+
+Only the handler can tell that a function caught Ctrl-C and returned half-finished work. So the
+program's own handlers are wrapped while the user's function is being run, and at no other time.
+They are still called at once: only the exceptions that they raise are held back.
+"""
 
 import os
 import signal
@@ -6,54 +11,58 @@ import threading
 from collections.abc import Callable
 from typing import Any, Self
 
+_SIGNALS = signal.valid_signals()
 _set_aside: list[Any] = []
 
 
 class Interrupts:
-    """Count the presses of Ctrl-C in a block, and raise `KeyboardInterrupt` at its end.
+    """Collect what signal handlers raise in a block, and raise the first of it at the end.
 
     Python delivers signals only to the main thread, so in any other this does nothing.
     """
 
     def __init__(self) -> None:
-        self.presses, self._allowed, self._process = 0, False, os.getpid()
-        self._previous: Any = None
+        self.raised: list[BaseException] = []
+        self._handlers: dict[int, Any] = {}
+        self._holding, self._process = False, os.getpid()
 
     def __enter__(self) -> Self:
-        if in_main_thread() and callable(handler := signal.getsignal(signal.SIGINT)):
-            self._previous = handler
-            signal.signal(signal.SIGINT, self._handle)
+        for number in _SIGNALS if in_main_thread() else ():
+            if callable(handler := signal.getsignal(number)):
+                self._handlers[number] = handler
+                signal.signal(number, self._handle)
+        self._holding = True
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
-        if self._previous is not None and signal.getsignal(signal.SIGINT) == self._handle:
-            signal.signal(signal.SIGINT, self._previous)
-        if self.presses and not isinstance(error, KeyboardInterrupt):
-            raise KeyboardInterrupt
+        self._holding = False
+        for number, handler in self._handlers.items():
+            if signal.getsignal(number) == self._handle:
+                signal.signal(number, handler)
+        if self.raised and not isinstance(error, type(self.raised[0])):
+            raise self.raised[0]
 
     def allow(self, function: Callable[[Any], Any], argument: Any) -> Any:
-        """Make a call that Ctrl-C stops at once."""
+        """Make a call that a signal stops at once."""
         try:
-            self._allowed = True
-            result = None if self.presses else function(argument)
-        except Exception:
-            # Compiled code may turn the interrupt into an error of another kind.
-            if not self.presses:
-                raise
+            self._holding = False
+            return None if self.raised else function(argument)
         finally:
-            self._allowed = False
-        # A function that caught the interrupt and returned may have cut its work short.
-        if self.presses:
-            raise KeyboardInterrupt
-        return result
+            self._holding = True
+            # The function may have caught the interrupt, or turned it into another error.
+            if self.raised:
+                raise self.raised[0]
 
     def _handle(self, number: int, frame: Any) -> None:
         try:
-            self._previous(number, frame)
-        except KeyboardInterrupt:
-            self.presses += 1
-            # A third press gets out of anything, such as a write to a disk that hangs.
-            if self._allowed or self.presses > 2 or os.getpid() != self._process:
+            self._handlers[number](number, frame)
+        except BaseException as error:
+            # An ordinary error in mid-call, such as a solver's own time-out, is the call's affair.
+            if self._holding or not isinstance(error, Exception):
+                self.raised.append(error)
+            # A third Ctrl-C gets out of anything, such as a write to a disk that hangs.
+            insists = number == signal.SIGINT and len(self.raised) > 2
+            if not self._holding or insists or os.getpid() != self._process:
                 raise
 
 

@@ -3,6 +3,7 @@
 Each result is handed over as soon as it comes back. When a call raises, the items before it are
 still finished, and so are the calls under way; then the first error in the order of the items is
 raised. Ctrl-C starts nothing more and waits for the calls under way. A second Ctrl-C ends the wait.
+Any other signal whose handler raises does the same, but waits only a moment.
 """
 
 import heapq
@@ -31,6 +32,8 @@ _WORTH_WORKERS = 3.0
 # Calls quicker than this go on here while the workers start.
 _QUICK = 0.5
 _MOST_DEATHS = 3
+# Seconds for which calls under way are awaited in silence.
+_PATIENCE = 1.0
 # Errors that stop all the work take a position before every item.
 _INTERRUPT, _BREAKDOWN = -2, -1
 
@@ -152,7 +155,7 @@ class Runner:
 
     def _start_if_worthwhile(self, queue: Queue, interrupts: Interrupts) -> None:
         """Run items here, and start processes if those that are left would take seconds."""
-        from joblib import effective_n_jobs
+        import joblib
 
         # The first call may be compiling, so it says nothing about the pace.
         if queue.left and not self._has_run:
@@ -162,7 +165,10 @@ class Runner:
             time.perf_counter() - began < 0.1 or queue.pace * queue.left < _WORTH_WORKERS
         ):
             self._step(queue, interrupts)
-        if queue.left < 2 or (cores := min(effective_n_jobs(-1), queue.left)) < 2:
+        # The user's own backend might count the workers of a cluster.
+        with joblib.parallel_config("loky"):
+            cores = min(joblib.effective_n_jobs(-1), queue.left) if queue.left > 1 else 1
+        if cores < 2:
             return
         try:
             self._pool = LocalPool(cores, self._function)
@@ -170,14 +176,14 @@ class Runner:
             return self._stay_here(error.__cause__)
         ready = self._pool.submit([], with_function=True)
         self._out[ready] = Chunk(0, 0)
-        while queue.left and not ready.done() and not interrupts.presses:
+        while queue.left and not ready.done() and not interrupts.raised:
             if queue.pace < _QUICK:
                 self._step(queue, interrupts)
             else:
                 wait([ready], timeout=0.1)
         if not ready.done() or ready.exception() is not None:
             self._pool.close(self._out)
-            if queue.left and not interrupts.presses:
+            if queue.left and not interrupts.raised:
                 self._stay_here(ready.exception())
             self._pool = None
         self._out.clear()
@@ -191,37 +197,40 @@ class Runner:
         )
 
     def _spread(self, queue: Queue, pool: Pool, interrupts: Interrupts, explain: Explain) -> None:
-        """Keep the workers busy until nothing is left, or until Ctrl-C has been pressed twice."""
-        out, deaths, patience = self._out, Counter[int](), 10
-        while out or queue.left:
-            if interrupts.presses:
-                queue.fail(_INTERRUPT, KeyboardInterrupt())
-            while queue.left and len(out) < pool.capacity(queue.pace):
-                chunk = queue.take(pool.chunk_seconds, max(pool.workers(), 1))
-                items, tell = queue.items[slice(*chunk)], self._to_tell > 0
-                out[pool.submit(items, with_function=tell)] = chunk
-                self._to_tell -= tell
-            if queue.error is not None and all(x.start > queue.end for x in out.values()):
-                pool.withdraw(out)
-            # The time-out lets Ctrl-C be seen, and a cluster that has grown be given more.
-            wait(out, timeout=0.1, return_when=FIRST_COMPLETED)
+        """Keep the workers busy until nothing is left, or until an error or a signal stops them."""
+        deaths, deadline, has_told = Counter[int](), math.inf, False
+        while self._out or queue.left:
+            if interrupts.raised:
+                queue.fail(_INTERRUPT, interrupts.raised[0])
+            self._send(queue, pool)
+            # The time-out lets a signal be seen, and a cluster that has grown be given more.
+            wait(self._out, timeout=0.1, return_when=FIRST_COMPLETED)
             if lost := self._collect(queue):
-                (start, _), error = min(lost.items())
-                deaths[start] += 1
-                may_retry = isinstance(error, BrokenExecutor) and deaths[start] < _MOST_DEATHS
-                if may_retry and start < queue.end and pool.restart():
-                    for chunk in lost:
-                        queue.put_back(chunk)
-                elif start < queue.end:
-                    queue.fail(_BREAKDOWN, explain(start, error))
-            if interrupts.presses > 1:
-                return queue.fail(_INTERRUPT, KeyboardInterrupt())
-            if out and queue.error is not None and (patience := patience - 1) == 0:
+                _recover(queue, pool, lost, deaths, explain)
+            if queue.error is not None:
+                deadline = min(deadline, time.monotonic() + _PATIENCE)
+            is_late = time.monotonic() > deadline
+            # Nobody is there to repeat a time-out or a request to terminate.
+            is_unattended = not all(isinstance(x, KeyboardInterrupt) for x in interrupts.raised)
+            if is_late if is_unattended else len(interrupts.raised) > 1:
+                return queue.fail(_INTERRUPT, interrupts.raised[0])
+            if self._out and is_late and not has_told:
+                has_told = True
                 print(
                     f"Stopping on {queue.error!r}, once the calls under way have ended and been "
-                    f"kept. Ctrl-C {'again' if interrupts.presses else 'twice'} drops them.",
+                    f"kept. Ctrl-C {'again' if interrupts.raised else 'twice'} drops them.",
                     file=sys.stderr,
                 )
+
+    def _send(self, queue: Queue, pool: Pool) -> None:
+        """Give out as many chunks as there is room for, and withdraw those no longer wanted."""
+        while queue.left and len(self._out) < pool.capacity(queue.pace):
+            chunk = queue.take(pool.chunk_seconds, max(pool.workers(), 1))
+            items, tell = queue.items[slice(*chunk)], self._to_tell > 0
+            self._out[pool.submit(items, with_function=tell)] = chunk
+            self._to_tell -= tell
+        if queue.error is not None and all(x.start > queue.end for x in self._out.values()):
+            pool.withdraw(self._out)
 
     def _collect(self, queue: Queue) -> dict[Chunk, BaseException]:
         """Settle the chunks that have come back, and return those that were lost."""
@@ -241,3 +250,18 @@ class Runner:
                 # One death breaks the whole pool, so the other chunks end at once too.
                 wait([future for future in self._out if not future.done()])
         return lost
+
+
+def _recover(
+    queue: Queue, pool: Pool, lost: dict[Chunk, BaseException], deaths: Counter, explain: Explain
+) -> None:
+    """Give lost chunks to new workers, or else fail at the first of them."""
+    (start, _), error = min(lost.items())
+    if start >= queue.end:
+        return
+    deaths[start] += 1
+    if isinstance(error, BrokenExecutor) and deaths[start] < _MOST_DEATHS and pool.restart():
+        for chunk in lost:
+            queue.put_back(chunk)
+    else:
+        queue.fail(_BREAKDOWN, explain(start, error))

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import cloudpickle
+import psutil
 
 from pymc_is.running.blas import one_thread
 from pymc_is.running.interrupts import Interrupts, in_main_thread
@@ -34,19 +35,25 @@ class Outcome:
         if self.error is None:
             return Outcome, (self.results, self.seconds)
         # An exception of the user's may not survive pickling, and must not take the results along.
-        pickled = b""
-        with suppress(Exception):
+        shown, trace = repr(self.error), "".join(traceback.format_exception(self.error))
+        try:
             pickled = cloudpickle.dumps(self.error)
-        trace = "".join(traceback.format_exception(self.error))
-        return _failed, (self.results, self.seconds, pickled, repr(self.error), trace)
+        except Exception as failure:
+            pickled = pickle.dumps(_stand_in(shown, failure))
+        return _failed, (self.results, self.seconds, pickled, shown, trace)
 
 
 def _failed(results: list[Any], seconds: float, pickled: bytes, shown: str, trace: str) -> Outcome:
-    error = RuntimeError(f"loglik raised {shown}")
-    with suppress(Exception):
+    try:
         error = pickle.loads(pickled)
+    except Exception as failure:
+        error = _stand_in(shown, failure)
     error.add_note(f"On the worker:\n{trace}")
     return Outcome(results, seconds, error)
+
+
+def _stand_in(shown: str, failure: Exception) -> RuntimeError:
+    return RuntimeError(f"loglik raised {shown}, which cannot be sent back ({failure!r})")
 
 
 @dataclass(frozen=True)
@@ -114,9 +121,10 @@ def start_worker(parent: int) -> None:
     _own_interrupts = Interrupts().__enter__()
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
         os._exit(1)
 
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()

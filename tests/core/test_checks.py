@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import psutil
 import pytensor
 import pytest
 import xarray as xr
@@ -68,3 +69,23 @@ def test_counts_and_sizes_are_checked():
         checks.as_count(11, "draws", most=10)
     with pytest.raises(ValueError, match=r"needs 1,000,000\.00 GB"):
         checks.check_size(1e15, "the bank", "use fewer draws")
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="only Linux enforces this limit")
+def test_what_the_process_holds_counts_against_its_limit():
+    process = psutil.Process()
+    limits = process.rlimit(psutil.RLIMIT_DATA)
+    process.rlimit(psutil.RLIMIT_DATA, (process.memory_info().data + 3 * 10**8, limits[1]))
+    try:
+        checks.check_size(2e8, "the bank", "use fewer draws")
+        held = np.empty(2 * 10**8, np.uint8)
+        with pytest.raises(ValueError, match=r"needs 0\.20 GB of memory, and 0\.[01]\d GB is left"):
+            checks.check_size(held.nbytes, "the bank", "use fewer draws")
+    finally:
+        process.rlimit(psutil.RLIMIT_DATA, limits)
+
+
+def test_memory_is_known_without_sysconf_or_limits(monkeypatch):
+    monkeypatch.delattr("os.sysconf", raising=False)
+    monkeypatch.setattr(psutil, "LINUX", False)
+    assert 0 < checks.memory_limit() < psutil.virtual_memory().total

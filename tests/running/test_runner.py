@@ -117,6 +117,59 @@ def test_ctrl_c_does_not_stop_a_result_from_being_saved():
     assert kept == ["0"]
 
 
+@pytest.fixture(params=[TimeoutError, SystemExit])
+def raised(request):
+    """The kind of exception that the handler of SIGTERM raises."""
+
+    def handler(number, frame):
+        raise request.param
+
+    previous = signal.signal(signal.SIGTERM, handler)
+    yield request.param
+    assert signal.signal(signal.SIGTERM, previous) is handler
+
+
+def test_no_other_signal_stops_a_result_from_being_saved(raised):
+    def keep(start, results):
+        for _ in range(4):
+            signal.raise_signal(signal.SIGTERM)
+        kept.extend(results)
+
+    kept = []
+    with pytest.raises(raised):
+        Runner(str).run(range(5), keep)
+    assert kept == ["0"]
+
+
+@posix
+def test_another_signal_waits_for_quick_calls_but_not_for_one_that_hangs(raised, monkeypatch):
+    def function(k):
+        started.wait(60)
+        if k:
+            return release.wait(60)
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(0.15)
+
+    monkeypatch.setattr("pymc_is.running.runner._PATIENCE", 0.5)
+    started, release = threading.Barrier(2), threading.Event()
+    with ThreadPoolExecutor(2) as pool:
+        with pytest.raises(raised):
+            run(function, 2, kept := {}, executor=pool)
+        release.set()
+    assert kept == {0: None}
+
+
+@pytest.mark.parametrize("raised", [TimeoutError], indirect=True)
+def test_a_function_may_catch_its_own_time_out(raised):
+    def function(k):
+        try:
+            signal.raise_signal(signal.SIGTERM)
+        except TimeoutError:
+            return -k
+
+    assert run(function, 3, {}) == {0: 0, 1: -1, 2: -2}
+
+
 def test_a_call_that_swallowed_ctrl_c_is_not_kept():
     def function(k):
         with suppress(KeyboardInterrupt):
@@ -134,6 +187,18 @@ def test_an_error_that_cannot_be_pickled_is_described():
         raise OSError("no licence", threading.Lock())
 
     with pytest.raises(RuntimeError, match=r"OSError.*no licence"):
+        run(function, 1, {}, cores=2)
+
+
+def test_an_error_that_cannot_be_unpickled_is_described():
+    class Coded(Exception):
+        def __init__(self, code):
+            super().__init__({7: "no licence"}[code])
+
+    def function(k):
+        raise Coded(7)
+
+    with pytest.raises(RuntimeError, match=r"Coded.*no licence.*KeyError"):
         run(function, 1, {}, cores=2)
 
 
@@ -226,6 +291,25 @@ first_ended.set(), thread.join(), show()
     env = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
     before, during, after = subprocess.check_output([sys.executable, "-c", script], env=env).split()
     assert during == b"{1}" and after == before
+
+
+def test_numba_and_accelerate_get_one_thread_too():
+    script = """
+import os, numba
+from pymc_is.running.runner import Runner
+
+def show(function, cores):
+    with Runner(function, cores=cores) as runner:
+        runner.run([0], lambda start, results: print(*results))
+
+show(lambda k: os.environ["VECLIB_MAXIMUM_THREADS"] + os.environ["NUMBA_NUM_THREADS"], 2)
+print(numba.get_num_threads())
+show(lambda k: numba.get_num_threads(), 1)
+print(numba.get_num_threads())
+"""
+    env = os.environ | {"NUMBA_NUM_THREADS": "3"}
+    shown = subprocess.check_output([sys.executable, "-c", script], env=env, text=True)
+    assert shown.split() == ["11", "3", "1", "3"]
 
 
 def test_a_blas_that_the_function_imports_is_limited_too(monkeypatch):

@@ -2,14 +2,15 @@
 
 import os
 import pickle
+import threading
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import cloudpickle
 import numpy as np
@@ -35,6 +36,19 @@ from pymc_is.reweighting.bank.trials import Trials
 from pymc_is.reweighting.bank.worker import ResultShape
 
 _OTHER_SOLVES = "other_solves"
+# How pickling fails for a solver that holds a lock, a pointer, a connection or an open file, and
+# how unpickling fails where its modules or files are absent.
+_CANNOT_TRAVEL = (
+    pickle.PickleError,
+    AttributeError,
+    ImportError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 class Subscriber(ABC):
@@ -58,6 +72,17 @@ def check_bank(bank: Any) -> None:
         raise TypeError(f"bank must come from presolve or load_bank, not be a {kind}")
 
 
+def _in_turn(method: _Method) -> _Method:
+    """Have threads take turns at a method that changes the bank."""
+
+    @wraps(method)
+    def locked(self: "Bank", *arguments: Any, **keywords: Any) -> Any:
+        with self._turn:
+            return method(self, *arguments, **keywords)
+
+    return cast(_Method, locked)
+
+
 class Bank:
     """Draws of u, their proposal density, and the model solved at each.
 
@@ -66,7 +91,7 @@ class Bank:
     """
 
     def __init__(self, contents: Contents, solver: Solver | None = None) -> None:
-        self._contents, self._solver = contents, solver
+        self._contents, self._solver, self._turn = contents, solver, threading.RLock()
         self._subscribers: weakref.WeakSet[Subscriber] = weakref.WeakSet()
         self._notes: dict[str, NDArray] = contents.folder.notes() if contents.folder else {}
         # Rounds that an earlier run of the same script may have asked for.
@@ -151,6 +176,7 @@ class Bank:
         """A copy of the draws of an unfinished round, if there is one."""
         return self._contents.pending.draws.copy() if self._contents.pending else None
 
+    @_in_turn
     def extend(
         self,
         proposal: Any,
@@ -203,6 +229,7 @@ class Bank:
                 return contents.record()
             fill(contents, self._own_solver(), progressbar=progressbar)
 
+    @_in_turn
     def resume(
         self,
         loglik: Callable[..., Any] | None = None,
@@ -230,6 +257,7 @@ class Bank:
                 fill(contents, solver, progressbar=progressbar)
         return self
 
+    @_in_turn
     def supply(self, values: Any) -> None:
         """Finish a round with ``values`` (units, draws), solved elsewhere at `pending`."""
         if self._contents.pending is None:
@@ -237,6 +265,7 @@ class Bank:
         with self._growing():
             take_values(self._contents, values)
 
+    @_in_turn
     def _solve(
         self,
         points: NDArray,
@@ -259,6 +288,7 @@ class Bank:
             self._count(points[..., 0].size)
         return values
 
+    @_in_turn
     def _count(self, solves: int) -> None:
         """Add solves that belong to no round."""
         self._annotate(**{_OTHER_SOLVES: self._notes.get(_OTHER_SOLVES, 0) + solves})
@@ -301,6 +331,7 @@ class Bank:
             covered |= np.atleast_2d(drawn.proposal.log_density(at) > -np.inf).any(axis=0)
         return covered
 
+    @_in_turn
     def _annotate(self, **arrays: Any) -> None:
         """Attach small arrays to `_notes`. A folder that is read-only or busy goes without them."""
         self._notes = self._notes | {name: np.array(array) for name, array in arrays.items()}
@@ -325,13 +356,14 @@ class Bank:
     def __getstate__(self) -> dict[str, Any]:
         solver = None
         # Fitting needs no solver, so one that cannot travel is left behind.
-        with suppress(Exception):
+        with suppress(*_CANNOT_TRAVEL):
             solver = cloudpickle.dumps(self._solver and replace(self._solver, executor=None))
-        return self.__dict__ | {"_solver": solver, "_subscribers": None}
+        return self.__dict__ | {"_solver": solver, "_subscribers": None, "_turn": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _solver=None, _subscribers=weakref.WeakSet())
-        with suppress(Exception):
+        self._turn = threading.RLock()
+        with suppress(*_CANNOT_TRAVEL):
             self._solver = pickle.loads(state["_solver"])
 
     def _finished(self) -> Contents:
@@ -366,7 +398,8 @@ class Bank:
                     "bank.resume(loglik) does so with a mended solver."
                 )
             raise
-        # The stack calls them all, even if one raises.
-        with ExitStack() as stack:
-            for subscriber in list(self._subscribers) if self._version > version else []:
-                stack.callback(subscriber.bank_changed)
+        finally:
+            # The stack calls them all, even if one raises.
+            with ExitStack() as stack:
+                for subscriber in list(self._subscribers) if self._version > version else []:
+                    stack.callback(subscriber.bank_changed)

@@ -18,22 +18,24 @@ def check_capacity(
     d: int,
     width: int | None,
     done: int = 0,
+    is_drawn: bool = False,
+    has_table: bool = False,
 ) -> None:
     """Refuse ``count`` more draws a set, pooled with ``before``, with ``done`` solves made.
 
-    Until a first solve shows the ``width`` of a result, it is taken to be one number.
+    Until a first solve shows the ``width`` of a result, it is taken to be one number. Draws
+    and a table of values that exist already are among what the process holds, so they need no more.
     """
     what = f"a round of {sets * count:,} draws"
     what += f" with {width:,} value(s) each" if width else ", even with one value each,"
     width, draws = width or 1, 8.0 * sets * count * (d + 2)
     new, whole = 8.0 * sets * count * (width + 2), 8.0 * sets * (before + count) * (width + 1)
+    memory = (_COPIES - is_drawn) * draws
     if folder is None:
-        values = whole + (whole if before else 0)
-        check_size(
-            _COPIES * draws + values, what, "ask for fewer draws, or pass path= to use the disk"
-        )
-        return
-    check_size(_COPIES * draws, what, "ask for fewer draws")
+        # Pooling copies the earlier values and the new ones into one table.
+        memory += (0 if has_table else new) + (whole if before else 0)
+        return check_size(memory, what, "ask for fewer draws, or pass path= to use the disk")
+    check_size(memory, what, "ask for fewer draws")
     needed = new * (1 - done / (sets * count)) + whole + (0 if done else draws)
     path = folder.path
     free = shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free

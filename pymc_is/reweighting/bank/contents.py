@@ -54,7 +54,8 @@ class Contents:
             self.checkpoint = self._new_checkpoint(self.pending, self.layout)
         if self.rounds:
             last = len(self.rounds) - 1
-            self._show(folder.table("values", last), folder.table("density", last))
+            tables = folder.table("values", last), folder.table("density", last)
+            self.values, self.density, self.draws = _shown(self.rounds, *tables)
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -72,7 +73,7 @@ class Contents:
                     "open it with load_bank"
                 ) from None
         if self.rounds:
-            self._show(self.values, self.density)
+            self.values, self.density, self.draws = _shown(self.rounds, self.values, self.density)
 
     @property
     def solved(self) -> NDArray[np.bool_]:
@@ -90,7 +91,9 @@ class Contents:
                 self.checkpoint.scan()
             yield
 
-    def check_capacity(self, count: int, d: int, *, pooled: bool, width: int | None = None) -> None:
+    def check_capacity(
+        self, count: int, d: int, *, pooled: bool, width: int | None = None, has_table: bool = False
+    ) -> None:
         """Refuse a round, or the rest of the pending one, if it cannot fit."""
         check_capacity(
             self.folder,
@@ -100,6 +103,8 @@ class Contents:
             d=d,
             width=self.layout.width if self.layout else width,
             done=int(self.solved.sum()),
+            is_drawn=self.pending is not None,
+            has_table=has_table or self.checkpoint is not None,
         )
 
     def restore(self, number: int, proposal: Proposal) -> None:
@@ -153,8 +158,13 @@ class Contents:
             self.record()
             self.folder.finish(shape, blocks if old is None else _beside(old, blocks), density)
             values = self.folder.table("values", len(self.rounds))
-        self.rounds, self.pending, self.checkpoint = [*self.rounds, drawn], None, None
-        self._show(values, density)
+        rounds = [*self.rounds, drawn]
+        shown = _shown(rounds, values, density)
+        # No call comes between these two lines, so Ctrl-C finds the round pending or finished.
+        self.values, self.density, self.draws = shown
+        self.rounds, self.pending, self.checkpoint = rounds, None, None
+        if self.folder is not None:
+            self.folder.tidy()
 
     def witness(self) -> tuple[NDArray, int, NDArray] | None:
         """Return draws, the number of a solve among them that says much about the data, and it."""
@@ -177,11 +187,14 @@ class Contents:
             return Table(*shape)
         return Journal(self.folder.journal(len(self.rounds)), shape, self.folder.check_writer)
 
-    def _show(self, values: NDArray, density: NDArray) -> None:
-        draws = np.concatenate([drawn.draws for drawn in in_use(self.rounds)], axis=-2)
-        self.values, self.density, self.draws = values, np.array(density), draws
-        for array in (self.values, self.density, self.draws):
-            array.flags.writeable = False
+
+def _shown(rounds: list[Round], values: NDArray, density: NDArray) -> tuple[NDArray, ...]:
+    """Return the values, density and draws of the rounds in use, made read-only."""
+    draws = np.concatenate([drawn.draws for drawn in in_use(rounds)], axis=-2)
+    arrays = values, np.array(density), draws
+    for array in arrays:
+        array.flags.writeable = False
+    return arrays
 
 
 def _beside(old: NDArray, blocks: Iterable[NDArray]) -> Iterator[NDArray]:

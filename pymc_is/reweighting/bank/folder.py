@@ -114,7 +114,6 @@ class Folder:
             if last["pooled"]:
                 files.pop(f"{kind}-{number - 1:04}.npy", None)
         self._commit(rounds=[*earlier, last | {"finished": True}], files=files)
-        self.tidy()
 
     def tidy(self) -> None:
         """Delete the files of ours that the manifest has no use for."""
@@ -219,8 +218,14 @@ class Folder:
         manifest = {"format": FORMAT, "version": 1} | self.manifest | changes
         if manifest != self.manifest:
             text = json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1) + "\n"
-            self._write(MANIFEST, [text.encode()])
-            self.manifest = manifest
+            try:
+                self._write(MANIFEST, [text.encode()])
+                self.manifest = manifest
+            except BaseException:
+                # Ctrl-C may come after the rename, which must not look like another's writing.
+                if self._read_manifest() == manifest:
+                    self.manifest = manifest
+                raise
 
     def _read_manifest(self) -> dict[str, Any]:
         try:

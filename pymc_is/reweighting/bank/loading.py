@@ -60,7 +60,7 @@ def _read(folder: Folder) -> Contents:
     while True:
         try:
             return Contents.read(folder)
-        except (FileNotFoundError, ValueError):
+        except (OSError, ValueError):
             if (later := Folder(folder.path)).manifest in (folder.manifest, {}):
                 raise
             folder = later

@@ -51,7 +51,7 @@ def take_values(contents: Contents, values: Any) -> None:
     table = array.reshape(-1, drawn.size)
     _refuse_gaps(table)
     contents.check_capacity(
-        drawn.size, drawn.draws.shape[-1], pooled=drawn.pooled, width=layout.width
+        drawn.size, drawn.draws.shape[-1], pooled=drawn.pooled, width=layout.width, has_table=True
     )
     contents.layout = known
     contents.finish(table)

@@ -89,7 +89,8 @@ class Task:
         except _Unusable as error:
             raise self.error(batch, error.args[1], error.args[0]) from None
         except Exception as error:
-            raise self.error(batch, self._culprit(batch), f"raised {error!r}") from error
+            row, cause = self._culprit(batch, error)
+            raise self.error(batch, row, f"raised {cause!r}") from cause
 
     def error(self, batch: Batch, row: int, message: str) -> SolveError:
         """Return an error that names a draw."""
@@ -147,17 +148,17 @@ class Task:
             raise _Unusable(f"returned {what} {where}: use -inf for a zero likelihood", row)
         return values, layout
 
-    def _culprit(self, batch: Batch) -> int:
-        """Halve a batch that raised, down to one draw."""
+    def _culprit(self, batch: Batch, error: Exception) -> tuple[int, Exception]:
+        """Halve a batch that raised, down to one draw. Return its row and its error."""
         start, stop = 0, len(batch.numbers)
         while stop - start > 1:
             middle = (start + stop) // 2
             try:
                 self._call(batch, start, middle)
                 start = middle
-            except Exception:
-                stop = middle
-        return start
+            except Exception as again:
+                stop, error = middle, again
+        return start, error
 
 
 def _numbers(result: Any, first_axis: int) -> tuple[NDArray, tuple[Any, ...]]:

@@ -117,3 +117,22 @@ def test_a_crash_at_any_step_of_a_commit_leaves_a_bank(
         calls.clear()
         assert_identical(script(path), whole)
         assert int(path.name.split("-")[2]) + len(calls) <= 16 + 2
+
+
+def test_ctrl_c_after_any_rename_leaves_a_bank_that_resumes(
+    presolve, wide, tmp_path, monkeypatch, assert_identical
+):
+    def interrupted(*names):
+        replace(*names)
+        if next(counter) == step:
+            raise KeyboardInterrupt
+
+    whole, replace = presolve(loglik, draws=8), os.replace
+    whole.extend(wide, 8, random_seed=2, progressbar=False)
+    for step in range(5):
+        bank, counter = presolve(loglik, draws=8, path=tmp_path / str(step)), itertools.count()
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(os, "replace", interrupted)
+            bank.extend(wide, 8, random_seed=2, progressbar=False)
+        assert_identical(bank.resume(progressbar=False), whole)
+        assert_identical(pmi.load_bank(bank.path), whole)

@@ -8,6 +8,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
+import joblib
 import numpy as np
 import pytest
 
@@ -87,6 +88,34 @@ def test_workers_start_only_for_dear_solves(presolve, monkeypatch):
     assert bank.values[0].tolist() == list(range(30))
     with pytest.raises(TypeError, match="cannot be sent"):
         presolve(lambda u: next(unpicklable), cores=2)
+
+
+def test_local_workers_are_not_counted_from_a_cluster(presolve, client, monkeypatch):
+    def refuse(cores, function):
+        raise LookupError(cores)
+
+    monkeypatch.setattr(runner, "_WORTH_WORKERS", 0.0)
+    monkeypatch.setattr(runner, "LocalPool", refuse)
+    monkeypatch.setattr("joblib._parallel_backends.cpu_count", lambda: 5)
+    with joblib.parallel_config("dask"), pytest.raises(LookupError, match=r"^5"):
+        presolve(lambda u: time.sleep(0.02) or 0.0)
+
+
+def test_a_client_that_closes_keeps_the_solves(presolve, loglik, wide, client):
+    with type(client)(client.cluster, set_as_default=False) as other:
+        bank = presolve(loglik, executor=other)
+    with pytest.raises(ValueError, match="lost with its worker"):
+        bank.extend(wide, 8, progressbar=False)
+    assert bank.resume(cores=1, progressbar=False).solves == 72
+
+
+@pytest.mark.parametrize("saved", [False, True])
+def test_threads_take_turns_to_extend_a_bank(presolve, loglik, wide, tmp_path, saved):
+    bank = presolve(lambda u: time.sleep(0.001) or loglik(u), path=tmp_path if saved else None)
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(lambda n: bank.extend(wide, n, progressbar=False), [10, 20, 30]))
+    assert sorted(bank.sizes) == [10, 20, 30, 64] and len(loglik.calls) == 124
+    np.testing.assert_allclose(bank.values, loglik(bank.draws).T)
 
 
 def test_workers_import_no_pymc(presolve):

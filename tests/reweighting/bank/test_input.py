@@ -140,6 +140,16 @@ def test_a_result_too_large_is_refused_after_one_solve(presolve, loglik):
     assert len(loglik.calls) == 1
 
 
+def test_a_round_is_not_refused_for_the_table_that_it_holds(presolve, loglik, monkeypatch):
+    def solver(u):
+        return np.resize(loglik(u), 10_000)
+
+    with pytest.raises(ValueError, match="at draw 10") as caught:
+        presolve(lambda u: solver(u) if len(loglik.calls) < 10 else None)
+    monkeypatch.setattr("pymc_is.core.checks.memory_limit", lambda: 2e6)
+    assert caught.value.bank.resume(solver, progressbar=False).values.nbytes > 5e6
+
+
 def test_a_round_too_large_for_the_disk_is_refused(presolve, loglik, wide, tmp_path, monkeypatch):
     bank = presolve(loglik, path=tmp_path / "a")
     usage = shutil.disk_usage(tmp_path)._replace(free=10**6)

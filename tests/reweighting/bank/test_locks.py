@@ -35,15 +35,6 @@ def other_writer(folder):
         yield child
 
 
-@pytest.fixture(params=[True, False], ids=["locks", "no locks"])
-def file_system(request, monkeypatch):
-    def refuse(descriptor):
-        raise OSError(errno.ENOLCK, "No locks available")
-
-    if not request.param:
-        monkeypatch.setattr(locks, "_lock", refuse)
-
-
 def test_a_backup_of_the_folder_does_not_free_it(tmp_path):
     (folder := tmp_path / "bank").mkdir()
     with locks.sole_writer(folder):
@@ -52,7 +43,7 @@ def test_a_backup_of_the_folder_does_not_free_it(tmp_path):
             assert not child.admitted and b"another writer is filling" in child.stderr.read()
 
 
-def test_a_writer_excludes_others_until_it_is_killed(presolve, loglik, tmp_path, file_system):
+def test_a_writer_excludes_others_until_it_is_killed(presolve, loglik, tmp_path):
     with other_writer(tmp_path) as child:
         with pytest.raises(ValueError, match="another writer is filling"):
             presolve(loglik, path=tmp_path)
@@ -61,18 +52,21 @@ def test_a_writer_excludes_others_until_it_is_killed(presolve, loglik, tmp_path,
         assert presolve(loglik, path=tmp_path).solves == 64
 
 
+@pytest.mark.parametrize("number", [errno.ENOLCK, errno.ENOSYS])
 def test_of_two_writers_that_no_lock_keeps_apart_the_first_stops(
-    presolve, loglik, tmp_path, monkeypatch, assert_identical
+    presolve, loglik, tmp_path, monkeypatch, assert_identical, number
 ):
     def overtaken(u):
         if len(loglik.calls) == 30:
             # The second writer is on another machine, and is stopped in its turn.
-            locks._held.clear()
             with pytest.raises(ValueError, match="not NoneType"):
                 presolve(lambda u: loglik(u) if len(loglik.calls) < 62 else None, path=tmp_path)
         return loglik(u)
 
-    monkeypatch.setattr(locks, "_lock", lambda descriptor: None)
+    def refuse(descriptor, operation):
+        raise OSError(number, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
     with pytest.raises(ValueError, match="has taken over"):
         presolve(overtaken, path=tmp_path)
     assert pmi.load_bank(tmp_path).solves > 30
