@@ -23,7 +23,7 @@ bank = pmi.load_bank(sys.argv[1])
 with pm.Model():
     pmi.Reweighted("y", pm.Normal.dist(pm.Normal("mu"), pm.HalfNormal("sigma")), bank)
     pmi.fit_ml()
-print(sum(gaussian_loglik.stats.cache_misses.values()))
+print(sum(gaussian_loglik.dispatcher.stats.cache_misses.values()))
 """
 
 

@@ -9,8 +9,6 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pymc_is.native.kernels.garbage import collection_paused
-
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
@@ -118,11 +116,10 @@ if "pymc" in sys.modules:
 
 
 def __getattr__(name: str) -> Any:
-    with collection_paused():
-        if name in _MODULES:
-            return import_module(f"{__name__}.{_MODULES[name]}")
-        if name in _HOMES:
-            return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return import_module(f"{__name__}.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

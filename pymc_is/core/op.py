@@ -42,8 +42,8 @@ class ValueGradOp(Op):
         arrive C-contiguous and read-only, and 0-d inputs as numbers. It returns the value, then a
         new array (or number) shaped like each differentiable input. If ``want_gradient`` is false
         these may hold anything, and may be empty. Out of range it gives -inf and finite gradients.
-        A `NamedTuple` may stand for a run of arguments, or for the gradients. Only `evaluate`
-        gives any further results.
+        A `NamedTuple` may stand for a run of arguments and, in an `entry`, for the gradients.
+        Only `evaluate` gives any further results.
     n_diff
         How many leading inputs are differentiable. They are cast to float64. The others keep
         their dtype, and must not depend on the model's parameters.

@@ -14,8 +14,6 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pymc_is.native.kernels.interrupts import expect_slow_kernels
-
 if TYPE_CHECKING:
     import xarray as xr
     from pytensor.tensor import TensorVariable
@@ -244,9 +242,7 @@ def in_state(state: State) -> Iterator[None]:
     try:
         for shared, value in state.items():
             shared.set_value(value, borrow=True)
-        expect_slow_kernels()
         yield
     finally:
-        expect_slow_kernels()
         for shared, value in before.items():
             shared.set_value(value, borrow=True)

@@ -27,7 +27,6 @@ def press_ctrl_c(after):
 
 def test_an_interrupt_does_not_wait_for_the_kernel():
     spin = kernel(wait_for)
-    spin._cache.disable()
     flags, spare = np.ones((2, 2), np.int64)
     spin(flags, spare)
     time.sleep(0.1)

@@ -1,17 +1,33 @@
-"""The two ways in which kernels put off or skip compiling, which lean on numba's insides."""
+"""Kernels that call one another by symbol."""
 
-import numba
+from typing import NamedTuple
+
 import numpy as np
 import pytest
 
 from pymc_is.native.kernels import linking
-from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Vector, entry, fallback, part
 
 
-@inline
-def scaled(x, row):
-    return x[row] * row
+class Pair(NamedTuple):
+    first: Vector
+    second: Vector
+
+
+class Mixed(NamedTuple):
+    count: int
+    pair: Pair
+
+
+@entry
+def mixed(x: Vector) -> tuple[float, Mixed]:
+    return x[0], Mixed(x.size, Pair(x, x[1:]))
+
+
+@entry
+def swapped(x: Vector) -> Pair:
+    pair = mixed(x)[1].pair
+    return Pair(pair.second, pair.first)
 
 
 @fallback
@@ -27,16 +43,18 @@ def size_of(x: Vector) -> float:
     return x[0] if x[0] >= 0 else seldom(x)
 
 
-def test_an_inlined_function_gets_no_machine_code_of_its_own():
-    caller = numba.njit(lambda x: scaled(x, 1) + scaled(x, 2))
-    assert caller(np.array([1.0, 2.0, 3.0])) == 8
-    assert (len(scaled._lowered), scaled.signatures) == (1, [])
-    assert scaled(np.array([1.0, 2.0]), 1) == 2
+def test_records_keep_their_names_in_python_and_in_other_kernels():
+    value, found = mixed(x := np.array([5.0, 6.0]))
+    assert (value, found.count, found.pair.second.tolist()) == (5, 2, [6])
+    assert swapped(x).first.tolist() == [6] and swapped(x).second.tolist() == [5, 6]
 
 
-def test_a_fallback_kernel_is_loaded_when_it_is_first_reached():
+def test_a_fallback_kernel_is_loaded_when_it_is_first_reached(monkeypatch):
     assert size_of(np.array([2.0])) == 2
     assert not linking._UNITS[seldom].is_loaded
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(linking._Unit, "compile", lambda unit: 1 / 0)
+        size_of(np.array([-3.0]))
     assert size_of(np.array([-3.0])) == 3
     with pytest.raises(ValueError, match="far too low"):
         size_of(np.array([-30.0]))

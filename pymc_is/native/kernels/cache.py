@@ -1,103 +1,131 @@
-"""The disk cache of compiled kernels: numba's own, made safe to share and to upgrade.
+"""The disk cache of compiled kernels.
 
-numba numbers a kernel's files by an index that it reads and then rewrites. Two processes that
-compile two signatures at once can take the same number, and one then runs the other's code. It also
-judges freshness by the kernel's own source file, and misses a change to a function inlined from
-another.
+numba's own judges freshness by a kernel's file alone, and so misses a change to a constant or a
+function in another. It also numbers its files by an index, in which two processes can take the same
+number. Here a file is named for all that its code depends on, so it can be neither stale nor mixed.
 """
 
-import hashlib
 import logging
 import os
+import pickle
+import re
 import stat
+import sys
 import tempfile
+import time
+import uuid
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-from numba.core import caching
+import numba
+from numba.core import caching, serialize
+from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
+from numba.misc.appdirs import user_cache_dir
 
 _PACKAGE = Path(__file__).parents[2]
+_IMPORT = re.compile(rb"^ *from pymc_is\b([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+# The code of other sources may still serve another branch or environment for this many seconds.
+_KEPT = 7 * 24 * 3600
 # A child of PyMC's logger, so that it is shown and silenced with PyMC's own messages.
 _log = logging.getLogger("pymc.is")
-# numba 0.61 has it under a private name.
-_UserWide: Any = getattr(caching, "UserWideCacheLocator", None) or caching._UserWideCacheLocator
 
 
-class _TemporaryLocator(_UserWide):
-    """The last resort, for a read-only install with no home folder, as in many containers."""
-
-    def get_cache_path(self) -> str:
-        user = os.getuid() if hasattr(os, "getuid") else ""
-        return os.path.join(tempfile.gettempdir(), f"pymc-is-{user}", Path(self._cache_path).name)
-
-    def ensure_cache_path(self) -> None:
-        (root := Path(self.get_cache_path()).parent).mkdir(mode=0o700, exist_ok=True)
-        status = root.lstat()
-        is_shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-        # The cache holds code to run, so no other user may be able to write it.
-        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or is_shared):
-            raise PermissionError(f"{root} is not private")
-        super().ensure_cache_path()
-
-
-class _Storage(caching.CompileResultCacheImpl):
-    _locator_classes = (*caching.CacheImpl._locator_classes, _TemporaryLocator)
-
-
-class _Files(caching.IndexDataCacheFile):
-    def save(self, key: Any, data: Any) -> None:
-        """Name the file for its signature, and list it only once it is whole."""
-        name = self._data_name(int(hashlib.sha256(repr(key).encode()).hexdigest()[:12], 16))
-        self._save_data(name, data)
-        # If another process rewrites the index now, the worst result is a second compilation.
-        self._save_index(self._load_index() | {key: name})
-
-    def _load_index(self) -> dict[Any, str]:
-        # It may be cut short, or may name a class that an earlier release had.
-        with suppress(Exception):
-            return super()._load_index()
-        return {}
-
-
-class KernelCache(caching.FunctionCache):
+class KernelCache(caching.NullCache):
     """One kernel's cache. Whatever cannot be read or written is compiled instead."""
 
-    _impl_class = _Storage
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__}.{function.__name__}"
+        # Now, since the files may have changed by the time that the kernel is compiled.
+        self._sources = _sources(Path(function.__code__.co_filename))
+        self._line = function.__code__.co_firstlineno
 
-    def __init__(self, function: Any) -> None:
-        super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp()
-        stamp = (stamp, _release()) if _release() else stamp
-        self._cache_file = _Files(self.cache_path, self._impl.filename_base, stamp)
+    def path(self, arguments: Any, codegen: Any) -> Path | None:
+        """Return the file for some argument types, or None if there can be none."""
+        if self._sources is None or (folder := _folder(numba.config.CACHE_DIR)) is None:
+            return None
+        settings = numba.config.BOUNDSCHECK, numba.config.OPT, codegen.magic_tuple()
+        versions = numba.__version__, sys.implementation.cache_tag
+        types = tuple(getattr(arguments, "args", arguments))
+        key = repr((self._sources, self._line, types, settings, versions))
+        return folder / f"{self._name}-{sha256(key.encode()).hexdigest()[:20]}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(Exception):
-            # numba would first import all that it needs to compile. Running needs only this.
-            rtsys.initialize(context)
-            if (compiled := self._load_overload(signature, context)) is not None:
-                return compiled
+        if path := self.path(signature, context.codegen()):
+            with suppress(OSError):
+                stored = path.read_bytes()
+                checksum, code = stored[:32], stored[32:]
+                if sha256(code).digest() == checksum:
+                    # numba would first import all that it needs to compile. Running needs this.
+                    rtsys.initialize(context)
+                    return CompileResult._rebuild(context, *pickle.loads(code))
         _announce()
         return None
 
-    def holds(self, signature: Any, context: Any) -> bool:
-        """Tell whether the disk has the kernel."""
-        return self._index_key(signature, context.codegen()) in self._cache_file._load_index()
-
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        path = self.path(signature, compiled.codegen)
+        if path is None or compiled.library.has_dynamic_globals:
+            return
+        code = serialize.dumps(compiled._reduce())
         with suppress(OSError):
-            super().save_overload(signature, compiled)
+            (draft := path.with_suffix(f".{uuid.uuid4().hex[:8]}")).write_bytes(
+                sha256(code).digest() + code
+            )
+            draft.replace(path)
+            for other in path.parent.glob(f"{self._name}-*"):
+                if max((status := other.stat()).st_atime, status.st_mtime) < time.time() - _KEPT:
+                    other.unlink()
 
 
 @cache
-def _release() -> str:
-    """Return a hash of all the installed source. A checkout has none, so that edits stay cheap."""
-    if (_PACKAGE.parent / "pyproject.toml").exists():
-        return ""
-    sources = (path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
-    return hashlib.sha256(b"".join(sources)).hexdigest()
+def _sources(path: Path) -> str | None:
+    """Return a hash of a file and of all in the package that it imports, directly or not."""
+    if not path.is_file():
+        return None
+    found, waiting = {path}, [path]
+    while waiting:
+        imported = _read(waiting.pop())[1] - found
+        found |= imported
+        waiting += imported
+    return sha256(b"".join(sorted(_read(each)[0] for each in found))).hexdigest()
+
+
+@cache
+def _read(path: Path) -> tuple[bytes, set[Path]]:
+    """Return a file's hash, and the package's files that it imports from."""
+    text, files = path.read_bytes(), set()
+    for module, names in _IMPORT.findall(text):
+        place = _PACKAGE.joinpath(*module.decode().split("."))
+        if place.is_dir():
+            files |= {place / f"{name}.py" for name in re.findall(r"\w+", names.decode())}
+        files.add(place / "__init__.py" if place.is_dir() else place.with_suffix(".py"))
+    return sha256(text).digest(), set(filter(Path.is_file, files))
+
+
+@cache
+def _folder(chosen: str) -> Path | None:
+    """Return the first folder that can be written, in numba's own order of preference."""
+    user = os.getuid() if hasattr(os, "getuid") else None
+    homes = [Path(chosen, "pymc_is")] if chosen else []
+    homes += [_PACKAGE / "__pycache__", Path(user_cache_dir("numba", False), "pymc_is")]
+    for folder in homes:
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    # The last resort, for a read-only install with no home folder, as in many containers.
+    with suppress(OSError):
+        (folder := Path(tempfile.gettempdir(), f"pymc-is-{user}")).mkdir(0o700, exist_ok=True)
+        status = folder.lstat()
+        # The cache holds code to run, so no other user may be able to write it.
+        is_shared = status.st_uid != user or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+        if user is None or not is_shared:
+            return folder
+    return None
 
 
 @cache

@@ -1,10 +1,12 @@
-"""Ctrl-C while a kernel runs.
+"""Ctrl-C, or any signal whose handler raises, while a kernel compiles or runs.
 
-Python handles a signal only between its own instructions, so a long kernel would hold it back.
-The first such instruction is then inside numba's packing of the results, which turns the
-`KeyboardInterrupt` into a `SystemError`.
+Python handles a signal only between its own instructions in the main thread, so a long kernel
+would hold it back. The first such instruction is then inside numba's packing of the results. That
+wraps the exception in a `SystemError` for an array, and crashes for a named tuple.
 """
 
+import atexit
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,57 +15,57 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.compiler_lock import global_compiler_lock
 
 # A kernel that was last started within this many seconds is quick, and is called directly.
 _QUICK = 0.05
 _started: dict[Any, float] = {}
+_CURRENT_THREAD = (
+    "PyThreadState_GetUnchecked" if sys.version_info >= (3, 13) else "_PyThreadState_UncheckedGet"
+)
+
+
+@atexit.register
+def _finish_compiling() -> None:
+    """Wait for a thread that an interrupt left compiling. LLVM would be torn down under it."""
+    with global_compiler_lock:
+        pass
 
 
 def interruptible(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a kernel that releases the GIL, so that Ctrl-C is a prompt `KeyboardInterrupt`.
-
-    One that may be slow runs in a thread, which an interrupt leaves to finish unseen.
-    """
+    """Call a kernel that releases the GIL, so that a signal's exception is prompt and its own."""
     now = perf_counter()
     is_quick = now - _started.get(function, -1.0) < _QUICK
     _started[function] = now
-    if not is_quick and threading.current_thread() is threading.main_thread():
-        return _in_thread(function, arguments)
+    if not is_quick:
+        return off_main_thread(function, *arguments)
     try:
         return function(*arguments)
     except SystemError as error:
-        cause: BaseException | None = error
-        while isinstance(cause, SystemError):
+        cause: BaseException = error
+        while isinstance(cause, SystemError) and cause.__cause__:
             cause = cause.__cause__
-        if isinstance(cause, KeyboardInterrupt):
-            raise cause from None
-        raise
+        raise cause from None
 
 
-def expect_slow_kernels() -> None:
-    """Forget which kernels were quick, because their settings have changed."""
-    _started.clear()
-
-
-def _in_thread(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+def off_main_thread(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function where no signal is handled. An interrupt leaves it to finish unseen."""
+    if threading.current_thread() is not threading.main_thread():
+        return function(*arguments)
     results: list[Any] = []
     errors: list[BaseException] = []
-    done = threading.Event()
+    (running := threading.Lock()).acquire()
 
     def run() -> None:
         try:
             results.append(function(*arguments))
         except BaseException as error:
             errors.append(error)
-        done.set()
+        running.release()
 
-    try:
-        threading.Thread(target=run, daemon=True).start()
-    except RuntimeError:
-        # The process may have no more threads, or be shutting down.
-        run()
+    threading.Thread(target=run, daemon=True).start()
     # In short waits, because Windows does not interrupt a long one.
-    while not done.wait(0.2):
+    while not running.acquire(timeout=0.2):
         pass
     if errors:
         raise errors.pop()
@@ -82,13 +84,15 @@ def without_gil(context: Any, builder: ir.IRBuilder) -> Iterator[None]:
         kind = ir.FunctionType(result, [x.type for x in arguments])
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
-    has_gil = cgutils.is_not_null(builder, call("PyGILState_Check", integer))
-    thread = cgutils.alloca_once(builder, pointer)
+    # `PyGILState_Check` would always say yes, once the process has made a subinterpreter.
+    own = call("PyGILState_GetThisThreadState", pointer)
+    is_current = builder.icmp_unsigned("==", own, call(_CURRENT_THREAD, pointer))
+    has_gil = builder.and_(cgutils.is_not_null(builder, own), is_current)
     with builder.if_then(has_gil):
-        builder.store(call("PyEval_SaveThread", pointer), thread)
+        call("PyEval_SaveThread", pointer)
     yield
     with builder.if_then(has_gil):
-        call("PyEval_RestoreThread", ir.VoidType(), builder.load(thread))
+        call("PyEval_RestoreThread", ir.VoidType(), own)
         is_pending = cgutils.is_not_null(builder, call("PyErr_CheckSignals", integer))
         with builder.if_then(is_pending, likely=False):
             context.call_conv.return_exc(builder)

@@ -1,52 +1,60 @@
 """The compiler settings that all kernels share."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from functools import wraps
 from typing import Any
 
 import numba
-from numba.core.registry import CPUDispatcher
+from numba.extending import overload
 
 from pymc_is.native.kernels.cache import KernelCache
-from pymc_is.native.kernels.inlining import Inlined
-from pymc_is.native.kernels.interrupts import interruptible
-from pymc_is.native.kernels.pipeline import KernelCompiler
+from pymc_is.native.kernels.interrupts import interruptible, off_main_thread
 
 # Everything but "nnan" and "ninf": -inf is a zero likelihood, and NaN a missing value.
 _FAST_MATHS = {"arcp", "contract", "nsz", "reassoc"}
-_OPTIONS = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": _FAST_MATHS,
-    "no_cfunc_wrapper": True,
-    "pipeline_class": KernelCompiler,
-}
+# There is no `parallel=True`, which would abort when PyMC forks.
+_OPTIONS = {"error_model": "numpy", "fastmath": _FAST_MATHS, "no_cfunc_wrapper": True}
 
 
-class _Interruptible(Inlined):
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        call = super().__call__
-        return call(*arguments, **keywords) if keywords else interruptible(call, *arguments)
+class _Disabled:
+    """Stands for a dispatcher where numba is switched off. Kernels cannot run as Python."""
+
+    def __call__(self, *arguments: Any) -> Any:
+        raise RuntimeError("pymc_is needs numba's compiler for this: unset NUMBA_DISABLE_JIT")
+
+    compile = __call__
+
+
+def dispatcher_of(function: Callable[..., Any], *, from_python: bool = True) -> Any:
+    """Return numba's dispatcher for a function, cached on disk."""
+    if numba.config.DISABLE_JIT:
+        return _Disabled()
+    dispatcher = numba.njit(nogil=True, no_cpython_wrapper=not from_python, **_OPTIONS)(function)
+    dispatcher._cache = KernelCache(function)
+    return dispatcher
+
+
+def _compiled(function: Callable[..., Any], *, forceinline: bool) -> Any:
+    dispatcher = dispatcher_of(function)
+    returns_record = hasattr(function.__annotations__.get("return"), "_fields")
+    run = off_main_thread if returns_record else interruptible
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return run(dispatcher, *arguments)
+
+    # As an overload, it is not compiled again for each constant that a caller passes.
+    options = _OPTIONS | {"forceinline": forceinline}
+    overload(call, jit_options=options, strict=False)(lambda *arguments, **keywords: function)
+    vars(call).update(dispatcher=dispatcher, py_func=function)
+    return call
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a serial kernel, cached on disk. ``parallel=True`` would abort when PyMC forks.
-
-    Another kernel that calls it gets a copy of its own, which stays a separate function.
-    """
-    # Otherwise it would inherit `forceinline` from a caller.
-    dispatcher = numba.njit(forceinline=False, **_OPTIONS)(function)
-    if isinstance(dispatcher, CPUDispatcher):
-        dispatcher.__class__ = _Interruptible
-        # numba raises this if no folder at all can be written.
-        with suppress(RuntimeError):
-            dispatcher._cache = KernelCache(function)
-    return dispatcher
+    """Compile a function for whatever types it is given. Another kernel gets a copy of its own."""
+    return _compiled(function, forceinline=False)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a small function into its callers, so that their loops still vectorise."""
-    dispatcher = numba.njit(forceinline=True, **_OPTIONS)(function)
-    if isinstance(dispatcher, CPUDispatcher):
-        dispatcher.__class__ = Inlined
-    return dispatcher
+    return _compiled(function, forceinline=True)

@@ -5,14 +5,14 @@ tree. These kernels are five levels deep, so that would multiply the wait for a 
 kernel's types are read from its annotations, which lets it be loaded before a cached caller is.
 """
 
-import _thread
 import ctypes
 import inspect
 import os
+import threading
 from collections.abc import Callable
 from functools import cached_property, wraps
 from importlib import import_module
-from typing import Annotated, Any, TypeAlias, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, TypeAlias
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -21,13 +21,13 @@ from numba import types
 from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import lower_builtin
+from numba.extending import is_jitted, lower_builtin
 from numpy.typing import NDArray
 
-from pymc_is.native.kernels.cache import KernelCache
 from pymc_is.native.kernels.first_use import claim, helped_with
-from pymc_is.native.kernels.garbage import collection_paused
-from pymc_is.native.kernels.jit import kernel
+from pymc_is.native.kernels.interrupts import interruptible, off_main_thread
+from pymc_is.native.kernels.jit import dispatcher_of
+from pymc_is.native.kernels.signatures import named, signature_of, unnamed
 
 Vector: TypeAlias = Annotated[NDArray[np.float64], types.float64[::1]]
 Matrix: TypeAlias = Annotated[NDArray[np.float64], types.float64[:, ::1]]
@@ -35,57 +35,54 @@ Stack: TypeAlias = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
 Indices: TypeAlias = Annotated[NDArray[np.int64], types.int64[::1]]
 Mask: TypeAlias = Annotated[NDArray[np.bool_], types.boolean[::1]]
 
-_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, None: types.none}
 _UNITS: dict[Any, "_Unit"] = {}
-
-
-def _numba_type(hint: Any) -> Any:
-    if get_origin(hint) is Annotated:
-        return get_args(hint)[1]
-    if hint in _SCALARS:
-        return _SCALARS[hint]
-    if get_origin(hint) is tuple:
-        return types.BaseTuple.from_types([_numba_type(item) for item in get_args(hint)])
-    fields = get_type_hints(hint, include_extras=True).values()
-    return types.BaseTuple.from_types([_numba_type(field) for field in fields], hint)
+_loading = threading.RLock()
 
 
 class _Unit:
     def __init__(self, function: Callable[..., Any], from_python: bool) -> None:
-        self.function, self.dispatcher = function, kernel(function)
-        self.dispatcher.targetoptions["no_cpython_wrapper"] = not from_python
+        self.function, self.dispatcher = function, dispatcher_of(function, from_python=from_python)
         self.symbol, self.is_loaded = f"{function.__module__}.{function.__name__}", False
         #: Where callers find a `fallback` kernel. It is null until that is first called.
         self.slot: ctypes.c_void_p | None = None
 
     def defer(self) -> None:
         """Let callers run without this kernel, and load it if they ever reach it."""
-        self.slot, self._loader = ctypes.c_void_p(), ctypes.CFUNCTYPE(None)(self._load_now)
+        self.slot, self._loader = ctypes.c_void_p(), self.load_with_callees
         llvm.add_symbol(f"{self.symbol}.slot", ctypes.addressof(self.slot))
-        llvm.add_symbol(f"{self.symbol}.load", ctypes.cast(self._loader, ctypes.c_void_p).value)
-
-    def _load_now(self) -> None:
-        try:
-            _load([*_missing_callees(self.function, []), self])
-        except KeyboardInterrupt:
-            # Nothing can be raised through machine code, so it waits for the caller's return.
-            _thread.interrupt_main()
+        llvm.add_symbol(f"{self.symbol}.loader", id(self._loader))
 
     @cached_property
     def signature(self) -> Any:
-        declared = inspect.signature(self.function)
-        arguments = (_numba_type(each.annotation) for each in declared.parameters.values())
-        return _numba_type(declared.return_annotation)(*arguments)
+        return signature_of(self.function)
 
     @property
     def can_be_shared(self) -> bool:
         """Whether it must be compiled, and another process could hand it over on disk."""
-        disk, context = self.dispatcher._cache, self.dispatcher.targetctx
-        return isinstance(disk, KernelCache) and not disk.holds(self.signature, context)
+        if not is_jitted(self.dispatcher):
+            return False
+        path = self.dispatcher._cache.path(self.signature, self.dispatcher.targetctx.codegen())
+        return path is not None and not path.exists()
 
-    def load(self) -> None:
-        """Compile this kernel or read it from disk, after its callees."""
-        self.dispatcher.compile(self.signature)
+    def compile(self) -> None:
+        """Compile this kernel or read it from disk."""
+        self.dispatcher.compile(unnamed(self.signature.return_type)(*self.signature.args))
+
+    def load_with_callees(self) -> None:
+        """Load kernels in turn. Those that are not on disk are compiled side by side."""
+        with _loading:
+            units = [] if self.is_loaded else [*_missing_callees(self.function, []), self]
+            with helped_with([unit.symbol for unit in units if unit.can_be_shared]) as take:
+                for unit in units:
+                    take(unit.symbol)
+                    off_main_thread(unit._load)
+
+    @global_compiler_lock
+    def _load(self) -> None:
+        if self.is_loaded:
+            # A thread that an interrupt left behind has finished it.
+            return
+        self.compile()
         self.dispatcher.disable_compile()
         result = self.dispatcher.overloads[self.signature.args]
         name = result.fndesc.llvm_func_name
@@ -100,22 +97,27 @@ class _Unit:
         if self.slot is None:
             callee = cgutils.get_or_insert_function(builder.module, kind, self.symbol)
         else:
-            callee = self._emit_lookup(convention, builder, kind)
+            callee = self._emit_lookup(context, builder, kind)
         status, value = convention.call_function(builder, callee, result, arguments, values)
         with builder.if_then(status.is_error, likely=False):
             convention.return_status_propagate(builder, status)
         return value
 
-    def _emit_lookup(self, convention: Any, builder: Any, kind: Any) -> Any:
-        module, name = builder.module, f"{self.symbol}.slot"
-        slot = module.globals.get(name) or ir.GlobalVariable(module, kind.as_pointer(), name)
+    def _emit_lookup(self, context: Any, builder: Any, kind: Any) -> Any:
+        module, python = builder.module, context.get_python_api(builder)
+        slot, loader = (
+            module.globals.get(name) or ir.GlobalVariable(module, held, name)
+            for part, held in (("slot", kind.as_pointer()), ("loader", ir.IntType(8)))
+            for name in [f"{self.symbol}.{part}"]
+        )
         with builder.if_then(cgutils.is_null(builder, builder.load(slot)), likely=False):
-            loader = ir.FunctionType(ir.VoidType(), [])
-            builder.call(cgutils.get_or_insert_function(module, loader, f"{self.symbol}.load"), [])
-        callee = builder.load(slot)
-        with builder.if_then(cgutils.is_null(builder, callee), likely=False):
-            convention.return_user_exc(builder, RuntimeError, (f"{self.symbol} did not compile",))
-        return callee
+            lock = python.gil_ensure()
+            result = python.call_function_objargs(loader, [])
+            python.decref(result)
+            python.gil_release(lock)
+            with builder.if_then(cgutils.is_null(builder, result), likely=False):
+                context.call_conv.return_exc(builder)
+        return builder.load(slot)
 
 
 def _missing_callees(function: Callable[..., Any], found: list[_Unit]) -> list[_Unit]:
@@ -131,21 +133,10 @@ def _missing_callees(function: Callable[..., Any], found: list[_Unit]) -> list[_
     return found
 
 
-def _load(units: list[_Unit]) -> None:
-    """Load kernels in turn. Those that are not on disk are compiled side by side."""
-    with global_compiler_lock:
-        units = [unit for unit in units if not unit.is_loaded]
-        with helped_with([unit.symbol for unit in units if unit.can_be_shared]) as take:
-            for unit in units:
-                take(unit.symbol)
-                unit.load()
-
-
 def overload_of(linked: Any) -> Any:
     """Return the compiled overload of an `entry`, after loading it and all that it calls."""
     unit = _UNITS[linked]
-    if not unit.is_loaded:
-        _load([*_missing_callees(unit.function, []), unit])
+    unit.load_with_callees()
     return unit.dispatcher.overloads[unit.signature.args]
 
 
@@ -154,15 +145,14 @@ def compile_share(claims: str, symbols: list[str]) -> None:
 
     They can never be run here, since their callees' symbols point nowhere.
     """
-    with collection_paused():
-        for symbol in symbols:
-            import_module(symbol.rpartition(".")[0])
+    for symbol in symbols:
+        import_module(symbol.rpartition(".")[0])
     units = {unit.symbol: unit for unit in _UNITS.values()}
     for symbol in units:
         llvm.add_symbol(symbol, 1)
     for symbol in symbols:
         if claim(claims, symbol):
-            units[symbol].dispatcher.compile(units[symbol].signature)
+            units[symbol].compile()
     # The other process is waiting, and Python is slow to shut down.
     os._exit(0)
 
@@ -175,8 +165,8 @@ def _link(function: Callable[..., Any], from_python: bool) -> Any:
         if not from_python:
             raise TypeError(f"{unit.symbol} can only be called by kernels")
         if not unit.is_loaded:
-            _load([*_missing_callees(function, []), unit])
-        return unit.dispatcher(*arguments)
+            unit.load_with_callees()
+        return named(unit.signature.return_type, interruptible(unit.dispatcher, *arguments))
 
     class Template(AbstractTemplate):
         key = call

@@ -10,6 +10,8 @@ from typing import Annotated, Any, NamedTuple, TypeAlias, get_type_hints
 
 from numba import types
 
+from pymc_is.native.kernels.interrupts import off_main_thread
+
 #: A field that holds the address of a row function. An Op fills it from its rows, not its inputs.
 Address: TypeAlias = Annotated[int, types.int64, "address"]
 
@@ -34,6 +36,12 @@ def address_places(kernel: Callable[..., Any]) -> tuple[int, ...]:
     return tuple(place for place, hint in enumerate(hints) if hint == Address)
 
 
+def compiled_for(kernel: Any, arguments: tuple[Any, ...]) -> Any:
+    """Return a `kernel`'s overload for some argument types."""
+    off_main_thread(kernel.dispatcher.compile, arguments)
+    return kernel.dispatcher.overloads[arguments]
+
+
 def compile_for_fields(kernel: Any, given: Sequence[Any]) -> Any:
     """Compile a `kernel` for these types, taking as many of them for a record as it has fields."""
     signature, rest = [], iter(given)
@@ -42,8 +50,7 @@ def compile_for_fields(kernel: Any, given: Sequence[Any]) -> Any:
             signature.append(types.BaseTuple.from_types([next(rest) for _ in fields], hint))
         else:
             signature.append(next(rest))
-    kernel.compile(tuple(signature))
-    compiled = kernel.overloads[tuple(signature)]
+    compiled = compiled_for(kernel, tuple(signature))
     return compiled if signature == list(given) else flattened(compiled, given)
 
 

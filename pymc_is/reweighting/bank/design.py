@@ -6,8 +6,6 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.kernels.garbage import collection_paused
-
 _BITS = 32
 
 
@@ -33,8 +31,7 @@ class Design:
         """Return points (sets, count, d), each uniform on the open unit cube."""
         leaders = -(-count // self.run)
         if self.sobol:
-            with collection_paused():
-                from scipy.stats import qmc
+            from scipy.stats import qmc
 
             engine = qmc.Sobol(d, bits=_BITS, seed=rng)
             points = engine.random_base2((leaders - 1).bit_length())[:leaders]

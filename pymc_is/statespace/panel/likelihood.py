@@ -15,7 +15,7 @@ from pytensor.graph.basic import Apply
 from pymc_is.core.op import Kinds, ValueGradOp, argument_types, kinds_of
 from pymc_is.native.kernels.interrupts import interruptible
 from pymc_is.native.kernels.jit import inline, kernel
-from pymc_is.native.kernels.records import FlatKernel, flattened
+from pymc_is.native.kernels.records import FlatKernel, compiled_for, flattened
 from pymc_is.native.kernels.unit_calls import address_of, call_for_unit
 from pymc_is.running.chunks import in_chunks
 from pymc_is.statespace.estimators.estimator import flat_kernel
@@ -72,8 +72,7 @@ def _address(callee: _Callee) -> int:
 @cache
 def _loop(places: tuple[int, ...], kinds: Kinds) -> FlatKernel:
     fields = argument_types(places, kinds)
-    over_units.compile(signature := (numba.types.Tuple(fields),))
-    return flattened(over_units.overloads[signature], fields)
+    return flattened(compiled_for(over_units, (numba.types.Tuple(fields),)), fields)
 
 
 class PanelOp(ValueGradOp):

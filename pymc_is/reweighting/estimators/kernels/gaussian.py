@@ -92,7 +92,7 @@ def gaussian_loglik(
     estimator: int,
     correlated: bool,
     want_gradient: bool,
-) -> tuple[NDArray, TiltedNormals]:
+) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     """Return log L_i (units,) and its gradient in each field of the population.
 
     Unless ``correlated``, only the diagonals of the covariance and of its gradient are meant.
@@ -121,7 +121,8 @@ def gaussian_loglik(
         if want_gradient:
             _sum_features(block, natural, draws.log_f.shape[1], controls.ratios, work, sums)
 
-    return value, finish(value, sums, population, natural, controls.coefficients, estimator)
+    gradients = finish(value, sums, population, natural, controls.coefficients, estimator)
+    return value, gradients[0], gradients[1], gradients[2]
 
 
 @inline
