@@ -1,36 +1,31 @@
 """The CSV file of evaluations, as skbo wrote it or as R, Excel or an editor has saved it since.
 
-New rows are appended in the file's own encoding, delimiter, decimal mark and order of columns, so
+New rows are appended in the file's own encoding, separator, decimal mark and order of columns, so
 whatever else the user keeps in it stays as it is.
 """
 
-import codecs
 import csv
 import io
+import json
 import math
 import re
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from pymc_is.core.errors import warn
-from pymc_is.kriging.columns import find_columns, is_row_names, match_columns, warn_of_unknown
-from pymc_is.kriging.csv_numbers import Notation, is_missing, is_number
+from pymc_is.kriging.columns import is_row_names, match_columns, warn_of_unknown
+from pymc_is.kriging.csv_numbers import decimal_marks, read_number, write_number
 from pymc_is.running.files import append_whole, write_whole
 
-_BOM = "\ufeff"
-# Spaces come last: R's write.table separates by them, but so does a title.
-_DELIMITERS = ",;\t| "
+# The heading loglik with what stands on each side of it, which no other name can confuse.
+_LOGLIK = re.compile(r'(?:^|[,;\t|\r])[ "]*log[ _.-]?lik[ "]*(?:[,;\t|\r]|$)', re.I | re.M)
+# The start of a number, even in a line that was typed with another separator.
+_NUMBER = re.compile(r"(?:^|[,;\t|]) *[^\w\s,;|]*\d")
+# Excel's errors begin as comments do.
+_COMMENT = re.compile(r"#(?!\S+[?!]$|N/A$|NV$)")
 # All that a line can hold if skbo was stopped while it wrote it. A power cut may add zeros.
-_FRAGMENT = re.compile(r'[-+\d.,;|\t "einfa\0]*')
-
-
-class _Line(NamedTuple):
-    """A record of the file. ``number`` is that of its last line, counted from 1."""
-
-    number: int
-    cells: list[str]
+_FRAGMENT = re.compile(r'[-+\d.,;|\t "einfa\0]+')
+_CUT_SHORT = re.compile(r"n|-i?n?|[-+]?[\d.,]+e[-+]?")
 
 
 class CsvFile:
@@ -42,22 +37,37 @@ class CsvFile:
 
     def __init__(self, path: Path, columns: list[str], source: str) -> None:
         self._path, self._columns, self._source = path, columns, source
-        text, self._encoding = _decode(path.read_bytes(), source)
-        self._bom = _BOM * text.startswith(_BOM)
-        self._text = io.StringIO(text.removeprefix(_BOM), newline="").readlines()
-        self._delimiter, self._head, lines = self._find_header()
-        self._lines = [line for line in lines if self._is_data(line.cells)]
-        self._header = [""] * self._has_unnamed_column() + self._head.cells
+        self._content = path.read_bytes()
+        try:
+            # This tells UTF-8 from UTF-16. The bytes of a Windows code page pass through unchanged.
+            self._encoding = json.detect_encoding(self._content)
+            text = self._content.decode(self._encoding, "surrogateescape")
+            self._lines = io.StringIO(text, newline="").readlines()
+            beside = heading[0] if (heading := _LOGLIK.search(text)) else ""
+            self._separator = csv.Sniffer().sniff(beside, ",;\t|").delimiter
+            records = dict(_split(self._lines, self._separator))
+            self._top = next(k for k in records if any(map(_LOGLIK.fullmatch, records[k])))
+        except (UnicodeError, csv.Error, StopIteration) as error:
+            raise ValueError(
+                f"{source} does not have the columns {columns}, but starts {self._content[:60]!r}: "
+                "name another file, or save the table as CSV with that header"
+            ) from error
+        self._header = records[self._top]
         self._places = match_columns(self._header, columns, source)
         if absent := [name for name in columns[:-1] if name not in self._places]:
             raise ValueError(
-                f"{source} does not have the columns {absent}, but {self._head.cells}: name "
-                "another file, or give the bounds that it was made with"
+                f"{source} does not have the columns {absent}, but {self._header}: give the bounds "
+                "that it was made with, or save it as UTF-8 if a name is garbled"
             )
-        self._fragment = self._take_fragment()
-        cells = (_cell(line, k) for line in self._lines for k in self._places.values())
-        self._notation = Notation.of(cells, self._delimiter)
-        self.rows = [self._read(line) for line in self._lines if not self._is_blank(line)]
+        #: The cells of each evaluation, by the number of the line on which it ends.
+        self._records = {k: cells for k, cells in records.items() if self._is_evaluation(k, cells)}
+        self._fragment = ""
+        if self._ends_unfinished():
+            self._records.pop(len(self._lines), None)
+            self._fragment = self._lines.pop()
+        numbers = (cell for k in self._places.values() for cell in self._column(k))
+        self._marks = decimal_marks(numbers, self._separator)
+        self.rows = [self._read(k, cells) for k, cells in self._records.items()]
 
     def report(self) -> None:
         """Warn of all that the file holds and ``rows`` does not."""
@@ -72,195 +82,129 @@ class CsvFile:
     def prepare(self) -> None:
         """Make the file fit to be appended to."""
         for k in self._unknown():
-            if self._lines and all(is_number(_cell(line, k)) for line in self._lines):
+            if self.rows and all(re.fullmatch(r"[-+.,eE\d]*\d", x) for x in self._column(k)):
                 raise ValueError(
                     f"{self._source} has numbers in the column {self._header[k]!r}, which is not "
                     f"among {self._columns}, so it may be another search's: rename or remove the "
                     "column, or pass the file as evaluations= and name a new path"
                 )
-        text = list(self._text)
         if self._fragment:
             # A user may have typed it, so it is kept.
             aside = self._path.with_name(self._path.name + ".unfinished")
             append_whole(aside, f"{self._fragment}\n".encode())
             warn(
-                f"{self._source} ended in the unfinished line {text.pop()!r}, which has been moved "
-                f"to {aside.name}: if it is a whole evaluation, put it back with a line break",
+                f"{self._source} ended in the unfinished line {self._fragment!r}, which has been "
+                f"moved to {aside.name}: if it is whole, put it back with all its cells",
                 UserWarning,
             )
             self._fragment = ""
-        if not text[-1].endswith(("\n", "\r")):
-            text[-1] += self._newline
-        if (name := self._columns[-1]) not in self._places:
-            width = max(len(self._header), *(len(x.cells) for x in (self._head, *self._lines)))
-            for line in (self._head, *self._lines):
-                cells, last = (self._header, name) if line is self._head else (line.cells, "")
-                added = self._delimiter * (width + 1 - len(cells)) + last
-                text[line.number - 1] = text[line.number - 1].rstrip("\r\n") + added + self._newline
-            self._places[name] = width
-            self._header += [""] * (width - len(self._header)) + [name]
-        old, new = (self._encode(self._bom + "".join(lines)) for lines in (self._text, text))
-        if new.startswith(old):
-            append_whole(self._path, new[len(old) :])
+        if not self._lines[-1].endswith(("\n", "\r")):
+            self._lines[-1] += self._newline
+        if self._columns[-1] not in self._places:
+            self._add_column(self._columns[-1])
+        if (new := self._encode("".join(self._lines))).startswith(self._content):
+            append_whole(self._path, new.removeprefix(self._content))
         else:
             write_whole(self._path, [new])
 
     def append(self, row: Sequence[float]) -> None:
-        cells = ["NA" if self._delimiter == " " else ""] * len(self._header)
-        if 0 not in self._places.values() and is_row_names(self._header[0]):
+        cells = [""] * len(self._header)
+        if is_row_names(self._header[0]):
             # R refuses row names that repeat.
-            names = [line.cells[0].strip() for line in self._lines]
-            cells[0] = str(max((int(x) for x in names if x.isdecimal()), default=0) + 1)
+            cells[0] = str(max((int(x) for x in self._column(0) if x.isdecimal()), default=0) + 1)
         for name, number in zip(self._columns, row, strict=True):
-            cells[self._places[name]] = self._notation.write(number)
-        append_whole(self._path, self._encode(as_line(cells, self._delimiter) + self._newline))
-        self._lines.append(_Line(0, cells))
+            cells[self._places[name]] = write_number(number, self._marks)
+        self._lines.append(as_line(cells, self._separator) + self._newline)
+        # Only the start of a file has a byte-order mark.
+        append_whole(self._path, self._encode(self._lines[-1]).removeprefix(self._encode("")))
+        self._records[len(self._lines)] = cells
 
     @property
     def _newline(self) -> str:
-        return self._text[0][len(self._text[0].rstrip("\r\n")) :] or "\n"
+        return self._lines[0][len(self._lines[0].rstrip("\r\n")) :] or "\n"
 
     def _encode(self, text: str) -> bytes:
         return text.encode(self._encoding, "surrogateescape")
 
-    def _find_header(self) -> tuple[str, _Line, list[_Line]]:
-        """Return the delimiter, the row that names most of the columns, and the rows after it."""
-        best: tuple[int, str, int, list[_Line]] = (0, ",", 0, [])
-        for delimiter in _DELIMITERS:
-            lines = _split(self._text, delimiter)
-            for k, line in enumerate(lines):
-                if "loglik" in re.sub(r"[\W_]", "", "".join(line.cells).casefold()):
-                    score = len(find_columns(line.cells, self._columns))
-                    best = (score, delimiter, k, lines) if score > best[0] else best
-            if best[0] >= len(self._columns) - 1:
-                break
-        score, delimiter, k, lines = best
-        if not score:
-            start = "".join(self._text[:1]).strip()[:80]
-            raise ValueError(
-                f"{self._source} does not have the columns {self._columns}, but starts {start!r}: "
-                "name another file, or add that header"
-            )
-        for line in lines[:k]:
-            if self._is_numeric(line):
-                raise ValueError(
-                    f"{self._source} has numbers in line {line.number}, above its header in line "
-                    f"{lines[k].number}: move the header to the top"
-                )
-        return delimiter, lines[k], lines[k + 1 :]
+    def _column(self, place: int) -> list[str]:
+        return [_cell(cells, place) for cells in self._records.values()]
 
-    def _is_numeric(self, line: _Line) -> bool:
-        """Tell whether a line has numbers enough to be an evaluation."""
-        return sum(map(is_number, line.cells)) >= len(self._columns) - 1
+    def _add_column(self, name: str) -> None:
+        records = {self._top: self._header, **self._records}
+        self._places[name] = width = max(map(len, records.values()))
+        for k, cells in records.items():
+            added = self._separator * (width + 1 - len(cells)) + name * (k == self._top)
+            self._lines[k - 1] = self._lines[k - 1].rstrip("\r\n") + added + self._newline
+        self._header += [""] * (width - len(self._header)) + [name]
 
-    def _is_data(self, cells: list[str]) -> bool:
-        """Pass over empty rows, comments, prose, and the header again where files were joined."""
-        filled = [cell.strip() for cell in cells if cell.strip(" \t\xa0\0\x1a")]
-        if not filled or re.match(r"#(?!\S+[?!]$|N/A$|NV$)", cells[0].strip()):
+    def _ends_unfinished(self) -> bool:
+        """Tell whether the last line lacks its end and more, as a crash leaves it."""
+        last, cells = self._lines[-1], self._records.get(len(self._lines))
+        if not _FRAGMENT.fullmatch(last):
             return False
-        if len(filled) == 1 and re.match(r"[^\W\d]{2}", filled[0]):
-            # Unless it is a row that was typed with another delimiter.
-            return bool(re.search(r"[;\t]\s*-?\d", filled[0]))
-        header = [cell.strip() for cell in self._head.cells if cell.strip()]
-        return [cell.strip(_BOM + '"') for cell in filled] != header
+        if "\0" in last or cells is None:
+            return "\0" in last
+        others = [len(x) for x in self._records.values() if x is not cells]
+        needed = min([max(self._places.values()) + 1, *others])
+        return len(cells) < needed or bool(_CUT_SHORT.fullmatch(cells[-1]))
 
-    def _has_unnamed_column(self) -> bool:
-        """Tell whether rows start with names that the header leaves out, as in R's write.table."""
-        if not self._lines or len(self._lines[0].cells) != len(self._head.cells) + 1:
-            return False
-        # R quotes the names and not the numbers.
-        is_quoted = re.match(r'"[^"]*"[^"]{2}', self._text[self._lines[0].number - 1])
-        is_counted = all(line.cells[0] == str(k) for k, line in enumerate(self._lines, 1))
-        return bool(is_quoted or (is_counted and any(x.cells[-1].strip() for x in self._lines)))
-
-    def _take_fragment(self) -> str:
-        """Remove and return a last line that lacks its end and some cells, as a crash leaves it."""
-        last = self._text[-1]
-        if last.endswith(("\n", "\r")) or not _FRAGMENT.fullmatch(last):
-            return ""
-        if not self._lines or self._lines[-1].number < len(self._text):
-            return last if "\0" in last else ""
-        *earlier, line = self._lines
-        needed = min([max(self._places.values()) + 1, *(len(x.cells) for x in earlier)])
-        is_cut = re.fullmatch(r"n|-in?|[-+]?[\d.,]+e[-+]?", line.cells[-1]) or "\0" in last
-        if len(line.cells) >= needed and not is_cut:
-            return ""
-        self._lines.pop()
-        return last
-
-    def _is_blank(self, line: _Line) -> bool:
-        """Tell a row that has only a note, or an empty row that R has filled with NA."""
-        is_wide = len(line.cells) > max(self._places.values())
-        return is_wide and all(is_missing(line.cells[k]) for k in self._places.values())
-
-    def _read(self, line: _Line) -> list[float]:
-        where, row = f"{self._source}, line {line.number}", []
-        least = max(self._places[name] for name in self._columns[:-1]) + 1
-        beyond = [cell.strip().lower() for cell in line.cells[len(self._header) :]]
-        quoted = [text for cell in line.cells for text in cell.splitlines()[1:]]
-        if any(map(self._is_numeric, _split(quoted, self._delimiter))):
+    def _is_evaluation(self, number: int, cells: list[str]) -> bool:
+        """Pass over comments and rows with no numbers, but refuse to pass over an evaluation."""
+        where, least = f"{self._source}, line {number}", len(self._columns) - 1
+        quoted = (line for cell in cells for line in cell.splitlines()[1:])
+        if any(len(_NUMBER.findall(line)) >= least for line in quoted):
             raise ValueError(f"{where}, ends a quotation that has taken in whole rows: close it")
-        if len(line.cells) < least or any(is_number(x) or x in ("na", "nan") for x in beyond):
+        if not cells or cells == self._header or _COMMENT.match(cells[0]):
+            return False
+        if number < self._top and len(_NUMBER.findall(",".join(cells))) >= least:
+            raise ValueError(f"{where}, has numbers above its header: move it, or start it with #")
+        if len(cells) == len(self._header):
+            cells = [cells[k] for k in self._places.values()]
+        return number > self._top and any(map(_NUMBER.search, cells))
+
+    def _read(self, number: int, cells: list[str]) -> list[float]:
+        where, row = f"{self._source}, line {number}", []
+        least = max(self._places[name] for name in self._columns[:-1]) + 1
+        beyond = [cell.lower() for cell in cells[len(self._header) :]]
+        if len(cells) < least or any(_NUMBER.match(x) or x in ("na", "nan") for x in beyond):
             raise ValueError(
-                f"{where}, has {len(line.cells)} cell(s) under a header of {len(self._header)}: "
-                f"separate its cells by {self._delimiter!r}, and name every column"
+                f"{where}, has {len(cells)} cell(s) under a header of {len(self._header)}: "
+                f"separate them by {self._separator!r}, name every column, and start notes with #"
             )
-        for k, name in enumerate(self._columns):
-            cell = _cell(line, self._places[name]) if name in self._places else ""
+        if {"total", "sum"} & {cell.lower() for cell in cells}:
+            raise ValueError(f"{where}, may be a total of the others: remove it, or its label")
+        for name in self._columns:
+            cell = _cell(cells, self._places.get(name, len(cells)))
             try:
-                row.append(self._notation.read(cell))
-                if k < len(self._columns) - 2 and not math.isfinite(row[-1]):
+                row.append(read_number(cell, self._marks))
+                if name in self._columns[:-2] and not math.isfinite(row[-1]):
                     raise ValueError("is no value for a parameter: fill it in, or remove the row")
             except ValueError as error:
                 raise ValueError(f"{where}: {cell!r} in the column {name!r} {error}") from None
         return row
 
-    def _is_whole(self, place: int) -> bool:
-        """Tell old row numbers from a parameter that is called X."""
-        cells = (_cell(line, place).strip() for line in self._lines)
-        return all(cell.isdecimal() or is_missing(cell) for cell in cells)
-
     def _unknown(self) -> list[int]:
-        """Return the places of the columns that hold something, and are not read or row names."""
+        """Return the places of the columns that hold something, and are not read or row numbers."""
         return [
             k
             for k, name in enumerate(self._header)
             if k not in self._places.values()
-            and not (is_row_names(name) and (k == 0 or self._is_whole(k)))
-            and (name.strip() or any(_cell(line, k).strip() for line in self._lines))
+            and not (is_row_names(name) and re.fullmatch(r"(\d|NA)*", "".join(self._column(k))))
         ]
 
 
-def as_line(cells: Sequence[str], delimiter: str = ",") -> str:
+def as_line(cells: Sequence[str], separator: str = ",") -> str:
     buffer = io.StringIO()
-    csv.writer(buffer, delimiter=delimiter, lineterminator="").writerow(cells)
-    return buffer.getvalue()
+    csv.writer(buffer, delimiter=separator).writerow(cells)
+    return buffer.getvalue().removesuffix("\r\n")
 
 
-def _cell(line: _Line, place: int) -> str:
-    return line.cells[place] if place < len(line.cells) else ""
+def _split(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the number of each record's last line, counted from 1, and its cells."""
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    for cells in reader:
+        yield reader.line_num, [cell.strip() for cell in cells]
 
 
-def _split(text: list[str], delimiter: str) -> list[_Line]:
-    """Return the records, or none if the text cannot be read with this delimiter."""
-    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True)
-    with suppress(csv.Error):
-        return [_Line(reader.line_num, cells) for cells in reader]
-    return []
-
-
-def _decode(content: bytes, source: str) -> tuple[str, str]:
-    """Return the text, with its byte-order mark if it has one, and the encoding."""
-    if content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError(f"{source} is a workbook or an archive: save the table as CSV")
-    start = content[:64]
-    marks = {codecs.BOM_UTF32_LE: "utf-32-le", codecs.BOM_UTF32_BE: "utf-32-be"}
-    marks |= {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
-    encodings = [name for mark, name in marks.items() if start.startswith(mark)]
-    if b"\0" in start[:2]:
-        encodings.append("utf-16-le" if start[0] else "utf-16-be")
-    for encoding in (*encodings[:1], "utf-8"):
-        with suppress(UnicodeError):
-            return content.decode(encoding), encoding
-    # Excel's plain CSV on Windows. Bytes of any other code page are written back unchanged.
-    return content.decode("cp1252", "surrogateescape"), "cp1252"
+def _cell(cells: list[str], place: int) -> str:
+    return cells[place] if place < len(cells) else ""

@@ -12,7 +12,7 @@ import pandas as pd
 
 from pymc_is.core.checks import as_array
 from pymc_is.kriging.box import RESULT_COLUMNS, Box
-from pymc_is.kriging.columns import is_row_names, match_columns, warn_of_unknown
+from pymc_is.kriging.columns import as_text, is_row_names, match_columns, warn_of_unknown
 from pymc_is.kriging.csv_file import CsvFile, as_line
 from pymc_is.kriging.process import Array
 from pymc_is.kriging.surface import Evaluations
@@ -85,7 +85,7 @@ class History:
             suppress(OSError),
             tempfile.NamedTemporaryFile(prefix="skbo-", suffix=".csv", delete=False) as file,
         ):
-            file.write(table.to_csv(index=False, lineterminator="\n").encode())
+            file.write(table.rename(columns=as_text).to_csv(index=False).encode())
             file.flush()
             where += f" and in {file.name}"
         return f"{where}: pass them as evaluations= to carry on."
@@ -111,7 +111,7 @@ class History:
             raise ValueError(f"{source} is a folder: name a CSV file")
         if not path.exists() or not path.read_bytes().removeprefix(b"\xef\xbb\xbf").strip():
             path.parent.mkdir(parents=True, exist_ok=True)
-            append_whole(path, f"{as_line(self._columns)}\n".encode())
+            append_whole(path, f"{as_line(list(map(as_text, self._columns)))}\n".encode())
         file = CsvFile(path, self._columns, source)
         rows = self._checked(np.reshape(file.rows, (-1, len(self._columns))), source)
         file.prepare()

@@ -1,6 +1,9 @@
 """The file of evaluations reads the same after R, Excel or an editor has saved it."""
 
+import csv
 import re
+import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -41,10 +44,8 @@ FORMS = {
     "separator hint": "sep=;\n" + GERMAN,
     "tabs with commas": GERMAN.replace(";", "\t"),
     "quoted commas": re.sub(r"[^;\n]+", r'"\g<0>"', GERMAN).replace(";", ","),
-    "thousands": re.sub(r"-1(\d{3}),", r"-1.\1,", GERMAN),
     "write.csv": '"",' + R_HEADER + R_BODY,
     "write.csv2": ('"",' + HEADER + "\n" + R_BODY).replace(",", ";").replace(".", ","),
-    "write.table": (R_HEADER + R_BODY).replace(",", " "),
     "read.csv of write.csv": '"X",' + R_HEADER + R_BODY,
     "write.csv twice": '"","X",' + R_HEADER + re.sub(r'"(\d+)",', r'"\1",\1,', R_BODY),
     "Excel's infinity": TEXT.replace("-inf", "#NAME?").replace("nan", "#N/A"),
@@ -88,6 +89,56 @@ def test_names_that_differ_in_case_or_hold_commas_stay_apart(tmp_path):
     assert read(path, box).iloc[0, :5].tolist() == [1, 2, 3, 4, 5]
 
 
+NAMES = ["=1+1", "-b", "+b", "@b", "b", "1e3", "#c", "'d", "p(y|x); z", 'a "b"', "größe", "e\nf"]
+
+
+def test_names_stay_text_and_come_back(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    box, row = Box.from_bounds(dict.fromkeys(NAMES, (0, 99))), np.arange(len(NAMES) + 2.0)
+    History(box, None, tmp_path / "own.csv").record(0, row)
+    with pytest.raises(KeyboardInterrupt), (history := History(box, None, None)).guarded():
+        history.record(0, row)
+        raise KeyboardInterrupt
+    own, rescued = sorted(tmp_path.iterdir())
+    for path in (own, rescued):
+        header = next(csv.reader(path.read_text("utf-8").splitlines(keepends=True)))
+        assert all(cell[0].isalpha() or cell[0] == "'" for cell in header)
+        assert_array_equal(read(path, box, "path"), [row])
+        assert_array_equal(read(pd.read_csv(path), box), [row])
+    # The first release wrote the names as they were.
+    read(path, box).to_csv(path, index=False)
+    assert_array_equal(read(path, box, "path"), [row])
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-be", "utf-32-le", "utf-8"])
+def test_a_marked_file_with_commas_in_its_names_keeps_its_notes(tmp_path, encoding):
+    text = "\ufeffm[0, 0];loglik;loglik_se;notes, mine\r\n0,5;-1;;schön\r\n"
+    path, box = saved(tmp_path, text.encode(encoding)), Box.from_bounds({"m": ([[0]], 9)})
+    with pytest.warns(UserWarning, match="notes, mine"):
+        History(box, None, path).record(1, np.array([1.5, -2, 0.25]))
+    assert path.read_text(encoding[:6]).endswith("0,5;-1;;schön\n1,5;-2,0;0,25;\n")
+
+
+def test_a_crash_anywhere_in_a_row_loses_no_other_and_invents_none(tmp_path):
+    warnings.filterwarnings("ignore", ".*unfinished line")
+    last = "-1.5e-07,-inf,nan"
+    for k in range(len(last) + 1):
+        for end in ("", "\0\0"):
+            path = saved(tmp_path, f"a,loglik,loglik_se\n1,2,3\n{last[:k]}{end}")
+            History(ONE, None, path).record(9, np.array([2.0, 3, 4]))
+            first, *cut, added = read(path, ONE).to_numpy()
+            assert_array_equal([first, added], [[1, 2, 3], [2, 3, 4]])
+            assert_array_equal(cut, [[-1.5e-7, -np.inf, np.nan]] * len(cut))
+
+
+@pytest.mark.parametrize("end", ["0.6,-2,,fine", '0.6,-2,,"a\nfine"', "0.6,-2,,\nfine"])
+def test_a_last_note_is_not_taken_for_a_crash(tmp_path, end):
+    path = saved(tmp_path, text := f"a,loglik,loglik_se,note\n0.5,-1,,\n{end}")
+    with pytest.warns(UserWarning, match="'note'"):
+        assert read(path, ONE, "path").loglik.tolist() == [-1, -2]
+    assert path.read_text() == text + "\n"
+
+
 @pytest.mark.parametrize("key", ["evaluations", "path"])
 @pytest.mark.parametrize(
     ("content", "message"),
@@ -104,6 +155,15 @@ def test_names_that_differ_in_case_or_hold_commas_stay_apart(tmp_path):
         ('a,loglik,note\n0.5,-1,"good\n0.6,-2,\n', "taken in whole rows"),
         ("a,loglik,loglik\n0.5,-1,-2\n", "more than one column for 'loglik'"),
         ("b,loglik\n0.5,-1\n", r"does not have the columns \['a'\]"),
+        ("a;loglik\n0,5;-1.437,1\n", "line 2: .* Remove any thousands separators"),
+        ("a,loglik\n0.5,(1.5)\n", "line 2: .* is not a number"),
+        ("a,loglik\n0.5,-\n", "line 2: .* is not a number"),
+        ("a,loglik\n0.5,-1\n0.6 -2\n", "line 3, has 1 cell"),
+        ("note,a,loglik\n,0.5,-1\nmine;0.6;-2\n", "line 3, has 1 cell"),
+        ('a,loglik\n"see below\n0.5,-1\n', "taken in whole rows"),
+        ('"a" "loglik"\n"1" 0.5 -1\n', "save the table as CSV"),
+        ('"a","loglik"\n"1",0.5,-1\n', "name every column"),
+        ("note,a,loglik\n,1,-1\n,2,-2\nTotal,3,-3\n", "line 4, may be a total"),
         (b"PK\3\4", "save the table as CSV"),
     ],
 )
