@@ -16,7 +16,12 @@ from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 
 from pymc_is.native.graphs import primitives
-from pymc_is.native.graphs.backends import import_kernel, register_jax_lazily, register_numba
+from pymc_is.native.graphs.backends import (
+    BACKENDS,
+    import_kernel,
+    register_jax_lazily,
+    register_numba,
+)
 from pymc_is.native.graphs.internals import FunctionGraph, is_read, rewrite_late
 from pymc_is.native.graphs.recording import performed, record
 from pymc_is.native.graphs.tape import Tape, Untraceable, Value
@@ -72,6 +77,7 @@ class ValueGradOp(Op):
         self.n_diff, self.value_ndim, self.rows = n_diff, value_ndim, tuple(rows)
         #: Where the rows' addresses stand among the kernel's arguments.
         self.places = tuple(range(len(rows)))
+        self._backends = BACKENDS
 
     def __str__(self) -> str:
         return self.kernel_name.partition(":")[2]

@@ -17,7 +17,7 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.term import Term
-from pymc_is.native.graphs.backends import run_in_python
+from pymc_is.native.graphs.backends import BACKENDS, run_in_python
 from pymc_is.native.graphs.internals import CheckAndRaise, RNGConsumerOp, SharedVariable
 
 
@@ -42,6 +42,7 @@ class TermVariable(MeasurableOp, RNGConsumerOp):
     def __init__(self, term: Term, kind: str, ndim: int) -> None:
         self.term, self.name, self.ndim = term, kind, ndim
         self._print_name = (kind, rf"\operatorname{{{kind}}}")
+        self._backends = BACKENDS
 
     def __str__(self) -> str:
         return self.name

@@ -1,6 +1,7 @@
 import signal
 import threading
 import time
+from typing import NamedTuple
 
 import numpy as np
 import pytensor
@@ -11,6 +12,17 @@ from oracles.toy_term import average_density
 from pymc_is.core.op import ValueGradOp
 from pymc_is.native.graphs.evaluation import Graph
 from pymc_is.native.kernels.jit import kernel
+from pymc_is.native.kernels.linking import Vector, entry
+
+
+class Halves(NamedTuple):
+    lower: Vector
+    upper: Vector
+
+
+@entry
+def halves(x: Vector) -> tuple[float, Halves]:
+    return x[0], Halves(x[:1], x[1:])
 
 
 def wait_for(flags, spare):
@@ -57,3 +69,22 @@ def test_an_interrupt_is_a_keyboard_interrupt(backend):
         for _ in range(10_000):
             function(at)
     np.testing.assert_array_equal(function(at), before)
+
+
+def test_a_signal_at_any_moment_of_a_call_raises_its_own_exception():
+    """Many of these arrive while numba packs a record for Python."""
+
+    def ring(*_):
+        raise TimeoutError
+
+    x, before = np.ones(3), signal.signal(signal.SIGALRM, ring)
+    halves(x)
+    try:
+        for k in range(300):
+            with pytest.raises(TimeoutError):
+                signal.setitimer(signal.ITIMER_REAL, 1e-3 + 1e-7 * k)
+                for _ in range(1_000_000):
+                    halves(x)
+    finally:
+        signal.signal(signal.SIGALRM, before)
+    assert halves(x)[1].upper.tolist() == [1, 1]

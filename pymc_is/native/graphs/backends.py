@@ -1,20 +1,20 @@
 """How PyTensor's numba and JAX backends call a `ValueGradOp`'s kernel."""
 
-import warnings
 from collections.abc import Callable
 from hashlib import sha256
 from importlib import import_module
 from typing import Any
 
+import numba
 import numpy as np
 from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Apply
-from pytensor.graph.rewriting.basic import graph_rewriter, in2out, node_rewriter
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from pymc_is.native.kernels.symbols import address_by_symbol, by_symbol
 
 # Part of the key of a cached caller. Change it when `by_symbol` writes other code.
-_CALLING = 2
+_CALLING = 3
 
 
 def import_kernel(name: str) -> Any:
@@ -86,39 +86,85 @@ def _jax_function(op: Any, node: Apply, **kwargs: Any) -> Callable[..., Any]:
     return outputs
 
 
+class _Backends:
+    """Teaches numba's or JAX's backend our Ops, once a graph that holds one is rewritten for it.
+
+    numba's is slow to import, and importing JAX's switches the whole process's JAX to 64 bits. A
+    function that is unpickled, as in a spawned chain, is linked with no rewriting. So each Op holds
+    this object, whose pickle teaches the same backends in the new process.
+    """
+
+    def __init__(self) -> None:
+        self._lessons: list[tuple[str, Callable[[], None]]] = []
+        self._used: set[str] = set()
+
+    def add(self, backend: str, op_type: type, lesson: Callable[[], None]) -> None:
+        self._lessons.append((backend, lesson))
+        if backend in self._used:
+            lesson()
+        rewrite = node_rewriter([op_type])(lambda fgraph, node: self.use(backend))
+        name = f"pymc_is_{backend}_{op_type.__name__}"
+        optdb.register(name, in2out(rewrite), backend, position=100)
+
+    def use(self, backend: str) -> None:
+        if backend not in self._used:
+            for lesson in (lesson for name, lesson in self._lessons if name == backend):
+                lesson()
+            self._used.add(backend)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _using, tuple(sorted(self._used))
+
+
+BACKENDS = _Backends()
+
+
+def _using(*backends: str) -> _Backends:
+    for backend in backends:
+        BACKENDS.use(backend)
+    return BACKENDS
+
+
 def register_numba(op_type: type) -> None:
     """Teach the numba backend a `ValueGradOp`."""
 
-    def register(fgraph: Any) -> None:
+    def lesson() -> None:
         from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
         register_funcify_and_cache_key(op_type)(_numba_function)
 
-    _before_numba(op_type, register)
+    BACKENDS.add("numba", op_type, lesson)
 
 
 def run_in_python(op_type: type) -> None:
     """Let the numba backend call an Op's Python without a warning. Not for a logp's gradient."""
 
-    def register(fgraph: Any) -> None:
+    def lesson() -> None:
         from pytensor.link.numba.dispatch.basic import numba_funcify
 
         numba_funcify.register(op_type)(_through_python)
 
-    _before_numba(op_type, register)
-
-
-def _before_numba(op_type: type, register: Callable[[Any], None]) -> None:
-    """Put off a step until a graph is rewritten for numba, whose backend is slow to import."""
-    name = f"pymc_is_numba_{op_type.__name__}"
-    optdb.register(name, graph_rewriter(register), "numba", position=100)
+    BACKENDS.add("numba", op_type, lesson)
 
 
 def _through_python(op: Any, node: Apply, **kwargs: Any) -> Any:
-    from pytensor.link.numba.dispatch.basic import generate_fallback_impl
+    """Do as the backend does for an Op that it does not know, but without its warning."""
+    from pytensor.link.numba.dispatch.basic import get_numba_type, numba_njit
 
-    with warnings.catch_warnings(action="ignore"):
-        return generate_fallback_impl(op, node)
+    kinds = numba.types.Tuple([get_numba_type(y.type) for y in node.outputs])
+
+    def perform(inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+        storage: list[list[Any]] = [[None] for _ in node.outputs]
+        op.perform(node, inputs, storage)
+        return tuple(cell[0] for cell in storage)
+
+    @numba_njit
+    def call(*inputs: Any) -> Any:
+        with numba.objmode(outputs=kinds):
+            outputs = perform(inputs)
+        return outputs
+
+    return call if len(node.outputs) > 1 else numba_njit(lambda *inputs: call(*inputs)[0])
 
 
 def jax_through_python(op: Any, node: Apply, **kwargs: Any) -> Callable[..., Any]:
@@ -140,15 +186,11 @@ def jax_through_python(op: Any, node: Apply, **kwargs: Any) -> Callable[..., Any
 
 
 def register_jax_lazily(op_type: type, function: Callable[..., Any] = _jax_function) -> None:
-    """Teach the JAX backend an Op when a graph that holds one is rewritten for JAX.
+    """Teach the JAX backend an Op."""
 
-    Importing that backend any earlier would switch the whole process's JAX to 64 bits.
-    """
-
-    @node_rewriter([op_type])
-    def register(fgraph: Any, node: Apply) -> None:
+    def lesson() -> None:
         from pytensor.link.jax.dispatch import jax_funcify
 
         jax_funcify.register(op_type)(function)
 
-    optdb.register(f"pymc_is_jax_{op_type.__name__}", in2out(register), "jax", position=100)
+    BACKENDS.add("jax", op_type, lesson)
