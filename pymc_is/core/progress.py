@@ -14,6 +14,13 @@ def progress(label: str, total: int, *, show: bool) -> Iterator[Callable[[int], 
         yield lambda steps: None
         return
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=Console(stderr=True), refresh_per_second=4) as bar:
+    # By default rich replaces sys.stdout and sys.stderr, which belong to every thread.
+    with Progress(
+        *columns,
+        console=Console(stderr=True),
+        refresh_per_second=4,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    ) as bar:
         task = bar.add_task(label, total=total)
         yield lambda steps: bar.advance(task, steps)

@@ -20,6 +20,8 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from pymc_is.running.interrupts import Interrupts
+
 
 class _ProcessLimits:
     """The limits that belong to the whole process, and the blocks that need them to be one."""
@@ -37,7 +39,8 @@ class _ProcessLimits:
 
         with self._lock:
             self._blocks.add(block)
-            if new := [x for x in libraries if x.filepath not in self._original]:
+            new = [x for x in libraries if x.filepath not in self._original and x.num_threads != 1]
+            if new:
                 _in_new_thread(limit)
 
     def release(self, block: object) -> None:
@@ -48,7 +51,7 @@ class _ProcessLimits:
 
         with self._lock:
             self._blocks.discard(block)
-            if not self._blocks:
+            if self._original and not self._blocks:
                 _in_new_thread(restore)
 
 
@@ -106,7 +109,7 @@ def _in_new_thread(function: Callable[[], None]) -> None:
     threadpoolctl also lets only one living thread set OpenBLAS's limit, so this one must end.
     """
     # A process that can start no thread has only the calling one to limit.
-    with suppress(RuntimeError):
+    with Interrupts(), suppress(RuntimeError):
         thread = threading.Thread(target=function)
         thread.start()
         thread.join()

@@ -24,21 +24,21 @@ class Interrupts:
     def __init__(self) -> None:
         self.raised: list[BaseException] = []
         self._handlers: dict[int, Any] = {}
-        self._holding, self._process = False, os.getpid()
+        self._holding, self._process = True, os.getpid()
 
     def __enter__(self) -> Self:
-        for number in _SIGNALS if in_main_thread() else ():
-            if callable(handler := signal.getsignal(number)):
-                self._handlers[number] = handler
-                signal.signal(number, self._handle)
-        self._holding = True
+        try:
+            for number in _SIGNALS if in_main_thread() else ():
+                if callable(handler := signal.getsignal(number)):
+                    self._handlers[number] = handler
+                    signal.signal(number, self._handle)
+        except BaseException:
+            self._unwrap()
+            raise
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
-        self._holding = False
-        for number, handler in self._handlers.items():
-            if signal.getsignal(number) == self._handle:
-                signal.signal(number, handler)
+        self._unwrap()
         if self.raised and not isinstance(error, type(self.raised[0])):
             raise self.raised[0]
 
@@ -52,6 +52,15 @@ class Interrupts:
             # The function may have caught the interrupt, or turned it into another error.
             if self.raised:
                 raise self.raised[0]
+
+    def _unwrap(self) -> None:
+        try:
+            for number, handler in self._handlers.items():
+                if signal.getsignal(number) == self._handle:
+                    signal.signal(number, handler)
+        finally:
+            # If a handler that is back in place has raised, the others hold nothing any longer.
+            self._holding = False
 
     def _handle(self, number: int, frame: Any) -> None:
         try:

@@ -121,9 +121,12 @@ def start_worker(parent: int) -> None:
     _own_interrupts = Interrupts().__enter__()
 
     def watch() -> None:
-        with suppress(psutil.NoSuchProcess):
-            process = psutil.Process(parent)
-            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+        if psutil.WINDOWS:
+            # There an orphan keeps its parent's number.
+            with suppress(psutil.NoSuchProcess):
+                psutil.Process(parent).wait()
+        else:
+            while os.getppid() == parent:
                 time.sleep(0.5)
         os._exit(1)
 

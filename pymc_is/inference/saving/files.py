@@ -33,7 +33,7 @@ def write_fit(kind: str, fields: Mapping[str, Any], path: str | os.PathLike) -> 
     content = io.BytesIO()
     np.savez_compressed(content, **arrays)  # type: ignore[arg-type]
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_whole(path, [content.getbuffer()])
+    write_whole(path, [content.getvalue()])
 
 
 def read_fit(path: Path) -> tuple[str, dict[str, Any]]:

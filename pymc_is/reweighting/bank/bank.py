@@ -384,9 +384,9 @@ class Bank:
     @contextmanager
     def _growing(self) -> Iterator[None]:
         """Hold the lock, hand the bank over with whatever stops the work, and tell subscribers."""
-        version = self._version
         try:
-            with self._contents.writing():
+            with self._contents.writing(), ExitStack() as stack:
+                stack.callback(self._spread_news, self._version)
                 yield
         except BaseException as error:
             error.bank = self  # type: ignore[attr-defined]
@@ -398,8 +398,15 @@ class Bank:
                     "bank.resume(loglik) does so with a mended solver."
                 )
             raise
-        finally:
-            # The stack calls them all, even if one raises.
-            with ExitStack() as stack:
-                for subscriber in list(self._subscribers) if self._version > version else []:
-                    stack.callback(subscriber.bank_changed)
+
+    def _spread_news(self, version: int) -> None:
+        """If there is a round since ``version``, tell the subscribers and delete the old files."""
+        if self._version == version:
+            return
+        # The stack calls them all, even if one raises. It deletes the old values last, because
+        # Windows refuses while a subscriber has them mapped.
+        with ExitStack() as stack:
+            if self._contents.folder is not None:
+                stack.callback(self._contents.folder.tidy)
+            for subscriber in list(self._subscribers):
+                stack.callback(subscriber.bank_changed)

@@ -163,8 +163,6 @@ class Contents:
         # No call comes between these two lines, so Ctrl-C finds the round pending or finished.
         self.values, self.density, self.draws = shown
         self.rounds, self.pending, self.checkpoint = rounds, None, None
-        if self.folder is not None:
-            self.folder.tidy()
 
     def witness(self) -> tuple[NDArray, int, NDArray] | None:
         """Return draws, the number of a solve among them that says much about the data, and it."""

@@ -117,6 +117,7 @@ class Folder:
 
     def tidy(self) -> None:
         """Delete the files of ours that the manifest has no use for."""
+        self.check_writer()
         rounds = self.manifest["rounds"]
         kept = {MANIFEST, NOTES, LOCK, *self.manifest["files"]}
         if not rounds[-1]["finished"]:
@@ -270,11 +271,12 @@ def _npy(shape: tuple[int, ...], blocks: Iterable[NDArray]) -> Iterator[bytes | 
         yield np.ascontiguousarray(block, "<f8").data.cast("B")
 
 
-def _zipped(arrays: Mapping[str, NDArray]) -> memoryview:
+def _zipped(arrays: Mapping[str, NDArray]) -> bytes:
     """Return an .npz file that is the same whenever it is written, and holds no pickle."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-    return buffer.getbuffer()
+    # Python 3.12 crashes if it collects a view from getbuffer along with a traceback.
+    return buffer.getvalue()

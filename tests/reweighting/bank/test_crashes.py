@@ -136,3 +136,17 @@ def test_ctrl_c_after_any_rename_leaves_a_bank_that_resumes(
             bank.extend(wide, 8, random_seed=2, progressbar=False)
         assert_identical(bank.resume(progressbar=False), whole)
         assert_identical(pmi.load_bank(bank.path), whole)
+
+
+def test_an_interrupted_write_leaves_no_view_for_the_collector_to_crash_on(
+    presolve, tmp_path, monkeypatch
+):
+    def interrupted(path, pieces, check, **options):
+        written.extend(pieces)
+        raise KeyboardInterrupt
+
+    written = []
+    monkeypatch.setattr("pymc_is.reweighting.bank.folder.write_whole", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        presolve(loglik, path=tmp_path)
+    assert [type(piece) for piece in written] == [bytes]

@@ -118,6 +118,14 @@ def test_threads_take_turns_to_extend_a_bank(presolve, loglik, wide, tmp_path, s
     np.testing.assert_allclose(bank.values, loglik(bank.draws).T)
 
 
+def test_the_progress_bar_leaves_the_standard_streams_alone(presolve, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    streams = sys.stdout, sys.stderr
+    bank = presolve(lambda u: float((sys.stdout, sys.stderr) == streams), progressbar=True)
+    assert bank.values.all()
+
+
 def test_workers_import_no_pymc(presolve):
     bank = presolve(lambda u: "pymc" in sys.modules, cores=2)
     assert not bank.values.any()

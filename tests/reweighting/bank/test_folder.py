@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import pymc as pm
 import pytest
 from scipy import stats
@@ -54,6 +55,21 @@ def test_a_saved_bank_equals_one_in_memory(
         "values-0001.npy",
         "values-0003.npy",
     ]
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="lists the mapped files")
+def test_old_files_are_unmapped_before_they_are_deleted(
+    presolve, loglik, wide, tmp_path, monkeypatch
+):
+    def as_on_windows(path, **options):
+        if str(path) in Path("/proc/self/maps").read_text():
+            raise PermissionError
+        unlink(path, **options)
+
+    unlink = Path.unlink
+    monkeypatch.setattr(Path, "unlink", as_on_windows)
+    presolve(loglik, path=tmp_path).extend(wide, 10, **QUIET)
+    assert [path.name for path in tmp_path.glob("[vj]*")] == ["values-0001.npy"]
 
 
 def test_a_loaded_bank_is_mapped_and_pickles_by_name(presolve, tmp_path, assert_identical):
