@@ -5,9 +5,10 @@ has an exact gradient, and says how large its own error is. Everything outside `
 private.
 """
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from pymc_is.native.graphs.after_import import import_after
 
 __version__ = "0.1.0"
 
@@ -111,8 +112,7 @@ __all__ = [
 ]
 
 # An offset such as `b * table["x"]` may be written before any of those names is first used.
-if "pymc" in sys.modules:
-    import_module(f"{__name__}.native.graphs.pandas_labels")
+import_after("pymc", f"{__name__}.native.graphs.pandas_labels")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,8 @@
 """Labelled inputs, in any order and from any library, give the same result or a refusal."""
 
+import subprocess
+import sys
+import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
@@ -8,12 +11,14 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from oracles import small_models as models
 
 import pymc_is as pmi
 from pymc_is import components, families
+from pymc_is.reweighting.populations.sampling import check_population
 
 RNG = np.random.default_rng(0)
 WEEKS = pd.date_range("2024-01-07", periods=15, freq="W", name="week")
@@ -325,3 +330,108 @@ def test_columns_may_differ_in_a_prefix():
             )
             found.append(pmi.loglik({}).value)
     assert found[0] == found[1]
+
+
+def longer(x):
+    """Put a row before the others."""
+    return pd.concat([x[:1].set_axis([PAST[0] - PAST.freq]), x])
+
+
+EXPRESSIONS = {
+    "product": lambda b, x: b * x,
+    "function": lambda b, x: pm.math.exp(b * x),
+    "dot": lambda b, x: pt.dot(x.to_frame().assign(one=1.0), pt.stack([b, b])),
+    "matmul": lambda b, x: pt.stack([b, b]) @ x.to_frame().assign(one=1.0).T,
+    "einsum": lambda b, x: pt.einsum("ij,j", x.to_frame().assign(one=1.0), pt.stack([b, b])),
+    "slice": lambda b, x: (b * longer(x))[1:],
+    "reversal": lambda b, x: (b * x[::-1])[::-1],
+    "mask": lambda b, x: (b * longer(x))[np.arange(13) > 0],
+    "column": lambda b, x: (b * x.to_frame().assign(one=1.0))[:, 0],
+    "index": lambda b, x: pt.stack([b, -b])[(x > 0.7).astype(int)],
+    "stack": lambda b, x: pt.stack([x, b * x], axis=1).sum(axis=1),
+    "concatenation": lambda b, x: b * pt.concatenate([x[:5], x[5:]]),
+    "reshape": lambda b, x: (b * x).reshape((-1, 1))[:, 0],
+    "running sum": lambda b, x: pt.cumsum(b * x),
+    "Deterministic": lambda b, x: pm.Deterministic("mu", b * x, dims="week"),
+    "random variable": lambda b, x: pm.Normal("z", b * x, dims="week"),
+    "pm.Data": lambda b, x: b * pm.Data("x", x, dims="own", infer_dims_and_coords=True),
+}
+
+
+def state_space_with(x):
+    signal = components.AR(0.5, 0.3) + x
+    pmi.StateSpace("y", signal=signal, family=families.Normal(1), observed=Y[:12])
+
+
+def diffusion_with(x):
+    options = {"observed": Y[:12], "dt": 1, "covariates": {"x": x}}
+    pmi.Diffusion("y", lambda x, t, z: z["x"] - x, lambda x, t, z: 1, **options)
+
+
+def population_with(x):
+    population = pm.Normal.dist(x[:, None], 1)
+    check_population(population, PAST, pm.modelcontext(None))
+
+
+@pytest.mark.parametrize(
+    ("term", "expression"),
+    [
+        (term, expression)
+        for term in (state_space_with, diffusion_with, population_with)
+        for expression in EXPRESSIONS
+        if (term, expression) != (diffusion_with, "random variable")
+    ],
+)
+def test_labels_are_checked_through_any_expression(term, expression):
+    def build(x):
+        with pm.Model(coords={"week": PAST}):
+            b = pm.Data("b", 0.5) if term is diffusion_with else pm.Normal("b")
+            term(EXPRESSIONS[expression](b, x))
+
+    build(Y[:12])
+    for other in (Y[:12].sample(frac=1, random_state=0), Y[1:13]):
+        with pytest.raises(ValueError, match=r"different orders|not labelled as|unsorted"):
+            build(other)
+
+
+def test_spare_labels_that_cannot_be_followed_are_refused():
+    with pm.Model(), pytest.raises(ValueError, match="hides which it takes"):
+        state_space_with(pt.cumsum(Y)[1:13])
+
+
+@pytest.mark.parametrize("write", [lambda b: Y * b, lambda b: X @ pt.stack([b, b])])
+def test_pandas_refuses_a_tensor_on_its_right(write):
+    """Were it to take one, it would hand PyTensor its values without their labels."""
+    with (
+        warnings.catch_warnings(action="ignore"),
+        pytest.raises((ValueError, TypeError, IndexError)),
+    ):
+        write(pt.scalar())
+
+
+def test_a_lookup_or_a_lag_of_coordinates_is_the_users_own_choice():
+    monthly = pd.Series([1.0, 2, 3], pd.date_range("2024", periods=3, freq="MS"))
+    with pm.Model(coords={"all": WEEKS[:13]}):
+        walk = pm.Normal("walk", dims="all")
+        state_space_with(walk[1:] - walk[:-1] + pt.as_tensor(monthly)[PAST.month.values - 1])
+
+
+@pytest.mark.parametrize("name", ["dt", "covariates"])
+def test_a_diffusions_constant_tensors_are_checked(name):
+    x = pt.as_tensor(Y[1:12][::-1] if name == "dt" else Y[:12][::-1])
+    with pm.Model(), pytest.raises(ValueError, match="different orders"):
+        if name == "dt":
+            pmi.Diffusion("y", lambda x, t: -x, lambda x, t: 1, observed=Y[:12], dt=x)
+        else:
+            diffusion_with(x)
+
+
+def test_labels_are_kept_if_pymc_is_imported_later():
+    script = """
+import sys, pymc_is
+assert "pymc" not in sys.modules
+import pandas, pymc
+x = pymc.Normal.dist() * pandas.Series([1, 2], ["a", "b"])
+assert list(x.owner.inputs[1].tag.labels[0]) == ["a", "b"]
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -1,10 +1,8 @@
-"""The calendar that some dates follow: which periods are absent from it, and which come next.
+"""Which periods are absent from some dates, and which dates come next.
 
-A calendar has a step, and may close regularly: at weekends, overnight, or for a season each year.
-One that closes may also have holidays. Any other stretch without a row is absent periods.
+Only pandas names a calendar. Dates that it cannot name are not carried on.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,224 +12,134 @@ from numpy.typing import NDArray
 from pymc_is.core.dates import as_dates, as_instants, check_time_order, wall_clock
 from pymc_is.core.errors import warn
 
-_DAY, _MONTH = pd.Timedelta(days=1), pd.Timedelta(days=30.436875)
-# How far a gap may be from a whole number of steps. A week's Friday may give way to its Wednesday.
-_SLACK = 0.3
+_DAY = pd.Timedelta(days=1)
 # Exchanges close for up to seven working days in a row.
-_LONGEST_HOLIDAY = 9
-# In a day: the night, and a break or two.
-_MOST_PAUSES = 4
-
-
-@dataclass(frozen=True)
-class Calendar:
-    """Dates in order that lie a whole number of steps apart, or nearly so."""
-
-    dates: pd.Index
-    step: pd.Timedelta
-    #: How many steps each gap is.
-    counts: NDArray
-
-    @classmethod
-    def of(cls, dates: pd.Index) -> "Calendar | None":
-        """Return the calendar of sorted dates, or None if their spacing is irregular."""
-        instants = as_instants(dates)
-        gaps = pd.TimedeltaIndex(instants[1:] - instants[:-1])
-        if not len(gaps) or gaps.min() <= pd.Timedelta(0):
-            return None
-        short = gaps.sort_values()[(len(gaps) - 1) // 4]
-        near = gaps[gaps <= short * (1 + _SLACK)].sort_values()
-        step = near[len(near) // 2]
-        if (months := round(step / _MONTH)) and abs(step / _MONTH - months) < 0.1:
-            step = step if (gaps % step == pd.Timedelta(0)).all() else months * _MONTH
-        ratios = np.asarray(gaps / step)
-        counts = np.round(ratios)
-        usual = np.sum(abs(ratios - 1) < 0.11)
-        # Any events fall on whole days or seconds, so such a step takes more to show.
-        share = 0.5 if step <= _DAY else 0.25
-        if usual < max(share * len(gaps), min(len(gaps), 2)) or counts.min() < 1:
-            return None
-        return cls(dates, step, counts) if abs(ratios - counts).max() <= _SLACK else None
-
-    @property
-    def open_days(self) -> NDArray[np.bool_]:
-        """Mark the days of the week, from Monday, that usually have a row."""
-        if self.step > 1.1 * _DAY or (self.counts == 1).all():
-            return np.ones(7, bool)
-        days = wall_clock(self.dates).normalize().unique()
-        held = np.bincount(days.day_of_week, minlength=7)
-        spanned = np.bincount(pd.date_range(days[0], days[-1], unit="s").day_of_week, minlength=7)
-        # One weekend without rows shows a closure, where one Sunday may be an absent day.
-        enough = spanned >= np.where(np.arange(7) < 5, 3, 2 if held[5:].any() else 1)
-        return ~(enough & (held <= 0.2 * spanned))
-
-    @property
-    def session(self) -> pd.TimedeltaIndex | None:
-        """The times of day that have rows, if there are hours that never do."""
-        if self.step > 0.9 * _DAY or (self.counts == 1).all():
-            return None
-        wall = wall_clock(self.dates)
-        times = (wall - wall.normalize()).unique().sort_values()
-        pauses = np.diff(np.append(times / self.step, (times[0] + _DAY) / self.step))
-        # A single long gap is a night only if it leaves out a good part of the day.
-        nights = wall[-1] - wall[0] > 2 * _DAY or pauses.max() * self.step > _DAY / 3
-        overnight = nights and wall[-1].date() > wall[0].date()
-        return times if overnight and 1 <= np.sum(pauses > 1.5) <= _MOST_PAUSES else None
-
-    @property
-    def closes(self) -> bool:
-        """Whether it closes every night or every week."""
-        return not self.open_days.all() or self.session is not None
-
-    def breaks(self) -> NDArray:
-        """Return the rows after which periods are absent, for no reason that the calendar gives."""
-        rows, wall = np.flatnonzero(self.counts > 1), wall_clock(self.dates)
-        if self.closes:
-            days = wall.to_numpy().astype("datetime64[D]")
-            mask = self.open_days | (not self.open_days.any())
-            shut = np.busday_count(days[rows], days[rows + 1], weekmask=mask.tolist()) - 1
-            rows = rows[shut > _LONGEST_HOLIDAY]
-        before, after = wall[rows], wall[rows + 1]
-        is_seasonal = len(rows) > 1 and (np.diff(before.year) == 1).all()
-        is_seasonal = is_seasonal and (after - before).min() > 2 * _MONTH
-        if is_seasonal and np.ptp(before.day_of_year) < 31 and np.ptp(after.day_of_year) < 31:
-            return rows[:0]
-        # Climate models keep 365 days in every year.
-        skips_leap_day = (before.strftime("%m%d") == "0228") & (after.strftime("%m%d") == "0301")
-        return rows[~(skips_leap_day & (self.step <= _DAY))]
-
-    def offset(self) -> Any:
-        """Return the pandas offset from one date to the next."""
-        if not self.open_days.all() and self.open_days.any():
-            if self.open_days.tolist() == [True] * 5 + [False] * 2:
-                return pd.offsets.BusinessDay()
-            return pd.offsets.CustomBusinessDay(weekmask=self.open_days.astype(int).tolist())
-        return _offset(wall_clock(self.dates), self.step)
+_LONGEST_HOLIDAY = 14 * _DAY
 
 
 def check_even_steps(labels: pd.Index | None, name: str, *, other_remedy: str = "") -> None:
-    """Refuse dates that are out of order, or from whose calendar some periods are absent."""
+    """Refuse dates that are out of order, or evenly spaced but for some absent periods."""
     check_time_order(labels, name)
     dates = as_dates(labels, years=True)
-    if dates is None or (isinstance(dates, pd.DatetimeIndex) and dates.freq):
+    if labels is None or dates is None or (isinstance(dates, pd.DatetimeIndex) and dates.freq):
         return
-    if (calendar := Calendar.of(dates)) is None or not (rows := calendar.breaks()).size:
+    if (step := _step(dates)) is None or not (rows := _breaks(dates, step)).size:
         return
-    assert labels is not None
     first, last = (str(labels[k]).removesuffix(" 00:00:00") for k in (rows[0], rows[0] + 1))
     others = f", and in {len(rows) - 1:,} more place(s)" if len(rows) > 1 else ""
     message = (
         f"{name} has no rows for the periods between {first} and {last}{others}, but each row "
-        f"counts as one step: give them rows of NaN with {_filling(labels, calendar)}"
+        f"counts as one step: give them rows of NaN with {_filling(labels, dates[: rows[0] + 1])}"
         f"{other_remedy}, or drop the dates with .to_numpy() if one step is what you mean"
     )
-    if not calendar.closes:
+    if not _has_opening_hours(dates, step):
         raise ValueError(message)
     # A market may really have been shut for so long.
     warn(message)
 
 
-def future_dates(past: pd.Index, steps: int, *, guess: bool) -> pd.Index | None:
-    """Carry dates on by their calendar, or return None if they are not dates.
-
-    Dates that follow no calendar go on at their usual spacing if ``guess``, and else give None.
-    """
+def future_dates(past: pd.Index, steps: int) -> pd.Index | None:
+    """Carry dates on by their frequency, or return None if they have none or are not dates."""
     if (dates := as_dates(past)) is None:
         return None
-    if isinstance(dates, pd.DatetimeIndex) and dates.freq:
-        return pd.date_range(dates[-1], periods=steps + 1, freq=dates.freq, unit=dates.unit)[1:]
-    if len(dates) < 2 and not isinstance(dates, pd.PeriodIndex):
+    if isinstance(dates, pd.PeriodIndex) and (np.diff(dates.asi8) == dates.freq.n).all():
+        return pd.period_range(dates[-1] + 1, periods=steps)
+    if (frequency := _frequency(as_instants(dates))) is None:
         return None
-    if (calendar := Calendar.of(dates)) is None and len(dates) > 1 and not guess:
-        return None
-    if isinstance(dates, pd.PeriodIndex) and not (calendar and calendar.closes):
-        stride = max(int(np.diff(dates.asi8).min()) // dates.freq.n, 1) if len(dates) > 1 else 1
-        return pd.period_range(dates[-1] + stride, periods=steps * stride)[::stride]
-    wall = wall_clock(dates)
-    step = calendar.step if calendar else pd.Series(as_instants(dates)).diff().median()
-    if calendar and calendar.closes and step < 0.9 * _DAY:
-        coming = _next_sessions(calendar, steps)
-    elif step < 0.9 * _DAY or isinstance(dates, pd.TimedeltaIndex):
-        # Elapsed time, which runs on evenly when the clocks change.
-        return pd.Index(dates[-1] + pd.timedelta_range(step, periods=steps, freq=step))
-    else:
-        offset = calendar.offset() if calendar else _offset(wall, step)
-        coming = _next_by_offset(wall, offset, step, steps)
-    if isinstance(dates, pd.PeriodIndex):
-        return coming.to_period(dates.freq)
-    if isinstance(dates, pd.TimedeltaIndex):
-        return coming - wall[-1] + dates[-1]
-    assert isinstance(dates, pd.DatetimeIndex)
-    summer = np.ones(steps, bool)
-    return coming.tz_localize(dates.tz, summer, "shift_forward").as_unit(dates.unit)
+    coming = _range(as_instants(dates)[-1] + frequency, steps, frequency)
+    return coming.to_period(dates.freq) if isinstance(dates, pd.PeriodIndex) else coming
 
 
 def follows(past: pd.Index, coming: pd.Index) -> bool:
-    """Tell whether dates may be the next rows, for a calendar with holidays or for none at all."""
+    """Tell whether dates may be the next rows: later, and with no period absent before them."""
     whole = past.append(coming)
     if whole.dtype == object or not (whole.is_monotonic_increasing and whole.is_unique):
         return False
-    if (before := Calendar.of(past)) is None:
+    if (step := _step(past)) is None:
         return True
-    after = Calendar.of(whole)
-    return bool(after and after.step == before.step and (after.breaks() < len(past) - 1).all())
+    return _are_multiples(_gaps(whole) / step) and (_breaks(whole, step) < len(past) - 1).all()
 
 
-def _offset(wall: pd.DatetimeIndex, step: pd.Timedelta) -> Any:
-    """Return the offset of about one step that keeps the dates' place in the week or the month."""
-    if found := pd.DatetimeIndex(wall, freq="infer").freq:
+def _frequency(dates: pd.Index) -> Any:
+    """Return the pandas offset that gives exactly these dates, or business days for trading's."""
+    if dates.freq or len(dates) < 3:
+        return dates.freq
+    # pandas takes any eight hours of each day, say, for business hours, so its answer is tried.
+    found = type(dates)(dates, freq="infer").freq
+    if found and _range(dates[0], len(dates), found).equals(dates):
         return found
-    months = round(step / _MONTH)
-    if not months or abs(step / _MONTH - months) > 0.1 or step == 28 * _DAY:
-        weeks, rest = divmod(step, 7 * _DAY)
-        usual_day = int(np.bincount(wall.day_of_week).argmax())
-        if weeks and not rest:
-            return pd.offsets.Week(weeks, weekday=usual_day)
-        return pd.tseries.frequencies.to_offset(step)
-    offsets = pd.offsets
-    for kind in (offsets.MonthEnd, offsets.MonthBegin, offsets.BMonthEnd, offsets.BMonthBegin):
-        # A month's last trading day is now and then not its last working day.
-        if np.mean([kind().is_on_offset(date) for date in wall[-60:]]) > 0.85:
-            return kind(months)
-    return pd.DateOffset(months=months)
+    days = wall_clock(dates).normalize()
+    if isinstance(dates, pd.TimedeltaIndex) or days.has_duplicates or _step(days) != _DAY:
+        return None
+    working = pd.bdate_range(days[0], days[-1])
+    # Holidays are fewer than the days that a week of four or of six would differ by.
+    is_trading = days.isin(working).sum() > 0.85 * len(days.union(working))
+    return pd.offsets.BusinessDay() if is_trading else None
 
 
-def _next_by_offset(
-    wall: pd.DatetimeIndex, offset: Any, step: pd.Timedelta, steps: int
-) -> pd.DatetimeIndex:
-    """Step on from the last date, or from the date that it stands in for, as on a holiday."""
-    last = wall[-1]
-    nearest = min(offset.rollback(last), offset.rollforward(last), key=lambda x: abs(x - last))
-    start = nearest if abs(nearest - last) <= _SLACK * step else last
-    if type(offset) is pd.DateOffset:
-        # Each is counted from the start, or a short February would move all the later days.
-        return pd.DatetimeIndex([start + k * offset for k in range(1, steps + 1)])
-    return pd.date_range(start + offset, periods=steps, freq=offset, unit=wall.unit)
+def _range(first: Any, periods: int, frequency: Any) -> pd.Index:
+    make: Any = pd.timedelta_range if isinstance(first, pd.Timedelta) else pd.date_range
+    return make(first, periods=periods, freq=frequency, unit=first.unit)
 
 
-def _next_sessions(calendar: Calendar, steps: int) -> pd.DatetimeIndex:
-    """Return the next times of day that have rows, on the days of the week that do."""
-    last, times = wall_clock(calendar.dates)[-1], calendar.session
-    if times is None:
-        first = (last - last.normalize()) % calendar.step
-        times = pd.timedelta_range(first, _DAY - pd.Timedelta(1), freq=calendar.step)
-    days = pd.date_range(last.normalize(), periods=7 * (steps // len(times) + 2), unit=last.unit)
-    is_seen = np.isin(range(7), wall_clock(calendar.dates).day_of_week)
-    days = days[(calendar.open_days & (is_seen | (np.arange(7) < 5)))[days.day_of_week]]
-    every = pd.DatetimeIndex(np.add.outer(days.to_numpy(), times.to_numpy()).ravel())
-    return every[every > last][:steps]
+def _gaps(dates: pd.Index) -> pd.TimedeltaIndex:
+    return as_instants(dates).diff()[1:]
 
 
-def _filling(labels: pd.Index, calendar: Calendar) -> str:
-    """Return the pandas call that gives absent periods their rows."""
-    first, last, dates = labels[0], labels[-1], calendar.dates
+def _step(dates: pd.Index) -> pd.Timedelta | None:
+    """Return the usual gap, or None if the others are not whole numbers of it."""
+    if len(gaps := _gaps(dates)) < 2:
+        return None
+    step = gaps.sort_values()[(len(gaps) - 1) // 4]
+    # A month is up to 31 / 28 of another.
+    usual = np.sum(abs(gaps / step - 1) < 0.11)
+    # Any events fall on whole days or seconds, so such a step takes more to show.
+    share = 0.5 if step <= _DAY else 0.25
+    return step if usual >= max(share * len(gaps), 2) and _are_multiples(gaps / step) else None
+
+
+def _are_multiples(ratios: Any) -> bool:
+    """Allow for the lengths of months, and for a Friday that gives way to its Wednesday."""
+    return np.allclose(ratios, np.round(ratios).to_numpy().clip(1), rtol=0.02, atol=0.3)
+
+
+def _breaks(dates: pd.Index, step: pd.Timedelta) -> NDArray:
+    """Return the rows after which periods are absent, and not for a regular closure."""
+    longest = _LONGEST_HOLIDAY if _has_opening_hours(dates, step) else 1.5 * step
+    rows, wall = np.flatnonzero(_gaps(dates) > longest), wall_clock(dates)
+    before, after = wall[rows], wall[rows + 1]
+    # A season ends at the same time in every year, and so does the break of months after it.
+    is_yearly = len(rows) > 1 and (np.diff(before.year) == 1).all()
+    is_seasonal = is_yearly and (after - before).min() > 60 * _DAY
+    is_seasonal = is_seasonal and max(np.ptp(before.day_of_year), np.ptp(after.day_of_year)) < 31
+    return rows[:0] if is_seasonal else rows
+
+
+def _has_opening_hours(dates: pd.Index, step: pd.Timedelta) -> bool:
+    """Tell whether rows keep away from a part of each day or week, so that there are holidays."""
+    wall = wall_clock(dates)
+    if step > _DAY or (span := wall[-1] - wall[0]) <= _DAY:
+        return False
+    days = wall.normalize()
+    held = np.bincount(days.unique().day_of_week, minlength=7)
+    spanned = pd.date_range(days[0], days[-1], unit="s").day_of_week
+    # One weekend without rows shows a closure, where one Sunday may be an absent day.
+    closes_weekly = np.sum(held[spanned] <= 0.2 * held.max()) > 1
+    hours = np.unique((wall - days) / _DAY)
+    pause = np.diff(hours, append=hours[0] + 1).max() - step / _DAY
+    # A single pause is a night only if it leaves out a good part of the day.
+    return bool(closes_weekly or pause > (1 / 8 if span > 2 * _DAY else 1 / 3))
+
+
+def _filling(labels: pd.Index, unbroken: pd.Index) -> str:
+    """Return the pandas call that gives absent periods their rows, by the dates before them."""
+    first, last = labels[0], labels[-1]
     if labels.dtype.kind in "iu":
         return f".reindex(range({first}, {last + 1}, {np.diff(labels).min()}))"
     if isinstance(labels, pd.PeriodIndex) and np.diff(labels.asi8).min() == 1:
         return f'.reindex(pd.period_range("{first}", "{last}", freq="{labels.freqstr}"))'
-    if isinstance(dates, pd.DatetimeIndex) and calendar.session is None:
-        offset, is_dated = calendar.offset(), isinstance(labels, pd.DatetimeIndex)
-        grid = pd.date_range(dates[0], dates[-1], freq=offset, unit=dates.unit)
-        if type(offset) is not pd.DateOffset and dates.isin(grid).all():
-            return f'.asfreq("{offset.freqstr}"){"" if is_dated else " on a DatetimeIndex"}'
+    if isinstance(labels, pd.DatetimeIndex) and (frequency := _frequency(unbroken)):
+        grid = pd.date_range(first, last, freq=frequency, unit=labels.unit)
+        if labels.isin(grid).all():
+            return f'.asfreq("{frequency.freqstr}")'
     return ".reindex on the full list of periods"

@@ -13,28 +13,29 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.calendars import check_even_steps
 from pymc_is.core.checks import as_array, is_tensor, labels_of, refuse
 from pymc_is.core.dates import as_dates, as_instants, check_time_order
-from pymc_is.core.labels import Axis
+from pymc_is.core.labels import Axes, Axis
 
 _YEAR = pd.Timedelta(days=365.25)
 
 
 def read_clock(
-    dt: Any, times: Any, length: int, rows: Axis | None = None
+    dt: Any, times: Any, length: int, axes: Axes
 ) -> tuple[TensorVariable, pd.Index | None]:
     """Return a scalar spacing or a vector of times, and the dates if ``times`` holds any.
 
-    A labelled ``dt`` or ``times`` is aligned with the ``rows`` of the observations.
+    A labelled ``dt`` or ``times`` is aligned with the rows of the observations.
     """
-    rows = rows or Axis(None)
     if (dt is None) == (times is None):
         raise TypeError(
             "pass either dt, the time between observations (1 / 12 for monthly data in years), "
             "or times, which may be dates such as observed.index"
         )
     if times is None:
-        return _from_spacing(dt, length, rows.labels), None
-    times = _in_order(times, "times", rows)
-    dates = None if (held := _held(times)) is None else as_dates(held)
+        return _from_spacing(dt, length, axes), None
+    times = _in_order(times, "times", axes[0], axes)
+    if (held := _held(times)) is not None and held.inferred_type == "string":
+        check_time_order(held, "times")
+    dates = as_dates(held)
     if dates is not None and not isinstance(dates, pd.TimedeltaIndex):
         check_time_order(dates, "times")
         times = years_since(dates, dates)
@@ -55,17 +56,19 @@ def years_since(past: pd.Index, dates: pd.Index) -> NDArray[np.float64]:
     return np.asarray((as_instants(dates) - as_instants(past[:1])[0]) / _YEAR)
 
 
-def _in_order(x: Any, name: str, rows: Axis) -> Any:
-    """Return a labelled series in the order of the rows."""
+def _in_order(x: Any, name: str, rows: Axis, axes: Axes) -> Any:
+    """Return a labelled series in the order of the rows. A tensor is only checked."""
+    if is_tensor(x) and x.ndim:
+        rows.check_tensor(x, 0, name, axes.model)
     found = rows.order(labels_of(x), name)
     return x if found is None else x.iloc[found] if hasattr(x, "iloc") else x[found]
 
 
-def _from_spacing(dt: Any, length: int, rows: pd.Index | None) -> TensorVariable:
-    own = labels_of(dt)
+def _from_spacing(dt: Any, length: int, axes: Axes) -> TensorVariable:
+    own, rows = axes.labels_of(dt, 0), axes[0].labels
     if own is not None and rows is not None and not own.equals(rows[:-1]):
         # An interval bears the label of its end, as after .diff(), or else that of its start.
-        dt = _in_order(dt, "dt", Axis(rows if len(own) == length else rows[1:]))
+        dt = _in_order(dt, "dt", Axis(rows if len(own) == length else rows[1:]), axes)
     values = as_array(in_years(dt), "dt", ndim=(0, 1), missing=True)
     if not values.ndim:
         check_even_steps(rows, "observed", other_remedy=", or pass times= in place of dt")

@@ -8,32 +8,57 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_is.core.calendars import follows
+from pymc_is.core.calendars import follows, future_dates
 from pymc_is.core.checks import as_array, labels_of
 from pymc_is.core.dates import as_dates, check_time_order
 from pymc_is.core.errors import warn
 from pymc_is.core.matching import is_row_numbers, positions
 
 
-def coming_times(
-    past: pd.Index, steps: int, expected: pd.Index | None, inputs: Mapping[str, pd.Index | None]
+def coming_dates(
+    past: pd.Index, steps: int, inputs: Mapping[str, pd.Index | None]
 ) -> pd.Index | None:
-    """Return the expected times, unless the dates of an input know better, as of a holiday."""
-    before = as_dates(past)
+    """Return the dates of a forecast, or None if neither pandas nor the ``inputs`` know them.
+
+    An input's dates come first, since only they can know of a holiday or a season.
+    """
+    expected, before = future_dates(past, steps), as_dates(past)
     for name, own in inputs.items():
-        if before is None or (dates := as_dates(own)) is None or dates.hasnans:
+        if before is None or (dates := as_dates(own)) is None:
             continue
-        with suppress(ValueError):
-            if expected is not None:
+        if expected is not None:
+            with suppress(ValueError):
                 positions(dates, expected, name, "the forecast")
                 continue
-        with suppress(TypeError):
-            if getattr(dates, "tz", None) is not None:
-                dates = pd.DatetimeIndex(dates).tz_convert(getattr(before, "tz", None))
-            coming = dates[dates > before[-1]].sort_values()[:steps]
-            if len(coming) == steps and follows(before, coming):
-                return coming.rename(None)
+        if follows(before, coming := _after(before, dates)[:steps]) and len(coming) == steps:
+            return coming
+        if expected is None:
+            raise ValueError(
+                f"{name} must have the {steps} dates that come after {before[-1]}, with no period "
+                "absent: give it those rows, or pass it without labels (.to_numpy())"
+            )
     return expected
+
+
+def coming_numbers(past: pd.Index, steps: int) -> pd.Index:
+    """Carry on evenly spaced numbers, such as years. After any other labels, count the rows."""
+    if past.dtype.kind in "iuf" and len(past) > 1:
+        gaps = np.sort(np.diff(past.to_numpy()))
+        # Fractions of a year are often rounded.
+        if np.allclose(gaps, spacing := gaps[len(gaps) // 2], rtol=0.15, atol=0):
+            return pd.Index(past.to_numpy()[-1] + spacing * np.arange(1, steps + 1))
+    return pd.RangeIndex(len(past), len(past) + steps)
+
+
+def _after(past: pd.Index, dates: pd.Index) -> pd.Index:
+    """Return the later dates in order, held as the past's are, or none if they do not compare."""
+    with suppress(TypeError, ValueError):
+        if getattr(dates, "tz", None) is not None:
+            dates = pd.DatetimeIndex(dates).tz_convert(getattr(past, "tz", None))
+        if isinstance(past, pd.PeriodIndex) and isinstance(dates, pd.DatetimeIndex):
+            dates = dates.to_period(past.freq)
+        return dates[dates > past[-1]].sort_values().rename(None)
+    return past[:0]
 
 
 class Coming(NamedTuple):
@@ -79,7 +104,8 @@ class Coming(NamedTuple):
         past, times = self
         if own is None or is_row_numbers(own):
             return None
-        if as_dates(own, years=True) is not None and as_dates(past, years=True) is not None:
+        are_dated = all(as_dates(x, years=True) is not None for x in (own, past))
+        if are_dated and not isinstance(times, pd.RangeIndex):
             return positions(own, times, name, "the forecast")
         if own.is_unique and past.is_monotonic_increasing and times.isin(own).all():
             return own.get_indexer(times)

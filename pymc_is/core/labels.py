@@ -4,7 +4,7 @@ Data are reordered to match. A model's own tensors cannot be, so their labels ar
 those of the ``dims`` of a variable, and of any pandas object inside an expression.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,9 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pymc.logprob.abstract import MeasurableOp
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor import TensorVariable
 
-import pymc_is.native.graphs.pandas_labels  # noqa: F401
 from pymc_is.core.checks import is_tensor, labels_of
 from pymc_is.core.dates import as_dates, check_time_order
 from pymc_is.core.matching import (
@@ -26,15 +24,7 @@ from pymc_is.core.matching import (
     positions,
     share_labels,
 )
-from pymc_is.native.graphs.internals import (
-    Blockwise,
-    CAReduce,
-    DimShuffle,
-    Dot,
-    Elemwise,
-    Join,
-    SpecifyShape,
-)
+from pymc_is.native.graphs.label_tracing import Labelled, labels_in
 
 
 class Axis:
@@ -61,12 +51,32 @@ class Axis:
         if own is not None:
             self._compare_with_others(own, name)
 
+    def check_tensor(self, x: TensorVariable, k: int, name: str, model: pm.Model) -> None:
+        """Check the labels that reach axis k of an expression, and any that may reach it."""
+        for labels, axis, coordinates in _labels_in(x, model) if x.type.shape[k] != 1 else ():
+            what = f"{coordinates or 'a pandas object'} in {name}"
+            if axis == k:
+                self.check(labels, what)
+            elif axis is None:
+                self._check_untraced(labels, what)
+
     def holds_some(self, own: pd.Index | None) -> bool:
         """Tell whether any of an input's labels are this axis's, row numbers aside."""
         if own is None or self.labels is None or any(map(is_row_numbers, (own, self.labels))):
             return False
         is_alike = (own.inferred_type == "integer") == (self.labels.inferred_type == "integer")
         return is_alike and share_labels(own, self.labels, stems=self.kind == "columns")
+
+    def _check_untraced(self, own: pd.Index, name: str) -> None:
+        """Refuse labels that could lie along this axis, unless they are the same as its own."""
+        check_same_order(own, self.labels, name, self.source)
+        if self.labels is not None and len(own) > len(self.labels) and self.holds_some(own):
+            raise ValueError(
+                f"{name} has more labels than {self.source}, and the expression hides which it "
+                "takes: select them with .loc, or pass .to_numpy() to match by position"
+            )
+        if self.kind == "times" and (dates := as_dates(own)) is not None:
+            check_time_order(dates.unique(), name)
 
     def _compare_with_others(self, own: pd.Index, name: str) -> None:
         if is_row_numbers(own) or (self.labels is not None and own.equals(self.labels)):
@@ -110,16 +120,19 @@ class Axes:
 
     def labels_of(self, x: Any, axis: int) -> pd.Index | None:
         """Return the labels along an axis of data, or those that a tensor is known to have."""
-        if not is_tensor(x):
-            return labels_of(x, axis)
-        found = tensor_labels(x, axis, self.model) if axis < x.ndim else ()
-        return next((labels for _, labels in found), None)
+        return tensor_labels(x, axis, self.model) if is_tensor(x) else labels_of(x, axis)
 
     def take(self, values: NDArray, x: Any, name: str, along: Sequence[int | None]) -> NDArray:
-        """Return the values of the input ``x`` in the order of the observations.
+        """Return the values of the input ``x`` in the order of the observations, or check a tensor.
 
         ``along`` gives for each of its axes the axis of the observations, or None if there is none.
         """
+        if not is_tensor(x):
+            return self._reorder(values, x, name, along)
+        self._check(x, name, along)
+        return values
+
+    def _reorder(self, values: NDArray, x: Any, name: str, along: Sequence[int | None]) -> NDArray:
         if is_tensor(x):
             self._check_dims(getattr(x.tag, "dims", None), name, along)
         elif hasattr(x, "indexes"):
@@ -128,20 +141,16 @@ class Axes:
             # A single column serves all the series, whatever it is called.
             if axis is None or values.shape[k] == 1:
                 continue
-            if is_tensor(x) and not isinstance(x, Constant):
-                self._check(x, k, name, axis)
-            elif (found := self[axis].order(self.labels_of(x, k), name)) is not None:
+            if (found := self[axis].order(self.labels_of(x, k), name)) is not None:
                 values = values.take(found, k)
         return values
 
     def align(self, x: TensorVariable, name: str, along: Sequence[int | None]) -> TensorVariable:
         """Do the same for a tensor: reorder a constant from `as_tensor`, and check any other."""
         if not isinstance(x, Constant):
-            for k, axis in enumerate(along[: x.ndim]):
-                if axis is not None:
-                    self._check(x, k, name, axis)
+            self._check(x, name, along)
             return x
-        if (values := self.take(x.data, x, name, along)) is x.data:
+        if (values := self._reorder(x.data, x, name, along)) is x.data:
             return x
         aligned = pt.constant(values, x.name, dtype=x.dtype)
         axes = [*along, *[None] * x.ndim][: x.ndim]
@@ -171,9 +180,10 @@ class Axes:
         is_timed = shape[0] == self.shape[0] or as_dates(self.labels_of(x, 0)) is not None
         return (1,) if columns > 1 and (shape[0] == columns or not is_timed) else (0,)
 
-    def _check(self, x: TensorVariable, k: int, name: str, axis: int) -> None:
-        for source, labels in tensor_labels(x, k, self.model):
-            self[axis].check(labels, f"{source} in {name}")
+    def _check(self, x: TensorVariable, name: str, along: Sequence[int | None]) -> None:
+        for k, axis in enumerate(along[: x.ndim]):
+            if axis is not None:
+                self[axis].check_tensor(x, k, name, self.model)
 
     def _check_dims(self, dims: Any, name: str, along: Sequence[int | None]) -> None:
         """Refuse an xarray input that has a dimension of the observations in another's place."""
@@ -205,35 +215,18 @@ def in_model_order(value: Any, name: str, model: pm.Model) -> Any:
     return array
 
 
-def tensor_labels(
-    tensor: TensorVariable, axis: int, model: pm.Model
-) -> Iterator[tuple[str, pd.Index]]:
-    """Yield the labels that reach an axis of an expression, each after the name of its source."""
-    pending, seen = [(tensor, axis)], set()
-    while pending:
-        x, k = place = pending.pop()
-        if place in seen or x.type.shape[k] == 1:
-            continue
-        seen.add(place)
-        dims = model.named_vars_to_dims.get(x.name, ())
-        if k < len(dims) and model.coords.get(dims[k]) is not None:
-            labels = pd.Index(list(model.coords[dims[k]]), tupleize_cols=False)
-            yield f"{x.name!r} (by coords[{dims[k]!r}])", labels
-        elif (labels := getattr(x.tag, "labels", [None] * x.ndim)[k]) is not None:
-            yield "a pandas object", labels
-        elif x.owner is not None:
-            pending += _feeding(x, k)
+def tensor_labels(tensor: TensorVariable, axis: int, model: pm.Model) -> pd.Index | None:
+    """Return the labels that an axis of an expression is known to have."""
+    found = (x.labels for x in _labels_in(tensor, model) if x.axis == axis)
+    return next((labels for labels in found if len(labels) > 1), None)
 
 
-def _feeding(x: TensorVariable, k: int) -> list[tuple[TensorVariable, int]]:
-    """Return the axes of an operation's inputs that run along axis k of its output."""
-    op, inputs = x.owner.op, x.owner.inputs
-    if isinstance(op, DimShuffle):
-        return [] if op.new_order[k] == "x" else [(inputs[0], op.new_order[k])]
-    if isinstance(op, CAReduce):
-        return [(inputs[0], [j for j in range(inputs[0].ndim) if j not in op.axis][k])]
-    if isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
-        return [(inputs[k], k)] if x.ndim == inputs[0].ndim == inputs[1].ndim == 2 else []
-    if isinstance(op, Elemwise | SpecifyShape | Join | MeasurableOp):
-        return [(y, k) for y in inputs if isinstance(y, TensorVariable) and y.ndim == x.ndim]
-    return []
+def _labels_in(tensor: TensorVariable, model: pm.Model) -> list[Labelled]:
+    def coordinates(x: Variable) -> list[Labelled]:
+        return [
+            Labelled(labels, k, f"{x.name!r} (by coords[{dim!r}])")
+            for k, dim in enumerate(model.named_vars_to_dims.get(x.name, ()))
+            if (labels := as_index(model.coords.get(dim))) is not None
+        ]
+
+    return labels_in(tensor, coordinates)

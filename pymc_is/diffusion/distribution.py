@@ -121,7 +121,7 @@ def Diffusion(
     settings, seed = _read_settings(**given), new_seed(as_rng(random_seed))
     values = read_observed(observed)
     axes = Axes(observed, values.shape, model, dims)
-    clock, dates = read_clock(dt, times, len(values), axes[0])
+    clock, dates = read_clock(dt, times, len(values), axes)
     shape = values.shape[-1:] if values.ndim > 1 else ()
     bounds = read_bounds(lower, upper, shape[0] if shape else 1, axes[max(values.ndim - 1, 1)])
     may_be_paths = values.ndim == 2 and bool((bounds == bounds[:, :1]).all())

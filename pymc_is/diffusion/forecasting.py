@@ -8,10 +8,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_is.core.calendars import future_dates
 from pymc_is.core.checks import as_array, as_count, as_probability, check_size, labels_of, refuse
 from pymc_is.core.clock import in_years, years_since
-from pymc_is.core.coming import Coming, coming_times
+from pymc_is.core.coming import Coming, coming_dates
 from pymc_is.core.dates import as_dates
 from pymc_is.core.idata import with_labels
 from pymc_is.diffusion.covariates import extend_covariates, read_future
@@ -34,8 +33,8 @@ def forecast_paths(
 ) -> xr.Dataset:
     """Simulate ``steps`` past the last row. The parameters have a first axis of points.
 
-    ``dt`` is one spacing or one a step. By default the steps are those of the rows' calendar, or
-    else their mean spacing. ``future`` holds the covariates in the rows to come.
+    ``dt`` is one spacing or one a step. By default the steps are those of the coming dates, or
+    else the rows' mean spacing. ``future`` holds the covariates in the rows to come.
     """
     parameters, states, times, covariates = data
     draws, prob = as_count(draws, "draws", least=2), as_probability(prob, "prob")
@@ -89,8 +88,7 @@ def _usual_steps(
     """Return the time that each step takes, and its date if the clock and the dates agree."""
     gaps = np.diff(times)
     even = np.full(steps, gaps.mean())
-    before, dates = as_dates(past), future_dates(past, steps, guess=False)
-    if before is None or (dates := coming_times(past, steps, dates, dated)) is None:
+    if (before := as_dates(past)) is None or (dates := coming_dates(past, steps, dated)) is None:
         return even, None
     years = years_since(before, before)
     rate = (times[-1] - times[0]) / years[-1]

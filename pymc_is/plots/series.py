@@ -40,6 +40,8 @@ def signal(
     if smoothed is None and forecast is None:
         raise TypeError("pass the result of smooth, of forecast, or of both")
     ax = axes(ax, size=(9, 3.8))
+    if smoothed is not None and forecast is not None:
+        smoothed, forecast = _on_one_axis(smoothed, forecast)
     for data, label, colour in [(smoothed, "smoothed", MAIN), (forecast, "forecast", SECOND)]:
         if data is None:
             continue
@@ -113,6 +115,17 @@ def _one_series(data: Any, names: tuple[str, ...], unit: Any, series: Any) -> xr
         choices = {dim: variable[dim].values.tolist() for dim in others}
         raise ValueError(f"there are several series: pass series=, or use .sel, with {choices}")
     return variable.sel({others[0]: series}) if others else variable
+
+
+def _on_one_axis(past: Any, coming: Any) -> tuple[Any, Any]:
+    """Number the rows of both results if the forecast's labels do not carry on from the past's."""
+    if not (isinstance(past, xr.Dataset) and isinstance(coming, xr.Dataset)):
+        return past, coming
+    whole = _times(past).append(_times(coming))
+    if whole.dtype != object and whole.is_monotonic_increasing:
+        return past, coming
+    before, after = np.split(np.arange(len(whole)), [past.sizes["time"]])
+    return past.assign_coords(time=before), coming.assign_coords(time=after)
 
 
 def _times(data: xr.Dataset) -> pd.Index:

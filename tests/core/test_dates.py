@@ -8,6 +8,7 @@ from pandas.tseries.holiday import USFederalHolidayCalendar
 
 from pymc_is import SimulationWarning
 from pymc_is.core.calendars import check_even_steps, future_dates
+from pymc_is.core.coming import coming_dates, coming_numbers
 from pymc_is.core.idata import with_labels
 
 NEW_YORK = "America/New_York"
@@ -54,27 +55,36 @@ WITH_CLOSURES = {
     "each month's last trading day": last_of_each(TRADING_DAYS, "M")[:-1],
     "office hours": HOURS[(HOURS.day_of_week < 5) & (HOURS.hour >= 9) & (HOURS.hour < 17)],
     "all hours of weekdays": HOURS[HOURS.day_of_week < 5],
-    "no leap days": DAYS[DAYS.strftime("%m%d") != "0229"],
     "summers": span("MS", 56)[span("MS", 56).month.isin([5, 6, 7, 8, 9])],
 }
 
 
-@pytest.mark.parametrize(
-    "dates", [*REGULAR.values(), *WITH_CLOSURES.values()], ids=[*REGULAR, *WITH_CLOSURES]
-)
-def test_a_calendar_is_accepted_and_carried_on(dates):
+CALENDARS = REGULAR | WITH_CLOSURES
+# pandas has no name for these.
+UNNAMED = {"mid months", *WITH_CLOSURES} - {
+    "trading days",
+    "trading days as periods",
+    "office hours",
+}
+
+
+@pytest.mark.parametrize("name", CALENDARS)
+def test_a_calendar_is_accepted_and_carried_on_if_pandas_can(name):
+    dates = CALENDARS[name]
     check_even_steps(dates, "y")
-    coming = future_dates(dates[:-3], 3, guess=False)
+    coming = future_dates(dates[:-3], 3)
+    if name in UNNAMED:
+        assert coming is None
+        coming = coming_dates(dates[:-3], 3, {"x": dates[::-1]})
     assert list(coming) == list(dates[-3:])
     assert getattr(coming, "tz", None) == getattr(dates, "tz", None)
 
 
 @pytest.mark.parametrize("dates", REGULAR.values(), ids=REGULAR)
 @pytest.mark.parametrize("absent", [[20], range(10, 30), range(5, 50, 3)])
-def test_absent_periods_are_refused_and_the_calendar_still_goes_on(dates, absent):
+def test_absent_periods_are_refused(dates, absent):
     with pytest.raises(ValueError, match="no rows for the periods between"):
         check_even_steps(dates.delete(absent), "y")
-    assert list(future_dates(dates.delete(absent)[:-3], 3, guess=False)) == list(dates[-3:])
 
 
 @pytest.mark.parametrize(
@@ -93,9 +103,50 @@ def test_the_remedy_works(whole):
     assert eval(f"y{remedy}").index.equals(whole)
 
 
-def test_weeks_may_be_numbered():
-    weeks = span("W-MON", start="2020-11-02").strftime("%G-W%V")
-    assert future_dates(weeks[:-1], 1, guess=False).strftime("%G-W%V")[0] == weeks[-1]
+@pytest.mark.parametrize(
+    "text",
+    [
+        span("MS").strftime("%d/%m/%Y"),
+        span("MS").strftime("%m/%d/%Y"),
+        span("D").strftime("%d/%m/%Y"),
+        span("D").strftime("%m/%d/%y"),
+        span("W-MON").strftime("%G-W%V"),
+        span("D").strftime("%Y-%m-%d").insert(60, "Total"),
+    ],
+)
+def test_text_that_pandas_cannot_read_in_one_way_is_refused(text):
+    with pytest.raises(ValueError, match=rf"dates as text, such as '{text[0]}'.*format="):
+        check_even_steps(text, "y")
+
+
+@pytest.mark.parametrize("months", [(4, 9), (5, 6, 7, 8, 9), (3, 6, 10)])
+def test_surveys_in_some_months_go_on_only_by_the_dates_given(months):
+    dates = span("MS", 240, "1990")
+    dates = dates[dates.month.isin(months)]
+    past = dates[:-6]
+    check_even_steps(past, "y")
+    assert coming_dates(past, 3, {}) is None
+    assert list(coming_numbers(past, 3)) == list(range(len(past), len(past) + 3))
+    assert coming_dates(past, 3, {"x": dates}).equals(dates[-6:-3])
+    with pytest.raises(ValueError, match="x must have the 3 dates that come after"):
+        coming_dates(past, 3, {"x": dates[:-4]})
+
+
+def test_no_dates_are_invented():
+    days = span("D", 200)
+    for dates in (
+        days[days.day_of_week < 4],
+        HOURS[HOURS.hour < 8],
+        span("WOM-1FRI", 40)[::2],
+        span("MS").delete(7),
+    ):
+        assert future_dates(dates, 3) is None
+    assert list(coming_numbers(pd.Index([1990, 1993, 1994, 2001]), 2)) == [4, 5]
+
+
+def test_a_day_that_is_absent_from_every_year_is_noticed():
+    with pytest.raises(ValueError, match="between 2019-12-24 and 2019-12-26"):
+        check_even_steps(DAYS[DAYS.strftime("%m%d") != "1225"], "y")
 
 
 @pytest.mark.parametrize(
@@ -103,7 +154,10 @@ def test_weeks_may_be_numbered():
     [
         lambda x: x.strftime("%Y-%m-%d"),
         lambda x: x.strftime("%m/%d/%Y"),
+        lambda x: x.strftime("%d %b %Y"),
         lambda x: x.strftime("%Y-%m"),
+        lambda x: x.strftime("%b %Y"),
+        lambda x: x.to_period("Q").astype(str),
         lambda x: pd.Index(x.date),
         lambda x: pd.Index(x.year),
         lambda x: pd.MultiIndex.from_product([["north"], x]),
@@ -129,17 +183,17 @@ def test_irregular_dates_and_row_numbers_are_steps():
         pd.Index([3, 9, 4]),
     ):
         check_even_steps(labels, "y")
-    assert future_dates(events, 2, guess=False) is None
-    assert future_dates(events, 2, guess=True)[0] > events[-1]
+    assert future_dates(events, 2) is None
 
 
 def test_a_few_days_show_weekends_but_not_a_closed_sunday():
     week = span("D", 9)
-    assert future_dates(week.delete([5, 6]), 4, guess=False)[-1].day_name() == "Monday"
+    assert future_dates(week.delete([5, 6]), 4)[-1].day_name() == "Monday"
     with pytest.raises(ValueError, match="no rows"):
         check_even_steps(week.delete(6), "y")
     sessions = span("h", 3, "2021-01-07 09:00").append(span("h", 3, "2021-01-08 09:00"))
-    assert future_dates(sessions, 1, guess=False)[0] == pd.Timestamp("2021-01-11 09:00")
+    check_even_steps(sessions, "y")
+    assert future_dates(sessions, 1) is None
 
 
 def test_a_month_without_trading_is_pointed_out():

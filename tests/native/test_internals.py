@@ -69,7 +69,6 @@ MADE_BY = {
     "CAReduce": X.sum,
     "CheckAndRaise": lambda: pytensor.raise_op.assert_op(X, X[0] > 0),
     "DimShuffle": lambda: M.T,
-    "Dot": lambda: pt.dot(M, M),
     "Elemwise": lambda: pt.exp(X),
     "Join": lambda: pt.concatenate([X, X]),
     "LogNormalRV": pm.LogNormal.dist,

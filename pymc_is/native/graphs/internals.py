@@ -19,7 +19,6 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.math import Dot
 from pytensor.tensor.random.basic import LogNormalRV, MvNormalRV, NormalRV
 from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 from pytensor.tensor.random.type import RandomGeneratorType
@@ -37,7 +36,6 @@ __all__ = [
     "CAReduce",
     "CheckAndRaise",
     "DimShuffle",
-    "Dot",
     "Elemwise",
     "FunctionGraph",
     "Join",

@@ -8,8 +8,8 @@ import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_array, is_tensor, labels_of, refuse
-from pymc_is.core.labels import tensor_labels
-from pymc_is.core.matching import check_same_order, positions
+from pymc_is.core.labels import Axis
+from pymc_is.core.matching import positions
 
 
 def as_weights(weights: Any, units: int, labels: pd.Index | None) -> NDArray | None:
@@ -41,8 +41,7 @@ def check_population(population: Any, units: pd.Index | None, model: pm.Model) -
     """Refuse covariates in a population whose labels list the units in another order."""
     for part in population if isinstance(population, list | tuple) else [population]:
         if is_tensor(part) and part.ndim:
-            for source, own in tensor_labels(part, 0, model):
-                check_same_order(own, units, f"{source} in population", "the list of units")
+            Axis(units, "the list of units").check_tensor(part, 0, "population", model)
 
 
 def _by_unit(

@@ -1,13 +1,12 @@
-"""The labels of a term's times and series, and those of the times that follow."""
+"""The labels of a term's times and series."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_is.core.calendars import check_even_steps, future_dates
+from pymc_is.core.calendars import check_even_steps
 from pymc_is.core.matching import as_index
 
 
@@ -34,16 +33,6 @@ class Labels:
     def series(self, count: int) -> pd.Index:
         """Return the labels of the columns."""
         return self.axis(1, count)
-
-    def future(self, length: int, steps: int) -> pd.Index:
-        """Carry the times on: by their frequency, by business days, or by their usual spacing."""
-        past = self.times(length)
-        if (dates := future_dates(past, steps, guess=True)) is not None:
-            return dates
-        if past.dtype.kind in "iuf" and length > 1:
-            spacing = np.sort(np.diff(past.to_numpy()))[(length - 1) // 2]
-            return pd.Index(past.to_numpy()[-1] + spacing * np.arange(1, steps + 1))
-        return pd.RangeIndex(length, length + steps)
 
     def axis(self, axis: int, size: int) -> pd.Index:
         """Return the labels of any axis."""

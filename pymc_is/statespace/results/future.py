@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import dated_table, labels_of
-from pymc_is.core.coming import Coming, coming_times
+from pymc_is.core.coming import Coming, coming_dates, coming_numbers
 from pymc_is.core.labels import tensor_labels
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.labels import Labels
@@ -28,8 +28,8 @@ def lengthen(
         given[clock.name], times = future_times(clock, readings, given, steps)
     else:
         dated = {f"future[{name!r}]": labels_of(x) for name, x in given.items()}
-        found = coming_times(past, steps, expected := labels.future(len(value), steps), dated)
-        times = expected if found is None else found
+        dates = coming_dates(past, steps, dated)
+        times = coming_numbers(past, steps) if dates is None else dates
     _check_names(given, assembly, steps)
     coming = Coming(past, times)
     rows: list[Any] = [np.full((steps, *value.shape[1:]), np.nan)]
@@ -89,9 +89,9 @@ def _columns(
     borne = [set(own) for k in range(tensor.ndim) if (own := labels_of(x, k)) is not None]
     observed = [labels.axis(k, size) for k, size in enumerate(shape) if k]
     observed = [own for own in observed if set(own) in borne]
-    known = (next(tensor_labels(tensor, k, labels.model), None) for k in range(1, tensor.ndim))
+    known = (tensor_labels(tensor, k, labels.model) for k in range(1, tensor.ndim))
     return [
-        found[1] if found else observed[k] if k < len(observed) else None
+        observed[k] if found is None and k < len(observed) else found
         for k, found in enumerate(known)
     ]
 

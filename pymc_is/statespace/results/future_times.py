@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_is.core.calendars import future_dates
-from pymc_is.core.checks import as_array, refuse
+from pymc_is.core.checks import as_array, labels_of, refuse
 from pymc_is.core.clock import in_years, years_since
+from pymc_is.core.coming import coming_dates
 from pymc_is.core.dates import as_dates
 from pymc_is.statespace.model.signal import Clock
 
@@ -17,11 +17,15 @@ from pymc_is.statespace.model.signal import Clock
 def future_times(
     clock: Clock, past: NDArray, future: Mapping[str, Any], steps: int
 ) -> tuple[NDArray, pd.Index]:
-    """Return the clock's readings and their labels: those in ``future``, or else the usual ones."""
+    """Return the clock's readings and their labels.
+
+    They are those in ``future``, or else the next dates, or else readings at the usual spacing.
+    """
     name, given = f"future[{clock.name!r}]", future.get(clock.name)
     if given is None and clock.dates is not None:
-        given = future_dates(clock.dates, steps, guess=True)
-    elif given is None:
+        dated = {f"future[{key!r}]": labels_of(x) for key, x in future.items()}
+        given = coming_dates(clock.dates, steps, dated)
+    if given is None:
         given = past[-1] + np.median(np.diff(past)) * np.arange(1, steps + 1)
     labels = pd.Index(given if pd.api.types.is_list_like(given) else [given]).rename(None)
     dates = as_dates(labels)

@@ -149,9 +149,12 @@ def test_a_forecast_from_irregular_dates_goes_to_the_dates_that_it_prints(build,
         build(state, families.Normal(1e-4), y),
         dates[-1] + pd.to_timedelta([3, 90], "D"),
     )
+    year = pd.Timedelta(days=365.25)
     for future in (None, {"times": wanted}):
         ahead = pmi.forecast({}, 2, model=model, future=future)
-        years = (ahead.indexes["time"] - dates[-1]) / pd.Timedelta(days=365.25)
+        # Without dates of its own, a forecast shows the clock: years since the first row.
+        clock = (ahead.indexes["time"] - dates[0]) / year if future else ahead.indexes["time"]
+        years = clock - (dates[-1] - dates[0]) / year
         np.testing.assert_allclose(ahead["mean"], y.iloc[-1] * np.exp(-4 * years), rtol=1e-4)
     assert ahead.indexes["time"].equals(wanted)
 

@@ -92,7 +92,7 @@ class SDE(Component):
             refuse(outside, mean.data, "initial's mean is outside the bounds", remedy)
 
     def _block(self, inputs: Inputs, name: str) -> Block:
-        clock, dates = read_clock(self._dt, self._times, inputs.length, inputs.axes[0])
+        clock, dates = read_clock(self._dt, self._times, inputs.length, inputs.axes)
         if isinstance(clock, SharedVariable) and not clock.name:
             clock.name = "times" if clock.ndim else "dt"
         block = self._on_clock(inputs, name, clock)
