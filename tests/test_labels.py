@@ -426,6 +426,27 @@ def test_a_diffusions_constant_tensors_are_checked(name):
             diffusion_with(x)
 
 
+def test_the_components_of_a_vector_diffusion_are_checked():
+    def build(matrix):
+        with pm.Model():
+            y = table(PAST, REGRESSORS)
+            pmi.Diffusion("y", lambda x, t: -pt.dot(matrix, x), lambda x, t: 1, observed=y, dt=1)
+
+    build(matrix := table(REGRESSORS, REGRESSORS))
+    for other in (matrix.iloc[::-1], matrix.iloc[:, ::-1]):
+        with pytest.raises(ValueError, match="in drift and observed have their labels in diff"):
+            build(other)
+
+
+def test_a_forecast_counts_steps_after_dates_that_pandas_cannot_continue():
+    surveys = pd.to_datetime([f"{1990 + k // 2}-{(4, 9)[k % 2]}-01" for k in range(15)])
+    y, x = Y.set_axis(surveys), X.set_axis(surveys)
+    assert list(regression(y[:12], x[:12], X.values[12:]).indexes["time"]) == [12, 13, 14]
+    result = regression(y[:12], x[:12], x[::-1])
+    assert result.indexes["time"].equals(surveys[12:])
+    np.testing.assert_allclose(result["mean"], by_position())
+
+
 def test_labels_are_kept_if_pymc_is_imported_later():
     script = """
 import sys, pymc_is

@@ -129,7 +129,7 @@ class Axes:
         """
         if not is_tensor(x):
             return self._reorder(values, x, name, along)
-        self._check(x, name, along)
+        self.check(x, name, along)
         return values
 
     def _reorder(self, values: NDArray, x: Any, name: str, along: Sequence[int | None]) -> NDArray:
@@ -148,7 +148,7 @@ class Axes:
     def align(self, x: TensorVariable, name: str, along: Sequence[int | None]) -> TensorVariable:
         """Do the same for a tensor: reorder a constant from `as_tensor`, and check any other."""
         if not isinstance(x, Constant):
-            self._check(x, name, along)
+            self.check(x, name, along)
             return x
         if (values := self._reorder(x.data, x, name, along)) is x.data:
             return x
@@ -180,7 +180,8 @@ class Axes:
         is_timed = shape[0] == self.shape[0] or as_dates(self.labels_of(x, 0)) is not None
         return (1,) if columns > 1 and (shape[0] == columns or not is_timed) else (0,)
 
-    def _check(self, x: TensorVariable, name: str, along: Sequence[int | None]) -> None:
+    def check(self, x: TensorVariable, name: str, along: Sequence[int | None]) -> None:
+        """Refuse a tensor whose labels disagree with those of the observations."""
         for k, axis in enumerate(along[: x.ndim]):
             if axis is not None:
                 self[axis].check_tensor(x, k, name, self.model)

@@ -13,6 +13,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.functions import Coefficient, call_function, degree_in
+from pymc_is.core.labels import Axes
 from pymc_is.diffusion.unroll import unroll
 from pymc_is.native.graphs.evaluation import stabilise
 from pymc_is.native.scalar.elementwise import Lifted, RowFunction, lift
@@ -104,7 +105,8 @@ def read_coefficients(
     diffusion: Coefficient,
     shape: tuple[int, ...],
     may_be_paths: bool,
-    covariates: Sequence[str] | None = None,
+    covariates: Sequence[str] | None,
+    axes: Axes,
 ) -> tuple[Coefficients, Scalars]:
     """Call the functions on a state of this shape. Return them, and the tensors that they read.
 
@@ -126,6 +128,8 @@ def read_coefficients(
             pass  # The elements interact: they are the components of one vector.
         else:
             return _collect(lifted, 1, is_diagonal=True), lifted.outer
+    for name, result in (("drift", mean), ("diffusion", scale)):
+        axes.check(result, name, [len(axes.shape) - 1] if shape else [])
     size = int(np.prod(shape))
     if size > MAX_COMPONENTS:
         raise ValueError(

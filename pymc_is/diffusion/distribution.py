@@ -126,7 +126,7 @@ def Diffusion(
     bounds = read_bounds(lower, upper, shape[0] if shape else 1, axes[max(values.ndim - 1, 1)])
     may_be_paths = values.ndim == 2 and bool((bounds == bounds[:, :1]).all())
     keys = covariate_names(covariates)
-    coefficients, tensors = read_coefficients(drift, diffusion, shape, may_be_paths, keys)
+    coefficients, tensors = read_coefficients(drift, diffusion, shape, may_be_paths, keys, axes)
     size, names = len(coefficients.state), [dims] if isinstance(dims, str) else list(dims or ())
     if values.shape[1:] == (1,) and not is_tensor(observed) and len(names) < 2:
         values = values[:, 0]

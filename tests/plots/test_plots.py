@@ -78,3 +78,10 @@ def test_surface():
     np.testing.assert_allclose(np.linalg.norm(region, axis=1), 0.1 * 5.991**0.5, rtol=0.05)
     a, fall = pmi.plots.surface(fit, params="a").lines[0].get_data()
     np.testing.assert_allclose(fall[40:80], -50 * a[40:80] ** 2, atol=0.1)
+
+
+def test_a_forecast_without_dates_is_drawn_after_the_past():
+    past = xr.Dataset({"paths": (("draw", "time"), RNG.random((9, 40)))}, {"time": MONTHS})
+    coming = past.isel(time=[0, 1]).assign_coords(time=[40, 41])
+    lines = pmi.plots.signal(past, forecast=coming).lines
+    assert [*lines[0].get_xdata(), *lines[1].get_xdata()] == list(range(42))

@@ -90,7 +90,8 @@ def _moved(node: Apply, place: int, axis: int) -> int | None:
         is_summed = axis == (max(ndim - 2, 0) if place else ndim - 1)
         return None if is_summed else min(axis, node.outputs[0].ndim - 1)
     if isinstance(op, Elemwise | SpecifyShape | Join | MeasurableOp):
-        return axis if ndim == getattr(node.outputs[-1], "ndim", None) else None
+        result = next(y for y in node.outputs if isinstance(y, TensorVariable))
+        return axis if ndim == result.ndim else None
     return None
 
 

@@ -48,9 +48,7 @@ def take_shocks(inputs: Inputs, name: str, tensor: TensorVariable) -> TensorVari
         )
     if is_factor:
         # Its rows in another order would not be triangular.
-        inputs.axes[inputs.series_axis()].check(
-            inputs.axes.labels_of(tensor, tensor.ndim - 2), name
-        )
+        inputs.axes.check(tensor, name, [*[None] * (tensor.ndim - 2), inputs.series_axis()])
     may_be_factor = series > 1 or shape[-2:] == (1, 1)
     given = inputs.parameter(name, tensor, [(), (series, series)] if may_be_factor else [()])
     return abs(given[0, 0]) if given.ndim and series == 1 else given
