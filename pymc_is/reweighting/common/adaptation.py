@@ -26,8 +26,6 @@ class Samples:
         For each such term: its number, its solves, and the places of its common parameters.
     free
         Marks the other parameters, which move with no solves.
-    is_far
-        Whether the top is still far off. Small samples then show the way well enough.
     """
 
     def __init__(self, state: RunningFit, plan: Plan) -> None:
@@ -44,7 +42,7 @@ class Samples:
         ]
         self.free = np.ones(parameters.start.size, bool)
         self.free[np.concatenate([places for *_, places in self.parts])] = False
-        self.is_far = True
+        self.solvers = [solves for _, solves, _ in self.parts]
 
     def __iter__(self) -> Iterator[tuple[Solves, list[NDArray], NDArray]]:
         """Yield each term's solves, its inputs at the estimate, and its places."""
@@ -56,17 +54,26 @@ class Samples:
         states = (solves.term.centred_state() for _, solves, _ in self.parts)
         return in_state({key: x for state in states for key, x in state.items()})
 
-    def renew(self, error: float) -> None:
+    def can_afford(self, expansions: float) -> bool:
+        """Tell whether the budget would pay for so many of the smallest final expansions."""
+        return all(solves.left >= expansions * solves.least for solves in self.solvers)
+
+    def climb(self) -> None:
+        """Fit the free parameters roughly."""
+        with self.centred():
+            self.state.climb(self.free)
+
+    def renew(self, error: float, is_far: bool) -> None:
         """Draw for a rough expansion, and fewer than before if the last ``error`` allows."""
         for solves, inputs, _ in self:
-            if self.is_far or error < _ROUGH / 2:
-                solves.shrink(self.effective(solves, inputs))
+            if is_far or error < _ROUGH / 2:
+                solves.shrink(self.effective(solves, inputs, is_far))
             solves.redraw(inputs)
-        self._adapt()
+        self._adapt(is_far)
         for solves, inputs, _ in self:
-            solves.plan_rough(self.effective(solves, inputs))
+            solves.plan_rough(self.effective(solves, inputs, is_far))
 
-    def follow(self) -> float:
+    def follow(self, is_far: bool) -> float:
         """Fit the free parameters at a trial point, and return the objective: -inf if none can."""
         state = self.state
         with self.centred():
@@ -76,7 +83,7 @@ class Samples:
             starved = [
                 (solves, inputs)
                 for solves, inputs, _ in self
-                if self._is_starved(solves, inputs, 0.25) and solves.left > 4 * solves.least
+                if self._is_starved(solves, inputs, is_far, 0.25) and solves.left > 4 * solves.least
             ]
             for solves, inputs in starved:
                 solves.redraw(inputs)
@@ -89,37 +96,40 @@ class Samples:
         self.state.x = x
         for solves, inputs, _ in self:
             solves.redraw(inputs)
-        self._adapt()
+        self._adapt(is_far=False)
         with self.centred():
             return self.state.objective(self.state.x)[0]
 
     def are_sound(self, error: float) -> bool:
         """Tell whether samples with some simulation error could show that the top is close."""
-        return error <= _ROUGH and not any(self._is_starved(x, inputs) for x, inputs, _ in self)
+        is_starved = any(self._is_starved(x, inputs, is_far=False) for x, inputs, _ in self)
+        return error <= _ROUGH and not is_starved
 
-    def effective(self, solves: Solves, inputs: list[NDArray]) -> float:
+    def effective(self, solves: Solves, inputs: list[NDArray], is_far: bool) -> float:
         """Return the median unit's effective draws, or fewer if the worst served have far fewer.
 
         Far from the top, a few units' errors do not turn a step, so only the median counts.
         """
         quantiles = np.quantile(solves.term.effective_draws(inputs), [0, 0.02, 0.5])
-        return float(quantiles[2] if self.is_far else (quantiles * [5, 2.5, 1]).min())
+        return float(quantiles[2] if is_far else (quantiles * [5, 2.5, 1]).min())
 
-    def _adapt(self) -> None:
+    def _adapt(self, is_far: bool) -> None:
         """Fit the free parameters, and draw again until the samples can guide a step."""
         state, free = self.state, self.free
         transformed = state.objective.parameters.transformed[free]
         for remaining in reversed(range(_REDRAWS)):
             # A sample that starves only once the population has moved needs aim, not size.
-            too_small = [self._is_starved(solves, inputs, 1.0) for solves, inputs, _ in self]
+            too_small = [
+                self._is_starved(solves, inputs, is_far, 1.0) for solves, inputs, _ in self
+            ]
             root = np.zeros((free.size, free.sum()))
             with self.centred():
                 root[free] = whitening(state.climb(free), transformed)
                 # Shared draws move all units at once, so each can have enough and the total few.
-                noisy = not self.is_far and state.error_share(root) > _ROUGH
+                noisy = not is_far and state.error_share(root) > _ROUGH
             redrawn = False
             for (solves, inputs, _), is_small in zip(self, too_small, strict=True):
-                starved = self._is_starved(solves, inputs)
+                starved = self._is_starved(solves, inputs, is_far)
                 grown = (is_small if starved else noisy) and solves.grow()
                 if remaining and (grown or (starved and solves.left > 6 * solves.least)):
                     solves.redraw(inputs)
@@ -127,5 +137,7 @@ class Samples:
             if not redrawn:
                 return
 
-    def _is_starved(self, solves: Solves, inputs: list[NDArray], share: float = 0.7) -> bool:
-        return self.effective(solves, inputs) < share * solves.wanted
+    def _is_starved(
+        self, solves: Solves, inputs: list[NDArray], is_far: bool, share: float = 0.7
+    ) -> bool:
+        return self.effective(solves, inputs, is_far) < share * solves.wanted

@@ -52,14 +52,13 @@ class Solves:
         self.jumps = False
 
     @property
-    def drawn(self) -> Round:
+    def sample(self) -> Bank:
         assert self.term.sample is not None
-        return self.term.sample._contents.rounds[0]
+        return self.term.sample
 
     @property
-    def notes(self) -> dict[str, NDArray]:
-        assert self.term.sample is not None
-        return self.term.sample._notes
+    def drawn(self) -> Round:
+        return self.sample._contents.rounds[0]
 
     def cost(self, size: float, nodes: float, full: bool) -> float:
         """Return the solves, for each set of draws, of a new sample and its expansion."""
@@ -74,6 +73,13 @@ class Solves:
     def least(self) -> float:
         """The cost of the smallest final expansion."""
         return self.cost(self.size, self.fewest, True)
+
+    @property
+    def can_improve(self) -> bool:
+        """Whether there can be a final sample that is enough larger to cut the error by a fifth."""
+        size, nodes = self.drawn.size, min(self.nodes, self.drawn.size)
+        is_affordable = self.cost(2.5 * size, nodes, True) <= 0.9 * self.left
+        return self.bank._solver is not None and self.most >= 1.5 * size and is_affordable
 
     def begin(self, y: NDArray) -> None:
         """Solve some of the bank's own draws at a start."""
@@ -91,7 +97,7 @@ class Solves:
         """Solve a fresh sample at the centre, aimed at the units' posteriors."""
         term = self.term
         drawn = draw_sample(self.bank, term.proposals(inputs, **self.options), self.size, self.rng)
-        self._install(drawn, term.frame, self.notes)
+        self._install(drawn, term.frame, self.sample._notes)
 
     def grow(self) -> bool:
         """Double the next rough sample if the budget allows. Tell whether it does."""

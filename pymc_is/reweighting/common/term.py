@@ -23,6 +23,14 @@ Solve: TypeAlias = Callable[[NDArray, int], Iterator[tuple[NDArray, NDArray]]]
 _UNSOLVED = "the model is not solved at any value of its common parameters: call pmi.refine"
 
 
+def among_nodes(k: int) -> float:
+    """Return the squared distance, in standard errors, within which k parameters are among nodes.
+
+    That is half a standard error in each, and one more in any direction.
+    """
+    return 1 + k / 4
+
+
 class Frame(NamedTuple):
     """The map from steps δ to the coordinates y: warp(y − centre) = basis δ."""
 
@@ -223,7 +231,7 @@ class Common(Term):
         with np.errstate(all="ignore"):
             steps = held(self.shared["identified"]) @ self.steps(np, y)[0]
             squared = steps @ held(self.shared["metric"]) @ steps
-        close = squared <= times**2 * (1 + self.k / 4) and (abs(steps) <= 20 * times).all()
+        close = squared <= times**2 * among_nodes(self.k) and (abs(steps) <= 20 * times).all()
         return self.sample is not None and bool(close)
 
     def reach_problems(self, y: NDArray) -> list[Problem]:
