@@ -58,7 +58,8 @@ def forecast_paths(
     start = states[last, np.arange(len(last))]
     origin = last[~np.isnan(start[:, 0])].min()
     rows = len(times) - origin + steps
-    check_size(24 * rows * draws * start.size, "the forecast", "lower steps or draws")
+    each = 24 * (rows + 2) * start.size + 8 * parameters[0].size
+    check_size(draws * each, "the forecast", "lower steps or draws")
     later = times[-1] + np.cumsum(ahead)
     covariates = extend_covariates(covariates, data_axes.covariates, future, steps, last, start)
     chosen = parameters[np.arange(draws) * len(parameters) // draws]

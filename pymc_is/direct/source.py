@@ -26,7 +26,7 @@ class Weigher:
         self.is_discrete = probe.dtype.kind in "biu"
 
     def draw(self, size: int, rng: np.random.Generator) -> NDArray:
-        check_size(32.0 * size * (1 + np.prod(self.shape)), f"{size:,} draws", "ask for fewer")
+        check_size(32.0 * size * (3 + np.prod(self.shape)), f"{size:,} draws", "ask for fewer")
         # SciPy drops the draw axis from a single multivariate draw.
         return np.asarray(self._sample(max(size, 2), rng))[:size]
 

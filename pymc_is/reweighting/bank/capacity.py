@@ -5,7 +5,8 @@ import shutil
 from pymc_is.core.checks import check_size
 from pymc_is.reweighting.bank.folder import Folder
 
-# Drawing a round holds about this many copies of its draws at once.
+# Drawing a round holds about this many copies of its draws at once, and pooling it as many of the
+# earlier ones.
 _COPIES = 6
 
 
@@ -30,7 +31,7 @@ def check_capacity(
     what += f" with {width:,} value(s) each" if width else ", even with one value each,"
     width, draws = width or 1, 8.0 * sets * count * (d + 2)
     new, whole = 8.0 * sets * count * (width + 2), 8.0 * sets * (before + count) * (width + 1)
-    memory = (_COPIES - is_drawn) * draws
+    memory = (_COPIES - is_drawn) * draws + (_COPIES - 1) * draws * before / count
     if folder is None:
         # Pooling copies the earlier values and the new ones into one table.
         memory += (0 if has_table else new) + (whole if before else 0)

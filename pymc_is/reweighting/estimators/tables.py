@@ -232,7 +232,7 @@ class Tables(Subscriber):
         offset = -np.log(draws) - log_proposal.reshape(-1, draws)
         width = -(-draws // 8) * 8
         size = len(u) * (self.d + 1) * width
-        check_size(24 * size, "the table of draws", "use fewer draws, or shared ones")
+        check_size(32 * size, "the table of draws", "use fewer draws, or shared ones")
         # Rows that start on a cache line load faster.
         buffer = np.zeros(size + 8)
         skip = -buffer.ctypes.data % 64 // 8

@@ -53,7 +53,7 @@ def unit_posterior(
     draws = as_count(draws, "draws")
     term = bound.term
     assert isinstance(term, ReweightedTerm)
-    check_size(32 * draws * len(term.labels) * term.path.tables.d, "the result", "lower draws")
+    check_size(48 * draws * len(term.labels) * term.path.tables.d, "the result", "lower draws")
     points = term_points(result, model, bound, min(draws, _POINTS))
     parts = [_at_point(term, x[1:], -(-max(draws, 200) // len(points)), rng) for x in points]
     means, variances, effective, samples = map(np.array, zip(*parts, strict=True))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_is.core.checks import check_size
 from pymc_is.native.scalar.elementwise import RowFunction
 from pymc_is.statespace.estimators.one_state.grid_filter import LOG_WIDTH, PREDICTED, Grid, X
 from pymc_is.statespace.estimators.one_state.grid_laws import EARLIER, log_densities, state_laws
@@ -28,6 +29,7 @@ def predict_signals(term: SeriesTerm, point: Sequence[NDArray]) -> OneStep:
     """Predict each site's signal from the observations before it."""
     observation = term.assembly.observation
     if len(term.assembly.states) == 1 and (term.assembly.step or not observation.is_gaussian):
+        check_size(11_000.0 * point[0].size, "the filter's grid", "use a shorter series")
         system, layout = term.assembly.numeric(*point)
         if (grid := term.estimator.exact_grid(system, layout, EARLIER)) is not None:
             is_diffuse = np.isnan(state_laws(system, layout, grid, EARLIER).mean)
