@@ -46,7 +46,9 @@ def future_dates(past: pd.Index, steps: int) -> pd.Index | None:
         return pd.period_range(dates[-1] + 1, periods=steps)
     if (frequency := _frequency(as_instants(dates))) is None:
         return None
-    coming = _range(as_instants(dates)[-1] + frequency, steps, frequency)
+    # The range leaves out a last date that is a session on a Saturday.
+    coming = _range(last := as_instants(dates)[-1], steps + 1, frequency)
+    coming = coming[coming > last][:steps]
     return coming.to_period(dates.freq) if isinstance(dates, pd.PeriodIndex) else coming
 
 
@@ -57,7 +59,7 @@ def follows(past: pd.Index, coming: pd.Index) -> bool:
         return False
     if (step := _step(past)) is None:
         return True
-    return _are_multiples(_gaps(whole) / step) and (_breaks(whole, step) < len(past) - 1).all()
+    return _are_multiples(_gaps(whole) / step) and all(_breaks(whole, step) < len(past) - 1)
 
 
 def _frequency(dates: pd.Index) -> Any:

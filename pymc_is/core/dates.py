@@ -69,7 +69,12 @@ def check_time_order(labels: pd.Index | None, name: str) -> None:
 
 def as_instants(dates: pd.Index) -> pd.Index:
     """Return times that can be subtracted: a period stands for its start."""
-    return dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
+    if not isinstance(dates, pd.PeriodIndex):
+        return dates
+    try:
+        return dates.to_timestamp()
+    except pd.errors.OutOfBoundsDatetime:
+        return pd.DatetimeIndex(dates.asfreq("s", "start").asi8.astype("datetime64[s]"))
 
 
 def wall_clock(dates: pd.Index) -> pd.DatetimeIndex:

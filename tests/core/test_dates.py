@@ -92,7 +92,7 @@ def test_absent_periods_are_refused(dates, absent):
     [
         *map(span, ["D", "W-WED", "ME", "QS", "h", "BME"]),
         REGULAR["periods"],
-        pd.Index(range(1700, 2000, 5)),
+        pd.Index(range(1600, 2000, 5)),
     ],
 )
 def test_the_remedy_works(whole):
@@ -130,6 +130,11 @@ def test_surveys_in_some_months_go_on_only_by_the_dates_given(months):
     assert coming_dates(past, 3, {"x": dates}).equals(dates[-6:-3])
     with pytest.raises(ValueError, match="x must have the 3 dates that come after"):
         coming_dates(past, 3, {"x": dates[:-4]})
+
+
+def test_days_stay_at_midnight_when_the_clocks_change():
+    days = span("D", 16, "2021-03-01", tz=NEW_YORK)
+    assert list(future_dates(days[:14], 2)) == list(days[14:])
 
 
 def test_no_dates_are_invented():

@@ -61,7 +61,7 @@ def _carry(node: Apply, found: dict[Variable, list[Labelled]]) -> Iterator[Label
             if each.axis is None or each.axis == joined:
                 yield each._replace(axis=None)
             elif isinstance(node.op, _SELECTIONS) and place == 0:
-                yield from _selected(node, each)
+                yield from _selected(node, each, each.axis)
             else:
                 yield each._replace(axis=_moved(node, place, each.axis))
     if joined is not None:
@@ -95,15 +95,15 @@ def _moved(node: Apply, place: int, axis: int) -> int | None:
     return None
 
 
-def _selected(node: Apply, each: Labelled) -> Iterator[Labelled]:
+def _selected(node: Apply, each: Labelled, axis: int) -> Iterator[Labelled]:
     """Index or reshape the labels' positions as the values are, and see where they go."""
     x, *indices = node.inputs
-    shape = [len(each.labels) if k == each.axis else n for k, n in enumerate(x.type.shape)]
+    shape = [len(each.labels) if k == axis else n for k, n in enumerate(x.type.shape)]
     is_fixed = all(y.owner or isinstance(y, Constant) for y in ancestors(indices))
     if None in shape or not is_fixed:
         yield each._replace(axis=None)
         return
-    positions = np.broadcast_to(np.indices(shape, sparse=True)[each.axis], shape)
+    positions = np.broadcast_to(np.indices(shape, sparse=True)[axis], shape)
     taken = evaluate([node.op(pt.constant(positions), *indices)])[0]
     along = [k for k in range(taken.ndim) if np.diff(taken, axis=k).any()]
     if len(along) > 1:
