@@ -36,3 +36,14 @@ def default_backend():
 
     with pytensor.config.change_flags(cxx=shutil.which("g++") or ""):
         yield
+
+
+@pytest.fixture
+def watched_graphs(monkeypatch):
+    """Fail a test in which a tape differs from PyTensor, or a global setting could be lost."""
+    from oracles.watch_graphs import hold_tapes_to_pytensor, watch_settings
+
+    wrong_tapes, changed_settings = hold_tapes_to_pytensor(monkeypatch), watch_settings(monkeypatch)
+    yield
+    assert not wrong_tapes
+    assert not changed_settings, "\n".join(changed_settings)

@@ -26,7 +26,7 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.relative_to(ROOT).as_posix())
-def test_code_blocks_run_without_error_or_simulation_warning(page):
+def test_code_blocks_run_without_error_or_simulation_warning(page, watched_graphs):
     scope = {"__name__": "manual"}
     for number, block in enumerate(BLOCK.findall(page.read_text()), 1):
         exec(compile(block, f"{page.name}, block {number}", "exec"), scope)

@@ -39,6 +39,16 @@ def loglik(model, term):
     return pmi.loglik(given, model=model, random_seed=1).value
 
 
+def test_single_precision_gives_the_same_fit(term):
+    with pytensor.config.change_flags(floatX="float32"):
+        fit = pmi.fit_ml(model=build(term))
+    right = fitted(term)
+    assert fit.loglik == pytest.approx(right.loglik, abs=1e-4)
+    for name, se in right.se.items():
+        assert fit.params[name] == pytest.approx(right.params[name], abs=1e-3 * se)
+        assert fit.se[name] == pytest.approx(se, rel=1e-3)
+
+
 def test_graph(term):
     graph = pm.model_to_mermaid(fitted(term).model)
     assert "s --> y" in graph

@@ -27,7 +27,7 @@ def exact():
 
 
 @pytest.mark.parametrize("number", [*range(10), 500, 501])
-def test_random_models_are_right(number):
+def test_random_models_are_right(number, watched_graphs):
     result = run(0, number)
     assert result.verdict == "right", result
 

@@ -26,10 +26,12 @@ from pymc_is.diffusion.solved import LinearTerm, ScalarTerm
 from pymc_is.diffusion.tape import BRIDGES
 from pymc_is.diffusion.term import DiffusionTerm
 from pymc_is.diffusion.unroll import shape_of
+from pymc_is.native.graphs.building import builds_graphs
 
 MAX_SUBSTEPS, MAX_DRAWS, MAX_WORK = 1_000, 1_000_000, 1e11
 
 
+@builds_graphs
 def Diffusion(
     name: str,
     drift: Coefficient,

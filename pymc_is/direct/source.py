@@ -84,13 +84,16 @@ def _from_pymc(source: Any) -> tuple[Sampler, Density]:
     import pytensor.tensor as pt
     from pymc.distributions.shape_utils import change_dist_size
 
+    from pymc_is.native.graphs.building import BUILDING
     from pymc_is.native.graphs.evaluation import Graph
 
     if source.name is not None and source.owner is not None and hasattr(source, "str_repr"):
         raise TypeError(f"source must come from .dist(), but {source.name} is a model's variable")
     size, points = pt.lscalar(), pt.tensor(dtype=source.dtype, shape=(None,) * (source.ndim + 1))
-    sampler = Graph([size], [change_dist_size(source, (size,), expand=True)])
-    density = Graph([points], [pm.logp(change_dist_size(source, points.shape[:1], True), points)])
+    with BUILDING:
+        sampler = Graph([size], [change_dist_size(source, (size,), expand=True)])
+        batch = change_dist_size(source, points.shape[:1], expand=True)
+        density = Graph([points], [pm.logp(batch, points)])
 
     def sample(count: int, rng: np.random.Generator) -> NDArray:
         sampler.seed(rng)

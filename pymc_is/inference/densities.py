@@ -64,7 +64,7 @@ class Densities:
                 value = simplified(self._transforms[variable], inputs).backward(
                     self._values[variable], *inputs
                 )
-                copies[variable] = variable.type.filter_variable(value, allow_convert=True)
+                copies[variable] = variable.type.filter_variable(value.astype(variable.dtype))
             else:
                 inputs = [copies[x] for x in node.inputs]
                 same = all(new is old for new, old in zip(inputs, node.inputs, strict=True))

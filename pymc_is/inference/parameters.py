@@ -23,6 +23,7 @@ from pymc_is.inference.densities import (
     unconstrained,
 )
 from pymc_is.inference.interval_transform import simplified
+from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.native.graphs.evaluation import Graph
 
 #: The most parameters in a fit, whose Hessian is dense and costs two gradients for each.
@@ -75,8 +76,8 @@ class Parameters:
 
     def split(self, x: NDArray) -> list[NDArray]:
         """Return a vector as the values of ``value_vars``."""
-        pieces = zip(self._edges, self._edges[1:], self.shapes, self.value_vars, strict=False)
-        return [x[a:b].reshape(shape).astype(var.dtype) for a, b, shape, var in pieces]
+        pieces = zip(self._edges, self._edges[1:], self.shapes, strict=False)
+        return [x[a:b].reshape(shape).astype(np.float64) for a, b, shape in pieces]
 
     def graph(self, outputs: Sequence[TensorVariable]) -> Graph:
         """Compile tensors of the model as a function of ``*split(x)``."""
@@ -143,6 +144,7 @@ class Parameters:
         outputs = self._forward(values)
         return [] if is_random(outputs) else [Graph([], outputs)]
 
+    @builds_graphs
     def _initial_values(self, initvals: Mapping[Any, Any]) -> list[NDArray]:
         given = {getattr(key, "name", key): value for key, value in initvals.items()}
         check_names(given, self.model, "initvals")

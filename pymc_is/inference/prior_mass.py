@@ -11,11 +11,13 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 
 from pymc_is.inference.densities import is_random
+from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.native.graphs.evaluation import Graph
 
 _DRAWS = 100_000
 
 
+@builds_graphs
 def log_prior_mass(model: pm.Model, rng: np.random.Generator) -> tuple[float, float]:
     """Return the log of the share kept and its error, or NaN if draws cannot measure it."""
     total = variance = 0.0

@@ -16,6 +16,7 @@ from pymc_is.inference.densities import unconstrained
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum
 from pymc_is.inference.units import own_coordinates
+from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.native.graphs.evaluation import Graph
 
 # In standard errors.
@@ -25,6 +26,7 @@ _STEP = 1e-3
 class Sandwich:
     """Built before a fit, so that bad ``clusters`` cost no search."""
 
+    @builds_graphs
     def __init__(self, objective: Objective, clusters: Any, x: NDArray) -> None:
         dependent = [bound.name for bound in objective.terms if not bound.term.independent]
         if dependent:

@@ -21,18 +21,17 @@ class Deterministics:
         self._box = box
         self._names = [variable.name for variable in model.deterministics] if model else []
         if model and self._names:
-            self._inputs = [model[name].type() for name in box.shapes]
-            free = {model[name]: x for name, x in zip(box.shapes, self._inputs, strict=True)}
+            inputs = [model[name].type() for name in box.shapes]
+            free = {model[name]: x for name, x in zip(box.shapes, inputs, strict=True)}
             values = model.rvs_to_values | free
             outputs = replace_rvs_by_values(list(model.deterministics), rvs_to_values=values)
-            self._graph = Graph(self._inputs, outputs)
+            self._graph = Graph(inputs, outputs)
 
     def __call__(self, point: Array) -> dict[str, Any]:
         params = self._box.split(point.copy())
         if not self._names:
             return params
-        pairs = zip(params.values(), self._inputs, strict=True)
-        results = self._graph(*(np.asarray(value, x.dtype) for value, x in pairs))
+        results = self._graph(*params.values())
         return params | {
             name: np.array(x)[()] for name, x in zip(self._names, results, strict=True)
         }

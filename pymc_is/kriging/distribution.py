@@ -16,6 +16,7 @@ from pymc_is.core.variable import register
 from pymc_is.kriging.box import Box
 from pymc_is.kriging.emulator import Emulator
 from pymc_is.kriging.term import EmulatedTerm, outside_design
+from pymc_is.native.graphs.building import builds_graphs
 
 # The share of the posterior that may lie where the emulator is not to be relied on.
 _TOLERATED = 0.02
@@ -108,6 +109,7 @@ def _stray_shares(term: EmulatedTerm, parts: list[TensorVariable]) -> dict[str, 
     return {cause: weights @ found for cause, found in term.emulator._trouble(points).items()}
 
 
+@builds_graphs
 def _prior_draws(parts: list[TensorVariable], substitutes: list[np.ndarray]) -> np.ndarray:
     """Draw the parameters from their prior. One that has no proper prior gets a substitute."""
     with suppress(NotImplementedError, ValueError), np.errstate(all="ignore"):

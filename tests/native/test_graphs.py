@@ -1,14 +1,21 @@
 import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
+from oracles.watch_graphs import hold_tapes_to_pytensor
 from pymc.logprob.utils import ParameterValueError
-from scipy import special
+from pytensor.gradient import disconnected_grad
+from scipy import sparse, special
 
 import pymc_is as pmi
+from pymc_is.native.graphs import primitives
 from pymc_is.native.graphs.evaluation import Gradient, Graph
 
 RNG = np.random.default_rng(0)
@@ -23,6 +30,7 @@ def covariance(m):
 EXPRESSIONS = {
     "arithmetic": lambda s, v, m: (m - v) / s * v[:, None].T + -(s**2) + s**v,
     "functions": lambda s, v, m: pt.gammaln(s + v**2) * pt.tanh(m) + pt.softplus(v) + pt.psi(s),
+    "integer order": lambda s, v, m: pt.polygamma(2, s),
     "extremes": lambda s, v, m: pt.maximum(v, m) + pt.clip(m, -0.5, s) + m.max(axis=0) + abs(v),
     "products": lambda s, v, m: (A @ v) @ (A @ m.T) + pt.dot(v, v) * pt.outer(v, m[0]).prod(),
     "stacked products": lambda s, v, m: pt.stack([m, s * m]) @ pt.outer(v, v),
@@ -129,6 +137,15 @@ def test_a_graph_draws_from_generators_of_its_own():
     assert generator.get_value().random() == np.random.default_rng(5).random()
 
 
+def test_the_watch_on_the_manual_finds_a_wrong_slope(monkeypatch):
+    faults, x = hold_tapes_to_pytensor(monkeypatch), pt.dscalar()
+    Gradient([x], [()], [pt.sin(x) / x])(np.ones(1))
+    assert not faults
+    monkeypatch.setattr(primitives, "negative", lambda tape, x: x)
+    Gradient([x], [()], [pt.cos(x) / x])(np.ones(1))
+    assert faults
+
+
 def test_checks_give_minus_infinity_or_their_own_error():
     x = pt.dscalar()
     density = Graph([x], [pm.logp(pm.Exponential.dist(x), 1.0)])
@@ -154,6 +171,78 @@ def test_pytensor_runs_loops_and_heavy_graphs():
 def test_pytensor_runs_complex_numbers():
     x = pt.dscalar()
     assert Graph([x], [abs(x + 4j)])(3)[0] == 5
+
+
+class Double(pytensor.graph.op.Op):
+    """An Op with no gradient, which fails on a negative number."""
+
+    itypes = otypes = (pt.dscalar,)
+
+    def perform(self, node, inputs, storage):
+        self.calls = getattr(self, "calls", 0) + 1
+        if inputs[0] < 0:
+            raise RuntimeError("my own error")
+        storage[0][0] = np.asarray(2 * inputs[0])
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        lambda x: pytensor.ifelse(x > 0, 6 * x, x),
+        lambda x: pytensor.sparse.structured_dot(sparse.csr_matrix([[6.0]]), x[None, None]),
+        lambda x: disconnected_grad(Double()(x)) * x,
+    ],
+)
+def test_pytensor_runs_lazy_sparse_and_undifferentiated_ops(expression):
+    x = pt.dscalar()
+    gradient = Gradient([x], [()], [expression(x)])
+    assert np.hstack(gradient(np.array([3.0]))).tolist() == [18, 6]
+    assert not gradient.is_taped
+
+
+def test_an_ops_own_error_is_passed_on_and_not_tried_again():
+    x, op = pt.dscalar(), Double()
+    with pytest.raises(RuntimeError, match="my own error"):
+        Graph([x], [op(x)])(-1)
+    assert op.calls == 1
+
+
+def test_a_faulty_model_is_shown_its_shapes_and_its_line():
+    with pm.Model():
+        mean = pm.Normal("b", shape=2) * pm.Data("x", np.ones(3))
+        pm.Normal("y", mean, observed=[0.0, 1.0])
+        with pytest.raises(ValueError, match=r"(?s)\(2,\), \(3,\).*mean = pm.Normal"):
+            pmi.fit_ml()
+
+
+@pytest.mark.parametrize("name", ["arithmetic", "writes", "numbers", "algebra"])
+@pytest.mark.parametrize("setting", ["1", "0"])
+def test_single_precision_loses_no_digits_with_or_without_a_tape(name, setting, monkeypatch):
+    x, shapes, found = np.linspace(1, 2, 10), [(), (3,), (2, 3)], []
+    for dtype in "float64", "float32":
+        with pytensor.config.change_flags(floatX=dtype):
+            inputs = [pt.tensor(shape=shape) for shape in shapes]
+            gradient = Gradient(inputs, shapes, [EXPRESSIONS[name](*inputs)])
+            found.append(np.hstack(gradient(x)))
+        monkeypatch.setenv("PYMC_IS_TAPE", setting)
+    assert gradient.is_taped == (setting == "1")
+    np.testing.assert_allclose(found[1], found[0], rtol=1e-11, atol=1e-12)
+
+
+@pytest.mark.parametrize("setting", ["1", "0"])
+def test_threads_share_graphs_and_leave_the_settings_alone(setting, monkeypatch):
+    def settings():
+        return pytensor.config.cxx, pytensor.config.mode, list(warnings.filters)
+
+    monkeypatch.setenv("PYMC_IS_TAPE", setting)
+    x = pt.dvector()
+    graphs = [Graph([x], [pt.log(pt.sigmoid(x)).cumsum() + k]) for k in range(4)]
+    graphs.pop()([0.0])
+    before, cases = settings(), list(product(range(1, 30), range(3)))
+    with ThreadPoolExecutor(6) as pool:
+        found = list(pool.map(lambda case: graphs[case[1]](np.zeros(case[0]))[0][-1], cases))
+    np.testing.assert_allclose(found, [k - n * np.log(2) for n, k in cases])
+    assert settings() == before
 
 
 def test_joined_empty_arrays_are_stabilised_without_a_traceback():

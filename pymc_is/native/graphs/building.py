@@ -14,7 +14,7 @@ from typing import ParamSpec, TypeVar
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
-#: Whoever holds it must not wait for another thread, or call a `Graph` that another may be calling.
+#: Whoever holds it must not wait for a thread that may want it, as a user's solver may.
 BUILDING = threading.RLock()
 
 if hasattr(os, "register_at_fork"):

@@ -1,39 +1,34 @@
 """Turning PyTensor graphs into functions with the least wait.
 
 A term's work is in its kernel, and the graph round it is small. Rewriting that graph takes half a
-second and compiling it several, to save microseconds. So it is recorded as it is on a `Tape`, and
-PyTensor runs only the graphs that are heavy, draw random numbers, or hold a loop.
+second and compiling it several, to save microseconds. So it is recorded as it is on a `Tape`, which
+only accelerates PyTensor: whatever is `Untraceable` is compiled, as every graph is if the
+environment has ``PYMC_IS_TAPE=0``.
 """
 
 import math
-import threading
+import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pymc.pytensorf import find_rng_nodes, reseed_rngs
-from pytensor.compile.mode import Mode
+from pymc.pytensorf import find_rng_nodes
+from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.db import RewriteDatabaseQuery
-from pytensor.graph.traversal import graph_inputs, toposort
-from pytensor.link.vm import VMLinker
-from pytensor.scan.op import Scan
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.elemwise import Elemwise
 
 from pymc_is.native.graphs import primitives as do
-from pymc_is.native.graphs.building import BUILDING, builds_graphs
-from pymc_is.native.graphs.internals import TensorSharedVariable
+from pymc_is.native.graphs.building import builds_graphs
+from pymc_is.native.graphs.compiled import HEAVY, Compiled
+from pymc_is.native.graphs.precision import in_double
 from pymc_is.native.graphs.recording import trace
-from pymc_is.native.graphs.scalar_ops import LOOP_COST
-from pymc_is.native.graphs.stability import FAULTY, steady
 from pymc_is.native.graphs.stability import stabilise as stabilise
+from pymc_is.native.graphs.stability import steady
 from pymc_is.native.graphs.tape import (
     PRESENT,
     Level,
@@ -45,66 +40,40 @@ from pymc_is.native.graphs.tape import (
     Untraceable,
     Value,
     held,
-    value_in,
 )
 
-# Elements, a call, above which native code repays its compile time within one fit.
-_HEAVY = 3_000_000
-_NOT_FOR_NUMPY = ["cxx_only", "numba", "jax", "fusion", "inplace", "BlasOpt", "local_ultra_fast"]
 # A graph keeps this many tapes, for other shapes of input or for data that go back and forth.
 _MOST_TAPES = 8
 
 
-def _numpy_mode(*, rewrite: bool = True) -> Mode:
-    query = RewriteDatabaseQuery(
-        include=["fast_run" if rewrite else "merge"], exclude=_NOT_FOR_NUMPY + FAULTY
-    )
-    return Mode(VMLinker(use_cloop=False, c_thunks=False, allow_gc=True), query)
-
-
-def substituted(
-    outputs: Sequence[TensorVariable], given: Mapping[TensorVariable, TensorVariable]
-) -> list[TensorVariable]:
-    """Do what ``graph_replace`` does for leaves, several times faster: no node is typed again."""
-    copies = {old: old.type.filter_variable(new, allow_convert=True) for old, new in given.items()}
-    for node in toposort(outputs):
-        if any(x in copies for x in node.inputs):
-            copy = node.clone()
-            copy.inputs = [copies.get(x, x) for x in node.inputs]
-            copies.update(zip(node.outputs, copy.outputs, strict=True))
-    return [copies.get(x, x) for x in outputs]
-
-
 def evaluate(outputs: Sequence[TensorVariable]) -> list[NDArray]:
     """Return the present values of tensors that depend on constants and data alone."""
-    tape = Tape()
-    with suppress(Exception), np.errstate(all="ignore"):
-        results = trace(tape, outputs, {})
-        pairs = zip(results, outputs, strict=True)
-        return [np.array(tape.values[x.slot], y.dtype).reshape(x.shape) for x, y in pairs]
-    function = pytensor.function([], list(outputs), mode=_numpy_mode(rewrite=False))
-    return [np.asarray(value) for value in function()]
+    return Graph([], outputs)()
 
 
 def drawn_shapes(
     outputs: Sequence[TensorVariable], given: Mapping[TensorVariable, NDArray]
 ) -> list[Shape] | None:
-    """Draw random variables once on a tape, and return their shapes, or None if that fails."""
-    tape = Tape()
-    with suppress(Exception), np.errstate(all="ignore"):
+    """Draw random variables once on a tape, and return their shapes, or None if it cannot."""
+    with suppress(Untraceable), np.errstate(all="ignore"):
+        tape = _new_tape(PRESENT)
         known = {rng: tape.opaque(rng.get_value()) for rng in find_rng_nodes(list(outputs))}
         known |= {x: tape.constant(value) for x, value in given.items()}
         return [x.shape for x in trace(tape, outputs, known)]
     return None
 
 
-@builds_graphs
 def shapes_of(variables: Sequence[TensorVariable]) -> list[tuple[int, ...]]:
     """Return the present shapes of random variables, without drawing them."""
     if all(None not in x.type.shape for x in variables):
         return [x.type.shape for x in variables]
-    function = pytensor.function([], [x.shape for x in variables], mode=_numpy_mode())
-    return [tuple(map(int, shape)) for shape in function()]
+    return [tuple(map(int, shape)) for shape in evaluate([x.shape for x in variables])]
+
+
+def _new_tape(state: State) -> Tape:
+    if os.environ.get("PYMC_IS_TAPE") == "0":
+        raise Untraceable("the tape is turned off")
+    return Tape(HEAVY, state)
 
 
 class _Recorded(NamedTuple):
@@ -119,8 +88,9 @@ class Graph:
     """Call it on arrays of its inputs' types to get a list of new arrays. Thread-safe.
 
     It reads shared variables from the call's ``state``, or else follows ``set_value``, and never
-    sets one. PyMC's parameter checks give -inf. Whether a tape or PyTensor runs it depends on the
-    graph and on sizes, not on timing, so results repeat.
+    sets one. PyMC's parameter checks give -inf, and inputs in single precision are taken in double.
+    Whether a tape or PyTensor runs it depends on the graph and on sizes, not on timing, so results
+    repeat.
     """
 
     def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
@@ -128,14 +98,14 @@ class Graph:
         if placeholders := {x: x.type() for x in inputs if x.owner}:
             self._inputs = [placeholders.get(x, x) for x in inputs]
             self._outputs = clone_replace(self._outputs, placeholders)
-        self._dtypes = [x.dtype if isinstance(x.type, pt.TensorType) else None for x in inputs]
+        self._inputs, self._outputs = in_double(self._inputs, self._outputs)
+        self._dtypes = [getattr(x, "dtype", None) for x in self._inputs]
         self._reset()
 
     def _reset(self) -> None:
         self._tapes: list[_Recorded] = []
-        self._function: Callable[..., Any] | None = None
+        self._function: Any = None
         self._steady: list[TensorVariable] | None = None
-        self._lock = threading.RLock()
 
     def __call__(self, *values: Any, state: State = PRESENT) -> list[NDArray]:
         arrays = [
@@ -162,14 +132,11 @@ class Graph:
 
     def seed(self, rng: np.random.Generator) -> None:
         """Reseed the random variables that the graph draws."""
-        with self._lock:
-            if self._function is None and find_rng_nodes(self._outputs):
-                self._function = _Compiled(self._inputs, self._outputs)
-            generators = self._function.generators if isinstance(self._function, _Compiled) else []
-            reseed_rngs(generators, int(rng.integers(2**63)))
+        self._function = self._function or self._compile()
+        self._function.seed(int(rng.integers(2**63)))
 
     def __getstate__(self) -> dict[str, Any]:
-        working = ("_tapes", "_function", "_lock", "_steady")
+        working = ("_tapes", "_function", "_steady")
         return {name: value for name, value in self.__dict__.items() if name not in working}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -188,23 +155,23 @@ class Graph:
                 if k:
                     self._tapes = [recorded, *tapes[:k], *tapes[k + 1 :]]
                 return result
-        with self._lock:
-            if self._function is None:
-                return self._first(key, arrays, state)
-            return self._function(state, *arrays)
+        if self._function is None:
+            return self._first(key, arrays, state)
+        return self._function(state, *arrays)
 
     def _first(self, key: Any, arrays: Sequence[NDArray], state: State) -> Any:
-        """Record a tape, or else compile, and return the result of this call."""
-        with BUILDING:
+        """Record a tape, or else compile, and return the result of this call.
+
+        Threads that come here together each do that work, to the same effect.
+        """
+        with suppress(Untraceable):
+            tape = _new_tape(state)
             if self._steady is None:
                 self._steady = steady(self._outputs)
-            # PyTensor runs what a tape cannot, and words the error if the graph is at fault.
-            with suppress(Exception):
-                tape = Tape(_HEAVY, state)
-                replay, function, result = self._record(tape, self._steady, arrays)
-                self._tapes = [_Recorded(key, replay, function), *self._tapes][:_MOST_TAPES]
-                return result
-            function = self._compile()
+            replay, function, result = self._record(tape, self._steady, arrays)
+            self._tapes = [_Recorded(key, replay, function), *self._tapes][:_MOST_TAPES]
+            return result
+        function = self._compile()
         result = function(state, *arrays)
         self._function = function
         return result
@@ -228,7 +195,7 @@ class Graph:
         return replay, lambda state, *given: typed(replay(state, *map(held, given))), present
 
     def _compile(self) -> Callable[..., Any]:
-        return _Compiled(self._inputs, self._outputs)
+        return Compiled(self._inputs, self._outputs)
 
 
 class Gradient(Graph):
@@ -260,22 +227,25 @@ class Gradient(Graph):
         leaves = [_piece(tape, vector, place) for place in self._places]
         tape.active.update(leaf.slot for leaf in leaves)
         value = do.total(tape, trace(tape, outputs, dict(zip(self._inputs, leaves, strict=True))))
-        slopes = zip(tape.gradient(value, leaves, do.add), leaves, strict=True)
+        try:
+            slopes = zip(tape.gradient(value, leaves, do.add), leaves, strict=True)
+        except (NotImplementedError, NullTypeGradError) as error:
+            raise Untraceable("an Op has no gradient, which PyTensor may not need") from error
         parts = [slope or tape.constant(np.zeros(leaf.shape)) for slope, leaf in slopes]
         gradient = do.concatenate(tape, parts or [tape.constant(np.zeros(0))])
         results = [value, do.as_array(tape, gradient)]
         replay = Replay(tape, [vector], results)
         return replay, replay, [tape.values[y.slot] for y in results]
 
+    @builds_graphs
     def _compile(self) -> Callable[..., Any]:
         parts = stabilise(clone_replace(self._outputs))
         value = pt.sum(pt.stack([part.sum().astype("float64") for part in parts]))
         slopes = pt.grad(value, self._inputs, disconnected_inputs="ignore") if self._inputs else []
-        function = _Compiled(self._inputs, [value, *slopes])
+        function = Compiled(self._inputs, [value, *slopes])
 
         def run(state: State, x: NDArray) -> tuple[float, NDArray]:
-            pairs = zip(self._places, self._inputs, strict=True)
-            value, *slopes = function(state, *(np.asarray(x[at], y.dtype) for at, y in pairs))
+            value, *slopes = function(state, *(np.asarray(x[at]) for at in self._places))
             return float(value), np.concatenate([np.empty(0), *slopes], axis=None)
 
         return run
@@ -284,48 +254,3 @@ class Gradient(Graph):
 def _piece(tape: Tape, vector: Value, place: NDArray) -> Value:
     index = place.item() if place.size == 1 else place
     return tape.apply(np.ndarray.__getitem__, vector, index, shape=place.shape)
-
-
-class _Compiled:
-    """A graph run by PyTensor: on NumPy or, if its first call shows much work, natively.
-
-    It takes the shared arrays as inputs, and draws from ``generators`` of its own.
-    """
-
-    @builds_graphs
-    def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
-        self._shared = [x for x in graph_inputs(outputs) if isinstance(x, TensorSharedVariable)]
-        arrays = {x: x.type() for x in self._shared}
-        own = {x: pytensor.shared(x.get_value()) for x in find_rng_nodes(outputs)}
-        self._inputs = [*inputs, *arrays.values()]
-        self._outputs, self.generators = substituted(outputs, arrays | own), list(own.values())
-        self._function = self._compile(_numpy_mode())
-        self._weighed = False
-
-    def __call__(self, state: State, *given: Any) -> list[NDArray]:
-        values = [*given, *(value_in(state, x) for x in self._shared)]
-        if not self._weighed:
-            if self._is_heavy(values):
-                self._function = self._compile(None)
-            self._weighed = True
-        return self._function(*values)
-
-    def _compile(self, mode: Mode | None) -> Any:
-        return pm.compile(
-            self._inputs, self._outputs, mode=mode, random_seed=0, on_unused_input="ignore"
-        )
-
-    def _is_heavy(self, values: Sequence[Any]) -> bool:
-        """Step through the graph, and stop before the node that would make it too much work."""
-        for container, value in zip(self._function.input_storage, values, strict=False):
-            container.value = value
-        work, machine = 0, self._function.vm
-        for node, thunk in zip(machine.nodes, machine.thunks, strict=True):
-            if isinstance(node.op, Elemwise):
-                size = math.prod(np.broadcast_shapes(*(np.shape(x[0]) for x in thunk.inputs)))
-                has_ufunc = getattr(node.op.scalar_op, "nfunc_spec", None) is not None
-                work += size if has_ufunc else size * LOOP_COST
-            if work > _HEAVY or isinstance(node.op, Scan) or thunk.lazy:
-                return True
-            thunk()
-        return False

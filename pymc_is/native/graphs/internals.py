@@ -4,7 +4,7 @@ The other packages take them from here, so that one file follows when PyTensor m
 the classes by which an Op is recognised in a user's graph, and the machinery of rewrites.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from pytensor.compile import SharedVariable
@@ -71,6 +71,17 @@ def merged(outputs: Sequence[Variable]) -> list[Variable]:
     graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
     MergeOptimizer().rewrite(graph)
     return graph.outputs
+
+
+def substituted(outputs: Sequence[Any], given: Mapping[Any, Any]) -> list[Any]:
+    """Do what ``graph_replace`` does for leaves, several times faster: no node is typed again."""
+    copies = {old: old.type.filter_variable(new, allow_convert=True) for old, new in given.items()}
+    for node in toposort(outputs):
+        if any(x in copies for x in node.inputs):
+            copy = node.clone()
+            copy.inputs = [copies.get(x, x) for x in node.inputs]
+            copies.update(zip(node.outputs, copy.outputs, strict=True))
+    return [copies.get(x, x) for x in outputs]
 
 
 def is_read(graph: FunctionGraph, variable: Variable) -> bool:

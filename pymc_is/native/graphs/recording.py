@@ -17,7 +17,9 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.graph.utils import MethodNotDefined, get_variable_trace_string
+from pytensor.link.c.op import COp
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import subtensor
 from pytensor.tensor.basic import (
@@ -33,13 +35,15 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import Repeat
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.type import DenseTensorType
 
 from pymc_is.native.graphs import primitives as do
+from pymc_is.native.graphs.building import BUILDING
 from pymc_is.native.graphs.scalar_ops import LOOP_COST, apply_scalar_op
 from pymc_is.native.graphs.stability import fragile
 from pymc_is.native.graphs.tape import Stale, Tape, Untraceable, Value, held
 
-_ARRAYS = (pt.TensorType, ps.ScalarType)
+_ARRAYS = (DenseTensorType, ps.ScalarType)
 
 
 def trace(tape: Tape, outputs: Sequence[Variable], known: dict[Variable, Value]) -> list[Value]:
@@ -55,28 +59,39 @@ def trace(tape: Tape, outputs: Sequence[Variable], known: dict[Variable, Value])
         elif missing := [x for x in node.inputs if x not in known]:
             pending += missing
         else:
-            _check_outputs(tape, node, known)
-            operands = [known[x] for x in node.inputs]
-            tape.shape_uses.update(x.slot for x in operands)
-            known.update(zip(node.outputs, record(node.op, tape, node, operands), strict=True))
+            results = _record_node(tape, node, [known[x] for x in node.inputs])
+            known.update(zip(node.outputs, results, strict=True))
     tape.shape_uses.update(known[x].slot for x in outputs)
     return [known[x] for x in outputs]
 
 
-def _check_outputs(tape: Tape, node: Apply, known: dict[Variable, Value]) -> None:
-    """Refuse what a tape would mistake for a real array, or lose the gradient through."""
+def _record_node(tape: Tape, node: Apply, operands: list[Value]) -> list[Value]:
     for y in node.outputs:
-        if isinstance(y.type, _ARRAYS):
-            if y.dtype.startswith("complex"):
-                raise Untraceable("a tape has no complex numbers")
-        elif any(known[x].slot in tape.active for x in node.inputs):
+        if not _is_array(y) and any(x.slot in tape.active for x in operands):
             raise Untraceable(f"a tape cannot differentiate through {y.type}")
+    tape.shape_uses.update(x.slot for x in operands)
+    try:
+        return record(node.op, tape, node, operands)
+    except (NotImplementedError, MethodNotDefined) as error:
+        raise Untraceable(f"{node.op} runs only once it is rewritten or compiled") from error
+    except (ValueError, IndexError) as error:
+        where = get_variable_trace_string(node.outputs[0])
+        error.add_note(f"{node.op} was given shapes {[x.shape for x in operands]}.{where}")
+        raise
+
+
+def _is_array(variable: Variable) -> bool:
+    """Tell an array from what a tape passes on untouched, and refuse what it would mistake."""
+    kind = variable.type
+    if isinstance(kind, _ARRAYS) and not kind.dtype.startswith("complex"):
+        return True
+    if hasattr(kind, "dtype"):
+        raise Untraceable(f"a tape has no values of the type {kind}")
+    return False
 
 
 def _leaf(tape: Tape, variable: Variable) -> Value:
-    is_array = isinstance(variable.type, _ARRAYS)
-    if is_array and variable.dtype.startswith("complex"):
-        raise Untraceable("a tape has no complex numbers")
+    is_array = _is_array(variable)
     if isinstance(variable, Constant):
         return tape.constant(variable.data) if is_array else tape.opaque(variable.data)
     if isinstance(variable, SharedVariable) and is_array and variable.default_update is None:
@@ -92,7 +107,8 @@ def record(op: Any, tape: Tape, node: Apply, operands: list[Value]) -> list[Valu
 
 def performed(op: Any, tape: Tape, node: Apply, operands: list[Value]) -> list[Value]:
     """Record a node as a call of its Op's ``perform``."""
-    if isinstance(op, HasInnerGraph) or op.destroy_map:
+    has_own_thunk = type(op).make_thunk not in (Op.make_thunk, COp.make_thunk)
+    if has_own_thunk or isinstance(op, HasInnerGraph) or op.destroy_map:
         raise Untraceable(f"{op} needs PyTensor")
     results = tape.apply(_Perform(node, operands), *operands, shape=None)
     outputs = []
@@ -140,7 +156,8 @@ def _with_symbolic_pullback(
 
     def pullback(cotangents: list[Value | None]) -> list[Value | None]:
         inputs = [x if isinstance(x, Constant) else x.type() for x in node.inputs]
-        results = node.op.make_node(*inputs).outputs
+        with BUILDING:
+            results = node.op.make_node(*inputs).outputs
         known = dict(zip([*inputs, *results], [*operands, *outputs], strict=True))
         given = {}
         for k, cotangent in zip(smooth, cotangents, strict=True):
@@ -148,7 +165,8 @@ def _with_symbolic_pullback(
                 given[results[k]] = results[k].type()
                 known[given[results[k]]] = cotangent
         moving = [x for x in inputs if known[x].slot in tape.active]
-        slopes = pt.grad(None, moving, known_grads=given, disconnected_inputs="ignore")
+        with BUILDING:
+            slopes = pt.grad(None, moving, known_grads=given, disconnected_inputs="ignore")
         found = dict(zip(moving, trace(tape, slopes, known), strict=True))
         return [found.get(x) for x in inputs]
 

@@ -13,6 +13,7 @@ from pytensor.tensor.elemwise import Elemwise
 from scipy import special
 
 from pymc_is.native.graphs import primitives as do
+from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.native.graphs.tape import Tape, Value, held
 
 #: An Op with no NumPy function is a Python loop, about this many times slower.
@@ -55,7 +56,8 @@ def apply_scalar_op(
     if kind is ps.Switch:
         return [do.select(tape, operands[0], *(do.cast(tape, x, dtype) for x in operands[1:]))]
     function = _function(op) if len(dtypes) == 1 else None
-    if function is not None and dtype != "bool":
+    # The order of a polygamma function must stay an integer.
+    if function is not None and dtype != "bool" and kind is not ps.math.PolyGamma:
         operands = [do.cast(tape, x, dtype) for x in operands]
     if kind in _ARITHMETIC:
         return [reduce(partial(_ARITHMETIC[kind], tape), operands)]
@@ -129,6 +131,7 @@ def _loop(op: Any, dtypes: tuple[str, ...], *arrays: Any) -> list[Any]:
 
 
 @cache
+@builds_graphs
 def _derivative(op: Any, dtypes: tuple[str, ...], output: int, k: int) -> tuple[list[Any], Any]:
     """Return placeholders for an Op's inputs, and PyTensor's derivative of an output by one."""
     inputs = [pt.scalar(dtype=dtype) for dtype in dtypes]

@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from scipy.special import logsumexp
 
+from pymc_is.native.graphs.building import BUILDING, builds_graphs
 from pymc_is.native.graphs.evaluation import evaluate, shapes_of
 from pymc_is.reweighting.bank.design import Design, Proposal
 from pymc_is.reweighting.bank.mixture import GaussianMixture
@@ -134,10 +135,13 @@ class GeneralProposal:
         for block, layout in zip(blocks, population.layouts, strict=True):
             at = slice(layout.start, layout.start + layout.width) if layout.vector else layout.start
             levels = pytensor.shared(uniforms[..., at].swapaxes(0, 1))
-            draws[..., at] = evaluate([pm.icdf(block, levels)])[0].swapaxes(0, 1)
+            with BUILDING:
+                quantiles = pm.icdf(block, levels)
+            draws[..., at] = evaluate([quantiles])[0].swapaxes(0, 1)
         return draws
 
 
+@builds_graphs
 def _inverts(block: TensorVariable) -> bool:
     """Tell independent coordinates whose quantile function exists and undoes their CDF."""
     if sum(is_random(x) and hasattr(x.type, "ndim") for x in ancestors([block])) != 1:

@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import check_size
 from pymc_is.core.op import ValueGradOp
+from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.native.graphs.evaluation import Graph
 from pymc_is.native.scalar.elementwise import RowFunction, lift
 from pymc_is.reweighting.bank.mixture import GaussianMixture
@@ -170,6 +171,7 @@ class JointPath(GeneralPath):
 class IndependentPath(GeneralPath):
     """One univariate family for all coordinates, whose density is compiled into the kernel."""
 
+    @builds_graphs
     def __init__(self, tables: Tables, population: Population, estimator: int) -> None:
         super().__init__(tables, population, estimator)
         lifted = lift(population.logps_without_shapes(), population.values)

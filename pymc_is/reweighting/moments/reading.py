@@ -11,6 +11,7 @@ from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.moments.data import Data
 from pymc_is.reweighting.moments.weighting import GaussianWeighting, TabledWeighting, Weighting
@@ -79,6 +80,7 @@ def _alike_for_all(whole: Population, slots: Sequence[TensorVariable]) -> dict[i
     return found
 
 
+@builds_graphs
 def _at_draws(
     logp: TensorVariable, slots: Sequence[TensorVariable], whole: Population, draws: TensorVariable
 ) -> TensorVariable:

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.native.graphs.internals import LogNormalRV, MvNormalRV, NormalRV
 from pymc_is.reweighting.populations.blocks import Placement, is_random
 
@@ -53,6 +54,7 @@ class _BlockForm(NamedTuple):
     correlated: bool = False
 
 
+@builds_graphs
 def normal_form(
     blocks: Sequence[TensorVariable],
     layouts: Sequence[Placement],

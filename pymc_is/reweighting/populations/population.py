@@ -15,14 +15,15 @@ from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 
+from pymc_is.native.graphs.building import BUILDING, builds_graphs
 from pymc_is.native.graphs.evaluation import Graph, drawn_shapes, evaluate
 from pymc_is.native.graphs.internals import Shape, Shape_i, inlined
 from pymc_is.reweighting.populations.blocks import is_random, lay_out, outer_tensors, split_blocks
 from pymc_is.reweighting.populations.normal_form import NormalForm, normal_form
 from pymc_is.reweighting.populations.support import declared_bounds, refuse_moving_support
 
-# Compiled graphs keep their working storage, so one thread at a time may run them.
-_RUNNING = Lock()
+# A sampler is seeded and then called, so one thread at a time may use it.
+_DRAWING = Lock()
 
 
 class Population:
@@ -44,6 +45,7 @@ class Population:
         Whether units differ, as they do with covariates.
     """
 
+    @builds_graphs
     def __init__(self, population: Any, units: int, d: int, model: pm.Model) -> None:
         blocks = split_blocks(population)
         registered = list(model.basic_RVs)
@@ -100,6 +102,7 @@ class Population:
         constants = [x.type.filter_variable(v) for x, v in zip(shapes, known, strict=True)]
         return clone_replace(self._logps, self._paired(shapes, constants))
 
+    @builds_graphs
     def log_density(self, points: TensorVariable, inputs: Sequence[Any]) -> TensorVariable:
         """Return log p as a tensor (units or 1, n), at ``points`` (units or 1, n, d).
 
@@ -131,16 +134,17 @@ class Population:
     def density_at(self, points: NDArray, inputs: Sequence[NDArray]) -> NDArray:
         """Return `log_density` for arrays."""
         shared = len(points) == 1
-        with _RUNNING:
+        with BUILDING:
             if shared not in self._densities:
                 slot = pt.tensor(shape=(1 if shared else self.units, None, self.d), dtype="float64")
                 density = self.log_density(slot, self.slots)
                 self._densities[shared] = Graph([slot, *self.slots], [density])
-            return self._densities[shared](points, *inputs)[0]
+        return self._densities[shared](points, *inputs)[0]
 
     def frozen(self, inputs: Sequence[NDArray]) -> list[TensorVariable]:
         """Return the blocks with constant parameters, which can serve as a proposal."""
-        constants = [x.type.filter_variable(v) for x, v in zip(self.slots, inputs, strict=True)]
+        pairs = zip(self.slots, inputs, strict=True)
+        constants = [x.type.filter_variable(np.asarray(v, x.dtype)) for x, v in pairs]
         return self.given(self._blocks, constants)
 
     def draw(self, rng: np.random.Generator, inputs: Sequence[NDArray], n: int) -> NDArray:
@@ -148,7 +152,7 @@ class Population:
         out = np.empty((self.units, n, self.d))
         # A block without a unit axis gives one value a call, so each unit needs its own call.
         rows = [slice(None)] if all(x.by_unit for x in self.layouts) else range(self.units)
-        with _RUNNING:
+        with _DRAWING:
             sampler = self._sampler
             sampler.seed(rng)
             for s in range(n):
@@ -181,6 +185,7 @@ class Population:
         return sampler
 
     @cached_property
+    @builds_graphs
     def _logps(self) -> list[TensorVariable]:
         try:
             logps = conditional_logp(self._paired(self._blocks, self.values), warn_rvs=False)
@@ -212,6 +217,7 @@ def _refuse_atoms(blocks: Sequence[TensorVariable], registered: Sequence[TensorV
                 )
 
 
+@builds_graphs
 def initial_values(
     inputs: Sequence[TensorVariable], model: pm.Model
 ) -> dict[TensorVariable, NDArray]:

@@ -23,6 +23,7 @@ from pymc_is.inference.fit import Fit
 from pymc_is.inference.parameters import flatten, unflatten
 from pymc_is.inference.report import report
 from pymc_is.inference.simulation import TOLERATED
+from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.native.graphs.evaluation import Graph
 from pymc_is.reweighting.bank.scales import from_normal
 from pymc_is.reweighting.estimators.gaussian import GaussianPath
@@ -65,6 +66,7 @@ def reserve_standard(term: ReweightedTerm, draws: int, solves: int) -> int:
 class _Simulator:
     """The model's objective, with the standard simulator in the place of the reweighted term."""
 
+    @builds_graphs
     def __init__(
         self, state: RunningFit, draws: int, solves: int, rng: np.random.Generator
     ) -> None:

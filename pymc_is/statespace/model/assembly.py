@@ -9,7 +9,8 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native.graphs.evaluation import Graph, substituted
+from pymc_is.native.graphs.evaluation import Graph
+from pymc_is.native.graphs.internals import substituted
 from pymc_is.observations.families import Rule
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.inputs import Inputs, require

@@ -27,7 +27,8 @@ NORMALS = {
 @pytest.fixture(autouse=True)
 def on_numpy(monkeypatch):
     """A few evaluations of a joint density do not repay compiling it."""
-    monkeypatch.setattr("pymc_is.native.graphs.evaluation._HEAVY", np.inf)
+    for module in "evaluation", "compiled":
+        monkeypatch.setattr(f"pymc_is.native.graphs.{module}.HEAVY", np.inf)
 
 
 def path_of(model):
