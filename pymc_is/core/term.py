@@ -2,24 +2,25 @@
 
 A term's *inputs* are the tensors through which it depends on the model. Symbolic methods get them
 as tensors, and numeric ones as arrays, always after the observed *value*. A term keeps no copy of
-either, so that it follows ``pm.set_data``. Its random numbers live in shared variables.
+either, so that it follows ``pm.set_data``. Its random numbers and its resolution live in shared
+variables, which fits and samplers never set: they pass a `State` instead.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from pymc_is.core.state import Adjustable, State
+from pymc_is.core.turns import Turns
 
 if TYPE_CHECKING:
     import xarray as xr
     from pytensor.tensor import TensorVariable
 
-#: Values for some of a term's shared variables.
-State: TypeAlias = Mapping[Any, Any]
 #: The most times that a fit lets a term `refine` itself.
 REFINEMENTS = 4
 
@@ -115,7 +116,7 @@ class Health:
     remedy: str = "raise draws to about {draws}"
 
 
-class Term(ABC):
+class Term(Adjustable, ABC):
     """A simulated likelihood. `register` makes one an observed variable of a model."""
 
     #: Whether the `contributions` are independent, as a sandwich needs.
@@ -128,13 +129,20 @@ class Term(ABC):
     weighted: bool = False
     #: At how many draws of a posterior `diagnose` is called. A problem counts if three show it.
     examined_draws: int = 12
-    #: Graphs are kept between fits. A term adds 1 to this if `logp` would now build another.
-    revision: int = 0
+    #: The turns at the bank that it reads, if it has one.
+    turns: Turns | None = None
+    #: Whether any use of it may add solves to that bank, and so needs the bank to itself.
+    solves: bool = False
 
     @property
     def method(self) -> str | None:
         """What a fit calls the term's estimator, if the term has a choice of them."""
         return None
+
+    @property
+    def is_refinable(self) -> bool:
+        """Whether it has a resolution that the user left open."""
+        return self.discretised and bool(self.set_by_fits())
 
     @abstractmethod
     def logp(self, value: "TensorVariable", *inputs: "TensorVariable") -> "TensorVariable":
@@ -186,23 +194,29 @@ class Term(ABC):
         """Make the whole fit for `fit_ml` or `fit_map` if it takes new solves, or return None."""
         return None
 
-    def refine(self, value: NDArray, *inputs: NDArray) -> bool:
-        """Raise a resolution that the user left open, if it is too low at these inputs.
+    def refine(self, value: NDArray, *inputs: NDArray) -> State:
+        """Return a finer state if the term `is_refinable` and too coarse here, or else no state.
 
-        A fit calls this at its optimum, and searches again if any term returns True.
+        A fit asks at its optimum, and searches again if any term gives one.
         """
-        return False
+        return {}
+
+    def refined(self, value: NDArray, *inputs: NDArray) -> Self:
+        """Return the term at a resolution that is fine enough for these inputs."""
+        term = self
+        for _ in range(REFINEMENTS * self.is_refinable):
+            if not (finer := term.refine(value, *inputs)):
+                break
+            term = term.given(finer)
+        return term
+
+    def sampling_state(self, model: Any) -> State:
+        """Return the state in which PyMC gets the term's `logp`, as part of a model's density."""
+        return {}
 
     def restore(self, value: NDArray, *inputs: NDArray) -> bool:
         """Get ready for a saved fit's estimate, or return False if that would take new solves."""
-        for _ in range(REFINEMENTS):
-            if not self.refine(value, *inputs):
-                break
         return True
-
-    def set_by_fits(self) -> dict[str, Any]:
-        """Return the shared variables whose values a fit chooses, by their names in a saved fit."""
-        return {}
 
     def size(self, value: NDArray, *inputs: NDArray) -> int:
         """Return the number of observations, as the BIC counts them."""
@@ -233,16 +247,3 @@ class Term(ABC):
     ) -> "xr.Dataset":
         """Forecast from (value, *inputs) at one estimate, or at each of some posterior draws."""
         raise TypeError("only StateSpace and Diffusion terms can be forecast")
-
-
-@contextmanager
-def in_state(state: State) -> Iterator[None]:
-    """Give shared variables other values for the length of a block."""
-    before = {shared: shared.get_value(borrow=True) for shared in state}
-    try:
-        for shared, value in state.items():
-            shared.set_value(value, borrow=True)
-        yield
-    finally:
-        for shared, value in before.items():
-            shared.set_value(value, borrow=True)

@@ -2,8 +2,10 @@
 
 import copy
 import traceback
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import wraps
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 import pymc as pm
@@ -16,9 +18,18 @@ from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor.graph.basic import Apply, Constant
 from pytensor.tensor import TensorVariable
 
+from pymc_is.core.state import State
 from pymc_is.core.term import Term
 from pymc_is.native.graphs.backends import BACKENDS, run_in_python
-from pymc_is.native.graphs.internals import CheckAndRaise, RNGConsumerOp, SharedVariable
+from pymc_is.native.graphs.internals import (
+    CheckAndRaise,
+    RNGConsumerOp,
+    SharedVariable,
+    substituted,
+)
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 class _Draw(TensorVariable):
@@ -74,13 +85,33 @@ run_in_python(TermVariable)
 
 @_logprob.register(TermVariable)
 def _term_logp(op: TermVariable, values: Any, rng: Any, shape: Any, *inputs: Any, **_: Any) -> Any:
-    logp = op.term.logp(values[0], *inputs)
     if not _is_debugging():
-        return logp
+        return _in_sampling_state(op.term, values[0], inputs)
+    logp = op.term.logp(values[0], *inputs)
     # `model.debug` lists each value beside its logp, and fails unless there is one for each.
     is_listed = pt.eq(logp.shape[:1].sum(), values[0].shape[0])
     message = f"{op.name} must have a finite log-likelihood (pmi.diagnose may say why it has not)"
     return check_parameters(logp, is_listed | (abs(logp.sum()) < np.inf), msg=message)
+
+
+def _in_sampling_state(term: Term, value: Any, inputs: Sequence[Any]) -> TensorVariable:
+    with turn_at(model := _asking_model()):
+        state = {} if model is None else term.sampling_state(model)
+        logp = term.given(state).logp(value, *inputs)
+    own = {shared: pytensor.shared(x) for shared, x in state.items()}
+    return substituted([logp], own)[0] if own else logp
+
+
+def _asking_model() -> pm.Model | None:
+    """Return the model whose ``logp`` is being built. PyMC does not tell a distribution that."""
+    for frame, _ in traceback.walk_stack(None):
+        module = frame.f_globals.get("__name__", "")
+        if frame.f_code is pm.Model.logp.__code__:
+            return frame.f_locals["self"].root
+        if module.startswith("pymc_is.") and module != __name__:
+            # This package's own graphs are given their state when they are called.
+            break
+    return None
 
 
 def _is_debugging() -> bool:
@@ -98,6 +129,10 @@ class BoundTerm(NamedTuple):
     name: str
     term: Term
     arguments: list[TensorVariable]
+
+    def given(self, state: State) -> "BoundTerm":
+        """Return the same with its term `given` a state."""
+        return self._replace(term=self.term.given(state))
 
 
 def register(
@@ -160,6 +195,34 @@ def find_terms(model: pm.Model, kind: type[Term] = Term) -> list[BoundTerm]:
         for rv in observed_variables(model)
         if isinstance(op := rv.owner.op, TermVariable) and isinstance(op.term, kind)
     ]
+
+
+@contextmanager
+def turn_at(model: pm.Model | None, *, alone: bool = False) -> Iterator[None]:
+    """Keep other threads from growing a model's banks or, if ``alone``, from using them at all."""
+    terms = [] if model is None else [bound.term for bound in find_terms(model)]
+    alone = alone or any(term.solves for term in terms)
+    with ExitStack() as stack:
+        # Always in one order, so that two threads never wait for each other.
+        for turns in sorted({term.turns for term in terms if term.turns}, key=id):
+            stack.enter_context(turns.take(alone=alone))
+        yield
+
+
+def takes_turns(
+    function: Callable[_Arguments, _Result], *, alone: bool = False
+) -> Callable[_Arguments, _Result]:
+    """Run a public function in `turn_at` its ``model``, its fit's, or the one in context."""
+
+    @wraps(function)
+    def in_turn(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        given = [options.get("model")]
+        given += [getattr(x, "model", None) for x in (*arguments[:1], options.get("result"))]
+        given.append(pm.Model.get_context(error_if_none=False))
+        with turn_at(next((x for x in given if isinstance(x, pm.Model)), None), alone=alone):
+            return function(*arguments, **options)
+
+    return in_turn
 
 
 def one_term(

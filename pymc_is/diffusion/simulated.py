@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import new_seed
 from pymc_is.core.op import ValueGradOp
-from pymc_is.core.term import Estimate, Health, Replicas, State
+from pymc_is.core.state import State
+from pymc_is.core.term import Estimate, Health, Replicas
 from pymc_is.diffusion.accuracy import Discretisation, discretisation, find_problems, newton_length
 from pymc_is.diffusion.bridges import (
     Settings,
@@ -57,13 +59,17 @@ class SimulatedTerm(DiffusionTerm):
         super().__init__(model, bounds, data_axes)
         rows, height = compile_substep(model, bounds)
         self.op, self.chosen = ValueGradOp(diffusion_loglik, 1, 1, rows), chosen
-        self.settings = settings._replace(height=height)
-        self.shared_settings = pytensor.shared(np.array(self.settings))
+        fields = settings._replace(height=height)._asdict()
+        self._shared = {name: pytensor.shared(np.array(x, np.int64)) for name, x in fields.items()}
         #: The draws and the noise at the last refinement that raised the draws.
-        self._raised = (np.inf, np.inf)
+        self._raised = pytensor.shared(np.full(2, np.inf))
         self.seed = pytensor.shared(np.array(seed))
         # Paths are not extrapolated, so they need a finer grid than the likelihood does.
         self.path_substeps = max(self.path_substeps, 5 * settings.substeps)
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(*(int(self.setting(shared)) for shared in self._shared.values()))
 
     @property
     def method(self) -> str:
@@ -73,48 +79,44 @@ class SimulatedTerm(DiffusionTerm):
         return f"{kind} with substeps={self.settings.substeps} and draws={self.settings.draws}"
 
     def densities(self, *arrays: Any) -> TensorVariable:
-        return self.op(*arrays, self.shared_settings, self.seed)
+        return self.op(*arrays, pt.stack(list(self._shared.values())), self.seed)
 
-    def refine(self, value: NDArray, *inputs: NDArray) -> bool:
-        if not self.chosen:
-            return False
+    def set_by_fits(self) -> dict[str, Any]:
+        return {name: shared for name, shared in self._shared.items() if name in self.chosen}
+
+    def refine(self, value: NDArray, *inputs: NDArray) -> State:
         data, own = self.data(value, *inputs), self.settings
         run, grid = self._with_errors(data, None, gradient=True)
         values, loadings = run.combine(self._extrapolates)
         if not np.isfinite(values).all():
-            return False
-        if "bridge" in self.chosen and own.bridge == MODIFIED and run.se(loadings) > _LOGLIK_AIM:
-            guided = own._replace(bridge=GUIDED)
-            if self._variance(data, guided) < self._variance(data, own) / 2:
-                self.settings = guided
-                self.shared_settings.set_value(np.array(guided))
-                self.refine(value, *inputs)
-                return True
-        # The differences between two runs' scores measure how far the draws move the estimates.
-        seeds = self.seed.get_value() ^ np.array([1, 2])
-        runs = (self._estimate(data, own, seed, gradient=True) for seed in seeds)
-        one, other = (r.scores(r.combine(self._extrapolates)[1]) for r in runs)
-        shift = newton_length((one + other) / 2, (one - other) / np.sqrt(2))
-        noise = max(run.se(loadings) / _LOGLIK_AIM, shift / _SHIFT_AIM)
+            return {}
+        if self._needs_guiding(data, run.se(loadings)):
+            guided = self._state_of(own._replace(bridge=GUIDED))
+            return {**guided, **self.given(guided).refine(value, *inputs)}
+        noise = max(run.se(loadings) / _LOGLIK_AIM, self._noise_shift(data) / _SHIFT_AIM)
         bias = max((grid.error - 2 * grid.noise) / _LOGLIK_AIM, grid.shift / _SHIFT_AIM)
-        excess = {"substeps": max(bias, 0.0) ** (1 / own.levels), "draws": noise**2}
         # Weights with no variance gain little from more draws, which then only cost time.
-        draws, before = self._raised
-        if own.draws > draws and noise > before * (draws / own.draws) ** 0.15:
-            excess["draws"] = 0.0
-        elif noise > 1:
-            self._raised = own.draws, noise
-        budget = _MOST_WORK / (len(values) * own.substeps * own.draws)
+        draws, before = raised = self.setting(self._raised)
+        is_futile = own.draws > draws and noise > before * (draws / own.draws) ** 0.15
+        if noise > 1 and not is_futile:
+            raised = np.array([own.draws, noise])
+        excess = {
+            "substeps": max(bias, 0.0) ** (1 / own.levels),
+            "draws": 0 if is_futile else noise**2,
+        }
+        finer, budget = own, _MOST_WORK / (len(values) * own.substeps * own.draws)
         for name, most in (("substeps", 4), ("draws", 16)):
             # The aim is passed by a margin, since the errors are themselves estimates.
             factor = int(min(np.ceil(1.5 * excess[name]), most, budget))
             if name in self.chosen and excess[name] > 1 and factor > 1:
-                self.settings = self.settings._replace(**{name: getattr(own, name) * factor})
+                finer = finer._replace(**{name: getattr(own, name) * factor})
                 budget /= factor
-        self.shared_settings.set_value(np.array(self.settings))
-        if self.settings != own and budget < _SLOW:
-            _log.info("Fitting again by %s, which may take minutes.", self.method)
-        return self.settings != own
+        if finer == own:
+            return {}
+        state = {**self._state_of(finer), self._raised: raised}
+        if budget < _SLOW:
+            _log.info("Going on by %s, which may take minutes.", self.given(state).method)
+        return state
 
     def estimate(
         self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None
@@ -161,7 +163,24 @@ class SimulatedTerm(DiffusionTerm):
         if self.settings.bridge == EULER:
             return {}
         cheap = self.settings._replace(bridge=MODIFIED, substeps=2, draws=8, levels=1, antithetic=1)
-        return {self.shared_settings: np.array(cheap)}
+        return self._state_of(cheap)
+
+    def _state_of(self, settings: Settings) -> State:
+        return dict(zip(self._shared.values(), map(np.array, settings), strict=True))
+
+    def _needs_guiding(self, data: Data, se: float) -> bool:
+        """Tell whether the error is large, and guided bridges would halve its variance."""
+        own = self.settings
+        if "bridge" not in self.chosen or own.bridge != MODIFIED or not se > _LOGLIK_AIM:
+            return False
+        return self._variance(data, own._replace(bridge=GUIDED)) < self._variance(data, own) / 2
+
+    def _noise_shift(self, data: Data) -> float:
+        """Return how many standard errors the draws move the estimates, from two runs' scores."""
+        seeds = self.seed.get_value() ^ np.array([1, 2])
+        runs = (self._estimate(data, self.settings, seed, gradient=True) for seed in seeds)
+        one, other = (run.scores(run.combine(self._extrapolates)[1]) for run in runs)
+        return newton_length((one + other) / 2, (one - other) / np.sqrt(2))
 
     @property
     def _extrapolates(self) -> bool:

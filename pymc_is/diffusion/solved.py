@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.op import ValueGradOp
-from pymc_is.core.term import Estimate, Health, Problem, State
+from pymc_is.core.state import State
+from pymc_is.core.term import Estimate, Health, Problem
 from pymc_is.diffusion.accuracy import LOGLIK_LIMIT, SHIFT_LIMIT, Discretisation, newton_length
 from pymc_is.diffusion.coefficients import Coefficients
 from pymc_is.diffusion.data_axes import DataAxes
@@ -46,16 +47,18 @@ class SolvedTerm(DiffusionTerm):
 
     def log_unbiased(self, value: NDArray, *inputs: NDArray, rng: np.random.Generator) -> float:
         data = self.data(value, *inputs)
-        return float(self.solve(data, int(self.resolution.get_value()), False)[0].sum())
+        return float(self.solve(data, int(self.setting(self.resolution)), False)[0].sum())
 
-    def refine(self, value: NDArray, *inputs: NDArray) -> bool:
-        resolution = int(self.resolution.get_value())
+    def set_by_fits(self) -> dict[str, Any]:
+        return {"resolution": self.resolution} if self.discretised else {}
+
+    def refine(self, value: NDArray, *inputs: NDArray) -> State:
+        resolution = int(self.setting(self.resolution))
         _, rough, grid = self._with_errors(self.data(value, *inputs), gradient=True)
         excess = max(grid.error / _LOGLIK_AIM, grid.shift / _SHIFT_AIM)
         if not 1 < excess < np.inf or resolution >= self.finest or rough.any():
-            return False
-        self.resolution.set_value(np.array(min(resolution * (2 if excess < 8 else 4), self.finest)))
-        return True
+            return {}
+        return {self.resolution: np.array(min(resolution * (2 if excess < 8 else 4), self.finest))}
 
     def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
         data = self.data(value, *inputs)
@@ -72,8 +75,8 @@ class SolvedTerm(DiffusionTerm):
         elif grid.error > LOGLIK_LIMIT or grid.shift > SHIFT_LIMIT:
             advice = (
                 f"the grid puts the log-likelihood about {grid.error:.2g} off, and the estimates "
-                f"{grid.shift:.2g} standard errors. A fit refines it, so run pmi.fit_ml on this "
-                "model first; if that is not enough, give what jumps in time as covariates"
+                f"{grid.shift:.2g} standard errors: give what jumps in time as covariates, or "
+                "give substeps, so that bridges are simulated instead"
             )
             problems.append(Problem("too coarse a grid", advice))
         none = np.full(len(values), np.nan)
@@ -84,7 +87,7 @@ class SolvedTerm(DiffusionTerm):
 
     def _with_errors(self, data: Data, *, gradient: bool) -> tuple[Any, ...]:
         """Return the log densities, which are rough, and their error. A fit asks three times."""
-        resolution, (last, has_gradient, results) = int(self.resolution.get_value()), self._latest
+        resolution, (last, has_gradient, results) = int(self.setting(self.resolution)), self._latest
         key = resolution, *((array.shape, array.tobytes()) for array in data)
         if key != last or gradient > has_gradient:
             results = self._measure(data, resolution, gradient)

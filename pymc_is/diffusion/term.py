@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
+from pymc_is.core.state import State
 from pymc_is.core.term import Problem, Term
 from pymc_is.diffusion.coefficients import Coefficients
 from pymc_is.diffusion.data_axes import DataAxes
@@ -20,6 +20,7 @@ from pymc_is.diffusion.paths import Simulator, ends
 from pymc_is.diffusion.schedule import END, PATH, Observations, schedule
 from pymc_is.diffusion.series import Data
 from pymc_is.diffusion.substep import compile_euler_step
+from pymc_is.inference.resolution import sampling_state
 
 
 class DiffusionTerm(Term):
@@ -35,6 +36,8 @@ class DiffusionTerm(Term):
 
     def __init__(self, model: Coefficients, bounds: NDArray, data_axes: DataAxes) -> None:
         self.model, self.bounds, self.data_axes = model, read_only(bounds), data_axes
+        # A list, which copies of the term share, so that it is compiled only once.
+        self._simulator: list[Simulator] = []
 
     @abstractmethod
     def densities(self, *arrays: Any) -> TensorVariable:
@@ -81,19 +84,22 @@ class DiffusionTerm(Term):
         return self.labels(self.data(value, *inputs))
 
     def labelled_by(self, model: Any) -> Self:
-        if not self.data_axes.dims:
-            return self
         term = copy(self)
-        # Shared, so that it is compiled only once.
-        term.data_axes, term.simulator = self.data_axes.labelled_by(model), self.simulator
+        if self.data_axes.dims:
+            term.data_axes = self.data_axes.labelled_by(model)
         return term
 
-    @cached_property
+    def sampling_state(self, model: Any) -> State:
+        return sampling_state(model) if self.is_refinable else {}
+
+    @property
     def simulator(self) -> Simulator:
-        model = self.model
-        shocks = len(model.diffusion) // (1 if model.is_diagonal else len(model.state))
-        step = compile_euler_step(model, self.bounds)
-        return Simulator(step, shocks, self.bounds, self.path_substeps)
+        if not self._simulator:
+            model = self.model
+            shocks = len(model.diffusion) // (1 if model.is_diagonal else len(model.state))
+            step = compile_euler_step(model, self.bounds)
+            self._simulator.append(Simulator(step, shocks, self.bounds, self.path_substeps))
+        return self._simulator[0]
 
     def data(self, value: NDArray, *inputs: NDArray) -> Data:
         parameters, clock, covariates, _ = inputs

@@ -10,15 +10,18 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import Seed, as_rng
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import groups_of, make_idata
+from pymc_is.core.variable import takes_turns
 from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
 from pymc_is.inference.diagnosis import MORE_DRAWS
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.parameters import element_labels
 from pymc_is.inference.points import model_of, parameter_draws
+from pymc_is.inference.resolution import sampling_state
 from pymc_is.running.threads import as_cores, map_seeded
 
 
+@takes_turns
 def correct(
     idata: Any,
     *,
@@ -58,7 +61,7 @@ def correct(
             "idata is already weighted by fresh estimates: pass pm.sample's own result"
         )
     model, rng = model_of(idata, model), as_rng(random_seed)
-    likelihood = Likelihood(model)
+    likelihood = Likelihood(model).given(sampling_state(model))
 
     def log_ratio(params: dict[str, NDArray], own: np.random.Generator) -> float:
         pairs = zip(likelihood.terms, likelihood.at(params).arguments, strict=True)

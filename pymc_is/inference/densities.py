@@ -14,9 +14,10 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.variable import TermVariable, find_terms, observed_variables
+from pymc_is.core.state import State
+from pymc_is.core.variable import TermVariable, observed_variables
 from pymc_is.inference.interval_transform import simplified
-from pymc_is.native.graphs.building import BUILDING
+from pymc_is.native.graphs.building import BUILDING, builds_graphs
 from pymc_is.native.graphs.evaluation import Graph
 from pymc_is.native.graphs.internals import RandomVariable
 
@@ -49,6 +50,7 @@ class Densities:
         """Give one more variable a natural-scale value, before what reads it is copied."""
         self._copies[rv] = value
 
+    @builds_graphs
     def replace(self, tensors: Sequence[TensorVariable]) -> list[TensorVariable]:
         """Return copies of tensors that depend on the values, and no longer on the variables."""
         copies, pending = self._copies, list(tensors)
@@ -73,6 +75,7 @@ class Densities:
                 copies.update((old, new) for old, new in pairs if old not in self._values)
         return [copies[x] for x in tensors]
 
+    @builds_graphs
     def logps(self, variables: Sequence[Any], *, jacobian: bool = False) -> list[TensorVariable]:
         """Return tensors whose elements add up to the log density of some variables.
 
@@ -102,7 +105,7 @@ class Densities:
 def unconstrained(model: pm.Model) -> Densities:
     """Return a model's densities as functions of its own value variables."""
     values = {rv: model.rvs_to_values[rv] for rv in model.free_RVs}
-    return _memory(model).get(
+    return memory_of(model).get(
         "densities", lambda: Densities(model, values, model.rvs_to_transforms)
     )
 
@@ -123,41 +126,39 @@ def is_random(tensors: Sequence[TensorVariable]) -> bool:
 
 def remembered(model: pm.Model, key: Hashable, build: Callable[[], _Graphs]) -> _Graphs:
     """Return a graph or a list of them, built only once while the model has the same variables."""
-    graphs = _memory(model).get(key, build)
+    graphs = memory_of(model).get(key, build)
     for graph in graphs if isinstance(graphs, list) else [graphs]:
         # Someone may have changed an array in place, which only reading it again can show.
         graph.refresh()
     return graphs
 
 
-class _Memory:
+class Memory:
     """What has been built for a model. It lives on the model, and is left out of its pickle."""
 
-    def __init__(self, contents: Sequence[Any] = (), revisions: Sequence[int] = ()) -> None:
-        self.contents, self.revisions = contents, revisions
+    def __init__(self, contents: Sequence[Any] = ()) -> None:
+        self.contents = contents
+        #: The data that `sampling_state` last searched on, and the state that it found.
+        self.sampling: tuple[State, State] | None = None
         self._built: dict[Hashable, Any] = {}
 
     def get(self, key: Hashable, build: Callable[[], Any]) -> Any:
         if key not in self._built:
             with BUILDING:
-                self._built[key] = build()
+                self._built.setdefault(key, build())
         return self._built[key]
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _Memory, ()
+        return Memory, ()
 
 
-def _memory(model: pm.Model) -> _Memory:
+def memory_of(model: pm.Model) -> Memory:
+    """Return what is kept for a model, which is emptied when its variables change."""
     groups = model.free_RVs, observed_variables(model), model.potentials, model.deterministics
     contents = [x for group in groups for x in (*group, None)]
     for table in model.rvs_to_values, model.rvs_to_transforms, model.rvs_to_initial_values:
         contents += [table.get(rv) for rv in model.basic_RVs]
-    revisions = [bound.term.revision for bound in find_terms(model)]
     memory = vars(model).get("_pymc_is_memory")
-    if (
-        memory is None
-        or list(map(id, memory.contents)) != list(map(id, contents))
-        or memory.revisions != revisions
-    ):
-        memory = vars(model)["_pymc_is_memory"] = _Memory(contents, revisions)
+    if memory is None or list(map(id, memory.contents)) != list(map(id, contents)):
+        memory = vars(model)["_pymc_is_memory"] = Memory(contents)
     return memory

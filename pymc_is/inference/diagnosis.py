@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from pymc_is.core.idata import groups_of
 from pymc_is.core.term import TOO_FEW_DRAWS, Health, Problem
-from pymc_is.core.variable import BoundTerm
+from pymc_is.core.variable import BoundTerm, takes_turns
 from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
 from pymc_is.inference.fit import Fit
@@ -20,7 +20,8 @@ from pymc_is.inference.latent import without_missing_responses
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.parameters import element_labels, flatten
-from pymc_is.inference.points import model_of, parameter_draws
+from pymc_is.inference.points import model_of, parameter_draws, state_of
+from pymc_is.inference.resolution import sampling_state
 from pymc_is.inference.simulation import error_problems, error_share, in_term, shifts
 
 BETTER_PROPOSAL = "raise the terms' draws, reparameterise, or use pm.sample and then pmi.correct"
@@ -71,6 +72,7 @@ class Diagnosis:
         )
 
 
+@takes_turns
 def diagnose(result: Any, *, model: pm.Model | None = None) -> Diagnosis:
     """Say whether the simulation behind a fit or a posterior can be trusted.
 
@@ -86,7 +88,9 @@ def diagnose(result: Any, *, model: pm.Model | None = None) -> Diagnosis:
     groups = groups_of(result)
     if "posterior" not in groups:
         raise TypeError(f"result must be a Fit or a posterior, not {type(result).__name__}")
-    objective = Objective(without_missing_responses(model_of(result, model)), "posterior")
+    model = model_of(result, model)
+    objective = Objective(without_missing_responses(model), "posterior")
+    objective = objective.given(sampling_state(model))
     points = parameter_draws(result, objective.likelihood, 600)
     vectors = np.array([objective.parameters.vector(point) for point in points])
     weighted = groups.get("importance", groups.get("correction"))
@@ -121,6 +125,8 @@ def _diagnose_fit(fit: Fit, model: pm.Model | None) -> Diagnosis:
         return _assemble([], [], parameters, list(fit.problems))
     likelihood = Likelihood(model)
     params = likelihood.checked(fit.params, "params")
+    state = state_of(fit) if model is fit.model else {}
+    likelihood = likelihood.given(state) if state else likelihood.refined(params)
     by_term = [[_read(likelihood, k, params)] for k in range(len(likelihood.terms))]
     return _assemble(likelihood.terms, by_term, parameters, list(fit.problems))
 

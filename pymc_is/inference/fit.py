@@ -17,6 +17,7 @@ from pymc_is.core.checks import Seed, as_count, as_probability, as_rng
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import make_idata, posterior_groups
 from pymc_is.core.term import Problem
+from pymc_is.core.variable import takes_turns
 from pymc_is.inference.optimum import Laplace
 from pymc_is.inference.parameters import Parameters, element_labels, flatten, unflatten
 from pymc_is.inference.profile import Maximisation, profile_ends
@@ -118,6 +119,7 @@ class Fit:
         table = pd.DataFrame({name: flatten(x.values()) for name, x in columns.items()}, labels)
         return table.assign(on_boundary=table.index.isin(self.on_boundary))
 
+    @takes_turns
     def profile_intervals(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Return each parameter's profile-likelihood interval, as ``lower`` and ``upper``.
 

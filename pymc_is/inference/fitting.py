@@ -8,8 +8,9 @@ import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_choice, as_count
-from pymc_is.core.term import REFINEMENTS, State, in_state
-from pymc_is.core.variable import find_terms
+from pymc_is.core.state import State
+from pymc_is.core.term import REFINEMENTS
+from pymc_is.core.variable import find_terms, takes_turns
 from pymc_is.inference.ascent import climb, measure_information, position, reach
 from pymc_is.inference.curvature import verify
 from pymc_is.inference.fit import Fit
@@ -24,6 +25,7 @@ _STEEP = 1e5
 _STUCK = 1e3
 
 
+@takes_turns
 def fit_ml(
     *,
     model: pm.Model | None = None,
@@ -63,6 +65,7 @@ def fit_ml(
     return _fit("ml", model, initvals, cov, clusters, max_steps)
 
 
+@takes_turns
 def fit_map(
     *,
     model: pm.Model | None = None,
@@ -98,36 +101,41 @@ def _fit(
         if (own := term.fit(model, target=target, **options)) is not None:
             return own
     objective = Objective(model, target, initvals)
-    start = objective.parameters.start
-    sandwich = Sandwich(objective, clusters, start) if cov == "sandwich" else None
-    optimum = search(objective, start, max_steps=max_steps)
-    fit = report(objective, optimum, root=sandwich.root(optimum) if sandwich else None)
+    sandwich = Sandwich(objective, clusters) if cov == "sandwich" else None
+    objective, optimum = search(objective, max_steps=max_steps)
+    root = sandwich.root(optimum, objective.state) if sandwich else None
+    fit = report(objective, optimum, root=root)
     announce(fit)
     return fit
 
 
-def search(objective: Objective, start: NDArray, *, max_steps: int = 1_000) -> Optimum:
-    """Maximise from anywhere: first on the terms' cheap approximations, then on the terms."""
-    transformed, state = objective.parameters.transformed, _warm_up(objective)
-    origin = start
-    if state and start.size:
-        with in_state(state), np.errstate(all="ignore"):
-            at = position(objective, start)
-            if at.value > -np.inf:
-                rough = measure_information(objective, at, transformed)
-                steps = min(max_steps, 100)
-                at = climb(objective, at, transformed, rough, tolerance=1e-3, steps=steps)
-        if at.value > -np.inf and objective(at.x)[0] > -np.inf:
-            start = at.x
+def search(objective: Objective, *, max_steps: int = 1_000) -> tuple[Objective, Optimum]:
+    """Maximise, refining the terms as they ask. Return the objective as it ended, and its top."""
+    origin, transformed = objective.parameters.start, objective.parameters.transformed
+    cheap = {key: x for bound in objective.terms for key, x in bound.term.warm_up().items()}
+    start = _warm_start(objective, cheap, max_steps) if cheap and origin.size else origin
     for remaining in reversed(range(1 + REFINEMENTS)):
         # Each search starts afresh, since a coarse term's optimum may be a false one.
         first = _widened(objective, possible_start(objective, start))
         optimum = maximise(objective, first, transformed, max_steps=max_steps)
         optimum = _off_rough_slopes(objective, optimum, first, max_steps)
-        optimum = _out_of_corners(objective, optimum, origin if state else first, max_steps)
-        if not (remaining and _refine(objective, optimum.x)):
+        optimum = _out_of_corners(objective, optimum, origin if cheap else first, max_steps)
+        if not (remaining and (finer := _finer(objective, optimum.x))):
             break
-    return verify(objective, optimum, transformed, max_steps=max_steps)
+        objective = objective.given(finer)
+    return objective, verify(objective, optimum, transformed, max_steps=max_steps)
+
+
+def _warm_start(objective: Objective, cheap: State, max_steps: int) -> NDArray:
+    """Return the top of the terms' cheap approximations if it is possible, or else the start."""
+    start, transformed = objective.parameters.start, objective.parameters.transformed
+    rough = objective.given(cheap)
+    if (at := position(rough, start)).value == -np.inf:
+        return start
+    with np.errstate(all="ignore"):
+        information = measure_information(rough, at, transformed)
+        at = climb(rough, at, transformed, information, tolerance=1e-3, steps=min(max_steps, 100))
+    return at.x if objective(at.x)[0] > -np.inf else start
 
 
 def _widened(objective: Objective, start: NDArray) -> NDArray:
@@ -189,24 +197,12 @@ def _out_of_corners(objective: Objective, optimum: Optimum, start: NDArray, step
     return other if other.value > optimum.value + margin else optimum
 
 
-def _refine(objective: Objective, x: NDArray) -> bool:
-    """Let every term raise its resolution at a point, and tell whether any did."""
+def _finer(objective: Objective, x: NDArray) -> State:
+    """Return the finer resolutions that any terms need at a point."""
     point = objective.likelihood.at(objective.parameters.natural(x))
     pairs = zip(objective.terms, point.arguments, strict=True)
-    return sum(bound.term.refine(*arguments) for bound, arguments in pairs) > 0
-
-
-def approach(objective: Objective) -> Optimum:
-    """Return the mode of the terms' cheap approximations, to centre a proposal."""
-    parameters = objective.parameters
-    with in_state(_warm_up(objective)):
-        start = possible_start(objective, parameters.start)
-        optimum = maximise(objective, start, parameters.transformed, max_steps=300)
-        return verify(objective, optimum, parameters.transformed, max_steps=300)
-
-
-def _warm_up(objective: Objective) -> State:
-    return {key: value for bound in objective.terms for key, value in bound.term.warm_up().items()}
+    states = [b.term.refine(*arguments) for b, arguments in pairs if b.term.is_refinable]
+    return {shared: value for state in states for shared, value in state.items()}
 
 
 def possible_start(objective: Objective, start: NDArray) -> NDArray[np.float64]:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from pymc_is.core.checks import Seed, as_count, as_rng
 from pymc_is.core.variable import one_term
-from pymc_is.inference.points import model_of, term_points
+from pymc_is.inference.points import model_of, state_of, term_points
 
 #: A posterior is thinned to this many sets of parameters.
 POSTERIOR_POINTS = 200
@@ -42,5 +42,5 @@ def forecast(
     bound = one_term(model, name)
     steps = as_count(steps, "steps", most=1_000_000)
     points = term_points(result, model, bound, POSTERIOR_POINTS)
-    term = bound.term.labelled_by(model)
+    term = bound.term.labelled_by(model).given(state_of(result))
     return term.forecast(points, steps=steps, rng=as_rng(random_seed), **options)

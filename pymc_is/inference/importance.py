@@ -14,16 +14,19 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import Seed, as_count, as_rng, check_size
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import labelled, make_idata, posterior_groups
+from pymc_is.core.variable import takes_turns
 from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
 from pymc_is.inference.ascent import whitening
 from pymc_is.inference.densities import plain_variables, remembered, unconstrained
 from pymc_is.inference.diagnosis import BETTER_PROPOSAL, term_problems
-from pymc_is.inference.fitting import approach
+from pymc_is.inference.fitting import search
 from pymc_is.inference.objective import Objective
-from pymc_is.inference.parameters import flatten
+from pymc_is.inference.optimum import Optimum
+from pymc_is.inference.parameters import Parameters, flatten
 from pymc_is.inference.prior_mass import log_prior_mass
 from pymc_is.inference.proposal import Proposal, adapt
+from pymc_is.inference.resolution import MODE_STEPS
 from pymc_is.native.graphs.evaluation import Graph
 from pymc_is.running.threads import as_cores, map_seeded
 
@@ -67,6 +70,7 @@ class _Posterior:
         return (total if total < np.inf else -np.inf), rest[: len(self.names)]
 
 
+@takes_turns
 def sample_importance(
     draws: int = 2_000,
     *,
@@ -79,7 +83,7 @@ def sample_importance(
     """Sample a posterior of up to a few dozen parameters by importance sampling.
 
     The proposal starts from the Laplace approximation, and is adapted on pilot draws that are then
-    dropped. It explores one mode.
+    dropped. It explores one mode, at which the terms' grids are first refined as a fit's are.
 
     Parameters
     ----------
@@ -123,8 +127,10 @@ def sample_importance(
         )
     width = flatten(parameters.natural(parameters.start).values()).size
     check_size(draws * (32.0 * width + 1_000), f"draws={draws:,}", "ask for fewer")
-    mode, information = _centre(objective)
-    basis, posterior = whitening(information, parameters.transformed), _Posterior(objective)
+    objective, optimum = search(objective, max_steps=MODE_STEPS)
+    _refuse_funnel(optimum, parameters)
+    mode, basis = optimum.x, whitening(optimum.information, parameters.transformed)
+    posterior = _Posterior(objective)
 
     def weigh(points: NDArray, label: str) -> tuple[NDArray, list[list[NDArray]]]:
         vectors = list(mode + points @ basis.T)
@@ -170,9 +176,7 @@ def sample_importance(
     return make_idata(groups, attrs)
 
 
-def _centre(objective: Objective) -> tuple[NDArray, NDArray]:
-    """Return the first proposal's centre and information."""
-    optimum, parameters = approach(objective), objective.parameters
+def _refuse_funnel(optimum: Optimum, parameters: Parameters) -> None:
     travelled = abs(optimum.x - parameters.start)[parameters.transformed].max(initial=0)
     # No proposal covers a funnel's neck, and its draws would not show that they had missed it.
     if optimum.distance > 1 and travelled > _RUNAWAY:
@@ -180,7 +184,6 @@ def _centre(objective: Objective) -> tuple[NDArray, NDArray]:
             "the posterior density rises without limit as a scale shrinks, as in a funnel: give "
             "a hierarchical model its non-centred form, or use pm.sample"
         )
-    return optimum.x, optimum.information
 
 
 def _adapted(

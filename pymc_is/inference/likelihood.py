@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping
+from copy import copy
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pymc as pm
@@ -11,8 +12,9 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import Seed, as_array, as_rng
 from pymc_is.core.labels import in_model_order
+from pymc_is.core.state import State
 from pymc_is.core.term import Estimate
-from pymc_is.core.variable import find_terms
+from pymc_is.core.variable import find_terms, takes_turns
 from pymc_is.inference.densities import Densities, plain_variables, remembered
 from pymc_is.inference.latent import without_missing_responses
 from pymc_is.inference.parameters import check_names
@@ -66,6 +68,20 @@ class Likelihood:
     def _build_priors(self) -> Graph:
         inputs, densities = self._densities()
         return Graph(inputs, [x.sum() for x in densities.logps(self.model.free_RVs)])
+
+    def given(self, state: State) -> Self:
+        """Return the likelihood with a state's settings for its terms, on the present data."""
+        other = copy(self)
+        other.terms = [bound.given(state) for bound in self.terms]
+        return other
+
+    def refined(self, params: Mapping[str, Any]) -> Self:
+        """Return the likelihood with each term's resolution fine enough at some values."""
+        other, point = copy(self), self.at(params)
+        if point.is_possible:
+            pairs = zip(self.terms, point.arguments, strict=True)
+            other.terms = [bound._replace(term=bound.term.refined(*x)) for bound, x in pairs]
+        return other
 
     def at(self, params: Mapping[str, Any]) -> Point:
         """Evaluate all but the terms, at values that are trusted to have the right shapes."""
@@ -125,10 +141,13 @@ class Likelihood:
         return result
 
 
+@takes_turns
 def loglik(
     params: Mapping[Any, Any], *, model: pm.Model | None = None, random_seed: Seed = None
 ) -> Estimate:
     """Estimate a model's log-likelihood, on fresh random numbers where its terms can draw them.
+
+    A grid or a number of substeps that was left open is first refined at these values.
 
     Parameters
     ----------
@@ -145,4 +164,5 @@ def loglik(
         ``discretisation_error``.
     """
     likelihood = Likelihood(pm.modelcontext(model))
-    return likelihood(likelihood.checked(params, "params"), as_rng(random_seed))
+    values, rng = likelihood.checked(params, "params"), as_rng(random_seed)
+    return likelihood.refined(values)(values, rng)

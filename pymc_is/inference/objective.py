@@ -1,18 +1,18 @@
-"""What a fit maximises. It follows the terms' shared variables and the data."""
+"""What a fit maximises. It follows the data, and takes the terms' settings as a state."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property, partial
-from typing import Any, Literal
+from collections.abc import Mapping, Sequence
+from copy import copy
+from functools import cached_property
+from typing import Any, Literal, Self
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 
-from pymc_is.core.term import State
+from pymc_is.core.state import PRESENT, State, value_in
 from pymc_is.core.variable import find_terms
-from pymc_is.inference.ascent import Function
 from pymc_is.inference.densities import plain_variables, remembered, unconstrained
 from pymc_is.inference.latent import refuse_imputed, without_missing_responses
 from pymc_is.inference.likelihood import Likelihood
@@ -31,19 +31,24 @@ class Objective:
     """A model's log-likelihood or log posterior, as a function of the unconstrained vector.
 
     Potentials count as likelihood, as they do in PyMC's ``datalogp``. Each term is differentiated
-    apart from the others, so the work grows in proportion to their number.
+    apart from the others, so the work grows in proportion to their number. ``state`` stands in for
+    any of the model's shared variables, its data included.
     """
 
     def __init__(
-        self, model: pm.Model, target: Target = "ml", initvals: Mapping[Any, Any] | None = None
+        self,
+        model: pm.Model,
+        target: Target = "ml",
+        initvals: Mapping[Any, Any] | None = None,
+        state: State = PRESENT,
     ) -> None:
         # A posterior keeps its imputed values, since their draws are wanted.
         model = model if target == "posterior" else without_missing_responses(model)
         if target == "ml":
             refuse_imputed(model)
-        self.model, self.target = model, target
-        self.parameters = Parameters(model, initvals)
-        self.terms = find_terms(model)
+        self.model, self.target, self.state = model, target, state
+        self.parameters = Parameters(model, initvals, state)
+        self.terms = [bound.given(state) for bound in find_terms(model)]
         if target == "ml" and not model.observed_RVs + model.potentials:
             raise ValueError("the model has no observed variable, so it has no likelihood")
         shapes = self.parameters.shapes
@@ -52,17 +57,26 @@ class Objective:
 
     def __call__(self, x: NDArray) -> tuple[float, NDArray[np.float64]]:
         """Return the value and gradient, or -inf and zeros if either is not finite."""
-        return _sum(self._pieces, x)
+        return _sum(self._pieces, x, self.state)
 
-    def part_reading(self, shared: Iterable[Any]) -> Function:
-        """Return the part of the objective that depends on any of some shared variables."""
-        shared = set(shared)
-        return partial(_sum, [x for x in self._pieces if not shared.isdisjoint(x.leaves)])
+    def given(self, state: State) -> Self:
+        """Return the objective with other values for some of its terms' shared variables."""
+        other = copy(self)
+        other.state = {**self.state, **state}
+        other.terms = [bound.given(state) for bound in self.terms]
+        vars(other).pop("likelihood", None)
+        return other
+
+    def part_reading(self, state: State) -> Self:
+        """Return the part of the objective that depends on a state's shared variables."""
+        part = copy(self)
+        part._pieces = [piece for piece in self._pieces if not piece.leaves.isdisjoint(state)]
+        return part
 
     def snapshot(self) -> State:
         """Return the present values of the data and settings that the objective reads."""
         leaves = {x for piece in self._pieces for x in piece.leaves}
-        return {x: x.get_value(borrow=True) for x in leaves if isinstance(x, TensorSharedVariable)}
+        return {x: value_in(self.state, x) for x in leaves if isinstance(x, TensorSharedVariable)}
 
     @cached_property
     def by_unit(self) -> NDArray[np.intp]:
@@ -73,7 +87,7 @@ class Objective:
     @cached_property
     def likelihood(self) -> Likelihood:
         """The same model on the natural scale."""
-        return Likelihood(self.model)
+        return Likelihood(self.model).given(self.state)
 
     def _exact_pieces(self) -> list[Gradient]:
         model, densities = self.model, unconstrained(self.model)
@@ -95,13 +109,13 @@ class Objective:
         return Gradient(self.parameters.value_vars, self.parameters.shapes, parts)
 
 
-def _sum(pieces: Sequence[Gradient], x: NDArray) -> tuple[float, NDArray[np.float64]]:
+def _sum(pieces: Sequence[Gradient], x: NDArray, state: State) -> tuple[float, NDArray]:
     x = np.asarray(x, np.float64)
     total, gradient = 0.0, np.zeros(x.size)
     with np.errstate(all="ignore"):
         for piece in pieces:
             try:
-                value, slope = piece(x)
+                value, slope = piece(x, state)
             except np.linalg.LinAlgError:
                 value = -np.inf
             if not math.isfinite(value):

@@ -15,6 +15,7 @@ from pymc.logprob.transforms import LogTransform
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array
+from pymc_is.core.state import PRESENT, State
 from pymc_is.inference.densities import (
     Densities,
     is_ordinary,
@@ -47,8 +48,10 @@ class Parameters:
         Their shapes on the unconstrained scale.
     """
 
-    def __init__(self, model: pm.Model, initvals: Mapping[Any, Any] | None = None) -> None:
-        self.model = model
+    def __init__(
+        self, model: pm.Model, initvals: Mapping[Any, Any] | None = None, state: State = PRESENT
+    ) -> None:
+        self.model, self._state = model, state
         self.names = [rv.name for rv in model.free_RVs]
         self.value_vars = [model.rvs_to_values[rv] for rv in model.free_RVs]
         if named := [rv.name for rv in model.basic_RVs if not isinstance(rv, TensorVariable)]:
@@ -86,12 +89,13 @@ class Parameters:
     def natural(self, x: NDArray) -> dict[str, NDArray]:
         """Return the free variables on their natural scale, then the deterministics."""
         names = self.names + [variable.name for variable in self.model.deterministics]
-        values = self._natural(*self.split(x))
+        values = self._natural(*self.split(x), state=self._state)
         return {name: np.array(value) for name, value in zip(names, values, strict=True)}
 
     def vector(self, params: Mapping[str, Any]) -> NDArray[np.float64]:
         """Return the vector of natural-scale values."""
-        return flatten(self._unconstrained(*(params[name] for name in self.names)))
+        values = (params[name] for name in self.names)
+        return flatten(self._unconstrained(*values, state=self._state))
 
     def jacobian(self, x: NDArray, steps: NDArray) -> NDArray[np.float64]:
         """Return the derivatives of `natural`, flattened, by central differences."""
@@ -160,7 +164,7 @@ class Parameters:
         else:
             graphs = remembered(self.model, "start", lambda: self._starting_graphs({}))
         if graphs:
-            values = graphs[0]()
+            values = graphs[0](state=self._state)
         else:
             with np.errstate(all="ignore"):
                 point = make_initial_point_fn(model=self.model, overrides=overrides)(0)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pymc_is.core.idata import groups_of
 from pymc_is.core.labels import in_model_order
+from pymc_is.core.state import State
 from pymc_is.core.variable import BoundTerm
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.likelihood import Likelihood
@@ -21,6 +22,12 @@ def model_of(result: Any, model: pm.Model | None) -> pm.Model:
     if model is None and pm.Model.get_context(error_if_none=False) is None:
         raise TypeError("no model in context: call this inside `with model:`, or pass model=")
     return pm.modelcontext(model)
+
+
+def state_of(result: Any) -> State:
+    """Return the state that a fit ended in, to be `given` to terms. Other results have none."""
+    is_known = isinstance(result, Fit) and result._maximisation is not None
+    return result._maximisation.state if is_known else {}
 
 
 def parameter_draws(

@@ -6,6 +6,7 @@ g. So one unconstrained search serves every transform, and t is moved until ℓ 
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import scipy
 from numpy.typing import NDArray
 
 from pymc_is.core.errors import warn
-from pymc_is.core.term import State, in_state
+from pymc_is.core.state import State
 from pymc_is.inference.ascent import Function, climb, position, reach
 from pymc_is.inference.densities import unconstrained
 from pymc_is.inference.objective import Objective, Target
@@ -55,8 +56,8 @@ def profile_ends(
     objective's top, the intervals move with it.
     """
     optimum = maximisation.optimum
-    with in_state(maximisation.state), np.errstate(all="ignore"):
-        objective = Objective(model, maximisation.target)
+    with np.errstate(all="ignore"):
+        objective = Objective(model, maximisation.target, state=maximisation.state)
         parameters = objective.parameters
         same = parameters.start.size == optimum.x.size
         if not (same and np.isclose(objective(optimum.x)[0], optimum.value, rtol=1e-6, atol=1e-3)):
@@ -66,7 +67,7 @@ def profile_ends(
             top = climb(objective, at, parameters.transformed, optimum.information, tolerance=1e-3)
             optimum = replace(optimum, x=top.x, value=top.value)
         ends, highest, moved = [], optimum.value, maximisation.optimum.x - optimum.x
-        for index, quantity in enumerate(_quantities(parameters, optimum.x)):
+        for index, quantity in enumerate(_quantities(objective, optimum.x)):
             profile = _Profile(objective, optimum, quantity)
             robust = np.linalg.norm(profile.slope @ root)
             ratio = (robust / profile.se) ** 2 if profile.se > 0 and robust > 0 else 1.0
@@ -148,9 +149,10 @@ class _Profile:
         return self._found[shift]
 
 
-def _quantities(parameters: Parameters, x: NDArray) -> Iterator[_Quantity]:
+def _quantities(objective: Objective, x: NDArray) -> Iterator[_Quantity]:
     """Give for each free element its own coordinate or, if it mixes several, its natural value."""
-    model, count = parameters.model, _free(parameters, x).size
+    parameters, model = objective.parameters, objective.model
+    count = _free(parameters, x).size
     # Away from any boundary, where a transform's slope would be lost in rounding.
     inside = np.where(parameters.transformed, 0.5, x)
     moved = parameters.jacobian(inside, 1e-3 * reach(inside, parameters.transformed))[:count] != 0
@@ -159,12 +161,11 @@ def _quantities(parameters: Parameters, x: NDArray) -> Iterator[_Quantity]:
     element = pm.math.concatenate([value.ravel() for value in values])[index]
     natural = Gradient(parameters.value_vars, parameters.shapes, [element])
     for k, row in enumerate(moved):
-        index.set_value(np.int64(k))
         if row.sum() == 1:
             axis, unit = int(row.argmax()), row.astype(float)
             yield _Quantity(lambda x, axis=axis, unit=unit: (x[axis], unit), axis)  # type: ignore[misc]
         else:
-            yield _Quantity(natural, None)
+            yield _Quantity(partial(natural, state={**objective.state, index: np.array(k)}), None)
 
 
 def _free(parameters: Parameters, x: NDArray) -> NDArray[np.float64]:

@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import labels_of
 from pymc_is.core.matching import as_index, positions
+from pymc_is.core.state import State
 from pymc_is.core.variable import observed_variables
 from pymc_is.inference.ascent import reach
 from pymc_is.inference.densities import unconstrained
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum
+from pymc_is.inference.parameters import flatten
 from pymc_is.inference.units import own_coordinates
 from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.native.graphs.evaluation import Graph
@@ -27,14 +29,14 @@ class Sandwich:
     """Built before a fit, so that bad ``clusters`` cost no search."""
 
     @builds_graphs
-    def __init__(self, objective: Objective, clusters: Any, x: NDArray) -> None:
+    def __init__(self, objective: Objective, clusters: Any) -> None:
         dependent = [bound.name for bound in objective.terms if not bound.term.independent]
         if dependent:
             raise ValueError(
                 f"a sandwich needs independent contributions, and {dependent} has none: "
                 'use cov="hessian"'
             )
-        self._objective = objective
+        self._objective, x = objective, objective.parameters.start
         model, self._split = objective.model, objective.parameters.split
         # A potential that is a single number is a penalty, not data.
         variables = observed_variables(model) + [p for p in model.potentials if p.ndim]
@@ -44,7 +46,7 @@ class Sandwich:
         parts = [
             terms[x.name].term.contributions(*densities.replace(terms[x.name].arguments))
             if x.name in terms
-            else model.logp([x], sum=False)[0]
+            else (densities.replace if x in model.potentials else densities.logps)([x])[0]
             for x in variables
         ]
         self._graph = Graph(objective.parameters.value_vars, parts)
@@ -62,14 +64,14 @@ class Sandwich:
         if self._codes.max() < 1:
             raise ValueError("a sandwich needs at least two clusters or observations")
 
-    def root(self, optimum: Optimum) -> NDArray[np.float64]:
-        """Return R such that R R' is the covariance of the unconstrained vector."""
+    def root(self, optimum: Optimum, state: State) -> NDArray[np.float64]:
+        """Return R such that R R' is the covariance of the unconstrained vector, in a state."""
         basis, within = self._split_basis(optimum)
         count = self._codes.max() + 1
         scores = np.empty((count, basis.shape[1]))
         for k, step in enumerate(_STEP * basis.T):
-            change = self._pointwise(optimum.x + step) - self._pointwise(optimum.x - step)
-            scores[:, k] = np.bincount(self._codes, change) / (2 * _STEP)
+            up, down = (self._pointwise(optimum.x + move, state) for move in (step, -step))
+            scores[:, k] = np.bincount(self._codes, up - down) / (2 * _STEP)
         correction = np.sqrt(count / (count - 1)) if self._clustered else 1.0
         triangle = np.asarray(np.linalg.qr(scores - scores.mean(axis=0), mode="r"))
         return np.hstack([correction * basis @ triangle.T, within])
@@ -90,8 +92,8 @@ class Sandwich:
         rank = np.count_nonzero(values > 1e-10)
         return basis @ turn[:rank].T, basis @ turn[rank:].T
 
-    def _pointwise(self, x: NDArray) -> NDArray[np.float64]:
-        return np.concatenate([value.ravel() for value in self._graph(*self._split(x))])
+    def _pointwise(self, x: NDArray, state: State) -> NDArray[np.float64]:
+        return flatten(self._graph(*self._split(x), state=state))
 
 
 def _row_labels(objective: Objective, x: NDArray) -> Mapping[str, Any]:

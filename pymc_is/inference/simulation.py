@@ -5,11 +5,12 @@ replicas of its random numbers, and the score is evaluated again under each.
 """
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.core.term import TOO_FEW_DRAWS, Health, Problem, in_state
+from pymc_is.core.term import TOO_FEW_DRAWS, Health, Problem, Replicas
 from pymc_is.inference.objective import Objective
 
 #: Simulation error is a problem above this share of a standard error.
@@ -23,28 +24,32 @@ def shifts(objective: Objective, x: NDArray, cov: NDArray) -> list[NDArray[np.fl
     roots = []
     for index, bound in enumerate(objective.terms):
         replicas = bound.term.replicas(rng) if x.size else None
-        if replicas is None:
-            roots.append(np.zeros((x.size, 0)))
-            continue
-        part, scores = None, []
-        for state in replicas.states:
-            part = part or objective.part_reading(state)
-            with in_state(state):
-                value, score = part(x)
-            # A replica that makes the data impossible has an error beyond measure.
-            scores.append(score if value > -np.inf else np.full(x.size, np.nan))
-        mean, own = np.mean(scores, axis=0), (part or objective)(x)[1]
-        spread = np.sqrt(replicas.variance_factor) * (np.array(scores) - mean)
-        moves = spread @ cov / np.sqrt(np.maximum(np.diag(cov), 1e-300))
-        spread *= np.sqrt(quasi_random_share(moves, replicas.fastest_decay))
-        bias = replicas.bias_factor * (mean - own)
-        if replicas.biases is not None:
-            point = objective.likelihood.at(objective.parameters.natural(x))
-            for state, factor in replicas.biases(point.arguments[index][1:]):
-                with in_state(state):
-                    bias += factor * ((part or objective)(x)[1] - own)
-        roots.append(cov @ np.vstack([spread, bias]).T)
+        errors = np.zeros((0, x.size))
+        if replicas is not None:
+            errors = _score_errors(objective, index, replicas, x, cov)
+        roots.append(cov @ errors.T)
     return roots
+
+
+def _score_errors(
+    objective: Objective, index: int, replicas: Replicas, x: NDArray, cov: NDArray
+) -> NDArray[np.float64]:
+    """Return rows whose outer products add up to the score's variance, and last its bias."""
+    states = iter(replicas.states)
+    part = objective.part_reading(first := next(states))
+    results = [part.given(state)(x) for state in chain([first], states)]
+    # A replica that makes the data impossible has an error beyond measure.
+    scores = np.array([score if value > -np.inf else score * np.nan for value, score in results])
+    mean, own = scores.mean(axis=0), part(x)[1]
+    spread = np.sqrt(replicas.variance_factor) * (scores - mean)
+    moves = spread @ cov / np.sqrt(np.maximum(np.diag(cov), 1e-300))
+    spread *= np.sqrt(quasi_random_share(moves, replicas.fastest_decay))
+    bias = replicas.bias_factor * (mean - own)
+    if replicas.biases is not None:
+        point = objective.likelihood.at(objective.parameters.natural(x))
+        for state, factor in replicas.biases(point.arguments[index][1:]):
+            bias += factor * (part.given(state)(x)[1] - own)
+    return np.vstack([spread, bias])
 
 
 def quasi_random_share(groups: NDArray, fastest_decay: float) -> float:

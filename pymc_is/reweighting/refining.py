@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pymc as pm
 
 from pymc_is.core.checks import Seed, as_choice, as_count, as_rng
 from pymc_is.core.term import Estimate, Problem
-from pymc_is.core.variable import one_term
+from pymc_is.core.variable import one_term, takes_turns
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.report import announce
@@ -29,6 +30,7 @@ from pymc_is.reweighting.term import ReweightedTerm
 _MOST_ROUNDS = 1_000
 
 
+@partial(takes_turns, alone=True)
 def refine(
     *,
     solves: int,

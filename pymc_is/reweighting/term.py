@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array
-from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas, State, Term
+from pymc_is.core.state import State
+from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas, Term
 from pymc_is.core.variable import unchanged
 from pymc_is.direct.weights import pareto_k
 from pymc_is.reweighting.estimators.paths import LastResult, Path, PopulationOnDraws
@@ -37,7 +38,7 @@ class ReweightedTerm(Term):
         solved_for: Any,
         weights: NDArray | None = None,
     ) -> None:
-        self.bank = path.tables.bank
+        self.bank, self.turns = path.tables.bank, path.tables.bank._turns
         self.weighted = weights is not None
         self.weights = np.ones(len(labels)) if weights is None else weights
         self.path, self.labels, self.simulate = path, labels, simulate

@@ -14,8 +14,10 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array
 from pymc_is.core.errors import warn
-from pymc_is.core.term import Estimate, Health, Replicas, State, Term
+from pymc_is.core.state import State
+from pymc_is.core.term import Estimate, Health, Replicas, Term
 from pymc_is.core.variable import find_terms
+from pymc_is.inference.resolution import sampling_state
 from pymc_is.statespace.data_checks import check_data
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.estimator import Estimator
@@ -48,6 +50,12 @@ class StateSpaceTerm(Term):
     def predictive(self) -> Predictive:
         """The observations' law given the signal."""
         return Predictive(self.assembly)
+
+    def __copy__(self) -> Self:
+        # Copies share the predictive law, so that its graphs are built only once.
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), predictive=self.predictive)
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "predictive"}
@@ -98,8 +106,19 @@ class StateSpaceTerm(Term):
                 y = as_array(bound.arguments[0], "observed", missing=True)
                 check_data(self.assembly, y, self.labels)
 
-    def refine(self, value: NDArray, *inputs: NDArray) -> bool:
-        return self.discretised and self.estimator.refine([self.assembly.numeric(value, *inputs)])
+    def set_by_fits(self) -> dict[str, Any]:
+        return self.estimator.set_by_fits()
+
+    def given(self, state: State) -> Self:
+        if (term := super().given(state)) is not self:
+            term.estimator = self.estimator.given(state)
+        return term
+
+    def refine(self, value: NDArray, *inputs: NDArray) -> State:
+        return self.estimator.refine([self.assembly.numeric(value, *inputs)])
+
+    def sampling_state(self, model: Any) -> State:
+        return sampling_state(model) if self.is_refinable else {}
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
         return self.estimator.replicas(rng)
@@ -126,7 +145,7 @@ class StateSpaceTerm(Term):
         return forecast_points(self, points, steps, rng, **options)
 
     def labelled_by(self, model: Any) -> Self:
-        term = self if model is self.labels.model else copy(self)
+        term = copy(self)
         term.labels = replace(self.labels, model=model)
         term.labels.check_coordinates()
         return term
@@ -135,7 +154,7 @@ class StateSpaceTerm(Term):
         """Return a result. A panel gives that of each of its ``units``."""
         if units is not None:
             raise ValueError("units is only for a term with panel=True")
-        return summary(self, points)
+        return summary(self.refined(*points[0]), points)
 
     def _leave_out(self, value: NDArray, *inputs: NDArray) -> NDArray:
         densities = self.estimator.leave_one_out(*self.assembly.numeric(value, *inputs))

@@ -5,6 +5,7 @@ from oracles import diffusions
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import pymc_is as pmi
+from pymc_is.inference.densities import unconstrained
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.native.graphs.evaluation import Graph
 
@@ -25,14 +26,20 @@ class Probe:
     def problems(self, params):
         return [problem.name for problem in self.term.diagnose(*self.arguments(params)).problems]
 
+    def logp(self):
+        """The term's graph before any refinement. The priors must be flat."""
+        return self.term.logp(
+            *unconstrained(self.model).replace(self.likelihood.terms[0].arguments)
+        )
+
     def pointwise(self, params):
-        """From the model's own graph. The priors must be flat."""
-        graph = Graph(self.model.value_vars, self.model.logp(self.model.observed_RVs, sum=False))
+        graph = Graph(self.model.value_vars, [self.logp()])
         return graph(*(np.asarray(params[v.name], float) for v in self.model.value_vars))[0]
 
     def check_gradient(self, params, tolerance=2e-5):
         variables = self.model.value_vars
-        graph = Graph(variables, [self.model.logp(), self.model.dlogp()])
+        total = self.logp().sum()
+        graph = Graph(variables, [total, pm.pytensorf.gradient(total, variables)])
         values = [np.asarray(params[v.name], float) for v in variables]
         value, gradient = graph(*values)
         assert value == pytest.approx(self.estimate(params).value, rel=1e-12)

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pymc as pm
+from oracles import diffusions
 
 import pymc_is as pmi
 
@@ -13,6 +14,8 @@ MONTHS = pd.period_range("2020-01", periods=40, freq="M")
 COUNTS = pd.Series(_RNG.poisson(np.exp(2 + _RNG.normal(0, 0.2, 40).cumsum())), MONTHS)
 WALK = pd.Series(_RNG.normal(0, 0.5, 40).cumsum(), MONTHS)
 UNITS = _RNG.normal(1, 1.5, 60)
+TIMES = np.cumsum(np.random.default_rng(3).exponential(1, 60))
+CYCLE = diffusions.simulate_seasonal_ou(np.random.default_rng(3), TIMES, 30, 25, -1, 0.3)
 
 
 def state_space(hold=lambda x: x, **options):
@@ -37,6 +40,33 @@ def diffusion(hold=lambda x: x, **options):
         pmi.Diffusion(
             "y", lambda x, t: -0.1 * x, lambda x, t: s, dt=1, observed=hold(WALK), **options
         )
+    return model
+
+
+def fast_cycle(hold=lambda x: x):
+    """Its first grid is too coarse."""
+    with pm.Model() as model:
+        c = pm.Flat("c")
+        pmi.Diffusion(
+            "y",
+            lambda x, t: c * pm.math.sin(25 * t) - x,
+            lambda x, t: 0.3,
+            times=TIMES,
+            observed=hold(CYCLE),
+        )
+    return model
+
+
+def hidden_diffusion(panel=False):
+    """Its first substeps are too few."""
+    y = diffusions.simulate_cir(np.random.default_rng(1), 23, 0.5, 1, -2, 1)
+    with pm.Model() as model:
+        s = pm.HalfNormal("s")
+        state = pmi.components.SDE(
+            lambda x, t: 1 - 2 * x, lambda x, t: s * x**0.5, dt=0.5, lower=0, initial=(0.5, 0.3)
+        )
+        y = y.reshape(2, -1).T if panel else y
+        pmi.StateSpace("y", signal=state, family=pmi.families.Normal(0.1), observed=y, panel=panel)
     return model
 
 

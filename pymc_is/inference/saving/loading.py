@@ -6,6 +6,7 @@ from pkgutil import resolve_name
 
 import pymc as pm
 
+from pymc_is.core.variable import takes_turns
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.saving.files import as_path, read_fit, reporting_damage
 from pymc_is.inference.saving.matching import AnotherModel, attached
@@ -19,6 +20,7 @@ _CLASSES = {
 }
 
 
+@takes_turns
 def load_fit(path: str | os.PathLike, *, model: pm.Model | None = None) -> Fit:
     """Open a fit that `Fit.save` wrote. The file holds no pickle, so opening it runs no code.
 

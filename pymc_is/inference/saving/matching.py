@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_is.core.errors import withheld_warnings
-from pymc_is.core.term import Estimate, State, in_state
+from pymc_is.core.state import State
+from pymc_is.core.term import Estimate
 from pymc_is.inference.fit import Fit
-from pymc_is.inference.likelihood import Likelihood
+from pymc_is.inference.likelihood import Likelihood, Point
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.parameters import Parameters, element_labels
 from pymc_is.inference.profile import Maximisation
@@ -45,26 +47,30 @@ def attached(fit: Fit, model: pm.Model) -> Fit:
         # The solves that the fit made were not kept, so they are made again from its estimates.
         with withheld_warnings():
             bound.term.fit(model, target=fit._maximisation.target, initvals=params, cov="hessian")
-    state: State = {
-        shared: origin.settings[bound.name][name]
-        for bound in likelihood.terms
-        for name, shared in bound.term.set_by_fits().items()
-        if name in origin.settings[bound.name]
-    }
-    with in_state(state):
-        estimate, maximisation = likelihood(params), fit._maximisation
-        if maximisation is not None:
-            objective = Objective(model, maximisation.target)
-            value = objective(maximisation.optimum.x)[0]
-            what = "log-likelihood" if maximisation.target == "ml" else "log posterior"
-            _check_height(what, value, maximisation.optimum.value, fit, estimate)
-            optimum = replace(maximisation.optimum, value=value)
-            maximisation = Maximisation(maximisation.target, optimum, objective.snapshot())
-        elif fit.converged and np.isfinite(fit.loglik):
-            # An emulator's top is known less well than it says.
-            loose = replace(estimate, se=estimate.se + 0.1)
-            _check_height("log-likelihood", estimate.value, fit.loglik, fit, loose)
+    state = _saved_state(origin, likelihood, point)
+    estimate, maximisation = likelihood.given(state)(params), fit._maximisation
+    if maximisation is not None:
+        objective = Objective(model, maximisation.target, state=state)
+        value = objective(maximisation.optimum.x)[0]
+        what = "log-likelihood" if maximisation.target == "ml" else "log posterior"
+        _check_height(what, value, maximisation.optimum.value, fit, estimate)
+        optimum = replace(maximisation.optimum, value=value)
+        maximisation = Maximisation(maximisation.target, optimum, objective.snapshot())
+    elif fit.converged and np.isfinite(fit.loglik):
+        # An emulator's top is known less well than it says.
+        loose = replace(estimate, se=estimate.se + 0.1)
+        _check_height("log-likelihood", estimate.value, fit.loglik, fit, loose)
     return replace(fit, model=model, _maximisation=maximisation)
+
+
+def _saved_state(origin: Origin, likelihood: Likelihood, point: Point) -> State:
+    """Return the settings that the fit chose. A term with none saved is refined at the estimate."""
+    state: dict[Any, Any] = {}
+    for bound, arguments in zip(likelihood.terms, point.arguments, strict=True):
+        saved, own = origin.settings.get(bound.name, {}), bound.term.set_by_fits()
+        found = {shared: np.asarray(saved[name]) for name, shared in own.items() if name in saved}
+        state.update(found or bound.term.refined(*arguments).state)
+    return state
 
 
 def _check_variables(fit: Fit, origin: Origin, model: pm.Model) -> None:

@@ -7,10 +7,10 @@ import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
 
-from pymc_is.core.term import in_state
+from pymc_is.core.state import PRESENT, State, value_in
 from pymc_is.core.variable import find_terms, observed_variables
 from pymc_is.inference.parameters import element_labels, flatten
-from pymc_is.native.graphs.evaluation import evaluate
+from pymc_is.native.graphs.evaluation import Graph
 
 
 class Origin(NamedTuple):
@@ -31,21 +31,19 @@ def detached(fit: Any) -> Any:
     if (model := fit.model) is None:
         return fit
     state = {} if fit._maximisation is None else fit._maximisation.state
-    with in_state(state):
-        settings = {
-            bound.name: {name: x.get_value() for name, x in bound.term.set_by_fits().items()}
-            for bound in find_terms(model)
-        }
-        data = digests(model)
+    settings = {
+        bound.name: {name: value_in(state, x) for name, x in bound.term.set_by_fits().items()}
+        for bound in find_terms(model)
+    }
     free = [rv.name for rv in model.free_RVs]
-    origin = Origin(element_labels(fit.params, model), free, data, settings)
+    origin = Origin(element_labels(fit.params, model), free, digests(model, state), settings)
     maximisation = fit._maximisation and fit._maximisation._replace(state={})
     return replace(fit, model=None, _maximisation=maximisation, _origin=origin)
 
 
-def digests(model: pm.Model) -> dict[str, NDArray]:
+def digests(model: pm.Model, state: State = PRESENT) -> dict[str, NDArray]:
     variables = observed_variables(model)
-    values = evaluate([model.rvs_to_values[rv] for rv in variables])
+    values = Graph([], [model.rvs_to_values[rv] for rv in variables])(state=state)
     return {rv.name: _digest(x) for rv, x in zip(variables, values, strict=True)}
 
 

@@ -18,6 +18,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import Seed, as_count, as_rng, new_seed
+from pymc_is.core.turns import Turns
 from pymc_is.reweighting.bank.contents import Contents
 from pymc_is.reweighting.bank.design import Design
 from pymc_is.reweighting.bank.filling import check_solver, fill, solve_points
@@ -83,6 +84,17 @@ def _in_turn(method: _Method) -> _Method:
     return cast(_Method, locked)
 
 
+def _alone(method: _Method) -> _Method:
+    """Have a method that adds a round wait until no other thread's fit is reading the bank."""
+
+    @wraps(method)
+    def locked(self: "Bank", *arguments: Any, **keywords: Any) -> Any:
+        with self._turns.take(alone=True), self._turn:
+            return method(self, *arguments, **keywords)
+
+    return cast(_Method, locked)
+
+
 class Bank:
     """Draws of u, their proposal density, and the model solved at each.
 
@@ -92,6 +104,7 @@ class Bank:
 
     def __init__(self, contents: Contents, solver: Solver | None = None) -> None:
         self._contents, self._solver, self._turn = contents, solver, threading.RLock()
+        self._turns = Turns()
         self._subscribers: weakref.WeakSet[Subscriber] = weakref.WeakSet()
         self._notes: dict[str, NDArray] = contents.folder.notes() if contents.folder else {}
         # Rounds that an earlier run of the same script may have asked for.
@@ -176,7 +189,7 @@ class Bank:
         """A copy of the draws of an unfinished round, if there is one."""
         return self._contents.pending.draws.copy() if self._contents.pending else None
 
-    @_in_turn
+    @_alone
     def extend(
         self,
         proposal: Any,
@@ -229,7 +242,7 @@ class Bank:
                 return contents.record()
             fill(contents, self._own_solver(), progressbar=progressbar)
 
-    @_in_turn
+    @_alone
     def resume(
         self,
         loglik: Callable[..., Any] | None = None,
@@ -257,7 +270,7 @@ class Bank:
                 fill(contents, solver, progressbar=progressbar)
         return self
 
-    @_in_turn
+    @_alone
     def supply(self, values: Any) -> None:
         """Finish a round with ``values`` (units, draws), solved elsewhere at `pending`."""
         if self._contents.pending is None:

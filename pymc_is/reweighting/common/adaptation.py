@@ -6,7 +6,6 @@ from contextlib import AbstractContextManager
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.core.term import in_state
 from pymc_is.inference.ascent import whitening
 from pymc_is.reweighting.common.solves import Solves
 from pymc_is.reweighting.common.term import Common
@@ -52,7 +51,7 @@ class Samples:
     def centred(self) -> AbstractContextManager[None]:
         """Leave the expansions out, for as long as only the free parameters move."""
         states = (solves.term.centred_state() for _, solves, _ in self.parts)
-        return in_state({key: x for state in states for key, x in state.items()})
+        return self.state.given({key: x for state in states for key, x in state.items()})
 
     def can_afford(self, expansions: float) -> bool:
         """Tell whether the budget would pay for so many of the smallest final expansions."""

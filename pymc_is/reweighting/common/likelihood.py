@@ -23,7 +23,8 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.errors import warn
-from pymc_is.core.term import Estimate, Problem, State
+from pymc_is.core.state import State
+from pymc_is.core.term import Estimate, Problem
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.rounds import Round
 from pymc_is.reweighting.common.coordinates import Coordinates

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.core.term import Problem, State, in_state
+from pymc_is.core.state import State
+from pymc_is.core.term import Problem
 from pymc_is.inference.ascent import measure_information, position, reach, whitening
 from pymc_is.inference.fit import Fit
+from pymc_is.inference.objective import Objective
 from pymc_is.reweighting.common.adaptation import Samples
 from pymc_is.reweighting.common.moves import FAR, SHORTEST, Moves, Retries
 from pymc_is.reweighting.common.term import among_nodes
@@ -65,7 +67,7 @@ class Search:
     """Rough expansions and checked steps, then a last expansion on a large fresh sample."""
 
     def __init__(self, state: RunningFit, plan: Plan, initvals: Mapping[Any, Any] | None) -> None:
-        self.state, self.objective, self.plan = state, state.objective, plan
+        self.state, self.plan = state, plan
         self.samples, parameters = Samples(state, plan), self.objective.parameters
         self.parts, self.free = self.samples.parts, self.samples.free
         self.moves, self.solvers = Moves(self.samples), self.samples.solvers
@@ -76,6 +78,10 @@ class Search:
         self._started = any(mark.any() and name in given for name, mark in marks)
         self.aim = self.solvers[0].term.aim if plan.aim is None else plan.aim
         self._enough = 2 * self.aim if plan.aim is None else plan.aim
+
+    @property
+    def objective(self) -> Objective:
+        return self.state.objective
 
     def run(self, *, slack: float = 1.0) -> Fit:
         """Return the fit. With ``slack``, an earlier expansion may be so many times further off."""
@@ -104,7 +110,7 @@ class Search:
         return now.fit
 
     def _first_iterate(self, approach: State) -> Iterate:
-        with in_state(approach):
+        with self.state.given(approach):
             self.samples.climb()
             self.samples.renew(np.inf, is_far=True)
             for solves, inputs, _ in self.samples:
@@ -115,7 +121,7 @@ class Search:
     def _step(self, now: Iterate, approach: State) -> Iterate:
         """Expand, move to where solves show a gain, and draw for the next expansion."""
         self.state.x = now.x
-        with in_state(approach):
+        with self.state.given(approach):
             value = self.objective(now.x)[0]
             for solves, inputs, _ in self.samples:
                 solves.expand(inputs, now.is_final)

@@ -10,7 +10,8 @@ import pymc as pm
 import pytensor
 from numpy.typing import NDArray
 
-from pymc_is.core.term import Problem, State, Term
+from pymc_is.core.state import State
+from pymc_is.core.term import Problem, Term
 from pymc_is.inference.parameters import flatten
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.rounds import Round
@@ -69,6 +70,7 @@ class Sensitivity(NamedTuple):
 class Common(Term):
     """A term whose last input is y, with its sample and expansion in shared variables."""
 
+    solves = True
     #: The weights of the units.
     weights: NDArray
     #: The share of a standard error that its simulation error is to be brought down to.

@@ -9,7 +9,7 @@ import pytensor
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import check_size, memory_limit
-from pymc_is.core.term import State
+from pymc_is.core.state import State
 from pymc_is.reweighting.bank.bank import Bank, Subscriber
 from pymc_is.reweighting.bank.scales import log_jacobian, to_normal
 from pymc_is.reweighting.estimators.control_variates import (

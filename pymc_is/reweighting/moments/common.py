@@ -13,7 +13,8 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.term import Estimate, Health, State
+from pymc_is.core.state import State
+from pymc_is.core.term import Estimate, Health
 from pymc_is.direct.weights import effective_size
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.mixture import GaussianMixture

@@ -11,8 +11,8 @@ import scipy
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_count
-from pymc_is.core.term import Estimate, in_state
-from pymc_is.core.variable import observed_variables, one_term
+from pymc_is.core.term import Estimate
+from pymc_is.core.variable import observed_variables, one_term, takes_turns
 from pymc_is.inference.ascent import reach
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.fitting import possible_start
@@ -76,6 +76,7 @@ class MomentsFit(Fit):
         )
 
 
+@takes_turns
 def fit_msm(
     *,
     model: pm.Model | None = None,
@@ -154,7 +155,7 @@ class RunningMomentsFit(RunningFit):
         for step in range(self._steps):
             if step:
                 self._root = whitener(self.term.errors(*self.arguments()).total)
-            with in_state({self.term.weight: self._root.T @ self._root}):
+            with self.given({self.term.weight: self._root.T @ self._root}):
                 start = possible_start(self.objective, self.x)
                 options: dict[str, Any] = {"information": information, "max_steps": self.max_steps}
                 optimum = maximise(self._counted, start, transformed, **options)
@@ -163,7 +164,7 @@ class RunningMomentsFit(RunningFit):
 
     def report(self, optimum: Optimum) -> MomentsFit:
         self.optimum, self.x = optimum, optimum.x.copy()
-        with in_state({self.term.weight: self._root.T @ self._root}):
+        with self.given({self.term.weight: self._root.T @ self._root}):
             fit = self._describe(optimum, self._root)
         self.record(worst_share(fit), Estimate(np.nan, np.nan))
         self.rows[-1]["evaluations"] = fit.evaluations

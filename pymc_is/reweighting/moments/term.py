@@ -10,7 +10,8 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas, State, Term
+from pymc_is.core.state import State
+from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas, Term
 from pymc_is.direct.weights import pareto_k
 from pymc_is.reweighting.estimators.paths import NormalPoints, PopulationOnDraws
 from pymc_is.reweighting.estimators.tables import held
@@ -37,7 +38,7 @@ class MomentsTerm(Term):
     Attributes
     ----------
     weight
-        Empty, except while `fit_msm` holds the weighting matrix fixed.
+        Empty. The state of `fit_msm` gives it a weighting matrix to hold fixed.
     weights, clusters
         The units' sampling weights, which are in the instruments already, and `as_clusters`.
     """
@@ -54,6 +55,7 @@ class MomentsTerm(Term):
     ) -> None:
         self.weights, self.clusters = weights, clusters
         self.weighting, self.bank = weighting, weighting.bank
+        self.turns = self.bank._turns
         self.normalised, self.labels = normalised, labels
         self.weight = pytensor.shared(np.zeros((0, 0)), "moments_weight")
 
@@ -137,7 +139,7 @@ class MomentsTerm(Term):
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
         """Perturb the weights at random along the bank's contrasts."""
-        if held(self.weight).size:
+        if self.setting(self.weight).size:
             # `fit_msm` has the exact variance.
             return None
         cells, offset = Cells(self.weighting.bank), held(self.weighting.offset)
@@ -158,7 +160,7 @@ class MomentsTerm(Term):
         return len(value)
 
     def _arguments(self, value: Any, inputs: Sequence[Any], xp: Any) -> list[Any]:
-        weighting, read = self.weighting, held if xp is np else lambda shared: shared
+        weighting, read = self.weighting, self.setting if xp is np else lambda shared: shared
         changes, own = self.own(inputs, xp)
         own = [changes, *weighting.arguments(own, read)]
         tables = read(weighting.offset), read(weighting.outcomes)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is.core.term import Problem, in_state
+from pymc_is.core.term import Problem
 from pymc_is.inference.ascent import whitening
 from pymc_is.inference.fit import Fit
 from pymc_is.reweighting.estimators.leave_one_out import note_excess
@@ -121,8 +121,7 @@ def _choose_bandwidth(state: RunningFit, size: int, sound: bool) -> None:
         return
     root = whitening(state.information, objective.parameters.transformed)
     wider, factor = tables.wider(state.inputs()[2])
-    with in_state(wider):
-        score = objective(state.x)[1]
+    score = objective.given(wider)(state.x)[1]
     move = factor * root @ root.T @ (score - objective(state.x)[1])
     bias = np.linalg.norm(move / np.linalg.norm(root, axis=1))
     noise = np.sqrt(state.errors[0].sum() / 2)

@@ -1,5 +1,7 @@
 """The fits between rounds of drawing, and the record of them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
@@ -7,7 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_is.core.term import Estimate, Problem, in_state
+from pymc_is.core.state import State
+from pymc_is.core.term import Estimate, Problem
 from pymc_is.inference.ascent import climb, measure_information, position, whitening
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.fitting import possible_start
@@ -73,8 +76,17 @@ class RunningFit:
         )
         self.name, self.term = terms[self._index].name, cast(Any, terms[self._index].term)
         robust = cov == "sandwich" or (cov is None and any(x.term.weighted for x in terms))
-        self._sandwich = Sandwich(objective, clusters, self.x) if robust else None
+        self._sandwich = Sandwich(objective, clusters) if robust else None
         self.rows: list[dict[str, float]] = []
+
+    @contextmanager
+    def given(self, state: State) -> Iterator[None]:
+        """Work on the objective in another state for the length of a block."""
+        before, self.objective = self.objective, self.objective.given(state)
+        try:
+            yield
+        finally:
+            self.objective = before
 
     def arguments(self, index: int | None = None) -> list[NDArray]:
         """Return a term's value and inputs at the estimate."""
@@ -92,7 +104,7 @@ class RunningFit:
 
         def part(x: NDArray) -> tuple[float, NDArray]:
             whole[free] = x
-            value, gradient = objective(whole)
+            value, gradient = self.objective(whole)
             return value, gradient[free]
 
         start = possible_start(objective, self.x)[free]
@@ -104,7 +116,7 @@ class RunningFit:
         with np.errstate(all="ignore"):
             at = position(held_back, start)
             # The control variates alone give a start and a Hessian for next to nothing.
-            with in_state(state := self.term.warm_up()):
+            with self.given(state := self.term.warm_up()):
                 guess = position(held_back, start) if state else at
                 information = measure_information(held_back, guess, transformed)
                 if state:
@@ -173,7 +185,7 @@ class RunningFit:
     def report(self, optimum: Optimum) -> Fit:
         """Take an optimum as the estimate, and describe it."""
         self.optimum, self.x = optimum, optimum.x.copy()
-        root = self._sandwich.root(optimum) if self._sandwich else None
+        root = self._sandwich.root(optimum, self.objective.state) if self._sandwich else None
         fit = report(self.objective, optimum, root=root)
         self.record(worst_share(fit), Estimate(fit.loglik, fit.loglik_se))
         return fit

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import as_count
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import with_labels
-from pymc_is.core.variable import one_term
+from pymc_is.core.variable import one_term, takes_turns
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.parameters import flatten, unflatten
@@ -27,6 +27,7 @@ _STEP = 1e-3
 _FEWEST_EFFECTIVE = 20
 
 
+@takes_turns
 def expect(
     result: Any,
     function: Callable[..., Any],

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import Seed, as_count, as_rng, check_size
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import with_labels
-from pymc_is.core.variable import one_term
+from pymc_is.core.variable import one_term, takes_turns
 from pymc_is.direct.weights import effective_size, normalise, resample
 from pymc_is.inference.points import model_of, term_points
 from pymc_is.reweighting.estimators.tables import held
@@ -20,6 +20,7 @@ from pymc_is.reweighting.term import ReweightedTerm
 _POINTS = 50
 
 
+@takes_turns
 def unit_posterior(
     result: Any,
     *,

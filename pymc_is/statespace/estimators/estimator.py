@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.op import Kinds, ValueGradOp, argument_types, kinds_of
-from pymc_is.core.term import Estimate, Health, Replicas, State
+from pymc_is.core.state import Adjustable, State
+from pymc_is.core.term import Estimate, Health, Replicas
 from pymc_is.native.graphs.backends import import_kernel
 from pymc_is.native.kernels.linking import overload_of
 from pymc_is.native.kernels.records import FlatKernel, address_places, flattened
@@ -45,7 +46,7 @@ def flat_kernel(name: str, places: tuple[int, ...], kinds: Kinds) -> FlatKernel:
     return flattened(overload_of(import_kernel(name)), argument_types(places, kinds))
 
 
-class Estimator(ABC):
+class Estimator(Adjustable, ABC):
     """One way to integrate out the states. The numeric methods are those of `Term`, on arrays."""
 
     #: What a fit calls it.
@@ -96,9 +97,9 @@ class Estimator(ABC):
         """Return the laws of a lone state for `grid_laws`, or None if the likelihood is zero."""
         return exact_grid(system, layout)
 
-    def refine(self, units: Sequence[tuple[System, Layout]]) -> bool:
-        """Raise a resolution that the user left open, if the units' total error needs that."""
-        return False
+    def refine(self, units: Sequence[tuple[System, Layout]]) -> State:
+        """Return a finer state, if the units' total error needs one."""
+        return {}
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:
         """Return other states of the random numbers, if there are any."""

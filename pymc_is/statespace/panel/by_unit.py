@@ -10,6 +10,7 @@ from pymc_is.core.idata import groups_of, make_idata, with_labels
 from pymc_is.core.variable import one_term
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.points import model_of, parameter_draws
+from pymc_is.inference.resolution import sampling_state
 from pymc_is.statespace.panel.term import PanelTerm
 
 
@@ -35,7 +36,8 @@ def loglik_by_unit(idata: Any, *, name: str | None = None, model: pm.Model | Non
         raise TypeError(f"idata must be ArviZ data with a posterior, not {type(idata).__name__}")
     model = model_of(idata, model)
     bound, likelihood = one_term(model, name, PanelTerm, what="panel=True"), Likelihood(model)
-    term, index = bound.term, [other.name for other in likelihood.terms].index(bound.name)
+    term = bound.term.given(sampling_state(model))
+    index = [other.name for other in likelihood.terms].index(bound.name)
     assert isinstance(term, PanelTerm)
     rows = []
     for params in parameter_draws(idata, likelihood):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,8 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.term import Estimate, Health, Problem, Replicas, State
+from pymc_is.core.state import State
+from pymc_is.core.term import Estimate, Health, Problem, Replicas
 from pymc_is.native.graphs.evaluation import Graph
 from pymc_is.running.chunks import in_chunks
 from pymc_is.statespace.estimators.checked import Check, CheckedEstimator
@@ -54,7 +55,7 @@ class PanelEstimator(Estimator):
 
     def values(self, system: System, layout: Layout) -> NDArray:
         """Return the same, given arrays."""
-        return self._op.evaluate(*system, *self._numbers(layout.observed))[0]
+        return self._op.evaluate(*system, *self._numbers(layout.observed, state=self.state))[0]
 
     def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
         return self.by_unit(system, observed).sum()
@@ -93,7 +94,15 @@ class PanelEstimator(Estimator):
         ]
         return np.reshape(parts, (units, -1, self._series)).swapaxes(0, 1).ravel()
 
-    def refine(self, units: Sequence[tuple[System, Layout]]) -> bool:
+    def set_by_fits(self) -> dict[str, Any]:
+        return self.unit.set_by_fits()
+
+    def given(self, state: State) -> Self:
+        if (other := super().given(state)) is not self:
+            other.unit, other._each = self.unit.given(state), []
+        return other
+
+    def refine(self, units: Sequence[tuple[System, Layout]]) -> State:
         return self.unit.refine([unit for panel in units for unit in each_unit(*panel)])
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:

@@ -1,6 +1,7 @@
 """A panel as a term of a model, and its results with a unit dimension."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -81,12 +82,13 @@ class PanelTerm(StateSpaceTerm):
         chosen = _chosen(labels, units)
         own = [x for k, x in enumerate((*self.labels.own, None, None)[:3]) if k != 1]
         dims = [x for k, x in enumerate(self.labels.dims) if k != 1]
-        self._unit.labels = replace(self.labels, own=own, dims=dims)
+        unit = copy(self._unit).given(self.refined(*points[0]).state)
+        unit.labels = replace(self.labels, own=own, dims=dims)
         each = [self.assembly.unit_points(point) for point in points]
         tables: dict[Any, NDArray] = {}
         warned: dict[str, list[tuple[Any, str]]] = {}
         for place, k in enumerate(chosen):
-            result, messages = _of_unit(summary, self._unit, [x[k] for x in each], labels[k])
+            result, messages = _of_unit(summary, unit, [x[k] for x in each], labels[k])
             for message in messages:
                 warned.setdefault(message.partition(":")[0], []).append((labels[k], message))
             if not place:
@@ -96,7 +98,7 @@ class PanelTerm(StateSpaceTerm):
             for key, table in tables.items():
                 table[place] = result.variables[key].values
         for pairs in warned.values():
-            warn(f"for {name_units([unit for unit, _ in pairs])}, {pairs[0][1]}")
+            warn(f"for {name_units([label for label, _ in pairs])}, {pairs[0][1]}")
         variables = {key: (("unit", *result[key].dims), table) for key, table in tables.items()}
         dataset = xr.Dataset(variables, result.coords, result.attrs)
         dataset = with_labels(dataset, {"unit": labels[chosen]})

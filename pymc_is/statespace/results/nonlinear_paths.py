@@ -41,7 +41,7 @@ def forecast_paths(
     past, whole, coming = points
     u = np.empty((1 + len(coming[0]), draws))
     u[0] = _given_data(term, past, (1, draws), rng)[0]
-    return _simulate(term, whole, coming, u, rng)
+    return _simulate(term, _estimator(term), whole, coming, u, rng)
 
 
 def warn_if_undefined(observations: NDArray, times: pd.Index) -> None:
@@ -69,11 +69,13 @@ def prior_observations(
         level = rng.uniform(*ndtr((bounds - steps.start_mean) / steps.start_sd))
         u[0] = unlink.py_func(steps.start_mean + steps.start_sd * ndtri(level), steps.dynamics)[0]
     blind = [np.full(point[0].shape, np.nan), *point[1:]]
-    return _simulate(term, blind, blind, u, rng).observations[0]
+    # One path is cheap, and there may be no data to say how many substeps it needs.
+    return _simulate(term, _estimator(term).finest(), blind, blind, u, rng).observations[0]
 
 
 def _simulate(
     term: SeriesTerm,
+    estimator: MovingGrid,
     whole: Sequence[NDArray],
     coming: Sequence[NDArray],
     u: NDArray,
@@ -81,7 +83,7 @@ def _simulate(
 ) -> Ahead:
     """Fill u (the last few times, draws) from its first row, and observe the ``coming`` times."""
     (system, layout), rows = term.assembly.numeric(*whole), len(coming[0])
-    shocks, has_leverage = rng.normal(size=u.shape), _estimator(term).step.leverage is not None
+    shocks, has_leverage = rng.normal(size=u.shape), estimator.step.leverage is not None
     if has_leverage:
         # At a signal of zero a return is its mean plus its standardised shock.
         zeros = np.zeros((u.shape[1], rows, 1))
@@ -92,7 +94,7 @@ def _simulate(
             shocks[-rows:] = (
                 rho * np.nan_to_num(own[..., 0].T) + np.sqrt(1 - rho**2) * shocks[-rows:]
             )
-    simulate(_estimator(term).steps(system, layout), shocks, int(new_seed(rng)), u)
+    simulate(estimator.steps(system, layout), shocks, int(new_seed(rng)), u)
     paths = _by_kind(term, system, u[-rows:])
     if has_leverage:
         return Ahead(paths, mean + own * np.exp(paths["signal"] / 2))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import Seed, as_rng, check_size
 from pymc_is.core.variable import one_term
-from pymc_is.inference.points import model_of, term_points
+from pymc_is.inference.points import model_of, state_of, term_points
 from pymc_is.statespace.estimators.one_state.grid_laws import ALL
 from pymc_is.statespace.results.assumed_density_filter import warn_if_rough
 from pymc_is.statespace.results.filtering import filter_point
@@ -37,7 +37,8 @@ def find_points(
     model = model_of(result, model)
     bound = one_term(model, name, StateSpaceTerm, what="StateSpace")
     assert isinstance(bound.term, StateSpaceTerm)
-    return bound.term.labelled_by(model), term_points(result, model, bound, most)
+    term = bound.term.labelled_by(model).given(state_of(result))
+    return term, term_points(result, model, bound, most)
 
 
 def smooth(

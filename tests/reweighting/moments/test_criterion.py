@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 
 import pymc_is as pmi
-from pymc_is.core.term import in_state
 from pymc_is.core.variable import find_terms
 from pymc_is.inference.objective import Objective
 from pymc_is.reweighting.moments.weighting import GaussianWeighting
@@ -129,9 +128,9 @@ def test_value_and_gradient(banks, case, estimator, own):
         ({}, np.linalg.norm(distances, 4)),
         ({term.weight: weight}, mean @ weight @ mean),
     ]:
-        with in_state(state):
-            value, gradient = objective(x)
-            slopes = [(objective(x + e)[0] - objective(x - e)[0]) / 2e-6 for e in 1e-6 * np.eye(2)]
+        given = objective.given(state)
+        value, gradient = given(x)
+        slopes = [(given(x + e)[0] - given(x - e)[0]) / 2e-6 for e in 1e-6 * np.eye(2)]
         np.testing.assert_allclose(value, -distance / 2, rtol=1e-6)
         np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-8)
     arguments = objective.likelihood.at({"a": A, "s": S}).arguments[0]

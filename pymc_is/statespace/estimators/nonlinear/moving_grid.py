@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pytensor
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import new_seed
 from pymc_is.core.errors import warn
+from pymc_is.core.state import State
 from pymc_is.core.term import Estimate, Problem
 from pymc_is.statespace.estimators.checked import Check, CheckedEstimator
 from pymc_is.statespace.estimators.nonlinear.arrays import (
@@ -73,11 +74,16 @@ class MovingGrid(CheckedEstimator):
     def log_unbiased(self, system: System, layout: Layout, rng: np.random.Generator) -> float:
         return log_likelihood(system, layout, self._dynamics(self.resolution()), False)[0]
 
-    def refine(self, units: Sequence[tuple[System, Layout]]) -> bool:
-        before, needed = self.resolution(), self._needed(units)
-        if needed > before:
-            self._substeps.set_value(np.int64(needed))
-        return needed > before
+    def set_by_fits(self) -> dict[str, Any]:
+        return {"substeps": self._substeps} if self.discretised and not self.step.substeps else {}
+
+    def refine(self, units: Sequence[tuple[System, Layout]]) -> State:
+        needed = self._needed(units)
+        return {self._substeps: np.array(needed)} if needed > self.resolution() else {}
+
+    def finest(self) -> Self:
+        """Return the estimator with the most substeps, unless the user chose them."""
+        return self.given({self._substeps: np.array(_MOST_SUBSTEPS)})
 
     def leave_one_out(self, system: System, layout: Layout) -> NDArray:
         steps = self.steps(system, layout)
@@ -115,12 +121,12 @@ class MovingGrid(CheckedEstimator):
 
     def resolution(self) -> int:
         """Return the likelihood's own number of substeps."""
-        return int(self._substeps.get_value())
+        return int(self.setting(self._substeps))
 
     def _needed(self, units: Sequence[tuple[System, Layout]]) -> int:
         """Return enough substeps for these parameters, unless the user chose them."""
         substeps = self.resolution()
-        while self.discretised and not self.step.substeps and substeps < _MOST_SUBSTEPS:
+        while self.set_by_fits() and substeps < _MOST_SUBSTEPS:
             if not (error := self._discretisation(units, substeps)[0]) > _AIM:
                 break
             substeps = min(math.ceil(substeps * min(1.3 * error / _AIM, 4)), _MOST_SUBSTEPS)

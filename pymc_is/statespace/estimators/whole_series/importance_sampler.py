@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import new_seed
 from pymc_is.core.errors import warn
-from pymc_is.core.term import Estimate, Health, Replicas, State
+from pymc_is.core.state import State
+from pymc_is.core.term import Estimate, Health, Replicas
 from pymc_is.direct.weights import log_mean
 from pymc_is.native.kernels.rows import padded
 from pymc_is.statespace.estimators.estimator import Estimator
