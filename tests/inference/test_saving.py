@@ -118,6 +118,20 @@ def test_the_samples_of_each_version_open(samples):
     np.testing.assert_allclose(search.profile_intervals(), [[0.608, 1.392]], atol=0.005)
 
 
+@pytest.mark.parametrize(
+    ("name", "build", "ends"),
+    [
+        ("map", models.plain, [1.12297, 1.59145]),
+        ("refined", models.reweighted, [0.54248, 1.28620]),
+        ("moments", models.moments, [1.10017, 1.48456]),
+    ],
+)
+def test_a_sample_with_its_model_gives_the_interval_that_it_first_gave(name, build, ends):
+    for samples in (SAMPLES, SAMPLES_2):
+        fit = pmi.load_fit(samples / f"{name}.npz", model=build())
+        np.testing.assert_allclose(fit.profile_intervals().loc["s"], ends, rtol=1e-3)
+
+
 def contents(path):
     arrays = dict(np.load(path))
     return json.loads(arrays.pop("manifest").item()), arrays
@@ -125,10 +139,11 @@ def contents(path):
 
 @pytest.mark.parametrize("name", sorted(x.name for x in SAMPLES.glob("*.npz")))
 def test_version_1_migrates_whole_to_the_sample_of_version_2(name, path):
-    old = pmi.load_fit(SAMPLES / name)
+    old, new = pmi.load_fit(SAMPLES / name), pmi.load_fit(SAMPLES_2 / name)
+    assert_same(old, new)
+    assert_same_insides(old, new)
+    np.testing.assert_equal(old._origin, new._origin)
     old.save(path)
-    np.testing.assert_equal(contents(path), contents(SAMPLES_2 / name))
-    assert_same(old, pmi.load_fit(SAMPLES_2 / name))
     held = [sorted(x.tobytes() for x in contents(y)[1].values()) for y in (SAMPLES / name, path)]
     assert held[0] == held[1]
 
