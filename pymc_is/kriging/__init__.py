@@ -22,12 +22,13 @@ The modules, each standing on those before it:
 ``peak``                      its top, the curvature there, and how well they are known
 ``floor``                     flat floors, and evaluations that the fit does not explain
 ``proposals``, ``stopping``   where to evaluate next, and whether to
+``emulator``                  the fitted surface, and the ends of its intervals
 ``strategy``                  the loop
 ``columns``, ``csv_numbers``  names and numbers, as R, Excel and people write them
 ``csv_file``, ``history``     keeping evaluations, on disk and in memory
 ``objective``                 making an evaluation
 ``deterministics``            a model's own quantities at the estimate
-``emulator``, ``result``      what the user gets
+``result``, ``schema``        what the user gets, and how it is saved
 ``search``                    `skbo`
 ``emulated_loglik``, ``term`` the emulator as a likelihood
 ``distribution``              `Emulated`

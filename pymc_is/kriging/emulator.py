@@ -1,9 +1,11 @@
 """The emulator: a fitted surface that can be read, bounded and used as a likelihood."""
 
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from pymc_is.kriging.box import Box
 from pymc_is.kriging.constraints import Constraints
@@ -13,6 +15,8 @@ from pymc_is.kriging.process import Array
 _BLOCK = 2_048
 # A point this many standard errors from a constraint is taken to be pressing on it.
 _NEAR = 0.3
+#: The error, in standard errors, up to which an interval's end counts as known.
+END_ERROR = 0.1
 
 
 class Prediction(NamedTuple):
@@ -20,6 +24,17 @@ class Prediction(NamedTuple):
 
     mean: Any
     sd: Any
+
+
+class Ends(NamedTuple):
+    """The points at which profile intervals end, as rows.
+
+    ``is_cut`` marks those that a constraint holds back, and ``errors`` are in standard errors.
+    """
+
+    points: Array
+    is_cut: np.ndarray
+    errors: Array
 
 
 class Emulator:
@@ -103,6 +118,22 @@ class Emulator:
             "where the evaluations leave the log-likelihood unsure": self._fall_sd(points)
             > ALLOWANCE,
         }
+
+    def _ends(self, prob: float) -> Ends:
+        """Find the ends of the profile intervals, each parameter's lower and then its upper."""
+        fall, frame = chdtri(1, 1 - prob) / 2, self._surface.frame
+        points, slopes = [], []
+        for index, side in product(range(self._box.size), (-1, 1)):
+            points.append(point := self._extreme(index, side, fall))
+            gradient = frame.jacobian(point) @ self._surface.process.moments(frame.inward(point))[1]
+            # The standard error on this side is the end's distance over the normal quantile.
+            slopes.append(gradient[index] * (point - self._peak.point)[index] / np.sqrt(2 * fall))
+        ends = np.array(points)
+        is_cut = (self._scaled_constraints.slack(ends) < 1e-3).any(axis=1)
+        sd = self._fall_sd(ends) * np.sqrt(self._surface.inflation)
+        # An error in the height moves an end further where the profile is flatter.
+        errors = sd / np.maximum(np.negative(slopes), 1e-9)
+        return Ends(ends, is_cut | (self._fall(ends) < 0.99 * fall), errors)
 
     def _extreme(self, index: int, direction: float, fall: float) -> Array:
         """Find the point furthest along one parameter that is within ``fall`` of the top."""

@@ -17,7 +17,7 @@ from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.parameters import element_labels, unflatten
 from pymc_is.inference.simulation import TOLERATED, error_share, in_term
 from pymc_is.kriging.deterministics import Deterministics, carried_error
-from pymc_is.kriging.emulator import Emulator
+from pymc_is.kriging.emulator import END_ERROR, Emulator
 from pymc_is.kriging.floor import higher_point, lone_point
 from pymc_is.kriging.peak import Peak
 from pymc_is.kriging.schema import emulator_fields, emulator_from
@@ -96,23 +96,22 @@ class KrigingFit(Fit):
     def profile_intervals(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Return each parameter's profile-likelihood interval, as ``lower`` and ``upper``.
 
-        It warns of an end that the box cuts short, or that lies where the emulator is unsure.
+        It warns of an end that the box cuts short, or that the evaluations do not fix to a tenth
+        of a standard error.
         """
-        emulator, fall = self.emulator, stats.chi2.ppf(as_probability(prob, "prob"), 1) / 2
-        ends, doubtful = np.empty((self.n_params, 2)), []
-        for index, label in enumerate(self.cov.index):
-            points = np.array([emulator._extreme(index, side, fall) for side in (-1, 1)])
-            ends[index] = points[:, index]
-            cut = (emulator._scaled_constraints.slack(points) < 1e-3).any() or emulator._fall_sd(
-                points
-            ).max() > 1
-            if cut or np.any(emulator._fall(points) < 0.99 * fall):
-                doubtful.append(label)
-        if doubtful:
+        points, is_cut, errors = self.emulator._ends(as_probability(prob, "prob"))
+        labels = self.cov.index.repeat(2)
+        if is_cut.any():
             warn(
-                f"the intervals of {', '.join(doubtful)} reach the edge of what was evaluated, so "
-                f"they may be too short; widen bounds, or {_CARRY_ON}"
+                f"the intervals of {', '.join(labels[is_cut].unique())} reach the edge of what was "
+                f"evaluated, so they may be too short; widen bounds, or {_CARRY_ON}"
             )
+        if (unsure := ~is_cut & (errors > END_ERROR)).any():
+            warn(
+                f"the ends of the intervals of {', '.join(labels[unsure].unique())} are not known "
+                f"to a tenth of a standard error, and may be further off; {_CARRY_ON}"
+            )
+        ends = np.column_stack([points[0::2].diagonal(), points[1::2].diagonal()])
         return pd.DataFrame(ends, index=self.cov.index, columns=["lower", "upper"])
 
 

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_is.inference.simulation import error_share
 from pymc_is.kriging.box import Box
+from pymc_is.kriging.emulator import END_ERROR, Emulator
 from pymc_is.kriging.floor import higher_point, is_flat, surround, without_floor
 from pymc_is.kriging.peak import Peak
 from pymc_is.kriging.process import Array
@@ -25,6 +27,8 @@ from pymc_is.running.blas import one_thread
 _SEARCH_SHARE = 0.6
 # The share of the evaluations after the opening design that go to the top itself.
 _CENTRE_SHARE = 0.1
+# The search aims inside an end's tolerance, since each new fit moves the errors a little.
+_AIM = 0.8 * END_ERROR
 
 
 @dataclass
@@ -109,7 +113,9 @@ class Strategy:
             # The local design never evaluates the top itself, so the incumbent would lag it.
             best = (peak if local else Peak(peak.surface, peak.surface.incumbent)).value
             points, improvement = improve(peak, data, best, count, self._shrink(data), self.rng)
-        if self.stopping.met(peak, added, improvement) and higher is None:
+        ends = _unsure_ends(peak, done) if located else np.empty((0, size))
+        is_imprecise = self.stopping.rule == "precision" and len(ends) > 0
+        if self.stopping.met(peak, added, improvement) and higher is None and not is_imprecise:
             self.has_stopped = True
             batches = -(-self._centres_needed(peak, data, done) // self.batch_size)
             return centre_points(peak, min(batches * self.batch_size, left), self.rng)
@@ -117,10 +123,10 @@ class Strategy:
             return points
         count = -(-max(size, 2, done // 20) // self.batch_size) * self.batch_size
         centres = min(self._centres_needed(peak, data, self.max_evals), left - 1)
-        if count + centres < left:
-            return measure(peak, data, count, self.rng)
-        points = measure(peak, data, left - centres, self.rng)
-        return np.vstack([points, centre_points(peak, centres, self.rng)])
+        count, centres = (count, 0) if count + centres < left else (left - centres, centres)
+        ends = ends[: count // 2]
+        points = measure(peak, data, count - len(ends), self.rng)
+        return np.vstack([ends, points, centre_points(peak, centres, self.rng)])
 
     def _centres_needed(self, peak: Peak, data: Evaluations, total: int) -> int:
         """Count the points that the top lacks, in a search of ``total`` evaluations."""
@@ -139,3 +145,17 @@ class Strategy:
         widest = min(1.0, 2.5 / self.box.size)
         # After a long run of misses the region opens again, in case it closed on the wrong place.
         return widest * 0.6 ** (2 * misses / self.box.size % 5)
+
+
+def _unsure_ends(peak: Peak, evaluations: int) -> Array:
+    """Give the ends of the 95% intervals that need evaluating, worst first, once the top does not.
+
+    The top's slope and curvature fix the ends only if the surface is nearly quadratic. So an end
+    is evaluated for as long as it is unsure, and moves along a ridge as the values there come in.
+    """
+    shares = error_share(peak.simulation_se, np.sqrt(np.diag(peak.covariance)))
+    if np.any(shares > END_ERROR) or np.any(peak.se_error > END_ERROR):
+        return np.empty((0, len(peak.z)))
+    points, is_cut, errors = Emulator(peak, evaluations)._ends(0.95)
+    order = np.argsort(-errors)
+    return points[order[(errors[order] > _AIM) & ~is_cut[order]]]

@@ -62,6 +62,27 @@ def test_profile_intervals_follow_a_lopsided_curved_ridge(search):
     assert_allclose(fit.profile_intervals().loc["shape"], ends, atol=0.1 * fit.se["shape"])
 
 
+def test_an_interval_on_a_funnel_is_doubted_until_its_ends_are_evaluated(search):
+    rng = np.random.default_rng(0)
+
+    def exact(mu, log_sd):
+        """Four normal observations, whose profile for the mean has the heavy tails of a t law."""
+        return -4 * log_sd - 2 * (1 + mu**2) * np.exp(-2 * log_sd)
+
+    def noisy(theta):
+        return exact(*theta) + 0.3 * rng.normal()
+
+    bounds, end = {"mu": (-6, 6), "log_sd": (-2, 3)}, np.sqrt(np.expm1(stats.chi2.ppf(0.95, 1) / 4))
+    fit = search(noisy, bounds)
+    with pytest.warns(pmi.SimulationWarning, match="ends of the intervals of mu.* not known"):
+        fit.profile_intervals()
+    fit = search(noisy, bounds, evaluations=fit, max_evals=220)
+    assert_allclose(fit.profile_intervals().loc["mu"], [-end, end], atol=0.2 * end / 1.96)
+    later = fit.evaluations[50:]
+    falls = exact(0, 0) - exact(later.mu, later.log_sd)
+    assert np.sum((abs(abs(later.mu) - end) < 0.15) & (abs(falls - 1.92) < 0.3)) >= 5
+
+
 def test_four_parameters_with_corners_far_below_the_top(search, slope):
     rng = np.random.default_rng(1)
     x = rng.uniform(0.1, 8, 1_000)
