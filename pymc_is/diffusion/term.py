@@ -21,6 +21,7 @@ from pymc_is.diffusion.schedule import END, PATH, Observations, schedule
 from pymc_is.diffusion.series import Data
 from pymc_is.diffusion.substep import compile_euler_step
 from pymc_is.inference.resolution import sampling_state
+from pymc_is.native.graphs.internals import broadcast
 
 
 class DiffusionTerm(Term):
@@ -49,7 +50,7 @@ class DiffusionTerm(Term):
         seen = pt.switch(pt.isnan(states[:, :, 0]), np.int64(0), np.int64(1))
         counts = pt.maximum(seen.sum(axis=0) - 1, 0)
         if parameters.type.broadcastable[0]:
-            rows = pt.alloc(parameters, counts.sum(), parameters.shape[1])
+            rows = broadcast(parameters, [counts.sum(), parameters.shape[1]])
         else:
             rows = pt.specify_shape(parameters, (counts.shape[0], None))
             rows = rows[pt.repeat(pt.arange(counts.shape[0]), counts)]

@@ -99,6 +99,14 @@ def test_merged_makes_equal_expressions_one_and_keeps_the_inputs(internals):
     assert first.owner.inputs[0].owner.inputs == [X]
 
 
+def test_broadcast_keeps_the_lengths_that_are_known(internals):
+    row = pt.vector(shape=(1,))
+    wide = internals.broadcast(row, [X.shape[0] + 1, row.shape[0], 2])
+    assert wide.type.shape == (None, 1, 2)
+    found = wide.eval({X: [0.0, 0.0], row: [7.0]}, mode="FAST_COMPILE")
+    np.testing.assert_array_equal(found, np.full((3, 1, 2), 7.0), strict=True)
+
+
 def test_a_rewrite_can_tell_who_reads_a_variable(internals):
     both = internals.OpFromGraph([X], [X + 1, X + 2])(X)
     graph = internals.FunctionGraph(outputs=[both[0], total := both[0].sum()], clone=False)

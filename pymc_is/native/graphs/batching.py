@@ -17,6 +17,8 @@ from pytensor.tensor.basic import Alloc, Join, MakeVector, ScalarFromTensor
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import IncSubtensor, indices_from_subtensor
 
+from pymc_is.native.graphs.internals import broadcast
+
 
 def batched(
     outputs: Sequence[TensorVariable], given: Mapping[Any, TensorVariable], units: TensorVariable
@@ -42,7 +44,7 @@ def _ndim(x: Any) -> int:
 
 def _each(x: TensorVariable, ndim: int, units: TensorVariable) -> TensorVariable:
     """Give the unit axis to a tensor that may have only its ``ndim`` axes of one unit."""
-    return x if x.ndim > ndim else _typed(x, pt.alloc(x, units, *x.shape))
+    return x if x.ndim > ndim else _typed(x, broadcast(x, [units, *x.shape]))
 
 
 def _typed(old: Any, new: Any) -> Any:
@@ -81,7 +83,7 @@ def _batch(
         if isinstance(op, Reshape):
             return [x.reshape([units, *(rest[0][k] for k in range(ndim))])]
         if isinstance(op, Alloc):
-            return [pt.alloc(_padded(x, 1 + ndim), units, *rest)]
+            return [broadcast(_padded(x, 1 + ndim), [units, *rest])]
     fresh = [
         old.type() if is_new else new
         for old, new, is_new in zip(node.inputs, inputs, has_units, strict=True)

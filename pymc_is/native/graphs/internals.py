@@ -16,7 +16,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import MergeOptimizer, in2out, node_rewriter
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import Join, MakeVector
+from pytensor.tensor.basic import Join, MakeVector, alloc, as_tensor, get_scalar_constant_value
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.random.basic import LogNormalRV, MvNormalRV, NormalRV
@@ -82,6 +82,16 @@ def substituted(outputs: Sequence[Any], given: Mapping[Any, Any]) -> list[Any]:
             copy.inputs = [copies.get(x, x) for x in node.inputs]
             copies.update(zip(node.outputs, copy.outputs, strict=True))
     return [copies.get(x, x) for x in outputs]
+
+
+def broadcast(x: Any, shape: Sequence[Any]) -> Any:
+    """Do what ``pt.broadcast_to`` does, without changing PyTensor's flags to rewrite the shape."""
+    lengths = [get_scalar_constant_value(as_tensor(n), raise_not_constant=False) for n in shape]
+    given = {n.type(): n for n in lengths if isinstance(n, Variable)}
+    stand_ins = iter(given)
+    result = alloc(x, *(next(stand_ins) if isinstance(n, Variable) else n for n in lengths))
+    result.owner.inputs = [given.get(y, y) for y in result.owner.inputs]
+    return result
 
 
 def is_read(graph: FunctionGraph, variable: Variable) -> bool:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.native.graphs.evaluation import Graph
-from pymc_is.native.graphs.internals import substituted
+from pymc_is.native.graphs.internals import broadcast, substituted
 from pymc_is.observations.families import Rule
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.inputs import Inputs, require
@@ -55,7 +55,7 @@ class Assembly:
         for _, rule in self.rules:
             seen = require(seen, ~rule.broken.any(), f"{rule.what}: {rule.remedy}")
         system = System(
-            offset=pt.broadcast_to(offset, (length, series)).ravel(),
+            offset=broadcast(offset, (length, series)).ravel(),
             design=_side_by_side(designs, length, series),
             transition=_side_by_side([block.transition.values for block in blocks], length),
             noise=_side_by_side([block.noise.values for block in blocks], length),
@@ -161,7 +161,7 @@ def _side_by_side(
     # PyMC 5's rewrites log a traceback for a piece that is empty.
     pieces = [piece for piece in pieces if piece.type.shape[-1] != 0] or pieces[:1]
     times = 1 if all(piece.type.shape[0] == 1 for piece in pieces) else length
-    wide = [pt.broadcast_to(piece, (times, *middle, piece.shape[-1])) for piece in pieces]
+    wide = [broadcast(piece, (times, *middle, piece.shape[-1])) for piece in pieces]
     return pt.concatenate(wide, axis=-1)
 
 
