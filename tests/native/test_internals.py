@@ -19,7 +19,7 @@ import pymc_is
 
 def borrowed_names():
     """Yield each name that is imported from those libraries, or read from a module of theirs."""
-    for path in (Path(pymc_is.__file__).parent / "native").glob("*.py"):
+    for path in (Path(pymc_is.__file__).parent / "native").rglob("*.py"):
         tree, aliases = ast.parse(path.read_text()), {}
         # What is tried, or looked up with getattr, is allowed to be absent from one version.
         guards = [x for x in ast.walk(tree) if isinstance(x, ast.Try | ast.BoolOp)]
