@@ -1,13 +1,11 @@
 """Users' functions of a state and the time, and the range of that state."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pytensor.scalar as ps
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array, is_tensor, labels_of, refuse
@@ -38,25 +36,6 @@ def call_function(function: Coefficient, what: str, arguments: tuple[Any, ...]) 
         raise ValueError(
             f"{what} asks for {error}, but covariates holds only {list(arguments[2])}"
         ) from error
-
-
-def degree_in(outputs: Sequence[TensorVariable], variables: Sequence[TensorVariable]) -> int:
-    """Return 0 if no output depends on the variables, 1 if all are affine in them, or else 2."""
-    degrees = dict.fromkeys(variables, 1)
-    for node in toposort(outputs):
-        op, inputs = getattr(node.op, "scalar_op", None), [degrees.get(x, 0) for x in node.inputs]
-        if isinstance(op, ps.Add | ps.Sub | ps.Neg | ps.Identity):
-            degree = max(inputs)
-        elif isinstance(op, ps.Mul):
-            degree = sum(inputs)
-        elif isinstance(op, ps.TrueDiv):
-            degree = inputs[0] + 2 * inputs[1]
-        elif isinstance(op, ps.Switch):
-            degree = max(2 * inputs[0], *inputs[1:])
-        else:
-            degree = 2 * any(inputs)
-        degrees.update(dict.fromkeys(node.outputs, min(degree, 2)))
-    return max(degrees.get(x, 0) for x in outputs)
 
 
 def _as_tensor(result: Any) -> TensorVariable:

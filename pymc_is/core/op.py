@@ -29,7 +29,7 @@ from pymc_is.native.kernels.interrupts import interruptible
 from pymc_is.native.kernels.records import compile_for_fields
 
 if TYPE_CHECKING:
-    from pymc_is.native.scalar.elementwise import RowFunction
+    from pymc_is.native.scalar.row_function import RowFunction
 
 Kinds: TypeAlias = tuple[tuple[Any, int], ...]
 

@@ -12,7 +12,7 @@ are three ways to compute them, and `distribution` takes the first that the func
    observation to the next, and average their weights, the Euler density of a path over the density
    it was drawn from (Schneider, Craigmile and Herbei, equations 4, 5 and 22). Euler's error falls
    as 1/K, so twice the log density at 2K substeps less that at K has an error of order 1/K².
-   `substep` compiles one substep and its adjoint, `bridges` runs them along a `tape`, and
+   `substep` compiles one substep and its adjoint, `bridges` runs them on a `batch` of paths, and
    `extrapolation` combines the grids.
 
 `coefficients` reads the user's functions and `schedule` lists the transitions. `term` holds what

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.core.term import TOO_FEW_DRAWS, Problem
+from pymc_is.diffusion.batch import BRIDGES
 from pymc_is.diffusion.bridges import Settings
 from pymc_is.diffusion.extrapolation import GridEstimates
-from pymc_is.diffusion.tape import BRIDGES
 
 #: Errors worth a warning: in the log-likelihood, and in the estimates as a share of their s.e.
 LOGLIK_LIMIT, SHIFT_LIMIT = 1.0, 0.25

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.diffusion import tape as on
+from pymc_is.diffusion import batch as on
+from pymc_is.diffusion.batch import EULER, WIDTH, PathBatch, Rows
 from pymc_is.diffusion.extrapolation import GridEstimates, richardson
 from pymc_is.diffusion.schedule import (
     DRAWS,
@@ -25,7 +26,6 @@ from pymc_is.diffusion.schedule import (
     check_parameters,
     schedule,
 )
-from pymc_is.diffusion.tape import EULER, WIDTH, PathBatch, Rows
 from pymc_is.native.kernels.jit import inline, kernel
 from pymc_is.native.kernels.vecmath import log
 
@@ -39,7 +39,7 @@ class Settings(NamedTuple):
     #: The number of grids. Each has twice the substeps of the one before.
     levels: int
     antithetic: int
-    #: The rows in a block of the tape.
+    #: The rows in a block of the batch.
     height: int = 0
 
 
@@ -63,8 +63,8 @@ class _Sums(NamedTuple):
 
 def workspace_bytes(settings: Settings) -> int:
     """Return the most memory that a run can need, apart from its results."""
-    tape = (settings.substeps << settings.levels) * settings.height * WIDTH
-    return 8 * MAX_FACTOR * (tape + 7 * settings.draws)
+    blocks = (settings.substeps << settings.levels) * settings.height * WIDTH
+    return 8 * MAX_FACTOR * (blocks + 7 * settings.draws)
 
 
 @kernel

@@ -1,37 +1,49 @@
 """The user's drift and diffusion, as scalar expressions of state, time and parameters."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain, compress
+from itertools import compress
+from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.functions import Coefficient, call_function, degree_in
+from pymc_is.core.functions import Coefficient, call_function
 from pymc_is.core.labels import Axes
-from pymc_is.diffusion.unroll import unroll
-from pymc_is.native.graphs.evaluation import stabilise
-from pymc_is.native.scalar.elementwise import Lifted, RowFunction, lift
+from pymc_is.native.scalar import expressions as ex
+from pymc_is.native.scalar.derivatives import derivatives
+from pymc_is.native.scalar.expressions import Expression, degree_in
+from pymc_is.native.scalar.lifting import Lifter, Unroller
+from pymc_is.native.scalar.logarithms import power_sign, stabilise
+from pymc_is.native.scalar.row_function import RowFunction
+from pymc_is.native.scalar.tracing import NotElementwise
 
 MAX_COMPONENTS = 12
 
-Scalars = list[TensorVariable]
+Scalars = list[Expression]
 
-_ROUNDINGS = ps.Floor | ps.Ceil | ps.Trunc | ps.RoundHalfToEven | ps.RoundHalfAwayFromZero
-_JUMPS = _ROUNDINGS | ps.LogicalComparison | ps.Sign | ps.Mod | ps.IntDiv
+_ROUNDINGS = ps.RoundHalfToEven | ps.RoundHalfAwayFromZero | ps.Mod | ps.IntDiv
+
+
+def variables(name: str, count: int) -> Scalars:
+    """Return the elements of a vector of variables."""
+    return [ex.variable(f"{name}[{k}]") for k in range(count)]
+
+
+def dot(left: Scalars, right: Scalars) -> Expression:
+    """Return the sum of the products."""
+    return sum((a * b for a, b in zip(left, right, strict=True)), ex.ZERO)
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Scalar expressions, with the symbols that they are written in."""
+    """Scalar expressions, with the variables that they are written in."""
 
     state: Scalars
-    time: TensorVariable
+    time: Expression
     covariates: Scalars
     parameters: Scalars
     drift: Scalars
@@ -52,9 +64,9 @@ class Coefficients:
     def may_jump(self) -> bool:
         """Whether a function compares or rounds the state, as a threshold does."""
         return any(
-            isinstance(getattr(node.op, "scalar_op", None), _JUMPS)
-            and degree_in(node.inputs, self.state) > 0
-            for node in toposort(self.drift + self.diffusion)
+            (node.op in ex.FLAT or isinstance(node.op, _ROUNDINGS))
+            and degree_in([node], self.state)
+            for node in ex.ordered(self.drift + self.diffusion)
         )
 
     def compile_values(self, positive: Sequence[bool]) -> RowFunction:
@@ -63,14 +75,13 @@ class Coefficients:
         The rows are the state and the weights. Fixed are the time, parameters and covariates.
         """
         values = self._substitute(self.drift + self.diffusion, self.state, positive)
-        weights = [pt.dscalar() for _ in values]
-        total = pt.add(0.0, *(w * value for w, value in zip(weights, values, strict=True)))
-        slopes = pytensor.grad(total, self.parameters, disconnected_inputs="ignore")
+        weights = variables("weight", len(values))
+        slopes = derivatives(dot(weights, values), self.parameters)
         fixed = [self.time, *self.parameters, *self.covariates]
         return RowFunction([*self.state, *weights], fixed, [*values, *slopes])
 
     def drift_at(
-        self, state: Scalars, positive: Sequence[bool] = (), time: TensorVariable | None = None
+        self, state: Scalars, positive: Sequence[bool] = (), time: Expression | None = None
     ) -> Scalars:
         """Return the drift. Powers are cheaper of the components known to be ``positive``."""
         return self._substitute(self.drift, state, positive, time)
@@ -86,18 +97,15 @@ class Coefficients:
         outputs: Scalars,
         state: Scalars,
         positive: Sequence[bool],
-        time: TensorVariable | None = None,
+        time: Expression | None = None,
     ) -> Scalars:
-        known = dict(zip(self.state, state, strict=True))
-        known[self.time] = self.time if time is None else time
-        for node in toposort(outputs):
-            inputs = [known.get(x, x) for x in node.inputs]
-            if isinstance(getattr(node.op, "scalar_op", None), ps.Pow) and not _is_cheap(inputs[1]):
-                results = [_power(*inputs, is_positive=inputs[0] in compress(state, positive))]
-            else:
-                results = node.op.make_node(*inputs).outputs
-            known.update(zip(node.outputs, results, strict=True))
-        return [known.get(output, output) for output in outputs]
+        def build(op: Any, *arguments: Expression) -> Expression:
+            if op != "pow":
+                return ex.apply(op, *arguments)
+            return _power(*arguments, is_positive=arguments[0] in compress(state, positive))
+
+        given = dict(zip(self.state, state, strict=True)) | {self.time: time or self.time}
+        return ex.substitute(outputs, given, build)
 
 
 def read_coefficients(
@@ -107,7 +115,7 @@ def read_coefficients(
     may_be_paths: bool,
     covariates: Sequence[str] | None,
     axes: Axes,
-) -> tuple[Coefficients, Scalars]:
+) -> tuple[Coefficients, list[TensorVariable]]:
     """Call the functions on a state of this shape. Return them, and the tensors that they read.
 
     If ``may_be_paths`` and no element of the state moves another, the elements are independent
@@ -121,13 +129,12 @@ def read_coefficients(
         call_function(drift, "drift", arguments),
         call_function(diffusion, "diffusion", arguments),
     )
-    if may_be_paths and max(mean.ndim, scale.ndim) <= 1:
-        try:
-            lifted = lift([mean, scale], [x, t, *z.values()])
-        except ValueError:
-            pass  # The elements interact: they are the components of one vector.
-        else:
-            return _collect(lifted, 1, is_diagonal=True), lifted.outer
+    lanes = [x, t, *z.values()]
+    if may_be_paths:
+        # If the elements interact, they are the components of one vector.
+        with suppress(NotElementwise):
+            lifter = Lifter(lanes, "drift or diffusion")
+            return _collect(lifter, [lifter.trace(mean)], [lifter.trace(scale)], is_diagonal=True)
     for name, result in (("drift", mean), ("diffusion", scale)):
         axes.check(result, name, [len(axes.shape) - 1] if shape else [])
     size = int(np.prod(shape))
@@ -137,9 +144,8 @@ def read_coefficients(
             f"the limit is {MAX_COMPONENTS} components. Time goes on the first axis of observed; "
             "for independent paths, use only elementwise functions"
         )
-    given = {x: [pt.dscalar() for _ in range(size)]}
-    given |= {scalar: [pt.dscalar()] for scalar in (t, *z.values())}
-    means, scales = unroll(mean, given, "drift"), unroll(scale, given, "diffusion")
+    unroller = Unroller(lanes)
+    means, scales = unroller.elements(mean, "drift"), unroller.elements(scale, "diffusion")
     if means.size != 1 and means.shape != (size,):
         raise ValueError(
             f"drift gives shape {means.shape} for a state of shape {shape}. It is called on the "
@@ -151,29 +157,27 @@ def read_coefficients(
             f"diffusion gives shape {scales.shape} for a state of shape {shape}. It must give one "
             f"value, one for each component, or a matrix of {size} rows and at least {size} columns"
         )
-    outputs = [*np.resize(means, size), *(np.resize(scales, size) if is_diagonal else scales.flat)]
-    lifted = lift(outputs, list(chain(*given.values())), what="drift and diffusion")
-    return _collect(lifted, size, is_diagonal), lifted.outer
+    entries = np.resize(scales, size) if is_diagonal else scales.flat
+    return _collect(unroller, [*np.resize(means, size)], [*entries], is_diagonal)
 
 
-def _collect(lifted: Lifted, size: int, is_diagonal: bool) -> Coefficients:
-    state, (time, *covariates) = lifted.lanes[:size], lifted.lanes[size:]
+def _collect(
+    lifter: Lifter, drift: Scalars, diffusion: Scalars, is_diagonal: bool
+) -> tuple[Coefficients, list[TensorVariable]]:
+    state, (time, *covariates) = lifter.lanes[: len(drift)], lifter.lanes[len(drift) :]
     # The derivative of log(1 + exp(x)) overflows unless it is rewritten first.
-    outputs = stabilise(list(lifted.outputs))
-    drift, diffusion = outputs[:size], outputs[size:]
-    return Coefficients(state, time, covariates, lifted.fixed, drift, diffusion, is_diagonal)
+    drift, diffusion = stabilise(drift), stabilise(diffusion)
+    outer = lifter.outer(drift + diffusion)
+    model = Coefficients(state, time, covariates, list(outer), drift, diffusion, is_diagonal)
+    return model, list(outer.values())
 
 
-def _is_cheap(exponent: TensorVariable) -> bool:
-    return isinstance(exponent, Constant) and float(2 * exponent.data).is_integer()
-
-
-def _power(base: TensorVariable, exponent: TensorVariable, *, is_positive: bool) -> TensorVariable:
+def _power(base: Expression, exponent: Expression, *, is_positive: bool) -> Expression:
     """A power whose derivatives reuse its logarithm and its value, and need no second power."""
+    if exponent.op == "constant" and (2 * exponent.value).is_integer():
+        return ex.sqrt(base) if exponent.value == 0.5 else base**exponent
     if is_positive:
-        return pt.exp(exponent * pt.log(base))
-    parity = exponent - 2 * pt.floor(exponent / 2)
-    sign = pt.switch(pt.eq(parity, 0), 1.0, pt.switch(pt.eq(parity, 1), -1.0, np.nan))
+        return ex.exp(exponent * ex.log(base))
     # The floor keeps the derivative in the exponent finite at zero.
-    size = pt.exp(exponent * pt.log(abs(base) + np.finfo(float).tiny))
-    return size * pt.switch(base < 0, sign, 1.0)
+    size = ex.exp(exponent * ex.log(abs(base) + np.finfo(float).tiny))
+    return size * power_sign(base, exponent)

@@ -16,6 +16,7 @@ from pymc_is.core.clock import read_clock
 from pymc_is.core.functions import Coefficient, read_bounds
 from pymc_is.core.labels import Axes
 from pymc_is.core.variable import register
+from pymc_is.diffusion.batch import BRIDGES
 from pymc_is.diffusion.bridges import Settings, workspace_bytes
 from pymc_is.diffusion.coefficients import read_coefficients
 from pymc_is.diffusion.covariates import change_in_gaps, covariate_names, read_covariates
@@ -23,10 +24,9 @@ from pymc_is.diffusion.data_axes import DataAxes
 from pymc_is.diffusion.series import check_states, read_observed
 from pymc_is.diffusion.simulated import SimulatedTerm
 from pymc_is.diffusion.solved import LinearTerm, ScalarTerm
-from pymc_is.diffusion.tape import BRIDGES
 from pymc_is.diffusion.term import DiffusionTerm
-from pymc_is.diffusion.unroll import shape_of
 from pymc_is.native.graphs.building import builds_graphs
+from pymc_is.native.graphs.evaluation import shapes_of
 
 MAX_SUBSTEPS, MAX_DRAWS, MAX_WORK = 1_000, 1_000_000, 1e11
 
@@ -192,7 +192,7 @@ def _parameter_rows(tensors: list[TensorVariable], paths: int) -> TensorVariable
     """Stack what the functions read into one row, or into one for each path."""
     if not tensors:
         return pt.zeros((1, 0), dtype="float64")
-    lengths = [int(np.prod(shape_of(tensor))) for tensor in tensors]
+    lengths = [int(np.prod(shape)) for shape in shapes_of(tensors)]
     if wrong := set(lengths) - {1, paths}:
         raise ValueError(
             f"drift or diffusion uses a parameter of length {wrong.pop()}, but observed has "

@@ -12,7 +12,7 @@ from pymc_is.diffusion.schedule import MAX_FACTOR
 from pymc_is.native.kernels.jit import kernel
 from pymc_is.native.kernels.normals import fill_normal
 from pymc_is.native.kernels.symbols import call_row
-from pymc_is.native.scalar.elementwise import RowFunction
+from pymc_is.native.scalar.row_function import RowFunction
 
 
 @kernel

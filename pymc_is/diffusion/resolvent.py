@@ -28,7 +28,7 @@ from pymc_is.native.kernels.vecmath import exp
 
 #: Points of the contour that are worked on at once, as vectors.
 LANES = 16
-# A tape has a block for each cell and one for the chain's end. A block's rows hold the real and
+# A record has a block for each cell and one for the chain's end. A block's rows hold the real and
 # imaginary parts of λ, ρ on leaving the cell, T, dT / dw², 1 / D, and u's gain in two parts; and
 # for the reverse pass the integrand, ρ's adjoint, and the slopes in q and r.
 _LAMBDA, _RATIO, _TANH, _TANH_SLOPE, _INVERSE, _FACTOR, _EXPONENT = range(0, 14, 2)
@@ -120,9 +120,9 @@ def _contour(cells: NDArray, between: int, inflation: float) -> tuple[float, flo
 
 
 @kernel
-def _carry_in(cells: NDArray, n: int, inflation: float, work: NDArray, tape: NDArray) -> None:
+def _carry_in(cells: NDArray, n: int, inflation: float, work: NDArray, record: NDArray) -> None:
     """Carry ρ from a chain's far end to the transition's end, at each λ."""
-    q, half, block = cells[Q, n] / inflation, cells[R, n] / (2 * inflation), tape[n]
+    q, half, block = cells[Q, n] / inflation, cells[R, n] / (2 * inflation), record[n]
     for j in range(LANES):
         source = q * _get(work, _LAMBDA, j)
         _set(block, _LAMBDA, j, _get(work, _LAMBDA, j))
@@ -130,7 +130,7 @@ def _carry_in(cells: NDArray, n: int, inflation: float, work: NDArray, tape: NDA
         _set(block, _RATIO, j, source * _reciprocal(root + half) if half > 0 else root - half)
         _set(block, _INVERSE, j, _reciprocal(root))
     for k in range(n - 1, -1, -1):
-        h, block = cells[WIDTH, k], tape[k]
+        h, block = cells[WIDTH, k], record[k]
         a, mass = cells[R, k] * h / (2 * inflation), cells[Q, k] * h / inflation
         for j in range(LANES):
             _set(block, _LAMBDA, j, _get(block, _OUTER + _LAMBDA, j))
@@ -157,15 +157,15 @@ def _carry_in(cells: NDArray, n: int, inflation: float, work: NDArray, tape: NDA
 
 @kernel
 def _carry_out(
-    cells: NDArray, n: int, between: int, inflation: float, work: NDArray, tape: NDArray
+    cells: NDArray, n: int, between: int, inflation: float, work: NDArray, record: NDArray
 ) -> None:
     """Reverse `_carry_in`: add the integrand's derivatives in each cell's q and r to its slopes."""
-    block = tape[0]
+    block = record[0]
     for j in range(LANES):
         _set(block, _TERM, j, _get(work, _TERM, j))
         _set(block, _ADJOINT, j, _get(work, _ADJOINT, j))
     for k in range(n):
-        h, block = cells[WIDTH, k], tape[k]
+        h, block = cells[WIDTH, k], record[k]
         a, mass = cells[R, k] * h / (2 * inflation), cells[Q, k] * h / inflation
         crossed = -1.0 if k < between else 0.0
         for j in range(LANES):
@@ -189,7 +189,7 @@ def _carry_out(
             by_q, by_r = by_q + _get(block, _SLOPES, j).real, by_r + _get(block, _SLOPES, j).imag
         cells[Q_SLOPE, k] += by_q * h / inflation
         cells[R_SLOPE, k] += by_r * h / (2 * inflation)
-    block, by_q, by_r = tape[n], 0.0, 0.0
+    block, by_q, by_r = record[n], 0.0, 0.0
     for j in range(LANES):
         adjoint = _get(block, _ADJOINT, j) * _get(block, _INVERSE, j)
         by_q += (adjoint * _get(block, _LAMBDA, j)).real
@@ -200,12 +200,12 @@ def _carry_out(
 
 @kernel
 def invert(
-    chains: Chains, inflation: float, work: NDArray, tapes: NDArray, want_slopes: bool
+    chains: Chains, inflation: float, work: NDArray, records: NDArray, want_slopes: bool
 ) -> float:
     """Return the log density of ξ with σ² times ``inflation``, or NaN if rounding swamps it.
 
     If ``want_slopes``, the chains get its derivatives in every q and r. ``work`` (BLOCK,) and
-    ``tapes`` (chain, cell, BLOCK) are scratch space.
+    ``records`` (chain, cell, BLOCK) are scratch space.
     """
     cells, counts, between = chains
     vertex, width, spacing = _contour(cells[0], between, inflation)
@@ -220,15 +220,15 @@ def invert(
             _set(work, _SUM, j, complex(vertex - v * v / 2, width * v))
             _set(work, _PRODUCT, j, complex(width, v))
         for side in range(2):
-            _carry_in(cells[side], counts[side], inflation, work, tapes[side])
+            _carry_in(cells[side], counts[side], inflation, work, records[side])
         for k in range(between):
-            block = tapes[0, k]
+            block = records[0, k]
             for j in range(LANES):
                 gain = _get(block, _INVERSE, j) * _reciprocal(_get(block, _FACTOR, j))
                 _set(work, _PRODUCT, j, _get(work, _PRODUCT, j) * gain)
                 _set(work, _SUM, j, _get(work, _SUM, j) - _get(block, _EXPONENT, j))
         level = level if batch else _get(work, _SUM, 0).real
-        near, far = tapes[0, 0], tapes[1, 0]
+        near, far = records[0, 0], records[1, 0]
         for j in range(LANES):
             inverse = _reciprocal(_get(near, _RATIO, j) + _get(far, _RATIO, j))
             term = _exp(_get(work, _SUM, j) - level) * _get(work, _PRODUCT, j) * inverse
@@ -240,7 +240,7 @@ def invert(
             total, sizes = total + term.real, sizes + last
         for side in range(2 * want_slopes):
             _carry_out(
-                cells[side], counts[side], between * (1 - side), inflation, work, tapes[side]
+                cells[side], counts[side], between * (1 - side), inflation, work, records[side]
             )
         if not last > max(1e-8 * total, 1e-16 * sizes):
             break

@@ -14,6 +14,7 @@ from pymc_is.core.op import ValueGradOp
 from pymc_is.core.state import State
 from pymc_is.core.term import Estimate, Health, Replicas
 from pymc_is.diffusion.accuracy import Discretisation, discretisation, find_problems, newton_length
+from pymc_is.diffusion.batch import EULER, GUIDED, MODIFIED, Rows
 from pymc_is.diffusion.bridges import (
     Settings,
     Simulation,
@@ -27,7 +28,6 @@ from pymc_is.diffusion.extrapolation import GridEstimates
 from pymc_is.diffusion.schedule import DRAWS
 from pymc_is.diffusion.series import Data
 from pymc_is.diffusion.substep import compile_substep
-from pymc_is.diffusion.tape import EULER, GUIDED, MODIFIED, Rows
 from pymc_is.diffusion.term import DiffusionTerm, read_only, zero_likelihood
 from pymc_is.direct.weights import pareto_k
 

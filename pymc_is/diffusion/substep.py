@@ -8,7 +8,7 @@ and differs only in the four numbers. The guide bends a path as the drift would,
 evenly from its present value to μ(y). The log weight gains ½|z|² − ½|r|², where r is the move less
 μh, divided by σ√h. The determinants of σ cancel, except on the last substep, which is not drawn.
 
-Each substep has a block of rows on a tape, with a column for each path:
+Each substep has a block of rows in the batch, with a column for each path:
 
     state | log weight, determinant, saved results | z
 
@@ -22,44 +22,32 @@ functions, which marks a path that nears a bound with a NaN weight, and a guarde
 runs the batch again.
 """
 
+import operator
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-import pytensor
-import pytensor.scalar as ps
-import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor import TensorVariable
 
-from pymc_is.diffusion.coefficients import Coefficients, Scalars
-from pymc_is.native.graphs.internals import merged
-from pymc_is.native.scalar.elementwise import RowFunction
+from pymc_is.diffusion.coefficients import Coefficients, Scalars, dot, variables
+from pymc_is.native.scalar import expressions as ex
+from pymc_is.native.scalar.derivatives import derivatives
+from pymc_is.native.scalar.expressions import Expression
+from pymc_is.native.scalar.row_function import RowFunction
 
 # Near a bound the coefficients are read no closer to it than these shares of the two distances
 # that a substep cannot resolve: the farther observation's over K, and the drift's in one substep.
 _LEVEL_SHARE, _DRIFT_SHARE = 0.1, 0.7
-_CHEAP = (ps.Add, ps.Sub, ps.Mul, ps.Neg, ps.Sqr, ps.Abs, ps.Switch, ps.Second, ps.Cast, ps.Clip)
+_CHEAP = ("add", "sub", "mul", "neg", "sqr", "abs", "switch", "maximum", "minimum", *ex.FLAT)
 
 
-class _Graphs(NamedTuple):
-    """The outputs of the three functions, and the symbols for saved results."""
+class _Outputs(NamedTuple):
+    """The outputs of the three functions, and the variables for saved results."""
 
     logarithms: Scalars
     forward: Scalars
     backward: Scalars
     saved: Scalars
-
-
-def _scalars(count: int) -> Scalars:
-    return [pt.dscalar() for _ in range(count)]
-
-
-def _dot(left: Scalars, right: Scalars) -> TensorVariable:
-    products = [a * b for a, b in zip(left, right, strict=True)]
-    return reduce(pt.add, products) if products else pt.constant(0.0)
 
 
 def _cholesky(rows: list[Scalars]) -> list[Scalars]:
@@ -68,48 +56,47 @@ def _cholesky(rows: list[Scalars]) -> list[Scalars]:
     for i, row in enumerate(rows):
         new: Scalars = []
         for j in range(i):
-            new.append((_dot(row, rows[j]) - _dot(new, root[j][:j])) / root[j][j])
-        root.append([*new, pt.sqrt(_dot(row, row) - _dot(new, new))])
+            new.append((dot(row, rows[j]) - dot(new, root[j][:j])) / root[j][j])
+        root.append([*new, ex.sqrt(dot(row, row) - dot(new, new))])
     return root
 
 
-def _keep_inside(
-    x: TensorVariable, lower: float, upper: float, margin: TensorVariable
-) -> TensorVariable:
+def _keep_inside(x: Expression, lower: float, upper: float, margin: Expression) -> Expression:
     """x itself beyond two margins from each bound, easing to one margin at the bound and past."""
     if np.isfinite(upper - lower):
-        margin = pt.minimum(margin, (upper - lower) / 4)
+        margin = ex.minimum(margin, (upper - lower) / 4)
     for bound, inward in ((lower, 1.0), (upper, -1.0)):
         if np.isfinite(bound):
             distance = inward * (x - bound)
-            ratio = pt.switch(distance > 0, distance, 0.0) / margin
-            x = pt.switch(ratio < 2, bound + inward * margin * (1 + pt.sqr(ratio) / 4), x)
+            ratio = ex.where(distance > 0, distance, 0.0) / margin
+            x = ex.where(ratio < 2, bound + inward * margin * (1 + ratio**2 / 4), x)
     return x
 
 
-def _distance_to_bound(x: TensorVariable, lower: float, upper: float) -> TensorVariable:
+def _distance_to_bound(x: Expression, lower: float, upper: float) -> Expression:
     gaps = [abs(x - bound) for bound in (lower, upper) if np.isfinite(bound)]
-    return reduce(pt.minimum, gaps) if gaps else pt.constant(0.0)
+    return reduce(ex.minimum, gaps) if gaps else ex.ZERO
 
 
 class _Substep:
-    """The inputs of a substep, and the graphs on them."""
+    """The inputs of a substep, and the expressions of them."""
 
     def __init__(self, model: Coefficients, bounds: NDArray) -> None:
         self.model, self.limits = model, [(float(low), float(high)) for low, high in bounds.T]
         self.x, self.z, self.adjoint, self.start, self.end = (
-            _scalars(len(model.state)) for _ in range(5)
+            variables(name, len(model.state)) for name in ("x", "z", "adjoint", "start", "end")
         )
-        self.log_weight, self.sums = pt.dscalar(), _scalars(len(model.parameters))
+        self.log_weight = ex.variable("log weight")
+        self.sums = variables("sum", len(model.parameters))
         # The share is 1/K, or 0 if K = 1, where no path can leave.
-        controls = _scalars(8)
+        controls = variables("control", 8)
         self.h, self.share, self.pull, self.follow, self.spread, self.last = controls[:6]
         self.guide, self.end_time = controls[6:]
         self.fixed = [model.time, *controls, *self.start, *self.end]
         self.fixed += [*model.parameters, *model.covariates]
         self.positive = [lower >= 0 for lower, _ in self.limits]
         farther = [
-            pt.maximum(_distance_to_bound(start, *limit), _distance_to_bound(end, *limit))
+            ex.maximum(_distance_to_bound(start, *limit), _distance_to_bound(end, *limit))
             for start, end, limit in zip(self.start, self.end, self.limits, strict=True)
         ]
         self.margins = [_LEVEL_SHARE * self.share * distance + 1e-100 for distance in farther]
@@ -117,18 +104,18 @@ class _Substep:
     def final_drift(self) -> Scalars:
         """Return μ(y). With no guide it is read at the start, since it need not be finite at y."""
         is_guided = self.guide > 0
-        point = [pt.switch(is_guided, y, x) for x, y in zip(self.start, self.end, strict=True)]
-        time = pt.switch(is_guided, self.end_time, self.model.time)
+        point = [ex.where(is_guided, y, x) for x, y in zip(self.start, self.end, strict=True)]
+        time = ex.where(is_guided, self.end_time, self.model.time)
         return self.model.drift_at(self._inside(point, self.margins), self.positive, time)
 
     def coefficients(self, guarded: bool) -> tuple[Scalars, list[Scalars], Scalars]:
         """Return drift, diffusion, and the conditions under which a guard would change them."""
         margins, positive = self.margins, self.positive
         drift = self.model.drift_at(self._inside(self.x, margins) if guarded else self.x, positive)
-        reach = pt.sqr(_DRIFT_SHARE * self.h * pt.sign(self.share))
-        squares = [pt.sqr(m) + reach * pt.sqr(mu) for m, mu in zip(margins, drift, strict=True)]
+        reach = (_DRIFT_SHARE * self.h * ex.apply("sign", self.share)) ** 2
+        squares = [m**2 + reach * mu**2 for m, mu in zip(margins, drift, strict=True)]
         if guarded:
-            inside = self._inside(self.x, list(map(pt.sqrt, squares)))
+            inside = self._inside(self.x, list(map(ex.sqrt, squares)))
             return drift, self.model.diffusion_at(inside, positive), []
         near = [
             inward * (x - bound) * abs(x - bound) < 4 * square
@@ -142,7 +129,7 @@ class _Substep:
         parts = zip(point, self.limits, margins, strict=True)
         return [_keep_inside(x, *limit, margin) for x, limit, margin in parts]
 
-    def graphs(self, guarded: bool) -> _Graphs:
+    def outputs(self, guarded: bool) -> _Outputs:
         x, z, h, size = self.x, self.z, self.h, len(self.x)
         drift, root, near = self.coefficients(guarded)
         if not self.model.is_diagonal:
@@ -153,19 +140,17 @@ class _Substep:
         for i, row in enumerate(root):
             gap = self.pull * (self.end[i] - x[i]) + (self.follow * h - h) * drift[i]
             gap += self.guide * h * (drift[i] - final[i])
-            noise = _dot(row, z[i + 1 - len(row) : i + 1])
-            moved.append(x[i] + h * drift[i] + gap + self.spread * pt.sqrt(h) * noise)
-            surprise.append((gap - _dot(row[:-1], surprise[: len(row) - 1])) / row[-1])
+            noise = dot(row, z[i + 1 - len(row) : i + 1])
+            moved.append(x[i] + h * drift[i] + gap + self.spread * ex.sqrt(h) * noise)
+            surprise.append((gap - dot(row[:-1], surprise[: len(row) - 1])) / row[-1])
         residual = [u * h**-0.5 + self.spread * shock for u, shock in zip(surprise, z, strict=True)]
-        gain = reduce(pt.add, [pt.sqr(a) - pt.sqr(r) for a, r in zip(z, residual, strict=True)]) / 2
-        determinant = reduce(pt.mul, [row[-1] for row in root])
+        gain = sum((a**2 - r**2 for a, r in zip(z, residual, strict=True)), ex.ZERO) / 2
+        determinant = reduce(operator.mul, [row[-1] for row in root])
 
-        total = gain - self.last * pt.log(determinant) + _dot(self.adjoint, moved)
-        slopes = pytensor.grad(total, [*x, *self.model.parameters], disconnected_inputs="ignore")
+        total = gain - self.last * ex.log(determinant) + dot(self.adjoint, moved)
+        slopes = derivatives(total, [*x, *self.model.parameters])
         slopes[size:] = [a + b for a, b in zip(self.sums, slopes[size:], strict=True)]
-        log_weight = self.log_weight + gain
-        if near:
-            log_weight = pt.switch(reduce(pt.or_, near), np.nan, log_weight)
+        log_weight = ex.where(reduce(operator.or_, near, ex.ZERO), np.nan, self.log_weight + gain)
         return _share_results([*moved, log_weight, determinant], slopes, [*x, *z])
 
 
@@ -175,34 +160,32 @@ def compile_substep(model: Coefficients, bounds: NDArray) -> tuple[list[RowFunct
     ``bounds`` holds a row of lower bounds and a row of upper ones.
     """
     step, size = _Substep(model, bounds), len(model.state)
-    variants = [step.graphs(guarded) for guarded in [False, True][: 1 + np.isfinite(bounds).any()]]
-    capacity = max(len(step.sums), *(2 + len(graphs.saved) for graphs in variants))
-    this = [*step.x, step.log_weight, *_scalars(capacity - 1), *step.z]
+    variants = [step.outputs(guarded) for guarded in [False, True][: 1 + np.isfinite(bounds).any()]]
+    capacity = max(len(step.sums), *(2 + len(outputs.saved) for outputs in variants))
+    this = [*step.x, step.log_weight, *variables("spent", capacity - 1), *step.z]
     rows = []
     for *functions, saved in variants:
-        unread = _scalars(capacity - 2 - len(saved) + size)
-        lanes = [*this, *_scalars(size + 2), *saved, *unread, *step.adjoint, *step.sums]
+        unread = variables("unread", capacity - 2 - len(saved) + size)
+        lanes = [*this, *variables("next", size + 2), *saved, *unread, *step.adjoint, *step.sums]
         rows += [RowFunction(lanes, step.fixed, outputs) for outputs in functions]
     return rows[:3] + rows[-3:], len(this)
 
 
-def _share_results(ahead: Scalars, behind: Scalars, lanes: Scalars) -> _Graphs:
+def _share_results(ahead: Scalars, behind: Scalars, lanes: Scalars) -> _Outputs:
     """Append to ``ahead`` the costly results that ``behind`` needs, and read them back there."""
-    both = merged(ahead + behind)
-    ahead, behind = both[: len(ahead)], both[len(ahead) :]
     varying, costly = set(lanes), []
-    for node in toposort(ahead):
-        if varying.intersection(node.inputs):
-            varying.update(node.outputs)
-            result = node.outputs[0]
-            if result.dtype == "float64" and not isinstance(node.op.scalar_op, _CHEAP):
-                costly.append(result)
-    read = set(ancestors(behind, blockers=costly))
-    logarithms = [x for x in costly if x in read and isinstance(x.owner.op.scalar_op, ps.Log)]
-    needed = logarithms + [x for x in costly if x in read and x not in logarithms]
-    saved = dict(zip(needed, _scalars(len(needed)), strict=True))
-    ahead = clone_replace(ahead + needed, {x: saved[x] for x in logarithms})
-    return _Graphs(logarithms, ahead, clone_replace(behind, saved), list(saved.values()))
+    for node in ex.ordered(ahead):
+        if not varying.isdisjoint(node.arguments):
+            varying.add(node)
+            is_square = node.op == "pow" and node.arguments[1] is ex.constant(2)
+            if node.op not in _CHEAP and not is_square:
+                costly.append(node)
+    read = set(ex.ordered(behind, set(costly)))
+    logarithms = [x for x in costly if x in read and x.op == "log"]
+    needed = logarithms + [x for x in costly if x in read and x.op != "log"]
+    saved = dict(zip(needed, variables("saved", len(needed)), strict=True))
+    ahead = ex.substitute(ahead + needed, {x: saved[x] for x in logarithms})
+    return _Outputs(logarithms, ahead, ex.substitute(behind, saved), list(saved.values()))
 
 
 def compile_euler_step(model: Coefficients, bounds: NDArray) -> RowFunction:
@@ -211,14 +194,16 @@ def compile_euler_step(model: Coefficients, bounds: NDArray) -> RowFunction:
     A path past a bound moves with the coefficients at the bound, so it stays if that absorbs and
     comes back if not. Where those are not finite it is reflected.
     """
-    x, z, h = _scalars(len(model.state)), _scalars(len(model.state)), pt.dscalar()
-    inside = [pt.clip(value, *limit) for value, limit in zip(x, bounds.T, strict=True)]
+    x, h = model.state, ex.variable("h")
+    inside = [
+        ex.minimum(ex.maximum(value, lower), upper)
+        for value, (lower, upper) in zip(x, bounds.T, strict=True)
+    ]
     drift, root = model.drift_at(inside), model.diffusion_at(inside)
-    if not model.is_diagonal:
-        z = _scalars(len(root[0]))
+    z = variables("z", len(x) if model.is_diagonal else len(root[0]))
     moved = []
     for i, row in enumerate(root):
-        new = x[i] + drift[i] * h + pt.sqrt(h) * _dot(row, z[i : i + 1] if model.is_diagonal else z)
-        stuck = pt.neq(x[i], inside[i]) & ~(abs(new) < np.inf)
-        moved.append(pt.switch(stuck, 2 * inside[i] - x[i], new))
+        new = x[i] + drift[i] * h + ex.sqrt(h) * dot(row, z[i : i + 1] if model.is_diagonal else z)
+        stuck = ~ex.equal(x[i], inside[i]) & ~(abs(new) < np.inf)
+        moved.append(ex.where(stuck, 2 * inside[i] - x[i], new))
     return RowFunction([*x, *z, *model.parameters, *model.covariates], [model.time, h], moved)

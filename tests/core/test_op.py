@@ -10,7 +10,9 @@ from scipy import stats
 
 from pymc_is.core.op import ValueGradOp
 from pymc_is.native.graphs.evaluation import Graph
-from pymc_is.native.scalar.elementwise import RowFunction
+from pymc_is.native.scalar import expressions as ex
+from pymc_is.native.scalar.derivatives import derivatives
+from pymc_is.native.scalar.row_function import RowFunction
 
 Y = np.array([0.3, -1.0, 2.0])
 AT = np.array([0.2, 0.8])
@@ -77,9 +79,11 @@ def test_jax_differentiates_the_value_itself():
 
 
 def test_row_functions_are_not_confused_by_the_compile_cache():
-    x, lane = pt.dvector(), pt.dscalar()
-    for expression, exact in [(pt.exp(lane), np.exp), (lane**3, lambda v: v**3)]:
-        row = RowFunction([lane], [], [expression, pt.grad(expression, lane)])
+    x, lane = pt.dvector(), ex.variable(0)
+    cases = [(ex.exp(lane), np.exp), (lane**3, lambda v: v**3)]
+    cases += [(3 * lane, lambda v: 3 * v), (5 * lane, lambda v: 5 * v)]
+    for expression, exact in cases:
+        row = RowFunction([lane], [], [expression, *derivatives(expression, [lane])])
         function = pytensor.function([x], ValueGradOp(sum_row, 1, 0, [row])(x), mode="NUMBA")
         assert function(Y) == pytest.approx(exact(Y).sum())
 

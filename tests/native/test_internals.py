@@ -93,12 +93,6 @@ def test_inlined_opens_an_op_that_holds_a_graph(internals):
     np.testing.assert_allclose(opened.eval({X: [1.0]}, mode="FAST_COMPILE"), np.exp([2]))
 
 
-def test_merged_makes_equal_expressions_one_and_keeps_the_inputs(internals):
-    first, second = internals.merged([pt.exp(X) + 1, pt.exp(X) * 2])
-    assert first.owner.inputs[0] is second.owner.inputs[0]
-    assert first.owner.inputs[0].owner.inputs == [X]
-
-
 def test_broadcast_keeps_the_lengths_that_are_known(internals):
     row = pt.vector(shape=(1,))
     wide = internals.broadcast(row, [X.shape[0] + 1, row.shape[0], 2])

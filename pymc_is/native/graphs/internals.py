@@ -13,7 +13,7 @@ from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph, Output
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.rewriting.basic import MergeOptimizer, in2out, node_rewriter
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Join, MakeVector, alloc, as_tensor, get_scalar_constant_value
@@ -64,13 +64,6 @@ def inlined(outputs: list[Variable]) -> list[Variable]:
         inside = dict(zip(node.outputs, inline_ofg_node(node), strict=True))
         outputs = graph_replace(outputs, inside, strict=False)
     return outputs
-
-
-def merged(outputs: Sequence[Variable]) -> list[Variable]:
-    """Return a copy of a graph, on the same inputs, in which equal expressions are one variable."""
-    graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
-    MergeOptimizer().rewrite(graph)
-    return graph.outputs
 
 
 def substituted(outputs: Sequence[Any], given: Mapping[Any, Any]) -> list[Any]:

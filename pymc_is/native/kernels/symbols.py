@@ -17,8 +17,13 @@ from pymc_is.native.kernels.interrupts import without_gil
 
 _DOUBLES = ir.DoubleType().as_pointer()
 _INDEX = ir.IntType(64)
-#: lanes, their stride, fixed, out, its stride, length
-ROW_TYPE = ir.FunctionType(ir.VoidType(), [_DOUBLES, _INDEX, _DOUBLES, _DOUBLES, _INDEX, _INDEX])
+#: lanes, their stride, fixed, out, its stride, length, and the row function's table. That table,
+#: at the row function's address, holds the address of its code and then its constants.
+ROW_TYPE = ir.FunctionType(
+    ir.VoidType(), [_DOUBLES, _INDEX, _DOUBLES, _DOUBLES, _INDEX, _INDEX, _DOUBLES]
+)
+# numba never frees its code, so the row functions that this code refers to must stay too.
+_LINKED: dict[str, int] = {}
 
 
 def by_symbol(compiled: Any, symbol: str) -> Any:
@@ -44,7 +49,7 @@ def by_symbol(compiled: Any, symbol: str) -> Any:
 
 def address_by_symbol(address: int, symbol: str) -> Any:
     """Return a numba-callable that gives a row function's address in whichever process runs it."""
-    llvm.add_symbol(symbol, address)
+    llvm.add_symbol(symbol, _LINKED.setdefault(symbol, address))
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         function = cgutils.get_or_insert_function(builder.module, ROW_TYPE, symbol)
@@ -70,10 +75,11 @@ def call_row(typing_context: Any, address: Any, lanes: Any, fixed: Any, out: Any
             builder.ashr(builder.extract_value(array.strides, 0), _INDEX(3))
             for array in (source, target)
         ]
-        function = builder.inttoptr(arguments[0], ROW_TYPE.as_pointer())
+        table = builder.inttoptr(arguments[0], _DOUBLES)
+        function = builder.load(builder.bitcast(table, ROW_TYPE.as_pointer().as_pointer()))
         builder.call(
             function,
-            [source.data, strides[0], constants.data, target.data, strides[1], arguments[4]],
+            [source.data, strides[0], constants.data, target.data, strides[1], arguments[4], table],
         )
         return context.get_dummy_value()
 

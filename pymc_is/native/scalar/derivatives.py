@@ -1,13 +1,16 @@
-"""Derivatives of scalar expressions, in forward mode.
+"""Derivatives of scalar expressions, in reverse mode.
 
-The derivative of a switch is then a switch of derivatives, so a NaN or an infinity in the unused
-branch does no harm. In reverse mode it would be multiplied by zero.
+PyTensor sends a zero down the unused branch of a switch, where an infinity turns it into NaN. Here
+an adjoint carries the conditions under which it counts. They are applied only where it meets an
+adjoint with other conditions, or reaches a variable, so the unused branch does no harm.
 """
 
 import math
+import operator
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Any
+from functools import cache, reduce
+from typing import Any, NamedTuple
 
 import pytensor
 import pytensor.tensor as pt
@@ -18,8 +21,6 @@ from pymc_is.native.scalar import expressions as ex
 from pymc_is.native.scalar.expressions import ONE, ZERO, Expression, apply, where
 from pymc_is.native.scalar.tracing import Tracer
 
-_FLAT = {"lt", "le", "gt", "ge", "eq", "neq", "and_", "or_", "invert"}
-_FLAT |= {"sign", "floor", "ceil", "trunc"}
 _ERF_SLOPE = 2 / math.sqrt(math.pi)
 # The derivative by each argument, from the result z and the arguments.
 _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
@@ -43,32 +44,57 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
 }
 
 
+class _Adjoint(NamedTuple):
+    """The output's derivative by a part of it: ``slope`` if all the conditions hold, or else 0."""
+
+    slope: Expression
+    conditions: tuple[Expression, ...] = ()
+
+    def value(self) -> Expression:
+        return where(ex.all_of(self.conditions), self.slope, 0)
+
+
 def derivatives(output: Expression, inputs: Sequence[Expression]) -> list[Expression]:
     """Return the derivative of an expression by each of some variables."""
-    nodes, results = ex.ordered([output]), []
-    for chosen in inputs:
-        slopes = {chosen: ONE}
-        for node in nodes:
-            given = [slopes.get(x, ZERO) for x in node.arguments]
-            if node.op not in _FLAT and any(slope is not ZERO for slope in given):
-                slopes[node] = _chain(node, given)
-        results.append(slopes.get(output, ZERO))
-    return results
+    nodes, moved = ex.ordered([output]), set(inputs)
+    for node in nodes:
+        if node.op not in ex.FLAT and not moved.isdisjoint(node.arguments):
+            moved.add(node)
+    adjoints = defaultdict(list, {output: [_Adjoint(ONE)]})
+    for node in reversed(nodes):
+        if node.arguments and node in moved and adjoints[node]:
+            total = _sum(adjoints[node])
+            for k, argument in enumerate(node.arguments):
+                if argument in moved and (node.op, k) != ("switch", 0):
+                    adjoints[argument].append(_pull_back(node, k, total))
+    return [_sum(adjoints[x]).value() if adjoints[x] else ZERO for x in inputs]
 
 
-def _chain(node: Expression, slopes: list[Expression]) -> Expression:
-    op, arguments = node.op, node.arguments
-    if op in ("add", "sub", "neg"):
-        return apply(op, *slopes)
-    if op == "switch":
-        return where(arguments[0], *slopes[1:])
-    if op in ("maximum", "minimum"):
-        return where(ex.equal(node, arguments[0]), *slopes)
-    total = ZERO
-    for k, slope in enumerate(slopes):
-        if slope is not ZERO:
-            total = total + _partial(node, k) * slope
-    return total
+def _sum(parts: list[_Adjoint]) -> _Adjoint:
+    """Add adjoints. The conditions that they share can still wait."""
+    shared = [x for x in parts[0].conditions if all(x in part.conditions for part in parts)]
+    slopes: dict[Expression, Expression] = {}
+    for slope, conditions in parts:
+        own = ex.all_of([x for x in conditions if x not in shared])
+        slopes[own] = slopes.get(own, ZERO) + slope
+    total = sum((where(own, slope, 0) for own, slope in slopes.items()), ZERO)
+    is_used = reduce(operator.or_, slopes)
+    return _Adjoint(total, tuple(shared) if is_used is ONE else (*shared, is_used))
+
+
+def _pull_back(node: Expression, k: int, adjoint: _Adjoint) -> _Adjoint:
+    """Return the share of a node's adjoint that goes to its argument number k."""
+    slope, conditions = adjoint
+    if node.op == "switch":
+        test = node.arguments[0]
+        return _Adjoint(slope, (*conditions, test if k == 1 else ~test))
+    if node.op in ("maximum", "minimum"):
+        test = ex.equal(node, node.arguments[0])
+        return _Adjoint(slope, (*conditions, test if k == 0 else ~test))
+    if node.op in ("add", "sub", "neg"):
+        is_negated = node.op == "neg" or (node.op, k) == ("sub", 1)
+        return _Adjoint(-slope if is_negated else slope, conditions)
+    return _Adjoint(slope * _partial(node, k), conditions)
 
 
 def _partial(node: Expression, k: int) -> Expression:

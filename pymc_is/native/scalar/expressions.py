@@ -1,34 +1,37 @@
 """Scalar expressions that take microseconds to build, where a PyTensor node takes a hundred.
 
 Equal expressions are one object, so common parts are shared and an expression is its own cache key.
-One can be run by NumPy, turned into tensors, or compiled to a `RowFunction`.
+One can be run by NumPy, turned into tensors, differentiated, or compiled to a `RowFunction`.
 """
 
 import importlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache
+from functools import cache, reduce
+from threading import Lock
 from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_is.native.kernels.incomplete import SPECIALS
-from pymc_is.native.scalar.elementwise import RowFunction
-from pymc_is.native.scalar.rowcode import Instruction, Program
 
 _LOGICAL = ("and_", "or_", "invert")
-_BOOLEAN = ("lt", "le", "gt", "ge", "eq", "neq", *_LOGICAL)
+_TESTS = ("lt", "le", "gt", "ge", "eq", "neq", "isnan", "isinf", *_LOGICAL)
+#: The operations that are constant between their jumps.
+FLAT = ("sign", "floor", "ceil", "trunc", *_TESTS)
 _NAMES = (
-    *("add", "sub", "mul", "true_div", "neg", "pow", "sqr", "sqrt", "reciprocal", "abs", "sign"),
+    *("add", "sub", "mul", "true_div", "neg", "pow", "sqr", "sqrt", "reciprocal", "abs"),
     *("exp", "expm1", "log", "log1p", "softplus", "sigmoid", "log1mexp", "cosh", "switch"),
-    *("maximum", "minimum", "floor", "ceil", "trunc", "gammaln", "psi", "erf", "erfc", "erfcx"),
-    *("gammainc", "gammaincc", "betainc", "i0", "ive", *_BOOLEAN),
+    *("maximum", "minimum", "gammaln", "psi", "erf", "erfc", "erfcx"),
+    *("gammainc", "gammaincc", "betainc", "i0", "ive", *FLAT),
 )
 #: The PyTensor scalar Ops that go by name. Any other stands for itself.
-OPS = {name: getattr(pt, name).scalar_op for name in _NAMES}
+OPS = {name: getattr(pt, name).scalar_op for name in _NAMES if not name.startswith("is")}
+OPS |= {"isnan": ps.isnan, "isinf": ps.isinf}
 _NUMPY: dict[Any, Callable[..., Any]] = {
     "softplus": lambda x: np.logaddexp(0, x),
     "log1mexp": lambda x: np.where(x > -0.7, np.log(-np.expm1(x)), np.log1p(-np.exp(x))),
@@ -37,6 +40,8 @@ _NUMPY: dict[Any, Callable[..., Any]] = {
     "invert": np.logical_not,
 }
 _ALL: "WeakValueDictionary[Any, Expression]" = WeakValueDictionary()
+# Two threads must not each make an object for one expression.
+_MAKING = Lock()
 
 
 def _operator(name: str, *, reflected: bool = False) -> Callable[..., "Expression"]:
@@ -44,7 +49,7 @@ def _operator(name: str, *, reflected: bool = False) -> Callable[..., "Expressio
 
 
 class Expression:
-    """An operation on expressions, or a "constant" or "variable" with its value or its number."""
+    """An operation on expressions, or a "constant" or "variable" with its value or its name."""
 
     __slots__ = ("__weakref__", "arguments", "op", "value")
     __array_ufunc__ = None
@@ -54,9 +59,11 @@ class Expression:
 
     def __new__(cls, op: Any, arguments: tuple["Expression", ...], value: Any = None) -> Any:
         key = op, arguments, repr(value)
-        if (found := _ALL.get(key)) is None:
-            _ALL[key] = found = super().__new__(cls)
-            found.op, found.arguments, found.value = op, arguments, value
+        with _MAKING:
+            if (found := _ALL.get(key)) is None:
+                found = super().__new__(cls)
+                found.op, found.arguments, found.value = op, arguments, value
+                _ALL[key] = found
         return found
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -70,11 +77,12 @@ class Expression:
     __gt__, __ge__ = _operator("gt"), _operator("ge")
     __and__, __or__ = _operator("and_"), _operator("or_")
     __neg__, __abs__, __pow__ = _operator("neg"), _operator("abs"), _operator("pow")
+    __invert__ = _operator("invert")
 
 
-def variable(number: int) -> Expression:
+def variable(name: int | str) -> Expression:
     """Return an input."""
-    return Expression("variable", (), number)
+    return Expression("variable", (), name)
 
 
 def constant(value: Any) -> Expression:
@@ -99,7 +107,7 @@ def apply(op: Any, *operands: Any) -> Expression:
         return last if first is ZERO else arguments[1]
     if op in ("mul", "and_") and ZERO in arguments:
         return ZERO
-    if op == "or_" and ONE in arguments:
+    if (op == "or_" and ONE in arguments) or (op == "pow" and last is ZERO):
         return ONE
     neutral = ONE if op in ("mul", "and_", "true_div", "pow") else ZERO
     if last is neutral and op in ("add", "sub", "or_", "mul", "and_", "true_div", "pow"):
@@ -111,6 +119,11 @@ def apply(op: Any, *operands: Any) -> Expression:
     if op == "neg" and first.op == "neg":
         return first.arguments[0]
     return Expression(op, arguments)
+
+
+def all_of(conditions: Iterable[Expression]) -> Expression:
+    """Return the condition that all of some conditions hold."""
+    return reduce(Expression.__and__, conditions, ONE)
 
 
 def ordered(outputs: Iterable[Expression], stops: Any = ()) -> list[Expression]:
@@ -139,6 +152,23 @@ def substitute(
 ) -> list[Expression]:
     """Replace some parts, and put the rest together again with ``build``."""
     return _fold(outputs, given, lambda node, xs: build(node.op, *xs) if xs else node)
+
+
+def degree_in(outputs: Sequence[Expression], variables: Sequence[Expression]) -> int:
+    """Return 0 if no output depends on the variables, 1 if all are affine in them, or else 2."""
+
+    def step(node: Expression, degrees: list[int]) -> int:
+        if node.op in ("add", "sub", "neg"):
+            return max(degrees)
+        if node.op == "mul":
+            return sum(degrees)
+        if node.op == "true_div":
+            return degrees[0] + 2 * degrees[1]
+        if node.op == "switch":
+            return max(2 * degrees[0], *degrees[1:])
+        return 2 * any(degrees)
+
+    return min(max(_fold(outputs, dict.fromkeys(variables, 1), step)), 2)
 
 
 def compute(outputs: Sequence[Expression], given: Mapping[Expression, Any]) -> list[Any]:
@@ -175,21 +205,3 @@ def as_matrices(
         return Elemwise(OPS.get(node.op, node.op)).make_node(*xs).outputs[0]
 
     return [x.astype("float64") for x in _fold(outputs, given, step)]
-
-
-def as_row(
-    lanes: Sequence[Expression], fixed: Sequence[Expression], outputs: Sequence[Expression]
-) -> RowFunction:
-    """Return the row function of these inputs."""
-    steps: list[Instruction] = []
-    registers = {x: k for k, x in enumerate([*lanes, *fixed])}
-
-    def step(node: Expression, operands: list[int | float]) -> int | float:
-        if not operands:
-            return float(node.value)
-        op = SPECIALS.get(node.op) or OPS.get(node.op, node.op)
-        steps.append(Instruction(op, tuple(operands), node.op in _BOOLEAN))
-        return len(registers) + len(steps) - 1
-
-    results = _fold(outputs, registers, step)
-    return RowFunction.of(Program(len(lanes), len(fixed), tuple(steps), tuple(results)))

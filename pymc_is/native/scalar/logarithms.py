@@ -36,10 +36,10 @@ def _build(op: Any, *arguments: Expression) -> Expression:
         other = last if first is ONE else first
         if other.op == "erf":
             return apply("erfc", -other.arguments[0])
-    if op == "true_div" and first is ONE and last.op == "add" and ONE in last.arguments:
+    if op == "true_div" and last.op == "add" and ONE in last.arguments:
         other = last.arguments[last.arguments[0] is ONE]
         if other.op == "exp":
-            return ex.sigmoid(-other.arguments[0])
+            return _over_one_plus(first, other)
     if op in _MIRRORED and first.op == "constant" and last.op != "constant":
         return _build(_MIRRORED[op], last, first)
     # A positive factor that underflows must not decide a comparison.
@@ -48,6 +48,15 @@ def _build(op: Any, *arguments: Expression) -> Expression:
     if op in _MIRRORED and last is ONE and _factor(complement(first))[1] is ONE:
         return apply(op, 0, 1)
     return apply(op, *arguments)
+
+
+def _over_one_plus(top: Expression, power: Expression) -> Expression:
+    """Return top / (1 + power) by a sigmoid, so that the exponential ``power`` cannot overflow."""
+    if top is power:
+        return ex.sigmoid(power.arguments[0])
+    if top.op == "mul" and power in top.arguments:
+        return top.arguments[top.arguments[0] is power] * ex.sigmoid(power.arguments[0])
+    return top * ex.sigmoid(-power.arguments[0])
 
 
 def complement(p: Expression) -> Expression:
@@ -188,6 +197,14 @@ def _negated(x: Expression) -> Expression | None:
     if x.op in ("mul", "true_div") and (p := _negated(x.arguments[0])) is not None:
         return apply(x.op, p, x.arguments[1])
     return -x if x.op == "constant" and x.value < 0 else None
+
+
+def power_sign(base: Expression, exponent: Expression) -> Expression:
+    """Return the sign of a power. A negative base has one only if the exponent is whole."""
+    parity = exponent - 2 * apply("floor", exponent / 2)
+    return where(
+        base < 0, where(ex.equal(parity, 0), 1, where(ex.equal(parity, 1), -1, math.nan)), 1
+    )
 
 
 def log1mexp(x: Expression) -> Expression:

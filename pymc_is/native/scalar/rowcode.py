@@ -6,7 +6,7 @@ whatever its length and however many rows it reads and writes.
 
 import math
 from collections.abc import Callable
-from functools import cache, reduce
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
@@ -17,27 +17,30 @@ from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from pymc_is.native.kernels.incomplete import Special
+from pymc_is.native.kernels.incomplete import SPECIALS
 from pymc_is.native.kernels.instructions import Maths
 from pymc_is.native.kernels.symbols import ROW_TYPE
+from pymc_is.native.scalar.expressions import OPS
 
 _WIDTH = 8
 # Numbers of a row that go through all the stages of a program together.
 _TILE = 128
-_LONG = {"Exp", "Log", "Log1p", "Softplus", "Sigmoid"}
-_LIBRARIES: dict[str, Any] = {}
+_LONG = {"exp", "log", "log1p", "softplus", "sigmoid"}
 _DOUBLE, _INDEX, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _VECTOR, _MASK = ir.VectorType(_DOUBLE, _WIDTH), ir.VectorType(ir.IntType(1), _WIDTH)
-_RELATIONS = {"LT": "<", "LE": "<=", "GT": ">", "GE": ">=", "EQ": "==", "NEQ": "!="}
-_NATIVE = {"Sqrt": "sqrt", "Abs": "fabs", "Floor": "floor", "Ceil": "ceil", "Trunc": "trunc"}
+_RELATIONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "neq": "!="}
+_NATIVE = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil", "trunc": "trunc"}
 
 
 class Instruction(NamedTuple):
-    """A scalar Op on earlier registers (ints) and constants (floats), filling the next register."""
+    """An expression's operation on earlier registers, filling the next register.
+
+    A "literal" has a number as its value, and a "table" the place of one in the table of constants.
+    """
 
     op: Any
-    operands: tuple[int | float, ...]
-    is_bool: bool
+    operands: tuple[int, ...] = ()
+    value: float = 0
 
 
 class Program(NamedTuple):
@@ -46,11 +49,18 @@ class Program(NamedTuple):
     lanes: int
     fixed: int
     steps: tuple[Instruction, ...]
-    outputs: tuple[int | float, ...]
+    outputs: tuple[int, ...]
+
+
+class Code(NamedTuple):
+    """A program's machine code, which is freed with its engine."""
+
+    address: int
+    engine: llvm.ExecutionEngine
 
 
 class _Emitter(Maths):
-    """Turns PyTensor's scalar Ops into vector instructions."""
+    """Turns the operations of expressions into vector instructions."""
 
     #: Whether all the lanes of a vector are known to be equal, so that one call serves them.
     is_uniform = False
@@ -75,19 +85,6 @@ class _Emitter(Maths):
         first = self.builder.insert_element(blank, x, _LANE(0))
         return self.builder.shuffle_vector(first, blank, ir.VectorType(_LANE, _WIDTH)(0))
 
-    def power(self, x: Any, p: Any) -> ir.Value:
-        if isinstance(p, float) and (2 * p).is_integer() and abs(p) <= 8:
-            factors = [x] * int(abs(p)) + ([] if p.is_integer() else [self.unary("sqrt", x)])
-            product = reduce(self.mul, factors) if factors else 1
-            return self.div(1, product) if p < 0 else self.number(product)
-        size = self.exp(self.mul(p, self.log(self.unary("fabs", x))))
-        # A negative base has a power only if that is whole. The sign is hoisted out of the loop.
-        parity = self.sub(p, self.mul(2, self.unary("floor", self.mul(p, 0.5))))
-        odd = self.where(self.test(parity, "==", 1), -1, math.nan)
-        sign = self.where(self.test(parity, "==", 0), 1, odd)
-        result = self.where(self.test(x, "<", 0), self.mul(sign, size), size)
-        return self.where(self.test(p, "==", 0), 1, result)
-
     def decay(self, x: Any) -> ir.Value:
         return self.exp(self.mul(-1, self.unary("fabs", x)))
 
@@ -97,7 +94,7 @@ class _Emitter(Maths):
 
     def lane_by_lane(self, op: Any, operands: list[Any]) -> ir.Value:
         kind = ir.FunctionType(_DOUBLE, [_DOUBLE] * len(operands))
-        compiled = op if isinstance(op, Special) else _scalar_function(op, len(operands))
+        compiled = SPECIALS.get(op) or _scalar_function(OPS.get(op, op), len(operands))
         address = _INDEX(compiled.address)
         function = self.builder.inttoptr(address, kind.as_pointer())
         vectors, result = [self.number(x) for x in operands], _VECTOR(ir.Undefined)
@@ -110,48 +107,41 @@ class _Emitter(Maths):
         return result
 
     def apply(self, op: Any, operands: list[Any]) -> Any:
-        name = type(op).__name__
-        if name in _RELATIONS:
-            return self.test(operands[0], _RELATIONS[name], operands[1])
-        if name in _NATIVE:
-            return self.unary(_NATIVE[name], operands[0])
-        if name == "Cast":
-            return self.unary("trunc", operands[0]) if "int" in op.o_type.dtype else operands[0]
-        if name in _RULES:
-            return _RULES[name](self, *operands)
+        if op in _RELATIONS:
+            return self.test(operands[0], _RELATIONS[op], operands[1])
+        if op in _NATIVE:
+            return self.unary(_NATIVE[op], operands[0])
+        if op in _RULES:
+            return _RULES[op](self, *operands)
         return self.lane_by_lane(op, operands)
 
 
 _RULES: dict[str, Callable[..., Any]] = {
-    "Add": lambda e, *xs: reduce(e.add, xs),
-    "Mul": lambda e, *xs: reduce(e.mul, xs),
-    "Sub": _Emitter.sub,
-    "TrueDiv": lambda e, x, y: e.builder.fdiv(e.number(x), e.number(y), flags=("arcp", "contract")),
-    "Pow": _Emitter.power,
-    "Neg": lambda e, x: e.mul(-1, x),
-    "Sqr": lambda e, x: e.mul(x, x),
-    "Reciprocal": lambda e, x: e.div(1, x),
-    "Exp": lambda e, x: e.exp(e.number(x)),
-    "Log": lambda e, x: e.log(e.number(x)),
-    "Log1p": lambda e, x: e.log1p(e.number(x)),
-    "Softplus": lambda e, x: e.add(e.extreme(">", x, 0), e.log1p(e.decay(x))),
-    "Sigmoid": lambda e, x: e.div(
+    "add": _Emitter.add,
+    "sub": _Emitter.sub,
+    "mul": _Emitter.mul,
+    "true_div": lambda e, x, y: e.builder.fdiv(
+        e.number(x), e.number(y), flags=("arcp", "contract")
+    ),
+    "neg": lambda e, x: e.mul(-1, x),
+    "sqr": lambda e, x: e.mul(x, x),
+    "exp": lambda e, x: e.exp(e.number(x)),
+    "log": lambda e, x: e.log(e.number(x)),
+    "log1p": lambda e, x: e.log1p(e.number(x)),
+    "softplus": lambda e, x: e.add(e.extreme(">", x, 0), e.log1p(e.decay(x))),
+    "sigmoid": lambda e, x: e.div(
         e.where(e.test(x, ">", 0), 1, decay := e.decay(x)), e.add(1, decay)
     ),
-    "Sign": lambda e, x: e.where(e.test(x, ">", 0), 1, e.where(e.test(x, "<", 0), -1, x)),
-    "Maximum": lambda e, x, y: e.extreme(">", x, y),
-    "Minimum": lambda e, x, y: e.extreme("<", x, y),
-    "Clip": lambda e, x, low, high: e.extreme("<", e.extreme(">", x, low), high),
-    "Switch": lambda e, condition, x, y: e.where(e.truth(condition), x, y),
-    "Second": lambda e, x, y: y,
-    "Identity": lambda e, x: x,
-    "AND": lambda e, *xs: reduce(e.builder.and_, map(e.truth, xs)),
-    "OR": lambda e, *xs: reduce(e.builder.or_, map(e.truth, xs)),
-    "Invert": lambda e, x: e.builder.not_(e.truth(x)),
-    "IsNan": lambda e, x: e.test(x, "!=", x),
-    "IsInf": lambda e, x: e.test(e.unary("fabs", x), "==", math.inf),
+    "sign": lambda e, x: e.where(e.test(x, ">", 0), 1, e.where(e.test(x, "<", 0), -1, x)),
+    "maximum": lambda e, x, y: e.extreme(">", x, y),
+    "minimum": lambda e, x, y: e.extreme("<", x, y),
+    "switch": lambda e, condition, x, y: e.where(e.truth(condition), x, y),
+    "and_": lambda e, x, y: e.builder.and_(e.truth(x), e.truth(y)),
+    "or_": lambda e, x, y: e.builder.or_(e.truth(x), e.truth(y)),
+    "invert": lambda e, x: e.builder.not_(e.truth(x)),
+    "isnan": lambda e, x: e.test(x, "!=", x),
+    "isinf": lambda e, x: e.test(e.unary("fabs", x), "==", math.inf),
 }
-_RULES |= {"ScalarMaximum": _RULES["Maximum"], "ScalarMinimum": _RULES["Minimum"]}
 
 
 @cache
@@ -180,27 +170,24 @@ def _stages(program: Program) -> list[int]:
     """
     depths = [0] * program.lanes + [-1] * program.fixed
     for step in program.steps:
-        depth = max((depths[x] for x in step.operands if isinstance(x, int)), default=-1)
-        depths.append(depth + (depth >= 0 and type(step.op).__name__ in _LONG))
+        depth = max((depths[x] for x in step.operands), default=-1)
+        depths.append(depth + (depth >= 0 and step.op in _LONG))
     return [depth - (depth > 0) for depth in depths]
 
 
 class _Row:
     """Emits a program's function. Its output may overwrite its lanes."""
 
-    def __init__(self, program: Program, name: str) -> None:
+    def __init__(self, program: Program) -> None:
         self.program, self.module, self.stages = program, ir.Module(), _stages(program)
         self.first = program.lanes + program.fixed
-        function = ir.Function(self.module, ROW_TYPE, name)
+        function = ir.Function(self.module, ROW_TYPE, "row")
         self.arguments, self.builder = function.args, ir.IRBuilder(function.append_basic_block())
         self.emit = _Emitter(self.builder, _VECTOR)
         self.buffers: dict[int, ir.Value] = {}
         build, fixed, length = self.builder, function.args[2], function.args[5]
-        # What no lane moves goes before the loops: LLVM would not hoist a special function's call.
-        self.constants = {
-            program.lanes + k: self.emit.splat(build.load(build.gep(fixed, [_INDEX(k)])))
-            for k in range(program.fixed)
-        }
+        # What no lane moves is computed once, before the loops.
+        self.constants = {program.lanes + k: self._load(fixed, k) for k in range(program.fixed)}
         self._run(-1, self.constants, self.constants.__getitem__)
         last = max([0, *self.stages])
         tile = _INDEX(_TILE) if last else length
@@ -212,17 +199,24 @@ class _Row:
                     self._turn(stage, last, start, turn)
         build.ret_void()
 
+    def _load(self, numbers: ir.Value, k: int) -> ir.Value:
+        return self.emit.splat(self.builder.load(self.builder.gep(numbers, [_INDEX(k)])))
+
     def _run(self, stage: int, registers: dict[int, Any], read: Callable[[int], Any]) -> None:
         self.emit.is_uniform = stage < 0
         for k, step in enumerate(self.program.steps, self.first):
-            if self.stages[k] == stage:
-                operands = [read(x) if isinstance(x, int) else x for x in step.operands]
-                result = self.emit.apply(step.op, operands)
-                registers[k] = self.emit.truth(result) if step.is_bool else result
+            if self.stages[k] != stage:
+                continue
+            if step.op == "literal":
+                registers[k] = step.value
+            elif step.op == "table":
+                registers[k] = self._load(self.arguments[-1], int(step.value))
+            else:
+                registers[k] = self.emit.apply(step.op, [read(x) for x in step.operands])
 
     def _turn(self, stage: int, last: int, start: ir.Value, turn: ir.Value) -> None:
         build, emit, program = self.builder, self.emit, self.program
-        lanes, lane_stride, _, out, out_stride, length = self.arguments
+        lanes, lane_stride, _, out, out_stride, length, _ = self.arguments
         offsets = ir.VectorType(_INDEX, _WIDTH)(list(range(_WIDTH)))
         live = build.icmp_signed("<", offsets, emit.splat(build.sub(length, start)))
         load, store = (f"masked.{verb}.v{_WIDTH}f64.p0" for verb in ("load", "store"))
@@ -237,33 +231,54 @@ class _Row:
                 source = place(lanes, lane_stride, k)
                 registers[k] = emit.native(load, _VECTOR, source, _LANE(8), live, _VECTOR(1.0))
             elif k not in registers:
-                registers[k] = build.load(build.gep(self.buffers[k], [turn]))
+                value = build.load(build.gep(self.buffers[k], [turn]))
+                is_mask = value.type == emit.word
+                registers[k] = build.icmp_signed("<", value, emit.word(0)) if is_mask else value
             return registers[k]
 
         self._run(stage, registers, read)
         if stage == last:
-            results = [emit.number(read(x) if isinstance(x, int) else x) for x in program.outputs]
+            results = [emit.number(read(x)) for x in program.outputs]
             for k, value in enumerate(results):
                 emit.native(store, ir.VoidType(), value, place(out, out_stride, k), _LANE(8), live)
             return
         steps = enumerate(program.steps, self.first)
         later = [x for k, step in steps if self.stages[k] > stage for x in step.operands]
-        for k in sorted({x for x in [*later, *program.outputs] if isinstance(x, int)}):
+        for k in sorted({*later, *program.outputs}):
             if k >= self.first and self.stages[k] == stage:
-                self.buffers[k] = cgutils.alloca_once(build, _VECTOR, _TILE // _WIDTH)
-                build.store(emit.number(registers[k]), build.gep(self.buffers[k], [turn]))
+                # The processor holds a mask as whole words.
+                value = registers[k]
+                value = build.sext(value, emit.word) if value.type == _MASK else value
+                self.buffers[k] = cgutils.alloca_once(build, value.type, _TILE // _WIDTH)
+                build.store(value, build.gep(self.buffers[k], [turn]))
 
 
-def compile_program(key: str, program: Program) -> int:
-    """Return the address of a program's row function, compiling it once a process."""
-    name = f"pymc_is_row_{key}"
+@cache
+def _machines() -> tuple[llvm.TargetMachine, Callable[[], llvm.TargetMachine]]:
+    """Return a target machine like numba's own, and the function that makes more of them."""
+    triple, cpu, features = cpu_target.target_context.codegen().magic_tuple()
+    make = partial(llvm.Target.from_triple(triple).create_target_machine, cpu, features, jit=True)
+    return make(), make
+
+
+# The latest are kept for the next model of the same form.
+@lru_cache(maxsize=128)
+def compile_program(program: Program) -> Code:
+    """Return a program's machine code."""
+    source = _Row(program).module
     with global_compiler_lock:
-        if name not in _LIBRARIES:
-            codegen = cpu_target.target_context.codegen()
-            source = _Row(program, name).module
-            source.triple = llvm.get_process_triple()
-            source.data_layout = str(codegen.target_data)
-            library = codegen.create_library(name)
-            library.add_ir_module(source)
-            _LIBRARIES[name] = library
-        return _LIBRARIES[name].get_pointer_to_function(name)
+        compiler, new_machine = _machines()
+        source.triple, source.data_layout = compiler.triple, str(compiler.target_data)
+        with llvm.parse_assembly(str(source)) as module:
+            module.verify()
+            # The other passes find little to do here, and llvmlite never frees a pipeline of them.
+            passes = llvm.create_new_module_pass_manager()
+            passes.add_instruction_combine_pass()
+            options = llvm.create_pipeline_tuning_options()
+            passes.run(module, llvm.create_pass_builder(compiler, options))
+            compiled = llvm.ObjectFileRef.from_data(compiler.emit_object(module))
+        # An engine of its own, because numba's never frees code. It takes its machine with it.
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), new_machine())
+        engine.add_object_file(compiled)
+        engine.finalize_object()
+        return Code(engine.get_function_address("row"), engine)

@@ -2,11 +2,11 @@
 
 An index holds a number for each short axis, such as that of a mixture's components, and the name of
 each long axis, along which the expression is the same. Tracing follows an index back through the
-graph, so stacks, slices and sums over short axes are unrolled.
+graph, so stacks, slices, sums and matrix products over short axes are unrolled.
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -16,14 +16,14 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import Alloc, Join, MakeVector, ScalarFromTensor, TensorFromScalar
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp
-from pytensor.tensor.math import All
+from pytensor.tensor.math import All, Dot
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
 from pytensor.tensor.subtensor import Subtensor, indices_from_subtensor
@@ -48,7 +48,7 @@ class Tracer:
     Parameters
     ----------
     lanes
-        Placeholders, which have the long axes alone.
+        Placeholders, which have the long axes alone. The first has them all.
     what
         Names the user's function in an error.
     shape_of
@@ -59,34 +59,56 @@ class Tracer:
         self, lanes: Sequence[TensorVariable], what: str, shape_of: Callable[..., Any] | None = None
     ) -> None:
         self.axes: Index = AXES[: lanes[0].ndim]
+        #: The variables that stand for the lanes.
+        self.lanes = [ex.variable(k) for k in range(len(lanes))]
         #: The tensor behind each further variable, and the element that is read.
         self.leaves: list[tuple[TensorVariable, Index]] = []
         #: PyMC's checks of parameters, which hold where the result is valid.
         self.conditions: list[Expression] = []
-        self._lanes, self._what, self._shape_of = list(lanes), what, shape_of
+        self.what, self._shape_of = what, shape_of
         self._known: dict[Any, Expression] = {
-            (x, self.axes): ex.variable(k) for k, x in enumerate(lanes)
+            (x, self.axes[len(self.axes) - x.ndim :]): ex.variable(k) for k, x in enumerate(lanes)
         }
+        # A long axis keeps its name even where it is sure to have one element.
+        sizes = zip(self.axes, lanes[0].type.shape, strict=True)
+        self._single = {name for name, size in sizes if size == 1}
+        self._moved = dict.fromkeys(lanes, True)
+        self._inside = cache(_opened)
 
     def trace(self, tensor: Any, index: Index | None = None) -> Expression:
         """Return an element. The index broadcasts, and is by default that of the lanes."""
         index = self.axes if index is None else index
-        shape = getattr(tensor.type, "shape", ())
+        shape = self._shape(tensor)
         if len(shape) > len(index):
-            raise NotElementwise(f"{self._what} has an array with too many axes")
+            raise NotElementwise(f"{self.what} has an array with too many axes")
         pairs = zip(index[len(index) - len(shape) :], shape, strict=True)
-        key = tensor, tuple(0 if size == 1 else place for place, size in pairs)
+        key = tensor, tuple(at if size != 1 or at in self._single else 0 for at, size in pairs)
         if key not in self._known:
             self._known[key] = self._element(*key)
         return self._known[key]
 
     def length(self, tensor: TensorVariable, axis: int) -> int:
         """Return the length of a short axis."""
-        size = tensor.type.shape[axis]
-        return self._shape_of(tensor)[axis] if size is None and self._shape_of else size
+        if (size := self._shape(tensor)[axis]) is not None:
+            return size
+        if self._shape_of is None:
+            raise self._refusal("mixes the elements of")
+        return self._shape_of(tensor)[axis]
+
+    def _refusal(self, deed: str) -> NotElementwise:
+        message = f"{self.what} must work element by element, but it {deed} its argument"
+        return NotElementwise(message)
+
+    def _shape(self, tensor: Any) -> tuple[int | None, ...]:
+        return getattr(tensor.type, "shape", ())
 
     def _reads_lanes(self, tensors: Sequence[Any]) -> bool:
-        return not set(self._lanes).isdisjoint(ancestors(tensors))
+        for node in toposort(tensors, blockers=self._moved):
+            self._moved.update(dict.fromkeys(node.outputs, self._is_moved(node)))
+        return any(map(self._moved.get, tensors))
+
+    def _is_moved(self, node: Apply) -> bool:
+        return any(map(self._moved.get, node.inputs))
 
     def _element(self, tensor: Any, index: Index) -> Expression:
         if isinstance(tensor, Constant) and not any(isinstance(place, str) for place in index):
@@ -95,12 +117,10 @@ class Tracer:
         if found is not None:
             return found
         if self._reads_lanes([tensor]):
-            deed = f"applies {tensor.owner.op} to" if tensor.owner else "mixes the elements of"
-            raise NotElementwise(
-                f"{self._what} must work element by element, but it {deed} its argument"
-            )
+            owner = tensor.owner
+            raise self._refusal(f"applies {owner.op} to" if owner else "mixes the elements of")
         self.leaves.append((pt.as_tensor(tensor), index))
-        return ex.variable(len(self._lanes) + len(self.leaves) - 1)
+        return ex.variable(len(self.lanes) + len(self.leaves) - 1)
 
     def _follow(self, node: Apply, tensor: Any, index: Index) -> Expression | None:
         """Return the element in terms of the node's inputs, or None if that cannot be done."""
@@ -124,11 +144,14 @@ class Tracer:
             return self._join(node, index)
         if isinstance(op, Subtensor):
             return self._slice(node, index)
-        if isinstance(op, CAReduce | Softmax | LogSoftmax | CumOp):
+        if isinstance(op, CAReduce):
+            return self._reduce(node, index)
+        if isinstance(op, Softmax | LogSoftmax | CumOp):
             return self._along_axis(node, index)
+        if isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
+            return self._product(*inputs, index)
         if isinstance(op, OpFromGraph):
-            given = dict(zip(op.inner_inputs, inputs, strict=True))
-            return self.trace(clone_replace(op.inner_outputs[tensor.index], given), index)
+            return self.trace(self._inside(node)[tensor.index], index)
         return None
 
     def _elementwise(self, op: Any, inputs: list[Any], index: Index) -> Expression:
@@ -146,15 +169,14 @@ class Tracer:
         if name == "reciprocal":
             return 1 / first
         if name in ("add", "mul"):
-            return reduce(lambda x, y: ex.apply(name, x, y), operands)
+            return reduce(partial(ex.apply, name), operands)
         return ex.apply(name, *operands)
 
     def _condition(self, tensor: Any, index: Index) -> Expression:
         """Return a check on this element, where PyMC reduces it over all of them."""
         op = tensor.owner.op if tensor.owner else None
         if isinstance(op, All | MakeVector | ScalarFromTensor):
-            parts = [self._condition(x, index) for x in tensor.owner.inputs]
-            return reduce(Expression.__and__, parts, ex.ONE)
+            return ex.all_of(self._condition(x, index) for x in tensor.owner.inputs)
         return self.trace(tensor, index)
 
     def _join(self, node: Apply, index: Index) -> Expression | None:
@@ -188,20 +210,53 @@ class Tracer:
                 return None
         return self.trace(source, tuple(result))
 
+    def _product(self, left: Any, right: Any, index: Index) -> Expression:
+        *batch, row, column = index
+        total = ex.ZERO
+        if (count := self.length(left, -1)) != self.length(right, -2):
+            raise NotElementwise(f"{self.what} has a shape mismatch in a matrix product")
+        for k in range(count):
+            total += self.trace(left, (*batch, row, k)) * self.trace(right, (*batch, k, column))
+        return total
+
+    def _reduce(self, node: Apply, index: Index) -> Expression | None:
+        op, source = node.op, node.inputs[0]
+        axes = _axes(op, source)
+        if self.axes and len(axes) > 1:
+            return None
+        terms = []
+        for places in np.ndindex(*(self.length(source, axis) for axis in axes)):
+            whole = list(index)
+            for axis, place in zip(axes, places, strict=True):
+                whole.insert(axis, place)
+            terms.append(self.trace(source, tuple(whole)))
+        return reduce(partial(ex.apply, _NAMES.get(type(op.scalar_op), op.scalar_op)), terms)
+
     def _along_axis(self, node: Apply, index: Index) -> Expression | None:
         op, source = node.op, node.inputs[0]
-        axes = range(source.ndim) if op.axis is None else np.atleast_1d(op.axis)
-        if len(axes) != 1:
+        axes = _axes(op, source)
+        if len(axes) != 1 or len(index) != source.ndim or isinstance(place := index[axes[0]], str):
             return None
-        axis, is_kept = int(axes[0]) % source.ndim, not isinstance(op, CAReduce)
-        place: Any = index[axis] if is_kept else 0
-        if isinstance(place, str):
-            return None
-        before, after = index[:axis], index[axis + is_kept :]
-        terms = [self.trace(source, (*before, k, *after)) for k in range(self.length(source, axis))]
-        if isinstance(op, Softmax | LogSoftmax):
-            top = reduce(ex.maximum, terms)
-            log_share = terms[place] - top - ex.log(sum(ex.exp(x - top) for x in terms))
-            return ex.exp(log_share) if isinstance(op, Softmax) else log_share
-        name = op.mode if is_kept else _NAMES.get(type(op.scalar_op), op.scalar_op)
-        return reduce(lambda x, y: ex.apply(name, x, y), terms[: place + 1 if is_kept else None])
+        before, after = index[: axes[0]], index[axes[0] + 1 :]
+        count = place + 1 if isinstance(op, CumOp) else self.length(source, axes[0])
+        terms = [self.trace(source, (*before, k, *after)) for k in range(count)]
+        if isinstance(op, CumOp):
+            return reduce(partial(ex.apply, op.mode), terms)
+        top = reduce(ex.maximum, terms)
+        log_share = terms[place] - top - ex.log(sum(ex.exp(x - top) for x in terms))
+        return ex.exp(log_share) if isinstance(op, Softmax) else log_share
+
+
+def _opened(node: Apply) -> list[TensorVariable]:
+    """Return the outputs of an Op that holds a graph, as that graph of the node's inputs."""
+    outer = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
+    for inner in toposort(node.op.inner_outputs):
+        copy = inner.op.make_node(*(outer.get(x, x) for x in inner.inputs))
+        outer.update(zip(inner.outputs, copy.outputs, strict=True))
+    return [outer.get(x, x) for x in node.op.inner_outputs]
+
+
+def _axes(op: Any, source: TensorVariable) -> list[int]:
+    """Return the axes along which an Op works, in rising order."""
+    axes = range(source.ndim) if op.axis is None else np.atleast_1d(op.axis)
+    return sorted(int(axis) % source.ndim for axis in axes)

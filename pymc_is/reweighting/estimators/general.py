@@ -17,7 +17,10 @@ from pymc_is.core.checks import check_size
 from pymc_is.core.op import ValueGradOp
 from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.native.graphs.evaluation import Graph
-from pymc_is.native.scalar.elementwise import RowFunction, lift
+from pymc_is.native.scalar.derivatives import derivatives
+from pymc_is.native.scalar.lifting import Lifter
+from pymc_is.native.scalar.logarithms import stabilise
+from pymc_is.native.scalar.row_function import RowFunction
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.scales import from_normal, shifted, to_normal
 from pymc_is.reweighting.estimators.kernels.general import independent_loglik, tabled_loglik
@@ -174,12 +177,13 @@ class IndependentPath(GeneralPath):
     @builds_graphs
     def __init__(self, tables: Tables, population: Population, estimator: int) -> None:
         super().__init__(tables, population, estimator)
-        lifted = lift(population.logps_without_shapes(), population.values)
-        slopes = pt.grad(lifted.outputs[0], lifted.fixed, disconnected_inputs="ignore")
-        self._row = RowFunction(lifted.lanes, lifted.fixed, [*lifted.outputs, *slopes])
+        lifter = Lifter(population.values, "population")
+        [logp] = stabilise([lifter.trace(x) for x in population.logps_without_shapes()])
+        outer = lifter.outer([logp])
+        self._row = RowFunction(lifter.lanes, [*outer], [logp, *derivatives(logp, [*outer])])
         self._op = ValueGradOp(independent_loglik, n_diff=1, value_ndim=1, rows=[self._row])
         layout, shape = population.layouts[0], (tables.units, tables.d)
-        columns = [x if layout.vector else x[..., None] for x in lifted.outer]
+        columns = [x if layout.vector else x[..., None] for x in outer.values()]
         self._parameters = pt.stack([pt.broadcast_to(x, shape) for x in columns], axis=-1)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from pymc_is.core.term import Estimate, Health, Replicas
 from pymc_is.native.graphs.backends import import_kernel
 from pymc_is.native.kernels.linking import overload_of
 from pymc_is.native.kernels.records import FlatKernel, address_places, flattened
-from pymc_is.native.scalar.elementwise import RowFunction
+from pymc_is.native.scalar.row_function import RowFunction
 from pymc_is.statespace.estimators.one_state.grid_filter import Grid
 from pymc_is.statespace.estimators.one_state.grid_laws import exact_grid
 from pymc_is.statespace.gaussian.arrays import Layout, System

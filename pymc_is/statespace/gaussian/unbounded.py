@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from pymc_is.native.scalar.elementwise import RowFunction
+from pymc_is.native.scalar.row_function import RowFunction
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.diffuse import Identification
 

@@ -18,8 +18,8 @@ from pytensor.tensor import TensorVariable
 from pymc_is.native.kernels.incomplete import SPECIALS
 from pymc_is.native.scalar import expressions as ex
 from pymc_is.native.scalar.derivatives import derivatives
-from pymc_is.native.scalar.elementwise import RowFunction
 from pymc_is.native.scalar.expressions import ZERO, Expression
+from pymc_is.native.scalar.row_function import RowFunction
 from pymc_is.observations.densities import log_density
 from pymc_is.observations.families import Family, Normal, Rule, counts, whole_numbers
 from pymc_is.observations.laws import SIGNAL, VALUE, Bounded, Law, LawReader, Mixture, Plain
@@ -229,10 +229,10 @@ def _rows(
         pairs = zip(own, outputs or own, strict=True)
         outputs = [ex.where(ex.equal(fixed[-1], k), new, old) for new, old in pairs]
     rows = [
-        ex.as_row(*arguments, wanted)
+        RowFunction(*arguments, wanted)
         for arguments in (([SIGNAL], fixed), ([SIGNAL, *fixed], []))
         for wanted in (outputs[:1], outputs)
     ]
     totals = [ex.variable(-k - 1) for k in range(1 + moving)]
     sums = [total + x for total, x in zip(totals, [outputs[0], *outputs[2:]], strict=True)]
-    return (*rows, ex.as_row([SIGNAL, *totals], fixed, [outputs[1], *sums]))
+    return (*rows, RowFunction([SIGNAL, *totals], fixed, [outputs[1], *sums]))

@@ -15,8 +15,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.native.scalar import expressions as ex
 from pymc_is.native.scalar.derivatives import derivatives
-from pymc_is.native.scalar.elementwise import RowFunction
 from pymc_is.native.scalar.expressions import ZERO, Expression
+from pymc_is.native.scalar.row_function import RowFunction
 from pymc_is.native.scalar.tracing import Tracer
 from pymc_is.statespace.model.inputs import Inputs
 
@@ -124,7 +124,7 @@ def compile_step(step: Step, inputs: Inputs) -> CompiledStep:
     pullbacks = [dict(zip(moving, slopes, strict=True)).get(name, ZERO) for name in names]
     fixed = [MIDDLE, SHARE, *names]
     rows = (
-        ex.as_row([U], fixed, [step.mean, step.sd, link(U, step.bounds)]),
-        ex.as_row([U, by_mean, by_variance], fixed, pullbacks or [ZERO]),
+        RowFunction([U], fixed, [step.mean, step.sd, link(U, step.bounds)]),
+        RowFunction([U, by_mean, by_variance], fixed, pullbacks or [ZERO]),
     )
     return CompiledStep(step, rows, [arguments[name] for name in names] or [pt.zeros((1, 1))])

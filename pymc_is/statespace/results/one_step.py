@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import check_size
-from pymc_is.native.scalar.elementwise import RowFunction
+from pymc_is.native.scalar.row_function import RowFunction
 from pymc_is.statespace.estimators.one_state.grid_filter import LOG_WIDTH, PREDICTED, Grid, X
 from pymc_is.statespace.estimators.one_state.grid_laws import EARLIER, log_densities, state_laws
 from pymc_is.statespace.gaussian.arrays import Layout, System

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pymc_is.native.kernels.normals import fill_normal
 from pymc_is.native.kernels.rows import empty_rows
-from pymc_is.native.scalar.elementwise import RowFunction
+from pymc_is.native.scalar.row_function import RowFunction
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.whole_series.likelihood import mean_log_weight
 from pymc_is.statespace.estimators.whole_series.sampling import split_pairs

@@ -21,18 +21,18 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array, as_count, as_tensor, refuse
 from pymc_is.core.clock import read_clock
-from pymc_is.core.functions import Coefficient, call_function, degree_in, read_bounds
+from pymc_is.core.functions import Coefficient, call_function, read_bounds
 from pymc_is.native.graphs.internals import SharedVariable
 from pymc_is.native.scalar import expressions as ex
 from pymc_is.native.scalar.derivatives import derivatives
-from pymc_is.native.scalar.expressions import ZERO, Expression
+from pymc_is.native.scalar.expressions import ZERO, Expression, degree_in
 from pymc_is.statespace.model.components.nonlinear import is_function, stepping_block
 from pymc_is.statespace.model.inputs import Inputs
 from pymc_is.statespace.model.signal import Block, Clock, Component, Sparse, stationary_start
 from pymc_is.statespace.model.steps import MIDDLE, SHARE, Arguments, Step, U, link
 
 MAX_SUBSTEPS = 1_000
-_X = ex.variable(-10)
+_X, _T = ex.variable("x"), ex.variable("t")
 
 
 class SDE(Component):
@@ -103,19 +103,13 @@ class SDE(Component):
         x, t, arguments = inputs.argument(), inputs.argument(), Arguments()
         drift = call_function(self._functions[0], "drift", (x, t))
         diffusion = call_function(self._functions[1], "diffusion", (x, t))
-        is_linear = (
-            degree_in([drift], [x]) <= 1
-            and not degree_in([diffusion], [x])
-            and not degree_in([drift, diffusion], [t])
-            and not np.isfinite(self._bounds).any()
-        )
         times, lengths, usual = _intervals(inputs, clock)
         length = arguments.take(lengths)
-        now = ZERO
-        if degree_in([drift, diffusion], [t]):
-            now = arguments.take(times) + MIDDLE * length
-        a, b = arguments.trace([drift, diffusion], {x: _X, t: now}, inputs, "drift and diffusion")
-        if is_linear:
+        a, b = arguments.trace([drift, diffusion], {x: _X, t: _T}, inputs, "drift and diffusion")
+        is_linear = degree_in([a], [_X]) <= 1 and not degree_in([b], [_X])
+        if degree_in([a, b], [_T]):
+            a, b = ex.substitute([a, b], {_T: arguments.take(times) + MIDDLE * length})
+        elif is_linear and not np.isfinite(self._bounds).any():
             return self._exact_block(inputs, name, (a, b, length), arguments)
         if not isinstance(self._initial, tuple):
             raise ValueError(f"{name} is not linear, so it needs initial=(mean, sd)")

@@ -1,6 +1,6 @@
-"""Kernel pieces that run one batch of paths along the tape, which `substep` describes.
+"""Kernel pieces that run one batch of paths through the blocks that `substep` describes.
 
-A loop over the tape's full width has a length that the compiler knows, so it needs no scalar tail.
+A loop over the batch's full width has a length that the compiler knows, so it needs no scalar tail.
 """
 
 import math
@@ -17,7 +17,7 @@ from pymc_is.native.kernels.vecmath import exp, log
 
 BRIDGES = ("modified", "brownian", "pedersen", "euler", "guided")
 MODIFIED, BROWNIAN, PEDERSEN, EULER, GUIDED = range(5)
-#: Paths on the tape at once: whole vectors, and enough for the default draws in one go.
+#: Paths in a batch: whole vectors, and enough for the default draws in one go.
 WIDTH = 104
 # The row functions' fixed values begin with these, which `substep` explains. Then come the two
 # observations, the parameters and the covariates.
@@ -37,10 +37,10 @@ class Rows(NamedTuple):
 class PathBatch(NamedTuple):
     """Work arrays for up to `WIDTH` paths of one transition."""
 
-    tape: NDArray  # (blocks × height, WIDTH)
+    blocks: NDArray  # (blocks × height, WIDTH)
     fixed: NDArray
     knots: NDArray  # (substeps, 3 + covariates)
-    normals: NDArray  # the shocks, before they are paired and put on the tape
+    normals: NDArray  # the shocks, before they are paired and put in their blocks
     scratch: NDArray  # (WIDTH,)
     bridge: int
     height: int  # the rows of a block
@@ -80,9 +80,9 @@ def _rule(bridge: int, left: float) -> tuple[float, float, float]:
 
 
 @inline
-def _fill(tape: NDArray, row: int, value: float) -> None:
+def _fill(blocks: NDArray, row: int, value: float) -> None:
     for j in range(WIDTH):
-        tape[row, j] = value
+        blocks[row, j] = value
 
 
 @inline
@@ -94,15 +94,15 @@ def load_transition(
     for i in range(size):
         fixed[_ENDS + i] = x[transition[START], transition[PATH], i]
         fixed[_ENDS + size + i] = x[transition[END], transition[PATH], i]
-        _fill(batch.tape, i, fixed[_ENDS + i])
+        _fill(batch.blocks, i, fixed[_ENDS + i])
     for p in range(len(parameters)):
         fixed[_ENDS + 2 * size + p] = parameters[p]
 
 
 @inline
 def draw_shocks(batch: PathBatch, steps: int, n: int, paired: int, seed: int, stream: int) -> None:
-    """Put the normal numbers of n paths on the tape. If ``paired``, each precedes its negative."""
-    tape, normals, size, distinct = batch.tape, batch.normals, batch.size, n // (1 + paired)
+    """Fill in the normal numbers of n paths. If ``paired``, each precedes its negative."""
+    blocks, normals, size, distinct = batch.blocks, batch.normals, batch.size, n // (1 + paired)
     fill_normal(normals[: ((steps - 1) * size * distinct + 63) // 64 * 64], seed, stream)
     for k in range(steps - 1):
         for i in range(size):
@@ -111,16 +111,16 @@ def draw_shocks(batch: PathBatch, steps: int, n: int, paired: int, seed: int, st
             if paired:
                 for j in range(WIDTH // 2):
                     shock = normals[at + np.uint64(j)]
-                    tape[row, 2 * j], tape[row, 2 * j + 1] = shock, -shock
+                    blocks[row, 2 * j], blocks[row, 2 * j + 1] = shock, -shock
             else:
                 for j in range(WIDTH):
-                    tape[row, j] = normals[at + np.uint64(j)]
+                    blocks[row, j] = normals[at + np.uint64(j)]
 
 
 @inline
 def coarsen(batch: PathBatch, steps: int) -> None:
     """Merge the shocks in pairs, so that ``steps`` substeps follow the paths of twice as many."""
-    tape, scratch, height = batch.tape, batch.scratch, batch.height
+    blocks, scratch, height = batch.blocks, batch.scratch, batch.height
     for k in range(steps - 1):
         pull, _, later = _rule(batch.bridge, 2 * (steps - k) - 1)
         earlier = _rule(batch.bridge, 2 * (steps - k))[2] * (1 - pull)
@@ -128,9 +128,11 @@ def coarsen(batch: PathBatch, steps: int) -> None:
         for row in range(height - batch.size, height):
             source = 2 * k * height + row
             for j in range(WIDTH):
-                scratch[j] = norm * (earlier * tape[source, j] + later * tape[source + height, j])
+                scratch[j] = norm * (
+                    earlier * blocks[source, j] + later * blocks[source + height, j]
+                )
             for j in range(WIDTH):
-                tape[k * height + row, j] = scratch[j]
+                blocks[k * height + row, j] = scratch[j]
 
 
 @inline
@@ -170,25 +172,27 @@ def _set_controls(batch: PathBatch, k: int, steps: int) -> None:
 @inline
 def forward(rows: Rows, batch: PathBatch, steps: int, n: int) -> None:
     """Run n paths to the second observation."""
-    tape, fixed, height, size = batch.tape, batch.fixed, batch.height, batch.size
+    blocks, fixed, height, size = batch.blocks, batch.fixed, batch.height, batch.size
     # The last substep is not drawn.
     for row in range(steps * height - size, steps * height):
-        _fill(tape, row, 0.0)
+        _fill(blocks, row, 0.0)
     for k in range(steps):
         _set_controls(batch, k, steps)
-        call_row(rows.logarithms, tape[k * height :], fixed, tape[(k + 1) * height + size + 2 :], n)
-        call_row(rows.forward, tape[k * height :], fixed, tape[(k + 1) * height :], n)
+        call_row(
+            rows.logarithms, blocks[k * height :], fixed, blocks[(k + 1) * height + size + 2 :], n
+        )
+        call_row(rows.forward, blocks[k * height :], fixed, blocks[(k + 1) * height :], n)
 
 
 @inline
 def backward(rows: Rows, batch: PathBatch, steps: int, parameters: int, n: int) -> None:
     """Leave each path's derivatives, in the state and then the parameters, in block 1."""
-    tape, height = batch.tape, batch.height
+    blocks, height = batch.blocks, batch.height
     for i in range(batch.size + parameters):
-        _fill(tape, (steps + 1) * height + i, 0.0)
+        _fill(blocks, (steps + 1) * height + i, 0.0)
     for k in range(steps - 1, -1, -1):
         _set_controls(batch, k, steps)
-        call_row(rows.backward, tape[k * height :], batch.fixed, tape[(k + 1) * height :], n)
+        call_row(rows.backward, blocks[k * height :], batch.fixed, blocks[(k + 1) * height :], n)
 
 
 @inline
@@ -196,19 +200,19 @@ def neared_bound(batch: PathBatch, steps: int, n: int) -> bool:
     """Tell whether the plain functions have marked any of n paths with a NaN weight."""
     count, row = 0, steps * batch.height + batch.size
     for j in range(WIDTH):
-        count += (j < n) & np.isnan(batch.tape[row, j])
+        count += (j < n) & np.isnan(batch.blocks[row, j])
     return count > 0
 
 
 @inline
 def log_weights(batch: PathBatch, steps: int, span: float, n: int, out: NDArray) -> float:
     """Write the log weights, with -inf for a lost path or none, and return the largest."""
-    tape, row, top = batch.tape, steps * batch.height + batch.size, -np.inf
+    blocks, row, top = batch.blocks, steps * batch.height + batch.size, -np.inf
     # The product of the spreads is 1 / √steps if they shrink, and else 1.
     shrinks = (batch.bridge == MODIFIED) | (batch.bridge == GUIDED)
     constant = math.log(2 * math.pi * (span if shrinks else batch.knots[steps - 1, _LENGTH]))
     for j in range(WIDTH):
-        value = tape[row, j] - log(abs(tape[row + 1, j])) - 0.5 * batch.size * constant
+        value = blocks[row, j] - log(abs(blocks[row + 1, j])) - 0.5 * batch.size * constant
         out[j] = value if (value < np.inf) & (j < n) else -np.inf
     for j in range(n):
         top = out[j] if out[j] > top else top
@@ -230,7 +234,7 @@ def weighted_slope(batch: PathBatch, p: int, weights: NDArray) -> float:
     """Return Σ w ∇log w in parameter p, after `backward`. A path with no weight may hold NaN."""
     total, row = 0.0, batch.height + batch.size + p
     for j in range(WIDTH):
-        value = weights[j] * batch.tape[row, j]
+        value = weights[j] * batch.blocks[row, j]
         total += value if weights[j] > 0 else 0.0
     return total
 
@@ -242,5 +246,5 @@ def mark_escapes(batch: PathBatch, steps: int, bounds: NDArray, out: NDArray) ->
         for i in range(batch.size):
             lower, upper = bounds[0, i], bounds[1, i]
             for j in range(WIDTH):
-                state = batch.tape[k * batch.height + i, j]
+                state = batch.blocks[k * batch.height + i, j]
                 out[j] = 1.0 if (state < lower) | (state > upper) else out[j]
