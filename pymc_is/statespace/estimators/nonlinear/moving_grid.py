@@ -94,7 +94,7 @@ class MovingGrid(CheckedEstimator):
 
     def exact_grid(self, system: System, layout: Layout, given: int) -> Grid | None:
         # One time's law shows the substeps more than the sum over all times does.
-        needed = self.step.substeps or min(3 * self._needed([(system, layout)]), _MOST_SUBSTEPS)
+        needed = self.step.substeps or min(4 * self._needed([(system, layout)]), _MOST_SUBSTEPS)
         steps = self.steps(system, layout, needed)
         if given == ALL:
             tape = _smoothed(steps, system, layout, *_FINER)
