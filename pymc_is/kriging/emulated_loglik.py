@@ -41,71 +41,27 @@ def emulated_loglik(
     constraints : (c, p + 1)
         Each row is a normal, then an offset.
     """
-    size, count = len(x), len(knots)
-    z, stretch, gradient = np.zeros(size), np.zeros(size), np.zeros(size)
-    for i in range(size):
-        if not abs(x[i]) < 1e100:
-            return -np.inf, gradient
-        scaled = min(max(x[i], columns[0, i]), columns[1, i])
-        stretch[i] = 1.0 if scaled == x[i] else 0.0
-        if columns[2, i] != 0:
-            distance = abs(scaled - columns[3, i])
-            scaled = columns[2, i] * np.log(distance)
-            stretch[i] /= distance
-        for j in range(size):
-            z[j] += (scaled - columns[4, i]) * whitening[i, j]
+    if not (np.abs(x) < 1e100).all():
+        return -np.inf, np.zeros(len(x))
+    lower, upper, sign, origin, centre, lengths = columns
+    inside, n = np.minimum(np.maximum(x, lower), upper), len(knots)
+    distance = np.where(sign == 0, 1.0, np.abs(inside - origin))
+    z = (np.where(sign == 0, inside, sign * np.log(distance)) - centre) @ whitening
 
-    basis = np.ones(len(coefficients))
-    for k in range(count):
-        square = 0.0
-        for i in range(size):
-            square += ((knots[k, i] - z[i]) / columns[5, i]) ** 2
-        basis[k] = amplitude * np.exp(-0.5 * square)
-    at = count + 1 + size
-    for i in range(size):
-        basis[count + 1 + i] = z[i]
-        for j in range(i, size):
-            basis[at] = z[i] * z[j]
-            at += 1
+    # The monomials are the products of two entries of (1, z).
+    away, padded = (knots - z) / lengths, np.append(1.0, z)
+    first, second = np.triu_indices(len(padded))
+    covariances = amplitude * np.exp(-0.5 * (away * away) @ np.ones(len(z)))
+    basis = np.append(covariances, padded[first] * padded[second])
+    parts = factors @ basis
+    signed = np.append(-parts[:n], parts[n:])
+    sd = np.sqrt(max(amplitude + signed @ parts, allowed**2))
+    past = np.maximum(constraints @ np.append(x, -1.0), 0.0)
+    value = coefficients @ basis - (sd - allowed) ** 2 - 0.5 * past @ past
 
-    value, variance = 0.0, amplitude
-    signed, by_basis = np.zeros(len(factors)), np.zeros(len(basis))
-    for k in range(len(basis)):
-        value += coefficients[k] * basis[k]
-        by_basis[k] = coefficients[k]
-    for row in range(len(factors)):
-        total = 0.0
-        for k in range(len(basis)):
-            total += factors[row, k] * basis[k]
-        signed[row] = -total if row < count else total
-        variance += signed[row] * total
-    if variance > allowed * allowed:
-        sd = np.sqrt(variance)
-        value -= (sd - allowed) ** 2
-        for row in range(len(factors)):
-            for k in range(len(basis)):
-                by_basis[k] -= 2 * (1 - allowed / sd) * signed[row] * factors[row, k]
-
-    by_z = np.zeros(size)
-    at = count + 1 + size
-    for i in range(size):
-        by_z[i] += by_basis[count + 1 + i]
-        for k in range(count):
-            by_z[i] += by_basis[k] * basis[k] * (knots[k, i] - z[i]) / columns[5, i] ** 2
-        for j in range(i, size):
-            by_z[i] += by_basis[at] * z[j]
-            by_z[j] += by_basis[at] * z[i]
-            at += 1
-    for i in range(size):
-        for j in range(size):
-            gradient[i] += stretch[i] * whitening[i, j] * by_z[j]
-
-    for constraint in range(len(constraints)):
-        past = -constraints[constraint, size]
-        for i in range(size):
-            past += constraints[constraint, i] * x[i]
-        if past > 0:
-            value -= 0.5 * past * past
-            for i in range(size):
-                gradient[i] -= past * constraints[constraint, i]
-    return value, gradient
+    by_basis = coefficients - 2 * (1 - allowed / sd) * signed @ factors
+    by_padded = np.append(0.0, (by_basis[:n] * covariances) @ away / lengths)
+    for m in range(len(first)):
+        by_padded[first[m]] += by_basis[n + m] * padded[second[m]]
+        by_padded[second[m]] += by_basis[n + m] * padded[first[m]]
+    return value, whitening @ by_padded[1:] * (inside == x) / distance - (past @ constraints)[:-1]
