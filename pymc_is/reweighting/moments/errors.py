@@ -10,7 +10,7 @@ from pymc_is.direct.weights import effective_size, log_mean, normalise
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.estimators.tables import held
 from pymc_is.reweighting.moments.criterion import REDUNDANT
-from pymc_is.reweighting.moments.weighting import Weighting, rows_of
+from pymc_is.reweighting.moments.weighting import Weighting
 
 # Entries of a block of units by outcomes by draws.
 _BLOCK = 2**18
@@ -37,17 +37,13 @@ def weight_blocks(
     weighting: Weighting, inputs: Sequence[NDArray], units: int, normalised: bool
 ) -> Iterator[tuple[range, NDArray, NDArray, NDArray]]:
     """Yield some units with their log weights, their weights, and their outcomes."""
-    outcomes = held(weighting.outcomes)
+    outcomes = np.broadcast_to(x := held(weighting.outcomes), (units, *x.shape[1:]))
     step = max(_BLOCK // outcomes[0].size, 1)
     for first in range(0, units, step):
         rows = range(first, min(first + step, units))
         log_w = weighting.log_weights(rows, inputs)
-        yield (
-            rows,
-            log_w,
-            normalise(log_w) if normalised else np.exp(log_w),
-            rows_of(outcomes, rows),
-        )
+        w = normalise(log_w) if normalised else np.exp(log_w)
+        yield rows, log_w, w, outcomes[first : rows.stop]
 
 
 def unit_moments(observed: NDArray, expected: NDArray, instruments: NDArray) -> NDArray:

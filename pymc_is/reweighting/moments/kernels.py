@@ -1,10 +1,7 @@
 """The criterion of reweighted moments, and its gradient, in two passes over the weights.
 
-Both kernels take ``offset`` (1 or units, draws), which is -log(g × draws); ``outcomes`` (1 or
-units, m, draws); ``observed`` (units, m), NaN where missing; ``instruments`` (units, m, moments);
-``weight``, the inverse covariance of the mean moments, or empty to use the one at hand; and each
-unit's number among the ``clusters``, or empty. They first take ``changes`` (units, m), or empty,
-which are added to the expected outcomes, and first return the gradient in those.
+A unit's log weight is a normal's log density in some coordinates, plus a table's for the others.
+Either part may be empty. The normal part takes no memory for each unit and draw.
 """
 
 import numpy as np
@@ -13,11 +10,12 @@ from numpy.typing import NDArray
 from pymc_is.native.kernels.jit import kernel
 from pymc_is.native.kernels.vecmath import exp
 from pymc_is.reweighting.estimators.kernels.matrices import cross, invert, times
+from pymc_is.reweighting.estimators.kernels.tiles import copy
 from pymc_is.reweighting.moments.criterion import criterion, dot
 
 
 @kernel
-def gaussian_criterion(
+def reweighted_criterion(
     changes: NDArray,
     mean: NDArray,
     cov: NDArray,
@@ -33,30 +31,44 @@ def gaussian_criterion(
     normalise: bool,
     want_gradient: bool,
 ) -> tuple[float, NDArray, NDArray, NDArray, NDArray]:
-    """Return the criterion, and its gradients in ``mean``, ``cov`` and ``rest``.
+    """Return the criterion, and its gradients in the first four arguments.
 
-    ``points`` (1 or units, d, draws) are on the normal scale, where ``mean`` is (units, d) and
-    ``cov`` (units, d, d). Unless ``correlated``, that is diagonal, and only the diagonal of its
-    gradient is meant. ``rest`` (draws,) is the log density of any other coordinates, or empty.
+    Parameters
+    ----------
+    changes : (units, m) or empty
+        These are added to the expected outcomes.
+    mean, cov, points : (units, d), (units, d, d) and (1 or units, d, draws)
+        The normal part, on its own scale.
+    rest : (1 or units, draws or 0)
+        The log density of the other coordinates.
+    correlated
+        If false, ``cov`` is diagonal, and only the diagonal of its gradient is meant.
+    offset : (1 or units, draws)
+        -log(g × draws).
+    outcomes, observed, instruments : (1 or units, m, draws), (units, m) and (units, m, moments)
+        A missing observation is NaN.
+    weight
+        The inverse covariance of the mean moments, or empty to use the one at hand.
+    clusters
+        Each unit's number among them, or empty.
     """
     units, d = mean.shape
-    _check(units, offset, outcomes, observed, instruments)
-    d_mean, d_cov, d_rest = np.zeros((units, d)), np.zeros((units, d, d)), np.zeros(rest.size)
+    _check(len(rest) if len(rest) > 1 else units, offset, outcomes, observed, instruments)
+    d_mean, d_cov = np.zeros((units, d)), np.zeros((units, d, d))
+    d_rest = np.zeros(rest.shape if want_gradient else (0, 0))
     expected, totals = np.empty(observed.shape), np.empty(units)
     row, work = np.empty(offset.shape[1]), np.empty(offset.shape[1])
     for i in range(units):
-        own = min(i, len(offset) - 1)
-        log_weight_row(row, mean[i], cov[i], rest, points[own], offset[own])
-        totals[i] = _expect(expected[i], row, outcomes[min(i, len(outcomes) - 1)], normalise)
+        log_weight_row(row, i, mean[i], cov[i], rest, points, offset)
+        totals[i] = _expect(expected[i], row, outcomes[i % len(outcomes)], normalise)
     value, slopes = criterion(expected, changes, observed, instruments, weight, clusters)
     for i in range(units if want_gradient and value > -np.inf else 0):
-        own = min(i, len(offset) - 1)
-        precision = log_weight_row(row, mean[i], cov[i], rest, points[own], offset[own])
-        f = outcomes[min(i, len(outcomes) - 1)]
+        precision = log_weight_row(row, i, mean[i], cov[i], rest, points, offset)
+        f, by_rest = outcomes[i % len(outcomes)], d_rest[i % len(rest)]
         total = _shares(row, work, totals[i], f, expected[i], slopes[i], normalise)
-        for s in range(rest.size):
-            d_rest[s] += row[s]
-        first, second = _moments(row, points[own], mean[i], correlated)
+        for s in range(by_rest.size):
+            by_rest[s] += row[s]
+        first, second = _moments(row, points[i % len(points)], mean[i], correlated)
         pull, outer = times(precision, first), cross(cross(second, precision), precision)
         for j in range(d):
             d_mean[i, j] = pull[j]
@@ -66,63 +78,45 @@ def gaussian_criterion(
 
 
 @kernel
-def tabled_criterion(
-    changes: NDArray,
-    log_p: NDArray,
-    offset: NDArray,
-    outcomes: NDArray,
-    observed: NDArray,
-    instruments: NDArray,
-    weight: NDArray,
-    clusters: NDArray,
-    normalise: bool,
-    want_gradient: bool,
-) -> tuple[float, NDArray, NDArray]:
-    """Return the criterion, and its gradient in the population's ``log_p`` (1 or units, draws)."""
-    units, draws = len(observed), offset.shape[1]
-    _check(len(log_p) if len(log_p) > 1 else units, offset, outcomes, observed, instruments)
-    gradient = np.zeros(log_p.shape if want_gradient else (0, 0))
-    expected, totals = np.empty(observed.shape), np.empty(units)
-    row, work = np.empty(draws), np.empty(draws)
-    for i in range(units):
-        _add(row, log_p[min(i, len(log_p) - 1)], offset[min(i, len(offset) - 1)])
-        totals[i] = _expect(expected[i], row, outcomes[min(i, len(outcomes) - 1)], normalise)
-    value, slopes = criterion(expected, changes, observed, instruments, weight, clusters)
-    for i in range(units if want_gradient and value > -np.inf else 0):
-        own, f = min(i, len(log_p) - 1), outcomes[min(i, len(outcomes) - 1)]
-        _add(row, log_p[own], offset[min(i, len(offset) - 1)])
-        _shares(row, work, totals[i], f, expected[i], slopes[i], normalise)
-        for s in range(draws):
-            gradient[own, s] += row[s]
-    return value, slopes[: len(changes)].copy(), gradient
-
-
-@kernel
 def log_weight_row(
-    row: NDArray, mean: NDArray, cov: NDArray, rest: NDArray, points: NDArray, offset: NDArray
+    row: NDArray,
+    i: int,
+    mean: NDArray,
+    cov: NDArray,
+    rest: NDArray,
+    points: NDArray,
+    offset: NDArray,
 ) -> NDArray:
-    """Write a unit's log weights, which are NaN out of range, and return its precision."""
+    """Write unit i's log weights, which are NaN out of range, and return its precision."""
+    u, base, others = points[i % len(points)], offset[i % len(offset)], rest[i % len(rest)]
+    if others.size and others.size != row.size:
+        raise ValueError("the population's density is for other draws than the bank now has")
     precision = cov.copy()
-    height = -(invert(precision) + mean.size * np.log(2 * np.pi)) / 2
+    height = -(invert(precision) + len(u) * np.log(2 * np.pi)) / 2
     height = height if np.isfinite(height) else np.nan
-    centre, half = mean[0], precision[0, 0] / 2
-    for s in range(row.size):
-        row[s] = offset[s] + height - half * (points[0, s] - centre) ** 2
-    for s in range(rest.size):
-        row[s] += rest[s]
-    for j in range(1, mean.size):
+    if len(u):
+        # The first square shares a pass with the offset.
+        centre, half = mean[0], precision[0, 0] / 2
+        for s in range(row.size):
+            row[s] = base[s] + height - half * (u[0, s] - centre) ** 2
+    else:
+        copy(row, base)
+    for s in range(others.size):
+        row[s] += others[s]
+    for j in range(1, len(u)):
         for k in range(j + 1):
             a, b, factor = mean[j], mean[k], precision[j, k] / (2 if j == k else 1)
             for s in range(row.size if factor != 0 else 0):
-                row[s] -= factor * (points[j, s] - a) * (points[k, s] - b)
+                row[s] -= factor * (u[j, s] - a) * (u[k, s] - b)
     return precision
 
 
 @kernel
 def _check(
-    units: int, offset: NDArray, outcomes: NDArray, observed: NDArray, instruments: NDArray
+    rows: int, offset: NDArray, outcomes: NDArray, observed: NDArray, instruments: NDArray
 ) -> None:
-    if len(observed) != units or len(instruments) != units or instruments.shape[2] >= units:
+    units = len(observed)
+    if rows != units or len(instruments) != units or instruments.shape[2] >= units:
         raise ValueError("population, observed and instruments need one row for each of many units")
     if (len(offset) - 1) * (len(offset) - units) or (len(outcomes) - 1) * (len(outcomes) - units):
         raise ValueError("observed no longer has one row for each of the bank's units")
@@ -130,12 +124,6 @@ def _check(
         raise ValueError("observed no longer has one column for each of the bank's outcomes")
     if outcomes.shape[2] != offset.shape[1]:
         raise ValueError("the model was interrupted while taking in new draws: build it again")
-
-
-@kernel
-def _add(out: NDArray, a: NDArray, b: NDArray) -> None:
-    for s in range(out.size):
-        out[s] = a[s] + b[s]
 
 
 @kernel

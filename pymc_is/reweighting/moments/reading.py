@@ -1,4 +1,4 @@
-"""Choosing the kernel for a population, and the tensors to give it."""
+"""Splitting a population into a normal part and a table of log densities, for the kernel."""
 
 import copy
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.moments.data import Data
-from pymc_is.reweighting.moments.weighting import GaussianWeighting, TabledWeighting, Weighting
+from pymc_is.reweighting.moments.weighting import Weighting
 from pymc_is.reweighting.populations.blocks import split_blocks
 from pymc_is.reweighting.populations.normal_form import normal_form
 from pymc_is.reweighting.populations.population import Population
@@ -47,19 +47,19 @@ def read_population(
     if own:
         # Any mixture needs the table, so its true number of components does not matter.
         form = normal_form([blocks[k] for k in own], layouts, units, model.basic_RVs, lambda _: 2)
-    weighting: Weighting
     if form is None or form.components > 1:
-        weighting, following = TabledWeighting(bank, whole, data), copy.copy(whole)
+        weighting, following = Weighting(bank, whole, data, None, []), copy.copy(whole)
         following.units = units
-        return weighting, [following.log_density(weighting.draws, whole.inputs), *whole.inputs]
+        rest = following.log_density(weighting.draws, whole.inputs)
+        return weighting, [pt.zeros((units, 0)), pt.zeros((units, 0, 0)), rest, *whole.inputs]
     columns = [k for x in layouts for k in range(x.start, x.start + x.width)]
-    weighting = GaussianWeighting(bank, whole, data, form, columns)
+    weighting = Weighting(bank, whole, data, form, columns)
     if not alike:
-        return weighting, [form.means[0], form.covs[0], pt.zeros(0)]
+        return weighting, [form.means[0], form.covs[0], pt.zeros((1, 0))]
     rest = _at_draws(
         pt.add(0.0, *(x.sum() for x in alike.values())), slots, whole, weighting.draws[0]
     )
-    rest = whole.given([rest], whole.inputs)[0]
+    rest = whole.given([rest], whole.inputs)[0][None]
     return weighting, [form.means[0], form.covs[0], rest, *whole.inputs]
 
 

@@ -162,7 +162,7 @@ class MomentsTerm(Term):
     def _arguments(self, value: Any, inputs: Sequence[Any], xp: Any) -> list[Any]:
         weighting, read = self.weighting, self.setting if xp is np else lambda shared: shared
         changes, own = self.own(inputs, xp)
-        own = [changes, *weighting.arguments(own, read)]
+        own = [changes, *own[:3], read(weighting.points), weighting.correlated]
         tables = read(weighting.offset), read(weighting.outcomes)
         data = _columns(value).astype("float64"), inputs[0]
         return [*own, *tables, *data, read(self.weight), self.clusters, np.bool_(self.normalised)]

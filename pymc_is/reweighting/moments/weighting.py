@@ -1,9 +1,8 @@
 """A population and a bank together: each unit's weights, as tensors and as arrays."""
 
-from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pytensor
@@ -18,7 +17,7 @@ from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.scales import log_jacobian, to_normal
 from pymc_is.reweighting.estimators.tables import held
 from pymc_is.reweighting.moments.data import Data
-from pymc_is.reweighting.moments.kernels import gaussian_criterion, log_weight_row, tabled_criterion
+from pymc_is.reweighting.moments.kernels import log_weight_row, reweighted_criterion
 from pymc_is.reweighting.populations.normal_form import NormalForm
 from pymc_is.reweighting.populations.population import Population
 
@@ -29,20 +28,29 @@ _WIDER = 1.5
 class Weighting(Subscriber):
     """Shared variables that follow the bank, and the kernel that reads them.
 
-    Methods take the kernel's differentiable inputs and then the population's, as tensors or values.
+    The ``columns`` of u are normal on some scale, as ``form`` says. The inputs are their means and
+    covariances, the log density of the other columns at each draw, and then the population's own.
     """
 
-    op: ValueGradOp
-    #: Whether every coordinate is in the normal part, whose means are then the first input.
-    all_normal = False
-    points: Any
+    op = ValueGradOp(reweighted_criterion, n_diff=4, value_ndim=0)
 
-    def __init__(self, bank: Bank, population: Population, data: Data) -> None:
-        self.bank, self.population = bank, population
+    def __init__(
+        self,
+        bank: Bank,
+        population: Population,
+        data: Data,
+        form: NormalForm | None,
+        columns: list[int],
+    ) -> None:
+        self.bank, self.population, self.columns = bank, population, columns
+        self.all_normal = len(columns) == population.d
+        self.correlated = np.bool_(form is not None and form.correlated)
+        self._bounds = np.reshape(form.bounds if form else [], (-1, 2)).T.astype(float)
         self._outcome_shape = (data.units if data.by_unit else 1, data.outcomes, -1)
         # PyTensor broadcasts an axis of length one only if its type says so.
         shape = 1 if bank.shared else None, None, population.d
         self.draws = pytensor.shared(np.zeros((1, 0, population.d)), "bank_draws", shape=shape)
+        self.points = pytensor.shared(np.zeros((0, 0, 0)), "bank_points")
         self.offset = pytensor.shared(np.zeros((0, 0)), "bank_offset")
         self.outcomes = pytensor.shared(np.zeros((0, 0, 0)), "bank_outcomes")
         self.bank_changed()
@@ -55,6 +63,10 @@ class Weighting(Subscriber):
             mend = "outcomes must be finite, and a log-likelihood belongs in Reweighted"
             refuse(bank.values == -np.inf, bank.values, "bank has an infinite outcome", mend)
         u = bank.draws.reshape(-1, count, population.d)
+        if not self.columns:
+            size = 16.0 * (population.units if population.by_unit else len(u)) * count
+            mend = "use fewer draws, or put the covariates in a part that is normal on some scale"
+            check_size(size * (1 + 2 * population.d), "the population's density", mend)
         inside = ((u > population.bounds[0]) & (u < population.bounds[1])).all(axis=-1)
         if not inside.any(axis=-1).all():
             raise ValueError(
@@ -66,7 +78,9 @@ class Weighting(Subscriber):
         self.offset.set_value(np.empty((1, 0)))
         self.outcomes.set_value(bank.values.reshape(self._outcome_shape), borrow=True)
         self.draws.set_value(u, borrow=True)
-        offset = self._prepare(u) - np.log(count) - bank.log_proposal
+        part = u[..., self.columns]
+        self.points.set_value(np.ascontiguousarray(to_normal(part, *self._bounds).mT), borrow=True)
+        offset = log_jacobian(part, *self._bounds) - np.log(count) - bank.log_proposal
         self.offset.set_value(np.where(inside, offset, -np.inf), borrow=True)
 
     def on(self, bank: Bank) -> Self:
@@ -81,89 +95,19 @@ class Weighting(Subscriber):
 
     def proposal(self, inputs: Sequence[NDArray]) -> GaussianMixture | list[TensorVariable]:
         """Return the proposal for a new round."""
-        return self.population.frozen(inputs[self.op.n_diff - 1 :])
-
-    @abstractmethod
-    def arguments(self, inputs: Sequence[Any], read: Callable[[Any], Any]) -> list[Any]:
-        """Return the kernel's arguments before ``offset``, passing shared ones through ``read``."""
-
-    @abstractmethod
-    def log_weights(self, rows: range, inputs: Sequence[NDArray]) -> NDArray:
-        """Return the logs of some units' weights, which sum to about one."""
-
-    @abstractmethod
-    def _prepare(self, u: NDArray) -> NDArray | float:
-        """Get ready for draws (sets, n, d), and return what they add to the log weights."""
-
-
-class GaussianWeighting(Weighting):
-    """Units differ only in some ``columns`` of u, which are normal on some scale.
-
-    It takes no memory for each unit and draw. Its first inputs are those columns' means and
-    covariances, and the log density of the other columns at each draw.
-    """
-
-    op = ValueGradOp(gaussian_criterion, n_diff=4, value_ndim=0)
-
-    def __init__(
-        self, bank: Bank, population: Population, data: Data, form: NormalForm, columns: list[int]
-    ) -> None:
-        self.points = pytensor.shared(np.zeros((0, 0, 0)), "bank_points")
-        self._columns, self._correlated = columns, np.bool_(form.correlated)
-        self.all_normal = len(columns) == population.d
-        self._bounds = np.array(form.bounds, float).T
-        super().__init__(bank, population, data)
-
-    def arguments(self, inputs: Sequence[Any], read: Callable[[Any], Any]) -> list[Any]:
-        return [*inputs[:3], read(self.points), self._correlated]
-
-    def log_weights(self, rows: range, inputs: Sequence[NDArray]) -> NDArray:
-        arrays = *inputs[:3], held(self.points), held(self.offset)
-        means, covs, rest, points, offset = map(_read_only, arrays)
-        table = np.empty((len(rows), offset.shape[1]))
-        for row, i in zip(table, rows, strict=True):
-            own = min(i, len(offset) - 1)
-            log_weight_row(row, means[i], covs[i], rest, points[own], offset[own])
-        return table
-
-    def proposal(self, inputs: Sequence[NDArray]) -> GaussianMixture | list[TensorVariable]:
         if not self.all_normal:
-            return super().proposal(inputs)
+            return self.population.frozen(inputs[3:])
         rows = slice(None if self.population.by_unit else 1)
         chols = np.linalg.cholesky(_WIDER * inputs[1][rows])
         return GaussianMixture(inputs[0][rows], chols, *self._bounds)
 
-    def _prepare(self, u: NDArray) -> NDArray:
-        part = u[..., self._columns]
-        self.points.set_value(np.ascontiguousarray(to_normal(part, *self._bounds).mT), borrow=True)
-        return log_jacobian(part, *self._bounds)
-
-
-class TabledWeighting(Weighting):
-    """Any population. Its first input is the whole table of log densities."""
-
-    op = ValueGradOp(tabled_criterion, n_diff=2, value_ndim=0)
-
-    def arguments(self, inputs: Sequence[Any], read: Callable[[Any], Any]) -> list[Any]:
-        return [inputs[0]]
-
     def log_weights(self, rows: range, inputs: Sequence[NDArray]) -> NDArray:
-        return rows_of(inputs[0], rows) + rows_of(held(self.offset), rows)
-
-    def _prepare(self, u: NDArray) -> float:
-        rows = self.population.units if self.population.by_unit else len(u)
-        mend = "use fewer draws, or put the covariates in a part that is normal on some scale"
-        check_size(
-            16.0 * rows * u.shape[1] * (1 + 2 * u.shape[2]), "the population's density", mend
-        )
-        return 0.0
-
-
-def rows_of(array: NDArray, rows: range) -> NDArray:
-    """Return some units' rows of an array, which may have one row for them all."""
-    if len(array) == 1:
-        return np.broadcast_to(array, (len(rows), *array.shape[1:]))
-    return array[rows.start : rows.stop]
+        """Return the logs of some units' weights, which sum to about one."""
+        means, covs, *tables = map(_read_only, (*inputs[:3], held(self.points), held(self.offset)))
+        table = np.empty((len(rows), held(self.offset).shape[1]))
+        for row, i in zip(table, rows, strict=True):
+            log_weight_row(row, i, means[i], covs[i], *tables)
+        return table
 
 
 def _read_only(array: NDArray) -> NDArray:

@@ -8,7 +8,6 @@ from scipy import stats
 import pymc_is as pmi
 from pymc_is.core.variable import find_terms
 from pymc_is.inference.objective import Objective
-from pymc_is.reweighting.moments.weighting import GaussianWeighting
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(40, 1))
@@ -118,7 +117,7 @@ def test_value_and_gradient(banks, case, estimator, own):
             "y", population(a, s), banks[own], observed=Y, instruments=H, estimator=estimator
         )
     term, objective, x = find_terms(model)[0].term, Objective(model), np.array([A, np.log(S)])
-    assert isinstance(term.weighting, GaussianWeighting) == fast
+    assert bool(term.weighting.columns) == fast
 
     g, loose = dense_moments(banks[own], logpdf, estimator), by_unit(Y - np.nanmean(Y, axis=0))
     mean, weight = g.mean(axis=0), np.diag([1.0, 2, 3, 4]) + 0.5
