@@ -104,13 +104,7 @@ def presolve(
     if saved is not None:
         _check_same(saved, design, density, count, None if random_seed is None else seed)
         saved.restore(0, density)
-        if solver is None:
-            return Bank(saved)
-        check_solver(saved, solver)
-        bank = Bank(saved, solver)
-        # A later round whose proposal is not on disk waits for the script's own call of extend.
-        ready = all(drawn.proposal for drawn in (*saved.rounds, saved.pending) if drawn)
-        return bank.resume(progressbar=progressbar) if ready else bank
+        return Bank(saved) if solver is None else _resumed(saved, solver, progressbar)
     contents = Contents(design, folder, vectorized=bool(vectorized), units=units)
     contents.check_capacity(count, density.dimension, pooled=True, width=units if shared else None)
     contents.pending = draw_round(density, count, design, seed=seed, number=0, pooled=True)
@@ -123,6 +117,14 @@ def presolve(
     if probes:
         bank._count(probes)
     return bank
+
+
+def _resumed(saved: Contents, solver: Solver, progressbar: bool) -> Bank:
+    check_solver(saved, solver)
+    bank = Bank(saved, solver)
+    # A later round whose proposal is not on disk waits for the script's own call of extend.
+    ready = all(drawn.proposal for drawn in (*saved.rounds, saved.pending) if drawn)
+    return bank.resume(progressbar=progressbar) if ready else bank
 
 
 def _count_units(solver: Solver | None, proposal: Proposal, seed: int) -> int:

@@ -115,25 +115,11 @@ class Task:
 
     def _checked(self, batch: Batch, result: Any) -> tuple[NDArray, ResultShape]:
         values, axes = _numbers(result, int(self.vectorized))
-        labels: Any = axes[0] if axes else None
-        count, given, layout = len(batch.numbers), values.shape, batch.layout
-        if not self.vectorized:
-            values = values[None]
-        elif given[:1] != (count,):
+        count, given = len(batch.numbers), values.shape
+        if self.vectorized and given[:1] != (count,):
             raise _Unusable(f"returned shape {given} for {count} draw(s): give a row for each", 0)
-        if values.ndim > 2 and values.shape[-1] == 1:
-            values = values[..., 0]
-        if self.own and (self.takes_unit or values.shape[1:] in ((), (1,))):
-            values, labels = values[:, 0] if values.shape[1:] == (1,) else values, None
-        elif self.units is not None and values.shape[1:2] != (self.units,):
-            mend = ", or take unit= and return that unit's alone" if self.own else ""
-            wanted = f"give an entry for each of the {self.units:,} units{mend}"
-            raise _Unusable(f"returned shape {given}: {wanted}", 0)
-        elif self.own:
-            values = values[np.arange(count), self._units_of(batch.numbers)]
-        elif values.ndim == 1:
-            values = values[:, None]
-        layout = layout or ResultShape(values.shape[1:], labels, axes)
+        values, labels = self._kept(batch, values, axes[0] if axes else None)
+        layout = batch.layout or ResultShape(values.shape[1:], labels, axes)
         if values.shape[1:] != layout.shape or not values.size:
             wanted = f"each draw must give {layout.shape}" if values.size else "it is empty"
             raise _Unusable(f"returned shape {given}, but {wanted}", 0)
@@ -141,12 +127,23 @@ class Task:
             raise _Unusable("labelled its units differently: keep the same units in one order", 0)
         values = values.reshape(count, -1)
         if not values.max() < np.inf:
-            row, entry = map(int, np.argwhere(~(values < np.inf))[0])
-            what = "NaN" if np.isnan(values[row, entry]) else "+inf"
-            named = labels is not None and not self.own and len(layout.shape) == 1
-            where = f"for unit {labels[entry]}" if named else f"in entry {entry}"
-            raise _Unusable(f"returned {what} {where}: use -inf for a zero likelihood", row)
+            raise _gap(values, None if self.own or len(layout.shape) != 1 else labels)
         return values, layout
+
+    def _kept(self, batch: Batch, result: NDArray, labels: Any) -> tuple[NDArray, Any]:
+        """Return what is kept of each solve, along a first axis, and the labels of the units."""
+        values = result if self.vectorized else result[None]
+        if values.ndim > 2 and values.shape[-1] == 1:
+            values = values[..., 0]
+        if self.own and (self.takes_unit or values.shape[1:] in ((), (1,))):
+            return values[:, 0] if values.shape[1:] == (1,) else values, None
+        if self.units is not None and values.shape[1:2] != (self.units,):
+            mend = ", or take unit= and return that unit's alone" if self.own else ""
+            wanted = f"give an entry for each of the {self.units:,} units{mend}"
+            raise _Unusable(f"returned shape {result.shape}: {wanted}", 0)
+        if self.own:
+            return values[np.arange(len(values)), self._units_of(batch.numbers)], labels
+        return values[:, None] if values.ndim == 1 else values, labels
 
     def _culprit(self, batch: Batch, error: Exception) -> tuple[int, Exception]:
         """Halve a batch that raised, down to one draw. Return its row and its error."""
@@ -159,6 +156,14 @@ class Task:
             except Exception as again:
                 stop, error = middle, again
         return start, error
+
+
+def _gap(values: NDArray, labels: Any) -> _Unusable:
+    """Name the first NaN or +inf among a batch's rows."""
+    row, entry = map(int, np.argwhere(~(values < np.inf))[0])
+    what = "NaN" if np.isnan(values[row, entry]) else "+inf"
+    where = f"in entry {entry}" if labels is None else f"for unit {labels[entry]}"
+    return _Unusable(f"returned {what} {where}: use -inf for a zero likelihood", row)
 
 
 def _numbers(result: Any, first_axis: int) -> tuple[NDArray, tuple[Any, ...]]:

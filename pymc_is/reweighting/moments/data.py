@@ -49,7 +49,19 @@ def read_data(
     axes = Axes(observed, y.shape, model, dims, rows="units")
     # The solver's labels are those of its result's first axis: the units, or else the outcomes.
     _check_bank(bank.labels, axes[0 if by_unit else 1], units if by_unit else m)
-    labels = axes[0].labels
+    h, moments = _read_instruments(instruments, axes, units, m)
+    if is_tensor(instruments):
+        tensor = as_tensor(instruments, "instruments")
+    elif instruments is None and is_tensor(observed):
+        tensor = pt.ones(observed.shape[:1])
+    else:
+        tensor = pytensor.shared(h, name=f"{name}_instruments")
+    value = observed if is_tensor(observed) else y
+    return Data(value, _by_outcome(tensor, m), units, m, moments, by_unit, axes[0].labels)
+
+
+def _read_instruments(instruments: Any, axes: Axes, units: int, m: int) -> tuple[NDArray, int]:
+    """Return the instruments' present values in the data's order, and the number of moments."""
     h: NDArray = np.ones(units)
     if instruments is not None:
         h = as_array(instruments, "instruments", ndim=(1, 2, 3))
@@ -66,17 +78,15 @@ def read_data(
             f"moments than units, and at most the limit of {MOST_MOMENTS:,}"
         )
     check_size(32.0 * units * m * moments, "the table of instruments", "use fewer moments")
-    if is_tensor(instruments):
-        tensor = as_tensor(instruments, "instruments")
-    elif instruments is None and is_tensor(observed):
-        tensor = pt.ones(observed.shape[:1])
-    else:
-        tensor = pytensor.shared(h, name=f"{name}_instruments")
-    if tensor.ndim < 3:
-        columns = tensor[:, None] if tensor.ndim == 1 else tensor
-        product = columns[:, None, None, :] * np.eye(m)[:, :, None]
-        tensor = product.reshape((columns.shape[0], m, -1))
-    return Data(observed if is_tensor(observed) else y, tensor, units, m, moments, by_unit, labels)
+    return h, moments
+
+
+def _by_outcome(instruments: TensorVariable, m: int) -> TensorVariable:
+    """Return (units, outcomes, moments), in which plain columns multiply every outcome."""
+    if instruments.ndim == 3:
+        return instruments
+    columns = instruments[:, None] if instruments.ndim == 1 else instruments
+    return (columns[:, None, None, :] * np.eye(m)[:, :, None]).reshape((columns.shape[0], m, -1))
 
 
 def _check_bank(labels: pd.Index | None, axis: Axis, size: int) -> None:
