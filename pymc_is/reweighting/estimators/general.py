@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
-from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -31,8 +29,6 @@ from pymc_is.reweighting.estimators.tables import Tables, held
 from pymc_is.reweighting.populations.population import Population
 
 _TABLED = ValueGradOp(tabled_loglik, n_diff=1, value_ndim=1)
-# Compiled graphs keep their working storage, so one thread at a time may run them.
-_RUNNING = Lock()
 
 
 class GeneralPath(Path):
@@ -185,9 +181,7 @@ class IndependentPath(GeneralPath):
         layout, shape = population.layouts[0], (tables.units, tables.d)
         columns = [x if layout.vector else x[..., None] for x in outer.values()]
         self._parameters = pt.stack([pt.broadcast_to(x, shape) for x in columns], axis=-1)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in self.__dict__.items() if key != "_graph"}
+        self._graph = Graph(population.slots, [self._parameters])
 
     def loglik(self, inputs: Sequence[TensorVariable]) -> TensorVariable:
         [parameters] = self.population.given([self._parameters], inputs)
@@ -198,10 +192,10 @@ class IndependentPath(GeneralPath):
 
     def evaluate(self, inputs: Sequence[NDArray]) -> NDArray:
         arrays = held(self.tables.points), held(self.tables.offset), held(self.tables.log_f)
-        return self._op.evaluate(self._values(inputs), *arrays, np.int64(self.estimator))[0]
+        return self._op.evaluate(*self._graph(*inputs), *arrays, np.int64(self.estimator))[0]
 
     def weights(self, rows: slice, inputs: Sequence[NDArray]) -> Weights:
-        parameters, points = self._values(inputs)[rows], self.tables.coordinates(rows)
+        parameters, points = self._graph(*inputs)[0][rows], self.tables.coordinates(rows)
         log_w, units = self.tables.own(held(self.tables.offset), rows), len(parameters)
         if len(points) == 1 and (parameters == parameters[0]).all():
             parameters = parameters[:1]
@@ -210,14 +204,6 @@ class IndependentPath(GeneralPath):
             log_w = log_w + self._row(lane, parameters[:, k])[:, 0]
         log_w = np.broadcast_to(np.where(log_w < np.inf, log_w, -np.inf), (units, points.shape[2]))
         return Weights(log_w, log_w)
-
-    def _values(self, inputs: Sequence[NDArray]) -> NDArray:
-        with _RUNNING:
-            return self._graph(*inputs)[0]
-
-    @cached_property
-    def _graph(self) -> Graph:
-        return Graph(self.population.slots, [self._parameters])
 
 
 def general_path(tables: Tables, population: Population, estimator: int) -> GeneralPath:
