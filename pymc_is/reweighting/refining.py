@@ -4,13 +4,13 @@ import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pymc as pm
 
 from pymc_is.core.checks import Seed, as_choice, as_count, as_rng
-from pymc_is.core.term import Estimate, Problem
+from pymc_is.core.term import Problem
 from pymc_is.core.variable import one_term, takes_turns
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective
@@ -18,10 +18,11 @@ from pymc_is.inference.report import announce
 from pymc_is.reweighting.common.fitting import searching
 from pymc_is.reweighting.common.search import Search
 from pymc_is.reweighting.common.term import Common
-from pymc_is.reweighting.estimators.gaussian import GaussianPath
-from pymc_is.reweighting.moments.refinement import refine_moments
+from pymc_is.reweighting.estimators.general import GeneralPath
+from pymc_is.reweighting.moments.fitting import RunningMomentsFit
+from pymc_is.reweighting.moments.refinement import grow_moments
 from pymc_is.reweighting.moments.term import MomentsTerm
-from pymc_is.reweighting.refine.growth import Growth, grow
+from pymc_is.reweighting.refine.growth import grow
 from pymc_is.reweighting.refine.result import worst_share
 from pymc_is.reweighting.refine.running_fit import Plan, RunningFit
 from pymc_is.reweighting.refine.standard import reserve_standard, standard_pass
@@ -93,63 +94,73 @@ def refine(
     SimulationWarning
         As `fit_ml` does, and if the budget ends before the tolerance is reached.
     """
-    model, solves = pm.modelcontext(model), as_count(solves, "solves")
-    kinds: Any = ReweightedTerm | MomentsTerm
-    bound, rng = one_term(model, name, kinds, what="Reweighted or Moments"), as_rng(random_seed)
-    rounds = None if rounds is None else as_count(rounds, "rounds", least=0, most=_MOST_ROUNDS)
-    tolerance = None if tolerance is None else _positive(tolerance, "tolerance")
-    targeted = as_choice(scheme, "scheme", ("targeted", "population")) == "targeted"
-    target: Any = as_choice(method, "method", ("ml", "map"))
+    model, kinds = pm.modelcontext(model), cast(Any, ReweightedTerm | MomentsTerm)
+    bound = one_term(model, name, kinds, what="Reweighted or Moments")
+    term, target = cast(Any, bound.term), cast(Any, as_choice(method, "method", ("ml", "map")))
+    # A fit that was killed replays its solves only if it draws the same numbers again.
+    rng = as_rng(0 if isinstance(term, Common) and random_seed is None else random_seed)
+    plan = _read_plan(term, solves, tolerance, rounds, scheme, inflate)
+    plan = replace(plan, pool=bool(pool), progressbar=progressbar, rng=rng)
     standard_draws = as_count(standard_draws, "standard_draws", least=0)
-    term = bound.term
-    assert isinstance(term, ReweightedTerm | MomentsTerm)
-    bank = term.bank
+
+    with searching(model) as common:
+        if isinstance(term, MomentsTerm):
+            if method != "ml" or not (plan.targeted and pool) or inflate or standard_draws:
+                raise ValueError(
+                    "method, scheme, pool, inflate and standard_draws do not apply to Moments"
+                )
+            state: Any = RunningMomentsFit(model, initvals)
+            fit = Search(state, plan, initvals).run() if common else grow_moments(state, plan)
+        else:
+            if common and (standard_draws or not isinstance(term, Common)):
+                raise ValueError(
+                    "in a model with common parameters, name must be a variable that has them, and "
+                    "standard_draws must be 0"
+                )
+            plan = replace(plan, solves=solves - reserve_standard(term, standard_draws, solves))
+            state = RunningFit(Objective(model, target, initvals), bound.name)
+            fit = Search(state, plan, initvals).run() if common else grow(state, plan)
+    if standard_draws:
+        fit = standard_pass(state, standard_draws, solves, rng)
+    fit = state.result(replace(fit, problems=(*fit.problems, *_shortfall(state, fit, tolerance))))
+    announce(fit)
+    return fit
+
+
+def _read_plan(
+    term: Any, solves: Any, tolerance: Any, rounds: Any, scheme: Any, inflate: Any
+) -> Plan:
+    solves, bank = as_count(solves, "solves"), term.bank
     if solves < bank.solves - bank._trials.solves:
         raise ValueError(
             f"solves={solves:,} is a cap on all of the bank's solves, and it has {bank.solves:,} "
             "already: give a larger number"
         )
-    if isinstance(term, Common) and random_seed is None:
-        # A fit that was killed replays its solves only if it draws the same numbers again.
-        rng = np.random.default_rng(0)
-    plan = Plan(
-        solves, tolerance or (None if rounds is None else 0.0), progressbar=progressbar, rng=rng
+    targeted = as_choice(scheme, "scheme", ("targeted", "population")) == "targeted"
+    plan = Plan(solves, targeted=targeted, inflate=1.2 if targeted else 1.0)
+    if rounds is not None:
+        plan = replace(plan, rounds=as_count(rounds, "rounds", least=0, most=_MOST_ROUNDS), aim=0.0)
+    if tolerance is not None:
+        plan = replace(plan, aim=_positive(tolerance, "tolerance"))
+    if inflate is not None:
+        if not targeted and isinstance(getattr(term, "path", None), GeneralPath):
+            raise ValueError('inflate needs a Gaussian population, or scheme="targeted"')
+        plan = replace(plan, inflate=_positive(inflate, "inflate"))
+    return plan
+
+
+def _shortfall(state: RunningFit, fit: Fit, tolerance: float | None) -> list[Problem]:
+    """Name a tolerance that was not reached. A poor bank understates its own error."""
+    if tolerance is None:
+        return []
+    if worst_share(fit) <= tolerance and not state.term.diagnose(*state.arguments()).problems:
+        return []
+    advice = (
+        f"{state.term.bank.solves:,} solves were too few to show a simulation error within "
+        f"tolerance={tolerance:g} of a standard error (it is put at {worst_share(fit):.2g}); call "
+        "refine again with more solves"
     )
-    if isinstance(term, MomentsTerm):
-        if method != "ml" or not (targeted and pool) or inflate or standard_draws:
-            raise ValueError(
-                "method, scheme, pool, inflate and standard_draws do not apply to Moments"
-            )
-        return refine_moments(model, plan, rounds, initvals)
-    if not (targeted or inflate is None or isinstance(term.path, GaussianPath)):
-        raise ValueError('inflate needs a Gaussian population, or scheme="targeted"')
-    inflate = (1.2 if targeted else 1.0) if inflate is None else _positive(inflate, "inflate")
-    plan, problems = replace(plan, targeted=targeted, inflate=inflate), []
-    with searching(model) as common:
-        if common and (standard_draws or not isinstance(term, Common)):
-            raise ValueError(
-                "in a model with common parameters, name must be a variable that has them, and "
-                "standard_draws must be 0"
-            )
-        cap = solves - reserve_standard(term, standard_draws, solves)
-        state = RunningFit(Objective(model, target, initvals), bound.name)
-        if common:
-            fit = Search(state, plan, initvals).run()
-        else:
-            fit = grow(state, Growth(term, replace(plan, solves=cap), rounds, bool(pool)))
-    if standard_draws:
-        fit = standard_pass(state, standard_draws, solves, rng)
-        state.x = state.objective.parameters.vector(fit.params)
-        state.record(worst_share(fit), Estimate(fit.loglik, fit.loglik_se))
-    if tolerance is not None and (share := worst_share(fit)) > tolerance:
-        advice = (
-            f"after {bank.solves:,} solves the simulation error is {share:.2g} of a standard "
-            f"error, above tolerance={tolerance:g}; call refine again with more solves"
-        )
-        problems.append(Problem("budget spent", advice))
-    result = state.result(fit, problems)
-    announce(result)
-    return result
+    return [Problem("budget spent", advice)]
 
 
 def _positive(x: Any, name: str) -> float:

@@ -68,19 +68,6 @@ class GaussianPath(Path):
         value = self._evaluate(self._arguments(held), *inputs)
         return np.minimum(value, held(self.tables.ceiling)) if self._capped else value
 
-    def gradients(self, means: NDArray, covs: NDArray) -> tuple[NDArray, ...]:
-        """Return the log-likelihoods under one normal, and their gradients in its two moments."""
-        rest = self._arguments(held)
-        value, d_mean, d_cov, _ = _OP.evaluate(self._centred(means), covs, *rest, gradient=True)
-        if not self.tables.ratio:
-            return value, d_mean, d_cov
-        free = value < held(self.tables.ceiling)
-        return (
-            np.minimum(value, held(self.tables.ceiling)),
-            d_mean * free[:, None],
-            d_cov * free[:, None, None],
-        )
-
     def smoothing_errors(self, inputs: Sequence[NDArray]) -> NDArray:
         if not self.tables.ratio:
             return super().smoothing_errors(inputs)

@@ -1,7 +1,7 @@
 """The method of simulated moments."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -169,6 +169,9 @@ class RunningMomentsFit(RunningFit):
         self.record(worst_share(fit), Estimate(np.nan, np.nan))
         self.rows[-1]["evaluations"] = fit.evaluations
         return fit
+
+    def result(self, fit: Any) -> Fit:
+        return replace(fit, rounds=pd.DataFrame(self.rows).rename_axis("round"))
 
     def _at(self, x: NDArray) -> list[NDArray]:
         return self.objective.likelihood.at(self.objective.parameters.natural(x)).arguments[0]

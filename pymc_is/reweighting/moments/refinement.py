@@ -1,17 +1,7 @@
 """`refine` for moments: fit, draw more from the fitted population, and fit again."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
-import pandas as pd
-import pymc as pm
 
-from pymc_is.core.term import Problem
-from pymc_is.inference.report import announce
-from pymc_is.reweighting.common.fitting import searching
-from pymc_is.reweighting.common.search import Search
 from pymc_is.reweighting.moments.fitting import MomentsFit, RunningMomentsFit
 from pymc_is.reweighting.refine.result import worst_share
 from pymc_is.reweighting.refine.running_fit import Plan
@@ -24,36 +14,17 @@ _MOST_ROUNDS = 30
 _LEAST, _MOST = 0.5, 3.0
 
 
-def refine_moments(
-    model: pm.Model, plan: Plan, rounds: int | None, initvals: Mapping[Any, Any] | None
-) -> MomentsFit:
-    """Add pooled rounds from the fitted population. `refine` has checked the arguments."""
-    with searching(model) as common:
-        state = RunningMomentsFit(model, initvals)
-        fit = Search(state, plan, initvals).run() if common else _grow(state, plan, rounds)
-    assert isinstance(fit, MomentsFit)
-    problems, doubtful = fit.problems, state.term.diagnose(*state.arguments()).problems
-    if plan.aim and (worst_share(fit) > plan.aim or doubtful):
-        advice = (
-            f"{state.term.bank.solves:,} solves were too few to show a simulation error within "
-            f"{plan.aim:g} of a standard error; raise solves and call refine again"
-        )
-        problems = (Problem("budget spent", advice), *problems)
-    fit = replace(fit, problems=problems, rounds=pd.DataFrame(state.rows).rename_axis("round"))
-    announce(fit)
-    return fit
-
-
-def _grow(state: RunningMomentsFit, plan: Plan, rounds: int | None) -> MomentsFit:
+def grow_moments(state: RunningMomentsFit, plan: Plan) -> MomentsFit:
+    """Add pooled rounds from the fitted population, with a full fit before each."""
     term, bank, aim = state.term, state.term.bank, _AIM if plan.aim is None else plan.aim
-    for remaining in range(_MOST_ROUNDS if rounds is None else rounds, -1, -1):
+    for remaining in range(_MOST_ROUNDS if plan.rounds is None else plan.rounds, -1, -1):
         start, fit = state.x, state.finish()
         arguments = state.arguments()
         health, share = term.diagnose(*arguments), worst_share(fit)
-        left = int(plan.solves - bank.solves) // (1 if bank.shared else len(bank.values))
+        left = plan.draws_left(bank)
         if (share <= aim and not health.problems) or not remaining or left < 2:
             break
-        if rounds is None:
+        if plan.rounds is None:
             growth = np.clip((share / (0.85 * aim)) ** 2 - 1, _LEAST, _MOST)
             left = min(int(growth * health.draws), left)
         else:

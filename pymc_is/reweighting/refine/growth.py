@@ -1,7 +1,6 @@
 """Adding rounds to a bank until fresh draws confirm the fit (Ackerberg 2009, section 5.3)."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,10 +8,9 @@ from pymc_is.core.term import Problem
 from pymc_is.inference.ascent import whitening
 from pymc_is.inference.fit import Fit
 from pymc_is.reweighting.estimators.leave_one_out import note_excess
-from pymc_is.reweighting.estimators.tables import held
+from pymc_is.reweighting.estimators.tables import Tables, held
 from pymc_is.reweighting.refine.result import worst_share
 from pymc_is.reweighting.refine.running_fit import Plan, RunningFit, confirmed_within
-from pymc_is.reweighting.term import ReweightedTerm
 
 # The simulation error, in standard errors, at which rounds stop by default.
 _AIM = 0.1
@@ -20,87 +18,78 @@ _AIM = 0.1
 _NARROWEST = 1 / 4
 
 
-@dataclass
-class Growth:
-    """The plan for spending solves on new rounds."""
-
-    term: ReweightedTerm
-    plan: Plan
-    rounds: int | None
-    pool: bool
-    last: int = 0
-
-    def next_size(self, *, settled: bool) -> int:
-        """Return the draws of the next round, or 0. Rounds stay small until the bank is sound."""
-        tables = self.term.path.tables
-        left = int(self.plan.solves - tables.bank.solves) // (
-            1 if tables.bank.shared else tables.units
-        )
-        if self.rounds is not None:
-            return left // self.rounds if self.rounds else 0
-        size = min(max(left // 8, 50), max(2 * tables.draws, 500))
-        size = max(size, int(self.last * (1.6 if settled else 1.15)))
-        if not self.pool:
-            size = max(size, tables.draws)
-            return 0 if left < tables.draws else left if left < 2 * size else size
-        return left if left < 1.7 * size else size
-
-    def add(self, size: int, inputs: list[Any]) -> None:
-        path, bank, plan = self.term.path, self.term.bank, self.plan
-        path.check_capacity(size + self.pool * path.tables.draws)
-        note_excess(bank, None)
-        proposals = path.proposals(
-            inputs, targeted=plan.targeted, inflate=plan.inflate, rng=plan.rng
-        )
-        edges = np.ceil(size * np.cumsum([share for _, share in proposals]) - 1e-9).astype(int)
-        for k, count in enumerate(np.diff(edges, prepend=0)):
-            if count:
-                options: dict[str, Any] = {"random_seed": plan.rng, "progressbar": plan.progressbar}
-                bank.extend(proposals[k][0], count, pool=self.pool or k > 0, **options)
-        self.last, self.rounds = size, self.rounds and self.rounds - 1
-
-
-def grow(state: RunningFit, growth: Growth) -> Fit:
+def grow(state: RunningFit, plan: Plan) -> Fit:
     """Alternate rough fits and rounds, and stop only on a full fit that fresh draws confirm."""
-    term, objective = growth.term, state.objective
-    aim = _AIM if growth.plan.aim is None else growth.plan.aim
+    term, objective, tables = state.term, state.objective, state.term.path.tables
+    aim, sizes = _AIM if plan.aim is None else plan.aim, list[int]()
+    # A bank that cannot grow is taken as it is.
+    if _next_size(tables, plan, sizes, sound=True) < 1:
+        return _last_fit(state)
     # The objective, on the present draws, at the point that the last round was aimed at.
-    aimed = np.nan
-    # A round that a starved bank aimed may have missed part of a posterior, which no error shows.
-    wanted = aim / 3
+    aimed, wanted = np.nan, aim
 
     def is_sound() -> bool:
         return not term.diagnose(*state.arguments()).problems
 
     def is_confirmed() -> bool:
-        return 2 * (objective(state.x)[0] - aimed) <= confirmed_within(state.x.size)
+        gain = objective(state.x)[0] - aimed
+        return term.bank._solver is None or 2 * gain <= confirmed_within(state.x.size)
 
-    while True:
-        if growth.next_size(settled=True) < 1:
-            # No round can follow, so a rough fit's errors would decide nothing.
-            state.information, share, sound = state.climb(np.ones(state.x.size, bool)), 0.0, True
-        else:
-            share, sound = state.advance(), is_sound()
-        size = growth.next_size(settled=sound)
-        # A bank that cannot grow is taken as it is.
-        fixed = not growth.last and (size < 1 or term.bank._solver is None)
-        if size < 1 or (sound and (share <= aim if fixed else share <= wanted and is_confirmed())):
+    while _next_size(tables, plan, sizes, sound=True) >= 1:
+        share, sound = state.advance(), is_sound()
+        if sound and share <= wanted and is_confirmed():
             fit = state.finish()
-            confirmed = fixed or is_confirmed()
-            if size < 1 and not confirmed and growth.pool:
-                advice = (
-                    "the last round moved the estimate, and no solves were left to confirm it; "
-                    "call refine again with more solves"
-                )
-                problems = (Problem("budget spent", advice), *fit.problems)
-                return replace(fit, converged=False, problems=problems)
-            if size < 1 or (confirmed and is_sound() and worst_share(fit) <= aim):
+            if is_confirmed() and is_sound() and worst_share(fit) <= aim:
                 return fit
-        _choose_bandwidth(state, size, sound)
-        drawn_for = held(term.path.tables.bandwidth)
-        growth.add(size, state.inputs())
-        term.path.tables.keep_bandwidth(drawn_for)
+        sizes.append(_next_size(tables, plan, sizes, sound=sound))
+        _choose_bandwidth(state, sizes[-1], sound)
+        _add_round(state, plan, sizes[-1])
+        # A round that a starved bank aimed may miss part of a posterior, which no error shows.
         aimed, wanted = objective(state.x)[0], aim if sound else aim / 3
+
+    fit = _last_fit(state)
+    if is_confirmed() or not plan.pool:
+        return fit
+    advice = (
+        "the last round moved the estimate, and no solves were left to confirm it; call refine "
+        "again with more solves"
+    )
+    return replace(fit, converged=False, problems=(Problem("budget spent", advice), *fit.problems))
+
+
+def _last_fit(state: RunningFit) -> Fit:
+    """Go to the maximum. No round can follow, so a rough fit's errors would decide nothing."""
+    state.information = state.climb(np.ones(state.x.size, bool))
+    return state.finish()
+
+
+def _next_size(tables: Tables, plan: Plan, sizes: list[int], *, sound: bool) -> int:
+    """Return the draws of the next round, or 0. Rounds stay small until the bank is sound."""
+    left = plan.draws_left(tables.bank)
+    if plan.rounds is not None:
+        return left // (plan.rounds - len(sizes)) if len(sizes) < plan.rounds else 0
+    size = min(max(left // 8, 50), max(2 * tables.draws, 500))
+    size = max(size, int(max(sizes, default=0) * (1.6 if sound else 1.15)))
+    if not plan.pool:
+        size = max(size, tables.draws)
+        return 0 if left < tables.draws else left if left < 2 * size else size
+    return left if left < 1.7 * size else size
+
+
+def _add_round(state: RunningFit, plan: Plan, size: int) -> None:
+    path, bank, rng = state.term.path, state.term.bank, plan.rng
+    drawn_for = held(path.tables.bandwidth)
+    path.check_capacity(size + plan.pool * path.tables.draws)
+    note_excess(bank, None)
+    parts = path.proposals(state.inputs(), targeted=plan.targeted, inflate=plan.inflate, rng=rng)
+    edges = np.ceil(size * np.cumsum([share for _, share in parts]) - 1e-9).astype(int)
+    for k, count in enumerate(np.diff(edges, prepend=0)):
+        if count:
+            pool = plan.pool or k > 0
+            bank.extend(
+                parts[k][0], count, pool=pool, random_seed=rng, progressbar=plan.progressbar
+            )
+    path.tables.keep_bandwidth(drawn_for)
 
 
 def _choose_bandwidth(state: RunningFit, size: int, sound: bool) -> None:
@@ -124,7 +113,7 @@ def _choose_bandwidth(state: RunningFit, size: int, sound: bool) -> None:
     score = objective.given(wider)(state.x)[1]
     move = factor * root @ root.T @ (score - objective(state.x)[1])
     bias = np.linalg.norm(move / np.linalg.norm(root, axis=1))
-    noise = np.sqrt(state.errors[0].sum() / 2)
+    noise = np.sqrt(state.noise_variance / 2)
     if bias > 0 and np.isfinite(noise):
         # The round will lower the noise.
         target = noise * np.sqrt(tables.draws / (tables.draws + size))

@@ -1,7 +1,7 @@
 """The result of `refine`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -38,12 +38,6 @@ class RefinedFit(Fit):
     @classmethod
     def _arguments(cls, fields: Mapping[str, Any]) -> dict[str, Any]:
         return super()._arguments(fields) | {"rounds": fields["rounds"], "units": fields["units"]}
-
-    @classmethod
-    def _of(cls, fit: Fit, rounds: list[dict[str, float]], units: pd.DataFrame) -> "RefinedFit":
-        """Add the two tables to a fit."""
-        own = {field.name: getattr(fit, field.name) for field in fields(Fit)}
-        return cls(**own, rounds=pd.DataFrame(rounds).rename_axis("round"), units=units)
 
 
 def worst_share(fit: Fit) -> float:

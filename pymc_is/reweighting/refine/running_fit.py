@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields
 from typing import Any, cast
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_is.core.state import State
-from pymc_is.core.term import Estimate, Problem
+from pymc_is.core.term import Estimate
 from pymc_is.inference.ascent import climb, measure_information, position, whitening
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.fitting import possible_start
@@ -19,6 +19,7 @@ from pymc_is.inference.optimum import Optimum, maximise
 from pymc_is.inference.report import report
 from pymc_is.inference.sandwich import Sandwich
 from pymc_is.inference.simulation import shifts
+from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.refine.result import RefinedFit, worst_share
 
 # The precision of a pull back to the last round's scales, which keeps one poor round from sending
@@ -45,6 +46,12 @@ class Plan:
     progressbar: bool = False
     #: A fixed stream by default, so that a fit is a function of its model alone.
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    rounds: int | None = None
+    pool: bool = True
+
+    def draws_left(self, bank: Bank) -> int:
+        """Return the size of a round that would spend the budget."""
+        return int(self.solves - bank.solves) // (1 if bank.shared else len(bank.values))
 
 
 class RunningFit:
@@ -55,6 +62,8 @@ class RunningFit:
 
     optimum: Optimum
     information: NDArray | None = None
+    #: The simulation variances of the last rough fit, over the sampling variances, summed.
+    noise_variance: float
 
     def __init__(
         self,
@@ -65,11 +74,8 @@ class RunningFit:
         clusters: Any = None,
         max_steps: int = 1_000,
     ) -> None:
-        self.objective, self.x, self.max_steps = (
-            objective,
-            objective.parameters.start.copy(),
-            max_steps,
-        )
+        self.objective, self.max_steps = objective, max_steps
+        self.x = objective.parameters.start.copy()
         terms = objective.terms
         self._index = next(
             k for k, x in enumerate(terms) if hasattr(x.term, "bank") and name in (None, x.name)
@@ -163,16 +169,10 @@ class RunningFit:
         """Return the largest simulation error over standard error, given the covariance's root."""
         with np.errstate(all="ignore"):
             errors = shifts(self.objective, self.x, root @ root.T)[self._index]
-            #: For each parameter, the jackknife's variance and then its squared bias, as shares.
-            self.errors = np.array(
-                [(errors[:, :-1] ** 2).sum(axis=1), (errors[:, -1:] ** 2).sum(axis=1)]
-            )
-            self.errors /= np.maximum((root**2).sum(axis=1), 1e-300)
-        return float(
-            np.nan_to_num(np.sqrt(self.errors.sum(axis=0)), nan=np.inf, posinf=np.inf).max(
-                initial=0.0
-            )
-        )
+            # The last column is the bias, and the others are the jackknife's.
+            shares = errors**2 / np.maximum((root**2).sum(axis=1, keepdims=True), 1e-300)
+        self.noise_variance = shares[:, :-1].sum()
+        return float(np.sqrt(np.where(np.isnan(shares), np.inf, shares).sum(axis=1).max(initial=0)))
 
     def finish(self) -> Fit:
         """Go on to the maximum itself, and put it in the last row."""
@@ -207,9 +207,12 @@ class RunningFit:
             row["is_stat"] = pd.Series(self.term.precision(self.inputs()).is_stat).mean()
         self.rows = [*(old for old in self.rows if old["solves"] != row["solves"]), row]
 
-    def result(self, fit: Fit, problems: list[Problem]) -> Fit:
-        """Return the fit with its tables, and with some more problems."""
+    def result(self, fit: Fit) -> Fit:
+        """Return the fit with its tables."""
         precision = self.term.precision(self.inputs())
         columns = {"effective_draws": precision.effective_draws, "is_stat": precision.is_stat}
-        fit = replace(fit, problems=(*fit.problems, *problems))
-        return RefinedFit._of(fit, self.rows, pd.DataFrame(columns, self.term.labels))
+        return RefinedFit(
+            **{own.name: getattr(fit, own.name) for own in fields(Fit)},
+            rounds=pd.DataFrame(self.rows).rename_axis("round"),
+            units=pd.DataFrame(columns, self.term.labels),
+        )

@@ -16,7 +16,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
-from pymc_is.core.term import TOO_FEW_DRAWS, Problem
+from pymc_is.core.term import TOO_FEW_DRAWS, Estimate, Problem
 from pymc_is.direct.weights import normalise
 from pymc_is.inference.ascent import Position, climb
 from pymc_is.inference.fit import Fit
@@ -77,12 +77,16 @@ class _Simulator:
         self.steps = 1e-6 * tables.coordinates(slice(None)).std(axis=(0, 2))
         self.visited: list[NDArray] = []
         [bound] = [bound for bound in self.objective.terms if bound.name == state.name]
-        means, covs = self.objective.model.replace_rvs_by_values(bound.arguments[2:])
-        moments = [means[0], covs[0], pt.linalg.cholesky(covs[0])]
+        population = self.objective.model.replace_rvs_by_values(bound.arguments[1:])
+        moments = [population[1][0], pt.linalg.cholesky(population[2][0])]
         inputs, slopes = self.objective.parameters.value_vars, [x.type() for x in moments]
-        total = sum((x * slope).sum() for x, slope in zip(moments, slopes, strict=True))
-        self._moments = Graph(inputs, moments)
-        self._chain = Graph(inputs + slopes, pt.grad(total, inputs, disconnected_inputs="ignore"))
+        old = self.path.loglik(population).sum()
+        change = sum((x * slope).sum() for x, slope in zip(moments, slopes, strict=True)) - old
+        gradients = pt.grad(change, inputs, disconnected_inputs="ignore")
+        self._moments, self._swap = (
+            Graph(inputs, moments),
+            Graph(inputs + slopes, [old, *gradients]),
+        )
         self.best: tuple[Position, NDArray, NDArray] | None = None
 
     def resume(self, size: int) -> list[NDArray]:
@@ -118,7 +122,7 @@ class _Simulator:
             self.visited.append(x.copy())
             state = self.noise, self.steps, self.visited, self._means(self.visited[0])
             tables.bank._annotate(**dict(zip(_NOTES, state, strict=True)))
-        means, _, chols = self._moments(*self.objective.parameters.split(x))
+        means, chols = self._moments(*self.objective.parameters.split(x))
         z, steps = means[:, None] + self.noise @ chols.mT, self.steps
         moved = z[:, None] + np.vstack([np.zeros(d), np.diag(steps)])[:, None]
         points = from_normal(moved.reshape(1, units, -1, d), *self.path.bounds)
@@ -138,12 +142,9 @@ class _Simulator:
         values = self.objective.parameters.split(x)
         log_f = np.where(dropped, -np.inf, log_f) - np.log(np.sum(~dropped))
         slopes = slopes * normalise(log_f)[:, None]
-        old, d_mean, d_cov = self.path.gradients(*self._moments(*values)[:2])
-        change = self._chain(
-            *values, slopes.sum(axis=2) - d_mean, -d_cov, np.tril(slopes @ self.noise)
-        )
+        old, *change = self._swap(*values, slopes.sum(axis=2), np.tril(slopes @ self.noise))
         value, gradient = self.objective(x)
-        return value - old.sum() + logsumexp(log_f, axis=1).sum(), gradient + flatten(change)
+        return value - old + logsumexp(log_f, axis=1).sum(), gradient + flatten(change)
 
 
 def standard_pass(state: RunningFit, draws: int, solves: int, rng: np.random.Generator) -> Fit:
@@ -187,4 +188,6 @@ def standard_pass(state: RunningFit, draws: int, solves: int, rng: np.random.Gen
             "standard_draws, or keep the reweighted fit"
         )
         problems.append(Problem(TOO_FEW_DRAWS, advice))
+    state.x = at.x
+    state.record(share, Estimate(fit.loglik, fit.loglik_se))
     return replace(fit, problems=tuple(problems))
