@@ -50,6 +50,8 @@ class Coefficients:
     #: The diagonal of the diffusion matrix, or all its rows end to end.
     diffusion: Scalars
     is_diagonal: bool
+    #: Whether a function compares or rounds the state, as a threshold does.
+    may_jump: bool
 
     @property
     def is_linear(self) -> bool:
@@ -59,15 +61,6 @@ class Coefficients:
     @property
     def reads_time(self) -> bool:
         return degree_in(self.drift + self.diffusion, [self.time]) > 0
-
-    @property
-    def may_jump(self) -> bool:
-        """Whether a function compares or rounds the state, as a threshold does."""
-        return any(
-            (node.op in ex.FLAT or isinstance(node.op, _ROUNDINGS))
-            and degree_in([node], self.state)
-            for node in ex.ordered(self.drift + self.diffusion)
-        )
 
     def compile_values(self, positive: Sequence[bool]) -> RowFunction:
         """Compile the coefficients, followed by the parameters' gradient of their weighted sum.
@@ -137,6 +130,14 @@ def read_coefficients(
             return _collect(lifter, [lifter.trace(mean)], [lifter.trace(scale)], is_diagonal=True)
     for name, result in (("drift", mean), ("diffusion", scale)):
         axes.check(result, name, [len(axes.shape) - 1] if shape else [])
+    return _as_vector(lanes, mean, scale)
+
+
+def _as_vector(
+    lanes: list[TensorVariable], mean: TensorVariable, scale: TensorVariable
+) -> tuple[Coefficients, list[TensorVariable]]:
+    """Read the functions' results as those of one state, which is the first of ``lanes``."""
+    shape = lanes[0].type.shape
     size = int(np.prod(shape))
     if size > MAX_COMPONENTS:
         raise ValueError(
@@ -165,10 +166,17 @@ def _collect(
     lifter: Lifter, drift: Scalars, diffusion: Scalars, is_diagonal: bool
 ) -> tuple[Coefficients, list[TensorVariable]]:
     state, (time, *covariates) = lifter.lanes[: len(drift)], lifter.lanes[len(drift) :]
-    # The derivative of log(1 + exp(x)) overflows unless it is rewritten first.
+    may_jump = any(
+        (node.op in ex.FLAT or isinstance(node.op, _ROUNDINGS)) and degree_in([node], state)
+        for node in ex.ordered(drift + diffusion)
+    )
+    # The derivative of log(1 + exp(x)) overflows unless it is rewritten. That adds comparisons of
+    # its own, which are no jumps.
     drift, diffusion = stabilise(drift), stabilise(diffusion)
     outer = lifter.outer(drift + diffusion)
-    model = Coefficients(state, time, covariates, list(outer), drift, diffusion, is_diagonal)
+    model = Coefficients(
+        state, time, covariates, list(outer), drift, diffusion, is_diagonal, may_jump
+    )
     return model, list(outer.values())
 
 

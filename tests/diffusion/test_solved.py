@@ -30,6 +30,7 @@ def check(model, params, exact, atol=2e-3):
         (lambda x, t: x * x, lambda x, t: 1, ScalarTerm),
         (lambda x, t: 1 / x, lambda x, t: 1, ScalarTerm),
         (lambda x, t: x, lambda x, t: abs(x), ScalarTerm),
+        (lambda x, t: pt.log(1 + pt.exp(x)), lambda x, t: pt.clip(x, 1, 2), ScalarTerm),
         (lambda x, t: pt.switch(x > 1, x, -x), lambda x, t: 1, SimulatedTerm),
         (lambda x, t: t, lambda x, t: x, SimulatedTerm),
     ],

@@ -86,6 +86,12 @@ def at(outputs, x):
     return RowFunction([X], [], outputs)([[x]], [[]])[0]
 
 
+def test_expm1_keeps_its_digits():
+    sizes = np.concatenate([np.geomspace(1e-300, 700, 300), np.linspace(0, 1, 200)])
+    x = np.concatenate([sizes, -sizes, [np.inf, -np.inf, np.nan]])
+    np.testing.assert_allclose(at([ex.apply("expm1", X)], x)[0], np.expm1(x), rtol=3e-15)
+
+
 def test_an_unused_branch_does_not_reach_the_derivative():
     root = ex.sqrt(X)
     # The root serves two branches, and at -1 and 0 neither of them is used.

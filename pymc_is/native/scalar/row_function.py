@@ -26,11 +26,12 @@ from pymc_is.native.scalar.rowcode import Code, Instruction, Program, compile_pr
 _LITERALS = (0, 0.5, 1, 2, math.inf)
 
 
-class Address(int):
+class Address(np.int64):
     """The first argument of `call_row`. It holds in this process only.
 
     It keeps the machine code alive, even for a kernel that runs on after Ctrl-C. The code is freed
-    once no address refers to it and it is not among the latest to be compiled.
+    once no address refers to it and it is not among the latest to be compiled. It is NumPy's
+    integer, because numba takes fifty times as long to find the type of a subclass of Python's.
     """
 
     _owned: tuple[Code, NDArray]
@@ -81,7 +82,7 @@ class RowFunction:
         if (count, fixed.shape) != (self._program.lanes, (rows, self._program.fixed)):
             raise ValueError(f"lanes {lanes.shape} and fixed {fixed.shape} do not fit the function")
         out = np.empty((rows, len(self._program.outputs), length))
-        _each_row(int(self.address), lanes, fixed, out)
+        _each_row(self.address, lanes, fixed, out)
         return out
 
     def __eq__(self, other: object) -> bool:

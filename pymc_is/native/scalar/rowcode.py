@@ -25,7 +25,7 @@ from pymc_is.native.scalar.expressions import OPS
 _WIDTH = 8
 # Numbers of a row that go through all the stages of a program together.
 _TILE = 128
-_LONG = {"exp", "log", "log1p", "softplus", "sigmoid"}
+_LONG = {"exp", "expm1", "log", "log1p", "softplus", "sigmoid"}
 _DOUBLE, _INDEX, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _VECTOR, _MASK = ir.VectorType(_DOUBLE, _WIDTH), ir.VectorType(ir.IntType(1), _WIDTH)
 _RELATIONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "neq": "!="}
@@ -85,6 +85,13 @@ class _Emitter(Maths):
         first = self.builder.insert_element(blank, x, _LANE(0))
         return self.builder.shuffle_vector(first, blank, ir.VectorType(_LANE, _WIDTH)(0))
 
+    def expm1(self, x: Any) -> ir.Value:
+        x = self.number(x)
+        # Below a half the series is exact to rounding, and above it the difference nearly so.
+        series = self._polynomial(x, [0.0, *(1 / math.factorial(n) for n in range(1, 16))])
+        is_small = self.test(self.unary("fabs", x), "<", 0.5)
+        return self.where(is_small, series, self.sub(self.exp(x), 1))
+
     def decay(self, x: Any) -> ir.Value:
         return self.exp(self.mul(-1, self.unary("fabs", x)))
 
@@ -126,6 +133,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "neg": lambda e, x: e.mul(-1, x),
     "sqr": lambda e, x: e.mul(x, x),
     "exp": lambda e, x: e.exp(e.number(x)),
+    "expm1": _Emitter.expm1,
     "log": lambda e, x: e.log(e.number(x)),
     "log1p": lambda e, x: e.log1p(e.number(x)),
     "softplus": lambda e, x: e.add(e.extreme(">", x, 0), e.log1p(e.decay(x))),
@@ -157,7 +165,8 @@ def _scalar_function(op: Any, arity: int) -> Any:
         f"def scalar({names}): return function({names})",
         "scalar",
         global_env=globals() | {"function": function},
-        cache_key=key and f"pymc_is_scalar_{key}",
+        # A cached function imports this module by name, so the key must change if that does.
+        cache_key=key and f"{__name__.replace('.', '_')}_{key}",
     )
     signature = numba.float64(*[numba.float64] * arity)
     return numba.cfunc(signature, cache=key is not None, error_model="numpy")(wrapper)
