@@ -129,6 +129,32 @@ def _allowed(q: float, r: float, q_rate: float, r_rate: float, distance: float) 
     return 1 / math.sqrt(by_noise + by_drift + by_scale)
 
 
+@inline
+def _mix_cells(chain: NDArray, n: int, step: float) -> None:
+    """Turn the values at a step's Gauss points, in columns n and n + 1, into those of two cells."""
+    q0, q1, r0, r1 = chain[Q, n], chain[Q, n + 1], chain[R, n], chain[R, n + 1]
+    # Mixing very different values could make q negative.
+    mix = _MIX if q0 < 10 * q1 and q1 < 10 * q0 else 1.0
+    chain[Q, n], chain[Q, n + 1] = q1 + mix * (q0 - q1), q0 + mix * (q1 - q0)
+    chain[R, n], chain[R, n + 1] = r1 + mix * (r0 - r1), r0 + mix * (r1 - r0)
+    for k in range(n, n + 2):
+        chain[WIDTH, k], chain[MIX, k] = step / 2, mix
+
+
+@inline
+def _end_chain(
+    reader: Reader, move: Transition, chain: NDArray, n: int, sign: float, xi: float, at_bound: bool
+) -> None:
+    """Close n cells that reach to ``xi``, by the coefficients at the bound or the last cell."""
+    edge = _state(xi, move.lower, move.upper)
+    bound = move.lower if sign < 0 else move.upper
+    nearest = bound - sign * max(1e-30 * abs(edge - bound), 4e-16 * abs(bound))
+    for x in (nearest if at_bound else np.nan, chain[STATE, n - 1]):
+        chain[STRETCH, n] = _stretch(edge, move.lower, move.upper)[0]
+        if abs(x) < np.inf and _close(reader, move, chain, n, sign, x):
+            break
+
+
 @kernel
 def march(
     reader: Reader, move: Transition, sign: float, coarseness: float, chain: NDArray
@@ -174,11 +200,7 @@ def march(
             # The squared distance, in standard deviations, to where a power of x would vanish.
             depth, before = q / (q_rate**2 + 1e-300), depth
             at_bound = position >= target and depth < min(before, 1e-10)
-        mix = _MIX if q0 < 10 * q1 and q1 < 10 * q0 else 1.0
-        chain[Q, n], chain[Q, n + 1] = q1 + mix * (q0 - q1), q0 + mix * (q1 - q0)
-        chain[R, n], chain[R, n + 1] = r1 + mix * (r0 - r1), r0 + mix * (r1 - r0)
-        for k in range(n, n + 2):
-            chain[WIDTH, k], chain[MIX, k] = step / 2, mix
+        _mix_cells(chain, n, step)
         n, is_shortened = n + 2, False
         distance += step * math.sqrt(q / 2)
         if position < target:
@@ -191,13 +213,7 @@ def march(
             position += step
     if position < target or n == 0:
         return 0, 0
-    edge = _state(origin + sign * position, lower, upper)
-    bound = lower if sign < 0 else upper
-    nearest = bound - sign * max(1e-30 * abs(edge - bound), 4e-16 * abs(bound))
-    for x in (nearest if at_bound else np.nan, chain[STATE, n - 1]):
-        chain[STRETCH, n] = _stretch(edge, lower, upper)[0]
-        if abs(x) < np.inf and _close(reader, move, chain, n, sign, x):
-            break
+    _end_chain(reader, move, chain, n, sign, origin + sign * position, at_bound)
     return n, between
 
 

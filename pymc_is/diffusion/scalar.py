@@ -1,6 +1,7 @@
 """The likelihood of a scalar process whose coefficients do not change during a transition."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -67,6 +68,53 @@ def _inside(x: NDArray, bounds: NDArray) -> tuple[float, float]:
     return low, upper - (below / 2 if below < np.inf else 1e-8)
 
 
+class _Work(NamedTuple):
+    """Scratch space for `_solve`."""
+
+    cells: NDArray  # (chain, row, cell)
+    block: NDArray
+    records: NDArray  # (chain, cell, BLOCK)
+    slopes: NDArray  # (parameters,) of one inversion
+
+
+@inline
+def _solve(
+    reader: Reader, move: Transition, coarseness: float, work: _Work, gradient: NDArray
+) -> tuple[float, bool]:
+    """Return a log density and whether it is only rough, and fill ``gradient`` unless it is empty.
+
+    A move against a strong drift can be so improbable that rounding swamps its density. It is then
+    found with σ² multiplied by H and by 2H, and log p + ½ log H is extrapolated linearly in 1 / H,
+    which is exact for a Gaussian.
+    """
+    cells, block, records, slopes = work
+    sign = 1.0 if move.start > move.end else -1.0
+    near, between = march(reader, move, sign, coarseness, cells[0])
+    far, _ = march(reader, move, -sign, coarseness, cells[1])
+    if near == 0 or far == 0:
+        return -np.inf, False
+    chains, is_rough = Chains(cells, (near, far), between), False
+    inflation, found, value = 1.0, 0, 0.0
+    while inflation < 1e60 and found < 1 + is_rough:
+        density = invert(chains, inflation, block, records, len(gradient) > 0)
+        if np.isnan(density):
+            inflation, found, value, is_rough = 8 * inflation, 0, 0.0, True
+            gradient[:] = 0.0
+            continue
+        weight = 2 - inflation if found else 2 * inflation - 1
+        value += weight * (density + 0.5 * math.log(inflation))
+        if len(gradient):
+            slopes[:] = 0.0
+            pull_back(reader, cells[0], near, sign, slopes, move.span)
+            pull_back(reader, cells[1], far, -sign, slopes, move.span)
+            for p in range(len(gradient)):
+                gradient[p] += weight * slopes[p]
+        inflation, found = 2 * inflation, found + 1
+    if inflation >= 1e60:
+        return -np.inf, is_rough
+    return value - math.log(cells[0, mesh.STRETCH, near + 1]), is_rough
+
+
 @kernel
 def scalar_loglik(
     address: int,
@@ -77,9 +125,7 @@ def scalar_loglik(
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Return each transition's log density, its gradient, and whether it is only a rough one.
 
-    A move against a strong drift can be so improbable that rounding swamps its density. It is then
-    found with σ² multiplied by H and by 2H, and log p + ½ log H is extrapolated linearly in 1 / H,
-    which is exact for a Gaussian. A ``resolution`` of 0 gives a quasi-likelihood.
+    A ``resolution`` of 0 gives a quasi-likelihood.
 
     The gradient, like ``parameters``, has shape (transition, parameter). It is exact for the cells
     as they lie. They move with the parameters, but that changes only the discretisation error, so
@@ -90,12 +136,11 @@ def scalar_loglik(
     check_parameters(table, parameters)
     count, lower, upper = parameters.shape[1], bounds[0, 0], bounds[1, 0]
     values, rough = np.zeros(len(table)), np.zeros(len(table), np.bool_)
-    gradients, part = np.zeros(parameters.shape), np.zeros(count)
-    capacity = MAX_CELLS + 2
+    gradients, capacity = np.zeros(parameters.shape), MAX_CELLS + 2
     fixed = np.zeros(1 + count + covariates.shape[2])
     reader = Reader(address, np.zeros((3, capacity)), fixed, np.empty((2 + count, capacity)))
-    cells, work = np.empty((2, mesh.ROWS, capacity)), np.empty(BLOCK)
-    tapes = np.empty((2, capacity, BLOCK))
+    cells, records = np.empty((2, mesh.ROWS, capacity)), np.empty((2, capacity, BLOCK))
+    work = _Work(cells, np.empty(BLOCK), records, np.empty(count))
     low, high = _inside(x, bounds)
 
     for unit in range(len(table)):
@@ -111,32 +156,9 @@ def scalar_loglik(
         move = Transition(start, end, times[last] - times[first], lower, upper)
         if resolution == 0:
             values[unit] = _quasi_density(reader, move, gradients[unit])
-            continue
-        sign = 1.0 if start > end else -1.0
-        near, between = march(reader, move, sign, COARSENESS / resolution, cells[0])
-        far, _ = march(reader, move, -sign, COARSENESS / resolution, cells[1])
-        values[unit] = -np.inf
-        if near == 0 or far == 0:
-            continue
-        chains, inflation, found, value = Chains(cells, (near, far), between), 1.0, 0, 0.0
-        while inflation < 1e60 and found < 1 + rough[unit]:
-            density = invert(chains, inflation, work, tapes, want_gradient)
-            if np.isnan(density):
-                inflation, found, value, rough[unit] = 8 * inflation, 0, 0.0, True
-                gradients[unit] = 0.0
-                continue
-            weight = 2 - inflation if found else 2 * inflation - 1
-            value += weight * (density + 0.5 * math.log(inflation))
-            if want_gradient:
-                part[:] = 0.0
-                pull_back(reader, cells[0], near, sign, part, move.span)
-                pull_back(reader, cells[1], far, -sign, part, move.span)
-                for p in range(count):
-                    gradients[unit, p] += weight * part[p]
-            inflation, found = 2 * inflation, found + 1
-        if inflation < 1e60:
-            values[unit] = value - math.log(cells[0, mesh.STRETCH, near + 1])
-    for unit in range(len(table)):
+        else:
+            wanted = gradients[unit, : count * want_gradient]
+            values[unit], rough[unit] = _solve(reader, move, COARSENESS / resolution, work, wanted)
         if not abs(values[unit]) < np.inf:
             values[unit], gradients[unit] = -np.inf, 0.0
     return values, gradients, rough

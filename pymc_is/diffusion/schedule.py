@@ -59,14 +59,9 @@ def load_fixed(
         fixed[at + len(parameters) + c] = covariates[row, min(path, covariates.shape[1] - 1), c]
 
 
-@kernel
-def schedule(observations: Observations, substeps: int, draws: int) -> NDArray[np.int64]:
-    """Return a row for each pair of successive observations.
-
-    A transition that is longer than its path's average gets more substeps. One with an unusually
-    large move gets more draws, because a few of those hold most of the simulation error; that adds
-    at most a third to the work for each component.
-    """
+@inline
+def _check_sizes(observations: Observations) -> None:
+    """Refuse arrays that ``pm.set_data`` has left at odds."""
     x, times, covariates, bounds = observations
     length, paths, size = x.shape
     if size != bounds.shape[1]:
@@ -82,21 +77,62 @@ def schedule(observations: Observations, substeps: int, draws: int) -> NDArray[n
     for i in range(1, length):
         if not 0 < times[i] - times[i - 1] < np.inf:
             raise ValueError("dt must be positive, and times must be finite and increase")
+
+
+@inline
+def _is_seen(state: NDArray, bounds: NDArray) -> bool:
+    """Tell an observed state from a gap, and refuse one that is neither."""
+    missing = 0
+    for j in range(len(state)):
+        missing += np.isnan(state[j])
+        if state[j] < bounds[0, j] or state[j] > bounds[1, j]:
+            raise ValueError("observed has a value outside lower and upper")
+        if np.isinf(state[j]):
+            raise ValueError("observed has an infinite value; mark a gap with NaN")
+    if 0 < missing < len(state):
+        raise ValueError("observed has a partly missing state; set all of it to NaN")
+    return missing == 0
+
+
+@inline
+def _add_substeps(table: NDArray, times: NDArray) -> None:
+    """Give more substeps to those of a path's transitions that are longer than its average."""
+    usual = (times[table[-1, END]] - times[table[0, START]]) / len(table)
+    for k in range(len(table)):
+        span = times[table[k, END]] - times[table[k, START]]
+        factor = max(1, int(min(span / usual + 0.49, MAX_FACTOR)))
+        rows = table[k, END] - table[k, START] if table[k, BY_ROW] else 1
+        table[k, STEPS] *= rows * ((factor + rows - 1) // rows)
+
+
+@inline
+def _add_draws(table: NDArray, observations: Observations, draws: int) -> None:
+    """Give more draws to a path's unusually large moves, which hold most of the simulation error.
+
+    That adds at most a third to the work for each component.
+    """
+    x, times, _, bounds = observations
+    for j in range(x.shape[2]):
+        mean = 1e-300
+        for k in range(len(table)):
+            mean += _squared_move(x, table[k], j, times, bounds) / len(table)
+        for k in range(len(table)):
+            excess = min(_squared_move(x, table[k], j, times, bounds) / (3 * mean), MAX_FACTOR)
+            table[k, DRAWS] = max(table[k, DRAWS], draws * int(excess + 0.001))
+
+
+@kernel
+def schedule(observations: Observations, substeps: int, draws: int) -> NDArray[np.int64]:
+    """Return a row for each pair of successive observations, with at least this much work."""
+    _check_sizes(observations)
+    x, times, covariates, bounds = observations
+    length, paths, _ = x.shape
     table = np.empty((max(length - 1, 0) * paths, BY_ROW + 1), np.int64)
     count = 0
     for path in range(paths):
         first, previous = count, -1
         for i in range(length):
-            missing = 0
-            for j in range(size):
-                missing += np.isnan(x[i, path, j])
-                if x[i, path, j] < bounds[0, j] or x[i, path, j] > bounds[1, j]:
-                    raise ValueError("observed has a value outside lower and upper")
-                if np.isinf(x[i, path, j]):
-                    raise ValueError("observed has an infinite value; mark a gap with NaN")
-            if 0 < missing < size:
-                raise ValueError("observed has a partly missing state; set all of it to NaN")
-            if missing:
+            if not _is_seen(x[i, path], bounds):
                 continue
             if previous >= 0:
                 row = table[count]
@@ -105,21 +141,9 @@ def schedule(observations: Observations, substeps: int, draws: int) -> NDArray[n
                 row[BY_ROW] = _changes(covariates, previous, i, path)
                 count += 1
             previous = i
-        if count == first:
-            continue
-        usual = (times[previous] - times[table[first, START]]) / (count - first)
-        for k in range(first, count):
-            span = times[table[k, END]] - times[table[k, START]]
-            factor = max(1, int(min(span / usual + 0.49, MAX_FACTOR)))
-            rows = table[k, END] - table[k, START] if table[k, BY_ROW] else 1
-            table[k, STEPS] *= rows * ((factor + rows - 1) // rows)
-        for j in range(size):
-            mean = 1e-300
-            for k in range(first, count):
-                mean += _squared_move(x, table[k], j, times, bounds) / (count - first)
-            for k in range(first, count):
-                excess = min(_squared_move(x, table[k], j, times, bounds) / (3 * mean), MAX_FACTOR)
-                table[k, DRAWS] = max(table[k, DRAWS], draws * int(excess + 0.001))
+        if count > first:
+            _add_substeps(table[first:count], times)
+            _add_draws(table[first:count], observations, draws)
     return table[:count]
 
 
