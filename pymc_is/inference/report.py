@@ -1,5 +1,7 @@
 """From an optimum on the unconstrained scale to a `Fit` on the natural one."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -16,6 +18,18 @@ from pymc_is.inference.profile import Maximisation
 from pymc_is.inference.simulation import error_problems, error_share, in_term, shifts
 
 
+class _Elements(NamedTuple):
+    """How each natural-scale element stands at an optimum."""
+
+    #: Their derivatives by the unconstrained vector.
+    jacobian: NDArray[np.float64]
+    on_boundary: NDArray[np.bool_]
+    unidentified: NDArray[np.bool_]
+    #: Those that head for a boundary but are far short of it, and those for which it is infinite.
+    short: NDArray[np.bool_]
+    endless: NDArray[np.bool_]
+
+
 def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = None) -> Fit:
     """Describe an optimum, without warning of its problems.
 
@@ -27,24 +41,18 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
     labels = np.array(element_labels(params, model), dtype=object)
     free = sum(params[name].size for name in parameters.names)
 
-    far = reach(x, parameters.transformed)
-    scale = np.minimum(far, 1 / np.sqrt(abs(np.diag(optimum.information)) + 1e-300))
-    jacobian = parameters.jacobian(x, np.maximum(1e-3 * scale, 1e-9 * far))
-    on_boundary = _alignment(jacobian, optimum.boundary) > 0.3
-    unknown = _alignment(jacobian * scale, optimum.unidentified / scale[:, None]) > 1e-2
-    is_short, is_endless = on_boundary & _limits(parameters, optimum)
-    # Where sigma is 0, phi is free to cross its whole range, and only seems to be at a bound.
-    is_free = is_short & ~is_endless
-    on_boundary, unknown = on_boundary & ~is_free, unknown | is_free
-    mask = np.where(on_boundary | unknown | optimum.at_constraint, np.nan, 1.0)
-
+    elements = _classify(parameters, optimum)
+    jacobian, on_boundary = elements.jacobian, elements.on_boundary
+    mask = np.where(on_boundary | elements.unidentified | optimum.at_constraint, np.nan, 1.0)
     natural_root = mask[:, None] * (jacobian @ root)
     se = mask * np.linalg.norm(natural_root, axis=1)
     errors = [np.linalg.norm(jacobian @ r, axis=1) for r in shifts(objective, x, optimum.cov)]
     simulation_se = mask * np.sqrt(sum(error**2 for error in errors))
 
-    endless, loose = (labels[:free][flags[:free]].tolist() for flags in (is_endless, unknown))
-    converged = optimum.converged and not is_short[:free].any()
+    endless, loose = (
+        labels[:free][flags[:free]].tolist() for flags in (elements.endless, elements.unidentified)
+    )
+    converged = optimum.converged and not elements.short[:free].any()
     unidentified = {label.partition("[")[0] for label in loose}
     problems = latent_problems(model, unidentified) if objective.target == "ml" else []
     problems += [] if converged else _search_problems(optimum, loose, endless)
@@ -83,6 +91,19 @@ def announce(fit: Fit) -> None:
     """Warn of each of a fit's problems."""
     for problem in fit.problems:
         warn(str(problem))
+
+
+def _classify(parameters: Parameters, optimum: Optimum) -> _Elements:
+    """Carry an optimum's directions over to the elements that they move."""
+    far = reach(optimum.x, parameters.transformed)
+    scale = np.minimum(far, 1 / np.sqrt(abs(np.diag(optimum.information)) + 1e-300))
+    jacobian = parameters.jacobian(optimum.x, np.maximum(1e-3 * scale, 1e-9 * far))
+    on_boundary = _alignment(jacobian, optimum.boundary) > 0.3
+    unknown = _alignment(jacobian * scale, optimum.unidentified / scale[:, None]) > 1e-2
+    is_short, is_endless = on_boundary & _limits(parameters, optimum)
+    # Where sigma is 0, phi is free to cross its whole range, and only seems to be at a bound.
+    is_free = is_short & ~is_endless
+    return _Elements(jacobian, on_boundary & ~is_free, unknown | is_free, is_short, is_endless)
 
 
 def _alignment(rows: NDArray, directions: NDArray) -> NDArray[np.float64]:

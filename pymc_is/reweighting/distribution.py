@@ -90,10 +90,10 @@ def Reweighted(
     if simulate is not None and not callable(simulate):
         raise TypeError("simulate must be a function (u, rng) -> data")
     coordinates = read_common(common, bank, model)
-    path, inputs, start = _path(
-        Population(population, units, d, model), bank, code, coordinates is not None
-    )
-    _check_overlap(path, start)
+    law = Population(population, units, d, model)
+    with bank._turns.take(alone=False):
+        path, inputs, start = _path(law, bank, code, coordinates is not None)
+        _check_overlap(path, start)
 
     dims = [dims] if isinstance(dims, str) else None if dims is None else list(dims)
     labels = _labels(bank, observed, model.coords.get(dims[0]) if dims else None, units)

@@ -92,20 +92,20 @@ def test_no_call_sets_a_shared_variable(kind, monkeypatch, tmp_path):
 
 
 def test_fits_wait_while_a_bank_grows():
-    def outcomes(model, order):
-        calls = {
-            "fit": lambda: pmi.fit_ml(model=model).loglik,
-            "refine": lambda: pmi.refine(model=model, solves=1_500, rounds=2, **QUIET).loglik,
-        }
-        return [calls[name] for name in order]
+    def fit(bank):
+        return pmi.fit_ml(model=models.reweighted(solved=bank)).loglik
 
-    serial = [call() for call in outcomes(models.reweighted(), ["fit", "refine", "fit"])]
-    calls = outcomes(models.reweighted(), ["fit", "refine"] + ["fit"] * 6)
+    def refine(bank):
+        model = models.reweighted(solved=bank)
+        return pmi.refine(model=model, solves=1_500, rounds=2, **QUIET).loglik
+
+    own, shared = models.bank(), models.bank()
+    before, refined, after = fit(own), refine(own), fit(own)
     with ThreadPoolExecutor(4) as pool:
-        first, refined, *others = pool.map(lambda call: call(), calls)
-    assert refined == serial[1]
-    assert {first, *others} <= {serial[0], serial[2]}
-    assert serial[0] != serial[2]
+        found = list(pool.map(lambda call: call(shared), [refine] + [fit] * 9))
+    assert found[0] == refined
+    assert set(found[1:]) <= {before, after}
+    assert before != after
 
 
 def test_fits_with_common_parameters_take_turns():

@@ -88,7 +88,8 @@ def Moments(
             "than clusters"
         )
     weights = as_weights(weights, data.units, data.labels)
-    weighting, inputs = read_population(population, bank, data, model)
+    with bank._turns.take(alone=False):
+        weighting, inputs = read_population(population, bank, data, model)
     instruments = data.instruments if weights is None else data.instruments * weights[:, None, None]
     weights = np.ones(data.units) if weights is None else weights
     term = MomentsTerm(weighting, normalised, data.labels, weights, codes)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from pymc_is.core.state import State
 from pymc_is.core.term import Estimate
-from pymc_is.inference.ascent import climb, measure_information, position, whitening
+from pymc_is.inference.ascent import Function, climb, measure_information, position, whitening
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.fitting import possible_start
 from pymc_is.inference.objective import Objective
@@ -105,38 +105,22 @@ class RunningFit:
 
     def climb(self, free: NDArray[np.bool_]) -> NDArray:
         """Move some parameters roughly to their maximum, and return their information."""
-        objective, transformed = self.objective, self.objective.parameters.transformed[free]
-        whole = self.x.copy()
-
-        def part(x: NDArray) -> tuple[float, NDArray]:
-            whole[free] = x
-            value, gradient = self.objective(whole)
-            return value, gradient[free]
-
-        start = possible_start(objective, self.x)[free]
-
-        def held_back(x: NDArray) -> tuple[float, NDArray]:
-            (value, gradient), away = part(x), (x - start) * transformed
-            return value - _PULL * away @ away / 2, gradient - _PULL * away
-
+        origin = np.where(free, possible_start(self.objective, self.x), self.x)
+        function = _held_back(self.objective, origin, free)
+        transformed, cheap = self.objective.parameters.transformed[free], self.term.warm_up()
         with np.errstate(all="ignore"):
-            at = position(held_back, start)
-            # The control variates alone give a start and a Hessian for next to nothing.
-            with self.given(state := self.term.warm_up()):
-                guess = position(held_back, start) if state else at
-                information = measure_information(held_back, guess, transformed)
-                if state:
-                    guess = climb(held_back, guess, transformed, information, tolerance=1e-2)
-                    information = measure_information(held_back, guess, transformed)
-            if state:
-                at = max(at, position(held_back, guess.x), key=lambda point: point.value)
-            at = climb(held_back, at, transformed, information, tolerance=1e-2, steps=30)
-            if not state and free.all():
-                information = measure_information(held_back, at, transformed)
-        whole[free] = start
-        origin = self.x = whole.copy()
-        whole[free] = at.x
-        self._move_within_reach(origin, whole)
+            at = position(function, origin[free])
+            if cheap:
+                # The control variates alone give a start and a Hessian for next to nothing.
+                rough = _held_back(self.objective.given(cheap), origin, free)
+                guess, information = _rough_top(rough, at.x, transformed)
+                at = max(at, position(function, guess), key=lambda point: point.value)
+            else:
+                information = measure_information(function, at, transformed)
+            at = climb(function, at, transformed, information, tolerance=1e-2, steps=30)
+            if not cheap and free.all():
+                information = measure_information(function, at, transformed)
+        self._move_within_reach(origin, _with(origin, free, at.x))
         return information
 
     def _move_within_reach(self, origin: NDArray, goal: NDArray) -> None:
@@ -216,3 +200,31 @@ class RunningFit:
             rounds=pd.DataFrame(self.rows).rename_axis("round"),
             units=pd.DataFrame(columns, self.term.labels),
         )
+
+
+def _held_back(objective: Objective, origin: NDArray, free: NDArray[np.bool_]) -> Function:
+    """Return an objective in its ``free`` coordinates, with a pull back to the origin's scales."""
+    transformed = objective.parameters.transformed[free]
+
+    def function(x: NDArray) -> tuple[float, NDArray]:
+        value, gradient = objective(_with(origin, free, x))
+        away = (x - origin[free]) * transformed
+        return value - _PULL * away @ away / 2, gradient[free] - _PULL * away
+
+    return function
+
+
+def _rough_top(
+    function: Function, start: NDArray, transformed: NDArray[np.bool_]
+) -> tuple[NDArray, NDArray]:
+    """Return a point near a function's maximum, and the information there."""
+    at = position(function, start)
+    information = measure_information(function, at, transformed)
+    at = climb(function, at, transformed, information, tolerance=1e-2)
+    return at.x, measure_information(function, at, transformed)
+
+
+def _with(x: NDArray, free: NDArray[np.bool_], values: NDArray) -> NDArray:
+    whole = x.copy()
+    whole[free] = values
+    return whole
