@@ -186,6 +186,10 @@ class Term(Adjustable, ABC):
         """
         return self.estimate(value, *inputs, rng=rng).value
 
+    def obstacles(self, value: NDArray, *inputs: NDArray) -> list[Problem]:
+        """Say what makes the likelihood zero or unbounded, once a search has failed here."""
+        return []
+
     def warm_up(self) -> State:
         """Return a state that is cheaper or safer far from the optimum, for a fit's first steps."""
         return {}

@@ -81,6 +81,10 @@ class DiffusionTerm(Term):
         data = self.data(*points[0])._replace(parameters=parameters)
         return forecast_paths(self.simulator, self.data_axes, data, steps, rng, **options)
 
+    def obstacles(self, value: NDArray, *inputs: NDArray) -> list[Problem]:
+        is_zero = self.estimate(value, *inputs).value == -np.inf
+        return self.diagnose(value, *inputs).problems if is_zero else []
+
     def entry_labels(self, value: NDArray, *inputs: NDArray) -> list[Any]:
         return self.labels(self.data(value, *inputs))
 
@@ -132,8 +136,9 @@ class DiffusionTerm(Term):
 
 def zero_likelihood(values: NDArray) -> Problem:
     advice = (
-        f"{np.isinf(values).sum()} transition(s) have no density: check that diffusion is not zero "
-        "or NaN there, and give the state's range as lower and upper"
+        f"{np.isinf(values).sum()} transition(s) have no density, since diffusion is zero, NaN or "
+        "short of full rank there: give each component of a nonlinear process noise of its own, "
+        "and the state's range as lower and upper"
     )
     return Problem("zero likelihood", advice)
 

@@ -13,7 +13,7 @@ from pymc_is.core.idata import groups_of, make_idata
 from pymc_is.core.variable import takes_turns
 from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
-from pymc_is.inference.diagnosis import MORE_DRAWS
+from pymc_is.inference.diagnosis import MORE_DRAWS, keeps_warnings
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.parameters import element_labels
 from pymc_is.inference.points import model_of, parameter_draws
@@ -22,6 +22,7 @@ from pymc_is.running.threads import as_cores, map_seeded
 
 
 @takes_turns
+@keeps_warnings
 def correct(
     idata: Any,
     *,

@@ -111,7 +111,7 @@ def _holds(probe: _Probe, basis: NDArray, k: int, transformed: NDArray[np.bool_]
     if falls.max() < 0.3 or (falls.min() > 1 and not is_bent):
         return False
     # The likelihood of few data is skewed or bent, but has one curvature near its top.
-    return _is_even(probe, basis[:, k], transformed)
+    return _is_even(probe, basis, k, transformed)
 
 
 def _holds_across_units(probe: _Probe, optimum: Optimum, transformed: NDArray[np.bool_]) -> bool:
@@ -132,13 +132,19 @@ def _holds_across_units(probe: _Probe, optimum: Optimum, transformed: NDArray[np
     return all(_holds(probe, turned, k, transformed) for k in range(turned.shape[1]))
 
 
-def _is_even(probe: _Probe, direction: NDArray, transformed: NDArray[np.bool_]) -> bool:
-    """Tell whether the curvature along a direction is 1 on both sides, for two short steps."""
+def _is_even(probe: _Probe, basis: NDArray, k: int, transformed: NDArray[np.bool_]) -> bool:
+    """Tell whether the curvature along a direction is 1 on both sides, for two short steps.
+
+    A straight step leaves a crest that bends, so what other directions would regain is left out.
+    """
+    direction, others = basis[:, k], np.delete(basis, k, axis=1)
     longest = 0.2 / float(abs(direction[transformed]).max(initial=1.0))
     agreed, centre = False, probe(probe.x)[1]
     for length in longest / 2.0 ** np.arange(4):
         falls, gradients = probe.across(length * direction)
-        sides = [-1, 1] * ((gradients - centre) @ direction) / length
+        aside = gradients.mean(axis=0) @ others
+        regained = 2 * aside @ (aside - centre @ others) / length**2
+        sides = [-1, 1] * ((gradients - centre) @ direction) / length - regained
         agrees = np.isfinite(falls).all() and 0.8 < sides.mean() < 1.25 and sides.min() > 0.5
         if agreed and agrees:
             return True
@@ -147,7 +153,7 @@ def _is_even(probe: _Probe, direction: NDArray, transformed: NDArray[np.bool_]) 
 
 
 def _is_kinked(probe: _Probe, basis: NDArray, transformed: NDArray[np.bool_]) -> bool:
-    return not all(_is_even(probe, direction, transformed) for direction in basis.T)
+    return not all(_is_even(probe, basis, k, transformed) for k in range(basis.shape[1]))
 
 
 def _secant_basis(probe: _Probe, basis: NDArray) -> NDArray[np.float64] | None:

@@ -1,16 +1,20 @@
 """Whether a result's simulation can be trusted, and what to change if not."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
+from pymc.stats.convergence import WarningType, run_convergence_checks
 
-from pymc_is.core.idata import groups_of
+from pymc_is.core.errors import warn, withheld_warnings
+from pymc_is.core.idata import groups_of, make_idata
 from pymc_is.core.term import TOO_FEW_DRAWS, Health, Problem
 from pymc_is.core.variable import BoundTerm, takes_turns
 from pymc_is.direct import weights
@@ -27,6 +31,7 @@ from pymc_is.inference.simulation import error_problems, error_share, in_term, s
 BETTER_PROPOSAL = "raise the terms' draws, reparameterise, or use pm.sample and then pmi.correct"
 MORE_DRAWS = "sample again with more draws in the model's terms"
 _WORST = 5
+_Arguments = ParamSpec("_Arguments")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -76,6 +81,8 @@ class Diagnosis:
 def diagnose(result: Any, *, model: pm.Model | None = None) -> Diagnosis:
     """Say whether the simulation behind a fit or a posterior can be trusted.
 
+    Whatever the sampler warned of is among the problems.
+
     Parameters
     ----------
     result : Fit or ArviZ data
@@ -90,7 +97,8 @@ def diagnose(result: Any, *, model: pm.Model | None = None) -> Diagnosis:
         raise TypeError(f"result must be a Fit or a posterior, not {type(result).__name__}")
     model = model_of(result, model)
     objective = Objective(without_missing_responses(model), "posterior")
-    objective = objective.given(sampling_state(model))
+    with withheld_warnings() as messages:
+        objective = objective.given(sampling_state(model))
     points = parameter_draws(result, objective.likelihood, 600)
     vectors = np.array([objective.parameters.vector(point) for point in points])
     weighted = groups.get("importance", groups.get("correction"))
@@ -100,7 +108,39 @@ def diagnose(result: Any, *, model: pm.Model | None = None) -> Diagnosis:
     if weighted is not None:
         mend = BETTER_PROPOSAL if "importance" in groups else MORE_DRAWS
         problems += weight_problems(weighted["log_weight"].values.ravel(), mend)
+    warned = _sampler_problems(groups, model, messages)
+    problems = [p for p in problems if p not in warned] + warned
     return _assemble(objective.terms, healths, parameters, problems)
+
+
+def keeps_warnings(sampler: Callable[_Arguments, Any]) -> Callable[_Arguments, Any]:
+    """Make a sampler write its warnings in its result, a line each, for `diagnose` to repeat."""
+
+    @wraps(sampler)
+    def sample(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> Any:
+        try:
+            with withheld_warnings() as messages:
+                idata = sampler(*arguments, **options)
+        finally:
+            for message in dict.fromkeys(messages):
+                warn(message)
+        idata.posterior.attrs["warnings"] = "\n".join(dict.fromkeys(messages))
+        return idata
+
+    return sample
+
+
+def _sampler_problems(
+    groups: dict[str, xr.Dataset], model: pm.Model, messages: list[str]
+) -> list[Problem]:
+    """Return some warnings, those that a posterior has kept, and PyMC's own of its chains."""
+    lines = dict.fromkeys(messages + groups["posterior"].attrs.get("warnings", "").splitlines())
+    problems = [Problem(*(x.split(": ", 1) if ": " in x else ("warning", x))) for x in lines]
+    if "sample_stats" not in groups:
+        return problems
+    checks = run_convergence_checks(make_idata(groups, {}), model)
+    faults = [check for check in checks if check.kind is not WarningType.BAD_PARAMS]
+    return problems + [Problem("chains not converged", x.message.rstrip(".")) for x in faults]
 
 
 def term_problems(objective: Objective, vectors: NDArray) -> list[Problem]:

@@ -16,13 +16,14 @@ from pymc_is.inference.curvature import verify
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective, Target
 from pymc_is.inference.optimum import Optimum, maximise
-from pymc_is.inference.report import announce, report
+from pymc_is.inference.report import announce, obstacles, report
 from pymc_is.inference.sandwich import Sandwich
 
 # A slope in the logarithm of a scale that only a start of the wrong size has.
 _STEEP = 1e5
 # A slope that no maximum is left with, in log-likelihood for a long step.
 _STUCK = 1e3
+_OTHER_START = "check the data's range, or pass initvals"
 
 
 @takes_turns
@@ -217,7 +218,8 @@ def possible_start(objective: Objective, start: NDArray) -> NDArray[np.float64]:
     pairs = zip(objective.terms, point.arguments, strict=True)
     names = [b.name for b, args in pairs if not b.term.estimate(*args).value > -np.inf]
     shown = {name: params[name].round(4).tolist() for name in objective.parameters.names}
+    causes = [problem.advice for problem in obstacles(objective, params)]
     raise ValueError(
         f"the log-likelihood{f' of {names}' if names else ''} or its gradient is not finite at or "
-        f"near the start {shown}: check the data's range, or pass initvals"
+        f"near the start {shown}: {'; or '.join([*causes, _OTHER_START])}"
     )

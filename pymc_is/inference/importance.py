@@ -19,7 +19,7 @@ from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
 from pymc_is.inference.ascent import whitening
 from pymc_is.inference.densities import plain_variables, remembered, unconstrained
-from pymc_is.inference.diagnosis import BETTER_PROPOSAL, term_problems
+from pymc_is.inference.diagnosis import BETTER_PROPOSAL, keeps_warnings, term_problems
 from pymc_is.inference.fitting import search
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum
@@ -71,6 +71,7 @@ class _Posterior:
 
 
 @takes_turns
+@keeps_warnings
 def sample_importance(
     draws: int = 2_000,
     *,

@@ -6,15 +6,18 @@ missing value, random effect or latent process needs an integral that only a ter
 """
 
 from collections.abc import Collection
+from itertools import permutations
 from typing import Any
 
 import pymc as pm
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.timeseries import AutoRegressiveRV, EulerMaruyamaRV, RandomWalkRV
 from pymc.logprob.transforms import IntervalTransform, LogTransform
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.scalar import Mul
 
 from pymc_is.core.term import Problem
+from pymc_is.native.graphs.internals import Dot
 
 
 def imputed_variables(model: pm.Model) -> list[Any]:
@@ -55,11 +58,12 @@ def latent_problems(model: pm.Model, unidentified: Collection[str] = ()) -> list
     """Name the random effects and latent processes among a model's parameters.
 
     Non-centred effects have a fixed prior, as coefficients do. They show themselves by being
-    ``unidentified`` along with the scale that multiplies them.
+    ``unidentified`` along with a scale that multiplies them.
     """
     loose = [rv for rv in model.free_RVs if rv.name in unidentified]
-    has_scale = any(type(model.rvs_to_transforms[rv]) is LogTransform for rv in loose)
-    effects = [rv for rv in loose if has_scale and rv.ndim and isinstance(rv.owner.op, pm.Normal)]
+    scales = [rv for rv in loose if type(model.rvs_to_transforms[rv]) is LogTransform]
+    normals = [rv for rv in loose if rv.ndim and isinstance(rv.owner.op, pm.Normal)]
+    effects = [rv for rv in normals if _is_scaled(rv, scales, model)]
     latent = [rv.name for rv in model.free_RVs if rv in effects or _is_latent(rv, model)]
     if not latent:
         return []
@@ -70,6 +74,17 @@ def latent_problems(model: pm.Model, unidentified: Collection[str] = ()) -> list
         "pm.sample, or give fixed priors to what are truly parameters"
     )
     return [Problem("latent variables", advice)]
+
+
+def _is_scaled(rv: Any, scales: list[Any], model: pm.Model) -> bool:
+    """Tell whether the model multiplies a variable by any of some scales."""
+    for node in toposort(model.observed_RVs + model.potentials):
+        op = getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op))
+        if isinstance(op, Mul | Dot):
+            factors = [set(ancestors([x])) for x in node.inputs]
+            if any(rv in a and not b.isdisjoint(scales) for a, b in permutations(factors, 2)):
+                return True
+    return False
 
 
 def _is_latent(rv: Any, model: pm.Model) -> bool:

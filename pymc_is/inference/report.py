@@ -25,9 +25,8 @@ class _Elements(NamedTuple):
     jacobian: NDArray[np.float64]
     on_boundary: NDArray[np.bool_]
     unidentified: NDArray[np.bool_]
-    #: Those that head for a boundary but are far short of it, and those for which it is infinite.
+    #: Those that head for a finite bound but are far short of it.
     short: NDArray[np.bool_]
-    endless: NDArray[np.bool_]
 
 
 def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = None) -> Fit:
@@ -49,13 +48,12 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
     errors = [np.linalg.norm(jacobian @ r, axis=1) for r in shifts(objective, x, optimum.cov)]
     simulation_se = mask * np.sqrt(sum(error**2 for error in errors))
 
-    endless, loose = (
-        labels[:free][flags[:free]].tolist() for flags in (elements.endless, elements.unidentified)
-    )
+    loose = labels[:free][elements.unidentified[:free]].tolist()
     converged = optimum.converged and not elements.short[:free].any()
     unidentified = {label.partition("[")[0] for label in loose}
     problems = latent_problems(model, unidentified) if objective.target == "ml" else []
-    problems += [] if converged else _search_problems(optimum, loose, endless)
+    if not converged:
+        problems += obstacles(objective, params) + _search_problems(optimum, loose)
     point = objective.likelihood.at(params)
     n_obs = point.exact_size
     for bound, arguments, error in zip(objective.terms, point.arguments, errors, strict=True):
@@ -93,6 +91,12 @@ def announce(fit: Fit) -> None:
         warn(str(problem))
 
 
+def obstacles(objective: Objective, params: dict[str, NDArray]) -> list[Problem]:
+    """Ask the terms why a search has failed at a point."""
+    pairs = zip(objective.terms, objective.likelihood.at(params).arguments, strict=True)
+    return [p for bound, args in pairs for p in in_term(bound.name, bound.term.obstacles(*args))]
+
+
 def _classify(parameters: Parameters, optimum: Optimum) -> _Elements:
     """Carry an optimum's directions over to the elements that they move."""
     far = reach(optimum.x, parameters.transformed)
@@ -100,10 +104,9 @@ def _classify(parameters: Parameters, optimum: Optimum) -> _Elements:
     jacobian = parameters.jacobian(optimum.x, np.maximum(1e-3 * scale, 1e-9 * far))
     on_boundary = _alignment(jacobian, optimum.boundary) > 0.3
     unknown = _alignment(jacobian * scale, optimum.unidentified / scale[:, None]) > 1e-2
-    is_short, is_endless = on_boundary & _limits(parameters, optimum)
     # Where sigma is 0, phi is free to cross its whole range, and only seems to be at a bound.
-    is_free = is_short & ~is_endless
-    return _Elements(jacobian, on_boundary & ~is_free, unknown | is_free, is_short, is_endless)
+    is_free = on_boundary & _is_short_of_a_bound(parameters, optimum)
+    return _Elements(jacobian, on_boundary & ~is_free, unknown | is_free, is_free)
 
 
 def _alignment(rows: NDArray, directions: NDArray) -> NDArray[np.float64]:
@@ -114,27 +117,21 @@ def _alignment(rows: NDArray, directions: NDArray) -> NDArray[np.float64]:
     return along / np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
 
 
-def _limits(parameters: Parameters, optimum: Optimum) -> NDArray[np.bool_]:
-    """Mark the elements that are far short of their limit, and those whose limit is infinite."""
+def _is_short_of_a_bound(parameters: Parameters, optimum: Optimum) -> NDArray[np.bool_]:
+    """Mark the elements that head for a finite limit, and are still far from it."""
     here = flatten(parameters.natural(optimum.x).values())
-    marks = np.zeros((2, here.size), bool)
+    marks = np.zeros(here.size, bool)
     for direction in optimum.boundary.T:
         inside, limit = (
             flatten(parameters.natural(optimum.x + step * direction).values()) for step in (-1, 100)
         )
         with np.errstate(all="ignore"):
             is_short = abs(limit - here) > 10 * abs(here - inside) + 1e-9 * (1 + abs(here))
-            marks |= [is_short, is_short & (abs(limit) > 1e10 * (1 + abs(here)))]
+            marks |= is_short & (abs(limit) < 1e10 * (1 + abs(here)))
     return marks
 
 
-def _search_problems(optimum: Optimum, unknown: list[str], endless: list[str]) -> list[Problem]:
-    if optimum.converged and endless:
-        advice = (
-            f"the objective rises as {', '.join(endless[:8])} goes to infinity, and the other "
-            "estimates are those of that limit; fit the simpler model there, or use fit_map"
-        )
-        return [Problem("no finite maximum", advice)]
+def _search_problems(optimum: Optimum, unknown: list[str]) -> list[Problem]:
     if optimum.at_constraint:
         advice = (
             "the search stopped beside values at which the data are impossible, so the estimate "

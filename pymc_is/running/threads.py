@@ -1,6 +1,7 @@
 """Fresh likelihood estimates at many points, on all cores."""
 
 from collections.abc import Callable, Sequence
+from contextvars import copy_context
 from typing import Any
 
 import joblib
@@ -30,9 +31,10 @@ def map_seeded(
 
     def run(start: int, seed: NDArray) -> list[Any]:
         own = np.random.default_rng(seed)
-        return [function(item, own) for item in items[start : start + _CHUNK]]
+        return [context.copy().run(function, item, own) for item in items[start : start + _CHUNK]]
 
-    starts = range(0, len(items), _CHUNK)
+    # In the caller's context, a thread's warnings go where the caller's would.
+    starts, context = range(0, len(items), _CHUNK), copy_context()
     tasks = map(joblib.delayed(run), starts, rng.integers(2**63, size=len(starts)))
     results: list[Any] = []
     with progress(label, len(items), show=progressbar) as advance:

@@ -160,3 +160,12 @@ def test_bad_input(options, error, message):
     with pm.Model() as model, pytest.raises(error, match=message):
         pmi.Diffusion("x", **good | options)
     assert not model.named_vars
+
+
+def test_a_component_without_noise_is_named_as_the_cause():
+    with pm.Model():
+        sigma, observed = pm.HalfNormal("sigma"), np.random.default_rng(0).normal(size=(5, 2))
+        functions = (lambda x, t: [x[1], -pm.math.sin(x[0])]), (lambda x, t: [0, sigma])
+        pmi.Diffusion("x", *functions, dt=0.1, observed=observed)
+        with pytest.raises(ValueError, match=r"4 transition.*short of full rank.*noise of its own"):
+            pmi.fit_ml()

@@ -92,11 +92,23 @@ def test_a_group_of_zeros_is_a_plateau():
     np.testing.assert_allclose(fit.se["b"], [8**-0.5, np.nan], rtol=1e-3)
 
 
-def test_a_limit_at_infinity_is_named():
-    y = np.linspace(-1, 1, 50)
+def test_a_limit_at_infinity_is_a_boundary():
+    y, counts = np.linspace(-1, 1, 50), np.arange(40) % 3 + 2
     with pm.Model():
         pm.StudentT("y", nu=pm.Exponential("nu", 0.1), sigma=pm.HalfNormal("s"), observed=y)
-        with pytest.warns(pmi.SimulationWarning, match="no finite maximum.* nu goes to infinity"):
-            fit = pmi.fit_ml()
-    assert not fit.converged
+        pm.NegativeBinomial("n", pm.HalfNormal("mu"), pm.HalfNormal("alpha"), observed=counts)
+        fit = pmi.fit_ml()
+    limit = stats.norm.logpdf(y, 0, y.std()).sum() + stats.poisson.logpmf(counts, 2.975).sum()
+    assert fit.converged and fit.on_boundary == ("nu", "alpha")
+    assert fit.loglik == pytest.approx(limit, abs=1e-3)
     assert fit.se["s"] == pytest.approx(y.std() / 10, rel=0.01)
+    assert fit.se["mu"] == pytest.approx((2.975 / 40) ** 0.5, rel=0.01)
+
+
+def test_a_bent_crest_keeps_its_hessian():
+    with pm.Model():
+        x, y = pm.Flat("x", initval=0.3), pm.Flat("y")
+        pm.Potential("top", -0.5 * x**2 - 0.5 * (10 * (y - x) - 30 * x**2) ** 2)
+        fit = pmi.fit_ml()
+    assert fit.converged and fit.smooth
+    assert fit.se == pytest.approx({"x": 1, "y": 1.01**0.5}, rel=0.01)

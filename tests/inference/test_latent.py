@@ -65,6 +65,15 @@ def test_latent_variables_are_named(effects):
     assert "latent variables: the model gives u a law" in str(caught[0].message)
 
 
+def test_coefficients_that_no_scale_multiplies_are_not_latent():
+    with pm.Model():
+        sd = pm.HalfNormal("a") + pm.HalfNormal("b")
+        pm.Normal("y", pm.Normal("beta", shape=2).sum(), sd, observed=Y)
+        with pytest.warns(pmi.SimulationWarning):
+            fit = pmi.fit_ml()
+    assert [problem.name for problem in fit.problems] == ["not identified"]
+
+
 def test_a_bound_set_by_another_parameter_is_not_latent():
     with pm.Model():
         low = pm.Normal("low")

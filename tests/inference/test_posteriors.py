@@ -2,10 +2,11 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
-from oracles.toy_term import Toy
+from oracles.toy_term import Toy, ToyTerm
 from scipy import special, stats
 
 import pymc_is as pmi
+from pymc_is.core.errors import warn
 from pymc_is.core.idata import make_idata, posterior_groups
 from pymc_is.direct import weights
 from pymc_is.inference.likelihood import Likelihood
@@ -117,6 +118,33 @@ def test_correct_removes_the_error_of_fixed_random_numbers():
     assert report.table.loc["y", "loglik_se_max"] > report.table.loc["y", "loglik_se_min"] > 0
     with pytest.raises(ValueError, match="already weighted"):
         pmi.correct(corrected, model=model)
+
+
+def test_diagnose_repeats_what_the_sampler_warned_of(monkeypatch):
+    model, own = toy(50), ToyTerm.log_unbiased
+
+    def doubtful(*arguments, **options):
+        warn("in doubt: at some draws")
+        return own(*arguments, **options)
+
+    with monkeypatch.context() as patch, pytest.warns(pmi.SimulationWarning) as caught:
+        patch.setattr(ToyTerm, "log_unbiased", doubtful)
+        idata = pmi.sample_importance(200, model=model, random_seed=3, cores=2, progressbar=False)
+    assert [str(warning.message) for warning in caught] == ["in doubt: at some draws"]
+    assert pmi.diagnose(idata, model=model).advice == "in doubt: at some draws."
+
+
+def test_diagnose_repeats_pymcs_warning_of_divergences():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("m"), observed=Y)
+    groups = posterior_groups({"m": np.random.default_rng(0).normal(size=200)}, model)
+    for count in 0, 3:
+        groups["sample_stats"] = (groups["posterior"]["m"].draw < count).to_dataset(
+            name="diverging"
+        )
+        report = pmi.diagnose(make_idata(groups, {}), model=model)
+        assert report.ok == (not count)
+    assert "3 divergences" in report.advice
 
 
 def test_diagnose_a_fit_points_at_the_outlier():

@@ -19,6 +19,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Join, MakeVector, alloc, as_tensor, get_scalar_constant_value
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
 from pytensor.tensor.random.basic import LogNormalRV, MvNormalRV, NormalRV
 from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 from pytensor.tensor.random.type import RandomGeneratorType
@@ -36,6 +37,7 @@ __all__ = [
     "CAReduce",
     "CheckAndRaise",
     "DimShuffle",
+    "Dot",
     "Elemwise",
     "FunctionGraph",
     "Join",
