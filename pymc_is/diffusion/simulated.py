@@ -204,7 +204,7 @@ class SimulatedTerm(DiffusionTerm):
         gradient: bool = False,
         table: NDArray | None = None,
     ) -> GridEstimates:
-        rows = [row.address for row in self.op.rows]
+        rows: list[Any] = [row.address for row in self.op.rows]
         functions = Rows(*rows[:3]), Rows(*rows[3:])
         table = self._schedule(data, settings) if table is None else table
         simulation = Simulation(read_only(settings, np.int64), int(seed), table)

@@ -149,7 +149,7 @@ class Tracer:
         if isinstance(op, Softmax | LogSoftmax | CumOp):
             return self._along_axis(node, index)
         if isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
-            return self._product(*inputs, index)
+            return self._product(inputs[0], inputs[1], index)
         if isinstance(op, OpFromGraph):
             return self.trace(self._inside(node)[tensor.index], index)
         return None
