@@ -1,1 +1,6 @@
-"""An observation given its signal: the families, their compiled densities and their tails."""
+"""An observation given its signal, whatever model the signals come from.
+
+`families` and `compiled` turn a family into row functions for kernels. `sites`,
+`expectation_propagation` and `tilted` fit a Gaussian curve to one observation's density, given its
+signal's Gaussian marginal. `conditional` has the moments, tails and draws that predictions need.
+"""

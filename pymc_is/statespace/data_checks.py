@@ -73,7 +73,7 @@ def _check_diffuse(
             f"the data cannot identify the diffuse states of {names(found.loose)}: drop what "
             "is redundant or never observed, or give a proper start with initial=(mean, sd)"
         )
-    value_row = assembly.observation.rows[0]
+    value_row = assembly.observation.density.rows.value
     if not is_placeholder and (escape := find_escape(system, layout, found, value_row)):
         rows = np.unique(escape.sites // assembly.series)
         raise ValueError(

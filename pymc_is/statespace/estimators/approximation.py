@@ -4,14 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.core.term import Problem
-from pymc_is.statespace.gaussian.arrays import (
-    CENTRE,
-    CURVATURE,
-    SLOPE,
-    Layout,
-    System,
-    new_gaussian_model,
-)
+from pymc_is.observations.sites import CENTRE, CURVATURE, SLOPE
+from pymc_is.statespace.gaussian.arrays import Layout, System, new_gaussian_model
 from pymc_is.statespace.gaussian.kalman_smoother import log_normaliser
 from pymc_is.statespace.sites.fixed_point import IMPOSSIBLE, IMPROPER, UNSETTLED, Method, fit_sites
 

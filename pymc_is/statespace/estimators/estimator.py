@@ -60,7 +60,9 @@ class Estimator(Adjustable, ABC):
         self, assembly: Assembly, kernel: Any, more_rows: Sequence[RowFunction] = ()
     ) -> None:
         self._assembly = assembly
-        self._op: ValueGradOp = LikelihoodOp(kernel, (*assembly.observation.rows, *more_rows))
+        self._op: ValueGradOp = LikelihoodOp(
+            kernel, (*assembly.observation.density.rows, *more_rows)
+        )
 
     def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
         """Return the log-likelihood, given a system of tensors and the mask of observed sites."""

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import new_seed
 from pymc_is.native.kernels.normals import fill_normal
 from pymc_is.native.kernels.rows import WIDTH, empty_rows, zero_rows
+from pymc_is.observations.expectation_propagation import MATCHING
+from pymc_is.observations.sites import LEVEL
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.particle_kernels import (
     FilterRun,
@@ -23,8 +25,7 @@ from pymc_is.statespace.gaussian.forward_chain import (
     state_moments,
     walk,
 )
-from pymc_is.statespace.sites.expectation_propagation import MATCHING, tilted_laws
-from pymc_is.statespace.sites.nais_regression import LEVEL
+from pymc_is.statespace.sites.fixed_point import tilted_masses
 
 # The chain subtracts informations, so it takes no site to be more precise than this many times
 # the signal's prediction. Such a signal is independent of all else, and its weight a constant.
@@ -50,7 +51,7 @@ class ParticleFilter:
         self.approximation = approximation
         self._system, self._layout = system, layout = approximation.system, approximation.layout
         count, gaussian = approximation.count, approximation.gaussian
-        self.masses = tilted_laws(system, layout, gaussian, MATCHING)
+        self.masses = tilted_masses(system, layout, gaussian, MATCHING)
         log_means = gaussian.fitted[LEVEL, :count]
         mean, slope, curvature = approximation.mean, approximation.slope, approximation.curvature
         # Eight times the squared Hellinger distance is finite even if a weight can be zero.

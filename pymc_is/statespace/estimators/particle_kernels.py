@@ -28,7 +28,8 @@ from pymc_is.native.kernels.rows import (
 )
 from pymc_is.native.kernels.symbols import call_row
 from pymc_is.native.kernels.vecmath import exp
-from pymc_is.statespace.gaussian.arrays import Layout, System, at, gather
+from pymc_is.observations.sites import gather
+from pymc_is.statespace.gaussian.arrays import Layout, System, at
 from pymc_is.statespace.gaussian.forward_chain import ForwardChain, add_shock, shocks_at
 from pymc_is.statespace.gaussian.kalman_means import advance
 from pymc_is.statespace.gaussian.kalman_variances import times_design

@@ -10,7 +10,6 @@ Each δ is standard normal or flat. It is carried as a regressor beside the filt
 augmentation), so a vague or diffuse start never puts a huge variance in the filter.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +18,8 @@ from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Indices, Mask, Matrix, Stack, Vector, entry, part
 from pymc_is.native.kernels.records import Address
 from pymc_is.native.kernels.rows import clear, empty_rows, zero_rows
+from pymc_is.observations.sites import Marginals
 
-#: Rows of the array of sites, exp(slope d - curvature d² / 2) with d = signal - centre. The slope
-#: and curvature are the b and c of their eq. 10. The centre only keeps the numbers small.
-SLOPE, CURVATURE, CENTRE = range(3)
 #: A site that divides the signal's precision by more than this has made the model improper.
 SMALLEST_PIVOT = 1e-3
 
@@ -44,16 +41,11 @@ class System(NamedTuple):
 class Layout(NamedTuple):
     """Where the system's entries go, and how to evaluate the observation density."""
 
-    # The addresses of row functions, which evaluate the density along a row of signals. A value
-    # row gives the log density. A gradient row adds its derivatives by the signal and by each
-    # moving parameter. These two take draws at one site, whose parameters are fixed.
+    # The addresses of the density's `DensityRows`.
     value_row: Address
     gradient_row: Address
-    # These two take one signal for each site, with the sites' parameters in further rows.
     value_across: Address
     gradient_across: Address
-    # A gradient row that works in place: it turns the signal into the derivative by it, and adds
-    # the log density and the parameters' derivatives to the further rows.
     summing_row: Address
     moving: int  # how many parameters, from the first, need derivatives
     observed: Mask  # (sites,) bool
@@ -115,22 +107,9 @@ def at(t: int, values: Matrix | Stack) -> int:
 
 
 @inline
-def slope_at(sites: Matrix, s: int, signal: float) -> float:
-    """Return the slope of a site's log at a signal."""
-    return sites[SLOPE, s] - sites[CURVATURE, s] * (signal - sites[CENTRE, s])
-
-
-@inline
-def gather(parameters: Matrix, s: int, fixed: Vector) -> None:
-    """Copy a site's parameters to where a row function reads them."""
-    for k in range(fixed.size):
-        fixed[k] = parameters[k, s]
-
-
-@inline
-def spacing(mean: float, variance: float) -> float:
-    """Return the signal's standard deviation, or the least at which nodes stay distinct."""
-    return math.sqrt(max(variance, 0.0) + 1e-24 * (1.0 + mean * mean))
+def smoothed(moments: Moments) -> Marginals:
+    """Return the signals' smoothed marginals."""
+    return Marginals(moments.mean, moments.variance)
 
 
 @inline

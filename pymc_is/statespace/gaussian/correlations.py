@@ -30,7 +30,8 @@ from pymc_is.native.kernels.rows import (
     fill,
     zero_rows,
 )
-from pymc_is.statespace.gaussian.arrays import Adjoints, Layout, Moments, System, at, spacing
+from pymc_is.observations.sites import spacing
+from pymc_is.statespace.gaussian.arrays import Adjoints, Layout, Moments, System, at
 from pymc_is.statespace.gaussian.kalman_means import advance
 from pymc_is.statespace.gaussian.kalman_variances import (
     smooth_variances_pullback,

@@ -13,16 +13,8 @@ from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
 from pymc_is.native.kernels.rows import add, assign, clear, dot, empty_rows, fill, zero_rows
 from pymc_is.native.kernels.vecmath import log
-from pymc_is.statespace.gaussian.arrays import (
-    CENTRE,
-    CURVATURE,
-    SLOPE,
-    Adjoints,
-    GaussianModel,
-    Layout,
-    System,
-    is_scalar,
-)
+from pymc_is.observations.sites import CENTRE, CURVATURE, SLOPE
+from pymc_is.statespace.gaussian.arrays import Adjoints, GaussianModel, Layout, System, is_scalar
 from pymc_is.statespace.gaussian.kalman_means import Paths, smooth_paths, smooth_paths_pullback
 from pymc_is.statespace.gaussian.kalman_variances import (
     filter_variances,

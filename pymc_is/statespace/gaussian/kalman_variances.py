@@ -9,14 +9,8 @@ half has P before each site and each transition, and its second half has N.
 from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Indices, Matrix, Stack, part
 from pymc_is.native.kernels.rows import add, assign, combine, dot, fill, zero_rows
-from pymc_is.statespace.gaussian.arrays import (
-    CURVATURE,
-    SMALLEST_PIVOT,
-    Layout,
-    Moments,
-    System,
-    at,
-)
+from pymc_is.observations.sites import CURVATURE
+from pymc_is.statespace.gaussian.arrays import SMALLEST_PIVOT, Layout, Moments, System, at
 
 
 @inline

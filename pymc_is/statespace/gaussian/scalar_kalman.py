@@ -2,14 +2,8 @@
 
 from pymc_is.native.kernels.linking import Matrix, part
 from pymc_is.native.kernels.rows import empty_rows
-from pymc_is.statespace.gaussian.arrays import (
-    CENTRE,
-    CURVATURE,
-    SLOPE,
-    SMALLEST_PIVOT,
-    Moments,
-    System,
-)
+from pymc_is.observations.sites import CENTRE, CURVATURE, SLOPE
+from pymc_is.statespace.gaussian.arrays import SMALLEST_PIVOT, Moments, System
 from pymc_is.statespace.gaussian.scalar_steps import (
     ADDED,
     CARRY,

@@ -43,7 +43,8 @@ class Assembly:
         infinite = Rule(pt.isinf(y), "observed has an infinite value", "use NaN if it is missing")
         #: Each rule, with the columns that it is about.
         self.rules = [(slice(0, series), infinite)]
-        self.rules += [(law.columns, rule) for law in self.observation.laws for rule in law.rules]
+        for columns, bound in zip(self.observation.columns, self.observation.families, strict=True):
+            self.rules += [(columns, rule) for rule in bound.rules]
 
         length = y.shape[0]
         valid = reduce(pt.and_, [pt.all(x) for b in blocks for x in b.conditions], np.True_)
@@ -64,7 +65,7 @@ class Assembly:
             start=pt.switch(valid, mean, np.nan),
             root=_diagonal([block.start.root for block in blocks]),
             spread=_diagonal([block.start.spread for block in blocks]),
-            parameters=self.observation.parameters,
+            parameters=self.observation.density.parameters,
         )
         #: The step of a nonlinear state, whose arguments then fill ``system.transition``.
         self.step: CompiledStep | None = None
@@ -99,12 +100,12 @@ class Assembly:
     def numeric(self, *arguments: NDArray) -> tuple[System, Layout]:
         """Return the kernels' arguments, given the value and inputs. Thread-safe."""
         *arrays, observed = (np.array(x, order="C") for x in self._graph(*arguments))
-        addresses: Any = [row.address for row in self.observation.rows]
+        addresses: Any = [row.address for row in self.observation.density.rows]
         return System(*arrays), Layout._make([*addresses, *self.layout_fields(observed)])
 
     def layout_fields(self, observed: Any) -> list[Any]:
         """Return the fields of `Layout` after its addresses, given the mask of observed sites."""
-        return [np.int64(self.observation.moving), observed, *self.pattern]
+        return [np.int64(self.observation.density.moving), observed, *self.pattern]
 
     def typed(self, arguments: Sequence[Any]) -> list[NDArray]:
         """Return the value and inputs in the dtypes of their placeholders."""

@@ -73,7 +73,7 @@ class Predictive:
     """
 
     def __init__(self, assembly: Assembly) -> None:
-        self._assembly, self._laws = assembly, assembly.observation.laws
+        self._assembly, self._families = assembly, assembly.observation.families
         self._lock = threading.Lock()
 
     def draw(
@@ -105,8 +105,8 @@ class Predictive:
             results = iter(self._graph(*self._assembly.typed(arguments)))
         table = np.arange(np.size(arguments[0])).reshape(-1, self._assembly.series)
         blocks: list[FamilyBlock] = []
-        for series in self._laws:
-            sites = table[:, series.columns]
+        for series, columns in zip(self._families, self._assembly.observation.columns, strict=True):
+            sites = table[:, columns]
             values: dict[Expression, NDArray] = {x: next(results) for x in series.arguments}
             known = np.ones(sites.shape, bool)
             for _ in series.unknown:
@@ -134,8 +134,8 @@ class Predictive:
     @cached_property
     def _samplers(self) -> list[tuple[Graph, int] | None]:
         """PyMC's own draws for each law with no closed form, and how many generators they take."""
-        samplers: list[tuple[Graph, int] | None] = [None] * len(self._laws)
-        for k, series in enumerate(self._laws):
+        samplers: list[tuple[Graph, int] | None] = [None] * len(self._families)
+        for k, series in enumerate(self._families):
             if series.variable is None or not composite.is_tabulated(series.law):
                 continue
             (signal, draws), table = series.variable, pt.dmatrix()
@@ -150,7 +150,7 @@ class Predictive:
 
     @cached_property
     def _graph(self) -> Graph:
-        outputs = [x for law in self._laws for x in (*law.arguments.values(), *law.unknown)]
+        outputs = [x for each in self._families for x in (*each.arguments.values(), *each.unknown)]
         return Graph(self._assembly.placeholders, outputs)
 
 

@@ -68,8 +68,8 @@ class PanelTerm(StateSpaceTerm):
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
         value = inputs[-1] if self.assembly.is_diffuse else np.full(shape, np.nan)
-        laws = self.assembly.observation.laws
-        if self.assembly.step is not None or any(is_tabulated(series.law) for series in laws):
+        families = self.assembly.observation.families
+        if self.assembly.step is not None or any(is_tabulated(each.law) for each in families):
             points = self.assembly.unit_points([value, *inputs])
             return np.stack([self._unit.draw(rng, y.shape, *own) for y, *own in points], axis=1)
         units = each_unit(*self.assembly.numeric(value, *inputs))

@@ -21,19 +21,12 @@ from numpy.typing import NDArray
 
 from pymc_is.core.errors import warn
 from pymc_is.native.kernels.linking import Matrix, Stack, Vector, entry, part
+from pymc_is.observations.sites import CURVATURE, slope_at, spacing
+from pymc_is.observations.tilted import tilted_cumulants, tilted_moments
 from pymc_is.statespace.estimators.approximation import Approximation
-from pymc_is.statespace.gaussian.arrays import (
-    CURVATURE,
-    Layout,
-    Moments,
-    System,
-    at,
-    slope_at,
-    spacing,
-)
+from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, at
 from pymc_is.statespace.gaussian.diffuse import identify
 from pymc_is.statespace.gaussian.kalman_variances import add_shocks
-from pymc_is.statespace.results.tilted import tilted_cumulants, tilted_moments
 
 _FLAT = 1e8
 _LARGEST_TYPICAL_ERROR = 0.05
@@ -171,8 +164,9 @@ def _error(
             continue
         slope = joint.lags[_SLOPE, k] - c * (mean - joint.lags[_CENTRE, k])
         without = (mean - slope * own * own / left, own / math.sqrt(left))
+        parameters = system.parameters[:, int(joint.lags[_SITE, k])].copy()
         _, shift, spread, third, fourth = tilted_cumulants(
-            system, layout, int(joint.lags[_SITE, k]), without, (mean, own)
+            layout.value_row, parameters, without, (mean, own)
         )
         if spread * correlation**2 > _UNBOUNDED:
             return math.nan
@@ -289,10 +283,13 @@ def _observe(
     ratio = 1 / (1 + c * sd * sd)
     pull = ratio * (slope + c * (centre - mean))
     guess = (mean + sd * sd * pull, sd * math.sqrt(ratio))
+    value_row, parameters = layout.value_row, system.parameters[:, s].copy()
     if matching == _NEVER:
-        out.log_density[s] = tilted_cumulants(system, layout, s, (mean, sd), guess)[0]
+        out.log_density[s] = tilted_cumulants(value_row, parameters, (mean, sd), guess)[0]
     else:
-        out.log_density[s], matched, spread = tilted_moments(system, layout, s, (mean, sd), guess)
+        out.log_density[s], matched, spread = tilted_moments(
+            value_row, parameters, (mean, sd), guess
+        )
         is_vague = c * vague > _VAGUE and vague > f
         is_bounded = matching == _IF_BOUNDED and (sd < _WIDEST or spread < 0.01 * sd)
         if spread > 0 and (is_bounded or not is_vague):

@@ -34,7 +34,7 @@ def predict_signals(term: SeriesTerm, point: Sequence[NDArray]) -> OneStep:
         if (grid := term.estimator.exact_grid(system, layout, EARLIER)) is not None:
             is_diffuse = np.isnan(state_laws(system, layout, grid, EARLIER).mean)
             return OneStep(
-                _from_grid(system, layout, grid, observation.rows[2]),
+                _from_grid(system, layout, grid, observation.density.rows.value_across),
                 log_densities(system, layout, grid, EARLIER),
                 np.where(is_diffuse, np.nan, 0.0),
             )

@@ -15,10 +15,16 @@ from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
 from pymc_is.native.kernels.normals import fill_normal
 from pymc_is.native.kernels.rows import add_product, assign, clear, combine, empty_rows, zero_rows
-from pymc_is.statespace.gaussian.arrays import (
+from pymc_is.observations.expectation_propagation import MATCHING, match_moments
+from pymc_is.observations.sites import (
     CENTRE,
     CURVATURE,
     SLOPE,
+    at_nodes,
+    density_arguments,
+    spacing,
+)
+from pymc_is.statespace.gaussian.arrays import (
     Adjoints,
     GaussianModel,
     Layout,
@@ -27,7 +33,7 @@ from pymc_is.statespace.gaussian.arrays import (
     clear_moments,
     is_scalar,
     new_gradient,
-    spacing,
+    smoothed,
     tape_rows,
 )
 from pymc_is.statespace.gaussian.kalman_smoother import smooth_signal, smooth_signal_pullback
@@ -39,15 +45,9 @@ from pymc_is.statespace.gaussian.simulation_smoother import (
     shock_rows,
 )
 from pymc_is.statespace.sites.anderson import accelerate, new_history
-from pymc_is.statespace.sites.expectation_propagation import MATCHING, is_matching, match_moments
 from pymc_is.statespace.sites.meis_regression import regress_on_draws, regress_on_draws_pullback
 from pymc_is.statespace.sites.mode import start_search, step_to_mode
-from pymc_is.statespace.sites.nais_regression import (
-    QUADRATURE,
-    at_nodes,
-    density_arguments,
-    regress_on_nodes,
-)
+from pymc_is.statespace.sites.nais_regression import NODES, QUADRATURE, regress_on_nodes
 
 CONVERGED, UNSETTLED, IMPOSSIBLE, IMPROPER = range(4)
 #: The stream of the draws that MEIS fits on. Estimating on other draws keeps it unbiased.
@@ -75,6 +75,12 @@ MATCHED = Method(MATCHING, 0, 0, 1e-3)
 def tight_tolerance(count: int) -> float:
     """Return the tolerance at which stopping moves a log-likelihood by about 1e-12 of its size."""
     return min(max(2e-10 * count, 2e-9), 1e-6)
+
+
+@inline
+def _is_matching(rule: Matrix) -> bool:
+    """Tell `MATCHING` from the rules that regress."""
+    return rule.shape[1] > NODES
 
 
 @inline
@@ -148,12 +154,12 @@ def _start_at_mode(
 @entry
 def fit_sites(system: System, layout: Layout, method: Method, gaussian: GaussianModel) -> int:
     """Fill a new model's sites, their fit and their moments. Return how it went."""
-    count, arguments = system.offset.size, density_arguments(system)
+    count, arguments = system.offset.size, density_arguments(system.parameters)
     status = _start_at_mode(system, layout, gaussian, arguments)
     if status != CONVERGED:
         return status
     (sites, fitted, moments, _), rule = gaussian, method.rule
-    draws = _fitting_draws(system, layout, method, False)
+    draws, marginals = _fitting_draws(system, layout, method, False), smoothed(moments)
     densities = zero_rows(0 if method.pairs else rule.shape[1], count)
     step, scale, previous = zero_rows(2, count), zero_rows(2, count), zero_rows(2, count)
     history, age, mixing, best, stale = new_history(count), 0, 1.0, math.inf, 0
@@ -162,9 +168,9 @@ def fit_sites(system: System, layout: Layout, method: Method, gaussian: Gaussian
             draw_deviations(system, layout, moments, draws)
             regress_on_draws(system, layout, gaussian, draws.deviations)
         else:
-            at_nodes(layout.value_across, layout.observed, moments, rule, arguments, densities)
-            if is_matching(rule):
-                match_moments(layout.observed, sites, moments, rule, densities, fitted)
+            at_nodes(layout.value_across, layout.observed, marginals, rule, arguments, densities)
+            if _is_matching(rule):
+                match_moments(layout.observed, sites, marginals, rule, densities, fitted)
             else:
                 regress_on_nodes(count, moments, rule, densities, fitted)
         length, cuts = _propose(sites, moments, fitted, step, scale)
@@ -188,6 +194,17 @@ def fit_sites(system: System, layout: Layout, method: Method, gaussian: Gaussian
             for row in range(2):
                 combine(sites, row, 0.25, sites, row, 0.75, previous, row)
     return UNSETTLED
+
+
+@entry
+def tilted_masses(system: System, layout: Layout, gaussian: GaussianModel, rule: Matrix) -> Matrix:
+    """Return the tilted distributions (nodes, sites), and fill ``fitted`` as `match_moments`."""
+    (sites, fitted, moments, _), count = gaussian, system.offset.size
+    masses, arguments = empty_rows(rule.shape[1], count), density_arguments(system.parameters)
+    at_nodes(layout.value_across, layout.observed, smoothed(moments), rule, arguments, masses)
+    masses[:, count:] = 0.0
+    match_moments(layout.observed, sites, smoothed(moments), rule, masses, fitted)
+    return masses
 
 
 @inline
@@ -284,7 +301,7 @@ def fit_sites_pullback(
         length = 0.0
         for row in range(2):
             # Matching moments also depends on the sites directly.
-            for by in range(2 if is_matching(method.rule) else 0):
+            for by in range(2 if _is_matching(method.rule) else 0):
                 add_product(step, row, 1.0, fitted_bar, by, responses, 6 + 3 * row + by)
             combine(step, row, 1.0, step, row, -1.0, multiplier, row)
             for s in range(count):

@@ -16,18 +16,8 @@ from pymc_is.native.kernels.linking import Matrix, part
 from pymc_is.native.kernels.rows import affine, assign, combine, dot, empty_rows, zero_rows
 from pymc_is.native.kernels.symbols import call_row
 from pymc_is.native.kernels.vecmath import exp
-from pymc_is.statespace.gaussian.arrays import (
-    CENTRE,
-    CURVATURE,
-    SLOPE,
-    Adjoints,
-    GaussianModel,
-    Layout,
-    System,
-    gather,
-    slope_at,
-    spacing,
-)
+from pymc_is.observations.sites import CENTRE, CURVATURE, SLOPE, gather, slope_at, spacing
+from pymc_is.statespace.gaussian.arrays import Adjoints, GaussianModel, Layout, System
 
 # Rows of scratch for one site's draws.
 _Z, _LOG_WEIGHT, _WEIGHT, _WEIGHTED, _BAR = range(5)

@@ -12,7 +12,8 @@ from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Matrix, Vector, part
 from pymc_is.native.kernels.rows import combine, empty_rows, zero_rows
 from pymc_is.native.kernels.symbols import call_row
-from pymc_is.statespace.gaussian.arrays import CENTRE, CURVATURE, SLOPE, Layout, Moments, spacing
+from pymc_is.observations.sites import CENTRE, CURVATURE, SLOPE, spacing
+from pymc_is.statespace.gaussian.arrays import Layout, Moments
 
 #: Rows of the search's state: the signal, the pull of the prior on it, and the secants' width.
 _SIGNAL, _PULL, _STEP = range(3)

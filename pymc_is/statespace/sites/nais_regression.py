@@ -5,19 +5,26 @@ Let l be the log density at mean + sd z, for the smoothed mean and sd, with z st
 
     slope at the mean = E[z l] / sd,        curvature = E[(1 - z²) l] / sd²,        level = E[l].
 
-These are the rows of ``fitted``. A *rule* (4, nodes) has the weights that give those three means,
-and then the values of z. With nodes close to the mean, the same sums give the Taylor expansion at
-the mode, which is SPDK (Shephard and Pitt 1997, Durbin and Koopman 1997).
+These are the rows of ``fitted``, and a rule has the weights that give them. With nodes close to the
+mean, the same sums give the Taylor expansion at the mode, which is SPDK (Shephard and Pitt 1997,
+Durbin and Koopman 1997).
 """
 
 import numpy as np
 
-from pymc_is.native.kernels.linking import Mask, Matrix, part
+from pymc_is.native.kernels.linking import Matrix, part
 from pymc_is.native.kernels.rows import add, add_product, combine, empty_rows, product, zero_rows
-from pymc_is.native.kernels.symbols import call_row
-from pymc_is.statespace.gaussian.arrays import CURVATURE, SLOPE, Layout, Moments, System, spacing
+from pymc_is.observations.sites import (
+    CURVATURE,
+    LEVEL,
+    PLACES,
+    SLOPE,
+    at_nodes,
+    density_arguments,
+    spacing,
+)
+from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, smoothed
 
-LEVEL, PLACES = 2, 3
 # The power of the standard deviation that each row of `fitted` is divided by.
 _POWERS = (1, 2, 0)
 #: Exact for a polynomial of degree 11. Any sites are valid, so this limits only their quality.
@@ -39,39 +46,11 @@ QUADRATURE, TAYLOR = _rule(at_mode=False), _rule(at_mode=True)
 
 
 @part
-def density_arguments(system: System) -> Matrix:
-    """Return (1 + parameters, sites) for a row function across sites. Row 0 is for the signal."""
-    arguments = zero_rows(1 + len(system.parameters), system.offset.size)
-    for k in range(len(system.parameters)):
-        for s in range(system.offset.size):
-            arguments[1 + k, s] = system.parameters[k, s]
-    return arguments
-
-
-@part
 def _inverse_spacing(count: int, moments: Moments) -> Matrix:
     inverse = zero_rows(1, count)
     for s in range(count):
         inverse[0, s] = 1.0 / spacing(moments.mean[s], moments.variance[s])
     return inverse
-
-
-@part
-def at_nodes(
-    address: int, observed: Mask, moments: Moments, rule: Matrix, arguments: Matrix, out: Matrix
-) -> None:
-    """Evaluate a row function at each node in turn, into consecutive rows of ``out``."""
-    outputs, sd = len(out) // rule.shape[1], empty_rows(1, observed.size)
-    for s in range(arguments.shape[1]):
-        sd[0, s] = spacing(moments.mean[s], moments.variance[s])
-    for node in range(rule.shape[1]):
-        place = rule[PLACES, node]
-        for s in range(arguments.shape[1]):
-            arguments[0, s] = moments.mean[s] + place * sd[0, s]
-        call_row(address, arguments, rule[0], out[node * outputs :], observed.size)
-    for s in range(observed.size):
-        for row in range(0 if observed[s] else len(out)):
-            out[row, s] = 0.0
 
 
 @part
@@ -96,9 +75,11 @@ def node_responses(
 
     Those are the derivatives of the rows of ``fitted`` by the mean, and then by the variance.
     """
-    count, arguments = system.offset.size, density_arguments(system)
+    count, arguments = system.offset.size, density_arguments(system.parameters)
     derivatives = empty_rows(NODES * (2 + layout.moving), count)
-    at_nodes(layout.gradient_across, layout.observed, moments, rule, arguments, derivatives)
+    at_nodes(
+        layout.gradient_across, layout.observed, smoothed(moments), rule, arguments, derivatives
+    )
     responses, outputs = zero_rows(6, count), len(derivatives) // NODES
     for row in range(3):
         for node in range(NODES):

@@ -12,13 +12,13 @@ from scipy import linalg
 import pymc_is as pmi
 from pymc_is import components, families
 from pymc_is.inference.likelihood import Likelihood
+from pymc_is.observations.expectation_propagation import MATCHING, hermite
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
 from pymc_is.statespace.estimators.several_states.hermite_expansion import expand, tilted_means
 from pymc_is.statespace.estimators.several_states.likelihood import log_likelihood
 from pymc_is.statespace.gaussian.arrays import new_gaussian_model
 from pymc_is.statespace.gaussian.kalman_smoother import smooth_signal
-from pymc_is.statespace.sites.expectation_propagation import MATCHING, hermite
 from pymc_is.statespace.sites.fixed_point import MATCHED
 
 

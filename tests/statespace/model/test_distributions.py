@@ -181,7 +181,7 @@ def rows(model, y, x, a=A):
     """Return the log density and its slope by the signal, each (observations, signals)."""
     assembly = model["y"].owner.op.term.assembly
     system, _ = assembly.numeric(np.array(y, float), *[a] * len(assembly.inputs))
-    out = assembly.observation.rows[1](np.tile(x, (len(y), 1, 1)), system.parameters.T)
+    out = assembly.observation.density.rows[1](np.tile(x, (len(y), 1, 1)), system.parameters.T)
     return out.transpose(1, 0, 2), system.parameters
 
 

@@ -6,9 +6,9 @@ from oracles.small_systems import arrays, log_density
 
 from pymc_is.native.kernels.normals import fill_normal
 from pymc_is.native.kernels.rows import zero_rows
+from pymc_is.observations.expectation_propagation import MATCHING
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.gaussian.simulation_smoother import Draws, draw_deviations, shock_rows
-from pymc_is.statespace.sites.expectation_propagation import MATCHING
 from pymc_is.statespace.sites.fixed_point import FITTING_STREAM, Method
 from pymc_is.statespace.sites.nais_regression import QUADRATURE, TAYLOR
 

@@ -29,6 +29,7 @@ from pymc_is.native.kernels.vectors import (
     total,
     where_positive,
 )
+from pymc_is.observations.sites import spacing
 from pymc_is.statespace.estimators.one_state.hermite_basis import (
     CUT,
     LAST,
@@ -40,7 +41,7 @@ from pymc_is.statespace.estimators.one_state.hermite_basis import (
     to_coefficients,
     values_at,
 )
-from pymc_is.statespace.gaussian.arrays import Layout, System, spacing
+from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.chain import Chain
 from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, LOADING
 

@@ -93,7 +93,7 @@ class Quadrature(CheckedEstimator):
         count = system.offset.size
         states = chain.mean[:count, None] + np.sqrt(chain.variance[:count, None]) * _PROBES
         signal = system.offset[:, None] + chain.steps[LOADING, :count, None] * states
-        value_row = self._assembly.observation.rows[0]
+        value_row = self._assembly.observation.density.rows.value
         log_density = value_row(signal[:, None], system.parameters.T)[layout.observed, 0]
         with np.errstate(invalid="ignore"):
             return not (np.diff(log_density, 2) > 1e-9 * (1 + abs(log_density[:, 1:-1]))).any()

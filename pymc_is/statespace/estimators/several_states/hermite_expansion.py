@@ -30,6 +30,8 @@ from pymc_is.native.kernels.rows import (
     product,
     zero_rows,
 )
+from pymc_is.observations.expectation_propagation import MATCHING, hermite
+from pymc_is.observations.sites import PLACES
 from pymc_is.statespace.gaussian.arrays import Adjoints, GaussianModel, Layout, System
 from pymc_is.statespace.gaussian.correlations import (
     TILE,
@@ -38,8 +40,6 @@ from pymc_is.statespace.gaussian.correlations import (
     correlate_pullback,
     new_band,
 )
-from pymc_is.statespace.sites.expectation_propagation import MATCHING, hermite
-from pymc_is.statespace.sites.nais_regression import PLACES
 
 #: The highest degree in pairs, and in what is passed on. More of the latter can diverge on a smooth
 #: trend, which forgets sooner than a Markov chain with the same neighbouring correlations.

@@ -9,30 +9,7 @@ import math
 
 from pymc_is.native.kernels.linking import Matrix, entry, part
 from pymc_is.native.kernels.rows import add, add_product, empty_rows, zero_rows
-from pymc_is.statespace.estimators.several_states.hermite_expansion import (
-    expand,
-    expand_pullback,
-    tilted_means,
-    tilted_means_pullback,
-)
-from pymc_is.statespace.gaussian.arrays import (
-    CENTRE,
-    CURVATURE,
-    SLOPE,
-    Layout,
-    Moments,
-    System,
-    new_adjoints,
-    new_gaussian_model,
-    new_gradient,
-    slope_at,
-)
-from pymc_is.statespace.gaussian.kalman_smoother import (
-    log_normaliser,
-    smooth_signal,
-    smooth_signal_pullback,
-)
-from pymc_is.statespace.sites.expectation_propagation import (
+from pymc_is.observations.expectation_propagation import (
     BY_CURVATURE,
     BY_MEAN,
     BY_SLOPE,
@@ -40,8 +17,36 @@ from pymc_is.statespace.sites.expectation_propagation import (
     MATCHING,
     fitted_pullback,
     matching_responses,
-    tilted_laws,
     weights_pullback,
+)
+from pymc_is.observations.sites import (
+    CENTRE,
+    CURVATURE,
+    LEVEL,
+    SLOPE,
+    Marginals,
+    at_nodes,
+    density_arguments,
+    slope_at,
+)
+from pymc_is.statespace.estimators.several_states.hermite_expansion import (
+    expand,
+    expand_pullback,
+    tilted_means,
+    tilted_means_pullback,
+)
+from pymc_is.statespace.gaussian.arrays import (
+    Layout,
+    System,
+    new_adjoints,
+    new_gaussian_model,
+    new_gradient,
+    smoothed,
+)
+from pymc_is.statespace.gaussian.kalman_smoother import (
+    log_normaliser,
+    smooth_signal,
+    smooth_signal_pullback,
 )
 from pymc_is.statespace.sites.fixed_point import (
     CONVERGED,
@@ -50,18 +55,18 @@ from pymc_is.statespace.sites.fixed_point import (
     fit_sites,
     fit_sites_pullback,
     tight_tolerance,
+    tilted_masses,
 )
-from pymc_is.statespace.sites.nais_regression import LEVEL, at_nodes, density_arguments
 
 
 @part
 def _derivatives_at_nodes(
-    system: System, layout: Layout, moments: Moments, rule: Matrix, masses: Matrix
+    system: System, layout: Layout, marginals: Marginals, rule: Matrix, masses: Matrix
 ) -> Matrix:
     """Return the gradient row's outputs at the nodes. A node without mass contributes nothing."""
     count, outputs = system.offset.size, 2 + layout.moving
-    out = empty_rows(len(masses) * outputs, count)
-    at_nodes(layout.gradient_across, layout.observed, moments, rule, density_arguments(system), out)
+    out, arguments = empty_rows(len(masses) * outputs, count), density_arguments(system.parameters)
+    at_nodes(layout.gradient_across, layout.observed, marginals, rule, arguments, out)
     for row in range(len(out)):
         values, mass = out[row], masses[row // outputs]
         for s in range(values.size):
@@ -81,7 +86,7 @@ def log_likelihood(system: System, layout: Layout, want_gradient: bool) -> tuple
     smooth_signal(system, layout, gaussian, True)
 
     # 2. Add each site's own mean weight, and the correction for their correlations.
-    masses = tilted_laws(system, layout, gaussian, method.rule)
+    masses = tilted_masses(system, layout, gaussian, method.rule)
     means = tilted_means(masses)
     value, received = expand(system, layout, gaussian, means)
     value += log_normaliser(layout, gaussian)
@@ -98,9 +103,10 @@ def log_likelihood(system: System, layout: Layout, want_gradient: bool) -> tuple
         add(weights_bar, node, 1.0, masses, node)
 
     # 4. Differentiate those weights and g(y), with the sites held still.
-    (sites, _, moments, _), (bars, site_bars, gradient), rule = gaussian, adjoints, method.rule
-    derivatives = _derivatives_at_nodes(system, layout, moments, rule, masses)
-    by = weights_pullback(count, sites, moments, rule, derivatives, weights_bar)
+    (sites, fitted, moments, _), (bars, site_bars, gradient) = gaussian, adjoints
+    marginals, rule = smoothed(moments), method.rule
+    derivatives = _derivatives_at_nodes(system, layout, marginals, rule, masses)
+    by = weights_pullback(count, sites, marginals, rule, derivatives, weights_bar)
     for s in range(count):
         if layout.observed[s]:
             gap = moments.mean[s] - sites[CENTRE, s]
@@ -112,9 +118,9 @@ def log_likelihood(system: System, layout: Layout, want_gradient: bool) -> tuple
 
     # 5. Add the sites' response, and then the derivatives by the density's parameters.
     if status == CONVERGED:
-        responses = matching_responses(count, gaussian, rule, masses, derivatives)
+        responses = matching_responses(count, sites, fitted, marginals, rule, masses, derivatives)
         fitted_bar = fit_sites_pullback(system, layout, method, gaussian, responses, adjoints)
-        fitted_pullback(count, moments, rule, masses, fitted_bar, weights_bar)
+        fitted_pullback(count, marginals, rule, masses, fitted_bar, weights_bar)
     total = zero_rows(layout.moving, count)
     for k in range(layout.moving):
         for node in range(len(masses)):

@@ -11,6 +11,8 @@ a polynomial that holds what the other weights say about z.
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_is.observations.expectation_propagation import MATCHING
+from pymc_is.observations.sites import LEVEL, PLACES
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.several_states.hermite_expansion import (
     PASSED,
@@ -21,8 +23,7 @@ from pymc_is.statespace.estimators.several_states.hermite_expansion import (
 )
 from pymc_is.statespace.gaussian.arrays import new_adjoints, new_gaussian_model
 from pymc_is.statespace.gaussian.kalman_smoother import smooth_signal
-from pymc_is.statespace.sites.expectation_propagation import MATCHING, tilted_laws
-from pymc_is.statespace.sites.nais_regression import LEVEL, PLACES
+from pymc_is.statespace.sites.fixed_point import tilted_masses
 
 
 def _sensitivities(approximation: Approximation, means: NDArray) -> NDArray:
@@ -48,7 +49,7 @@ def leave_one_out(approximation: Approximation) -> NDArray:
     """
     count, gaussian = approximation.count, approximation.gaussian
     means = tilted_means(
-        tilted_laws(approximation.system, approximation.layout, gaussian, MATCHING)
+        tilted_masses(approximation.system, approximation.layout, gaussian, MATCHING)
     )
     sensitivities = _sensitivities(approximation, means)[:, :count]
     left, log_inverse = approximation.cavity()

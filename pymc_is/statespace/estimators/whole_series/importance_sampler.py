@@ -47,7 +47,7 @@ class ImportanceSampler(Estimator):
 
     def _settings(self) -> SamplerSettings:
         fitting_pairs = pt.switch(self.pairs > 0, np.int64(self._fitting_pairs), np.int64(0))
-        shared = np.bool_(self._assembly.observation.shared)
+        shared = np.bool_(self._assembly.observation.density.shared)
         return SamplerSettings._make([self._rule, fitting_pairs, self.pairs, self.seed, shared])
 
     def approximate(self, system: System, layout: Layout, seed: int) -> ImportanceDensity:
@@ -88,7 +88,7 @@ class ImportanceSampler(Estimator):
         seed, pairs = self._own_seed(), int(self.pairs.get_value())
         density, variances = self.approximate(system, layout, seed), np.zeros(len(times))
         if density.exists:
-            by_site = density.weight_variances(self._assembly.observation.rows[0])
+            by_site = density.weight_variances(self._assembly.observation.density.rows.value)
             variances = by_site.reshape(len(times), -1).sum(axis=1)
         return examine(density, variances, times, seed, pairs, self.name == "SPDK")
 

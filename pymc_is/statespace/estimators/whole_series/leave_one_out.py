@@ -11,16 +11,10 @@ from pymc_is.native.kernels.linking import Matrix, entry
 from pymc_is.native.kernels.rows import add_product, affine, assign, combine, empty_rows, padded
 from pymc_is.native.kernels.symbols import call_row
 from pymc_is.native.kernels.vecmath import exp
+from pymc_is.observations.sites import CURVATURE, gather, slope_at
 from pymc_is.statespace.estimators.whole_series.density import ImportanceDensity
 from pymc_is.statespace.estimators.whole_series.sampling import BLOCK
-from pymc_is.statespace.gaussian.arrays import (
-    CURVATURE,
-    GaussianModel,
-    Layout,
-    System,
-    gather,
-    slope_at,
-)
+from pymc_is.statespace.gaussian.arrays import GaussianModel, Layout, System
 
 
 def leave_one_out(density: ImportanceDensity, seed: int, pairs: int) -> NDArray:

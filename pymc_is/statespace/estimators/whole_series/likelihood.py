@@ -12,6 +12,7 @@ import math
 
 from pymc_is.native.kernels.linking import entry, part
 from pymc_is.native.kernels.rows import empty_rows, fill, zero_rows
+from pymc_is.observations.sites import CENTRE, CURVATURE, LEVEL, SLOPE, slope_at, spacing
 from pymc_is.statespace.estimators.whole_series.sampling import (
     SamplerSettings,
     draw_and_weigh,
@@ -19,9 +20,6 @@ from pymc_is.statespace.estimators.whole_series.sampling import (
 )
 from pymc_is.statespace.estimators.whole_series.weights import log_mean_weight
 from pymc_is.statespace.gaussian.arrays import (
-    CENTRE,
-    CURVATURE,
-    SLOPE,
     Adjoints,
     GaussianModel,
     Layout,
@@ -30,8 +28,6 @@ from pymc_is.statespace.gaussian.arrays import (
     new_adjoints,
     new_gaussian_model,
     new_gradient,
-    slope_at,
-    spacing,
 )
 from pymc_is.statespace.gaussian.kalman_smoother import (
     log_normaliser,
@@ -46,7 +42,7 @@ from pymc_is.statespace.sites.fixed_point import (
     fit_sites_pullback,
     tight_tolerance,
 )
-from pymc_is.statespace.sites.nais_regression import LEVEL, node_responses, parameters_pullback
+from pymc_is.statespace.sites.nais_regression import node_responses, parameters_pullback
 
 
 @entry

@@ -16,17 +16,8 @@ from pymc_is.native.kernels.antithetic import mirror, mirror_pullback
 from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
 from pymc_is.native.kernels.rows import add, affine, assign, dot, empty_rows, prefetch, zero_rows
 from pymc_is.native.kernels.symbols import call_row
-from pymc_is.statespace.gaussian.arrays import (
-    CENTRE,
-    CURVATURE,
-    SLOPE,
-    Adjoints,
-    GaussianModel,
-    Layout,
-    System,
-    gather,
-    slope_at,
-)
+from pymc_is.observations.sites import CENTRE, CURVATURE, SLOPE, gather, slope_at
+from pymc_is.statespace.gaussian.arrays import Adjoints, GaussianModel, Layout, System
 from pymc_is.statespace.gaussian.scalar_simulation_smoother import LINK
 from pymc_is.statespace.gaussian.simulation_smoother import Draws
 

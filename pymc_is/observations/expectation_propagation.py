@@ -1,8 +1,8 @@
 """Expectation propagation (Minka 2001): sites whose weights leave each signal's moments alone.
 
-Let z be a signal in units of its smoothed Gaussian law, and w(z) its density over its site. The
-*tilted* law is w(z) N(z) / E[w], which is held as masses on fixed nodes. If it has mean μ and
-variance σ², the site that gives the Gaussian model those moments has
+Let z be a signal in units of its Gaussian marginal, and w(z) its density over its site. The
+*tilted* distribution is w(z) N(z) / E[w], which is held as masses on fixed nodes. If it has mean μ
+and variance σ², the site that gives the Gaussian model those moments has
 
     slope at the mean + μ / (σ² sd),        curvature + (1 / σ² - 1) / sd².
 """
@@ -11,31 +11,24 @@ import math
 
 import numpy as np
 
-from pymc_is.native.kernels.jit import inline
-from pymc_is.native.kernels.linking import Mask, Matrix, entry, part
-from pymc_is.native.kernels.rows import add, add_product, empty_rows, product, zero_rows
+from pymc_is.native.kernels.linking import Mask, Matrix, part
+from pymc_is.native.kernels.rows import add, add_product, product, zero_rows
 from pymc_is.native.kernels.vecmath import exp, log
-from pymc_is.statespace.gaussian.arrays import (
+from pymc_is.observations.sites import (
     CENTRE,
     CURVATURE,
+    LEVEL,
+    PLACES,
     SLOPE,
-    GaussianModel,
-    Layout,
-    Moments,
-    System,
+    Marginals,
     slope_at,
     spacing,
 )
-from pymc_is.statespace.sites.nais_regression import (
-    LEVEL,
-    NODES,
-    PLACES,
-    at_nodes,
-    density_arguments,
-)
 
-#: Rows of the derivatives by what a tilted law depends on.
+#: Rows of the derivatives by what a tilted distribution depends on.
 BY_MEAN, BY_VARIANCE, BY_SLOPE, BY_CURVATURE = range(4)
+# Rows of the sums of the masses times 1, z and z².
+_TOTAL, _FIRST, _SECOND = range(3)
 
 
 def hermite(z: np.ndarray, degree: int) -> np.ndarray:
@@ -45,7 +38,7 @@ def hermite(z: np.ndarray, degree: int) -> np.ndarray:
 
 
 def _rule(count: int = 24, reach: float = 9.0, bend: float = 4.0) -> Matrix:
-    """Return the trapezoid rule in u, where z = bend sinh(u / bend), as a `nais_regression` rule.
+    """Return the trapezoid rule in u, where z = bend sinh(u / bend), laid out as in `sites`.
 
     Its nodes are closer near the centre than Gauss and Hermite's and reach as far, which suits
     densities with a sharp peak and heavy tails. A slight change makes it exact up to degree 12.
@@ -61,27 +54,27 @@ def _rule(count: int = 24, reach: float = 9.0, bend: float = 4.0) -> Matrix:
 MATCHING = _rule()
 
 
-@inline
-def is_matching(rule: Matrix) -> bool:
-    """Tell `MATCHING` from the rules that regress."""
-    return rule.shape[1] > NODES
-
-
 @part
 def match_moments(
-    observed: Mask, sites: Matrix, moments: Moments, rule: Matrix, masses: Matrix, fitted: Matrix
+    observed: Mask,
+    sites: Matrix,
+    marginals: Marginals,
+    rule: Matrix,
+    masses: Matrix,
+    fitted: Matrix,
 ) -> None:
-    """Turn the log densities at the nodes, ``masses`` (nodes, sites), into the tilted laws.
+    """Turn the log densities at the nodes, ``masses`` (nodes, sites), into the tilted masses.
 
     ``fitted`` gets the new slope at the mean, the new curvature, and log E[w]. A density that is
     not a number is zero, as it is in the weights of draws.
     """
-    count, work = observed.size, zero_rows(7, observed.size)
+    count = observed.size
+    work, sums = zero_rows(4, count), zero_rows(3, count)
     sd, linear, quadratic, top = work[0], work[1], work[2], work[3]
-    total, first, second = work[4], work[5], work[6]
+    total, first, second = sums[_TOTAL], sums[_FIRST], sums[_SECOND]
     for s in range(count):
-        sd[s], top[s] = spacing(moments.mean[s], moments.variance[s]), -math.inf
-        linear[s] = slope_at(sites, s, moments.mean[s]) * sd[s]
+        sd[s], top[s] = spacing(marginals.mean[s], marginals.variance[s]), -math.inf
+        linear[s] = slope_at(sites, s, marginals.mean[s]) * sd[s]
         quadratic[s] = 0.5 * sites[CURVATURE, s] * sd[s] * sd[s]
     for node in range(rule.shape[1]):
         z, row = rule[PLACES, node], masses[node]
@@ -93,11 +86,11 @@ def match_moments(
         z, weight, row = rule[PLACES, node], rule[LEVEL, node], masses[node]
         for s in range(count):
             row[s] = weight * exp(row[s] - top[s])
-        add(work, 4, 1.0, masses, node)
-        add(work, 5, z, masses, node)
-        add(work, 6, z * z, masses, node)
+        add(sums, _TOTAL, 1.0, masses, node)
+        add(sums, _FIRST, z, masses, node)
+        add(sums, _SECOND, z * z, masses, node)
     for s in range(count):
-        gap, mean = moments.mean[s] - sites[CENTRE, s], first[s] / total[s]
+        gap, mean = marginals.mean[s] - sites[CENTRE, s], first[s] / total[s]
         precision = 1.0 / (second[s] / total[s] - mean * mean)
         at_mean = gap * (sites[SLOPE, s] - 0.5 * sites[CURVATURE, s] * gap)
         slope = (linear[s] + mean * precision) / sd[s]
@@ -108,45 +101,35 @@ def match_moments(
         fitted[LEVEL, s] = level if observed[s] else 0.0
         total[s] = 1.0 / total[s]
     for node in range(rule.shape[1]):
-        product(masses, node, masses, node, work, 4)
-
-
-@entry
-def tilted_laws(system: System, layout: Layout, gaussian: GaussianModel, rule: Matrix) -> Matrix:
-    """Return each tilted law's masses (nodes, sites), and fill ``fitted`` as `match_moments`."""
-    sites, fitted, moments, _ = gaussian
-    masses = empty_rows(rule.shape[1], system.offset.size)
-    at_nodes(layout.value_across, layout.observed, moments, rule, density_arguments(system), masses)
-    masses[:, system.offset.size :] = 0.0
-    match_moments(layout.observed, sites, moments, rule, masses, fitted)
-    return masses
+        product(masses, node, masses, node, sums, _TOTAL)
 
 
 @part
 def fitted_pullback(
-    count: int, moments: Moments, rule: Matrix, masses: Matrix, fitted_bar: Matrix, out: Matrix
+    count: int, marginals: Marginals, rule: Matrix, masses: Matrix, fitted_bar: Matrix, out: Matrix
 ) -> None:
     """Turn derivatives by ``fitted`` into those by the log weights, added to ``out``."""
-    work = zero_rows(5, count)
+    sums, sums_bar = zero_rows(3, count), zero_rows(3, count)
     for node in range(rule.shape[1]):
-        add(work, 0, rule[PLACES, node], masses, node)
-        add(work, 1, rule[PLACES, node] ** 2, masses, node)
+        add(sums, _FIRST, rule[PLACES, node], masses, node)
+        add(sums, _SECOND, rule[PLACES, node] ** 2, masses, node)
     for s in range(count):
-        mean, square = work[0, s], work[1, s]
-        scale = 1.0 / ((square - mean * mean) * spacing(moments.mean[s], moments.variance[s]))
+        mean, square = sums[_FIRST, s], sums[_SECOND, s]
+        scale = 1.0 / ((square - mean * mean) * spacing(marginals.mean[s], marginals.variance[s]))
         variance_bar = -fitted_bar[SLOPE, s] * mean * scale / (square - mean * mean)
         variance_bar -= fitted_bar[CURVATURE, s] * scale * scale
         mean_bar = fitted_bar[SLOPE, s] * scale - 2 * mean * variance_bar
-        work[2, s] = fitted_bar[LEVEL, s] - mean * mean_bar - square * variance_bar
-        work[3, s], work[4, s] = mean_bar, variance_bar
+        sums_bar[_TOTAL, s] = fitted_bar[LEVEL, s] - mean * mean_bar - square * variance_bar
+        sums_bar[_FIRST, s], sums_bar[_SECOND, s] = mean_bar, variance_bar
+    # A node's log weight moves each sum by its mass times that power of z.
     for node in range(rule.shape[1]):
         for power in range(3):
-            add_product(out, node, rule[PLACES, node] ** power, masses, node, work, 2 + power)
+            add_product(out, node, rule[PLACES, node] ** power, masses, node, sums_bar, power)
 
 
 @part
 def weights_pullback(
-    count: int, sites: Matrix, moments: Moments, rule: Matrix, derivatives: Matrix, bar: Matrix
+    count: int, sites: Matrix, marginals: Marginals, rule: Matrix, derivatives: Matrix, bar: Matrix
 ) -> Matrix:
     """Return the rows `BY_MEAN` to `BY_CURVATURE`, given the derivatives by the log weights.
 
@@ -155,40 +138,47 @@ def weights_pullback(
     outputs, out = len(derivatives) // rule.shape[1], zero_rows(4, count)
     for node in range(rule.shape[1]):
         z, slopes = rule[PLACES, node], node * outputs + 1
-        add_product(out, 0, 1.0, bar, node, derivatives, slopes)
-        add_product(out, 1, z, bar, node, derivatives, slopes)
-        add(out, 2, z, bar, node)
-        add(out, 3, z * z, bar, node)
+        # With l the log density, the rows first hold Σ bar l', Σ bar l' z, Σ bar z and Σ bar z².
+        add_product(out, BY_MEAN, 1.0, bar, node, derivatives, slopes)
+        add_product(out, BY_VARIANCE, z, bar, node, derivatives, slopes)
+        add(out, BY_SLOPE, z, bar, node)
+        add(out, BY_CURVATURE, z * z, bar, node)
     for s in range(count):
-        sd, c = spacing(moments.mean[s], moments.variance[s]), sites[CURVATURE, s]
-        odd, even, gap = sd * out[2, s], sd * sd * out[3, s], moments.mean[s] - sites[CENTRE, s]
-        sd_bar = sd * out[1, s] - slope_at(sites, s, moments.mean[s]) * odd + c * even
-        out[BY_MEAN, s], out[BY_VARIANCE, s] = out[0, s] + c * odd, sd_bar / (2 * sd * sd)
+        sd, c = spacing(marginals.mean[s], marginals.variance[s]), sites[CURVATURE, s]
+        odd, even = sd * out[BY_SLOPE, s], sd * sd * out[BY_CURVATURE, s]
+        gap = marginals.mean[s] - sites[CENTRE, s]
+        sd_bar = sd * out[BY_VARIANCE, s] - slope_at(sites, s, marginals.mean[s]) * odd + c * even
+        out[BY_MEAN, s], out[BY_VARIANCE, s] = out[BY_MEAN, s] + c * odd, sd_bar / (2 * sd * sd)
         out[BY_SLOPE, s], out[BY_CURVATURE, s] = -odd, gap * odd + 0.5 * even
     return out
 
 
 @part
 def matching_responses(
-    count: int, gaussian: GaussianModel, rule: Matrix, masses: Matrix, derivatives: Matrix
+    count: int,
+    sites: Matrix,
+    fitted: Matrix,
+    marginals: Marginals,
+    rule: Matrix,
+    masses: Matrix,
+    derivatives: Matrix,
 ) -> Matrix:
     """Return the derivatives of the three rows of ``fitted`` by each of `BY_MEAN` and the rest."""
-    sites, fitted, moments, _ = gaussian
     responses = zero_rows(12, count)
     for row in (SLOPE, CURVATURE):
         unit, bar = zero_rows(3, count), zero_rows(rule.shape[1], count)
         unit[row, :count] = 1.0
-        fitted_pullback(count, moments, rule, masses, unit, bar)
-        through = weights_pullback(count, sites, moments, rule, derivatives, bar)
+        fitted_pullback(count, marginals, rule, masses, unit, bar)
+        through = weights_pullback(count, sites, marginals, rule, derivatives, bar)
         for by in range(4):
             add(responses, 3 * by + row, 1.0, through, by)
     for s in range(count):
-        variance, c = spacing(moments.mean[s], moments.variance[s]) ** 2, sites[CURVATURE, s]
-        slope = slope_at(sites, s, moments.mean[s])
+        variance, c = spacing(marginals.mean[s], marginals.variance[s]) ** 2, sites[CURVATURE, s]
+        slope = slope_at(sites, s, marginals.mean[s])
         responses[3 * BY_MEAN + SLOPE, s] -= c
         responses[3 * BY_VARIANCE + SLOPE, s] -= 0.5 * (fitted[SLOPE, s] - slope) / variance
         responses[3 * BY_VARIANCE + CURVATURE, s] -= (fitted[CURVATURE, s] - c) / variance
         responses[3 * BY_SLOPE + SLOPE, s] += 1.0
-        responses[3 * BY_CURVATURE + SLOPE, s] -= moments.mean[s] - sites[CENTRE, s]
+        responses[3 * BY_CURVATURE + SLOPE, s] -= marginals.mean[s] - sites[CENTRE, s]
         responses[3 * BY_CURVATURE + CURVATURE, s] += 1.0
     return responses

@@ -1,4 +1,4 @@
-"""The moments of a Gaussian law of one signal times its observation's density.
+"""The moments of a Gaussian distribution of one signal times its observation's density.
 
 They are integrated by Gauss-Legendre panels that cover both the Gaussian and the place where the
 observation puts the signal, however narrow that is.
@@ -8,23 +8,22 @@ import math
 
 import numpy as np
 
-from pymc_is.native.kernels.linking import part
+from pymc_is.native.kernels.linking import Vector, part
 from pymc_is.native.kernels.rows import empty_rows
 from pymc_is.native.kernels.symbols import call_row
 from pymc_is.native.kernels.vecmath import exp
-from pymc_is.statespace.gaussian.arrays import Layout, System
 
 _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(8)) + np.array([[1], [0]])) / 2
-# The panels' edges, in standard deviations of either law.
+# The panels' edges, in standard deviations of either Gaussian.
 _CUTS = np.array([-8.0, -4.5, -2.0, 0.0, 2.0, 4.5, 8.0])
 _GUESSES = 8
 
 
 @part
 def tilted_cumulants(
-    system: System, layout: Layout, s: int, prior: tuple[float, float], guess: tuple[float, float]
+    value_row: int, parameters: Vector, prior: tuple[float, float], guess: tuple[float, float]
 ) -> tuple[float, float, float, float, float]:
-    """Return the log integral of N(prior) times site s's density, and the product's four cumulants.
+    """Return the log integral of N(prior) times a site's density, and the product's four cumulants.
 
     ``prior`` and ``guess`` are each a mean and an sd. The guess is of the product, and the
     cumulants are in its standard units, so they are 0, 1, 0 and 0 if it is right.
@@ -44,7 +43,7 @@ def tilted_cumulants(
             nodes[k], weights[k] = start + (end - start) * _NODES[i], (end - start) * _WEIGHTS[i]
             terms[k] = guess[0] + guess[1] * nodes[k]
         start = end
-    call_row(layout.value_row, work, system.parameters[:, s].copy(), work, size)
+    call_row(value_row, work, parameters, work, size)
     top = -1e300
     for k in range(size):
         terms[k] -= 0.5 * ((nodes[k] - centre) / width) ** 2
@@ -65,11 +64,11 @@ def tilted_cumulants(
 
 @part
 def tilted_moments(
-    system: System, layout: Layout, s: int, prior: tuple[float, float], guess: tuple[float, float]
+    value_row: int, parameters: Vector, prior: tuple[float, float], guess: tuple[float, float]
 ) -> tuple[float, float, float]:
     """Return the log integral, mean and sd of that product, improving a poor guess first."""
     for _ in range(_GUESSES):
-        log_integral, shift, spread, _, _ = tilted_cumulants(system, layout, s, prior, guess)
+        log_integral, shift, spread, _, _ = tilted_cumulants(value_row, parameters, prior, guess)
         mean, sd = guess[0] + shift * guess[1], math.sqrt(spread) * guess[1]
         if not spread > 0 or (abs(shift) < 0.5 and 0.5 < spread < 2):
             break
