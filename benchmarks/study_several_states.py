@@ -72,7 +72,7 @@ def cost(seed):
 
 def _times(term, arguments):
     system, layout = term.assembly.numeric(*arguments)
-    settings = SamplerSettings(QUADRATURE, fitting_pairs=0, pairs=50, seed=1, shared=True)
+    settings = SamplerSettings(QUADRATURE, fitting_pairs=0, pairs=50, seed=1)
     return side_by_side(
         lambda: corrected(system, layout, True),
         lambda: sampled(system, layout, settings, True),

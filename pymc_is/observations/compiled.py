@@ -67,9 +67,6 @@ class DensityRows(NamedTuple):
     # These two take one signal for each site, with the sites' parameters in further rows.
     value_across: RowFunction
     gradient_across: RowFunction
-    # A gradient row that works in place: it turns the signal into the derivative by it, and adds
-    # the log density and the parameters' derivatives to the further rows.
-    summing: RowFunction
 
 
 class CompiledDensity(NamedTuple):
@@ -80,8 +77,6 @@ class CompiledDensity(NamedTuple):
     parameters: TensorVariable
     #: How many of those, from the first, depend on random variables.
     moving: int
-    #: Whether these are the same at every site.
-    shared: bool
 
 
 class _Cut(NamedTuple):
@@ -179,9 +174,8 @@ def compile_density(families: Sequence[BoundFamily], is_moving: IsMoving) -> Com
         full = [x if x is y else pt.second(y, x) for x in columns]
         tables.append(pt.join(0, *(x.dimshuffle("x", 0, 1) for x in full)))
     table = pt.join(2, *tables) if len(tables) > 1 else tables[0]
-    shared = len(families) == 1 and all(all(x.type.broadcastable) for x in columns[:moving])
     rows = _rows(tuple(kinds), size, moving)
-    return CompiledDensity(rows, table.reshape(np.array([len(wanted), -1])), moving, shared)
+    return CompiledDensity(rows, table.reshape(np.array([len(wanted), -1])), moving)
 
 
 @lru_cache(maxsize=256)
@@ -218,18 +212,15 @@ def _cut(logp: Expression, movers: frozenset[Expression], is_guarded: bool) -> _
 
 @lru_cache(maxsize=256)
 def _rows(kinds: tuple[tuple[Expression, int], ...], size: int, moving: int) -> DensityRows:
-    """Return the five row functions, from each kind's log density and its moving parameters."""
+    """Return the row functions, from each kind's log density and its moving parameters."""
     fixed = [ex.variable(k + 1) for k in range(size + (len(kinds) > 1))]
     outputs: list[Expression] = []
     for k, (logp, count) in enumerate(kinds):
         own = [logp, *derivatives(logp, [SIGNAL, *fixed[:count]]), *[ZERO] * (moving - count)]
         pairs = zip(own, outputs or own, strict=True)
         outputs = [ex.where(ex.equal(fixed[-1], k), new, old) for new, old in pairs]
-    rows = [
+    return DensityRows._make(
         RowFunction(*arguments, wanted)
         for arguments in (([SIGNAL], fixed), ([SIGNAL, *fixed], []))
         for wanted in (outputs[:1], outputs)
-    ]
-    totals = [ex.variable(-k - 1) for k in range(1 + moving)]
-    sums = [total + x for total, x in zip(totals, [outputs[0], *outputs[2:]], strict=True)]
-    return DensityRows._make([*rows, RowFunction([SIGNAL, *totals], fixed, [outputs[1], *sums])])
+    )

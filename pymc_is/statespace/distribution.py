@@ -134,8 +134,8 @@ def StateSpace(
         remedy = ", or use components.SDE with times="
         check_even_steps(labels.times(len(y)), "observed", other_remedy=remedy)
     states, sites = len(assembly.states), y[:, 0].size if panel else y.size
-    tapes = 16.0 * (sites + len(y)) * states * (2 * states + 3 * BLOCK)
-    check_size(tapes, "the likelihood's gradient", "use fewer states or a shorter series")
+    records = 16.0 * (sites + len(y)) * states * (2 * states + 3 * BLOCK)
+    check_size(records, "the likelihood's gradient", "use fewer states or a shorter series")
     check_data(assembly, y, labels, may_change=is_tensor(observed))
     drop_missing = dims is None and bool(np.isnan(y).any())
     if isinstance(assembly, PanelAssembly):

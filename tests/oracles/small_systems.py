@@ -15,7 +15,7 @@ LENGTH = 14
 
 
 def single_series(y, changes):
-    """One series with one shock, which the kernels treat apart."""
+    """One series with one shock, whose transition is steady or changes."""
     transition = np.squeeze(0.6 + 0.1 * changes, axis=0 if len(changes) == 1 else ())
     with pm.Model() as model:
         signal = components.Custom(

@@ -90,20 +90,20 @@ class ParticleFilter:
         wanted = range(length)[times]
         begin = max(wanted.start - math.ceil(_LOOK_BACK / series), 0)
         early, total = (shocks_at.py_func(system, layout, t)[0] for t in (begin, length))
-        lanes = min(draws, _BLOCK)
-        normals, tape = empty_rows(total, lanes), empty_rows((length - begin) * m, lanes)
+        width = min(draws, _BLOCK)
+        normals, states = empty_rows(total, width), empty_rows((length - begin) * m, width)
         paths = np.empty((draws, len(wanted), m))
-        for done in range(0, draws, lanes):
-            block, x = paths[done : done + lanes], zero_rows(m, lanes)
+        for done in range(0, draws, width):
+            block, x = paths[done : done + width], zero_rows(m, width)
             fill_normal(normals.reshape(-1), int(new_seed(rng)), 0)
-            walk(system, layout, chain, (0, begin), normals, x, tape[:0])
+            walk(system, layout, chain, (0, begin), normals, x, states[:0])
             if self.weighing.variance.any():
                 seeds = rng.integers(2**62, size=len(block))
                 select_normals(
                     system, layout, chain, self.weighing, begin, seeds, x, normals[early:]
                 )
-            walk(system, layout, chain, (begin, wanted.stop), normals[early:], x, tape)
-            by_time = tape.reshape(length - begin, m, -1)[wanted.start - begin :][: len(wanted)]
+            walk(system, layout, chain, (begin, wanted.stop), normals[early:], x, states)
+            by_time = states.reshape(length - begin, m, -1)[wanted.start - begin :][: len(wanted)]
             block[:] = by_time[..., : len(block)].transpose(2, 0, 1)
         return paths
 

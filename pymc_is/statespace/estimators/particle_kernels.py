@@ -94,7 +94,7 @@ def _exponentiate(log_weights: Matrix, weights: Matrix) -> tuple[float, float]:
 
 @part
 def _resample(weights: Vector, total: float, uniform: float, x: Matrix, parents: Vector) -> None:
-    """Resample x systematically. A survivor keeps its lane, and so its antithetic twin."""
+    """Resample x systematically. A survivor keeps its column, and so its antithetic twin."""
     size = weights.size
     children, reached, given = np.empty(size, np.int64), uniform, 0
     for i in range(size):
@@ -188,22 +188,24 @@ def select_normals(
     starts: Matrix,
     out: Matrix,
 ) -> None:
-    """For each seed, run a small filter from a lane of ``starts`` (states, lanes).
+    """For each seed, run a small filter from a column of ``starts`` (states, width).
 
-    That lane of ``out`` (shocks, lanes) gets the normal numbers along one drawn particle's line of
-    descent, from which `walk` makes its path.
+    That column of ``out`` (shocks, width) gets the normal numbers along one drawn particle's line
+    of descent, from which `walk` makes its path.
     """
     size = _CANDIDATES
     x, normals = empty_rows(len(starts), size), empty_rows(len(out), size // 2)
     history = empty_rows(system.offset.size // system.design.shape[1] - begin, size + 1)
-    for lane in range(seeds.size):
+    for column in range(seeds.size):
         for i in range(len(x)):
-            fill(x, i, starts[i, lane])
+            fill(x, i, starts[i, column])
         _, _, events, i = filter_particles(
-            system, layout, chain, weighing, begin, seeds[lane], Particles(x, normals, history)
+            system, layout, chain, weighing, begin, seeds[column], Particles(x, normals, history)
         )
         for shock in range(len(out) - 1, -1, -1):
             while events and history[events - 1, size] > shock:
                 events -= 1
                 i = int(history[events, i])
-            out[shock, lane] = normals[shock, i] if 2 * i < size else -normals[shock, i - size // 2]
+            out[shock, column] = (
+                normals[shock, i] if 2 * i < size else -normals[shock, i - size // 2]
+            )

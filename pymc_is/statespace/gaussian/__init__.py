@@ -5,8 +5,8 @@ The notation follows Durbin and Koopman (2012), but observations are taken one a
 
 A function named ``*_pullback`` is the reverse-mode derivative of its namesake. ``x_bar`` is the
 derivative of the final value by x. A pullback adds to ``bars``, which are those by the `Moments`,
-and to ``gradient``, which is that by the `System`. A *tape* is what a forward pass keeps for it.
+and to ``gradient``, which is that by the `System`. A forward pass keeps a *record* for it.
 
-Draws and particles lie along a matrix's last axis, one to a *lane*, so that one SIMD instruction
-serves eight. That axis is padded to a multiple of eight, which the shapes in comments leave out.
+Draws and particles are a matrix's columns, so that one SIMD instruction serves eight. Their number,
+the matrix's *width*, is padded to a multiple of eight, which the shapes in comments leave out.
 """

@@ -46,7 +46,6 @@ class Layout(NamedTuple):
     gradient_row: Address
     value_across: Address
     gradient_across: Address
-    summing_row: Address
     moving: int  # how many parameters, from the first, need derivatives
     observed: Mask  # (sites,) bool
     loaded: Indices  # the states that the signal reads
@@ -70,15 +69,15 @@ class Moments(NamedTuple):
     paths: Matrix  # (sites, 1 + regressors) the smoothed mean, then the effect of each whitened δ
 
 
-class KalmanTape(NamedTuple):
+class KalmanRecord(NamedTuple):
     """What else the smoother leaves for its pullback and for the states."""
 
     origin: Vector  # (regressors,) the δ about which the filter runs
     score: Vector  # (regressors,) the whitened distance from there to the smoothed δ
     whitener: Matrix  # (1 + regressors, 1 + regressors) maps raw paths to `Moments.paths`
     first: Matrix  # (states, 1 + regressors) the smoothing cumulant r before the first site
-    matrices: Matrix  # the tape of P and N; for a scalar state, rows of P, a, N and r
-    vectors: Matrix  # the tape of the paths' a and r
+    matrices: Matrix  # the record of P and N; for a scalar state, rows of P, a, N and r
+    vectors: Matrix  # the record of the paths' a and r
 
 
 class GaussianModel(NamedTuple):
@@ -89,7 +88,7 @@ class GaussianModel(NamedTuple):
     # slope at the smoothed mean, the curvature, and a level.
     fitted: Matrix
     moments: Moments
-    tape: KalmanTape
+    record: KalmanRecord
 
 
 class Adjoints(NamedTuple):
@@ -119,10 +118,10 @@ def is_scalar(system: System) -> bool:
 
 
 @inline
-def tape_rows(system: System) -> int:
-    """Return a tape's rows: in general, two states for each site and two more for each time."""
+def record_rows(system: System) -> int:
+    """Return a record's rows: two states for each site, and two more for each time."""
     sites, series = system.offset.size, system.design.shape[1]
-    return sites if is_scalar(system) else 2 * (sites + sites // series) * system.start.size
+    return 2 * (sites + sites // series) * system.start.size
 
 
 @entry
@@ -136,11 +135,11 @@ def new_moments(system: System) -> Moments:
 
 
 @entry
-def new_gaussian_model(system: System, taped: bool) -> GaussianModel:
-    """Return a model whose sites are all flat. Unless ``taped``, it can have no pullback."""
+def new_gaussian_model(system: System, recorded: bool) -> GaussianModel:
+    """Return a model whose sites are all flat. Unless ``recorded``, it can have no pullback."""
     states, regressors = system.spread.shape
-    rows = tape_rows(system) if taped and not is_scalar(system) else 0
-    tape = KalmanTape(
+    rows = record_rows(system) if recorded and not is_scalar(system) else 0
+    record = KalmanRecord(
         np.zeros(regressors),
         np.zeros(regressors),
         zero_rows(1 + regressors, 1 + regressors),
@@ -149,7 +148,7 @@ def new_gaussian_model(system: System, taped: bool) -> GaussianModel:
         empty_rows(rows, 1 + regressors),
     )
     count = system.offset.size
-    return GaussianModel(zero_rows(3, count), zero_rows(3, count), new_moments(system), tape)
+    return GaussianModel(zero_rows(3, count), zero_rows(3, count), new_moments(system), record)
 
 
 @part

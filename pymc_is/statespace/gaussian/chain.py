@@ -35,7 +35,7 @@ class Chain(NamedTuple):
     pull: Vector  # g, where the mean's step is the prior's plus q g
     shrink: Vector  # κ
     rate: Vector  # κ Ω
-    rival: Vector  # how far from the mean another mode of the true posterior lies, or 0
+    other_mode: Vector  # how far from the mean another mode of the true posterior lies, or 0
 
 
 @entry

@@ -37,9 +37,10 @@ from pymc_is.statespace.gaussian.kalman_variances import (
     smooth_variances_pullback,
     store,
     times_design,
+    times_row,
 )
 
-#: A tile is this many consecutive sites, one to a lane.
+#: A tile is this many consecutive sites, one to a column.
 TILE = 32
 # Every pair is taken up to this many sites apart, and the part given δ up to this many.
 _NEAR, _REACH = 192, 1024
@@ -47,26 +48,28 @@ _NEAR, _REACH = 192, 1024
 # moves a log-likelihood by about 1e-10.
 _NEGLIGIBLE = 1e-4
 _GOLDEN = (math.sqrt(5) - 1) / 2
+# Rows of the pullback's scratch: Σ ρ ρ̄ over the targets, the signal Z x, and the derivative by it.
+_ALONG, _SIGNAL, _SIGNAL_BAR = range(3)
 
 
 class Band(NamedTuple):
     """What all tiles share, and then the latest tile's results."""
 
-    variances: Matrix  # the smoother's tape of P and N
+    variances: Matrix  # the smoother's record of P and N
     ends: Matrix  # (sites, states) h
     inverse: Vector  # (sites,) 1 / the signal's sd
     lasting: Vector  # (sites,) the largest share of an sd that is δ's, from this site on
-    tape: Matrix  # (distance × states, lanes) x over the lane's sd
-    effects: Matrix  # (regressors, lanes) the paths over the lane's sd
+    carried: Matrix  # (distance × states, width) x over the column's sd
+    effects: Matrix  # (regressors, width) the paths over the column's sd
     targets: Indices  # the later sites that are in the sample, in order
     weights: Vector  # how many sites each stands for
-    rho: Matrix  # (targets, lanes), zero where the lane is not before the target
+    rho: Matrix  # (targets, width), zero where the column is not before the target
 
 
 class Tile(NamedTuple):
     """How far the latest tile's results go."""
 
-    first: int  # the site of the first lane
+    first: int  # the site of the first column
     targets: int  # how many of the band's are filled
     end: int  # the site from which x is negligible
 
@@ -74,14 +77,12 @@ class Tile(NamedTuple):
 @inline
 def _pull(out: Matrix, x: Matrix, s: int, variances: Matrix, series: int, m: int) -> None:
     """Set ``out[0]`` to N x[s], with N from the sites after s."""
-    fill(out, 0, 0.0)
-    for i in range(m):
-        add(out, 0, x[s, i], variances, len(variances) // 2 + (s + s // series) * m + i)
+    times_row(out, 0, variances, len(variances) // 2 + (s + s // series) * m, m, x, s)
 
 
 @part
 def new_band(system: System, layout: Layout, moments: Moments, variances: Matrix) -> Band:
-    """Prepare for `correlate`, after a smoothing that kept its tapes."""
+    """Prepare for `correlate`, after a smoothing that kept its record."""
     design, count, (m, q) = system.design, system.offset.size, system.spread.shape
     series, ends, pull = design.shape[1], empty_rows(count, m), zero_rows(1, m)
     inverse, lasting, largest = np.empty(count), np.empty(count), 0.0
@@ -95,20 +96,20 @@ def new_band(system: System, layout: Layout, moments: Moments, variances: Matrix
         for k in range(q):
             square += moments.paths[s, 1 + k] ** 2
         lasting[s] = largest = max(largest, math.sqrt(square) * inverse[s])
-    most, tape = 4 * (_NEAR + series), empty_rows(min(_REACH + 16 * series, count) * m, TILE)
+    most, carried = 4 * (_NEAR + series), empty_rows(min(_REACH + 16 * series, count) * m, TILE)
     return Band(
-        variances, ends, inverse, lasting, tape, zero_rows(q, TILE),
+        variances, ends, inverse, lasting, carried, zero_rows(q, TILE),
         np.empty(most, np.int64), np.empty(most), empty_rows(most, TILE),
     )  # fmt: skip
 
 
 @part
 def _carry(system: System, layout: Layout, moments: Moments, band: Band, first: int) -> int:
-    """Fill the tape with x from the tile's first site on. Return where it is negligible."""
+    """Keep x from the tile's first site on. Return where it is negligible."""
     design, transition, gain = system.design, system.transition, moments.gain
     m, series = system.start.size, design.shape[1]
     x, spare, signal = zero_rows(m, TILE), zero_rows(m, TILE), zero_rows(1, TILE)
-    stop = min(first + len(band.tape) // m, system.offset.size)
+    stop = min(first + len(band.carried) // m, system.offset.size)
     t, j = divmod(first, series)
     for s in range(first, stop):
         if s < first + TILE:
@@ -120,7 +121,7 @@ def _carry(system: System, layout: Layout, moments: Moments, band: Band, first: 
                 alive |= dot(x, i, x, i) > _NEGLIGIBLE**2 * abs(band.variances[(s + t) * m + i, i])
             if not alive:
                 return s
-        store(band.tape, (s - first) * m, x)
+        store(band.carried, (s - first) * m, x)
         times_design(signal, 0, design, at(t, design), j, layout.loaded, x, 0)
         for i in range(m):
             add(x, i, -moments.rate[s] * gain[s, i], signal, 0)
@@ -154,11 +155,11 @@ def correlate(system: System, layout: Layout, moments: Moments, band: Band, firs
         band.targets[size], band.weights[size] = t, stride
         fill(rho, size, 0.0)
         for i in range(m if t < end else 0):
-            add(rho, size, band.ends[t, i] * band.inverse[t], band.tape, (t - first) * m + i)
+            add(rho, size, band.ends[t, i] * band.inverse[t], band.carried, (t - first) * m + i)
         for k in range(q):
             add(rho, size, paths[t, 1 + k] * band.inverse[t], effects, k)
-        for lane in range(t - first, TILE):
-            rho[size, lane] = 0.0
+        for column in range(t - first, TILE):
+            rho[size, column] = 0.0
         size += 1
     return Tile(first, size, end)
 
@@ -175,23 +176,23 @@ def correlate_pullback(
 ) -> None:
     """Reverse `correlate`. ``band_bar`` has the derivatives by ``rho``, and gets those by h."""
     (first, size, end), (rho_bar, ends_bar), (bars, _, gradient) = tile, band_bar, adjoints
-    design, transition, gain, tape = system.design, system.transition, moments.gain, band.tape
+    design, transition, gain, carried = system.design, system.transition, moments.gain, band.carried
     loaded, rows, columns, inverse = layout.loaded, layout.rows, layout.columns, band.inverse
     count, (m, q), series = len(inverse), system.spread.shape, design.shape[1]
     effects_bar, work = zero_rows(q, TILE), zero_rows(3, TILE)
     for index in range(size):
         t = band.targets[index]
-        for lane in range(t - first, TILE):
-            rho_bar[index, lane] = 0.0
-        add_product(work, 0, 1.0, rho_bar, index, band.rho, index)
+        for column in range(t - first, TILE):
+            rho_bar[index, column] = 0.0
+        add_product(work, _ALONG, 1.0, rho_bar, index, band.rho, index)
         bars.variance[t] -= 0.5 * inverse[t] ** 2 * dot(rho_bar, index, band.rho, index)
         for i in range(m if t < end else 0):
-            ends_bar[t, i] += inverse[t] * dot(rho_bar, index, tape, (t - first) * m + i)
+            ends_bar[t, i] += inverse[t] * dot(rho_bar, index, carried, (t - first) * m + i)
         for k in range(q):
             bars.paths[t, 1 + k] += inverse[t] * dot(rho_bar, index, band.effects, k)
             add(effects_bar, k, inverse[t] * moments.paths[t, 1 + k], rho_bar, index)
     for s in range(first, min(first + TILE, count)):
-        bars.variance[s] -= 0.5 * inverse[s] ** 2 * work[0, s - first]
+        bars.variance[s] -= 0.5 * inverse[s] ** 2 * work[_ALONG, s - first]
         for k in range(q):
             bars.paths[s, 1 + k] += inverse[s] * effects_bar[k, s - first]
 
@@ -200,23 +201,23 @@ def correlate_pullback(
     for s in range(end - 1, first - 1, -1):
         t, j = (t, j - 1) if j else (t - 1, series - 1)
         slot, now, g = (s - first) * m, at(t, design), moments.rate[s]
-        times_design(work, 1, design, now, j, loaded, tape, slot)
+        times_design(work, _SIGNAL, design, now, j, loaded, carried, slot)
         if j == series - 1:
             for i in range(m):
-                assign(spare, i, 1.0, tape, slot + i)
-                add(spare, i, -g * gain[s, i], work, 1)
+                assign(spare, i, 1.0, carried, slot + i)
+                add(spare, i, -g * gain[s, i], work, _SIGNAL)
             for e in range(rows.size):
                 gradient.transition[at(t, transition), e] += dot(x_bar, rows[e], spare, columns[e])
             advance(x_bar, columns, rows, transition, at(t, transition), spare)
-        fill(work, 2, 0.0)
+        fill(work, _SIGNAL_BAR, 0.0)
         for i in range(m):
-            both = dot(x_bar, i, work, 1)
+            both = dot(x_bar, i, work, _SIGNAL)
             bars.rate[s] -= both * gain[s, i]
             bars.gain[s, i] -= both * g
-            add(work, 2, -g * gain[s, i], x_bar, i)
+            add(work, _SIGNAL_BAR, -g * gain[s, i], x_bar, i)
         for k in range(loaded.size):
-            gradient.design[now, j, k] += dot(work, 2, tape, slot + loaded[k])
-            add(x_bar, loaded[k], design[now, j, k], work, 2)
+            gradient.design[now, j, k] += dot(work, _SIGNAL_BAR, carried, slot + loaded[k])
+            add(x_bar, loaded[k], design[now, j, k], work, _SIGNAL_BAR)
         while band.targets[index] > s:
             index -= 1
         for i in range(m if band.targets[index] == s else 0):

@@ -120,7 +120,7 @@ def new_forward_chain(
 def add_shock(
     x: Matrix, pulls: Matrix, shock: int, loadings: Matrix, row: int, noise: Matrix
 ) -> None:
-    """Add a shock to deviations x (states, lanes). ``noise[0]`` has its sd times normal numbers."""
+    """Add a shock to deviations x (states, width). ``noise[0]`` has its sd times normal numbers."""
     for i in range(len(x)):
         add(noise, 0, -pulls[shock, i], x, i)
     for i in range(len(x)):
@@ -138,9 +138,9 @@ def walk(
     x: Matrix,
     out: Matrix,
 ) -> None:
-    """Carry deviations from the smoothed state, x (states, lanes), through a range of times.
+    """Carry deviations from the smoothed state, x (states, width), through a range of times.
 
-    ``normals`` has a row for each of the range's shocks. ``out`` (times × states, lanes), if it has
+    ``normals`` has a row for each of the range's shocks. ``out`` (times × states, width), if it has
     rows, gets each time's x.
     """
     transition, origin = system.transition, shocks_at(system, layout, times[0])[0]

@@ -1,10 +1,10 @@
 """The linear recursions of the Kalman filter and smoother, for many paths at once.
 
-Each lane holds one path: a smoothed mean, the effect of one δ, or a draw. Draws follow the ensemble
-square-root filter: a path from the prior is shrunk at each site by a rate that leaves it with the
-filtered variance, and the usual backward pass spreads those corrections over earlier times. That
-needs no noise for the observations, so the curvatures may be negative. It factorises no variance,
-so it stays smooth when a standard deviation reaches zero. Only the signal is kept.
+Each column holds one path: a smoothed mean, the effect of one δ, or a draw. Draws follow the
+ensemble square-root filter: a path from the prior is shrunk at each site by a rate that leaves it
+with the filtered variance, and the usual backward pass spreads those corrections over earlier
+times. That needs no noise for the observations, so the curvatures may be negative. It factorises no
+variance, so it stays smooth when a standard deviation reaches zero. Only the signal is kept.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,6 @@ from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Indices, Matrix, part
 from pymc_is.native.kernels.rows import (
     add,
-    assign,
     assign_flushed,
     clear,
     combine,
@@ -22,23 +21,25 @@ from pymc_is.native.kernels.rows import (
     zero_rows,
 )
 from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, at
-from pymc_is.statespace.gaussian.kalman_variances import multiply, store, times_design
+from pymc_is.statespace.gaussian.kalman_variances import multiply, store, times_design, times_row
 
+#: Rows of the feedback.
+RATE, SOURCE = range(2)
 # Rows of scratch: the prediction u, the innovation w, the later sites' effect h, derivatives, and
-# a row that is 1 in the first lane alone.
+# a row that is 1 in the first column alone.
 _U, _W, _H, _W_BAR, _H_BAR, _FIRST = range(6)
 
 
 class Paths(NamedTuple):
     """What `smooth_paths` reads and writes."""
 
-    # (2, sites) a path's innovation is -feedback[0] u, plus feedback[1] in the first lane.
+    # (2, sites) a path's innovation is -rate u, plus the source in the first column.
     feedback: Matrix
-    # (times × shocks, lanes) η. With no rows, the first lane gets the intercept instead.
+    # (times × shocks, width) η. With no rows, the first column gets the intercept instead.
     shocks: Matrix
-    state: Matrix  # (states, lanes) the first state, which becomes the cumulant r at the start
-    signal: Matrix  # (sites, lanes) the result
-    tape: Matrix  # (`tape_rows`, lanes) each a and then each r, or no rows if they are not kept
+    state: Matrix  # (states, width) the first state, which becomes the cumulant r at the start
+    signal: Matrix  # (sites, width) the result
+    record: Matrix  # (`record_rows`, width) each a and then each r, or no rows if they are not kept
 
 
 @inline
@@ -52,10 +53,9 @@ def advance(
 
 
 @inline
-def _project(work: Matrix, row: int, gain: Matrix, s: int, x: Matrix, slot: int, m: int) -> None:
-    assign(work, row, gain[s, 0], x, slot)
-    for i in range(1, m):
-        add(work, row, gain[s, i], x, slot + i)
+def _innovation(work: Matrix, feedback: Matrix, s: int, u: Matrix, i: int) -> None:
+    """Set the row w = source - rate u[i], in which only the first column has a source."""
+    combine(work, _W, -feedback[RATE, s], u, i, feedback[SOURCE, s], work, _FIRST)
 
 
 @part
@@ -64,7 +64,7 @@ def smooth_paths(system: System, layout: Layout, moments: Moments, paths: Paths)
 
     Going forward, a site and then a transition give
 
-        u = Z a,    w = feedback[1] - feedback[0] u,    a ← a + k w,
+        u = Z a,    w = source - rate u,    a ← a + k w,
         a ← T a + (R η, or the intercept).
 
     Going back from r = 0, a transition and then a site give
@@ -72,13 +72,13 @@ def smooth_paths(system: System, layout: Layout, moments: Moments, paths: Paths)
         r ← T' r,
         h = k' r,    signal = u + f w + ι h,    r ← r + Z' (w - g h).
 
-    Without shocks, the first lane's predictions u are left in ``moments.error``.
+    Without shocks, the first column's predictions u are left in ``moments.error``.
     """
-    (feedback, shocks, state, out, tape), keep = paths, len(paths.tape) > 0
+    (feedback, shocks, state, out, record), keep = paths, len(paths.record) > 0
     design, transition, noise, intercept = system[1:5]
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
     noise_rows, starts = layout.noise_rows, layout.noise_starts
-    m, series, gain, base = state.shape[0], design.shape[1], moments.gain, tape.shape[0] // 2
+    m, series, gain, base = state.shape[0], design.shape[1], moments.gain, record.shape[0] // 2
     length, drawing = system.offset.size // series, shocks.shape[0] > 0
     spare, work = zero_rows(m, state.shape[1]), zero_rows(6, state.shape[1])
     work[_FIRST, 0] = 1.0
@@ -86,15 +86,15 @@ def smooth_paths(system: System, layout: Layout, moments: Moments, paths: Paths)
         for j in range(series):
             s = t * series + j
             if keep:
-                store(tape, (s + t) * m, state)
+                store(record, (s + t) * m, state)
             times_design(out, s, design, at(t, design), j, loaded, state, 0)
-            combine(work, _W, -feedback[0, s], out, s, feedback[1, s], work, _FIRST)
+            _innovation(work, feedback, s, out, s)
             for i in range(m):
                 add(state, i, gain[s, i], work, _W)
             if not drawing:
                 moments.error[s] = out[s, 0]
         if keep:
-            store(tape, (t * series + series + t) * m, state)
+            store(record, (t * series + series + t) * m, state)
         advance(state, rows, columns, transition, at(t, transition), spare)
         if drawing:
             for k in range(starts.size - 1):
@@ -107,14 +107,14 @@ def smooth_paths(system: System, layout: Layout, moments: Moments, paths: Paths)
     clear(state)
     for t in range(length - 1, -1, -1):
         if keep:
-            store(tape, base + (t * series + series + t) * m, state)
+            store(record, base + (t * series + series + t) * m, state)
         advance(state, columns, rows, transition, at(t, transition), spare)
         for j in range(series - 1, -1, -1):
             s = t * series + j
             if keep:
-                store(tape, base + (s + t) * m, state)
-            _project(work, _H, gain, s, state, 0, m)
-            combine(work, _W, -feedback[0, s], out, s, feedback[1, s], work, _FIRST)
+                store(record, base + (s + t) * m, state)
+            times_row(work, _H, state, 0, m, gain, s)
+            _innovation(work, feedback, s, out, s)
             add(out, s, moments.prior[s], work, _W)
             add(out, s, moments.shrink[s], work, _H)
             add(work, _W, -moments.rate[s], work, _H)
@@ -131,12 +131,12 @@ def smooth_paths_pullback(
     Here ``paths.signal`` and ``paths.state`` hold the derivatives by the signal and by r. The first
     is used up, and the second becomes the derivative by the first state.
     """
-    feedback, shocks, state_bar, out_bar, tape = paths
+    feedback, shocks, state_bar, out_bar, record = paths
     feedback_bar = empty_rows(2, system.offset.size)
     design, transition, noise, intercept = system[1:5]
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
     noise_rows, starts = layout.noise_rows, layout.noise_starts
-    m, series, gain, base = state_bar.shape[0], design.shape[1], moments.gain, tape.shape[0] // 2
+    m, series, gain, base = state_bar.shape[0], design.shape[1], moments.gain, record.shape[0] // 2
     length, drawing = system.offset.size // series, shocks.shape[0] > 0
     spare, work = zero_rows(m, state_bar.shape[1]), zero_rows(6, state_bar.shape[1])
     work[_FIRST, 0] = 1.0
@@ -145,9 +145,9 @@ def smooth_paths_pullback(
         for j in range(series):
             s = t * series + j
             slot, g = (s + t) * m, moments.rate[s]
-            times_design(work, _U, design, now, j, loaded, tape, slot)
-            combine(work, _W, -feedback[0, s], work, _U, feedback[1, s], work, _FIRST)
-            _project(work, _H, gain, s, tape, base + slot, m)
+            times_design(work, _U, design, now, j, loaded, record, slot)
+            _innovation(work, feedback, s, work, _U)
+            times_row(work, _H, record, base + slot, m, gain, s)
             times_design(work, _W_BAR, design, now, j, loaded, state_bar, 0)
             bars.prior[s] += dot(out_bar, s, work, _W)
             bars.shrink[s] += dot(out_bar, s, work, _H)
@@ -155,17 +155,18 @@ def smooth_paths_pullback(
             add(work, _W, -g, work, _H)
             for k in range(loaded.size):
                 gradient.design[now, j, k] += dot(state_bar, loaded[k], work, _W)
+            # h̄ = ι signal_bar - g w̄
             combine(work, _H_BAR, moments.shrink[s], out_bar, s, -g, work, _W_BAR)
             for i in range(m):
-                bars.gain[s, i] += dot(work, _H_BAR, tape, base + slot + i)
+                bars.gain[s, i] += dot(work, _H_BAR, record, base + slot + i)
                 add(state_bar, i, gain[s, i], work, _H_BAR)
             add(work, _W_BAR, moments.prior[s], out_bar, s)
-            feedback_bar[0, s] = -dot(work, _W_BAR, work, _U)
-            feedback_bar[1, s] = work[_W_BAR, 0]
-            add(out_bar, s, -feedback[0, s], work, _W_BAR)
+            feedback_bar[RATE, s] = -dot(work, _W_BAR, work, _U)
+            feedback_bar[SOURCE, s] = work[_W_BAR, 0]
+            add(out_bar, s, -feedback[RATE, s], work, _W_BAR)
         now, slot = at(t, transition), base + (t * series + series + t) * m
         for e in range(rows.size):
-            gradient.transition[now, e] += dot(state_bar, columns[e], tape, slot + rows[e])
+            gradient.transition[now, e] += dot(state_bar, columns[e], record, slot + rows[e])
         advance(state_bar, rows, columns, transition, now, spare)
     clear(state_bar)
     for t in range(length - 1, -1, -1):
@@ -179,23 +180,23 @@ def smooth_paths_pullback(
                 gradient.intercept[at(t, intercept), i] += state_bar[i, 0]
         now, slot = at(t, transition), (t * series + series + t) * m
         for e in range(rows.size):
-            gradient.transition[now, e] += dot(state_bar, rows[e], tape, slot + columns[e])
+            gradient.transition[now, e] += dot(state_bar, rows[e], record, slot + columns[e])
         advance(state_bar, columns, rows, transition, now, spare)
         now = at(t, design)
         for j in range(series - 1, -1, -1):
             s = t * series + j
             slot = (s + t) * m
-            times_design(work, _U, design, now, j, loaded, tape, slot)
-            combine(work, _W, -feedback[0, s], work, _U, feedback[1, s], work, _FIRST)
-            _project(work, _W_BAR, gain, s, state_bar, 0, m)
+            times_design(work, _U, design, now, j, loaded, record, slot)
+            _innovation(work, feedback, s, work, _U)
+            times_row(work, _W_BAR, state_bar, 0, m, gain, s)
             for i in range(m):
                 bars.gain[s, i] += dot(state_bar, i, work, _W)
-            feedback_bar[0, s] -= dot(work, _W_BAR, work, _U)
-            feedback_bar[1, s] += work[_W_BAR, 0]
-            add(out_bar, s, -feedback[0, s], work, _W_BAR)
+            feedback_bar[RATE, s] -= dot(work, _W_BAR, work, _U)
+            feedback_bar[SOURCE, s] += work[_W_BAR, 0]
+            add(out_bar, s, -feedback[RATE, s], work, _W_BAR)
             if not drawing:
                 add(out_bar, s, bars.error[s], work, _FIRST)
             for k in range(loaded.size):
-                gradient.design[now, j, k] += dot(out_bar, s, tape, slot + loaded[k])
+                gradient.design[now, j, k] += dot(out_bar, s, record, slot + loaded[k])
                 add(state_bar, loaded[k], design[now, j, k], out_bar, s)
     return feedback_bar

@@ -15,7 +15,13 @@ from pymc_is.native.kernels.rows import add, assign, clear, dot, empty_rows, fil
 from pymc_is.native.kernels.vecmath import log
 from pymc_is.observations.sites import CENTRE, CURVATURE, SLOPE
 from pymc_is.statespace.gaussian.arrays import Adjoints, GaussianModel, Layout, System, is_scalar
-from pymc_is.statespace.gaussian.kalman_means import Paths, smooth_paths, smooth_paths_pullback
+from pymc_is.statespace.gaussian.kalman_means import (
+    RATE,
+    SOURCE,
+    Paths,
+    smooth_paths,
+    smooth_paths_pullback,
+)
 from pymc_is.statespace.gaussian.kalman_variances import (
     filter_variances,
     filter_variances_pullback,
@@ -63,49 +69,49 @@ def _transform(paths: Matrix, matrix: Matrix, work: Matrix) -> None:
 def _mean_feedback(offset: Vector, sites: Matrix, shrink: Vector, rate: Vector) -> Matrix:
     feedback = empty_rows(2, offset.size)
     for s in range(offset.size):
-        feedback[0, s] = rate[s]
-        feedback[1, s] = shrink[s] * sites[SLOPE, s] + rate[s] * (sites[CENTRE, s] - offset[s])
+        feedback[RATE, s] = rate[s]
+        feedback[SOURCE, s] = shrink[s] * sites[SLOPE, s] + rate[s] * (sites[CENTRE, s] - offset[s])
     return feedback
 
 
 @entry
 def smooth_signal(system: System, layout: Layout, gaussian: GaussianModel, keep: bool) -> bool:
-    """Fill the moments, and the tapes if ``keep``. Return False if the model is improper."""
-    sites, _, moments, tape = gaussian
+    """Fill the moments, and the records if ``keep``. Return False if the model is improper."""
+    sites, _, moments, record = gaussian
     if is_scalar(system):
-        return smooth_scalar(system, sites, moments, tape.matrices)
-    if not filter_variances(system, layout, sites, moments, tape.matrices, keep):
+        return smooth_scalar(system, sites, moments, record.matrices)
+    if not filter_variances(system, layout, sites, moments, record.matrices, keep):
         return False
-    smooth_variances(system, layout, moments, tape.matrices, keep)
-    spread, paths, state, whitener = system.spread, moments.paths, tape.first, tape.whitener
+    smooth_variances(system, layout, moments, record.matrices, keep)
+    spread, paths, state, whitener = system.spread, moments.paths, record.first, record.whitener
     m, q = spread.shape
     clear(state)
     for i in range(m):
         state[i, 0] = system.start[i]
         for k in range(q):
-            state[i, 0] += spread[i, k] * tape.origin[k]
+            state[i, 0] += spread[i, k] * record.origin[k]
             state[i, 1 + k] = spread[i, k]
     feedback = _mean_feedback(system.offset, sites, moments.shrink, moments.rate)
     work = zero_rows(1 + q, 1 + q)
-    vectors = tape.vectors if keep else tape.vectors[:0]
+    vectors = record.vectors if keep else record.vectors[:0]
     smooth_paths(system, layout, moments, Paths(feedback, work[:0], state, paths, vectors))
-    # The last cumulant holds the score of δ in its first lane, and its information in the others.
+    # The last cumulant holds the score of δ in its first column, and then its information.
     score = np.zeros(q)
     for k in range(q):
         for i in range(m):
             add(work, 1 + k, -spread[i, k], state, i)
-        score[k] = -work[1 + k, 0] - layout.precision[k] * tape.origin[k]
+        score[k] = -work[1 + k, 0] - layout.precision[k] * record.origin[k]
         work[1 + k, 0] = 0.0
         work[1 + k, 1 + k] += layout.precision[k]
     if not whiten(work, 1, 1 + q, whitener):
         return False
     whitener[0, 0] = 1.0
     for k in range(q):
-        tape.score[k] = 0.0
+        record.score[k] = 0.0
         for i in range(k + 1):
-            tape.score[k] += whitener[1 + i, 1 + k] * score[i]
+            record.score[k] += whitener[1 + i, 1 + k] * score[i]
         for i in range(k + 1):
-            whitener[1 + i, 0] += whitener[1 + i, 1 + k] * tape.score[k]
+            whitener[1 + i, 0] += whitener[1 + i, 1 + k] * record.score[k]
     _transform(paths, whitener, work)
     for s in range(system.offset.size):
         moments.error[s] += system.offset[s] - sites[CENTRE, s]
@@ -124,7 +130,7 @@ def smooth_signal_pullback(
     adjoints: Adjoints,
 ) -> None:
     """Reverse `log_normaliser`, whose derivative is given, and `smooth_signal`."""
-    (sites, _, moments, tape), (bars, site_bars, gradient) = gaussian, adjoints
+    (sites, _, moments, record), (bars, site_bars, gradient) = gaussian, adjoints
     count = system.offset.size
     if normaliser_bar != 0.0:
         for s in range(count):
@@ -136,9 +142,9 @@ def smooth_signal_pullback(
             site_bars[SLOPE, s] += normaliser_bar * iota * (e + f * b)
             site_bars[CURVATURE, s] -= 0.5 * normaliser_bar * iota * e * e
     if is_scalar(system):
-        smooth_scalar_pullback(system, sites, moments, tape.matrices, bars, site_bars, gradient)
+        smooth_scalar_pullback(system, sites, moments, record.matrices, bars, site_bars, gradient)
         return
-    spread, paths, whitener, score = system.spread, moments.paths, tape.whitener, tape.score
+    spread, paths, whitener, score = system.spread, moments.paths, record.whitener, record.score
     m, q = spread.shape
     cross, work = zero_rows(1 + q, 1 + q), zero_rows(1 + q, 1 + q)
     for s in range(count):
@@ -168,22 +174,22 @@ def smooth_signal_pullback(
             add(work, 0, whitener[1 + k, i], middle, i)
         for i in range(m):
             add(state_bar, i, spread[i, k], work, 0)
-            gradient.spread[i, k] += dot(work, 0, tape.first, i)
+            gradient.spread[i, k] += dot(work, 0, record.first, i)
     feedback = _mean_feedback(system.offset, sites, moments.shrink, moments.rate)
-    backward = Paths(feedback, work[:0], state_bar, bars.paths, tape.vectors)
+    backward = Paths(feedback, work[:0], state_bar, bars.paths, record.vectors)
     feedback_bar = smooth_paths_pullback(system, layout, moments, backward, bars, gradient)
     for i in range(m):
         gradient.start[i] += state_bar[i, 0]
         for k in range(q):
-            gradient.spread[i, k] += state_bar[i, 0] * tape.origin[k] + state_bar[i, 1 + k]
+            gradient.spread[i, k] += state_bar[i, 0] * record.origin[k] + state_bar[i, 1 + k]
     for s in range(count):
-        source_bar = feedback_bar[1, s]
-        bars.rate[s] += feedback_bar[0, s] + source_bar * (sites[CENTRE, s] - system.offset[s])
+        source_bar = feedback_bar[SOURCE, s]
+        bars.rate[s] += feedback_bar[RATE, s] + source_bar * (sites[CENTRE, s] - system.offset[s])
         bars.shrink[s] += source_bar * sites[SLOPE, s]
         site_bars[SLOPE, s] += source_bar * moments.shrink[s]
         gradient.offset[s] -= source_bar * moments.rate[s]
-    smooth_variances_pullback(system, layout, moments, tape.matrices, work[:0], bars, gradient)
-    filter_variances_pullback(system, layout, moments, tape.matrices, bars, site_bars, gradient)
+    smooth_variances_pullback(system, layout, moments, record.matrices, work[:0], bars, gradient)
+    filter_variances_pullback(system, layout, moments, record.matrices, bars, site_bars, gradient)
 
 
 @entry
@@ -196,12 +202,12 @@ def log_normaliser(layout: Layout, gaussian: GaussianModel) -> float:
 
     and the integral over δ adds half its whitened score's square, and log det W.
     """
-    sites, _, moments, tape = gaussian
+    sites, _, moments, record = gaussian
     total = 0.0
     for s in range(layout.observed.size):
         b, c, e, iota = sites[SLOPE, s], sites[CURVATURE, s], moments.error[s], moments.shrink[s]
         total += log(iota) + iota * (e * (2 * b - c * e) + moments.prior[s] * b * b)
     for k in range(layout.precision.size):
-        total += tape.score[k] ** 2 + 2 * math.log(tape.whitener[1 + k, 1 + k])
-        total += math.log(2 * math.pi) if layout.precision[k] == 0 else -(tape.origin[k] ** 2)
+        total += record.score[k] ** 2 + 2 * math.log(record.whitener[1 + k, 1 + k])
+        total += math.log(2 * math.pi) if layout.precision[k] == 0 else -(record.origin[k] ** 2)
     return 0.5 * total

@@ -2,8 +2,8 @@
 
 They are those of Durbin and Koopman (2012), written in a site's curvature c in place of its
 variance 1 / c. They divide only by 1 + c f, so c may be zero or negative. Z is a site's row of the
-design, T the transition and R the noise. A tape is (2 (sites + times) × states, states). Its first
-half has P before each site and each transition, and its second half has N.
+design, T the transition and R the noise. A record is (2 (sites + times) × states, states). Its
+first half has P before each site and each transition, and its second half has N.
 """
 
 from pymc_is.native.kernels.jit import inline
@@ -11,6 +11,9 @@ from pymc_is.native.kernels.linking import Indices, Matrix, Stack, part
 from pymc_is.native.kernels.rows import add, assign, combine, dot, fill, zero_rows
 from pymc_is.observations.sites import CURVATURE
 from pymc_is.statespace.gaussian.arrays import SMALLEST_PIVOT, Layout, Moments, System, at
+
+# Rows of scratch: the design's row Z, N k or P̄ k, and the vector v of a symmetric update.
+_DESIGN, _TIMES_GAIN, _UPDATE = range(3)
 
 
 @inline
@@ -25,10 +28,10 @@ def multiply(
 
 
 @inline
-def store(tape: Matrix, slot: int, x: Matrix) -> None:
-    """Copy a block of rows to the tape, from row ``slot`` on."""
+def store(record: Matrix, slot: int, x: Matrix) -> None:
+    """Copy a block of rows to the record, from row ``slot`` on."""
     for i in range(x.shape[0]):
-        assign(tape, slot + i, 1.0, x, i)
+        assign(record, slot + i, 1.0, x, i)
 
 
 @inline
@@ -80,9 +83,17 @@ def times_design(
         add(out, i, design[t, j, k], x, slot + loaded[k])
 
 
+@inline
+def times_row(out: Matrix, i: int, matrix: Matrix, slot: int, m: int, x: Matrix, j: int) -> None:
+    """Set ``out[i]`` to x[j] times the block of m rows that starts at slot."""
+    assign(out, i, x[j, 0], matrix, slot)
+    for k in range(1, m):
+        add(out, i, x[j, k], matrix, slot + k)
+
+
 @part
 def filter_variances(
-    system: System, layout: Layout, sites: Matrix, moments: Moments, tape: Matrix, keep: bool
+    system: System, layout: Layout, sites: Matrix, moments: Moments, record: Matrix, keep: bool
 ) -> bool:
     """Fill each site's k, f, ι and g. Return False if the model is improper.
 
@@ -107,7 +118,7 @@ def filter_variances(
         for j in range(series):
             s = t * series + j
             if keep:
-                store(tape, (s + t) * m, p)
+                store(record, (s + t) * m, p)
             times_design(gain, s, design, now, j, loaded, p, 0)
             f = 0.0
             for k in range(loaded.size):
@@ -120,7 +131,7 @@ def filter_variances(
             for i in range(m):
                 add(p, i, -g * gain[s, i], gain, s)
         if keep:
-            store(tape, (t * series + series + t) * m, p)
+            store(record, (t * series + series + t) * m, p)
         sandwich(p, rows, columns, transition, at(t, transition), a, half)
         add_shocks(p, noise_rows, starts, noise, t)
         symmetrise(p, t)
@@ -132,7 +143,7 @@ def filter_variances_pullback(
     system: System,
     layout: Layout,
     moments: Moments,
-    tape: Matrix,
+    record: Matrix,
     bars: Moments,
     site_bars: Matrix,
     gradient: System,
@@ -142,7 +153,7 @@ def filter_variances_pullback(
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
     noise_rows, starts = layout.noise_rows, layout.noise_starts
     m, series, gain, gain_bar = system.start.size, design.shape[1], moments.gain, bars.gain
-    p_bar, a, half, work = zero_rows(m, m), zero_rows(m, m), zero_rows(m, m), zero_rows(2, m)
+    p_bar, a, half, work = zero_rows(m, m), zero_rows(m, m), zero_rows(m, m), zero_rows(3, m)
     for t in range(system.offset.size // series - 1, -1, -1):
         now = at(t, noise)
         for k in range(starts.size - 1):
@@ -153,25 +164,24 @@ def filter_variances_pullback(
         now, slot = at(t, transition), (t * series + series + t) * m
         sandwich(p_bar, columns, rows, transition, now, a, half)
         for e in range(rows.size):
-            gradient.transition[now, e] += 2 * dot(half, rows[e], tape, slot + columns[e])
+            gradient.transition[now, e] += 2 * dot(half, rows[e], record, slot + columns[e])
         now = at(t, design)
         for j in range(series - 1, -1, -1):
             s = t * series + j
             f, iota, g = moments.prior[s], moments.shrink[s], moments.rate[s]
-            fill(work, 0, 0.0)
-            for i in range(m):
-                add(work, 0, gain[s, i], p_bar, i)
-            g_bar, iota_bar = bars.rate[s] - dot(work, 0, gain, s), bars.shrink[s]
+            times_row(work, _TIMES_GAIN, p_bar, 0, m, gain, s)
+            g_bar, iota_bar = bars.rate[s] - dot(work, _TIMES_GAIN, gain, s), bars.shrink[s]
             site_bars[CURVATURE, s] += iota * iota * (g_bar - f * iota_bar)
             f_bar = bars.prior[s] - g * (g * g_bar + iota * iota_bar)
             for k in range(loaded.size):
-                work[1, loaded[k]] = 0.5 * design[now, j, k]
-            add(gain_bar, s, -2 * g, work, 0)
-            add(gain_bar, s, 2 * f_bar, work, 1)
+                work[_DESIGN, loaded[k]] = 0.5 * design[now, j, k]
+            # k̄ += f̄ Z' - 2 g P̄ k, with Z halved for the symmetric update P̄ += (k̄ Z + Z' k̄') / 2
+            add(gain_bar, s, -2 * g, work, _TIMES_GAIN)
+            add(gain_bar, s, 2 * f_bar, work, _DESIGN)
             for k in range(loaded.size):
-                through_gain = dot(gain_bar, s, tape, (s + t) * m + loaded[k])
+                through_gain = dot(gain_bar, s, record, (s + t) * m + loaded[k])
                 gradient.design[now, j, k] += f_bar * gain[s, loaded[k]] + through_gain
-            add_outer(p_bar, gain_bar, s, work, 1)
+            add_outer(p_bar, gain_bar, s, work, _DESIGN)
     for i in range(m):
         for k in range(m):
             for other in range(m):
@@ -180,7 +190,7 @@ def filter_variances_pullback(
 
 @part
 def smooth_variances(
-    system: System, layout: Layout, moments: Moments, tape: Matrix, keep: bool
+    system: System, layout: Layout, moments: Moments, record: Matrix, keep: bool
 ) -> None:
     """Fill the smoothed variance of each signal, given δ.
 
@@ -191,27 +201,27 @@ def smooth_variances(
     """
     design, transition = system.design, system.transition
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
-    m, series, gain, base = system.start.size, design.shape[1], moments.gain, tape.shape[0] // 2
-    n, a, half, work = zero_rows(m, m), zero_rows(m, m), zero_rows(m, m), zero_rows(2, m)
+    m, series, gain, base = system.start.size, design.shape[1], moments.gain, record.shape[0] // 2
+    n, a, half, work = zero_rows(m, m), zero_rows(m, m), zero_rows(m, m), zero_rows(3, m)
     for t in range(system.offset.size // series - 1, -1, -1):
         if keep:
-            store(tape, base + (t * series + series + t) * m, n)
+            store(record, base + (t * series + series + t) * m, n)
         sandwich(n, columns, rows, transition, at(t, transition), a, half)
         now = at(t, design)
         for j in range(series - 1, -1, -1):
             s = t * series + j
             if keep:
-                store(tape, base + (s + t) * m, n)
+                store(record, base + (s + t) * m, n)
             iota, g = moments.shrink[s], moments.rate[s]
             for k in range(loaded.size):
-                work[1, loaded[k]] = design[now, j, k]
-            fill(work, 0, 0.0)
-            for i in range(m):
-                add(work, 0, gain[s, i], n, i)
-            known = dot(work, 0, gain, s)
+                work[_DESIGN, loaded[k]] = design[now, j, k]
+            times_row(work, _TIMES_GAIN, n, 0, m, gain, s)
+            known = dot(work, _TIMES_GAIN, gain, s)
             moments.variance[s] = iota * (moments.prior[s] - iota * known)
-            combine(work, 0, -g, work, 0, 0.5 * g * (1.0 + g * known), work, 1)
-            add_outer(n, work, 0, work, 1)
+            # N += v Z + Z' v', with v = -g N k + g (1 + g k' N k) Z' / 2
+            along_design = 0.5 * g * (1.0 + g * known)
+            combine(work, _UPDATE, -g, work, _TIMES_GAIN, along_design, work, _DESIGN)
+            add_outer(n, work, _UPDATE, work, _DESIGN)
         symmetrise(n, t)
 
 
@@ -220,7 +230,7 @@ def smooth_variances_pullback(
     system: System,
     layout: Layout,
     moments: Moments,
-    tape: Matrix,
+    record: Matrix,
     pulls_bar: Matrix,
     bars: Moments,
     gradient: System,
@@ -228,35 +238,36 @@ def smooth_variances_pullback(
     """Reverse `smooth_variances`. ``pulls_bar``, if it has rows, is the derivative by N gain."""
     design, transition = system.design, system.transition
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
-    m, series, gain, base = system.start.size, design.shape[1], moments.gain, tape.shape[0] // 2
+    m, series, gain, base = system.start.size, design.shape[1], moments.gain, record.shape[0] // 2
     n_bar, a, half = zero_rows(m, m), zero_rows(m, m), zero_rows(m, m)
-    x, y = zero_rows(1, m), zero_rows(1, m)
+    n_bar_z, n_k, update = zero_rows(1, m), zero_rows(1, m), zero_rows(1, m)
     for t in range(system.offset.size // series):
         now = at(t, design)
         for j in range(series):
             s = t * series + j
             slot = base + (s + t) * m
             iota, g, v_bar = moments.shrink[s], moments.rate[s], bars.variance[s]
-            times_design(x, 0, design, now, j, loaded, n_bar, 0)
-            fill(y, 0, 0.0)
+            times_design(n_bar_z, 0, design, now, j, loaded, n_bar, 0)
+            times_row(n_k, 0, record, slot, m, gain, s)
             for i in range(m):
-                add(y, 0, gain[s, i], tape, slot + i)
-                add(bars.gain, s, -2 * g * x[0, i], tape, slot + i)
-            known, along = dot(y, 0, gain, s), 0.0
+                add(bars.gain, s, -2 * g * n_bar_z[0, i], record, slot + i)
+            known, along = dot(n_k, 0, gain, s), 0.0
             for k in range(loaded.size):
-                along += design[now, j, k] * x[0, loaded[k]]
-                across = dot(n_bar, loaded[k], y, 0)
-                gradient.design[now, j, k] += 2 * g * ((1 + g * known) * x[0, loaded[k]] - across)
+                along += design[now, j, k] * n_bar_z[0, loaded[k]]
+                across = dot(n_bar, loaded[k], n_k, 0)
+                own = (1 + g * known) * n_bar_z[0, loaded[k]]
+                gradient.design[now, j, k] += 2 * g * (own - across)
             known_bar = g * g * along - iota * iota * v_bar
-            bars.rate[s] += (1 + 2 * g * known) * along - 2 * dot(x, 0, y, 0)
+            bars.rate[s] += (1 + 2 * g * known) * along - 2 * dot(n_bar_z, 0, n_k, 0)
             bars.prior[s] += iota * v_bar
             bars.shrink[s] += (moments.prior[s] - 2 * iota * known) * v_bar
-            add(bars.gain, s, 2 * known_bar, y, 0)
-            combine(x, 0, -g, x, 0, 0.5 * known_bar, gain, s)
+            add(bars.gain, s, 2 * known_bar, n_k, 0)
+            # N̄ += v k' + k v', with v = -g N̄ Z' + known_bar k / 2 + pulls_bar / 2
+            combine(update, 0, -g, n_bar_z, 0, 0.5 * known_bar, gain, s)
             if len(pulls_bar):
-                add(x, 0, 0.5, pulls_bar, s)
-            add_outer(n_bar, x, 0, gain, s)
+                add(update, 0, 0.5, pulls_bar, s)
+            add_outer(n_bar, update, 0, gain, s)
         now, slot = at(t, transition), base + (t * series + series + t) * m
         sandwich(n_bar, rows, columns, transition, now, a, half)
         for e in range(rows.size):
-            gradient.transition[now, e] += 2 * dot(half, columns[e], tape, slot + rows[e])
+            gradient.transition[now, e] += 2 * dot(half, columns[e], record, slot + rows[e])

@@ -17,11 +17,11 @@ _VARIANCE, _MEAN, _INFORMATION, _CUMULANT = range(4)
 
 
 @part
-def smooth_scalar(system: System, sites: Matrix, moments: Moments, tape: Matrix) -> bool:
+def smooth_scalar(system: System, sites: Matrix, moments: Moments, record: Matrix) -> bool:
     """Fill the moments. Return False if the sites make the model improper.
 
     The recursions are those of `kalman_variances` and `kalman_means`, with numbers for matrices.
-    ``tape`` (4, sites) gets the predicted variance P and mean a, and the smoother's N and r.
+    ``record`` (4, sites) gets the predicted variance P and mean a, and the smoother's N and r.
     """
     prior, shrink, rate, error, mean, variance, gains, _ = moments
     offset, gain, steps = system.offset, gains.ravel(), site_steps(system)
@@ -33,22 +33,24 @@ def smooth_scalar(system: System, sites: Matrix, moments: Moments, tape: Matrix)
         if not pivot > SMALLEST_PIVOT:
             return False
         iota, e = 1.0 / pivot, (offset[s] + z * a) - sites[CENTRE, s]
-        tape[_VARIANCE, s], tape[_MEAN, s], shrink[s], error[s] = p, a, iota, e
+        record[_VARIANCE, s], record[_MEAN, s], shrink[s], error[s] = p, a, iota, e
         a += (z * p * iota) * (sites[SLOPE, s] - c * e)
     r = information = 0.0
     for s in range(offset.size - 1, -1, -1):
         z, phi, c, iota = steps[LOADING, s], steps[CARRY, s], sites[CURVATURE, s], shrink[s]
-        tape[_INFORMATION, s], tape[_CUMULANT, s], link = information, r, phi * iota
+        record[_INFORMATION, s], record[_CUMULANT, s], link = information, r, phi * iota
         r = link * r + link * z * (sites[SLOPE, s] - c * error[s])
         information = link * link * information + link * phi * c * z * z
     for s in range(offset.size):
-        gain[s] = steps[LOADING, s] * tape[_VARIANCE, s]
+        gain[s] = steps[LOADING, s] * record[_VARIANCE, s]
         prior[s], rate[s] = steps[LOADING, s] * gain[s], sites[CURVATURE, s] * shrink[s]
     for s in range(offset.size):
-        variance[s] = prior[s] * shrink[s] - (shrink[s] * gain[s]) ** 2 * tape[_INFORMATION, s]
+        variance[s] = prior[s] * shrink[s] - (shrink[s] * gain[s]) ** 2 * record[_INFORMATION, s]
     for s in range(offset.size):
         pull = prior[s] * (sites[SLOPE, s] - sites[CURVATURE, s] * error[s])
-        mean[s] = sites[CENTRE, s] + (error[s] + shrink[s] * (pull + gain[s] * tape[_CUMULANT, s]))
+        mean[s] = sites[CENTRE, s] + (
+            error[s] + shrink[s] * (pull + gain[s] * record[_CUMULANT, s])
+        )
     return True
 
 
@@ -57,7 +59,7 @@ def smooth_scalar_pullback(
     system: System,
     sites: Matrix,
     moments: Moments,
-    tape: Matrix,
+    record: Matrix,
     bars: Moments,
     site_bars: Matrix,
     gradient: System,
@@ -70,7 +72,7 @@ def smooth_scalar_pullback(
     r_bar = n_bar = 0.0
     for s in range(count):
         z, phi, m, f = steps[LOADING, s], steps[CARRY, s], gain[s], prior[s]
-        iota, g, n, r = shrink[s], rate[s], tape[_INFORMATION, s], tape[_CUMULANT, s]
+        iota, g, n, r = shrink[s], rate[s], record[_INFORMATION, s], record[_CUMULANT, s]
         w = iota * (sites[SLOPE, s] - sites[CURVATURE, s] * error[s])
         step_bars[CARRY, s] = r_bar * (iota * r + z * w) + 2 * phi * n_bar * (
             iota * iota * n + g * z * z
@@ -90,7 +92,7 @@ def smooth_scalar_pullback(
     a_bar = p_bar = step_bars[CARRY, count] = 0.0
     for s in range(count - 1, -1, -1):
         z, phi, m, f = steps[LOADING, s], steps[CARRY, s + 1], gain[s], prior[s]
-        iota, g, p, a = shrink[s], rate[s], tape[_VARIANCE, s], tape[_MEAN, s]
+        iota, g, p, a = shrink[s], rate[s], record[_VARIANCE, s], record[_MEAN, s]
         pull = sites[SLOPE, s] - sites[CURVATURE, s] * error[s]
         step_bars[CARRY, s + 1] += a_bar * (a + m * iota * pull) + 2 * phi * p_bar * p * iota
         a_bar, p_bar = phi * a_bar, phi * phi * p_bar
@@ -106,45 +108,3 @@ def smooth_scalar_pullback(
         a_bar, p_bar = a_bar + z * e_bar, iota * p_bar + z * m_bar
         step_bars[DRIFT, s], step_bars[ADDED, s] = a_bar, p_bar
     site_steps_pullback(system, step_bars, gradient)
-
-
-@part
-def scalar_covariances(system: System, moments: Moments, tape: Matrix) -> Matrix:
-    """Return rows L and w, and the loadings' squares.
-
-    The smoothed covariance of the signals at sites s ≤ t is gain[s] L[s] ... L[t - 1] w[t].
-    """
-    steps, out = site_steps(system), empty_rows(3, system.offset.size)
-    for s in range(system.offset.size):
-        z, iota = steps[LOADING, s], moments.shrink[s]
-        out[0, s], out[2, s] = iota * steps[CARRY, s + 1], z * z
-        out[1, s] = z * iota * (1.0 - iota * tape[_VARIANCE, s] * tape[_INFORMATION, s])
-    return out
-
-
-@part
-def scalar_sites_pullback(
-    count: int, sites: Matrix, moments: Moments, covariances: Matrix, bars: Moments, out: Matrix
-) -> None:
-    """Set the derivatives by the sites, given those by the means, variances and priors alone.
-
-    A slope moves the means by their covariances with its signal. A curvature does too, and moves
-    the variances by those covariances' squares.
-    """
-    links, ends, squares = covariances[0], covariances[1], covariances[2]
-    linear = quadratic = 0.0
-    for s in range(count):
-        gain = moments.gain[s, 0]
-        linear += gain * bars.mean[s]
-        quadratic += gain * gain * bars.variance[s]
-        out[SLOPE, s], out[CURVATURE, s] = ends[s] * linear, ends[s] * ends[s] * quadratic
-        linear, quadratic = links[s] * linear, links[s] * links[s] * quadratic
-    linear = quadratic = 0.0
-    for s in range(count - 1, -1, -1):
-        gain = moments.gain[s, 0]
-        linear, quadratic = links[s] * linear, links[s] * links[s] * quadratic
-        out[SLOPE, s] += gain * linear
-        gap = moments.mean[s] - sites[CENTRE, s]
-        out[CURVATURE, s] = -out[CURVATURE, s] - gain * gain * quadratic - gap * out[SLOPE, s]
-        linear += ends[s] * bars.mean[s]
-        quadratic += ends[s] * ends[s] * bars.variance[s] + squares[s] * bars.prior[s]

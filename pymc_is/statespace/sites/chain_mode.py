@@ -83,7 +83,7 @@ def _to_longest_run(count: int, layout: Layout, chain: Chain, search: NewtonStat
 
 
 @part
-def _mark_rivals(count: int, chain: Chain, own: NewtonState, other: NewtonState) -> None:
+def _mark_other_mode(count: int, chain: Chain, own: NewtonState, other: NewtonState) -> None:
     """Note where another mode lies, over each stretch of time in which it is apart and counts."""
     first, gain, apart = 0, 0.0, 0.0
     for s in range(count):
@@ -94,7 +94,7 @@ def _mark_rivals(count: int, chain: Chain, own: NewtonState, other: NewtonState)
         apart = max(apart, gap)
         if not gap > 1.0 or s == count - 1:
             for k in range(first, s + 1 if apart > 9.0 and gain > -_NEGLIGIBLE else 0):
-                chain.rival[k] = other.path[k] - chain.mean[k]
+                chain.other_mode[k] = other.path[k] - chain.mean[k]
             first, gain, apart = s + 1, 0.0, 0.0
 
 
@@ -106,12 +106,12 @@ def _keep_higher(
     second: Chain,
     other: tuple[NewtonState, float],
 ) -> tuple[NewtonState, float]:
-    """Leave the higher of two modes in the chain, with the other as its rival, and return it."""
+    """Leave the higher of two modes in the chain, with the other marked, and return it."""
     if other[1] > own[1] + 1.0:
         assign_chain(chain, second)
         own, other = other, own
     if abs(other[1]) < math.inf:
-        _mark_rivals(count, chain, own[0], other[0])
+        _mark_other_mode(count, chain, own[0], other[0])
     return own
 
 
@@ -120,7 +120,7 @@ def _keep_higher(
 def _other_modes(
     system: System, layout: Layout, chain: Chain, search: NewtonState, height: float
 ) -> None:
-    """Look for a higher mode, or a rival one, where the density is not log-concave."""
+    """Look for a higher mode, or a second one, where the density is not log-concave."""
     count = system.offset.size
     second = new_chain(system, layout)
     assign_chain(second, chain)

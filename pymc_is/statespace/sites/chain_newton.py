@@ -43,25 +43,25 @@ def new_search(count: int, steps: Matrix) -> NewtonState:
 def _expand(system: System, layout: Layout, chain: Chain, search: NewtonState) -> float:
     """Set each site to its density's expansion about a path. Return the log posterior there."""
     count, loadings, variance = system.offset.size, chain.steps[LOADING], chain.variance
-    lanes = empty_rows(1 + len(system.parameters), _TILE)
+    arguments = empty_rows(1 + len(system.parameters), _TILE)
     here, beyond = empty_rows(2 + layout.moving, _TILE), empty_rows(2 + layout.moving, _TILE)
-    signal, width, total = lanes[0], empty_rows(1, _TILE)[0], 0.0
+    signal, width, total = arguments[0], empty_rows(1, _TILE)[0], 0.0
     for first in range(0, count, _TILE):
         size = min(_TILE, count - first)
         z, observed = loadings[first:], layout.observed[first:]
         for k in range(len(system.parameters)):
-            source, target = system.parameters[k, first:], lanes[1 + k]
+            source, target = system.parameters[k, first:], arguments[1 + k]
             for i in range(size):
                 target[i] = source[i]
         offset, x, v = system.offset[first:], search.path[first:], variance[first:]
         for i in range(size):
             signal[i] = offset[i] + z[i] * x[i]
-        call_row(layout.gradient_across, lanes, width, here, size)
+        call_row(layout.gradient_across, arguments, width, here, size)
         for i in range(size):
             sd, level = math.sqrt(z[i] * z[i] * v[i]), abs(signal[i])
             width[i] = 0.01 * min(sd, 1.0 + level) + 1e-10 * level + 1e-100
             signal[i] += width[i]
-        call_row(layout.gradient_across, lanes, width, beyond, size)
+        call_row(layout.gradient_across, arguments, width, beyond, size)
         slopes, curvatures = chain.slope[first:], chain.curvature[first:]
         densities, distances = search.density[first:], search.distance[first:]
         for i in range(size):

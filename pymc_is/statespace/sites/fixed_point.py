@@ -31,18 +31,15 @@ from pymc_is.statespace.gaussian.arrays import (
     Moments,
     System,
     clear_moments,
-    is_scalar,
     new_gradient,
     smoothed,
-    tape_rows,
 )
 from pymc_is.statespace.gaussian.kalman_smoother import smooth_signal, smooth_signal_pullback
-from pymc_is.statespace.gaussian.scalar_kalman import scalar_covariances, scalar_sites_pullback
 from pymc_is.statespace.gaussian.simulation_smoother import (
     Draws,
     draw_deviations,
     draw_deviations_pullback,
-    shock_rows,
+    new_draws,
 )
 from pymc_is.statespace.sites.anderson import accelerate, new_history
 from pymc_is.statespace.sites.meis_regression import regress_on_draws, regress_on_draws_pullback
@@ -90,12 +87,11 @@ def _soften(curvature: float, prior: float) -> float:
 
 
 @part
-def _fitting_draws(system: System, layout: Layout, method: Method, taped: bool) -> Draws:
-    """Return the shocks that MEIS fits on. For the other methods there are no lanes."""
-    shocks = empty_rows(shock_rows(system, layout), method.pairs)
-    fill_normal(shocks.reshape(shocks.size), method.seed, FITTING_STREAM)
-    tape = empty_rows(taped * tape_rows(system), method.pairs)
-    return Draws(shocks, empty_rows(system.offset.size, method.pairs), tape)
+def _fitting_draws(system: System, layout: Layout, method: Method, keep: bool) -> Draws:
+    """Return the shocks that MEIS fits on. For the other methods there are none."""
+    draws = new_draws(system, layout, method.pairs, keep)
+    fill_normal(draws.shocks.reshape(draws.shocks.size), method.seed, FITTING_STREAM)
+    return draws
 
 
 @part
@@ -112,17 +108,17 @@ def _propose(
     for s in range(moments.mean.size):
         sd, gap = scale[SLOPE, s], moments.mean[s] - sites[CENTRE, s]
         bend = step[CURVATURE, s] - sites[CURVATURE, s]
-        tilt = fitted[SLOPE, s] + step[CURVATURE, s] * gap - sites[SLOPE, s]
-        size = max(abs(bend) * sd * sd, abs(tilt - bend * gap) * sd)
+        shift = fitted[SLOPE, s] + step[CURVATURE, s] * gap - sites[SLOPE, s]
+        size = max(abs(bend) * sd * sd, abs(shift - bend * gap) * sd)
         if not (size <= 1.0 and bend == bend):
             cuts += 1
-            if abs(bend) + abs(tilt) < math.inf:
-                bend, tilt = bend / size, tilt / size
+            if abs(bend) + abs(shift) < math.inf:
+                bend, shift = bend / size, shift / size
             else:
                 # The density overflows or vanishes at a node, so draw the nodes in.
-                bend, tilt = 1 / sd**2, gap / sd**2
-        step[SLOPE, s], step[CURVATURE, s] = tilt, bend
-        total += (tilt * sd) ** 2 + (bend * sd * sd) ** 2
+                bend, shift = 1 / sd**2, gap / sd**2
+        step[SLOPE, s], step[CURVATURE, s] = shift, bend
+        total += (shift * sd) ** 2 + (bend * sd * sd) ** 2
     return math.sqrt(total), cuts
 
 
@@ -131,7 +127,7 @@ def _start_at_mode(
     system: System, layout: Layout, gaussian: GaussianModel, arguments: Matrix
 ) -> int:
     """Put the sites near the posterior mode, and smooth. Return how it went."""
-    sites, _, moments, tape = gaussian
+    sites, _, moments, record = gaussian
     proper = Layout(*layout[:-1], np.ones(layout.precision.size))
     if not smooth_signal(system, proper, gaussian, False):
         return IMPOSSIBLE
@@ -146,8 +142,8 @@ def _start_at_mode(
         share, density = step_to_mode(layout, moments, search, density, arguments, sites)
         if share == 0.0:
             break
-        for k in range(tape.origin.size):
-            tape.origin[k] += share * tape.whitener[1 + k, 0]
+        for k in range(record.origin.size):
+            record.origin[k] += share * record.whitener[1 + k, 0]
     return CONVERGED
 
 
@@ -192,6 +188,7 @@ def fit_sites(system: System, layout: Layout, method: Method, gaussian: Gaussian
             if retreats > 40:
                 return IMPROPER
             for row in range(2):
+                # Go three quarters of the way back.
                 combine(sites, row, 0.25, sites, row, 0.75, previous, row)
     return UNSETTLED
 
@@ -244,7 +241,7 @@ def fit_sites_pullback(
     A rule's ``responses`` come from `node_responses` or `matching_responses`. Its part through the
     density's parameters is left to the caller. ``adjoints.moments`` is used as scratch.
     """
-    (sites, fitted, moments, tape), (bars, source, _) = gaussian, adjoints
+    (sites, fitted, moments, _), (bars, source, _) = gaussian, adjoints
     count = system.offset.size
     multiplier, step, scale = zero_rows(2, count), zero_rows(2, count), zero_rows(2, count)
     fitted_bar, size, largest = zero_rows(3, count), 0.0, 1.0
@@ -265,18 +262,13 @@ def fit_sites_pullback(
     gain, draws = new_gradient(system), _fitting_draws(system, layout, method, method.pairs > 0)
     if method.pairs:
         draw_deviations(system, layout, moments, draws)
-    # Until λ is known only the derivatives by the sites are wanted, and one state has a short cut.
-    is_quick = is_scalar(system) and not method.pairs
-    covariances = scalar_covariances(system, moments, tape.matrices) if is_quick else step
     history, age, softening = new_history(count), 0, empty_rows(1, count)[0]
     for s in range(count):
         softening[s] = _soften(fitted[CURVATURE, s], moments.prior[s])
-    clear_moments(bars)
     for iteration in range(_ITERATIONS):
-        if iteration and not is_quick:
-            gain = new_gradient(system)
-            clear_moments(bars)
-            clear(step)
+        gain = new_gradient(system) if iteration else gain
+        clear_moments(bars)
+        clear(step)
         for s in range(count):
             gap, b_bar = moments.mean[s] - sites[CENTRE, s], multiplier[SLOPE, s]
             fitted_bar[CURVATURE, s] = (multiplier[CURVATURE, s] + b_bar * gap) * softening[s] ** 3
@@ -294,23 +286,18 @@ def fit_sites_pullback(
                 b_bar, c_bar = fitted_bar[SLOPE, s], fitted_bar[CURVATURE, s]
                 bars.mean[s] += b_bar * responses[0, s] + c_bar * responses[1, s]
                 bars.variance[s] = b_bar * responses[3, s] + c_bar * responses[4, s]
-        if is_quick:
-            scalar_sites_pullback(count, sites, moments, covariances, bars, step)
-        else:
-            smooth_signal_pullback(system, layout, gaussian, 0.0, Adjoints(bars, step, gain))
+        smooth_signal_pullback(system, layout, gaussian, 0.0, Adjoints(bars, step, gain))
         length = 0.0
         for row in range(2):
             # Matching moments also depends on the sites directly.
             for by in range(2 if _is_matching(method.rule) else 0):
                 add_product(step, row, 1.0, fitted_bar, by, responses, 6 + 3 * row + by)
-            combine(step, row, 1.0, step, row, -1.0, multiplier, row)
             for s in range(count):
-                step[row, s] = step[row, s] + source[row, s] if layout.observed[s] else 0.0
+                change = source[row, s] + step[row, s] - multiplier[row, s]
+                step[row, s] = change if layout.observed[s] else 0.0
                 length += (step[row, s] * scale[row, s]) ** 2
         if not length > (20 * method.tolerance) ** 2 * max(size, 1.0):
             break
         age = accelerate(history, age, multiplier, step, scale, 1.0)
-    if is_quick:
-        smooth_signal_pullback(system, layout, gaussian, 0.0, Adjoints(bars, step, gain))
     _add_gradient(adjoints.system, gain)
     return fitted_bar

@@ -1,6 +1,6 @@
 """The regression of MEIS: on draws of each signal, weighted by its own site's weights.
 
-This is eq. 16 of Koopman, Lit and Nguyen (2012). Let z be a draw in units of the smoothed law, and
+This is eq. 16 of Koopman, Lit and Nguyen (2012). Let z be a draw in units of its marginal, and
 y its log weight. The fit y ≈ k₀ + k₁ z + k₂ z², with weights exp(y), gives the new site
 
     slope at the mean + k₁ / sd,        curvature - 2 k₂ / sd².
@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from pymc_is.native.kernels.jit import inline
-from pymc_is.native.kernels.linking import Matrix, part
-from pymc_is.native.kernels.rows import affine, assign, combine, dot, empty_rows, zero_rows
+from pymc_is.native.kernels.linking import Matrix, Vector, part
+from pymc_is.native.kernels.rows import WIDTH, affine, dot, empty_rows, zero_rows
 from pymc_is.native.kernels.symbols import call_row
 from pymc_is.native.kernels.vecmath import exp
+from pymc_is.native.kernels.vectors import load, store
 from pymc_is.observations.sites import CENTRE, CURVATURE, SLOPE, gather, slope_at, spacing
 from pymc_is.statespace.gaussian.arrays import Adjoints, GaussianModel, Layout, System
 
@@ -40,11 +41,37 @@ def _solve(sums: tuple[float, ...], a: float, b: float, c: float) -> tuple[float
 
 
 @inline
-def _weigh(work: Matrix, densities: Matrix, tilt: float, bend: float) -> tuple[Any, Any]:
-    """Fill the weights of one site, whose log is tilt z - bend z². Return Σ w zʲ, and the fit k."""
+def _at_mean(
+    sites: Matrix, s: int, mean: float, variance: float
+) -> tuple[float, float, float, float]:
+    return mean, spacing(mean, variance), slope_at(sites, s, mean), sites[CURVATURE, s]
+
+
+@inline
+def _regress_site(
+    address: int,
+    fixed: Vector,
+    site: tuple[float, float, float, float],
+    deviations: Matrix,
+    s: int,
+    work: Matrix,
+    out: Matrix,
+) -> tuple[Any, Any]:
+    """Weigh one site's draws, with a row function's results in ``out``. Return Σ w zʲ, and k.
+
+    ``site`` is the signal's mean and sd, and the site's slope there and its curvature.
+    """
+    (mean, sd, slope, curvature), pairs = site, deviations.shape[1]
+    for i in range(0, pairs, WIDTH):
+        standard = load(deviations, s, i) * (1 / sd)
+        store(work, _Z, i, standard)
+        store(work, _Z, pairs + i, 0.0 - standard)
+    affine(out, 0, mean, sd, work, _Z)
+    call_row(address, out, fixed, out, 2 * pairs)
+    linear, quadratic = slope * sd, 0.5 * curvature * sd * sd
     top = -math.inf
     for i in range(work.shape[1]):
-        work[_LOG_WEIGHT, i] = densities[0, i] - work[_Z, i] * (tilt - bend * work[_Z, i])
+        work[_LOG_WEIGHT, i] = out[0, i] - work[_Z, i] * (linear - quadratic * work[_Z, i])
         top = max(top, work[_LOG_WEIGHT, i])
     s0 = s1 = s2 = s3 = s4 = y0 = y1 = y2 = 0.0
     for i in range(work.shape[1]):
@@ -60,20 +87,15 @@ def _weigh(work: Matrix, densities: Matrix, tilt: float, bend: float) -> tuple[A
 def regress_on_draws(
     system: System, layout: Layout, gaussian: GaussianModel, deviations: Matrix
 ) -> None:
-    """Fill the model's ``fitted`` from the antithetic pairs of ``deviations`` (sites, lanes)."""
-    (sites, fitted, moments, _), lanes = gaussian, deviations.shape[1]
-    work, out = empty_rows(5, 2 * lanes), empty_rows(1, 2 * lanes)
-    halves, fixed = work.reshape((10, lanes)), np.empty(len(system.parameters))
+    """Fill the model's ``fitted`` from the antithetic pairs of ``deviations`` (sites, pairs)."""
+    (sites, fitted, moments, _), pairs = gaussian, deviations.shape[1]
+    work, out = empty_rows(5, 2 * pairs), empty_rows(1, 2 * pairs)
+    fixed = np.empty(len(system.parameters))
     for s in range(system.offset.size):
         if layout.observed[s]:
-            mean, c = moments.mean[s], sites[CURVATURE, s]
-            sd, slope = spacing(mean, moments.variance[s]), slope_at(sites, s, mean)
-            for side in range(2):
-                assign(halves, 2 * _Z + side, (1 - 2 * side) / sd, deviations, s)
-            affine(out, 0, mean, sd, work, _Z)
             gather(system.parameters, s, fixed)
-            call_row(layout.value_row, out, fixed, out, 2 * lanes)
-            _, (_, k1, k2) = _weigh(work, out, slope * sd, 0.5 * c * sd * sd)
+            _, sd, slope, c = site = _at_mean(sites, s, moments.mean[s], moments.variance[s])
+            _, (_, k1, k2) = _regress_site(layout.value_row, fixed, site, deviations, s, work, out)
             fitted[SLOPE, s], fitted[CURVATURE, s] = slope + k1 / sd, c - 2 * k2 / sd**2
 
 
@@ -88,23 +110,20 @@ def regress_on_draws_pullback(
 ) -> Matrix:
     """Reverse `regress_on_draws`, and return the derivatives by the deviations."""
     (sites, _, moments, _), (bars, site_bars, gradient) = gaussian, adjoints
-    lanes, deviations_bar = deviations.shape[1], zero_rows(*deviations.shape)
-    work, out = empty_rows(5, 2 * lanes), empty_rows(2 + layout.moving, 2 * lanes)
-    halves, fixed = work.reshape((10, lanes)), np.empty(len(system.parameters))
+    pairs, deviations_bar = deviations.shape[1], zero_rows(*deviations.shape)
+    work, out = empty_rows(5, 2 * pairs), empty_rows(2 + layout.moving, 2 * pairs)
+    fixed = np.empty(len(system.parameters))
     for s in range(system.offset.size):
         if not layout.observed[s]:
             continue
-        mean, c = moments.mean[s], sites[CURVATURE, s]
-        sd, slope = spacing(mean, moments.variance[s]), slope_at(sites, s, mean)
-        for side in range(2):
-            assign(halves, 2 * _Z + side, (1 - 2 * side) / sd, deviations, s)
-        affine(out, 0, mean, sd, work, _Z)
         gather(system.parameters, s, fixed)
-        call_row(layout.gradient_row, out, fixed, out, 2 * lanes)
-        sums, (k0, k1, k2) = _weigh(work, out, slope * sd, 0.5 * c * sd * sd)
+        mean, sd, slope, c = site = _at_mean(sites, s, moments.mean[s], moments.variance[s])
+        sums, (k0, k1, k2) = _regress_site(
+            layout.gradient_row, fixed, site, deviations, s, work, out
+        )
         slope_bar, c_bar = fitted_bar[SLOPE, s], fitted_bar[CURVATURE, s]
         l0, l1, l2 = _solve(sums, 0.0, slope_bar / sd, -2 * c_bar / sd**2)
-        for i in range(2 * lanes):
+        for i in range(2 * pairs):
             z, w = work[_Z, i], work[_WEIGHT, i]
             lever, residual = l0 + z * (l1 + z * l2), work[_LOG_WEIGHT, i] - k0 - z * (k1 + z * k2)
             is_free = work[_LOG_WEIGHT, i] > _FLOOR
@@ -117,7 +136,8 @@ def regress_on_draws_pullback(
             work[_BAR, i] = z_bar / sd + y_bar * (out[1, i] - slope + c * sd * z)
             slope_bar -= y_bar * sd * z
             c_bar += 0.5 * y_bar * (sd * z) ** 2
-        combine(deviations_bar, s, 1.0, halves, 2 * _BAR, -1.0, halves, 2 * _BAR + 1)
+        for i in range(0, pairs, WIDTH):
+            store(deviations_bar, s, i, load(work, _BAR, i) - load(work, _BAR, pairs + i))
         bars.mean[s] += dot(work, _WEIGHTED, out, 1) - c * slope_bar
         site_bars[SLOPE, s] += slope_bar
         site_bars[CURVATURE, s] += c_bar - slope_bar * (mean - sites[CENTRE, s])

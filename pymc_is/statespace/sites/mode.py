@@ -32,6 +32,7 @@ def _expand(layout: Layout, search: Matrix, arguments: Matrix, sites: Matrix) ->
     count, outputs = layout.observed.size, 2 + layout.moving
     out = empty_rows(2 * outputs, count)
     for side in range(2):
+        # The signal is the centre, and then a step beyond it.
         combine(arguments, 0, 1.0, sites, CENTRE, 1.0 * side, search, _STEP)
         call_row(layout.gradient_across, arguments, sites[0], out[side * outputs :], count)
     total = 0.0

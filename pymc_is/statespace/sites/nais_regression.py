@@ -13,7 +13,7 @@ Durbin and Koopman 1997).
 import numpy as np
 
 from pymc_is.native.kernels.linking import Matrix, part
-from pymc_is.native.kernels.rows import add, add_product, combine, empty_rows, product, zero_rows
+from pymc_is.native.kernels.rows import add, add_product, assign, empty_rows, product, zero_rows
 from pymc_is.observations.sites import (
     CURVATURE,
     LEVEL,
@@ -60,8 +60,8 @@ def regress_on_nodes(
     """Fill ``fitted`` (3, sites) from the log densities at a rule's nodes, (nodes, sites)."""
     inverse = _inverse_spacing(count, moments)
     for row in range(3):
-        combine(fitted, row, rule[row, 0], densities, 0, rule[row, 1], densities, 1)
-        for node in range(2, NODES):
+        assign(fitted, row, rule[row, 0], densities, 0)
+        for node in range(1, NODES):
             add(fitted, row, rule[row, node], densities, node)
         for _ in range(_POWERS[row]):
             product(fitted, row, fitted, row, inverse, 0)

@@ -15,7 +15,7 @@ from pymc_is.inference.objective import Objective
 from pymc_is.inference.points import term_points
 from pymc_is.statespace.estimators.one_state import grid_laws
 from pymc_is.statespace.estimators.one_state.hermite_basis import hermite_matrix
-from pymc_is.statespace.estimators.one_state.hermite_filter import hermite_forward, new_tape
+from pymc_is.statespace.estimators.one_state.hermite_filter import hermite_forward, new_forward_pass
 from pymc_is.statespace.estimators.one_state.likelihood import (
     first_sufficient,
     flat_constant,
@@ -172,8 +172,8 @@ def test_the_kernel_is_the_formula(build):
         density = np.nan_to_num(stats.poisson.logpmf(y[t], np.exp(1 + mean[t] + d)))
         weights = np.exp(density - slope[t] * d + curvature[t] * d**2 / 2)
         alpha = u @ (weights * (u.T @ (rho[t] ** degrees * alpha)))
-    tape = new_tape(50, 0, chain, 16, False)
-    found = hermite_forward(system, layout, chain, tape, np.inf)
+    forward = new_forward_pass(50, 0, chain, 16, False)
+    found = hermite_forward(system, layout, chain, forward, np.inf)
     assert found == pytest.approx(value + np.log(alpha[0]), abs=1e-10)
     assert found == pytest.approx(exact.loglik, abs=1e-7)
 

@@ -31,9 +31,7 @@ def test_the_weights_and_their_corrected_mean_are_the_formulas(kind, pairs):
         weights += list(np.exp(found).mean(axis=0))
     mean, variance = np.mean(weights), np.var(weights, ddof=1)
     expected = density.log_normaliser() + np.log(mean) + variance / (2 * pairs * mean**2)
-    found = log_likelihood(system, layout, SamplerSettings(QUADRATURE, 0, pairs, 7, False), False)[
-        0
-    ]
+    found = log_likelihood(system, layout, SamplerSettings(QUADRATURE, 0, pairs, 7), False)[0]
     assert found == pytest.approx(expected, abs=1e-8)
 
 
@@ -55,7 +53,7 @@ def test_every_gradient_is_that_of_the_value(kind, rule, fitting_pairs, pairs):
     rng = np.random.default_rng(2)
 
     def run(system):
-        settings = SamplerSettings(rule, fitting_pairs, pairs, 7, kind == "steady")
+        settings = SamplerSettings(rule, fitting_pairs, pairs, 7)
         return log_likelihood(system, layout, settings, True)
 
     _, gradients = run(system)
@@ -64,9 +62,6 @@ def test_every_gradient_is_that_of_the_value(kind, rule, fitting_pairs, pairs):
         if name == "parameters":
             # Data, and the choice of family, have no derivative.
             direction *= gradient != 0
-            if kind == "steady":
-                # Shared parameters move together, and the first site holds their derivative.
-                direction[:] = direction[:, :1]
         up, down = (run(system._replace(**{name: array + h * direction}))[0] for h in (1e-5, -1e-5))
         assert (up - down) / 2e-5 == pytest.approx((gradient * direction).sum(), abs=2e-5), name
 

@@ -107,9 +107,9 @@ def _choose_mesh(
     below, above = math.hypot(below, reach * shock), math.hypot(above, reach * shock)
     # A flat prediction has no ends, so it is cut off far from the posterior.
     far = 1e7 * sd + abs(centre - mean) * (below + above < 1e40)
-    rival = chain.mean[t * series] + chain.rival[t * series]
+    rival = chain.mean[t * series] + chain.other_mode[t * series]
     least, greatest = (
-        (min(mean, rival), max(mean, rival)) if chain.rival[t * series] else (mean, mean)
+        (min(mean, rival), max(mean, rival)) if chain.other_mode[t * series] else (mean, mean)
     )
     low = max(min(centre - below, least - reach * sd), mean - far)
     high = min(max(centre + above, greatest + reach * sd), mean + far)

@@ -22,7 +22,7 @@ from pymc_is.native.kernels.vectors import load, repeated, store
 FEWEST_NODES, MOST_NODES = 16, 128
 #: Rows of a basis: z; √ω; the last two rows of U; the factors √(j + 1) and √((j + 1)(j + 2)) of
 #: a coefficient's derivatives; 0, or -inf at a node that gets no weight; and three rows for the
-#: bits of a lane's number. U's blocks follow.
+#: bits of a column's number. U's blocks follow.
 NODES, ROOTS, LAST, NEXT_TO_LAST, ONCE, TWICE, CUT, _BITS = range(8)
 _BLOCKS = _BITS + 3
 #: Further out than this, a weight could be large enough to magnify the transform's rounding.

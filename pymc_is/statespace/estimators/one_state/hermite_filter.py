@@ -47,7 +47,7 @@ from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, LOADING
 
 # The densities of this many nodes are evaluated in one call.
 _TILE = 256
-#: Sites between asking memory for a row of the tape and using it.
+#: Sites between asking memory for a row of the pass and using it.
 AHEAD = 8
 
 
@@ -58,7 +58,7 @@ class ForwardPass(NamedTuple):
     coefficients: Matrix  # (1 + sites, K) α, after a first row for the start
     weights: Matrix  # (sites, K) w at the nodes, scaled
     # (sites, (1 + moving) K) the filter's values at the nodes, times the log density's derivative
-    # by the signal and then by each moving parameter. It has no rows unless the tape is kept.
+    # by the signal and then by each moving parameter. It has no rows unless the pass is kept.
     slopes: Matrix
     sd: Vector  # (sites,)
     rho: Vector
@@ -68,8 +68,8 @@ class ForwardPass(NamedTuple):
 
 
 @entry
-def new_tape(count: int, moving: int, chain: Chain, size: int, keep: bool) -> ForwardPass:
-    """Return an empty tape for a forward pass with ``size`` nodes."""
+def new_forward_pass(count: int, moving: int, chain: Chain, size: int, keep: bool) -> ForwardPass:
+    """Return an empty forward pass with ``size`` nodes."""
     rows, length = empty_rows(5, count + 1), count if keep else _TILE // size
     sd, rho = rows[0], rows[1]
     for s in range(count):
@@ -90,41 +90,51 @@ def new_tape(count: int, moving: int, chain: Chain, size: int, keep: bool) -> Fo
 
 
 @inline
-def _fill_lanes(
-    system: System, chain: Chain, tape: ForwardPass, size: int, first: int, last: int, lanes: Matrix
+def _fill_arguments(
+    system: System,
+    chain: Chain,
+    forward: ForwardPass,
+    size: int,
+    first: int,
+    last: int,
+    arguments: Matrix,
 ) -> None:
     """Lay out the signals at some sites' nodes, each beside its density's parameters."""
     for s in range(first, last):
         z, at = chain.steps[LOADING, s], (s - first) * size
-        centre, width = system.offset[s] + z * chain.mean[s], z * tape.sd[s]
+        centre, width = system.offset[s] + z * chain.mean[s], z * forward.sd[s]
         for k in range(0, size, WIDTH):
-            store(lanes, 0, at + k, centre + width * load(tape.basis, NODES, k))
+            store(arguments, 0, at + k, centre + width * load(forward.basis, NODES, k))
     for p in range(len(system.parameters)):
         for s in range(first, last):
             for k in range(0, size, WIDTH):
-                store(lanes, 1 + p, (s - first) * size + k, system.parameters[p, s])
+                store(arguments, 1 + p, (s - first) * size + k, system.parameters[p, s])
 
 
 @inline
 def _to_weights(
-    chain: Chain, tape: ForwardPass, size: int, s: int, values: Matrix, at: int
+    chain: Chain, forward: ForwardPass, size: int, s: int, values: Matrix, at: int
 ) -> None:
     """Divide a site's densities by the site, and by their ratio at the innermost node."""
-    basis, sd = tape.basis, tape.sd[s]
-    tilt, bend, inner = chain.slope[s] * sd, 0.5 * chain.curvature[s] * sd * sd, basis[NODES, 0]
-    scale = tape.log_scale[s] = values[0, at] - inner * (tilt - bend * inner)
+    basis, sd = forward.basis, forward.sd[s]
+    linear, quadratic, inner = (
+        chain.slope[s] * sd,
+        0.5 * chain.curvature[s] * sd * sd,
+        basis[NODES, 0],
+    )
+    scale = forward.log_scale[s] = values[0, at] - inner * (linear - quadratic * inner)
     for k in range(0, size, WIDTH):
         z = load(basis, NODES, k)
-        site = z * (tilt - bend * z) + scale - load(basis, CUT, k)
+        site = z * (linear - quadratic * z) + scale - load(basis, CUT, k)
         weight = exponential(load(values, 0, at + k) - site)
         # A density that overflows to NaN far out in its tail is zero there.
         store(values, 0, at + k, where_positive(weight, weight))
 
 
 @inline
-def _step(tape: ForwardPass, half: int, rho: float, row: int, work: Matrix) -> None:
+def _step(forward: ForwardPass, half: int, rho: float, row: int, work: Matrix) -> None:
     """Carry α from ``row`` to the next, leaving the filter's values at the nodes in ``work[2]``."""
-    basis, coefficients, weights = tape.basis, tape.coefficients, tape.weights
+    basis, coefficients, weights = forward.basis, forward.coefficients, forward.weights
     damp(basis, half, rho, coefficients, row, work, 0)
     for k in range(0, half, WIDTH):
         up, down = values_at(basis, half, work, 0, k)
@@ -148,23 +158,23 @@ def _roughness(basis: Matrix, size: int, work: Matrix) -> float:
 
 @inline
 def _forward(
-    system: System, layout: Layout, chain: Chain, tape: ForwardPass, size: int, tolerance: float
+    system: System, layout: Layout, chain: Chain, forward: ForwardPass, size: int, tolerance: float
 ) -> bool:
-    count, (_, coefficients, weights, slopes) = system.offset.size, tape[:4]
+    count, (_, coefficients, weights, slopes) = system.offset.size, forward[:4]
     keep, tile, work = len(slopes) > 0, _TILE // size, empty_rows(3, size)
     address = layout.gradient_across if keep else layout.value_across
     outputs, scale, error = 2 + layout.moving if keep else 1, 1.0, 0.0
-    lanes, values = empty_rows(1 + len(system.parameters), _TILE), empty_rows(outputs, _TILE)
+    arguments, values = empty_rows(1 + len(system.parameters), _TILE), empty_rows(outputs, _TILE)
     for first in range(0, count, tile):
         last, base = min(first + tile, count), first if keep else 0
-        _fill_lanes(system, chain, tape, size, first, last, lanes)
-        call_row(address, lanes, tape.sd, values, (last - first) * size)
+        _fill_arguments(system, chain, forward, size, first, last, arguments)
+        call_row(address, arguments, forward.sd, values, (last - first) * size)
         for s in range(first, last):
             at = (s - first) * size
             for k in range(0, 0 if layout.observed[s] else size, WIDTH):
                 for output in range(outputs):
                     store(values, output, at + k, 0.0)
-            _to_weights(chain, tape, size, s, values, at)
+            _to_weights(chain, forward, size, s, values, at)
         for s in range(first, last):
             row, at = base + s - first, (s - first) * size
             if keep:
@@ -173,15 +183,15 @@ def _forward(
                 prefetch(slopes, row + AHEAD)
             for k in range(0, size, WIDTH):
                 store(weights, row, k, load(values, 0, at + k) * scale)
-            _step(tape, size // 2, tape.rho[s], row, work)
+            _step(forward, size // 2, forward.rho[s], row, work)
             for output in range(1, outputs):
                 for k in range(0, size, WIDTH):
                     slope = where_positive(load(values, 0, at + k), load(values, output, at + k))
                     store(slopes, row, (output - 1) * size + k, load(work, 2, k) * slope)
-            tape.mass[s] = coefficients[row + 1, 0]
-            scale = 1.0 / tape.mass[s]
-            tape.roughness[s] = _roughness(tape.basis, size, work) * scale
-            error += tape.roughness[s] if scale > 0 else math.inf
+            forward.mass[s] = coefficients[row + 1, 0]
+            scale = 1.0 / forward.mass[s]
+            forward.roughness[s] = _roughness(forward.basis, size, work) * scale
+            error += forward.roughness[s] if scale > 0 else math.inf
         if not error <= tolerance:
             return False
         for k in range(0, 0 if keep else size, WIDTH):
@@ -191,7 +201,7 @@ def _forward(
 
 @entry
 def hermite_forward(
-    system: System, layout: Layout, chain: Chain, tape: ForwardPass, tolerance: float
+    system: System, layout: Layout, chain: Chain, forward: ForwardPass, tolerance: float
 ) -> float:
     """Return the log-likelihood, or NaN as soon as the nodes prove too few.
 
@@ -199,17 +209,17 @@ def hermite_forward(
     coefficients of the root of the filter's density. The root is square integrable however heavy
     the tails are, and in trials the error was between 0.05 and 50 times this sum.
     """
-    size = tape.basis.shape[1]
+    size = forward.basis.shape[1]
     # With the size as a constant, the commonest case compiles to code without inner loops.
     if size == 16:
-        enough = _forward(system, layout, chain, tape, 16, tolerance)
+        enough = _forward(system, layout, chain, forward, 16, tolerance)
     else:
-        enough = _forward(system, layout, chain, tape, size, tolerance)
+        enough = _forward(system, layout, chain, forward, size, tolerance)
     if not enough:
         return math.nan
     value, added = 0.0, chain.steps[ADDED]
     for s in range(system.offset.size):
         # The sites are 1 at the mean, so g(y) is the prior over the posterior there.
-        value += 0.5 * (log(chain.shrink[s] * tape.mass[s] ** 2) - added[s] * chain.pull[s] ** 2)
-        value += tape.log_scale[s]
+        value += 0.5 * (log(chain.shrink[s] * forward.mass[s] ** 2) - added[s] * chain.pull[s] ** 2)
+        value += forward.log_scale[s]
     return value

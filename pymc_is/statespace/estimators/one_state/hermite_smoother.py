@@ -38,10 +38,10 @@ from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, DRIFT, LOADIN
 
 
 @inline
-def _backward(count: int, tape: ForwardPass, half: int, means: Matrix) -> None:
-    (basis, _, betas, slopes), size = tape[:4], 2 * half
+def _backward(count: int, forward: ForwardPass, half: int, means: Matrix) -> None:
+    (basis, _, betas, slopes), size = forward[:4], 2 * half
     work = zero_rows(3, size)
-    work[0, 0] = 1.0 / tape.mass[count - 1]
+    work[0, 0] = 1.0 / forward.mass[count - 1]
     for s in range(count - 1, -1, -1):
         prefetch(betas, s - AHEAD)
         prefetch(slopes, s - AHEAD)
@@ -56,7 +56,7 @@ def _backward(count: int, tape: ForwardPass, half: int, means: Matrix) -> None:
             store(work, 1, k, up + down)
             store(work, 1, half + k, up - down)
         to_coefficients(basis, half, work, 1, betas, s)
-        damp(basis, half, tape.rho[s], betas, s, work, 0)
+        damp(basis, half, forward.rho[s], betas, s, work, 0)
         means[0, s] = total(tilted)
         for output in range(1, len(means)):
             mean = repeated(0.0)
@@ -66,17 +66,17 @@ def _backward(count: int, tape: ForwardPass, half: int, means: Matrix) -> None:
 
 
 @entry
-def hermite_backward(count: int, tape: ForwardPass) -> Matrix:
-    """Replace the tape's weights by β, and return posterior means (2 + moving, sites).
+def hermite_backward(count: int, forward: ForwardPass) -> Matrix:
+    """Replace the forward pass's weights by β, and return posterior means (2 + moving, sites).
 
     With l the log density they are those of z l', of l', and of each parameter's derivative.
     """
-    half = tape.basis.shape[1] // 2
-    means = empty_rows(1 + tape.slopes.shape[1] // (2 * half), count)
+    half = forward.basis.shape[1] // 2
+    means = empty_rows(1 + forward.slopes.shape[1] // (2 * half), count)
     if half == WIDTH:
-        _backward(count, tape, WIDTH, means)
+        _backward(count, forward, WIDTH, means)
     else:
-        _backward(count, tape, half, means)
+        _backward(count, forward, half, means)
     return means
 
 
@@ -90,22 +90,22 @@ def _derivatives(basis: Matrix, half: int, series: Matrix, i: int, k: int, odd: 
 
 
 @inline
-def _step_scores(count: int, chain: Chain, tape: ForwardPass, half: int, bars: Matrix) -> None:
+def _step_scores(count: int, chain: Chain, forward: ForwardPass, half: int, bars: Matrix) -> None:
     """Set the derivatives by each step's q, and by its φ apart from the term ``mean * λ``."""
-    basis, betas = tape.basis, tape.weights
+    basis, betas = forward.basis, forward.weights
     for s in range(count):
-        prefetch(tape.coefficients, s + AHEAD)
+        prefetch(forward.coefficients, s + AHEAD)
         prefetch(betas, s + AHEAD)
-        rho, g, earlier_sd = tape.rho[s], chain.pull[s], tape.sd[max(s - 1, 0)]
+        rho, g, earlier_sd = forward.rho[s], chain.pull[s], forward.sd[max(s - 1, 0)]
         # B' / B acts as g + e D on β, less f D on α.
         f = chain.rate[s] * chain.steps[CARRY, s] * earlier_sd
         left = 1.0 - f * chain.steps[CARRY, s] * earlier_sd
-        e = chain.shrink[s] * left / tape.sd[s]
+        e = chain.shrink[s] * left / forward.sd[s]
         powers, factor = even_powers(basis, rho)
         square = product = repeated(0.0)
         for k in range(0, half, WIDTH):
             for odd in range(2):
-                a0, a1, a2 = _derivatives(basis, half, tape.coefficients, s, k, odd)
+                a0, a1, a2 = _derivatives(basis, half, forward.coefficients, s, k, odd)
                 b0, b1, b2 = _derivatives(basis, half, betas, s, k, odd)
                 plain, by_alpha = e * a0 * b1 - f * a1 * b0, e * a1 * b1 - f * a2 * b0
                 by_beta = e * a0 * b2 - f * a1 * b1
@@ -118,19 +118,19 @@ def _step_scores(count: int, chain: Chain, tape: ForwardPass, half: int, bars: M
 
 
 @part
-def hermite_gradient(system: System, chain: Chain, tape: ForwardPass, gradient: System) -> None:
-    """Add the log-likelihood's derivatives, given the tape of a forward pass that was kept."""
-    count, steps, half = system.offset.size, chain.steps, tape.basis.shape[1] // 2
-    means, bars = hermite_backward(count, tape), empty_rows(4, count)
+def hermite_gradient(system: System, chain: Chain, forward: ForwardPass, gradient: System) -> None:
+    """Add the log-likelihood's derivatives, given a forward pass that was kept."""
+    count, steps, half = system.offset.size, chain.steps, forward.basis.shape[1] // 2
+    means, bars = hermite_backward(count, forward), empty_rows(4, count)
     if half == WIDTH:
-        _step_scores(count, chain, tape, WIDTH, bars)
+        _step_scores(count, chain, forward, WIDTH, bars)
     else:
-        _step_scores(count, chain, tape, half, bars)
+        _step_scores(count, chain, forward, half, bars)
     later = 0.0
     for s in range(count - 1, -1, -1):
         later = bars[DRIFT, s] = steps[LOADING, s] * means[1, s] + steps[CARRY, s + 1] * later
         bars[CARRY, s] += chain.mean[max(s - 1, 0)] * later
-        bars[LOADING, s] = chain.mean[s] * means[1, s] + tape.sd[s] * means[0, s]
+        bars[LOADING, s] = chain.mean[s] * means[1, s] + forward.sd[s] * means[0, s]
         gradient.offset[s] += means[1, s]
     for p in range(len(means) - 2):
         for s in range(count):
@@ -138,24 +138,26 @@ def hermite_gradient(system: System, chain: Chain, tape: ForwardPass, gradient: 
     new_chain_pullback(system, bars, gradient)
 
 
-def leave_out_densities(count: int, chain: Chain, tape: ForwardPass) -> NDArray:
+def leave_out_densities(count: int, chain: Chain, forward: ForwardPass) -> NDArray:
     """Return log p(y[s] | all other y), or NaN where the nodes do not cover that question.
 
     It is 1 / E[1 / p(y[s] | θ)] under the posterior. Without its site, a state's law is wider and
     lies elsewhere, and must still fall among the nodes.
     """
-    size = tape.basis.shape[1]
-    (z, degrees, matrix), sd = hermite_matrix(size), tape.sd[:count]
-    tilt, share = chain.slope[:count] * sd, chain.curvature[:count] * sd**2
+    size = forward.basis.shape[1]
+    (z, degrees, matrix), sd = hermite_matrix(size), forward.sd[:count]
+    linear, share = chain.slope[:count] * sd, chain.curvature[:count] * sd**2
     left, reach = np.maximum(1 - share, 1e-300), min(z.max(), FURTHEST)
-    if not (abs(tilt) / left + 3.5 / np.sqrt(left) < reach).all():
+    if not (abs(linear) / left + 3.5 / np.sqrt(left) < reach).all():
         return np.full(count, np.nan)
-    hermite_backward(count, tape)
-    powers = tape.rho[: count + 1, None] ** degrees
-    later = np.vstack([tape.weights[1:count], np.eye(1, size)])
-    later[-1] /= tape.mass[count - 1]
-    others = (powers[:-1] * tape.coefficients[:count] @ matrix) * (powers[1:] * later @ matrix)
-    inverse_site = np.exp(z * (0.5 * share[:, None] * z - tilt[:, None])) * (abs(z) < FURTHEST)
+    hermite_backward(count, forward)
+    powers = forward.rho[: count + 1, None] ** degrees
+    later = np.vstack([forward.weights[1:count], np.eye(1, size)])
+    later[-1] /= forward.mass[count - 1]
+    others = (powers[:-1] * forward.coefficients[:count] @ matrix) * (powers[1:] * later @ matrix)
+    inverse_site = np.exp(z * (0.5 * share[:, None] * z - linear[:, None])) * (abs(z) < FURTHEST)
     with np.errstate(invalid="ignore"):
-        inverse = np.log((others * inverse_site).sum(axis=1) / np.r_[1.0, tape.mass[: count - 1]])
-    return tape.log_scale[:count] - inverse
+        inverse = np.log(
+            (others * inverse_site).sum(axis=1) / np.r_[1.0, forward.mass[: count - 1]]
+        )
+    return forward.log_scale[:count] - inverse

@@ -17,7 +17,7 @@ from pymc_is.statespace.estimators.one_state.hermite_basis import (
 from pymc_is.statespace.estimators.one_state.hermite_filter import (
     ForwardPass,
     hermite_forward,
-    new_tape,
+    new_forward_pass,
 )
 from pymc_is.statespace.estimators.one_state.hermite_smoother import hermite_gradient
 from pymc_is.statespace.gaussian.arrays import Layout, System, new_gradient
@@ -37,15 +37,15 @@ def first_sufficient(
     tolerance = min(max(1e-9 * count, 2e-7), 1e-6)
     apart = 0.0
     for s in range(count):
-        if chain.rival[s]:
-            apart = max(apart, abs(chain.rival[s]) / math.sqrt(chain.variance[s]))
+        if chain.other_mode[s]:
+            apart = max(apart, abs(chain.other_mode[s]) / math.sqrt(chain.variance[s]))
     while True:
-        tape, value = new_tape(count, layout.moving, chain, size, keep), math.nan
+        forward, value = new_forward_pass(count, layout.moving, chain, size, keep), math.nan
         # The nodes must reach past any second mode, or they would not even show it.
-        if apart + 4.0 < min(tape.basis[NODES, size // 2 - 1], FURTHEST):
-            value = hermite_forward(system, layout, chain, tape, tolerance)
+        if apart + 4.0 < min(forward.basis[NODES, size // 2 - 1], FURTHEST):
+            value = hermite_forward(system, layout, chain, forward, tolerance)
         if not math.isnan(value) or size >= MOST_NODES:
-            return value, tape
+            return value, forward
         size *= 2
 
 
@@ -61,12 +61,12 @@ def log_likelihood(system: System, layout: Layout, want_gradient: bool) -> tuple
     chain, gradient = new_chain(system, layout), new_gradient(system)
     if not find_mode(system, layout, chain):
         return -math.inf, gradient
-    value, tape = first_sufficient(system, layout, chain, FEWEST_NODES, want_gradient)
+    value, forward = first_sufficient(system, layout, chain, FEWEST_NODES, want_gradient)
     if math.isnan(value):
         grid = run_grid(system, layout, chain, 1.0)
         value = grid.value
         if want_gradient and value > -math.inf:
             grid_gradient(system, layout, chain, grid, gradient)
     elif want_gradient:
-        hermite_gradient(system, chain, tape, gradient)
+        hermite_gradient(system, chain, forward, gradient)
     return value + flat_constant(layout), gradient

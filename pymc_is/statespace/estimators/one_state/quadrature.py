@@ -47,9 +47,9 @@ class Quadrature(CheckedEstimator):
         chain, impossible = new_chain(system, layout), np.full(system.offset.size, -np.inf)
         if not find_mode(system, layout, chain):
             return impossible
-        value, tape = first_sufficient(system, layout, chain, 2 * FEWEST_NODES, True)
+        value, forward = first_sufficient(system, layout, chain, 2 * FEWEST_NODES, True)
         if not math.isnan(value):
-            densities = leave_out_densities(system.offset.size, chain, tape)
+            densities = leave_out_densities(system.offset.size, chain, forward)
             if np.isfinite(densities).all():
                 return np.where(layout.observed, densities, np.nan)
         grid = run_grid(system, layout, chain, 1.0)
@@ -61,8 +61,8 @@ class Quadrature(CheckedEstimator):
         impossible = Check(Estimate(-np.inf, 0.0), np.zeros(count), [FAILURES[IMPOSSIBLE]])
         if not find_mode(system, layout, chain):
             return impossible
-        value, tape = first_sufficient(system, layout, chain, FEWEST_NODES, False)
-        size, shares, better = tape.basis.shape[1], tape.roughness[:count], math.nan
+        value, forward = first_sufficient(system, layout, chain, FEWEST_NODES, False)
+        size, shares, better = forward.basis.shape[1], forward.roughness[:count], math.nan
         problems = []
         if math.isnan(value):
             grid = run_grid(system, layout, chain, 1.0)

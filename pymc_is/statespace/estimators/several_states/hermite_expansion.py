@@ -96,14 +96,14 @@ def _excess(means: Matrix, t: int, j: int, k: int) -> float:
 
 
 @inline
-def _send(means: Matrix, received: Matrix, t: int, sent: Matrix, lane: int) -> None:
-    """Set a lane to e[t]."""
+def _send(means: Matrix, received: Matrix, t: int, sent: Matrix, column: int) -> None:
+    """Set a column to e[t]."""
     squash = _squash(received, t)
     for k in range(DEGREE):
         passed = 0.0
         for j in range(PASSED if k < PASSED else 0):
             passed += _excess(means, t, j, k) * received[t, j]
-        sent[k, lane] = means[k, t] + squash * passed
+        sent[k, column] = means[k, t] + squash * passed
 
 
 @inline
@@ -112,22 +112,22 @@ def _send_pullback(
     received: Matrix,
     t: int,
     sent_bar: Matrix,
-    lane: int,
+    column: int,
     means_bar: Matrix,
     received_bar: Matrix,
 ) -> None:
     """Reverse `_send`, and the term a[t] · c[t] of the total."""
     squash, along = _squash(received, t), 0.0
     for k in range(DEGREE):
-        means_bar[k, t], received_bar[t, k] = sent_bar[k, lane] + received[t, k], means[k, t]
+        means_bar[k, t], received_bar[t, k] = sent_bar[k, column] + received[t, k], means[k, t]
     for j in range(PASSED):
         through = 0.0
         for k in range(PASSED):
-            excess_bar = squash * received[t, j] * sent_bar[k, lane]
+            excess_bar = squash * received[t, j] * sent_bar[k, column]
             means_bar[DEGREE + PASSED * j + k, t] = excess_bar
             means_bar[j, t] -= excess_bar * means[k, t]
             means_bar[k, t] -= excess_bar * means[j, t]
-            through += _excess(means, t, j, k) * sent_bar[k, lane]
+            through += _excess(means, t, j, k) * sent_bar[k, column]
         received_bar[t, j] += squash * through
         along += through * received[t, j]
     for j in range(PASSED):
@@ -138,9 +138,9 @@ def _send_pullback(
 def expand(
     system: System, layout: Layout, gaussian: GaussianModel, means: Matrix
 ) -> tuple[float, Matrix]:
-    """Return Σ a · c, and a (sites, DEGREE), given the `tilted_means` and a taped model."""
+    """Return Σ a · c, and a (sites, DEGREE), given the `tilted_means` and a recorded model."""
     count, moments = system.offset.size, gaussian.moments
-    band = new_band(system, layout, moments, gaussian.tape.matrices)
+    band = new_band(system, layout, moments, gaussian.record.matrices)
     received, sent, power = zero_rows(count, DEGREE), zero_rows(DEGREE, TILE), zero_rows(1, TILE)
     total = 0.0
     for first in range(0, count, TILE):
@@ -169,7 +169,7 @@ def expand_pullback(
 ) -> Matrix:
     """Reverse `expand`, and return the derivatives by ``means``."""
     count, moments = system.offset.size, gaussian.moments
-    band = new_band(system, layout, moments, gaussian.tape.matrices)
+    band = new_band(system, layout, moments, gaussian.record.matrices)
     means_bar, received_bar = zero_rows(len(means), count), zero_rows(count, DEGREE)
     sent, sent_bar, power = zero_rows(DEGREE, TILE), zero_rows(DEGREE, TILE), zero_rows(1, TILE)
     rho_bar, ends_bar = empty_rows(len(band.rho), TILE), zero_rows(count, system.start.size)

@@ -30,15 +30,15 @@ def _sensitivities(approximation: Approximation, means: NDArray) -> NDArray:
     """Return b (statistics, sites)."""
     system, layout = approximation.system, approximation.layout
     if not layout.precision.size:
-        # An idle δ sends a single state through the general recursions, which keep tapes.
+        # An idle δ sends a single state through the general recursions, which keep records.
         system = system._replace(spread=np.zeros((system.start.size, 1)))
         layout = layout._replace(precision=np.ones(1))
-    taped, fitted = new_gaussian_model(system, True), approximation.gaussian
-    taped.sites[:] = fitted.sites
-    taped.tape.origin[: fitted.tape.origin.size] = fitted.tape.origin
-    smooth_signal(system, layout, taped, True)
-    received = expand(system, layout, taped, means)[1]
-    return expand_pullback(system, layout, taped, means, received, new_adjoints(system))
+    recorded, fitted = new_gaussian_model(system, True), approximation.gaussian
+    recorded.sites[:] = fitted.sites
+    recorded.record.origin[: fitted.record.origin.size] = fitted.record.origin
+    smooth_signal(system, layout, recorded, True)
+    received = expand(system, layout, recorded, means)[1]
+    return expand_pullback(system, layout, recorded, means, received, new_adjoints(system))
 
 
 def leave_one_out(approximation: Approximation) -> NDArray:

@@ -6,13 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.native.kernels.normals import fill_normal
-from pymc_is.native.kernels.rows import empty_rows
 from pymc_is.native.scalar.row_function import RowFunction
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.whole_series.likelihood import mean_log_weight
 from pymc_is.statespace.estimators.whole_series.sampling import split_pairs
-from pymc_is.statespace.estimators.whole_series.weights import DrawBatch, weigh
-from pymc_is.statespace.gaussian.simulation_smoother import Draws, draw_deviations, shock_rows
+from pymc_is.statespace.estimators.whole_series.weights import weigh
+from pymc_is.statespace.gaussian.simulation_smoother import draw_deviations, new_draws
 from pymc_is.statespace.sites.nais_regression import QUADRATURE
 
 
@@ -24,16 +23,15 @@ class ImportanceDensity(Approximation):
         return mean_log_weight(self.count, self.gaussian)
 
     def blocks(self, seed: int, pairs: int) -> Iterator[tuple[NDArray, NDArray]]:
-        """Yield each block's deviations (sites, lanes) and log weights (2, lanes used)."""
+        """Yield each block's deviations (sites, width) and log weights (2, pairs used)."""
         system, layout, (sites, _, moments, _) = self.system, self.layout, self.gaussian
-        (blocks, lanes), first = split_pairs(pairs), shock_rows(system, layout)
-        memory = empty_rows(first + self.count, lanes)
-        draws = Draws(memory[:first], memory[first:], nothing := memory[:0])
+        blocks, width = split_pairs(pairs)
+        draws = new_draws(system, layout, width, False)
         for block in range(blocks):
             fill_normal(draws.shocks.reshape(-1), seed, block)
             draw_deviations(system, layout, moments, draws)
-            weights = weigh(system, layout, sites, moments.mean, DrawBatch(draws, nothing, nothing))
-            yield draws.deviations, weights[:, : max(pairs - block * lanes, 0)]
+            weights = weigh(system, layout, sites, moments.mean, draws.deviations)
+            yield draws.deviations, weights[:, : max(pairs - block * width, 0)]
 
     def log_weights(self, seed: int, pairs: int) -> NDArray:
         """Return the log weights of antithetic pairs of draws, (2, pairs)."""

@@ -47,8 +47,7 @@ class ImportanceSampler(Estimator):
 
     def _settings(self) -> SamplerSettings:
         fitting_pairs = pt.switch(self.pairs > 0, np.int64(self._fitting_pairs), np.int64(0))
-        shared = np.bool_(self._assembly.observation.density.shared)
-        return SamplerSettings._make([self._rule, fitting_pairs, self.pairs, self.seed, shared])
+        return SamplerSettings._make([self._rule, fitting_pairs, self.pairs, self.seed])
 
     def approximate(self, system: System, layout: Layout, seed: int) -> ImportanceDensity:
         """Fit the method's own importance density."""

@@ -8,12 +8,13 @@ from scipy.special import logsumexp
 
 from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Matrix, entry
-from pymc_is.native.kernels.rows import add_product, affine, assign, combine, empty_rows, padded
+from pymc_is.native.kernels.rows import add_product, assign, combine, empty_rows, padded
 from pymc_is.native.kernels.symbols import call_row
 from pymc_is.native.kernels.vecmath import exp
 from pymc_is.observations.sites import CURVATURE, gather, slope_at
 from pymc_is.statespace.estimators.whole_series.density import ImportanceDensity
 from pymc_is.statespace.estimators.whole_series.sampling import BLOCK
+from pymc_is.statespace.estimators.whole_series.weights import antithetic_signals
 from pymc_is.statespace.gaussian.arrays import GaussianModel, Layout, System
 
 
@@ -60,22 +61,20 @@ def _log_sums(
     inverse is cut off at ``cap``.
     """
     sites, mean, out = gaussian.sites, gaussian.moments.mean, np.zeros((2, system.offset.size))
-    lanes, fixed = deviations.shape[1], np.empty(len(system.parameters))
-    signal, terms = empty_rows(2, lanes), empty_rows(2, lanes)
-    flat_signal, flat_terms = signal.reshape((1, 2 * lanes)), terms.reshape((1, 2 * lanes))
-    site = empty_rows(2, lanes)
-    flat_site = site.reshape((1, 2 * lanes))
+    pairs, fixed = deviations.shape[1], np.empty(len(system.parameters))
+    site, terms = empty_rows(2, pairs), empty_rows(2, pairs)
+    flat_site, flat_terms = site.reshape((1, 2 * pairs)), terms.reshape((1, 2 * pairs))
     for s in range(system.offset.size):
         if layout.observed[s]:
-            affine(signal, 0, mean[s], 1.0, deviations, s)
-            affine(signal, 1, mean[s], -1.0, deviations, s)
+            antithetic_signals(mean[s], deviations, s, flat_terms)
             gather(system.parameters, s, fixed)
-            call_row(layout.value_row, flat_signal, fixed, flat_terms, 2 * lanes)
+            call_row(layout.value_row, flat_terms, fixed, flat_terms, 2 * pairs)
             for side in range(2):
+                # terms = log w - log p(y[s] | θ), and site = ∓ slope d + curvature d² / 2
                 combine(terms, side, -1.0, terms, side, 1.0, log_weights, side)
                 assign(site, side, (2 * side - 1) * slope_at(sites, s, mean[s]), deviations, s)
                 add_product(site, side, 0.5 * sites[CURVATURE, s], deviations, s, deviations, s)
-            for i in range(2 * lanes):
+            for i in range(2 * pairs):
                 excess = max(flat_site[0, i] - cap, 0.0)
                 flat_terms[0, i] -= excess
                 flat_site[0, i] -= excess
