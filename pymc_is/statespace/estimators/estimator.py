@@ -18,8 +18,8 @@ from pymc_is.native.graphs.backends import import_kernel
 from pymc_is.native.kernels.linking import overload_of
 from pymc_is.native.kernels.records import FlatKernel, address_places, flattened
 from pymc_is.native.scalar.row_function import RowFunction
-from pymc_is.statespace.estimators.one_state.grid_filter import Grid
-from pymc_is.statespace.estimators.one_state.grid_laws import exact_grid
+from pymc_is.statespace.estimators.grid.arrays import Grid
+from pymc_is.statespace.estimators.one_state.on_grid import exact_grid
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.assembly import Assembly
 
@@ -96,7 +96,7 @@ class Estimator(Adjustable, ABC):
         return copy(self)
 
     def exact_grid(self, system: System, layout: Layout, given: int) -> Grid | None:
-        """Return the laws of a lone state for `grid_laws`, or None if the likelihood is zero."""
+        """Return the grid for a lone state's results, or None if the likelihood is zero."""
         return exact_grid(system, layout)
 
     def refine(self, units: Sequence[tuple[System, Layout]]) -> State:

@@ -66,7 +66,7 @@ class Step:
 
 
 class CompiledStep(NamedTuple):
-    """A step with its row functions, as `estimators.nonlinear.arrays.Dynamics` describes them."""
+    """A step with its row functions, as `estimators.grid.arrays.Dynamics` describes them."""
 
     step: Step
     rows: tuple[RowFunction, RowFunction]

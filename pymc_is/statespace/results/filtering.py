@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.statespace.estimators.one_state.grid_laws import SCORES, UP_TO_NOW, Laws
+from pymc_is.statespace.estimators.grid.distributions import SCORES, UP_TO_NOW, Laws
 from pymc_is.statespace.results.assumed_density_filter import predict
 from pymc_is.statespace.results.quantiles import offsets_and_loadings, one_state_laws
 from pymc_is.statespace.term import StateSpaceTerm

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_is.observations.conditional.composite import is_tabulated
-from pymc_is.statespace.estimators.one_state.grid_laws import UP_TO_NOW
+from pymc_is.statespace.estimators.grid.distributions import UP_TO_NOW
 from pymc_is.statespace.results.future import lengthen
 from pymc_is.statespace.results.nonlinear_paths import forecast_paths, warn_if_undefined
 from pymc_is.statespace.results.observation_laws import ObservationLaws

@@ -11,9 +11,9 @@ from scipy.special import ndtr, ndtri
 from pymc_is.core.checks import new_seed
 from pymc_is.core.errors import warn
 from pymc_is.native.scalar import expressions as ex
+from pymc_is.statespace.estimators.grid.start import unlink
 from pymc_is.statespace.estimators.nonlinear.moving_grid import IMPOSSIBLE, MovingGrid
 from pymc_is.statespace.estimators.nonlinear.paths import simulate
-from pymc_is.statespace.estimators.nonlinear.start import unlink
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.model.steps import U, link
 from pymc_is.statespace.results.series import SeriesTerm

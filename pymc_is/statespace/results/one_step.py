@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import check_size
 from pymc_is.native.scalar.row_function import RowFunction
-from pymc_is.statespace.estimators.one_state.grid_filter import LOG_WIDTH, PREDICTED, Grid, X
-from pymc_is.statespace.estimators.one_state.grid_laws import EARLIER, log_densities, state_laws
+from pymc_is.statespace.estimators.grid.arrays import LOG_WIDTH, PREDICTED, STATE, Grid
+from pymc_is.statespace.estimators.grid.distributions import EARLIER, log_densities, state_laws
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.results.assumed_density_filter import predict
 from pymc_is.statespace.results.series import SeriesTerm
@@ -46,7 +46,7 @@ def _from_grid(system: System, layout: Layout, grid: Grid, log_density: RowFunct
     """Return each site's law on its time's nodes, given the earlier series of that time too."""
     counts, series = np.diff(grid.starts), system.design.shape[1]
     loading = np.broadcast_to(system.design[..., 0], (len(counts), series)).ravel()
-    nodes, log_width, predicted = grid.table[[X, LOG_WIDTH, PREDICTED], : grid.starts[-1]]
+    nodes, log_width, predicted = grid.table[[STATE, LOG_WIDTH, PREDICTED], : grid.starts[-1]]
     times, densities = np.repeat(np.arange(len(counts)), counts), [predicted]
     for j in range(series - 1):
         sites = times * series + j

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from pymc_is.statespace.estimators.one_state.grid_laws import SCORES, WEIGHTS, Laws, state_laws
+from pymc_is.statespace.estimators.grid.distributions import SCORES, WEIGHTS, Laws, state_laws
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.model.predictive import Predictive
 from pymc_is.statespace.results.sampling import DIMS

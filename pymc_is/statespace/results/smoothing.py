@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import Seed, as_rng, check_size
 from pymc_is.core.variable import one_term
 from pymc_is.inference.points import model_of, state_of, term_points
-from pymc_is.statespace.estimators.one_state.grid_laws import ALL
+from pymc_is.statespace.estimators.grid.distributions import ALL
 from pymc_is.statespace.results.assumed_density_filter import warn_if_rough
 from pymc_is.statespace.results.filtering import filter_point
 from pymc_is.statespace.results.quantiles import describe_fitted_mean, describe_laws, one_state_laws

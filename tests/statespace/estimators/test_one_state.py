@@ -13,14 +13,11 @@ from pymc_is import components, families
 from pymc_is.core.variable import one_term
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.points import term_points
-from pymc_is.statespace.estimators.one_state import grid_laws
+from pymc_is.statespace.estimators.grid import distributions
 from pymc_is.statespace.estimators.one_state.hermite_basis import hermite_matrix
 from pymc_is.statespace.estimators.one_state.hermite_filter import hermite_forward, new_forward_pass
-from pymc_is.statespace.estimators.one_state.likelihood import (
-    first_sufficient,
-    flat_constant,
-    log_likelihood,
-)
+from pymc_is.statespace.estimators.one_state.likelihood import first_sufficient, log_likelihood
+from pymc_is.statespace.estimators.one_state.on_grid import exact_grid
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.gaussian.chain import new_chain
 from pymc_is.statespace.sites.chain_mode import find_mode
@@ -80,8 +77,8 @@ def test_a_level_that_is_diffuse_vague_or_still(build, rng, initial, sigma):
     model = build(components.Level(sigma, initial), families.Poisson(), y)
     assert pmi.loglik({}, model=model).value == pytest.approx(exact, abs=1e-7)
     _, system, layout = arrays(model)
-    grid = grid_laws.exact_grid(system, layout)
-    one_step = grid_laws.log_densities(system, layout, grid, grid_laws.EARLIER)
+    grid = exact_grid(system, layout)
+    one_step = distributions.log_densities(system, layout, grid, distributions.EARLIER)
     if initial:
         assert one_step.sum() == pytest.approx(exact, abs=1e-3)
     else:
@@ -111,10 +108,10 @@ def test_outliers_at_a_diffuse_start_and_a_shift_under_cauchy_noise(build):
     model = build(components.Level(0.3), families.StudentT(1, 0.5), y)
     assert pmi.loglik({}, model=model).value == pytest.approx(exact.loglik, abs=1e-4)
     _, system, layout = arrays(model)
-    ours = grid_laws.exact_grid(system, layout)
-    assert ours.value + flat_constant(layout) == pytest.approx(exact.loglik, abs=1e-4)
+    ours = exact_grid(system, layout)
+    assert ours.value == pytest.approx(exact.loglik, abs=1e-4)
     smoothed, (mean, sd) = (
-        grid_laws.state_laws(system, layout, ours, grid_laws.ALL),
+        distributions.state_laws(system, layout, ours, distributions.ALL),
         exact.moments(exact.smoothed),
     )
     assert (abs(smoothed.mean - mean) < 1e-3 * sd).all()
@@ -226,19 +223,19 @@ def test_every_gradient_is_that_of_the_value(initial, scale, by_grid):
 def test_laws_and_densities_against_a_fixed_grid(build, kind, mean, phi, sigma, points):
     family, y, exact = series(kind, mean, phi, sigma, 200, points)
     estimator, system, layout = arrays(build(components.AR(phi, sigma) + mean, family, y))
-    grid, seen = grid_laws.exact_grid(system, layout), ~np.isnan(y)
+    grid, seen = exact_grid(system, layout), ~np.isnan(y)
     for given, masses in enumerate([exact.predicted, exact.filtered, exact.smoothed]):
         laws, (centre, sd) = (
-            grid_laws.state_laws(system, layout, grid, given),
+            distributions.state_laws(system, layout, grid, given),
             exact.moments(masses),
         )
         assert (abs(laws.mean + mean - centre) < 1e-3 * sd).all()
         assert laws.sd == pytest.approx(sd, rel=1e-3)
-        assert (abs(laws.nodes @ grid_laws.WEIGHTS - laws.mean) < 0.05 * sd).all()
+        assert (abs(laws.nodes @ distributions.WEIGHTS - laws.mean) < 0.05 * sd).all()
         cumulative = masses.cumsum(axis=1) - masses / 2
         upper = np.array([np.interp(0.95, row, exact.points) for row in cumulative])
         assert np.median(abs(laws.at_score(1.644854) + mean - upper) / sd) < 0.01
-    one_step = grid_laws.log_densities(system, layout, grid, grid_laws.EARLIER)
+    one_step = distributions.log_densities(system, layout, grid, distributions.EARLIER)
     assert one_step[seen] == pytest.approx(exact.one_step[seen], abs=1e-6)
     left_out = estimator.leave_one_out(system, layout)
     assert left_out[seen] == pytest.approx(exact.left_out[seen], abs=1e-3)

@@ -1,4 +1,4 @@
-"""The estimator for a nonlinear state, with its errors and the laws that results are read from."""
+"""The estimator for a nonlinear state, with its errors and the grids that results are read from."""
 
 import math
 from collections.abc import Sequence
@@ -13,30 +13,28 @@ from pymc_is.core.errors import warn
 from pymc_is.core.state import State
 from pymc_is.core.term import Estimate, Problem
 from pymc_is.statespace.estimators.checked import Check, CheckedEstimator
-from pymc_is.statespace.estimators.nonlinear.arrays import (
+from pymc_is.statespace.estimators.grid.arrays import (
     AT_RISK,
     LEVEL,
     LOG_MASS,
     LOST,
     ROUGHNESS,
     Dynamics,
-    GridTape,
+    Grid,
     Steps,
     flatten,
 )
-from pymc_is.statespace.estimators.nonlinear.filter import run_filter
-from pymc_is.statespace.estimators.nonlinear.laws import as_grid
+from pymc_is.statespace.estimators.grid.distributions import ALL, log_densities
+from pymc_is.statespace.estimators.grid.filter import run_filter
+from pymc_is.statespace.estimators.grid.likelihood import filter_and_smooth
+from pymc_is.statespace.estimators.grid.start import settle_start
 from pymc_is.statespace.estimators.nonlinear.likelihood import (
-    DEPTH,
-    filter_and_smooth,
+    USUAL_DEPTH,
     log_likelihood,
     new_resolution,
-    no_gradient,
 )
 from pymc_is.statespace.estimators.nonlinear.paths import sample_backward
-from pymc_is.statespace.estimators.nonlinear.start import settle_start
-from pymc_is.statespace.estimators.one_state.grid_filter import Grid
-from pymc_is.statespace.estimators.one_state.grid_laws import ALL, log_densities
+from pymc_is.statespace.estimators.nonlinear.tabulation import tabulate
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.assembly import Assembly
 
@@ -45,8 +43,8 @@ IMPOSSIBLE = Problem(
     "the likelihood is zero; a parameter is out of range, the state explodes or its mean or sd is "
     "NaN, or the family cannot give the data",
 )
-# The depth and fineness of the rule that checks a value and gives the laws, and of that for paths.
-_FINER, _FOR_PATHS = (50.0, 1.5), (DEPTH, 2.0)
+# The depth and fineness of the rule that checks a value and gives results, and of that for paths.
+_FINER, _FOR_PATHS = (50.0, 1.5), (USUAL_DEPTH, 2.0)
 # An error in the log-likelihood above this is worth a warning.
 _TOLERATED = 0.05
 # A state whose log density is this far below the top may have no step, unremarked.
@@ -87,22 +85,22 @@ class MovingGrid(CheckedEstimator):
 
     def leave_one_out(self, system: System, layout: Layout) -> NDArray:
         steps = self.steps(system, layout)
-        tape = _smoothed(steps, system, layout, *_FINER)
-        if tape.value == -np.inf:
+        grid = _smoothed(steps, system, layout, *_FINER)
+        if grid.value == -np.inf:
             return np.full(system.offset.size, -np.inf)
-        return log_densities(system, layout, as_grid(steps, tape, True), ALL)
+        return log_densities(system, layout, tabulate(steps, grid, True), ALL)
 
     def exact_grid(self, system: System, layout: Layout, given: int) -> Grid | None:
-        # One time's law shows the substeps more than the sum over all times does.
+        # One time's distribution shows the substeps more than the sum over all times does.
         needed = self.step.substeps or min(4 * self._needed([(system, layout)]), _MOST_SUBSTEPS)
         steps = self.steps(system, layout, needed)
         if given == ALL:
-            tape = _smoothed(steps, system, layout, *_FINER)
+            grid = _smoothed(steps, system, layout, *_FINER)
         else:
-            # Nodes that followed the smoothed law would miss the filtered one.
-            tape = _filtered(steps, 2 * DEPTH, _FINER[1])
-            _warn_if_cut(steps, tape, layout)
-        return as_grid(steps, tape, given == ALL) if tape.value > -np.inf else None
+            # Nodes that followed the smoothed distribution would miss the filtered one.
+            grid = _filtered(steps, 2 * USUAL_DEPTH, _FINER[1])
+            _warn_if_cut(steps, grid, layout)
+        return tabulate(steps, grid, given == ALL) if grid.value > -np.inf else None
 
     def steps(self, system: System, layout: Layout, substeps: int | None = None) -> Steps:
         """Return the kernels' arguments, by default with the likelihood's own substeps."""
@@ -113,10 +111,10 @@ class MovingGrid(CheckedEstimator):
     ) -> NDArray | None:
         """Return draws of u given the data, as (the last few times, draws). None out of range."""
         steps, paths = self.steps(system, layout), np.empty(shape)
-        tape = _smoothed(steps, system, layout, *_FOR_PATHS)
-        if tape.value == -np.inf:
+        grid = _smoothed(steps, system, layout, *_FOR_PATHS)
+        if grid.value == -np.inf:
             return None
-        sample_backward(steps, tape, int(new_seed(rng)), paths)
+        sample_backward(steps, grid, int(new_seed(rng)), paths)
         return paths
 
     def resolution(self) -> int:
@@ -139,18 +137,18 @@ class MovingGrid(CheckedEstimator):
         """Compute the value as the likelihood does, and again by a finer rule."""
         substeps = self.resolution() if rng is None else self._needed([(system, layout)])
         steps = self.steps(system, layout, substeps)
-        tape = _smoothed(steps, system, layout, DEPTH, 1.0)
-        shares = np.bincount(steps.time, tape.records[:, AT_RISK])
-        if tape.value == -np.inf:
+        grid = _smoothed(steps, system, layout, USUAL_DEPTH, 1.0)
+        shares = np.bincount(steps.time, grid.records[:, AT_RISK])
+        if grid.value == -np.inf:
             return Check(Estimate(-np.inf, 0.0), shares, [IMPOSSIBLE])
         # At a jump the error hardly falls with the spacing, and one rule may agree by chance.
-        is_rough = (tape.records[:, ROUGHNESS] > 1.001).mean() > 0.1
+        is_rough = (grid.records[:, ROUGHNESS] > 1.001).mean() > 0.1
         rules = [_FINER, (44.0, 1.2), (40.0, 1.8)] if is_rough else [_FINER]
-        change = max(abs(_smoothed(steps, system, layout, *x).value - tape.value) for x in rules)
+        change = max(abs(_smoothed(steps, system, layout, *x).value - grid.value) for x in rules)
         # A sum over steps can cancel by chance, so each step's usual error is added.
         error = 2 * change + shares.sum() + 1e-7 * math.sqrt(steps.time.size)
         problems, discretisation = [], 0.0
-        if (lost := tape.records[:, LOST]).max() > _UNLIKELY:
+        if (lost := grid.records[:, LOST]).max() > _UNLIKELY:
             advice = (
                 f"the state's step is NaN or infinite, or its sd negative, at states that are "
                 f"likely at row {steps.time[np.argmax(lost > _UNLIKELY)]}, and such paths count as "
@@ -173,7 +171,7 @@ class MovingGrid(CheckedEstimator):
                 f"substeps to about {needed}"
             )
             problems.append(Problem("too few substeps", advice))
-        return Check(Estimate(tape.value, error, discretisation), shares, problems)
+        return Check(Estimate(grid.value, error, discretisation), shares, problems)
 
     def _discretisation(
         self, units: Sequence[tuple[System, Layout]], substeps: int
@@ -184,7 +182,7 @@ class MovingGrid(CheckedEstimator):
         sum of squares in standard errors, and seldom by 0.4 of that. The larger figure is taken.
         """
         coarse, fine = (
-            np.hstack([_one_step_densities(x, _filtered(x, DEPTH, 1.0)) for x in each])
+            np.hstack([_one_step_densities(x, _filtered(x, USUAL_DEPTH, 1.0)) for x in each])
             for k in (substeps, 2 * substeps)
             for each in [[self.steps(*unit, k) for unit in units]]
         )
@@ -193,17 +191,18 @@ class MovingGrid(CheckedEstimator):
             return float(max(abs(parts.sum()), 0.4 * np.linalg.norm(parts))), abs(parts)
 
 
-def _smoothed(steps: Steps, system: System, layout: Layout, *accuracy: float) -> GridTape:
-    return filter_and_smooth(steps, layout, new_resolution(steps, *accuracy), no_gradient(system))
+def _smoothed(steps: Steps, system: System, layout: Layout, *accuracy: float) -> Grid:
+    resolution, guide = new_resolution(steps, *accuracy), np.zeros((steps.time.size, 3))
+    return filter_and_smooth(system, layout, steps, resolution, guide, False)[0]
 
 
-def _filtered(steps: Steps, *accuracy: float) -> GridTape:
+def _filtered(steps: Steps, *accuracy: float) -> Grid:
     return run_filter(steps, new_resolution(steps, *accuracy), np.zeros((steps.time.size, 3)))
 
 
-def _one_step_densities(steps: Steps, tape: GridTape) -> NDArray:
+def _one_step_densities(steps: Steps, grid: Grid) -> NDArray:
     """Return the log density of each time's observations given the earlier ones."""
-    table, starts, records, value = tape
+    table, starts, records, value = grid
     if value == -np.inf:
         return np.full(steps.time[-1] + 1, -np.inf)
     masses = np.add.reduceat(np.exp(table[LOG_MASS, : starts[-1]]), starts[:-1])
@@ -211,11 +210,11 @@ def _one_step_densities(steps: Steps, tape: GridTape) -> NDArray:
     return np.diff(totals, prepend=0.0)
 
 
-def _warn_if_cut(steps: Steps, tape: GridTape, layout: Layout) -> None:
+def _warn_if_cut(steps: Steps, grid: Grid, layout: Layout) -> None:
     """A time with no observation must keep all its mass, unless some steps are undefined."""
     unseen = ~layout.observed.reshape(steps.time[-1] + 1, -1).any(axis=1)
-    if tape.value > -np.inf and tape.records[:, LOST].max() < _UNLIKELY:
-        cut = -np.expm1(_one_step_densities(steps, tape)[unseen].sum())
+    if grid.value > -np.inf and grid.records[:, LOST].max() < _UNLIKELY:
+        cut = -np.expm1(_one_step_densities(steps, grid)[unseen].sum())
         if cut > 1e-3:
             warn(
                 f"long tails: where nothing is observed, the state's law is too wide for its grid, "

@@ -9,25 +9,26 @@ from pymc_is.native.kernels.normals import fill_normal
 from pymc_is.native.kernels.rows import WIDTH, empty_rows, zero_rows
 from pymc_is.native.kernels.symbols import call_row
 from pymc_is.native.kernels.vectors import exponential, larger, store
-from pymc_is.statespace.estimators.nonlinear.arrays import (
+from pymc_is.statespace.estimators.grid.arrays import (
     LOG_MASS,
     LOW,
+    NOTHING,
     SPACING,
-    GridTape,
+    Grid,
+    Span,
     Steps,
     most_nodes,
 )
-from pymc_is.statespace.estimators.nonlinear.transition import Span, gaussians, log_terms, top_term
-from pymc_is.statespace.estimators.one_state.grid_nodes import NOTHING
+from pymc_is.statespace.estimators.grid.transition import gaussians, log_terms, top_term
 
 
 @entry
-def sample_backward(steps: Steps, tape: GridTape, seed: int, out: Matrix) -> None:
+def sample_backward(steps: Steps, grid: Grid, seed: int, out: Matrix) -> None:
     """Fill (times, draws) with u at the last few times.
 
     A path runs through the nodes, and each point is then spread evenly over its node's cell.
     """
-    (table, starts, records, _), most = tape, most_nodes(tape)
+    (table, starts, records, _), most = grid, most_nodes(grid)
     draws, count, skipped = out.shape[1], steps.time.size, steps.time[-1] + 1 - len(out)
     chosen, normals = np.zeros(draws, np.int64), empty_rows(1, draws)
     sources, sums = zero_rows(3, most), empty_rows(most, most)

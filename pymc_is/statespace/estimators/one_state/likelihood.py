@@ -6,8 +6,7 @@ The grid filter is compiled only if a model turns out to need it.
 import math
 
 from pymc_is.native.kernels.linking import entry
-from pymc_is.statespace.estimators.one_state.grid_filter import run_grid
-from pymc_is.statespace.estimators.one_state.grid_gradient import grid_gradient
+from pymc_is.statespace.estimators.grid.arrays import is_flat
 from pymc_is.statespace.estimators.one_state.hermite_basis import (
     FEWEST_NODES,
     FURTHEST,
@@ -20,6 +19,7 @@ from pymc_is.statespace.estimators.one_state.hermite_filter import (
     new_forward_pass,
 )
 from pymc_is.statespace.estimators.one_state.hermite_smoother import hermite_gradient
+from pymc_is.statespace.estimators.one_state.on_grid import run_grid
 from pymc_is.statespace.gaussian.arrays import Layout, System, new_gradient
 from pymc_is.statespace.gaussian.chain import FLAT_CONSTANT, Chain, new_chain
 from pymc_is.statespace.sites.chain_mode import find_mode
@@ -45,14 +45,8 @@ def first_sufficient(
         if apart + 4.0 < min(forward.basis[NODES, size // 2 - 1], FURTHEST):
             value = hermite_forward(system, layout, chain, forward, tolerance)
         if not math.isnan(value) or size >= MOST_NODES:
-            return value, forward
+            return value + (FLAT_CONSTANT if is_flat(layout.precision) else 0.0), forward
         size *= 2
-
-
-@entry
-def flat_constant(layout: Layout) -> float:
-    """Return what a diffuse start adds to the filters' values."""
-    return FLAT_CONSTANT if layout.precision.size and not layout.precision[0] else 0.0
 
 
 @entry
@@ -63,10 +57,8 @@ def log_likelihood(system: System, layout: Layout, want_gradient: bool) -> tuple
         return -math.inf, gradient
     value, forward = first_sufficient(system, layout, chain, FEWEST_NODES, want_gradient)
     if math.isnan(value):
-        grid = run_grid(system, layout, chain, 1.0)
-        value = grid.value
-        if want_gradient and value > -math.inf:
-            grid_gradient(system, layout, chain, grid, gradient)
-    elif want_gradient:
+        grid, gradient = run_grid(system, layout, chain, 1.0, want_gradient)
+        return grid.value, gradient
+    if want_gradient:
         hermite_gradient(system, chain, forward, gradient)
-    return value + flat_constant(layout), gradient
+    return value, gradient

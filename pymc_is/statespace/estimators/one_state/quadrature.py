@@ -8,15 +8,12 @@ from numpy.typing import NDArray
 from pymc_is.core.term import Estimate, Problem
 from pymc_is.statespace.estimators.approximation import FAILURES
 from pymc_is.statespace.estimators.checked import Check, CheckedEstimator
-from pymc_is.statespace.estimators.one_state.grid_filter import run_grid
-from pymc_is.statespace.estimators.one_state.grid_laws import ALL, log_densities
+from pymc_is.statespace.estimators.grid.arrays import AT_RISK
+from pymc_is.statespace.estimators.grid.distributions import ALL, log_densities
 from pymc_is.statespace.estimators.one_state.hermite_basis import FEWEST_NODES, MOST_NODES
 from pymc_is.statespace.estimators.one_state.hermite_smoother import leave_out_densities
-from pymc_is.statespace.estimators.one_state.likelihood import (
-    first_sufficient,
-    flat_constant,
-    log_likelihood,
-)
+from pymc_is.statespace.estimators.one_state.likelihood import first_sufficient, log_likelihood
+from pymc_is.statespace.estimators.one_state.on_grid import run_grid
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.chain import Chain, new_chain
 from pymc_is.statespace.gaussian.scalar_steps import LOADING
@@ -52,7 +49,7 @@ class Quadrature(CheckedEstimator):
             densities = leave_out_densities(system.offset.size, chain, forward)
             if np.isfinite(densities).all():
                 return np.where(layout.observed, densities, np.nan)
-        grid = run_grid(system, layout, chain, 1.0)
+        grid = run_grid(system, layout, chain, 1.0, False)[0]
         return log_densities(system, layout, grid, ALL) if grid.value > -np.inf else impossible
 
     def check(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Check:
@@ -65,19 +62,20 @@ class Quadrature(CheckedEstimator):
         size, shares, better = forward.basis.shape[1], forward.roughness[:count], math.nan
         problems = []
         if math.isnan(value):
-            grid = run_grid(system, layout, chain, 1.0)
-            value, shares = grid.value, np.repeat(grid.at_ends, count // grid.at_ends.size)
-            problems = [FAILURES[UNSETTLED]] if grid.at_ends.sum() > 1e-3 else []
+            grid = run_grid(system, layout, chain, 1.0, False)[0]
+            value, at_risk = grid.value, grid.records[:, AT_RISK]
+            shares = np.repeat(at_risk, count // at_risk.size)
+            problems = [FAILURES[UNSETTLED]] if at_risk.sum() > 1e-3 else []
         elif size < MOST_NODES:
             better = first_sufficient(system, layout, chain, 2 * size, False)[0]
         if value == -np.inf:
             return impossible
         error = abs(better - value)
         if math.isnan(better):
-            error = abs(run_grid(system, layout, chain, _FINER).value - value)
+            error = abs(run_grid(system, layout, chain, _FINER, False)[0].value - value)
         elif not self._is_log_concave(system, layout, chain):
             # More nodes round one mode would not find another far from it, but the grid does.
-            error = max(error, abs(run_grid(system, layout, chain, 1.0).value - value))
+            error = max(error, abs(run_grid(system, layout, chain, 1.0, False)[0].value - value))
         # The better value has an error too, and neither is known past its rounding.
         error = 2 * error + 1e-13 * (abs(value) + count)
         if not problems and not error < _TOLERATED:
@@ -87,7 +85,7 @@ class Quadrature(CheckedEstimator):
                 "smoother family, or keep sigma away from zero"
             )
             problems.append(Problem("inaccurate quadrature", advice))
-        return Check(Estimate(value + flat_constant(layout), error), shares, problems)
+        return Check(Estimate(value, error), shares, problems)
 
     def _is_log_concave(self, system: System, layout: Layout, chain: Chain) -> bool:
         count = system.offset.size

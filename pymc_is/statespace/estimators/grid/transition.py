@@ -9,7 +9,7 @@ recurrence, and a form in logarithms that is slower but holds at any depth.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Matrix, part
@@ -28,8 +28,7 @@ from pymc_is.native.kernels.vectors import (
     store,
     total,
 )
-from pymc_is.statespace.estimators.nonlinear.arrays import LOG_MASS, MEAN, SD
-from pymc_is.statespace.estimators.one_state.grid_nodes import NOTHING
+from pymc_is.statespace.estimators.grid.arrays import LOG_MASS, MEAN, NOTHING, PREDICTED, SD, Span
 
 #: A Gaussian is widened to this many spacings, so that it cannot fall between nodes.
 LEAST_SD = 0.75
@@ -38,16 +37,6 @@ LEAST_SD = 0.75
 MASS, BY_MEAN, BY_VARIANCE = range(3)
 # The recurrence would underflow further than this many sds from a mean.
 _FURTHEST = 30.0
-
-
-class Span(NamedTuple):
-    """The sources' columns of the tape, and the targets ``low + k spacing`` for k < size."""
-
-    first: int
-    last: int
-    low: float
-    spacing: float
-    size: int
 
 
 @inline
@@ -81,7 +70,7 @@ def _recurrence(log_mass: Any, z: Any, step: Any, inverse: Any) -> tuple[Any, An
 
 @part
 def predict_banded(table: Matrix, span: Span, depth: float, sums: Matrix, out: Matrix) -> None:
-    """Fill ``out[0]`` with the log of the prediction. ``sums`` is (targets, 8) of scratch."""
+    """Fill the `PREDICTED` row. ``sums`` is (targets, 8) of scratch."""
     for k in range(span.size):
         store(sums, k, 0, 0.0)
     for j in range(span.first, span.last, WIDTH):
@@ -98,9 +87,9 @@ def predict_banded(table: Matrix, span: Span, depth: float, sums: Matrix, out: M
                 store(sums, k, 0, load(sums, k, 0) + exponential(log_mass - 0.5 * z * z) * inverse)
                 z += step
     for k in range(span.size):
-        out[0, k] = total(load(sums, k, 0))
+        out[PREDICTED, k] = total(load(sums, k, 0))
     for k in range(0, span.size, WIDTH):
-        store(out, 0, k, larger(logarithm(load(out, 0, k)), NOTHING))
+        store(out, PREDICTED, k, larger(logarithm(load(out, PREDICTED, k)), NOTHING))
 
 
 @part
@@ -168,10 +157,10 @@ def log_sum(sources: Matrix, count: int, place: float) -> float:
 
 @part
 def predict_in_logs(table: Matrix, span: Span, sources: Matrix, out: Matrix) -> None:
-    """Fill ``out[0]`` with the log of the prediction. ``sources`` is (3, sources) of scratch."""
+    """Fill the `PREDICTED` row. ``sources`` is (3, sources) of scratch."""
     gaussians(table, span, sources)
     for k in range(span.size):
-        out[0, k] = log_sum(sources, span.last - span.first, span.low + k * span.spacing)
+        out[PREDICTED, k] = log_sum(sources, span.last - span.first, span.low + k * span.spacing)
 
 
 @part

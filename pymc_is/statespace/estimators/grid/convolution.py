@@ -1,6 +1,6 @@
-"""The convolution of a function on a grid with a Gaussian of any width, in logarithms.
+"""A linear step's integrals, as convolutions with a Gaussian of any width, in logarithms.
 
-    I(y) = ∫ f(x) N(x; y, w²) dx
+    I(y) = ∫ f(x) exp(-(x - y)² / 2w²) / w dx
 
 Where the nodes are closer than w, this is a sum over them. Where they are not, as when a state
 hardly moves, log f is interpolated onto a finer lattice round y.
@@ -13,22 +13,31 @@ import numpy as np
 from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Matrix, Vector, part
 from pymc_is.native.kernels.rows import WIDTH
-from pymc_is.native.kernels.vecmath import log
+from pymc_is.native.kernels.vecmath import exp, log
 from pymc_is.native.kernels.vectors import exponential, load, repeated, store, total
-from pymc_is.statespace.estimators.one_state.grid_nodes import (
-    EVERYWHERE,
+from pymc_is.statespace.estimators.grid.arrays import (
+    DENSITY,
+    LATER,
+    LOG_MASS,
+    LOG_WIDTH,
+    MEAN,
     NOTHING,
+    PREDICTED,
+    STATE,
+    Span,
+)
+from pymc_is.statespace.estimators.grid.mesh import (
+    EVERYWHERE,
+    WIDEST_SPACING,
     Mesh,
     new_mesh,
     place_nodes,
 )
+from pymc_is.statespace.estimators.grid.transition import BY_MEAN, BY_VARIANCE, MASS
 
-#: The widest spacing of nodes, in standard deviations of the Gaussian. The error is then 1e-10.
-WIDEST_SPACING = 0.65
 # Terms this far below the largest, in logs, are left out.
 _NEGLIGIBLE = 32.0
 _STENCIL, _LONGEST = 6, 600
-_LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 
 
 @part
@@ -142,7 +151,7 @@ def _pad(points: Matrix, count: int) -> None:
 
 
 @part
-def convolve(
+def _convolve(
     x: Vector, log_width: Vector, log_f: Vector, places: Vector, w: float, out: Matrix
 ) -> None:
     """Fill ``out`` (3, places) with log I(y), I'(y) / I(y) and I''(y) / I(y)."""
@@ -187,6 +196,58 @@ def convolve(
         else:
             mass, mean, square = _sums(nodes, first, last, y, inverse, top)
         exists = top > NOTHING
-        out[0, i] = top + log(mass * inverse) - _LOG_ROOT_TAU if exists else NOTHING
+        out[0, i] = top + log(mass * inverse) if exists else NOTHING
         out[1, i] = mean / mass * inverse if exists else 0.0
         out[2, i] = (square / mass - 1.0) * inverse * inverse if exists else 0.0
+
+
+@part
+def normalise(log_mass: Vector) -> float:
+    """Scale masses, given as logs, to sum to 1. Return the log of their former sum."""
+    top, total = NOTHING, 0.0
+    for k in range(log_mass.size):
+        top = max(top, log_mass[k])
+    for k in range(log_mass.size):
+        total += exp(log_mass[k] - top)
+    level = top + math.log(total)
+    for k in range(log_mass.size):
+        log_mass[k] -= level
+    return level
+
+
+@part
+def predict_by_convolution(
+    table: Matrix, span: Span, step: tuple[float, float, float], work: Matrix
+) -> None:
+    """Fill the `PREDICTED` row, given the step's drift, φ and sd."""
+    (drift, phi, sd), first, last = step, span.first, span.last
+    log_f, places, out = np.empty(last - first), np.empty(span.size), np.empty((3, span.size))
+    for j in range(first, last):
+        log_f[j - first] = table[LOG_MASS, j] - table[LOG_WIDTH, j] - math.log(abs(phi))
+    for k in range(span.size):
+        places[k] = (work[STATE, k] - drift) / phi
+    x, log_width = table[STATE, first:last], table[LOG_WIDTH, first:last]
+    _convolve(x, log_width, log_f, places, sd / abs(phi), out)
+    for k in range(span.size):
+        work[PREDICTED, k] = out[0, k]
+
+
+@part
+def pair_by_convolution(table: Matrix, span: Span, sd: float, pairs: Matrix) -> None:
+    """Fill the pairs' three sums as `transition` does, and the sources' `LATER` row.
+
+    later[i](v) ∝ ∫ N(x; drift + φ v, sd²) p(y[i + 1] | x) later[i + 1](x) dx
+    """
+    first, last, end = span.first, span.last, span.last + span.size
+    log_f, log_mass, out = np.empty(span.size), np.empty(last - first), np.empty((3, last - first))
+    for k in range(last, end):
+        log_f[k - last] = max(table[DENSITY, k] + table[LATER, k], NOTHING)
+    x, log_width = table[STATE, last:end], table[LOG_WIDTH, last:end]
+    _convolve(x, log_width, log_f, table[MEAN, first:last], sd, out)
+    for j in range(last - first):
+        log_mass[j] = table[LOG_MASS, first + j] + out[0, j]
+    level = normalise(log_mass)
+    for j in range(last - first):
+        table[LATER, first + j], mass = out[0, j] - level, exp(log_mass[j])
+        pairs[MASS, j], pairs[BY_MEAN, j] = mass, mass * out[1, j]
+        pairs[BY_VARIANCE, j] = 0.5 * mass * out[2, j]

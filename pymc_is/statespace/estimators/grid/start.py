@@ -1,15 +1,17 @@
-"""The first state's law: normal on the link's scale, and truncated to the link's range."""
+"""The first state's distribution: normal on the link's scale, and truncated to the link's range."""
 
 import math
 
 import numpy as np
 
 from pymc_is.native.kernels.jit import inline
-from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
+from pymc_is.native.kernels.linking import Matrix, entry, part
 from pymc_is.native.kernels.symbols import call_row
-from pymc_is.statespace.estimators.nonlinear.arrays import Dynamics, Steps
+from pymc_is.statespace.estimators.grid.arrays import NOTHING, PREDICTED, STATE, Dynamics, Steps
 
 LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
+#: A start has at least this share of the first shock's sd, which keeps its gradient above rounding.
+KNOWN_START = 1e-5
 
 
 @inline
@@ -29,7 +31,7 @@ def settle_start(steps: Steps) -> Steps:
     (u, slope), row = unlink(steps.start_mean, steps.dynamics), np.empty((3, 1))
     row[0, 0] = u
     call_row(steps.dynamics.step_row, row, steps.arguments[0], row, 1)
-    least = 1e-5 * row[1, 0] * slope if 0 < row[1, 0] < math.inf else 0.0
+    least = KNOWN_START * row[1, 0] * slope if 0 < row[1, 0] < math.inf else 0.0
     sd = max(steps.start_sd, least, 1e-11 * abs(steps.start_mean), 1e-100)
     sd = sd if steps.start_sd >= 0 and abs(u) < math.inf else math.nan
     return Steps(*steps[:5], sd, *steps[6:])
@@ -59,10 +61,10 @@ def truncation(steps: Steps) -> tuple[float, float, float]:
 
 
 @part
-def add_start(steps: Steps, size: int, work: Matrix, x_row: int, out: Vector) -> None:
-    """Add the start's log density in u, given link(u) at some nodes."""
+def predict_start(steps: Steps, size: int, work: Matrix) -> None:
+    """Fill the `PREDICTED` row with the start's log density in u."""
     level = LOG_ROOT_TAU + math.log(steps.start_sd) + truncation(steps)[0]
     for k in range(size):
-        z = (work[x_row, k] - steps.start_mean) / steps.start_sd
-        own = math.log(unlink(work[x_row, k], steps.dynamics)[1]) - 0.5 * z * z - level
-        out[k] += own if own > -1e30 else -1e30
+        z = (work[STATE, k] - steps.start_mean) / steps.start_sd
+        own = math.log(unlink(work[STATE, k], steps.dynamics)[1]) - 0.5 * z * z - level
+        work[PREDICTED, k] = own if own > NOTHING else NOTHING

@@ -1,4 +1,4 @@
-"""What the grid filter says of one state: its laws at each time, and each observation's density."""
+"""What a grid with `ALL_ROWS` says of the state at each time, and of each observation's density."""
 
 import math
 from typing import NamedTuple
@@ -7,61 +7,56 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
+from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
-from pymc_is.statespace.estimators.one_state.grid_convolution import (
-    divided_differences,
-    interpolate,
-)
-from pymc_is.statespace.estimators.one_state.grid_filter import (
+from pymc_is.native.kernels.rows import zero_rows
+from pymc_is.statespace.estimators.grid.arrays import (
+    ALL_ROWS,
     DENSITY,
     LATER,
     LOG_WIDTH,
     PREDICTED,
+    STATE,
     Grid,
-    X,
-    normalise,
-    run_grid,
+    add_site,
+    most_nodes,
+    site_table,
 )
-from pymc_is.statespace.estimators.one_state.grid_nodes import site_log_density
+from pymc_is.statespace.estimators.grid.convolution import (
+    divided_differences,
+    interpolate,
+    normalise,
+)
 from pymc_is.statespace.gaussian.arrays import Layout, System
-from pymc_is.statespace.gaussian.chain import new_chain
-from pymc_is.statespace.sites.chain_mode import find_mode
 
-#: A law is held as its quantiles at these normal scores, which are also nodes for quadrature.
+#: A distribution is held as its quantiles at these normal scores, which are also quadrature nodes.
 SCORES = np.linspace(-6.4, 6.4, 65)
 WEIGHTS = np.exp(-0.5 * SCORES**2) / np.exp(-0.5 * SCORES**2).sum()
-#: Which data a law is given: the earlier sites, all sites up to its time, or all.
+#: Which data it is given: the earlier sites, all sites up to its time, or all.
 EARLIER, UP_TO_NOW, ALL = range(3)
 # A cell is cut into this many pieces, on each of which the log density is taken as a line.
 _PIECES = 6
-# With this much of its mass on the grid's end nodes, a law is still diffuse.
+# With this much of its mass on the grid's end nodes, it is still diffuse.
 _DIFFUSE = 1e-4
 
 
 class Laws(NamedTuple):
-    """The state's law at each time or site. All is NaN where it is still diffuse."""
+    """The state's distribution at each time or site. All is NaN where it is still diffuse."""
 
     mean: NDArray
     sd: NDArray
     nodes: NDArray  # (rows, scores), with the weights `WEIGHTS`
 
     def at_score(self, score: float) -> NDArray:
-        """Return each law's quantile at a normal score."""
+        """Return each one's quantile at a normal score."""
         place = np.interp(score, SCORES, np.arange(SCORES.size))
         k = min(int(place), SCORES.size - 2)
         return self.nodes[..., k] + (place - k) * (self.nodes[..., k + 1] - self.nodes[..., k])
 
 
-def exact_grid(system: System, layout: Layout) -> Grid | None:
-    """Run the grid filter and smoother, or return None if the likelihood is zero."""
-    chain = new_chain(system, layout)
-    grid = run_grid(system, layout, chain, 1.0) if find_mode(system, layout, chain) else None
-    return grid if grid is not None and grid.value > -np.inf else None
-
-
 def state_laws(system: System, layout: Layout, grid: Grid, given: int) -> Laws:
-    """Return a law for each site if ``given`` is `EARLIER`, and else one for each time."""
-    table = _laws(system, layout, grid, given, ndtr(SCORES))
+    """Return a distribution for each site if ``given`` is `EARLIER`, and else one for each time."""
+    table = _summaries(system, layout, grid, given, ndtr(SCORES))
     return Laws(table[:, 0], table[:, 1], table[:, 2:])
 
 
@@ -93,24 +88,16 @@ def _describe(x: Vector, log_width: Vector, log_f: Vector, levels: Vector, out: 
     for cell in range(x.size - 1):
         # Simpson's rule, on each two pieces.
         for i in range(cell * _PIECES, (cell + 1) * _PIECES, 2):
-            width, left, middle, right = (
-                edges[i + 1] - edges[i],
-                heights[i],
-                heights[i + 1],
-                heights[i + 2],
-            )
+            width = edges[i + 1] - edges[i]
+            left, middle, right = heights[i], heights[i + 1], heights[i + 2]
             masses[i] = max(width * (5 * left + 8 * middle - right) / 12, 0.0)
             masses[i + 1] = max(width * (5 * right + 8 * middle - left) / 12, 0.0)
             for k in range(3):
-                mass, gap = (
-                    heights[i + k] * width * (4.0 if k == 1 else 1.0) / 3,
-                    edges[i + k] - origin,
-                )
+                mass = heights[i + k] * width * (4.0 if k == 1 else 1.0) / 3
+                gap = edges[i + k] - origin
                 total, mean, square = total + mass, mean + mass * gap, square + mass * gap * gap
-    out[0], out[1] = (
-        origin + mean / total,
-        math.sqrt(max(square / total - (mean / total) ** 2, 0.0)),
-    )
+    out[0] = origin + mean / total
+    out[1] = math.sqrt(max(square / total - (mean / total) ** 2, 0.0))
     i, below, total = 0, 0.0, masses.sum()
     for k in range(levels.size):
         while i < size - 1 and below + masses[i] < levels[k] * total:
@@ -121,22 +108,34 @@ def _describe(x: Vector, log_width: Vector, log_f: Vector, levels: Vector, out: 
         out[2 + k] = edges[i] + share * (edges[i + 1] - edges[i])
 
 
+@inline
+def _before_sites(grid: Grid, t: int, given: int, work: Matrix) -> tuple[Vector, Vector, Vector]:
+    """Return a time's nodes, their log widths, and the log density given the other times.
+
+    That is the `DENSITY` row of ``work``, so `add_site` conditions it.
+    """
+    table, first, last = grid.table, grid.starts[t], grid.starts[t + 1]
+    for j in range(first, last):
+        later = table[LATER, j] if given == ALL else 0.0
+        work[STATE, j - first], work[DENSITY, j - first] = (
+            table[STATE, j],
+            table[PREDICTED, j] + later,
+        )
+    return table[STATE, first:last], table[LOG_WIDTH, first:last], work[DENSITY, : last - first]
+
+
 @entry
-def _laws(system: System, layout: Layout, grid: Grid, given: int, levels: Vector) -> Matrix:
-    series, length = system.design.shape[1], grid.at_ends.size
-    out = np.full((length * series if given == EARLIER else length, 2 + levels.size), math.nan)
+def _summaries(system: System, layout: Layout, grid: Grid, given: int, levels: Vector) -> Matrix:
+    sites, series, length = site_table(system, layout), system.design.shape[1], grid.starts.size - 1
+    work, row = zero_rows(ALL_ROWS, most_nodes(grid)), zero_rows(1, most_nodes(grid))
+    out = np.full((len(sites) if given == EARLIER else length, 2 + levels.size), math.nan)
     for t in range(length):
-        first, last = grid.starts[t], grid.starts[t + 1]
-        x, log_width = grid.table[X, first:last], grid.table[LOG_WIDTH, first:last]
-        log_f = grid.table[PREDICTED, first:last].copy()
-        if given == EARLIER:
-            for s in range(t * series, (t + 1) * series):
+        x, log_width, log_f = _before_sites(grid, t, given, work)
+        for s in range(t * series, (t + 1) * series):
+            if given == EARLIER:
                 _describe(x, log_width, log_f, levels, out[s])
-                site_log_density(system, layout, s, x, log_f)
-        else:
-            for k in range(x.size):
-                later = grid.table[LATER, first + k] if given == ALL else 0.0
-                log_f[k] += grid.table[DENSITY, first + k] + later
+            add_site(layout.value_row, sites, s, x.size, work, row)
+        if given != EARLIER:
             _describe(x, log_width, log_f, levels, out[t])
     return out
 
@@ -144,19 +143,17 @@ def _laws(system: System, layout: Layout, grid: Grid, given: int, levels: Vector
 @entry
 def log_densities(system: System, layout: Layout, grid: Grid, given: int) -> Vector:
     """Return log p(y[s] | the `EARLIER` or `ALL` other y). It is NaN if missing or unpredicted."""
-    series, out = system.design.shape[1], np.full(system.offset.size, math.nan)
-    for s in range(system.offset.size):
+    sites, series = site_table(system, layout), system.design.shape[1]
+    work, row = zero_rows(ALL_ROWS, most_nodes(grid)), zero_rows(1, most_nodes(grid))
+    out = np.full(len(sites), math.nan)
+    for s in range(len(sites)):
         t = s // series
-        first, last = grid.starts[t], grid.starts[t + 1]
-        x, log_width = grid.table[X, first:last], grid.table[LOG_WIDTH, first:last]
-        log_f = grid.table[PREDICTED, first:last].copy()
-        for k in range(x.size if given == ALL else 0):
-            log_f[k] += grid.table[LATER, first + k]
+        x, log_width, log_f = _before_sites(grid, t, given, work)
         for other in range(t * series, (t + 1) * series if given == ALL else s):
             if other != s:
-                site_log_density(system, layout, other, x, log_f)
+                add_site(layout.value_row, sites, other, x.size, work, row)
         without = _masses(log_f, log_width)[1]
-        site_log_density(system, layout, s, x, log_f)
+        add_site(layout.value_row, sites, s, x.size, work, row)
         for k in range(x.size):
             log_f[k] += log_width[k]
         out[s] = normalise(log_f) - without if layout.observed[s] else math.nan

@@ -1,0 +1,214 @@
+"""Where a linear state's nodes go.
+
+They are evenly spaced, but for two things. They crowd toward one *focus*, where the observation's
+density has a narrow feature. And if the prediction is vague, they thin out beyond a *core* that
+holds the posterior. For k = ..., -1, 0, 1, ...
+
+    v(k) = focus + (coarse / γ) asinh((fine / coarse) sinh(γ k)),        x = centre + A sinh(v / A).
+
+The map is smooth, so the trapezoid rule in k still converges geometrically, and a feature a million
+times narrower than the range costs only some dozens of nodes (Takahasi and Mori 1974).
+"""
+
+import math
+from typing import NamedTuple
+
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, Vector, part
+from pymc_is.native.kernels.rows import padded, zero_rows
+from pymc_is.statespace.estimators.grid.arrays import (
+    ALL_ROWS,
+    AT_RISK,
+    BOTTOMLESS,
+    DENSITY,
+    LOG_WIDTH,
+    MEAN,
+    NOTHING,
+    POSTERIOR,
+    SD,
+    STATE,
+    Grid,
+    Nodes,
+    Reach,
+    Resolution,
+    Steps,
+    Window,
+    add_site,
+    linear_step,
+)
+
+#: The widest spacing of nodes, in standard deviations of a shock. The error is then 1e-10.
+WIDEST_SPACING = 0.65
+#: The half-width of a core that leaves the nodes evenly spaced.
+EVERYWHERE = 1e100
+#: A mesh covers the prediction down to this many logs below its top, or more if it must.
+FIRST_DEPTH = 30.0
+#: Columns of a guide: the posterior's mean and sd, and the place of any other mode, or else NaN.
+GUIDE_MEAN, GUIDE_SD, GUIDE_OTHER_MODE = range(3)
+_GROWTH = 0.13
+# A feature of the density is looked for on this many points, each time in a narrower window.
+_PROBES = 25
+# The most evenly spaced nodes that are spent to avoid interpolation, and the fewest in any mesh.
+_MOST_EVEN, _FEWEST = 240, 56
+_PASSES = 6
+
+
+class Mesh(NamedTuple):
+    """The map above, and the values of k that are used."""
+
+    centre: float
+    core: float  # A
+    focus: float
+    fine: float
+    coarse: float
+    growth: float  # γ
+    first: int
+    size: int
+
+
+@inline
+def _stretch(v: float, ratio: float) -> float:
+    """Return asinh(ratio sinh v), without overflow."""
+    if abs(v) > 300.0:
+        return v + math.copysign(1.0, v) * math.log(ratio)
+    return math.asinh(ratio * math.sinh(v))
+
+
+@part
+def new_mesh(
+    ends: tuple[float, float],
+    feature: tuple[float, float],
+    core: tuple[float, float],
+    coarse: float,
+    fineness: float,
+) -> Mesh:
+    """Return a mesh that covers a range, with every spacing divided by ``fineness``.
+
+    ``feature`` is a place and the spacing wanted there, and ``core`` a centre and a half-width.
+    """
+    centre, width = core
+    low, high = (ends[0] - centre) / width, (ends[1] - centre) / width
+    focus = (feature[0] - centre) / width
+    fine = min(feature[1] / math.hypot(1.0, focus), coarse) / fineness
+    focus, coarse, growth = width * math.asinh(focus), coarse / fineness, _GROWTH / fineness
+    first = _stretch(growth * (width * math.asinh(low) - focus) / coarse, coarse / fine) / growth
+    last = _stretch(growth * (width * math.asinh(high) - focus) / coarse, coarse / fine) / growth
+    size = padded(math.ceil(last) - math.floor(first) + 1)
+    return Mesh(centre, width, focus, fine, coarse, growth, math.floor(first), size)
+
+
+@part
+def place_nodes(mesh: Mesh, x: Vector, log_width: Vector) -> None:
+    """Fill the nodes, and the log of their weights x'(k)."""
+    ratio, level = mesh.fine / mesh.coarse, math.log(mesh.coarse)
+    for k in range(mesh.size):
+        v, log_width[k] = mesh.growth * (mesh.first + k), level
+        if ratio < 1.0:
+            crowding = (1 / ratio**2 - 1) / math.cosh(min(abs(v), 300.0)) ** 2
+            v, log_width[k] = _stretch(v, ratio), level - 0.5 * math.log1p(crowding)
+        v = mesh.focus + v * (mesh.coarse / mesh.growth)
+        if mesh.core < EVERYWHERE:
+            log_width[k] += math.log(math.cosh(v / mesh.core))
+            v = mesh.core * math.sinh(v / mesh.core)
+        x[k] = mesh.centre + v
+
+
+@part
+def _find_feature(steps: Steps, i: int, ends: tuple[float, float], likely: float) -> tuple[float, float]:
+    """Return where a step's log density bends most near its top, and a spacing that resolves that.
+
+    At a kink or a jump the bend has no limit, so the search ends when its place is known.
+    """
+    work, row = zero_rows(ALL_ROWS, _PROBES), zero_rows(1, _PROBES)
+    x, level = work[STATE], work[DENSITY]
+    # One probe is at a likely state, or else all might miss a density of narrow support.
+    step = (ends[1] - ends[0]) / (_PROBES - 1)
+    low = likely - step * np.rint((likely - ends[0]) / step)
+    high = low + step * (_PROBES - 1)
+    scale, least = math.inf, 1e-17 * (high - low)
+    while True:
+        step = (high - low) / (_PROBES - 1)
+        for k in range(_PROBES):
+            x[k], level[k] = low + k * step, 0.0
+        for s in range(steps.first_site[i], steps.first_site[i + 1]):
+            add_site(steps.value_row, steps.sites, s, _PROBES, work, row)
+        top, bend, best = NOTHING, 0.0, _PROBES // 2
+        for k in range(1, _PROBES - 1):
+            top = max(top, level[k])
+        for k in range(1, _PROBES - 1):
+            own = abs(level[k - 1] - 2 * level[k] + level[k + 1])
+            if level[k] >= top - 3.0 and own > bend:
+                bend, best = own, k
+        earlier, place, scale = scale, x[best], step / math.sqrt(bend + 1e-100)
+        at_jump = bend > 0.1 * abs(NOTHING)
+        least = max(
+            least, 1e-11 * abs(place), 1e-4 * scale if bend < 1.0 else 1e-7 * step * at_jump
+        )
+        if bend < 1e-4 or (bend < 1.0 and scale > 0.8 * earlier):
+            return place, 0.3 * scale
+        if not step > least:
+            return place, 0.3 * step
+        low, high = place - 2 * step, place + 2 * step
+
+
+@part
+def choose_mesh(steps: Steps, resolution: Resolution, guide: Matrix, i: int, reach: Reach) -> Mesh:
+    """Cover both the prediction and the posterior that the guide gives."""
+    mean, sd, other = guide[i, GUIDE_MEAN], guide[i, GUIDE_SD], guide[i, GUIDE_OTHER_MODE]
+    least, greatest = (mean, mean) if math.isnan(other) else (min(mean, other), max(mean, other))
+    (depth, fineness, _), predicted = resolution, reach.high - reach.low
+    radius = math.sqrt(2 * depth)
+    # A flat prediction has no ends, so it is cut off far from the posterior.
+    far = 1e7 * sd + abs(reach.low + predicted / 2 - mean) * (predicted < 1e40)
+    low = max(min(reach.low, least - radius * sd), mean - far)
+    high = min(max(reach.high, greatest + radius * sd), mean + far)
+    coarse = min(predicted, high - low) / _FEWEST * math.sqrt(FIRST_DEPTH / depth)
+    narrowest = linear_step(steps, i - 1)[2] if i else steps.start_sd
+    if i + 1 < len(guide):
+        _, phi, shock = linear_step(steps, i)
+        narrowest = min(narrowest, shock / abs(phi))
+    even, feature = 0.95 * WIDEST_SPACING * narrowest, _find_feature(steps, i, (low, high), mean)
+    core = radius * max(sd, narrowest) + greatest - least
+    # A kink outlasts a small shock, and it or a second mode would need a second focus.
+    most = _MOST_EVEN * (12 if feature[1] < 1e-3 * min(sd, coarse) or least < greatest else 1)
+    if high - low < most * even:
+        return new_mesh((low, high), feature, (mean, EVERYWHERE), min(coarse, even), fineness)
+    if high - low > 8 * core:
+        coarse = min(2 * core / _FEWEST, max(0.7 * even, core / 80))
+        return new_mesh((low, high), feature, (mean, core), coarse, fineness)
+    feature = (mean, 0.5 * sd) if 0.5 * sd < feature[1] else feature
+    coarse = max(coarse, (high - low) / (4 * most))
+    return new_mesh((low, high), feature, (mean, EVERYWHERE), coarse, fineness)
+
+
+@part
+def place_on_mesh(steps: Steps, i: int, mesh: Mesh, work: Matrix) -> Nodes:
+    """Fill a mesh's nodes, their widths and their steps."""
+    drift, phi, sd = linear_step(steps, i)
+    place_nodes(mesh, work[STATE], work[LOG_WIDTH])
+    for k in range(mesh.size):
+        work[MEAN, k], work[SD, k] = drift + phi * work[STATE, k], sd
+    return Nodes(Window(0.0, mesh.size - 1.0, mesh.size), BOTTOMLESS, -math.inf, 0.0, False)
+
+
+@part
+def guide_meshes(
+    grid: Grid, resolution: Resolution, guide: Matrix, passes: int
+) -> tuple[bool, Resolution]:
+    """Guide by the posterior's moments. Tell if another pass is needed, and at what resolution."""
+    (table, starts, records, _), is_resolved, at_risk = grid, True, 0.0
+    for i in range(len(guide)):
+        mean, square, heaviest = 0.0, 0.0, starts[i]
+        for j in range(starts[i], starts[i + 1]):
+            mass, gap = table[POSTERIOR, j], table[STATE, j] - guide[i, GUIDE_MEAN]
+            mean, square = mean + mass * gap, square + mass * gap * gap
+            heaviest = j if mass > table[POSTERIOR, heaviest] else heaviest
+        # So much mass on one node means a posterior narrower than the spacing.
+        is_resolved &= table[POSTERIOR, heaviest] < 0.35
+        sd, spacing = math.sqrt(abs(square - mean**2)), math.exp(table[LOG_WIDTH, heaviest])
+        guide[i, GUIDE_MEAN] += mean
+        guide[i, GUIDE_SD] = max(sd, 0.1 * spacing)
+        at_risk += records[i, AT_RISK]
+    depth = resolution.depth * (2.0 if is_resolved else 1.0)
+    is_done = (is_resolved and at_risk < 1e-7) or passes == _PASSES
+    return not is_done, Resolution(depth, resolution.fineness, resolution.most)

@@ -1,0 +1,151 @@
+"""One step's part in the gradient: the posterior mean of the complete-data score.
+
+That is Fisher's identity. Here it is also the exact derivative of the filter's sums, with the nodes
+held still. ``pairs`` has the posterior masses and the other sums of `transition`.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, Vector, part
+from pymc_is.native.kernels.rows import WIDTH, empty_rows
+from pymc_is.native.kernels.symbols import call_row
+from pymc_is.native.kernels.vecmath import exp
+from pymc_is.native.kernels.vectors import choose, load, repeated, store, total
+from pymc_is.statespace.estimators.grid.arrays import (
+    LOADING,
+    LOG_WIDTH,
+    OFFSET,
+    POSTERIOR,
+    STATE,
+    Steps,
+    is_linear,
+    linear_step,
+)
+from pymc_is.statespace.estimators.grid.start import truncation
+from pymc_is.statespace.estimators.grid.transition import BY_MEAN, BY_VARIANCE, MASS
+from pymc_is.statespace.gaussian.arrays import Layout, at
+
+#: Rows of a step's nodes: link(u), which is the last of a step row's results, and then u.
+X, U = 2, 3
+# Rows of a gradient row's results. Those by the parameters follow.
+_VALUE, _BY_SIGNAL = range(2)
+
+
+@inline
+def _weighted_sum(masses: Matrix, values: Matrix, row: int, size: int) -> float:
+    """Return Σ mass × value, to which a node with no mass adds nothing even if its value is NaN."""
+    sums = repeated(0.0)
+    for k in range(0, size, WIDTH):
+        mass = load(masses, MASS, k)
+        sums += choose(mass - 1e-100, mass * load(values, row, k), 0.0)
+    return total(sums)
+
+
+@inline
+def add_step_score(
+    steps: Steps, i: int, size: int, nodes: Matrix, pairs: Matrix, slopes: Matrix, by_step: Matrix
+) -> None:
+    """Add the derivatives by the arguments of the step that leaves some nodes."""
+    t = at(steps.time[i], by_step)
+    if is_linear(steps):
+        sd = linear_step(steps, i)[2]
+        for k in range(size):
+            by_step[t, 0] += pairs[BY_MEAN, k]
+            by_step[t, 1] += pairs[BY_MEAN, k] * nodes[U, k]
+            by_step[t, 2] += pairs[BY_VARIANCE, k] * 2 * sd
+        return
+    for k in range(0, size, WIDTH):
+        store(slopes, 0, k, load(nodes, U, k))
+        store(slopes, BY_MEAN, k, load(pairs, BY_MEAN, k) / load(pairs, MASS, k))
+        store(slopes, BY_VARIANCE, k, load(pairs, BY_VARIANCE, k) / load(pairs, MASS, k))
+    call_row(steps.dynamics.pullback_row, slopes, steps.arguments[i], slopes, size)
+    for p in range(by_step.shape[1]):
+        by_step[t, p] += _weighted_sum(pairs, slopes, p, size)
+
+
+@inline
+def site_score(
+    address: int,
+    site: Vector,
+    size: int,
+    nodes: Matrix,
+    pairs: Matrix,
+    slopes: Matrix,
+    score: Vector,
+) -> None:
+    """Fill the derivatives by a site's loading, its offset and its moving parameters."""
+    for k in range(0, size, WIDTH):
+        store(slopes, _VALUE, k, site[OFFSET] + site[LOADING] * load(nodes, X, k))
+    call_row(address, slopes, site, slopes, size)
+    for row in range(_BY_SIGNAL, score.size):
+        score[row] = _weighted_sum(pairs, slopes, row, size)
+    by_loading = repeated(0.0)
+    for k in range(0, size, WIDTH):
+        mass = load(pairs, MASS, k)
+        by_loading += choose(
+            mass - 1e-100, mass * load(slopes, _BY_SIGNAL, k) * load(nodes, X, k), 0.0
+        )
+    score[0] = total(by_loading)
+
+
+@part
+def _edge(address: int, parameters: Vector, inside: float, outside: float) -> float:
+    """Return the signal at which a density's support ends, by bisection."""
+    row = empty_rows(1, 1)
+    for _ in range(50):
+        middle = row[0, 0] = 0.5 * (inside + outside)
+        call_row(address, row, parameters, row, 1)
+        inside, outside = (middle, outside) if row[0, 0] > -math.inf else (inside, middle)
+    return inside
+
+
+@part
+def _edge_slopes(layout: Layout, parameters: Vector, inside: float, outside: float) -> Vector:
+    """Return how fast the edge of the support, near two signals, moves with each parameter."""
+    slopes = np.zeros(layout.moving)
+    margin = math.copysign(1e-3 * (1 + abs(inside)), outside - inside)
+    for p in range(layout.moving):
+        value = parameters[p]
+        for step in (-1e-6 * (abs(value) + 1e-3), 1e-6 * (abs(value) + 1e-3)):
+            parameters[p] = value + step
+            edge = _edge(layout.value_row, parameters, inside - margin, outside + margin)
+            slopes[p] += edge / (2 * step)
+        parameters[p] = value
+    return slopes
+
+
+@part
+def add_edge_score(
+    layout: Layout, site: Vector, table: Matrix, first: int, densities: Vector, score: Vector
+) -> None:
+    """Add to `site_score` where the log densities on a mesh jump to -inf, as a uniform one's do.
+
+    The edge of the integral then moves too. By Leibniz's rule that adds the posterior's density
+    there, times the edge's speed. Evenly spaced nodes do not resolve that density.
+    """
+    x, offset, loading = table[STATE, first:], site[OFFSET], site[LOADING]
+    for k in range(densities.size):
+        for other in (max(k - 1, 0), min(k + 1, densities.size - 1)):
+            if not densities[other] > -math.inf and table[POSTERIOR, first + k] > 0.0:
+                inside, outside = offset + loading * x[k], offset + loading * x[other]
+                height = table[POSTERIOR, first + k] / exp(table[LOG_WIDTH, first + k]) / loading
+                height = math.copysign(height, outside - inside)
+                speeds = _edge_slopes(layout, site, inside, outside)
+                score[0] -= height * x[k]
+                score[_BY_SIGNAL] -= height
+                for p in range(layout.moving):
+                    score[2 + p] += height * speeds[p]
+
+
+@part
+def start_score(steps: Steps, size: int, nodes: Matrix, pairs: Matrix) -> tuple[float, float]:
+    """Return the derivatives by the start's mean and sd."""
+    _, lost_by_mean, lost_by_sd = truncation(steps)
+    by_mean = by_sd = 0.0
+    for k in range(size):
+        z = (nodes[X, k] - steps.start_mean) / steps.start_sd if pairs[MASS, k] else 0.0
+        by_mean, by_sd = by_mean + pairs[MASS, k] * z, by_sd + pairs[MASS, k] * (z * z - 1.0)
+    return by_mean / steps.start_sd - lost_by_mean, by_sd / steps.start_sd - lost_by_sd

@@ -1,0 +1,144 @@
+"""The backward pass: each node's posterior mass, and from that the gradient."""
+
+import math
+
+import numpy as np
+
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import Matrix, part
+from pymc_is.native.kernels.rows import WIDTH, zero_rows
+from pymc_is.native.kernels.symbols import call_row
+from pymc_is.native.kernels.vecmath import exp
+from pymc_is.native.kernels.vectors import (
+    choose,
+    counting,
+    exponential,
+    larger,
+    load,
+    logarithm,
+    repeated,
+    store,
+    total,
+)
+from pymc_is.statespace.estimators.grid.arrays import (
+    AT_RISK,
+    CUT,
+    DEPTH,
+    IS_OBSERVED,
+    LOG_MASS,
+    LOW,
+    NOTHING,
+    POSTERIOR,
+    PREDICTED,
+    SPACING,
+    STATE,
+    Grid,
+    Span,
+    Steps,
+    is_linear,
+    linear_step,
+    most_nodes,
+)
+from pymc_is.statespace.estimators.grid.convolution import pair_by_convolution
+from pymc_is.statespace.estimators.grid.scores import (
+    U,
+    X,
+    add_edge_score,
+    add_step_score,
+    site_score,
+    start_score,
+)
+from pymc_is.statespace.estimators.grid.transition import MASS, pair_banded, pair_in_logs
+from pymc_is.statespace.gaussian.arrays import Layout, System, at
+
+# A node within this many logs of what was left out is at the edge of the grid.
+_EDGE = 4.0
+
+
+@part
+def run_smoother(
+    steps: Steps, layout: Layout, grid: Grid, depth: float, gradient: System, want_gradient: bool
+) -> None:
+    """Fill the grid's posterior and risks, and a new gradient if that is wanted."""
+    (table, starts, records, _), sites, most = grid, steps.sites, most_nodes(grid)
+    pairs, ratios, nodes = zero_rows(3, most), zero_rows(1, most), zero_rows(4, most)
+    score, series = np.zeros(2 + layout.moving), gradient.design.shape[1]
+    slopes = zero_rows(max(steps.arguments.shape[1], score.size), most)
+    by_offset, by_design, by_step, by_parameters = *gradient[:3], gradient.parameters
+    for i in range(len(records) - 1, -1, -1):
+        size, t = starts[i + 1] - starts[i], steps.time[i]
+        _sum_pairs(steps, grid, i, depth, ratios, pairs)
+        _keep_posterior(grid, i, pairs, ratios)
+        if not want_gradient:
+            continue
+        _recall_nodes(steps, grid, i, nodes)
+        if i + 1 < len(records):
+            add_step_score(steps, i, size, nodes, pairs, slopes, by_step)
+        for s in range(steps.first_site[i], steps.first_site[i + 1]):
+            if sites[s, IS_OBSERVED]:
+                site_score(layout.gradient_row, sites[s], size, nodes, pairs, slopes, score)
+                if is_linear(steps):
+                    add_edge_score(layout, sites[s], table, starts[i], slopes[0, :size], score)
+                by_design[at(t, by_design), s - t * series, 0] += score[0]
+                by_offset[s] = score[1]
+                for p in range(layout.moving):
+                    by_parameters[p, s] = score[2 + p]
+        if i == 0:
+            gradient.start[0], gradient.root[0, 0] = start_score(steps, size, nodes, pairs)
+
+
+@inline
+def _sum_pairs(
+    steps: Steps, grid: Grid, i: int, depth: float, ratios: Matrix, pairs: Matrix
+) -> None:
+    """Sum the posterior of states i and i + 1 over the later one, given its ``ratios``."""
+    table, starts, records, _ = grid
+    first, last = starts[i], starts[i + 1]
+    if i + 1 == len(records):
+        mass = 0.0
+        for j in range(first, last):
+            mass += exp(table[LOG_MASS, j])
+        for j in range(first, last):
+            pairs[MASS, j - first] = exp(table[LOG_MASS, j]) / mass
+        return
+    span = Span(first, last, records[i + 1, LOW], records[i + 1, SPACING], starts[i + 2] - last)
+    if is_linear(steps):
+        pair_by_convolution(table, span, linear_step(steps, i)[2], pairs)
+    elif records[i + 1, CUT] > -math.inf:
+        pair_banded(table, span, depth, ratios, pairs)
+    else:
+        pair_in_logs(table, span, depth, ratios, pairs)
+
+
+@inline
+def _keep_posterior(grid: Grid, i: int, pairs: Matrix, ratios: Matrix) -> None:
+    """Keep a step's posterior and its risk. Fill its ratios to the prediction, or their logs."""
+    table, starts, records, _ = grid
+    first, size, at_risk = starts[i], starts[i + 1] - starts[i], repeated(0.0)
+    floor, cut = _EDGE - records[i, DEPTH], records[i, CUT]
+    for k in range(0, size, WIDTH):
+        mass, predicted = load(pairs, MASS, k), load(table, PREDICTED, first + k)
+        store(table, POSTERIOR, first + k, mass)
+        if cut > -math.inf:
+            store(ratios, 0, k, choose(mass, mass * exponential(0.0 - predicted), 0.0))
+        else:
+            store(ratios, 0, k, choose(mass, logarithm(mass) - predicted, NOTHING))
+        shortfall = larger(floor - load(table, LOG_MASS, first + k), cut + _EDGE - predicted)
+        at_risk += choose(shortfall, mass, 0.0)
+    records[i, AT_RISK] = max(total(at_risk), pairs[MASS, 0] + pairs[MASS, size - 1])
+
+
+@inline
+def _recall_nodes(steps: Steps, grid: Grid, i: int, nodes: Matrix) -> None:
+    """Fill the rows `U` and `X`."""
+    table, starts, records, _ = grid
+    size = starts[i + 1] - starts[i]
+    for k in range(0, size, WIDTH):
+        if is_linear(steps):
+            u = load(table, STATE, starts[i] + k)
+        else:
+            u = records[i, LOW] + records[i, SPACING] * (counting() + k)
+        for row in (0, X, U):
+            store(nodes, row, k, u)
+    if steps.dynamics.lower > -math.inf or steps.dynamics.upper < math.inf:
+        call_row(steps.dynamics.step_row, nodes, steps.arguments[i], nodes, size)

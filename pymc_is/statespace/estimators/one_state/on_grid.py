@@ -1,0 +1,80 @@
+"""One linear state on the grid filter, with the Gaussian posterior at its mode as the first guide.
+
+That is slower than the Hermite filter, but it assumes nothing of the posterior's shape. It also
+gives the filtered and predicted distributions, which the Hermite filter's nodes do not cover.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.linking import entry, fallback
+from pymc_is.native.kernels.rows import zero_rows
+from pymc_is.statespace.estimators.grid.arrays import LINEAR, Grid, Resolution, Steps, flatten
+from pymc_is.statespace.estimators.grid.likelihood import filter_and_smooth
+from pymc_is.statespace.estimators.grid.mesh import (
+    FIRST_DEPTH,
+    GUIDE_MEAN,
+    GUIDE_OTHER_MODE,
+    GUIDE_SD,
+)
+from pymc_is.statespace.estimators.grid.start import KNOWN_START
+from pymc_is.statespace.gaussian.arrays import Layout, System, new_gradient
+from pymc_is.statespace.gaussian.chain import Chain, new_chain, new_chain_pullback
+from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, DRIFT
+from pymc_is.statespace.sites.chain_mode import find_mode
+
+# The nodes in a step for which there is room at first.
+_ROOM = 256
+
+
+@inline
+def _sd(variance: float, mean: float) -> float:
+    """Return an sd that is kept from zero, by too little to matter."""
+    return math.sqrt(variance + 1e-22 * (1.0 + mean * mean))
+
+
+@fallback
+@entry
+def run_grid(
+    system: System, layout: Layout, chain: Chain, fineness: float, want_gradient: bool
+) -> tuple[Grid, System]:
+    """Return the smoothed grid, and the derivatives of its value by each field of the system."""
+    series, count = system.design.shape[1], system.offset.size
+    arguments, guide = np.ones((count // series, 3)), np.empty((count // series, 3))
+    for t in range(len(guide)):
+        s, mean = t * series, chain.mean[t * series]
+        guide[t, GUIDE_MEAN], guide[t, GUIDE_SD] = mean, _sd(chain.variance[s], mean)
+        guide[t, GUIDE_OTHER_MODE] = mean + chain.other_mode[s] if chain.other_mode[s] else math.nan
+        if t:
+            phi = math.copysign(max(abs(chain.steps[CARRY, s]), 1e-50), chain.steps[CARRY, s])
+            arguments[t - 1, 0], arguments[t - 1, 1] = chain.steps[DRIFT, s], phi
+            arguments[t - 1, 2] = _sd(chain.steps[ADDED, s], mean)
+    start_sd = _sd(chain.steps[ADDED, 0], chain.mean[0])
+    start_sd = max(start_sd, KNOWN_START * arguments[0, 2] if len(guide) > 1 else 0.0)
+    stepping = System(*system[:2], arguments, *system[3:])
+    steps = flatten(stepping, layout, LINEAR)
+    steps = Steps(*steps[:5], start_sd, *steps[6:])
+
+    resolution = Resolution(FIRST_DEPTH, fineness, _ROOM)
+    grid, by = filter_and_smooth(stepping, layout, steps, resolution, guide, want_gradient)
+
+    gradient = System(by.offset, by.design, *new_gradient(system)[2:8], by.parameters)
+    bars = zero_rows(4, count)
+    bars[DRIFT, 0], bars[ADDED, 0] = by.start[0], by.root[0, 0] / (2 * start_sd)
+    for t in range(1, len(guide)):
+        s, by_step = t * series, by.transition[t - 1]
+        bars[DRIFT, s], bars[CARRY, s] = by_step[0], by_step[1]
+        bars[ADDED, s] = by_step[2] / (2 * arguments[t - 1, 2])
+    new_chain_pullback(system, bars, gradient)
+    return grid, gradient
+
+
+def exact_grid(system: System, layout: Layout) -> Grid | None:
+    """Run the grid filter and smoother, or return None if the likelihood is zero."""
+    chain = new_chain(system, layout)
+    if not find_mode(system, layout, chain):
+        return None
+    grid = run_grid(system, layout, chain, 1.0, False)[0]
+    return grid if grid.value > -np.inf else None
