@@ -29,7 +29,7 @@ def predict_signals(term: SeriesTerm, point: Sequence[NDArray]) -> OneStep:
     """Predict each site's signal from the observations before it."""
     observation = term.assembly.observation
     if len(term.assembly.states) == 1 and (term.assembly.step or not observation.is_gaussian):
-        check_size(11_000.0 * point[0].size, "the filter's grid", "use a shorter series")
+        check_size(13_500.0 * point[0].size, "the filter's grid", "use a shorter series")
         system, layout = term.assembly.numeric(*point)
         if (grid := term.estimator.exact_grid(system, layout, EARLIER)) is not None:
             is_diffuse = np.isnan(state_laws(system, layout, grid, EARLIER).mean)

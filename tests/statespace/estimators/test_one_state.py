@@ -151,6 +151,25 @@ def test_a_density_that_jumps_to_zero(rng):
     assert gradient == pytest.approx(optimize.approx_fprime(x, exact), abs=1e-3)
 
 
+def test_a_narrow_support_is_found_under_a_vague_start(build):
+    y = np.array([np.nan, np.nan, 0.3])
+    model = build(components.Level(0.02, (0, 1e4)), lambda x: pm.Uniform.dist(x - 1, x + 1), y)
+    assert pmi.loglik({}, model=model).value == pytest.approx(
+        stats.norm.logpdf(0, 0, 1e4), abs=1e-4
+    )
+
+
+def test_the_grid_differentiates_a_start_that_is_known_exactly(build, rng):
+    signal, y = components.AR(0.8, 0.5, initial=(0.1, 0.0)), rng.laplace(size=20)
+    _, system, layout = arrays(build(signal, lambda signal: pm.Laplace.dist(signal, 0.3), y))
+    up, down = (
+        log_likelihood(system._replace(start=system.start + h), layout, False)[0]
+        for h in (1e-3, -1e-3)
+    )
+    gradient = log_likelihood(system, layout, True)[1]
+    assert gradient.start[0] == pytest.approx((up - down) / 2e-3, abs=1e-2)
+
+
 def test_the_kernel_is_the_formula(build):
     family, y, exact = series("counts", 1, 0.9, 0.3, 50, 200)
     _, system, layout = arrays(build(components.AR(0.9, 0.3) + 1, family, y))
