@@ -11,7 +11,7 @@ z, and then the nodes z. The rows of a fit are the slope at the mean, the curvat
 import math
 from typing import NamedTuple
 
-from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.jit import borrowing, inline
 from pymc_is.native.kernels.linking import Mask, Matrix, Vector, part
 from pymc_is.native.kernels.rows import empty_rows, zero_rows
 from pymc_is.native.kernels.symbols import call_row
@@ -35,7 +35,7 @@ def slope_at(sites: Matrix, s: int, signal: float) -> float:
     return sites[SLOPE, s] - sites[CURVATURE, s] * (signal - sites[CENTRE, s])
 
 
-@inline
+@borrowing
 def gather(parameters: Matrix, s: int, fixed: Vector) -> None:
     """Copy a site's parameters to where a row function reads them."""
     for k in range(fixed.size):

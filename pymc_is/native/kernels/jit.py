@@ -34,7 +34,7 @@ def dispatcher_of(function: Callable[..., Any], *, from_python: bool = True) -> 
     return dispatcher
 
 
-def _compiled(function: Callable[..., Any], *, forceinline: bool) -> Any:
+def _compiled(function: Callable[..., Any], **options: bool) -> Any:
     dispatcher = dispatcher_of(function)
     returns_record = hasattr(function.__annotations__.get("return"), "_fields")
     run = off_main_thread if returns_record else interruptible
@@ -44,8 +44,9 @@ def _compiled(function: Callable[..., Any], *, forceinline: bool) -> Any:
         return run(dispatcher, *arguments)
 
     # As an overload, it is not compiled again for each constant that a caller passes.
-    options = _OPTIONS | {"forceinline": forceinline}
-    overload(call, jit_options=options, strict=False)(lambda *arguments, **keywords: function)
+    overload(call, jit_options=_OPTIONS | options, strict=False)(
+        lambda *arguments, **keywords: function
+    )
     vars(call).update(dispatcher=dispatcher, py_func=function)
     return call
 
@@ -58,3 +59,11 @@ def kernel(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a small function into its callers, so that their loops still vectorise."""
     return _compiled(function, forceinline=True)
+
+
+def borrowing(function: Callable[..., Any]) -> Any:
+    """Compile an `inline` function that counts no references, and so can make or return no array.
+
+    Counting is atomic, and costs more than a filter's arithmetic on one small state.
+    """
+    return _compiled(function, forceinline=True, _nrt=False)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.jit import borrowing
 from pymc_is.native.kernels.linking import Indices, Matrix, Vector, part
 from pymc_is.native.kernels.rows import (
     add,
@@ -74,7 +74,7 @@ class Tile(NamedTuple):
     end: int  # the site from which x is negligible
 
 
-@inline
+@borrowing
 def _pull(out: Matrix, x: Matrix, s: int, variances: Matrix, series: int, m: int) -> None:
     """Set ``out[0]`` to N x[s], with N from the sites after s."""
     times_row(out, 0, variances, len(variances) // 2 + (s + s // series) * m, m, x, s)

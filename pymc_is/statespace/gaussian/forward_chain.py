@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.jit import borrowing, inline
 from pymc_is.native.kernels.linking import Indices, Matrix, Stack, Vector, entry
 from pymc_is.native.kernels.rows import add, assign, dot, fill, zero_rows
 from pymc_is.statespace.gaussian.arrays import Layout, System, at
@@ -49,7 +49,7 @@ def shocks_at(system: System, layout: Layout, t: int) -> tuple[int, int, int]:
     return first + (t - 1) * each, first + at(t - 1, system.noise) * each, each
 
 
-@inline
+@borrowing
 def _times(out: Matrix, matrix: Matrix, x: Matrix, row: int) -> None:
     """Set ``out[0]`` to a symmetric matrix times x[row], which is often sparse."""
     fill(out, 0, 0.0)
@@ -116,7 +116,7 @@ def new_forward_chain(
     return ForwardChain(loadings, pulls, shifts, sds)
 
 
-@inline
+@borrowing
 def add_shock(
     x: Matrix, pulls: Matrix, shock: int, loadings: Matrix, row: int, noise: Matrix
 ) -> None:

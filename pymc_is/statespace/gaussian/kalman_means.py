@@ -9,7 +9,7 @@ variance, so it stays smooth when a standard deviation reaches zero. Only the si
 
 from typing import NamedTuple
 
-from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.jit import borrowing
 from pymc_is.native.kernels.linking import Indices, Matrix, part
 from pymc_is.native.kernels.rows import (
     add,
@@ -42,7 +42,7 @@ class Paths(NamedTuple):
     record: Matrix  # (`record_rows`, width) each a and then each r, or no rows if they are not kept
 
 
-@inline
+@borrowing
 def advance(
     x: Matrix, rows: Indices, columns: Indices, values: Matrix, t: int, spare: Matrix
 ) -> None:
@@ -52,7 +52,7 @@ def advance(
         assign_flushed(x, i, spare, i)
 
 
-@inline
+@borrowing
 def _innovation(work: Matrix, feedback: Matrix, s: int, u: Matrix, i: int) -> None:
     """Set the row w = source - rate u[i], in which only the first column has a source."""
     combine(work, _W, -feedback[RATE, s], u, i, feedback[SOURCE, s], work, _FIRST)

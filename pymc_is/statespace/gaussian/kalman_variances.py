@@ -6,7 +6,7 @@ design, T the transition and R the noise. A record is (2 (sites + times) × stat
 first half has P before each site and each transition, and its second half has N.
 """
 
-from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.jit import borrowing
 from pymc_is.native.kernels.linking import Indices, Matrix, Stack, part
 from pymc_is.native.kernels.rows import add, assign, combine, dot, fill, zero_rows
 from pymc_is.observations.sites import CURVATURE
@@ -16,7 +16,7 @@ from pymc_is.statespace.gaussian.arrays import SMALLEST_PIVOT, Layout, Moments, 
 _DESIGN, _TIMES_GAIN, _UPDATE = range(3)
 
 
-@inline
+@borrowing
 def multiply(
     out: Matrix, rows: Indices, columns: Indices, values: Matrix, t: int, x: Matrix
 ) -> None:
@@ -27,14 +27,14 @@ def multiply(
         add(out, rows[e], values[t, e], x, columns[e])
 
 
-@inline
+@borrowing
 def store(record: Matrix, slot: int, x: Matrix) -> None:
     """Copy a block of rows to the record, from row ``slot`` on."""
     for i in range(x.shape[0]):
         assign(record, slot + i, 1.0, x, i)
 
 
-@inline
+@borrowing
 def sandwich(
     x: Matrix, rows: Indices, columns: Indices, values: Matrix, t: int, a: Matrix, half: Matrix
 ) -> None:
@@ -46,7 +46,7 @@ def sandwich(
     multiply(x, rows, columns, values, t, half)
 
 
-@inline
+@borrowing
 def add_outer(x: Matrix, y: Matrix, i: int, z: Matrix, j: int) -> None:
     """Add the outer product of y[i] and z[j], and its transpose."""
     for k in range(x.shape[0]):
@@ -54,7 +54,7 @@ def add_outer(x: Matrix, y: Matrix, i: int, z: Matrix, j: int) -> None:
         add(x, k, z[j, k], y, i)
 
 
-@inline
+@borrowing
 def add_shocks(p: Matrix, rows: Indices, starts: Indices, noise: Matrix, t: int) -> None:
     """Add the variance of time t's shocks."""
     now = at(t, noise)
@@ -64,7 +64,7 @@ def add_shocks(p: Matrix, rows: Indices, starts: Indices, noise: Matrix, t: int)
                 p[rows[e], rows[other]] += noise[now, e] * noise[now, other]
 
 
-@inline
+@borrowing
 def symmetrise(x: Matrix, t: int) -> None:
     """Now and then remove rounding's asymmetry, which an explosive transition would magnify."""
     if t % 16 == 15:
@@ -73,7 +73,7 @@ def symmetrise(x: Matrix, t: int) -> None:
                 x[i, k] = x[k, i]
 
 
-@inline
+@borrowing
 def times_design(
     out: Matrix, i: int, design: Stack, t: int, j: int, loaded: Indices, x: Matrix, slot: int
 ) -> None:
@@ -83,7 +83,7 @@ def times_design(
         add(out, i, design[t, j, k], x, slot + loaded[k])
 
 
-@inline
+@borrowing
 def times_row(out: Matrix, i: int, matrix: Matrix, slot: int, m: int, x: Matrix, j: int) -> None:
     """Set ``out[i]`` to x[j] times the block of m rows that starts at slot."""
     assign(out, i, x[j, 0], matrix, slot)

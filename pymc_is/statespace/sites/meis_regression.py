@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.jit import borrowing, inline
 from pymc_is.native.kernels.linking import Matrix, Vector, part
 from pymc_is.native.kernels.rows import WIDTH, affine, dot, empty_rows, zero_rows
 from pymc_is.native.kernels.symbols import call_row
@@ -47,7 +47,7 @@ def _at_mean(
     return mean, spacing(mean, variance), slope_at(sites, s, mean), sites[CURVATURE, s]
 
 
-@inline
+@borrowing
 def _regress_site(
     address: int,
     fixed: Vector,

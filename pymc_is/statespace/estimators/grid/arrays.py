@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.jit import borrowing, inline
 from pymc_is.native.kernels.linking import Indices, Matrix, Vector, entry, part
 from pymc_is.native.kernels.records import Address
 from pymc_is.native.kernels.rows import WIDTH
@@ -157,7 +157,7 @@ def flatten(system: System, layout: Layout, dynamics: Dynamics) -> Steps:
     )
 
 
-@inline
+@borrowing
 def add_site(value_row: int, sites: Matrix, s: int, size: int, work: Matrix, row: Matrix) -> None:
     """Add a site's log density at the `STATE` row to the `DENSITY` row, unless it is missing."""
     if sites[s, IS_OBSERVED]:

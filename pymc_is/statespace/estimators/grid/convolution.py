@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.jit import borrowing, inline
 from pymc_is.native.kernels.linking import Matrix, Vector, part
 from pymc_is.native.kernels.rows import WIDTH
 from pymc_is.native.kernels.vecmath import exp, log
@@ -54,7 +54,7 @@ def divided_differences(x: Vector, log_f: Vector) -> Matrix:
     return table
 
 
-@inline
+@borrowing
 def interpolate(x: Vector, table: Matrix, cell: int, place: float) -> float:
     """Return log f at a place in a cell, or beyond an end cell, where it never rises."""
     gap, slope = place - x[cell], table[1, cell]
@@ -71,7 +71,7 @@ def interpolate(x: Vector, table: Matrix, cell: int, place: float) -> float:
     return value
 
 
-@inline
+@borrowing
 def _cell_of(x: Vector, place: float, cell: int) -> int:
     """Walk from a cell to the one that holds a place, or to an end."""
     while cell > 0 and place < x[cell]:
@@ -110,7 +110,7 @@ def _on_mesh(x: Vector, table: Matrix, mesh: Mesh, y: float, w: float, out: Matr
     return mesh.size
 
 
-@inline
+@borrowing
 def _spacings(x: Vector) -> tuple[float, float, float]:
     """Return where nodes are closest, how close, and how far apart they are at most."""
     focus, fine, coarse = 0.0, math.inf, 0.0
@@ -125,7 +125,7 @@ def _term(points: Matrix, k: int, y: float, inverse: float) -> float:
     return points[1, k] - 0.5 * ((points[0, k] - y) * inverse) ** 2
 
 
-@inline
+@borrowing
 def _largest(points: Matrix, first: int, last: int, y: float, inverse: float) -> float:
     top = NOTHING
     for k in range(first, last + 1):
@@ -133,7 +133,7 @@ def _largest(points: Matrix, first: int, last: int, y: float, inverse: float) ->
     return top
 
 
-@inline
+@borrowing
 def _sums(points: Matrix, first: int, last: int, y: float, inverse: float, top: float) -> tuple:
     """Return the sums of 1, ε and ε², each times exp(term - top). Up to 7 more points are read."""
     mass = mean = square = repeated(0.0)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.jit import borrowing, inline
 from pymc_is.native.kernels.linking import Indices, Matrix, entry, part
 from pymc_is.native.kernels.rows import WIDTH, empty_rows, padded, zero_rows
 from pymc_is.native.kernels.vecmath import exp
@@ -119,7 +119,7 @@ def _new_scratch(most: int) -> _Scratch:
     return _Scratch(zero_rows(ALL_ROWS, most + WIDTH), zero_rows(3, most), empty_rows(most, WIDTH))
 
 
-@inline
+@borrowing
 def _predict(
     steps: Steps, i: int, table: Matrix, starts: Indices, nodes: Nodes, scratch: _Scratch
 ) -> None:
@@ -136,7 +136,7 @@ def _predict(
         predict_in_logs(table, span, rows, work)
 
 
-@inline
+@borrowing
 def _condition(steps: Steps, i: int, size: int, scratch: _Scratch) -> tuple[float, float]:
     """Fill the filtered log masses, less their top. Return that top, and the density's own."""
     work = scratch.work

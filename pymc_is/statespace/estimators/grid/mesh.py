@@ -13,6 +13,8 @@ times narrower than the range costs only some dozens of nodes (Takahasi and Mori
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Matrix, Vector, part
 from pymc_is.native.kernels.rows import padded, zero_rows
@@ -114,7 +116,9 @@ def place_nodes(mesh: Mesh, x: Vector, log_width: Vector) -> None:
 
 
 @part
-def _find_feature(steps: Steps, i: int, ends: tuple[float, float], likely: float) -> tuple[float, float]:
+def _find_feature(
+    steps: Steps, i: int, ends: tuple[float, float], likely: float
+) -> tuple[float, float]:
     """Return where a step's log density bends most near its top, and a spacing that resolves that.
 
     At a kink or a jump the bend has no limit, so the search ends when its place is known.

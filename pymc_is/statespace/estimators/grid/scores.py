@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.jit import borrowing
 from pymc_is.native.kernels.linking import Matrix, Vector, part
 from pymc_is.native.kernels.rows import WIDTH, empty_rows
 from pymc_is.native.kernels.symbols import call_row
@@ -34,7 +34,7 @@ X, U = 2, 3
 _VALUE, _BY_SIGNAL = range(2)
 
 
-@inline
+@borrowing
 def _weighted_sum(masses: Matrix, values: Matrix, row: int, size: int) -> float:
     """Return Σ mass × value, to which a node with no mass adds nothing even if its value is NaN."""
     sums = repeated(0.0)
@@ -44,7 +44,7 @@ def _weighted_sum(masses: Matrix, values: Matrix, row: int, size: int) -> float:
     return total(sums)
 
 
-@inline
+@borrowing
 def add_step_score(
     steps: Steps, i: int, size: int, nodes: Matrix, pairs: Matrix, slopes: Matrix, by_step: Matrix
 ) -> None:
@@ -66,7 +66,7 @@ def add_step_score(
         by_step[t, p] += _weighted_sum(pairs, slopes, p, size)
 
 
-@inline
+@borrowing
 def site_score(
     address: int,
     site: Vector,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.jit import borrowing
 from pymc_is.native.kernels.linking import Matrix, part
 from pymc_is.native.kernels.rows import WIDTH, zero_rows
 from pymc_is.native.kernels.symbols import call_row
@@ -87,7 +87,7 @@ def run_smoother(
             gradient.start[0], gradient.root[0, 0] = start_score(steps, size, nodes, pairs)
 
 
-@inline
+@borrowing
 def _sum_pairs(
     steps: Steps, grid: Grid, i: int, depth: float, ratios: Matrix, pairs: Matrix
 ) -> None:
@@ -110,7 +110,7 @@ def _sum_pairs(
         pair_in_logs(table, span, depth, ratios, pairs)
 
 
-@inline
+@borrowing
 def _keep_posterior(grid: Grid, i: int, pairs: Matrix, ratios: Matrix) -> None:
     """Keep a step's posterior and its risk. Fill its ratios to the prediction, or their logs."""
     table, starts, records, _ = grid
@@ -128,7 +128,7 @@ def _keep_posterior(grid: Grid, i: int, pairs: Matrix, ratios: Matrix) -> None:
     records[i, AT_RISK] = max(total(at_risk), pairs[MASS, 0] + pairs[MASS, size - 1])
 
 
-@inline
+@borrowing
 def _recall_nodes(steps: Steps, grid: Grid, i: int, nodes: Matrix) -> None:
     """Fill the rows `U` and `X`."""
     table, starts, records, _ = grid

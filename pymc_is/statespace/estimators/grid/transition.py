@@ -11,7 +11,7 @@ recurrence, and a form in logarithms that is slower but holds at any depth.
 import math
 from typing import Any
 
-from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.jit import borrowing, inline
 from pymc_is.native.kernels.linking import Matrix, part
 from pymc_is.native.kernels.rows import WIDTH
 from pymc_is.native.kernels.vecmath import log
@@ -135,7 +135,7 @@ def log_terms(sources: Matrix, j: int, place: float) -> Any:
     return load(sources, 0, j) - 0.5 * z * z
 
 
-@inline
+@borrowing
 def top_term(sources: Matrix, count: int, place: float) -> float:
     """Return the largest of some `log_terms`."""
     tops = repeated(NOTHING)
@@ -144,7 +144,7 @@ def top_term(sources: Matrix, count: int, place: float) -> float:
     return largest(tops)
 
 
-@inline
+@borrowing
 def log_sum(sources: Matrix, count: int, place: float) -> float:
     """Return the log of the sum of some `gaussians` at a place."""
     top, mass = top_term(sources, count, place), repeated(0.0)

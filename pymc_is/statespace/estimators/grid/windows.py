@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.jit import borrowing, inline
 from pymc_is.native.kernels.linking import Matrix, part
 from pymc_is.native.kernels.rows import WIDTH, add, padded
 from pymc_is.native.kernels.symbols import call_row
@@ -62,7 +62,7 @@ _TOLERATED_RISK = 1e-5
 _MOST_PAIRS = 5e8
 
 
-@inline
+@borrowing
 def support(log_f: Matrix, row: int, size: int, depth: float) -> tuple[int, int]:
     """Return the first and last nodes that are above a depth."""
     first, last = 0, size - 1
@@ -157,7 +157,7 @@ def _trimmed(work: Matrix, window: Window, depth: float, wanted: float) -> Windo
     return core
 
 
-@inline
+@borrowing
 def first_nodes(
     resolution: Resolution, guide: Matrix, i: int, reach: Reach, earlier: Nodes
 ) -> Nodes:
@@ -176,7 +176,7 @@ def first_nodes(
     return Nodes(Window(low, high, size), depth, cut, 0.0, False)
 
 
-@inline
+@borrowing
 def place_evenly(steps: Steps, i: int, window: Window, work: Matrix) -> None:
     """Fill a window's states and their steps."""
     low, spacing, moves = window.low, spacing_of(window), work[MEAN:]

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.jit import borrowing
 from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
 from pymc_is.native.kernels.rows import WIDTH, add, dot, empty_rows, fill, zero_rows
 from pymc_is.native.kernels.symbols import call_row
@@ -24,7 +24,7 @@ from pymc_is.statespace.gaussian.arrays import Adjoints, GaussianModel, Layout, 
 _ODD, _EVEN = range(2)
 
 
-@inline
+@borrowing
 def antithetic_signals(mean: float, deviations: Matrix, s: int, out: Matrix) -> None:
     """Fill ``out[0]`` with mean + d for each of site s's deviations, and then with mean - d."""
     pairs = deviations.shape[1]
