@@ -105,15 +105,15 @@ def row_of(context: Any, builder: ir.IRBuilder, kind: Any, matrix: ir.Value, i: 
     return Row(builder.gep(array.data, [builder.mul(i, length)]), length)
 
 
-def along_rows(
-    builder: ir.IRBuilder, operands: Sequence[Any], body: Callable[..., Any], stores: int, sums: int
-) -> list[ir.Value]:
+def _along_rows(
+    builder: ir.IRBuilder, operands: Sequence[Any], body: Callable[..., Any], is_sum: bool
+) -> ir.Value:
     """Emit a loop over ``body(builder, *vectors)``, whose operands are each a `Row` or a number.
 
-    The first ``stores`` of the body's results replace the first rows. Return the others' sums.
+    The body's results replace the first row, or else their sum is returned.
     """
     operands = [x if isinstance(x, Row) else splat(builder, x) for x in operands]
-    totals = [cgutils.alloca_once_value(builder, _VECTOR(0.0)) for _ in range(sums)]
+    total = cgutils.alloca_once_value(builder, _VECTOR(0.0))
     entry, loop, done = builder.block, *(builder.append_basic_block() for _ in range(2))
     builder.branch(loop)
     builder.position_at_end(loop)
@@ -123,18 +123,18 @@ def along_rows(
         return builder.bitcast(builder.gep(row.start, [start]), _VECTOR.as_pointer())
 
     vectors = [builder.load(place(x), align=8) if isinstance(x, Row) else x for x in operands]
-    results = body(builder, *vectors)
-    for row, result in zip(operands[:stores], results, strict=False):
-        builder.store(result, place(row), align=8)
-    for total, result in zip(totals, results[stores:], strict=True):
+    result = body(builder, *vectors)
+    if is_sum:
         builder.store(builder.fadd(builder.load(total), result, flags=_FUSED), total)
+    else:
+        builder.store(result, place(operands[0]), align=8)
     following = builder.add(start, _INDEX(WIDTH))
     start.add_incoming(_INDEX(0), entry)
     start.add_incoming(following, loop)
     goes_on = builder.icmp_signed("<", following, operands[0].length)
     _keep_rolled(builder.cbranch(goes_on, loop, done))
     builder.position_at_end(done)
-    return [sum_lanes(builder, builder.load(total)) for total in totals]
+    return sum_lanes(builder, builder.load(total))
 
 
 def _operation(arguments: tuple[Any, ...], body: Callable[..., Any], is_sum: bool = False) -> Any:
@@ -151,8 +151,8 @@ def _operation(arguments: tuple[Any, ...], body: Callable[..., Any], is_sum: boo
             for k, kind in enumerate(kinds)
             if kind != types.int64
         ]
-        sums = along_rows(builder, operands, lambda *x: [body(*x)], 1 - is_sum, is_sum)
-        return sums[0] if is_sum else context.get_dummy_value()
+        total = _along_rows(builder, operands, body, is_sum)
+        return total if is_sum else context.get_dummy_value()
 
     return (types.float64 if is_sum else types.none)(*kinds), generate
 

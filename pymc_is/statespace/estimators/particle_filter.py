@@ -42,7 +42,7 @@ class ParticleFilter:
     Attributes
     ----------
     masses : (nodes, sites)
-        Each signal's tilted law, on the nodes of `MATCHING`.
+        Each signal's tilted distribution, on the nodes of `MATCHING`.
     weighing : Weighing
     chain : ForwardChain
     """

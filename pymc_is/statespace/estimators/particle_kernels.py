@@ -2,7 +2,7 @@
 
 Particles move by the smoothed Gaussian chain, and are weighted by each observation's density over
 its site. This is the ψ-APF of Vihola, Helske and Franks (2020). The second half of the particles
-get the opposite shocks to the first, which leaves each one's own law unchanged.
+get the opposite shocks to the first, which leaves each one's distribution unchanged.
 
 The estimate of E[Π w] is the product, over the stretches between resamplings, of the particles'
 mean weight in that stretch.

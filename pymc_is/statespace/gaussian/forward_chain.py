@@ -1,4 +1,4 @@
-"""The smoothed Gaussian law as a Markov chain, which can be simulated forward in time.
+"""The smoothed Gaussian model as a Markov chain, which can be simulated forward in time.
 
 A backward information filter holds the later sites as exp(ω · x - x' Ω x / 2), a function of the
 state x. Shocks are added to the state one at a time, and the first state is made of shocks too: ξ,
@@ -23,7 +23,7 @@ from pymc_is.statespace.gaussian.kalman_variances import add_outer, sandwich, st
 
 
 class ForwardChain(NamedTuple):
-    """Each shock's law, in the order of `shocks_at`."""
+    """Each shock's distribution, in the order of `shocks_at`."""
 
     loadings: Matrix  # (distinct shocks, states) R
     pulls: Matrix  # (shocks, states) Ω R / p
@@ -32,7 +32,7 @@ class ForwardChain(NamedTuple):
 
 
 class StateMoments(NamedTuple):
-    """The smoothed Gaussian law at each time."""
+    """The smoothed Gaussian moments at each time."""
 
     mean: Matrix  # (time, states)
     variance: Matrix  # (time, states)

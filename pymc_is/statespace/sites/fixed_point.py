@@ -1,7 +1,7 @@
 """The sites that reproduce themselves, and the derivative through them.
 
 As in section 3.3 of Koopman, Lit and Nguyen (2012), the sites give the smoothed signal, a fit to
-each log density under that law gives new sites, and so on: x = F(x).
+each log density under its marginal gives new sites, and so on: x = F(x).
 
 Every call starts afresh and converges tightly, so the value depends on nothing evaluated before.
 """
@@ -58,7 +58,7 @@ class Method(NamedTuple):
     rule: Matrix
     pairs: int
     seed: int
-    #: On the length of a step, with each site's change in units of its signal's smoothed law.
+    #: On the length of a step, with each site's change in units of its signal's marginal.
     tolerance: float
 
 

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
 from pymc_is.native.kernels.rows import zero_rows
+from pymc_is.native.kernels.vecmath import exp
 from pymc_is.statespace.estimators.grid.arrays import (
     ALL_ROWS,
     DENSITY,
@@ -83,7 +84,9 @@ def _describe(x: Vector, log_width: Vector, log_f: Vector, levels: Vector, out: 
         for piece in range(_PIECES + 1):
             i = cell * _PIECES + piece
             edges[i] = min(x[cell] + (x[cell + 1] - x[cell]) * piece / _PIECES, x[cell + 1])
-            heights[i] = math.exp(interpolate(x, table, cell, edges[i]) - level)
+            heights[i] = interpolate(x, table, cell, edges[i])
+    for i in range(size + 1):
+        heights[i] = exp(heights[i] - level)
     origin, total, mean, square = x[np.argmax(log_mass)], 0.0, 0.0, 0.0
     for cell in range(x.size - 1):
         # Simpson's rule, on each two pieces.

@@ -92,6 +92,7 @@ def run_filter(steps: Steps, resolution: Resolution, guide: Matrix) -> Grid:
         else:
             nodes = first_nodes(resolution, guide, i, reach, nodes)
             place_evenly(steps, i, nodes.window, scratch.work)
+        # Only even nodes are found by trial. A mesh is known to fit beforehand.
         for attempt in range(_ATTEMPTS):
             _predict(steps, i, table, starts, nodes, scratch)
             top, _ = tops = _condition(steps, i, nodes.window.size, scratch)
@@ -158,7 +159,7 @@ def _condition(steps: Steps, i: int, size: int, scratch: _Scratch) -> tuple[floa
 
 @part
 def _grown(table: Matrix, filled: int, coming: int, factor: float) -> Matrix:
-    """Return a copy with room for some coming nodes, and then for a multiple of all so far."""
+    """Return a copy with room for a multiple of the filled and the coming nodes."""
     wider = empty_rows(len(table), int(factor * (filled + coming)) + 2 * coming)
     for row in range(len(table)):
         for j in range(0, filled, WIDTH):

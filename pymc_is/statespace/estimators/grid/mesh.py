@@ -50,8 +50,10 @@ GUIDE_MEAN, GUIDE_SD, GUIDE_OTHER_MODE = range(3)
 _GROWTH = 0.13
 # A feature of the density is looked for on this many points, each time in a narrower window.
 _PROBES = 25
-# The most evenly spaced nodes that are spent to avoid interpolation, and the fewest in any mesh.
-_MOST_EVEN, _FEWEST = 240, 56
+# The most evenly spaced nodes that are spent to avoid interpolation.
+_MOST_EVEN = 240
+# The fewest spacings across a prediction. With the nodes beyond its ends, that fills seven vectors.
+_FEWEST = 53
 _PASSES = 6
 
 

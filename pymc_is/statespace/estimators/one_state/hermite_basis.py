@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import roots_hermitenorm
 
-from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.jit import borrowing, inline
 from pymc_is.native.kernels.linking import Matrix, part
 from pymc_is.native.kernels.rows import WIDTH, empty_rows
 from pymc_is.native.kernels.vectors import load, repeated, store
@@ -68,7 +68,7 @@ def hermite_basis(size: int) -> Matrix:
     return basis
 
 
-@inline
+@borrowing
 def _blocks_times(basis: Matrix, first: int, half: int, x: Matrix, i: int, k: int) -> tuple:
     """Return a vector of each block's product with its half of ``x[i]``, from column k on."""
     even = odd = more_even = more_odd = repeated(0.0)
@@ -80,14 +80,14 @@ def _blocks_times(basis: Matrix, first: int, half: int, x: Matrix, i: int, k: in
     return even + more_even, odd + more_odd
 
 
-@inline
+@borrowing
 def values_at(basis: Matrix, half: int, coefficients: Matrix, i: int, k: int) -> tuple:
     """Return Uᵀ times a row of coefficients, at a vector of positive nodes and at their images."""
     even, odd = _blocks_times(basis, _BLOCKS + half, half, coefficients, i, k)
     return even + odd, even - odd
 
 
-@inline
+@borrowing
 def to_coefficients(basis: Matrix, half: int, folded: Matrix, i: int, out: Matrix, j: int) -> None:
     """Set ``out[j]`` to U times values, given the sums and then the differences of their halves."""
     for k in range(0, half, WIDTH):
@@ -107,7 +107,7 @@ def even_powers(basis: Matrix, rho: float) -> tuple:
     return powers, square
 
 
-@inline
+@borrowing
 def damp(basis: Matrix, half: int, rho: float, x: Matrix, i: int, out: Matrix, j: int) -> None:
     """Set ``out[j]`` to the coefficients ``x[i]``, each times ρ to the power of its degree."""
     powers, factor = even_powers(basis, rho)

@@ -15,7 +15,7 @@ no derivative of the sites.
 import math
 from typing import NamedTuple
 
-from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.jit import borrowing, inline
 from pymc_is.native.kernels.linking import Matrix, Vector, entry
 from pymc_is.native.kernels.rows import WIDTH, empty_rows, prefetch
 from pymc_is.native.kernels.symbols import call_row
@@ -89,7 +89,7 @@ def new_forward_pass(count: int, moving: int, chain: Chain, size: int, keep: boo
     return ForwardPass(basis, coefficients, weights, slopes, sd, rho, rows[2], rows[3], rows[4])
 
 
-@inline
+@borrowing
 def _fill_arguments(
     system: System,
     chain: Chain,
@@ -111,7 +111,7 @@ def _fill_arguments(
                 store(arguments, 1 + p, (s - first) * size + k, system.parameters[p, s])
 
 
-@inline
+@borrowing
 def _to_weights(
     chain: Chain, forward: ForwardPass, size: int, s: int, values: Matrix, at: int
 ) -> None:
@@ -131,7 +131,7 @@ def _to_weights(
         store(values, 0, at + k, where_positive(weight, weight))
 
 
-@inline
+@borrowing
 def _step(forward: ForwardPass, half: int, rho: float, row: int, work: Matrix) -> None:
     """Carry α from ``row`` to the next, leaving the filter's values at the nodes in ``work[2]``."""
     basis, coefficients, weights = forward.basis, forward.coefficients, forward.weights
@@ -146,7 +146,7 @@ def _step(forward: ForwardPass, half: int, rho: float, row: int, work: Matrix) -
     to_coefficients(basis, half, work, 1, coefficients, row + 1)
 
 
-@inline
+@borrowing
 def _roughness(basis: Matrix, size: int, work: Matrix) -> float:
     last = next_to_last = repeated(0.0)
     for k in range(0, size, WIDTH):

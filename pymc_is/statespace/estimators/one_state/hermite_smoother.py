@@ -16,7 +16,7 @@ M[i, k] = Σ ρʲ (Dⁱ α[s - 1])[j] (Dᵏ β[s])[j], where D differentiates a 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.jit import borrowing, inline
 from pymc_is.native.kernels.linking import Matrix, entry, part
 from pymc_is.native.kernels.rows import WIDTH, empty_rows, prefetch, zero_rows
 from pymc_is.native.kernels.vectors import load, repeated, store, total
@@ -89,7 +89,7 @@ def _derivatives(basis: Matrix, half: int, series: Matrix, i: int, k: int, odd: 
     return load(series, i, at), once, load(basis, TWICE, at) * load(series, i, at + 1)
 
 
-@inline
+@borrowing
 def _step_scores(count: int, chain: Chain, forward: ForwardPass, half: int, bars: Matrix) -> None:
     """Set the derivatives by each step's q, and by its φ apart from the term ``mean * λ``."""
     basis, betas = forward.basis, forward.weights
@@ -141,7 +141,7 @@ def hermite_gradient(system: System, chain: Chain, forward: ForwardPass, gradien
 def leave_out_densities(count: int, chain: Chain, forward: ForwardPass) -> NDArray:
     """Return log p(y[s] | all other y), or NaN where the nodes do not cover that question.
 
-    It is 1 / E[1 / p(y[s] | θ)] under the posterior. Without its site, a state's law is wider and
+    It is 1 / E[1 / p(y[s] | θ)] under the posterior. Without its site, a marginal is wider and
     lies elsewhere, and must still fall among the nodes.
     """
     size = forward.basis.shape[1]

@@ -1,15 +1,16 @@
 """The log of the mean weight of a whole series, expanded in the signals' correlations.
 
 Let h_k be the orthonormal Hermite polynomials, and c[t, k] the mean of h_k(z_t) under site t's
-tilted law. By Mehler's formula, two weights with mean 1 have covariance Σ_k c[s, k] c[t, k] ρ^k.
-Summing that over all pairs is the correction of Opper, Paquet and Winther (2013). On sparse data it
-overshoots, since three or more weights act together. So each site passes on what it received:
+tilted distribution. By Mehler's formula, two weights with mean 1 have covariance
+Σ_k c[s, k] c[t, k] ρ^k. Summing that over all pairs is the correction of Opper, Paquet and Winther
+(2013). On sparse data it overshoots, since three or more weights act together. So each site passes
+on what it received:
 
-    a[t, k] = Σ_{s < t} ρ[s, t]^k e[s, k]       how the earlier weights bend the law of z_t
+    a[t, k] = Σ_{s < t} ρ[s, t]^k e[s, k]       how the earlier weights bend the density of z_t
     e[t] = c[t] + (C[t] - I) a[t]               how weight t bends it further
     log E[Π w] ≈ Σ_t log E[w_t] + Σ_t a[t] · c[t]
 
-C[t] is the covariance of the h_k under the tilted law. Pairs are counted exactly. Larger groups
+C[t] is the tilted covariance of the h_k. Pairs are counted exactly. Larger groups
 are counted as if the signal were a Markov chain, for which this is the filter to first order in a.
 """
 

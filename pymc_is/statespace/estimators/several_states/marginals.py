@@ -1,7 +1,7 @@
-"""Each signal's own law under the local correction, with and without its observation.
+"""Each signal's marginal under the local correction, with and without its observation.
 
 The derivative of a log-likelihood by log p(y[s] | θ) at one θ is that θ's posterior probability.
-So the expansion's derivatives by the tilted means, b, give the posterior as the tilted law times
+So the expansion's derivatives by the tilted means, b, give the posterior as the tilted one times
 
     f(z) = 1 + b · (statistics(z) - their tilted means),
 
@@ -44,8 +44,8 @@ def _sensitivities(approximation: Approximation, means: NDArray) -> NDArray:
 def leave_one_out(approximation: Approximation) -> NDArray:
     """Return log p(y[s] | all other y), or NaN if y[s] is missing or nothing else predicts it.
 
-    Without its site a signal has a Gaussian law, the *cavity*, which f then corrects. The density
-    is E[w] / E[1 / site], both under the smoothed Gaussian law, over the cavity's mean of f.
+    Without its site a signal has a Gaussian marginal, the *cavity*, which f then corrects. The
+    density is E[w] / E[1 / site], both under the smoothed Gaussian, over the cavity's mean of f.
     """
     count, gaussian = approximation.count, approximation.gaussian
     means = tilted_means(
