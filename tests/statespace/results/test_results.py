@@ -39,8 +39,9 @@ def exact():
 
 @pytest.fixture(scope="module")
 def posterior(model):
+    # As phi nears 1, mu has a long tail, and one visit to it would sway the mean of a short chain.
     return pm.sample(
-        300,
+        900,
         tune=200,
         chains=1,
         model=model,
@@ -201,7 +202,7 @@ def test_pointwise_values_leave_one_out_and_sum_to_the_likelihood(build, exact):
 def test_nuts_loo_and_predictive_draws(model, posterior, exact):
     assert float(posterior.posterior["mu"].mean()) == pytest.approx(1.0, abs=0.15)
     pm.compute_log_likelihood(posterior, model=model, progressbar=False)
-    assert posterior.log_likelihood["y"].shape == (1, 300, 99)
+    assert posterior.log_likelihood["y"].shape == (1, 900, 99)
     loo = az.loo(posterior)
     elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
     assert elpd == pytest.approx(exact.left_out.sum(), abs=3)
