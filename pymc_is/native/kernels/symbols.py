@@ -49,7 +49,7 @@ def by_symbol(compiled: Any, symbol: str) -> Any:
 
 def address_by_symbol(address: int, symbol: str) -> Any:
     """Return a numba-callable that gives a row function's address in whichever process runs it."""
-    llvm.add_symbol(symbol, _LINKED.setdefault(symbol, address))
+    llvm.add_symbol(symbol, int(_LINKED.setdefault(symbol, address)))
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         function = cgutils.get_or_insert_function(builder.module, ROW_TYPE, symbol)
