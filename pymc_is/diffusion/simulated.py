@@ -162,7 +162,8 @@ class SimulatedTerm(DiffusionTerm):
     def warm_up(self) -> State:
         if self.settings.bridge == EULER:
             return {}
-        cheap = self.settings._replace(bridge=MODIFIED, substeps=2, draws=8, levels=1, antithetic=1)
+        # Far from the data, the noise of a few paths would give false maxima.
+        cheap = self.settings._replace(bridge=EULER, substeps=1, draws=1, levels=1, antithetic=0)
         return self._state_of(cheap)
 
     def _state_of(self, settings: Settings) -> State:

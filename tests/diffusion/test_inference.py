@@ -146,3 +146,14 @@ def test_a_fit_guides_its_bridges_along_a_curved_drift(assert_exact):
 
     assert fit.estimators["x"].startswith("guided")
     assert_exact(fit, exact)
+
+
+def test_bridges_find_a_volatility_a_hundred_times_below_the_start():
+    moves = np.random.default_rng(0).normal(0, 0.01 * 7**0.5, 200)
+    with pm.Model():
+        g, s = pm.Normal("g", 0, 10), pm.HalfNormal("s")
+        options = {"dt": 7, "lower": 0, "bridge": "modified", "random_seed": 1}
+        prices = 1_000 * np.exp(np.r_[0, moves.cumsum()])
+        pmi.Diffusion("x", lambda x, t: g * x, lambda x, t: s * x, observed=prices, **options)
+        fit = pmi.fit_ml(max_steps=40)
+    assert fit.params["s"] == pytest.approx(moves.std() / 7**0.5, rel=0.005)
