@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from hashlib import sha256
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -11,10 +12,11 @@ from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
+from pymc_is.native.kernels.cache import sources_of
 from pymc_is.native.kernels.symbols import address_by_symbol, by_symbol
 
-# Part of the key of a cached caller. Change it when `by_symbol` writes other code.
-_CALLING = 3
+# PyTensor caches the callers that `by_symbol` writes, so its source is part of their key.
+_CALLING = sources_of(Path(by_symbol.__code__.co_filename))
 
 
 def import_kernel(name: str) -> Any:

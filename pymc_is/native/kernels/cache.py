@@ -41,7 +41,7 @@ class KernelCache(caching.NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name = f"{function.__module__}.{function.__name__}"
         # Now, since the files may have changed by the time that the kernel is compiled.
-        self._sources = _sources(Path(function.__code__.co_filename))
+        self._sources = sources_of(Path(function.__code__.co_filename))
         self._line = function.__code__.co_firstlineno
 
     def path(self, arguments: Any, codegen: Any) -> Path | None:
@@ -82,7 +82,7 @@ class KernelCache(caching.NullCache):
 
 
 @cache
-def _sources(path: Path) -> str | None:
+def sources_of(path: Path) -> str | None:
     """Return a hash of a file and of all in the package that it imports, directly or not."""
     if not path.is_file():
         return None

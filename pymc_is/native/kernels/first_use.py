@@ -2,57 +2,47 @@
 
 A kernel knows the others only by their symbols and annotations, so any process can compile it
 alone. The process that needs the kernels starts from the first, and helpers start from the last.
-Whatever goes wrong in a helper, that process just compiles the rest itself.
+Whoever compiles a kernel holds a lock on its file, so no two processes do the same work. Whatever
+goes wrong in a helper, the process that needs the kernels just compiles the rest itself.
 """
 
 import os
 import subprocess
 import sys
-import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numba
+from filelock import FileLock
 
 # Each helper spends a second on starting numba, so more would gain little.
 _MOST_PROCESSES = 6
 # With fewer kernels than this for each process, a helper would cost more than it saves.
 _FEWEST_EACH = 3
-_PATIENCE = 600
-_HELPER = "from pymc_is.native.kernels.linking import compile_share; compile_share({!r}, {!r})"
-
-
-def claim(folder: str, symbol: str) -> bool:
-    """Take on a kernel, unless another process has."""
-    with suppress(OSError):
-        Path(folder, symbol).mkdir()
-        return True
-    return False
+_HELPER = "from pymc_is.native.kernels.linking import compile_share; compile_share({!r})"
 
 
 @contextmanager
-def helped_with(symbols: list[str]) -> Iterator[Callable[[str], None]]:
-    """Have helper processes put some kernels in the disk cache during a block.
+def claimed(path: Path | None, patience: float) -> Iterator[bool]:
+    """Hold the right to compile a kernel's file, and tell whether it was had in time."""
+    with ExitStack() as stack:
+        is_ours = False
+        if path is not None:
+            with suppress(OSError):
+                stack.enter_context(FileLock(path.with_suffix(".lock"), timeout=patience))
+                is_ours = True
+        yield is_ours
 
-    It gives a function to call before loading each kernel, which waits if a helper has taken it.
-    """
-    helpers: list[subprocess.Popen[bytes]] = []
 
-    def take(symbol: str) -> None:
-        if helpers and symbol in symbols and not claim(folder, symbol):
-            with suppress(subprocess.TimeoutExpired):
-                while helpers:
-                    helpers.pop().wait(_PATIENCE)
-
+@contextmanager
+def helped_with(symbols: list[str]) -> Iterator[None]:
+    """Have helper processes put some kernels in the disk cache during a block."""
     with ExitStack() as stack:
         with suppress(OSError):
-            if count := _helpers_for(len(symbols)):
-                folder = stack.enter_context(tempfile.TemporaryDirectory())
-            for _ in range(count):
-                helpers.append(stack.enter_context(_start(_HELPER.format(folder, symbols[::-1]))))
-                stack.callback(helpers[-1].kill)
-        yield take
+            for _ in range(_helpers_for(len(symbols))):
+                stack.callback(stack.enter_context(_start(_HELPER.format(symbols[::-1]))).kill)
+        yield
 
 
 def _helpers_for(kernels: int) -> int:

@@ -7,11 +7,11 @@ kernel's types are read from its annotations, which lets it be loaded before a c
 
 import ctypes
 import inspect
-import os
 import threading
 from collections.abc import Callable
 from functools import cached_property, wraps
 from importlib import import_module
+from pathlib import Path
 from typing import Annotated, Any, TypeAlias
 
 import llvmlite.binding as llvm
@@ -24,7 +24,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import is_jitted, lower_builtin
 from numpy.typing import NDArray
 
-from pymc_is.native.kernels.first_use import claim, helped_with
+from pymc_is.native.kernels.first_use import claimed, helped_with
 from pymc_is.native.kernels.interrupts import interruptible, off_main_thread
 from pymc_is.native.kernels.jit import dispatcher_of
 from pymc_is.native.kernels.signatures import named, signature_of, unnamed
@@ -37,6 +37,8 @@ Mask: TypeAlias = Annotated[NDArray[np.bool_], types.boolean[::1]]
 
 _UNITS: dict[Any, "_Unit"] = {}
 _loading = threading.RLock()
+# Seconds to wait for another process that is compiling a kernel. It may have been suspended.
+_PATIENCE = 60
 
 
 class _Unit:
@@ -57,12 +59,12 @@ class _Unit:
         return signature_of(self.function)
 
     @property
-    def can_be_shared(self) -> bool:
-        """Whether it must be compiled, and another process could hand it over on disk."""
+    def absent_file(self) -> Path | None:
+        """Where the kernel will be on disk, or None if it is there already or cannot be."""
         if not is_jitted(self.dispatcher):
-            return False
+            return None
         path = self.dispatcher._cache.path(self.signature, self.dispatcher.targetctx.codegen())
-        return path is not None and not path.exists()
+        return None if path is None or path.exists() else path
 
     def compile(self) -> None:
         """Compile this kernel or read it from disk."""
@@ -72,9 +74,8 @@ class _Unit:
         """Load kernels in turn. Those that are not on disk are compiled side by side."""
         with _loading:
             units = [] if self.is_loaded else [*_missing_callees(self.function, []), self]
-            with helped_with([unit.symbol for unit in units if unit.can_be_shared]) as take:
+            with helped_with([unit.symbol for unit in units if unit.absent_file]):
                 for unit in units:
-                    take(unit.symbol)
                     off_main_thread(unit._load)
 
     @global_compiler_lock
@@ -82,7 +83,8 @@ class _Unit:
         if self.is_loaded:
             # A thread that an interrupt left behind has finished it.
             return
-        self.compile()
+        with claimed(self.absent_file, _PATIENCE):
+            self.compile()
         self.dispatcher.disable_compile()
         result = self.dispatcher.overloads[self.signature.args]
         name = result.fndesc.llvm_func_name
@@ -140,8 +142,8 @@ def overload_of(linked: Any) -> Any:
     return unit.dispatcher.overloads[unit.signature.args]
 
 
-def compile_share(claims: str, symbols: list[str]) -> None:
-    """In a helper process, cache those of some kernels that no other has claimed in a folder.
+def compile_share(symbols: list[str]) -> None:
+    """In a helper process, cache those of some kernels that no other has claimed.
 
     They can never be run here, since their callees' symbols point nowhere.
     """
@@ -151,10 +153,9 @@ def compile_share(claims: str, symbols: list[str]) -> None:
     for symbol in units:
         llvm.add_symbol(symbol, 1)
     for symbol in symbols:
-        if claim(claims, symbol):
-            units[symbol].compile()
-    # The other process is waiting, and Python is slow to shut down.
-    os._exit(0)
+        with claimed(units[symbol].absent_file, 0) as is_ours:
+            if is_ours:
+                units[symbol].compile()
 
 
 def _link(function: Callable[..., Any], from_python: bool) -> Any:
