@@ -7,9 +7,9 @@ variables, which fits and samplers never set: they pass a `State` instead.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -116,6 +116,18 @@ class Health:
     remedy: str = "raise draws to about {draws}"
 
 
+class PointSolver(Protocol):
+    """The log-likelihood of a term that is `Term.expanded`, from solves at each point."""
+
+    #: The solves that one point takes.
+    cost: int
+    #: Whether the values owe nothing to the term's fixed random numbers.
+    unbiased: bool
+
+    def __call__(self, points: Sequence[Sequence[NDArray]], seeds: NDArray) -> NDArray:
+        """Return a value for each (value, *inputs), or for as many of the first as a cap allows."""
+
+
 class Term(Adjustable, ABC):
     """A simulated likelihood. `register` makes one an observed variable of a model."""
 
@@ -131,8 +143,9 @@ class Term(Adjustable, ABC):
     examined_draws: int = 12
     #: The turns at the bank that it reads, if it has one.
     turns: Turns | None = None
-    #: Whether any use of it may add solves to that bank, and so needs the bank to itself.
-    solves: bool = False
+    #: Whether `total` is an expansion that only proposes, so that results come from `solver`. Any
+    #: use of such a term may add solves to that bank, and so needs the bank to itself.
+    expanded: bool = False
 
     @property
     def method(self) -> str | None:
@@ -197,6 +210,20 @@ class Term(Adjustable, ABC):
     def fit(self, model: Any, **options: Any) -> Any:
         """Make the whole fit for `fit_ml` or `fit_map` if it takes new solves, or return None."""
         return None
+
+    def mode(self, model: Any, initvals: Mapping[Any, Any] | None, solves: float) -> Any:
+        """Return the `Optimum` of the posterior, expanding round it. Only if `expanded`."""
+        raise NotImplementedError
+
+    def solver(
+        self, probes: Sequence[Sequence[NDArray]], tolerance: float, solves: float
+    ) -> PointSolver:
+        """Return a solver whose error at some points is within a tolerance. Only if `expanded`."""
+        raise NotImplementedError
+
+    def sampled(self, model: Any, points: Iterable[Sequence[NDArray]]) -> NDArray:
+        """Return the sum of `logp` in a model at some (value, *inputs). Only if `expanded`."""
+        raise NotImplementedError
 
     def refine(self, value: NDArray, *inputs: NDArray) -> State:
         """Return a finer state if the term `is_refinable` and too coarse here, or else no state.

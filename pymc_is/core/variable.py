@@ -201,7 +201,7 @@ def find_terms(model: pm.Model, kind: type[Term] = Term) -> list[BoundTerm]:
 def turn_at(model: pm.Model | None, *, alone: bool = False) -> Iterator[None]:
     """Keep other threads from growing a model's banks or, if ``alone``, from using them at all."""
     terms = [] if model is None else [bound.term for bound in find_terms(model)]
-    alone = alone or any(term.solves for term in terms)
+    alone = alone or any(term.expanded for term in terms)
     with ExitStack() as stack:
         # Always in one order, so that two threads never wait for each other.
         for turns in sorted({term.turns for term in terms if term.turns}, key=id):

@@ -7,7 +7,7 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_is.core.checks import Seed, as_rng
+from pymc_is.core.checks import Seed
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import groups_of, make_idata
 from pymc_is.core.variable import takes_turns
@@ -18,6 +18,14 @@ from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.parameters import element_labels
 from pymc_is.inference.points import model_of, parameter_draws
 from pymc_is.inference.resolution import sampling_state
+from pymc_is.inference.solved import (
+    PROBES,
+    WEIGHT_ERROR,
+    Solved,
+    as_cap,
+    expanded_term,
+    replayable_rng,
+)
 from pymc_is.running.threads import as_cores, map_seeded
 
 
@@ -27,6 +35,7 @@ def correct(
     idata: Any,
     *,
     model: pm.Model | None = None,
+    solves: int | None = None,
     cores: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -41,6 +50,8 @@ def correct(
     idata : InferenceData or DataTree
         From ``pm.sample`` on the same model, with its data unchanged. It is not modified.
     model : Model, optional
+    solves : int, optional
+        With ``common`` parameters each draw is solved afresh. This is a cap on ``bank.solves``.
     cores : int, optional
         By default all. The result does not depend on it.
     random_seed : int or Generator, optional
@@ -61,7 +72,8 @@ def correct(
         raise ValueError(
             "idata is already weighted by fresh estimates: pass pm.sample's own result"
         )
-    model, rng = model_of(idata, model), as_rng(random_seed)
+    model, cap = model_of(idata, model), as_cap(solves)
+    rng = replayable_rng(model, random_seed)
     likelihood = Likelihood(model).given(sampling_state(model))
 
     def log_ratio(params: dict[str, NDArray], own: np.random.Generator) -> float:
@@ -69,14 +81,17 @@ def correct(
         return sum(
             bound.term.log_unbiased(*arguments, rng=own) - bound.term.estimate(*arguments).value
             for bound, arguments in pairs
+            if not bound.term.expanded
         )
 
     points = parameter_draws(idata, likelihood)
     options: dict[str, Any] = {"cores": as_cores(cores), "progressbar": progressbar}
     log_weights = np.array(map_seeded(log_ratio, points, rng, label="Correcting", **options), float)
+    if expanded_term(model):
+        log_weights += _solved_ratios(model, likelihood, points, rng, cap, progressbar)
     if not (log_weights < np.inf).all():
         raise ValueError("some draws are impossible under the model: has it or its data changed?")
-    if not any(bound.term.unbiased for bound in likelihood.terms):
+    if not any(bound.term.unbiased or bound.term.expanded for bound in likelihood.terms):
         warn("nothing to correct: no term of the model can draw fresh random numbers")
     for problem in weight_problems(log_weights, MORE_DRAWS):
         warn(str(problem))
@@ -99,6 +114,25 @@ def correct(
         "pareto_k": float(weights.pareto_k(log_weights)),
     }
     return make_idata(result, attrs)
+
+
+def _solved_ratios(
+    model: pm.Model,
+    likelihood: Likelihood,
+    points: list[dict[str, NDArray]],
+    rng: np.random.Generator,
+    cap: float,
+    progressbar: bool,
+) -> NDArray:
+    """Return the log of the expanded terms' solved likelihood, over what a sampler sees."""
+    seen = sum(
+        bound.term.sampled(model, (likelihood.at(x).arguments[index] for x in points))
+        for index, bound in enumerate(likelihood.terms)
+        if bound.term.expanded
+    )
+    solved = Solved(likelihood, points[:: len(points) // PROBES + 1], WEIGHT_ERROR, cap)
+    seeds = rng.integers(2**63, size=len(points))
+    return solved(points, seeds, label="Solving" * progressbar) - seen
 
 
 def _take(variable: xr.DataArray, chosen: NDArray) -> xr.DataArray:

@@ -24,6 +24,7 @@ from pymc_is.inference.profile import Maximisation, profile_ends
 from pymc_is.inference.saving.files import write_fit
 from pymc_is.inference.saving.origin import Origin, detached
 from pymc_is.inference.saving.schema import arguments_from, fields_of
+from pymc_is.inference.solved import as_cap
 
 _ITS_MODEL = "the fit's model: pass it to load_fit as model="
 
@@ -120,19 +121,23 @@ class Fit:
         return table.assign(on_boundary=table.index.isin(self.on_boundary))
 
     @takes_turns
-    def profile_intervals(self, *, prob: float = 0.95) -> pd.DataFrame:
+    def profile_intervals(self, *, prob: float = 0.95, solves: int | None = None) -> pd.DataFrame:
         """Return each parameter's profile-likelihood interval, as ``lower`` and ``upper``.
 
         An end that the data do not set is the limit of the parameter's range. For a fit with
         priors it is the posterior density that is profiled. After ``cov="sandwich"`` or a fit by
         moments, the intervals are widened or narrowed as the standard errors are.
+
+        With ``common`` parameters the ends come from new solves. ``solves`` caps ``bank.solves``.
         """
         fall = scipy.stats.chi2.ppf(as_probability(prob, "prob"), 1) / 2
         if self.model is None or self._maximisation is None or self._laplace is None:
             raise ValueError(f"profile intervals need {_ITS_MODEL}")
         ends = np.empty((0, 2))
         if self.n_params:
-            ends = profile_ends(self.model, self._maximisation, self._laplace.root, fall)
+            ends = profile_ends(
+                self.model, self._maximisation, self._laplace.root, fall, as_cap(solves)
+            )
         return pd.DataFrame(ends, index=self.cov.index, columns=["lower", "upper"])
 
     def lr_test(self, other: "Fit") -> LikelihoodRatio:

@@ -4,14 +4,15 @@ Each draw's weight uses a fresh likelihood estimate. If that is unbiased, the we
 the exact posterior and the mean weight is the exact evidence, however noisy the estimate.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
 
-from pymc_is.core.checks import Seed, as_count, as_rng, check_size
+from pymc_is.core.checks import Seed, as_count, check_size
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import labelled, make_idata, posterior_groups
 from pymc_is.core.variable import takes_turns
@@ -26,7 +27,15 @@ from pymc_is.inference.optimum import Optimum
 from pymc_is.inference.parameters import Parameters, flatten
 from pymc_is.inference.prior_mass import log_prior_mass
 from pymc_is.inference.proposal import Proposal, adapt
-from pymc_is.inference.resolution import MODE_STEPS
+from pymc_is.inference.resolution import MODE_STEPS, sampling_state
+from pymc_is.inference.solved import (
+    WEIGHT_ERROR,
+    Solved,
+    as_cap,
+    expanded_term,
+    probes_round,
+    replayable_rng,
+)
 from pymc_is.native.graphs.evaluation import Graph
 from pymc_is.running.threads import as_cores, map_seeded
 
@@ -35,6 +44,8 @@ MOST_PARAMETERS = 100
 _MOST_ROUNDS = 12
 # Fewer effective draws than this describe no posterior.
 _FEWEST = 5
+# A cap that pays for fewer draws than this is refused.
+_FEWEST_SOLVED = 100
 # A search that is still rising after this far in a transformed coordinate has run away.
 _RUNAWAY = 10.0
 # Adaptation stops at this share of effective draws, if no weight is this many times the mean.
@@ -42,7 +53,10 @@ _GOOD_ENOUGH, _OUTLYING = 0.5, 4.0
 
 
 class _Posterior:
-    """The log posterior of the unconstrained vector, with fresh likelihood estimates."""
+    """The log posterior of the unconstrained vector, with fresh likelihood estimates.
+
+    It leaves out the terms that are expanded, which are solved for many draws at a time.
+    """
 
     def __init__(self, objective: Objective) -> None:
         model, self._terms = objective.model, objective.terms
@@ -64,8 +78,9 @@ class _Posterior:
         rest = self._graph(*self._split(x))
         total, flat = sum(map(float, rest[self._count :])), iter(rest[len(self.names) :])
         for bound in self._terms:
-            if total > -np.inf:
-                total += bound.term.log_unbiased(*[next(flat) for _ in bound.arguments], rng=rng)
+            arguments = [next(flat) for _ in bound.arguments]
+            if total > -np.inf and not bound.term.expanded:
+                total += bound.term.log_unbiased(*arguments, rng=rng)
         # NaN is overflow, far out in the proposal's tails.
         return (total if total < np.inf else -np.inf), rest[: len(self.names)]
 
@@ -77,6 +92,7 @@ def sample_importance(
     *,
     model: pm.Model | None = None,
     initvals: Mapping[Any, Any] | None = None,
+    solves: int | None = None,
     cores: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -93,6 +109,9 @@ def sample_importance(
     model : Model, optional
     initvals : dict, optional
         Where the search for the mode starts.
+    solves : int, optional
+        With ``common`` parameters each draw is solved afresh. This is a cap on ``bank.solves``,
+        and no more draws are weighted than it pays for.
     cores : int, optional
         By default all. The result does not depend on it.
     random_seed : int or Generator, optional
@@ -116,10 +135,10 @@ def sample_importance(
     SimulationWarning
         If the weights cannot be trusted, or a term that is not exact finds fault with itself.
     """
-    model, rng = pm.modelcontext(model), as_rng(random_seed)
+    model, cap = pm.modelcontext(model), as_cap(solves)
+    rng = replayable_rng(model, random_seed)
     draws, cores = as_count(draws, "draws", least=25), as_cores(cores)
-    objective = Objective(model, "posterior", initvals)
-    parameters = objective.parameters
+    parameters = Parameters(model, initvals)
     size = parameters.start.size
     if not 0 < size <= MOST_PARAMETERS:
         raise ValueError(
@@ -128,8 +147,7 @@ def sample_importance(
         )
     width = flatten(parameters.natural(parameters.start).values()).size
     check_size(draws * (32.0 * width + 1_000), f"draws={draws:,}", "ask for fewer")
-    objective, optimum = search(objective, max_steps=MODE_STEPS)
-    _refuse_funnel(optimum, parameters)
+    objective, optimum, solved = _centre(model, initvals, cap)
     mode, basis = optimum.x, whitening(optimum.information, parameters.transformed)
     posterior = _Posterior(objective)
 
@@ -139,14 +157,20 @@ def sample_importance(
             posterior, vectors, rng, cores=cores, label=label, progressbar=progressbar
         )
         log_density = np.array([result[0] for result in results]) + np.linalg.slogdet(basis)[1]
+        if solved:
+            log_density = _with_solves(
+                log_density, map(parameters.natural, vectors), solved, rng, label * progressbar
+            )
         if np.isneginf(log_density).all():
             raise ValueError("the posterior is zero at every draw near its mode: use pm.sample")
-        return log_density, [result[1] for result in results]
+        return log_density, [result[1] for result in results[: log_density.size]]
 
-    proposal = _adapted(lambda points: weigh(points, "Adapting")[0], size, draws, rng)
+    # The pilot draws may have a quarter of the solves.
+    pilots = cap / 4 / solved.cost if solved else np.inf
+    proposal = _adapted(lambda points: weigh(points, "Adapting")[0], size, draws, pilots, rng)
     points = proposal.draw(draws, rng)
     log_density, rows = weigh(points, "Sampling")
-    log_weights = log_density - proposal.log_density(points)
+    log_weights = log_density - proposal.log_density(points[: len(rows)])
     problems = weight_problems(log_weights, BETTER_PROPOSAL)
     effective = float(weights.effective_size(log_weights))
     if effective < _FEWEST:
@@ -163,12 +187,15 @@ def sample_importance(
         weights.log_mean(log_weights),
         log_prior_mass(model, rng),
     )
+    is_fresh = [b.term.unbiased and not b.term.discretised for b in objective.terms]
+    for index, solver in solved.solvers.items() if solved else ():
+        is_fresh[index] = solver.unbiased
     attrs = {
         "log_evidence": float(evidence - mass),
         "log_evidence_se": float(np.hypot(error, mass_error)),
         "effective_size": effective,
         "pareto_k": float(weights.pareto_k(log_weights)),
-        "exact": int(all(b.term.unbiased and not b.term.discretised for b in objective.terms)),
+        "exact": int(all(is_fresh)),
     }
     if not attrs["exact"]:
         problems += term_problems(objective, mode + points[chosen] @ basis.T)
@@ -177,7 +204,34 @@ def sample_importance(
     return make_idata(groups, attrs)
 
 
-def _refuse_funnel(optimum: Optimum, parameters: Parameters) -> None:
+def _with_solves(
+    log_density: NDArray,
+    params: Iterable[dict[str, Any]],
+    solved: Solved,
+    rng: np.random.Generator,
+    label: str,
+) -> NDArray:
+    """Add the solved terms, and keep as many of the first draws as the cap pays for."""
+    possible = np.flatnonzero(log_density > -np.inf)
+    wanted = list(compress(params, log_density > -np.inf))
+    values = solved.as_far_as_affordable(wanted, rng.integers(2**63, size=len(wanted)), label=label)
+    if values.size < min(possible.size, _FEWEST_SOLVED):
+        raise solved.shortfall(2 * log_density.size)
+    log_density[possible[: values.size]] += values
+    return log_density[: possible[values.size]] if values.size < possible.size else log_density
+
+
+def _centre(
+    model: pm.Model, initvals: Mapping[Any, Any] | None, cap: float
+) -> tuple[Objective, Optimum, Solved | None]:
+    """Return the posterior, its mode, and the solves of any terms that are expanded."""
+    if term := expanded_term(model):
+        optimum = term.mode(model, initvals, cap)
+        objective = Objective(model, "posterior", state=sampling_state(model))
+        probes = probes_round(objective, optimum)
+        return objective, optimum, Solved(objective.likelihood, probes, WEIGHT_ERROR, cap)
+    objective, optimum = search(Objective(model, "posterior", initvals), max_steps=MODE_STEPS)
+    parameters = objective.parameters
     travelled = abs(optimum.x - parameters.start)[parameters.transformed].max(initial=0)
     # No proposal covers a funnel's neck, and its draws would not show that they had missed it.
     if optimum.distance > 1 and travelled > _RUNAWAY:
@@ -185,18 +239,24 @@ def _refuse_funnel(optimum: Optimum, parameters: Parameters) -> None:
             "the posterior density rises without limit as a scale shrinks, as in a funnel: give "
             "a hierarchical model its non-centred form, or use pm.sample"
         )
+    return objective, optimum, None
 
 
 def _adapted(
-    log_density: Callable[[NDArray], NDArray], size: int, draws: int, rng: np.random.Generator
+    log_density: Callable[[NDArray], NDArray],
+    size: int,
+    draws: int,
+    most: float,
+    rng: np.random.Generator,
 ) -> Proposal:
     """Refit the proposal to all pilot draws so far, weighted by the mixture of their proposals."""
     count = max(150 + 2 * size**2, 30 * size, min(draws // 10, 2_000))
     proposals, points, targets = [Proposal.standard(size)], np.empty((0, size)), np.empty(0)
     best, stalls = 0.0, 0
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(int(min(_MOST_ROUNDS, most / count))):
         fresh = proposals[-1].draw(count, rng)
-        points, targets = np.vstack([points, fresh]), np.append(targets, log_density(fresh))
+        found = log_density(fresh)
+        points, targets = np.vstack([points, fresh[: found.size]]), np.append(targets, found)
         densities = np.array([proposal.log_density(points) for proposal in proposals])
         latest = (targets - densities[-1])[-count:]
         share = weights.effective_size(latest) / count

@@ -59,6 +59,10 @@ class Objective:
         """Return the value and gradient, or -inf and zeros if either is not finite."""
         return _sum(self._pieces, x, self.state)
 
+    def term_total(self, index: int, x: NDArray) -> float:
+        """Return one term's part of the value."""
+        return _sum([self._pieces[index - len(self.terms)]], x, self.state)[0]
+
     def given(self, state: State) -> Self:
         """Return the objective with other values for some of its terms' shared variables."""
         other = copy(self)

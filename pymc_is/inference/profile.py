@@ -22,6 +22,7 @@ from pymc_is.inference.densities import unconstrained
 from pymc_is.inference.objective import Objective, Target
 from pymc_is.inference.optimum import Optimum, maximise
 from pymc_is.inference.parameters import Parameters, flatten
+from pymc_is.inference.solved import END_ERROR, SolvedObjective, expanded_term
 from pymc_is.native.graphs.evaluation import Gradient
 
 # K, in units of the curvature of the profile.
@@ -47,13 +48,14 @@ class _Quantity(NamedTuple):
 
 
 def profile_ends(
-    model: pm.Model, maximisation: Maximisation, root: NDArray, fall: float
+    model: pm.Model, maximisation: Maximisation, root: NDArray, fall: float, solves: float
 ) -> NDArray:
     """Return each free element's two ends, (elements, 2), where the profile has fallen so far.
 
     If the covariance ``root @ root.T`` is a sandwich, the fall is scaled by the ratio of its
     variance to the Hessian's. If a last pass with another simulator moved the estimate off the
-    objective's top, the intervals move with it.
+    objective's top, the intervals move with it. If a term is only an expansion, that proposes each
+    point of a profile, and solves within the cap ``solves`` decide.
     """
     optimum = maximisation.optimum
     with np.errstate(all="ignore"):
@@ -66,15 +68,18 @@ def profile_ends(
             at = position(objective, optimum.x)
             top = climb(objective, at, parameters.transformed, optimum.information, tolerance=1e-3)
             optimum = replace(optimum, x=top.x, value=top.value)
+        solved = SolvedObjective(objective, optimum, solves) if expanded_term(model) else None
+        if solved:
+            optimum = replace(optimum, value=optimum.value + solved.errors(optimum.x[None])[0])
         ends, highest, moved = [], optimum.value, maximisation.optimum.x - optimum.x
         for index, quantity in enumerate(_quantities(objective, optimum.x)):
-            profile = _Profile(objective, optimum, quantity)
+            profile = _Profile(objective, optimum, quantity, solved)
             robust = np.linalg.norm(profile.slope @ root)
             ratio = (robust / profile.se) ** 2 if profile.se > 0 and robust > 0 else 1.0
             points = [profile.end(side, ratio * fall) for side in (-1, 1)]
             ends.append(sorted(_free(parameters, x + moved)[index] for x in points))
             highest = max(highest, profile.highest)
-    if highest > optimum.value + 0.01:
+    if highest > optimum.value + (2 * END_ERROR if solved else 0.01):
         warn(
             f"the profiles found a point higher than the fit by {highest - optimum.value:.2g}, so "
             "the intervals are too wide; fit again from other initvals"
@@ -85,7 +90,14 @@ def profile_ends(
 class _Profile:
     """The points that maximise the objective for each value of one quantity."""
 
-    def __init__(self, objective: Objective, optimum: Optimum, quantity: _Quantity) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        optimum: Optimum,
+        quantity: _Quantity,
+        solved: SolvedObjective | None,
+    ) -> None:
+        self._solved = solved
         self._objective, self._optimum, self._quantity = objective, optimum, quantity
         self._transformed = objective.parameters.transformed
         self._centre, self.slope = quantity.function(optimum.x)
@@ -109,7 +121,8 @@ class _Profile:
         near, step = 0.0, side * self._scale * np.sqrt(2 * fall)
         for _ in range(_MOST_STEPS):
             if excess(near + step) > 0:
-                shift = scipy.optimize.brentq(excess, near, near + step, xtol=1e-4 * self._scale)
+                close = (END_ERROR / 2 if self._solved else 1e-4) * self._scale
+                shift = scipy.optimize.brentq(excess, near, near + step, xtol=close)
                 return self._solve(shift)[0]
             near += step
             x = self._solve(near)[0].copy()
@@ -143,7 +156,8 @@ class _Profile:
             x = maximise(penalised, x, self._transformed, information=guess, max_steps=200).x
         else:
             x = climb(penalised, position(penalised, x), self._transformed, guess).x
-        value = self._objective(x)[0]
+        x, error = self._solved.climb(penalised, x, guess) if self._solved else (x, 0.0)
+        value = self._objective(x)[0] + error
         self.highest = max(self.highest, value)
         self._found[shift] = x, optimum.value - value
         return self._found[shift]

@@ -111,14 +111,16 @@ def test_refined_fits_keep_their_intervals_as_the_bank_grows():
     assert_ends(standard, expected, 0.5)
 
 
-def test_common_parameters_need_no_more_solves():
+def test_common_parameters_are_solved_once():
     data = LinearMixed()
     bank = pmi.presolve(data.loglik, pm.Normal.dist(0, 5), 64, **SOLVING)
     with pm.Model():
         population, common = data.build()
         pmi.Reweighted("y", population, bank, common=common)
-        fit, solves = pmi.fit_ml(), bank.solves
+        fit = pmi.fit_ml()
     assert_ends(fit, exact_ends(data.exact, [-10, 1, 0.3, -0.5, 0.7]), 0.1)
+    solves = bank.solves
+    fit.profile_intervals()
     assert bank.solves == solves
 
 

@@ -96,8 +96,10 @@ def test_a_refined_fit_comes_back_with_its_bank(build, path, tmp_path):
     model = build(solved=models.bank(path=tmp_path / "bank"))
     fit = pmi.refine(model=model, solves=4_000, **QUIET)
     fit.save(path)
-    back = pmi.load_fit(path, model=build(solved=pmi.load_bank(tmp_path / "bank")))
+    back = pmi.load_fit(path, model=build(solved=(bank := pmi.load_bank(tmp_path / "bank"))))
     assert_same(fit, back)
+    # With common parameters, the ends of a profile take solves.
+    bank.resume(models.unit_loglik)
     np.testing.assert_allclose(back.profile_intervals(), fit.profile_intervals(), rtol=1e-3)
     means = (pmi.unit_posterior(x, random_seed=1)["mean"] for x in (fit, back))
     xr.testing.assert_allclose(*means)

@@ -169,14 +169,14 @@ class Folder:
         with self.writing():
             self._write(NOTES, [_zipped(arrays)])
 
-    def trials(self) -> list[Path]:
-        """Return the journals of solves at other values of the solver's keywords."""
-        return list(self.path.glob("trial-*.bin"))
+    def trials(self, kind: str) -> list[Path]:
+        """Return the journals of solves that belong to no round, for some kind of work."""
+        return list(self.path.glob(f"{kind}-*.bin"))
 
-    def trial(self, key: str) -> Path:
+    def trial(self, kind: str, key: str) -> Path:
         """Return the place of one such journal."""
         self._commit(version=2)
-        return self.path / f"trial-{key}.bin"
+        return self.path / f"{kind}-{key}.bin"
 
     def common(self) -> dict[str, NDArray]:
         """Return the arrays of the last fit with common parameters."""

@@ -12,5 +12,6 @@ the population is weighted at the same points. This *shear* is an exact change o
 A, which is chosen so that the posteriors stay where they are.
 
 A fit alternates expansions with trust-region steps in all the parameters, and keeps a step only if
-the likelihood, solved at the new β, rose. Samplers use the last expansion.
+the likelihood, solved at the new β, rose. No expansion is safe across a posterior, so weights and
+profiles come from new solves, and PyMC's samplers see a surface that solves have checked.
 """

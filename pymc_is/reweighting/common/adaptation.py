@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import log_softmax
 
 from pymc_is.inference.ascent import whitening
 from pymc_is.reweighting.common.solves import Solves
@@ -14,6 +15,8 @@ from pymc_is.reweighting.refine.running_fit import Plan, RunningFit
 _REDRAWS = 8
 # The simulation error, in standard errors, that a rough sample may have.
 _ROUGH = 0.5
+# The Kullback-Leibler divergence of a normal population that has moved by 2 of its sds.
+_LONGEST, _HALVINGS = 2.0, 40
 
 
 class Samples:
@@ -57,10 +60,21 @@ class Samples:
         """Tell whether the budget would pay for so many of the smallest final expansions."""
         return all(solves.left >= expansions * solves.least for solves in self.solvers)
 
-    def climb(self) -> None:
-        """Fit the free parameters roughly."""
+    def climb(self) -> NDArray:
+        """Move the free parameters towards their best, and return their information.
+
+        While the common parameters are wrong, that best may lie at infinity. So a population that
+        only the draws speak for takes a limited step, as the common parameters do.
+        """
+        state, origin, before = self.state, self.state.x.copy(), self._log_shares()
         with self.centred():
-            self.state.climb(self.free)
+            information = state.climb(self.free)
+        for _ in range(_HALVINGS):
+            pairs = zip(self._log_shares(), before, strict=True)
+            if all(np.exp(new) @ (new - old) <= _LONGEST for new, old in pairs):
+                break
+            state.x = (origin + state.x) / 2
+        return information
 
     def renew(self, error: float, is_far: bool) -> None:
         """Draw for a rough expansion, and fewer than before if the last ``error`` allows."""
@@ -78,7 +92,7 @@ class Samples:
         with self.centred():
             if state.objective(state.x)[0] == -np.inf:
                 return -np.inf
-            state.climb(self.free)
+            self.climb()
             starved = [
                 (solves, inputs)
                 for solves, inputs, _ in self
@@ -87,7 +101,7 @@ class Samples:
             for solves, inputs in starved:
                 solves.redraw(inputs)
             if starved:
-                state.climb(self.free)
+                self.climb()
             return state.objective(state.x)[0]
 
     def restart(self, x: NDArray) -> float:
@@ -123,7 +137,7 @@ class Samples:
             ]
             root = np.zeros((free.size, free.sum()))
             with self.centred():
-                root[free] = whitening(state.climb(free), transformed)
+                root[free] = whitening(self.climb(), transformed)
                 # Shared draws move all units at once, so each can have enough and the total few.
                 noisy = not is_far and state.error_share(root) > _ROUGH
             redrawn = False
@@ -135,6 +149,16 @@ class Samples:
                     redrawn = True
             if not redrawn:
                 return
+
+    def _log_shares(self) -> list[NDArray]:
+        """Return the log of each draw's share of the population, for some of the units."""
+        rows = []
+        for solves, inputs, _ in self:
+            if not solves.term.extrapolates:
+                population, units = solves.term.population_at(inputs), len(solves.term.weights)
+                some = range(0, units, units if population.alike else units // 8 + 1)
+                rows += [population.log_weights(slice(i, i + 1))[0] for i in some]
+        return [log_softmax(np.fmax(row, -1e300)) for row in rows]
 
     def _is_starved(
         self, solves: Solves, inputs: list[NDArray], is_far: bool, share: float = 0.7

@@ -54,16 +54,18 @@ def compare_nodes(
     pull, curvature, precision = np.zeros((nodes, d)), np.zeros((d, d)), np.zeros((d, d))
     for rows, z, log_f, log_w in _blocks(path, inputs, solved):
         design = QuadraticRegression(z, log_f + log_w, fewest=6, most=4_096)
-        (before, old), (after, new) = _total(log_f + log_w), _total(solved[:, rows] + log_w)
-        changes[:, rows] = change = _difference(after, before)
+        (before, old), (after, new) = log_total(log_f + log_w), log_total(solved[:, rows] + log_w)
+        changes[:, rows] = change = difference(after, before)
         with np.errstate(invalid="ignore"):
             gaps = solved[:, rows] - log_f
             cliffs = abs(gaps - change[..., None]) > _CLIFF
         coefficients = design.fit(gaps)
         fitted = Quadratics.of_coefficients(matvec(design.pulls, design.targets(log_f)), d)
         own, edged = fitted.curvatures, (np.vecdot(old + new, cliffs) > 1e-3).any(axis=0)
-        if (log_f < log_f.max(axis=1, keepdims=True) - _NOTHING).any():
-            edged |= has_edge(design.unwhiten(fitted), z, log_f, log_w, log_f + log_w)
+        # A smooth f can fall to nothing too, but then most of its low draws are on the way there.
+        falls = log_f.max(axis=1, keepdims=True) - log_f
+        if (is_sheer := 2 * (falls > _NOTHING).sum(axis=1) > (falls > _CLIFF).sum(axis=1)).any():
+            edged |= is_sheer & has_edge(design.unwhiten(fitted), z, log_f, log_w, log_f + log_w)
         if edged.any():
             jumps[:] = True
             # No regression sees an edge move. The linear tilt that matches the mean does.
@@ -73,8 +75,8 @@ def compare_nodes(
         curves = Quadratics.of_coefficients(coefficients, d)
         furthest = np.maximum(furthest, np.linalg.norm(curves.slopes, axis=2).max(axis=1))
         tilts[:, rows] = design.unwhiten(curves).coefficients()
-        tilted, shares = _total(log_f + log_w + _at(tilts[:, rows], z))
-        levels[:, rows] = _difference(after, tilted)
+        tilted, shares = log_total(log_f + log_w + tilts_at(path, tilts[:, rows], rows, z))
+        levels[:, rows] = difference(after, tilted)
         # The residuals of a regression understate its errors.
         overfit = 1 + design.x.shape[1] / np.maximum(design.effective_draws, design.x.shape[1])
         influence += (weights[rows] * overfit) @ (new - shares)
@@ -102,17 +104,17 @@ def retilt(
     for rows, z, log_f, log_w in _blocks(path, inputs, solved):
         design = QuadraticRegression(z, log_f + log_w, fewest=6, most=4_096)
         with np.errstate(invalid="ignore"):
-            gaps = solved[:, rows] - log_f - _at(tilts[:, rows], z)
+            gaps = solved[:, rows] - log_f - tilts_at(path, tilts[:, rows], rows, z)
             typical = np.take_along_axis(gaps, (log_f + log_w).argmax(axis=1)[None, :, None], 2)
             cliffs = ~(abs(gaps - typical) < _CLIFF)
         # No regression sees an edge move, so the tilts of units that have one stay as they are.
-        smooth = np.vecdot(cliffs, _total(log_f + log_w)[1]) < 1e-6
+        smooth = np.vecdot(cliffs, log_total(log_f + log_w)[1]) < 1e-6
         curves = Quadratics.of_coefficients(design.fit(gaps) * smooth[..., None], z.shape[1])
         tilts[:, rows] += design.unwhiten(curves).coefficients()
-        tilted = _total(log_f + log_w + _at(tilts[:, rows], z))[0]
-        after = _total(solved[:, rows] + log_w)[0]
+        tilted = log_total(log_f + log_w + tilts_at(path, tilts[:, rows], rows, z))[0]
+        after = log_total(solved[:, rows] + log_w)[0]
         # With so few draws a unit may have none that is possible.
-        total += np.where(after > -np.inf, _difference(after, tilted), 0.0) @ weights[rows]
+        total += np.where(after > -np.inf, difference(after, tilted), 0.0) @ weights[rows]
     return tilts, total
 
 
@@ -146,11 +148,12 @@ def _blocks(
         yield rows, arrays[0][..., :n], arrays[1][:, :n], arrays[2][:, :n]
 
 
-def _at(tilts: NDArray, z: NDArray) -> NDArray:
-    return (tilts.swapaxes(0, 1) @ features(z)).swapaxes(0, 1)
+def tilts_at(path: Path, tilts: NDArray, rows: slice, z: NDArray) -> NDArray:
+    """Return some units' tilts (nodes, units, features) at points z (1 or units, d, n)."""
+    return path.tilted((tilts.swapaxes(0, 1) @ features(z)).swapaxes(0, 1), tilts, rows)
 
 
-def _total(logs: NDArray) -> tuple[NDArray, NDArray]:
+def log_total(logs: NDArray) -> tuple[NDArray, NDArray]:
     """Return the log of the sum over the last axis, and each term's share of it."""
     top = np.maximum(logs.max(axis=-1, keepdims=True), -1e300)
     terms = np.exp(logs - top)
@@ -159,6 +162,7 @@ def _total(logs: NDArray) -> tuple[NDArray, NDArray]:
         return (top + np.log(total))[..., 0], terms / np.maximum(total, 1)
 
 
-def _difference(after: NDArray, before: NDArray) -> NDArray:
+def difference(after: NDArray, before: NDArray) -> NDArray:
+    """Return the change in some logs, with a cliff in the place of a fall to zero."""
     with np.errstate(invalid="ignore"):
         return np.nan_to_num(after - before, posinf=0.0, neginf=-_CLIFF)

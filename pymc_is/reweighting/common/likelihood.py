@@ -24,23 +24,30 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.errors import warn
 from pymc_is.core.state import State
-from pymc_is.core.term import Estimate, Problem
+from pymc_is.core.term import Estimate
 from pymc_is.reweighting.bank.bank import Bank
+from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.rounds import Round
+from pymc_is.reweighting.bank.scales import from_normal, log_jacobian
+from pymc_is.reweighting.common import lattice
 from pymc_is.reweighting.common.coordinates import Coordinates
 from pymc_is.reweighting.common.expansion import (
     NodeChanges,
     compare_nodes,
+    difference,
+    log_total,
     posterior_shapes,
     retilt,
+    tilts_at,
 )
 from pymc_is.reweighting.common.fitting import SearchingTerm
 from pymc_is.reweighting.common.sample import draw_sample
-from pymc_is.reweighting.common.term import Common, Sensitivity, Solve
+from pymc_is.reweighting.common.solver import random_run, runs_of
+from pymc_is.reweighting.common.term import Common, Nodes, Rule, Sensitivity, Solve
 from pymc_is.reweighting.estimators.general import JointPath
 from pymc_is.reweighting.estimators.paths import Move, Path
-from pymc_is.reweighting.estimators.precision import GROUPS, Precision
-from pymc_is.reweighting.estimators.quadratics import features
+from pymc_is.reweighting.estimators.precision import GROUPS
+from pymc_is.reweighting.estimators.quadratics import Quadratics, features
 from pymc_is.reweighting.estimators.tables import Tables, held
 from pymc_is.reweighting.term import ReweightedTerm
 
@@ -58,10 +65,12 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
     """Its inputs are its path's, then the coordinates y."""
 
     aim, step, next_step = 0.05, _STEP, _STEP
+    population_at = ReweightedTerm.population_at
 
     def __init__(self, term: ReweightedTerm, coordinates: Coordinates, model: pm.Model) -> None:
         self.__dict__.update(term.__dict__)
         Common.__init__(self, term.bank, coordinates, model)
+        self.extrapolates = self.path.tables.ratio
         #: The path for θ₀. The jackknife must not reach it, so it has shared variables of its own.
         self._anchored = copy(self.path)
         self._anchored.tables = own = copy(self.path.tables)
@@ -77,15 +86,22 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
     def bounds(self) -> NDArray:
         return self.path.bounds
 
-    def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        self.settle()
-        return super().logp(value, *inputs)
-
     def total(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        if self.sample is None:
-            self.settle()
+        expanded = super().total(value, *inputs)
         plain = self._checked(super()._logp(self.own(inputs)), value).sum()
-        return pt.switch(self._is_centred, plain, super().logp(value, *inputs).sum())
+        return pt.switch(self._is_centred, plain, expanded)
+
+    def contributions(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return ReweightedTerm.logp(self, value, *inputs)
+
+    def expansion(self, value: NDArray, *inputs: NDArray) -> float:
+        return float(self.pointwise(inputs).sum())
+
+    def rules(self, probes: Sequence[Sequence[NDArray]]) -> list[Rule]:
+        is_suited = all(lattice.suits(self.path, self.own(x[1:])) for x in probes)
+        lattices = [Rule(self._on_lattice, size, True) for size in lattice.SIZES if is_suited]
+        draws = held(self.path.tables.log_f).shape[1]
+        return lattices + runs_of(self._on_sample, draws, 32 if self.bank.shared else 4)
 
     def centred_state(self) -> State:
         return {self._is_centred: np.array(True)}
@@ -126,17 +142,26 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         self.require_solves()
         return self._loglik(np, inputs)
 
-    def problems(self, precision: Precision, inputs: Sequence[NDArray]) -> list[Problem]:
-        return self.reach_problems(inputs[-1]) + super().problems(precision, inputs)
-
     def load(self, sample: Bank) -> None:
         self.path.check_capacity(sample.values.shape[-1])
         self.sample = sample
         self.path.tables.load(sample)
         self._clear()
 
+    def resume(self) -> bool:
+        has_resumed = super().resume()
+        self._find_middles()
+        return has_resumed
+
     def proposals(self, inputs: Sequence[NDArray], **options: Any) -> list[tuple[Any, float]]:
-        return self.path.proposals(self.own(inputs), **options)
+        proposals = self.path.proposals(self.own(inputs), **options)
+        if isinstance(self.path, JointPath) and self.bank.shared:
+            # With no control variate, only evenly spread draws keep the error small.
+            proposals = [
+                (x.simplified() if isinstance(x, GaussianMixture) else x, share)
+                for x, share in proposals
+            ]
+        return proposals
 
     def effective_draws(self, inputs: Sequence[NDArray]) -> NDArray:
         return self.precision(inputs).effective_draws
@@ -155,6 +180,7 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         parts, on_axes = [], []
         self._anchor(own)
         self.put(shapes=posterior_shapes(self.path, own))
+        self._find_middles()
 
         def gained(tilts: NDArray) -> NDArray:
             return np.nan_to_num([self._gains(np, x) for x in tilts], posinf=0.0)
@@ -211,6 +237,45 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         errors = held(self.shared["jackknife"]) @ held(self.shared["inverse"]) @ cov
         return float(np.sqrt((errors**2).sum(axis=0) / np.diag(cov)).max(initial=0.0))
 
+    def _on_lattice(
+        self, arguments: Sequence[NDArray], size: int, rng: np.random.Generator
+    ) -> Nodes | None:
+        with np.errstate(all="ignore"):
+            found = lattice.lattice(self.path, self.own(arguments[1:]), size, rng)
+        if found is None:
+            return None
+        u, log_w = found
+        return Nodes(u, lambda solved: self._weigh(np, log_total(solved + log_w)[0]).sum())
+
+    def _on_sample(
+        self, arguments: Sequence[NDArray], size: int, rng: np.random.Generator
+    ) -> Nodes | None:
+        """Solve a run of the draws again, with their tilted solves at the centre as a control.
+
+        The whole sample integrates the control, so the run has only what the tilt leaves to find.
+        """
+        own, tables = self.own(arguments[1:]), self.path.tables
+        with np.errstate(all="ignore"):
+            path = self.path_at(arguments[1:])
+            assert path.move is not None
+            (shift, tilts), integrals = path.move, path.evaluate(own)
+        if not self._weigh(np, integrals).sum() > -np.inf:
+            return None
+        run = random_run(tables.draws, size, rng)
+        z, log_w = path.normal_points(slice(None))[..., run], held(tables.offset)[:, run]
+        moved = z + (held(tables.origin) + shift)[:, None]
+        if isinstance(path, JointPath):
+            log_w = log_w + log_jacobian(from_normal(z.mT, *self.bounds), *self.bounds)
+
+        def loglik(solved: NDArray) -> float:
+            weights = log_w + lattice.log_population(path, own, moved)
+            control = held(tables.log_f)[:, run] + tilts_at(path, tilts[None], slice(None), z)[0]
+            after, before = (log_total(x + weights)[0] for x in (solved, control))
+            return self._weigh(np, integrals + difference(after, before)).sum()
+
+        u = from_normal(moved.mT, *self.bounds)
+        return Nodes(u[0] if self.bank.shared else u, loglik)
+
     def _clear(self) -> None:
         tables, k = self.path.tables, self.k
         size = tables.units * self.d * (self.d + 3) // 2
@@ -223,7 +288,14 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         self.put(pairs=np.zeros((k, k)), cubes=np.zeros((k, k)), jackknife=np.zeros((GROUPS, k)))
         if isinstance(self.path, JointPath):
             self.path.features.set_value(features(self.path.normal_points(slice(None))))
+        self._find_middles()
         self._anchor(None)
+
+    def _find_middles(self) -> None:
+        if isinstance(self.path, JointPath):
+            slopes, curvatures = Quadratics.of_coefficients(held(self.shared["shapes"])[0], self.d)
+            means = np.linalg.pinv(curvatures) @ slopes[..., None]
+            self.path.middles.set_value(features(means)[..., 0])
 
     def _anchor(self, inputs: Sequence[NDArray] | None) -> None:
         """Take a population as θ₀. Until there is a tilt, any will do."""

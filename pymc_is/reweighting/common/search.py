@@ -23,6 +23,8 @@ from pymc_is.reweighting.refine.running_fit import Plan, RunningFit, confirmed_w
 _MOST_STEPS, _MOST_DOUBTS = 40, 6
 # Two expansions whose standard errors agree to a fifth are each good to about a tenth.
 _STEADY = 0.2
+# Second differences magnify an estimate's simulation error up to so many times in its own error.
+_ERROR_IN_SE = 10
 
 
 class Iterate(NamedTuple):
@@ -202,7 +204,8 @@ class Search:
         state = self.state
         fit = state.finish()
         is_last = now.steps + 1 >= _MOST_STEPS
-        is_confirmed, is_steady = self._is_confirmed(), self._is_steady(now.se)
+        is_confirmed = self._is_confirmed()
+        is_steady = _ERROR_IN_SE * worst_share(fit) < _STEADY / 2 or self._is_steady(now.se)
         if is_confirmed and (is_last or self._is_precise(fit, is_steady)):
             self._measure_by_information()
             return _Verdict(fit)

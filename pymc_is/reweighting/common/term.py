@@ -3,7 +3,7 @@
 import weakref
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -11,11 +11,12 @@ import pytensor
 from numpy.typing import NDArray
 
 from pymc_is.core.state import State
-from pymc_is.core.term import Problem, Term
+from pymc_is.core.term import Term
 from pymc_is.inference.parameters import flatten
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.rounds import Round
 from pymc_is.reweighting.common.coordinates import Coordinates
+from pymc_is.reweighting.estimators.paths import PopulationOnDraws
 from pymc_is.reweighting.estimators.tables import held
 
 #: Solves the first n draws at some nodes δ (nodes, k), and yields the results a few nodes at a
@@ -67,10 +68,28 @@ class Sensitivity(NamedTuple):
     jumps: NDArray
 
 
+class Nodes(NamedTuple):
+    """Points u ([units,] n, d) to solve, and the function from their solves to a log-likelihood."""
+
+    points: NDArray
+    loglik: Callable[[NDArray], float]
+
+
+class Rule(NamedTuple):
+    """A way to get the log-likelihood at any (value, *inputs) from ``size`` solves there."""
+
+    #: Takes those arguments, the size and a generator. It gives None if they are impossible.
+    nodes: Callable[[Sequence[NDArray], int, np.random.Generator], Nodes | None]
+    size: int
+    unbiased: bool
+
+
 class Common(Term):
     """A term whose last input is y, with its sample and expansion in shared variables."""
 
-    solves = True
+    expanded = True
+    #: Whether control variates speak for a population that has left the draws.
+    extrapolates = False
     #: The weights of the units.
     weights: NDArray
     #: The share of a standard error that its simulation error is to be brought down to.
@@ -83,10 +102,13 @@ class Common(Term):
         self.k, self.d = coordinates.start.size, bank.draws.shape[-1]
         self.sample: Bank | None = None
         self.shared: dict[str, Any] = {}
-        #: Whether the expansion is known to suit the posterior, and whether a search is under way.
-        self.settled = self.searching = False
+        #: Whether a search is under way.
+        self.searching = False
         self._kept: dict[str, NDArray] = {}
         self._model: Callable[[], pm.Model | None] = weakref.ref(model)
+        #: The model whose posterior was last checked.
+        self._last_model = self._model
+        self._value_names = {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs}
         self.aimed = np.empty(0)
         #: The effective draws that the median unit needs in a rough sample.
         self.wanted = max(self.d * (self.d + 3), 20)
@@ -96,7 +118,7 @@ class Common(Term):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_model": type(None)}
+        return self.__dict__ | {"_model": type(None), "_last_model": type(None)}
 
     @property
     @abstractmethod
@@ -112,6 +134,10 @@ class Common(Term):
         """Return the proposals for a new sample, with their shares."""
 
     @abstractmethod
+    def population_at(self, inputs: Sequence[NDArray]) -> PopulationOnDraws:
+        """Return the population on the draws."""
+
+    @abstractmethod
     def effective_draws(self, inputs: Sequence[NDArray]) -> NDArray:
         """Return each unit's effective number of draws."""
 
@@ -124,6 +150,14 @@ class Common(Term):
         self, inputs: Sequence[NDArray], solve: Solve, n: int, few: int, full: bool
     ) -> Sensitivity:
         """Expand from ``n`` draws on the axes and ``few`` off them: to third order if ``full``."""
+
+    @abstractmethod
+    def expansion(self, value: NDArray, *inputs: NDArray) -> float:
+        """Return `total` for arrays."""
+
+    @abstractmethod
+    def rules(self, probes: Sequence[Sequence[NDArray]]) -> list[Rule]:
+        """Return the rules that suit some points, the preferred first. The last has no noise."""
 
     def outcomes(self, inputs: Sequence[NDArray]) -> NDArray:
         """Return a vector that moves by 1 for each standard error that the population does.
@@ -146,6 +180,10 @@ class Common(Term):
     def centred_state(self) -> State:
         """Return a state in which fits are quicker, but right only while y is at the centre."""
         return {}
+
+    def given(self, state: State) -> Self:
+        """Take only the settings. A fit's state holds an expansion too, which may be outdated."""
+        return super().given({x: state[x] for x in self.set_by_fits().values() if x in state})
 
     def restore(self, value: NDArray, *inputs: NDArray) -> bool:
         return not self.must_solve(inputs[-1])
@@ -235,16 +273,6 @@ class Common(Term):
             squared = steps @ held(self.shared["metric"]) @ steps
         close = squared <= times**2 * among_nodes(self.k) and (abs(steps) <= 20 * times).all()
         return self.sample is not None and bool(close)
-
-    def reach_problems(self, y: NDArray) -> list[Problem]:
-        """Name a point that the expansion cannot speak for."""
-        if not self.steps(np, y)[2] > 0:
-            return []
-        advice = (
-            f"{self.coordinates.keywords} went over {self.reach:.0f} standard errors from "
-            'where the model was solved; call pmi.refine(method="map") first, or tighten the priors'
-        )
-        return [Problem("common parameters far from their solves", advice)]
 
     def keep(self) -> None:
         """Keep the sample and the expansion with the bank, as docs/bank-format.md describes."""

@@ -29,6 +29,8 @@ from pymc_is.reweighting.estimators.tables import Tables, held
 from pymc_is.reweighting.populations.population import Population
 
 _TABLED = ValueGradOp(tabled_loglik, n_diff=1, value_ndim=1)
+# A step changes log f by under 1 across a posterior, which this bound alters by under 2%.
+_MOST_TILT = 4.0
 
 
 class GeneralPath(Path):
@@ -100,6 +102,8 @@ class JointPath(GeneralPath):
         #: For a move: the features (1 or units, features, draws) of the draws.
         shape = 1 if tables.bank.shared else None, None, None
         self.features = pytensor.shared(np.zeros((1, 0, 0)), name="bank_features", shape=shape)
+        #: The features (units, features) of the middle of each unit's posterior.
+        self.middles = pytensor.shared(np.zeros((0, 0)), name="bank_middles")
 
     def check_capacity(self, draws: int) -> None:
         tables = self.tables
@@ -131,7 +135,14 @@ class JointPath(GeneralPath):
         if self.move is None:
             return Weights(log_w, log_w)
         tilts = self.move.tilts[rows, None] @ self.tables.own(held(self.features), rows)
-        return Weights(log_w + tilts[:, 0], log_w)
+        return Weights(log_w + self.tilted(tilts[:, 0], self.move.tilts[rows], rows), log_w)
+
+    def tilted(self, table: Any, tilts: Any, rows: slice, xp: Any = np) -> Any:
+        """Bound a tilt. A tail may be only exponential, and a quadratic would outgrow that."""
+        middles = held(self.middles)[rows] if xp is np else self.middles
+        return _MOST_TILT * xp.tanh(
+            (table - (tilts * middles).sum(axis=-1)[..., None]) / _MOST_TILT
+        )
 
     def population_arrays(self, inputs: Sequence[NDArray] | None) -> list[NDArray]:
         return [np.zeros(held(self.tables.log_f).shape) if inputs is None else self._log_p(inputs)]
@@ -150,6 +161,7 @@ class JointPath(GeneralPath):
             if self.tables.bank.shared
             else (tilts[..., None] * features).sum(axis=1)
         )
+        tilt = self.tilted(tilt, tilts, slice(None), pt if symbolic else np)
         tilted, plain = (kernel(x, *rest, np.int64(PLAIN)) for x in (log_p + tilt, log_p))
         return value + tilted - plain.clip(np.array(-1e300), np.inf)
 

@@ -128,6 +128,10 @@ class Path(ABC):
         """Return `loglik` or `evaluate` for such a population."""
         return self.loglik(arrays) if symbolic else self.evaluate(arrays)
 
+    def tilted(self, table: Any, tilts: Any, rows: slice) -> Any:
+        """Return what some units' ``tilts`` add to log f, given the ``table`` of their values."""
+        return table
+
     def points(self, rows: slice) -> NDArray:
         """Return the points u (1 or units, draws, d) that some units' weights are for."""
         u = self.tables.own(

@@ -14,14 +14,16 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.state import State
-from pymc_is.core.term import Estimate, Health
+from pymc_is.core.term import Estimate
 from pymc_is.direct.weights import effective_size
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.rounds import Round
+from pymc_is.reweighting.bank.scales import shifted
 from pymc_is.reweighting.common.coordinates import Coordinates
 from pymc_is.reweighting.common.fitting import SearchingTerm
-from pymc_is.reweighting.common.term import Common, Sensitivity, Solve
+from pymc_is.reweighting.common.solver import random_run, runs_of
+from pymc_is.reweighting.common.term import Common, Nodes, Rule, Sensitivity, Solve
 from pymc_is.reweighting.estimators.tables import held
 from pymc_is.reweighting.moments.errors import first_root, weight_blocks
 from pymc_is.reweighting.moments.term import MomentsTerm
@@ -31,6 +33,7 @@ class CommonMomentsTerm(SearchingTerm, MomentsTerm):
     """Its inputs are those of a `MomentsTerm`, then the coordinates y."""
 
     aim = 0.1
+    population_at = MomentsTerm.population_at
 
     def __init__(self, term: MomentsTerm, coordinates: Coordinates, model: pm.Model) -> None:
         self.__dict__.update(term.__dict__)
@@ -42,14 +45,15 @@ class CommonMomentsTerm(SearchingTerm, MomentsTerm):
     def bounds(self) -> NDArray:
         return self.weighting.population.bounds
 
-    def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        self.settle()
-        return self.total(value, *inputs)
+    def contributions(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return MomentsTerm.logp(self, value, *inputs) - self.steps(pt, inputs[-1])[2] / 2
 
-    def total(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        if self.sample is None:
-            self.settle()
-        return super().logp(value, *inputs) - self.steps(pt, inputs[-1])[2] / 2
+    def expansion(self, value: NDArray, *inputs: NDArray) -> float:
+        return self.log_unbiased(value, *inputs, rng=None)
+
+    def rules(self, probes: Sequence[Sequence[NDArray]]) -> list[Rule]:
+        draws = held(self.weighting.offset).shape[1]
+        return runs_of(self._on_sample, draws, 128 if self.bank.shared else 4)
 
     def estimate(
         self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None
@@ -68,11 +72,6 @@ class CommonMomentsTerm(SearchingTerm, MomentsTerm):
         self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None
     ) -> float:
         return super().log_unbiased(value, *inputs, rng=rng) - self.steps(np, inputs[-1])[2] / 2
-
-    def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
-        health = super().diagnose(value, *inputs)
-        health.problems[:0] = self.reach_problems(inputs[-1])
-        return health
 
     def own(self, inputs: Sequence[Any], xp: Any = np) -> tuple[Any, Sequence[Any]]:
         self.require_solves()
@@ -103,27 +102,54 @@ class CommonMomentsTerm(SearchingTerm, MomentsTerm):
     def sensitivity_to(self, inputs: Sequence[NDArray], solved: NDArray) -> Sensitivity:
         before = held(self.weighting.outcomes)[..., : solved.shape[-1]]
         still = (solved.reshape(len(solved), -1) == before.ravel()).mean(axis=1)
-        return self._sensitivity(inputs, self._changes(inputs, solved))._replace(jumps=still > 0.9)
+        return self._sensitivity(inputs, self._changes(inputs[1:-1], solved))._replace(
+            jumps=still > 0.9
+        )
 
     def expand(
         self, inputs: Sequence[NDArray], solve: Solve, n: int, few: int, full: bool
     ) -> Sensitivity:
         nodes = np.vstack([np.eye(self.k), -np.eye(self.k)])
-        changes = np.concatenate([self._changes(inputs, solved) for _, solved in solve(nodes, n)])
+        changes = np.concatenate(
+            [self._changes(inputs[1:-1], solved) for _, solved in solve(nodes, n)]
+        )
         up, down = changes[: self.k], changes[self.k :]
         sensitivity = self._sensitivity(inputs, (up - down) / 2)
         self.put(levels=np.vstack([up - down, up + down]).reshape(2 * self.k, -1) / 2)
         # Steps this long cannot show that the outcomes are smooth.
         return sensitivity._replace(jumps=np.ones(self.k, bool))
 
-    def _changes(self, inputs: Sequence[NDArray], solved: NDArray) -> NDArray:
-        """Return the change (nodes, units, outcomes) in the expected outcomes at some nodes."""
-        n, parts = solved.shape[-1], []
-        solved = solved.reshape(len(solved), -1, self._shape[1], n)
-        for rows, _, w, f in weight_blocks(self.weighting, inputs[1:-1], self._shape[0], True):
-            own = solved if solved.shape[1] == 1 else solved[:, rows.start : rows.stop]
-            w = w[:, :n] / np.maximum(w[:, :n].sum(axis=1, keepdims=True), 1e-300)
-            parts.append(((own - f[..., :n]) @ w[..., None])[..., 0])
+    def _on_sample(
+        self, arguments: Sequence[NDArray], size: int, rng: np.random.Generator
+    ) -> Nodes | None:
+        """Solve a run of the draws again, and add its change to the whole sample's outcomes."""
+        value, *inputs = arguments
+        with np.errstate(all="ignore"):
+            if not self.expansion(*arguments) > -np.inf:
+                return None
+        draws, own = held(self.weighting.draws), self.own(inputs)[1]
+        run = random_run(draws.shape[1], size, rng)
+        shift = held(self.shared["shear"]) @ self.steps(np, inputs[-1])[0]
+        u = shifted(draws[:, run], shift, *self.bounds)[0]
+
+        def loglik(solved: NDArray) -> float:
+            [changes] = self._changes(own, solved[None], run.start)
+            rest = self._arguments(value, inputs, np)[1:]
+            return float(self.weighting.op.evaluate(changes, *rest)[0])
+
+        return Nodes(u[0] if self.bank.shared else u, loglik)
+
+    def _changes(self, own: Sequence[NDArray], solved: NDArray, first: int = 0) -> NDArray:
+        """Return the change (nodes, units, outcomes) in the expected outcomes at some nodes.
+
+        ``solved`` is a run of the draws from the ``first``, and ``own`` the weighting's inputs.
+        """
+        run, parts = slice(first, first + solved.shape[-1]), []
+        solved = solved.reshape(len(solved), -1, self._shape[1], solved.shape[-1])
+        for rows, _, w, f in weight_blocks(self.weighting, own, self._shape[0], True):
+            after = solved if solved.shape[1] == 1 else solved[:, rows.start : rows.stop]
+            w = w[:, run] / np.maximum(w[:, run].sum(axis=1, keepdims=True), 1e-300)
+            parts.append(((after - f[..., run]) @ w[..., None])[..., 0])
         return np.concatenate(parts, axis=1)
 
     def _sensitivity(self, inputs: Sequence[NDArray], changes: NDArray) -> Sensitivity:

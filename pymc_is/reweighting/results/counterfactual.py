@@ -1,5 +1,7 @@
 """Solving a user's function at a bank's draws, for `expect`."""
 
+import hashlib
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -19,11 +21,46 @@ from pymc_is.reweighting.common.term import Common
 from pymc_is.reweighting.moments.term import MomentsTerm
 from pymc_is.reweighting.results.averages import Averages
 from pymc_is.reweighting.term import ReweightedTerm
+from pymc_is.running.checkpoints import Table
 
-# For each bank, the solves of a call that was stopped.
-_STOPPED: WeakKeyDictionary[Bank, Trials] = WeakKeyDictionary()
 # The names that the result of `expect` uses itself.
 _TAKEN = ("mean", "se", "simulation_se", "draws", "draw")
+
+
+class _Calls:
+    """This process's calls of `expect` on one bank.
+
+    No test can tell whether saved solves are those of a function. So on disk a call goes by its
+    function's name and the number of earlier calls of that name, which a script would repeat.
+    """
+
+    def __init__(self) -> None:
+        self._finished: Counter[str] = Counter()
+        self._open: Trials | None = None
+
+    def begin(self, bank: Bank, function: Callable[..., Any], resume: bool) -> Trials:
+        """Return a call's checkpoints, which are empty unless it is to ``resume``."""
+        if self._open is None or not resume:
+            name = _name(function)
+            tag = hashlib.sha256(f"{name} {self._finished[name]}".encode()).hexdigest()[:12]
+            self._open = Trials(bank._contents.folder, 1, f"expect_{tag}")
+        if not resume and self._open.solves:
+            self._open.clear()
+        return self._open
+
+    def finish(self, function: Callable[..., Any]) -> None:
+        """Drop the checkpoints of the call that was begun."""
+        assert self._open is not None
+        self._open.clear()
+        self._open = None
+        self._finished[_name(function)] += 1
+
+
+_CALLS: WeakKeyDictionary[Bank, _Calls] = WeakKeyDictionary()
+
+
+def _name(function: Callable[..., Any]) -> str:
+    return getattr(function, "__qualname__", type(function).__qualname__)
 
 
 class Counterfactual:
@@ -48,19 +85,20 @@ class Counterfactual:
         if isinstance(term, Common):
             term.require_solves()
             bank, self.middle = term.sample or bank, term.steps(np, inputs[-1])[0]
-        if not resume or term.bank not in _STOPPED:
-            _STOPPED[term.bank] = Trials(None, 1)
-        self.trials = _STOPPED[term.bank]
-        try:
-            self._prepare(bank, inputs, average)
-        except BaseException as error:
-            if self.trials.solves:
-                error.add_note(
-                    f"{self.trials.solves:,} finished solves are kept in memory: "
-                    "expect(..., resume=True) carries on, with this function or a mended one."
-                )
-            raise
-        del _STOPPED[term.bank]
+        with term.bank._turn:
+            calls = _CALLS.setdefault(term.bank, _Calls())
+            self.trials = calls.begin(term.bank, function, resume)
+            try:
+                self._prepare(bank, inputs, average)
+            except BaseException as error:
+                if self.trials.solves:
+                    error.add_note(
+                        f"{self.trials.solves:,} finished solves are kept in "
+                        f"{term.bank.path or 'memory'}: expect(..., resume=True) carries on, with "
+                        "this function or a mended one."
+                    )
+                raise
+            calls.finish(function)
 
     def __call__(self, inputs: list[NDArray]) -> NDArray:
         value = self.averages(inputs)
@@ -142,8 +180,13 @@ class Counterfactual:
                 )
             options = {"progressbar": self.progressbar}
             values = solve_points(self.solver, points, settings, layout, store, **options)
-            finite = np.isfinite(values).reshape(-1, layout.width, values.shape[-1]).all(axis=1)
-            if not finite.all():
-                store.solved[~finite.ravel()] = False
-                raise ValueError("function returned -inf, which has no mean: return finite numbers")
+        if np.isfinite(values).all():
+            return values
+        # A mended function gets another try wherever the checkpoint holds -inf.
+        again = Table(points[..., 0, 0].size, layout.width, values.shape[-1])
+        again.table[:] = values.reshape(again.table.shape)
+        again.solved[:] = np.isfinite(again.table).all(axis=1).ravel()
+        values = solve_points(self.solver, points, settings, layout, again, **options)
+        if not np.isfinite(values).all():
+            raise ValueError("function returned -inf, which has no mean: return finite numbers")
         return values

@@ -59,7 +59,8 @@ def expect(
         The most draws of a posterior to use.
     resume : bool
         Whether to keep the solves of the last call, which an error or Ctrl-C stopped. ``function``
-        may have been mended since, but must give what it gave before.
+        may have been mended since, but must give what it gave before. If the bank has a ``path``,
+        they outlast the process, and are found again by the function's name.
     model : Model, optional
         By default the fit's own, or the one in context.
     progressbar : bool

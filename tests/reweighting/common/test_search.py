@@ -15,6 +15,7 @@ from scipy import special, stats
 
 import pymc_is as pmi
 from pymc_is.inference.objective import Objective
+from pymc_is.native.graphs.evaluation import Graph
 
 QUIET = {"random_seed": 1, "progressbar": False}
 DATA = LinearMixed()
@@ -156,13 +157,12 @@ def test_loglik_solves_where_it_must(bank):
 def test_the_posterior_of_a_linear_mixed_model(bank):
     """Both sides are weighted draws from one wide t, so they share their Monte Carlo error."""
     model = model_of(bank)
-    model.logp()
+    logp = Graph(model.value_vars, [model.logp(jacobian=False)])
     law = stats.multivariate_t(BEST, 1.3 * COV, df=2)
     t = law.rvs(6_000, random_state=0)
     t = t[(t[:, [1, 4]] > 0).all(axis=1)]
     prior = stats.norm.logpdf(t, 0, [50, 2, 5, 5, 2]).sum(axis=1)
-    objective = Objective(model, "map")
-    ours = [objective(x)[0] for x in np.where([0, 1, 0, 0, 1], np.log(abs(t)), t)]
+    ours = [logp(x[0], x[1], x[2:4], x[4])[0] for x in np.where([0, 1, 0, 0, 1], np.log(abs(t)), t)]
     exact, ours = DATA.exact(t).sum(axis=1) + prior, np.array(ours)
     # No far point may be so much too high as to make a mode.
     assert ours[exact < exact.max() - 15].max() < exact.max() - 8

@@ -137,3 +137,25 @@ def test_a_call_that_was_stopped_resumes(stop, linear_bank, normal_model):
     # Each call solves the first draw once more, to see the result's shape.
     assert len(seen) == 8_192 + 2 and len(set(seen)) == 8_192
     assert result["mean"] == pytest.approx(np.exp(1 / 8), abs=1e-3)
+
+
+def test_the_solves_of_a_stopped_call_are_saved_with_the_bank(
+    linear, solve, normal_model, tmp_path
+):
+    bank, seen, stops = solve(linear.loglik, 2_048, path=tmp_path), [], [1_000]
+    at = {"mu": np.zeros(2), "sigma": np.ones(2)}
+
+    def growth(u):
+        if stops and len(seen) > stops[0]:
+            raise KeyboardInterrupt(stops.pop())
+        seen.extend(u)
+        return np.exp(u[:, 0] / 2)
+
+    with pytest.raises(KeyboardInterrupt):
+        pmi.expect(at, growth, model=normal_model(bank))
+    options = {"model": normal_model(reopened := pmi.load_bank(tmp_path)), "resume": True}
+    # Another function has solves of its own.
+    assert pmi.expect(at, lambda u: u[:, 0], **options)["mean"] == pytest.approx(0, abs=1e-3)
+    assert pmi.expect(at, growth, **options)["mean"] == pytest.approx(np.exp(1 / 8), abs=3e-3)
+    assert len(seen) == 2_048 + 2 and reopened.solves == 2_048
+    assert not list(tmp_path.glob("expect*"))

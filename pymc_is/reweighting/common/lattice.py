@@ -1,0 +1,92 @@
+"""One random coefficient, alike for all units: the integral by a randomly shifted lattice.
+
+The nodes are evenly spaced quantiles of a wide t law. The integrand over its density then falls to
+zero at both ends, so the error falls faster than any power of the nodes' number. The shift makes
+each unit's likelihood unbiased, and needs nothing of the expansion.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from pymc_is.reweighting.bank.scales import from_normal, log_jacobian
+from pymc_is.reweighting.estimators.gaussian import GaussianPath
+from pymc_is.reweighting.estimators.general import JointPath
+from pymc_is.reweighting.estimators.paths import Path
+from pymc_is.reweighting.estimators.quadratics import Quadratics
+from pymc_is.reweighting.estimators.tables import held
+
+#: Past these sizes, the units' posteriors are sharp enough for the sample to serve them better.
+SIZES = (16, 24, 32, 48, 64)
+# The t law's scale in population sds, which spaces the nodes nearly evenly out to 3 of them.
+_WIDTH, _DF = 2.0, 4
+# Further out than this many sds, the solver is spared and f is taken to have levelled off.
+_FURTHEST = 8.0
+
+
+def suits(path: Path, inputs: Sequence[NDArray]) -> bool:
+    """Tell whether one lattice can serve all the units, however narrow their population is."""
+    if path.tables.d > 1 or not path.tables.bank.shared:
+        return False
+    if isinstance(path, JointPath):
+        return not path.population.by_unit
+    return len(inputs[0]) == 1 and all((x == x[:, :1]).all() for x in inputs)
+
+
+def lattice(
+    path: Path, inputs: Sequence[NDArray], size: int, rng: np.random.Generator
+) -> tuple[NDArray, NDArray] | None:
+    """Return the nodes u (size, 1) and their log weights, or None for an impossible population."""
+    centre, sd = _extent(path, inputs)
+    if not (np.isfinite(centre) and 0 < sd < np.inf):
+        return None
+    t, log_q = _quantiles(size, rng.random())
+    if isinstance(path, GaussianPath):
+        log_w = -((_WIDTH * t) ** 2) / 2 - log_q
+    else:
+        log_w = log_population(path, inputs, centre + _WIDTH * sd * t[None, None])[0] - log_q
+    z = centre + sd * np.clip(_WIDTH * t, -_FURTHEST, _FURTHEST)
+    # The solver need not know what to do outside the population's support.
+    z = np.where(log_w > -np.inf, z, z[log_w.argmax()])
+    # Normalising makes a likelihood that is flat exact.
+    return from_normal(z[:, None], *path.bounds), log_w - special.logsumexp(log_w)
+
+
+def log_population(path: Path, inputs: Sequence[NDArray], z: NDArray) -> NDArray:
+    """Return the log density (1 or units, n) of points z (1 or units, d, n) on the normal scale.
+
+    A normal population is widened by the bandwidth, so that it never falls between the points.
+    """
+    if isinstance(path, JointPath):
+        u = from_normal(z.mT, *path.bounds)
+        log_p = path.population.density_at(u, inputs) - log_jacobian(u, *path.bounds)
+        return np.where(log_p < np.inf, log_p, -np.inf)
+    origin, bandwidth, parts = held(path.tables.origin), held(path.tables.bandwidth), []
+    for weight, mean, cov in zip(*inputs, strict=True):
+        normals, constants = Quadratics.of_normals(mean - origin, cov + np.diag(bandwidth))
+        parts.append(normals.at(z - origin[:, None]) + (constants + np.log(weight))[:, None])
+    return np.logaddexp.reduce(parts)
+
+
+def _extent(path: Path, inputs: Sequence[NDArray]) -> tuple[float, float]:
+    """Return the population's middle and sd on the normal scale, or what stand for them."""
+    if isinstance(path, GaussianPath):
+        return inputs[1].flat[0], np.sqrt(inputs[2].flat[0])
+    z = path.normal_points(slice(1))
+    centre, sd, (t, log_q) = z.mean(), z.std(), _quantiles(256, 0.5)
+    # The density costs no solves, so a fine lattice closes in on the population's quantiles.
+    for _ in range(8):
+        z = centre + _WIDTH * sd * t
+        shares = special.softmax(log_population(path, inputs, z[None, None])[0] - log_q)
+        low, high = np.interp(special.ndtr([-1.5, 1.5]), np.cumsum(shares) - shares / 2, z)
+        centre, sd, before = (low + high) / 2, (high - low) / 3, sd
+        if not sd < before / 4 and not sd > 4 * before:
+            break
+    return centre, sd
+
+
+def _quantiles(size: int, shift: float) -> tuple[NDArray, NDArray]:
+    t = special.stdtrit(_DF, (np.arange(size) + shift) / size)
+    return t, -(_DF + 1) / 2 * np.log1p(t**2 / _DF)

@@ -1,0 +1,123 @@
+"""The likelihood at any parameters, from solves there. The bank keeps every result."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.reweighting.bank.worker import SolveError
+from pymc_is.reweighting.common.term import Common, Nodes, Rule
+
+# Values that are solved for at once.
+_BATCH = 2**23
+_KEYS, _VALUES = "solved_keys", "solved_values"
+
+
+class _Job(NamedTuple):
+    """A point that the bank has no result for."""
+
+    key: int
+    y: NDArray
+    nodes: Nodes
+
+
+class RuleSolver:
+    """A term's log-likelihood by one rule, within ``cap`` solves in its bank.
+
+    A result is kept under a hash of all that it depends on. So a call that was stopped, or is made
+    again, solves only what is new. ``mark`` is a value of the expansion, which stands in that hash
+    for the population's family, the weights and the data.
+    """
+
+    def __init__(self, term: Common, rule: Rule, cap: float, mark: float) -> None:
+        self._term, self._bank, self.rule, self._cap = term, term.bank, rule, cap
+        self.cost = rule.size * (1 if term.bank.shared else len(term.bank.values))
+        self.unbiased, self._mark = rule.unbiased, mark
+
+    def __call__(self, points: Sequence[Sequence[NDArray]], seeds: NDArray) -> NDArray:
+        known, bank = self._known(), self._bank
+        # Solves that a killed run left count when they are replayed, as they did then.
+        left = self._cap - bank.solves + bank._trials.solves
+        keys, jobs = [], {}
+        for arguments, seed in zip(points, seeds, strict=True):
+            key = self._key(arguments, seed)
+            if key not in known and key not in jobs:
+                nodes = self.rule.nodes(arguments, self.rule.size, np.random.default_rng(seed))
+                if nodes is not None and (left := left - self.cost) < 0:
+                    break
+                if nodes is not None:
+                    jobs[key] = _Job(key, arguments[-1], nodes)
+            keys.append(key)
+        todo, count = list(jobs.values()), _BATCH // (bank.values[..., 0].size * self.rule.size) + 1
+        for first in range(0, len(todo), count):
+            self._solve(todo[first : first + count])
+        known = self._known()
+        return np.array([known.get(key, -np.inf) for key in keys])
+
+    def _solve(self, jobs: list[_Job]) -> None:
+        """Solve some points, and put their results in the place of their checkpoint."""
+        bank, points = self._bank, np.array([job.nodes.points for job in jobs])
+        results = {}
+        with np.errstate(all="ignore"):
+            settings = [self._term.solver_setting(job.y) for job in jobs]
+            try:
+                solved = bank._solve(points, settings, checkpoint=True)
+                results = {j.key: j.nodes.loglik(x) for j, x in zip(jobs, solved, strict=True)}
+            except SolveError:
+                if len(jobs) > 1:
+                    for job in jobs:
+                        self._solve([job])
+                elif self._term.steps(np, jobs[0].y)[2] > 0:
+                    # Only this far past any posterior may the solver fail.
+                    results = {jobs[0].key: -np.inf}
+                else:
+                    raise
+        with bank._turn:
+            known = self._known() | results
+            bank._annotate(**{_KEYS: np.array([*known], np.int64), _VALUES: [*known.values()]})
+            bank._count(bank._trials.drop(points, settings))
+
+    def _known(self) -> dict[int, float]:
+        keys, values = (self._bank._notes.get(x, np.empty(0)).tolist() for x in (_KEYS, _VALUES))
+        return dict(zip(keys, values, strict=True))
+
+    def _key(self, arguments: Sequence[NDArray], seed: int) -> int:
+        digest = hashlib.sha256(repr((self.rule.size, self.rule.unbiased, int(seed))).encode())
+        for part in (self._mark, *arguments[1:]):
+            digest.update(np.ascontiguousarray(part, "<f8").data)
+        return int.from_bytes(digest.digest()[:8], "little", signed=True)
+
+
+def cheapest_solver(
+    term: Common, probes: Sequence[Sequence[NDArray]], tolerance: float, cap: float
+) -> RuleSolver:
+    """Take the first of a term's rules whose error, measured by solving twice, is small enough."""
+    mark = sum(term.expansion(*arguments) for arguments in probes[:1])
+    *solvers, whole = (RuleSolver(term, rule, cap, mark) for rule in term.rules(probes))
+    twice = [arguments for arguments in probes for _ in range(2)]
+    for solver in solvers:
+        values = solver(twice, np.arange(len(twice)))
+        if len(values) < len(twice):
+            raise ValueError(
+                f"solves={cap:,.0f} is a cap on all of the bank's solves, and too few are left to "
+                f"start: give solves of at least {cap + 500 * solver.cost:,.0f}"
+            )
+        first, second = values[::2], values[1::2]
+        gaps = np.subtract(first, second, out=np.zeros(len(probes)), where=first != second)
+        if gaps @ gaps <= 2 * len(probes) * tolerance**2:
+            return solver
+    return whole
+
+
+def runs_of(nodes: Callable[..., Nodes | None], draws: int, fewest: int) -> list[Rule]:
+    """Return the rules that solve a run of a sample's draws, doubling up to all of them."""
+    sizes = [fewest << k for k in range(draws.bit_length()) if fewest << k <= draws // 2]
+    return [Rule(nodes, size, False) for size in (*sizes, draws)]
+
+
+def random_run(draws: int, size: int, rng: np.random.Generator) -> slice:
+    """Return one of the runs of a size that a sample can be cut into. Each is a fair sample."""
+    first = size * int(rng.integers(draws // size))
+    return slice(first, first + size)
