@@ -3,10 +3,14 @@ VENV ?= .venv
 LOWEST ?= .venv-lowest
 BIN := $(VENV)/bin
 
-.PHONY: test test-lowest demo examples lint docs bench sweep pictures install-check
+.PHONY: test test-bounds test-lowest demo examples lint docs bench sweep pictures install-check
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# Kernels do not check their indices. Here numba does, on a model of each kind.
+test-bounds: $(VENV)/.test
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest tests/test_sweep.py -k random_models
 
 # Each dependency at its floor, which needs Python 3.11. Pass options as in: TESTS="tests/kriging -x"
 test-lowest: $(LOWEST)/.ready

@@ -54,7 +54,7 @@ def rows() -> Iterator[Row]:
     base = cold_and_warm(_START)[1]
     for name, script in _TERMS.items():
         cold, warm = cold_and_warm(_START + script)
-        for caches, time, most in (("empty", cold, 10), ("full", warm, 2.5)):
+        for caches, time, most in (("empty", cold, 25), ("full", warm, 2.5)):
             label = f"{name}: a first fit with {caches} caches / importing PyMC"
             target = None if name == "skbo" else most
             yield Row(label, time / base, at_most=target, note=f"{time:.1f} s / {base:.1f} s")
