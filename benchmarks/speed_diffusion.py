@@ -36,9 +36,11 @@ def kernel_rows() -> Iterator[Row]:
     rng = np.random.default_rng(1)
     x = diffusions.simulate_gcir(rng, 1_000, 0.1, *TRUTH.values())
     numbers, point = rng.choice(x, 1_000_000), np.array(list(TRUTH.values()))
-    limit = pmi.loglik(TRUTH, model=gcir(x, substeps=20, draws=4_000), random_seed=1)
+    limit = pmi.loglik(
+        TRUTH, model=gcir(x, substeps=20, draws=4_000, bridge="modified"), random_seed=1
+    )
     for label, extrapolate, target in (("K=10, M=100", False, 3), ("extrapolated", True, None)):
-        model = gcir(x, extrapolate=extrapolate, substeps=10, draws=100)
+        model = gcir(x, extrapolate=extrapolate, substeps=10, draws=100, bridge="modified")
         reported = pmi.loglik(TRUTH, model=model, random_seed=1).se
         function = model.logp_dlogp_function(ravel_inputs=True)
         function.set_extra_values({})

@@ -20,6 +20,9 @@ from pymc_is.inference.latent import without_missing_responses
 from pymc_is.inference.parameters import check_names
 from pymc_is.native.graphs.evaluation import Graph, shapes_of
 
+# No term refines a log-likelihood whose error is below this, and asking costs several estimates.
+_ACCURATE = 0.1
+
 
 class Point(NamedTuple):
     """A model at one set of parameters, short of running its terms."""
@@ -147,7 +150,7 @@ def loglik(
 ) -> Estimate:
     """Estimate a model's log-likelihood, on fresh random numbers where its terms can draw them.
 
-    A grid or a number of substeps that was left open is first refined at these values.
+    A grid or a number of substeps that was left open is refined at these values, if need be.
 
     Parameters
     ----------
@@ -165,4 +168,8 @@ def loglik(
     """
     likelihood = Likelihood(pm.modelcontext(model))
     values, rng = likelihood.checked(params, "params"), as_rng(random_seed)
-    return likelihood.refined(values)(values, rng)
+    estimate = likelihood(values, rng)
+    if estimate.se + estimate.discretisation_error < _ACCURATE:
+        return estimate
+    finer = likelihood.refined(values)
+    return finer(values, rng) if any(bound.term.state for bound in finer.terms) else estimate
