@@ -19,7 +19,7 @@ class PanelPredictive(Predictive):
     def _graph(self) -> Graph:
         tables = [
             pt.second(law.arguments[VALUE], x)
-            for law in self._laws
+            for law in self._families
             for x in (*law.arguments.values(), *law.unknown)
         ]
         stacked = [x.reshape((-1, x.shape[2])) for x in self._assembly.batched(tables)]

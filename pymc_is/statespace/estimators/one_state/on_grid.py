@@ -54,13 +54,14 @@ def run_grid(
     start_sd = _sd(chain.steps[ADDED, 0], chain.mean[0])
     start_sd = max(start_sd, KNOWN_START * arguments[0, 2] if len(guide) > 1 else 0.0)
     stepping = System(*system[:2], arguments, *system[3:])
-    steps = flatten(stepping, layout, LINEAR)
+    steps: Steps = flatten(stepping, layout, LINEAR)
     steps = Steps(*steps[:5], start_sd, *steps[6:])
 
     resolution = Resolution(FIRST_DEPTH, fineness, _ROOM)
     grid, by = filter_and_smooth(stepping, layout, steps, resolution, guide, want_gradient)
 
-    gradient = System(by.offset, by.design, *new_gradient(system)[2:8], by.parameters)
+    zeros: System = new_gradient(system)
+    gradient = System(by.offset, by.design, *zeros[2:8], by.parameters)
     bars = zero_rows(4, count)
     bars[DRIFT, 0], bars[ADDED, 0] = by.start[0], by.root[0, 0] / (2 * start_sd)
     for t in range(1, len(guide)):
