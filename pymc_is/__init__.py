@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from pymc_is.statespace.distribution import StateSpace
     from pymc_is.statespace.model import components
     from pymc_is.statespace.panel.by_unit import loglik_by_unit
+    from pymc_is.statespace.results.leave_one_out import leave_one_out
     from pymc_is.statespace.results.residuals import residuals
     from pymc_is.statespace.results.smoothing import smooth
 
@@ -62,6 +63,7 @@ _HOMES = {
     "load_bank": "reweighting.bank.loading",
     "load_fit": "inference.saving.loading",
     "loglik": "inference.likelihood",
+    "leave_one_out": "statespace.results.leave_one_out",
     "loglik_by_unit": "statespace.panel.by_unit",
     "presolve": "reweighting.bank.presolve",
     "refine": "reweighting.refining",
@@ -97,6 +99,7 @@ __all__ = [
     "fit_ml",
     "fit_msm",
     "forecast",
+    "leave_one_out",
     "load_bank",
     "load_fit",
     "loglik",

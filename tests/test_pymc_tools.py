@@ -111,8 +111,7 @@ def test_log_likelihoods_are_the_same_under_jax(term):
     logps = fit.model.logp(fit.model.observed_RVs, sum=False)
     (found,) = get_jaxified_graph(fit.model.value_vars, logps)(*point)
     np.testing.assert_allclose(found, idata.log_likelihood["y"][0, 0], rtol=1e-6)
-    if term not in ("state_space", "panel"):
-        assert found.sum() == pytest.approx(pmi.loglik(draw, model=fit.model).value, abs=0.1)
+    assert found.sum() == pytest.approx(pmi.loglik(draw, model=fit.model).value, abs=0.1)
 
 
 @pytest.mark.parametrize("term", ["state_space", "diffusion"])
@@ -125,4 +124,4 @@ def test_log_likelihoods_with_dims_and_gaps(term):
     idata = pmi.fit_ml(model=model).to_idata(draws=2, random_seed=1)
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         pm.compute_log_likelihood(idata, model=model, progressbar=False)
-    assert idata.log_likelihood["y"].size == 2 * {"state_space": 40, "diffusion": 38}[term]
+    assert idata.log_likelihood["y"].size == 2 * {"state_space": 39, "diffusion": 38}[term]

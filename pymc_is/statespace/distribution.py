@@ -137,7 +137,7 @@ def StateSpace(
     records = 16.0 * (sites + len(y)) * states * (2 * states + 3 * BLOCK)
     check_size(records, "the likelihood's gradient", "use fewer states or a shorter series")
     check_data(assembly, y, labels, may_change=is_tensor(observed))
-    drop_missing = dims is None and bool(np.isnan(y).any())
+    drop_missing = bool(np.isnan(y).any())
     if isinstance(assembly, PanelAssembly):
         unit = _choose_estimator(assembly.unit, labels.name, method, draws, seed)
         pooled = for_panel(unit, assembly, y.size, as_cores(cores))

@@ -28,6 +28,7 @@ from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.model.predictive import Predictive
 from pymc_is.statespace.results.forecasting import forecast_points
 from pymc_is.statespace.results.nonlinear_paths import prior_observations
+from pymc_is.statespace.results.one_step import one_step_densities
 from pymc_is.statespace.results.pointwise import Pointwise
 from pymc_is.statespace.results.prior_paths import prior_signal
 from pymc_is.statespace.results.series import Points, Summary
@@ -72,7 +73,7 @@ class StateSpaceTerm(Term):
         total = self.total(value, *inputs)
         shape = [(~pt.isnan(value)).sum()] if self._drop_missing else value.shape
         shares = pt.full(shape, total / pt.prod(shape))
-        return Pointwise(self._leave_out)(shares, value, *inputs)
+        return Pointwise(self._elements)(shares, value, *inputs)
 
     def best_density(self, *arguments: NDArray) -> Approximation:
         """Fit the density that smoothing and prediction use, whatever the likelihood's method."""
@@ -156,9 +157,10 @@ class StateSpaceTerm(Term):
             raise ValueError("units is only for a term with panel=True")
         return summary(self.refined(*points[0]), points)
 
-    def _leave_out(self, value: NDArray, *inputs: NDArray) -> NDArray:
-        densities = self.estimator.leave_one_out(*self.assembly.numeric(value, *inputs))
-        # ArviZ refuses an entry that is the same in every draw, so this is not quite zero.
-        densities[np.isnan(densities)] = 1e-10 * np.nansum(densities) / value.size
-        table = densities.reshape(value.shape)
-        return table[~np.isnan(value)] if self._drop_missing else table
+    def _elements(self, value: NDArray, *inputs: NDArray) -> NDArray:
+        """Return the one-step log density for each element of `logp`, or NaN if it is diffuse."""
+        table, is_seen = self._one_step(value, *inputs), ~np.isnan(value)
+        return table[is_seen] if self._drop_missing else np.where(is_seen, table, 0.0)
+
+    def _one_step(self, value: NDArray, *inputs: NDArray) -> NDArray:
+        return one_step_densities(self, [value, *inputs]).reshape(value.shape)

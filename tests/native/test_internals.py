@@ -105,5 +105,5 @@ def test_a_rewrite_can_tell_who_reads_a_variable(internals):
     both = internals.OpFromGraph([X], [X + 1, X + 2])(X)
     graph = internals.FunctionGraph(outputs=[both[0], total := both[0].sum()], clone=False)
     assert internals.is_read(graph, both[0]) and not internals.is_read(graph, both[1])
-    assert internals.is_only_returned(graph, total)
-    assert not internals.is_only_returned(graph, both[0])
+    assert not internals.is_only_summed(graph, both[0])
+    assert internals.is_only_summed(internals.FunctionGraph(outputs=[total], clone=False), both[0])

@@ -170,7 +170,7 @@ def _through_python(op: Any, node: Apply, **kwargs: Any) -> Any:
 
 
 def jax_through_python(op: Any, node: Apply, **kwargs: Any) -> Callable[..., Any]:
-    """Call an Op's Python from JAX. Its first input is the shape of its one output."""
+    """Call an Op's Python from JAX. Its one output is like its first input."""
     import jax
 
     def perform(*inputs: Any) -> Any:
@@ -179,10 +179,9 @@ def jax_through_python(op: Any, node: Apply, **kwargs: Any) -> Callable[..., Any
         op.perform(node, [np.asarray(x, y.dtype) for x, y in pairs], storage)
         return storage[0][0]
 
-    def call(shape: Any, *inputs: Any) -> Any:
-        known = getattr(node.inputs[0], "data", shape)
-        result = jax.ShapeDtypeStruct(tuple(map(int, known)), np.float64)
-        return jax.pure_callback(perform, result, shape, *inputs, vmap_method="sequential")
+    def call(*inputs: Any) -> Any:
+        result = jax.ShapeDtypeStruct(inputs[0].shape, np.float64)
+        return jax.pure_callback(perform, result, *inputs, vmap_method="sequential")
 
     return call
 

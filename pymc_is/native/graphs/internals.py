@@ -11,19 +11,20 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.fg import FunctionGraph, Output
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar import Second
 from pytensor.tensor.basic import Join, MakeVector, alloc, as_tensor, get_scalar_constant_value
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.math import Dot
+from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.random.basic import LogNormalRV, MvNormalRV, NormalRV
 from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 from pytensor.tensor.random.type import RandomGeneratorType
-from pytensor.tensor.rewriting.basic import register_specialize
+from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
@@ -94,15 +95,21 @@ def is_read(graph: FunctionGraph, variable: Variable) -> bool:
     return bool(graph.clients[variable])
 
 
-def is_only_returned(graph: FunctionGraph, variable: Variable) -> bool:
-    """In a rewrite, tell whether no Op uses a variable."""
-    return all(isinstance(client.op, Output) for client, _ in graph.clients[variable])
+def is_only_summed(graph: FunctionGraph, variable: Any) -> bool:
+    """In a rewrite, tell whether nothing reads more of a tensor than its sum and its shape."""
+    return all(
+        isinstance(node.op, Shape | Shape_i)
+        or (isinstance(node.op, Sum) and not node.outputs[0].ndim)
+        or (isinstance(getattr(node.op, "scalar_op", None), Second) and place == 0)
+        for node, place in graph.clients[variable]
+    )
 
 
 def rewrite_first(op_type: type, name: str, rewrite: Rewrite) -> None:
-    """Have PyTensor rewrite an Op's nodes before any other rewrite can change who reads them."""
-    rewriter = in2out(node_rewriter([op_type])(rewrite))
-    optdb.register(name, rewriter, "fast_run", "fast_compile", position=-1)
+    """Have PyTensor rewrite an Op's nodes first of all, and before PyMC takes a gradient."""
+    rewriter = node_rewriter([op_type])(rewrite)
+    optdb.register(name, in2out(rewriter), "fast_run", "fast_compile", position=-1)
+    register_canonicalize(rewriter)
 
 
 def rewrite_late(op_type: type, rewrite: Rewrite) -> None:

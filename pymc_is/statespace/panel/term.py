@@ -23,6 +23,7 @@ from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.panel.assembly import PanelAssembly, each_unit
 from pymc_is.statespace.panel.estimator import PanelEstimator, name_units
 from pymc_is.statespace.panel.predictive import PanelPredictive
+from pymc_is.statespace.results.pointwise import adding_up_to
 from pymc_is.statespace.results.prior_paths import prior_signal
 from pymc_is.statespace.term import Points, StateSpaceTerm, Summary
 
@@ -103,6 +104,14 @@ class PanelTerm(StateSpaceTerm):
         dataset = xr.Dataset(variables, result.coords, result.attrs)
         dataset = with_labels(dataset, {"unit": labels[chosen]})
         return dataset.transpose("draw", "time", "unit", ..., missing_dims="ignore")
+
+    def _one_step(self, value: NDArray, *inputs: NDArray) -> NDArray:
+        unit, table = self._unit.given(self.state), np.zeros(value.shape)
+        totals = self.estimator.values(*self.assembly.numeric(value, *inputs))
+        for k, point in enumerate(self.assembly.unit_points([value, *inputs])):
+            if (is_seen := ~np.isnan(value[:, k])).any():
+                table[:, k][is_seen] = adding_up_to(totals[k], unit._one_step(*point)[is_seen])
+        return table
 
 
 def _of_unit(

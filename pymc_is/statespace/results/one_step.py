@@ -11,7 +11,8 @@ from pymc_is.native.scalar.row_function import RowFunction
 from pymc_is.statespace.estimators.grid.arrays import LOG_WIDTH, PREDICTED, STATE, Grid
 from pymc_is.statespace.estimators.grid.distributions import EARLIER, log_densities, state_laws
 from pymc_is.statespace.gaussian.arrays import Layout, System
-from pymc_is.statespace.results.assumed_density_filter import predict
+from pymc_is.statespace.results.assumed_density_filter import Filtered, predict
+from pymc_is.statespace.results.increments import held_to_likelihood
 from pymc_is.statespace.results.series import SeriesTerm
 from pymc_is.statespace.results.signal_laws import SignalLaws
 
@@ -25,10 +26,26 @@ class OneStep(NamedTuple):
     error: NDArray
 
 
+def is_on_grid(term: SeriesTerm) -> bool:
+    """Tell whether results come from the grid filter, as for one state that is not Gaussian."""
+    assembly = term.assembly
+    is_gaussian = assembly.step is None and assembly.observation.is_gaussian
+    return len(assembly.states) == 1 and not is_gaussian
+
+
+def one_step_densities(term: SeriesTerm, point: Sequence[NDArray]) -> NDArray:
+    """Return the ``log_density`` of `predict_signals` alone, which on a grid is much less work."""
+    if is_on_grid(term):
+        system, layout = term.assembly.numeric(*point)
+        if (grid := term.estimator.exact_grid(system, layout, EARLIER)) is not None:
+            return log_densities(system, layout, grid, EARLIER)
+    return _predict(term, point).log_density
+
+
 def predict_signals(term: SeriesTerm, point: Sequence[NDArray]) -> OneStep:
     """Predict each site's signal from the observations before it."""
     observation = term.assembly.observation
-    if len(term.assembly.states) == 1 and (term.assembly.step or not observation.is_gaussian):
+    if is_on_grid(term):
         check_size(13_500.0 * point[0].size, "the filter's grid", "use a shorter series")
         system, layout = term.assembly.numeric(*point)
         if (grid := term.estimator.exact_grid(system, layout, EARLIER)) is not None:
@@ -38,8 +55,17 @@ def predict_signals(term: SeriesTerm, point: Sequence[NDArray]) -> OneStep:
                 log_densities(system, layout, grid, EARLIER),
                 np.where(is_diffuse, np.nan, 0.0),
             )
-    found = predict(term.best_density(*point), observation.is_gaussian)
+    found = _predict(term, point)
     return OneStep(SignalLaws.gaussian(found.mean, found.sd), found.log_density, found.error)
+
+
+def _predict(term: SeriesTerm, point: Sequence[NDArray]) -> Filtered:
+    approximation, is_gaussian = term.best_density(*point), term.assembly.observation.is_gaussian
+    found = predict(approximation, is_gaussian)
+    if is_gaussian:
+        return found
+    held = held_to_likelihood(approximation.system, approximation.layout, found.log_density)
+    return found._replace(log_density=held)
 
 
 def _from_grid(system: System, layout: Layout, grid: Grid, log_density: RowFunction) -> SignalLaws:

@@ -1,15 +1,13 @@
-"""The pointwise log-likelihood of a series: each observation's density given all the others.
+"""The elements of a series' logp: each observation's log density given the earlier ones.
 
-Those densities are what ``az.loo`` needs, but they do not add up to the likelihood. So the term's
-logp is a `Pointwise` Op, which shares the total equally among the observations, and every sum and
-gradient of it is that of the likelihood. Only where a compiled function returns the Op's result as
-it is, which is what ``pm.compute_log_likelihood`` asks for, does it become the leave-one-out one.
+They take a filter of their own, which a sampler does not need. So a rewrite puts equal shares of
+the likelihood in their place wherever only their sum or shape is read. That changes no value.
 """
 
 from collections.abc import Callable
 from typing import Any
 
-import pytensor.tensor as pt
+import numpy as np
 from numpy.typing import NDArray
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
@@ -17,22 +15,38 @@ from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 
 from pymc_is.native.graphs.backends import jax_through_python, register_jax_lazily, run_in_python
-from pymc_is.native.graphs.internals import FunctionGraph, is_only_returned, rewrite_first
+from pymc_is.native.graphs.internals import (
+    CheckAndRaise,
+    FunctionGraph,
+    is_only_summed,
+    rewrite_first,
+)
+
+_NO_GRADIENT = (
+    "only the sum of a StateSpace term's logp has a gradient, and not single or weighted elements"
+)
 
 
 class Pointwise(Op):
-    """Passes on its first input, the equal shares. The rest are what ``leave_out`` takes."""
+    """Takes equal shares of the log-likelihood, and the term's value and inputs.
 
-    view_map = {0: [0]}  # noqa: RUF012
+    ``densities`` is given the last two, and returns a log density for each share.
+    """
 
-    def __init__(self, leave_out: Callable[..., NDArray]) -> None:
-        self.leave_out = leave_out
+    def __init__(self, densities: Callable[..., NDArray]) -> None:
+        self.densities = densities
 
     def make_node(self, shares: TensorVariable, *arguments: TensorVariable) -> Apply:
         return Apply(self, [shares, *arguments], [shares.type()])
 
     def perform(self, node: Apply, inputs: list[NDArray], storage: list[list[Any]]) -> None:
-        storage[0][0] = inputs[0]
+        shares, *arguments = inputs
+        if not np.isfinite(total := shares.sum()):
+            storage[0][0] = shares.copy()
+            return
+        values = adding_up_to(total, self.densities(*arguments)).reshape(shares.shape)
+        # ArviZ refuses an element that is the same in every draw, as the first may be.
+        storage[0][0] = values + 1e-10 * (shares - values)
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
         return [arguments[-1][0]]
@@ -44,37 +58,31 @@ class Pointwise(Op):
         return [[k == 0] for k in range(len(node.inputs))]
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
-        return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
+        (weights,) = cotangents
+        is_uneven = weights.max() > weights.min()
+        checked = CheckAndRaise(NotImplementedError, _NO_GRADIENT)(weights, ~is_uneven)
+        return [checked, *(DisconnectedType()() for _ in inputs[1:])]
 
     if not hasattr(Op, "pullback"):
         L_op = pullback
 
 
-class LeaveOut(Op):
-    """Calls a Python function for the leave-one-out densities. The first input is their shape."""
+def adding_up_to(total: float, densities: NDArray) -> NDArray:
+    """Give what a total has beyond some log densities to those that are NaN, or else to all.
 
-    def __init__(self, leave_out: Callable[..., NDArray], ndim: int) -> None:
-        self.leave_out, self.ndim = leave_out, ndim
-
-    def make_node(self, *arguments: TensorVariable) -> Apply:
-        return Apply(self, list(arguments), [pt.tensor(dtype="float64", shape=(None,) * self.ndim)])
-
-    def perform(self, node: Apply, inputs: list[NDArray], storage: list[list[Any]]) -> None:
-        storage[0][0] = self.leave_out(*inputs[1:])
-
-    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
-        return False
+    A NaN is an observation that is spent on a diffuse state. With none, what is left over is the
+    difference between two approximations.
+    """
+    is_diffuse = np.isnan(densities)
+    takers = is_diffuse if is_diffuse.any() else ~is_diffuse
+    known = np.where(is_diffuse, 0.0, densities)
+    return known + takers * (total - known.sum()) / max(takers.sum(), 1)
 
 
-run_in_python(LeaveOut)
-register_jax_lazily(LeaveOut, jax_through_python)
+def _skip_unread_elements(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
+    return [node.inputs[0]] if is_only_summed(fgraph, node.outputs[0]) else None
 
 
-def _choose_meaning(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable]:
-    shares, *arguments = node.inputs
-    if is_only_returned(fgraph, node.outputs[0]):
-        return [LeaveOut(node.op.leave_out, shares.ndim)(shares.shape, *arguments)]
-    return [shares]
-
-
-rewrite_first(Pointwise, "pymc_is_pointwise", _choose_meaning)
+run_in_python(Pointwise)
+register_jax_lazily(Pointwise, jax_through_python)
+rewrite_first(Pointwise, "pymc_is_pointwise", _skip_unread_elements)

@@ -206,7 +206,8 @@ def test_a_posterior_is_scored_by_observation_and_by_unit():
         idata = pmi.sample_importance(draws=300, random_seed=0, progressbar=False)
         idata = idata.isel(draw=slice(5))
         by_unit = pmi.loglik_by_unit(idata).log_likelihood["y"]
-        pointwise = pm.compute_log_likelihood(idata, progressbar=False).log_likelihood["y"]
+        pointwise = pmi.leave_one_out(idata, random_seed=0).log_likelihood["y"]
+        one_step = pm.compute_log_likelihood(idata, progressbar=False).log_likelihood["y"]
     first = {key: idata.posterior[key].values[0, 0] for key in ("mu", "sigma")}
     points, left_out = np.linspace(-3, 3, 600), np.empty((TIMES, UNITS))
     for k, unit in enumerate("dbca"):
@@ -214,6 +215,8 @@ def test_a_posterior_is_scored_by_observation_and_by_unit():
         grid = grid_filter(density, points, phi=0.6, sigma=first["sigma"])
         assert by_unit.sel(unit=unit)[0, 0] == pytest.approx(grid.loglik, abs=1e-6)
         left_out[:, k] = grid.left_out
+    units = np.nonzero(~np.isnan(Y[..., 0]))[1]
+    np.testing.assert_allclose(np.bincount(units, one_step[0, 0]), by_unit[0, 0], atol=1e-6)
     np.testing.assert_allclose(pointwise[0, 0], left_out[~np.isnan(Y[..., 0])], atol=1e-5)
     assert set(pmi.diagnose(idata, model=model).worst["at"]) <= set("abcd")
 

@@ -5,6 +5,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 from oracles.grid_filter import grid_filter
 from oracles.statespace_cases import autoregression, discoveries
@@ -14,6 +15,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 import pymc_is as pmi
 from pymc_is import components, families
 from pymc_is.statespace.model.components import AR, Level, Regression
+from pymc_is.statespace.results.pointwise import Pointwise
 
 GRID = np.linspace(-2, 4, 200)
 PARAMS = {"mu": 1.0, "phi": 0.8, "sigma": 0.25}
@@ -190,20 +192,29 @@ def test_residuals_of_the_true_model_are_standard_normal(build, family):
     assert abs(np.corrcoef(found.residual[1:], found.residual[:-1])[0, 1]) < 0.12
 
 
-def test_pointwise_values_leave_one_out_and_sum_to_the_likelihood(build, exact):
-    model = build(AR(0.8, 0.25) + 1, families.Poisson(), Y, draws=4_000)
+def test_the_elements_of_a_logp_are_one_step_densities_however_they_are_read(build, exact):
+    model = build(AR(0.8, 0.25) + 1, families.Poisson(), Y)
     (pointwise,) = model.logp(sum=False)
-    assert pointwise.eval(mode="FAST_COMPILE") == pytest.approx(
-        exact.left_out[:100][SEEN], abs=0.03
-    )
-    assert pointwise.sum().eval(mode="FAST_COMPILE") == pytest.approx(exact.loglik, abs=0.01)
+    right = exact.one_step[:100][SEEN]
+    assert pointwise.eval(mode="FAST_COMPILE") == pytest.approx(right, abs=1e-4)
+    assert pointwise[3].eval(mode="FAST_COMPILE") == pytest.approx(right[3], abs=1e-4)
+    assert pointwise.sum().eval(mode="FAST_COMPILE") == pytest.approx(exact.loglik, abs=1e-5)
+
+
+def test_a_sampler_never_computes_the_elements_and_only_their_sum_has_a_gradient(model):
+    graph = model.compile_fn([model.logp(), model.dlogp()], mode="FAST_COMPILE").f.maker.fgraph
+    assert not any(isinstance(node.op, Pointwise) for node in graph.toposort())
+    slope = pytensor.grad(model.logp([model["y"]], sum=False)[0][0], model.value_vars[0])
+    function = model.compile_fn(slope, inputs=model.value_vars, mode="FAST_COMPILE")
+    with pytest.raises(NotImplementedError, match="only the sum"):
+        function(model.initial_point())
 
 
 def test_nuts_loo_and_predictive_draws(model, posterior, exact):
     assert float(posterior.posterior["mu"].mean()) == pytest.approx(1.0, abs=0.15)
-    pm.compute_log_likelihood(posterior, model=model, progressbar=False)
-    assert posterior.log_likelihood["y"].shape == (1, 900, 99)
-    loo = az.loo(posterior)
+    held_out = pmi.leave_one_out(posterior.isel(draw=slice(0, None, 3)), model=model, random_seed=0)
+    assert held_out.log_likelihood["y"].shape == (1, 300, 99)
+    loo = az.loo(held_out)
     elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
     assert elpd == pytest.approx(exact.left_out.sum(), abs=3)
     drawn = pm.sample_posterior_predictive(posterior, model=model, random_seed=0, progressbar=False)

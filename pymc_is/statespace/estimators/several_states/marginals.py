@@ -25,6 +25,9 @@ from pymc_is.statespace.gaussian.arrays import new_adjoints, new_gaussian_model
 from pymc_is.statespace.gaussian.kalman_smoother import smooth_signal
 from pymc_is.statespace.sites.fixed_point import tilted_masses
 
+# Choosing among this many draws makes all but a sixteenth of f's small correction.
+_CANDIDATES = 16
+
 
 def _sensitivities(approximation: Approximation, means: NDArray) -> NDArray:
     """Return b (statistics, sites)."""
@@ -60,6 +63,23 @@ def leave_one_out(approximation: Approximation) -> NDArray:
     moved = weights / weights.sum() @ statistics(cavity) - means[:, :count]
     # f is a first-order term, which arcsinh keeps from growing wild where the cavity is very wide.
     return uncorrected - np.arcsinh((sensitivities * moved).sum(axis=0))
+
+
+def draw_left_out(approximation: Approximation, rng: np.random.Generator) -> NDArray:
+    """Draw each signal given all the other observations, or NaN where `leave_one_out` is.
+
+    It is one of some draws from the cavity, chosen in proportion to f.
+    """
+    count, left = approximation.count, approximation.cavity()[0]
+    means = tilted_means(
+        tilted_masses(approximation.system, approximation.layout, approximation.gaussian, MATCHING)
+    )
+    sensitivities = _sensitivities(approximation, means)[:, None, :count]
+    sd = np.sqrt(np.fmax(approximation.variance, 0.0))
+    cavity = -approximation.slope * sd / left + rng.normal(size=(_CANDIDATES, count)) / left**0.5
+    change = (sensitivities * (statistics(cavity) - means[:, None, :count])).sum(axis=0)
+    chosen = np.argmax(np.arcsinh(change) + rng.gumbel(size=cavity.shape), axis=0)
+    return approximation.mean + sd * cavity[chosen, np.arange(count)]
 
 
 def variance_changes(approximation: Approximation, masses: NDArray) -> NDArray:

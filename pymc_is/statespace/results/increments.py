@@ -1,0 +1,66 @@
+"""One-step log densities of several states, held to the likelihood itself.
+
+The log density of a run of observations, given the earlier ones, is the rise of the log-likelihood
+over that run. That is far more accurate than the assumed-density filter, but takes an evaluation
+for each run. So the filter proposes, and a run is halved until the two agree on both its halves.
+"""
+
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.statespace.estimators.approximation import Approximation
+from pymc_is.statespace.estimators.several_states.likelihood import log_likelihood
+from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.sites.fixed_point import MATCHED
+
+# In log-likelihood. What is left below this is shared equally by the run's observations.
+_TOLERANCE = 0.1
+
+
+def held_to_likelihood(system: System, layout: Layout, proposed: NDArray) -> NDArray:
+    """Correct a filter's log densities (sites,), which are NaN where missing or diffuse."""
+    sites = np.flatnonzero(layout.observed)
+    densities, sums = proposed.copy(), np.r_[0.0, np.nancumsum(proposed[sites])]
+
+    @cache
+    def missed(count: int) -> float:
+        if not count:
+            return 0.0
+        return log_likelihood(*_up_to(system, layout, sites[count - 1]), False)[0] - sums[count]
+
+    # There is no likelihood until the data have bounded every diffuse state.
+    start = 1 + np.flatnonzero(np.isnan(proposed[sites])).max(initial=-1)
+    while 0 < start < sites.size:
+        if not Approximation(*_up_to(system, layout, sites[start - 1]), MATCHED).problems:
+            break
+        start += 1
+    runs = [(start, sites.size)] if start < sites.size else []
+    while runs:
+        first, last = runs.pop()
+        middle = (first + last) // 2
+        halves = [(a, b) for a, b in [(first, middle), (middle, last)] if a < b]
+        gaps = [missed(b) - missed(a) for a, b in halves]
+        if len(halves) == 2 and not all(abs(gap) <= _TOLERANCE for gap in gaps):
+            runs += halves
+            continue
+        for (a, b), gap in zip(halves, gaps, strict=True):
+            densities[sites[a:b]] += gap / (b - a) if np.isfinite(gap) else 0.0
+    return densities
+
+
+def _up_to(system: System, layout: Layout, site: int) -> tuple[System, Layout]:
+    """Return the model of the observations up to and including a site."""
+    series = system.design.shape[1]
+    length = site // series + 1
+    count = length * series
+    earlier = system._replace(
+        offset=system.offset[:count],
+        design=system.design[:length],
+        transition=system.transition[:length],
+        noise=system.noise[:length],
+        intercept=system.intercept[:length],
+        parameters=system.parameters[:, :count].copy(),
+    )
+    return earlier, layout._replace(observed=layout.observed[:count] & (np.arange(count) <= site))
