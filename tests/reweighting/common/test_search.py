@@ -337,3 +337,29 @@ def test_bad_common(common, message, bank):
 def test_the_examples_match_quadrature(name):
     table = __import__(f"examples.{name}", fromlist=["main"]).main(quick=True)
     assert (abs(table["estimate"] - table["quadrature"]) < 0.15 * table["se"]).all()
+
+
+def test_a_gamma_population_costs_what_others_do(solve):
+    """Counts with a gamma rate, from a start that is far off. The integral is a closed form."""
+    rng = np.random.default_rng(0)
+    x = np.dstack([np.ones((40, 2)), rng.normal(40, 10, (40, 2))])
+    y = rng.poisson(rng.gamma(2, 0.5, (40, 1)) * np.exp(x @ [-1.0, 0.04]))
+    counts = y.sum(axis=1)
+
+    def loglik(u, beta=(0.0, 0.0)):
+        return (y * (x @ beta)).sum(axis=1) + counts * np.log(u) - u * np.exp(x @ beta).sum(axis=1)
+
+    def exact(t):
+        a, eta = 1 / abs(t[0]), x @ t[1:]
+        constant = special.gammaln(a + counts) - special.gammaln(a) + a * np.log(a)
+        return constant + (y * eta).sum(axis=1) - (a + counts) * np.log(a + np.exp(eta).sum(axis=1))
+
+    def build():
+        a = 1 / pm.HalfNormal("variance")
+        return pm.Gamma.dist(a, a), {"beta": pm.Normal("beta", 0, 5, shape=2)}
+
+    best, cov, _ = maximum(exact, [0.5, -1, 0.04])
+    bank = solve(loglik, 256, pm.Gamma.dist(0.5, 0.5))
+    check(
+        pmi.refine(solves=50_000, model=model_of(bank, build), **QUIET), best, np.sqrt(np.diag(cov))
+    )
