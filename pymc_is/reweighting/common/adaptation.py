@@ -1,13 +1,13 @@
 """Keeping a search's rough samples fit for use, at one value of the common parameters."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_softmax
 
-from pymc_is.inference.ascent import whitening
+from pymc_is.inference.ascent import reach, whitening
 from pymc_is.reweighting.common.solves import Solves
 from pymc_is.reweighting.common.term import Common
 from pymc_is.reweighting.refine.running_fit import Plan, RunningFit
@@ -60,6 +60,33 @@ class Samples:
         """Tell whether the budget would pay for so many of the smallest final expansions."""
         return all(solves.left >= expansions * solves.least for solves in self.solvers)
 
+    def moves_jointly(self, is_far: bool) -> bool:
+        """Tell whether the free parameters move only in the steps that the common ones take."""
+        return is_far and any(solves.term.steps_jointly for solves in self.solvers)
+
+    def population_metric(self) -> NDArray:
+        """Return the populations' Fisher information: a length of 1 moves a mean by one sd."""
+        rows = self._log_shares()
+        slopes = self._slopes(lambda: np.concatenate(self._log_shares())) * self.free[:, None]
+        return (slopes * np.exp(np.concatenate(rows))) @ slopes.T / len(rows)
+
+    def gauss_newton(self) -> NDArray:
+        """Return the information in the residuals' slopes, which holds however large they are."""
+        terms = [(k, x.term) for k, x, _ in self.parts if x.term.steps_jointly]
+        slopes = self._slopes(
+            lambda: np.concatenate([term.residuals(*self.state.arguments(k)) for k, term in terms])
+        )
+        return slopes @ slopes.T
+
+    def _slopes(self, function: Callable[[], NDArray]) -> NDArray:
+        """Differentiate a function of the estimate, with a row for each parameter."""
+        state, origin, before, rows = self.state, self.state.x, function(), []
+        for step in np.diag(1e-6 * reach(origin, state.objective.parameters.transformed)):
+            state.x = origin + step
+            rows.append((function() - before) / step.sum())
+        state.x = origin
+        return np.array(rows)
+
     def climb(self) -> NDArray:
         """Move the free parameters towards their best, and return their information.
 
@@ -92,7 +119,8 @@ class Samples:
         with self.centred():
             if state.objective(state.x)[0] == -np.inf:
                 return -np.inf
-            self.climb()
+            if not self.moves_jointly(is_far):
+                self.climb()
             starved = [
                 (solves, inputs)
                 for solves, inputs, _ in self
@@ -100,7 +128,7 @@ class Samples:
             ]
             for solves, inputs in starved:
                 solves.redraw(inputs)
-            if starved:
+            if starved and not self.moves_jointly(is_far):
                 self.climb()
             return state.objective(state.x)[0]
 
@@ -137,7 +165,8 @@ class Samples:
             ]
             root = np.zeros((free.size, free.sum()))
             with self.centred():
-                root[free] = whitening(self.climb(), transformed)
+                if not self.moves_jointly(is_far):
+                    root[free] = whitening(self.climb(), transformed)
                 # Shared draws move all units at once, so each can have enough and the total few.
                 noisy = not is_far and state.error_share(root) > _ROUGH
             redrawn = False

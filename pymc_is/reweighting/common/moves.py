@@ -81,6 +81,8 @@ class Moves:
                 break
             gain, foreseen = best.value - start.value, max(foreseen, predicted)
             is_safe = (abs(step) < limits)[~self.free].all() or predicted < 2 * _SLIGHT
+            # Past a length of 1, a population that moves jointly would be off its draws.
+            is_safe &= length < 1 or not self.samples.moves_jointly(is_far)
             if is_good and is_safe and not has_shrunk and length < region.newton:
                 length = min(2 * length, region.newton)
             elif is_good and is_safe and not has_shrunk and gain > predicted + _SLIGHT:

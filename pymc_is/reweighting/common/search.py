@@ -113,7 +113,8 @@ class Search:
 
     def _first_iterate(self, approach: State) -> Iterate:
         with self.state.given(approach):
-            self.samples.climb()
+            if not self.samples.moves_jointly(is_far=True):
+                self.samples.climb()
             self.samples.renew(np.inf, is_far=True)
             for solves, inputs, _ in self.samples:
                 solves.probe(inputs)
@@ -131,7 +132,7 @@ class Search:
             if verdict.result is not None:
                 return now._replace(fit=verdict.result)
 
-            model = self._model(verdict)
+            model = self._model(verdict, now.is_far)
             step = self.moves.step(self.moves.here(value), model.region, now.radius, now.is_far)
             is_far = now.is_far and min(step.gain, model.region.most - step.gain) > FAR
             is_close = not is_far and self._is_close(now, step.length_in_se, model.error)
@@ -150,18 +151,24 @@ class Search:
             self.state.x, model.se, retries, step.radius, is_far, is_final, now.steps + 1, doubts
         )
 
-    def _model(self, verdict: _Verdict) -> _Model:
+    def _model(self, verdict: _Verdict, is_far: bool) -> _Model:
         """Measure the expansion's quadratic model, and give each term its next frame."""
         state, objective = self.state, self.objective
         at, transformed = position(objective, state.x), objective.parameters.transformed
         with np.errstate(all="ignore"):
-            if state.information is None:
-                state.information = measure_information(objective, at, transformed)
-            state.information = measure_information(objective, at, transformed, state.information)
+            if self.samples.moves_jointly(is_far):
+                state.information = self.samples.gauss_newton()
+            else:
+                guess = state.information
+                guess = measure_information(objective, at, transformed) if guess is None else guess
+                state.information = measure_information(objective, at, transformed, guess)
         root = whitening(state.information, transformed)
         cov, error = root @ root.T, state.error_share(root)
         state.record(error)
         metric, node_errors = np.diag(reach(state.x, transformed) ** -2.0), []
+        limited = np.flatnonzero(~self.free)
+        if self.samples.moves_jointly(is_far):
+            metric, limited = metric + self.samples.population_metric(), np.arange(self.free.size)
         for _, solves, places in self.parts:
             block = np.ix_(places, places)
             node_errors.append(solves.term.node_error(cov[block]))
@@ -169,9 +176,8 @@ class Search:
             scores = solves.scores() - solves.scores().mean(axis=1, keepdims=True)
             metric[block] += scores @ scores.T / (4 * len(solves.term.weights))
             solves.term.place(solves.next_frame(cov[block], at.gradient[places]))
-        common = np.flatnonzero(~self.free)
         region = TrustRegion(
-            at.gradient, state.information, transformed, common, metric[np.ix_(common, common)]
+            at.gradient, state.information, transformed, limited, metric[np.ix_(limited, limited)]
         )
         error = error if verdict.error is None else verdict.error
         return _Model(region, np.sqrt(np.diag(cov)), error, node_errors)

@@ -90,6 +90,8 @@ class Common(Term):
     expanded = True
     #: Whether control variates speak for a population that has left the draws.
     extrapolates = False
+    #: Whether, far from the top, all the parameters must take their limited steps together.
+    steps_jointly = False
     #: The weights of the units.
     weights: NDArray
     #: The share of a standard error that its simulation error is to be brought down to.
@@ -165,6 +167,10 @@ class Common(Term):
         A constant will do if the expansion hardly depends on the population.
         """
         return np.zeros(1)
+
+    def residuals(self, value: NDArray, *inputs: NDArray) -> NDArray:
+        """Return a vector whose squares sum to the misfit. Only if it `steps_jointly`."""
+        raise NotImplementedError
 
     def node_error(self, cov: NDArray) -> float | None:
         """Return the error, in standard errors, from the nodes' draws alone.

@@ -33,6 +33,8 @@ class CommonMomentsTerm(SearchingTerm, MomentsTerm):
     """Its inputs are those of a `MomentsTerm`, then the coordinates y."""
 
     aim = 0.1
+    # While the common parameters are wrong, the moments are often best met by no population at all.
+    steps_jointly = True
     population_at = MomentsTerm.population_at
 
     def __init__(self, term: MomentsTerm, coordinates: Coordinates, model: pm.Model) -> None:
@@ -83,6 +85,9 @@ class CommonMomentsTerm(SearchingTerm, MomentsTerm):
     def approach_state(self, value: NDArray, *inputs: NDArray) -> State:
         root = first_root(value, inputs[0])
         return {self.weight: root.T @ root}
+
+    def residuals(self, value: NDArray, *inputs: NDArray) -> NDArray:
+        return first_root(value, inputs[0]) @ self.average(value, *inputs)
 
     def load(self, sample: Bank) -> None:
         self.sample = self.weighting.bank = sample
