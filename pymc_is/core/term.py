@@ -199,9 +199,13 @@ class Term(Adjustable, ABC):
         """
         return self.estimate(value, *inputs, rng=rng).value
 
-    def obstacles(self, value: NDArray, *inputs: NDArray) -> list[Problem]:
-        """Say what makes the likelihood zero or unbounded, once a search has failed here."""
-        return []
+    def why_impossible(self, value: NDArray, *inputs: NDArray) -> str | None:
+        """Give the cause and the remedy of a likelihood that is zero here, if they are known."""
+        return None
+
+    def why_unbounded(self, value: NDArray, *inputs: NDArray) -> str | None:
+        """Give the cause and the remedy if the likelihood is on its way to infinity here."""
+        return None
 
     def warm_up(self) -> State:
         """Return a state that is cheaper or safer far from the optimum, for a fit's first steps."""

@@ -81,9 +81,8 @@ class DiffusionTerm(Term):
         data = self.data(*points[0])._replace(parameters=parameters)
         return forecast_paths(self.simulator, self.data_axes, data, steps, rng, **options)
 
-    def obstacles(self, value: NDArray, *inputs: NDArray) -> list[Problem]:
-        is_zero = self.estimate(value, *inputs).value == -np.inf
-        return self.diagnose(value, *inputs).problems if is_zero else []
+    def why_impossible(self, value: NDArray, *inputs: NDArray) -> str | None:
+        return self.diagnose(value, *inputs).problems[0].advice
 
     def entry_labels(self, value: NDArray, *inputs: NDArray) -> list[Any]:
         return self.labels(self.data(value, *inputs))

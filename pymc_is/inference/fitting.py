@@ -11,19 +11,20 @@ from pymc_is.core.checks import as_choice, as_count
 from pymc_is.core.state import State
 from pymc_is.core.term import REFINEMENTS
 from pymc_is.core.variable import find_terms, takes_turns
-from pymc_is.inference.ascent import climb, measure_information, position, reach
+from pymc_is.inference.ascent import Position, climb, measure_information, position, reach
 from pymc_is.inference.curvature import verify
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective, Target
 from pymc_is.inference.optimum import Optimum, maximise
-from pymc_is.inference.report import announce, obstacles, report
+from pymc_is.inference.report import announce, report
 from pymc_is.inference.sandwich import Sandwich
 
-# A slope in the logarithm of a scale that only a start of the wrong size has.
-_STEEP = 1e5
+# An observation's log density is this far below zero only at a start of the wrong size.
+_ABSURD = 30.0
 # A slope that no maximum is left with, in log-likelihood for a long step.
 _STUCK = 1e3
-_OTHER_START = "check the data's range, or pass initvals"
+# The terms are asked whether a search has run away each time that it has gained this much.
+_LEAP = 1e3
 
 
 @takes_turns
@@ -117,14 +118,38 @@ def search(objective: Objective, *, max_steps: int = 1_000) -> tuple[Objective, 
     start = _warm_start(objective, cheap, max_steps) if cheap and origin.size else origin
     for remaining in reversed(range(1 + REFINEMENTS)):
         # Each search starts afresh, since a coarse term's optimum may be a false one.
-        first = _widened(objective, possible_start(objective, start))
-        optimum = maximise(objective, first, transformed, max_steps=max_steps)
+        first = _widened(objective, possible_start(objective, start)).x
+        optimum = maximise(watched := _Watched(objective), first, transformed, max_steps=max_steps)
+        watched.check(optimum.x)
         optimum = _off_rough_slopes(objective, optimum, first, max_steps)
         optimum = _out_of_corners(objective, optimum, origin if cheap else first, max_steps)
         if not (remaining and (finer := _finer(objective, optimum.x))):
             break
         objective = objective.given(finer)
     return objective, verify(objective, optimum, transformed, max_steps=max_steps)
+
+
+class _Watched:
+    """An objective whose terms may end a search that has run into an unbounded likelihood."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective, self.by_unit, self._checked = objective, objective.by_unit, np.inf
+
+    def __call__(self, x: NDArray) -> tuple[float, NDArray]:
+        value, gradient = self._objective(x)
+        if self._checked == np.inf:
+            self._checked = value
+        elif value > self._checked + _LEAP:
+            self._checked = value
+            self.check(x)
+        return value, gradient
+
+    def check(self, x: NDArray) -> None:
+        objective = self._objective
+        point = objective.likelihood.at(objective.parameters.natural(x))
+        for bound, arguments in zip(objective.terms, point.arguments, strict=True):
+            if cause := bound.term.why_unbounded(*arguments):
+                raise ValueError(f"the likelihood of {bound.name!r} has no maximum: {cause}")
 
 
 def _warm_start(objective: Objective, cheap: State, max_steps: int) -> NDArray:
@@ -139,21 +164,28 @@ def _warm_start(objective: Objective, cheap: State, max_steps: int) -> NDArray:
     return at.x if objective(at.x)[0] > -np.inf else start
 
 
-def _widened(objective: Objective, start: NDArray) -> NDArray:
+def _widened(objective: Objective, at: Position) -> Position:
     """Raise together the scales of a start that is far too narrow for the data.
 
     Otherwise the first scale to grow explains everything, and leaves the rest on their plateaus.
+    Such points are also the slowest to evaluate, so the strides double, and then halve.
     """
-    at, positive = position(objective, start), objective.parameters.positive
-    if at.gradient[positive].max(initial=0) < _STEEP:
-        return start
-    direction = positive & (at.gradient >= 0)
-    for _ in range(30):
-        ahead = position(objective, at.x + 1.5 * direction)
-        if not ahead.value > at.value:
-            break
-        at = ahead
-    return at.x
+    params = objective.parameters.natural(at.x)
+    count = max(objective.likelihood.size(objective.likelihood.at(params)), 1)
+    direction = objective.parameters.positive & (at.gradient > -1)
+    # The slope in the logarithm of a scale is about 1 an observation if it is half its right size.
+    if at.value > -_ABSURD * count or (slope := at.gradient @ direction) < count / 2:
+        return at
+    # Under heavy tails the slope is constant, and so tells how far there is to go.
+    stride, factor = max(2.0, -at.value / slope), 2.0
+    while stride >= 1:
+        ahead = position(objective, at.x + stride * direction)
+        if ahead.value > at.value and ahead.gradient @ direction > count / 2:
+            at = ahead
+        else:
+            factor = 0.5
+        stride *= factor
+    return at
 
 
 def _off_rough_slopes(
@@ -206,20 +238,21 @@ def _finer(objective: Objective, x: NDArray) -> State:
     return {shared: value for state in states for shared, value in state.items()}
 
 
-def possible_start(objective: Objective, start: NDArray) -> NDArray[np.float64]:
+def possible_start(objective: Objective, start: NDArray) -> Position:
     """Return the start or, if it is impossible, the first possible point of some jittered ones."""
     rng = np.random.default_rng(0)
     for spread in (0.0, *np.geomspace(0.01, 5, 40 if start.size else 0)):
-        x = start + spread * rng.normal(size=start.size)
-        if objective(x)[0] > -np.inf:
-            return x
+        at = position(objective, start + spread * rng.normal(size=start.size))
+        if at.value > -np.inf:
+            return at
     params = objective.parameters.natural(start)
     point = objective.likelihood.at(params)
     pairs = zip(objective.terms, point.arguments, strict=True)
-    names = [b.name for b, args in pairs if not b.term.estimate(*args).value > -np.inf]
+    zero = {b.name: (b.term, x) for b, x in pairs if not b.term.estimate(*x).value > -np.inf}
     shown = {name: params[name].round(4).tolist() for name in objective.parameters.names}
-    causes = [problem.advice for problem in obstacles(objective, params)]
+    causes = [cause for term, x in zero.values() if (cause := term.why_impossible(*x))]
+    advice = "; or ".join([*causes, "check the data's range, or pass initvals"])
     raise ValueError(
-        f"the log-likelihood{f' of {names}' if names else ''} or its gradient is not finite at or "
-        f"near the start {shown}: {'; or '.join([*causes, _OTHER_START])}"
+        f"the log-likelihood{f' of {list(zero)}' if zero else ''} or its gradient is not finite at "
+        f"or near the start {shown}: {advice}"
     )

@@ -121,6 +121,11 @@ class Likelihood:
             float(sum(abs(part.discretisation_error) for part in parts)),
         )
 
+    def size(self, point: Point) -> int:
+        """Return the number of observations."""
+        pairs = zip(self.terms, point.arguments, strict=True)
+        return point.exact_size + sum(bound.term.size(*arguments) for bound, arguments in pairs)
+
     def checked(self, params: Mapping[Any, Any], argument: str) -> dict[str, NDArray]:
         """Return a user's values in the shapes of the free variables."""
         if not isinstance(params, Mapping):

@@ -52,15 +52,12 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
     converged = optimum.converged and not elements.short[:free].any()
     unidentified = {label.partition("[")[0] for label in loose}
     problems = latent_problems(model, unidentified) if objective.target == "ml" else []
-    if not converged:
-        problems += obstacles(objective, params) + _search_problems(optimum, loose)
+    problems += [] if converged else _search_problems(optimum, loose)
     point = objective.likelihood.at(params)
-    n_obs = point.exact_size
     for bound, arguments, error in zip(objective.terms, point.arguments, errors, strict=True):
         health = bound.term.diagnose(*arguments)
         found = health.problems + error_problems(health, error_share(error, se)[:free], labels)
         problems += in_term(bound.name, found)
-        n_obs += bound.term.size(*arguments)
     estimate = objective.likelihood.total(point)
     names = pd.Index(labels[:free])
     return Fit(
@@ -75,7 +72,7 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
         smooth=optimum.smooth,
         method="ML" if objective.target == "ml" else "MAP",
         n_params=x.size,
-        n_obs=n_obs or None,
+        n_obs=objective.likelihood.size(point) or None,
         on_boundary=tuple(labels[on_boundary]),
         problems=tuple(problems),
         estimators={b.name: b.term.method for b in objective.terms if b.term.method},
@@ -89,12 +86,6 @@ def announce(fit: Fit) -> None:
     """Warn of each of a fit's problems."""
     for problem in fit.problems:
         warn(str(problem))
-
-
-def obstacles(objective: Objective, params: dict[str, NDArray]) -> list[Problem]:
-    """Ask the terms why a search has failed at a point."""
-    pairs = zip(objective.terms, objective.likelihood.at(params).arguments, strict=True)
-    return [p for bound, args in pairs for p in in_term(bound.name, bound.term.obstacles(*args))]
 
 
 def _classify(parameters: Parameters, optimum: Optimum) -> _Elements:

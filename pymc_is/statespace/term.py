@@ -23,6 +23,7 @@ from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.estimator import Estimator
 from pymc_is.statespace.estimators.nonlinear.moving_grid import IMPOSSIBLE
 from pymc_is.statespace.gaussian.arrays import System
+from pymc_is.statespace.gaussian.unbounded import find_spikes
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.model.predictive import Predictive
@@ -106,6 +107,18 @@ class StateSpaceTerm(Term):
             if bound.term is self and bound.arguments[0] in model.data_vars:
                 y = as_array(bound.arguments[0], "observed", missing=True)
                 check_data(self.assembly, y, self.labels)
+
+    def why_unbounded(self, value: NDArray, *inputs: NDArray) -> str | None:
+        system, layout = self.assembly.numeric(value, *inputs)
+        count, ceiling = find_spikes(system, layout, self.assembly.observation.density.rows.value)
+        rng = np.random.default_rng(0)
+        if ceiling == np.inf or not self.estimator.log_unbiased(system, layout, rng) > ceiling:
+            return None
+        return (
+            f"{count:,} observation(s) have a density that rises without limit with the state's "
+            "variance, as returns of exactly zero do, and the search ran that way. Make them NaN "
+            "if nothing was traded, or model the rounding, as Skellam does for whole ticks"
+        )
 
     def set_by_fits(self) -> dict[str, Any]:
         return self.estimator.set_by_fits()

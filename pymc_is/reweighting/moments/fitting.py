@@ -156,7 +156,7 @@ class RunningMomentsFit(RunningFit):
             if step:
                 self._root = whitener(self.term.errors(*self.arguments()).total)
             with self.given({self.term.weight: self._root.T @ self._root}):
-                start = possible_start(self.objective, self.x)
+                start = possible_start(self.objective, self.x).x
                 options: dict[str, Any] = {"information": information, "max_steps": self.max_steps}
                 optimum = maximise(self._counted, start, transformed, **options)
                 self.x, information = optimum.x, optimum.information

@@ -105,7 +105,7 @@ class RunningFit:
 
     def climb(self, free: NDArray[np.bool_]) -> NDArray:
         """Move some parameters roughly to their maximum, and return their information."""
-        origin = np.where(free, possible_start(self.objective, self.x), self.x)
+        origin = np.where(free, possible_start(self.objective, self.x).x, self.x)
         function = _held_back(self.objective, origin, free)
         transformed, cheap = self.objective.parameters.transformed[free], self.term.warm_up()
         with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""Whether the integral over the diffuse states is infinite.
+"""Whether the integral over the diffuse states is infinite, or the likelihood has no bound.
 
 A zero count's density does not fall as its signal sinks, nor a success's as its signal rises. If a
 flat direction moves only such signals, each its open way, then nothing bounds the integral. In a
@@ -17,6 +17,8 @@ from pymc_is.statespace.gaussian.diffuse import Identification
 
 # Two signals beyond any data's scale, and two for families that overflow there.
 _PROBES = np.array([1e30, 1e40, 250.0, 500.0])
+# The signals, as logarithms of a scale, among which a density's top is looked for.
+_SIGNALS = np.arange(-60.0, 61.0)
 # An effect below this share of the largest is rounding.
 _ROUNDING = 1e-7
 
@@ -48,6 +50,26 @@ def find_escape(
     direction = free @ direction
     states, sites = abs(identification.loadings @ direction), abs(effects @ direction)
     return Escape(np.flatnonzero(states > 1e-6 * states.max()), seen[sites > 1e-6 * sites.max()])
+
+
+def find_spikes(system: System, layout: Layout, value_row: RowFunction) -> tuple[int, float]:
+    """Count the sites whose density has no top, and return a log-likelihood that needs them.
+
+    It is that of every other site at its own top, and of these at the highest of those tops.
+    """
+    seen = np.swapaxes(system.parameters, -1, -2)[layout.observed]
+
+    def at(signals: NDArray) -> NDArray:
+        return value_row(np.broadcast_to(signals, (len(seen), 1, signals.size)), seen)[:, 0]
+
+    near, far = at(np.outer(_PROBES[2:], [-1, 1]).ravel()).reshape(-1, 2, 2).swapaxes(0, 1)
+    is_spike = ((far > near) & (near > 100)).any(axis=1)
+    if not is_spike.any():
+        return 0, np.inf
+    second, best = np.sort(np.nan_to_num(at(_SIGNALS), nan=-np.inf))[~is_spike, -2:].T
+    # A density that is narrow beside the signals' spacing may be far higher between them.
+    tops = np.where(best < second + 2, best + 0.5, np.inf)
+    return int(is_spike.sum()), tops.sum() + is_spike.sum() * tops.max(initial=0)
 
 
 def _is_open(value_row: RowFunction, parameters: NDArray, sign: int) -> NDArray:

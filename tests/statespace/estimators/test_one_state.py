@@ -259,3 +259,42 @@ def test_laws_and_densities_against_a_fixed_grid(build, kind, mean, phi, sigma, 
     left_out = estimator.leave_one_out(system, layout)
     assert left_out[seen] == pytest.approx(exact.left_out[seen], abs=1e-3)
     assert np.isnan(left_out[~seen]).all()
+
+
+def test_a_tail_that_later_data_magnify_is_not_cut_off():
+    grid = np.arange(-130, 130, 0.5)
+    step, mass = 0.5 * stats.norm.pdf(grid[:, None], grid, 3.7), 0.5 * stats.norm.pdf(grid, 0, 8)
+    for t in range(15):
+        mass = (mass * special.expit(6.5 - t - grid)) @ step
+    with pm.Model():
+        signal = components.Level(3.7, initial=(0, 8)) + (np.arange(15) - 6.5)
+        pmi.StateSpace("y", signal=signal, family=families.Bernoulli(), observed=np.zeros(15))
+        assert pmi.loglik({}).value == pytest.approx(np.log(mass.sum()), abs=1e-5)
+
+
+def test_heavy_tails_in_billions_are_fitted_as_in_units():
+    rng, fits = np.random.default_rng(0), []
+    y = rng.normal(0, 0.08, 30).cumsum() + rng.normal(0, 0.2, 30)
+    for unit in 1, 1e9:
+        with pm.Model():
+            level = components.Level(pm.HalfNormal("sigma"))
+            family = families.StudentT(5, pm.HalfNormal("noise"))
+            pmi.StateSpace("y", signal=level, family=family, observed=unit * y)
+            fits.append(pmi.fit_ml(max_steps=15))
+    assert fits[1].loglik + 29 * np.log(1e9) == pytest.approx(fits[0].loglik, abs=1e-3)
+
+
+def test_returns_of_zero_are_named_if_the_search_runs_away():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=200) * np.exp(lfilter([0.15], [1, -0.95], rng.normal(size=200)))
+
+    def fit(every):
+        with pm.Model():
+            swings = components.AR(0.5, pm.HalfNormal("sigma", 0.5)) + pm.Normal("mu")
+            returns = np.where(np.arange(200) % every, y, 0)
+            pmi.StateSpace("y", signal=swings, family=families.Volatility(), observed=returns)
+            return pmi.fit_ml()
+
+    assert fit(50).converged
+    with pytest.raises(ValueError, match=r"no maximum: 67 observation.*exactly zero"):
+        fit(3)

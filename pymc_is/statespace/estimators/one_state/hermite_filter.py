@@ -21,8 +21,10 @@ from pymc_is.native.kernels.rows import WIDTH, empty_rows, prefetch
 from pymc_is.native.kernels.symbols import call_row
 from pymc_is.native.kernels.vecmath import log
 from pymc_is.native.kernels.vectors import (
+    choose,
     exponential,
     load,
+    magnitude,
     repeated,
     root_of_size,
     store,
@@ -32,6 +34,8 @@ from pymc_is.native.kernels.vectors import (
 from pymc_is.observations.sites import spacing
 from pymc_is.statespace.estimators.one_state.hermite_basis import (
     CUT,
+    FEWEST_NODES,
+    FURTHEST,
     LAST,
     NEXT_TO_LAST,
     NODES,
@@ -49,6 +53,8 @@ from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, LOADING
 _TILE = 256
 #: Sites between asking memory for a row of the pass and using it.
 AHEAD = 8
+# Mass beyond this many sds is a sign of more beyond the furthest node.
+_TAIL = 0.75 * FURTHEST
 
 
 class ForwardPass(NamedTuple):
@@ -148,12 +154,14 @@ def _step(forward: ForwardPass, half: int, rho: float, row: int, work: Matrix) -
 
 @borrowing
 def _roughness(basis: Matrix, size: int, work: Matrix) -> float:
-    last = next_to_last = repeated(0.0)
+    last = next_to_last = tail = repeated(0.0)
     for k in range(0, size, WIDTH):
         root = root_of_size(load(work, 2, k) * load(basis, ROOTS, k))
         last += root * load(basis, LAST, k)
         next_to_last += root * load(basis, NEXT_TO_LAST, k)
-    return total(last) ** 2 + total(next_to_last) ** 2
+        if size > FEWEST_NODES:
+            tail += choose(magnitude(load(basis, NODES, k)) - _TAIL, root * root, 0.0)
+    return total(last) ** 2 + total(next_to_last) ** 2 + total(tail)
 
 
 @inline
@@ -207,7 +215,8 @@ def hermite_forward(
 
     The sign of that is the *roughness*: the sum, over the sites, of the squares of the last two
     coefficients of the root of the filter's density. The root is square integrable however heavy
-    the tails are, and in trials the error was between 0.05 and 50 times this sum.
+    the tails are, and in trials the error was between 0.05 and 50 times this sum. The mass far out
+    is added, since later data can magnify a tail that was cut off too smoothly to show.
     """
     size = forward.basis.shape[1]
     # With the size as a constant, the commonest case compiles to code without inner loops.

@@ -27,12 +27,24 @@ from pymc_is.statespace.sites.chain_mode import find_mode
 
 # The nodes in a step for which there is room at first.
 _ROOM = 256
+# A second mode this many sds away is more than a mesh's even nodes can span.
+_SPANNED = 2e3
 
 
 @inline
 def _sd(variance: float, mean: float) -> float:
     """Return an sd that is kept from zero, by too little to matter."""
     return math.sqrt(variance + 1e-22 * (1.0 + mean * mean))
+
+
+@entry
+def has_distant_mode(system: System, chain: Chain) -> bool:
+    """Tell whether the grid leaves out a second mode, on which its nodes would be spent in vain."""
+    series, count, is_distant = system.design.shape[1], system.offset.size, False
+    for s in range(0, count, series):
+        spread = chain.variance[s] + chain.steps[ADDED, min(s + series, count - series)]
+        is_distant |= chain.other_mode[s] ** 2 > _SPANNED**2 * spread
+    return is_distant
 
 
 @fallback
@@ -43,10 +55,12 @@ def run_grid(
     """Return the smoothed grid, and the derivatives of its value by each field of the system."""
     series, count = system.design.shape[1], system.offset.size
     arguments, guide = np.ones((count // series, 3)), np.empty((count // series, 3))
+    is_distant = has_distant_mode(system, chain)
     for t in range(len(guide)):
         s, mean = t * series, chain.mean[t * series]
         guide[t, GUIDE_MEAN], guide[t, GUIDE_SD] = mean, _sd(chain.variance[s], mean)
-        guide[t, GUIDE_OTHER_MODE] = mean + chain.other_mode[s] if chain.other_mode[s] else math.nan
+        other = 0.0 if is_distant else chain.other_mode[s]
+        guide[t, GUIDE_OTHER_MODE] = mean + other if other else math.nan
         if t:
             phi = math.copysign(max(abs(chain.steps[CARRY, s]), 1e-50), chain.steps[CARRY, s])
             arguments[t - 1, 0], arguments[t - 1, 1] = chain.steps[DRIFT, s], phi

@@ -13,7 +13,7 @@ from pymc_is.statespace.estimators.grid.distributions import ALL, log_densities
 from pymc_is.statespace.estimators.one_state.hermite_basis import FEWEST_NODES, MOST_NODES
 from pymc_is.statespace.estimators.one_state.hermite_smoother import leave_out_densities
 from pymc_is.statespace.estimators.one_state.likelihood import first_sufficient, log_likelihood
-from pymc_is.statespace.estimators.one_state.on_grid import run_grid
+from pymc_is.statespace.estimators.one_state.on_grid import has_distant_mode, run_grid
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.chain import Chain, new_chain
 from pymc_is.statespace.gaussian.scalar_steps import LOADING
@@ -27,6 +27,11 @@ _TOLERATED = 0.05
 _FINER = 1.5
 # The distances from the mode, in sds, at which a log density is tested for concavity.
 _PROBES = np.linspace(-9.0, 9.0, 13)
+_DISTANT_MODE = Problem(
+    "inaccurate quadrature",
+    "the state's posterior has a second mode thousands of sds from the first, which is left out; "
+    "check the units of the scales, or model the shift in the data",
+)
 
 
 class Quadrature(CheckedEstimator):
@@ -66,6 +71,7 @@ class Quadrature(CheckedEstimator):
             value, at_risk = grid.value, grid.records[:, AT_RISK]
             shares = np.repeat(at_risk, count // at_risk.size)
             problems = [FAILURES[UNSETTLED]] if at_risk.sum() > 1e-3 else []
+            problems += [_DISTANT_MODE] if has_distant_mode(system, chain) else []
         elif size < MOST_NODES:
             better = first_sufficient(system, layout, chain, 2 * size, False)[0]
         if value == -np.inf:
