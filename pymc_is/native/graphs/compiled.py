@@ -29,6 +29,12 @@ HEAVY = 3_000_000
 _NOT_FOR_NUMPY = ["cxx_only", "numba", "jax", "fusion", "inplace", "BlasOpt", "local_ultra_fast"]
 
 
+def numpy_mode() -> Mode:
+    """Return the mode that rewrites a graph and runs it on NumPy."""
+    query = RewriteDatabaseQuery(include=["fast_run"], exclude=_NOT_FOR_NUMPY + FAULTY)
+    return Mode(VMLinker(use_cloop=False, c_thunks=False, allow_gc=True), query)
+
+
 class Compiled:
     """A function that runs on NumPy or, if its first call shows much work, natively.
 
@@ -43,9 +49,7 @@ class Compiled:
         self._outputs = substituted(outputs, arrays | own)
         self._generators, self._seed = list(own.values()), 0
         self._lock, self._weighed = threading.RLock(), False
-        query = RewriteDatabaseQuery(include=["fast_run"], exclude=_NOT_FOR_NUMPY + FAULTY)
-        linker = VMLinker(use_cloop=False, c_thunks=False, allow_gc=True)
-        self._function = self._compile(Mode(linker, query))
+        self._function = self._compile(numpy_mode())
 
     def __call__(self, state: State, *given: Any) -> list[NDArray]:
         values = [*given, *(value_in(state, x) for x in self._shared)]

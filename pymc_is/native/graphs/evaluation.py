@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.pytensorf import find_rng_nodes
@@ -24,7 +25,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.native.graphs import primitives as do
 from pymc_is.native.graphs.building import builds_graphs
-from pymc_is.native.graphs.compiled import HEAVY, Compiled
+from pymc_is.native.graphs.compiled import HEAVY, Compiled, numpy_mode
 from pymc_is.native.graphs.precision import in_double
 from pymc_is.native.graphs.recording import trace
 from pymc_is.native.graphs.stability import stabilise as stabilise
@@ -63,11 +64,14 @@ def drawn_shapes(
     return None
 
 
+@builds_graphs
 def shapes_of(variables: Sequence[TensorVariable]) -> list[tuple[int, ...]]:
     """Return the present shapes of random variables, without drawing them."""
     if all(None not in x.type.shape for x in variables):
         return [x.type.shape for x in variables]
-    return [tuple(map(int, shape)) for shape in evaluate([x.shape for x in variables])]
+    # A `Graph` would draw the variables, to move their generators on.
+    function = pytensor.function([], [x.shape for x in variables], mode=numpy_mode())
+    return [tuple(map(int, shape)) for shape in function()]
 
 
 def _new_tape(state: State) -> Tape:

@@ -35,7 +35,9 @@ _LOGARITHMS = (ps.Log, ps.Log1p, ps.Log2, ps.Log10)
 def stabilise(graph: Any) -> Any:
     """Simplify tensors or a FunctionGraph in place, as PyMC does before it takes a gradient."""
     if pytensor.__version__.startswith("2."):
-        return rewrite_graph(graph, include=("canonicalize", "stabilize"), exclude=FAULTY)
+        # The last would remove what a user has put in to stop a gradient.
+        exclude = [*FAULTY, "local_view_op"]
+        return rewrite_graph(graph, include=("canonicalize", "stabilize"), exclude=exclude)
     return rewrite_pregrad(graph)
 
 

@@ -31,7 +31,7 @@ def held_to_likelihood(system: System, layout: Layout, proposed: NDArray) -> NDA
         return log_likelihood(*_up_to(system, layout, sites[count - 1]), False)[0] - sums[count]
 
     # There is no likelihood until the data have bounded every diffuse state.
-    start = 1 + np.flatnonzero(np.isnan(proposed[sites])).max(initial=-1)
+    start = 1 + int(np.flatnonzero(np.isnan(proposed[sites])).max(initial=-1))
     while 0 < start < sites.size:
         if not Approximation(*_up_to(system, layout, sites[start - 1]), MATCHED).problems:
             break
