@@ -93,7 +93,7 @@ class KrigingFit(Fit):
         searched = replace(self, params={name: self.params[name] for name in self.emulator.bounds})
         return Fit.to_idata(searched, draws=draws, random_seed=random_seed)
 
-    def profile_intervals(self, *, prob: float = 0.95) -> pd.DataFrame:
+    def profile_intervals(self, *, prob: float = 0.95) -> pd.DataFrame:  # type: ignore[override]
         """Return each parameter's profile-likelihood interval, as ``lower`` and ``upper``.
 
         It warns of an end that the box cuts short, or that the evaluations do not fix to a tenth

@@ -103,9 +103,12 @@ def _fitted(known: _Solves, log_weights: NDArray) -> list[Surface]:
     # A normal posterior has nearly all of its mass within this fall from its top.
     bulk = (np.sqrt(size) + 2) ** 2 / 2
     falls = np.minimum((known.log_posterior.max() - known.log_posterior) / bulk, 1e6)
+    looseness = 1 + (2 * falls) ** 3
     return [
-        Surface.fitted(Scale.of(table, log_weights, size), table, *values, 1 + (2 * falls) ** 3)
-        for table, *values in zip(known.tables, known.solved.T, known.expanded.T, strict=True)
+        Surface.fitted(Scale.of(table, log_weights, size), table, solved, expanded, looseness)
+        for table, solved, expanded in zip(
+            known.tables, known.solved.T, known.expanded.T, strict=True
+        )
     ]
 
 
