@@ -4,6 +4,7 @@ Each draw's weight uses a fresh likelihood estimate. If that is unbiased, the we
 the exact posterior and the mean weight is the exact evidence, however noisy the estimate.
 """
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from itertools import compress
 from typing import Any
@@ -192,7 +193,7 @@ def sample_importance(
         is_fresh[index] = solver.unbiased
     attrs = {
         "log_evidence": float(evidence - mass),
-        "log_evidence_se": float(np.hypot(error, mass_error)),
+        "log_evidence_se": math.hypot(error, mass_error, *_lasting_errors(objective, mode, solved)),
         "effective_size": effective,
         "pareto_k": float(weights.pareto_k(log_weights)),
         "exact": int(all(is_fresh)),
@@ -202,6 +203,17 @@ def sample_importance(
     for problem in problems:
         warn(str(problem))
     return make_idata(groups, attrs)
+
+
+def _lasting_errors(objective: Objective, mode: NDArray, solved: Solved | None) -> list[float]:
+    """Return the terms' errors that all draws share, and so that the weights do not show."""
+    point, errors = objective.likelihood.at(objective.parameters.natural(mode)), []
+    for index, (bound, arguments) in enumerate(zip(objective.terms, point.arguments, strict=True)):
+        is_solved = solved is not None and index in solved.solvers
+        if not is_solved and (bound.term.discretised or not bound.term.unbiased):
+            estimate = bound.term.estimate(*arguments)
+            errors += [0.0 if bound.term.unbiased else estimate.se, estimate.discretisation_error]
+    return errors
 
 
 def _with_solves(

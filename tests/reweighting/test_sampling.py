@@ -4,6 +4,8 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from scipy.linalg import block_diag
+from scipy.stats import multivariate_normal
 
 import pymc_is as pmi
 
@@ -101,3 +103,13 @@ def test_predictive_draws(idata, model, linear, exact):
 def test_predictive_draws_need_simulate(linear_bank, normal_model):
     with pytest.raises(ValueError, match="simulate="):
         pm.draw(normal_model(linear_bank)["y"], mode="FAST_COMPILE")
+
+
+def test_the_evidences_error_counts_the_banks(model, linear):
+    attrs = pmi.sample_importance(model=model, **QUIET).attrs
+    cov = block_diag(*(linear.noise + np.diag(SIGMA**2))) + np.kron(
+        np.ones((40, 40)), 9 * np.eye(2)
+    )
+    right = multivariate_normal.logpdf(linear.y.ravel(), cov=cov)
+    assert abs(attrs["log_evidence"] - right) < 3 * attrs["log_evidence_se"]
+    assert attrs["log_evidence_se"] > 0.9 * pmi.fit_map(model=model).loglik_se
