@@ -5,12 +5,16 @@ Let z be a signal in units of its Gaussian marginal, and w(z) its density over i
 and variance σ², the site that gives the Gaussian model those moments has
 
     slope at the mean + μ / (σ² sd),        curvature + (1 / σ² - 1) / sd².
+
+A density can be sharp beside the marginal: a step, or a peak with heavy tails. The masses show when
+the nodes miss that, and then there are rules with more.
 """
 
 import math
 
 import numpy as np
 
+from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Mask, Matrix, part
 from pymc_is.native.kernels.rows import add, add_product, product, zero_rows
 from pymc_is.native.kernels.vecmath import exp, log
@@ -37,7 +41,7 @@ def hermite(z: np.ndarray, degree: int) -> np.ndarray:
     return np.moveaxis(np.polynomial.hermite_e.hermevander(z, degree) / scale, -1, 0)
 
 
-def _rule(count: int = 24, reach: float = 9.0, bend: float = 4.0) -> Matrix:
+def _rule(count: int, reach: float, bend: float = 4.0) -> Matrix:
     """Return the trapezoid rule in u, where z = bend sinh(u / bend), laid out as in `sites`.
 
     Its nodes are closer near the centre than Gauss and Hermite's and reach as far, which suits
@@ -51,7 +55,45 @@ def _rule(count: int = 24, reach: float = 9.0, bend: float = 4.0) -> Matrix:
     return np.array([weights * nodes, weights * (1 - nodes**2), weights, nodes])
 
 
-MATCHING = _rule()
+_FEWEST = 24
+#: The rules side by side. Each has twice the nodes of the last, and reaches further.
+RULES = np.hstack([_rule(_FEWEST << k, reach) for k, reach in enumerate((9, 12, 16, 20, 25))])
+MATCHING = RULES[:, :_FEWEST].copy()
+# The error in the log-likelihood, from all sites together, above which the nodes are doubled.
+_TOLERATED = 1e-3
+# At exactly half a turn a node the sine vanishes, which would hide a step that lies on a node.
+_TURN = 0.85 * math.pi
+
+
+@inline
+def first_node(nodes: int) -> int:
+    """Return where the rule with this many nodes starts in `RULES`."""
+    return nodes - _FEWEST
+
+
+@part
+def refined(observed: Mask, rule: Matrix, masses: Matrix, slack: float) -> Matrix:
+    """Return the next rule if this one's error is too large by ``slack``, or else this one.
+
+    The trapezoid rule's error is the masses' Fourier coefficient at one turn a node. That is at
+    most about the square of the one near half a turn, which can be measured. The mass on the end
+    nodes stands for what lies beyond.
+    """
+    nodes, wave, error = rule.shape[1], zero_rows(2, observed.size), 0.0
+    for node in range(nodes):
+        add(wave, 0, math.cos(_TURN * node), masses, node)
+        add(wave, 1, math.sin(_TURN * node), masses, node)
+    for s in range(observed.size):
+        own = wave[0, s] ** 2 + wave[1, s] ** 2 + masses[0, s] + masses[nodes - 1, s]
+        error += own if observed[s] else 0.0
+    start = first_node(2 * nodes)
+    if error < _TOLERATED + slack or start == RULES.shape[1]:
+        return rule
+    finer = np.empty((len(rule), 2 * nodes))
+    for row in range(len(rule)):
+        for node in range(2 * nodes):
+            finer[row, node] = RULES[row, start + node]
+    return finer
 
 
 @part

@@ -41,6 +41,8 @@ class Approximation:
 
     Attributes
     ----------
+    rule
+        The nodes on which the sites were fitted.
     mean, variance
         Of the smoothed signal.
     level, slope, curvature
@@ -50,7 +52,7 @@ class Approximation:
     def __init__(self, system: System, layout: Layout, method: Method) -> None:
         self.system, self.layout, self.count = system, layout, system.offset.size
         self.gaussian = new_gaussian_model(system, False)
-        self.status = fit_sites(system, layout, method, self.gaussian)
+        self.status, self.rule = fit_sites(system, layout, method, self.gaussian)
         self.exists = self.status <= UNSETTLED
         sites, moments = self.gaussian.sites[:, : self.count], self.gaussian.moments
         self.mean, self.variance = moments.mean[: self.count], moments.variance[: self.count]

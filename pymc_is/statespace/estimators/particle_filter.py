@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import new_seed
 from pymc_is.native.kernels.normals import fill_normal
 from pymc_is.native.kernels.rows import WIDTH, empty_rows, zero_rows
-from pymc_is.observations.expectation_propagation import MATCHING
 from pymc_is.observations.sites import LEVEL
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.particle_kernels import (
@@ -42,7 +41,7 @@ class ParticleFilter:
     Attributes
     ----------
     masses : (nodes, sites)
-        Each signal's tilted distribution, on the nodes of `MATCHING`.
+        Each signal's tilted distribution, on the nodes of the approximation's rule.
     weighing : Weighing
     chain : ForwardChain
     """
@@ -51,11 +50,11 @@ class ParticleFilter:
         self.approximation = approximation
         self._system, self._layout = system, layout = approximation.system, approximation.layout
         count, gaussian = approximation.count, approximation.gaussian
-        self.masses = tilted_masses(system, layout, gaussian, MATCHING)
+        self.masses = tilted_masses(system, layout, gaussian, approximation.rule)
         log_means = gaussian.fitted[LEVEL, :count]
         mean, slope, curvature = approximation.mean, approximation.slope, approximation.curvature
         # Eight times the squared Hellinger distance is finite even if a weight can be zero.
-        variance = 8 * (1 - np.sqrt(MATCHING[LEVEL]) @ np.sqrt(self.masses[:, :count]))
+        variance = 8 * (1 - np.sqrt(approximation.rule[LEVEL]) @ np.sqrt(self.masses[:, :count]))
         excess = np.maximum(curvature * gaussian.moments.prior[:count] / _SHARPEST, 1.0)
         variance[(variance < 1e-13) | (excess > 1) | ~layout.observed] = 0.0
         self.weighing = Weighing(mean, log_means + approximation.level, slope, curvature, variance)

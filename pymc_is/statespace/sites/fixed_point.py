@@ -15,7 +15,7 @@ from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
 from pymc_is.native.kernels.normals import fill_normal
 from pymc_is.native.kernels.rows import add_product, assign, clear, combine, empty_rows, zero_rows
-from pymc_is.observations.expectation_propagation import MATCHING, match_moments
+from pymc_is.observations.expectation_propagation import MATCHING, match_moments, refined
 from pymc_is.observations.sites import (
     CENTRE,
     CURVATURE,
@@ -49,7 +49,9 @@ from pymc_is.statespace.sites.nais_regression import NODES, QUADRATURE, regress_
 CONVERGED, UNSETTLED, IMPOSSIBLE, IMPROPER = range(4)
 #: The stream of the draws that MEIS fits on. Estimating on other draws keeps it unbiased.
 FITTING_STREAM = 1 << 32
-_ITERATIONS = 200
+_ITERATIONS, _RETREATS = 200, 60
+# Sites whose step is this short leave an error of about its square in the log-likelihood.
+_NEAR = 0.1
 
 
 class Method(NamedTuple):
@@ -63,7 +65,7 @@ class Method(NamedTuple):
 
 
 #: Any Gaussian density gives an unbiased estimate, so one that needs no gradient can be rough.
-ROUGH, ROUGH_MATCHED = Method(QUADRATURE, 0, 0, 0.1), Method(MATCHING, 0, 0, 0.1)
+ROUGH, ROUGH_MATCHED = Method(QUADRATURE, 0, 0, _NEAR), Method(MATCHING, 0, 0, _NEAR)
 #: Close enough for the smoothed moments.
 MATCHED = Method(MATCHING, 0, 0, 1e-3)
 
@@ -81,9 +83,19 @@ def _is_matching(rule: Matrix) -> bool:
 
 
 @inline
-def _soften(curvature: float, prior: float) -> float:
-    """Return a factor that keeps 1 + c f above a half. It is 1 unless c is negative."""
-    return 1.0 / math.sqrt(1.0 + (2 * min(curvature, 0.0) * prior) ** 2)
+def _width(moments: Moments, s: int) -> float:
+    """Return the w for which a curvature is kept above -1 / w.
+
+    Then a site at most doubles its signal's predicted variance, so the filter stays proper, and
+    adds at most an eighth to the smoothed one, so an outlier cannot draw its neighbours after it.
+    """
+    return 2 * moments.prior[s] + 8 * moments.variance[s]
+
+
+@inline
+def _soften(curvature: float, width: float) -> float:
+    """Return a factor that keeps a curvature above -1 / width. It is 1 for a positive one."""
+    return 1.0 / math.sqrt(1.0 + (min(curvature, 0.0) * width) ** 2)
 
 
 @part
@@ -104,7 +116,8 @@ def _propose(
         scale[SLOPE, s] = spacing(moments.mean[s], moments.variance[s])
         scale[CURVATURE, s] = scale[SLOPE, s] ** 2
     for s in range(moments.mean.size):
-        step[CURVATURE, s] = fitted[CURVATURE, s] * _soften(fitted[CURVATURE, s], moments.prior[s])
+        raw = fitted[CURVATURE, s]
+        step[CURVATURE, s] = raw * _soften(raw, _width(moments, s))
     for s in range(moments.mean.size):
         sd, gap = scale[SLOPE, s], moments.mean[s] - sites[CENTRE, s]
         bend = step[CURVATURE, s] - sites[CURVATURE, s]
@@ -147,18 +160,42 @@ def _start_at_mode(
     return CONVERGED
 
 
+@part
+def _smooth_or_retreat(
+    system: System, layout: Layout, gaussian: GaussianModel, previous: Matrix
+) -> int:
+    """Smooth, going back toward the previous sites while the model is improper. Count the retreats.
+
+    If two retreats fail, those sites were at the edge of what is proper, and would stay there. So
+    negative curvatures are then halved too.
+    """
+    sites, retreats = gaussian.sites, 0
+    while retreats < _RETREATS and not smooth_signal(system, layout, gaussian, False):
+        retreats += 1
+        for row in range(2):
+            combine(sites, row, 0.5, sites, row, 0.5, previous, row)
+        for s in range(system.offset.size if retreats > 2 else 0):
+            sites[CURVATURE, s] = max(sites[CURVATURE, s], 0.5 * sites[CURVATURE, s])
+    return retreats
+
+
 @entry
-def fit_sites(system: System, layout: Layout, method: Method, gaussian: GaussianModel) -> int:
-    """Fill a new model's sites, their fit and their moments. Return how it went."""
-    count, arguments = system.offset.size, density_arguments(system.parameters)
+def fit_sites(
+    system: System, layout: Layout, method: Method, gaussian: GaussianModel
+) -> tuple[int, Matrix]:
+    """Fill a new model's sites, their fit and their moments. Return how it went, and the rule.
+
+    That is the method's, unless matching the moments needed more nodes.
+    """
+    count, arguments, rule = system.offset.size, density_arguments(system.parameters), method.rule
     status = _start_at_mode(system, layout, gaussian, arguments)
     if status != CONVERGED:
-        return status
-    (sites, fitted, moments, _), rule = gaussian, method.rule
+        return status, rule
+    sites, fitted, moments, _ = gaussian
     draws, marginals = _fitting_draws(system, layout, method, False), smoothed(moments)
     densities = zero_rows(0 if method.pairs else rule.shape[1], count)
     step, scale, previous = zero_rows(2, count), zero_rows(2, count), zero_rows(2, count)
-    history, age, mixing, best, stale = new_history(count), 0, 1.0, math.inf, 0
+    history, age, length, best, stale = new_history(count), 0, math.inf, math.inf, 0
     for iteration in range(_ITERATIONS):
         if method.pairs:
             draw_deviations(system, layout, moments, draws)
@@ -173,24 +210,26 @@ def fit_sites(system: System, layout: Layout, method: Method, gaussian: Gaussian
         stale = 0 if length < 0.9 * best else stale + 1
         best = min(best, length)
         # A short step that no longer shrinks is the rounding of a large log density.
-        if length < method.tolerance or (stale >= 3 and length < 1e-4):
-            return CONVERGED
+        is_settled = length < method.tolerance or (stale >= 6 and length < 1e-4)
+        # Too few nodes can keep the sites from settling. While steps shrink, more error is allowed.
+        if _is_matching(rule) and (is_settled or iteration % 4 == 3):
+            rule = refined(layout.observed, rule, densities, _NEAR * length * (stale < 6))
+            if rule.shape[1] > len(densities):
+                densities, history = zero_rows(rule.shape[1], count), new_history(count)
+                age, best = 0, math.inf
+                continue
+        if is_settled:
+            return CONVERGED, rule
         if iteration == _ITERATIONS - 1:
             break
-        if stale >= 6 and length > 1e-4:
-            age, mixing, best, stale = 0, max(0.5 * mixing, 0.1), length, 0
         for row in range(2):
             assign(previous, row, 1.0, sites, row)
-        age = accelerate(history, 0 if cuts else age, sites, step, scale, mixing)
-        retreats = 0
-        while not smooth_signal(system, layout, gaussian, False):
-            age, retreats = 0, retreats + 1
-            if retreats > 40:
-                return IMPROPER
-            for row in range(2):
-                # Go three quarters of the way back.
-                combine(sites, row, 0.25, sites, row, 0.75, previous, row)
-    return UNSETTLED
+        age = accelerate(history, 0 if cuts else age, sites, step, scale)
+        retreats = _smooth_or_retreat(system, layout, gaussian, previous)
+        if retreats == _RETREATS:
+            return IMPROPER, rule
+        age = 0 if retreats else age
+    return CONVERGED if length < _NEAR else UNSETTLED, rule
 
 
 @entry
@@ -263,8 +302,9 @@ def fit_sites_pullback(
     if method.pairs:
         draw_deviations(system, layout, moments, draws)
     history, age, softening = new_history(count), 0, empty_rows(1, count)[0]
+    length = 0.0
     for s in range(count):
-        softening[s] = _soften(fitted[CURVATURE, s], moments.prior[s])
+        softening[s] = _soften(fitted[CURVATURE, s], _width(moments, s))
     for iteration in range(_ITERATIONS):
         gain = new_gradient(system) if iteration else gain
         clear_moments(bars)
@@ -276,7 +316,8 @@ def fit_sites_pullback(
         for s in range(count):
             raw = fitted[CURVATURE, s]
             bars.mean[s] = fitted_bar[SLOPE, s] * raw * softening[s]
-            bars.prior[s] = -4 * fitted_bar[CURVATURE, s] * moments.prior[s] * min(raw, 0.0) ** 3
+            width_bar = -fitted_bar[CURVATURE, s] * _width(moments, s) * min(raw, 0.0) ** 3
+            bars.prior[s], bars.variance[s] = 2 * width_bar, 8 * width_bar
         if method.pairs:
             (shocks, deviations, kept), own = draws, Adjoints(bars, step, gain)
             bar = regress_on_draws_pullback(system, layout, gaussian, deviations, fitted_bar, own)
@@ -285,7 +326,7 @@ def fit_sites_pullback(
             for s in range(count):
                 b_bar, c_bar = fitted_bar[SLOPE, s], fitted_bar[CURVATURE, s]
                 bars.mean[s] += b_bar * responses[0, s] + c_bar * responses[1, s]
-                bars.variance[s] = b_bar * responses[3, s] + c_bar * responses[4, s]
+                bars.variance[s] += b_bar * responses[3, s] + c_bar * responses[4, s]
         smooth_signal_pullback(system, layout, gaussian, 0.0, Adjoints(bars, step, gain))
         length = 0.0
         for row in range(2):
@@ -298,6 +339,9 @@ def fit_sites_pullback(
                 length += (step[row, s] * scale[row, s]) ** 2
         if not length > (20 * method.tolerance) ** 2 * max(size, 1.0):
             break
-        age = accelerate(history, age, multiplier, step, scale, 1.0)
+        age = accelerate(history, age, multiplier, step, scale)
+    if not length < _NEAR**2 * max(size, 1.0):
+        # Where λ cannot be found, the gradient with the sites held still is nearer than its guess.
+        return zero_rows(3, count)
     _add_gradient(adjoints.system, gain)
     return fitted_bar

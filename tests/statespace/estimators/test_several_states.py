@@ -12,7 +12,7 @@ from scipy import linalg
 import pymc_is as pmi
 from pymc_is import components, families
 from pymc_is.inference.likelihood import Likelihood
-from pymc_is.observations.expectation_propagation import MATCHING, hermite
+from pymc_is.observations.expectation_propagation import hermite
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
 from pymc_is.statespace.estimators.several_states.hermite_expansion import expand, tilted_means
@@ -115,10 +115,13 @@ def test_the_correction_is_its_formula(kind):
     sd = np.sqrt(np.diag(covariance))
 
     # The tilted laws have the Gaussian mean, and its variance unless a site had to be softened.
-    masses, h = particles.masses[:, :count], hermite(MATCHING[3], 6)[1:]
+    masses, h = particles.masses[:, :count], hermite(fitted.rule[3], 6)[1:]
     c = (h @ masses).T
     assert abs(c[:, 0]).max() < 1e-8 and abs(c[curvature > 0, 1]).max() < 1e-8
 
+    # A weight that is far from constant is drawn toward 1.
+    share = 1 / (1 + (c**2).sum(axis=1) ** 2)
+    masses, c = share * masses + (1 - share) * fitted.rule[2][:, None], share[:, None] * c
     rho, sent, total = covariance / np.outer(sd, sd), c.copy(), 0.0
     for t in range(count):
         a = (rho[t, :t, None] ** np.arange(1, 7) * sent[:t]).sum(axis=0)
@@ -132,9 +135,9 @@ def test_the_correction_is_its_formula(kind):
     assert found[0] == pytest.approx(total, abs=1e-12)
 
 
-def test_a_large_error_is_reported_with_its_remedy(build, rng):
-    signal = components.AR(0.99, 6.0) + components.AR(0.5, 0.5)
-    y = np.sin(np.arange(600) / 9 + rng.normal(0, 0.2, 600).cumsum()) > 0
+def test_a_large_error_is_reported_with_its_remedy(build):
+    signal = components.Trend(0, 2.0, initial=(0, 1)) + components.AR(0.5, 0.01)
+    y = np.arange(600) // 100 % 2
     term, arguments = term_of(build(signal, families.Bernoulli(), y.astype(float)))
     (problem,) = term.diagnose(*arguments).problems
     assert "sample_importance" in problem.advice and term.estimate(*arguments).se > 0.25

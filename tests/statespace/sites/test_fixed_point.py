@@ -28,7 +28,8 @@ def log_weights(kind, fitted, d):
 def assert_reproduced(fitted, slope, curvature, tolerance=1e-7):
     """A negative curvature is softened, which keeps the model proper."""
     prior = fitted.gaussian.moments.prior[: fitted.count]
-    softened = curvature / np.hypot(1, 2 * np.minimum(curvature, 0) * prior)
+    width = 2 * prior + 8 * fitted.variance
+    softened = curvature / np.hypot(1, np.minimum(curvature, 0) * width)
     assert fitted.slope == pytest.approx(slope, abs=tolerance)
     assert fitted.curvature == pytest.approx(softened, abs=tolerance)
 
@@ -63,7 +64,8 @@ def test_spdk_is_the_taylor_expansion_at_the_mode(kind):
 
 
 def test_expectation_propagation_matches_the_tilted_moments(kind):
-    fitted, (_, _, weights, z) = approximation(kind, MATCHING), MATCHING
+    fitted = approximation(kind, MATCHING)
+    _, _, weights, z = fitted.rule
     d = np.sqrt(fitted.variance)[:, None] * z
     masses = weights * np.exp(log_weights(kind, fitted, d))
     mean, square = (np.average(x, axis=1, weights=masses) for x in (d, d**2))

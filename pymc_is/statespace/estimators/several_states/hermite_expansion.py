@@ -12,6 +12,9 @@ on what it received:
 
 C[t] is the tilted covariance of the h_k. Pairs are counted exactly. Larger groups
 are counted as if the signal were a Markov chain, for which this is the filter to first order in a.
+
+The series diverges for a weight that is far from constant, such as an outlier's with a second mode.
+So each weight w enters as 1 + λ (w - 1), with λ = 1 / (1 + |c|⁴), which keeps |λ c| below 0.6.
 """
 
 import math
@@ -31,7 +34,7 @@ from pymc_is.native.kernels.rows import (
     product,
     zero_rows,
 )
-from pymc_is.observations.expectation_propagation import MATCHING, hermite
+from pymc_is.observations.expectation_propagation import RULES, first_node, hermite
 from pymc_is.observations.sites import PLACES
 from pymc_is.statespace.gaussian.arrays import Adjoints, GaussianModel, Layout, System
 from pymc_is.statespace.gaussian.correlations import (
@@ -55,16 +58,18 @@ def statistics(z: np.ndarray) -> np.ndarray:
     return np.concatenate([h, (h[:PASSED, None] * h[:PASSED]).reshape(-1, *z.shape)])
 
 
-_AT_NODES = np.ascontiguousarray(statistics(MATCHING[PLACES]))
+_AT_NODES = np.ascontiguousarray(statistics(RULES[PLACES]))
+# The statistics' means under a standard normal distribution.
+_GAUSSIAN = np.r_[np.zeros(DEGREE), np.eye(PASSED).ravel()]
 
 
 @entry
 def tilted_means(masses: Matrix) -> Matrix:
     """Return the means of the `statistics` (statistics, sites), given masses (nodes, sites)."""
-    means = zero_rows(len(_AT_NODES), masses.shape[1])
+    means, first = zero_rows(len(_AT_NODES), masses.shape[1]), first_node(len(masses))
     for row in range(len(means)):
         for node in range(len(masses)):
-            add(means, row, _AT_NODES[row, node], masses, node)
+            add(means, row, _AT_NODES[row, first + node], masses, node)
     return means
 
 
@@ -77,9 +82,37 @@ def tilted_means_pullback(masses: Matrix, means: Matrix, means_bar: Matrix) -> M
     for node in range(len(masses)):
         assign(out, node, -1.0, centre, 0)
         for row in range(len(means)):
-            add(out, node, _AT_NODES[row, node], means_bar, row)
+            add(out, node, _AT_NODES[row, first_node(len(masses)) + node], means_bar, row)
         product(out, node, out, node, masses, node)
     return out
+
+
+@part
+def _tempered(raw: Matrix) -> tuple[Matrix, Matrix]:
+    """Return the tilted means of the weights 1 + λ (w - 1), and rows of |c|² and λ."""
+    means, sizes = empty_rows(len(raw), raw.shape[1]), zero_rows(2, raw.shape[1])
+    for k in range(DEGREE):
+        add_product(sizes, 0, 1.0, raw, k, raw, k)
+    for t in range(raw.shape[1]):
+        sizes[1, t] = 1.0 / (1.0 + sizes[0, t] ** 2)
+    for row in range(len(raw)):
+        for t in range(raw.shape[1]):
+            means[row, t] = _GAUSSIAN[row] + sizes[1, t] * (raw[row, t] - _GAUSSIAN[row])
+    return means, sizes
+
+
+@part
+def _tempered_pullback(raw: Matrix, sizes: Matrix, bar: Matrix) -> None:
+    """Turn the derivatives by the `_tempered` means into those by the raw ones."""
+    size_bar = zero_rows(1, raw.shape[1])
+    for row in range(len(raw)):
+        product(bar, row, bar, row, sizes, 1)
+        add_product(size_bar, 0, 1.0, bar, row, raw, row)
+        add(size_bar, 0, -_GAUSSIAN[row], bar, row)
+    for t in range(raw.shape[1]):
+        size_bar[0, t] *= -2 * sizes[0, t] * sizes[1, t]
+    for k in range(DEGREE):
+        add_product(bar, k, 2.0, size_bar, 0, raw, k)
 
 
 @inline
@@ -137,10 +170,10 @@ def _send_pullback(
 
 @entry
 def expand(
-    system: System, layout: Layout, gaussian: GaussianModel, means: Matrix
+    system: System, layout: Layout, gaussian: GaussianModel, raw: Matrix
 ) -> tuple[float, Matrix]:
     """Return Σ a · c, and a (sites, DEGREE), given the `tilted_means` and a recorded model."""
-    count, moments = system.offset.size, gaussian.moments
+    count, moments, (means, _) = system.offset.size, gaussian.moments, _tempered(raw)
     band = new_band(system, layout, moments, gaussian.record.matrices)
     received, sent, power = zero_rows(count, DEGREE), zero_rows(DEGREE, TILE), zero_rows(1, TILE)
     total = 0.0
@@ -164,12 +197,12 @@ def expand_pullback(
     system: System,
     layout: Layout,
     gaussian: GaussianModel,
-    means: Matrix,
+    raw: Matrix,
     received: Matrix,
     adjoints: Adjoints,
 ) -> Matrix:
-    """Reverse `expand`, and return the derivatives by ``means``."""
-    count, moments = system.offset.size, gaussian.moments
+    """Reverse `expand`, and return the derivatives by the tilted means."""
+    count, moments, (means, sizes) = system.offset.size, gaussian.moments, _tempered(raw)
     band = new_band(system, layout, moments, gaussian.record.matrices)
     means_bar, received_bar = zero_rows(len(means), count), zero_rows(count, DEGREE)
     sent, sent_bar, power = zero_rows(DEGREE, TILE), zero_rows(DEGREE, TILE), zero_rows(1, TILE)
@@ -192,4 +225,5 @@ def expand_pullback(
                 add(sent_bar, k, received_bar[t, k], power, 0)
         correlate_pullback(system, layout, moments, band, tile, (rho_bar, ends_bar), adjoints)
     band_pullback(system, layout, moments, band, ends_bar, adjoints)
+    _tempered_pullback(raw, sizes, means_bar)
     return means_bar

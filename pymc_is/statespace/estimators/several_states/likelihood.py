@@ -2,7 +2,8 @@
 
     log g(y) + Σ log E[w[s]] + Σ a[s] · c[s]
 
-The first two terms are expectation propagation's, and the last is `hermite_expansion`'s.
+The first two terms are expectation propagation's, and the last is `hermite_expansion`'s. They
+mean nothing if the sites have not settled. Jensen's bound, log g(y) + Σ E[log w[s]], holds for any.
 """
 
 import math
@@ -58,6 +59,8 @@ from pymc_is.statespace.sites.fixed_point import (
     tilted_masses,
 )
 
+_LEAST = 1e-300
+
 
 @part
 def _derivatives_at_nodes(
@@ -74,20 +77,36 @@ def _derivatives_at_nodes(
     return out
 
 
+@part
+def _lower_to_bound(layout: Layout, rule: Matrix, masses: Matrix, fitted: Matrix) -> None:
+    """Put E[log w] in place of log E[w], and its derivatives by the log weights in ``masses``.
+
+    A mass that has underflowed counts as the least number, since the likelihood is not zero.
+    """
+    for node in range(len(masses)):
+        weight = rule[LEVEL, node]
+        for s in range(layout.observed.size):
+            mass = masses[node, s] if masses[node, s] > _LEAST else _LEAST
+            fitted[LEVEL, s] += weight * math.log(mass / weight) if layout.observed[s] else 0.0
+            masses[node, s] = weight if mass > _LEAST else 0.0
+
+
 @entry
 def log_likelihood(system: System, layout: Layout, want_gradient: bool) -> tuple[float, System]:
     """Return the log-likelihood, and its derivative by each field of the system."""
     # 1. Fit the sites by expectation propagation.
     count, gaussian = system.offset.size, new_gaussian_model(system, True)
-    method = Method(MATCHING.copy(), 0, 0, tight_tolerance(count))
-    status = fit_sites(system, layout, method, gaussian)
+    tolerance = tight_tolerance(count)
+    status, rule = fit_sites(system, layout, Method(MATCHING.copy(), 0, 0, tolerance), gaussian)
     if status > UNSETTLED:
         return -math.inf, new_gradient(system)
     smooth_signal(system, layout, gaussian, True)
 
     # 2. Add each site's own mean weight, and the correction for their correlations.
-    masses = tilted_masses(system, layout, gaussian, method.rule)
-    means = tilted_means(masses)
+    masses = tilted_masses(system, layout, gaussian, rule)
+    if status == UNSETTLED:
+        _lower_to_bound(layout, rule, masses, gaussian.fitted)
+    means = tilted_means(masses if status == CONVERGED else zero_rows(len(masses), count))
     value, received = expand(system, layout, gaussian, means)
     value += log_normaliser(layout, gaussian)
     for s in range(count):
@@ -104,7 +123,7 @@ def log_likelihood(system: System, layout: Layout, want_gradient: bool) -> tuple
 
     # 4. Differentiate those weights and g(y), with the sites held still.
     (sites, fitted, moments, _), (bars, site_bars, gradient) = gaussian, adjoints
-    marginals, rule = smoothed(moments), method.rule
+    marginals, method = smoothed(moments), Method(rule, 0, 0, tolerance)
     derivatives = _derivatives_at_nodes(system, layout, marginals, rule, masses)
     by = weights_pullback(count, sites, marginals, rule, derivatives, weights_bar)
     for s in range(count):

@@ -11,7 +11,6 @@ a polynomial that holds what the other weights say about z.
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.observations.expectation_propagation import MATCHING
 from pymc_is.observations.sites import LEVEL, PLACES
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.several_states.hermite_expansion import (
@@ -27,6 +26,11 @@ from pymc_is.statespace.sites.fixed_point import tilted_masses
 
 # Choosing among this many draws makes all but a sixteenth of f's small correction.
 _CANDIDATES = 16
+
+
+def _tilted_means(approximation: Approximation) -> NDArray:
+    system, layout = approximation.system, approximation.layout
+    return tilted_means(tilted_masses(system, layout, approximation.gaussian, approximation.rule))
 
 
 def _sensitivities(approximation: Approximation, means: NDArray) -> NDArray:
@@ -51,9 +55,7 @@ def leave_one_out(approximation: Approximation) -> NDArray:
     density is E[w] / E[1 / site], both under the smoothed Gaussian, over the cavity's mean of f.
     """
     count, gaussian = approximation.count, approximation.gaussian
-    means = tilted_means(
-        tilted_masses(approximation.system, approximation.layout, gaussian, MATCHING)
-    )
+    means = _tilted_means(approximation)
     sensitivities = _sensitivities(approximation, means)[:, :count]
     left, log_inverse = approximation.cavity()
     uncorrected = gaussian.fitted[LEVEL, :count] + approximation.level - log_inverse
@@ -71,9 +73,7 @@ def draw_left_out(approximation: Approximation, rng: np.random.Generator) -> NDA
     It is one of some draws from the cavity, chosen in proportion to f.
     """
     count, left = approximation.count, approximation.cavity()[0]
-    means = tilted_means(
-        tilted_masses(approximation.system, approximation.layout, approximation.gaussian, MATCHING)
-    )
+    means = _tilted_means(approximation)
     sensitivities = _sensitivities(approximation, means)[:, None, :count]
     sd = np.sqrt(np.fmax(approximation.variance, 0.0))
     cavity = -approximation.slope * sd / left + rng.normal(size=(_CANDIDATES, count)) / left**0.5
@@ -84,7 +84,7 @@ def draw_left_out(approximation: Approximation, rng: np.random.Generator) -> NDA
 
 def variance_changes(approximation: Approximation, masses: NDArray) -> NDArray:
     """Return each signal's posterior variance over the Gaussian one, less 1, as (sites,)."""
-    count, nodes = approximation.count, MATCHING[PLACES]
+    count, nodes = approximation.count, approximation.rule[PLACES]
     means = tilted_means(masses)
     sensitivities = _sensitivities(approximation, means)
     factor = 1 + statistics(nodes).T @ sensitivities - (sensitivities * means).sum(axis=0)

@@ -53,7 +53,7 @@ def log_likelihood(
     # 1. Fit the importance density.
     count, gaussian = system.offset.size, new_gaussian_model(system, want_gradient)
     method = Method(settings.rule, settings.fitting_pairs, settings.seed, tight_tolerance(count))
-    status = fit_sites(system, layout, method, gaussian)
+    status, _ = fit_sites(system, layout, method, gaussian)
     if status > UNSETTLED:
         return -math.inf, new_gradient(system)
     if want_gradient and not is_scalar(system):
