@@ -44,7 +44,7 @@ def test_a_rule_without_draws_is_its_own_unbiased_estimate(build, name, rng):
     assert estimator.log_unbiased(*point, rng) == pytest.approx(value, abs=1e-10)
 
 
-def test_leaving_one_out_by_draws_agrees_with_quadrature(build):
+def test_a_samplers_leave_one_out_agrees_with_quadrature(build):
     signal, options = SIGNALS["quadrature"](0.3), {"method": "nais", "draws": 4_000}
     exact, *point = arrays(build(signal, families.Poisson(), COUNTS))
     sampler, *_ = arrays(build(signal, families.Poisson(), COUNTS, **options))

@@ -107,7 +107,9 @@ def test_results_match_the_fixed_grid(name, rng):
             assert np.median(found.signal_paths.std("draw") / sd) == pytest.approx(1, abs=0.04)
     seen = ~np.isnan(y)
     np.testing.assert_allclose(residuals.log_density[seen], exact.one_step[:40][seen], atol=1e-4)
-    left_out = model.compile_logp(model.observed_RVs, sum=False)({"p": np.array(case.truth)})[0]
+    one_step = model.compile_logp(model.observed_RVs, sum=False)({"p": np.array(case.truth)})[0]
+    np.testing.assert_allclose(one_step, exact.one_step[:40][seen], atol=1e-4)
+    left_out = pmi.leave_one_out([params], **options).log_likelihood["y"].values.ravel()
     np.testing.assert_allclose(left_out, exact.left_out[:40][seen], atol=1e-4)
 
 

@@ -15,15 +15,16 @@ from pymc_is.core.state import State
 from pymc_is.core.term import Estimate, Health, Replicas
 from pymc_is.direct.weights import log_mean
 from pymc_is.native.kernels.rows import padded
+from pymc_is.observations.sites import LEVEL
 from pymc_is.statespace.estimators.estimator import Estimator
+from pymc_is.statespace.estimators.several_states.marginals import leave_one_out
 from pymc_is.statespace.estimators.whole_series.density import ImportanceDensity
 from pymc_is.statespace.estimators.whole_series.health import examine, pair_spread, with_pilot
-from pymc_is.statespace.estimators.whole_series.leave_one_out import leave_one_out
 from pymc_is.statespace.estimators.whole_series.likelihood import log_likelihood
 from pymc_is.statespace.estimators.whole_series.sampling import SamplerSettings
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.assembly import Assembly
-from pymc_is.statespace.sites.fixed_point import ROUGH, Method, tight_tolerance
+from pymc_is.statespace.sites.fixed_point import MATCHED, ROUGH, Method, tight_tolerance
 from pymc_is.statespace.sites.nais_regression import QUADRATURE, TAYLOR
 
 _REPLICAS = 12
@@ -92,12 +93,18 @@ class ImportanceSampler(Estimator):
         return examine(density, variances, times, seed, pairs, self.name == "SPDK")
 
     def leave_one_out(self, system: System, layout: Layout) -> NDArray:
-        seed = self._own_seed()
-        density = self.approximate(system, layout, seed)
+        """Use the local correction, since the weights that leave one out have heavy tails."""
+        if self._is_exact:
+            density = self.approximate(system, layout, 0)
+        else:
+            density = ImportanceDensity(system, layout, MATCHED)
         if not density.exists:
             return np.full(system.offset.size, -np.inf)
-        pairs = 8 if self._is_exact else max(int(self.pairs.get_value()), 48)
-        return leave_one_out(density, seed, pairs)
+        if not self._is_exact:
+            return leave_one_out(density)
+        # The density is its site, times its value at the mean. The fit holds its mean logarithm.
+        mean_log = density.gaussian.fitted[LEVEL, : density.count]
+        return mean_log + 0.5 * density.curvature * density.variance - density.cavity()[1]
 
     def for_unit(self, unit: int, units: int) -> Self:
         own = super().for_unit(unit, units)
