@@ -211,6 +211,10 @@ class Term(Adjustable, ABC):
         """Return a state that is cheaper or safer far from the optimum, for a fit's first steps."""
         return {}
 
+    def check_new_data(self, model: Any) -> None:
+        """Raise a `ValueError` if data set since the term was built are unusable."""
+        return None
+
     def fit(self, model: Any, **options: Any) -> Any:
         """Make the whole fit for `fit_ml` or `fit_map` if it takes new solves, or return None."""
         return None

@@ -100,6 +100,7 @@ def _fit(
     max_steps = as_count(max_steps, "max_steps")
     options = {"initvals": initvals, "cov": cov, "clusters": clusters, "max_steps": max_steps}
     for term in terms:
+        term.check_new_data(model)
         if (own := term.fit(model, target=target, **options)) is not None:
             return own
     objective = Objective(model, target, initvals)

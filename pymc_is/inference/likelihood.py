@@ -11,6 +11,7 @@ import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import Seed, as_array, as_rng
+from pymc_is.core.errors import warn
 from pymc_is.core.labels import in_model_order
 from pymc_is.core.state import State
 from pymc_is.core.term import Estimate
@@ -174,6 +175,12 @@ def loglik(
     likelihood = Likelihood(pm.modelcontext(model))
     values, rng = likelihood.checked(params, "params"), as_rng(random_seed)
     estimate = likelihood(values, rng)
+    try:
+        # An approximation can settle on a finite value where the integral is infinite.
+        for bound in likelihood.terms if estimate.value > -np.inf else ():
+            bound.term.check_new_data(likelihood.model)
+    except ValueError as error:
+        warn(str(error))
     if estimate.se + estimate.discretisation_error < _ACCURATE:
         return estimate
     finer = likelihood.refined(values)

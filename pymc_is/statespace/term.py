@@ -100,8 +100,8 @@ class StateSpaceTerm(Term):
         times = self.labels.times(len(value))
         return self.estimator.diagnose(*self.assembly.numeric(value, *inputs), times)
 
-    def fit(self, model: Any, **options: Any) -> None:
-        """Refuse, before any search, data set since that skip dates or leave a state unbounded."""
+    def check_new_data(self, model: Any) -> None:
+        """Refuse data that skip dates or leave a state unbounded."""
         self.labelled_by(model)
         for bound in find_terms(model) if self.assembly.is_diffuse else []:
             if bound.term is self and bound.arguments[0] in model.data_vars:
