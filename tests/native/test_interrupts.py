@@ -33,6 +33,14 @@ def wait_for(flags, spare):
     flags[1] = 1
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_is_heard():
+    """A shell starts its background jobs with the signal ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def press_ctrl_c(after):
     threading.Timer(after, signal.pthread_kill, (threading.get_ident(), signal.SIGINT)).start()
 
