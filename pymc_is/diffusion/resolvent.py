@@ -129,8 +129,9 @@ def _carry_in(cells: NDArray, n: int, inflation: float, work: NDArray, record: N
         root = _root(half * half + source)
         _set(block, _RATIO, j, source * _reciprocal(root + half) if half > 0 else root - half)
         _set(block, _INVERSE, j, _reciprocal(root))
+    flat = record.ravel()
     for k in range(n - 1, -1, -1):
-        h, block = cells[WIDTH, k], record[k]
+        h, block = cells[WIDTH, k], flat[k * BLOCK :]
         a, mass = cells[R, k] * h / (2 * inflation), cells[Q, k] * h / inflation
         for j in range(LANES):
             _set(block, _LAMBDA, j, _get(block, _OUTER + _LAMBDA, j))
@@ -160,12 +161,12 @@ def _carry_out(
     cells: NDArray, n: int, between: int, inflation: float, work: NDArray, record: NDArray
 ) -> None:
     """Reverse `_carry_in`: add the integrand's derivatives in each cell's q and r to its slopes."""
-    block = record[0]
+    block, flat = record[0], record.ravel()
     for j in range(LANES):
         _set(block, _TERM, j, _get(work, _TERM, j))
         _set(block, _ADJOINT, j, _get(work, _ADJOINT, j))
     for k in range(n):
-        h, block = cells[WIDTH, k], record[k]
+        h, block = cells[WIDTH, k], flat[k * BLOCK :]
         a, mass = cells[R, k] * h / (2 * inflation), cells[Q, k] * h / inflation
         crossed = -1.0 if k < between else 0.0
         for j in range(LANES):

@@ -90,9 +90,11 @@ def test_a_signal_at_any_moment_of_a_call_raises_its_own_exception():
     try:
         for k in range(300):
             with pytest.raises(TimeoutError):
-                signal.setitimer(signal.ITIMER_REAL, 1e-3 + 1e-7 * k)
+                # It rings again, since Python drops what is raised in a collector's callback.
+                signal.setitimer(signal.ITIMER_REAL, 1e-3 + 1e-7 * k, 0.5)
                 for _ in range(1_000_000):
                     halves(x)
     finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, before)
     assert halves(x)[1].upper.tolist() == [1, 1]
