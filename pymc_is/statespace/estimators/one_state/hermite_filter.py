@@ -54,7 +54,7 @@ _TILE = 256
 #: Sites between asking memory for a row of the pass and using it.
 AHEAD = 8
 # Mass beyond this many sds is a sign of more beyond the furthest node.
-_TAIL = 0.75 * FURTHEST
+_TAIL = 0.9 * FURTHEST
 
 
 class ForwardPass(NamedTuple):
