@@ -29,6 +29,9 @@ _SEARCH_SHARE = 0.6
 _CENTRE_SHARE = 0.1
 # The search aims inside an end's tolerance, since each new fit moves the errors a little.
 _AIM = 0.8 * END_ERROR
+# Finding the ends costs more than a fit. Once known, they are checked again only when the
+# evaluations have grown by this factor.
+_GROWTH = 1.4
 
 
 @dataclass
@@ -44,6 +47,8 @@ class Strategy:
     rng: np.random.Generator
     surface: Surface | None = None
     has_stopped: bool = False
+    #: The number of evaluations at which no end was last found to be unsure.
+    ends_known_at: int = 0
 
     def run(self, data: Evaluations, evaluate: Callable[[Array], Evaluations]) -> None:
         """Add to ``data`` until the rule is met. ``evaluate`` returns all evaluations so far."""
@@ -113,7 +118,7 @@ class Strategy:
             # The local design never evaluates the top itself, so the incumbent would lag it.
             best = (peak if local else Peak(peak.surface, peak.surface.incumbent)).value
             points, improvement = improve(peak, data, best, count, self._shrink(data), self.rng)
-        ends = _unsure_ends(peak, done) if located else np.empty((0, size))
+        ends = self._unsure_ends(peak, done) if located else np.empty((0, size))
         is_imprecise = self.stopping.rule == "precision" and len(ends) > 0
         if self.stopping.met(peak, added, improvement) and higher is None and not is_imprecise:
             self.has_stopped = True
@@ -127,6 +132,22 @@ class Strategy:
         ends = ends[: count // 2]
         points = measure(peak, data, count - len(ends), self.rng)
         return np.vstack([ends, points, centre_points(peak, centres, self.rng)])
+
+    def _unsure_ends(self, peak: Peak, done: int) -> Array:
+        """Give the ends of the 95% intervals that need evaluating, once the top does not.
+
+        The top's slope and curvature fix the ends only if the surface is nearly quadratic. So an
+        end is evaluated for as long as it is unsure, and moves along a ridge as its values come in.
+        """
+        shares = error_share(peak.simulation_se, np.sqrt(np.diag(peak.covariance)))
+        is_top_unsure = np.any(shares > END_ERROR) or np.any(peak.se_error > END_ERROR)
+        if is_top_unsure or done < _GROWTH * self.ends_known_at:
+            return np.empty((0, self.box.size))
+        points, is_cut, errors = Emulator(peak, done)._ends(0.95)
+        order = np.argsort(-errors)
+        unsure = points[order[(errors[order] > _AIM) & ~is_cut[order]]]
+        self.ends_known_at = 0 if len(unsure) else done
+        return unsure
 
     def _centres_needed(self, peak: Peak, data: Evaluations, total: int) -> int:
         """Count the points that the top lacks, in a search of ``total`` evaluations."""
@@ -145,17 +166,3 @@ class Strategy:
         widest = min(1.0, 2.5 / self.box.size)
         # After a long run of misses the region opens again, in case it closed on the wrong place.
         return widest * 0.6 ** (2 * misses / self.box.size % 5)
-
-
-def _unsure_ends(peak: Peak, evaluations: int) -> Array:
-    """Give the ends of the 95% intervals that need evaluating, worst first, once the top does not.
-
-    The top's slope and curvature fix the ends only if the surface is nearly quadratic. So an end
-    is evaluated for as long as it is unsure, and moves along a ridge as the values there come in.
-    """
-    shares = error_share(peak.simulation_se, np.sqrt(np.diag(peak.covariance)))
-    if np.any(shares > END_ERROR) or np.any(peak.se_error > END_ERROR):
-        return np.empty((0, len(peak.z)))
-    points, is_cut, errors = Emulator(peak, evaluations)._ends(0.95)
-    order = np.argsort(-errors)
-    return points[order[(errors[order] > _AIM) & ~is_cut[order]]]
