@@ -13,8 +13,8 @@ import pymc_is as pmi
 
 ROOT = Path(pmi.__file__).parent
 METHODS = ["reweighting", "statespace", "diffusion", "kriging"]
-SHARED = {"native": 1, "core": 2, "running": 3, "direct": 4, "observations": 5, "inference": 6}
-FLOORS = {**SHARED, **dict.fromkeys(METHODS, 7), "plots": 8}
+SHARED = {"native": 1, "core": 2, "running": 3, "direct": 4, "observations": 5}
+FLOORS = {**SHARED, "effects": 6, "inference": 7, **dict.fromkeys(METHODS, 8), "plots": 9}
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.rglob("*.py")
@@ -44,7 +44,7 @@ def package(module):
 def test_a_package_imports_only_from_the_floors_below_it():
     for module in MODULES.keys() - {"pymc_is"}:
         for other in {package(x) for x in imports(module) & MODULES.keys()} - {package(module)}:
-            assert FLOORS.get(other, 9) < FLOORS[package(module)], f"{module} imports {other}"
+            assert FLOORS.get(other, 10) < FLOORS[package(module)], f"{module} imports {other}"
 
 
 def test_no_modules_import_each_other_in_a_circle():

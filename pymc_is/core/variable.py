@@ -144,10 +144,12 @@ def register(
     kind: str,
     dims: str | Sequence[str] | None = None,
     model: pm.Model | None = None,
+    after: TensorVariable | None = None,
 ) -> TensorVariable:
     """Add a term to a model as an observed variable, printed as ``name ~ kind``.
 
     ``observed`` is a checked array (NaN stays a missing value, and is not imputed), or ``pm.Data``.
+    A term draws from a generator of its own, or from the one that the term ``after`` leaves.
     """
     model = pm.modelcontext(model)
     if not isinstance(name, str):
@@ -156,7 +158,7 @@ def register(
         # Shared, since a large constant turns PyTensor's compile cache off.
         observed = pytensor.shared(observed.astype(float), name=f"{model.name_for(name)}_observed")
     op = TermVariable(term, kind, observed.ndim)
-    rng = pytensor.shared(np.random.default_rng())
+    rng = pytensor.shared(np.random.default_rng()) if after is None else after.owner.outputs[0]
     variable = op.make_node(rng, observed.shape, *map(pt.as_tensor, inputs)).outputs[1]
     dims = (dims,) if isinstance(dims, str) else dims
     variable = model.register_rv(variable, name, observed=observed, dims=dims)

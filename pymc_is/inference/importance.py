@@ -14,13 +14,13 @@ import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import Seed, as_count, check_size
+from pymc_is.core.densities import plain_variables, remembered, unconstrained
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import labelled, make_idata, posterior_groups
 from pymc_is.core.variable import takes_turns
 from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
 from pymc_is.inference.ascent import whitening
-from pymc_is.inference.densities import plain_variables, remembered, unconstrained
 from pymc_is.inference.diagnosis import BETTER_PROPOSAL, keeps_warnings, term_problems
 from pymc_is.inference.fitting import search
 from pymc_is.inference.objective import Objective

@@ -11,12 +11,12 @@ import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import Seed, as_array, as_rng
+from pymc_is.core.densities import Densities, plain_variables, remembered
 from pymc_is.core.errors import warn
 from pymc_is.core.labels import in_model_order
 from pymc_is.core.state import State
 from pymc_is.core.term import Estimate
 from pymc_is.core.variable import find_terms, takes_turns
-from pymc_is.inference.densities import Densities, plain_variables, remembered
 from pymc_is.inference.latent import without_missing_responses
 from pymc_is.inference.parameters import check_names
 from pymc_is.native.graphs.evaluation import Graph, shapes_of

@@ -11,9 +11,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 
+from pymc_is.core.densities import plain_variables, remembered, unconstrained
 from pymc_is.core.state import PRESENT, State, value_in
 from pymc_is.core.variable import find_terms
-from pymc_is.inference.densities import plain_variables, remembered, unconstrained
 from pymc_is.inference.latent import refuse_imputed, without_missing_responses
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.parameters import Parameters

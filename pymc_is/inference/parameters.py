@@ -15,15 +15,15 @@ from pymc.logprob.transforms import LogTransform
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array
-from pymc_is.core.state import PRESENT, State
-from pymc_is.inference.densities import (
+from pymc_is.core.densities import (
     Densities,
     is_ordinary,
     is_random,
     remembered,
     unconstrained,
 )
-from pymc_is.inference.interval_transform import simplified
+from pymc_is.core.interval_transform import simplified
+from pymc_is.core.state import PRESENT, State
 from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.native.graphs.evaluation import Graph
 

@@ -15,10 +15,10 @@ import pytensor
 import scipy
 from numpy.typing import NDArray
 
+from pymc_is.core.densities import unconstrained
 from pymc_is.core.errors import warn
 from pymc_is.core.state import State
 from pymc_is.inference.ascent import Function, climb, position, reach
-from pymc_is.inference.densities import unconstrained
 from pymc_is.inference.objective import Objective, Target
 from pymc_is.inference.optimum import Optimum, maximise
 from pymc_is.inference.parameters import Parameters, flatten

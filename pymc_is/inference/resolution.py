@@ -5,10 +5,10 @@ from typing import Any
 
 import pymc as pm
 
+from pymc_is.core.densities import memory_of
 from pymc_is.core.errors import warn
 from pymc_is.core.state import PRESENT, State
 from pymc_is.core.variable import find_terms
-from pymc_is.inference.densities import memory_of
 from pymc_is.inference.fitting import search
 from pymc_is.inference.objective import Objective
 

@@ -9,11 +9,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import labels_of
+from pymc_is.core.densities import unconstrained
 from pymc_is.core.matching import as_index, positions
 from pymc_is.core.state import State
 from pymc_is.core.variable import observed_variables
 from pymc_is.inference.ascent import reach
-from pymc_is.inference.densities import unconstrained
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum
 from pymc_is.inference.parameters import flatten

@@ -79,8 +79,8 @@ class CompiledDensity(NamedTuple):
     moving: int
 
 
-class _Cut(NamedTuple):
-    """A log density of the signal and of variables 1, 2, ..., which stand for ``outer``."""
+class Cut(NamedTuple):
+    """A log density of variables 0, 1, ..., which stand for the signals and then for ``outer``."""
 
     logp: Expression
     outer: tuple[Expression, ...]
@@ -163,7 +163,7 @@ def compile_density(families: Sequence[BoundFamily], is_moving: IsMoving) -> Com
     cuts = []
     for family in families:
         movers = frozenset(x for x, tensor in family.arguments.items() if is_moving(tensor))
-        cuts.append(_cut(family.logp, movers, family.variable is not None))
+        cuts.append(cut_density(family.logp, (SIGNAL,), movers, family.variable is not None))
     kinds = list(dict.fromkeys((cut.logp, cut.moving) for cut in cuts))
     size, moving = max(1, *(len(cut.outer) for cut in cuts)), max(cut.moving for cut in cuts)
     tables = []
@@ -179,7 +179,12 @@ def compile_density(families: Sequence[BoundFamily], is_moving: IsMoving) -> Com
 
 
 @lru_cache(maxsize=256)
-def _cut(logp: Expression, movers: frozenset[Expression], is_guarded: bool) -> _Cut:
+def cut_density(
+    logp: Expression,
+    signals: tuple[Expression, ...],
+    movers: frozenset[Expression],
+    is_guarded: bool,
+) -> Cut:
     """Cut a log density, given which of its variables depend on random variables.
 
     PyTensor differentiates the outer part in reverse mode. So if the density ``is_guarded`` by
@@ -187,7 +192,7 @@ def _cut(logp: Expression, movers: frozenset[Expression], is_guarded: bool) -> _
     except for the log gamma function, which is costly and is finite almost everywhere.
     """
     nodes = ex.ordered([logp])
-    moves, inside = set(movers), {SIGNAL}
+    moves, inside = set(movers), set(signals)
     has_data: set[Expression] = set()
     costly = ex.ordered(node for node in nodes if node.op == "gammaln")
     safe = {node for node in costly if node.op in ("gammaln", "add", "sub")}
@@ -206,8 +211,8 @@ def _cut(logp: Expression, movers: frozenset[Expression], is_guarded: bool) -> _
     read = [x for node in nodes if node in inside for x in node.arguments] + [logp]
     outer = list(dict.fromkeys(x for x in read if x not in inside and x.op != "constant"))
     outer.sort(key=lambda x: x not in moves)
-    (inner,) = ex.substitute([logp], {x: ex.variable(k) for k, x in enumerate(outer, 1)})
-    return _Cut(inner, tuple(outer), sum(x in moves for x in outer))
+    (inner,) = ex.substitute([logp], {x: ex.variable(k) for k, x in enumerate([*signals, *outer])})
+    return Cut(inner, tuple(outer), sum(x in moves for x in outer))
 
 
 @lru_cache(maxsize=256)

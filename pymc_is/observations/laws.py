@@ -6,7 +6,7 @@ to know only the plain distributions at the leaves.
 
 import math
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pymc as pm
 from pytensor.tensor import TensorVariable
@@ -72,11 +72,10 @@ def is_discrete(law: Law) -> bool:
 
 
 class LawReader:
-    """Reads a PyMC distribution of the placeholder ``signal`` as a `Law`."""
+    """Reads a PyMC distribution as a `Law`. Its tracer must take ``value`` as `VALUE`."""
 
-    def __init__(self, signal: TensorVariable, observed: TensorVariable, shape_of: Any) -> None:
-        self._value, self._observed = signal.type(), observed
-        self.tracer = Tracer([signal, self._value], "family", shape_of)
+    def __init__(self, tracer: Tracer, value: TensorVariable, observed: TensorVariable) -> None:
+        self.tracer, self._value, self._observed = tracer, value, observed
 
     def read(self, variable: TensorVariable, index: Index, *, with_cdf: bool = False) -> Law:
         """Return the law of one element of a random variable."""

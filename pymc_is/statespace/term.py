@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array
 from pymc_is.core.errors import warn
+from pymc_is.core.pointwise import Pointwise
 from pymc_is.core.state import State
 from pymc_is.core.term import Estimate, Health, Replicas, Term
 from pymc_is.core.variable import find_terms
@@ -30,7 +31,6 @@ from pymc_is.statespace.model.predictive import Predictive
 from pymc_is.statespace.results.forecasting import forecast_points
 from pymc_is.statespace.results.nonlinear_paths import prior_observations
 from pymc_is.statespace.results.one_step import one_step_densities
-from pymc_is.statespace.results.pointwise import Pointwise
 from pymc_is.statespace.results.prior_paths import prior_signal
 from pymc_is.statespace.results.series import Points, Summary
 from pymc_is.statespace.sites.fixed_point import MATCHED

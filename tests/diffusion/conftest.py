@@ -5,7 +5,7 @@ from oracles import diffusions
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import pymc_is as pmi
-from pymc_is.inference.densities import unconstrained
+from pymc_is.core.densities import unconstrained
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.native.graphs.evaluation import Graph
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_is.native.scalar.tracing import Tracer
 from pymc_is.observations.compiled import (
     BoundFamily,
     CompiledDensity,
@@ -71,8 +72,8 @@ def _bind_function(
 ) -> BoundFamily:
     signal = inputs.argument(width)
     (variable,) = inputs.expose([user_distribution(function, signal)])
-    reader = LawReader(
-        signal, inputs.like_argument(y, width), lambda x: inputs.present_shape(x, [signal], width)
-    )
+    value = signal.type()
+    tracer = Tracer([signal, value], "family", lambda x: inputs.present_shape(x, [signal], width))
+    reader = LawReader(tracer, value, inputs.like_argument(y, width))
     bound = bind_distribution(variable, reader, y, partial(inputs.leaf, "family"))
     return bound._replace(variable=inputs.draws(signal, variable))

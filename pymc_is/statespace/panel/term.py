@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.checks import check_size
 from pymc_is.core.errors import warn, withheld_warnings
 from pymc_is.core.idata import with_labels
+from pymc_is.core.pointwise import adding_up_to
 from pymc_is.core.term import Health
 from pymc_is.observations.conditional.composite import is_tabulated
 from pymc_is.statespace.gaussian.arrays import System
@@ -23,7 +24,6 @@ from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.panel.assembly import PanelAssembly, each_unit
 from pymc_is.statespace.panel.estimator import PanelEstimator, name_units
 from pymc_is.statespace.panel.predictive import PanelPredictive
-from pymc_is.statespace.results.pointwise import adding_up_to
 from pymc_is.statespace.results.prior_paths import prior_signal
 from pymc_is.statespace.term import Points, StateSpaceTerm, Summary
 

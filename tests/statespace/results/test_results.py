@@ -14,8 +14,8 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import pymc_is as pmi
 from pymc_is import components, families
+from pymc_is.core.pointwise import Pointwise
 from pymc_is.statespace.model.components import AR, Level, Regression
-from pymc_is.statespace.results.pointwise import Pointwise
 
 GRID = np.linspace(-2, 4, 200)
 PARAMS = {"mu": 1.0, "phi": 0.8, "sigma": 0.25}

@@ -1,6 +1,6 @@
-"""The elements of a series' logp: each observation's log density given the earlier ones.
+"""The elements of a logp whose total is found whole, such as a series' one-step log densities.
 
-They take a filter of their own, which a sampler does not need. So a rewrite puts equal shares of
+They take a pass of their own, which a sampler does not need. So a rewrite puts equal shares of
 the likelihood in their place wherever only their sum or shape is read. That changes no value.
 """
 
@@ -23,7 +23,7 @@ from pymc_is.native.graphs.internals import (
 )
 
 _NO_GRADIENT = (
-    "only the sum of a StateSpace term's logp has a gradient, and not single or weighted elements"
+    "only the sum of this term's logp has a gradient, and not single or weighted elements"
 )
 
 

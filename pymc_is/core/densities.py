@@ -14,9 +14,9 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_is.core.interval_transform import simplified
 from pymc_is.core.state import State
 from pymc_is.core.variable import TermVariable, observed_variables
-from pymc_is.inference.interval_transform import simplified
 from pymc_is.native.graphs.building import BUILDING, builds_graphs
 from pymc_is.native.graphs.evaluation import Graph
 from pymc_is.native.graphs.internals import RandomVariable
