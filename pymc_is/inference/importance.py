@@ -5,7 +5,8 @@ the exact posterior and the mean weight is the exact evidence, however noisy the
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -26,8 +27,9 @@ from pymc_is.inference.fitting import search
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum
 from pymc_is.inference.parameters import Parameters, flatten
+from pymc_is.inference.pilots import Batch, piloted
 from pymc_is.inference.prior_mass import log_prior_mass
-from pymc_is.inference.proposal import Proposal, adapt
+from pymc_is.inference.proposal import Proposal
 from pymc_is.inference.resolution import MODE_STEPS, sampling_state
 from pymc_is.inference.solved import (
     WEIGHT_ERROR,
@@ -42,15 +44,14 @@ from pymc_is.running.threads import as_cores, map_seeded
 
 #: Importance sampling over more parameters than this has no hope.
 MOST_PARAMETERS = 100
-_MOST_ROUNDS = 12
 # Fewer effective draws than this describe no posterior.
 _FEWEST = 5
 # A cap that pays for fewer draws than this is refused.
 _FEWEST_SOLVED = 100
 # A search that is still rising after this far in a transformed coordinate has run away.
 _RUNAWAY = 10.0
-# Adaptation stops at this share of effective draws, if no weight is this many times the mean.
-_GOOD_ENOUGH, _OUTLYING = 0.5, 4.0
+# A far draw whose log-likelihood has a larger error than this counts at its lower bound.
+_MEANINGLESS = 3.0
 
 
 class _Posterior:
@@ -71,7 +72,7 @@ class _Posterior:
             return Graph(objective.parameters.value_vars, densities.replace(others) + sums)
 
         self._graph, self._count = remembered(model, "posterior", build), len(others)
-        self._split = objective.parameters.split
+        self._objective, self._split = objective, objective.parameters.split
         self.names = [variable.name for variable in kept]
 
     def __call__(self, x: NDArray, rng: np.random.Generator) -> tuple[float, list[NDArray]]:
@@ -84,6 +85,12 @@ class _Posterior:
                 total += bound.term.log_unbiased(*arguments, rng=rng)
         # NaN is overflow, far out in the proposal's tails.
         return (total if total < np.inf else -np.inf), rest[: len(self.names)]
+
+    def with_gradient(self, x: NDArray, rng: np.random.Generator) -> tuple[float, NDArray]:
+        """Return the log density, and the gradient on the terms' fixed random numbers."""
+        value, gradient = self._objective(x)
+        is_other = any(bound.term.unbiased or bound.term.expanded for bound in self._terms)
+        return self(x, rng)[0] if is_other else value, gradient
 
 
 @takes_turns
@@ -152,10 +159,12 @@ def sample_importance(
     mode, basis = optimum.x, whitening(optimum.information, parameters.transformed)
     posterior = _Posterior(objective)
 
-    def weigh(points: NDArray, label: str) -> tuple[NDArray, list[list[NDArray]]]:
-        vectors = list(mode + points @ basis.T)
+    def weigh(proposal: Proposal, count: int, label: str, sloped: bool = False) -> Batch:
+        points = proposal.draw(count, rng)
+        vectors = mode + points @ basis.T
+        function = posterior.with_gradient if sloped else posterior
         results = map_seeded(
-            posterior, vectors, rng, cores=cores, label=label, progressbar=progressbar
+            function, list(vectors), rng, cores=cores, label=label, progressbar=progressbar
         )
         log_density = np.array([result[0] for result in results]) + np.linalg.slogdet(basis)[1]
         if solved:
@@ -164,14 +173,17 @@ def sample_importance(
             )
         if np.isneginf(log_density).all():
             raise ValueError("the posterior is zero at every draw near its mode: use pm.sample")
-        return log_density, [result[1] for result in results[: log_density.size]]
+        points, rest = points[: log_density.size], [x[1] for x in results[: log_density.size]]
+        for k in _far_and_heavy(points, log_density - proposal.log_density(points)):
+            error = math.hypot(*_lasting_errors(objective, vectors[k], solved))
+            log_density[k] -= 3 * error if error > _MEANINGLESS else 0.0
+        return points, log_density, np.array(rest) @ basis if sloped else rest
 
     # The pilot draws may have a quarter of the solves.
     pilots = cap / 4 / solved.cost if solved else np.inf
-    proposal = _adapted(lambda points: weigh(points, "Adapting")[0], size, draws, pilots, rng)
-    points = proposal.draw(draws, rng)
-    log_density, rows = weigh(points, "Sampling")
-    log_weights = log_density - proposal.log_density(points[: len(rows)])
+    proposal = piloted(partial(weigh, label="Adapting"), basis, draws, pilots, rng)
+    points, log_density, rows = weigh(proposal, draws, "Sampling")
+    log_weights = log_density - proposal.log_density(points)
     problems = weight_problems(log_weights, BETTER_PROPOSAL)
     effective = float(weights.effective_size(log_weights))
     if effective < _FEWEST:
@@ -205,9 +217,21 @@ def sample_importance(
     return make_idata(groups, attrs)
 
 
-def _lasting_errors(objective: Objective, mode: NDArray, solved: Solved | None) -> list[float]:
-    """Return the terms' errors that all draws share, and so that the weights do not show."""
-    point, errors = objective.likelihood.at(objective.parameters.natural(mode)), []
+def _far_and_heavy(points: NDArray, log_weights: NDArray) -> NDArray[np.intp]:
+    """Return the few draws, if any, that lie far past the mode and yet would move a variance.
+
+    A bank or a grid that was made for the mode can have false peaks out there.
+    """
+    distances = np.linalg.norm(points, axis=1)
+    influence = log_weights + 2 * np.log(distances)
+    is_far = distances > np.sqrt(points.shape[1]) + 5
+    found = np.flatnonzero(is_far & (influence > np.quantile(influence, 0.75, method="lower")))
+    return found[np.argsort(-influence[found])[: 2 + len(points) // 100]]
+
+
+def _lasting_errors(objective: Objective, x: NDArray, solved: Solved | None) -> list[float]:
+    """Return the terms' errors at x that are not drawn afresh, and so escape the weights."""
+    point, errors = objective.likelihood.at(objective.parameters.natural(x)), []
     for index, (bound, arguments) in enumerate(zip(objective.terms, point.arguments, strict=True)):
         is_solved = solved is not None and index in solved.solvers
         if not is_solved and (bound.term.discretised or not bound.term.unbiased):
@@ -252,30 +276,3 @@ def _centre(
             "a hierarchical model its non-centred form, or use pm.sample"
         )
     return objective, optimum, None
-
-
-def _adapted(
-    log_density: Callable[[NDArray], NDArray],
-    size: int,
-    draws: int,
-    most: float,
-    rng: np.random.Generator,
-) -> Proposal:
-    """Refit the proposal to all pilot draws so far, weighted by the mixture of their proposals."""
-    count = max(150 + 2 * size**2, 30 * size, min(draws // 10, 2_000))
-    proposals, points, targets = [Proposal.standard(size)], np.empty((0, size)), np.empty(0)
-    best, stalls = 0.0, 0
-    for _ in range(int(min(_MOST_ROUNDS, most / count))):
-        fresh = proposals[-1].draw(count, rng)
-        found = log_density(fresh)
-        points, targets = np.vstack([points, fresh[: found.size]]), np.append(targets, found)
-        densities = np.array([proposal.log_density(points) for proposal in proposals])
-        latest = (targets - densities[-1])[-count:]
-        share = weights.effective_size(latest) / count
-        is_even = count * weights.normalise(latest).max() < _OUTLYING
-        proposals.append(adapt(points, targets - np.logaddexp.reduce(densities), rng))
-        stalls += bool(share < 1.1 * best)
-        best = max(best, float(share))
-        if (share > _GOOD_ENOUGH and is_even) or stalls == 3:
-            break
-    return proposals[-1]

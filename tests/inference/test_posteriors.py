@@ -8,8 +8,11 @@ from scipy import special, stats
 import pymc_is as pmi
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import make_idata, posterior_groups
+from pymc_is.core.term import Estimate
 from pymc_is.direct import weights
+from pymc_is.inference import importance
 from pymc_is.inference.likelihood import Likelihood
+from pymc_is.inference.warp import Warp
 
 Y = np.random.default_rng(1).normal(1, 1.5, 12)
 MU, SIGMA = np.meshgrid(np.linspace(-4, 5, 451), np.arange(0.005, 6, 0.01))
@@ -64,6 +67,52 @@ def test_thirty_parameters():
     exact = stats.multivariate_normal(cov=X @ X.T + np.eye(60)).logpdf(y)
     assert abs(idata.attrs["log_evidence"] - exact) < 3 * idata.attrs["log_evidence_se"] < 0.15
     assert idata.posterior["beta"].coords["k"][3] == "x3"
+
+
+def test_twenty_skewed_parameters_need_fewer_pilots_than_draws(monkeypatch):
+    shapes, counts, own = np.tile([1.0, 3.0], 10), [], importance.map_seeded
+
+    def counted(function, points, *arguments, **options):
+        counts.append(len(points))
+        return own(function, points, *arguments, **options)
+
+    monkeypatch.setattr(importance, "map_seeded", counted)
+    with pm.Model():
+        pm.Poisson("y", pm.Exponential("rate", 1, shape=20), observed=shapes - 1)
+        attrs = pmi.sample_importance(cores=1, random_seed=1, progressbar=False).attrs
+    assert sum(counts[:-1]) < 2_000 and attrs["effective_size"] > 600
+    exact = -np.log(2) * shapes.sum()
+    assert abs(attrs["log_evidence"] - exact) < 3 * attrs["log_evidence_se"] < 0.12
+
+
+def test_a_warp_has_the_jacobian_and_slopes_that_it_claims():
+    rng = np.random.default_rng(0)
+    warp = Warp(rng.normal(size=3), rng.normal(size=(3, 3)), np.array([1.0, -0.5, 0.0]))
+    point = rng.normal(size=(1, 3))
+    warped, log_jacobian = warp.forward(point)
+    np.testing.assert_allclose(warp.backward(warped), point)
+    up, down = (warp.backward(warped + step * np.eye(3)) for step in (1e-5, -1e-5))
+    assert -np.linalg.slogdet((up - down) / 2e-5)[1] == pytest.approx(log_jacobian[0])
+    above, below = (-(x**2).sum(axis=1) / 2 - warp.forward(x)[1] for x in (up, down))
+    np.testing.assert_allclose(warp.slopes(point, -point)[0], (above - below) / 2e-5, rtol=1e-6)
+
+
+def test_a_false_peak_far_out_is_no_part_of_the_posterior(monkeypatch):
+    own, met = ToyTerm.estimate, set()
+
+    def like_a_bank(term, value, theta, rng=None):
+        if abs(theta[0] - Y.mean()) < 6:
+            return own(term, value, theta)
+        met.add(theta[0])
+        return Estimate(100.0, 200.0)
+
+    monkeypatch.setattr(ToyTerm, "estimate", like_a_bank)
+    monkeypatch.setattr(ToyTerm, "unbiased", False)
+    with pm.Model():
+        Toy("y", pm.Normal("mu", 0, 10), 1.0, Y, 1_000)
+        attrs = pmi.sample_importance(1_000, cores=1, random_seed=1, progressbar=False).attrs
+    exact = stats.multivariate_normal(cov=100 + 2 * np.eye(12)).logpdf(Y)
+    assert met and abs(attrs["log_evidence"] - exact) < 3 * attrs["log_evidence_se"] < 0.4
 
 
 def test_a_funnel_is_refused_and_its_other_form_is_right():

@@ -64,7 +64,7 @@ def checked_surfaces(objective: Objective, mode: Optimum) -> dict[int, Surface]:
         densities = [proposal.log_density(known.offsets) for proposal in proposals]
         log_weights = known.log_posterior - np.logaddexp.reduce(densities)
         surfaces = _fitted(known, log_weights)
-        proposals.append(adapt(known.offsets, log_weights, rng))
+        proposals.append(adapt(known.offsets, log_weights, basis, rng))
         fresh = solve(proposals[-1])
         worst = _worst_change(fresh, proposals[-1], surfaces)
         # A round's verdict has noise of its own, so all but the last must pass with room to spare.
