@@ -1,4 +1,4 @@
-"""A quick slice of `make sweep`, and checks that its oracle and its judge can be trusted."""
+"""A quick slice of `make sweep`, and checks that its oracles and its judge can be trusted."""
 
 from dataclasses import replace
 
@@ -8,9 +8,14 @@ import pytest
 from scipy import stats
 
 import pymc_is as pmi
-from benchmarks.sweep.case import Case, Parameter, positive
+from benchmarks.sweep import filters
+from benchmarks.sweep.case import Case, Forecast, Parameter, positive
+from benchmarks.sweep.clock import Clock
 from benchmarks.sweep.judge import judge, run
+from benchmarks.sweep.kinds import KINDS
 from benchmarks.sweep.maximum import maximise
+from benchmarks.sweep.posterior import integrate
+from pymc_is import components, families
 
 Y = np.random.default_rng(0).normal(4e7, 1e6, 50)
 NORMAL = Case(
@@ -19,33 +24,84 @@ NORMAL = Case(
     lambda mu, s: stats.norm.logpdf(Y, mu, s).sum(),
     lambda mu, s: pm.Normal("y", mu, s, observed=Y),
 )
+START = np.array([4e7, 1e6])
 
 
-@pytest.fixture(scope="module")
-def exact():
-    return maximise(NORMAL, np.array([4e7, 1e6]))
+def verdicts(case, *checks):
+    outcomes = judge(case, True, np.random.default_rng(0), checks, Clock())
+    return {name: outcome.verdict for name, outcome in outcomes.items()}
 
 
-@pytest.mark.parametrize("number", [*range(10), 500, 501])
-def test_random_models_are_right(number, watched_graphs):
-    result = run(0, number)
+@pytest.mark.parametrize("kind", KINDS)
+def test_random_models_are_right(kind, watched_graphs):
+    result = run(0, kind, 0, checks=["surface", "scores", "forecast"] * (kind == "one_state"))
     assert result.verdict == "right", result
 
 
-def test_the_oracle_matches_a_closed_form(exact):
+def test_the_maximum_matches_a_closed_form():
+    exact = maximise(NORMAL, START)
     np.testing.assert_allclose(exact.se, Y.std() / np.sqrt([50, 100]), rtol=0.005)
     assert (abs(exact.point - [Y.mean(), Y.std()]) < 0.002 * exact.se).all()
+
+
+def test_the_maximum_may_be_on_a_boundary():
+    case = replace(NORMAL, loglik=lambda mu, s: NORMAL.loglik(mu, np.hypot(s, 2e6)))
+    exact = maximise(case, START)
+    assert exact.loglik == pytest.approx(NORMAL.loglik(Y.mean(), 2e6), abs=1e-3)
+    np.testing.assert_allclose(exact.se, [2e6 / np.sqrt(50), np.nan], rtol=0.005)
+
+
+def test_the_posterior_matches_a_closed_form():
+    case = Case("mean", {"mu": Parameter(0)}, lambda mu: -((mu - 3) ** 2) / 2, print)
+    rng = np.random.default_rng(0)
+    found = integrate(case, rng.normal(2, 1.5, (200, 1)), maximise(case, np.zeros(1)), rng)
+    exact = 300 / 101, np.sqrt(100 / 101), -np.log(101) / 2 - 4.5 / 101
+    np.testing.assert_allclose([*found.mean, *found.sd, found.evidence], exact, atol=0.06)
+
+
+@pytest.mark.parametrize(("phi", "sigma"), [(0.5, 1), (0.999, 0.03), (-0.999999, 0.001)])
+def test_the_grid_filter_matches_gaussian_algebra(phi, sigma):
+    y, lags = Y / 1e6 - 40, abs(np.arange(50)[:, None] - np.arange(50))
+    nodes, first, step = filters.chain(phi, sigma, 1.0, 50)
+    found = filters.forward(first, step.dot, stats.norm.logpdf(y[:, None], nodes))
+    covariance = sigma**2 / (1 - phi**2) * phi**lags + np.eye(50)
+    exact = filters.gaussian(y, covariance, np.empty((50, 0)))
+    assert found.scores.sum() == pytest.approx(exact, abs=1e-4)
 
 
 @pytest.mark.parametrize(
     ("change", "verdict"),
     [
-        ({}, "right"),
-        ({"observe": lambda mu, s: pm.Normal("y", mu + 5e4, s, observed=Y)}, "wrong in silence"),
-        ({"observe": lambda mu, s: pm.Normal("y", mu, 1e6, observed=Y)}, "flagged"),
+        ({"observe": lambda mu, s: pm.Normal("y", mu + 5e4, s, observed=Y)}, "wrong"),
+        ({"observe": lambda mu, s: pm.Normal("y", mu, 1e6, observed=Y)}, "warned"),
         ({"fit": lambda _: pmi.fit_ml(cov="other")}, "refused"),
         ({"fit": lambda _: np.ones(2) + np.ones(3)}, "crashed"),
     ],
 )
-def test_the_judge_tells_the_outcomes_apart(exact, change, verdict):
-    assert judge(replace(NORMAL, **change), exact, knows_units=True)[0] == verdict
+def test_the_judge_tells_the_outcomes_apart(change, verdict):
+    assert verdicts(replace(NORMAL, **change)) == {"estimate": verdict}
+
+
+@pytest.mark.parametrize(("bend", "verdict"), [(0, "right"), (0.3, "wrong")])
+def test_the_judge_sees_errors_away_from_the_maximum(bend, verdict):
+    def loglik(mu, s):
+        z = (mu - Y.mean()) / Y.std() * np.sqrt(50)
+        return (
+            -50 * np.log(s * np.sqrt(2 * np.pi)) - np.sum((Y - mu) ** 2) / (2 * s**2) - bend * z**4
+        )
+
+    found = verdicts(replace(NORMAL, loglik=loglik), "surface", "intervals", "posterior")
+    assert list(found.values()) == ["right", verdict, verdict, verdict]
+
+
+def test_the_judge_sees_wrong_predictions():
+    def observe(mu, s):
+        pmi.StateSpace("y", signal=components.AR(0, 1) + mu, family=families.Normal(s), observed=Y)
+
+    case = replace(
+        NORMAL,
+        observe=observe,
+        scores=lambda mu, s: stats.norm.logpdf(Y, mu, 1.2 * s),
+        forecast=lambda mu, s: Forecast(mu, s, stats.norm(mu, 1.2 * s).cdf),
+    )
+    assert list(verdicts(case, "scores", "forecast").values()) == ["right", "wrong", "wrong"]

@@ -1,6 +1,7 @@
-"""Ordinary models drawn at random, fitted as a user would, and judged against exact answers.
+"""Models drawn at random, used as a user would use them, and judged against exact answers.
 
-Each of `statespace`, `diffusions`, `reweighting`, `kriging` and `plain` draws a `Case`: a model,
-its data, and its exact log-likelihood in NumPy and SciPy. `maximum` maximises that, and `judge`
-compares the package's fit with the result. Model number i of a seed is the same in any run.
+Each module of `kinds` draws a `Case`: a model, its data, and its exact log-likelihood in NumPy and
+SciPy. `maximum` and `posterior` maximise and integrate that. `checks` compares the package's
+results with theirs, and `judge` gives the verdicts. A model's seed, kind and number fix it, so it
+is the same in any run.
 """

@@ -1,99 +1,116 @@
-"""One model of the sweep: draw it, fit it, and say how the fit did."""
+"""One model of the sweep: draw it, put it through the checks, and give the verdicts."""
 
-import time
 import traceback
 import warnings
+import zlib
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 import pymc_is as pmi
-from benchmarks.sweep import diffusions, kriging, nonlinear, panels, plain, reweighting, statespace
-from benchmarks.sweep.case import Case
-from benchmarks.sweep.maximum import Maximum, maximise
+from benchmarks.sweep.case import EFFORT, Case
+from benchmarks.sweep.checks import CHECKS, LOWER_MODE, OF_THE_FIT, Miss, Trial
+from benchmarks.sweep.clock import Clock
+from benchmarks.sweep.kinds import KINDS
+from benchmarks.sweep.maximum import Space, maximise
 
-KINDS = {
-    "statespace": statespace.draw,
-    "diffusion": diffusions.draw,
-    "reweighting": reweighting.draw,
-    "skbo": kriging.draw,
-    "plain": plain.draw,
-    "panel": panels.draw,
-    "nonlinear": nonlinear.draw,
-}
-VERDICTS = ("right", "flagged", "refused", "crashed", "wrong in silence")
-# The kinds take turns in this order, so every ten models hold the same mix.
-_TURNS = [*list(KINDS)[:5], "statespace", "diffusion", "statespace", "diffusion", "plain"]
-# The other kinds take turns from this number on, so adding one leaves the first models as they are.
-_LATER, _LATER_TURNS = 500, list(KINDS)[5:]
-# The oracles' log-likelihoods are good to about this.
-_ORACLE_ERROR = 0.002
+#: From best to worst. A model has the worst of its checks' verdicts.
+VERDICTS = ("unjudged", "right", "warned", "refused", "lower mode", "slow", "crashed", "wrong")
+FAILURES = VERDICTS[-3:]
+
+
+class Outcome(NamedTuple):
+    verdict: str
+    detail: str
 
 
 class Result(NamedTuple):
-    number: int
     kind: str
+    number: int
     label: str
-    verdict: str
-    detail: str
-    #: How many data sets had no clear maximum, and were drawn again.
-    redrawn: int
+    #: By the name of the check.
+    outcomes: dict[str, Outcome]
+    #: The package's CPU time, without the oracles' or the compiler's.
     seconds: float
 
-
-def kind_of(number: int) -> str:
-    turns = _TURNS if number < _LATER else _LATER_TURNS
-    return turns[number % len(turns)]
-
-
-def draw(seed: int, number: int) -> tuple[Case, Maximum, bool, int]:
-    """Return a case with a clear maximum, whether its priors know its units, and the redraws."""
-    rng = np.random.default_rng([seed, number])
-    for redrawn in range(100):
-        case = KINDS[kind_of(number)](rng)
-        exact = maximise(case, np.array([p.truth for p in case.parameters.values()]))
-        if exact is not None:
-            return case, exact, bool(rng.random() < 0.5), redrawn
-    raise RuntimeError(f"no data set for model {number} has a clear maximum")
+    @property
+    def verdict(self) -> str:
+        return max((outcome.verdict for outcome in self.outcomes.values()), key=VERDICTS.index)
 
 
-def run(seed: int, number: int) -> Result:
-    began = time.process_time()
-    case, exact, knows_units, redrawn = draw(seed, number)
-    verdict, detail = judge(case, exact, knows_units)
+def draw(seed: int, kind: str, number: int) -> tuple[Case, bool, np.random.Generator]:
+    """Return a case, whether its priors know its units, and the random numbers of its checks."""
+    rng = np.random.default_rng([seed, zlib.crc32(kind.encode()), number])
+    return KINDS[kind].draw(rng), bool(rng.random() < 2 / 3), rng
+
+
+def run(
+    seed: int, kind: str, number: int, checks: Collection[str] = CHECKS, cap: float | None = None
+) -> Result:
+    (case, knows_units, rng), clock = draw(seed, kind, number), Clock(cap)
+    outcomes = judge(case, knows_units, rng, checks, clock)
     label = case.label + ("" if knows_units else ", priors in units of 1")
-    seconds = time.process_time() - began
-    return Result(number, kind_of(number), label, verdict, detail, redrawn, seconds)
+    return Result(kind, number, label, outcomes, clock.seconds)
 
 
-def judge(case: Case, exact: Maximum, knows_units: bool) -> tuple[str, str]:
-    """Return one of `VERDICTS`, and the reason for it."""
+def judge(
+    case: Case, knows_units: bool, rng: np.random.Generator, checks: Collection[str], clock: Clock
+) -> dict[str, Outcome]:
+    """Return the outcome of the fit, and of those of some other checks that apply."""
+    trial = Trial(case, knows_units, maximise(case, Space(case).truth), rng)
+    try:
+        with clock.running():
+            model = case.model(knows_units)
+    except Exception as error:
+        return {"estimate": _stopped(error)}
+    outcomes: dict[str, Outcome] = {}
+    for name, trial.rng in zip(CHECKS, rng.spawn(len(CHECKS)), strict=True):
+        is_sound = name not in OF_THE_FIT or outcomes["estimate"].verdict in ("right", "unjudged")
+        if name == "estimate" or (name in checks and is_sound):
+            with model:
+                if outcome := _outcome(name, trial, clock):
+                    outcomes[name] = outcome
+    return outcomes
+
+
+def _outcome(name: str, trial: Trial, clock: Clock) -> Outcome | None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", pmi.SimulationWarning)
         try:
-            with case.model(knows_units):
-                fit = case.fit(exact)
+            with clock.running():
+                compare = CHECKS[name](trial)
         except Exception as error:
-            return "refused" if _is_refusal(error) else "crashed", repr(error)
-    estimates, se = (np.array([x[name] for name in case.parameters]) for x in (fit.params, fit.se))
-    if np.max(abs(estimates - exact.point) / exact.se) > 0.2:
-        # The package may have found a higher mode than the one next to the truth.
-        other = maximise(case, estimates)
-        exact = other if other is not None and other.loglik > exact.loglik else exact
-    shift, ratio = np.max(abs(estimates - exact.point) / exact.se), np.max(abs(se / exact.se - 1))
-    gap, reported = fit.loglik - exact.loglik, fit.loglik_se + fit.discretisation_error
-    detail = f"estimates {shift:.2f} s.e. off, errors {ratio:.0%}, log-likelihood {gap:+.3f}"
-    detail += f" (reported {reported:.3f})"
+            return _stopped(error)
+    if compare is None:
+        return None
     said = [str(w.message) for w in caught if issubclass(w.category, pmi.SimulationWarning)]
-    if said or fit.problems:
-        return "flagged", f"{detail}; {[*said, *fit.problems][0]}"
-    is_right = shift <= 0.2 and ratio <= 0.2 and abs(gap) <= 3 * reported + _ORACLE_ERROR
-    return "right" if is_right and fit.converged else "wrong in silence", detail
+    said += map(str, trial.fit.problems if name == "estimate" else ())
+    with np.errstate(all="ignore"):
+        misses = compare()
+        if not said and any(miss.is_wrong for miss in misses):
+            token = EFFORT.set(2)
+            misses = compare()
+            EFFORT.reset(token)
+    return _verdict(misses, said)
 
 
-def _is_refusal(error: Exception) -> bool:
+def _verdict(misses: list[Miss], said: list[str]) -> Outcome:
+    wrong, known = [x for x in misses if x.is_wrong], [x for x in misses if not np.isnan(x.error)]
+    nearest = sorted(known, key=lambda miss: abs(miss.error) / max(miss.allowed, 1e-300))[-1:]
+    detail = "; ".join(map(str, wrong or nearest))
+    if said:
+        return Outcome("warned", f"{'off' if wrong else 'not off'}: {detail}; {said[0]}")
+    if wrong:
+        return Outcome("lower mode" if {x.name for x in wrong} == {LOWER_MODE} else "wrong", detail)
+    return Outcome("right" if known else "unjudged", detail)
+
+
+def _stopped(error: Exception) -> Outcome:
     """Tell an error that the package raised on purpose from one that escaped from inside it."""
     frame = traceback.extract_tb(error.__traceback__)[-1]
     is_ours = Path(frame.filename).is_relative_to(Path(pmi.__file__).parent)
-    return type(error) in (ValueError, TypeError) and is_ours and "raise" in (frame.line or "")
+    if type(error) in (ValueError, TypeError) and is_ours and "raise" in (frame.line or ""):
+        return Outcome("refused", repr(error))
+    return Outcome("crashed", f"{error!r} at {Path(frame.filename).name}:{frame.lineno}")

@@ -7,22 +7,36 @@ import pymc as pm
 
 import pymc_is as pmi
 from benchmarks.sweep import filters
-from benchmarks.sweep.case import Case, Parameter, pick, positive, regressor, units, with_gaps
-from benchmarks.sweep.statespace import NAMES, draw_family, draw_path
+from benchmarks.sweep.case import (
+    STEPS,
+    Case,
+    Forecast,
+    Parameter,
+    pick,
+    positive,
+    regime,
+    regressor,
+    units,
+    with_gaps,
+)
+from benchmarks.sweep.series import NAMES, draw_family, draw_path, draw_spread
 from pymc_is import components, families
+
+SHARE = 2
 
 
 def draw(rng: np.random.Generator) -> Case:
-    return pick(rng, [_panel, _panel, _correlated])(rng)
+    return pick(rng, [_panel, _panel, _panel, _correlated])(rng)
 
 
 def _panel(rng: np.random.Generator) -> Case:
     """Units of unequal lengths in two groups, which differ in their mean or in their sigma."""
-    name, (n, count), unit = pick(rng, NAMES), pick(rng, [(12, 30), (30, 10), (70, 4)]), units(rng)
-    family, phi = draw_family(rng, name, n, unit), rng.uniform(0.4, 0.9)
-    sigma = family.unit * np.sqrt(1 - phi**2) * rng.uniform(0.5, 0.9)
-    sigma *= 2 if name in ("Bernoulli", "volatility") else 1
-    (covariate, x), group = regressor(rng, (n, count)), np.arange(count) % 2
+    name, awkward, unit = pick(rng, NAMES), regime(rng), units(rng)
+    n, count = pick(rng, [(3, 12), (5, 6)] if awkward == "small" else [(4, 30), (12, 10), (40, 4)])
+    spread, phi = draw_spread(rng, name, awkward), rng.uniform(0.4, 0.9)
+    family = draw_family(rng, name, spread, unit)
+    sigma = family.unit * spread * np.sqrt(1 - phi**2)
+    (covariate, x), group = regressor(rng, (n + STEPS, count)), np.arange(count) % 2
     slope, differing = family.unit * rng.normal(0, 0.3) / x.std(), pick(rng, ["mean", "sigma"])
     parameters = {
         "phi": Parameter(phi, 1, -1, 1),
@@ -38,32 +52,49 @@ def _panel(rng: np.random.Generator) -> Case:
         return sigma * exp(gap * group), mu * np.ones(count)
 
     sigmas, means = by_unit(*(parameters[key].truth for key in ("sigma", "mu", "gap")))
-    signal = means + slope * x + np.column_stack([draw_path(rng, n, phi, sd) for sd in sigmas])
-    law, *arguments = family.law(signal, family.extra and family.extra.truth)
-    y = np.column_stack([with_gaps(rng, z)[1] for z in law.rvs(*arguments, random_state=rng).T])
+    paths = np.column_stack([draw_path(rng, n, phi, sd) for sd in sigmas])
+    law = family.law(means + slope * x[:n] + paths, family.extra and family.extra.truth)
+    y = np.column_stack([with_gaps(rng, z)[1] for z in law.rvs(random_state=rng).T])
     y[np.arange(n)[:, None] >= rng.integers(n // 2, 2 * n, count)] = np.nan
-    density = getattr(law, "logpdf", None) or law.logpmf
 
-    def loglik(phi: float, sigma: float, mu: float, b: float, gap: float, s: Any = None) -> float:
-        total = 0.0
-        for k, (sd, mean) in enumerate(zip(*by_unit(sigma, mu, gap), strict=True)):
-            nodes, first, step = filters.chain(phi, sd, family.width(y, s))
-            logs = density(y[:, k, None], *family.law(nodes + mean + b * x[:, k, None], s)[1:])
-            total += filters.forward(first, lambda weights, step=step: weights @ step, logs)
-        return total
+    def run(phi: float, sigma: float, mu: float, b: float, gap: float, s: Any = None) -> list:
+        """Return each group's filter, and its signals (steps, nodes, units) in the rows to come."""
+        (sds, means), results = by_unit(sigma, mu, gap), []
+        chains = {sd: filters.chain(phi, sd, family.width(y, s), n) for sd in set(sds[:2])}
+        for k, (nodes, first, step) in enumerate(map(chains.get, sds[:2])):
+            signals = nodes[:, None] + means[k] + b * x[:, None, k::2]
+            logs = family.density(y[:, None, k::2], signals[:n], s)
+            results.append((filters.forward(first, step.dot, logs), signals[n:]))
+        return results
+
+    def scores(**values: float) -> np.ndarray:
+        return np.stack([filtered.scores for filtered, _ in run(**values)], axis=2).reshape(n, -1)
+
+    def forecast(**values: float) -> Forecast:
+        firsts = [(f.ahead()[..., 0], signals[..., 0]) for f, signals in run(**values)]
+        s = values.get("s")
+        return filters.stacked([filters.mixture(w, family.law(at, s)) for w, at in firsts])
 
     def observe(phi: Any, sigma: Any, mu: Any, b: Any, gap: Any, s: Any = None) -> None:
         sigmas, means = by_unit(sigma, mu, gap, pm.math.exp)
-        signal = components.AR(phi, sigmas) + means + b * x
-        pmi.StateSpace("y", signal=signal, family=family.build(s), observed=y, panel=True)
+        signal = components.AR(phi, sigmas) + means + b * pm.Data("x", x[:n])
+        pmi.StateSpace("y", signal=signal, family=family.build(s, 1), observed=y, panel=True)
 
-    label = f"{count} units of {name}, n {n}, {covariate}, a {differing} for each group"
-    return Case(f"{label}, units {unit:g}", parameters, loglik, observe)
+    label = f"{count} units of {name}, {awkward}, n {n}, {covariate}, a {differing} for each group"
+    return Case(
+        f"{label}, units {unit:g}",
+        parameters,
+        lambda **values: scores(**values).sum(),
+        observe,
+        lambda **values: np.where(np.isnan(y), np.nan, scores(**values)),
+        forecast,
+        {"future": {"x": x[n:]}, "units": [0, 1]},
+    )
 
 
 def _correlated(rng: np.random.Generator) -> Case:
     """Two series seen through Gaussian noise: random walks, or autoregressions with a phi each."""
-    n, unit, is_walk = pick(rng, [60, 120]), units(rng), rng.random() < 0.5
+    n, unit, is_walk = pick(rng, [12, 30, 60]), units(rng), rng.random() < 0.5
     t, phi, noise = np.arange(n), rng.uniform(0.3, 0.9, 2), 0.5 * unit
     lags = (t[:, None] - t)[:, None, :, None]
     # The covariance of each pair of observations, (time, series, time, series), for a shock's 1.

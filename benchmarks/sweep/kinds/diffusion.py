@@ -8,14 +8,26 @@ from oracles import diffusions as exact
 from scipy import stats
 
 import pymc_is as pmi
-from benchmarks.sweep.case import Case, Parameter, log_uniform, pick, positive, units, with_gaps
+from benchmarks.sweep.case import (
+    STEPS,
+    Case,
+    Forecast,
+    Parameter,
+    log_uniform,
+    pick,
+    positive,
+    units,
+    with_gaps,
+)
+
+SHARE = 2
 
 
 class _Design:
     """The times of a series. ``speed`` is a rate of reversion, from slow to strong."""
 
     def __init__(self, rng: np.random.Generator, fastest: float = 2.5) -> None:
-        self.rng, self.n, self.unit = rng, pick(rng, [60, 200, 600]), units(rng)
+        self.rng, self.n, self.unit = rng, pick(rng, [12, 30, 60, 150]), units(rng)
         self.dt = pick(rng, [1 / 252, 1 / 12, 1, 1, 7])
         self.is_even = rng.random() < 0.7
         self.steps = self.dt * (np.ones(self.n) if self.is_even else rng.gamma(4, 1 / 4, self.n))
@@ -27,9 +39,14 @@ class _Design:
         """Put gaps in the data, and return the values that are left and the times between."""
         self.gaps, self.options["observed"] = with_gaps(self.rng, x)
         seen = ~np.isnan(self.options["observed"].reshape(len(x), -1)[:, 0])
+        self.last, self.ahead = x[seen][-1], self.steps[np.flatnonzero(seen)[-1] :].sum()
+        self.ahead += self.dt * np.arange(1, STEPS + 1)
         return x[seen], np.diff(np.r_[0, np.cumsum(self.steps)][seen])
 
-    def case(self, name: str, parameters: dict, loglik: Any, drift: Any, diffusion: Any) -> Case:
+    def case(
+        self, name: str, parameters: dict, loglik: Any, drift: Any, diffusion: Any, law: Any = None
+    ) -> Case:
+        """``law`` gives SciPy's law of the state some times after a value."""
         label = f"{name}, n {self.n}, dt {self.dt:.3g}{'' if self.is_even else ' uneven'}, "
         label += f"speed × dt {self.speed * self.dt:.2f}, {self.gaps}, units {self.unit:g}"
 
@@ -37,7 +54,18 @@ class _Design:
             functions = (lambda *at, f=f: f(*at, **free) for f in (drift, diffusion))
             pmi.Diffusion("x", *functions, **self.options)
 
-        return Case(label, parameters, lambda **values: loglik(**values).sum(), observe)
+        def forecast(**values: float) -> Forecast:
+            coming = law(self.last, self.ahead, **values)
+            return Forecast(coming.mean(), coming.std(), coming.cdf)
+
+        return Case(
+            label,
+            parameters,
+            lambda **values: loglik(**values).sum(),
+            observe,
+            forecast=law and forecast,
+            forecast_options={"dt": self.dt},
+        )
 
 
 def draw(rng: np.random.Generator) -> Case:
@@ -58,6 +86,7 @@ def _ou(rng: np.random.Generator) -> Case:
         lambda k, m, s: exact.ou_logpdf(x, spans, k * m, -k, s),
         lambda x, t, k, m, s: k * (m - x),
         lambda x, t, k, m, s: s,
+        lambda x, t, k, m, s: stats.norm(*exact.ou_moments(x, t, k * m, -k, s)),
     )
 
 
@@ -66,19 +95,28 @@ def _cir(rng: np.random.Generator) -> Case:
     k, m = design.speed, design.unit
     s, path = np.sqrt(2 * k * m / feller), [m]
     for step in design.steps:
-        scale = -(s**2) * np.expm1(-k * step) / (4 * k)
-        path.append(
-            scale * rng.noncentral_chisquare(2 * feller, path[-1] * np.exp(-k * step) / scale)
-        )
+        path.append(_cir_law(path[-1], step, k, m, s).rvs(random_state=rng))
     x, spans = design.observe(np.array(path))
     design.options["lower"] = 0
+
+    def loglik(k: float, m: float, s: float) -> np.ndarray:
+        # SciPy's density underflows where the true one is only small.
+        logs = exact.cir_logpdf(x, spans, k * m, -k, s)
+        return np.where(np.isfinite(logs), logs, np.nan)
+
     return design.case(
         f"CIR with 2a/γ² {feller:.2f}",
         {"k": positive(k, 1 / design.dt), "m": positive(m, m), "s": positive(s, s)},
-        lambda k, m, s: exact.cir_logpdf(x, spans, k * m, -k, s),
+        loglik,
         lambda x, t, k, m, s: k * (m - x),
         lambda x, t, k, m, s: s * pm.math.sqrt(x),
+        _cir_law,
     )
+
+
+def _cir_law(x: float, span: Any, k: float, m: float, s: float) -> Any:
+    scale = -(s**2) * np.expm1(-k * span) / (4 * k)
+    return stats.ncx2(4 * k * m / s**2, x * np.exp(-k * span) / scale, scale=scale)
 
 
 def _gompertz(rng: np.random.Generator) -> Case:
@@ -92,7 +130,12 @@ def _gompertz(rng: np.random.Generator) -> Case:
         lambda k, m, s: exact.ou_logpdf(np.log(x), spans, k * m, -k, s) - np.log(x[1:]),
         lambda x, t, k, m, s: x * (k * (m - pm.math.log(x)) + s * s / 2),
         lambda x, t, k, m, s: s * x,
+        lambda x, t, k, m, s: _log_normal(*exact.ou_moments(np.log(x), t, k * m, -k, s)),
     )
+
+
+def _log_normal(mean: np.ndarray, sd: np.ndarray) -> Any:
+    return stats.lognorm(sd, scale=np.exp(mean))
 
 
 def _gbm(rng: np.random.Generator) -> Case:
@@ -107,13 +150,14 @@ def _gbm(rng: np.random.Generator) -> Case:
         lambda g, s: exact.gbm_logpdf(x, spans, g, s),
         lambda x, t, g, s: g * x,
         lambda x, t, g, s: s * x,
+        lambda x, t, g, s: _log_normal(np.log(x) + (g - s * s / 2) * t, s * np.sqrt(t)),
     )
 
 
 def _dosed(rng: np.random.Generator) -> Case:
     design, strength = _Design(rng), log_uniform(rng, 1, 30)
     k, s = design.speed, design.unit * np.sqrt(design.speed)
-    dose = pick(rng, [1, 250]) * (rng.random(design.n + 1) < 0.3)
+    dose = pick(rng, [1, 250]) * rng.permutation(np.arange(design.n + 1) % 3 == 0)
     b = strength * design.unit * k / dose.max()
     design.observe(exact.simulate_dosed_ou(rng, design.steps, b * dose, -k, s))
     x, design.options["covariates"] = design.options["observed"], {"dose": dose}

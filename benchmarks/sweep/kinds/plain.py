@@ -8,6 +8,7 @@ from scipy import special, stats
 
 from benchmarks.sweep.case import Case, Parameter, log_uniform, pick, positive, regressor, units
 
+SHARE = 2
 # For each family: its law in SciPy and in PyMC, given the linear predictor and one more parameter.
 _FAMILIES: dict[str, tuple[Any, Any]] = {
     "normal": (
@@ -49,12 +50,16 @@ _FAMILIES: dict[str, tuple[Any, Any]] = {
 }
 
 
-def draw(rng: np.random.Generator) -> Case:
-    return _saturation(rng) if rng.random() < 0.12 else _regression(rng)
+def draw(rng: np.random.Generator, fewest: int = 0) -> Case:
+    return (_saturation if rng.random() < 0.12 else _regression)(rng, fewest)
 
 
-def _regression(rng: np.random.Generator) -> Case:
-    family, n, unit = pick(rng, list(_FAMILIES)), pick(rng, [40, 200, 1_000]), units(rng)
+def _regression(rng: np.random.Generator, fewest: int) -> Case:
+    family, n, unit = (
+        pick(rng, list(_FAMILIES)),
+        max(pick(rng, [10, 20, 40, 200, 1_000]), fewest),
+        units(rng),
+    )
     (exact, law), (covariate, x) = _FAMILIES[family], regressor(rng, n)
     centre, spread, extra = rng.normal(0, 0.5), 1.0, positive(log_uniform(rng, 0.7, 3))
     if family in ("normal", "Student-t"):
@@ -76,6 +81,13 @@ def _regression(rng: np.random.Generator) -> Case:
     y = distribution.rvs(*arguments, random_state=rng)
     density = getattr(distribution, "logpdf", None) or distribution.logpmf
 
+    def loglik(a: float, b: float, s: Any = None) -> float:
+        value = density(y, *exact(a + b * x, s)[1:]).sum()
+        # SciPy's densities underflow, and its negative binomial is lost in rounding at a large s.
+        return (
+            value if value > -np.inf and not (family == "negative binomial" and s > 1e9) else np.nan
+        )
+
     def observe(a: Any, b: Any, s: Any = None) -> None:
         kind, keywords = law(a + b * x, s)
         kind("y", **keywords, observed=y)
@@ -83,14 +95,14 @@ def _regression(rng: np.random.Generator) -> Case:
     return Case(
         f"{family} on {covariate}, n {n}, units {unit:g}",
         parameters,
-        lambda a, b, s=None: density(y, *exact(a + b * x, s)[1:]).sum(),
+        loglik,
         observe,
     )
 
 
-def _saturation(rng: np.random.Generator) -> Case:
+def _saturation(rng: np.random.Generator, fewest: int) -> Case:
     """Michaelis and Menten's curve, with normal noise."""
-    n, across, up = pick(rng, [24, 100]), units(rng), units(rng)
+    n, across, up = max(pick(rng, [8, 24, 100]), fewest), units(rng), units(rng)
     x, half = across * rng.uniform(0.05, 5, n), across * log_uniform(rng, 0.3, 2)
     y = up * rng.normal(2 * x / (half + x), 0.1)
     return Case(
