@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pymc_is import direct, plots
     from pymc_is.core.errors import SimulationWarning
     from pymc_is.diffusion.distribution import Diffusion
+    from pymc_is.inference.by_unit import loglik_by_unit
     from pymc_is.inference.correction import correct
     from pymc_is.inference.diagnosis import diagnose
     from pymc_is.inference.fit import Fit
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from pymc_is.inference.forecasting import forecast
     from pymc_is.inference.importance import sample_importance
     from pymc_is.inference.likelihood import loglik
+    from pymc_is.inference.marginalizing import marginalize, recover
     from pymc_is.inference.saving.loading import load_fit
     from pymc_is.kriging.distribution import Emulated
     from pymc_is.kriging.search import skbo
@@ -38,7 +40,6 @@ if TYPE_CHECKING:
     from pymc_is.reweighting.results.unit_posterior import unit_posterior
     from pymc_is.statespace.distribution import StateSpace
     from pymc_is.statespace.model import components
-    from pymc_is.statespace.panel.by_unit import loglik_by_unit
     from pymc_is.statespace.results.leave_one_out import leave_one_out
     from pymc_is.statespace.results.residuals import residuals
     from pymc_is.statespace.results.smoothing import smooth
@@ -64,8 +65,10 @@ _HOMES = {
     "load_fit": "inference.saving.loading",
     "loglik": "inference.likelihood",
     "leave_one_out": "statespace.results.leave_one_out",
-    "loglik_by_unit": "statespace.panel.by_unit",
+    "loglik_by_unit": "inference.by_unit",
+    "marginalize": "inference.marginalizing",
     "presolve": "reweighting.bank.presolve",
+    "recover": "inference.marginalizing",
     "refine": "reweighting.refining",
     "residuals": "statespace.results.residuals",
     "sample_importance": "inference.importance",
@@ -104,8 +107,10 @@ __all__ = [
     "load_fit",
     "loglik",
     "loglik_by_unit",
+    "marginalize",
     "plots",
     "presolve",
+    "recover",
     "refine",
     "residuals",
     "sample_importance",

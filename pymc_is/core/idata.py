@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_observations
 from xarray.indexes import PandasIndex
 
+#: The attribute of a posterior that lists, a line each, the effects that were integrated out.
+MARGINALIZED = "marginalized"
+
 
 def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     """Return the groups of ArviZ data by name, or none for any other object.
@@ -120,7 +123,10 @@ def posterior_groups(
 ) -> dict[str, xr.Dataset]:
     """Return draws (draw axis first) as a posterior of one chain, beside the model's data."""
     chain = {name: value[None] for name, value in values.items()}
-    groups = {"posterior": labelled(chain, ("chain", "draw"), model)}
-    if model is not None and model.observed_RVs:
-        groups["observed_data"] = labelled(find_observations(model), (), model)
-    return groups
+    return {"posterior": labelled(chain, ("chain", "draw"), model)} | observed_group(model)
+
+
+def observed_group(model: pm.Model | None) -> dict[str, xr.Dataset]:
+    if model is None or not model.observed_RVs:
+        return {}
+    return {"observed_data": labelled(find_observations(model), (), model)}

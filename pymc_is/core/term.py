@@ -9,6 +9,7 @@ variables, which fits and samplers never set: they pass a `State` instead.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from pymc_is.core.state import Adjustable, State
 from pymc_is.core.turns import Turns
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
     from pytensor.tensor import TensorVariable
 
@@ -128,6 +130,14 @@ class PointSolver(Protocol):
         """Return a value for each (value, *inputs), or for as many of the first as a cap allows."""
 
 
+class HasUnits(ABC):
+    """A term whose likelihood is a product over units."""
+
+    @abstractmethod
+    def by_unit(self, value: NDArray, *inputs: NDArray) -> "pd.Series":
+        """Return each unit's log-likelihood, under its label."""
+
+
 class Term(Adjustable, ABC):
     """A simulated likelihood. `register` makes one an observed variable of a model."""
 
@@ -146,6 +156,12 @@ class Term(Adjustable, ABC):
     #: Whether `total` is an expansion that only proposes, so that results come from `solver`. Any
     #: use of such a term may add solves to that bank, and so needs the bank to itself.
     expanded: bool = False
+    #: Whether its graph does so little beside its kernel that compiling it never repays the wait.
+    has_minor_graph: bool = False
+    #: The names of the model's variables that it integrates out, and of those that depend on them.
+    integrated: tuple[str, ...] = ()
+    #: By observed variable, the contribution that each element is in, if those hold several.
+    members: Mapping[str, NDArray] = MappingProxyType({})
 
     @property
     def method(self) -> str | None:

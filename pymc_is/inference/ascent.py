@@ -47,6 +47,14 @@ def decompose(information: NDArray) -> tuple[NDArray, NDArray]:
     return eigenvalues, vectors / scale[:, None]
 
 
+def square_root(cov: NDArray) -> NDArray:
+    """Return R with R R' = cov, accurately however the rows are scaled."""
+    scale = np.sqrt(np.diag(cov))
+    safe = np.where(scale > 0, scale, 1.0)
+    eigenvalues, vectors = np.linalg.eigh(cov / safe / safe[:, None])
+    return scale[:, None] * vectors * np.sqrt(np.maximum(eigenvalues, 0))
+
+
 def whitening(information: NDArray, transformed: NDArray[np.bool_]) -> NDArray[np.float64]:
     """Return conjugate directions as columns, each about one standard error long."""
     eigenvalues, directions = decompose(information + np.diag(transformed * 0.1))

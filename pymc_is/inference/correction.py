@@ -16,7 +16,7 @@ from pymc_is.direct.importance import weight_problems
 from pymc_is.inference.diagnosis import MORE_DRAWS, keeps_warnings
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.parameters import element_labels
-from pymc_is.inference.points import model_of, parameter_draws
+from pymc_is.inference.points import fitted_model, model_of, parameter_draws
 from pymc_is.inference.resolution import sampling_state
 from pymc_is.inference.solved import (
     PROBES,
@@ -72,7 +72,7 @@ def correct(
         raise ValueError(
             "idata is already weighted by fresh estimates: pass pm.sample's own result"
         )
-    model, cap = model_of(idata, model), as_cap(solves)
+    model, cap = fitted_model(idata, model_of(idata, model)), as_cap(solves)
     rng = replayable_rng(model, random_seed)
     likelihood = Likelihood(model).given(sampling_state(model))
 

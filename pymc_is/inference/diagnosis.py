@@ -20,11 +20,11 @@ from pymc_is.core.variable import BoundTerm, takes_turns
 from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
 from pymc_is.inference.fit import Fit
-from pymc_is.inference.latent import without_missing_responses
 from pymc_is.inference.likelihood import Likelihood
+from pymc_is.inference.missing import without_missing_responses
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.parameters import element_labels, flatten
-from pymc_is.inference.points import model_of, parameter_draws, state_of
+from pymc_is.inference.points import fitted_model, model_of, parameter_draws, state_of
 from pymc_is.inference.resolution import sampling_state
 from pymc_is.inference.simulation import error_problems, error_share, in_term, shifts
 
@@ -95,7 +95,7 @@ def diagnose(result: Any, *, model: pm.Model | None = None) -> Diagnosis:
     groups = groups_of(result)
     if "posterior" not in groups:
         raise TypeError(f"result must be a Fit or a posterior, not {type(result).__name__}")
-    model = model_of(result, model)
+    model = fitted_model(result, model_of(result, model))
     objective = Objective(without_missing_responses(model), "posterior")
     with withheld_warnings() as messages:
         objective = objective.given(sampling_state(model))
@@ -163,7 +163,7 @@ def _diagnose_fit(fit: Fit, model: pm.Model | None) -> Diagnosis:
     parameters["error_share"] = parameters["simulation_se"] / parameters["se"]
     if model is None:
         return _assemble([], [], parameters, list(fit.problems))
-    likelihood = Likelihood(model)
+    likelihood = Likelihood(fitted_model(fit, model))
     params = likelihood.checked(fit.params, "params")
     state = state_of(fit) if model is fit.model else {}
     likelihood = likelihood.given(state) if state else likelihood.refined(params)

@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import Seed, as_count, as_probability, as_rng
 from pymc_is.core.errors import warn
-from pymc_is.core.idata import make_idata, posterior_groups
+from pymc_is.core.idata import MARGINALIZED, make_idata, posterior_groups
 from pymc_is.core.term import Problem
 from pymc_is.core.variable import takes_turns
+from pymc_is.effects.marginal import effects_term
 from pymc_is.inference.optimum import Laplace
 from pymc_is.inference.parameters import Parameters, element_labels, flatten, unflatten
 from pymc_is.inference.profile import Maximisation, profile_ends
@@ -28,6 +29,8 @@ from pymc_is.inference.solved import as_cap
 
 _ITS_MODEL = "the fit's model: pass it to load_fit as model="
 
+# These refer to the same variables, so they are pickled together.
+_PACKED = "model", "_maximisation", "_marginal"
 # A deterministic with more elements is left out of a printed fit.
 _MOST_SHOWN = 20
 
@@ -57,6 +60,10 @@ class Fit:
         By variable name, on the natural scale, deterministics included. ``se`` is the sampling
         error, and is NaN on a boundary or where the data say nothing. ``simulation_se`` is how far
         other random numbers would move the estimate.
+    marginalized : tuple of str
+        The random effects that were integrated out. ``params`` and ``se`` have their means and sds
+        given the data and the estimates, and those of deterministics that each read one group's
+        effects. They are in no other table.
     cov : DataFrame
         The covariance of the free variables' elements, on the natural scale.
     loglik, loglik_se : float
@@ -75,7 +82,7 @@ class Fit:
     method : str
         What was maximised.
     estimators : dict
-        By name, the estimator behind each state-space term, as ``method="auto"`` chose it.
+        By name, the estimator behind each state-space term or integral over effects.
     n_params, n_obs : int
         The counts behind `aic` and `bic`. ``n_obs`` is None if it is not known.
     model : Model or None
@@ -96,7 +103,9 @@ class Fit:
     on_boundary: tuple[str, ...] = ()
     problems: tuple[Problem, ...] = ()
     estimators: dict[str, str] = field(default_factory=dict)
+    marginalized: tuple[str, ...] = ()
     model: pm.Model | None = None
+    _marginal: pm.Model | None = field(default=None)
     _laplace: Laplace | None = field(default=None)
     _maximisation: Maximisation | None = field(default=None)
     _origin: Origin | None = field(default=None)
@@ -113,11 +122,22 @@ class Fit:
         """Schwarz's criterion, or NaN if the number of observations is not known."""
         return float(self.n_params * np.log(self.n_obs) - 2 * self.loglik) if self.n_obs else np.nan
 
+    @property
+    def _fitted(self) -> pm.Model | None:
+        """The model whose parameters were estimated."""
+        return self._marginal or self.model
+
+    @property
+    def _estimates(self) -> dict[str, Any]:
+        """The ``params`` without the effects' means."""
+        return {name: self.params[name] for name in self.simulation_se}
+
     def summary(self) -> pd.DataFrame:
         """Return a row for each element: its estimate, both errors, and any boundary flag."""
         columns = {"estimate": self.params, "se": self.se, "simulation_se": self.simulation_se}
-        labels = self._origin.labels if self._origin else element_labels(self.params, self.model)
-        table = pd.DataFrame({name: flatten(x.values()) for name, x in columns.items()}, labels)
+        names = self._estimates
+        labels = self._origin.labels if self._origin else element_labels(names, self.model)
+        table = pd.DataFrame({k: flatten(map(x.get, names)) for k, x in columns.items()}, labels)
         return table.assign(on_boundary=table.index.isin(self.on_boundary))
 
     @takes_turns
@@ -136,7 +156,7 @@ class Fit:
         ends = np.empty((0, 2))
         if self.n_params:
             ends = profile_ends(
-                self.model, self._maximisation, self._laplace.root, fall, as_cap(solves)
+                self._fitted, self._maximisation, self._laplace.root, fall, as_cap(solves)
             )
         return pd.DataFrame(ends, index=self.cov.index, columns=["lower", "upper"])
 
@@ -167,6 +187,7 @@ class Fit:
         """Return draws from the fit's normal approximation, as ArviZ data.
 
         For a PyMC model they are normal on the unconstrained scale, so they keep to their ranges.
+        Each comes with a draw of any random effects, given it and the data.
         """
         draws, rng = as_count(draws, "draws", most=10_000_000), as_rng(random_seed)
         natural: Callable[[NDArray], dict[str, Any]]
@@ -174,15 +195,21 @@ class Fit:
             if self.model is None:
                 raise ValueError(f"the draws need {_ITS_MODEL}")
             centre, root = self._laplace
-            natural = Parameters(self.model).natural
+            natural = Parameters(self._fitted).natural
         else:
             centre = flatten(self.params.values())
             variances, vectors = np.linalg.eigh(np.nan_to_num(self.cov.to_numpy()))
             root = vectors * np.sqrt(np.maximum(variances, 0))
             natural = lambda x: unflatten(x, self.params)  # noqa: E731
         points = [natural(centre + root @ z) for z in rng.normal(size=(draws, root.shape[1]))]
+        attrs, model = {"method": self.method}, self.model
+        if self._marginal is not None and (term := effects_term(self._marginal)) is not None:
+            term = term.given(self._maximisation.state if self._maximisation else {})
+            for point in points:
+                point.update(zip(term.integrated, term.draw_effects(point, rng)[1], strict=True))
+            attrs[MARGINALIZED], model = "\n".join(term.effects), term.model
         values = {name: np.array([point[name] for point in points]) for name in points[0]}
-        return make_idata(posterior_groups(values, self.model), {"method": self.method})
+        return make_idata(posterior_groups(values, model), attrs)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit to one ``.npz`` file, which `load_fit` opens in any later release.
@@ -205,23 +232,23 @@ class Fit:
             return vars(self)
         try:
             # A model holds local functions, which the standard pickle refuses.
-            packed = cloudpickle.dumps((self.model, self._maximisation))
+            packed = cloudpickle.dumps([getattr(self, name) for name in _PACKED])
         except (TypeError, pickle.PicklingError) as error:
             warn(f"the fit is pickled without its model, which cannot be ({error})")
             return vars(detached(self))
-        return vars(self) | {"model": packed, "_maximisation": None}
+        return vars(self) | dict.fromkeys(_PACKED) | {"model": packed}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if isinstance(packed := state["model"], bytes):
-            vars(self)["model"], vars(self)["_maximisation"] = pickle.loads(packed)
+            vars(self).update(zip(_PACKED, pickle.loads(packed), strict=False))
 
     def __copy__(self) -> Self:
         return replace(self)
 
     def __repr__(self) -> str:
         free = {label.partition("[")[0] for label in self.cov.index}
-        long = [k for k, x in self.params.items() if k not in free and np.size(x) > _MOST_SHOWN]
+        long = [k for k, x in self._estimates.items() if k not in free and np.size(x) > _MOST_SHOWN]
         table = self.summary()
         table = table[[label.partition("[")[0] not in long for label in table.index]]
         if not self.on_boundary:
@@ -236,6 +263,8 @@ class Fit:
         for estimator in dict.fromkeys(self.estimators.values()):
             names = [name for name, own in self.estimators.items() if own == estimator]
             lines.append(f"{', '.join(names[:5])}{', ...' * (len(names) > 5)} by {estimator}")
+        if self.marginalized:
+            lines.append(f"integrated out: {', '.join(self.marginalized)}")
         if self.discretisation_error:
             lines.append(f"discretisation error {self.discretisation_error:.3f}")
         if not self.smooth:

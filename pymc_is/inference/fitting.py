@@ -11,12 +11,13 @@ from pymc_is.core.checks import as_choice, as_count
 from pymc_is.core.state import State
 from pymc_is.core.term import REFINEMENTS
 from pymc_is.core.variable import find_terms, takes_turns
+from pymc_is.effects.marginal import marginal_model
 from pymc_is.inference.ascent import Position, climb, measure_information, position, reach
 from pymc_is.inference.curvature import verify
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective, Target
 from pymc_is.inference.optimum import Optimum, maximise
-from pymc_is.inference.report import announce, report
+from pymc_is.inference.report import announce, report, with_effects
 from pymc_is.inference.sandwich import Sandwich
 
 # An observation's log density is this far below zero only at a start of the wrong size.
@@ -31,6 +32,7 @@ _LEAP = 1e3
 def fit_ml(
     *,
     model: pm.Model | None = None,
+    marginalize: Any = "auto",
     initvals: Mapping[Any, Any] | None = None,
     cov: str | None = None,
     clusters: Any = None,
@@ -42,6 +44,9 @@ def fit_ml(
     ----------
     model : Model, optional
         By default the model in context. Its potentials count as likelihood.
+    marginalize : "auto" or list
+        The free variables to integrate out, by name. "auto" finds the random effects, latent
+        processes and missing values. An empty list makes every free variable a parameter.
     initvals : dict, optional
         Natural-scale starting values for some of the free variables.
     cov : {"hessian", "sandwich"}, optional
@@ -56,21 +61,22 @@ def fit_ml(
     Raises
     ------
     ValueError
-        If the likelihood depends on values that PyMC imputes. Missing responses are left out.
+        If the effects cannot be integrated out. Missing responses are left out.
 
     Warns
     -----
     SimulationWarning
-        If the fit did not converge, a parameter is latent or not identified, a term finds fault
-        with its simulation, or simulation error exceeds a quarter of a standard error.
+        If the fit did not converge, a parameter is not identified, a term finds fault with its
+        simulation, or simulation error exceeds a quarter of a standard error.
     """
-    return _fit("ml", model, initvals, cov, clusters, max_steps)
+    return _fit("ml", model, marginalize, initvals, cov, clusters, max_steps)
 
 
 @takes_turns
 def fit_map(
     *,
     model: pm.Model | None = None,
+    marginalize: Any = "auto",
     initvals: Mapping[Any, Any] | None = None,
     cov: str | None = None,
     clusters: Any = None,
@@ -80,18 +86,20 @@ def fit_map(
 
     The arguments and warnings are those of `fit_ml`. ``loglik`` leaves out the priors.
     """
-    return _fit("map", model, initvals, cov, clusters, max_steps)
+    return _fit("map", model, marginalize, initvals, cov, clusters, max_steps)
 
 
 def _fit(
     target: Target,
     model: pm.Model | None,
+    marginalize: Any,
     initvals: Mapping[Any, Any] | None,
     cov: str | None,
     clusters: Any,
     max_steps: int,
 ) -> Fit:
-    model = pm.modelcontext(model)
+    whole = pm.modelcontext(model)
+    model = marginal_model(whole, marginalize)
     terms = [bound.term for bound in find_terms(model)]
     default = "sandwich" if clusters is not None or any(x.weighted for x in terms) else "hessian"
     cov = as_choice(default if cov is None else cov, "cov", ("hessian", "sandwich"))
@@ -102,14 +110,14 @@ def _fit(
     for term in terms:
         term.check_new_data(model)
         if (own := term.fit(model, target=target, **options)) is not None:
-            return own
+            return with_effects(own, whole)
     objective = Objective(model, target, initvals)
     sandwich = Sandwich(objective, clusters) if cov == "sandwich" else None
     objective, optimum = search(objective, max_steps=max_steps)
     root = sandwich.root(optimum, objective.state) if sandwich else None
     fit = report(objective, optimum, root=root)
     announce(fit)
-    return fit
+    return with_effects(fit, whole)
 
 
 def search(objective: Objective, *, max_steps: int = 1_000) -> tuple[Objective, Optimum]:

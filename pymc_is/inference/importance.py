@@ -17,10 +17,13 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import Seed, as_count, check_size
 from pymc_is.core.densities import plain_variables, remembered, unconstrained
 from pymc_is.core.errors import warn
-from pymc_is.core.idata import labelled, make_idata, posterior_groups
+from pymc_is.core.idata import MARGINALIZED, labelled, make_idata, posterior_groups
 from pymc_is.core.variable import takes_turns
 from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
+from pymc_is.effects.choice import CannotIntegrate
+from pymc_is.effects.marginal import effects_term, marginal_model
+from pymc_is.effects.term import EffectsTerm
 from pymc_is.inference.ascent import whitening
 from pymc_is.inference.diagnosis import BETTER_PROPOSAL, keeps_warnings, term_problems
 from pymc_is.inference.fitting import search
@@ -39,7 +42,7 @@ from pymc_is.inference.solved import (
     probes_round,
     replayable_rng,
 )
-from pymc_is.native.graphs.evaluation import Graph
+from pymc_is.native.graphs.evaluation import Graph, shapes_of
 from pymc_is.running.threads import as_cores, map_seeded
 
 #: Importance sampling over more parameters than this has no hope.
@@ -73,18 +76,24 @@ class _Posterior:
 
         self._graph, self._count = remembered(model, "posterior", build), len(others)
         self._objective, self._split = objective, objective.parameters.split
-        self.names = [variable.name for variable in kept]
+        self._kept = [variable.name for variable in kept]
+        self.names = self._kept + [name for bound in self._terms for name in bound.term.integrated]
 
     def __call__(self, x: NDArray, rng: np.random.Generator) -> tuple[float, list[NDArray]]:
         """Return the log density, and the values of `names`."""
         rest = self._graph(*self._split(x))
-        total, flat = sum(map(float, rest[self._count :])), iter(rest[len(self.names) :])
+        total, flat = sum(map(float, rest[self._count :])), iter(rest[len(self._kept) :])
+        row = rest[: len(self._kept)]
         for bound in self._terms:
             arguments = [next(flat) for _ in bound.arguments]
-            if total > -np.inf and not bound.term.expanded:
+            if isinstance(bound.term, EffectsTerm):
+                # The nodes that give the weight give the effects' draws too.
+                value, drawn = bound.term.draw_effects(dict(zip(self._kept, row, strict=True)), rng)
+                total, row = total + value, row + drawn
+            elif total > -np.inf and not bound.term.expanded:
                 total += bound.term.log_unbiased(*arguments, rng=rng)
         # NaN is overflow, far out in the proposal's tails.
-        return (total if total < np.inf else -np.inf), rest[: len(self.names)]
+        return (total if total < np.inf else -np.inf), row
 
     def with_gradient(self, x: NDArray, rng: np.random.Generator) -> tuple[float, NDArray]:
         """Return the log density, and the gradient on the terms' fixed random numbers."""
@@ -99,6 +108,7 @@ def sample_importance(
     draws: int = 2_000,
     *,
     model: pm.Model | None = None,
+    marginalize: Any = "auto",
     initvals: Mapping[Any, Any] | None = None,
     solves: int | None = None,
     cores: int | None = None,
@@ -115,6 +125,9 @@ def sample_importance(
     draws : int
         How many draws to weight, and to return.
     model : Model, optional
+    marginalize : "auto" or list
+        The variables to integrate out, as for `fit_ml`. Each draw then has a draw of them too. If
+        "auto" finds a few that cannot be integrated out, they are sampled as the parameters are.
     initvals : dict, optional
         Where the search for the mode starts.
     solves : int, optional
@@ -143,7 +156,7 @@ def sample_importance(
     SimulationWarning
         If the weights cannot be trusted, or a term that is not exact finds fault with itself.
     """
-    model, cap = pm.modelcontext(model), as_cap(solves)
+    model, cap = _sampled_model(pm.modelcontext(model), marginalize), as_cap(solves)
     rng = replayable_rng(model, random_seed)
     draws, cores = as_count(draws, "draws", least=25), as_cores(cores)
     parameters = Parameters(model, initvals)
@@ -153,7 +166,9 @@ def sample_importance(
             f"sample_importance takes 1 to {MOST_PARAMETERS} parameters, and the model has "
             f"{size}: use {'pm.sample' if size else 'loglik'}"
         )
-    width = flatten(parameters.natural(parameters.start).values()).size
+    start, term = parameters.natural(parameters.start), effects_term(model)
+    drawn = term.draw_effects(start, np.random.default_rng(0))[1] if term else []
+    width, whole = flatten([*start.values(), *drawn]).size, term.model if term else model
     check_size(draws * (32.0 * width + 1_000), f"draws={draws:,}", "ask for fewer")
     objective, optimum, solved = _centre(model, initvals, cap)
     mode, basis = optimum.x, whitening(optimum.information, parameters.transformed)
@@ -194,8 +209,8 @@ def sample_importance(
     values = dict(zip(posterior.names, map(np.array, zip(*rows, strict=True)), strict=True))
 
     chosen = weights.resample(log_weights, draws, rng)
-    groups = posterior_groups({name: value[chosen] for name, value in values.items()}, model)
-    groups["importance"] = labelled({**values, "log_weight": log_weights}, ("proposal",), model)
+    groups = posterior_groups({name: value[chosen] for name, value in values.items()}, whole)
+    groups["importance"] = labelled({**values, "log_weight": log_weights}, ("proposal",), whole)
     (evidence, error), (mass, mass_error) = (
         weights.log_mean(log_weights),
         log_prior_mass(model, rng),
@@ -210,11 +225,29 @@ def sample_importance(
         "pareto_k": float(weights.pareto_k(log_weights)),
         "exact": int(all(is_fresh)),
     }
+    if term:
+        groups["posterior"].attrs[MARGINALIZED] = "\n".join(term.effects)
     if not attrs["exact"]:
         problems += term_problems(objective, mode + points[chosen] @ basis.T)
     for problem in problems:
         warn(str(problem))
     return make_idata(groups, attrs)
+
+
+def _sampled_model(model: pm.Model, marginalize: Any) -> pm.Model:
+    """Return the marginal model, or a small whole one if "auto" has nothing better."""
+    if term := effects_term(model):
+        term.check_new_data(model)
+    is_auto = isinstance(marginalize, str) and marginalize == "auto"
+    try:
+        marginal = marginal_model(model, marginalize)
+    except CannotIntegrate:
+        is_continuous = all(rv.dtype.startswith("float") for rv in model.free_RVs)
+        size = sum(map(math.prod, shapes_of(model.free_RVs)))
+        if not (is_auto and is_continuous and size <= MOST_PARAMETERS):
+            raise
+        return model
+    return model if is_auto and not marginal.free_RVs else marginal
 
 
 def _far_and_heavy(points: NDArray, log_weights: NDArray) -> NDArray[np.intp]:

@@ -17,7 +17,9 @@ from pymc_is.core.labels import in_model_order
 from pymc_is.core.state import State
 from pymc_is.core.term import Estimate
 from pymc_is.core.variable import find_terms, takes_turns
-from pymc_is.inference.latent import without_missing_responses
+from pymc_is.effects.choice import CannotIntegrate, chosen_effects
+from pymc_is.effects.marginal import marginal_model
+from pymc_is.inference.missing import without_missing_responses
 from pymc_is.inference.parameters import check_names
 from pymc_is.native.graphs.evaluation import Graph, shapes_of
 
@@ -152,7 +154,11 @@ class Likelihood:
 
 @takes_turns
 def loglik(
-    params: Mapping[Any, Any], *, model: pm.Model | None = None, random_seed: Seed = None
+    params: Mapping[Any, Any],
+    *,
+    model: pm.Model | None = None,
+    marginalize: Any = "auto",
+    random_seed: Seed = None,
 ) -> Estimate:
     """Estimate a model's log-likelihood, on fresh random numbers where its terms can draw them.
 
@@ -161,9 +167,13 @@ def loglik(
     Parameters
     ----------
     params : dict
-        A natural-scale value for each free variable. Deterministics are ignored.
+        A natural-scale value for each free variable. Deterministics are ignored, and so are the
+        effects that are integrated out.
     model : Model, optional
         By default the model in context.
+    marginalize : "auto" or list
+        As for `fit_ml`. If "auto" finds effects that cannot be integrated out, and ``params`` has
+        their values, the likelihood is that given them.
     random_seed : int or Generator, optional
 
     Returns
@@ -172,7 +182,14 @@ def loglik(
         With ``value`` (-inf outside the parameters' ranges), its simulation error ``se``, and
         ``discretisation_error``.
     """
-    likelihood = Likelihood(pm.modelcontext(model))
+    model = pm.modelcontext(model)
+    try:
+        likelihood = Likelihood(marginal_model(model, marginalize))
+    except CannotIntegrate:
+        given = {getattr(key, "name", key) for key in params}
+        if marginalize != "auto" or not given >= set(chosen_effects(model, "auto")):
+            raise
+        likelihood = Likelihood(model)
     values, rng = likelihood.checked(params, "params"), as_rng(random_seed)
     estimate = likelihood(values, rng)
     try:

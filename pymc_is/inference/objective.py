@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from pymc_is.core.densities import plain_variables, remembered, unconstrained
 from pymc_is.core.state import PRESENT, State, value_in
 from pymc_is.core.variable import find_terms
-from pymc_is.inference.latent import refuse_imputed, without_missing_responses
 from pymc_is.inference.likelihood import Likelihood
+from pymc_is.inference.missing import without_missing_responses
 from pymc_is.inference.parameters import Parameters
 from pymc_is.inference.units import coordinates_by_unit
 from pymc_is.native.graphs.evaluation import Gradient
@@ -44,8 +44,6 @@ class Objective:
     ) -> None:
         # A posterior keeps its imputed values, since their draws are wanted.
         model = model if target == "posterior" else without_missing_responses(model)
-        if target == "ml":
-            refuse_imputed(model)
         self.model, self.target, self.state = model, target, state
         self.parameters = Parameters(model, initvals, state)
         self.terms = [bound.given(state) for bound in find_terms(model)]
@@ -107,10 +105,14 @@ class Objective:
 
     def _term_pieces(self) -> list[Gradient]:
         replace = unconstrained(self.model).replace
-        return [self._piece([b.term.total(*replace(b.arguments))]) for b in self.terms]
+        return [
+            self._piece([b.term.total(*replace(b.arguments))], b.term.has_minor_graph)
+            for b in self.terms
+        ]
 
-    def _piece(self, parts: list[Any]) -> Gradient:
-        return Gradient(self.parameters.value_vars, self.parameters.shapes, parts)
+    def _piece(self, parts: list[Any], is_minor: bool = False) -> Gradient:
+        parameters = self.parameters
+        return Gradient(parameters.value_vars, parameters.shapes, parts, is_minor=is_minor)
 
 
 def _sum(pieces: Sequence[Gradient], x: NDArray, state: State) -> tuple[float, NDArray]:

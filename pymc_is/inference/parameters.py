@@ -24,6 +24,7 @@ from pymc_is.core.densities import (
 )
 from pymc_is.core.interval_transform import simplified
 from pymc_is.core.state import PRESENT, State
+from pymc_is.core.variable import find_terms
 from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.native.graphs.evaluation import Graph
 
@@ -179,7 +180,8 @@ def check_names(params: Mapping[str, Any], model: pm.Model, argument: str) -> No
     """Refuse unknown names. Other unobserved variables pass, so that results can be reused."""
     free = [rv.name for rv in model.free_RVs]
     fixed = {x.name for x in (*model.observed_RVs, *model.data_vars, *model.potentials)}
-    unknown = sorted(set(params) - (set(model.named_vars) - fixed))
+    integrated = {name for bound in find_terms(model) for name in bound.term.integrated}
+    unknown = sorted(set(params) - (set(model.named_vars) - fixed) - integrated)
     if unknown:
         raise ValueError(f"{argument} names {unknown}, but the model's parameters are {free}")
 

@@ -7,10 +7,11 @@ import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
 
-from pymc_is.core.idata import groups_of
+from pymc_is.core.idata import MARGINALIZED, groups_of
 from pymc_is.core.labels import in_model_order
 from pymc_is.core.state import State
 from pymc_is.core.variable import BoundTerm
+from pymc_is.effects.marginal import effects_term, marginal_model
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.likelihood import Likelihood
 
@@ -22,6 +23,23 @@ def model_of(result: Any, model: pm.Model | None) -> pm.Model:
     if model is None and pm.Model.get_context(error_if_none=False) is None:
         raise TypeError("no model in context: call this inside `with model:`, or pass model=")
     return pm.modelcontext(model)
+
+
+def fitted_model(result: Any, model: pm.Model, otherwise: Any = ()) -> pm.Model:
+    """Return a model without the effects that a result integrated out, or else ``otherwise``."""
+    if isinstance(result, Fit) and model is result.model and result._marginal is not None:
+        return result._marginal
+    return (
+        model if effects_term(model) else marginal_model(model, integrated_by(result) or otherwise)
+    )
+
+
+def integrated_by(result: Any) -> tuple[str, ...]:
+    """Return the names of the effects that a fit or a sampler integrated out."""
+    if isinstance(result, Fit):
+        return result.marginalized
+    posterior = groups_of(result).get("posterior")
+    return () if posterior is None else tuple(posterior.attrs.get(MARGINALIZED, "").splitlines())
 
 
 def state_of(result: Any) -> State:

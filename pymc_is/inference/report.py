@@ -1,16 +1,18 @@
 """From an optimum on the unconstrained scale to a `Fit` on the natural one."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_is.core.errors import warn
 from pymc_is.core.term import Problem
+from pymc_is.effects.marginal import effects_term
 from pymc_is.inference.ascent import reach
 from pymc_is.inference.fit import Fit
-from pymc_is.inference.latent import latent_problems
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Laplace, Optimum
 from pymc_is.inference.parameters import Parameters, element_labels, flatten, unflatten
@@ -50,9 +52,7 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
 
     loose = labels[:free][elements.unidentified[:free]].tolist()
     converged = optimum.converged and not elements.short[:free].any()
-    unidentified = {label.partition("[")[0] for label in loose}
-    problems = latent_problems(model, unidentified) if objective.target == "ml" else []
-    problems += [] if converged else _search_problems(optimum, loose)
+    problems = [] if converged else _search_problems(optimum, loose)
     point = objective.likelihood.at(params)
     for bound, arguments, error in zip(objective.terms, point.arguments, errors, strict=True):
         health = bound.term.diagnose(*arguments)
@@ -79,6 +79,22 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
         model=model,
         _laplace=Laplace(x, root),
         _maximisation=Maximisation(objective.target, optimum, objective.snapshot()),
+    )
+
+
+def with_effects(fit: Fit, model: pm.Model) -> Fit:
+    """Give the fit of a marginal model the whole one, and the effects' means and sds."""
+    if (term := effects_term(fit.model)) is None:
+        return fit
+    state = fit._maximisation.state if fit._maximisation else {}
+    moments = term.given(state).conditional_moments(fit.params)
+    return replace(
+        fit,
+        params=fit.params | {name: mean for name, (mean, _) in moments.items()},
+        se=fit.se | {name: sd for name, (_, sd) in moments.items()},
+        marginalized=term.effects,
+        model=model,
+        _marginal=fit.model,
     )
 
 

@@ -12,7 +12,7 @@ from pymc_is.core.checks import labels_of
 from pymc_is.core.densities import unconstrained
 from pymc_is.core.matching import as_index, positions
 from pymc_is.core.state import State
-from pymc_is.core.variable import observed_variables
+from pymc_is.core.variable import BoundTerm, observed_variables
 from pymc_is.inference.ascent import reach
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum
@@ -57,7 +57,13 @@ class Sandwich:
         else:
             pairs = zip(variables, values, strict=True)
             rows = _row_labels(objective, x)
-            labels = [_labels(clusters, v.name, value.shape, rows[v.name]) for v, value in pairs]
+            labels = [
+                _of_groups(clusters, terms[v.name], value.size, rows[v.name])
+                if v.name in terms and terms[v.name].term.members
+                else _labels(clusters, v.name, value.shape, rows[v.name])
+                for v, value in pairs
+                if value.size
+            ]
             self._codes = pd.factorize(np.concatenate(labels))[0]
             if self._codes.min() < 0:
                 raise ValueError("clusters has a missing label")
@@ -107,6 +113,28 @@ def _row_labels(objective: Objective, x: NDArray) -> Mapping[str, Any]:
     for bound, arguments in zip(objective.terms, point.arguments, strict=True):
         if (own := bound.term.entry_labels(*arguments)) is not None:
             found[bound.name] = own
+    return found
+
+
+def _of_groups(clusters: Any, bound: BoundTerm, count: int, labels: Any) -> NDArray:
+    """Return a cluster for each group of random effects, from its own label or from its rows'."""
+    members, given = bound.term.members, clusters
+    if isinstance(clusters, Mapping):
+        given = clusters.get(bound.name)
+    if np.shape(given) == (count,) and all(x.shape[:1] != (count,) for x in members.values()):
+        return _labels(clusters, bound.name, (count,), labels)
+    groups = np.concatenate([x.ravel() for x in members.values()])
+    own = np.concatenate([_labels(clusters, name, x.shape, None) for name, x in members.items()])
+    if pd.isna(own).any():
+        raise ValueError("clusters has a missing label")
+    # A group with no rows has no score, so any cluster will do.
+    found = np.full(count, own[0], object)
+    found[groups] = own
+    if (found[groups] != own).any():
+        raise ValueError(
+            "clusters splits rows that share a random effect, and so are not independent: each "
+            "cluster must be made of whole groups"
+        )
     return found
 
 

@@ -10,6 +10,7 @@ import pymc as pm
 
 from pymc_is.core.checks import as_array
 from pymc_is.core.term import Estimate
+from pymc_is.effects.marginal import refuse_effects
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.kriging.box import Box
 from pymc_is.kriging.process import Array
@@ -23,6 +24,7 @@ class NoisyLoglik:
         self._source = loglik
         self.likelihood: Likelihood | None = None
         if isinstance(loglik, pm.Model):
+            refuse_effects(loglik, "skbo")
             self.box = _model_box(loglik, bounds)
             self.likelihood = Likelihood(loglik)
         elif callable(loglik):

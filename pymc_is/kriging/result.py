@@ -12,7 +12,6 @@ from pymc_is.core.checks import Seed, as_choice, as_probability
 from pymc_is.core.errors import warn
 from pymc_is.core.term import Problem
 from pymc_is.inference.fit import Fit
-from pymc_is.inference.latent import latent_problems
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.parameters import element_labels, unflatten
 from pymc_is.inference.simulation import TOLERATED, error_share, in_term
@@ -131,7 +130,7 @@ def describe(
     n_obs, discretisation_error = 0, 0.0
     if likelihood is not None and likelihood.model.observed_RVs:
         found, n_obs, discretisation_error = _check_terms(likelihood, params)
-        problems += latent_problems(likelihood.model) + found
+        problems += found
     settled = np.all(error_share(peak.simulation_se, se) < 1) and not _loose(peak).any()
     settled = settled and not (outliers or np.any(peak.se_error > TOLERATED))
     natural = Deterministics(box, model)

@@ -12,6 +12,7 @@ import pymc as pm
 from pymc_is.core.checks import Seed, as_choice, as_count, as_rng
 from pymc_is.core.term import Problem
 from pymc_is.core.variable import one_term, takes_turns
+from pymc_is.effects.marginal import refuse_effects
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.report import announce
@@ -97,6 +98,8 @@ def refine(
     model, kinds = pm.modelcontext(model), cast(Any, ReweightedTerm | MomentsTerm)
     bound = one_term(model, name, kinds, what="Reweighted or Moments")
     term, target = cast(Any, bound.term), cast(Any, as_choice(method, "method", ("ml", "map")))
+    if target == "ml":
+        refuse_effects(model, "refine")
     # A fit that was killed replays its solves only if it draws the same numbers again.
     rng = as_rng(0 if isinstance(term, Common) and random_seed is None else random_seed)
     plan = _read_plan(term, solves, tolerance, rounds, scheme, inflate)

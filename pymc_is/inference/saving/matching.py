@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pymc_is.core.errors import withheld_warnings
 from pymc_is.core.state import State
 from pymc_is.core.term import Estimate
+from pymc_is.effects.marginal import effects_term, marginal_model
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.likelihood import Likelihood, Point
 from pymc_is.inference.objective import Objective
@@ -31,8 +32,13 @@ def attached(fit: Fit, model: pm.Model) -> Fit:
     """Give a fit its model back, or raise `AnotherModel`."""
     if (origin := fit._origin) is None:
         raise AnotherModel("the fit was of a function, and had no model")
+    if fit.marginalized and effects_term(model) is None:
+        if lacking := set(fit.marginalized) - {rv.name for rv in model.free_RVs}:
+            raise AnotherModel(f"it lacks the effects {sorted(lacking)}")
+        return replace(attached(fit, marginal_model(model, fit.marginalized)), model=model)
     likelihood = Likelihood(model)
     model = likelihood.model
+    fit = replace(fit, _marginal=model if fit.marginalized else None)
     _check_variables(fit, origin, model)
     _check_data(origin.data, digests(model))
     params = {name: np.asarray(fit.params[name]) for name in origin.free}
@@ -81,7 +87,7 @@ def _check_variables(fit: Fit, origin: Origin, model: pm.Model) -> None:
         if shape != (own := np.shape(fit.params[name])):
             raise AnotherModel(f"its {name!r} has shape {shape}, and the fit's has {own}")
     for new, old in zip(
-        element_labels(fit.params, model), origin.labels[: len(fit.cov)], strict=False
+        element_labels(fit._estimates, model), origin.labels[: len(fit.cov)], strict=False
     ):
         if new != old:
             raise AnotherModel(f"it has {new} where the fit has {old}")

@@ -16,7 +16,7 @@ from pymc_is.native.graphs.evaluation import Graph
 class Origin(NamedTuple):
     """The model behind a fit, in brief."""
 
-    #: The name of each element of the fit's ``params``.
+    #: The name of each row of the fit's summary.
     labels: list[str]
     #: The names of the free variables.
     free: list[str]
@@ -28,7 +28,7 @@ class Origin(NamedTuple):
 
 def detached(fit: Any) -> Any:
     """Return a `Fit` without its model, holding nothing but numbers and names."""
-    if (model := fit.model) is None:
+    if (model := fit._fitted) is None:
         return fit
     state = {} if fit._maximisation is None else fit._maximisation.state
     settings = {
@@ -36,9 +36,9 @@ def detached(fit: Any) -> Any:
         for bound in find_terms(model)
     }
     free = [rv.name for rv in model.free_RVs]
-    origin = Origin(element_labels(fit.params, model), free, digests(model, state), settings)
+    origin = Origin(element_labels(fit._estimates, model), free, digests(model, state), settings)
     maximisation = fit._maximisation and fit._maximisation._replace(state={})
-    return replace(fit, model=None, _maximisation=maximisation, _origin=origin)
+    return replace(fit, model=None, _marginal=None, _maximisation=maximisation, _origin=origin)
 
 
 def digests(model: pm.Model, state: State = PRESENT) -> dict[str, NDArray]:

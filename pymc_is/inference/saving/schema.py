@@ -48,6 +48,7 @@ def fields_of(fit: Any) -> dict[str, Any]:
     """Return the fields to save of a `Fit` that is `detached`."""
     normal, top, origin = fit._laplace, fit._maximisation, fit._origin
     return {name: getattr(fit, name) for name in _PUBLIC} | {
+        "marginalized": fit.marginalized,
         "problems": [{"name": x.name, "advice": x.advice} for x in fit.problems],
         "normal_approximation": normal and by_key(normal, _NORMAL),
         "maximum": top and {"target": top.target, **by_key(top.optimum, _OPTIMUM)},
@@ -60,6 +61,7 @@ def arguments_from(fields: Mapping[str, Any]) -> dict[str, Any]:
     normal, top, model = fields["normal_approximation"], fields["maximum"], fields["model"]
     optimum = top and Optimum(**by_attribute(top, _OPTIMUM))
     return {name: fields[name] for name in _PUBLIC} | {
+        "marginalized": tuple(fields.get("marginalized", ())),
         "problems": tuple(Problem(x["name"], x["advice"]) for x in fields["problems"]),
         "_laplace": normal and Laplace(**by_attribute(normal, _NORMAL)),
         "_maximisation": top and Maximisation(top["target"], optimum, {}),

@@ -57,7 +57,7 @@ def drawn_shapes(
 ) -> list[Shape] | None:
     """Draw random variables once on a tape, and return their shapes, or None if it cannot."""
     with suppress(Untraceable), np.errstate(all="ignore"):
-        tape = _new_tape(PRESENT)
+        tape = _new_tape(PRESENT, HEAVY)
         known = {rng: tape.opaque(rng.get_value()) for rng in find_rng_nodes(list(outputs))}
         known |= {x: tape.constant(value) for x, value in given.items()}
         return [x.shape for x in trace(tape, outputs, known)]
@@ -74,10 +74,10 @@ def shapes_of(variables: Sequence[TensorVariable]) -> list[tuple[int, ...]]:
     return [tuple(map(int, shape)) for shape in function()]
 
 
-def _new_tape(state: State) -> Tape:
+def _new_tape(state: State, most_work: float) -> Tape:
     if os.environ.get("PYMC_IS_TAPE") == "0":
         raise Untraceable("the tape is turned off")
-    return Tape(HEAVY, state)
+    return Tape(most_work, state)
 
 
 class _Recorded(NamedTuple):
@@ -94,11 +94,17 @@ class Graph:
     It reads shared variables from the call's ``state``, or else follows ``set_value``, and never
     sets one. PyMC's parameter checks give -inf, and inputs in single precision are taken in double.
     Whether a tape or PyTensor runs it depends on the graph and on sizes, not on timing, so results
-    repeat.
+    repeat. One that ``is_minor`` beside the kernel that it feeds stays on a tape at any size.
     """
 
-    def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
-        self._inputs, self._outputs = list(inputs), list(outputs)
+    def __init__(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        *,
+        is_minor: bool = False,
+    ) -> None:
+        self._inputs, self._outputs, self._is_minor = list(inputs), list(outputs), is_minor
         if placeholders := {x: x.type() for x in inputs if x.owner}:
             self._inputs = [placeholders.get(x, x) for x in inputs]
             self._outputs = clone_replace(self._outputs, placeholders)
@@ -169,7 +175,7 @@ class Graph:
         Threads that come here together each do that work, to the same effect.
         """
         with suppress(Untraceable):
-            tape = _new_tape(state)
+            tape = _new_tape(state, math.inf if self._is_minor else HEAVY)
             if self._steady is None:
                 self._steady = steady(self._outputs)
             replay, function, result = self._record(tape, self._steady, arrays)
@@ -214,8 +220,10 @@ class Gradient(Graph):
         inputs: Sequence[TensorVariable],
         shapes: Sequence[Shape],
         parts: Sequence[TensorVariable],
+        *,
+        is_minor: bool = False,
     ) -> None:
-        super().__init__(inputs, parts)
+        super().__init__(inputs, parts, is_minor=is_minor)
         edges = np.cumsum([0, *map(math.prod, shapes)])
         pieces = zip(edges, edges[1:], shapes, strict=False)
         self._places = [np.arange(a, b).reshape(shape) for a, b, shape in pieces]

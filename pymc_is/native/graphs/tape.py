@@ -88,7 +88,7 @@ class Tape:
         How many nodes rely on each slot's shape. Data that none relies on may change theirs.
     """
 
-    def __init__(self, most_work: int, state: State) -> None:
+    def __init__(self, most_work: float, state: State) -> None:
         self._state = state
         self.values: list[Any] = []
         self.levels: list[Level] = []

@@ -73,7 +73,7 @@ class Tracer:
         sizes = zip(self.axes, lanes[0].type.shape, strict=True)
         self._single = {name for name, size in sizes if size == 1}
         self._moved = dict.fromkeys(lanes, True)
-        self._inside = cache(_opened)
+        self._inside = cache(opened)
 
     def trace(self, tensor: Any, index: Index | None = None) -> Expression:
         """Return an element. The index broadcasts, and is by default that of the lanes."""
@@ -247,7 +247,7 @@ class Tracer:
         return ex.exp(log_share) if isinstance(op, Softmax) else log_share
 
 
-def _opened(node: Apply) -> list[TensorVariable]:
+def opened(node: Apply) -> list[TensorVariable]:
     """Return the outputs of an Op that holds a graph, as that graph of the node's inputs."""
     outer = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
     for inner in toposort(node.op.inner_outputs):

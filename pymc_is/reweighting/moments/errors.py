@@ -139,11 +139,3 @@ def first_root(observed: NDArray, instruments: NDArray) -> NDArray:
     z = instruments * seen[..., None]
     size = z.shape[2]
     return whitener(z.reshape(-1, size).T @ (spread @ z).reshape(-1, size) / len(z) ** 2)
-
-
-def square_root(cov: NDArray) -> NDArray:
-    """Return R with R R' = cov, accurately however the rows are scaled."""
-    scale = np.sqrt(np.diag(cov))
-    safe = np.where(scale > 0, scale, 1.0)
-    eigenvalues, vectors = np.linalg.eigh(cov / safe / safe[:, None])
-    return scale[:, None] * vectors * np.sqrt(np.maximum(eigenvalues, 0))

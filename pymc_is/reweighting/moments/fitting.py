@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import as_count
 from pymc_is.core.term import Estimate
 from pymc_is.core.variable import observed_variables, one_term, takes_turns
-from pymc_is.inference.ascent import reach
+from pymc_is.effects.marginal import refuse_effects
+from pymc_is.inference.ascent import reach, square_root
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.fitting import possible_start
 from pymc_is.inference.objective import Objective
@@ -23,7 +24,7 @@ from pymc_is.inference.report import announce, report
 from pymc_is.inference.simulation import TOLERATED, error_problems, error_share, in_term
 from pymc_is.reweighting.common.fitting import searching
 from pymc_is.reweighting.common.search import Search
-from pymc_is.reweighting.moments.errors import first_root, square_root, whitener
+from pymc_is.reweighting.moments.errors import first_root, whitener
 from pymc_is.reweighting.moments.term import MomentsTerm
 from pymc_is.reweighting.refine.result import worst_share
 from pymc_is.reweighting.refine.running_fit import Plan, RunningFit
@@ -138,6 +139,7 @@ class RunningMomentsFit(RunningFit):
                 f"a fit by moments needs {bound.name!r} to be the model's only observed variable, "
                 "with no potential: use fit_ml or pm.sample, which take it as a quasi-likelihood"
             )
+        refuse_effects(model, "a fit by moments")
         super().__init__(Objective(model, "ml", initvals), max_steps=max_steps)
         self._steps, self._evaluations = steps, 0
         self._root = first_root(*self.arguments()[:2])

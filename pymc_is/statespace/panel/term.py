@@ -16,7 +16,7 @@ from pymc_is.core.checks import check_size
 from pymc_is.core.errors import warn, withheld_warnings
 from pymc_is.core.idata import with_labels
 from pymc_is.core.pointwise import adding_up_to
-from pymc_is.core.term import Health
+from pymc_is.core.term import HasUnits, Health
 from pymc_is.observations.conditional.composite import is_tabulated
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.model.inputs import shape_of
@@ -28,7 +28,7 @@ from pymc_is.statespace.results.prior_paths import prior_signal
 from pymc_is.statespace.term import Points, StateSpaceTerm, Summary
 
 
-class PanelTerm(StateSpaceTerm):
+class PanelTerm(StateSpaceTerm, HasUnits):
     """Its units are independent, so they are the contributions that a sandwich needs."""
 
     independent = True
@@ -49,6 +49,10 @@ class PanelTerm(StateSpaceTerm):
     @cached_property
     def predictive(self) -> PanelPredictive:
         return PanelPredictive(self.assembly)
+
+    def by_unit(self, value: NDArray, *inputs: NDArray) -> pd.Series:
+        values = self.estimator.values(*self.assembly.numeric(value, *inputs))
+        return pd.Series(values, self.units(value))
 
     def units(self, value: NDArray) -> pd.Index:
         """Return the labels of the units."""

@@ -1,0 +1,192 @@
+"""The integrator of effects in small or nested groups."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_is.core.term import Estimate, Health, Problem
+from pymc_is.effects.groups import arrays as at
+from pymc_is.effects.groups import rules
+from pymc_is.effects.groups.arrays import Rules, Solution
+from pymc_is.effects.groups.layout import Layout
+from pymc_is.effects.groups.motion import add_motion
+from pymc_is.effects.groups.nesting import Nesting
+from pymc_is.effects.groups.nodes import integrate_groups
+from pymc_is.effects.integrator import Integrator, Setting
+from pymc_is.effects.joint import Joint
+from pymc_is.running.chunks import in_chunks
+from pymc_is.running.threads import as_cores
+
+# The points of a sampled block at level 0. Each level has four times as many.
+_POINTS = 256
+# The usual nodes of a lattice, by its size.
+_NODES = np.array([1, 16, 128, 1_200, 12_000])
+# Evaluations of a row that are a thread's turn, about a millisecond; and the most in a finer level.
+_CHUNK, _MOST_WORK = 100_000, 1e8
+# In the log-likelihood: the error aimed at by lattices and by points, and one to warn of.
+_LATTICE_ERROR, _SAMPLING_ERROR, _LARGE_ERROR = 1e-3, 0.02, 0.1
+
+
+class Quadrature(Integrator):
+    """Lattices for up to four effects on a path, and importance sampling for the rest.
+
+    If the whole integrand is Gaussian, two points for each effect are exact.
+    """
+
+    def __init__(self, joint: Joint, nesting: Nesting) -> None:
+        self._layout = layout = Layout(joint, nesting)
+        self.effect_groups, self.row_groups = layout.effect_groups, layout.row_groups
+        self.groups, self._cores = layout.roots.size, as_cores(None)
+        self.is_random, self.has_levels = layout.is_sampled, not layout.is_gaussian
+        self.cheap_level = -1 if self.is_random else None
+        self.method = "importance sampling" if self.is_random else "adaptive quadrature"
+        blocks = layout.tree.blocks[:-1]
+        self._sizes, self._has_points = blocks[:, at.SIZE], blocks[:, at.HAS_POINTS] > 0
+        self._on_lattices = tuple(np.unique(self._sizes[~self._has_points]).tolist())
+        self._on_points = np.unique(self._sizes[self._has_points]).tolist()
+        points = np.where(self._sizes, _POINTS if self.is_random else 2 * self._sizes, 1)
+        nodes = np.where(self._has_points, points, _NODES[np.minimum(self._sizes, 4)]).astype(float)
+        self._width = 16 if nodes.max() <= _NODES[2] else 64
+        parents = np.pad(nesting.parents, (0, len(blocks) - nesting.parents.size))
+        for depth in range(1, layout.depths):
+            own = blocks[:, at.DEPTH] == depth
+            nodes[own] *= nodes[parents[own]]
+        #: About how many rows one value evaluates.
+        self.work = float(nodes @ (1 + layout.counts))
+        self._fixed: dict[Setting, Rules] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_fixed": {}}
+
+    def evaluate(
+        self, values: NDArray, setting: Setting, *, gradient: bool = False
+    ) -> tuple[NDArray, NDArray]:
+        solution = self._solve(values, self._fixed_rules(setting), gradient)
+        slope = self._layout.gradient(solution) if gradient else np.zeros(0)
+        return solution.results[0, self._layout.roots], slope
+
+    def estimate(
+        self, values: NDArray, setting: Setting, rng: np.random.Generator | None
+    ) -> Estimate:
+        if rng is not None and self.is_random:
+            setting = setting._replace(seed=int(rng.integers(2**63)))
+        elif rng is not None:
+            # No fit has checked these values for other modes.
+            setting = setting._replace(level=max(setting.level, 1))
+        found, errors = self._with_errors(values, setting)
+        return Estimate(float(found.sum()), float(np.linalg.norm(errors)))
+
+    def health(self, values: NDArray, setting: Setting) -> Health:
+        errors, problems = self._with_errors(values, setting)[1], []
+        if (error := np.linalg.norm(errors)) == np.inf:
+            advice = (
+                "the effects' density has no top in some group, so its integral may be infinite"
+            )
+            problems.append(Problem("effects not identified", f"{advice}; give them proper priors"))
+        elif error > _LARGE_ERROR and not self.is_random:
+            advice = f"the integrand is too rough, and the log-likelihood may be {error:.2g} off"
+            problems.append(Problem("quadrature not accurate", f"{advice}; use pm.sample"))
+        draws = round(_POINTS * 4.0**setting.level) if self.is_random else 0
+        with np.errstate(divide="ignore"):
+            effective = np.minimum(1 / errors**2, draws) if draws else np.full(1, np.nan)
+        shares, remedy = np.minimum(errors, 1e100) ** 2, "use pm.sample on the whole model"
+        return Health(draws, effective, lambda: np.nan, shares, None, problems, remedy)
+
+    def draw(
+        self, values: NDArray, setting: Setting, rng: np.random.Generator
+    ) -> tuple[float, NDArray]:
+        layout, seeds = self._layout, rng.integers(2**63, size=self._sizes.size)
+        if layout.is_gaussian:
+            turns = rng.normal(size=(seeds.size, *[self._sizes.max()] * 2))
+            fresh = self._rules(0, rules.first_axis, turns)._replace(seeds=seeds)
+            value = self.evaluate(values, setting)[0].sum()
+            return float(value), layout.drawn(self._solve(values, fresh))
+        # A lattice that is shifted at random is unbiased, and so can be coarser.
+        tolerance = min(0.01, 1 / self._sizes.size)
+        solution = self._solve(values, self._random(setting, rng, tolerance)._replace(seeds=seeds))
+        return float(solution.results[0, layout.roots].sum()), layout.drawn(solution)
+
+    def is_coarse(self, values: NDArray, setting: Setting) -> bool:
+        if setting.level == rules.MOST_LEVEL:
+            return False
+        if self.is_random:
+            error = self.estimate(values, setting, None).se
+            is_affordable = self.work * 4 ** (setting.level + 1) < _MOST_WORK
+            return error > (_SAMPLING_ERROR if is_affordable else 1.0)
+        finer = setting._replace(level=setting.level + 1)
+        own, other = (self.evaluate(values, x)[0] for x in (setting, finer))
+        if not np.isfinite(own.sum() + other.sum()):
+            return False
+        error = max(abs((own - other).sum()), float(np.linalg.norm(own - other)))
+        return error > max(_LATTICE_ERROR, 3e-7 * self._sizes.size)
+
+    def _with_errors(self, values: NDArray, setting: Setting) -> tuple[NDArray, NDArray]:
+        """Return each group's value and error. That of points is their spread over other seeds."""
+        found, errors = self._solve(values, self._fixed_rules(setting)).results[
+            :, self._layout.roots
+        ]
+        if not np.isfinite(found.sum()):
+            return found, np.zeros(found.size)
+        if self.is_random:
+            rng, count = np.random.default_rng(setting.seed + 1), math.ceil(10 / self.groups)
+            others = [self._solve(values, self._random(setting, rng)) for _ in range(count)]
+            table = [found, *(x.results[0, self._layout.roots] for x in others)]
+            errors = np.std(np.maximum(table, -1e100), axis=0, ddof=1)
+        return found, errors
+
+    def _fixed_rules(self, setting: Setting) -> Rules:
+        if (found := self._fixed.get(setting)) is None:
+            size = max(self._sizes.max(), 1)
+            if self.is_random:
+                found = self._random(setting, np.random.default_rng(setting.seed))
+            else:
+                turns = np.eye(size)[None] * self._layout.is_gaussian
+                found = self._rules(setting.level, rules.axes, turns)
+            self._fixed = {**dict(list(self._fixed.items())[-1:]), setting: found}
+        return found
+
+    def _random(self, setting: Setting, rng: np.random.Generator, tolerance: float = 0.0) -> Rules:
+        """Return rules in which each block has a shift or a rotation of its own."""
+        size = self._sizes.max()
+        turns = rng.random((self._sizes.size, size if self.is_random else 1, size)) - 0.5
+        for own in filter(None, self._on_points):
+            blocks = np.flatnonzero(self._has_points & (self._sizes == own))
+            turns[blocks, :own, :own] = rules.rotations(blocks.size, own, rng)
+        points = rules.sampled(round(_POINTS * 4.0**setting.level), rng)
+        level = 0 if self.is_random else setting.level
+        return self._rules(level, points, turns, tolerance)
+
+    def _rules(
+        self, level: int, points: Callable[[int], NDArray], turns: NDArray, tolerance: float = 0.0
+    ) -> Rules:
+        longest = self._layout.tree.paths.shape[1]
+        lattice, classes, counts = rules.lattices(self._on_lattices)
+        places, sets = np.zeros((longest + 1, 4), np.int64), list(map(points, self._on_points))
+        places[list(self._on_lattices), 1] = counts
+        places[self._on_points, 3] = [x.shape[1] for x in sets]
+        places[:, ::2] = np.cumsum(places[:, 1::2], axis=0) - places[:, 1::2]
+        table = np.zeros((longest + 1, places[:, 3].sum()))
+        for size, own in zip(self._on_points, sets, strict=True):
+            table[: size + 1, places[size, 2] : places[size, 2:].sum()] = own
+        limits, seeds = rules.limits(longest, level, tolerance), np.empty(0, np.int64)
+        # Where a lattice stands hardly matters, but the value from points moves with the mode.
+        close = 1e-12 if self.is_random else 0.02
+        return Rules(places, lattice, classes, limits, table, turns, seeds, close)
+
+    def _solve(self, values: NDArray, nodes: Rules, gradient: bool = False) -> Solution:
+        layout = self._layout
+        problem = layout.problem(values, gradient=gradient)
+        room = layout.depths, self._width, layout.lanes, layout.outputs if gradient else 1
+        addresses = layout.motion_addresses() if gradient and self.is_random else None
+
+        def run(chunk: slice) -> None:
+            integrate_groups(problem, nodes, layout.roots[chunk], room)
+            if addresses is not None:
+                add_motion(problem, layout.roots[chunk], addresses, layout.lanes)
+
+        chunks = min(math.ceil(self.work / _CHUNK), 16 * self._cores)
+        in_chunks(run, self.groups, math.ceil(self.groups / chunks), self._cores)
+        return problem.solution

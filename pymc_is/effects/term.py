@@ -1,0 +1,228 @@
+"""The terms of a marginal model."""
+
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_is.core.pointwise import Pointwise
+from pymc_is.core.state import State
+from pymc_is.core.term import Estimate, HasUnits, Health, Replicas, Term
+from pymc_is.core.variable import find_terms, observed_variables, unchanged
+from pymc_is.effects.choice import read_by
+from pymc_is.effects.draws import Recovery, Simulation
+from pymc_is.effects.integrator import Setting
+from pymc_is.effects.joint import Reading
+from pymc_is.effects.labels import group_labels, members
+from pymc_is.effects.means import ConditionalMoments
+from pymc_is.effects.methods import integrator_for
+from pymc_is.effects.op import IntegralOp
+from pymc_is.native.graphs.evaluation import Graph, evaluate
+from pymc_is.native.graphs.internals import TensorSharedVariable, substituted
+
+_REPLICAS = 10
+
+
+class EffectsTerm(Term, HasUnits):
+    """All of a likelihood that depends on some effects, with those integrated out.
+
+    Its inputs are the parameters that it reads, and then data. Its numeric methods answer for the
+    data that it was built on.
+    """
+
+    has_minor_graph = True
+
+    def __init__(self, reading: Reading) -> None:
+        model, parts = reading.model, reading.parts
+        joint, self._values = reading.joint(reading.prior + reading.likelihood)
+        self.integrator = integrator = integrator_for(joint)
+        #: The whole model, and the names of its effects.
+        self.model, self.effects = model, reading.names
+        self.unbiased, self.independent = integrator.unbiased, integrator.groups > 1
+        self.members = members(reading, joint, integrator)
+        self._labels = group_labels(reading, joint, integrator)
+
+        observed = [x for x in observed_variables(model) if x in parts.likelihood]
+        others = [x for x in observed_variables(model) if x not in observed]
+        read = read_by(parts.likelihood + parts.effects, others)
+        everything = ancestors(
+            [*model.named_vars.values(), *map(model.rvs_to_values.get, observed)]
+        )
+        shared = [x for x in everything if isinstance(x, TensorSharedVariable)]
+        #: The whole model's data, as they were.
+        self.data: State = {x: np.array(x.get_value(borrow=True)) for x in shared}
+        needed = set(
+            ancestors(parts.likelihood + [model.rvs_to_values[x] for x in observed], others)
+        )
+        parameters = [x for x in parts.parameters if x in read]
+        given = {x: y for x, y in self.data.items() if x in needed}
+        given |= {
+            x: reading.reader.numbers.value(model.rvs_to_values[x]) for x in others if x in read
+        }
+        self.inputs = [*parameters, *given]
+        #: The first observed variable's data, which is the term's value.
+        self.observed = (
+            model.rvs_to_values[observed[0]] if observed else pt.zeros(integrator.groups)
+        )
+        self._op = IntegralOp(integrator, [*evaluate([self.observed]), *given.values()])
+        self._placeholders = [reading.inputs[x] for x in parameters]
+        self._graph = Graph(self._placeholders, [self._values], is_minor=True)
+        self._size = sum(self.members[x.name].size for x in observed if x.name in self.members)
+        self._level, self._seed = (pytensor.shared(np.array(x, np.int64)) for x in Setting())
+        self.recovery, self.simulation = (
+            Recovery(reading, self.data),
+            Simulation(self.inputs, observed),
+        )
+        self.integrated = tuple(self.recovery.names)
+        self._is_observed = bool(observed)
+        # Copies that are `given` a state share this.
+        self._kept: dict[str, Any] = {"reading": reading}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}
+
+    def __copy__(self) -> "EffectsTerm":
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    @property
+    def method(self) -> str:
+        return self.integrator.method
+
+    @property
+    def is_refinable(self) -> bool:
+        return self.integrator.has_levels
+
+    def set_by_fits(self) -> dict[str, Any]:
+        return {"level": self._level, "seed": self._seed}
+
+    def total(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        count = len(self._placeholders)
+        given = dict(zip(self._placeholders, inputs[:count], strict=True))
+        (values,) = substituted([self._values], given)
+        return self._op(values, self._level, self._seed, value, *inputs[count:])
+
+    def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        total, groups = self.total(value, *inputs), self.integrator.groups
+        shares = pt.alloc(total / groups, groups)
+        return Pointwise(self._op.by_group)(shares, *total.owner.inputs[:3])
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
+        rng.random()
+        if not self._is_observed:
+            return np.full(shape, np.nan)
+        return self.simulation(inputs, _next_seed(rng))[0]
+
+    def estimate(
+        self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None
+    ) -> Estimate:
+        if (values := self.values(inputs))[0] != 1:
+            return Estimate(-np.inf, 0.0)
+        return self.integrator.estimate(values, self.present, rng)
+
+    def log_unbiased(self, value: NDArray, *inputs: NDArray, rng: np.random.Generator) -> float:
+        if (values := self.values(inputs))[0] != 1:
+            return -np.inf
+        return self.integrator.draw(values, self.present, rng)[0]
+
+    def draw_effects(
+        self, params: Mapping[str, Any], rng: np.random.Generator
+    ) -> tuple[float, list[NDArray]]:
+        """Return what `log_unbiased` does, with a draw of each of `integrated` given the data."""
+        values = self.values([params[x.name] for x in self.inputs[: len(self._placeholders)]])
+        value, z = -np.inf, np.zeros(self.integrator.effect_groups.size)
+        if values[0] == 1:
+            value, z = self.integrator.draw(values, self.present, rng)
+        return value, self.recovery(params, z, rng)
+
+    def conditional_moments(self, params: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
+        """Return the mean and sd of each effect given the data, which must be the present ones."""
+        if "moments" not in self._kept:
+            reading = self._kept.pop("reading", None) or Reading(self.model, self.effects)
+            self._kept["moments"] = ConditionalMoments(reading)
+        return self._kept["moments"](params, self.present.level)
+
+    def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
+        health = self.integrator.health(self.values(inputs), self.present)
+        return replace(health, labels=self._labels)
+
+    def replicas(self, rng: np.random.Generator) -> Replicas | None:
+        if not self.integrator.is_random:
+            return None
+        seeds = rng.integers(2**62, size=_REPLICAS)
+        return Replicas([{self._seed: np.array(x)} for x in seeds], 1 / (_REPLICAS - 1))
+
+    def warm_up(self) -> State:
+        level = self.integrator.cheap_level
+        return {} if level is None else {self._level: np.array(level)}
+
+    def refine(self, value: NDArray, *inputs: NDArray) -> State:
+        values = self.values(inputs)
+        is_coarse = values[0] == 1 and self.integrator.is_coarse(values, self.present)
+        return {self._level: np.array(self.present.level + 1)} if is_coarse else {}
+
+    def check_new_data(self, model: Any) -> None:
+        for bound in find_terms(model, EffectsTerm):
+            data = [bound.arguments[0], *bound.arguments[1 + len(self._placeholders) :]]
+            self._op.check(evaluate([model.rvs_to_values.get(x, x) for x in data]))
+
+    def size(self, value: NDArray, *inputs: NDArray) -> int:
+        return self._size
+
+    def entry_labels(self, value: NDArray, *inputs: NDArray) -> Sequence[Any]:
+        return self._labels
+
+    def by_unit(self, value: NDArray, *inputs: NDArray) -> pd.Series:
+        return pd.Series(self._op.by_group(self.values(inputs), *self.present), self._labels)
+
+    @property
+    def present(self) -> Setting:
+        """The level and the seed, in the state that the term was given."""
+        return Setting(int(self.setting(self._level)), int(self.setting(self._seed)))
+
+    def values(self, inputs: Sequence[NDArray]) -> NDArray:
+        return self._graph(*inputs[: len(self._placeholders)])[0]
+
+
+class Companion(Term):
+    """A further observed variable of the effects. Its likelihood is counted in the first one's."""
+
+    unbiased = True
+
+    def __init__(self, simulation: Simulation, place: int, observed: NDArray) -> None:
+        self._simulation, self._place, self._first = simulation, place, pytensor.shared(observed)
+
+    def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        message = "the data have changed since the effects were integrated out"
+        return unchanged(pt.zeros(0), value, self._first, message)
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
+        return self._simulation(inputs, _next_seed(rng))[self._place]
+
+    def estimate(
+        self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None
+    ) -> Estimate:
+        return Estimate(0.0, 0.0)
+
+    def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
+        return Health(0, np.full(1, np.nan), lambda: np.nan, np.zeros(1))
+
+    def replicas(self, rng: np.random.Generator) -> None:
+        return None
+
+    def size(self, value: NDArray, *inputs: NDArray) -> int:
+        return 0
+
+
+def _next_seed(rng: np.random.Generator) -> int:
+    """Leave the generator as it is, so that each companion's draw is of the same new effects."""
+    return int(deepcopy(rng).integers(2**63))
