@@ -159,7 +159,9 @@ def intervals(trial: Trial) -> Comparison:
         if is_open:
             far = 7.0 if space.bounded[k] else abs(z[k]) + 20
             target = max(far, z[k]) if side else min(-far, z[k])
-        fall = top.loglik - _profile(trial, k, target)
+        fall = top.loglik - _profile(
+            trial, k, target, top.loglik - _Z**2 / 2 if is_open else np.inf
+        )
         error = np.sqrt(2 * np.maximum(fall, 0)) - _Z
         error = np.inf if np.isnan(end) else np.maximum(error, 0) if is_open else error
         return Miss(f"{['lower', 'upper'][side]} {list(case.parameters)[k]}={end:.5g}", error, 0.1)
@@ -167,14 +169,14 @@ def intervals(trial: Trial) -> Comparison:
     return lambda: [miss(k, side) for k in chosen for side in (0, 1)]
 
 
-def _profile(trial: Trial, k: int, target: float) -> float:
+def _profile(trial: Trial, k: int, target: float, enough: float) -> float:
     """Return the highest exact log-likelihood with one coordinate held, or NaN if it is unknown."""
     case, space = trial.case, Space(trial.case)
 
     def climb(point: np.ndarray, value: float) -> Maximum:
         z = space.free(point)
         z[k] = value
-        return maximise(case, space.natural(z), held=[k])
+        return maximise(case, space.natural(z), held=[k], gain=0.005, enough=enough)
 
     found = [climb(space.inside(trial.top.point), target)]
     if EFFORT.get() > 1:
@@ -183,6 +185,11 @@ def _profile(trial: Trial, k: int, target: float) -> float:
         for value in np.linspace(space.free(followed.point)[k], target, 5)[1:]:
             followed = climb(followed.point, value)
         found += [followed, climb(space.truth, target)]
+        for j in np.flatnonzero(space.bounded & (np.arange(space.unit.size) != k)):
+            for side in (-3, 3) if space.upper[j] < np.inf else (-3,):
+                z = space.free(space.truth)
+                z[j] += side
+                found.append(climb(space.natural(z), target))
     best = max(found, key=lambda top: np.nan_to_num(top.loglik, nan=-np.inf))
     return best.loglik if best.settled else np.nan
 

@@ -57,8 +57,17 @@ class Maximum(NamedTuple):
     settled: bool
 
 
-def maximise(case: Case, start: np.ndarray, held: Sequence[int] = ()) -> Maximum:
-    """Climb from ``start``, as far as a bound if need be, with some parameters held there."""
+def maximise(
+    case: Case,
+    start: np.ndarray,
+    held: Sequence[int] = (),
+    gain: float = 2e-4,
+    enough: float = np.inf,
+) -> Maximum:
+    """Climb from ``start``, as far as a bound if need be, with some parameters held there.
+
+    The climb ends when a step gains less than ``gain``, or the log-likelihood is ``enough``.
+    """
     space = Space(case)
 
     def loglik(z: np.ndarray) -> float:
@@ -67,7 +76,7 @@ def maximise(case: Case, start: np.ndarray, held: Sequence[int] = ()) -> Maximum
     z, longest = space.free(start), np.where(space.bounded, _LONGEST, 1e3)
     value, se, settled = loglik(z), np.full(z.size, np.nan), False
     basis = np.delete(np.diag(longest), held, axis=1)
-    if not (np.isfinite(value) and basis.size):
+    if not (np.isfinite(value) and basis.size) or value > enough:
         return Maximum(start, se, value, basis, bool(np.isfinite(value)))
     basis = np.column_stack([_scaled(loglik, z, value, axis) for axis in basis.T])
     for count in range(40):
@@ -82,7 +91,7 @@ def maximise(case: Case, start: np.ndarray, held: Sequence[int] = ()) -> Maximum
         basis, before = basis @ whitening, value
         step = basis @ (slope @ whitening) / _STEP
         z, value = _search(loglik, z, value, step, 2 / max(abs(step / longest).max(), 1e-9) / 3)
-        if settled := bool(count and value - before < 2e-4):
+        if settled := bool((count and value - before < gain) or value > enough):
             is_known = (curvatures[0] > 0) & (spread > 0) & (spread < longest)
             se = np.where(is_known, spread * space.slope(z), np.nan)
             break

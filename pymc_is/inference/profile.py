@@ -20,7 +20,7 @@ from pymc_is.core.errors import warn
 from pymc_is.core.state import State
 from pymc_is.inference.ascent import Function, climb, position, reach
 from pymc_is.inference.objective import Objective, Target
-from pymc_is.inference.optimum import Optimum, maximise
+from pymc_is.inference.optimum import Optimum
 from pymc_is.inference.parameters import Parameters, flatten
 from pymc_is.inference.solved import END_ERROR, SolvedObjective, expanded_term
 from pymc_is.native.graphs.evaluation import Gradient
@@ -29,7 +29,9 @@ from pymc_is.native.graphs.evaluation import Gradient
 _STIFFNESS = 100.0
 _MOST_STEPS = 25
 # The longest step in a transformed coordinate, and one at which every transform is at its limit.
-_LONGEST, _ENDLESS = 3.0, 800.0
+_LONGEST, _ENDLESS = 2.0, 800.0
+# An end is placed to this many standard errors, and a smaller change in a value is ignored.
+_CLOSE = 1e-4
 
 
 class Maximisation(NamedTuple):
@@ -116,28 +118,86 @@ class _Profile:
         """Return the point on one side where the profile has fallen so far, or its limit."""
 
         def excess(shift: float) -> float:
-            return float(np.sqrt(max(self._solve(shift)[1], 0.0)) - np.sqrt(fall))
+            gap = float(np.sqrt(max(self._solve(shift)[1], 0.0)) - np.sqrt(fall))
+            return gap if abs(gap) > _CLOSE else 0.0
 
-        near, step = 0.0, side * self._scale * np.sqrt(2 * fall)
+        near, step, falls = 0.0, side * self._scale * np.sqrt(2 * fall), [0.0]
         for _ in range(_MOST_STEPS):
-            if excess(near + step) > 0:
-                close = (END_ERROR / 2 if self._solved else 1e-4) * self._scale
-                shift = scipy.optimize.brentq(excess, near, near + step, xtol=close)
-                return self._solve(shift)[0]
-            near += step
-            x = self._solve(near)[0].copy()
-            if (self._quantity.function(x)[0] - self._centre) / near < 0.5:
-                # A constraint, or the end of the quantity's range, holds it back.
-                return x
+            is_held = excess(near + step) < 0 and self._is_held_back(near + step)
+            if is_held and not self._escapes(near + step):
+                return self._solve(near + step)[0]
+            if excess(near + step) < 0:
+                near += step
+            else:
+                close = (END_ERROR / 2 if self._solved else _CLOSE) * self._scale
+                near = scipy.optimize.brentq(excess, near, near + step, xtol=close)
+                if not (self._escapes(near) and excess(near) < 0):
+                    return self._solve(near)[0]
+            falls.append(self._solve(near)[1])
+            if self._has_levelled(side, falls, fall):
+                break
             step = side * min(abs(near), _LONGEST if self._is_bounded else np.inf)
+        x = self._solve(near)[0].copy()
         if self._quantity.axis is not None:
             x[self._quantity.axis] = side * (_ENDLESS if self._is_bounded else np.inf)
         return x
 
+    def _is_held_back(self, shift: float) -> bool:
+        """Tell whether a bound or a constraint keeps the quantity far from its target."""
+        return (self._quantity.function(self._solve(shift)[0])[0] - self._centre) / shift < 0.5
+
+    def _has_levelled(self, side: int, falls: list[float], fall: float) -> bool:
+        """Tell whether the falls after ever longer steps converge short of the one that is sought.
+
+        Going on would take the model to values at which it is slow, and then overflows.
+        """
+        if self._quantity.axis is None or len(falls) < 4:
+            return False
+        # A profile that leaves a bound, or whose scale is not known, is level before it falls.
+        is_outward = self._is_bounded and (side * self.slope @ self._optimum.boundary > -0.3).all()
+        earlier, latest = abs(np.diff(falls[-3:]))
+        has_changed = np.abs(falls).max() > 0.01
+        is_slight = earlier < 0.05 * (fall - falls[-1]) and latest < 0.7 * earlier + _CLOSE
+        return bool((is_outward or has_changed) and is_slight)
+
+    def _escapes(self, shift: float) -> bool:
+        """Climb again from inside each bound that a point is at, and tell whether that gained.
+
+        The slope vanishes at a bound, so no climb leaves one by itself.
+        """
+        best = x, _ = self._solve(shift)
+        back = self._transformed * (self._optimum.x - x)
+        strayed = np.diag(np.sign(back))[abs(back) > _LONGEST]
+        penalised = self._penalised(shift, x)[0]
+        for direction in (*-self._optimum.boundary.T, *strayed):
+            if (inside := _off_plateau(penalised, x, direction)) is not x:
+                other = self._climb(shift, inside)
+                if penalised(other[0])[0] > penalised(best[0])[0] + 10 * _CLOSE:
+                    best = other
+        if best[0] is x:
+            return False
+        self._found = {s: found for s, found in self._found.items() if s / shift < 1}
+        self._found[shift] = best
+        return True
+
     def _solve(self, shift: float) -> tuple[NDArray, float]:
         """Return the point of the profile for a target, and the fall there."""
-        if shift in self._found:
-            return self._found[shift]
+        if shift not in self._found:
+            inner = max((s for s in self._found if 0 <= s / shift < 1), key=abs)
+            self._found[shift] = self._climb(shift, self._found[inner][0])
+        return self._found[shift]
+
+    def _climb(self, shift: float, start: NDArray) -> tuple[NDArray, float]:
+        penalised, guess = self._penalised(shift, start)
+        at = position(penalised, start)
+        x = climb(penalised, at, self._transformed, guess, tolerance=_CLOSE).x
+        x, error = self._solved.climb(penalised, x, guess) if self._solved else (x, 0.0)
+        value = self._objective(x)[0] + error
+        self.highest = max(self.highest, value)
+        return x, self._optimum.value - value
+
+    def _penalised(self, shift: float, start: NDArray) -> tuple[Function, NDArray]:
+        """Return the function to maximise for a target, and a guess of its information."""
         stiffness, optimum = _STIFFNESS / self._scale**2, self._optimum
 
         def penalised(x: NDArray) -> tuple[float, NDArray]:
@@ -147,20 +207,19 @@ class _Profile:
                 return -np.inf, np.zeros(x.size)
             return value - 0.5 * stiffness * gap**2, gradient - stiffness * gap * slope
 
-        inner = [s for s in self._found if 0 <= s / shift < 1]
-        x = self._found[max(inner, key=abs)][0]
-        slope = self._quantity.function(x)[1]
-        guess = optimum.information + stiffness * np.outer(slope, slope)
-        if optimum.boundary.size or not optimum.converged:
-            # Only the full search can leave a boundary, where the slope vanishes.
-            x = maximise(penalised, x, self._transformed, information=guess, max_steps=200).x
-        else:
-            x = climb(penalised, position(penalised, x), self._transformed, guess).x
-        x, error = self._solved.climb(penalised, x, guess) if self._solved else (x, 0.0)
-        value = self._objective(x)[0] + error
-        self.highest = max(self.highest, value)
-        self._found[shift] = x, optimum.value - value
-        return self._found[shift]
+        slope = self._quantity.function(start)[1]
+        return penalised, optimum.information + stiffness * np.outer(slope, slope)
+
+
+def _off_plateau(function: Function, x: NDArray, direction: NDArray) -> NDArray:
+    """Walk in a direction, and return the last point before the function falls off."""
+    highest = function(x)[0]
+    for _ in range(2 * _MOST_STEPS):
+        value = function(x + direction)[0]
+        if not value > highest - 0.5:
+            break
+        x, highest = x + direction, max(highest, value)
+    return x
 
 
 def _quantities(objective: Objective, x: NDArray) -> Iterator[_Quantity]:

@@ -132,3 +132,23 @@ def test_a_fit_by_moments():
         fit = pmi.fit_msm()
     # The criterion is quadratic in the share of ones, so this is that share's Wald interval.
     assert_ends(fit, [stats.norm.ppf(stats.norm.interval(0.95, 0.7, y.std() / 50**0.5))], 0.05)
+
+
+def test_a_profile_that_levels_off_on_a_bent_ridge_has_no_end():
+    # As phi goes to 1, the mean may go anywhere, with the drift (1 - phi) mu as it is.
+    y = np.cumsum(np.random.default_rng(5).normal(size=12))
+    with pm.Model():
+        phi, mu = pm.Uniform("phi", 0, 1), pm.Flat("mu")
+        pm.Normal("y", mu + phi * (y[:-1] - mu), pm.HalfNormal("sigma"), observed=y[1:])
+        fit = pmi.fit_ml()
+    walk = stats.norm.logpdf(np.diff(y), 0, np.sqrt(np.mean(np.diff(y) ** 2))).sum()
+    assert fit.loglik - walk < FALL
+    assert fit.profile_intervals().loc["mu"].tolist() == [-np.inf, np.inf]
+
+
+def test_a_profile_that_levels_off_stops_before_the_model_overflows():
+    with pm.Model():
+        growth = pm.math.exp(pm.HalfNormal("r"))
+        pm.Normal("y", (growth - 1) / (growth + 1), 1, observed=[0.5, 0.9] * 10)
+        found = pmi.fit_ml().profile_intervals().loc["r"]
+    np.testing.assert_allclose(found, [2 * np.arctanh(0.7 - np.sqrt(FALL / 10)), np.inf], 1e-3)
