@@ -63,6 +63,7 @@ MATCHING = RULES[:, :_FEWEST].copy()
 _TOLERATED = 1e-3
 # At exactly half a turn a node the sine vanishes, which would hide a step that lies on a node.
 _TURN = 0.85 * math.pi
+_LEAST = 1e-300
 
 
 @inline
@@ -72,22 +73,29 @@ def first_node(nodes: int) -> int:
 
 
 @part
-def refined(observed: Mask, rule: Matrix, masses: Matrix, slack: float) -> Matrix:
-    """Return the next rule if this one's error is too large by ``slack``, or else this one.
+def rule_error(observed: Mask, masses: Matrix) -> float:
+    """Return roughly the error that the nodes leave in the log-likelihood, given the tilted masses.
 
     The trapezoid rule's error is the masses' Fourier coefficient at one turn a node. That is at
     most about the square of the one near half a turn, which can be measured. The mass on the end
     nodes stands for what lies beyond.
     """
-    nodes, wave, error = rule.shape[1], zero_rows(2, observed.size), 0.0
+    nodes, wave, error = len(masses), zero_rows(2, observed.size), 0.0
     for node in range(nodes):
         add(wave, 0, math.cos(_TURN * node), masses, node)
         add(wave, 1, math.sin(_TURN * node), masses, node)
     for s in range(observed.size):
         own = wave[0, s] ** 2 + wave[1, s] ** 2 + masses[0, s] + masses[nodes - 1, s]
         error += own if observed[s] else 0.0
+    return error
+
+
+@part
+def refined(observed: Mask, rule: Matrix, masses: Matrix, slack: float) -> Matrix:
+    """Return the next rule if this one's error is too large by ``slack``, or else this one."""
+    nodes = rule.shape[1]
     start = first_node(2 * nodes)
-    if error < _TOLERATED + slack or start == RULES.shape[1]:
+    if start == RULES.shape[1] or rule_error(observed, masses) < _TOLERATED + slack:
         return rule
     finer = np.empty((len(rule), 2 * nodes))
     for row in range(len(rule)):
@@ -144,6 +152,21 @@ def match_moments(
         total[s] = 1.0 / total[s]
     for node in range(rule.shape[1]):
         product(masses, node, masses, node, sums, _TOTAL)
+
+
+@part
+def lower_to_bound(observed: Mask, rule: Matrix, masses: Matrix, fitted: Matrix) -> None:
+    """Put E[log w] in place of log E[w], and its derivatives by the log weights in ``masses``.
+
+    That gives Jensen's bound, which holds for any sites. A mass that has underflowed counts as the
+    least number, since the likelihood is not zero.
+    """
+    for node in range(len(masses)):
+        weight = rule[LEVEL, node]
+        for s in range(observed.size):
+            mass = masses[node, s] if masses[node, s] > _LEAST else _LEAST
+            fitted[LEVEL, s] += weight * math.log(mass / weight) if observed[s] else 0.0
+            masses[node, s] = weight if mass > _LEAST else 0.0
 
 
 @part

@@ -1,13 +1,19 @@
 """The approximating Gaussian model, fitted at one set of parameters, and why a fit may fail."""
 
+from collections.abc import Iterator
+from copy import copy
+from typing import Self
+
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit
 
 from pymc_is.core.term import Problem
 from pymc_is.observations.sites import CENTRE, CURVATURE, SLOPE
 from pymc_is.statespace.gaussian.arrays import Layout, System, new_gaussian_model
 from pymc_is.statespace.gaussian.kalman_smoother import log_normaliser
-from pymc_is.statespace.sites.fixed_point import IMPOSSIBLE, IMPROPER, UNSETTLED, Method, fit_sites
+from pymc_is.statespace.sites.fixed_point import IMPOSSIBLE, IMPROPER, UNSETTLED, Method
+from pymc_is.statespace.sites.rivals import Rivals, enter_rivals, fit_modes
 
 #: A status beside those of `fit_sites`: some noise is too small for float64 to hold.
 ROUNDED = -1
@@ -47,13 +53,17 @@ class Approximation:
         Of the smoothed signal.
     level, slope, curvature
         At the signal mean + d, a site's log is level + slope d - curvature d² / 2.
+    rivals
+        The posterior's other modes. All else describes the highest one.
     """
 
     def __init__(self, system: System, layout: Layout, method: Method) -> None:
         self.system, self.layout, self.count = system, layout, system.offset.size
-        self.gaussian = new_gaussian_model(system, False)
-        self.status, self.rule = fit_sites(system, layout, method, self.gaussian)
-        self.exists = self.status <= UNSETTLED
+        self.gaussian, self._method = new_gaussian_model(system, False), method
+        self._describe(*fit_modes(system, layout, method, self.gaussian))
+
+    def _describe(self, status: int, rule: NDArray, rivals: Rivals) -> None:
+        self.status, self.rule, self.rivals, self.exists = status, rule, rivals, status <= UNSETTLED
         sites, moments = self.gaussian.sites[:, : self.count], self.gaussian.moments
         self.mean, self.variance = moments.mean[: self.count], moments.variance[: self.count]
         with np.errstate(all="ignore"):
@@ -67,6 +77,28 @@ class Approximation:
     def problems(self) -> list[Problem]:
         """What went wrong in fitting the sites, if anything did."""
         return [FAILURES[self.status]] if self.status in FAILURES else []
+
+    def at_rivals(self, chosen: NDArray) -> Self:
+        """Return the approximation at the mode in which some rivals have their way."""
+        if not chosen.any():
+            return self
+        other, method = copy(self), self._method._replace(rule=self.rule)
+        other.gaussian = new_gaussian_model(self.system, False)
+        arguments = self.system, self.layout, method, self.rivals, chosen, other.gaussian
+        status, rule = enter_rivals(*arguments)
+        other._describe(status, rule, self.rivals._replace(log_odds=np.empty(0)))
+        return other if other.exists else self
+
+    def modes(self, draws: int, rng: np.random.Generator) -> Iterator[tuple[Self, int]]:
+        """Share some draws among the modes, in proportion to their probabilities."""
+        chances = expit(self.rivals.log_odds)
+        if not chances.size:
+            yield self, draws
+            return
+        strata = rng.permuted(np.tile(np.arange(draws), (chances.size, 1)), axis=1).T
+        chosen = strata + rng.random(chances.size) < draws * chances
+        for row, count in zip(*np.unique(chosen, axis=0, return_counts=True), strict=True):
+            yield self.at_rivals(row.copy()), int(count)
 
     def log_normaliser(self) -> float:
         """Return log g(y)."""

@@ -60,7 +60,9 @@ class ParticleFilter:
         self.weighing = Weighing(mean, log_means + approximation.level, slope, curvature, variance)
         held = curvature / excess
         self.chain = new_forward_chain(system, layout, slope + held * (mean - system.offset), held)
-        self._base = approximation.log_normaliser() + log_means.sum()
+        # The particles stay round one mode, so its rivals count by their odds.
+        rivals = np.logaddexp(0.0, approximation.rivals.log_odds).sum()
+        self._base = approximation.log_normaliser() + log_means.sum() + rivals
 
     def total_variance(self) -> float:
         """Return roughly the variance of `log_likelihood` times its number of particles.

@@ -14,7 +14,7 @@ from pymc_is.core.idata import groups_of, labelled, make_idata, with_labels
 from pymc_is.inference.points import model_of
 from pymc_is.statespace.estimators.grid.arrays import Grid
 from pymc_is.statespace.estimators.grid.distributions import ALL, SCORES, log_densities, state_laws
-from pymc_is.statespace.estimators.several_states.marginals import draw_left_out
+from pymc_is.statespace.estimators.marginals import draw_left_out
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.results.one_step import is_on_grid
 from pymc_is.statespace.results.smoothing import find_points

@@ -1,6 +1,7 @@
 """Draws of the states given the data, and their summaries as labelled arrays."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,8 +12,8 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import as_count, as_probability, check_size
 from pymc_is.core.idata import with_labels
 from pymc_is.statespace.estimators.approximation import Approximation
+from pymc_is.statespace.estimators.marginals import variance_changes
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
-from pymc_is.statespace.estimators.several_states.marginals import variance_changes
 from pymc_is.statespace.gaussian.forward_chain import StateMoments
 from pymc_is.statespace.results.nonlinear_paths import smoothed_paths
 from pymc_is.statespace.results.series import SeriesTerm
@@ -62,8 +63,8 @@ def sample_paths(
     )
     pieces, done, settled = [], 0, True
     moments: dict[str, MeanVariance] = {}
-    for point, count in shares(points, draws):
-        approximation = term.best_density(*point)
+    modes = (term.best_density(*point).modes(count, rng) for point, count in shares(points, draws))
+    for approximation, count in chain.from_iterable(modes):
         particles = ParticleFilter(approximation)
         gaussian = particles.moments(owners)
         states = particles.deviations(count, times, rng)

@@ -1,22 +1,24 @@
 """The sites at the highest posterior mode of one state, and where any other mode lies.
 
 Heavy tails can give the posterior several: a run of observations may be outliers, or the state may
-have moved. Two further searches look for them. One starts from a state that is free to follow the
-data, and stiffens it by stages (graduated non-convexity, Blake and Zisserman 1987). The other
-starts from a state that has been moved, as a whole, to the longest run of outliers.
+have moved. Further searches look for them. One starts from a state that is free to follow the data,
+and stiffens it by stages (graduated non-convexity, Blake and Zisserman 1987). The others start from
+`outlier_runs`.
 """
 
 import math
+
+import numpy as np
 
 from pymc_is.native.kernels.linking import Vector, entry, fallback, part
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.chain import FLAT, Chain, assign_chain, new_chain, smooth_chain
 from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY
 from pymc_is.statespace.sites.chain_newton import NewtonState, climb, new_search
+from pymc_is.statespace.sites.outlier_runs import run_starts
 
 # A second mode counts unless it is this far below the first, in logs.
 _NEGLIGIBLE = 20.0
-_SHORTEST_RUN = 5
 
 
 @fallback
@@ -69,20 +71,6 @@ def _anneal(
 
 
 @part
-def _to_longest_run(count: int, layout: Layout, chain: Chain, search: NewtonState) -> float:
-    """Return how far the longest run of outliers on one side lies, or 0 if it is short."""
-    length, total, longest, shift = 0, 0.0, _SHORTEST_RUN - 1, 0.0
-    for s in range(count):
-        if layout.observed[s]:
-            distance = math.copysign(search.distance[s], chain.slope[s])
-            length, total = (
-                (length + 1, total + distance) if distance * total > 0 else (1, distance)
-            )
-            longest, shift = (length, total / length) if length > longest else (longest, shift)
-    return shift
-
-
-@part
 def _mark_other_mode(count: int, chain: Chain, own: NewtonState, other: NewtonState) -> None:
     """Note where another mode lies, over each stretch of time in which it is apart and counts."""
     first, gain, apart = 0, 0.0, 0.0
@@ -94,7 +82,8 @@ def _mark_other_mode(count: int, chain: Chain, own: NewtonState, other: NewtonSt
         apart = max(apart, gap)
         if not gap > 1.0 or s == count - 1:
             for k in range(first, s + 1 if apart > 9.0 and gain > -_NEGLIGIBLE else 0):
-                chain.other_mode[k] = other.path[k] - chain.mean[k]
+                if gain > 0.0 or not chain.other_mode[k]:
+                    chain.other_mode[k] = other.path[k] - chain.mean[k]
             first, gain, apart = s + 1, 0.0, 0.0
 
 
@@ -108,6 +97,9 @@ def _keep_higher(
 ) -> tuple[NewtonState, float]:
     """Leave the higher of two modes in the chain, with the other marked, and return it."""
     if other[1] > own[1] + 1.0:
+        for s in range(count):
+            # Earlier marks are distances from the old mean.
+            second.other_mode[s] *= (second.mean[s] - chain.mean[s]) ** 2 < chain.variance[s]
         assign_chain(chain, second)
         own, other = other, own
     if abs(other[1]) < math.inf:
@@ -126,15 +118,19 @@ def _other_modes(
     assign_chain(second, chain)
     other, reached = _anneal(system, layout, second, search.distance.max())
     search, height = _keep_higher(count, chain, (search, height), second, (other, reached))
-    shift = _to_longest_run(count, layout, chain, search)
-    if shift:
+    sides = np.copysign(search.distance[:count], chain.slope[:count])
+    peaks, firmest = chain.mean[:count] + sides, chain.curvature[:count].max()
+    starts = run_starts(layout.observed, sides, system.design.shape[1])
+    for k in range(len(starts)):
         second, other = new_chain(system, layout), new_search(count, chain.steps)
         assign_chain(second, chain)
         for s in range(count):
-            second.mean[s], second.slope[s] = chain.mean[s] + shift, 0.0
+            if starts[k, s] >= 0:
+                second.mean[s], second.slope[s] = peaks[s], 0.0
+                second.curvature[s] = starts[k, s] * firmest
         _restart(count, second, other)
         reached = climb(system, layout, second, other)
-        _keep_higher(count, chain, (search, height), second, (other, reached))
+        search, height = _keep_higher(count, chain, (search, height), second, (other, reached))
 
 
 @entry

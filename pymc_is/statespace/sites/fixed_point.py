@@ -15,11 +15,19 @@ from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
 from pymc_is.native.kernels.normals import fill_normal
 from pymc_is.native.kernels.rows import add_product, assign, clear, combine, empty_rows, zero_rows
-from pymc_is.observations.expectation_propagation import MATCHING, match_moments, refined
+from pymc_is.observations.anderson import accelerate, new_history
+from pymc_is.observations.expectation_propagation import (
+    MATCHING,
+    match_moments,
+    refined,
+    rule_error,
+)
+from pymc_is.observations.site_steps import has_leapt, propose, soften
 from pymc_is.observations.sites import (
     CENTRE,
     CURVATURE,
     SLOPE,
+    Marginals,
     at_nodes,
     density_arguments,
     spacing,
@@ -41,7 +49,6 @@ from pymc_is.statespace.gaussian.simulation_smoother import (
     draw_deviations_pullback,
     new_draws,
 )
-from pymc_is.statespace.sites.anderson import accelerate, new_history
 from pymc_is.statespace.sites.meis_regression import regress_on_draws, regress_on_draws_pullback
 from pymc_is.statespace.sites.mode import start_search, step_to_mode
 from pymc_is.statespace.sites.nais_regression import NODES, QUADRATURE, regress_on_nodes
@@ -50,6 +57,10 @@ CONVERGED, UNSETTLED, IMPOSSIBLE, IMPROPER = range(4)
 #: The stream of the draws that MEIS fits on. Estimating on other draws keeps it unbiased.
 FITTING_STREAM = 1 << 32
 _ITERATIONS, _RETREATS = 200, 60
+# A leap that this many retreats do not shorten is rounding.
+_LEAPS = 10
+# Sites that retreat far this often, and gain nothing, are jammed at the edge of what is proper.
+_JAMS = 16
 # Sites whose step is this short leave an error of about its square in the log-likelihood.
 _NEAR = 0.1
 
@@ -77,7 +88,7 @@ def tight_tolerance(count: int) -> float:
 
 
 @inline
-def _is_matching(rule: Matrix) -> bool:
+def is_matching(rule: Matrix) -> bool:
     """Tell `MATCHING` from the rules that regress."""
     return rule.shape[1] > NODES
 
@@ -92,12 +103,6 @@ def _width(moments: Moments, s: int) -> float:
     return 2 * moments.prior[s] + 8 * moments.variance[s]
 
 
-@inline
-def _soften(curvature: float, width: float) -> float:
-    """Return a factor that keeps a curvature above -1 / width. It is 1 for a positive one."""
-    return 1.0 / math.sqrt(1.0 + (min(curvature, 0.0) * width) ** 2)
-
-
 @part
 def _fitting_draws(system: System, layout: Layout, method: Method, keep: bool) -> Draws:
     """Return the shocks that MEIS fits on. For the other methods there are none."""
@@ -107,43 +112,9 @@ def _fitting_draws(system: System, layout: Layout, method: Method, keep: bool) -
 
 
 @part
-def _propose(
-    sites: Matrix, moments: Moments, fitted: Matrix, step: Matrix, scale: Matrix
-) -> tuple[float, int]:
-    """Fill the step to the fitted sites. Return its length, and how many sites' were cut short."""
-    total, cuts = 0.0, 0
-    for s in range(moments.mean.size):
-        scale[SLOPE, s] = spacing(moments.mean[s], moments.variance[s])
-        scale[CURVATURE, s] = scale[SLOPE, s] ** 2
-    for s in range(moments.mean.size):
-        raw = fitted[CURVATURE, s]
-        step[CURVATURE, s] = raw * _soften(raw, _width(moments, s))
-    for s in range(moments.mean.size):
-        sd, gap = scale[SLOPE, s], moments.mean[s] - sites[CENTRE, s]
-        bend = step[CURVATURE, s] - sites[CURVATURE, s]
-        shift = fitted[SLOPE, s] + step[CURVATURE, s] * gap - sites[SLOPE, s]
-        size = max(abs(bend) * sd * sd, abs(shift - bend * gap) * sd)
-        if not (size <= 1.0 and bend == bend):
-            cuts += 1
-            if abs(bend) + abs(shift) < math.inf:
-                bend, shift = bend / size, shift / size
-            else:
-                # The density overflows or vanishes at a node, so draw the nodes in.
-                bend, shift = 1 / sd**2, gap / sd**2
-        step[SLOPE, s], step[CURVATURE, s] = shift, bend
-        total += (shift * sd) ** 2 + (bend * sd * sd) ** 2
-    return math.sqrt(total), cuts
-
-
-@part
-def _start_at_mode(
-    system: System, layout: Layout, gaussian: GaussianModel, arguments: Matrix
-) -> int:
-    """Put the sites near the posterior mode, and smooth. Return how it went."""
-    sites, _, moments, record = gaussian
-    proper = Layout(*layout[:-1], np.ones(layout.precision.size))
-    if not smooth_signal(system, proper, gaussian, False):
-        return IMPOSSIBLE
+def climb_to_mode(system: System, layout: Layout, gaussian: GaussianModel) -> int:
+    """Move the sites from their smoothed mean to near a posterior mode. Return how it went."""
+    (sites, _, moments, record), arguments = gaussian, density_arguments(system.parameters)
     search, density = start_search(layout, moments.mean, arguments, sites)
     if not abs(density) < math.inf:
         return IMPOSSIBLE
@@ -164,22 +135,26 @@ def _start_at_mode(
 def _smooth_or_retreat(
     system: System, layout: Layout, gaussian: GaussianModel, previous: Matrix
 ) -> int:
-    """Smooth, going back toward the previous sites while the model is improper. Count the retreats.
+    """Smooth, going back toward the previous sites while the step is too long. Count the retreats.
 
-    If two retreats fail, those sites were at the edge of what is proper, and would stay there. So
-    negative curvatures are then halved too.
+    If the model is still improper after two retreats, those sites were at the edge of what is
+    proper, and would stay there. So negative curvatures are then halved too.
     """
-    sites, retreats = gaussian.sites, 0
-    while retreats < _RETREATS and not smooth_signal(system, layout, gaussian, False):
-        retreats += 1
+    (sites, _, moments, _), count = gaussian, system.offset.size
+    before = Marginals(moments.mean.copy(), moments.variance.copy())
+    for retreats in range(_RETREATS):
+        is_proper = smooth_signal(system, layout, gaussian, False)
+        is_short = retreats >= _LEAPS or not has_leapt(layout.observed, before, smoothed(moments))
+        if is_proper and is_short:
+            return retreats
         for row in range(2):
             combine(sites, row, 0.5, sites, row, 0.5, previous, row)
-        for s in range(system.offset.size if retreats > 2 else 0):
+        for s in range(count if retreats >= 2 and not is_proper else 0):
             sites[CURVATURE, s] = max(sites[CURVATURE, s], 0.5 * sites[CURVATURE, s])
-    return retreats
+    return _RETREATS
 
 
-@entry
+@part
 def fit_sites(
     system: System, layout: Layout, method: Method, gaussian: GaussianModel
 ) -> tuple[int, Matrix]:
@@ -187,40 +162,59 @@ def fit_sites(
 
     That is the method's, unless matching the moments needed more nodes.
     """
-    count, arguments, rule = system.offset.size, density_arguments(system.parameters), method.rule
-    status = _start_at_mode(system, layout, gaussian, arguments)
+    proper = Layout(*layout[:-1], np.ones(layout.precision.size))
+    if not smooth_signal(system, proper, gaussian, False):
+        return IMPOSSIBLE, method.rule
+    status = climb_to_mode(system, layout, gaussian)
     if status != CONVERGED:
-        return status, rule
+        return status, method.rule
+    return settle(system, layout, method, gaussian)
+
+
+@part
+def settle(
+    system: System, layout: Layout, method: Method, gaussian: GaussianModel
+) -> tuple[int, Matrix]:
+    """Iterate from sites that have been smoothed. Return as `fit_sites` does."""
+    count, arguments, rule = system.offset.size, density_arguments(system.parameters), method.rule
     sites, fitted, moments, _ = gaussian
     draws, marginals = _fitting_draws(system, layout, method, False), smoothed(moments)
     densities = zero_rows(0 if method.pairs else rule.shape[1], count)
     step, scale, previous = zero_rows(2, count), zero_rows(2, count), zero_rows(2, count)
     history, age, length, best, stale = new_history(count), 0, math.inf, math.inf, 0
+    widths, jams = zero_rows(1, count)[0], 0
     for iteration in range(_ITERATIONS):
         if method.pairs:
             draw_deviations(system, layout, moments, draws)
             regress_on_draws(system, layout, gaussian, draws.deviations)
         else:
             at_nodes(layout.value_across, layout.observed, marginals, rule, arguments, densities)
-            if _is_matching(rule):
+            if is_matching(rule):
                 match_moments(layout.observed, sites, marginals, rule, densities, fitted)
             else:
                 regress_on_nodes(count, moments, rule, densities, fitted)
-        length, cuts = _propose(sites, moments, fitted, step, scale)
+        for s in range(count):
+            widths[s] = _width(moments, s)
+        length, cuts = propose(sites, marginals, widths, fitted, step, scale)
         stale = 0 if length < 0.9 * best else stale + 1
         best = min(best, length)
         # A short step that no longer shrinks is the rounding of a large log density.
         is_settled = length < method.tolerance or (stale >= 6 and length < 1e-4)
-        # Too few nodes can keep the sites from settling. While steps shrink, more error is allowed.
-        if _is_matching(rule) and (is_settled or iteration % 4 == 3):
-            rule = refined(layout.observed, rule, densities, _NEAR * length * (stale < 6))
+        if is_matching(rule) and (is_settled or iteration % 4 == 3):
+            # Too few nodes can keep the sites from settling. While steps shrink, more error is
+            # allowed. Once they have long ceased to, none is that could be the cause.
+            error = rule_error(layout.observed, densities) if stale >= 12 and not is_settled else 0
+            slack = -math.inf if error > (0.01 * length) ** 2 else _NEAR * length * (stale < 6)
+            rule = refined(layout.observed, rule, densities, slack)
             if rule.shape[1] > len(densities):
                 densities, history = zero_rows(rule.shape[1], count), new_history(count)
                 age, best = 0, math.inf
                 continue
+            # A density that jumps between the finest nodes leaves steps that go with their error.
+            is_settled |= not cuts and error > (0.1 * length) ** 2
         if is_settled:
             return CONVERGED, rule
-        if iteration == _ITERATIONS - 1:
+        if iteration == _ITERATIONS - 1 or jams > _JAMS:
             break
         for row in range(2):
             assign(previous, row, 1.0, sites, row)
@@ -228,7 +222,7 @@ def fit_sites(
         retreats = _smooth_or_retreat(system, layout, gaussian, previous)
         if retreats == _RETREATS:
             return IMPROPER, rule
-        age = 0 if retreats else age
+        age, jams = 0 if retreats else age, jams + (retreats > 2 and stale > 0)
     return CONVERGED if length < _NEAR else UNSETTLED, rule
 
 
@@ -244,22 +238,23 @@ def tilted_masses(system: System, layout: Layout, gaussian: GaussianModel, rule:
 
 
 @inline
-def _add_to(total: Vector, extra: Vector) -> None:
+def _add_to(total: Vector, factor: float, extra: Vector) -> None:
     for i in range(total.size):
-        total[i] += extra[i]
+        total[i] += factor * extra[i]
 
 
 @part
-def _add_gradient(gradient: System, gain: System) -> None:
-    _add_to(gradient.offset, gain.offset)
-    _add_to(gradient.design.ravel(), gain.design.ravel())
-    _add_to(gradient.transition.ravel(), gain.transition.ravel())
-    _add_to(gradient.noise.ravel(), gain.noise.ravel())
-    _add_to(gradient.intercept.ravel(), gain.intercept.ravel())
-    _add_to(gradient.start, gain.start)
-    _add_to(gradient.root.ravel(), gain.root.ravel())
-    _add_to(gradient.spread.ravel(), gain.spread.ravel())
-    _add_to(gradient.parameters.ravel(), gain.parameters.ravel())
+def add_gradient(gradient: System, factor: float, gain: System) -> None:
+    """Add a multiple of one gradient to another."""
+    _add_to(gradient.offset, factor, gain.offset)
+    _add_to(gradient.design.ravel(), factor, gain.design.ravel())
+    _add_to(gradient.transition.ravel(), factor, gain.transition.ravel())
+    _add_to(gradient.noise.ravel(), factor, gain.noise.ravel())
+    _add_to(gradient.intercept.ravel(), factor, gain.intercept.ravel())
+    _add_to(gradient.start, factor, gain.start)
+    _add_to(gradient.root.ravel(), factor, gain.root.ravel())
+    _add_to(gradient.spread.ravel(), factor, gain.spread.ravel())
+    _add_to(gradient.parameters.ravel(), factor, gain.parameters.ravel())
 
 
 @part
@@ -304,7 +299,7 @@ def fit_sites_pullback(
     history, age, softening = new_history(count), 0, empty_rows(1, count)[0]
     length = 0.0
     for s in range(count):
-        softening[s] = _soften(fitted[CURVATURE, s], _width(moments, s))
+        softening[s] = soften(fitted[CURVATURE, s], _width(moments, s))
     for iteration in range(_ITERATIONS):
         gain = new_gradient(system) if iteration else gain
         clear_moments(bars)
@@ -331,7 +326,7 @@ def fit_sites_pullback(
         length = 0.0
         for row in range(2):
             # Matching moments also depends on the sites directly.
-            for by in range(2 if _is_matching(method.rule) else 0):
+            for by in range(2 if is_matching(method.rule) else 0):
                 add_product(step, row, 1.0, fitted_bar, by, responses, 6 + 3 * row + by)
             for s in range(count):
                 change = source[row, s] + step[row, s] - multiplier[row, s]
@@ -343,5 +338,5 @@ def fit_sites_pullback(
     if not length < _NEAR**2 * max(size, 1.0):
         # Where λ cannot be found, the gradient with the sites held still is nearer than its guess.
         return zero_rows(3, count)
-    _add_gradient(adjoints.system, gain)
+    add_gradient(adjoints.system, 1.0, gain)
     return fitted_bar

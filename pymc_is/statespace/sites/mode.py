@@ -12,7 +12,7 @@ from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Matrix, Vector, part
 from pymc_is.native.kernels.rows import combine, empty_rows, zero_rows
 from pymc_is.native.kernels.symbols import call_row
-from pymc_is.observations.sites import CENTRE, CURVATURE, SLOPE, spacing
+from pymc_is.observations.sites import CENTRE, CURVATURE, SLOPE, slope_at, spacing
 from pymc_is.statespace.gaussian.arrays import Layout, Moments
 
 #: Rows of the search's state: the signal, the pull of the prior on it, and the secants' width.
@@ -50,13 +50,14 @@ def _expand(layout: Layout, search: Matrix, arguments: Matrix, sites: Matrix) ->
 
 @part
 def start_search(
-    layout: Layout, prior_mean: Vector, arguments: Matrix, sites: Matrix
+    layout: Layout, mean: Vector, arguments: Matrix, sites: Matrix
 ) -> tuple[Matrix, float]:
-    """Set the sites at the prior mean. Return the search's state and the log density there."""
+    """Expand afresh at the sites' smoothed mean. Return the search's state and the log density."""
     search = zero_rows(3, layout.observed.size)
     for s in range(layout.observed.size):
-        search[_SIGNAL, s] = sites[CENTRE, s] = prior_mean[s]
-        search[_STEP, s] = 1e-5 + 1e-10 * abs(prior_mean[s])
+        search[_PULL, s] = slope_at(sites, s, mean[s])
+        search[_SIGNAL, s] = sites[CENTRE, s] = mean[s]
+        search[_STEP, s] = 1e-5 + 1e-10 * abs(mean[s])
     return search, _expand(layout, search, arguments, sites)
 
 

@@ -4,11 +4,14 @@
 
 The first two terms are expectation propagation's, and the last is `hermite_expansion`'s. They
 mean nothing if the sites have not settled. Jensen's bound, log g(y) + Σ E[log w[s]], holds for any.
+Where the posterior has `rivals` to its highest mode, their parts are added.
 """
 
 import math
 
-from pymc_is.native.kernels.linking import Matrix, entry, part
+import numpy as np
+
+from pymc_is.native.kernels.linking import Matrix, entry, fallback, part
 from pymc_is.native.kernels.rows import add, add_product, empty_rows, zero_rows
 from pymc_is.observations.expectation_propagation import (
     BY_CURVATURE,
@@ -17,6 +20,7 @@ from pymc_is.observations.expectation_propagation import (
     BY_VARIANCE,
     MATCHING,
     fitted_pullback,
+    lower_to_bound,
     matching_responses,
     weights_pullback,
 )
@@ -37,6 +41,7 @@ from pymc_is.statespace.estimators.several_states.hermite_expansion import (
     tilted_means_pullback,
 )
 from pymc_is.statespace.gaussian.arrays import (
+    GaussianModel,
     Layout,
     System,
     new_adjoints,
@@ -53,13 +58,12 @@ from pymc_is.statespace.sites.fixed_point import (
     CONVERGED,
     UNSETTLED,
     Method,
-    fit_sites,
+    add_gradient,
     fit_sites_pullback,
     tight_tolerance,
     tilted_masses,
 )
-
-_LEAST = 1e-300
+from pymc_is.statespace.sites.rivals import Rivals, enter_rivals, fit_modes
 
 
 @part
@@ -78,34 +82,23 @@ def _derivatives_at_nodes(
 
 
 @part
-def _lower_to_bound(layout: Layout, rule: Matrix, masses: Matrix, fitted: Matrix) -> None:
-    """Put E[log w] in place of log E[w], and its derivatives by the log weights in ``masses``.
-
-    A mass that has underflowed counts as the least number, since the likelihood is not zero.
-    """
-    for node in range(len(masses)):
-        weight = rule[LEVEL, node]
-        for s in range(layout.observed.size):
-            mass = masses[node, s] if masses[node, s] > _LEAST else _LEAST
-            fitted[LEVEL, s] += weight * math.log(mass / weight) if layout.observed[s] else 0.0
-            masses[node, s] = weight if mass > _LEAST else 0.0
-
-
-@entry
-def log_likelihood(system: System, layout: Layout, want_gradient: bool) -> tuple[float, System]:
-    """Return the log-likelihood, and its derivative by each field of the system."""
-    # 1. Fit the sites by expectation propagation.
-    count, gaussian = system.offset.size, new_gaussian_model(system, True)
-    tolerance = tight_tolerance(count)
-    status, rule = fit_sites(system, layout, Method(MATCHING.copy(), 0, 0, tolerance), gaussian)
-    if status > UNSETTLED:
-        return -math.inf, new_gradient(system)
+def _at_mode(
+    system: System,
+    layout: Layout,
+    gaussian: GaussianModel,
+    status: int,
+    rule: Matrix,
+    want_gradient: bool,
+) -> tuple[float, System]:
+    """Return the log of the likelihood's part round one mode, and its derivatives."""
+    # 1. Integrate the sites.
+    count = system.offset.size
     smooth_signal(system, layout, gaussian, True)
 
     # 2. Add each site's own mean weight, and the correction for their correlations.
     masses = tilted_masses(system, layout, gaussian, rule)
     if status == UNSETTLED:
-        _lower_to_bound(layout, rule, masses, gaussian.fitted)
+        lower_to_bound(layout.observed, rule, masses, gaussian.fitted)
     means = tilted_means(masses if status == CONVERGED else zero_rows(len(masses), count))
     value, received = expand(system, layout, gaussian, means)
     value += log_normaliser(layout, gaussian)
@@ -123,7 +116,7 @@ def log_likelihood(system: System, layout: Layout, want_gradient: bool) -> tuple
 
     # 4. Differentiate those weights and g(y), with the sites held still.
     (sites, fitted, moments, _), (bars, site_bars, gradient) = gaussian, adjoints
-    marginals, method = smoothed(moments), Method(rule, 0, 0, tolerance)
+    marginals, method = smoothed(moments), Method(rule, 0, 0, tight_tolerance(count))
     derivatives = _derivatives_at_nodes(system, layout, marginals, rule, masses)
     by = weights_pullback(count, sites, marginals, rule, derivatives, weights_bar)
     for s in range(count):
@@ -148,3 +141,42 @@ def log_likelihood(system: System, layout: Layout, want_gradient: bool) -> tuple
         for s in range(count):
             gradient.parameters[k, s] = total[k, s]
     return value, gradient
+
+
+@fallback
+@part
+def _with_rivals(
+    system: System,
+    layout: Layout,
+    method: Method,
+    rivals: Rivals,
+    highest: tuple[float, System],
+    want_gradient: bool,
+) -> tuple[float, System]:
+    """Multiply the highest mode's likelihood by 1 + the odds of each rival."""
+    value, gradient, left = highest[0], new_gradient(system), 1.0
+    for k in range(rivals.log_odds.size):
+        gaussian, chosen = new_gaussian_model(system, True), np.arange(rivals.log_odds.size) == k
+        status, rule = enter_rivals(system, layout, method, rivals, chosen, gaussian)
+        if status == CONVERGED:
+            own, by = _at_mode(system, layout, gaussian, status, rule, want_gradient)
+            odds = math.exp(own - highest[0])
+            value, left = value + math.log1p(odds), left - odds / (1 + odds)
+            add_gradient(gradient, odds / (1 + odds), by)
+    add_gradient(gradient, left, highest[1])
+    return value, gradient
+
+
+@entry
+def log_likelihood(system: System, layout: Layout, want_gradient: bool) -> tuple[float, System]:
+    """Return the log-likelihood, and its derivative by each field of the system."""
+    gaussian, tolerance = new_gaussian_model(system, True), tight_tolerance(system.offset.size)
+    method = Method(MATCHING.copy(), 0, 0, tolerance)
+    status, rule, rivals = fit_modes(system, layout, method, gaussian)
+    if status > UNSETTLED:
+        return -math.inf, new_gradient(system)
+    highest = _at_mode(system, layout, gaussian, status, rule, want_gradient)
+    if not (rivals.log_odds.size and highest[0] > -math.inf):
+        return highest
+    method = Method(rule, 0, 0, tolerance)
+    return _with_rivals(system, layout, method, rivals, highest, want_gradient)

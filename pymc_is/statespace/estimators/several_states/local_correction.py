@@ -10,9 +10,9 @@ from pymc_is.core.term import Estimate, Problem
 from pymc_is.direct.weights import log_mean
 from pymc_is.statespace.estimators.approximation import FAILURES, Approximation
 from pymc_is.statespace.estimators.checked import Check, CheckedEstimator
+from pymc_is.statespace.estimators.marginals import leave_one_out
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
 from pymc_is.statespace.estimators.several_states.likelihood import log_likelihood
-from pymc_is.statespace.estimators.several_states.marginals import leave_one_out
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.sites.fixed_point import MATCHED, ROUGH_MATCHED

@@ -17,7 +17,7 @@ from pymc_is.direct.weights import log_mean
 from pymc_is.native.kernels.rows import padded
 from pymc_is.observations.sites import LEVEL
 from pymc_is.statespace.estimators.estimator import Estimator
-from pymc_is.statespace.estimators.several_states.marginals import leave_one_out
+from pymc_is.statespace.estimators.marginals import leave_one_out
 from pymc_is.statespace.estimators.whole_series.density import ImportanceDensity
 from pymc_is.statespace.estimators.whole_series.health import examine, pair_spread, with_pilot
 from pymc_is.statespace.estimators.whole_series.likelihood import log_likelihood

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.native.kernels.linking import Matrix, Vector, part
+from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
 from pymc_is.native.kernels.rows import (
     add,
     assign,
@@ -20,7 +20,7 @@ from pymc_is.native.kernels.rows import (
     product,
     zero_rows,
 )
-from pymc_is.statespace.gaussian.kalman_smoother import whiten
+from pymc_is.observations.whitening import whiten
 
 _DEPTH = 5
 # Of `Iterates.latest`: the slot of the latest step, the share of it that was taken, its length,
@@ -37,7 +37,7 @@ class Iterates(NamedTuple):
     latest: Vector
 
 
-@part
+@entry
 def new_history(length: int) -> Iterates:
     """Return an empty history of iterates that are two rows of this length."""
     points, residuals = empty_rows(2 * _DEPTH, length), zero_rows(2 * _DEPTH, length)
@@ -66,7 +66,7 @@ def _mixture(history: Iterates, held: int, out: Matrix) -> bool:
     return True
 
 
-@part
+@entry
 def accelerate(history: Iterates, age: int, x: Matrix, step: Matrix, scale: Matrix) -> int:
     """Move x, given the step from there and the scale in which its length is measured.
 

@@ -49,7 +49,34 @@ def _sensitivities(approximation: Approximation, means: NDArray) -> NDArray:
 
 
 def leave_one_out(approximation: Approximation) -> NDArray:
-    """Return log p(y[s] | all other y), or NaN if y[s] is missing or nothing else predicts it.
+    """Return log p(y[s] | all other y), or NaN if y[s] is missing or nothing else predicts it."""
+    highest = _left_out(approximation)
+    with_it, without = approximation.rivals.log_odds, _rivals_odds(approximation, highest)
+    return highest + np.logaddexp(0, with_it).sum() - np.logaddexp(0, without).sum(axis=0)
+
+
+def draw_left_out(approximation: Approximation, rng: np.random.Generator) -> NDArray:
+    """Draw each signal given all the other observations, or NaN where `leave_one_out` is."""
+    signals, rivals = _draw(approximation, rng), approximation.rivals
+    if rivals.log_odds.size:
+        log_odds = _rivals_odds(approximation, _left_out(approximation))
+        for k, chosen in enumerate(np.eye(len(log_odds), dtype=bool)):
+            is_taken = (rivals.owners == k) & (rng.logistic(size=signals.size) < log_odds[k])
+            signals[is_taken] = _draw(approximation.at_rivals(chosen), rng)[is_taken]
+    return signals
+
+
+def _rivals_odds(approximation: Approximation, highest: NDArray) -> NDArray:
+    """Return the log odds (rivals, sites) without each observation, given its `_left_out` value."""
+    log_odds = approximation.rivals.log_odds
+    own = [
+        _left_out(approximation.at_rivals(chosen)) for chosen in np.eye(log_odds.size, dtype=bool)
+    ]
+    return log_odds[:, None] + np.nan_to_num(highest - np.reshape(own, (-1, highest.size)))
+
+
+def _left_out(approximation: Approximation) -> NDArray:
+    """Return `leave_one_out` within one mode.
 
     Without its site a signal has a Gaussian marginal, the *cavity*, which f then corrects. The
     density is E[w] / E[1 / site], both under the smoothed Gaussian, over the cavity's mean of f.
@@ -67,11 +94,8 @@ def leave_one_out(approximation: Approximation) -> NDArray:
     return uncorrected - np.arcsinh((sensitivities * moved).sum(axis=0))
 
 
-def draw_left_out(approximation: Approximation, rng: np.random.Generator) -> NDArray:
-    """Draw each signal given all the other observations, or NaN where `leave_one_out` is.
-
-    It is one of some draws from the cavity, chosen in proportion to f.
-    """
+def _draw(approximation: Approximation, rng: np.random.Generator) -> NDArray:
+    """Do `draw_left_out` within one mode: choose among draws from the cavity in proportion to f."""
     count, left = approximation.count, approximation.cavity()[0]
     means = _tilted_means(approximation)
     sensitivities = _sensitivities(approximation, means)[:, None, :count]
