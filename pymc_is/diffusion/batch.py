@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.diffusion.schedule import BY_ROW, END, PATH, START, Observations
-from pymc_is.native.kernels.jit import inline
+from pymc_is.core.forcing.pieces import substeps_of
+from pymc_is.diffusion.reference import SUMS
+from pymc_is.diffusion.schedule import BY_ROW, END, PATH, START, STEPS, Observations, pieces_between
+from pymc_is.native.kernels.jit import inline, kernel
 from pymc_is.native.kernels.normals import fill_normal
 from pymc_is.native.kernels.symbols import call_row
 from pymc_is.native.kernels.vecmath import exp, log
@@ -20,8 +22,9 @@ MODIFIED, BROWNIAN, PEDERSEN, EULER, GUIDED = range(5)
 #: Paths in a batch: whole vectors, and enough for the default draws in one go.
 WIDTH = 104
 # The row functions' fixed values begin with these, which `substep` explains. Then come the two
-# observations, the parameters and the covariates.
-_TIME, _LENGTH, _SHARE, _PULL, _FOLLOW, _SPREAD, _LAST, _GUIDE, _END_TIME, _ENDS = range(10)
+# observations, the parameters, the covariates and the sums of the `reference` path.
+_TIME, _LENGTH, _SHARE, _PULL, _FOLLOW, _SPREAD, _LAST, _GUIDE, _END_TIME, _IS_CUT = range(10)
+_ENDS = 10
 # A substep's knot holds its time, its length, the time left over that length, and the covariates.
 _LEFT, _COVARIATES = 2, 3
 
@@ -34,12 +37,20 @@ class Rows(NamedTuple):
     backward: int
 
 
+class TimeRows(NamedTuple):
+    """The addresses of the row functions that deal with jumps and pulses in time."""
+
+    reference: int
+    forcing: int
+
+
 class PathBatch(NamedTuple):
     """Work arrays for up to `WIDTH` paths of one transition."""
 
     blocks: NDArray  # (blocks × height, WIDTH)
     fixed: NDArray
     knots: NDArray  # (substeps, 3 + covariates)
+    sums: NDArray  # (substeps or 0, 3, a block of the reference path)
     normals: NDArray  # the shocks, before they are paired and put in their blocks
     scratch: NDArray  # (WIDTH,)
     bridge: int
@@ -49,18 +60,19 @@ class PathBatch(NamedTuple):
 
 @inline
 def new_batch(
-    observations: Observations, parameters: int, steps: int, bridge: int, height: int
+    observations: Observations, parameters: int, steps: int, bridge: int, height: int, is_cut: bool
 ) -> PathBatch:
     """Return work arrays for paths of up to ``steps`` substeps."""
     size, covariates = observations.states.shape[2], observations.covariates.shape[2]
     # A vector that straddles two cache lines costs two loads.
-    rows = (steps + 2) * height
+    rows, block = (steps + 2) * height, SUMS * size * (1 + parameters)
     memory = np.zeros(rows * WIDTH + 8)
     skip = -(np.int64(memory.ctypes.data) // 8) % 8
     return PathBatch(
         memory[skip : skip + rows * WIDTH].reshape((rows, WIDTH)),
-        np.zeros(_ENDS + 2 * size + parameters + covariates),
+        np.zeros(_ENDS + 2 * size + parameters + covariates + 3 * block),
         np.zeros((steps, _COVARIATES + covariates)),
+        np.zeros((steps * is_cut, 3, block)),
         np.zeros((steps * size + 1) * WIDTH),
         np.zeros(WIDTH),
         bridge,
@@ -135,26 +147,72 @@ def coarsen(batch: PathBatch, steps: int) -> None:
                 blocks[k * height + row, j] = scratch[j]
 
 
+@kernel
+def coarsest_grid(
+    forcing: int, parameters: NDArray, observations: Observations, transition: NDArray, bridge: int
+) -> NDArray:
+    """Return the edges of a transition's substeps, from 0 to 1, or to its number of rows.
+
+    Each of its pieces gets as many as the whole would. There are none if the pieces are too many.
+    """
+    first, last, steps = transition[START], transition[END], transition[STEPS]
+    stride = 1 if transition[BY_ROW] else last - first
+    count, edges = (last - first) // stride, np.zeros(1)
+    if bridge == EULER or steps < count:
+        edges = np.zeros(steps + 1)
+        for k in range(steps + 1):
+            edges[k] = k * count / steps
+        return edges
+    for k in range(count):
+        rows = first + k * stride, first + (k + 1) * stride
+        cuts = pieces_between(forcing, parameters, observations, rows, transition[PATH])
+        if not len(cuts):
+            return np.zeros(1)
+        earlier, own = edges, substeps_of(cuts, steps // count, 1.0)
+        edges = np.zeros(len(earlier) + len(own) - 1)
+        for j in range(len(edges)):
+            edges[j] = earlier[j] if j < len(earlier) else k + own[j + 1 - len(earlier)]
+    return edges
+
+
 @inline
 def place_knots(
-    batch: PathBatch, steps: int, observations: Observations, transition: NDArray
+    batch: PathBatch, edges: NDArray, level: int, observations: Observations, transition: NDArray
 ) -> float:
-    """Cut a transition into even substeps, or as many in each of its rows. Return its length."""
+    """Halve the substeps of the `coarsest_grid` some times. Return the transition's length."""
     knots, (_, times, covariates, _) = batch.knots, observations
-    first, last = transition[START], transition[END]
+    first, last, steps = transition[START], transition[END], (len(edges) - 1) << level
     path = min(transition[PATH], covariates.shape[1] - 1)
     stride = 1 if transition[BY_ROW] else last - first
-    pieces, span = (last - first) // stride, times[last] - times[first]
-    later = span
+    later = span = times[last] - times[first]
     for k in range(steps - 1, -1, -1):
-        row, share = first + k * pieces // steps, k * pieces % steps / steps
+        j = k >> level
+        place = edges[j] + (edges[j + 1] - edges[j]) * (k - (j << level)) / (1 << level)
+        row, share = first + int(place), place - int(place)
         elapsed = times[row] - times[first] + share * (times[row + stride] - times[row])
         knots[k, _TIME], knots[k, _LENGTH] = times[first] + elapsed, later - elapsed
         knots[k, _LEFT], later = (span - elapsed) / knots[k, _LENGTH], elapsed
         for c in range(covariates.shape[2]):
             knots[k, _COVARIATES + c] = covariates[row, path, c]
-    batch.fixed[_SHARE] = (steps > 1) / steps
+    batch.fixed[_SHARE], batch.fixed[_IS_CUT] = (steps > 1) / steps, 0.0
     return span
+
+
+@kernel
+def follow_reference(address: int, batch: PathBatch, steps: int) -> None:
+    """Fill the sums of the reference path, by which the substeps are steered from now on."""
+    sums, own = batch.sums, np.zeros((batch.sums.shape[2], 1))
+    batch.fixed[_IS_CUT] = 1.0
+    for k in range(steps):
+        for j in range(len(own)):
+            sums[k, 0, j] = sums[k - 1, 0, j] + sums[k - 1, 1, j] if k else 0.0
+        _set_controls(batch, k, steps)
+        call_row(address, own, batch.fixed, own, 1)
+        for j in range(len(own)):
+            sums[k, 1, j] = own[j, 0]
+    for k in range(steps - 1, -1, -1):
+        for j in range(len(own)):
+            sums[k, 2, j] = sums[k + 1, 2, j] + sums[k + 1, 1, j] if k + 1 < steps else 0.0
 
 
 @inline
@@ -165,8 +223,13 @@ def _set_controls(batch: PathBatch, k: int, steps: int) -> None:
     fixed[_PULL], fixed[_FOLLOW], fixed[_SPREAD] = _rule(batch.bridge, 1.0 if is_last else left)
     fixed[_LAST] = is_last
     fixed[_GUIDE] = (1 - fixed[_PULL]) / 2 if batch.bridge == GUIDED else 0.0
+    block = batch.sums.shape[2]
+    first_sum = len(fixed) - 3 * block
     for c in range(_COVARIATES, knots.shape[1]):
-        fixed[len(fixed) - knots.shape[1] + c] = knots[k, c]
+        fixed[first_sum - knots.shape[1] + c] = knots[k, c]
+    for b in range(3 if fixed[_IS_CUT] else 0):
+        for j in range(block):
+            fixed[first_sum + b * block + j] = batch.sums[k, b, j]
 
 
 @inline

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.diffusion import batch as on
-from pymc_is.diffusion.batch import EULER, WIDTH, PathBatch, Rows
+from pymc_is.diffusion.batch import EULER, GUIDED, MODIFIED, WIDTH, PathBatch, Rows, TimeRows
 from pymc_is.diffusion.extrapolation import GridEstimates, richardson
 from pymc_is.diffusion.schedule import (
     DRAWS,
@@ -69,7 +69,7 @@ def workspace_bytes(settings: Settings) -> int:
 
 @kernel
 def estimate_grids(
-    functions: tuple[Rows, Rows],
+    functions: tuple[Rows, Rows, TimeRows],
     parameters: NDArray,
     observations: Observations,
     simulation: Simulation,
@@ -78,16 +78,21 @@ def estimate_grids(
 ) -> GridEstimates:
     """Estimate the log density of each scheduled transition, on each grid.
 
-    ``functions`` are the plain and guarded ones of `substep`, and ``parameters`` has shape
+    ``functions`` begin with the plain and guarded ones of `substep`, and ``parameters`` has shape
     (transition, parameter).
     """
     options, seed, table = simulation
     bridge, levels, paired, height = options[0], options[3], options[4], options[5]
-    steps = paths = 1
-    for index in range(len(table)):
-        steps, paths = max(steps, table[index, STEPS]), max(paths, table[index, DRAWS] + WIDTH)
-    count = parameters.shape[1]
-    batch = on.new_batch(observations, count, steps << (levels - 1), bridge, height)
+    forcing, grids = functions[2].forcing, []
+    steps, paths, is_cut, count = 1, 1, False, parameters.shape[1]
+    for transition in table:
+        edges = on.coarsest_grid(
+            forcing, parameters[transition[UNIT]], observations, transition, bridge
+        )
+        grids.append(edges)
+        steps, paths = max(steps, len(edges) - 1), max(paths, transition[DRAWS] + WIDTH)
+        is_cut |= len(edges) - 1 > transition[STEPS]
+    batch = on.new_batch(observations, count, steps << (levels - 1), bridge, height, is_cut)
     log_weights, weights = np.zeros((levels, paths)), np.zeros((levels, paths * want_errors))
     gradient, escaped = np.zeros((levels, count * want_gradient)), np.zeros(paths * want_errors)
     sums = _Sums(np.zeros(levels), np.zeros(levels), gradient, log_weights, escaped)
@@ -99,14 +104,14 @@ def estimate_grids(
         log_weights,
     )
     for index in range(len(table)):
-        transition = table[index]
+        transition, edges = table[index], grids[index]
         unit, draws = transition[UNIT], transition[DRAWS]
         on.load_transition(batch, observations, transition, parameters[unit])
         _clear(sums)
-        for first in range(0, draws, WIDTH):
+        for first in range(0, draws if len(edges) > 1 else 0, WIDTH):
             n, stream = min(draws - first, WIDTH), (unit << 24) + first
-            on.draw_shocks(batch, transition[STEPS] << (levels - 1), n, paired, seed, stream)
-            _add_batch(functions, batch, observations, transition, first, sums)
+            on.draw_shocks(batch, (len(edges) - 1) << (levels - 1), n, paired, seed, stream)
+            _add_batch(functions, batch, observations, transition, edges, first, sums)
         _average(sums, draws, found, index)
         if want_errors:
             _measure_errors(sums, draws, paired, weights, found, index)
@@ -125,21 +130,24 @@ def _clear(sums: _Sums) -> None:
 
 @inline
 def _add_batch(
-    functions: tuple[Rows, Rows],
+    functions: tuple[Rows, Rows, TimeRows],
     batch: PathBatch,
     observations: Observations,
     transition: NDArray,
+    edges: NDArray,
     first: int,
     sums: _Sums,
 ) -> None:
     """Follow the paths from number ``first`` on, on each grid from the finest down."""
-    (plain, guarded), finest = functions, len(sums.top) - 1
+    (plain, guarded, in_time), finest = functions, len(sums.top) - 1
     n = min(transition[DRAWS] - first, WIDTH)
     for level in range(finest, -1, -1):
-        steps, rows = transition[STEPS] << level, plain
+        steps, rows = (len(edges) - 1) << level, plain
         if level < finest:
             on.coarsen(batch, steps)
-        span = on.place_knots(batch, steps, observations, transition)
+        span = on.place_knots(batch, edges, level, observations, transition)
+        if len(edges) - 1 > transition[STEPS] and batch.bridge in (MODIFIED, GUIDED):
+            on.follow_reference(in_time.reference, batch, steps)
         on.forward(rows, batch, steps, n)
         if guarded.forward != plain.forward and on.neared_bound(batch, steps, n):
             rows = guarded
@@ -226,6 +234,7 @@ def transitions(observations: Observations, settings: NDArray) -> NDArray:
 def diffusion_loglik(
     plain: Rows,
     guarded: Rows,
+    in_time: TimeRows,
     parameters: NDArray,
     observations: Observations,
     settings: NDArray,
@@ -237,7 +246,7 @@ def diffusion_loglik(
     check_parameters(table, parameters)
     simulation = Simulation(settings, seed, table)
     grids = estimate_grids(
-        (plain, guarded), parameters, observations, simulation, want_gradient, False
+        (plain, guarded, in_time), parameters, observations, simulation, want_gradient, False
     )
     value, slopes = richardson(grids.values, 0, grids.values.shape[1] - 1)
     gradient = np.zeros(parameters.shape)

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -11,6 +12,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_is.core.forcing.features import Forcing
 from pymc_is.core.functions import Coefficient, call_function
 from pymc_is.core.labels import Axes
 from pymc_is.native.scalar import expressions as ex
@@ -62,15 +64,35 @@ class Coefficients:
     def reads_time(self) -> bool:
         return degree_in(self.drift + self.diffusion, [self.time]) > 0
 
+    @cached_property
+    def forcing(self) -> Forcing:
+        return Forcing(self.drift + self.diffusion, self.time, self.state)
+
+    def compile_forcing(self) -> RowFunction:
+        """Compile it for `pieces`. Fixed are a start, a length, the parameters and covariates."""
+        interval = variables("interval", 2)
+        fixed = [*interval, *self.parameters, *self.covariates]
+        return self.forcing.compile(interval[0], interval[1], fixed)
+
+    def on_substep(self, time: Expression, begin: Expression, end: Expression) -> "Coefficients":
+        """Return the coefficients at a time in a substep, whose ends move with any jumps there."""
+        stretch = self.forcing.stretch(begin, end)
+        drift = [stretch * x for x in ex.substitute(self.drift, {self.time: time})]
+        scales = [ex.sqrt(stretch) * x for x in ex.substitute(self.diffusion, {self.time: time})]
+        return replace(self, drift=drift, diffusion=scales)
+
     def compile_values(self, positive: Sequence[bool]) -> RowFunction:
         """Compile the coefficients, followed by the parameters' gradient of their weighted sum.
 
-        The rows are the state and the weights. Fixed are the time, parameters and covariates.
+        The rows are the state and the weights. Fixed are the time, parameters and covariates, and
+        then the ends of the substep if the time is read.
         """
-        values = self._substitute(self.drift + self.diffusion, self.state, positive)
+        ends = variables("substep", 2)
+        model = self.on_substep(self.time, *ends)
+        values = self._substitute(model.drift + model.diffusion, self.state, positive)
         weights = variables("weight", len(values))
         slopes = derivatives(dot(weights, values), self.parameters)
-        fixed = [self.time, *self.parameters, *self.covariates]
+        fixed = [self.time, *self.parameters, *self.covariates, *ends[: 2 * self.reads_time]]
         return RowFunction([*self.state, *weights], fixed, [*values, *slopes])
 
     def drift_at(

@@ -4,6 +4,7 @@ The mean and covariance obey m' = α + J m and V' = J V + V J' + S S'. Over a st
 coefficients they are carried exactly, by a Taylor series on a short time and then by doubling it.
 Coefficients that depend on t are replaced on each substep by two such stretches, which mix their
 values at its Gauss points (Blanes and Moan, 2006). That leaves an error of fourth order.
+The substeps end at every jump in time, and crowd round a pulse.
 
 The same arithmetic on complex numbers gives the gradient: each coefficient gets its derivative in
 one parameter as a tiny imaginary part, and the result's imaginary part is then its own derivative
@@ -17,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_is.core.forcing.pieces import substeps_of
 from pymc_is.diffusion.schedule import (
     END,
     MAX_FACTOR,
@@ -25,6 +27,7 @@ from pymc_is.diffusion.schedule import (
     Observations,
     check_parameters,
     load_fixed,
+    pieces_between,
     schedule,
 )
 from pymc_is.native.kernels.jit import inline, kernel
@@ -51,7 +54,7 @@ class _Probes(NamedTuple):
 
     address: int
     lanes: NDArray  # (components + coefficients, probes × coefficients)
-    fixed: NDArray  # the time, the parameters and the covariates
+    fixed: NDArray  # the time, the parameters, the covariates and the substep's ends
     out: NDArray  # (coefficients + parameters, probes × coefficients)
     scales: NDArray  # (components,) how far each is moved
 
@@ -166,6 +169,7 @@ def _log_density(work: NDArray, law: int, start: NDArray, end: NDArray) -> compl
 @kernel
 def linear_loglik(
     address: int,
+    forcing: int,
     parameters: NDArray,
     observations: Observations,
     entries: int,
@@ -176,7 +180,7 @@ def linear_loglik(
 
     ``parameters`` has shape (transition, parameter). ``entries`` is the number of values that the
     diffusion gives. ``substeps`` is the number in a usual interval, or 0 if the coefficients do not
-    depend on t, or -1 for one Euler step a row.
+    depend on t, or -1 for one Euler step a piece.
     """
     table, (x, times, covariates, _) = schedule(observations, 1, 1), observations
     check_parameters(table, parameters)
@@ -186,24 +190,37 @@ def linear_loglik(
     probes = _new_probes(address, size, size + entries, count, covariates.shape[2])
     rates = np.zeros((2, passes, 3, size, size), np.complex128)
     work = np.zeros((_MOVES + 3 * passes, size, size), np.complex128)
+    whole = np.zeros(2)
+    whole[1] = 1.0
 
     for unit in range(len(table)):
         first, last, path = table[unit, START], table[unit, END], table[unit, PATH]
         _place_probes(probes, x[first, path], x[last, path])
         clear(work[_MOVES:])
+        is_resolved = True
         for row in range(first, last):
             load_fixed(probes.fixed, 1, parameters[unit], covariates, row, path)
-            span = times[row + 1] - times[row]
-            steps = max(substeps * min(math.ceil(span / usual - 0.25), MAX_FACTOR), substeps, 1)
+            span, edges = times[row + 1] - times[row], whole
+            if substeps:
+                steps = max(substeps * min(math.ceil(span / usual - 0.25), MAX_FACTOR), substeps, 1)
+                edges = pieces_between(
+                    forcing, parameters[unit], observations, (row, row + 1), path
+                )
+                edges, is_resolved = substeps_of(edges, steps, 1.0), is_resolved and len(edges) > 0
             at_points = rates[: 2 if substeps > 0 else 1]
-            for step in range(steps):
+            for step in range(len(edges) - 1):
+                begin, length = (
+                    times[row] + edges[step] * span,
+                    (edges[step + 1] - edges[step]) * span,
+                )
+                probes.fixed[-2], probes.fixed[-1] = begin, begin + length
                 for half in range(len(at_points)):
-                    probes.fixed[0] = times[row] + (step + abs(half - _GAUSS)) * span / steps
+                    probes.fixed[0] = begin + abs(half - _GAUSS) * length
                     _read_rates(probes, entries == size, at_points[half])
-                _substep(work, at_points, span / steps, substeps < 0)
+                _substep(work, at_points, length, substeps < 0)
         for p in range(passes):
             density = _log_density(work, _MOVES + 3 * p, x[first, path], x[last, path])
-            is_finite = abs(density.real) < np.inf
+            is_finite = is_resolved and abs(density.real) < np.inf
             values[unit] = density.real if is_finite else -np.inf
             if p < count and is_finite:
                 gradients[unit, p] = density.imag / _TINY
@@ -216,7 +233,7 @@ def _new_probes(address: int, size: int, outputs: int, count: int, covariates: i
     lanes, out = np.zeros((size + outputs, width)), np.empty((outputs + count, width))
     for lane in range(width):
         lanes[size + lane % outputs, lane] = 1.0
-    return _Probes(address, lanes, np.zeros(1 + count + covariates), out, np.empty(size))
+    return _Probes(address, lanes, np.zeros(3 + count + covariates), out, np.empty(size))
 
 
 @inline

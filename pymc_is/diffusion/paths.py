@@ -8,16 +8,52 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import new_seed
 from pymc_is.core.errors import warn
+from pymc_is.core.forcing.pieces import TOO_MANY_PIECES, pieces, substeps_of
 from pymc_is.diffusion.schedule import MAX_FACTOR
 from pymc_is.native.kernels.jit import kernel
 from pymc_is.native.kernels.normals import fill_normal
 from pymc_is.native.kernels.symbols import call_row
 from pymc_is.native.scalar.row_function import RowFunction
 
+# Cutting an interval into pieces multiplies its steps by about this at most.
+_MOST_GROWTH = 8
+
+
+@kernel
+def _union(left: NDArray, right: NDArray) -> NDArray:
+    """Merge two sorted arrays. numba takes seconds to compile NumPy's function for that."""
+    both, i, j, count = np.empty(len(left) + len(right)), 0, 0, 0
+    while i < len(left) or j < len(right):
+        a, b = left[i] if i < len(left) else np.inf, right[j] if j < len(right) else np.inf
+        both[count], i, j, count = min(a, b), i + (a <= b), j + (b <= a), count + 1
+    return both[:count]
+
+
+@kernel
+def _edges(forcing: int, inputs: NDArray, start: float, length: float, steps: int) -> NDArray:
+    """Return the edges of an interval's steps, which end at the cuts of every path.
+
+    ``inputs`` has a column of parameters and covariates for each path.
+    """
+    fixed, edges = np.empty(2 + len(inputs)), np.empty(0)
+    fixed[0], fixed[1] = start, length
+    for path in range(inputs.shape[1]):
+        is_new = path == 0
+        for k in range(len(inputs)):
+            is_new |= fixed[2 + k] != inputs[k, path]
+            fixed[2 + k] = inputs[k, path]
+        if is_new:
+            own = pieces(forcing, fixed)
+            if not len(own):
+                raise ValueError(TOO_MANY_PIECES)
+            edges = _union(edges, own)
+    return substeps_of(edges, steps, min(1.0, _MOST_GROWTH / len(edges)))
+
 
 @kernel
 def _advance(
     address: int,
+    forcing: int,
     lanes: NDArray,
     shocks: int,
     times: NDArray,
@@ -30,7 +66,8 @@ def _advance(
     """Fill ``out`` (time, component, path) by Euler's steps, x ← x + μ h + σ √h z.
 
     ``lanes`` has a column for each path, holding its state, shocks, parameters and covariates.
-    Interval i gets ``steps[i]`` steps. Each path holds still until its ``first`` time.
+    Interval i gets ``steps[i]`` steps, or more if it is cut into pieces. Each path holds still
+    until its ``first`` time.
     """
     size, n = out.shape[1:]
     fixed = np.empty(2)
@@ -43,9 +80,12 @@ def _advance(
             for path in range(n):
                 value = covariates[i - 1, path % covariates.shape[1], c]
                 lanes[len(lanes) - covariates.shape[2] + c, path] = value
-        fixed[1] = (times[i] - times[i - 1]) / steps[i - 1]
-        for k in range(steps[i - 1]):
-            fixed[0] = times[i - 1] + k * fixed[1]
+        length = times[i] - times[i - 1]
+        edges = _edges(forcing, lanes[size + shocks :], times[i - 1], length, steps[i - 1])
+        for k in range(len(edges) - 1):
+            # A step's middle is clear of the jumps.
+            fixed[0] = times[i - 1] + 0.5 * (edges[k] + edges[k + 1]) * length
+            fixed[1] = (edges[k + 1] - edges[k]) * length
             fill_normal(lanes[size : size + shocks].reshape(-1), seed, (i << 32) + k)
             call_row(address, lanes, fixed, lanes, n)
         for j in range(size):
@@ -57,6 +97,7 @@ class Simulator(NamedTuple):
     """Euler's scheme with ``substeps`` steps in an interval of length ``spacing``, or less."""
 
     step: RowFunction
+    forcing: RowFunction
     shocks: int
     bounds: NDArray
     substeps: int
@@ -84,7 +125,8 @@ class Simulator(NamedTuple):
         out[0] = start.T
         first = np.array(first, dtype=np.int64)
         held, seed = np.nan_to_num(covariates), new_seed(rng)
-        _advance(self.step.address, lanes, self.shocks, times, steps, first, held, seed, out)
+        addresses = self.step.address, self.forcing.address
+        _advance(*addresses, lanes, self.shocks, times, steps, first, held, seed, out)
         if covariates.size:
             # A path ends at the first covariate that it needs and lacks.
             lacks = np.isnan(covariates[: len(times) - 1]).any(axis=2)

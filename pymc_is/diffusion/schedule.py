@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_is.core.forcing.pieces import pieces
 from pymc_is.native.kernels.jit import inline, kernel
 
 #: The columns of a schedule. UNIT is the transition's own number, counted path by path. BY_ROW
@@ -57,6 +58,18 @@ def load_fixed(
         fixed[at + p] = parameters[p]
     for c in range(covariates.shape[2]):
         fixed[at + len(parameters) + c] = covariates[row, min(path, covariates.shape[1] - 1), c]
+
+
+@kernel
+def pieces_between(
+    forcing: int, parameters: NDArray, observations: Observations, rows: tuple[int, int], path: int
+) -> NDArray:
+    """Return the `pieces` of the time between two rows, under the covariates of the first."""
+    (_, times, covariates, _), (first, last) = observations, rows
+    fixed = np.empty(2 + len(parameters) + covariates.shape[2])
+    fixed[0], fixed[1] = times[first], times[last] - times[first]
+    load_fixed(fixed, 2, parameters, covariates, first, path)
+    return pieces(forcing, fixed)
 
 
 @inline

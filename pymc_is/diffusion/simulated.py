@@ -14,7 +14,7 @@ from pymc_is.core.op import ValueGradOp
 from pymc_is.core.state import State
 from pymc_is.core.term import Estimate, Health, Replicas
 from pymc_is.diffusion.accuracy import Discretisation, discretisation, find_problems, newton_length
-from pymc_is.diffusion.batch import EULER, GUIDED, MODIFIED, Rows
+from pymc_is.diffusion.batch import EULER, GUIDED, MODIFIED, Rows, TimeRows
 from pymc_is.diffusion.bridges import (
     Settings,
     Simulation,
@@ -28,7 +28,7 @@ from pymc_is.diffusion.extrapolation import GridEstimates
 from pymc_is.diffusion.schedule import DRAWS
 from pymc_is.diffusion.series import Data
 from pymc_is.diffusion.substep import compile_substep
-from pymc_is.diffusion.term import DiffusionTerm, read_only, zero_likelihood
+from pymc_is.diffusion.term import DiffusionTerm, read_only
 from pymc_is.direct.weights import pareto_k
 
 _REPLICAS = 12
@@ -58,7 +58,7 @@ class SimulatedTerm(DiffusionTerm):
     ) -> None:
         super().__init__(model, bounds, data_axes)
         rows, height = compile_substep(model, bounds)
-        self.op, self.chosen = ValueGradOp(diffusion_loglik, 1, 1, rows), chosen
+        self.op, self.chosen = ValueGradOp(diffusion_loglik, 1, 1, [*rows, self.forcing]), chosen
         fields = settings._replace(height=height)._asdict()
         self._shared = {name: pytensor.shared(np.array(x, np.int64)) for name, x in fields.items()}
         #: The draws and the noise at the last refinement that raised the draws.
@@ -148,7 +148,7 @@ class SimulatedTerm(DiffusionTerm):
         if np.isfinite(values).all():
             problems = find_problems(run.se(loadings), grid, run.health[:, 1].sum(), settings)
         else:
-            problems = [zero_likelihood(values)]
+            problems = [self.zero_likelihood(data, values)]
         return Health(
             settings.draws, run.health[:, 0], tails, variances, self.labels(data), problems
         )
@@ -206,7 +206,7 @@ class SimulatedTerm(DiffusionTerm):
         table: NDArray | None = None,
     ) -> GridEstimates:
         rows: list[Any] = [row.address for row in self.op.rows]
-        functions = Rows(*rows[:3]), Rows(*rows[3:])
+        functions = Rows(*rows[:3]), Rows(*rows[3:6]), TimeRows(*rows[6:])
         table = self._schedule(data, settings) if table is None else table
         simulation = Simulation(read_only(settings, np.int64), int(seed), table)
         inputs = self.parameter_rows(data), self.observations(data), simulation

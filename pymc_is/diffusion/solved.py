@@ -18,7 +18,7 @@ from pymc_is.diffusion.linear import linear_loglik
 from pymc_is.diffusion.scalar import scalar_loglik
 from pymc_is.diffusion.schedule import END, PATH
 from pymc_is.diffusion.series import Data
-from pymc_is.diffusion.term import DiffusionTerm, zero_likelihood
+from pymc_is.diffusion.term import DiffusionTerm
 
 # What `refine` aims at: errors in the log-likelihood, and in the estimates as a share of their s.e.
 _LOGLIK_AIM, _SHIFT_AIM = 0.1, 0.02
@@ -65,7 +65,7 @@ class SolvedTerm(DiffusionTerm):
         values, rough, grid = self._with_errors(data, gradient=True)
         labels, problems = self.labels(data), []
         if not np.isfinite(values).all():
-            problems.append(zero_likelihood(values))
+            problems.append(self.zero_likelihood(data, values))
         elif rough.any():
             advice = (
                 f"{rough.sum()} transition(s), the first to {labels[rough.argmax()]}, go so far "
@@ -75,8 +75,8 @@ class SolvedTerm(DiffusionTerm):
         elif grid.error > LOGLIK_LIMIT or grid.shift > SHIFT_LIMIT:
             advice = (
                 f"the grid puts the log-likelihood about {grid.error:.2g} off, and the estimates "
-                f"{grid.shift:.2g} standard errors: give what jumps in time as covariates, or "
-                "give substeps, so that bridges are simulated instead"
+                f"{grid.shift:.2g} standard errors: give substeps, so that bridges are simulated "
+                "instead"
             )
             problems.append(Problem("too coarse a grid", advice))
         none = np.full(len(values), np.nan)
@@ -115,7 +115,7 @@ class LinearTerm(SolvedTerm):
 
     def __init__(self, model: Coefficients, bounds: NDArray, data_axes: DataAxes) -> None:
         super().__init__(model, bounds, data_axes)
-        self.op = ValueGradOp(linear_loglik, 1, 1, [model.compile_values(())])
+        self.op = ValueGradOp(linear_loglik, 1, 1, [model.compile_values(()), self.forcing])
         self.resolution = pytensor.shared(np.array(4 * model.reads_time))
         self.entries, self.discretised = np.array(len(model.diffusion)), model.reads_time
 

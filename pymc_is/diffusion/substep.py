@@ -7,6 +7,7 @@ With h the substep, y the next observation and z standard normal, every sampler 
 and differs only in the four numbers. The guide bends a path as the drift would, if that changed
 evenly from its present value to μ(y). The log weight gains ½|z|² − ½|r|², where r is the move less
 μh, divided by σ√h. The determinants of σ cancel, except on the last substep, which is not drawn.
+A transition with a jump or a pulse in time is steered by a `reference` path instead.
 
 Each substep has a block of rows in the batch, with a column for each path:
 
@@ -30,6 +31,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.diffusion.coefficients import Coefficients, Scalars, dot, variables
+from pymc_is.diffusion.reference import Reference
 from pymc_is.native.scalar import expressions as ex
 from pymc_is.native.scalar.derivatives import derivatives
 from pymc_is.native.scalar.expressions import Expression
@@ -82,18 +84,24 @@ class _Substep:
     """The inputs of a substep, and the expressions of them."""
 
     def __init__(self, model: Coefficients, bounds: NDArray) -> None:
-        self.model, self.limits = model, [(float(low), float(high)) for low, high in bounds.T]
+        self.limits = [(float(low), float(high)) for low, high in bounds.T]
         self.x, self.z, self.adjoint, self.start, self.end = (
             variables(name, len(model.state)) for name in ("x", "z", "adjoint", "start", "end")
         )
         self.log_weight = ex.variable("log weight")
         self.sums = variables("sum", len(model.parameters))
         # The share is 1/K, or 0 if K = 1, where no path can leave.
-        controls = variables("control", 8)
+        controls = variables("control", 9)
         self.h, self.share, self.pull, self.follow, self.spread, self.last = controls[:6]
-        self.guide, self.end_time = controls[6:]
+        self.guide, self.end_time, self.is_cut = controls[6:]
+        # A substep is read just past any jump at its start, or in a cut interval at its middle.
+        delay = ex.where(self.is_cut, 0.5, 1e-6 * bool(model.forcing.jumps)) * self.h
+        self.model = model.on_substep(model.time + delay, model.time, model.time + self.h)
+        self.reference = Reference(self.model) if model.reads_time else None
         self.fixed = [model.time, *controls, *self.start, *self.end]
         self.fixed += [*model.parameters, *model.covariates]
+        if self.reference is not None:
+            self.fixed += [*self.reference.before, *self.reference.own, *self.reference.after]
         self.positive = [lower >= 0 for lower, _ in self.limits]
         farther = [
             ex.maximum(_distance_to_bound(start, *limit), _distance_to_bound(end, *limit))
@@ -129,6 +137,14 @@ class _Substep:
         parts = zip(point, self.limits, margins, strict=True)
         return [_keep_inside(x, *limit, margin) for x, limit, margin in parts]
 
+    def compile_reference(self) -> RowFunction:
+        """Compile a substep's terms in the sums of the reference path. It reads no lane."""
+        if self.reference is None:
+            return RowFunction(self.x[:1], (), [ex.ZERO])
+        point = [x + move for x, move in zip(self.start, self.reference.moves(), strict=True)]
+        terms = self.reference.terms(self._inside(point, self.margins), self.h)
+        return RowFunction(self.x[:1], self.fixed, terms)
+
     def outputs(self, guarded: bool) -> _Outputs:
         x, z, h, size = self.x, self.z, self.h, len(self.x)
         drift, root, near = self.coefficients(guarded)
@@ -137,14 +153,25 @@ class _Substep:
         final = self.final_drift()
         moved: Scalars = []
         surprise: Scalars = []
+        widening = ex.ONE
+        steering = self.reference.steering(self.start, self.end) if self.reference else []
         for i, row in enumerate(root):
             gap = self.pull * (self.end[i] - x[i]) + (self.follow * h - h) * drift[i]
             gap += self.guide * h * (drift[i] - final[i])
             noise = dot(row, z[i + 1 - len(row) : i + 1])
+            if steering:
+                (aim, pull, left), is_steered = steering[i], self.is_cut > self.last
+                spread = ex.sqrt(left)
+                own = (
+                    pull * (aim - x[i] - h * drift[i]) + (spread - self.spread) * ex.sqrt(h) * noise
+                )
+                gap = ex.where(is_steered, own, gap)
+                widening *= ex.where(is_steered, spread / self.spread, 1)
             moved.append(x[i] + h * drift[i] + gap + self.spread * ex.sqrt(h) * noise)
             surprise.append((gap - dot(row[:-1], surprise[: len(row) - 1])) / row[-1])
         residual = [u * h**-0.5 + self.spread * shock for u, shock in zip(surprise, z, strict=True)]
         gain = sum((a**2 - r**2 for a, r in zip(z, residual, strict=True)), ex.ZERO) / 2
+        gain += ex.log(widening)
         determinant = reduce(operator.mul, [row[-1] for row in root])
 
         total = gain - self.last * ex.log(determinant) + dot(self.adjoint, moved)
@@ -155,7 +182,7 @@ class _Substep:
 
 
 def compile_substep(model: Coefficients, bounds: NDArray) -> tuple[list[RowFunction], int]:
-    """Return the three plain functions and the three guarded ones, and a block's height.
+    """Return the three plain functions, the three guarded and the reference's, and the height.
 
     ``bounds`` holds a row of lower bounds and a row of upper ones.
     """
@@ -168,7 +195,7 @@ def compile_substep(model: Coefficients, bounds: NDArray) -> tuple[list[RowFunct
         unread = variables("unread", capacity - 2 - len(saved) + size)
         lanes = [*this, *variables("next", size + 2), *saved, *unread, *step.adjoint, *step.sums]
         rows += [RowFunction(lanes, step.fixed, outputs) for outputs in functions]
-    return rows[:3] + rows[-3:], len(this)
+    return [*rows[:3], *rows[-3:], step.compile_reference()], len(this)
 
 
 def _share_results(ahead: Scalars, behind: Scalars, lanes: Scalars) -> _Outputs:

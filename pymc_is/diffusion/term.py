@@ -11,13 +11,14 @@ import xarray as xr
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
+from pymc_is.core.forcing.pieces import TOO_MANY_PIECES
 from pymc_is.core.state import State
 from pymc_is.core.term import Problem, Term
 from pymc_is.diffusion.coefficients import Coefficients
 from pymc_is.diffusion.data_axes import DataAxes
 from pymc_is.diffusion.forecasting import forecast_paths
 from pymc_is.diffusion.paths import Simulator, ends
-from pymc_is.diffusion.schedule import END, PATH, Observations, schedule
+from pymc_is.diffusion.schedule import END, PATH, START, Observations, pieces_between, schedule
 from pymc_is.diffusion.series import Data
 from pymc_is.diffusion.substep import compile_euler_step
 from pymc_is.inference.resolution import sampling_state
@@ -37,6 +38,7 @@ class DiffusionTerm(Term):
 
     def __init__(self, model: Coefficients, bounds: NDArray, data_axes: DataAxes) -> None:
         self.model, self.bounds, self.data_axes = model, read_only(bounds), data_axes
+        self.forcing = model.compile_forcing()
         # A list, which copies of the term share, so that it is compiled only once.
         self._simulator: list[Simulator] = []
 
@@ -102,7 +104,9 @@ class DiffusionTerm(Term):
             model = self.model
             shocks = len(model.diffusion) // (1 if model.is_diagonal else len(model.state))
             step = compile_euler_step(model, self.bounds)
-            self._simulator.append(Simulator(step, shocks, self.bounds, self.path_substeps))
+            self._simulator.append(
+                Simulator(step, self.forcing, shocks, self.bounds, self.path_substeps)
+            )
         return self._simulator[0]
 
     def data(self, value: NDArray, *inputs: NDArray) -> Data:
@@ -132,14 +136,18 @@ class DiffusionTerm(Term):
         table = self.transitions(data)
         return self.data_axes.label(data.states.shape, table[:, END], table[:, PATH])
 
-
-def zero_likelihood(values: NDArray) -> Problem:
-    advice = (
-        f"{np.isinf(values).sum()} transition(s) have no density, since diffusion is zero, NaN or "
-        "short of full rank there: give each component of a nonlinear process noise of its own, "
-        "and the state's range as lower and upper"
-    )
-    return Problem("zero likelihood", advice)
+    def zero_likelihood(self, data: Data, values: NDArray) -> Problem:
+        """Say why some transitions have no density."""
+        first, last, path = self.transitions(data)[np.isinf(values).argmax(), [START, END, PATH]]
+        arguments = read_only(data.parameters[path]), self.observations(data), (first, last), path
+        cause = (
+            "diffusion is zero, NaN or short of full rank there: give each component of a "
+            "nonlinear process noise of its own, and the state's range as lower and upper"
+        )
+        if not len(pieces_between(self.forcing.address, *arguments)):
+            cause = f"{TOO_MANY_PIECES}: check the units of t, or use the average over a cycle"
+        advice = f"{np.isinf(values).sum()} transition(s) have no density, since {cause}"
+        return Problem("zero likelihood", advice)
 
 
 def read_only(x: Any, dtype: type = np.float64) -> NDArray:

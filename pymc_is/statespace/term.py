@@ -108,6 +108,9 @@ class StateSpaceTerm(Term):
                 y = as_array(bound.arguments[0], "observed", missing=True)
                 check_data(self.assembly, y, self.labels)
 
+    def why_impossible(self, value: NDArray, *inputs: NDArray) -> str | None:
+        return self.estimator.why_impossible(*self.assembly.numeric(value, *inputs))
+
     def why_unbounded(self, value: NDArray, *inputs: NDArray) -> str | None:
         system, layout = self.assembly.numeric(value, *inputs)
         count, ceiling = find_spikes(system, layout, self.assembly.observation.density.rows.value)

@@ -158,13 +158,18 @@ def test_linear_with_a_component_that_has_no_noise(probe):
     check(model, {"s": 2.0}, law.logpdf(residuals), atol=1e-10)
 
 
-def test_a_fit_refines_the_grid_for_a_fast_cycle(probe, assert_exact):
+@pytest.mark.parametrize(
+    ("size", "speed", "problems"),
+    [(30, 25, []), (3_000, 5, ["too coarse a grid"])],
+    ids=["fast, and so cut", "strong, and so refined"],
+)
+def test_a_fit_resolves_a_cycle(probe, assert_exact, size, speed, problems):
     times = np.cumsum(np.random.default_rng(3).exponential(1, 60))
-    x = diffusions.simulate_seasonal_ou(np.random.default_rng(3), times, 30, 25, -1, 0.3)
+    x = diffusions.simulate_seasonal_ou(np.random.default_rng(3), times, size, speed, -1, 0.3)
     model = probe(
-        lambda x, t, c: c * pt.sin(25 * t) - x, lambda x, t, c: 0.3, {"c": 0}, x, times=times
+        lambda x, t, c: c * pt.sin(speed * t) - x, lambda x, t, c: 0.3, {"c": 0}, x, times=times
     )
-    assert model.problems({"c": 30}) == ["too coarse a grid"]
+    assert model.problems({"c": size}) == problems
     fit = pmi.fit_ml(model=model.model)
-    assert_exact(fit, lambda c: diffusions.seasonal_ou_logpdf(x, times, c, 25, -1, 0.3))
-    model.check_gradient({"c": 30})
+    assert_exact(fit, lambda c: diffusions.seasonal_ou_logpdf(x, times, c, speed, -1, 0.3))
+    model.check_gradient({"c": size})

@@ -99,6 +99,10 @@ class Estimator(Adjustable, ABC):
         """Return the grid for a lone state's results, or None if the likelihood is zero."""
         return exact_grid(system, layout)
 
+    def why_impossible(self, system: System, layout: Layout) -> str | None:
+        """Return the cause of a likelihood that is zero, if it is known."""
+        return None
+
     def refine(self, units: Sequence[tuple[System, Layout]]) -> State:
         """Return a finer state, if the units' total error needs one."""
         return {}

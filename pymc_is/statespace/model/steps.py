@@ -13,6 +13,7 @@ from typing import NamedTuple
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_is.core.forcing.features import Forcing
 from pymc_is.native.scalar import expressions as ex
 from pymc_is.native.scalar.derivatives import derivatives
 from pymc_is.native.scalar.expressions import ZERO, Expression
@@ -63,13 +64,15 @@ class Step:
     substeps: int | None = None
     #: The correlation of the step's shock with the observation's.
     leverage: TensorVariable | None = None
+    #: In continuous time, what may jump or pulse, and each interval's start and length.
+    forcing: tuple[Forcing, Expression, Expression] = (Forcing([], U, []), ZERO, ZERO)
 
 
 class CompiledStep(NamedTuple):
     """A step with its row functions, as `estimators.grid.arrays.Dynamics` describes them."""
 
     step: Step
-    rows: tuple[RowFunction, RowFunction]
+    rows: tuple[RowFunction, ...]
     #: The arguments, each (time or 1, 1). The span or the leverage comes first, if there is one.
     columns: list[TensorVariable]
 
@@ -122,9 +125,10 @@ def compile_step(step: Step, inputs: Inputs) -> CompiledStep:
     variance = step.sd.arguments[0] if step.sd.op == "sqrt" else step.sd * step.sd
     slopes = derivatives(by_mean * step.mean + by_variance * variance, moving)
     pullbacks = [dict(zip(moving, slopes, strict=True)).get(name, ZERO) for name in names]
-    fixed = [MIDDLE, SHARE, *names]
+    fixed, (forcing, start, length) = [MIDDLE, SHARE, *names], step.forcing
     rows = (
         RowFunction([U], fixed, [step.mean, step.sd, link(U, step.bounds)]),
         RowFunction([U, by_mean, by_variance], fixed, pullbacks or [ZERO]),
+        forcing.compile(start, length, names),
     )
     return CompiledStep(step, rows, [arguments[name] for name in names] or [pt.zeros((1, 1))])

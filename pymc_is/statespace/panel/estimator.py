@@ -102,6 +102,10 @@ class PanelEstimator(Estimator):
             other.unit, other._each = self.unit.given(state), []
         return other
 
+    def why_impossible(self, system: System, layout: Layout) -> str | None:
+        causes = (self.unit.why_impossible(*unit) for unit in each_unit(system, layout))
+        return next(filter(None, causes), None)
+
     def refine(self, units: Sequence[tuple[System, Layout]]) -> State:
         return self.unit.refine([unit for panel in units for unit in each_unit(*panel)])
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_is.core.forcing.pieces import pieces, substeps_of
 from pymc_is.native.kernels.jit import borrowing, inline
-from pymc_is.native.kernels.linking import Indices, Matrix, Vector, entry, part
+from pymc_is.native.kernels.linking import Indices, Matrix, Vector, entry, fallback, part
 from pymc_is.native.kernels.records import Address
 from pymc_is.native.kernels.rows import WIDTH
 from pymc_is.native.kernels.symbols import call_row
@@ -21,6 +22,8 @@ BOTTOMLESS = 1e100
 VAGUE = 1e4
 #: Columns of a site's row, counted from its end. The family's parameters come first.
 OFFSET, LOADING, IS_OBSERVED = -3, -2, -1
+# A short piece of an interval gets this share of the substeps, so that doubling them checks it too.
+_LEAST_SHARE = 0.25
 
 #: Rows of a table of nodes: the logs of the filtered mass (0 at the top) and the predicted density,
 #: the posterior mass, and the mean and sd of the next u. Evenly spaced nodes keep no more. A mesh
@@ -42,6 +45,7 @@ class Dynamics(NamedTuple):
 
     step_row: Address  # takes u, and gives m, s and link(u)
     pullback_row: Address  # turns u and the derivatives by m and s² into those by the arguments
+    forcing_row: Address  # is for `pieces`
     lower: float  # the range of the link
     upper: float
     substeps: int  # in an interval of the usual length, or 0 if time is discrete
@@ -63,7 +67,7 @@ class Steps(NamedTuple):
     dynamics: Dynamics
 
 
-LINEAR = Dynamics(0, 0, -math.inf, math.inf, 0)
+LINEAR = Dynamics(0, 0, 0, -math.inf, math.inf, 0)
 
 
 class Resolution(NamedTuple):
@@ -133,21 +137,32 @@ def site_table(system: System, layout: Layout) -> Matrix:
     return sites
 
 
+@fallback
+@part
+def _substep_edges(arguments: Vector, dynamics: Dynamics) -> Vector:
+    """Cut an interval into substeps. If its pieces are too many, it has one of length NaN."""
+    count = math.ceil(dynamics.substeps * min(arguments[0], 1e4) * 0.95)
+    edges = substeps_of(pieces(dynamics.forcing_row, arguments), count, _LEAST_SHARE)
+    return edges if len(edges) > 1 else np.full(2, math.nan)
+
+
 @entry
 def flatten(system: System, layout: Layout, dynamics: Dynamics) -> Steps:
     """Lay out the steps. In continuous time, argument 0 is an interval's relative length."""
     series, given = system.design.shape[1], system.transition
-    length = system.offset.size // series
-    sites, counts = site_table(system, layout), np.ones(length, np.int64)
-    for t in range(length):
-        if dynamics.substeps and t + 1 < length and given[at(t, given), 0] > 0:
-            counts[t] = math.ceil(dynamics.substeps * min(given[at(t, given), 0], 1e4) * 0.95)
-    steps, i = counts.sum(), 0
+    length = steps = system.offset.size // series
+    sites, whole = site_table(system, layout), np.zeros(2)
+    whole[1] = 1.0
+    edges = [whole for _ in range(length)]
+    for t in range(length - 1 if dynamics.substeps else 0):
+        if given[at(t, given), 0] > 0:
+            edges[t] = _substep_edges(given[at(t, given)], dynamics)
+            steps += len(edges[t]) - 2
     arguments, time = np.empty((steps, 2 + given.shape[1])), np.empty(steps, np.int64)
-    first_site = np.zeros(steps + 1, np.int64)
-    for t in range(length):
-        for k in range(counts[t]):
-            arguments[i, 0], arguments[i, 1] = (k + 0.5) / counts[t], 1 / counts[t]
+    first_site, i = np.zeros(steps + 1, np.int64), 0
+    for t, own in enumerate(edges):
+        for k in range(len(own) - 1):
+            arguments[i, 0], arguments[i, 1] = 0.5 * (own[k] + own[k + 1]), own[k + 1] - own[k]
             for p in range(given.shape[1]):
                 arguments[i, 2 + p] = given[at(t, given), p]
             time[i], first_site[i + 1], i = t, (t + 1) * series, i + 1
@@ -167,6 +182,15 @@ def add_site(value_row: int, sites: Matrix, s: int, size: int, work: Matrix, row
         for k in range(0, size, WIDTH):
             own = larger(load(row, 0, k), NOTHING)
             store(work, DENSITY, k, load(work, DENSITY, k) + choose(1e300 - own, own, NOTHING))
+
+
+@borrowing
+def log_density_at(steps: Steps, i: int, size: int, work: Matrix, row: Matrix) -> None:
+    """Fill the `DENSITY` row with the log density of all a step's sites at the `STATE` row."""
+    for k in range(0, size, WIDTH):
+        store(work, DENSITY, k, 0.0)
+    for s in range(steps.first_site[i], steps.first_site[i + 1]):
+        add_site(steps.value_row, steps.sites, s, size, work, row)
 
 
 @inline

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import new_seed
 from pymc_is.core.errors import warn
+from pymc_is.core.forcing.pieces import TOO_MANY_PIECES
 from pymc_is.core.state import State
 from pymc_is.core.term import Estimate, Problem
 from pymc_is.statespace.estimators.checked import Check, CheckedEstimator
@@ -71,6 +72,11 @@ class MovingGrid(CheckedEstimator):
 
     def log_unbiased(self, system: System, layout: Layout, rng: np.random.Generator) -> float:
         return log_likelihood(system, layout, self._dynamics(self.resolution()), False)[0]
+
+    def why_impossible(self, system: System, layout: Layout) -> str | None:
+        return (
+            TOO_MANY_PIECES if np.isnan(self.steps(system, layout).arguments[:, 0]).any() else None
+        )
 
     def set_by_fits(self) -> dict[str, Any]:
         return {"substeps": self._substeps} if self.discretised and not self.step.substeps else {}
@@ -140,7 +146,8 @@ class MovingGrid(CheckedEstimator):
         grid = _smoothed(steps, system, layout, USUAL_DEPTH, 1.0)
         shares = np.bincount(steps.time, grid.records[:, AT_RISK])
         if grid.value == -np.inf:
-            return Check(Estimate(-np.inf, 0.0), shares, [IMPOSSIBLE])
+            cause = self.why_impossible(system, layout) or IMPOSSIBLE.advice
+            return Check(Estimate(-np.inf, 0.0), shares, [Problem(IMPOSSIBLE.name, cause)])
         # At a jump the error hardly falls with the spacing, and one rule may agree by chance.
         is_rough = (grid.records[:, ROUGHNESS] > 1.001).mean() > 0.1
         rules = [_FINER, (44.0, 1.2), (40.0, 1.8)] if is_rough else [_FINER]
@@ -155,6 +162,13 @@ class MovingGrid(CheckedEstimator):
                 "impossible; make the functions valid for every state, or give an SDE its bounds"
             )
             problems.append(Problem("undefined step", advice))
+        elif shares.sum() > _TOLERATED:
+            advice = (
+                "the data lie so far from where these parameters put the state that its grid does "
+                "not reach them, and the log-likelihood may be far too low; check the parameters' "
+                "units"
+            )
+            problems.append(Problem("data out of reach", advice))
         elif not error < _TOLERATED:
             advice = (
                 f"the log-likelihood may be off by {error:.2g}, since the state's mean or the "

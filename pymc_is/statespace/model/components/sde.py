@@ -7,7 +7,8 @@ drift a and the squared diffusion v, with z = a' h and φₖ(z) = Σ zʲ / (j + 
     mean = x + a h φ₁(z) + v a'' h² φ₂(z) / 2,        variance = v̄ h φ₁(2z),
 
 where v̄ is v half way to the mean, times exp(h v'' / 4). A bounded state takes a log-normal or
-logit-normal step with those moments, so it never crosses its bounds.
+logit-normal step with those moments, so it never crosses its bounds. The substeps end at every jump
+in time and crowd round a pulse, and a and v are averaged over each one's time.
 """
 
 import math
@@ -21,6 +22,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array, as_count, as_tensor, refuse
 from pymc_is.core.clock import read_clock
+from pymc_is.core.forcing.features import Forcing
 from pymc_is.core.functions import Coefficient, call_function, read_bounds
 from pymc_is.native.graphs.internals import SharedVariable
 from pymc_is.native.scalar import expressions as ex
@@ -107,18 +109,21 @@ class SDE(Component):
         length = arguments.take(lengths)
         a, b = arguments.trace([drift, diffusion], {x: _X, t: _T}, inputs, "drift and diffusion")
         is_linear = degree_in([a], [_X]) <= 1 and not degree_in([b], [_X])
+        forcing, begin, h, v = Forcing([a, b], _T, [_X]), ZERO, SHARE * length, b * b
         if degree_in([a, b], [_T]):
-            a, b = ex.substitute([a, b], {_T: arguments.take(times) + MIDDLE * length})
+            middle = (begin := arguments.take(times)) + MIDDLE * length
+            a, v = _average(a, middle, h), _average(v, middle, h)
+            h *= forcing.stretch(middle - h / 2, middle + h / 2)
         elif is_linear and not np.isfinite(self._bounds).any():
             return self._exact_block(inputs, name, (a, b, length), arguments)
         if not isinstance(self._initial, tuple):
             raise ValueError(f"{name} is not linear, so it needs initial=(mean, sd)")
         start = self._start(inputs, 0.0)
         first = arguments.take(start.mean.reshape((1, 1)))
-        mean, variance = _on_real_line(*_moments(a, b * b, SHARE * length), self._bounds, first)
+        mean, variance = _on_real_line(*_moments(a, v, h), self._bounds, first)
         mean, sd = ex.substitute([mean, ex.sqrt(variance)], {_X: link(U, self._bounds)})
         step = Step(mean, sd, arguments, self._bounds, lengths / usual, self._substeps)
-        return stepping_block(name, step, start)
+        return stepping_block(name, replace(step, forcing=(forcing, begin, length)), start)
 
     def _exact_block(
         self, inputs: Inputs, name: str, parts: tuple[Expression, ...], arguments: Arguments
@@ -163,6 +168,16 @@ def _intervals(
     usual = float(np.median(np.diff(present))) if present.size > 1 else 1.0
     lengths = pt.concatenate([times[1:] - times[:-1], [usual]])
     return times[:, None], pt.switch(lengths >= 0, lengths, np.nan)[:, None], usual
+
+
+def _average(f: Expression, middle: Expression, h: Expression) -> Expression:
+    """Return a function's mean over a substep, by Gauss's rule on three times."""
+    if not degree_in([f], [_T]):
+        return f
+    early, central, late = (
+        ex.substitute([f], {_T: middle + side * math.sqrt(0.15) * h})[0] for side in (-1, 0, 1)
+    )
+    return (5 * (early + late) + 8 * central) / 18
 
 
 def _phi(z: Expression, k: int) -> Expression:
