@@ -142,10 +142,14 @@ def find_mode(system: System, layout: Layout, chain: Chain) -> bool:
     height = climb(system, layout, chain, search)
     if not abs(height) < math.inf:
         return _leave_prior(count, chain, search.path)
-    faults = convex = 0
+    faults = convex = far = 0
     for s in range(count):
         faults += not chain.variance[s] + abs(chain.mean[s]) < 1e-10 * FLAT
         convex += search.distance[s] > 0.0
+        far += (chain.mean[s] - search.path[s]) ** 2 > chain.variance[s]
+    # If a kink stopped the search, the step that is left may lead anywhere. A grid needs no sites.
+    for s in range(count if far and not convex else 0):
+        chain.mean[s], chain.slope[s] = search.path[s], math.nan
     if faults or not convex:
         return not faults
     _other_modes(system, layout, chain, search, height)

@@ -154,9 +154,31 @@ def test_a_density_that_jumps_to_zero(rng):
 def test_a_narrow_support_is_found_under_a_vague_start(build):
     y = np.array([np.nan, np.nan, 0.3])
     model = build(components.Level(0.02, (0, 1e4)), lambda x: pm.Uniform.dist(x - 1, x + 1), y)
-    # The nodes crowd at one of the two jumps, and the other costs about half a node's mass.
     found = pmi.loglik({}, model=model)
-    assert found.value == pytest.approx(stats.norm.logpdf(0, 0, 1e4), abs=0.02)
+    assert found.value == pytest.approx(stats.norm.logpdf(0, 0, 1e4), abs=1e-4)
+
+
+@pytest.mark.parametrize("width", [0.8, 0.01])
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_both_edges_of_uniform_noise_are_resolved(width, is_linear, rng):
+    y, x = rng.normal(1, 0.5, 12) + rng.uniform(-width, width, 12), np.array([1.1, 0.5, width])
+    with pm.Model() as model:
+        p = pm.Flat("p", shape=3, initval=x)
+        state = components.Nonlinear(0.0, p[1], initial=(0, p[1]))
+        pmi.StateSpace(
+            "y",
+            signal=(components.AR(0.0, p[1]) if is_linear else state) + p[0],
+            family=lambda signal: pm.Uniform.dist(signal - p[2], signal + p[2]),
+            observed=y,
+        )
+
+    def exact(p):
+        law = stats.norm(p[0], p[1])
+        return np.log((law.cdf(y + p[2]) - law.cdf(y - p[2])) / (2 * p[2])).sum()
+
+    value, gradient = Objective(model)(x)
+    assert value == pytest.approx(exact(x), abs=1e-5)
+    assert gradient == pytest.approx(optimize.approx_fprime(x, exact), abs=1e-2)
 
 
 def test_the_grid_differentiates_a_start_that_is_known_exactly(build, rng):

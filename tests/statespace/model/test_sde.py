@@ -40,6 +40,16 @@ def test_a_noisy_square_root_process_matches_its_exact_transition(
     assert smoothed.signal_paths.min() > 0
 
 
+def test_a_state_that_the_data_drag_far_from_its_drift_is_followed(estimate):
+    # The filter's own nodes never get there, so later passes must move hundreds of windows.
+    times, y = np.arange(100) / 12, np.full(100, 4.0)
+    exact, stepped = (
+        estimate(components.SDE(drift, 0.1, times=times, initial=(4, 0.4)), families.Normal(0.3), y)
+        for drift in (lambda x, t: -0.8 * x, lambda x, t: (1e-30 * t - 0.8) * x)
+    )
+    assert stepped.value == pytest.approx(exact.value, abs=1e-3)
+
+
 def test_too_few_substeps_are_reported_and_kept(rng):
     y = noisy_cir(rng, 80, [6.0, 0.5, 2.0], 0.02, 0.5)
     model = cir_model(y, (0.5, 0.3), substeps=1)

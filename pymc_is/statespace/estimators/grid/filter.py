@@ -49,12 +49,13 @@ from pymc_is.statespace.estimators.grid.arrays import (
     Span,
     Steps,
     Window,
-    add_site,
     is_linear,
     linear_step,
+    log_density_at,
     spacing_of,
 )
 from pymc_is.statespace.estimators.grid.convolution import predict_by_convolution
+from pymc_is.statespace.estimators.grid.edges import weigh_edges
 from pymc_is.statespace.estimators.grid.mesh import choose_mesh, place_on_mesh
 from pymc_is.statespace.estimators.grid.start import LOG_ROOT_TAU, predict_start, start_window
 from pymc_is.statespace.estimators.grid.transition import LEAST_SD, predict_banded, predict_in_logs
@@ -95,7 +96,7 @@ def run_filter(steps: Steps, resolution: Resolution, guide: Matrix) -> Grid:
         # Only even nodes are found by trial. A mesh is known to fit beforehand.
         for attempt in range(_ATTEMPTS):
             _predict(steps, i, table, starts, nodes, scratch)
-            top, _ = tops = _condition(steps, i, nodes.window.size, scratch)
+            top, _ = tops = _condition(steps, i, nodes.window, scratch)
             if is_linear(steps) or attempt + 1 == _ATTEMPTS:
                 break
             nodes, is_settled = revise(nodes, scratch.work, tops, reach, resolution, guide, i)
@@ -138,13 +139,12 @@ def _predict(
 
 
 @borrowing
-def _condition(steps: Steps, i: int, size: int, scratch: _Scratch) -> tuple[float, float]:
+def _condition(steps: Steps, i: int, window: Window, scratch: _Scratch) -> tuple[float, float]:
     """Fill the filtered log masses, less their top. Return that top, and the density's own."""
-    work = scratch.work
-    for k in range(0, size, WIDTH):
-        store(work, DENSITY, k, 0.0)
-    for s in range(steps.first_site[i], steps.first_site[i + 1]):
-        add_site(steps.value_row, steps.sites, s, size, work, scratch.rows)
+    work, size = scratch.work, window.size
+    log_density_at(steps, i, size, work, scratch.rows)
+    if not is_linear(steps):
+        weigh_edges(steps, i, window, work)
     tops = densities = repeated(-math.inf)
     for k in range(0, size, WIDTH):
         density = load(work, DENSITY, k)

@@ -19,6 +19,10 @@ from pymc_is.statespace.estimators.grid.start import LOG_ROOT_TAU
 from pymc_is.statespace.estimators.grid.windows import guide_windows
 from pymc_is.statespace.gaussian.arrays import Layout, System, new_gradient
 
+# No choice of units gives a step so low a log density. Parameters that do are absurd, and a few
+# passes are enough to say so. They leave the value too low if anything, and its risk shows that.
+_ABSURD, _PASSES_IF_ABSURD = -1e3, 3
+
 
 @entry
 def filter_and_smooth(
@@ -41,7 +45,7 @@ def filter_and_smooth(
             goes_on, resolution = guide_meshes(grid, resolution, guide, passes)
         else:
             goes_on = guide_windows(grid, resolution, guide, passes)
-        if not goes_on:
+        if not goes_on or (passes >= _PASSES_IF_ABSURD and grid.value < _ABSURD * len(guide)):
             break
     if not abs(grid.value) < math.inf or _has_exploded(grid):
         return Grid(grid.table, grid.starts, grid.records, -math.inf), new_gradient(system)

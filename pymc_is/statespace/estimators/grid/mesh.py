@@ -7,7 +7,8 @@ holds the posterior. For k = ..., -1, 0, 1, ...
     v(k) = focus + (coarse / γ) asinh((fine / coarse) sinh(γ k)),        x = centre + A sinh(v / A).
 
 The map is smooth, so the trapezoid rule in k still converges geometrically, and a feature a million
-times narrower than the range costs only some dozens of nodes (Takahasi and Mori 1974).
+times narrower than the range costs only some dozens of nodes (Takahasi and Mori 1974). The first
+map, applied to k itself, adds a second focus, as the other edge of a uniform density needs.
 """
 
 import math
@@ -23,9 +24,11 @@ from pymc_is.statespace.estimators.grid.arrays import (
     AT_RISK,
     BOTTOMLESS,
     DENSITY,
+    LOADING,
     LOG_WIDTH,
     MEAN,
     NOTHING,
+    OFFSET,
     POSTERIOR,
     SD,
     STATE,
@@ -35,8 +38,8 @@ from pymc_is.statespace.estimators.grid.arrays import (
     Resolution,
     Steps,
     Window,
-    add_site,
     linear_step,
+    log_density_at,
 )
 
 #: The widest spacing of nodes, in standard deviations of a shock. The error is then 1e-10.
@@ -50,6 +53,8 @@ GUIDE_MEAN, GUIDE_SD, GUIDE_OTHER_MODE = range(3)
 _GROWTH = 0.13
 # A feature of the density is looked for on this many points, each time in a narrower window.
 _PROBES = 25
+# A support is looked for on this many combs, of this many points.
+_COMBS, _COMB = 200, 64
 # The most evenly spaced nodes that are spent to avoid interpolation.
 _MOST_EVEN = 240
 # The fewest spacings across a prediction. With the nodes beyond its ends, that fills seven vectors.
@@ -68,6 +73,8 @@ class Mesh(NamedTuple):
     growth: float  # γ
     first: int
     size: int
+    second: float  # the k of a second focus
+    thinness: float  # the spacing of k there, or 1 if there is none
 
 
 @inline
@@ -98,7 +105,31 @@ def new_mesh(
     first = _stretch(growth * (width * math.asinh(low) - focus) / coarse, coarse / fine) / growth
     last = _stretch(growth * (width * math.asinh(high) - focus) / coarse, coarse / fine) / growth
     size = padded(math.ceil(last) - math.floor(first) + 1)
-    return Mesh(centre, width, focus, fine, coarse, growth, math.floor(first), size)
+    return Mesh(centre, width, focus, fine, coarse, growth, math.floor(first), size, 0.0, 1.0)
+
+
+@inline
+def _crowded(k: float, growth: float, ratio: float) -> tuple[float, float]:
+    """Return asinh(ratio sinh(γ k)) / γ, and the log of its slope."""
+    if not ratio < 1.0:
+        return k, 0.0
+    crowding = (1 / ratio**2 - 1) / math.cosh(min(abs(growth * k), 300.0)) ** 2
+    return _stretch(growth * k, ratio) / growth, -0.5 * math.log1p(crowding)
+
+
+@part
+def _with_second(mesh: Mesh, feature: tuple[float, float]) -> Mesh:
+    """Return a mesh that crowds toward another feature too, if it is not fine enough there."""
+    place, growth = (feature[0] - mesh.centre) / mesh.core, mesh.growth
+    v = (mesh.core * math.asinh(place) - mesh.focus) / mesh.coarse
+    k = _stretch(growth * v, mesh.coarse / mesh.fine) / growth
+    spacing = mesh.coarse * math.exp(_crowded(k, growth, mesh.fine / mesh.coarse)[1])
+    thinness = feature[1] * growth / _GROWTH / (spacing * math.hypot(1.0, place))
+    if not thinness < 1.0:
+        return mesh
+    first = math.floor(_stretch(growth * (mesh.first - k), 1 / thinness) / growth)
+    last = math.ceil(_stretch(growth * (mesh.first + mesh.size - 1 - k), 1 / thinness) / growth)
+    return Mesh(*mesh[:6], first, padded(last - first + 1), k, thinness)
 
 
 @part
@@ -106,11 +137,9 @@ def place_nodes(mesh: Mesh, x: Vector, log_width: Vector) -> None:
     """Fill the nodes, and the log of their weights x'(k)."""
     ratio, level = mesh.fine / mesh.coarse, math.log(mesh.coarse)
     for k in range(mesh.size):
-        v, log_width[k] = mesh.growth * (mesh.first + k), level
-        if ratio < 1.0:
-            crowding = (1 / ratio**2 - 1) / math.cosh(min(abs(v), 300.0)) ** 2
-            v, log_width[k] = _stretch(v, ratio), level - 0.5 * math.log1p(crowding)
-        v = mesh.focus + v * (mesh.coarse / mesh.growth)
+        v, inner = _crowded(float(mesh.first + k), mesh.growth, mesh.thinness)
+        v, outer = _crowded(mesh.second + v, mesh.growth, ratio)
+        v, log_width[k] = mesh.focus + v * mesh.coarse, level + inner + outer
         if mesh.core < EVERYWHERE:
             log_width[k] += math.log(math.cosh(v / mesh.core))
             v = mesh.core * math.sinh(v / mesh.core)
@@ -118,12 +147,38 @@ def place_nodes(mesh: Mesh, x: Vector, log_width: Vector) -> None:
 
 
 @part
+def _in_support(steps: Steps, i: int, mean: float, reach: Reach) -> float:
+    """Return ``mean`` if a step's observations are possible there, or else a state where they are.
+
+    A narrow support would fall between the probes for a feature. It mostly holds the observation
+    itself, which is among a site's parameters. Failing that, the prediction is combed for it.
+    """
+    work, row = zero_rows(ALL_ROWS, _COMB), zero_rows(1, _COMB)
+    x, count, sites = work[STATE], 1, steps.sites
+    x[0] = mean
+    for s in range(steps.first_site[i], steps.first_site[i + 1]):
+        for p in range(min(sites.shape[1] + OFFSET, _COMB - count)):
+            x[count], count = (sites[s, p] - sites[s, OFFSET]) / sites[s, LOADING], count + 1
+    for comb in range(_COMBS):
+        log_density_at(steps, i, count, work, row)
+        best = np.argmax(work[DENSITY, :count]) if comb or work[DENSITY, 0] < 0.1 * NOTHING else 0
+        if work[DENSITY, best] > 0.1 * NOTHING and abs(x[best]) < math.inf:
+            return x[best]
+        # Each comb is shifted by the golden ratio, into the widest gaps of those before it.
+        count, shift = _COMB, comb * 0.5 * (math.sqrt(5) - 1) % 1
+        for k in range(count):
+            x[k] = reach.low + (reach.high - reach.low) * (k + shift) / count
+    return mean
+
+
+@part
 def _find_feature(
-    steps: Steps, i: int, ends: tuple[float, float], likely: float
+    steps: Steps, i: int, ends: tuple[float, float], likely: float, limits: tuple[float, float]
 ) -> tuple[float, float]:
     """Return where a step's log density bends most near its top, and a spacing that resolves that.
 
     At a kink or a jump the bend has no limit, so the search ends when its place is known.
+    The density is taken as level beyond the ``limits``.
     """
     work, row = zero_rows(ALL_ROWS, _PROBES), zero_rows(1, _PROBES)
     x, level = work[STATE], work[DENSITY]
@@ -135,9 +190,8 @@ def _find_feature(
     while True:
         step = (high - low) / (_PROBES - 1)
         for k in range(_PROBES):
-            x[k], level[k] = low + k * step, 0.0
-        for s in range(steps.first_site[i], steps.first_site[i + 1]):
-            add_site(steps.value_row, steps.sites, s, _PROBES, work, row)
+            x[k] = min(max(low + k * step, limits[0]), limits[1])
+        log_density_at(steps, i, _PROBES, work, row)
         top, bend, best = NOTHING, 0.0, _PROBES // 2
         for k in range(1, _PROBES - 1):
             top = max(top, level[k])
@@ -145,7 +199,7 @@ def _find_feature(
             own = abs(level[k - 1] - 2 * level[k] + level[k + 1])
             if level[k] >= top - 3.0 and own > bend:
                 bend, best = own, k
-        earlier, place, scale = scale, x[best], step / math.sqrt(bend + 1e-100)
+        earlier, place, scale = scale, low + best * step, step / math.sqrt(bend + 1e-100)
         at_jump = bend > 0.1 * abs(NOTHING)
         least = max(
             least, 1e-11 * abs(place), 1e-4 * scale if bend < 1.0 else 1e-7 * step * at_jump
@@ -158,9 +212,28 @@ def _find_feature(
 
 
 @part
+def _find_second(
+    steps: Steps, i: int, ends: tuple[float, float], first: tuple[float, float]
+) -> tuple[float, float]:
+    """Return the sharpest feature on either side of a kink or a jump."""
+    best, below, above = (0.0, math.inf), first[0] - 10 * first[1], first[0] + 10 * first[1]
+    for side, limits, likely in (
+        ((ends[0], below), (-math.inf, below), below),
+        ((above, ends[1]), (above, math.inf), above),
+    ):
+        if side[0] < side[1]:
+            other = _find_feature(steps, i, side, likely, limits)
+            # A density that is made level has a kink at its limit.
+            if other[1] < best[1] and abs(other[0] - likely) > 10 * other[1]:
+                best = other
+    return best
+
+
+@part
 def choose_mesh(steps: Steps, resolution: Resolution, guide: Matrix, i: int, reach: Reach) -> Mesh:
     """Cover both the prediction and the posterior that the guide gives."""
     mean, sd, other = guide[i, GUIDE_MEAN], guide[i, GUIDE_SD], guide[i, GUIDE_OTHER_MODE]
+    mean = _in_support(steps, i, mean, reach)
     least, greatest = (mean, mean) if math.isnan(other) else (min(mean, other), max(mean, other))
     (depth, fineness, _), predicted = resolution, reach.high - reach.low
     radius = math.sqrt(2 * depth)
@@ -173,18 +246,20 @@ def choose_mesh(steps: Steps, resolution: Resolution, guide: Matrix, i: int, rea
     if i + 1 < len(guide):
         _, phi, shock = linear_step(steps, i)
         narrowest = min(narrowest, shock / abs(phi))
-    even, feature = 0.95 * WIDEST_SPACING * narrowest, _find_feature(steps, i, (low, high), mean)
+    feature = _find_feature(steps, i, (low, high), mean, (-math.inf, math.inf))
+    even, is_sharp = 0.95 * WIDEST_SPACING * narrowest, feature[1] < 1e-3 * min(sd, coarse)
+    second = _find_second(steps, i, (low, high), feature) if is_sharp else (0.0, math.inf)
     core = radius * max(sd, narrowest) + greatest - least
-    # A kink outlasts a small shock, and it or a second mode would need a second focus.
-    most = _MOST_EVEN * (12 if feature[1] < 1e-3 * min(sd, coarse) or least < greatest else 1)
+    # A kink outlasts a small shock, and it or a second mode would need a focus of its own.
+    most = _MOST_EVEN * (12 if is_sharp or least < greatest else 1)
     if high - low < most * even:
-        return new_mesh((low, high), feature, (mean, EVERYWHERE), min(coarse, even), fineness)
-    if high - low > 8 * core:
+        core, coarse = EVERYWHERE, min(coarse, even)
+    elif high - low > 8 * core:
         coarse = min(2 * core / _FEWEST, max(0.7 * even, core / 80))
-        return new_mesh((low, high), feature, (mean, core), coarse, fineness)
-    feature = (mean, 0.5 * sd) if 0.5 * sd < feature[1] else feature
-    coarse = max(coarse, (high - low) / (4 * most))
-    return new_mesh((low, high), feature, (mean, EVERYWHERE), coarse, fineness)
+    else:
+        feature = (mean, 0.5 * sd) if 0.5 * sd < feature[1] else feature
+        core, coarse = EVERYWHERE, max(coarse, (high - low) / (4 * most))
+    return _with_second(new_mesh((low, high), feature, (mean, core), coarse, fineness), second)
 
 
 @part

@@ -12,14 +12,10 @@ from pymc_is.native.kernels.jit import borrowing
 from pymc_is.native.kernels.linking import Matrix, Vector, part
 from pymc_is.native.kernels.rows import WIDTH, empty_rows
 from pymc_is.native.kernels.symbols import call_row
-from pymc_is.native.kernels.vecmath import exp
 from pymc_is.native.kernels.vectors import choose, load, repeated, store, total
 from pymc_is.statespace.estimators.grid.arrays import (
     LOADING,
-    LOG_WIDTH,
     OFFSET,
-    POSTERIOR,
-    STATE,
     Steps,
     is_linear,
     linear_step,
@@ -91,26 +87,40 @@ def site_score(
     score[0] = total(by_loading)
 
 
+@borrowing
+def _is_inside(address: int, parameters: Vector, signal: float, row: Matrix) -> bool:
+    row[0, 0] = signal
+    call_row(address, row, parameters, row, 1)
+    return row[0, 0] > -math.inf
+
+
 @part
 def _edge(address: int, parameters: Vector, inside: float, outside: float) -> float:
     """Return the signal at which a density's support ends, by bisection."""
     row = empty_rows(1, 1)
     for _ in range(50):
-        middle = row[0, 0] = 0.5 * (inside + outside)
-        call_row(address, row, parameters, row, 1)
-        inside, outside = (middle, outside) if row[0, 0] > -math.inf else (inside, middle)
+        middle = 0.5 * (inside + outside)
+        is_inside = _is_inside(address, parameters, middle, row)
+        inside, outside = (middle, outside) if is_inside else (inside, middle)
     return inside
 
 
 @part
 def _edge_slopes(layout: Layout, parameters: Vector, inside: float, outside: float) -> Vector:
-    """Return how fast the edge of the support, near two signals, moves with each parameter."""
-    slopes = np.zeros(layout.moving)
-    margin = math.copysign(1e-3 * (1 + abs(inside)), outside - inside)
+    """Return how fast the edge of the support between two signals moves with each parameter."""
+    slopes, row = np.zeros(layout.moving), empty_rows(1, 1)
     for p in range(layout.moving):
         value = parameters[p]
         for step in (-1e-6 * (abs(value) + 1e-3), 1e-6 * (abs(value) + 1e-3)):
             parameters[p] = value + step
+            # The signals widen only until they hold the edge again, or they might pass another.
+            margin = outside - inside
+            for _ in range(60):
+                if _is_inside(
+                    layout.value_row, parameters, inside - margin, row
+                ) and not _is_inside(layout.value_row, parameters, outside + margin, row):
+                    break
+                margin *= 2
             edge = _edge(layout.value_row, parameters, inside - margin, outside + margin)
             slopes[p] += edge / (2 * step)
         parameters[p] = value
@@ -119,25 +129,38 @@ def _edge_slopes(layout: Layout, parameters: Vector, inside: float, outside: flo
 
 @part
 def add_edge_score(
-    layout: Layout, site: Vector, table: Matrix, first: int, densities: Vector, score: Vector
+    layout: Layout, site: Vector, x: Vector, posterior: Vector, densities: Vector, score: Vector
 ) -> None:
-    """Add to `site_score` where the log densities on a mesh jump to -inf, as a uniform one's do.
+    """Add to `site_score` where a site's log densities jump to -inf, as a uniform one's do.
 
     The edge of the integral then moves too. By Leibniz's rule that adds the posterior's density
-    there, times the edge's speed. Evenly spaced nodes do not resolve that density.
+    there, times the edge's speed. That density is read from a line through two nodes further in,
+    whose weights the edge has not changed.
     """
-    x, offset, loading = table[STATE, first:], site[OFFSET], site[LOADING]
-    for k in range(densities.size):
-        for other in (max(k - 1, 0), min(k + 1, densities.size - 1)):
-            if not densities[other] > -math.inf and table[POSTERIOR, first + k] > 0.0:
-                inside, outside = offset + loading * x[k], offset + loading * x[other]
-                height = table[POSTERIOR, first + k] / exp(table[LOG_WIDTH, first + k]) / loading
-                height = math.copysign(height, outside - inside)
-                speeds = _edge_slopes(layout, site, inside, outside)
-                score[0] -= height * x[k]
-                score[_BY_SIGNAL] -= height
-                for p in range(layout.moving):
-                    score[2 + p] += height * speeds[p]
+    offset, loading = site[OFFSET], site[LOADING]
+    for k in range(x.size):
+        for side in (-1, 1):
+            near, far = k - 2 * side, k - 3 * side
+            if not (0 <= k + side < x.size and 2 < far < x.size - 3 and posterior[k] > 1e-100):
+                continue
+            if densities[k + side] > -math.inf:
+                continue
+            inside, outside = offset + loading * x[k], offset + loading * x[k + side]
+            edge = (_edge(layout.value_row, site, inside, outside) - offset) / loading
+            height = posterior[near] / _width(x, near)
+            slope = (height - posterior[far] / _width(x, far)) / (x[near] - x[far])
+            height = math.copysign((height + slope * (edge - x[near])) / loading, outside - inside)
+            speeds = _edge_slopes(layout, site, inside, outside)
+            score[0] -= height * edge
+            score[_BY_SIGNAL] -= height
+            for p in range(layout.moving):
+                score[2 + p] += height * speeds[p]
+
+
+@borrowing
+def _width(x: Vector, k: int) -> float:
+    """Return x'(k). A difference of sixth order follows the nodes of a mesh as they spread."""
+    return (45 * (x[k + 1] - x[k - 1]) - 9 * (x[k + 2] - x[k - 2]) + (x[k + 3] - x[k - 3])) / 60
 
 
 @part

@@ -77,14 +77,24 @@ def run_smoother(
         for s in range(steps.first_site[i], steps.first_site[i + 1]):
             if sites[s, IS_OBSERVED]:
                 site_score(layout.gradient_row, sites[s], size, nodes, pairs, slopes, score)
-                if is_linear(steps):
-                    add_edge_score(layout, sites[s], table, starts[i], slopes[0, :size], score)
+                if _has_edge(slopes, size):
+                    x, posterior = nodes[X, :size], table[POSTERIOR, starts[i] :]
+                    add_edge_score(layout, sites[s], x, posterior, slopes[0], score)
                 by_design[at(t, by_design), s - t * series, 0] += score[0]
                 by_offset[s] = score[1]
                 for p in range(layout.moving):
                     by_parameters[p, s] = score[2 + p]
         if i == 0:
             gradient.start[0], gradient.root[0, 0] = start_score(steps, size, nodes, pairs)
+
+
+@borrowing
+def _has_edge(densities: Matrix, size: int) -> bool:
+    """Tell whether any log density in the first row is not finite."""
+    sums = repeated(0.0)
+    for k in range(0, size, WIDTH):
+        sums += load(densities, 0, k)
+    return not total(sums) > -math.inf
 
 
 @borrowing

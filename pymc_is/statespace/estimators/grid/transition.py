@@ -11,6 +11,8 @@ recurrence, and a form in logarithms that is slower but holds at any depth.
 import math
 from typing import Any
 
+import numpy as np
+
 from pymc_is.native.kernels.jit import borrowing, inline
 from pymc_is.native.kernels.linking import Matrix, part
 from pymc_is.native.kernels.rows import WIDTH
@@ -37,6 +39,9 @@ LEAST_SD = 0.75
 MASS, BY_MEAN, BY_VARIANCE = range(3)
 # The recurrence would underflow further than this many sds from a mean.
 _FURTHEST = 30.0
+# A sum in logarithms leaves out terms this far below its largest. It finds them by bounds, for this
+# many targets at a time.
+_NEGLIGIBLE, _BLOCK = 40.0, 16
 
 
 @inline
@@ -136,45 +141,78 @@ def log_terms(sources: Matrix, j: int, place: float) -> Any:
 
 
 @borrowing
-def top_term(sources: Matrix, count: int, place: float) -> float:
+def top_term(sources: Matrix, first: int, last: int, place: float) -> float:
     """Return the largest of some `log_terms`."""
     tops = repeated(NOTHING)
-    for j in range(0, count, WIDTH):
+    for j in range(first, last, WIDTH):
         tops = larger(log_terms(sources, j, place), tops)
     return largest(tops)
 
 
 @borrowing
-def log_sum(sources: Matrix, count: int, place: float) -> float:
+def log_sum(sources: Matrix, first: int, last: int, place: float) -> float:
     """Return the log of the sum of some `gaussians` at a place."""
-    top, mass = top_term(sources, count, place), repeated(0.0)
-    for j in range(0, count, WIDTH):
+    top, mass = top_term(sources, first, last, place), repeated(0.0)
+    for j in range(first, last, WIDTH):
         terms = larger(log_terms(sources, j, place) - top, NOTHING)
-        if largest(terms) > -40.0:
+        if largest(terms) > -_NEGLIGIBLE:
             mass += exponential(terms)
     return top + log(total(mass)) if top > NOTHING else NOTHING
+
+
+@inline
+def _nearest(mean: Any, inverse: Any, low: float, high: float) -> Any:
+    """Return the least |z| of eight Gaussians over a range of places."""
+    return larger(larger(low - mean, mean - high), 0.0) * inverse
+
+
+@borrowing
+def _sources_for(sources: Matrix, count: int, low: float, high: float) -> tuple[int, int]:
+    """Return the run of `gaussians` outside which none matters anywhere in a range of places."""
+    floors, first, last = repeated(NOTHING), count, 0
+    for j in range(0, count, WIDTH):
+        mean = load(sources, 1, j)
+        z = larger(high - mean, mean - low) * load(sources, 2, j)
+        floors = larger(load(sources, 0, j) - 0.5 * z * z, floors)
+    floor = largest(floors)
+    floor -= _NEGLIGIBLE + 1e-12 * abs(floor)
+    for j in range(0, count, WIDTH):
+        z = _nearest(load(sources, 1, j), load(sources, 2, j), low, high)
+        if largest(larger(load(sources, 0, j) - 0.5 * z * z, NOTHING)) >= floor:
+            first, last = min(first, j), j + WIDTH
+    return first, last
 
 
 @part
 def predict_in_logs(table: Matrix, span: Span, sources: Matrix, out: Matrix) -> None:
     """Fill the `PREDICTED` row. ``sources`` is (3, sources) of scratch."""
     gaussians(table, span, sources)
-    for k in range(span.size):
-        out[PREDICTED, k] = log_sum(sources, span.last - span.first, span.low + k * span.spacing)
+    for block in range(0, span.size, _BLOCK):
+        low, size = span.low + block * span.spacing, min(_BLOCK, span.size - block)
+        high = low + (size - 1) * span.spacing
+        first, last = _sources_for(sources, span.last - span.first, low, high)
+        for k in range(block, block + size):
+            out[PREDICTED, k] = log_sum(sources, first, last, span.low + k * span.spacing)
 
 
 @part
 def pair_in_logs(table: Matrix, span: Span, depth: float, log_ratios: Matrix, out: Matrix) -> None:
     """Fill the pairs' three sums, given log(posterior / predicted) in ``log_ratios[0]``."""
+    tops = np.full((span.size - 1) // _BLOCK + 1, NOTHING)
+    for k in range(span.size):
+        tops[k // _BLOCK] = max(tops[k // _BLOCK], log_ratios[0, k])
     for j in range(span.first, span.last, WIDTH):
         log_mass, mean, sd = _sources(table, j, span)
         level, inverse = log_mass - logarithm(sd), 1.0 / sd
         mass = first_moment = second_moment = repeated(0.0)
-        for k in range(span.size):
-            z = (span.low + k * span.spacing - mean) * inverse
-            terms = larger(level - 0.5 * z * z + log_ratios[0, k], NOTHING)
-            if largest(terms) > -2 * depth:
-                pair = exponential(terms)
+        for block, top in enumerate(tops):
+            low = span.low + block * _BLOCK * span.spacing
+            z = _nearest(mean, inverse, low, low + (_BLOCK - 1) * span.spacing)
+            if not largest(larger(level - 0.5 * z * z + top, NOTHING)) > -2 * depth:
+                continue
+            for k in range(block * _BLOCK, min((block + 1) * _BLOCK, span.size)):
+                z = (span.low + k * span.spacing - mean) * inverse
+                pair = exponential(larger(level - 0.5 * z * z + log_ratios[0, k], NOTHING))
                 mass, first_moment = mass + pair, first_moment + pair * z
                 second_moment += pair * z * z
         _keep(out, j - span.first, (mass, first_moment, second_moment), inverse)

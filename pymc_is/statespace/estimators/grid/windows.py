@@ -47,17 +47,23 @@ from pymc_is.statespace.estimators.grid.arrays import (
 )
 from pymc_is.statespace.estimators.grid.transition import LEAST_SD
 
-# Columns of a guide, which fixes a step's window and the most nodes in it, unless that is 0.
-_GUIDE_LOW, _GUIDE_HIGH, _GUIDE_NODES = range(3)
+# Columns of a guide, which fixes the windows of the steps that it marks.
+_GUIDE_LOW, _GUIDE_HIGH, _IS_GUIDED = range(3)
 # The widest spacing is the integrand's width over the root of this. The error is then 1e-7.
 _STRICTNESS = 0.86
 # The largest fourth difference of a log density that the second differences do not show up.
 _LARGEST_FOURTH = 0.05
 _FEWEST, _SEARCH, _PASSES = 24, 32, 14
+# The most widths by which a window moves at once.
+_LONGEST_MOVE = 300.0
+# A window whose posterior is at its top at an edge grows by this many widths. Its neighbours grow
+# too, by a share that falls at this rate, or they would hold the state back for many passes.
+_GROWTH, _DECAY = 2.0, 0.98
 # Terms that a banded prediction left out must stay this many logs below the top.
 _MARGIN = 18.0
-# With more of the posterior than this at the edges of all steps, the filter runs again.
-_TOLERATED_RISK = 1e-5
+# With more of the posterior than this at the edges of all steps, the filter runs again. One
+# step's window stays as it is with less than the second.
+_TOLERATED_RISK, _NO_RISK = 1e-5, 1e-11
 # Pairs of nodes, some seconds' work, after which a grid that is short of nodes gets no more passes.
 _MOST_PAIRS = 5e8
 
@@ -126,6 +132,24 @@ def _extended(window: Window, below: bool, above: bool, spacing: float, most: in
     return Window(low, high, _count(max((high - low) / spacing, _SEARCH), most))
 
 
+@borrowing
+def _moved(work: Matrix, window: Window, edge: int, inward: int) -> Window:
+    """Move a window by Newton's step from an edge, if the mass lies far beyond that."""
+    near, middle, far = (
+        work[LOG_MASS, edge],
+        work[LOG_MASS, edge + inward],
+        work[LOG_MASS, edge + 2 * inward],
+    )
+    bend, spacing = 2 * middle - near - far, spacing_of(window)
+    if not (far > 0.1 * NOTHING and bend > 0 and near - middle > bend * window.size):
+        return window
+    # Where the density is far from a parabola, the whole step could overshoot without limit.
+    nodes = min((near - middle) / bend + window.size / 2, _LONGEST_MOVE * window.size)
+    return Window(
+        window.low - inward * nodes * spacing, window.high - inward * nodes * spacing, window.size
+    )
+
+
 @part
 def _refined(work: Matrix, window: Window, rough: float, depth: float, most: int) -> Window:
     """Close in on the mass, with the nodes that it needs. An unchanged window can do no better."""
@@ -167,9 +191,8 @@ def first_nodes(
     spacing = growth * spacing_of(earlier.window) if i else (reach.high - reach.low) / 64
     spacing = min(spacing, reach.narrowest / (math.sqrt(_STRICTNESS) * resolution.fineness))
     low, high, depth, most = reach.low, reach.high, resolution.depth, resolution.most
-    if guide[i, _GUIDE_NODES]:
-        low, high = guide[i, _GUIDE_LOW], guide[i, _GUIDE_HIGH]
-        depth, most = BOTTOMLESS, int(guide[i, _GUIDE_NODES])
+    if guide[i, _IS_GUIDED]:
+        low, high, depth = guide[i, _GUIDE_LOW], guide[i, _GUIDE_HIGH], BOTTOMLESS
     is_banded = i > 0 and max(depth, earlier.depth) < BOTTOMLESS
     cut = -math.log(reach.narrowest) - depth if is_banded else -math.inf
     size = _count((high - low) / spacing, min(2 * earlier.window.size, most))
@@ -197,8 +220,7 @@ def revise(
 ) -> tuple[Nodes, bool]:
     """Judge nodes by their masses. Return those to try next, and whether they are the same."""
     (window, depth, cut, rough, is_trimmed), (top, top_density) = nodes, tops
-    is_guided, is_banded = depth == BOTTOMLESS, cut > -math.inf
-    most = int(guide[i, _GUIDE_NODES]) if is_guided else resolution.most
+    is_guided, is_banded, most = depth == BOTTOMLESS, cut > -math.inf, resolution.most
 
     # 1. The window must hold the mass, and a banded prediction must have left none of it out.
     edge = math.inf if is_trimmed else -(_MARGIN if is_banded else depth - 8.0)
@@ -207,7 +229,14 @@ def revise(
     if is_banded and (below or above or cut + top_density > top - _MARGIN):
         return Nodes(window, depth, -math.inf, rough, is_trimmed), False
     if (below or above) and not is_guided:
-        wider = _extended(window, below, above, reach.narrowest, most)
+        wider = window
+        if below != above:
+            wider = _moved(work, window, 0 if below else window.size - 1, 1 if below else -1)
+        elif not top > 0.1 * NOTHING:
+            # A density of narrow support may lie between the nodes.
+            wider = Window(window.low, window.high, most)
+        if wider == window:
+            wider = _extended(window, below, above, reach.narrowest, most)
         return Nodes(wider, depth, cut, rough, is_trimmed), False
 
     # 2. The nodes must resolve it. The start need not be a Gaussian in u, so its shape counts too.
@@ -231,40 +260,49 @@ def revise(
 
 
 @part
+def _extents(grid: Grid, resolution: Resolution) -> tuple[Matrix, Matrix]:
+    """Return each posterior's first and last nodes, and how hard it presses there, from 0 to 1."""
+    table, starts, records, _ = grid
+    log_mass, count = np.empty((1, resolution.most)), len(records)
+    ends, pressure = np.empty((count, 2)), np.zeros((count, 2))
+    for i in range(count):
+        is_rough, size = records[i, ROUGHNESS] > 1.001, starts[i + 1] - starts[i]
+        for k in range(size):
+            log_mass[0, k] = max(math.log(table[POSTERIOR, starts[i] + k]), NOTHING)
+        first, last = _rough_support(log_mass, 0, size, resolution.depth)
+        for side, k in enumerate((max(first - is_rough, 0), min(last + is_rough, size - 1))):
+            own = 1 + log_mass[0, k] / resolution.depth if records[i, AT_RISK] > _NO_RISK else 0.0
+            ends[i, side], pressure[i, side] = k, max(own, 0.0)
+    for side in range(2):
+        for i in range(1, count):
+            pressure[i, side] = max(pressure[i, side], _DECAY * pressure[i - 1, side])
+        for i in range(count - 2, -1, -1):
+            pressure[i, side] = max(pressure[i, side], _DECAY * pressure[i + 1, side])
+    return ends, pressure
+
+
+@part
 def _follow_posterior(grid: Grid, resolution: Resolution, guide: Matrix) -> bool:
     """Guide the steps whose nodes missed their posterior or were too few. Tell if that can help."""
-    table, starts, records, _ = grid
-    log_mass, risk, gains = np.empty((1, resolution.most)), 0.0, False
+    (_, starts, records, _), risk, gains = grid, 0.0, False
     for i in range(len(guide)):
         risk += records[i, AT_RISK]
         gains |= records[i, ROUGHNESS] > 1.001
     if risk < _TOLERATED_RISK and not gains:
         return False
-    gains = risk >= _TOLERATED_RISK
+    (ends, pressure), gains = _extents(grid, resolution), risk >= _TOLERATED_RISK
     for i in range(len(guide)):
-        is_rough, size = records[i, ROUGHNESS] > 1.001, starts[i + 1] - starts[i]
-        if not (guide[i, _GUIDE_NODES] or is_rough or records[i, AT_RISK] > 1e-11):
-            continue
-        for k in range(size):
-            log_mass[0, k] = max(math.log(table[POSTERIOR, starts[i] + k]), NOTHING)
-        first, last = _rough_support(log_mass, 0, size, resolution.depth)
-        first, last = max(first - is_rough, 0), min(last + is_rough, size - 1)
-        # Where the posterior is still high at an end, the window grows, by more the higher it is.
-        width = max(last - first, size // 2 if min(first, size - 1 - last) == 0 else 0)
-        below = width * max(1 + log_mass[0, first] / resolution.depth, 0.0) * 1.5
-        above = width * max(1 + log_mass[0, last] / resolution.depth, 0.0) * 1.5
-        is_limited = 0 < guide[i, _GUIDE_NODES] < resolution.most
-        if is_rough and (2 * (last - first + below + above) < size or is_limited):
-            gains = True
-        elif is_rough and not guide[i, _GUIDE_NODES] and records[i, AT_RISK] < 1e-11:
-            continue
-        guide[i, _GUIDE_LOW] = records[i, LOW] + (first - below) * records[i, SPACING]
-        guide[i, _GUIDE_HIGH] = records[i, LOW] + (last + above) * records[i, SPACING]
-        # Many nodes would be wasted on a window that is still on its way.
-        is_moving = records[i, AT_RISK] > 1e-3
-        guide[i, _GUIDE_NODES] = (
-            min(padded(max(96, size)), resolution.most) if is_moving else resolution.most
-        )
+        size, pressed = starts[i + 1] - starts[i], max(pressure[i, 0], pressure[i, 1])
+        # A posterior that is pressed against an edge is narrower than it would be if free.
+        width = max(ends[i, 1] - ends[i, 0], size / 2 if pressed > 0.5 else 0.0)
+        first = ends[i, 0] - _GROWTH * width * pressure[i, 0]
+        last = ends[i, 1] + _GROWTH * width * pressure[i, 1]
+        closes_in = records[i, ROUGHNESS] > 1.001 and 2 * (last - first) < size
+        gains |= closes_in
+        if closes_in or guide[i, _IS_GUIDED] or pressed > 0.1 or records[i, AT_RISK] > _NO_RISK:
+            guide[i, _GUIDE_LOW] = records[i, LOW] + first * records[i, SPACING]
+            guide[i, _GUIDE_HIGH] = records[i, LOW] + last * records[i, SPACING]
+            guide[i, _IS_GUIDED] = True
     return gains
 
 

@@ -46,7 +46,7 @@ def sample_backward(steps: Steps, grid: Grid, seed: int, out: Matrix) -> None:
         for d in range(draws):
             k = chosen[d]
             if not is_ready[k]:
-                top, is_ready[k] = top_term(sources, size, low + k * spacing), True
+                top, is_ready[k] = top_term(sources, 0, size, low + k * spacing), True
                 for j in range(0, size, WIDTH):
                     terms = larger(log_terms(sources, j, low + k * spacing) - top, NOTHING)
                     store(sums, k, j, exponential(terms))

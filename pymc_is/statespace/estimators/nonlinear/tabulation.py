@@ -79,7 +79,7 @@ def _later(grid: Grid, i: int, size: int, work: Matrix, targets: Matrix) -> None
         if work[SD, j] >= 0 and abs(work[MEAN, j]) + sd < math.inf:
             for k in range(0, count, WIDTH):
                 store(targets, 2, k, 1 / sd)
-            work[LATER, j] = log_sum(targets, count, work[MEAN, j]) - math.log(sd)
+            work[LATER, j] = log_sum(targets, 0, count, work[MEAN, j]) - math.log(sd)
 
 
 @entry
@@ -107,7 +107,7 @@ def tabulate(steps: Steps, grid: Grid, is_smoothed: bool) -> Grid:
             span = Span(grid.starts[i - 1], grid.starts[i], 0.0, grid.records[i, SPACING], 0)
             gaussians(grid.table, span, others)
             for k in range(mesh.size):
-                work[PREDICTED, k] = log_sum(others, span.last - span.first, u[0, k])
+                work[PREDICTED, k] = log_sum(others, 0, span.last - span.first, u[0, k])
         else:
             predict_start(steps, mesh.size, work)
         has_later = is_smoothed and i + 1 < count
