@@ -166,11 +166,11 @@ class _Profile:
         The slope vanishes at a bound, so no climb leaves one by itself.
         """
         best = x, _ = self._solve(shift)
-        back = self._transformed * (self._optimum.x - x)
-        strayed = np.diag(np.sign(back))[abs(back) > _LONGEST]
-        penalised = self._penalised(shift, x)[0]
-        for direction in (*-self._optimum.boundary.T, *strayed):
-            if (inside := _off_plateau(penalised, x, direction)) is not x:
+        boundary, penalised = self._optimum.boundary, self._penalised(shift, x)[0]
+        back = (self._transformed & ~boundary.any(axis=1)) * (self._optimum.x - x)
+        ways = [*(-2 * _MOST_STEPS * boundary.T), *np.diag(back)[abs(back) > _LONGEST]]
+        for way in ways:
+            if (inside := _off_plateau(penalised, x, way)) is not x:
                 other = self._climb(shift, inside)
                 if penalised(other[0])[0] > penalised(best[0])[0] + 10 * _CLOSE:
                     best = other
@@ -211,14 +211,14 @@ class _Profile:
         return penalised, optimum.information + stiffness * np.outer(slope, slope)
 
 
-def _off_plateau(function: Function, x: NDArray, direction: NDArray) -> NDArray:
-    """Walk in a direction, and return the last point before the function falls off."""
-    highest = function(x)[0]
-    for _ in range(2 * _MOST_STEPS):
-        value = function(x + direction)[0]
+def _off_plateau(function: Function, x: NDArray, way: NDArray) -> NDArray:
+    """Go up to some way, in steps of about 1, and stop before the function falls off."""
+    highest, count = function(x)[0], round(np.linalg.norm(way))
+    for _ in range(count):
+        value = function(x + way / count)[0]
         if not value > highest - 0.5:
             break
-        x, highest = x + direction, max(highest, value)
+        x, highest = x + way / count, max(highest, value)
     return x
 
 
