@@ -52,7 +52,8 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
 
     loose = labels[:free][elements.unidentified[:free]].tolist()
     converged = optimum.converged and not elements.short[:free].any()
-    problems = [] if converged else _search_problems(optimum, loose)
+    bounded = labels[:free][on_boundary[:free]].tolist()
+    problems = [] if converged else _search_problems(optimum, loose, bounded)
     point = objective.likelihood.at(params)
     for bound, arguments, error in zip(objective.terms, point.arguments, errors, strict=True):
         health = bound.term.diagnose(*arguments)
@@ -138,7 +139,7 @@ def _is_short_of_a_bound(parameters: Parameters, optimum: Optimum) -> NDArray[np
     return marks
 
 
-def _search_problems(optimum: Optimum, unknown: list[str]) -> list[Problem]:
+def _search_problems(optimum: Optimum, unknown: list[str], bounded: list[str]) -> list[Problem]:
     if optimum.at_constraint:
         advice = (
             "the search stopped beside values at which the data are impossible, so the estimate "
@@ -150,6 +151,8 @@ def _search_problems(optimum: Optimum, unknown: list[str]) -> list[Problem]:
             f"the data do not pin down {', '.join(unknown[:8])}; fix or drop a parameter, or use "
             "fit_map with proper priors"
         )
+        if bounded:
+            advice += f"; a likely cause is that {', '.join(bounded[:8])} reached a bound"
         return [Problem("not identified", advice)]
     advice = (
         "the objective was still rising, so it may be unbounded; try other "

@@ -242,6 +242,8 @@ class Normal(Family):
 
     def _logp(self, y: Expression, signal: Expression, *arguments: Any) -> Expression:
         (sigma,) = arguments
+        # Noise below the signal's rounding error would magnify that error into any value at all.
+        sigma = ex.where(sigma > 0, ex.maximum(sigma, 2e-12 * abs(y)), np.nan)
         return (-0.5 / sigma**2) * (y - signal) ** 2 - (ex.log(sigma) + _LOG_ROOT_TAU)
 
     def _law(self, signal: Expression, *arguments: Any) -> Plain:

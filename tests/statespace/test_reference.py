@@ -79,6 +79,16 @@ def test_data_very_many_noise_sds_from_zero(build, rng, noise):
         assert pmi.loglik({}, model=build(level, family, y)).value == pytest.approx(exact, abs=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:noise lost in rounding")
+def test_noise_that_vanishes_leaves_the_likelihood_of_the_state(rng):
+    y = 1e6 + rng.normal(size=20)
+    with pm.Model():
+        family = pmi.families.Normal(pm.HalfNormal("noise"))
+        pmi.StateSpace("y", signal=pmi.components.Level(1.0), family=family, observed=y)
+        found = [pmi.loglik({"noise": noise}).value for noise in (1e-4, 1e-10, 1e-100)]
+    np.testing.assert_allclose(found, stats.norm.logpdf(np.diff(y)).sum(), atol=2e-3)
+
+
 def test_noise_too_small_for_float64_is_named(rng):
     with pm.Model():
         family, y = pmi.families.Normal(1e-11), 1_000 + rng.normal(size=50).cumsum()
