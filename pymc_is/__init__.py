@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from pymc_is.inference.fitting import fit_map, fit_ml
     from pymc_is.inference.forecasting import forecast
     from pymc_is.inference.importance import sample_importance
+    from pymc_is.inference.leave_one_out import leave_one_out
     from pymc_is.inference.likelihood import loglik
     from pymc_is.inference.marginalizing import marginalize, recover
     from pymc_is.inference.saving.loading import load_fit
@@ -40,7 +41,6 @@ if TYPE_CHECKING:
     from pymc_is.reweighting.results.unit_posterior import unit_posterior
     from pymc_is.statespace.distribution import StateSpace
     from pymc_is.statespace.model import components
-    from pymc_is.statespace.results.leave_one_out import leave_one_out
     from pymc_is.statespace.results.residuals import residuals
     from pymc_is.statespace.results.smoothing import smooth
 
@@ -64,7 +64,7 @@ _HOMES = {
     "load_bank": "reweighting.bank.loading",
     "load_fit": "inference.saving.loading",
     "loglik": "inference.likelihood",
-    "leave_one_out": "statespace.results.leave_one_out",
+    "leave_one_out": "inference.leave_one_out",
     "loglik_by_unit": "inference.by_unit",
     "marginalize": "inference.marginalizing",
     "presolve": "reweighting.bank.presolve",

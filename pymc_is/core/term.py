@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -136,6 +136,22 @@ class HasUnits(ABC):
     @abstractmethod
     def by_unit(self, value: NDArray, *inputs: NDArray) -> "pd.Series":
         """Return each unit's log-likelihood, under its label."""
+
+
+class LeftOut(NamedTuple):
+    """Each observation given all the others. The first axis is that of the points."""
+
+    #: Log densities, which are NaN where the others predict nothing.
+    densities: NDArray
+    draws: NDArray
+
+
+class LeavesOut(ABC):
+    """A term that can predict each observation from all the others."""
+
+    @abstractmethod
+    def left_out(self, points: Iterable[Sequence[NDArray]], rng: np.random.Generator) -> LeftOut:
+        """Return those predictions at each of some (value, *inputs)."""
 
 
 class Term(Adjustable, ABC):

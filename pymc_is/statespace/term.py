@@ -1,6 +1,6 @@
 """The state-space likelihood as a term of a model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -16,7 +16,7 @@ from pymc_is.core.checks import as_array
 from pymc_is.core.errors import warn
 from pymc_is.core.pointwise import Pointwise
 from pymc_is.core.state import State
-from pymc_is.core.term import Estimate, Health, Replicas, Term
+from pymc_is.core.term import Estimate, Health, LeavesOut, LeftOut, Replicas, Term
 from pymc_is.core.variable import find_terms
 from pymc_is.inference.resolution import sampling_state
 from pymc_is.statespace.data_checks import check_data
@@ -29,6 +29,7 @@ from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.model.predictive import Predictive
 from pymc_is.statespace.results.forecasting import forecast_points
+from pymc_is.statespace.results.leave_one_out import left_out
 from pymc_is.statespace.results.nonlinear_paths import prior_observations
 from pymc_is.statespace.results.one_step import one_step_densities
 from pymc_is.statespace.results.prior_paths import prior_signal
@@ -36,7 +37,7 @@ from pymc_is.statespace.results.series import Points, Summary
 from pymc_is.statespace.sites.fixed_point import MATCHED
 
 
-class StateSpaceTerm(Term):
+class StateSpaceTerm(Term, LeavesOut):
     """A state-space likelihood: a model's arrays, and the estimator that integrates them."""
 
     independent = False
@@ -160,6 +161,10 @@ class StateSpaceTerm(Term):
         **options: Any,
     ) -> xr.Dataset:
         return forecast_points(self, points, steps, rng, **options)
+
+    def left_out(self, points: Iterable[Sequence[NDArray]], rng: np.random.Generator) -> LeftOut:
+        points = list(points)
+        return left_out(self.refined(*points[0]), points, rng)
 
     def labelled_by(self, model: Any) -> Self:
         term = copy(self)
