@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.grid.distributions import SCORES, UP_TO_NOW, Laws
-from pymc_is.statespace.results.assumed_density_filter import predict
+from pymc_is.statespace.results.assumed_density_filter import Filtered, predict
+from pymc_is.statespace.results.increments import held_to_likelihood, modes_at
 from pymc_is.statespace.results.quantiles import offsets_and_loadings, one_state_laws
 from pymc_is.statespace.term import StateSpaceTerm
 
@@ -23,7 +25,7 @@ class Filtering(NamedTuple):
 def filter_point(
     term: StateSpaceTerm, point: Sequence[NDArray], draws: int, rng: np.random.Generator
 ) -> Filtering:
-    """Filter one state exactly, or several by the Gaussian filter of `prediction`."""
+    """Filter one state exactly, or several by the `assumed_density_filter`."""
     assembly, (system, layout) = term.assembly, term.assembly.numeric(*point)
     offset, design = offsets_and_loadings(system)
     # What each component takes of each state: (time, series, component, state).
@@ -40,6 +42,8 @@ def filter_point(
     else:
         approximation = term.best_density(*point)
         found = predict(approximation, assembly.observation.is_gaussian, filtered=True)
+        if not assembly.observation.is_gaussian:
+            _mend(approximation, found)
         mean, covariance = found.state_mean, np.nan_to_num(found.state_covariance)
         error = found.error.reshape(offset.shape)
         variances, vectors = np.linalg.eigh(covariance)
@@ -52,6 +56,23 @@ def filter_point(
     paths = {name: _apply(weights, states) for name, weights in maps.items()}
     paths |= {"signal": paths["signal"] + offset, "state": states}
     return Filtering(laws, paths, error)
+
+
+def _mend(approximation: Approximation, found: Filtered) -> None:
+    """Find the states' moments afresh at the times when the filter had lost them."""
+    system, layout = approximation.system, approximation.layout
+    series = system.design.shape[1]
+    lost = held_to_likelihood(system, layout, predict(approximation, False))[1] // series
+    for t in np.setdiff1d(np.union1d(lost - 1, lost), -1):
+        modes = modes_at(system, layout, (t + 1) * series - 1, is_seen=True)
+        # With its own sites as the observations, a mode's filter is Gaussian.
+        each = [(chance, predict(mode, True, filtered=True)) for chance, mode in modes]
+        mean = sum(chance * x.state_mean[t] for chance, x in each)
+        if modes and (np.isnan(mean) == np.isnan(found.state_mean[t])).all():
+            found.state_mean[t], found.state_covariance[t] = mean, 0.0
+            for chance, x in each:
+                gap = x.state_mean[t] - mean
+                found.state_covariance[t] += chance * (x.state_covariance[t] + np.outer(gap, gap))
 
 
 def _apply(weights: NDArray, states: NDArray) -> NDArray:

@@ -1,26 +1,38 @@
-"""One-step log densities of several states, held to the likelihood itself.
+"""The filter of several states, held to the likelihood itself.
 
 The log density of a run of observations, given the earlier ones, is the rise of the log-likelihood
 over that run. That is far more accurate than the assumed-density filter, but takes an evaluation
 for each run. So the filter proposes, and a run is halved until the two agree on both its halves.
+
+Where they disagree on one observation, the filter has lost the states, as it does when it takes a
+shift for outliers. Their distribution is then found afresh from all the data up to that time.
 """
 
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit
 
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.several_states.likelihood import log_likelihood
 from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.results.assumed_density_filter import Filtered
 from pymc_is.statespace.sites.fixed_point import MATCHED
 
 # In log-likelihood. What is left below this is shared equally by the run's observations.
 _TOLERANCE = 0.1
+# In the filter's own estimate of its error in a probability.
+_DOUBTFUL = 0.1
 
 
-def held_to_likelihood(system: System, layout: Layout, proposed: NDArray) -> NDArray:
-    """Correct a filter's log densities (sites,), which are NaN where missing or diffuse."""
+def held_to_likelihood(system: System, layout: Layout, found: Filtered) -> tuple[NDArray, NDArray]:
+    """Correct a filter's log densities (sites,), and return the sites where it had lost the states.
+
+    They are NaN where missing or diffuse.
+    """
+    proposed = found.log_density
     sites = np.flatnonzero(layout.observed)
     densities, sums = proposed.copy(), np.r_[0.0, np.nancumsum(proposed[sites])]
 
@@ -36,7 +48,11 @@ def held_to_likelihood(system: System, layout: Layout, proposed: NDArray) -> NDA
         if not Approximation(*_up_to(system, layout, sites[start - 1]), MATCHED).problems:
             break
         start += 1
-    runs = [(start, sites.size)] if start < sites.size else []
+    # A filter that strays and comes back has errors that cancel, so runs end where it doubts most.
+    error = np.nan_to_num(found.error[sites])
+    is_peak = error > np.maximum(np.r_[error[1:], 0.0], _DOUBTFUL)
+    peaks = np.flatnonzero(is_peak & (error >= np.r_[0.0, error[:-1]]))
+    runs = list(pairwise(np.unique(np.r_[start, peaks[peaks > start], sites.size])))
     while runs:
         first, last = runs.pop()
         middle = (first + last) // 2
@@ -47,7 +63,27 @@ def held_to_likelihood(system: System, layout: Layout, proposed: NDArray) -> NDA
             continue
         for (a, b), gap in zip(halves, gaps, strict=True):
             densities[sites[a:b]] += gap / (b - a) if np.isfinite(gap) else 0.0
-    return densities
+    return densities, np.flatnonzero(abs(densities - proposed) > _TOLERANCE)
+
+
+def modes_at(
+    system: System, layout: Layout, site: int, *, is_seen: bool
+) -> list[tuple[float, Approximation]]:
+    """Return each mode of a site's signal given the earlier sites, with its probability.
+
+    The site's own observation counts if it ``is_seen``. There are none if the sites do not settle.
+    """
+    system, layout = _up_to(system, layout, site)
+    layout.observed[site] &= is_seen
+    if (highest := Approximation(system, layout, MATCHED)).problems:
+        return []
+    # The latest rival may end a little before the site, whose own prediction is wide.
+    owners, log_odds = highest.rivals.owners, highest.rivals.log_odds
+    if not log_odds.size:
+        return [(1.0, highest)]
+    latest = owners[owners >= 0][-1]
+    chance, rival = expit(log_odds[latest]), highest.at_rivals(np.arange(log_odds.size) == latest)
+    return [(1 - chance, highest), (chance, rival)]
 
 
 def _up_to(system: System, layout: Layout, site: int) -> tuple[System, Layout]:

@@ -12,7 +12,7 @@ from pymc_is.statespace.estimators.grid.arrays import LOG_WIDTH, PREDICTED, STAT
 from pymc_is.statespace.estimators.grid.distributions import EARLIER, log_densities, state_laws
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.results.assumed_density_filter import Filtered, predict
-from pymc_is.statespace.results.increments import held_to_likelihood
+from pymc_is.statespace.results.increments import held_to_likelihood, modes_at
 from pymc_is.statespace.results.series import SeriesTerm
 from pymc_is.statespace.results.signal_laws import SignalLaws
 
@@ -39,7 +39,7 @@ def one_step_densities(term: SeriesTerm, point: Sequence[NDArray]) -> NDArray:
         system, layout = term.assembly.numeric(*point)
         if (grid := term.estimator.exact_grid(system, layout, EARLIER)) is not None:
             return log_densities(system, layout, grid, EARLIER)
-    return _predict(term, point).log_density
+    return _predict(term, point)[0].log_density
 
 
 def predict_signals(term: SeriesTerm, point: Sequence[NDArray]) -> OneStep:
@@ -55,17 +55,23 @@ def predict_signals(term: SeriesTerm, point: Sequence[NDArray]) -> OneStep:
                 log_densities(system, layout, grid, EARLIER),
                 np.where(is_diffuse, np.nan, 0.0),
             )
-    found = _predict(term, point)
-    return OneStep(SignalLaws.gaussian(found.mean, found.sd), found.log_density, found.error)
+    found, lost = _predict(term, point)
+    (system, layout), mixtures = term.assembly.numeric(*point), {}
+    for s in lost:
+        if modes := modes_at(system, layout, s, is_seen=False):
+            mixtures[s] = np.array([(p, x.mean[s], np.sqrt(x.variance[s])) for p, x in modes]).T
+    signals = SignalLaws.gaussian(found.mean, found.sd, mixtures)
+    return OneStep(signals, found.log_density, found.error)
 
 
-def _predict(term: SeriesTerm, point: Sequence[NDArray]) -> Filtered:
+def _predict(term: SeriesTerm, point: Sequence[NDArray]) -> tuple[Filtered, NDArray]:
+    """Run the assumed-density filter, and return the sites where it lost the states too."""
     approximation, is_gaussian = term.best_density(*point), term.assembly.observation.is_gaussian
     found = predict(approximation, is_gaussian)
     if is_gaussian:
-        return found
-    held = held_to_likelihood(approximation.system, approximation.layout, found.log_density)
-    return found._replace(log_density=held)
+        return found, np.empty(0, int)
+    held, lost = held_to_likelihood(approximation.system, approximation.layout, found)
+    return found._replace(log_density=held), lost
 
 
 def _from_grid(system: System, layout: Layout, grid: Grid, log_density: RowFunction) -> SignalLaws:

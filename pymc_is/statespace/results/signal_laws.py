@@ -5,17 +5,18 @@ observation is much sharper than its prediction, the density is interpolated and
 taken again on Clenshaw-Curtis panels, which are halved until they agree.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
+from scipy.special import logsumexp
 
 #: Takes sites and a signal for each, and gives an array with a row for each of some quantities.
 Integrand = Callable[[NDArray, NDArray], NDArray]
 
-_STANDARD = np.linspace(-8.0, 8.0, 41)
+_STANDARD, _MOST_STEPS = np.linspace(-8.0, 8.0, 41), 10_000
 # Relative errors of the coarser rule. The finer one, which is used, has about their squares.
 _TRAPEZOID_TOLERANCE, _PANEL_TOLERANCE = 3e-4, 2e-5
 # In standard deviations from the mean. A normal density underflows beyond the last.
@@ -71,11 +72,20 @@ class SignalLaws:
         self.sd = abs(self._scale)
 
     @classmethod
-    def gaussian(cls, mean: NDArray, sd: NDArray) -> "SignalLaws":
-        """Return normal laws."""
-        nodes, starts = np.tile(_STANDARD, len(mean)), np.arange(len(mean) + 1) * _STANDARD.size
-        log_width = np.full(nodes.size, np.log(_STANDARD[1] - _STANDARD[0]))
-        return cls(mean, sd, starts, nodes, -0.5 * nodes**2, log_width)
+    def gaussian(cls, mean: NDArray, sd: NDArray, mixtures: Mapping[int, NDArray]) -> "SignalLaws":
+        """Return normal laws, or at some sites mixtures with rows of weights, means and sds."""
+        nodes, log_density = [_STANDARD] * len(mean), [-0.5 * _STANDARD**2] * len(mean)
+        for site, (weights, means, sds) in mixtures.items():
+            means, sds = (means - mean[site]) / sd[site], sds / sd[site]
+            low, high = (means + _STANDARD[0] * sds).min(), (means + _STANDARD[-1] * sds).max()
+            steps = round((high - low) / (sds.min() * (_STANDARD[1] - _STANDARD[0])))
+            nodes[site] = x = np.linspace(low, high, 1 + min(steps, _MOST_STEPS))
+            squares = ((x[:, None] - means) / sds) ** 2
+            log_density[site] = logsumexp(-0.5 * squares, axis=1, b=weights / sds)
+        counts = [x.size for x in nodes]
+        log_width = np.repeat(np.log([x[1] - x[0] for x in nodes]), counts)
+        table = np.concatenate(nodes), np.concatenate(log_density), log_width
+        return cls(mean, sd, np.r_[0, np.cumsum(counts)], *table)
 
     def expect(
         self, function: Integrand, sites: NDArray, floor: NDArray, *, is_probability: bool = False
