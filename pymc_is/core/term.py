@@ -75,6 +75,9 @@ class Problem:
 
     name: str
     advice: str
+    #: Whether the value is known to be off, by what `Term.estimate` gives as its error. A fit then
+    #: measures how far that moves its estimates, and is refused if it matters.
+    is_bias: bool = field(default=False, compare=False)
 
     def __str__(self) -> str:
         return f"{self.name}: {self.advice}"

@@ -17,7 +17,7 @@ from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Laplace, Optimum
 from pymc_is.inference.parameters import Parameters, element_labels, flatten, unflatten
 from pymc_is.inference.profile import Maximisation
-from pymc_is.inference.simulation import error_problems, error_share, in_term, shifts
+from pymc_is.inference.simulation import error_problems, error_share, in_term, refuse_biased, shifts
 
 
 class _Elements(NamedTuple):
@@ -55,11 +55,12 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
     bounded = labels[:free][on_boundary[:free]].tolist()
     problems = [] if converged else _search_problems(optimum, loose, bounded)
     point = objective.likelihood.at(params)
-    for bound, arguments, error in zip(objective.terms, point.arguments, errors, strict=True):
-        health = bound.term.diagnose(*arguments)
+    estimate = objective.likelihood.total(point)
+    for index, (bound, error) in enumerate(zip(objective.terms, errors, strict=True)):
+        health = bound.term.diagnose(*point.arguments[index])
+        refuse_biased(objective, index, health, x, optimum.cov)
         found = health.problems + error_problems(health, error_share(error, se)[:free], labels)
         problems += in_term(bound.name, found)
-    estimate = objective.likelihood.total(point)
     names = pd.Index(labels[:free])
     return Fit(
         params={name: value[()] for name, value in params.items()},

@@ -15,6 +15,8 @@ from pymc_is.inference.objective import Objective
 
 #: Simulation error is a problem above this share of a standard error.
 TOLERATED = 0.25
+# The most scales that are examined for a bias, since each takes two measurements of the error.
+_SCALES = 8
 
 
 def shifts(objective: Objective, x: NDArray, cov: NDArray) -> list[NDArray[np.float64]]:
@@ -50,6 +52,31 @@ def _score_errors(
         for state, factor in replicas.biases(point.arguments[index][1:]):
             bias += factor * (part.given(state)(x)[1] - own)
     return np.vstack([spread, bias])
+
+
+def refuse_biased(
+    objective: Objective, index: int, health: Health, x: NDArray, cov: NDArray
+) -> None:
+    """Raise an error if a term's value is so far off that it moves a scale's estimate.
+
+    In standard errors, that move is the change in the value's error over one standard error.
+    Approximations fail as the scales grow, so those are the estimates that move most.
+    """
+    if not (causes := [problem for problem in health.problems if problem.is_bias]):
+        return
+    bound, parameters = objective.terms[index], objective.parameters
+
+    def error(x: NDArray) -> float:
+        point = objective.likelihood.at(parameters.natural(x))
+        return bound.term.estimate(*point.arguments[index]).se
+
+    for k in np.flatnonzero(parameters.positive & (np.diag(cov) > 0))[:_SCALES]:
+        step = cov[k] / np.sqrt(cov[k, k])
+        if (share := abs(error(x + step) - error(x - step)) / 2) > TOLERATED:
+            raise ValueError(
+                f"the fit would be off by about {share:.2g} standard errors: in {bound.name!r}, "
+                f"{causes[0].advice}"
+            )
 
 
 def quasi_random_share(groups: NDArray, fastest_decay: float) -> float:

@@ -17,6 +17,8 @@ from pymc_is.observations.laws import SIGNAL, VALUE
 _POWERS = 2.0 ** np.r_[-200:-40:16, -40:-10:3, -10:12, 12:50:2]
 _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(4)) + np.array([[1], [0]])) / 2
 _ROUNDS, _SPLITS = 14, 6
+# The most by which a density's integral may differ from 1.
+_LOST = 1e-3
 # Tables of 13 kB each.
 _MOST_KEPT = 8_000
 
@@ -34,15 +36,22 @@ class Tabulated:
         self._below = np.vstack([nothing, mass.cumsum(axis=0)])
         self._above = np.vstack([mass[::-1].cumsum(axis=0)[::-1], nothing])
         self._total = self._below[-1]
-        if abs(np.nanmedian(self._total) - 1) > 1e-3:
-            warn(
-                f"family's density integrates to {np.nanmedian(self._total):.4g}, and predictions "
-                "divide it by that: check its normalising constant, and write a point mass with "
-                "pm.Censored or a hurdle distribution"
-            )
+        low, total, high = np.nanquantile(self._total, [0.25, 0.5, 0.75])
+        self._fault = (
+            f"family's density integrates to {total:.4g}, so it gives no predictions: include its "
+            "normalising constant, and write a point mass with pm.Censored or a hurdle distribution"
+        )
+        # A total above 1 that is the same throughout is a constant left out, and no point mass.
+        self._is_whole = not (total < 1 - _LOST or (total > 1 + _LOST and high > low * (1 + _LOST)))
+        if not self._is_whole:
+            warn(self._fault)
+        elif total > 1 + _LOST:
+            warn(f"family's density integrates to {total:.4g}, and predictions divide it by that")
 
     def tail(self, y: NDArray, upper: bool, chosen: NDArray | None = None) -> NDArray:
         """Return P(Y ≤ y), or P(Y > y). A discrete law takes whole numbers."""
+        if not self._is_whole:
+            raise ValueError(self._fault)
         chosen = self._everyone if chosen is None else chosen
         knots = self._knots[:, chosen]
         y = np.clip(y, knots[0], knots[-1])
@@ -64,7 +73,7 @@ class Tabulated:
             knots = np.clip(self._knots, lower - self._is_discrete, upper)
             cells = self._integrals(knots[:-1], knots[1:], self._everyone)
         is_endless = abs(cells[:, [0, -1]]).sum(axis=1) > 1e-4 * abs(cells).sum(axis=1)
-        return np.where(is_endless, np.nan, cells.sum(axis=1) / self._total)
+        return np.where(is_endless | (not self._is_whole), np.nan, cells.sum(axis=1) / self._total)
 
     def draw(self, rng: np.random.Generator) -> NDArray:
         """Return a draw for each element."""

@@ -36,8 +36,9 @@ FAILURES = {
     ),
     UNSETTLED: Problem(
         "importance density did not settle",
-        "the signal's posterior is far from Gaussian or unbounded, as when a diffuse state sees "
-        "only zero counts; give it a proper start with initial=(mean, sd), or limit sigma",
+        "the signal's posterior is far from Gaussian or unbounded, as when heavy-tailed noise "
+        "must explain a shift in the data, or a diffuse state sees only zero counts; model the "
+        "shift with a regressor, give a proper start with initial=(mean, sd), or limit sigma",
     ),
 }
 

@@ -113,3 +113,13 @@ def test_separated_data_give_a_value_near_the_particle_filters(build, rng, sigma
     filtered = max(particles.log_likelihood(2_000, rng) for _ in range(4))
     assert filtered - 3 < value < filtered + 1
     assert all(np.isfinite(x).all() for x in gradient)
+
+
+def test_a_fit_is_refused_if_the_approximation_would_move_its_estimates(rng):
+    effects = rng.normal(-1, 7, 400)
+    y = 1.0 * (rng.logistic(size=(4, 400)) < effects)
+    with pm.Model():
+        signal = components.Level(0, initial=(-1, pm.HalfNormal("sd", 5))) + components.AR(0, 1e-6)
+        pmi.StateSpace("y", signal=signal, family=families.Bernoulli(), observed=y, panel=True)
+        with pytest.raises(ValueError, match=r"off by about 0\.\d+ standard errors.*sample_imp"):
+            pmi.fit_ml()

@@ -364,3 +364,15 @@ def test_a_density_that_looks_its_observation_up_can_be_fitted_and_simulated(bui
     assert found["mean"].values == pytest.approx(exact["mean"].values, abs=0.06)
     assert found.pit.values[1] > 0.85
     assert np.isnan(pmi.smooth({}, model=ours, draws=10)["mean"]).all()
+
+
+def test_a_point_mass_inside_a_density_gives_no_predictions():
+    def logp(y, mean):
+        return pt.switch(pt.eq(y, 0), np.log(0.3), np.log(0.7) + pm.logp(pm.Normal.dist(mean), y))
+
+    model = make(lambda s, a: custom("Spiked", logp, s + a), FROM_ZERO)
+    with pytest.warns(pmi.SimulationWarning, match="integrates to 0.7"):
+        smoothed = pmi.smooth({"a": A}, model=model, draws=2)
+        with pytest.raises(ValueError, match="point mass"):
+            pmi.residuals({"a": A}, model=model)
+    assert smoothed["mean"].isnull().all() and smoothed.signal_mean.notnull().all()

@@ -72,3 +72,15 @@ def test_results_mix_two_modes_that_both_count():
 def test_a_mode_that_calls_several_long_runs_outliers_is_found(beside, levels, lengths, sigma):
     y = np.repeat(levels, lengths) + np.resize(NOISE, 120)
     assert value(model_of(y, beside), sigma) == pytest.approx(exact(y, sigma).loglik, abs=0.3)
+
+
+def test_predictions_follow_a_shift_that_the_filter_takes_for_outliers():
+    y = np.roll(ONE_RUN, 17)
+    right, model = exact(y, 1.0), model_of(y, IDLE)
+    found = pmi.residuals({"sigma": 1.0}, model=model)
+    pit = (right.predicted * stats.t.cdf(y[:, None], 2, right.points)).sum(axis=1)
+    assert found.pit.values[10:] == pytest.approx(pit[10:], abs=0.05)
+    assert found.log_density.values[10:] == pytest.approx(right.one_step[10:], abs=0.1)
+    filtered = pmi.smooth({"sigma": 1.0}, model=model, filtered=True, draws=2)
+    mean, sd = right.moments(right.filtered)
+    assert (abs(filtered.signal_mean.values - mean) < 0.2 * sd)[50:].all()

@@ -50,7 +50,7 @@ class Comparison(NamedTuple):
                 "posterior is far from Gaussian; use pmi.sample_importance, or pmi.correct after "
                 "pm.sample, which are exact, or limit the signal's variance"
             )
-            problems.append(Problem("rough approximation", advice))
+            problems.append(Problem("rough approximation", advice, is_bias=True))
         elif se > 2 * _TOLERATED:
             advice = (
                 f"the particle filter that checks the log-likelihood has an error of "
