@@ -13,6 +13,9 @@ from pymc_is.statespace.results.increments import held_to_likelihood, modes_at
 from pymc_is.statespace.results.quantiles import offsets_and_loadings, one_state_laws
 from pymc_is.statespace.term import StateSpaceTerm
 
+# In sds of a state.
+_MOVED = 0.1
+
 
 class Filtering(NamedTuple):
     """The signal, states and components at one set of parameters. What is diffuse is NaN."""
@@ -68,7 +71,11 @@ def _mend(approximation: Approximation, found: Filtered) -> None:
         # With its own sites as the observations, a mode's filter is Gaussian.
         each = [(chance, predict(mode, True, filtered=True)) for chance, mode in modes]
         mean = sum(chance * x.state_mean[t] for chance, x in each)
-        if modes and (np.isnan(mean) == np.isnan(found.state_mean[t])).all():
+        # Where the two nearly agree, the filter's own moments are the better ones.
+        is_moved = (mean - found.state_mean[t]) ** 2 > _MOVED**2 * np.diag(
+            found.state_covariance[t]
+        )
+        if modes and is_moved.any() and (np.isnan(mean) == np.isnan(found.state_mean[t])).all():
             found.state_mean[t], found.state_covariance[t] = mean, 0.0
             for chance, x in each:
                 gap = x.state_mean[t] - mean
