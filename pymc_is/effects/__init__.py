@@ -13,5 +13,6 @@ graph, and reaches the rows as one vector of *values*:
     joint       all the factors of a model
 
 An `Integrator` takes the values, and gives the log-likelihood and its gradient. That of `groups`
-serves effects that fall into small or nested groups. `term` and `marginal` make a PyMC model of it.
+serves effects that fall into small or nested groups, and that of `sparse` crossed and spatial
+ones. `term` and `marginal` make a PyMC model of either.
 """

@@ -21,6 +21,7 @@ from pymc_is.effects.choice import CannotIntegrate, read_by
 from pymc_is.effects.factors import Density, Factor, of_tensor, of_variable
 from pymc_is.effects.priors import Prior, prior_of, typical
 from pymc_is.effects.reader import PARAMETERS, Reader
+from pymc_is.effects.sparse.priors import field_of, scaled_logps
 from pymc_is.native.scalar.tracing import NotElementwise
 
 
@@ -34,6 +35,8 @@ class Joint(NamedTuple):
     count: int
     #: The effects' names, for errors.
     names: tuple[str, ...]
+    #: For each base variable, the place of its effect among those.
+    owners: NDArray[np.int64]
 
     def incidence(self) -> scipy.sparse.csr_array:
         """Return which base variables each row reads, with the factors one after another."""
@@ -86,7 +89,10 @@ class Reading:
         self.priors: dict[str, Prior] = {}
         for rv in (x for x in model.free_RVs if x not in parts.unread):
             if rv in parts.effects:
-                prior = prior_of(self.reader, self._copy(rv), model.rvs_to_transforms[rv])
+                copy, transform = self._copy(rv), model.rvs_to_transforms[rv]
+                prior = field_of(self.reader, copy, rv.name) or prior_of(
+                    self.reader, copy, transform
+                )
                 self.priors[rv.name], value = prior, prior.effect.astype(rv.dtype)
             else:
                 start = self.reader.numbers.value(typical(self._copy(rv)))
@@ -96,11 +102,12 @@ class Reading:
     @cached_property
     def prior(self) -> list[Density]:
         """The density of the base variables, but for those that are normal."""
+        observed = [x for x in self.parts.likelihood if x not in self.model.potentials]
         with self._tracing():
             found = [
                 of_tensor(self.reader, logp, name)
                 for name, prior in self.priors.items()
-                for logp in prior.logps
+                for logp in scaled_logps(self.reader, prior, map(self._copy, observed))
             ]
         return [*found, Density([], [x for prior in self.priors.values() for x in prior.checks])]
 
@@ -126,9 +133,9 @@ class Reading:
             x._replace(predictors=renumbered(x.predictors), parameters=renumbered(x.parameters))
             for x in factors
         ]
-        priors = self.priors.values()
-        kinds = np.repeat([x.kind for x in priors], [self.reader.size(x.z) for x in priors])
-        joint = Joint(factors, kinds, int(places[-1]) + 1, self.names)
+        kinds = [np.broadcast_to(x.kind, self.reader.size(x.z)) for x in self.priors.values()]
+        owners = np.repeat(np.arange(len(kinds)), [x.size for x in kinds])
+        joint = Joint(factors, np.concatenate(kinds), int(places[-1]) + 1, self.names, owners)
         return joint, self.reader.frozen(pt.concatenate(pieces))
 
     def _always_holds(self, check: Any) -> bool:

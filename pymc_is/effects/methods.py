@@ -5,21 +5,36 @@ from pymc_is.effects.groups.nesting import MOST_EFFECTS, nest
 from pymc_is.effects.groups.quadrature import Quadrature
 from pymc_is.effects.integrator import Integrator
 from pymc_is.effects.joint import Joint
+from pymc_is.effects.sparse.integrator import SparsePropagation
+from pymc_is.effects.sparse.rows import has_constraints
 
 # Evaluations of a row for one value of the likelihood. This many take about a minute.
 _MOST_WORK = 1e10
+# Nodes for each row, at which nested lattices take a hundred times as long as sparse factors.
+_MANY_NODES = 3_000
 
 
 def integrator_for(joint: Joint) -> Integrator:
     """Return the method that suits a joint density, or raise `CannotIntegrate`."""
+    is_linear = all(len(factor.predictors) <= 1 for factor in joint.factors)
+    if is_linear and has_constraints(joint):
+        return SparsePropagation(joint)
     incidence = joint.incidence()
     if (nesting := nest(incidence)) is not None:
         quadrature = Quadrature(joint, nesting)
-        if quadrature.work < _MOST_WORK:
+        is_costly = quadrature.is_random or quadrature.work > _MANY_NODES * incidence.shape[0]
+        # Costly rules are repaid only in separate groups, where an approximation's errors add up.
+        is_grouped = quadrature.groups > 1 and (nesting.parents < 0).all()
+        if quadrature.work < _MOST_WORK and (is_grouped or not (is_linear and is_costly)):
             return quadrature
-    widest = int(incidence.sum(axis=1).max())
-    if widest > MOST_EFFECTS:
-        cause = f"{widest:,} of them meet in one observation"
-    else:
-        cause = f"they do not fall into small or nested groups of at most {MOST_EFFECTS}"
-    raise CannotIntegrate(joint.names, cause)
+    if is_linear:
+        return SparsePropagation(joint)
+    widest = max(joint.factors, key=lambda factor: len(factor.predictors))
+    if (count := len(widest.predictors)) > MOST_EFFECTS:
+        raise CannotIntegrate(joint.names, f"{count:,} of them meet in one observation")
+    raise CannotIntegrate(
+        joint.names,
+        f"they do not fall into small or nested groups of at most {MOST_EFFECTS}, and they enter "
+        f"{widest.name!r} nonlinearly, through {count} linear predictors",
+        " Crossed and spatial effects must be added up into one predictor for each observation.",
+    )

@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import NDArray
 from pymc.distributions.distribution import PartialObservedRV, support_point
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import LogTransform
@@ -23,11 +24,14 @@ LOCATION_SCALE = (pm.Normal, pm.StudentT, pm.Laplace, pm.Logistic, pm.Cauchy, pm
 
 
 class Prior(NamedTuple):
-    """An effect's prior. ``z`` is standard "normal", of unit "scale", "flat", or of "any" law."""
+    """An effect's prior. ``z`` is standard "normal", of unit "scale", "flat", or of "any" law.
+
+    The ``kind`` may be an array with one for each z. An island's flat "level" is then another.
+    """
 
     z: TensorVariable
     effect: TensorVariable
-    kind: Literal["normal", "scale", "flat", "any"]
+    kind: Literal["normal", "scale", "flat", "any"] | NDArray[np.str_]
     #: Tensors whose elements add up to the log density of z, unless that is normal.
     logps: tuple[TensorVariable, ...] = ()
     #: Conditions on the parameters.
@@ -42,13 +46,17 @@ def typical(variable: TensorVariable) -> TensorVariable:
         return pt.ones_like(variable)
 
 
+def new_base(reader: Reader, shape: tuple[int, ...]) -> TensorVariable:
+    """Return an array of new base variables."""
+    return reader.placeholder(pt.TensorType("float64", shape), np.zeros(shape), EFFECTS)
+
+
 def prior_of(reader: Reader, variable: TensorVariable, transform: Any) -> Prior:
     """Return the prior of a distribution whose inputs are already tensors that the reader knows."""
     op, inputs, start = variable.owner.op, variable.owner.inputs, typical(variable)
 
     def base(like: TensorVariable) -> TensorVariable:
-        zeros = np.zeros(reader.numbers.shape(like))
-        return reader.placeholder(pt.TensorType("float64", zeros.shape), zeros, EFFECTS)
+        return new_base(reader, reader.numbers.shape(like))
 
     is_log_normal = isinstance(op, pm.LogNormal) and type(transform) is LogTransform
     if is_log_normal or (transform is None and isinstance(op, LOCATION_SCALE)):
