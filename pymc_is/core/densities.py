@@ -7,10 +7,13 @@ than a small fit. An ordinary distribution or a term needs none of that.
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pymc.logprob.abstract import MeasurableOp, _logprob
 from pymc.logprob.basic import transformed_conditional_logp
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -22,6 +25,8 @@ from pymc_is.native.graphs.evaluation import Graph
 from pymc_is.native.graphs.internals import RandomVariable
 
 _Graphs = TypeVar("_Graphs", bound=Graph | list[Any])
+# These modules' distributions have a logp of their own, even those that are drawn by a graph.
+_DIRECT = "pymc.distributions.continuous", "pymc.distributions.multivariate"
 
 
 class Densities:
@@ -117,7 +122,15 @@ def plain_variables(model: pm.Model) -> list[TensorVariable]:
 
 def is_ordinary(rv: Any) -> bool:
     """Tell whether a variable is drawn straight from a distribution, and not derived."""
-    return isinstance(rv.owner.op, RandomVariable)
+    return isinstance(rv.owner.op, RandomVariable) or type(rv.owner.op).__module__ in _DIRECT
+
+
+def typical_value(rv: Any) -> TensorVariable:
+    """Return PyMC's support point, without a draw where that only gives it its shape."""
+    point = pt.as_tensor(support_point(rv))
+    if None in rv.type.shape or rv not in set(ancestors([point])):
+        return point
+    return graph_replace(point, {rv: pt.constant(np.zeros(rv.type.shape, rv.dtype))})
 
 
 def is_random(tensors: Sequence[TensorVariable]) -> bool:

@@ -10,11 +10,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pymc.distributions.distribution import PartialObservedRV, support_point
+from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import LogTransform
 from pytensor.tensor import TensorVariable
 
+from pymc_is.core.densities import typical_value
 from pymc_is.core.interval_transform import simplified
 from pymc_is.effects.reader import EFFECTS, Reader
 from pymc_is.native.graphs.linear import name_of
@@ -41,7 +42,7 @@ class Prior(NamedTuple):
 def typical(variable: TensorVariable) -> TensorVariable:
     """Return a value that a distribution allows, or else ones in its shape."""
     try:
-        return pt.as_tensor(support_point(variable))
+        return typical_value(variable)
     except NotImplementedError:
         return pt.ones_like(variable)
 

@@ -9,7 +9,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pymc.distributions.distribution import support_point
 from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.transforms import LogTransform
 from pytensor.tensor import TensorVariable
@@ -20,6 +19,7 @@ from pymc_is.core.densities import (
     is_ordinary,
     is_random,
     remembered,
+    typical_value,
     unconstrained,
 )
 from pymc_is.core.interval_transform import simplified
@@ -139,7 +139,7 @@ class Parameters:
                 return []
             try:
                 value = (
-                    support_point(rv)
+                    typical_value(rv)
                     if given is None
                     else pt.as_tensor(np.asarray(given, rv.dtype))
                 )
