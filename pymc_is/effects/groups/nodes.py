@@ -60,6 +60,8 @@ _LOGP, _WEIGHT, _SQUARE, _SUM, _SPARE, _X = range(6)
 _TOTAL, _BEFORE, _LAST, _OPEN, _INNER, _NEXT, _PARITY = range(7)
 # A lattice that has found no mass at this radius gives up.
 _EMPTY = 12.0
+# How many times the tolerated error of a root that of a descendant may be, at least and at most.
+_NESTED_SLACK, _MOST_SLACK = 20.0, 1e3
 
 
 class _Work(NamedTuple):
@@ -247,12 +249,19 @@ def _sum_over_nodes(
     first = rules.places[size, 2 * has_points]
     end = first + rules.places[size, 2 * has_points + 1]
     seed = rules.seeds[block] if rules.seeds.size else 0
-    top, shell, tail = -math.inf, 0, 0.0
+    top, shells, tail = -math.inf, 0, 0.0
     for k in range(sums.size):
         sums[k] = 0.0
     _scale_scores(problem, block, 0.0)
-    for start in range(first, end, width):
+    start, count = first, 0
+    while start + count < end:
+        start += count
         count = min(width, end - start)
+        if after > block + 1 and not has_points:
+            # Each node costs its children's integrals, so stop at the end of any shell that may do.
+            last = max(shells, math.ceil(rules.limits[size, REACH] / step))
+            while rules.classes[0, start + count - 1] > last:
+                count -= 1
         if has_points:
             _place_points(rules, block, size, start, end, tile)
         else:
@@ -263,11 +272,10 @@ def _sum_over_nodes(
             child, error, square = block + 1, 0.0, 0.0
             for a in range(size):
                 path[position + a], square = tile[_X + size + a, n], square + tile[_X + a, n] ** 2
+            # The children's errors average out over the nodes, and one far out has little mass.
+            rougher = min(max(slack, _NESTED_SLACK) * exp(square / 4), _MOST_SLACK)
             while child < after and tile[_LOGP, n] > -math.inf:
-                # A node far out has little mass, so its children may be rougher.
-                value, own = integrate(
-                    problem, rules, work, child, min(slack * exp(square / 4), 100)
-                )
+                value, own = integrate(problem, rules, work, child, rougher)
                 tile[_LOGP, n], error = tile[_LOGP, n] + value, error + own * own
                 child = tree.blocks[child, AFTER]
             if tile[_LOGP, n] > -math.inf:
@@ -298,22 +306,17 @@ def _sum_over_nodes(
         if has_points:
             continue
         for n in range(count):
-            if rules.classes[0, start + n] > shell:
-                sums[_BEFORE], sums[_LAST], sums[_OPEN], shell = (
-                    sums[_LAST],
-                    sums[_OPEN],
-                    0.0,
-                    shell + 1,
-                )
             sums[_OPEN] += masses[n]
             sums[_PARITY + 2 * rules.classes[1, start + n]] += masses[n]
             sums[_PARITY + 2 * rules.classes[1, start + n] + 1] += masses[n] * tile[_SUM, n]
+            if start + n + 1 == end or rules.classes[0, start + n + 1] > shells:
+                sums[_BEFORE], sums[_LAST], sums[_OPEN] = sums[_LAST], sums[_OPEN], 0.0
+                shells += 1
         fall = sums[_BEFORE] - sums[_LAST]
         tail = sums[_LAST] ** 2 / max(fall, 1e-3 * sums[_LAST], 1e-300) / total
-        radius = (shell - 1) * step
-        if radius >= rules.limits[size, REACH] and tail < slack * rules.limits[size, TAIL]:
-            break
-        if total == 0 and radius > _EMPTY:
+        is_spent = tail < math.sqrt(slack) * rules.limits[size, TAIL]
+        radius = (shells - 1) * step
+        if (is_spent and radius >= rules.limits[size, REACH]) or (total == 0 and radius > _EMPTY):
             break
     if not 0 < sums[_TOTAL] < math.inf:
         return -math.inf, 0.0, 0.0, 0.0
@@ -321,11 +324,9 @@ def _sum_over_nodes(
     volume, aliasing = sums[_TOTAL], 0.0 if has_points else _aliasing(sums, size, step)
     for a in range(size):
         e = tree.blocks[block, FIRST] + a
-        volume, top = (
-            volume / solution.root[e, position + a],
-            top - _LOG_ROOT_TWO_PI * tree.is_normal[e],
-        )
-    return top + math.log(volume), aliasing, tail + sums[_INNER] / sums[_TOTAL], shell * step
+        volume /= solution.root[e, position + a]
+        top -= _LOG_ROOT_TWO_PI * tree.is_normal[e]
+    return top + math.log(volume), aliasing, tail + sums[_INNER] / sums[_TOTAL], shells * step
 
 
 @fallback
@@ -347,7 +348,7 @@ def integrate(
             return value, error + aliasing / 2
         # The transform falls at least exponentially.
         step = max(step * min(max(math.log(aliasing) / math.log(tolerated), 0.5), 0.8), finest)
-        steps[block] = step if slack == 1 else steps[block]
+        steps[block] = step if slack <= _NESTED_SLACK else steps[block]
 
 
 @part

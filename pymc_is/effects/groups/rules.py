@@ -50,7 +50,7 @@ def limits(longest: int, level: int, tolerance: float = 0.0) -> NDArray:
         step = max(step, 6 / _RADII[size])
         found[size, [at.STEP, at.FINEST, at.RADIUS]] = step, step / 2 ** (3 + level), _RADII[size]
         found[size, at.REACH] = min(_REACHES[level], step * (_RADII[size] - 1))
-        found[size, [at.ALIASING, at.TAIL]] = size * each, each / 100
+        found[size, [at.ALIASING, at.TAIL]] = size * each, each / (100 if size == 1 else 20)
     return found
 
 
