@@ -58,7 +58,8 @@ def beside(
         call = f"by_{package}({arguments}, data.frame({', '.join(table)}))"
         laps = [(*r(call), *fit(build)) for _ in range(rounds)]
         theirs, ours = (np.median([lap[k] for lap in laps]) for k in (0, 2))
-        note = f"{theirs:.2f} s / {ours:.2f} s; its log-likelihood is {laps[0][1][0] - laps[0][3]:+.3f} off"
+        error = laps[0][1][0] - laps[0][3]
+        note = f"{theirs:.2f} s / {ours:.2f} s; its log-likelihood is {error:+.3f} off"
         yield Row(f"{name}: {package} / ours", theirs / ours, at_least=target, note=note)
 
 
