@@ -9,7 +9,7 @@ from scipy import linalg, sparse, stats
 from benchmarks.sweep.case import EFFORT, STEPS, Forecast
 
 # A transition matrix with more entries would take too long, so the oracle gives NaN.
-_MOST_ENTRIES = 200_000
+_MOST_ENTRIES = 300_000
 _STENCIL = np.arange(-4, 5)
 _FROM_MOMENTS = np.linalg.inv(np.vander(_STENCIL, increasing=True))
 

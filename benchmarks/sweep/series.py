@@ -39,7 +39,7 @@ def draw_spread(rng: np.random.Generator, name: str, regime: str) -> float:
 
 def draw_family(rng: np.random.Generator, name: str, spread: float, unit: float) -> Family:
     # A very variable rate is mostly low, so that its largest counts stay within a grid's reach.
-    level = rng.uniform(-0.5, 3) if spread < 1 else rng.uniform(2, 3) - 1.5 * spread
+    level = rng.uniform(-0.5, 3) if spread < 1 else rng.uniform(1.5, 2.5) - 1.7 * spread
     shape, trials = positive(log_uniform(rng, 2, 10), 5), pick(rng, [5, 30])
     offset, noise = unit * pick(rng, [0, 40]), positive(unit * rng.uniform(0.3, 0.8), unit)
     return {

@@ -24,8 +24,8 @@ from pymc_is.inference.sandwich import Sandwich
 _ABSURD = 30.0
 # A slope that no maximum is left with, in log-likelihood for a long step.
 _STUCK = 1e3
-# The terms are asked whether a search has run away each time that it has gained this much.
-_LEAP = 1e3
+# The terms are asked whether a search has run away when it has gained this much, or this often.
+_LEAP, _GAINS = 1e3, 15
 
 
 @takes_turns
@@ -143,14 +143,16 @@ class _Watched:
 
     def __init__(self, objective: Objective) -> None:
         self._objective, self.by_unit, self._checked = objective, objective.by_unit, np.inf
+        self._best, self._gains = -np.inf, 0
 
     def __call__(self, x: NDArray) -> tuple[float, NDArray]:
         value, gradient = self._objective(x)
-        if self._checked == np.inf:
-            self._checked = value
-        elif value > self._checked + _LEAP:
-            self._checked = value
-            self.check(x)
+        self._checked = value if self._checked == np.inf else self._checked
+        if value > self._best + 1e-4:
+            self._best, self._gains = value, self._gains + 1
+            if value > self._checked + _LEAP or not self._gains % _GAINS:
+                self._checked = value
+                self.check(x)
         return value, gradient
 
     def check(self, x: NDArray) -> None:

@@ -24,7 +24,7 @@ from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.estimator import Estimator
 from pymc_is.statespace.estimators.nonlinear.moving_grid import IMPOSSIBLE
 from pymc_is.statespace.gaussian.arrays import System
-from pymc_is.statespace.gaussian.unbounded import find_spikes
+from pymc_is.statespace.gaussian.unbounded import find_spikes, has_only_signs
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.model.predictive import Predictive
@@ -114,7 +114,14 @@ class StateSpaceTerm(Term, LeavesOut):
 
     def why_unbounded(self, value: NDArray, *inputs: NDArray) -> str | None:
         system, layout = self.assembly.numeric(value, *inputs)
-        count, ceiling = find_spikes(system, layout, self.assembly.observation.density.rows.value)
+        value_row = self.assembly.observation.density.rows.value
+        if self.assembly.step is None and has_only_signs(system, layout, value_row):
+            return (
+                "it keeps rising with the state's variance, since the observations give only the "
+                "signal's sign, and these do not fix its scale. Hold sigma at a value, or use "
+                "fit_map with a prior on it"
+            )
+        count, ceiling = find_spikes(system, layout, value_row)
         rng = np.random.default_rng(0)
         if ceiling == np.inf or not self.estimator.log_unbiased(system, layout, rng) > ceiling:
             return None

@@ -72,6 +72,21 @@ def find_spikes(system: System, layout: Layout, value_row: RowFunction) -> tuple
     return int(is_spike.sum()), tops.sum() + is_spike.sum() * tops.max(initial=0)
 
 
+def has_only_signs(system: System, layout: Layout, value_row: RowFunction) -> bool:
+    """Tell whether a shock is so large that every observation gives only its signal's sign.
+
+    Binary data stay possible however large the shocks are, so a search can follow them for ever.
+    """
+    shocks = abs(system.noise) @ (layout.noise_rows[:, None] == layout.loaded)
+    # One shock then spans a million logits, beyond any maximum that could be told from the limit.
+    width = 1e-5 * (abs(system.design) @ shocks[..., None]).max(initial=0)
+    seen = np.swapaxes(system.parameters, -1, -2)[layout.observed]
+    if not (width > 1 and len(seen)):
+        return False
+    ends = value_row(np.broadcast_to([-width, width], (len(seen), 1, 2)), seen)[:, 0]
+    return bool(((abs(ends.max(axis=1)) < 1e-3) & (ends.min(axis=1) < -9)).all())
+
+
 def _is_open(value_row: RowFunction, parameters: NDArray, sign: int) -> NDArray:
     """Tell for each site whether its density stays above zero as its signal goes one way."""
     signals = np.broadcast_to(sign * _PROBES, (len(parameters), 1, _PROBES.size))

@@ -306,6 +306,15 @@ def test_heavy_tails_in_billions_are_fitted_as_in_units():
     assert fits[1].loglik + 29 * np.log(1e9) == pytest.approx(fits[0].loglik, abs=1e-3)
 
 
+def test_binary_data_that_fix_no_scale_are_named_if_the_search_runs_away():
+    # A level that is flat at first has a likelihood in proportion to sigma.
+    with pm.Model():
+        level, y = pmi.components.Level(pm.HalfNormal("sigma")), [0, 0, 0, 1, 1, 1]
+        pmi.StateSpace("y", signal=level, family=pmi.families.Bernoulli(), observed=y)
+        with pytest.raises(ValueError, match="only the signal's sign"):
+            pmi.fit_ml()
+
+
 def test_returns_of_zero_are_named_if_the_search_runs_away():
     rng = np.random.default_rng(0)
     y = rng.normal(size=200) * np.exp(lfilter([0.15], [1, -0.95], rng.normal(size=200)))
