@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,12 +82,17 @@ class Density(NamedTuple):
 
     factors: list[Factor]
     checks: list[TensorVariable]
+    #: The variable's name and a maker of its logp, for when some density has no factors.
+    name: str = ""
+    logp: Callable[[], TensorVariable] | None = None
+    #: Why this one has none.
+    untraced: str = ""
 
 
 def of_tensor(reader: Reader, logp: TensorVariable, name: str) -> Density:
     """Return the density that is the sum of a tensor's elements."""
-    found = Density([], [])
-    for part in filter(reader.size, _summands(reader, logp)):
+    found = Density([], [], name, lambda: logp)
+    for part in filter(reader.size, summands(reader, logp)):
         tracer = RowTracer(reader, reader.numbers.shape(part), repr(name))
         traced = tracer.trace(part)
         traced = ex.where(ex.all_of(tracer.conditions), traced, -math.inf)
@@ -110,7 +116,8 @@ def of_variable(reader: Reader, variable: TensorVariable, y: TensorVariable, nam
     else:
         law = LawReader(tracer, value, y).read(variable, tracer.axes)
         logp = log_density(law, tuple(tracer.conditions))
-    return Density(list(_factors(tracer, logp, name, is_stable=True)), tracer.checks)
+    factors = list(_factors(tracer, logp, name, is_stable=True))
+    return Density(factors, tracer.checks, name, partial(pm.logp, variable, y, warn_rvs=False))
 
 
 def _is_softmax(shares: Any) -> bool:
@@ -127,12 +134,12 @@ def _multinomial_logit(tracer: RowTracer, utilities: Any, chosen: NDArray) -> Ex
     return ex.where(is_possible, terms[0] - log_sum_exp(terms), -math.inf)
 
 
-def _summands(reader: Reader, tensor: Any) -> list[Any]:
+def summands(reader: Reader, tensor: Any) -> list[Any]:
     """Undo the sums by which a potential may have put all its rows in one number."""
     name = name_of(tensor) if reader.varies(tensor) else ""
     inputs = tensor.owner.inputs if name else []
     if name in ("Sum", "Identity", "DimShuffle"):
-        return _summands(reader, inputs[0])
+        return summands(reader, inputs[0])
     if not name or reader.size(tensor) != 1:
         return [tensor]
     if name == "Dot":
@@ -140,10 +147,10 @@ def _summands(reader: Reader, tensor: Any) -> list[Any]:
     if name in ("Add", "Sub", "Neg"):
         negated = [k == len(inputs) - 1 and name != "Add" for k in range(len(inputs))]
         pairs = zip(inputs, negated, strict=True)
-        return [-part if minus else part for x, minus in pairs for part in _summands(reader, x)]
+        return [-part if minus else part for x, minus in pairs for part in summands(reader, x)]
     inside = [x for x in inputs if reader.varies(x)]
     if len(inside) == 1 and (name == "Mul" or (name == "TrueDiv" and inside[0] is inputs[0])):
-        parts = _summands(reader, inside[0])
+        parts = summands(reader, inside[0])
         return [tensor.owner.op(*(y if x is inside[0] else x for x in inputs)) for y in parts]
     return [tensor]
 

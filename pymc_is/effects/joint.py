@@ -1,8 +1,7 @@
 """A model's log density given its parameters, as factors in the base variables of its effects."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,18 +102,18 @@ class Reading:
     def prior(self) -> list[Density]:
         """The density of the base variables, but for those that are normal."""
         observed = [x for x in self.parts.likelihood if x not in self.model.potentials]
-        with self._tracing():
-            found = [
-                of_tensor(self.reader, logp, name)
-                for name, prior in self.priors.items()
-                for logp in scaled_logps(self.reader, prior, map(self._copy, observed))
-            ]
+        found = []
+        for name, prior in self.priors.items():
+            for logp in scaled_logps(self.reader, prior, map(self._copy, observed)):
+                try:
+                    found.append(of_tensor(self.reader, logp, name))
+                except NotElementwise as error:
+                    found.append(Density([], [], name, partial(pt.as_tensor, logp), str(error)))
         return [*found, Density([], [x for prior in self.priors.values() for x in prior.checks])]
 
     @cached_property
     def likelihood(self) -> list[Density]:
-        with self._tracing():
-            return list(map(self._density, self.parts.likelihood))
+        return list(map(self._density, self.parts.likelihood))
 
     def joint(self, densities: Sequence[Density]) -> tuple[Joint, TensorVariable]:
         """Return a product of densities, and its values. The first is NaN if a check fails."""
@@ -147,21 +146,24 @@ class Reading:
         return rv.owner.clone_with_new_inputs(inputs, strict=False).outputs[rv.index]
 
     def _density(self, variable: Any) -> Density:
-        if variable in self.model.potentials:
-            return of_tensor(self.reader, self.densities.replace([variable])[0], variable.name)
-        copy, y = self._copy(variable), self.model.rvs_to_values[variable]
-        if not isinstance(op := variable.owner.op, PartialObservedRV):
-            return of_variable(self.reader, copy, y, variable.name)
-        values = self.densities.replace(variable.owner.outputs)
-        return of_tensor(self.reader, _logprob(op, values, *copy.owner.inputs)[0], variable.name)
-
-    @contextmanager
-    def _tracing(self) -> Iterator[None]:
         try:
-            yield
+            if variable in self.model.potentials or isinstance(
+                variable.owner.op, PartialObservedRV
+            ):
+                return of_tensor(self.reader, self._logp(variable), variable.name)
+            y = self.model.rvs_to_values[variable]
+            return of_variable(self.reader, self._copy(variable), y, variable.name)
         except NotElementwise as error:
-            remedy = " If each group's likelihood needs a solver or a long loop, use Reweighted."
-            raise CannotIntegrate(self.names, str(error), remedy) from None
+            return Density([], [], variable.name, partial(self._logp, variable), str(error))
+
+    def _logp(self, variable: Any) -> TensorVariable:
+        if variable in self.model.potentials:
+            return self.densities.replace([variable])[0]
+        copy, op = self._copy(variable), variable.owner.op
+        if isinstance(op, PartialObservedRV):
+            values = self.densities.replace(variable.owner.outputs)
+            return _logprob(op, values, *copy.owner.inputs)[0]
+        return pm.logp(copy, self.model.rvs_to_values[variable], warn_rvs=False)
 
     def _refuse(self) -> None:
         effects = self.parts.effects

@@ -19,7 +19,7 @@ from pymc_is.effects.choice import CannotIntegrate
 from pymc_is.effects.factors import Density, of_tensor
 from pymc_is.effects.integrator import Setting
 from pymc_is.effects.joint import Reading
-from pymc_is.effects.methods import integrator_for
+from pymc_is.effects.methods import integral
 from pymc_is.effects.op import IntegralOp
 from pymc_is.effects.reader import PARAMETERS
 from pymc_is.native.graphs.building import builds_graphs
@@ -46,8 +46,8 @@ class Means:
 
     @builds_graphs
     def __init__(self, reading: Reading, densities: list[Density], tilts: Sequence[Tilt]) -> None:
-        joint, values = reading.joint(densities + [tilt.density for tilt in tilts])
-        self.integrator, self._tilts = integrator_for(joint), tilts
+        _, values, self.integrator = integral(reading, densities + [x.density for x in tilts])
+        self._tilts = tilts
         self._names, self._level = [x.name for x in reading.inputs], pytensor.shared(np.int64(0))
         inputs = [*reading.inputs.values(), *(x for tilt in tilts for x in tilt.weights)]
         shapes = list(map(reading.reader.numbers.shape, inputs))

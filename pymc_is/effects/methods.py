@@ -1,17 +1,52 @@
 """The choice of a method, from how the effects meet in the rows."""
 
+import numpy as np
+from pytensor.gradient import NullTypeGradError
+from pytensor.tensor import TensorVariable
+
 from pymc_is.effects.choice import CannotIntegrate
+from pymc_is.effects.factors import Density, Factor
 from pymc_is.effects.groups.nesting import MOST_EFFECTS, nest
 from pymc_is.effects.groups.quadrature import Quadrature
+from pymc_is.effects.groups.rules import MOST_ON_A_LATTICE
 from pymc_is.effects.integrator import Integrator
-from pymc_is.effects.joint import Joint
+from pymc_is.effects.joint import Joint, Reading
 from pymc_is.effects.sparse.integrator import SparsePropagation
 from pymc_is.effects.sparse.rows import has_constraints
+from pymc_is.effects.untraced.density import GraphDensity
+from pymc_is.effects.untraced.grouping import find_groups
+from pymc_is.effects.untraced.quadrature import GraphQuadrature
+from pymc_is.native.scalar.expressions import ZERO
 
 # Evaluations of a row for one value of the likelihood. This many take about a minute.
 _MOST_WORK = 1e10
 # Nodes for each row, at which nested lattices take a hundred times as long as sparse factors.
 _MANY_NODES = 3_000
+_OTHERWISE = " If each group's likelihood needs a solver, use Reweighted."
+
+
+def integral(
+    reading: Reading, densities: list[Density]
+) -> tuple[Joint, TensorVariable, Integrator]:
+    """Return a product of densities, its values and its integrator, or raise `CannotIntegrate`."""
+    if not (causes := [density.untraced for density in densities if density.untraced]):
+        joint, values = reading.joint(densities)
+        return joint, values, integrator_for(joint)
+    joint, density = reading.joint([])[0], GraphDensity(reading, densities)
+    try:
+        groups = find_groups(density, joint.kinds.size)
+    except (NotImplementedError, NullTypeGradError):
+        cause = f"{causes[0]}, and PyTensor has no gradient for that"
+        raise CannotIntegrate(joint.names, cause, _OTHERWISE) from None
+    if groups is None or (widest := np.bincount(groups[0]).max()) > MOST_ON_A_LATTICE:
+        fault = "they form no such groups" if groups is None else f"{widest:,} of them meet"
+        cause = (
+            f"{causes[0]}, which takes separate groups of up to {MOST_ON_A_LATTICE}, but {fault}"
+        )
+        raise CannotIntegrate(joint.names, cause, _OTHERWISE)
+    rows = [Factor(ZERO, (), (), 0, name, np.arange(size)) for name, size in density.runs]
+    integrator = GraphQuadrature(density, joint.kinds == "normal", *groups)
+    return joint._replace(factors=rows), density.values, integrator
 
 
 def integrator_for(joint: Joint) -> Integrator:

@@ -66,14 +66,14 @@ class Reader:
             return None
         return linear.links(tensor, self.numbers, varies, self._support)
 
-    def frozen(self, tensor: TensorVariable) -> TensorVariable:
-        """Return a tensor of the parameters alone, with its own copy of the data that it reads."""
+    def frozen(self, tensor: TensorVariable, *, keeps_effects: bool = False) -> TensorVariable:
+        """Return a tensor with its own copy of the data, and by default with zeros for z."""
         copies, seen, pending = {}, set(), [tensor]
         while pending:
             if (x := pending.pop()) in seen:
                 continue
             seen.add(x)
-            if not is_dense(x) or self.role(x) == PARAMETERS:
+            if not is_dense(x) or self.role(x) == PARAMETERS or (keeps_effects and self.varies(x)):
                 pending += x.owner.inputs if x.owner else []
             elif (value := np.asarray(self.numbers.value(x), x.dtype)).size > _SMALL:
                 is_fixed = isinstance(x, Constant)

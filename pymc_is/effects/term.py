@@ -23,7 +23,7 @@ from pymc_is.effects.integrator import Setting
 from pymc_is.effects.joint import Reading
 from pymc_is.effects.labels import group_labels, members
 from pymc_is.effects.means import ConditionalMoments
-from pymc_is.effects.methods import integrator_for
+from pymc_is.effects.methods import integral
 from pymc_is.effects.op import IntegralOp
 from pymc_is.native.graphs.evaluation import Graph, evaluate
 from pymc_is.native.graphs.internals import TensorSharedVariable, substituted
@@ -42,8 +42,8 @@ class EffectsTerm(Term, HasUnits):
 
     def __init__(self, reading: Reading) -> None:
         model, parts = reading.model, reading.parts
-        joint, self._values = reading.joint(reading.prior + reading.likelihood)
-        self.integrator = integrator = integrator_for(joint)
+        joint, self._values, integrator = integral(reading, reading.prior + reading.likelihood)
+        self.integrator = integrator
         #: The whole model, and the names of its effects.
         self.model, self.effects = model, reading.names
         self.unbiased, self.independent = integrator.unbiased, integrator.groups > 1

@@ -124,11 +124,14 @@ def search(objective: Objective, *, max_steps: int = 1_000) -> tuple[Objective, 
     """Maximise, refining the terms as they ask. Return the objective as it ended, and its top."""
     origin, transformed = objective.parameters.start, objective.parameters.transformed
     cheap = {key: x for bound in objective.terms for key, x in bound.term.warm_up().items()}
-    start = _warm_start(objective, cheap, max_steps) if cheap and origin.size else origin
+    start, guess = (
+        _warm_start(objective, cheap, max_steps) if cheap and origin.size else (origin, None)
+    )
     for remaining in reversed(range(1 + REFINEMENTS)):
         # Each search starts afresh, since a coarse term's optimum may be a false one.
         first = _widened(objective, possible_start(objective, start)).x
-        optimum = maximise(watched := _Watched(objective), first, transformed, max_steps=max_steps)
+        watched, known = _Watched(objective), guess if np.array_equal(first, start) else None
+        optimum = maximise(watched, first, transformed, information=known, max_steps=max_steps)
         watched.check(optimum.x)
         optimum = _off_rough_slopes(objective, optimum, first, max_steps)
         optimum = _out_of_corners(objective, optimum, origin if cheap else first, max_steps)
@@ -163,16 +166,17 @@ class _Watched:
                 raise ValueError(f"the likelihood of {bound.name!r} has no maximum: {cause}")
 
 
-def _warm_start(objective: Objective, cheap: State, max_steps: int) -> NDArray:
-    """Return the top of the terms' cheap approximations if it is possible, or else the start."""
+def _warm_start(objective: Objective, cheap: State, max_steps: int) -> tuple[NDArray, Any]:
+    """Return the top of the terms' cheap approximations with its information, or else the start."""
     start, transformed = objective.parameters.start, objective.parameters.transformed
     rough = objective.given(cheap)
     if (at := position(rough, start)).value == -np.inf:
-        return start
+        return start, None
     with np.errstate(all="ignore"):
         information = measure_information(rough, at, transformed)
         at = climb(rough, at, transformed, information, tolerance=1e-3, steps=min(max_steps, 100))
-    return at.x if objective(at.x)[0] > -np.inf else start
+        information = measure_information(rough, at, transformed)
+    return (at.x, information) if objective(at.x)[0] > -np.inf else (start, None)
 
 
 def _widened(objective: Objective, at: Position) -> Position:

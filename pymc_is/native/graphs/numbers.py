@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.scalar as ps
 from numpy.typing import NDArray
 from pytensor.graph.basic import Constant
@@ -14,7 +15,8 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.type import DenseTensorType
 
-from pymc_is.native.graphs.evaluation import Graph
+from pymc_is.native.graphs.building import builds_graphs
+from pymc_is.native.graphs.compiled import numpy_mode
 from pymc_is.native.graphs.recording import trace
 from pymc_is.native.graphs.tape import PRESENT, Shape, Tape, Untraceable, Value
 
@@ -80,5 +82,11 @@ class Numbers:
             try:
                 trace(self._tape, [output], self._known)
             except Untraceable:
-                (found,) = Graph(list(self._given), [output])(*self._given.values())
-                self._known[output] = self._tape.constant(found)
+                self._known[output] = self._tape.constant(self._by_pytensor(output))
+
+    @builds_graphs
+    def _by_pytensor(self, output: TensorVariable) -> NDArray:
+        """Evaluate on NumPy, since one call never repays native code."""
+        options = {"mode": numpy_mode(), "on_unused_input": "ignore", "random_seed": 0}
+        function = pm.compile(list(self._given), output, **options)
+        return function(*(np.asarray(y, x.dtype) for x, y in self._given.items()))

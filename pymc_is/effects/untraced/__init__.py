@@ -1,0 +1,5 @@
+"""Grouped effects whose likelihood cannot be traced into rows, such as a loop or a matrix function.
+
+PyTensor then evaluates the model's own graph, at one node of every group at a time. `density` is
+that graph, `grouping` finds the groups by trying it, and `quadrature` sums over the nodes.
+"""
