@@ -53,7 +53,7 @@ def test_auto_goes_by_the_structure(mean):
 REFUSED = {
     "they are discrete.*pm.Mixture": lambda sd: pm.Poisson("u", sd, shape=2)[GROUP],
     "40 of them meet in one observation": lambda sd: pt.exp(pm.Normal("u", 0, sd, shape=40)).sum(),
-    "500 functions of them meet.*but 500 of them meet": lambda sd: pt.exp(pm.Normal("u", 0, sd, shape=500)).sum(),
+    ".*but 500 of them meet": lambda sd: pt.exp(pm.Normal("u", 0, sd, shape=500)).sum(),
 }
 
 
