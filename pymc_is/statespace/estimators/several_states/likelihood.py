@@ -19,9 +19,11 @@ from pymc_is.observations.expectation_propagation import (
     BY_SLOPE,
     BY_VARIANCE,
     MATCHING,
+    RULES,
     fitted_pullback,
     lower_to_bound,
     matching_responses,
+    rule_error,
     weights_pullback,
 )
 from pymc_is.observations.sites import (
@@ -65,6 +67,8 @@ from pymc_is.statespace.sites.fixed_point import (
 )
 from pymc_is.statespace.sites.rivals import Rivals, enter_rivals, fit_modes
 
+_MOST_NODES = (RULES.shape[1] + MATCHING.shape[1]) // 2
+
 
 @part
 def _derivatives_at_nodes(
@@ -79,6 +83,19 @@ def _derivatives_at_nodes(
         for s in range(values.size):
             values[s] = values[s] if mass[s] > 0.0 else 0.0
     return out
+
+
+@part
+def _margin(layout: Layout, masses: Matrix) -> float:
+    """Return what to take off the value so that a jump between two nodes cannot make it too high.
+
+    Where signals span thousands of logits, the value scatters by the root of those sites'
+    `rule_error`, and a search would chase that. Below the error at which nodes double, it is 0.
+    """
+    vanishes = layout.observed.copy()
+    for s in range(vanishes.size):
+        vanishes[s] &= masses[0, s] == 0.0 or masses[-1, s] == 0.0
+    return 8 * max(math.sqrt(rule_error(vanishes, masses)) - 0.032, 0.0)
 
 
 @part
@@ -102,6 +119,7 @@ def _at_mode(
     means = tilted_means(masses if status == CONVERGED else zero_rows(len(masses), count))
     value, received = expand(system, layout, gaussian, means)
     value += log_normaliser(layout, gaussian)
+    value -= _margin(layout, masses) if status == CONVERGED and len(masses) == _MOST_NODES else 0.0
     for s in range(count):
         value += gaussian.fitted[LEVEL, s]
     if not (abs(value) < math.inf and want_gradient):
