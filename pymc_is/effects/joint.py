@@ -31,7 +31,7 @@ class Joint(NamedTuple):
     #: For each base variable, the `kind` of its `Prior`.
     kinds: NDArray[np.str_]
     #: The length of the values.
-    count: int
+    length: int
     #: The effects' names, for errors.
     names: tuple[str, ...]
     #: For each base variable, the place of its effect among those.

@@ -38,7 +38,7 @@ def effects(result: Any, name: str | None = None, *, prob: float = 0.9, ax: Any 
     others = [dim for dim in dims if dim != along]
     panels = [
         table.isel(dict(zip(others, at, strict=True)))
-        for at in np.ndindex(*map(table.sizes.get, others))
+        for at in np.ndindex(*(table.sizes[dim] for dim in others))
     ]
     order, rows = np.argsort(panels[0].values[1]), np.arange(table.sizes[along])
     height = float(np.clip(1 + 0.13 * rows.size, 3, 9))
@@ -63,10 +63,10 @@ def _intervals(result: Any, name: str | None, tail: float) -> xr.DataArray:
     if known is None:
         raise TypeError(f"result must be a Fit or a posterior, not {type(result).__name__}")
     name = next(iter(integrated_by(result)), None) if name is None else name
-    if name not in known:
+    if name is None or name not in known:
         raise ValueError(f"name must be one of {list(known)}, not {name!r}")
     levels = [tail, 0.5, 1 - tail]
     if not isinstance(result, Fit):
         return known[name].quantile(levels, ("chain", "draw"))
     ends = known[name] + np.multiply.outer(special.ndtri(levels), result.se[name])
-    return labelled({str(name): ends}, ("quantile",), result.model)[name]
+    return labelled({name: ends}, ("quantile",), result.model)[name]

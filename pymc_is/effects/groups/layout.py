@@ -51,7 +51,7 @@ class Layout:
         group_of = np.cumsum(is_root) - 1
         self.effect_groups = group_of[nesting.block_of[self._places[:-1]]]
         self.row_groups = [group_of[home] for home in homes[: len(joint.factors)]]
-        self._lay_out(factors, homes, joint.count)
+        self._lay_out(factors, homes, joint.length)
 
     def problem(self, values: NDArray, *, gradient: bool) -> Problem:
         """Return what the kernels take, with a solution to fill in."""

@@ -139,7 +139,7 @@ class Quadrature(Integrator):
 
     def _fixed_rules(self, setting: Setting) -> Rules:
         if (found := self._fixed.get(setting)) is None:
-            size = max(self._sizes.max(), 1)
+            size = int(self._sizes.max())
             if self.is_random:
                 found = self._random(setting, np.random.default_rng(setting.seed))
             else:

@@ -18,7 +18,7 @@ def refuse_improper(joint: Joint, rows: Rows) -> None:
     if (joint.kinds == "normal").all():
         return
     problem = rows.problem(
-        np.append(1.0, np.random.default_rng(0).uniform(0.5, 1, joint.count - 1))
+        np.append(1.0, np.random.default_rng(0).uniform(0.5, 1, joint.length - 1))
     )
     is_flat = np.isin(joint.kinds, ("flat", "level"))[rows.design.order]
     loose = _is_singular(problem) | (is_flat & ~_is_held(problem, rows.is_data))

@@ -80,7 +80,7 @@ class Rows:
                 self._spans.append(_Span(density, own, used + start * len(density.parameters)))
             used += sizes[k] * len(density.parameters)
         places, sources, scales = map(np.concatenate, zip(*found, strict=True))
-        self._map = scipy.sparse.coo_array((scales, (places, sources)), (used, joint.count))
+        self._map = scipy.sparse.coo_array((scales, (places, sources)), (used, joint.length))
 
     def problem(self, values: Vector) -> Problem:
         """Return the integral at some values."""
