@@ -1,4 +1,4 @@
-"""The bank as users and terms see it."""
+"""The bank as users and terms see it, and all that changes it: new rounds, and other solves."""
 
 import os
 import pickle
@@ -9,12 +9,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property, wraps
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import cloudpickle
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import Seed, as_count, as_rng, new_seed
@@ -25,15 +23,12 @@ from pymc_is.reweighting.bank.filling import check_solver, fill, solve_points
 from pymc_is.reweighting.bank.folder import Folder
 from pymc_is.reweighting.bank.rounds import (
     Round,
-    contrasts,
     draw_round,
-    in_use,
-    jackknife_groups,
-    pair_numbers,
 )
 from pymc_is.reweighting.bank.solver import Solver
 from pymc_is.reweighting.bank.supplied import foreign_round, take_values
 from pymc_is.reweighting.bank.trials import Trials
+from pymc_is.reweighting.bank.view import BankView
 from pymc_is.reweighting.bank.worker import ResultShape
 
 _OTHER_SOLVES = "other_solves"
@@ -95,7 +90,7 @@ def _alone(method: _Method) -> _Method:
     return cast(_Method, locked)
 
 
-class Bank:
+class Bank(BankView):
     """Draws of u, their proposal density, and the model solved at each.
 
     Banks come from `presolve`, `load_bank` and `Bank.from_arrays`. Their arrays are read-only, and
@@ -138,56 +133,11 @@ class Bank:
         return bank
 
     @property
-    def values(self) -> NDArray[np.float64]:
-        """What the solver returned, with the draws on the last axis: (units, draws)."""
-        return self._finished().values
-
-    @property
-    def draws(self) -> NDArray[np.float64]:
-        """The points u: (draws, d), or (units, draws, d) if they are not shared."""
-        return self._finished().draws
-
-    @property
-    def log_proposal(self) -> NDArray[np.float64]:
-        """The log density of each draw under the pooled proposals."""
-        return self._finished().density
-
-    @property
-    def shared(self) -> bool:
-        """Whether all units use the same draws."""
-        return self._contents.design.units is None
-
-    @property
-    def labels(self) -> pd.Index | None:
-        """The labels that the solver gave its units, if it gave any."""
-        return self._contents.layout and self._contents.layout.labels
-
-    @property
     def solves(self) -> int:
         """How many solves have been kept or used over the bank's life, in all its rounds."""
         contents, others = self._contents, int(self._notes.get(_OTHER_SOLVES, 0))
         others += self._trials.solves if contents.rounds else 0
         return sum(drawn.solves for drawn in contents.rounds) + int(contents.solved.sum()) + others
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        """The number of draws in each round in use, in the order of the arrays."""
-        return tuple(drawn.size for drawn in in_use(self._contents.rounds))
-
-    @property
-    def _version(self) -> int:
-        """The number of finished rounds, in use or not."""
-        return len(self._contents.rounds)
-
-    @property
-    def path(self) -> Path | None:
-        """The bank's folder, if it has one."""
-        return self._contents.folder.path if self._contents.folder else None
-
-    @property
-    def pending(self) -> NDArray[np.float64] | None:
-        """A copy of the draws of an unfinished round, if there is one."""
-        return self._contents.pending.draws.copy() if self._contents.pending else None
 
     @_alone
     def extend(
@@ -321,29 +271,6 @@ class Bank:
         bank._notes = dict(notes)
         return bank
 
-    @property
-    def _pairs(self) -> NDArray[np.int64]:
-        """A number for each draw, which only the two of an antithetic pair share."""
-        return pair_numbers(in_use(self._finished().rounds), self._contents.design)
-
-    def _groups(self, count: int) -> NDArray[np.int64]:
-        """Deal the draws into ``count`` groups that cut each round evenly and keep pairs whole."""
-        return jackknife_groups(in_use(self._finished().rounds), self._contents.design, count)
-
-    def _contrasts(self) -> tuple[NDArray, NDArray]:
-        """Return cells and signs with which to estimate the variance of a sum over the draws."""
-        return contrasts(in_use(self._finished().rounds), self._contents.design)
-
-    def _covers(self, points: NDArray) -> NDArray[np.bool_]:
-        """Tell which points (n, d) the proposals can reach: all, if a proposal is not known."""
-        units, covered = self._contents.design.units, np.zeros(len(points), bool)
-        at = points if units is None else np.broadcast_to(points, (units, *points.shape))
-        for drawn in in_use(self._finished().rounds):
-            if drawn.proposal is None or covered.all():
-                return np.ones(len(points), bool)
-            covered |= np.atleast_2d(drawn.proposal.log_density(at) > -np.inf).any(axis=0)
-        return covered
-
     @_in_turn
     def _annotate(self, **arrays: Any) -> None:
         """Attach small arrays to `_notes`. A folder that is read-only or busy goes without them."""
@@ -378,13 +305,6 @@ class Bank:
         self._turn = threading.RLock()
         with suppress(*_CANNOT_TRAVEL):
             self._solver = pickle.loads(state["_solver"])
-
-    def _finished(self) -> Contents:
-        if not self._contents.rounds:
-            raise ValueError(
-                f"the first round of {self!r} is unfinished: call its resume() or supply(values)"
-            )
-        return self._contents
 
     def _own_solver(self) -> Solver:
         if self._solver is None:
