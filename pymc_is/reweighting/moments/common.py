@@ -101,8 +101,9 @@ class CommonMomentsTerm(SearchingTerm, MomentsTerm):
         return [(proposal, 1.0)]
 
     def effective_draws(self, inputs: Sequence[NDArray]) -> NDArray:
-        blocks = weight_blocks(self.weighting, self.own(inputs)[1], len(self.weights), True)
-        return np.concatenate([effective_size(log_w) for _, log_w, *_ in blocks])
+        firsts, kinds = self.weighting.kinds(own := self.own(inputs)[1])
+        blocks = weight_blocks(self.weighting, own, firsts, True)
+        return np.concatenate([effective_size(log_w) for _, log_w, *_ in blocks])[kinds]
 
     def sensitivity_to(self, inputs: Sequence[NDArray], solved: NDArray) -> Sensitivity:
         before = held(self.weighting.outcomes)[..., : solved.shape[-1]]
@@ -151,17 +152,19 @@ class CommonMomentsTerm(SearchingTerm, MomentsTerm):
         """
         run, parts = slice(first, first + solved.shape[-1]), []
         solved = solved.reshape(len(solved), -1, self._shape[1], solved.shape[-1])
-        for rows, _, w, f in weight_blocks(self.weighting, own, self._shape[0], True):
-            after = solved if solved.shape[1] == 1 else solved[:, rows.start : rows.stop]
+        firsts, kinds = self.weighting.kinds(own)
+        for rows, _, w, f in weight_blocks(self.weighting, own, firsts, True):
+            after = solved if solved.shape[1] == 1 else solved[:, rows]
             w = w[:, run] / np.maximum(w[:, run].sum(axis=1, keepdims=True), 1e-300)
             parts.append(((after - f[..., run]) @ w[..., None])[..., 0])
-        return np.concatenate(parts, axis=1)
+        return np.concatenate(parts, axis=1)[:, kinds]
 
     def _sensitivity(self, inputs: Sequence[NDArray], changes: NDArray) -> Sensitivity:
         """Scale the changes, and regress them on those that moving the population would make."""
-        expected, squares = self.expected(inputs), 0.0
-        for _, _, w, f in weight_blocks(self.weighting, inputs[1:-1], self._shape[0], True):
-            squares += (f**2 @ w[..., None])[..., 0].sum(axis=0) / self._shape[0]
+        expected, (firsts, kinds) = self.expected(inputs), self.weighting.kinds(inputs[1:-1])
+        blocks = weight_blocks(self.weighting, inputs[1:-1], firsts, True)
+        squares = np.concatenate([(f**2 @ w[..., None])[..., 0] for _, _, w, f in blocks])
+        squares = squares[kinds].mean(axis=0)
         spread = np.sqrt(np.maximum(squares - expected.mean(axis=0) ** 2, 1e-8 * squares + 1e-300))
         scaled = (changes / spread).reshape(len(changes), -1)
         if not self.weighting.all_normal:

@@ -34,16 +34,19 @@ class Errors(NamedTuple):
 
 
 def weight_blocks(
-    weighting: Weighting, inputs: Sequence[NDArray], units: int, normalised: bool
-) -> Iterator[tuple[range, NDArray, NDArray, NDArray]]:
-    """Yield some units with their log weights, their weights, and their outcomes."""
-    outcomes = np.broadcast_to(x := held(weighting.outcomes), (units, *x.shape[1:]))
+    weighting: Weighting, inputs: Sequence[NDArray], units: NDArray, normalised: bool
+) -> Iterator[tuple[slice, NDArray, NDArray, NDArray]]:
+    """Yield places among ``units``, with their log weights, their weights, and their outcomes.
+
+    ``units`` are all of them, or one of each kind.
+    """
+    outcomes = np.broadcast_to(x := held(weighting.outcomes), (len(units), *x.shape[1:]))
     step = max(_BLOCK // outcomes[0].size, 1)
-    for first in range(0, units, step):
-        rows = range(first, min(first + step, units))
-        log_w = weighting.log_weights(rows, inputs)
+    for first in range(0, len(units), step):
+        rows = slice(first, first + step)
+        log_w = weighting.log_weights(units[rows], inputs)
         w = normalise(log_w) if normalised else np.exp(log_w)
-        yield rows, log_w, w, outcomes[first : rows.stop]
+        yield rows, log_w, w, outcomes[rows]
 
 
 def unit_moments(observed: NDArray, expected: NDArray, instruments: NDArray) -> NDArray:
@@ -62,35 +65,36 @@ def measure_errors(
     """Measure the errors from each draw's influence on the expected outcomes."""
     (units, m, size), cells = instruments.shape, Cells(weighting.bank)
     instruments = np.where(np.isnan(observed)[..., None], 0.0, instruments)
-    expected, excess = np.empty((units, m)), np.zeros((units, m))
-    effective, mass, unit_errors = np.empty((3, units))
+    firsts, kinds = weighting.kinds(inputs)
+    expected, excess = np.zeros((2, len(firsts), m))
+    effective, mass, unit_errors = np.empty((3, len(firsts)))
+    summed = np.zeros((len(firsts), m, size))
+    np.add.at(summed, kinds, instruments)
     influence, own = np.zeros((size, cells.starts.size)), np.zeros((size, size))
-    for rows, log_w, w, f in weight_blocks(weighting, inputs, units, normalised):
-        at = slice(rows.start, rows.stop)
+    for at, log_w, w, f in weight_blocks(weighting, inputs, firsts, normalised):
         expected[at] = (f @ w[..., None])[..., 0]
         parts = cells.contrast(w[:, None] * (f - expected[at, :, None] if normalised else f))
         if normalised:
             excess[at] = (parts @ cells.contrast(w)[..., None])[..., 0]
-        covs, z = parts @ parts.mT, instruments[at] / units
+        covs, z = parts @ parts.mT, summed[at] / units
         if weighting.bank.shared:
             influence += z.reshape(-1, size).T @ parts.reshape(-1, parts.shape[-1])
         else:
             own += z.reshape(-1, size).T @ (covs @ z).reshape(-1, size)
         effective[at], mass[at] = effective_size(log_w), np.exp(log_mean(log_w)[0]) * w.shape[1]
         unit_errors[at] = np.sqrt(np.trace(covs, axis1=1, axis2=2))
-    g = unit_moments(observed, expected, instruments)
+    g = unit_moments(observed, expected[kinds], instruments)
     empirical = np.atleast_2d(np.cov(g.T, bias=True)) / units
     if clusters.size:
         sums = np.zeros((clusters.max() + 1, size))
         np.add.at(sums, clusters, g - g.mean(axis=0))
         empirical = sums.T @ sums / units**2 * len(sums) / (len(sums) - 1)
     common = influence @ influence.T
-    bias = np.einsum("ij,ijk->k", excess, instruments) / units
+    bias = np.einsum("ij,ijk->k", excess, summed) / units
     # Errors that differ from unit to unit are in the empirical covariance already.
     total = empirical + common
-    return Errors(
-        g.mean(axis=0), empirical, common + own, total, bias, effective, mass, unit_errors
-    )
+    by_unit = effective[kinds], mass[kinds], unit_errors[kinds]
+    return Errors(g.mean(axis=0), empirical, common + own, total, bias, *by_unit)
 
 
 class Cells:

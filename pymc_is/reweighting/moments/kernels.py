@@ -13,6 +13,8 @@ from pymc_is.reweighting.estimators.kernels.matrices import cross, invert, times
 from pymc_is.reweighting.estimators.kernels.tiles import copy
 from pymc_is.reweighting.moments.criterion import criterion, dot
 
+_KINDS = 64
+
 
 @kernel
 def reweighted_criterion(
@@ -58,23 +60,64 @@ def reweighted_criterion(
     d_rest = np.zeros(rest.shape if want_gradient else (0, 0))
     expected, totals = np.empty(observed.shape), np.empty(units)
     row, work = np.empty(offset.shape[1]), np.empty(offset.shape[1])
+    twins, m = first_twins(mean, cov, rest, outcomes, offset), observed.shape[1]
+    counts, own = np.zeros(units, np.int64), np.empty(m)
     for i in range(units):
-        log_weight_row(row, i, mean[i], cov[i], rest, points, offset)
-        totals[i] = _expect(expected[i], row, outcomes[i % len(outcomes)], normalise)
+        if twins[i] == i:
+            log_weight_row(row, i, mean[i], cov[i], rest, points, offset)
+            totals[i] = _expect(expected[i], row, outcomes[i % len(outcomes)], normalise)
+        copy(expected[i], expected[twins[i]])
+        totals[i] = totals[twins[i]]
+        counts[twins[i]] += 1
     value, slopes = criterion(expected, changes, observed, instruments, weight, clusters)
     for i in range(units if want_gradient and value > -np.inf else 0):
-        precision = log_weight_row(row, i, mean[i], cov[i], rest, points, offset)
-        f, by_rest = outcomes[i % len(outcomes)], d_rest[i % len(rest)]
-        total = _shares(row, work, totals[i], f, expected[i], slopes[i], normalise)
-        for s in range(by_rest.size):
-            by_rest[s] += row[s]
-        first, second = _moments(row, points[i % len(points)], mean[i], correlated)
-        pull, outer = times(precision, first), cross(cross(second, precision), precision)
-        for j in range(d):
-            d_mean[i, j] = pull[j]
-            for k in range(d):
-                d_cov[i, j, k] = (outer[j, k] - total * precision[j, k]) / 2
+        # Many twins share a pass for each outcome, since the gradient is linear in their slopes.
+        is_pooled = counts[twins[i]] > m
+        for outcome in range(m * (twins[i] == i) if is_pooled else 1):
+            for j in range(m):
+                own[j] = 1.0 * (j == outcome) if is_pooled else slopes[i, j]
+            precision = log_weight_row(row, i, mean[i], cov[i], rest, points, offset)
+            f, by_rest = outcomes[i % len(outcomes)], d_rest[i % len(rest)]
+            total = _shares(row, work, totals[i], f, expected[i], own, normalise)
+            first, second = _moments(row, points[i % len(points)], mean[i], correlated)
+            pull, outer = times(precision, first), cross(cross(second, precision), precision)
+            summed = 0.0
+            for unit in range(i, units if is_pooled else i + 1):
+                share = slopes[unit, outcome] * (twins[unit] == i) if is_pooled else 1.0
+                summed += share
+                for j in range(d):
+                    d_mean[unit, j] += share * pull[j]
+                    for k in range(d):
+                        d_cov[unit, j, k] += share * (outer[j, k] - total * precision[j, k]) / 2
+            for s in range(by_rest.size):
+                by_rest[s] += summed * row[s]
     return value, slopes[: len(changes)].copy(), d_mean, d_cov, d_rest
+
+
+@kernel
+def first_twins(
+    mean: NDArray, cov: NDArray, rest: NDArray, outcomes: NDArray, offset: NDArray
+) -> NDArray:
+    """Return for each unit the first that has the same weights and outcomes.
+
+    Discrete covariates make a few kinds of unit. Only the first `_KINDS` are looked for.
+    """
+    (units, d), kinds, found = mean.shape, np.zeros(_KINDS, np.int64), 0
+    twins = np.arange(units)
+    is_shared = len(outcomes) == len(offset) == 1 and (len(rest) == 1 or not rest.size)
+    for i in range(units if is_shared else 0):
+        for other in kinds[:found]:
+            is_same = True
+            for j in range(d):
+                is_same &= mean[i, j] == mean[other, j]
+                for k in range(d * is_same):
+                    is_same &= cov[i, j, k] == cov[other, j, k]
+            if is_same:
+                twins[i] = other
+                break
+        if twins[i] == i and found < _KINDS:
+            kinds[found], found = i, found + 1
+    return twins
 
 
 @kernel

@@ -64,10 +64,10 @@ class MomentsTerm(Term):
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
         """Pick for each unit one of the bank's outcomes, in proportion to its weight."""
-        parts = []
-        for rows, _, w, f in weight_blocks(self.weighting, self.own(inputs)[1], shape[0], True):
-            below = np.cumsum(w[:, :-1], axis=1) < rng.random((len(rows), 1))
-            parts.append(f[np.arange(len(rows)), :, below.sum(axis=1)])
+        parts, units = [], np.arange(shape[0])
+        for _, _, w, f in weight_blocks(self.weighting, self.own(inputs)[1], units, True):
+            below = np.cumsum(w[:, :-1], axis=1) < rng.random((len(w), 1))
+            parts.append(f[np.arange(len(w)), :, below.sum(axis=1)])
         return np.concatenate(parts).reshape(shape)
 
     def estimate(
@@ -93,8 +93,9 @@ class MomentsTerm(Term):
     def expected(self, inputs: Sequence[NDArray]) -> NDArray:
         """Return each unit's expected outcomes."""
         changes, own = self.own(inputs)
-        blocks = weight_blocks(self.weighting, own, len(inputs[0]), self.normalised)
-        expected = np.concatenate([(f @ w[..., None])[..., 0] for _, _, w, f in blocks])
+        firsts, kinds = self.weighting.kinds(own)
+        blocks = weight_blocks(self.weighting, own, firsts, self.normalised)
+        expected = np.concatenate([(f @ w[..., None])[..., 0] for _, _, w, f in blocks])[kinds]
         return expected + changes if changes.size else expected
 
     def average(self, value: NDArray, *inputs: NDArray) -> NDArray:

@@ -17,7 +17,7 @@ from pymc_is.reweighting.bank.mixture import GaussianMixture
 from pymc_is.reweighting.bank.scales import log_jacobian, to_normal
 from pymc_is.reweighting.estimators.tables import held
 from pymc_is.reweighting.moments.data import Data
-from pymc_is.reweighting.moments.kernels import log_weight_row, reweighted_criterion
+from pymc_is.reweighting.moments.kernels import first_twins, log_weight_row, reweighted_criterion
 from pymc_is.reweighting.populations.normal_form import NormalForm
 from pymc_is.reweighting.populations.population import Population
 
@@ -101,7 +101,12 @@ class Weighting(Subscriber):
         chols = np.linalg.cholesky(_WIDER * inputs[1][rows])
         return GaussianMixture(inputs[0][rows], chols, *self._bounds)
 
-    def log_weights(self, rows: range, inputs: Sequence[NDArray]) -> NDArray:
+    def kinds(self, inputs: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
+        """Return one unit of each kind, whose expected outcomes are alike, and all units' kinds."""
+        arrays = map(_read_only, (*inputs[:3], held(self.outcomes), held(self.offset)))
+        return np.unique(first_twins(*arrays), return_inverse=True)
+
+    def log_weights(self, rows: Sequence[int] | NDArray, inputs: Sequence[NDArray]) -> NDArray:
         """Return the logs of some units' weights, which sum to about one."""
         means, covs, *tables = map(_read_only, (*inputs[:3], held(self.points), held(self.offset)))
         table = np.empty((len(rows), held(self.offset).shape[1]))
