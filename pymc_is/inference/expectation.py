@@ -37,9 +37,13 @@ def with_errors(
     mean_at: Callable[[Params], NDArray],
     noise: NDArray,
     dims: dict[Any, Any],
+    means: NDArray | None = None,
 ) -> xr.Dataset:
-    """Return what `expect` does, from a result's points, and the error of the mean at one."""
-    values = np.array([mean_at(x) for x in points])
+    """Return what `expect` does, from a result's points, and the error of the mean at one.
+
+    ``means`` are those at the points, if they are known already.
+    """
+    values = np.array([mean_at(x) for x in points]) if means is None else means
     se = values.std(axis=0, ddof=1) if len(points) > 1 else np.full(noise.shape, np.nan)
     if isinstance(result, Fit):
         if not result.converged:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.core.matching import check_same_order
+from pymc_is.inference.solved import PROBES
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.filling import agree, solve_one, solve_points
 from pymc_is.reweighting.bank.scales import shifted
@@ -25,6 +26,10 @@ from pymc_is.running.checkpoints import Table
 
 # The names that the result of `expect` uses itself.
 _TAKEN = ("mean", "se", "simulation_se", "draws", "draw")
+# The most that solves may move the mean at a posterior's outlying draws, in its sds.
+_TOLERATED = 0.1
+# The draws u that are solved at each draw of a posterior, if they are shared and if they are not.
+_SHARED, _OWN = 1_024, 32
 
 
 class _Calls:
@@ -67,7 +72,13 @@ class Counterfactual:
     """A function's solves, and its mean as a function of the term's inputs.
 
     With common parameters it is solved a step along each axis too, for some of the draws, and
-    interpolated by a quadratic along each.
+    interpolated by a quadratic along each. That gives slopes, but is not safe across a posterior.
+    So it is solved at some outlying ``points`` too, and at all of them if those show an error.
+
+    Attributes
+    ----------
+    means
+        The mean at each of the ``points``, which ``inputs_at`` turns into the term's inputs.
     """
 
     def __init__(
@@ -75,6 +86,8 @@ class Counterfactual:
         term: ReweightedTerm | MomentsTerm,
         function: Callable[..., Any],
         inputs: list[NDArray],
+        points: Sequence[Any],
+        inputs_at: Callable[[Any], list[NDArray]],
         average: bool,
         resume: bool,
         progressbar: bool,
@@ -90,6 +103,9 @@ class Counterfactual:
             self.trials = calls.begin(term.bank, function, resume)
             try:
                 self._prepare(bank, inputs, average)
+                self.means = np.array([self(inputs_at(x)) for x in points])
+                if self.changes is not None and len(points) > 1:
+                    self.means += self._corrections(bank, points, inputs_at)
             except BaseException as error:
                 if self.trials.solves:
                     error.add_note(
@@ -104,9 +120,29 @@ class Counterfactual:
         value = self.averages(inputs)
         if self.changes is None:
             return value
-        assert isinstance(self.term, Common)
-        steps = self.term.steps(np, inputs[-1])[0] - self.middle
+        steps = self._steps(inputs)
         return value + self.changes(inputs).reshape(*value.shape, -1) @ np.r_[steps, steps**2]
+
+    def _steps(self, inputs: list[NDArray]) -> NDArray:
+        assert isinstance(self.term, Common)
+        return self.term.steps(np, inputs[-1])[0] - self.middle
+
+    def _corrections(
+        self, bank: Bank, points: Sequence[Any], inputs_at: Callable[[Any], list[NDArray]]
+    ) -> NDArray:
+        """Return what solves at each point add to the quadratics' `means`."""
+        steps, found = np.array([self._steps(inputs_at(x)) for x in points]), 0 * self.means
+        order, n = np.argsort(-np.vecdot(steps, steps)), self._quadratics.shape[-1]
+        for first in range(0, len(points), PROBES):
+            some = order[first : first + PROBES]
+            for k, solved in zip(some, self._solve(bank, steps[some], n)[0], strict=True):
+                guess = np.tensordot(np.r_[1, steps[k], steps[k] ** 2], self._quadratics, 1)
+                left, inputs = solved.reshape(guess.shape) - guess, inputs_at(points[k])
+                found[k] = Averages(left, self.term, bank, inputs, self.averages.apart)(inputs)
+            allowed = _TOLERATED * self.means.std(axis=0) + 1e-12 * abs(self.means).max(axis=0)
+            if not first and (abs(found[some]) <= allowed).all():
+                break
+        return found
 
     def _prepare(self, bank: Bank, inputs: list[NDArray], average: bool) -> None:
         term, k = self.term, getattr(self.term, "k", 0)
@@ -123,6 +159,8 @@ class Counterfactual:
             up, down = solved.reshape(2, k, rows, -1, n) - centre[..., :n]
             changes = np.vstack([up - down, up + down]) / 2
             self.changes = Averages(np.moveaxis(changes, 0, 2).reshape(rows, -1, n), *options)
+            n = min(n, _SHARED if bank.shared else _OWN)
+            self._quadratics = np.vstack([centre[None, ..., :n], changes[..., :n]])
 
     def _dims(self, layout: ResultShape, by_unit: bool, average: bool) -> dict[str, Any]:
         """Name and label the axes of the mean, as the function's result does where it can."""

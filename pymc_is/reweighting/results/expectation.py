@@ -91,7 +91,9 @@ def expect(
         return likelihood.at(params).arguments[index][1:]
 
     middle = inputs(central(points))
-    counterfactual = Counterfactual(term, function, middle, average, resume, progressbar)
+    counterfactual = Counterfactual(
+        term, function, middle, points, inputs, average, resume, progressbar
+    )
     noise, effective = counterfactual.averages.error(middle)
     if effective < _FEWEST_EFFECTIVE:
         warn(
@@ -99,5 +101,10 @@ def expect(
             "with bank.extend or pmi.refine"
         )
     return with_errors(
-        result, points, lambda x: counterfactual(inputs(x)), noise, counterfactual.dims
+        result,
+        points,
+        lambda x: counterfactual(inputs(x)),
+        noise,
+        counterfactual.dims,
+        counterfactual.means,
     )

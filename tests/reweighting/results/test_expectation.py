@@ -96,6 +96,16 @@ def test_common_parameters_reach_the_function(solve):
     check(result, *delta(exact, best, sandwich))
     check(pmi.expect(fit, lambda u: u[:, 0]), best[0], np.sqrt(sandwich[0, 0]))
 
+    # No quadratic along the axes is this product, so each draw of a posterior must be solved.
+    idata = fit.to_idata(draws=40, random_seed=0)
+    gaps = (idata["posterior"]["beta"].values[0] - best[2:4]) / np.sqrt(np.diag(sandwich)[2:4])
+
+    def product(u, beta):
+        return np.prod((beta - best[2:4]) / np.sqrt(np.diag(sandwich)[2:4])) + 0 * u[:, 0]
+
+    result = pmi.expect(idata, product, model=fit.model)
+    np.testing.assert_allclose(result["draws"], gaps.prod(axis=1), atol=1e-6)
+
 
 def test_a_labelled_result_names_its_axes(linear, solve):
     names = pd.Index([f"shop {i}" for i in range(40)])
