@@ -266,8 +266,9 @@ def _lasting_errors(objective: Objective, x: NDArray, solved: Solved | None) -> 
     """Return the terms' errors at x that are not drawn afresh, and so escape the weights."""
     point, errors = objective.likelihood.at(objective.parameters.natural(x)), []
     for index, (bound, arguments) in enumerate(zip(objective.terms, point.arguments, strict=True)):
-        is_solved = solved is not None and index in solved.solvers
-        if not is_solved and (bound.term.discretised or not bound.term.unbiased):
+        # Other solves than a lattice's lean on the fit's sample, and share its error.
+        is_fresh = solved and index in solved.solvers and solved.solvers[index].unbiased
+        if not is_fresh and (bound.term.discretised or not bound.term.unbiased):
             estimate = bound.term.estimate(*arguments)
             errors += [0.0 if bound.term.unbiased else estimate.se, estimate.discretisation_error]
     return errors
