@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array
+from pymc_is.core.errors import warn
 from pymc_is.core.state import State
 from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas, Term
 from pymc_is.core.variable import unchanged
@@ -67,6 +68,9 @@ class ReweightedTerm(Term):
         if not total > -np.inf:
             return Estimate(-np.inf, 0.0)
         path, precision = self.path_at(inputs), self.precision(inputs)
+        # No fresh draws can be had, and on too few the error itself is understated.
+        for problem in self.problems(precision, inputs) if rng else ():
+            warn(str(problem))
         smoothing = abs(self.weights @ path.smoothing_errors(self.own(inputs)))
         bias = abs(precision.bias) + smoothing + abs(precision.correction) * path.tables.overfit
         return Estimate(total, float(np.hypot(np.sqrt(precision.variance), bias)))

@@ -190,3 +190,8 @@ def test_controls_without_their_table_give_the_same(solve, normal_model, tmp_pat
     assert not find_terms(model)[0].term.path.tables.ratios.get_value().size
     streamed = pmi.loglik(AT, model=model)
     assert (streamed.value, streamed.se) == pytest.approx((tabled.value, tabled.se), abs=1e-7)
+
+
+def test_loglik_warns_of_a_population_that_has_left_the_bank(linear_bank, normal_model):
+    with pytest.warns(pmi.SimulationWarning, match="reaches past the bank|a starved bank"):
+        pmi.loglik({"mu": [40.0, 0], "sigma": [0.1, 0.1]}, model=normal_model(linear_bank))

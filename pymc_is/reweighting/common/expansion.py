@@ -22,6 +22,8 @@ from pymc_is.reweighting.estimators.tables import held
 _CLIFF = 15.0
 # This far below its best, log f stands for a likelihood of zero.
 _NOTHING = 1e5
+# A regression that leaves more than this says nothing of a second difference, which is at most 1/4.
+_MISFIT = 0.1
 # Entries of the block of nodes by units by draws that is worked on at once.
 _BLOCK = 2**18
 
@@ -66,8 +68,9 @@ def compare_nodes(
         falls = log_f.max(axis=1, keepdims=True) - log_f
         if (is_sheer := 2 * (falls > _NOTHING).sum(axis=1) > (falls > _CLIFF).sum(axis=1)).any():
             edged |= is_sheer & has_edge(design.unwhiten(fitted), z, log_f, log_w, log_f + log_w)
+        jumps[:] = np.maximum(jumps, edged.any())
+        edged |= _is_misled(design, gaps, coefficients)
         if edged.any():
-            jumps[:] = True
             # No regression sees an edge move. The linear tilt that matches the mean does.
             white = design.whitener @ (z - design.centre[..., None])
             coefficients[:, edged], own[edged] = 0.0, np.eye(d)
@@ -93,14 +96,15 @@ def compare_nodes(
 
 
 def retilt(
-    path: Path, inputs: Sequence[NDArray], solved: NDArray, tilts: NDArray, weights: NDArray
-) -> tuple[NDArray, NDArray]:
-    """Return tilts that fit ``solved`` better, and each node's weighted total of their levels.
+    path: Path, inputs: Sequence[NDArray], solved: NDArray, tilts: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Return tilts that fit ``solved`` better, their levels, and the units that it misleads about.
 
     A few draws may all lie to one side of a unit's posterior. Regressing what the given tilts
     leave takes out the bias of that.
     """
-    total, tilts = np.zeros(len(solved)), tilts.copy()
+    levels, tilts = np.empty(solved.shape[:2]), tilts.copy()
+    is_misled = np.empty(solved.shape[1], bool)
     for rows, z, log_f, log_w in _blocks(path, inputs, solved):
         design = QuadraticRegression(z, log_f + log_w, fewest=6, most=4_096)
         with np.errstate(invalid="ignore"):
@@ -109,13 +113,25 @@ def retilt(
             cliffs = ~(abs(gaps - typical) < _CLIFF)
         # No regression sees an edge move, so the tilts of units that have one stay as they are.
         smooth = np.vecdot(cliffs, log_total(log_f + log_w)[1]) < 1e-6
-        curves = Quadratics.of_coefficients(design.fit(gaps) * smooth[..., None], z.shape[1])
+        coefficients = design.fit(gaps)
+        is_misled[rows] = _is_misled(design, gaps, coefficients) & smooth.all(axis=0)
+        curves = Quadratics.of_coefficients(coefficients * smooth[..., None], z.shape[1])
         tilts[:, rows] += design.unwhiten(curves).coefficients()
         tilted = log_total(log_f + log_w + tilts_at(path, tilts[:, rows], rows, z))[0]
         after = log_total(solved[:, rows] + log_w)[0]
         # With so few draws a unit may have none that is possible.
-        total += np.where(after > -np.inf, difference(after, tilted), 0.0) @ weights[rows]
-    return tilts, total
+        levels[:, rows] = np.where(after > -np.inf, difference(after, tilted), 0.0)
+    return tilts, levels, is_misled
+
+
+def _is_misled(design: QuadraticRegression, gaps: NDArray, coefficients: NDArray) -> NDArray:
+    """Mark the units whose regression has had to take in draws that no quadratic fits.
+
+    A unit with few draws in its posterior borrows some from outside it. Where log f falls
+    exponentially, as a hazard's does, their changes are thousands of times those that matter.
+    """
+    has_borrowed = design.effective_draws < 0.9 / (design.weights**2).sum(axis=1)
+    return has_borrowed & ~(design.misfit(gaps, coefficients) < _MISFIT).all(axis=0)
 
 
 def posterior_shapes(path: Path, inputs: Sequence[NDArray]) -> NDArray:

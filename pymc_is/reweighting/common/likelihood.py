@@ -65,6 +65,9 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
     """Its inputs are its path's, then the coordinates y."""
 
     aim, step, next_step = 0.05, _STEP, _STEP
+    # Far from the top half a standard error can move a posterior by its whole width, and a tilt
+    # that large outgrows an exponential tail. Only the cubic terms need long steps.
+    rough_share = 0.2
     population_at = ReweightedTerm.population_at
 
     def __init__(self, term: ReweightedTerm, coordinates: Coordinates, model: pm.Model) -> None:
@@ -109,8 +112,8 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
     def estimate(
         self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None
     ) -> Estimate:
-        if rng is None or not self.must_solve(inputs[-1]):
-            return super().estimate(value, *inputs)
+        if rng is None or not (self.must_solve(inputs[-1]) or self._has_left_sample(inputs)):
+            return super().estimate(value, *inputs, rng=rng)
         own, setting = self.own(inputs), self.solver_setting(inputs[-1])
         bank, path, tables = self.sample or self.bank, copy(self.path), self.path.tables
         term = ReweightedTerm(path, self.labels, None, self.solved_for, self.weights)
@@ -185,13 +188,13 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         def gained(tilts: NDArray) -> NDArray:
             return np.nan_to_num([self._gains(np, x) for x in tilts], posinf=0.0)
 
-        def totals_at(solved: NDArray, tilts: NDArray) -> NDArray:
-            tilts, levels = retilt(self.path, own, solved, tilts, self.weights)
-            return levels + gained(tilts) @ self.weights
+        def changes_at(solved: NDArray, tilts: NDArray) -> tuple[NDArray, NDArray]:
+            tilts, levels, is_misled = retilt(self.path, own, solved, tilts)
+            return levels + gained(tilts), is_misled
 
         for _, solved in solve(np.vstack([axes, -axes]), n):
             parts.append(compare_nodes(self.path, own, solved, self.weights))
-            on_axes.append(totals_at(solved[..., :few], parts[-1].tilts))
+            on_axes.append(changes_at(solved[..., :few], parts[-1].tilts))
         whole = NodeChanges(*map(np.concatenate, zip(*parts, strict=True)))
         gains = gained(whole.tilts)
         whole = whole._replace(levels=whole.levels + gains)
@@ -202,11 +205,13 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         j, m = np.tril_indices(k, -1)
         both = axes[j] + axes[m]
         nodes = np.vstack([both, -both, axes[j] - axes[m], 2 * axes]) if full else both
-        totals = [np.empty(0)]
+        # The units that the few draws serve stand for the others.
+        totals, served = [np.empty(0)], self.weights * ~np.any([x for _, x in on_axes], axis=0)
+        served *= self.weights.sum() / max(served.sum(), self.weights.sum() / 2)
         for steps, solved in solve(nodes, few):
             tilted = np.tensordot(np.hstack([steps, steps**2]), tilts, 1)
-            totals.append(totals_at(solved, tilted))
-        up, down = np.concatenate(on_axes).reshape(2, k)
+            totals.append(changes_at(solved, tilted)[0] @ served)
+        up, down = (np.concatenate([x for x, _ in on_axes]) @ served).reshape(2, k)
         # What is left at each node once the axes' own quadratics are taken away.
         left = np.concatenate(totals) - nodes @ (up - down) / 2 - nodes**2 @ (up + down) / 2
         pairs, cubes = np.zeros((2, k, k))
@@ -230,12 +235,18 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
             jackknife=jackknife,
         )
         # A step that moves a sharp posterior off its draws leaves the Hessian to chance.
-        self.next_step = float(np.clip(self.step / max(even.furthest.max(), 1e-9), 0.1, _STEP))
+        furthest = max(even.furthest.max(), 1e-9) / (1 if full else self.rough_share)
+        self.next_step = float(np.clip(self.step / furthest, 0.1, _STEP))
         return Sensitivity(odd.changes * np.sqrt(self.weights), odd.shifts, even.jumps)
 
     def node_error(self, cov: NDArray) -> float:
         errors = held(self.shared["jackknife"]) @ held(self.shared["inverse"]) @ cov
         return float(np.sqrt((errors**2).sum(axis=0) / np.diag(cov)).max(initial=0.0))
+
+    def _has_left_sample(self, inputs: Sequence[NDArray]) -> bool:
+        """Tell whether a population needs other draws than the sample's, and can have them."""
+        is_solvable = self.bank._solver is not None and self.pointwise(inputs).sum() > -np.inf
+        return bool(is_solvable and self.problems(self.precision(inputs), inputs))
 
     def _on_lattice(
         self, arguments: Sequence[NDArray], size: int, rng: np.random.Generator

@@ -50,6 +50,8 @@ class Solves:
         self._scales = np.zeros(term.k)
         #: Whether the solves jump in the common parameters. The nodes then need all the draws.
         self.jumps = False
+        #: The last expansion's steps, over those of the frame that it was given.
+        self._share = 1.0
 
     @property
     def sample(self) -> Bank:
@@ -175,7 +177,9 @@ class Solves:
 
     def expand(self, inputs: Sequence[NDArray], full: bool) -> None:
         """Solve the nodes. If the solver fails at one, bring them closer."""
-        n = min(self.nodes, self.drawn.size)
+        n, frame = min(self.nodes, self.drawn.size), self.term.frame
+        self._share = 1.0 if full or self.jumps else self.term.rough_share
+        self.term.place(frame._replace(basis=self._share * frame.basis))
         for remaining in reversed(range(4 if self.term.k else 0)):
             try:
                 self.sensitivity = self.term.expand(
@@ -199,7 +203,7 @@ class Solves:
         inverse, metric = np.linalg.inv(frame.basis), _inverse(cov)
         self.term.step = self.term.next_step
         # The scores keep steps short where the likelihood is steep but not curved.
-        scores, unit = self.scores() @ self.scores().T, inverse.T @ inverse
+        scores, unit = self.scores() @ self.scores().T, self._share**2 * inverse.T @ inverse
         # Jumps look like curvature, and the more so the shorter the steps.
         basis = self._basis(
             0.01 * unit + 0.5 * scores if self.jumps else 0.003 * unit + metric + 0.1 * scores
