@@ -12,11 +12,13 @@ from pymc_is.kriging.constraints import Constraints
 from pymc_is.kriging.peak import ALLOWANCE, Peak, cautious_mean
 from pymc_is.kriging.process import Array
 
-_BLOCK = 2_048
+_BLOCK, _STRIDES = 2_048, 30
 # A point this many standard errors from a constraint is taken to be pressing on it.
 _NEAR = 0.3
 #: The error, in standard errors, up to which an interval's end counts as known.
 END_ERROR = 0.1
+# An end may lie as far out as it would if the surface were this many standard deviations higher.
+_DOUBT = 2.0
 
 
 class Prediction(NamedTuple):
@@ -30,11 +32,13 @@ class Ends(NamedTuple):
     """The points at which profile intervals end, as rows.
 
     ``is_cut`` marks those that a constraint holds back, and ``errors`` are in standard errors.
+    ``furthest`` are the points at which they may end, for all that the evaluations show.
     """
 
     points: Array
     is_cut: np.ndarray
     errors: Array
+    furthest: Array
 
 
 class Emulator:
@@ -121,37 +125,46 @@ class Emulator:
 
     def _ends(self, prob: float) -> Ends:
         """Find the ends of the profile intervals, each parameter's lower and then its upper."""
-        fall, frame = chdtri(1, 1 - prob) / 2, self._surface.frame
-        points, slopes = [], []
+        fall, top, rows = chdtri(1, 1 - prob) / 2, self._peak.point, []
         for index, side in product(range(self._box.size), (-1, 1)):
-            points.append(point := self._extreme(index, side, fall))
-            gradient = frame.jacobian(point) @ self._surface.process.moments(frame.inward(point))[1]
+            furthest = self._extreme(index, side, fall, _DOUBT)
+            point = self._extreme(index, side, fall, 0.0)
             # The standard error on this side is the end's distance over the normal quantile.
-            slopes.append(gradient[index] * (point - self._peak.point)[index] / np.sqrt(2 * fall))
-        ends = np.array(points)
+            se = max(abs(point - top)[index] / np.sqrt(2 * fall), 1e-300)
+            rows.append((point, side * (furthest - point)[index] / (_DOUBT * se), furthest))
+        ends, errors, furthest = map(np.array, zip(*rows, strict=True))
         is_cut = (self._scaled_constraints.slack(ends) < 1e-3).any(axis=1)
-        sd = self._fall_sd(ends) * np.sqrt(self._surface.inflation)
-        # An error in the height moves an end further where the profile is flatter.
-        errors = sd / np.maximum(np.negative(slopes), 1e-9)
-        return Ends(ends, is_cut | (self._fall(ends) < 0.99 * fall), errors)
+        return Ends(ends, is_cut | (self._fall(ends) < 0.99 * fall), abs(errors), furthest)
 
-    def _extreme(self, index: int, direction: float, fall: float) -> Array:
-        """Find the point furthest along one parameter that is within ``fall`` of the top."""
-        peak, surface = self._peak, self._surface
-        height = cautious_mean(surface, peak.z)
-        along = direction * surface.frame.axes[:, index]
+    def _extreme(self, index: int, direction: float, fall: float, doubt: float) -> Array:
+        """Find the point furthest along one parameter that is within ``fall`` of the top.
+
+        The surface is first raised by ``doubt`` standard deviations of its fall from the top.
+        """
+        peak, surface, frame = self._peak, self._surface, self._surface.frame
+        height, doubt = cautious_mean(surface, peak.z), doubt * np.sqrt(surface.inflation)
+        along = direction * frame.axes[:, index]
         along = along / np.linalg.norm(along)
 
         def within(z: Array) -> tuple[float, Array]:
             value, slope = height(z)
-            return value - peak.value + fall, slope
+            sd, sd_slope = surface.process.moments(z, peak.z)[2:] if doubt else (0.0, 0.0)
+            return value + doubt * sd - peak.value + fall, slope + doubt * sd_slope
 
-        # The optimiser needs a slope, which the top lacks: set out along the ridge.
+        # The optimiser needs a slope, which the top lacks. It sets out from the furthest point that
+        # is known to be inside: one along the ridge or, if that bends, one that was evaluated.
         local = peak.axes @ along
         step = np.sqrt(fall) * local / np.linalg.norm(local) @ peak.axes
-        trials = surface.frame.outward(peak.z + 0.7 ** np.arange(40)[:, None] * step)
-        trials = np.clip(trials, self._box.lower, self._box.upper)
-        start = surface.frame.inward(trials[np.argmax(self._fall(trials) <= fall)])
-        anywhere = np.outer([-np.inf, np.inf], np.ones(len(start)))
-        z = surface.climb(lambda z: (float(z @ along), along), start, anywhere, within)
-        return np.clip(surface.frame.outward(z), self._box.lower, self._box.upper)
+        trials = np.vstack([peak.z + 0.7 ** np.arange(40)[:, None] * step, surface.process.knots])
+        trials = np.clip(frame.outward(trials), self._box.lower, self._box.upper)
+        is_inside = self._fall(trials) - doubt * self._fall_sd(trials) <= fall
+        z = frame.inward(
+            trials[np.argmax(np.where(is_inside, direction * trials[:, index], -np.inf))]
+        )
+        # Strides of two standard errors keep it from leaping off a narrow ridge.
+        for _ in range(_STRIDES):
+            start, trust = z, z + np.outer([-2, 2], np.linalg.norm(peak.axes, axis=0))
+            z = surface.climb(lambda z: (float(z @ along), along), start, trust, within)
+            if np.all(abs(z - start) < 0.99 * (trust[1] - start)):
+                break
+        return np.clip(frame.outward(z), self._box.lower, self._box.upper)

@@ -1,8 +1,8 @@
 """The coordinates that the process works in.
 
 A scale or a rate has a lopsided log-likelihood that is nearly quadratic in its logarithm, and
-correlated parameters make a narrow ridge. So a parameter of one sign may be logged, and then all
-are whitened.
+correlated parameters make a narrow ridge. So a parameter of one sign may be logged, as may its
+distance from a bound that is a true limit, such as 1 for a persistence. Then all are whitened.
 """
 
 from dataclasses import dataclass
@@ -26,6 +26,18 @@ class Scale:
         sign = ((box.lower >= 0) * 1.0 - (box.upper <= 0)) * logged
         touches_zero = (box.lower == 0) | (box.upper == 0)
         return cls(sign, -1e-4 * sign * box.width * touches_zero)
+
+    @classmethod
+    def from_faces(cls, box: Box, point: Array) -> "Scale":
+        """Log each parameter's distance from just beyond the bound that is nearer to a point."""
+        sign = np.where(point - box.lower < box.upper - point, 1.0, -1.0)
+        return cls(sign, np.where(sign > 0, box.lower, box.upper) - 0.01 * sign * box.width)
+
+    def toggled(self, other: "Scale", which: np.ndarray) -> "Scale":
+        """Take some parameters' logarithms from another scale, or drop those that it shares."""
+        is_shared = (self.sign == other.sign) & (self.origin == other.origin)
+        sign, origin = np.where(is_shared, 0.0, [other.sign, other.origin])
+        return Scale(np.where(which, sign, self.sign), np.where(which, origin, self.origin))
 
     def forward(self, points: Array) -> Array:
         distance = np.maximum(self.sign * (points - self.origin), 1e-300)

@@ -63,14 +63,18 @@ class Posterior(ABC):
 class RobustPosterior(Posterior):
     """A quadratic mean that is integrated out, and a length scale for each axis.
 
-    The noise variance of a value is ``se^2 + nugget^2 + (growth * depth)^2``, with ``depth`` its
-    distance below the best value. Simulation noise does grow that way, and the same term stops a
-    far value from bending the surface near the top. The hyperparameters are the logs of the length
-    scales, the process's standard deviation, the nugget and the growth, and have normal priors.
+    The noise variance of a value is ``se^2 + nugget^2 + (growth * depth)^2``, with ``depth`` how
+    far the surface there is taken to lie below its top. Simulation noise does grow that way, and
+    the same term stops a far value from bending the surface near the top. The hyperparameters are
+    the logs of the length scales, the process's standard deviation, the nugget and the growth, and
+    have normal priors. A value that is the mean of ``counts`` evaluations has that much less noise.
     """
 
-    def __init__(self, z: Array, values: Array, errors: Array) -> None:
+    def __init__(
+        self, z: Array, values: Array, errors: Array, depths: Array, counts: Array | int = 1
+    ) -> None:
         super().__init__(z, values)
+        self.falls, self.counts = depths, counts
         self.reported = np.nan_to_num(errors) ** 2
         self.basis = monomials(self.z)
         dimension = z.shape[1]
@@ -86,7 +90,7 @@ class RobustPosterior(Posterior):
 
     def _noise(self, logs: Array) -> Array:
         nugget, growth = np.exp(logs[-2:])
-        return self.reported + nugget**2 + (growth * self.depth) ** 2
+        return (self.reported + nugget**2 + (growth * self.falls) ** 2) / self.counts
 
     def cost(self, logs: Array) -> tuple[float, Array]:
         lengths = np.exp(logs[:-3])
@@ -98,11 +102,11 @@ class RobustPosterior(Posterior):
         value = 0.5 * (whitened @ whitened - explained @ explained + standard @ standard)
         value -= np.log(np.diag(solve)).sum() + np.log(np.diag(trend_root)).sum()
         by_entry = precision - np.outer(weights, weights)
-        by_noise, by_prior = np.diag(by_entry), (by_entry * prior).ravel()
+        by_noise, by_prior = np.diag(by_entry) / self.counts, (by_entry * prior).ravel()
         gradient = np.empty_like(logs)
         gradient[:-3] = 0.5 * self.squares @ by_prior / lengths**2
         gradient[-3] = by_prior.sum()
-        gradient[-2:] = np.exp(2 * logs[-2:]) * [by_noise.sum(), by_noise @ self.depth**2]
+        gradient[-2:] = np.exp(2 * logs[-2:]) * [by_noise.sum(), by_noise @ self.falls**2]
         return value, gradient + standard / self.width
 
     def process(self, logs: Array) -> Process:
@@ -120,6 +124,7 @@ class RobustPosterior(Posterior):
         one for each of the other hyperparameters.
         """
         precision = np.sum(process.solve**2, axis=0) - np.sum(process.cross**2, axis=0)
+        precision /= self.counts
         freedom = max(float(precision.sum() * np.exp(2 * logs[-2])) - len(logs) + 1, 3.0)
         return 1.0 if self.reported.all() else freedom / (freedom - 2)
 

@@ -94,13 +94,22 @@ class Process:
         (known, unknown), (known_other, unknown_other) = self.factors(z), self.factors(others)
         return self.prior(z, others) - known @ known_other.T + unknown @ unknown_other.T
 
-    def moments(self, z: Array) -> tuple[float, Array, float, Array]:
-        """Give the mean at one point, its gradient, the standard deviation and its gradient."""
+    def moments(self, z: Array, base: Array | None = None) -> tuple[float, Array, float, Array]:
+        """Give the mean at one point, its gradient, the standard deviation and its gradient.
+
+        With a ``base``, the standard deviation is that of the difference from that point.
+        """
         scaled = (self.knots - z) / self.lengths
         k = self.amplitude * np.exp(-0.5 * (scaled * scaled).sum(1))
         m = monomials(z[None])[0]
         known, unknown = self.solve @ k, self.trend_root @ m - self.cross @ k
-        sd = np.sqrt(max(self.amplitude - known @ known + unknown @ unknown, _TINY))
+        prior, by_prior = self.amplitude, np.zeros(len(z))
+        if base is not None:
+            base_known, base_unknown = self.factors(base[None])
+            known, unknown = known - base_known[0], unknown - base_unknown[0]
+            shared = self.prior(z[None], base[None])[0, 0]
+            prior, by_prior = 2 * (prior - shared), shared * (z - base) / self.lengths**2
+        sd = np.sqrt(max(prior - known @ known + unknown @ unknown, _TINY))
 
         def slope(by_k: Array, by_m: Array) -> Array:
             linear = by_m[1 : 1 + len(z)] + second_derivatives(by_m, len(z)) @ z
@@ -112,7 +121,7 @@ class Process:
             mean,
             slope(self.weights, self.trend),
             sd,
-            slope(by_k, unknown @ self.trend_root) / sd,
+            (slope(by_k, unknown @ self.trend_root) + by_prior) / sd,
         )
 
     def hessian(self, z: Array) -> Array:

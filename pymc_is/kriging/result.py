@@ -98,7 +98,7 @@ class KrigingFit(Fit):
         It warns of an end that the box cuts short, or that the evaluations do not fix to a tenth
         of a standard error.
         """
-        points, is_cut, errors = self.emulator._ends(as_probability(prob, "prob"))
+        points, is_cut, errors, _ = self.emulator._ends(as_probability(prob, "prob"))
         labels = self.cov.index.repeat(2)
         if is_cut.any():
             warn(

@@ -32,6 +32,8 @@ _AIM = 0.8 * END_ERROR
 # Finding the ends costs more than a fit. Once known, they are checked again only when the
 # evaluations have grown by this factor.
 _GROWTH = 1.4
+# Each fit starts from the noise of the one before. At the end that has this many turns to settle.
+_REFITS = 4
 
 
 @dataclass
@@ -80,9 +82,15 @@ class Strategy:
         return bool(np.sum(data.good & self.box.contains(data.points)) >= self.box.size + 2)
 
     def conclude(self, data: Evaluations) -> Peak:
-        """Make the last fit."""
+        """Make the last fit. It starts afresh, so that the same evaluations give the same one."""
         seen = self._without_floor(data)
         seen = seen if self.can_fit(seen) else data
+        self.surface = None
+        noise = np.inf
+        for _ in range(_REFITS * self.robust):
+            last, noise = noise, self.fit(seen, thorough=False).surface.noise
+            if abs(last / noise - 1) < 0.05:
+                break
         peak = self.fit(seen, thorough=True)
         return peak.levelled(seen) if self.robust else peak
 
@@ -91,7 +99,7 @@ class Strategy:
         fit = fit_locally if self.robust else fit_as_published
         if self.surface is None and self.robust:
             # Which points to fit depends on the noise, which a first fit measures.
-            self.surface = fit(self.box, data, None, True)
+            self.surface = fit(self.box, data, None, thorough)
         self.surface = surface = fit(self.box, data, self.surface, thorough)
         return Peak.highest(surface) if self.robust else Peak(surface, surface.incumbent)
 
@@ -118,6 +126,7 @@ class Strategy:
             # The local design never evaluates the top itself, so the incumbent would lag it.
             best = (peak if local else Peak(peak.surface, peak.surface.incumbent)).value
             points, improvement = improve(peak, data, best, count, self._shrink(data), self.rng)
+        # A fit that looks for the ends costs more, so it is followed by more points.
         ends = self._unsure_ends(peak, done) if located else np.empty((0, size))
         is_imprecise = self.stopping.rule == "precision" and len(ends) > 0
         if self.stopping.met(peak, added, improvement) and higher is None and not is_imprecise:
@@ -126,10 +135,10 @@ class Strategy:
             return centre_points(peak, min(batches * self.batch_size, left), self.rng)
         if not local:
             return points
-        count = -(-max(size, 2, done // 20) // self.batch_size) * self.batch_size
+        count = -(-max(size, 2, done // 20, len(ends)) // self.batch_size) * self.batch_size
         centres = min(self._centres_needed(peak, data, self.max_evals), left - 1)
         count, centres = (count, 0) if count + centres < left else (left - centres, centres)
-        ends = ends[: count // 2]
+        ends = ends[: 3 * count // 4]
         points = measure(peak, data, count - len(ends), self.rng)
         return np.vstack([ends, points, centre_points(peak, centres, self.rng)])
 
@@ -138,16 +147,21 @@ class Strategy:
 
         The top's slope and curvature fix the ends only if the surface is nearly quadratic. So an
         end is evaluated for as long as it is unsure, and moves along a ridge as its values come in.
+        Half of the points are the furthest that it may be, so a ridge that was missed is found too.
         """
         shares = error_share(peak.simulation_se, np.sqrt(np.diag(peak.covariance)))
         is_top_unsure = np.any(shares > END_ERROR) or np.any(peak.se_error > END_ERROR)
         if is_top_unsure or done < _GROWTH * self.ends_known_at:
             return np.empty((0, self.box.size))
-        points, is_cut, errors = Emulator(peak, done)._ends(0.95)
-        order = np.argsort(-errors)
-        unsure = points[order[(errors[order] > _AIM) & ~is_cut[order]]]
-        self.ends_known_at = 0 if len(unsure) else done
-        return unsure
+        points, is_cut, errors, furthest = Emulator(peak, done)._ends(0.95)
+        if not (unsure := np.flatnonzero((errors > _AIM) & ~is_cut)).size:
+            self.ends_known_at = done
+            return points[:0]
+        # An end's k-th point is worth its error over √k, and they go in turn to the two places.
+        count, self.ends_known_at = max(done // 10, 2), 0
+        worth = errors[unsure, None] / np.sqrt(1 + np.arange(count))
+        which, turn = np.unravel_index(np.argsort(-worth, axis=None)[:count], worth.shape)
+        return np.stack([furthest, points])[turn % 2, unsure[which]]
 
     def _centres_needed(self, peak: Peak, data: Evaluations, total: int) -> int:
         """Count the points that the top lacks, in a search of ``total`` evaluations."""

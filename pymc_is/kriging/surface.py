@@ -15,7 +15,9 @@ from pymc_is.kriging.process import Array, Process, quadratic_size
 
 # Below this a value is taken for -inf, and its square would overflow.
 _LOWEST = -1e100
-_MOST_KNOTS = 600
+_FEW, _MOST_KNOTS = 150, 600
+# Even a skewed noise seldom puts a value this many of its standard deviations from the best.
+_NOISE_MARGIN = 20.0
 
 Target = Callable[[Array], tuple[float, Array]]
 
@@ -133,11 +135,15 @@ def fit_locally(box: Box, data: Evaluations, last: Surface | None, thorough: boo
     """Fit the robust process round the best values, and trust it in a padded box about them."""
     scale = Scale.of(box) if last is None else last.frame.scale
     depth_limit = max(80.0 if last is None else 2 * last.reach, 8.0 * box.size)
-    near, weights = _neighbourhood(box, scale, data, depth_limit)
+    pooled, counts = _pooled(data.take(data.good))
+    near, weights, chosen = _neighbourhood(box, scale, pooled, depth_limit, thorough)
+    depths = _depths(near, last)
 
     def fit(scale: Scale, afresh: bool) -> tuple[float, Array, Frame, RobustPosterior]:
         frame = Frame.around(box, scale, near.points, weights)
-        posterior = RobustPosterior(frame.inward(near.points), near.values, near.errors)
+        posterior = RobustPosterior(
+            frame.inward(near.points), near.values, near.errors, depths, counts[chosen]
+        )
         starts = [] if last is None else [last.logs]
         if afresh or last is None:
             starts.append(posterior.centre)
@@ -145,9 +151,9 @@ def fit_locally(box: Box, data: Evaluations, last: Surface | None, thorough: boo
 
     turn = len(data.values)
     best = fit(scale, thorough or turn % 5 == 0)
-    flips = _flips(box, near.points)
+    flips = _flips(box, data, near.points, weights)
     for flip in flips if thorough or not flips else [flips[turn * 7 // 5 % len(flips)]]:
-        rival = fit(Scale.of(box, (best[2].scale.sign != 0) ^ flip), thorough)
+        rival = fit(best[2].scale.toggled(*flip), thorough)
         if rival[0] < best[0] - 1:
             best = rival
     _, logs, frame, posterior = best
@@ -167,11 +173,25 @@ def fit_locally(box: Box, data: Evaluations, last: Surface | None, thorough: boo
     )
 
 
+def _pooled(good: Evaluations) -> tuple[Evaluations, Array]:
+    """Give each point once, with its mean value, and how often it was evaluated.
+
+    The ends of intervals are evaluated many times over, and would crowd out the other knots. A
+    short search keeps its repeats apart, since they are its best measure of the noise.
+    """
+    if len(good.values) <= _FEW:
+        return good, np.ones(len(good.values))
+    _, first, group = np.unique(good.points, axis=0, return_index=True, return_inverse=True)
+    counts, order = np.bincount(group := group.ravel()), np.argsort(first)
+    values, squares = (np.bincount(group, x) / counts for x in (good.values, good.errors**2))
+    pooled = Evaluations(good.points[first], values, np.sqrt(squares))
+    return pooled.take(order), counts[order].astype(float)
+
+
 def _neighbourhood(
-    box: Box, scale: Scale, data: Evaluations, depth_limit: float
-) -> tuple[Evaluations, Array]:
-    """Choose the evaluations to fit, and weight them so that their scatter has the top's shape."""
-    good = data.take(data.good)
+    box: Box, scale: Scale, good: Evaluations, depth_limit: float, is_last: bool
+) -> tuple[Evaluations, Array, np.ndarray]:
+    """Give the evaluations to fit, weights for a scatter of the top's shape, and their rows."""
     top = good.values[box.contains(good.points)].max()
     # Values above the top come from an earlier search of another box.
     depth = np.abs(top - good.values)
@@ -181,7 +201,9 @@ def _neighbourhood(
         return ranked[min(rank, len(ranked) - 1)]
 
     needed = max(8 * box.size, quadratic_size(box.size) + 3 * box.size)
-    # With too few points the noise passes for signal, which would narrow the choice further.
+    # With too few points the noise passes for signal, which would narrow the choice further. The
+    # last fit reports that noise, and so takes more.
+    needed += needed // 2 * is_last
     least = max(needed, int(0.4 * len(depth)))
     best = depth <= max(depth_limit, depth_at(least - 1))
     weights = best / (1 + depth / (2 * box.size + depth_at(box.size)))
@@ -192,20 +214,46 @@ def _neighbourhood(
     near = np.flatnonzero(best | (radius <= 1.2 * np.quantile(radius[best], 0.75)))
     priority = np.where(depth[near] <= depth_at(needed - 1), np.inf, near)
     near = np.sort(near[np.argsort(-priority, kind="stable")[: max(_MOST_KNOTS, 2 * needed)]])
-    # Past the knee only the order of magnitude of a fall is kept.
-    knee = max(depth_limit, depth_at(2 * box.size))
+    # Past the knee only the order of magnitude of a fall is kept. That bends the surface, so the
+    # last fit leaves alone the points that it needs to tell the noise from the shape.
+    knee = max(depth_limit, depth_at(needed - 1 if is_last else 2 * box.size))
     softened = top - knee * (1 + np.log(np.maximum(depth, knee) / knee))
     values = np.where(top - good.values > knee, softened, good.values)
     errors = good.errors * knee / np.maximum(depth, knee)
-    return Evaluations(good.points, values, errors).take(near), weights[near]
+    return Evaluations(good.points, values, errors).take(near), weights[near], near
 
 
-def _flips(box: Box, points: Array) -> list[np.ndarray]:
-    """List the changes of scale worth trying: each parameter that a log would bend, then all."""
-    bends = (Scale.of(box, True).sign != 0) & (
-        np.ptp(points, axis=0) > 0.02 * np.abs(points).max(0)
-    )
-    return [*np.eye(box.size, dtype=bool)[bends], *([bends] if bends.sum() > 1 else [])]
+def _depths(near: Evaluations, last: Surface | None) -> Array:
+    """Give how far the surface lies below its top at each point, for the noise to grow with.
+
+    The last surface says so, unless a value is too low for its noise. If the values themselves did,
+    the low ones of a skewed noise would pass for far ones, and the top would seem to have none.
+    """
+    own = near.values.max() - near.values
+    if last is None:
+        return own
+    heights = last.process.mean(last.frame.inward(near.points))
+    margin = _NOISE_MARGIN * last.noise
+    top = last.process.mean(last.incumbent[None])[0]
+    return np.clip(top - heights, np.maximum(own - margin, 0), own + margin)
+
+
+def _flips(
+    box: Box, data: Evaluations, points: Array, weights: Array
+) -> list[tuple[Scale, np.ndarray]]:
+    """List the changes of scale worth trying, for `Scale.toggled`.
+
+    They are each parameter that a log would bend, all of those, and each that is near a bound.
+    """
+    centre, single = np.average(points, axis=0, weights=weights**2), np.eye(box.size, dtype=bool)
+    zero, faces = Scale.of(box, True), Scale.from_faces(box, centre)
+    bends = (zero.sign != 0) & (np.ptp(points, axis=0) > 0.02 * np.abs(points).max(0))
+    spread = np.sqrt(np.average((points - centre) ** 2, axis=0, weights=weights))
+    # An earlier search of another box may have passed the bound, which is then no limit.
+    is_limit = (faces.sign * (data.points - faces.origin) > 0).all(axis=0)
+    is_near = is_limit & (faces.sign != zero.sign) & (abs(centre - faces.origin) < 3 * spread)
+    logged = [*single[bends], *([bends] if bends.sum() > 1 else [])]
+    return [(zero, which) for which in logged] + [(faces, which) for which in single[is_near]]
 
 
 def _ranking(box: Box, data: Evaluations, process: Process) -> np.ndarray:

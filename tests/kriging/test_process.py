@@ -14,7 +14,10 @@ RNG = np.random.default_rng(0)
 Z, NEW = RNG.normal(size=(25, 3)), RNG.normal(size=(4, 3))
 VALUES = -(Z**2).sum(1) + np.sin(2 * Z[:, 0]) + 0.1 * RNG.normal(size=25)
 ERRORS = RNG.uniform(0.05, 0.2, 25)
-ROBUST = RobustPosterior(Z, VALUES, ERRORS), np.log([1.0, 2.0, 3.0, 1.5, 0.1, 0.02])
+ROBUST = (
+    RobustPosterior(Z, VALUES, ERRORS, VALUES.max() - VALUES),
+    np.log([1.0, 2.0, 3.0, 1.5, 0.1, 0.02]),
+)
 PAPER = PaperPosterior(Z, VALUES), np.log([6.0, 4.0, 0.05])
 
 
@@ -56,6 +59,21 @@ def test_mean_and_covariance_match_the_dense_formulas(method):
     assert_allclose(process.mean(NEW), level + gain @ (VALUES - level), atol=1e-7)
     assert_allclose(process.covariance(NEW, NEW), covariance, atol=1e-7)
     assert_allclose(process.variance(NEW), np.diag(covariance), atol=1e-7)
+
+
+def test_the_sd_of_a_difference_and_its_gradient(slope):
+    process, (z, base) = ROBUST[0].process(ROBUST[1]), NEW[:2]
+    _, _, sd, gradient = process.moments(z, base)
+    assert sd**2 == pytest.approx([1, -1] @ process.covariance(NEW[:2], NEW[:2]) @ [1, -1])
+    assert_allclose(gradient, slope(lambda z: process.moments(z, base)[2], z, 1e-5), atol=1e-6)
+
+
+def test_a_mean_of_repeats_stands_for_them_all(slope):
+    depths, logs, twice = VALUES.max() - VALUES, ROBUST[1], np.r_[0:25, 0:25]
+    pooled = RobustPosterior(Z, VALUES, ERRORS, depths, np.full(25, 2.0))
+    apart = RobustPosterior(Z[twice], VALUES[twice], ERRORS[twice], depths[twice])
+    assert_allclose(pooled.process(logs).mean(NEW), apart.process(logs).mean(NEW), atol=1e-6)
+    assert_allclose(pooled.cost(logs)[1], slope(lambda x: pooled.cost(x)[0], logs, 1e-5), atol=1e-5)
 
 
 def test_robust_cost_is_the_log_posterior_up_to_a_constant():

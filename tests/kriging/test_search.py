@@ -1,6 +1,7 @@
 """What skbo finds, against exact maxima, and what it says when it cannot."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -81,6 +82,21 @@ def test_an_interval_on_a_funnel_is_doubted_until_its_ends_are_evaluated(search)
     later = fit.evaluations[50:]
     falls = exact(0, 0) - exact(later.mu, later.log_sd)
     assert np.sum((abs(abs(later.mu) - end) < 0.15) & (abs(falls - 1.92) < 0.3)) >= 5
+
+
+def test_the_low_values_of_a_skewed_noise_count_as_noise(search):
+    rng, bounds = np.random.default_rng(0), {"a": (-3, 4), "b": (-6, 6)}
+
+    def noisy(p):
+        return -12.5 * (p[0] - 1) ** 2 - 2 * (p[0] + p[1]) ** 2 + 8 * (1 - rng.exponential())
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "too few evaluations")
+        fit = search(noisy, bounds, random_seed=0)
+        again = search(noisy, bounds, evaluations=fit.evaluations, random_seed=1)
+    assert fit.noise == pytest.approx(8, rel=0.5)
+    assert abs(fit.loglik) < 2 * fit.loglik_se
+    pd.testing.assert_frame_equal(again.summary(), fit.summary())
 
 
 def test_four_parameters_with_corners_far_below_the_top(search, slope):
