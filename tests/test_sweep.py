@@ -67,6 +67,7 @@ def test_the_grid_filter_matches_gaussian_algebra(phi, sigma):
     covariance = sigma**2 / (1 - phi**2) * phi**lags + np.eye(50)
     exact = filters.gaussian(y, covariance, np.empty((50, 0)))
     assert found.scores.sum() == pytest.approx(exact, abs=1e-4)
+    assert filters.kalman(y, 1.0, phi, sigma).sum() == pytest.approx(exact)
 
 
 @pytest.mark.parametrize(

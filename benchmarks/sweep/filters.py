@@ -52,7 +52,7 @@ def chain(phi: float, sigma: float, width: float, n: int, ends: tuple | None = N
     With ``ends`` the first state is flat between them, and else it is stationary.
     """
     sd = np.inf if ends else sigma / np.sqrt(1 - phi**2)
-    low, high = ends or np.array([-1, 1]) * (4 + 3.5 * EFFORT.get()) * sd
+    low, high = ends or np.array([-1, 1]) * 7.5 * EFFORT.get() * sd
     spacing = spacing_for(sigma, width, n, sd)
     if not (high - low) / spacing < _MOST_ENTRIES / 50 * EFFORT.get():
         return UNKNOWN
@@ -108,6 +108,22 @@ def forward(first: np.ndarray, predict: Callable, logs: np.ndarray) -> Filtered:
     # So small a sum comes from the tails, which the grids cut off.
     sums[sums < 1e-12 ** EFFORT.get()] = np.nan
     return Filtered(np.log(sums) + tops.reshape(sums.shape), weights, predict)
+
+
+def kalman(y: np.ndarray, noise: float, phi: float, sigma: float) -> np.ndarray:
+    """Return the scores of an AR(1), or of a level if phi is 1, under noise of some variance."""
+    mean, scores = np.zeros(y.shape[1:]), np.zeros(y.shape)
+    variance = mean + (1e10 * sigma**2 if phi == 1 else sigma**2 / (1 - phi**2))
+    if phi == 1:
+        # The first value is seen, and a level's start has a density of 1.
+        mean, scores[0] = y[0], np.log(2 * np.pi * variance) / 2
+    for t, row in enumerate(y):
+        seen, total = ~np.isnan(row), variance + noise
+        gap = np.where(seen, row - mean, 0)
+        scores[t] -= seen * (np.log(2 * np.pi * total) + gap**2 / total) / 2
+        mean = phi * (mean + variance / total * gap)
+        variance = phi**2 * variance * np.where(seen, noise / total, 1) + sigma**2
+    return scores
 
 
 def mixture(weights: np.ndarray, law: Any) -> Forecast:

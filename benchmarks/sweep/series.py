@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 from scipy import special, stats
 
+from benchmarks.sweep import filters
 from benchmarks.sweep.case import Parameter, log_uniform, pick, positive
 from pymc_is import families
 
@@ -29,6 +30,17 @@ class Family(NamedTuple):
     centre: float
     unit: float = 1.0
     extra: Parameter | None = None
+    #: If s can make the noise vanish: y as the signal plus noise, its variance, and a log Jacobian.
+    limit: Callable[..., tuple] | None = None
+
+    def is_sharp(self, y: np.ndarray, s: Any, sigma: Any) -> bool:
+        """Tell whether the noise is so far below the shocks that only its variance counts."""
+        return self.limit is not None and self.width(y, s) < 0.04 * np.min(sigma)
+
+    def sharp_scores(self, y: np.ndarray, s: float, offset: Any, phi: float, sigma: Any) -> Any:
+        """Return the scores of an AR(1) or a level under such noise, which no grid can resolve."""
+        z, variance, log_jacobian = self.limit(y, s)
+        return filters.kalman(z - offset, variance, phi, sigma) + np.nan_to_num(log_jacobian)
 
 
 def draw_spread(rng: np.random.Generator, name: str, regime: str) -> float:
@@ -81,6 +93,7 @@ def draw_family(rng: np.random.Generator, name: str, spread: float, unit: float)
             lambda y, s: (s + 6) ** -0.5,
             np.log(unit),
             extra=shape,
+            limit=lambda y, s: (np.log(s * y) - special.psi(s), special.zeta(2, s), -np.log(y)),
         ),
         "Student-t": Family(
             lambda x, s: stats.t(5, x, s),
@@ -92,6 +105,7 @@ def draw_family(rng: np.random.Generator, name: str, spread: float, unit: float)
             offset,
             unit,
             noise,
+            lambda y, s: (y, 5 / 3 * s**2, 0),
         ),
         "volatility": Family(
             lambda x, s: stats.norm(0, np.exp(x / 2)),

@@ -59,7 +59,14 @@ def draw(rng: np.random.Generator) -> Case:
         logs = family.density(y[:, None], signals[:n], s)
         return filters.forward(first, step.dot, logs), logs, signals
 
+    def each(sigma: float, phi: float = 1, mu: float = 0, b: float = 0, s: Any = None) -> Any:
+        if family.is_sharp(y, s, sigma):
+            return family.sharp_scores(y, s, mu + b * x[:n], phi, sigma)
+        return run(sigma, phi, mu, b, s)[0].scores
+
     def scores(**values: float) -> np.ndarray:
+        if family.is_sharp(y, values.get("s"), values["sigma"]):
+            return np.where(np.isnan(y) | (np.arange(n) < is_walk), np.nan, each(**values))
         filtered, logs, _ = run(**values)
         # A level has no prediction until the data have bounded it on both sides.
         so_far = np.nancumsum(logs, axis=0)
@@ -82,7 +89,7 @@ def draw(rng: np.random.Generator) -> Case:
     return Case(
         f"{label}, {covariate or 'no covariate'}, n {n}, {gaps}, units {unit:g}",
         parameters,
-        lambda **values: run(**values)[0].scores.sum(),
+        lambda **values: each(**values).sum(),
         observe,
         scores,
         forecast,

@@ -67,8 +67,12 @@ def _panel(rng: np.random.Generator) -> Case:
             results.append((filters.forward(first, step.dot, logs), signals[n:]))
         return results
 
-    def scores(**values: float) -> np.ndarray:
-        return np.stack([filtered.scores for filtered, _ in run(**values)], axis=2).reshape(n, -1)
+    def scores(phi: float, sigma: float, mu: float, b: float, gap: float, s: Any = None) -> Any:
+        sds, means = by_unit(sigma, mu, gap)
+        if family.is_sharp(y, s, sds):
+            return family.sharp_scores(y, s, means + b * x[:n], phi, sds)
+        groups = run(phi, sigma, mu, b, gap, s)
+        return np.stack([filtered.scores for filtered, _ in groups], axis=2).reshape(n, -1)
 
     def forecast(**values: float) -> Forecast:
         firsts = [(f.ahead()[..., 0], signals[..., 0]) for f, signals in run(**values)]
