@@ -6,7 +6,7 @@ predictors of z and of some parameters. Everything that does not depend on z sta
 graph, and reaches the rows as one vector of *values*:
 
     choice      which variables are effects
-    priors      each effect as a function of z
+    priors      each effect as a function of z (`concentrated`, for gamma and beta ones)
     reader      the tensors that are affine in z, as sparse entries (`affine`)
     tracing     any other tensor, as a scalar expression of those
     factors     rows that share one expression

@@ -12,11 +12,12 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.abstract import _logprob
-from pymc.logprob.transforms import LogTransform
+from pymc.logprob.transforms import LogOddsTransform, LogTransform
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.densities import typical_value
 from pymc_is.core.interval_transform import simplified
+from pymc_is.effects.concentrated import log_gamma, logit_beta
 from pymc_is.effects.reader import EFFECTS, Reader
 from pymc_is.native.graphs.linear import name_of
 
@@ -74,6 +75,18 @@ def prior_of(reader: Reader, variable: TensorVariable, transform: Any) -> Prior:
         return Prior(z, inputs[-2] + turned, "normal")
     if transform is None and isinstance(op, pm.Flat):
         return Prior(z := base(start), z, "flat")
+    is_gamma = isinstance(op, pm.Gamma | pm.InverseGamma) and type(transform) is LogTransform
+    if is_gamma and not reader.varies(inputs[-2]):
+        shape, scale = (x.astype("float64") for x in inputs[-2:])
+        log, logp = log_gamma(shape, z := base(start))
+        effect = pt.exp(pt.log(scale) + (log if isinstance(op, pm.Gamma) else -log))
+        checks = (shape > 0,) if reader.varies(scale) else (shape > 0, scale > 0)
+        return Prior(z, effect, "scale", (logp,), checks)
+    is_beta = isinstance(op, pm.Beta) and type(transform) is LogOddsTransform
+    if is_beta and not any(map(reader.varies, inputs[-2:])):
+        a, b = (x.astype("float64") for x in inputs[-2:])
+        logit, logp = logit_beta(a, b, z := base(start))
+        return Prior(z, pt.sigmoid(logit), "scale", (logp,), (a > 0, b > 0))
 
     # The search for the mode starts at z = 0, which should be a value that the prior allows.
     transform = simplified(transform, inputs)
