@@ -14,6 +14,7 @@ from scipy import stats
 from scipy.special import log_expit
 
 import pymc_is as pmi
+from benchmarks.sweep.judge import run
 from pymc_is.core.variable import find_terms
 from pymc_is.inference.likelihood import Likelihood
 
@@ -195,3 +196,9 @@ def test_controls_without_their_table_give_the_same(solve, normal_model, tmp_pat
 def test_loglik_warns_of_a_population_that_has_left_the_bank(linear_bank, normal_model):
     with pytest.warns(pmi.SimulationWarning, match="reaches past the bank|a starved bank"):
         pmi.loglik({"mu": [40.0, 0], "sigma": [0.1, 0.1]}, model=normal_model(linear_bank))
+
+
+def test_the_reported_error_counts_a_unit_with_few_effective_draws():
+    # Poisson counts with two random coefficients and a large variance, against quadrature.
+    result = run(4, "reweighting", 6, checks=["surface"])
+    assert result.verdict == "right", result

@@ -67,6 +67,8 @@ def measure(path: Path, inputs: Sequence[NDArray], weights: NDArray) -> Precisio
     if tables.draws >= 8 * GROUPS or (tables.bank.shared and len(sums) > 1):
         share = quasi_random_share(sums[:, None], tables.fastest_decay)
         variance = share * len(sums) * sums.var(ddof=1)
+        # A unit with less than one effective draw in a group gains nothing from their evenness.
+        variance = max(variance, weights**2 @ (variances * (effective < len(sums))))
     return Precision(effective, is_stat, variances, edge_weight, variance, bias, correction)
 
 
