@@ -66,11 +66,15 @@ def higher_point(peak: Peak, data: Evaluations) -> int | None:
 def lone_point(peak: Peak, data: Evaluations) -> int | None:
     """Return the best evaluation if it stands so far above all others that it may be an accident.
 
-    The process may follow such a point as a narrow peak, which then rests on that point alone.
+    The process may follow such a point as a narrow peak, which then rests on that point alone. It
+    is no accident if the others predict it.
     """
     values = np.where(data.good & peak.surface.box.contains(data.points), data.values, -np.inf)
     second, best = np.argsort(values)[-2:]
-    return int(best) if values[best] > values[second] + _RELIEF + 4 * peak.surface.noise else None
+    process, margin = peak.surface.process, _RELIEF + 4 * peak.surface.noise
+    knot = cdist(peak.surface.frame.inward(data.points[[best]]), process.knots).argmin()
+    surprise = process.weights[knot] / process.precisions()[knot]
+    return int(best) if min(values[best] - values[second], surprise) > margin else None
 
 
 def surround(

@@ -123,8 +123,7 @@ class RobustPosterior(Posterior):
         It is ν / (ν − 2), for the ν degrees of freedom that the residuals give the nugget, less
         one for each of the other hyperparameters.
         """
-        precision = np.sum(process.solve**2, axis=0) - np.sum(process.cross**2, axis=0)
-        precision /= self.counts
+        precision = process.precisions() / self.counts
         freedom = max(float(precision.sum() * np.exp(2 * logs[-2])) - len(logs) + 1, 3.0)
         return 1.0 if self.reported.all() else freedom / (freedom - 2)
 

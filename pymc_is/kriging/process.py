@@ -94,6 +94,13 @@ class Process:
         (known, unknown), (known_other, unknown_other) = self.factors(z), self.factors(others)
         return self.prior(z, others) - known @ known_other.T + unknown @ unknown_other.T
 
+    def precisions(self) -> Array:
+        """Give the precision of each knot's value, given the others.
+
+        Its weight over this is its residual from their prediction.
+        """
+        return np.sum(self.solve**2, axis=0) - np.sum(self.cross**2, axis=0)
+
     def moments(self, z: Array, base: Array | None = None) -> tuple[float, Array, float, Array]:
         """Give the mean at one point, its gradient, the standard deviation and its gradient.
 
