@@ -8,6 +8,8 @@ from scipy import stats
 
 import pymc_is as pmi
 
+DESIGNS = calibration.DESIGNS | calibration.SLOW_DESIGNS
+
 
 def quadrature(draws):
     print(
@@ -39,7 +41,7 @@ def calibrate(replications, terms):
         + "|"
     )
     for term in terms:
-        ranks, warned = calibration.ranks(calibration.DESIGNS[term], replications)
+        ranks, warned = calibration.ranks(DESIGNS[term], replications)
         for name, values in ranks.items():
             p, covered = stats.kstest(values, "uniform").pvalue, np.mean(abs(values - 0.5) < 0.45)
             print(f"| {term} | {name} | {p:.2f} | {covered:.0%} | {warned} |", flush=True)
@@ -50,7 +52,7 @@ if __name__ == "__main__":
     parser.add_argument("study", choices=["quadrature", "calibration"])
     parser.add_argument("--draws", type=int, default=10_000)
     parser.add_argument("--replications", type=int, default=200)
-    parser.add_argument("--terms", nargs="+", default=list(calibration.DESIGNS))
+    parser.add_argument("--terms", nargs="+", default=list(DESIGNS))
     args = parser.parse_args()
     if args.study == "quadrature":
         quadrature(args.draws)

@@ -3,7 +3,7 @@
 
 tmb_compile <- function(source, folder) {
   file.copy(source, folder)
-  stem <- file.path(folder, "poisson_ar")
+  stem <- file.path(folder, tools::file_path_sans_ext(basename(source)))
   if (!file.exists(TMB::dynlib(stem))) TMB::compile(paste0(stem, ".cpp"), "-O3")
   dyn.load(TMB::dynlib(stem))
   0

@@ -82,7 +82,8 @@ def over_new_groups(
     model, names = (term.model, term.effects) if term else (model, integrated_by(result))
     with BUILDING:
         reading = Reading(model, names or chosen_effects(model, "auto"))
-        if flat := [name for name, prior in reading.priors.items() if prior.kind == "flat"]:
+        priors = reading.priors.items()
+        if flat := [name for name, x in priors if np.isin(x.kind, ("flat", "level")).any()]:
             raise ValueError(f"{flat} have no prior to average over: fit them as parameters")
         known = {x.name: x for x in reading.parts.effects + reading.parts.deterministics}
         if name not in known:

@@ -84,8 +84,42 @@ def diffusion(rng):
     return truth
 
 
+def crossed(rng):
+    truth = {
+        "mu": rng.normal(0, 0.5),
+        "rows": rng.lognormal(0.4, 0.3),
+        "columns": rng.lognormal(0, 0.3),
+    }
+    row, column = np.arange(180) // 4, rng.integers(30, size=180)
+    eta = (
+        rng.normal(truth["mu"], truth["rows"], 45)[row]
+        + rng.normal(0, truth["columns"], 30)[column]
+    )
+    u = pm.Normal("u", pm.Normal("mu", 0, 0.5), pm.LogNormal("rows", 0.4, 0.3), shape=45)
+    v = pm.Normal("v", 0, pm.LogNormal("columns", 0, 0.3), shape=30)
+    pm.Bernoulli("y", logit_p=u[row] + v[column], observed=rng.logistic(eta) > 0)
+    return truth
+
+
+def spatial(rng):
+    truth, line = (
+        {"mu": rng.normal(0.5, 0.5), "sd": rng.lognormal(0, 0.3)},
+        np.eye(7, k=1, dtype=int),
+    )
+    neighbours = np.kron(line + line.T, np.eye(7, dtype=int)) + np.kron(
+        np.eye(7, dtype=int), line + line.T
+    )
+    covariance = np.linalg.pinv(np.diag(neighbours.sum(axis=0)) - neighbours, hermitian=True) + 1e-6
+    field = rng.multivariate_normal(np.full(49, truth["mu"]), truth["sd"] ** 2 * covariance)
+    log_rate = pm.Normal("mu", 0.5, 0.5) + pm.LogNormal("sd", 0, 0.3) * pm.ICAR("phi", neighbours)
+    pm.Poisson("y", pm.math.exp(log_rate), observed=rng.poisson(np.exp(field)))
+    return truth
+
+
 DESIGNS = {"StateSpace": state_space, "Reweighted": reweighted, "Diffusion": diffusion}
 DESIGNS |= {"leverage": leverage, "Nonlinear": growth}
+#: These take too long for the tests, and only the study runs them.
+SLOW_DESIGNS = {"crossed": crossed, "spatial": spatial}
 
 
 def ranks(design, replications, *, draws=300):

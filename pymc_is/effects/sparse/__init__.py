@@ -8,7 +8,8 @@ series.
 - `pattern`, `cholesky`, `design` and `gaussian` are that linear algebra.
 - `densities` and `propagation` fit the sites by expectation propagation, with `observations`.
 - `clusters`, `common_factors` and `correction` add what that misses among a group's rows.
-- `likelihood` has the gradient, and `annealing` an unbiased estimate and draws of z.
+- `likelihood` has the gradient. `annealing` gives draws of z and an unbiased estimate, by which
+  `checking` measures the error.
 - `priors` reads PyMC's fields, and `rows` and `propriety` the joint density. `integrator` is the
   face of all these.
 """

@@ -16,6 +16,8 @@ from pymc_is.effects.sparse.propagation import Approximation
 from pymc_is.native.kernels.linking import Vector
 from pymc_is.observations.sites import CURVATURE
 
+#: With this many steps for each unit of `weight_variance`, a chain's log weight has about 1/2.
+STEPS = 6
 # The share of the momentum that a step keeps.
 _PERSISTENCE = 0.9
 
@@ -57,6 +59,11 @@ def weight_variance(found: Approximation, rng: np.random.Generator, draws: int) 
     # From the upper part, since the lower tail can be heavy and does no harm.
     middle, top = np.quantile(np.maximum(log_weights, -1e100), [0.3, 0.9])
     return float(min(((top - middle) / 1.7) ** 2, 1e6))
+
+
+def rising_powers(steps: float) -> Vector:
+    """Return at least this many evenly spaced powers between 0 and 1."""
+    return np.linspace(0, 1, math.ceil(steps) + 2)[1:-1]
 
 
 def anneal(

@@ -14,12 +14,13 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import check_size
 from pymc_is.effects.sparse.pattern import SMALLER, analyse, locate, tail_of
-from pymc_is.native.kernels.linking import Indices, Mask, Vector, entry
+from pymc_is.native.kernels.linking import Indices, Mask, Matrix, Vector, entry
 
 # BLAS is quicker than a table of pairs for rows with more entries than this.
 _LONG = 24
 # A column is dense if it is in this share of the long rows, and in more of them than can be wide.
 _DENSE_SHARE, _LONE = 0.1, 4
+_at = np.uint64
 
 
 class Design:
@@ -79,20 +80,18 @@ class Design:
             own = np.setdiff1d(self.columns[self.starts[row] : self.starts[row + 1]], self.pins)
             self.pins = np.append(self.pins, own[np.argsort(uses[own], kind="stable")[-1:]])
 
-    def apply(self, entries: Vector, vectors: NDArray) -> NDArray:
+    def apply(self, entries: Vector, vectors: Matrix) -> Matrix:
         """Return Z x for each row x of ``vectors``."""
         out = np.zeros((len(vectors), self.count))
-        for x, result in zip(vectors, out, strict=True):
-            _accumulate(self.sparse, entries, self.columns, x, self.rows, result)
+        _accumulate(entries, self.columns[: self.sparse], vectors, self.rows, out)
         if self._block_rows.size:
             out[:, self._block_rows] += vectors[:, self._thin :] @ self._block(entries).T
         return out
 
-    def apply_transposed(self, entries: Vector, vectors: NDArray) -> NDArray:
+    def apply_transposed(self, entries: Vector, vectors: Matrix) -> Matrix:
         """Return Z' x for each row x of ``vectors``."""
         out = np.zeros((len(vectors), self.size))
-        for x, result in zip(vectors, out, strict=True):
-            _accumulate(self.sparse, entries, self.rows, x, self.columns, result)
+        _accumulate(entries, self.rows[: self.sparse], vectors, self.columns, out)
         if self._block_rows.size:
             out[:, self._thin :] += vectors[:, self._block_rows] @ self._block(entries)
         return out
@@ -161,10 +160,11 @@ def _pairs(starts: Indices, ends: Indices, columns: Indices) -> tuple[Indices, I
 
 @entry
 def _accumulate(
-    count: int, entries: Vector, sources: Indices, x: Vector, targets: Indices, out: Vector
+    entries: Vector, sources: Indices, x: Matrix, targets: Indices, out: Matrix
 ) -> None:
-    for k in range(count):
-        out[np.uint64(targets[k])] += entries[k] * x[np.uint64(sources[k])]
+    for case in range(len(x)):
+        for k in range(sources.size):
+            out[case, _at(targets[k])] += entries[k] * x[case, _at(sources[k])]
 
 
 @entry
@@ -173,9 +173,9 @@ def _cross(
 ) -> None:
     pair = 0
     for row in range(ends.size):
-        for j in range(starts[row], ends[row]):
-            for k in range(starts[row], j + 1):
-                out[places[pair]] += 0.5 * (a[j] * b[k] + a[k] * b[j])
+        for j in range(_at(starts[row]), _at(ends[row])):
+            for k in range(_at(starts[row]), j + _at(1)):
+                out[_at(places[_at(pair)])] += 0.5 * (a[j] * b[k] + a[k] * b[j])
                 pair += 1
 
 
@@ -185,10 +185,9 @@ def _times(
 ) -> None:
     pair = 0
     for row in range(ends.size):
-        for j in range(starts[row], ends[row]):
-            for k in range(starts[row], j):
-                out[j] += a[k] * symmetric[places[pair]]
-                out[k] += a[j] * symmetric[places[pair]]
-                pair += 1
-            out[j] += a[j] * symmetric[places[pair]]
-            pair += 1
+        for j in range(_at(starts[row]), _at(ends[row])):
+            total = 0.0
+            for k in range(_at(starts[row]), j):
+                value, pair = symmetric[_at(places[_at(pair)])], pair + 1
+                total, out[k] = total + a[k] * value, out[k] + a[j] * value
+            out[j], pair = total + a[j] * symmetric[_at(places[_at(pair)])], pair + 1

@@ -3,21 +3,21 @@
 import math
 from collections.abc import Callable
 from functools import partial, wraps
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
-from pymc_is.core.term import Estimate, Health, Problem
+from pymc_is.core.term import Estimate, Health
 from pymc_is.direct import weights
 from pymc_is.effects.integrator import Integrator, Setting
 from pymc_is.effects.joint import Joint
-from pymc_is.effects.sparse.annealing import anneal, weight_variance
+from pymc_is.effects.sparse.annealing import STEPS, anneal, rising_powers, weight_variance
+from pymc_is.effects.sparse.checking import Check, checked
 from pymc_is.effects.sparse.clusters import find_clusters
 from pymc_is.effects.sparse.correction import MOST_LEVEL, Correction, correct
 from pymc_is.effects.sparse.gaussian import Improper
-from pymc_is.effects.sparse.likelihood import gaussian_terms, gradient_of
+from pymc_is.effects.sparse.likelihood import cavities_of, gaussian_terms, gradient_of
 from pymc_is.effects.sparse.propagation import Approximation, approximate
 from pymc_is.effects.sparse.propriety import refuse_improper
 from pymc_is.effects.sparse.rows import Rows
@@ -28,14 +28,9 @@ from pymc_is.native.kernels.interrupts import off_main_thread
 _LOOSE, _ROUGH, _PROPOSAL = 3e-2, 0.1, 0.5
 # Annealing takes steps in proportion to the effects, and a step's work is in proportion to the
 # rows. Above this product it is too slow for every draw of a posterior.
-_MOST_EXACT = 3e7
-# With this many steps for each unit of `weight_variance`, a chain's log weight has about 1/2.
-_STEPS = 6
-# The check's chains and the error it aims at; the rows it may weigh for that; and its very most.
-_CHAINS, _AIM, _CHEAP, _MOST_WORK = 12, 0.02, 2e6, 2e8
-# In the log-likelihood: an error of the correction's quadrature, and one to warn of.
-_GRID_ERROR, _TOLERATED = 0.01, 0.25
-_EXACT_ONES = "pmi.sample_importance, or pm.sample on the whole model"
+_MOST_EXACT, _MOST_STEPS = 3e7, 2_000
+# In the log-likelihood, the error that the correction's quadrature may have.
+_GRID_ERROR = 0.01
 
 
 def _as_one_kernel(method: Callable[..., Any]) -> Any:
@@ -47,20 +42,6 @@ def _as_one_kernel(method: Callable[..., Any]) -> Any:
         return off_main_thread(partial(quiet, *arguments, **keywords))
 
     return run
-
-
-class _Check(NamedTuple):
-    """The value beside annealing's."""
-
-    value: float
-    annealed: Estimate
-    problems: list[Problem]
-
-    @property
-    def error(self) -> float:
-        if not self.value > -math.inf:
-            return 0.0
-        return abs(self.value - self.annealed.value) + 2 * self.annealed.se
 
 
 class SparsePropagation(Integrator):
@@ -76,20 +57,17 @@ class SparsePropagation(Integrator):
             refuse_improper(joint, rows)
         self._clusters = find_clusters(design, count) if count else None
         self.method = "corrected expectation propagation" if count else "a sparse Cholesky factor"
-        self.has_levels, self.cheap_level = self._clusters is not None, -1 if count else None
+        self.has_levels = self._clusters is not None
+        self.cheap_level = -1 if self.has_levels else None
         # The sites' last steps point every way, and so cancel in the gradient when they are many.
-        self._tolerance = float(np.clip(4e-8 * count, 1e-6, 3e-4))
+        self._tolerance = float(np.clip(2e-11 * count**2, 1e-6, 1e-3))
         self.unbiased = count * design.size <= _MOST_EXACT
 
-        links = design.order[design.columns], design.size + design.rows
-        graph = scipy.sparse.coo_array(
-            (np.ones(links[0].size), links), [design.size + design.count] * 2
-        )
-        self.groups, labels = scipy.sparse.csgraph.connected_components(graph, directed=False)
-        self.effect_groups, self._groups = np.split(labels.astype(np.int64), [design.size])
+        self.effect_groups, self._groups = rows.independent_groups()
+        self.groups = int(self._groups.max()) + 1
         self.row_groups = [self._groups[own] for own in rows.slices]
         # A fit asks for the estimate and for the health at one point.
-        self._latest: tuple[Any, _Check] | None = None
+        self._latest: tuple[Any, Check] | None = None
 
     @_as_one_kernel
     def evaluate(
@@ -108,22 +86,13 @@ class SparsePropagation(Integrator):
         self, values: NDArray, setting: Setting, rng: np.random.Generator | None
     ) -> Estimate:
         if rng is None:
-            check = self._kept_check(values, setting)
-            return Estimate(check.value, check.error)
-        check = self._check(values, setting, rng)
-        # Nothing differentiates a fresh estimate, so it can be the better of the two.
-        if abs(check.value - check.annealed.value) > 4 * check.annealed.se + 0.05:
-            return check.annealed
-        return Estimate(check.value, check.error)
+            return self._kept_check(values, setting).estimate(is_fresh=False)
+        return self._check(values, setting, rng).estimate(is_fresh=True)
 
     def health(self, values: NDArray, setting: Setting) -> Health:
-        problems, shares = (
-            self._kept_check(values, setting).problems,
-            np.bincount(self.effect_groups, minlength=self.groups),
-        )
-        return Health(
-            0, np.full(1, np.nan), lambda: np.nan, shares.astype(float), None, [*problems]
-        )
+        problems = self._kept_check(values, setting).problems()
+        shares = np.bincount(self.effect_groups, minlength=self.groups).astype(float)
+        return Health(0, np.full(1, np.nan), lambda: np.nan, shares, None, problems)
 
     @_as_one_kernel
     def draw(
@@ -135,19 +104,27 @@ class SparsePropagation(Integrator):
             return -math.inf, np.zeros(design.size)
         if not count:
             z = found.mean + found.gaussian.colour(rng.standard_normal((1, design.size)))[0]
-            return float(self._totals(found, None).sum()), z[design.numbers]
-        variance = weight_variance(found, rng, 8)
+            return self._total(found, setting), z[design.numbers]
+        variance = weight_variance(found, rng, 8 if self.unbiased else 4)
+        powers = rising_powers(min(STEPS * variance, _MOST_STEPS) * self.unbiased)
+        chains = int(np.clip(3_000 // count, 1, 16)) if self.unbiased else 1
         # The last steps, at the posterior itself, are for callers that do not use the weight.
-        steps = min(math.ceil(_STEPS * variance), 2_000) if self.unbiased else 0
-        powers = np.append(np.arange(1, steps + 1) / (steps + 1), np.ones(3 if steps else 8))
-        chains = int(np.clip(5_000 // count, 1, 16)) if self.unbiased else 1
+        # Choosing among many chains does most of their job.
+        powers = np.append(powers, np.ones(max(2, 8 - powers.size - chains // 2)))
         log_weights, effects = anneal(found, powers, variance, chains, rng)
         if not log_weights.max() > -math.inf:
             return -math.inf, np.zeros(design.size)
         z = effects[rng.choice(chains, p=weights.normalise(log_weights))][design.numbers]
         if self.unbiased:
             return float(self._gaussian(found).sum() + weights.log_mean(log_weights)[0]), z
-        return float(self._totals(found, self._correction(found, setting, False)).sum()), z
+        return self._total(found, setting), z
+
+    @_as_one_kernel
+    def cavities(self, values: NDArray, setting: Setting) -> list[NDArray]:
+        table = np.full((3, self._rows.design.count), np.nan)
+        if (found := self._approximate(values, setting, _LOOSE)) is not None:
+            table = cavities_of(found)
+        return [table[:, own] for own in self._rows.slices]
 
     @_as_one_kernel
     def is_coarse(self, values: NDArray, setting: Setting) -> bool:
@@ -191,7 +168,10 @@ class SparsePropagation(Integrator):
         )
         return np.where(totals < math.inf, totals, -math.inf)
 
-    def _kept_check(self, values: NDArray, setting: Setting) -> _Check:
+    def _total(self, found: Approximation, setting: Setting) -> float:
+        return float(self._totals(found, self._correction(found, setting, False)).sum())
+
+    def _kept_check(self, values: NDArray, setting: Setting) -> Check:
         point = values.tobytes(), setting
         if (latest := self._latest) is None or latest[0] != point:
             rng = np.random.default_rng(setting.seed)
@@ -199,37 +179,10 @@ class SparsePropagation(Integrator):
         return latest[1]
 
     @_as_one_kernel
-    def _check(self, values: NDArray, setting: Setting, rng: np.random.Generator) -> _Check:
-        found, count = self._approximate(values, setting, self._tolerance), self._rows.count
-        value = -math.inf
-        if found is not None:
-            value = float(self._totals(found, self._correction(found, setting, False)).sum())
-        if found is None or not count or value == -math.inf:
-            return _Check(value, Estimate(value, 0.0), [])
-        variance = weight_variance(found, rng, 16)
-        # Each chain must be good enough alone for their mean to have an honest error.
-        steps = max(
-            min(_STEPS / 2 * variance / _AIM**2, _CHEAP / (count + 500)) / _CHAINS,
-            _STEPS * variance,
-        )
-        steps = math.ceil(min(steps, max(_MOST_WORK / _CHAINS / (count + 500), 10)))
-        powers = np.arange(1, steps + 1) / (steps + 1)
-        log_weights = anneal(found, powers, variance, _CHAINS, rng)[0]
-        mean, se = weights.log_mean(log_weights)
-        # Uneven weights hide their own error, but the mean of their logs is a lower bound.
-        se = max(se, (mean - log_weights.mean()) / 3)
-        annealed = Estimate(float(self._gaussian(found).sum() + mean), float(se))
-        return _Check(value, annealed, _problems(value, annealed, found.is_settled))
-
-
-def _problems(value: float, annealed: Estimate, is_settled: bool) -> list[Problem]:
-    if not is_settled:
-        advice = "expectation propagation did not settle, so the log-likelihood is a lower bound"
-        return [Problem("rough approximation", f"{advice}; use {_EXACT_ONES}")]
-    if (gap := abs(value - annealed.value)) > max(_TOLERATED, 3 * annealed.se):
-        advice = f"the effects are far from Gaussian, and the log-likelihood is about {gap:.2g} off"
-        return [Problem("rough approximation", f"{advice}; use {_EXACT_ONES}")]
-    if not annealed.se < 2 * _TOLERATED:
-        advice = f"the check of the log-likelihood has an error of {annealed.se:.2g} itself"
-        return [Problem("unchecked approximation", f"{advice}; compare with pm.sample")]
-    return []
+    def _check(self, values: NDArray, setting: Setting, rng: np.random.Generator) -> Check:
+        if (found := self._approximate(values, setting, self._tolerance)) is None:
+            return Check(-math.inf, Estimate(-math.inf, 0.0))
+        value = self._total(found, setting)
+        if not (self._rows.count and value > -math.inf):
+            return Check(value, Estimate(value, 0.0))
+        return checked(found, value, float(self._gaussian(found).sum()), rng)

@@ -42,6 +42,19 @@ def gaussian_terms(found: Approximation) -> tuple[Vector, Vector]:
     return by_row, (math.log(2 * math.pi) - found.gaussian.log_determinants) / 2
 
 
+def cavities_of(found: Approximation) -> NDArray:
+    """Return each row's log density given the other rows, and its predictor's mean and variance."""
+    (design, entries, *_), sites, slopes = found.problem, found.sites, found.slopes()
+    variances = design.row_sums(entries * found.gaussian.covariances())
+    kept = 1 - sites[CURVATURE] * variances
+    kept[kept < 1e-10] = np.nan
+    levels = gaussian_terms(found)[0]
+    levels[: found.problem.site_count] = found.levels()
+    variances /= kept
+    densities = levels + (np.log(kept) - slopes**2 * variances) / 2
+    return np.array([densities, sites[MEAN] - slopes * variances, variances])
+
+
 def gradient_of(found: Approximation, correction: Correction | None, tolerance: float) -> Gradient:
     """Return the derivatives of `gaussian_terms`, the sites' levels and the correction together.
 
@@ -64,13 +77,17 @@ def gradient_of(found: Approximation, correction: Correction | None, tolerance: 
     held[BY_SLOPE + CURVATURE] -= design.row_sums(entries * covariances) / 2
     if correction:
         held[:, :count] += correction.by_rows
+    elif np.linalg.norm(held[BY_VARIANCE] * sites[VARIANCE]) < tolerance:
+        # Sites that match the moments leave the value stationary, which spares a factorisation.
+        held[BY_VARIANCE] = 0.0
     through, fitted_bar = _through_sites(found, covariances, correction, held, responses, tolerance)
 
     offset_bar = through.bars[BY_MEAN] - curvatures * through.move
     entries_bar = offset_bar[design.rows] * found.mean[design.columns]
     entries_bar += slopes[design.rows] * through.step[design.columns]
-    entries_bar += curvatures[design.rows] * (2 * through.turn - covariances)
-    entries_bar += 2 * through.bars[BY_VARIANCE][design.rows] * covariances
+    entries_bar += (2 * through.bars[BY_VARIANCE] - curvatures)[design.rows] * covariances
+    if through.turn is not None:
+        entries_bar += 2 * curvatures[design.rows] * through.turn
     if correction:
         by_entries, by_covariances, _ = correction.by_gaussian
         entries_bar += by_entries + found.gaussian.times(by_covariances)
@@ -95,7 +112,7 @@ class _Smoothed(NamedTuple):
     bars: NDArray  # (4, rows) those given, with what the slopes and curvatures gain
     step: Vector  # S Z' (the derivative by the means), where S is the effects' covariance
     move: Vector  # Z times that
-    turn: Vector  # the entries of Z times the derivative by the precision
+    turn: Vector | None  # the entries of Z times the derivative by the precision, if there is one
 
 
 def _smooth_pullback(
@@ -108,20 +125,20 @@ def _smooth_pullback(
     """
     (design, entries, *_), gaussian = found.problem, found.gaussian
     step, move = gaussian.respond(bars[BY_MEAN])
+    bars[BY_SLOPE + SLOPE] += move
+    if not (correction or bars[BY_VARIANCE].any()):
+        return _Smoothed(bars, step, move, None)
     covariances_bar = bars[BY_VARIANCE][design.rows] * entries
     if correction:
         covariances_bar += correction.by_gaussian.covariances
-    turn, sizes = np.zeros(entries.size), abs(covariances_bar * entries)
-    if sizes.any():
-        every, direction = np.arange(design.size), design.cross(entries, covariances_bar)
-        sizes = np.bincount(design.columns, sizes, design.size)
-        if correction:
-            direction += correction.by_gaussian.effects
-            sizes += abs(correction.by_gaussian.effects[design.diagonal])
-        nudge = _NUDGE / np.max(sizes * gaussian.between(every, every, design.diagonal))
-        nudged = Gaussian(design, entries, gaussian.curvatures, nudge * direction)
-        turn = (nudged.covariances() - covariances) / nudge
-    bars[BY_SLOPE + SLOPE] += move
+    every, direction = np.arange(design.size), design.cross(entries, covariances_bar)
+    sizes = np.bincount(design.columns, abs(covariances_bar * entries), design.size)
+    if correction:
+        direction += correction.by_gaussian.effects
+        sizes += abs(correction.by_gaussian.effects[design.diagonal])
+    nudge = _NUDGE / (np.max(sizes * gaussian.between(every, every, design.diagonal)) + 1e-100)
+    nudged = Gaussian(design, entries, gaussian.curvatures, nudge * direction)
+    turn = (nudged.covariances() - covariances) / nudge
     bars[BY_SLOPE + CURVATURE] += design.row_sums(entries * turn)
     return _Smoothed(bars, step, move, turn)
 

@@ -20,6 +20,7 @@ from pymc_is.native.scalar import expressions as ex
 
 _STANDARD = -0.5 * SIGNAL * SIGNAL - 0.5 * math.log(2 * math.pi)
 # The rows of a batch. Their densities at 24 nodes then fit the processor's second cache.
+# Gaussian rows have no nodes, and so take ten times as many.
 _BATCH = 2_000
 
 
@@ -70,9 +71,10 @@ class Rows:
         self._spans: list[_Span] = []
         for k in order:
             density = density_of(factors[k].logp, len(factors[k].parameters), factors[k].moving)
-            edges = np.append(np.arange(0, sizes[k], _BATCH), sizes[k])
+            most = _BATCH * (10 if is_gaussian[k] else 1)
+            edges = np.append(np.arange(0, sizes[k], most), sizes[k])
             for number, (_, element, _, *rest) in enumerate(factors[k].parameters):
-                start, length = edges[element // _BATCH], np.diff(edges)[element // _BATCH]
+                start, length = edges[element // most], np.diff(edges)[element // most]
                 place = start * (len(density.parameters) - 1) + number * length + element
                 found.append((used + place, *rest))
             for start, stop in zip(edges.tolist(), edges[1:].tolist(), strict=False):
@@ -81,6 +83,21 @@ class Rows:
             used += sizes[k] * len(density.parameters)
         places, sources, scales = map(np.concatenate, zip(*found, strict=True))
         self._map = scipy.sparse.coo_array((scales, (places, sources)), (used, joint.length))
+
+    def independent_groups(self) -> tuple[NDArray, NDArray]:
+        """Return the group of each base variable, and of each row.
+
+        Whatever no observation reads joins the largest group. So does everything if that has most
+        of the data, since its score is then near zero at the top, and a sandwich would be too.
+        """
+        design, size = self.design, self.design.size + self.design.count
+        links = design.order[design.columns], design.size + design.rows
+        graph = scipy.sparse.coo_array((np.ones(design.rows.size), links), (size, size))
+        count, labels = scipy.sparse.csgraph.connected_components(graph, directed=False)
+        seen = np.bincount(labels[design.size :], self.is_data, count)
+        stands = (seen > 0) & (seen.max() <= seen.sum() / 2)
+        labels = np.unique(np.where(stands[labels], labels, seen.argmax()), return_inverse=True)[1]
+        return labels[: design.size], labels[design.size :]
 
     def problem(self, values: Vector) -> Problem:
         """Return the integral at some values."""

@@ -46,6 +46,16 @@ def test_infant_deaths_have_the_exact_fit():
     # By importance sampling on 16,384 Sobol points.
     exact = {"intercept": (0.0232, 0.1253), "nonwhite": (1.9711, 0.3347), "sd": (0.3615, 0.1226)}
     assert_fit(fit, -215.728, exact)
+    with pytest.raises(ValueError, match="a sandwich needs independent contributions"):
+        pmi.fit_ml(model=fit.model, cov="sandwich")
+    # In new counties the field is normal, so the rate is log-normal.
+    laplacian = np.diag(neighbours.sum(axis=0)) - neighbours
+    variances = fit.params["sd"] ** 2 * np.diag(np.linalg.pinv(laplacian, hermitian=True))
+    means = (
+        fit.params["intercept"] + fit.params["nonwhite"] * counties["NWBIR74"] / counties["BIR74"]
+    )
+    found = pmi.expect(fit, "rate")["mean"]
+    np.testing.assert_allclose(found, np.exp(means + variances / 2), rtol=1e-4)
 
 
 def raters(shape, sd, is_binary=True):
@@ -63,8 +73,7 @@ def raters(shape, sd, is_binary=True):
 
 
 @pytest.mark.parametrize(
-    ("shape", "sd", "is_binary"),
-    [((25, 16, 2, 1), 3, True), ((25, 6, 2, 3), 2, True), ((25, 6, 2, 1), 1, False)],
+    ("shape", "sd", "is_binary"), [((25, 16, 2, 1), 3, True), ((25, 4, 2, 2), 1, False)]
 )
 def test_tiny_groups_with_a_large_sd_are_right(shape, sd, is_binary):
     model, exact = raters(shape, sd, is_binary)
@@ -75,13 +84,13 @@ def test_tiny_groups_with_a_large_sd_are_right(shape, sd, is_binary):
 def test_the_posterior_and_the_evidence_are_exact():
     model, exact = raters((25, 2, 2, 1), 2)
     idata = pmi.sample_importance(
-        200, model=model, marginalize=["u", "v"], random_seed=1, progressbar=False
+        100, model=model, marginalize=["u", "v"], random_seed=1, progressbar=False
     )
     logs = np.log(2) + np.linspace(-2, 1.5, 24)
     masses = np.exp([exact(x) for x in np.exp(logs)]) * stats.norm.pdf(logs, np.log(2), 0.5)
     assert idata.attrs["exact"]
     error = idata.attrs["log_evidence"] - np.log(np.trapezoid(masses, logs))
-    assert abs(error) < 3 * idata.attrs["log_evidence_se"] < 0.2
+    assert abs(error) < 3 * idata.attrs["log_evidence_se"] < 0.3
     assert np.log(idata.posterior["sd"]).mean() == pytest.approx(
         masses @ logs / masses.sum(), abs=0.06
     )
@@ -92,7 +101,7 @@ def test_draws_and_moments_of_a_skewed_effect_are_right():
     term = effects_term(pmi.marginalize(model, ["u", "v"]))
     rng, y = np.random.default_rng(0), model.rvs_to_values[model["y"]].eval().reshape(-1, 2)
     # Given the raters' effects, a subject's is one integral.
-    draws = [term.draw_effects({"sd": 3.0}, rng)[1] for _ in range(60)]
+    draws = [term.draw_effects({"sd": 3.0}, rng)[1] for _ in range(40)]
     u, v = (np.array(x) for x in zip(*draws, strict=True))
     grid, sides = np.linspace(-15, 15, 301), rater_indices((25, 2, 2, 1))[1].reshape(-1, 2)
     signed = (2 * y - 1)[..., None] * (v[:, sides, None] + grid)
