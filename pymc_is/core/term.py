@@ -146,7 +146,8 @@ class LeftOut(NamedTuple):
 
     #: Log densities, which are NaN where the others predict nothing.
     densities: NDArray
-    draws: NDArray
+    #: None if the distribution cannot be drawn from.
+    draws: NDArray | None
 
 
 class LeavesOut(ABC):

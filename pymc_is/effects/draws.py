@@ -36,7 +36,7 @@ class Recovery:
         given = [params[name] for name in self._parameters]
         given += map(np.reshape, np.split(z, self._edges), self._shapes)
         if self._is_random:
-            return _drawn(self._graph, given, rng, self._data)
+            return drawn(self._graph, given, rng, self._data)
         return self._graph(*given, state=self._data)
 
 
@@ -52,10 +52,10 @@ class Simulation:
             if self._graph is None:
                 own = {x: x.type() for x in self._inputs}
                 self._graph = Graph(list(own.values()), clone_replace(list(self._variables), own))
-        return _drawn(self._graph, inputs, np.random.default_rng(seed), {})
+        return drawn(self._graph, inputs, np.random.default_rng(seed), {})
 
 
-def _drawn(graph: Graph, given: Sequence[Any], rng: np.random.Generator, state: State) -> list[Any]:
+def drawn(graph: Graph, given: Sequence[Any], rng: np.random.Generator, state: State) -> list[Any]:
     # Seeding the graph and running it must be one step.
     with BUILDING:
         graph.seed(rng)

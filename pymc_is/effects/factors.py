@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -93,31 +93,46 @@ def of_tensor(reader: Reader, logp: TensorVariable, name: str) -> Density:
     """Return the density that is the sum of a tensor's elements."""
     found = Density([], [], name, lambda: logp)
     for part in filter(reader.size, summands(reader, logp)):
-        tracer = RowTracer(reader, reader.numbers.shape(part), repr(name))
-        traced = tracer.trace(part)
-        traced = ex.where(ex.all_of(tracer.conditions), traced, -math.inf)
-        found.factors.extend(_factors(tracer, traced, name, is_stable=False))
+        tracer, traced = trace_tensor(reader, part, name)
+        found.factors.extend(factors_of(tracer, traced, name, is_stable=False))
         found.checks.extend(tracer.checks)
     return found
 
 
 def of_variable(reader: Reader, variable: TensorVariable, y: TensorVariable, name: str) -> Density:
     """Return the density of a distribution at its observations."""
+    logp = partial(pm.logp, variable, y, warn_rvs=False)
+    if (traced := trace_law(reader, variable, y, name)) is None:
+        return of_tensor(reader, logp(), name)
+    return Density(list(factors_of(*traced, name, is_stable=True)), traced[0].checks, name, logp)
+
+
+def trace_tensor(reader: Reader, logp: TensorVariable, name: str) -> tuple[RowTracer, Expression]:
+    """Trace the elements of a log density, with the checks that differ from row to row."""
+    tracer = RowTracer(reader, reader.numbers.shape(logp), repr(name))
+    traced = tracer.trace(logp)
+    return tracer, ex.where(ex.all_of(tracer.conditions), traced, -math.inf)
+
+
+def trace_law(
+    reader: Reader, variable: Any, y: TensorVariable, name: str, *, by_choice: bool = True
+) -> tuple[RowTracer, Expression] | None:
+    """Trace a log density by our own formula, or return None if PyMC's will do.
+
+    A multinomial logit's utilities are counted from each row's own if it is ``by_choice``.
+    """
     op, observed = variable.owner.op, reader.numbers.value(y)
     is_mixture = hasattr(op, "_resize_components")
     if not (isinstance(op, _LAWS) or is_mixture) or op.ndim_supp or not observed.size:
-        return of_tensor(reader, pm.logp(variable, y, warn_rvs=False), name)
+        return None
     value = reader.placeholder(y.astype("float64").type, observed.astype(float), OBSERVATION)
     tracer = RowTracer(reader, observed.shape, repr(name), value)
     tracer.data[VALUE] = observed.ravel().astype(float)
     shares = variable.owner.inputs[-1]
-    if isinstance(op, pm.Categorical) and _is_softmax(shares):
-        logp = _multinomial_logit(tracer, shares.owner.inputs[0], observed.ravel())
-    else:
-        law = LawReader(tracer, value, y).read(variable, tracer.axes)
-        logp = log_density(law, tuple(tracer.conditions))
-    factors = list(_factors(tracer, logp, name, is_stable=True))
-    return Density(factors, tracer.checks, name, partial(pm.logp, variable, y, warn_rvs=False))
+    if by_choice and isinstance(op, pm.Categorical) and _is_softmax(shares):
+        return tracer, _multinomial_logit(tracer, shares.owner.inputs[0], observed.ravel())
+    law = LawReader(tracer, value, y).read(variable, tracer.axes)
+    return tracer, log_density(law, tuple(tracer.conditions))
 
 
 def _is_softmax(shares: Any) -> bool:
@@ -155,10 +170,18 @@ def summands(reader: Reader, tensor: Any) -> list[Any]:
     return [tensor]
 
 
-def _factors(
-    tracer: RowTracer, logp: Expression, name: str, *, is_stable: bool
+def factors_of(
+    tracer: RowTracer,
+    logp: Expression,
+    name: str,
+    *,
+    is_stable: bool,
+    predictors: Sequence[Expression] = (),
 ) -> Iterator[Factor]:
-    """Split the rows wherever the data alone choose a branch, so that each runs only its own."""
+    """Split the rows wherever the data alone choose a branch, so that each runs only its own.
+
+    Each factor has the fewest predictors that it can, unless some leaves are given as those.
+    """
     pending, count = [(logp, np.arange(tracer.count))], 1
     while pending:
         logp, rows = pending.pop()
@@ -166,7 +189,8 @@ def _factors(
         if branch is not None and count < _MOST_FACTORS:
             pending, count = [*pending, (logp, rows[branch]), (logp, rows[~branch])], count + 1
         else:
-            yield _factor(tracer, logp if is_stable else stabilise([logp])[0], rows, name)
+            logp = logp if is_stable else stabilise([logp])[0]
+            yield _factor(tracer, logp, predictors or predictors_of(tracer, logp), rows, name)
 
 
 def _specialised(tracer: RowTracer, logp: Expression, rows: NDArray) -> tuple[Expression, Any]:
@@ -192,8 +216,10 @@ def _computed(tracer: RowTracer, wanted: list[Expression], rows: NDArray) -> lis
     return [np.broadcast_to(x, rows.shape) for x in ex.compute(wanted, given)]
 
 
-def _factor(tracer: RowTracer, logp: Expression, rows: NDArray, name: str) -> Factor:
-    reader, found = tracer.reader, _predictors(tracer, logp)
+def _factor(
+    tracer: RowTracer, logp: Expression, found: Sequence[Expression], rows: NDArray, name: str
+) -> Factor:
+    reader = tracer.reader
     signals = tuple(ex.variable(f"predictor {k}") for k in range(len(found)))
     (logp,) = ex.substitute([logp], dict(zip(found, signals, strict=True)))
     cut = cut_density(logp, signals, frozenset(tracer.moving), True)
@@ -223,7 +249,7 @@ def _factor(tracer: RowTracer, logp: Expression, rows: NDArray, name: str) -> Fa
     return Factor(cut.logp, tuple(map(read, found)), parameters, cut.moving, name, rows)
 
 
-def _predictors(tracer: RowTracer, logp: Expression) -> list[Expression]:
+def predictors_of(tracer: RowTracer, logp: Expression) -> list[Expression]:
     """Return the largest affine parts through which alone the effects enter."""
     nodes, readers = ex.ordered([logp]), defaultdict(set)
     for node in nodes:

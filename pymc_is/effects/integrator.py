@@ -59,3 +59,7 @@ class Integrator(ABC):
     def is_coarse(self, values: NDArray, setting: Setting) -> bool:
         """Tell whether the next level is needed here."""
         return False
+
+    def reach(self, setting: Setting) -> float:
+        """Return how many posterior sds from the effects' means a function's mass is seen."""
+        return 0.0

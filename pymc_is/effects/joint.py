@@ -88,13 +88,13 @@ class Reading:
         self.priors: dict[str, Prior] = {}
         for rv in (x for x in model.free_RVs if x not in parts.unread):
             if rv in parts.effects:
-                copy, transform = self._copy(rv), model.rvs_to_transforms[rv]
+                copy, transform = self.distribution(rv), model.rvs_to_transforms[rv]
                 prior = field_of(self.reader, copy, rv.name) or prior_of(
                     self.reader, copy, transform
                 )
                 self.priors[rv.name], value = prior, prior.effect.astype(rv.dtype)
             else:
-                start = self.reader.numbers.value(typical(self._copy(rv)))
+                start = self.reader.numbers.value(typical(self.distribution(rv)))
                 value = self.inputs[rv] = self.reader.placeholder(rv.type, start, PARAMETERS)
             self.densities.assign(rv, rv.type.filter_variable(value, allow_convert=True))
 
@@ -104,7 +104,7 @@ class Reading:
         observed = [x for x in self.parts.likelihood if x not in self.model.potentials]
         found = []
         for name, prior in self.priors.items():
-            for logp in scaled_logps(self.reader, prior, map(self._copy, observed)):
+            for logp in scaled_logps(self.reader, prior, map(self.distribution, observed)):
                 try:
                     found.append(of_tensor(self.reader, logp, name))
                 except NotElementwise as error:
@@ -140,7 +140,7 @@ class Reading:
     def _always_holds(self, check: Any) -> bool:
         return not self.reader.role(check) and bool(np.all(self.reader.numbers.value(check)))
 
-    def _copy(self, rv: Any) -> TensorVariable:
+    def distribution(self, rv: Any) -> TensorVariable:
         """Return a variable's distribution, given the placeholders."""
         inputs = self.densities.replace(rv.owner.inputs)
         return rv.owner.clone_with_new_inputs(inputs, strict=False).outputs[rv.index]
@@ -152,14 +152,14 @@ class Reading:
             ):
                 return of_tensor(self.reader, self._logp(variable), variable.name)
             y = self.model.rvs_to_values[variable]
-            return of_variable(self.reader, self._copy(variable), y, variable.name)
+            return of_variable(self.reader, self.distribution(variable), y, variable.name)
         except NotElementwise as error:
             return Density([], [], variable.name, partial(self._logp, variable), str(error))
 
     def _logp(self, variable: Any) -> TensorVariable:
         if variable in self.model.potentials:
             return self.densities.replace([variable])[0]
-        copy, op = self._copy(variable), variable.owner.op
+        copy, op = self.distribution(variable), variable.owner.op
         if isinstance(op, PartialObservedRV):
             values = self.densities.replace(variable.owner.outputs)
             return _logprob(op, values, *copy.owner.inputs)[0]

@@ -61,7 +61,7 @@ def new_marginal(model: pm.Model, names: tuple[str, ...]) -> pm.Model:
     last = register(name, term, term.inputs, _as_observed(term.observed), **options)
     for place, rv in enumerate(observed[1:], 1):
         data = model.rvs_to_values[rv]
-        companion = Companion(term.simulation, place, evaluate([data])[0])
+        companion = Companion(term, place, evaluate([data])[0])
         last = register(rv.name, companion, term.inputs, _as_observed(data), after=last, **options)
     return marginal
 

@@ -1,8 +1,9 @@
 """The terms of a marginal model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,14 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.pointwise import Pointwise
 from pymc_is.core.state import State
-from pymc_is.core.term import Estimate, HasUnits, Health, Replicas, Term
+from pymc_is.core.term import Estimate, HasUnits, Health, LeavesOut, LeftOut, Replicas, Term
 from pymc_is.core.variable import find_terms, observed_variables, unchanged
 from pymc_is.effects.choice import read_by
 from pymc_is.effects.draws import Recovery, Simulation
 from pymc_is.effects.integrator import Setting
 from pymc_is.effects.joint import Reading
 from pymc_is.effects.labels import group_labels, members
+from pymc_is.effects.left_out.prediction import Prediction
 from pymc_is.effects.means import ConditionalMoments
 from pymc_is.effects.methods import integral
 from pymc_is.effects.op import IntegralOp
@@ -31,7 +33,7 @@ from pymc_is.native.graphs.internals import TensorSharedVariable, substituted
 _REPLICAS = 10
 
 
-class EffectsTerm(Term, HasUnits):
+class EffectsTerm(Term, HasUnits, LeavesOut):
     """All of a likelihood that depends on some effects, with those integrated out.
 
     Its inputs are the parameters that it reads, and then data. Its numeric methods answer for the
@@ -82,7 +84,7 @@ class EffectsTerm(Term, HasUnits):
             Simulation(self.inputs, observed),
         )
         self.integrated = tuple(self.recovery.names)
-        self._is_observed = bool(observed)
+        self._observed_names = [x.name for x in observed]
         # Copies that are `given` a state share this.
         self._kept: dict[str, Any] = {"reading": reading}
 
@@ -118,7 +120,7 @@ class EffectsTerm(Term, HasUnits):
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
         rng.random()
-        if not self._is_observed:
+        if not self._observed_names:
             return np.full(shape, np.nan)
         return self.simulation(inputs, _next_seed(rng))[0]
 
@@ -184,6 +186,23 @@ class EffectsTerm(Term, HasUnits):
     def by_unit(self, value: NDArray, *inputs: NDArray) -> pd.Series:
         return pd.Series(self._op.by_group(self.values(inputs), *self.present), self._labels)
 
+    def left_out(
+        self, points: Iterable[Sequence[NDArray]], rng: np.random.Generator, place: int = 0
+    ) -> LeftOut:
+        """Predict the observations of the observed variable at this ``place``."""
+        if not self._observed_names:
+            raise ValueError(
+                "the effects enter only potentials, which have no observations to leave out: write "
+                "the likelihood as a CustomDist with observed=, or use pmi.loglik_by_unit"
+            )
+        if (key := f"left out {place}") not in self._kept:
+            reading = Reading(self.model, self.effects)
+            self._kept[key] = Prediction(reading, self._observed_names[place], self.data)
+        first, names = next(points := iter(points)), [x.name for x in self.inputs]
+        names = names[: len(self._placeholders)]
+        params = (dict(zip(names, x[1:], strict=False)) for x in chain([first], points))
+        return self._kept[key](params, self.refined(*first).present, rng)
+
     @property
     def present(self) -> Setting:
         """The level and the seed, in the state that the term was given."""
@@ -193,20 +212,23 @@ class EffectsTerm(Term, HasUnits):
         return self._graph(*inputs[: len(self._placeholders)])[0]
 
 
-class Companion(Term):
+class Companion(Term, LeavesOut):
     """A further observed variable of the effects. Its likelihood is counted in the first one's."""
 
     unbiased = True
 
-    def __init__(self, simulation: Simulation, place: int, observed: NDArray) -> None:
-        self._simulation, self._place, self._first = simulation, place, pytensor.shared(observed)
+    def __init__(self, term: EffectsTerm, place: int, observed: NDArray) -> None:
+        self._term, self._place, self._first = term, place, pytensor.shared(observed)
 
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         message = "the data have changed since the effects were integrated out"
         return unchanged(pt.zeros(0), value, self._first, message)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
-        return self._simulation(inputs, _next_seed(rng))[self._place]
+        return self._term.simulation(inputs, _next_seed(rng))[self._place]
+
+    def left_out(self, points: Iterable[Sequence[NDArray]], rng: np.random.Generator) -> LeftOut:
+        return self._term.left_out(points, rng, self._place)
 
     def estimate(
         self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import Seed, as_rng, check_size
 from pymc_is.core.idata import groups_of, labelled, make_idata, with_labels
 from pymc_is.core.term import LeavesOut, Term
-from pymc_is.core.variable import one_term
+from pymc_is.core.variable import find_terms, one_term
+from pymc_is.effects.marginal import effects_term
 from pymc_is.inference.likelihood import Likelihood
-from pymc_is.inference.points import model_of, parameter_draws
+from pymc_is.inference.points import fitted_model, model_of, parameter_draws
 
 
 def leave_one_out(
@@ -24,17 +25,20 @@ def leave_one_out(
 ) -> Any:
     """Return a posterior in which ArviZ predicts each observation from all the others.
 
-    Pass it to ``az.loo``, ``az.loo_pit`` or ``az.compare``. Its values do not add up to the
-    log-likelihood, so tools such as ``az.psense`` need ``pm.compute_log_likelihood`` instead.
+    It is for a `StateSpace` term, or an observed variable with random effects. The states or
+    effects are integrated out, so ArviZ's weights stay even where one observation is most of what
+    is known about them. Pass the result to ``az.loo``, ``az.loo_pit`` or ``az.compare``. Its values
+    do not add up to the log-likelihood, so tools such as ``az.psense`` need
+    ``pm.compute_log_likelihood`` instead. To leave out whole groups, use `loglik_by_unit`.
 
     Parameters
     ----------
     idata : ArviZ data
         It is left as it is.
     name : str, optional
-        The `StateSpace` term, if the model has several.
+        The observed variable, if the model has several such. The others stay observed.
     model : Model, optional
-        By default the one in context.
+        By default the one in context. It may be the whole model, or that from `marginalize`.
     random_seed : int or Generator, optional
         For the predictive draws.
 
@@ -43,15 +47,28 @@ def leave_one_out(
     ArviZ data
         At each draw's parameters, ``log_likelihood`` holds log p(y | all other y) and
         ``posterior_predictive`` a draw from that distribution. They and ``observed_data`` hold
-        the term alone. Missing cells are left out, and so is one that the others cannot predict
-        because a diffuse state depends on it alone. The rest then lie along one dimension.
+        that variable alone. Missing cells are left out, and so is one that the others cannot
+        predict because a diffuse state or a flat effect depends on it alone. The rest then lie
+        along one dimension. A distribution that cannot be drawn from has no
+        ``posterior_predictive``.
+
+    Warns
+    -----
+    SimulationWarning
+        If crossed or spatial effects are so far from Gaussian that the densities are rough.
     """
     if "posterior" not in (groups := groups_of(idata)):
         raise TypeError(f"idata must be ArviZ data with a posterior, not {type(idata).__name__}")
     sample = {dim: groups["posterior"][dim].values for dim in ("chain", "draw")}
     model, kind, rng = model_of(idata, model), cast(type[Term], LeavesOut), as_rng(random_seed)
-    bound, likelihood = one_term(model, name, kind, what="StateSpace"), Likelihood(model)
-    term, name = bound.term.labelled_by(model), bound.name
+    has_term = any(name in (None, bound.name) for bound in find_terms(model, kind))
+    model = fitted_model(idata, model, () if has_term else "auto")
+    bound = one_term(model, name, kind, what="StateSpace or random-effects")
+    term, name, likelihood = bound.term.labelled_by(model), bound.name, Likelihood(model)
+    if (effects := effects_term(model)) is not None:
+        effects.check_new_data(model)
+        # Only the whole model knows the observations' dims.
+        model = effects.model
     index = [other.name for other in likelihood.terms].index(name)
     assert isinstance(term, LeavesOut)
     draws = parameter_draws(idata, likelihood)
@@ -68,7 +85,9 @@ def leave_one_out(
         return dataset if is_kept.all() else _cells(dataset, name, len(leading), is_kept)
 
     groups["log_likelihood"] = group(found.densities, sample)
-    groups["posterior_predictive"] = group(found.draws, sample)
+    groups.pop("posterior_predictive", None)
+    if found.draws is not None:
+        groups["posterior_predictive"] = group(found.draws, sample)
     groups["observed_data"] = group(y[None], {})
     return make_idata(groups, getattr(idata, "attrs", {}))
 

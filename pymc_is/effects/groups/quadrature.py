@@ -123,6 +123,11 @@ class Quadrature(Integrator):
         error = max(abs((own - other).sum()), float(np.linalg.norm(own - other)))
         return error > max(_LATTICE_ERROR, 3e-7 * self._sizes.size)
 
+    def reach(self, setting: Setting) -> float:
+        # Points thin out, and the first lattice ends where the posterior's own mass does.
+        usual, finer = (4.0, 4.5) if self.is_random else (5.0, 12.0)
+        return finer if setting.level > 0 else usual
+
     def _with_errors(self, values: NDArray, setting: Setting) -> tuple[NDArray, NDArray]:
         """Return each group's value and error. That of points is their spread over other seeds."""
         found, errors = self._solve(values, self._fixed_rules(setting)).results[
