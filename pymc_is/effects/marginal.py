@@ -20,7 +20,7 @@ _LISTS = "free_RVs", "observed_RVs", "potentials", "deterministics", "data_vars"
 def effects_term(model: pm.Model) -> EffectsTerm | None:
     """Return the term of a marginal model."""
     found: Any = find_terms(model, EffectsTerm)
-    return found[0].term if found else None
+    return found[0].term.labelled_by(model) if found else None
 
 
 def marginal_model(model: pm.Model, marginalize: Any = "auto") -> pm.Model:

@@ -1,7 +1,7 @@
 """The terms of a marginal model."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_is.core.densities import is_random
 from pymc_is.core.pointwise import Pointwise
 from pymc_is.core.state import State
 from pymc_is.core.term import Estimate, HasUnits, Health, LeavesOut, LeftOut, Replicas, Term
@@ -53,22 +54,11 @@ class EffectsTerm(Term, HasUnits, LeavesOut):
         self._labels = group_labels(reading, joint, integrator)
 
         observed = [x for x in observed_variables(model) if x in parts.likelihood]
-        others = [x for x in observed_variables(model) if x not in observed]
-        read = read_by(parts.likelihood + parts.effects, others)
-        everything = ancestors(
-            [*model.named_vars.values(), *map(model.rvs_to_values.get, observed)]
-        )
-        shared = [x for x in everything if isinstance(x, TensorSharedVariable)]
+        variables = [*model.named_vars.values(), *map(model.rvs_to_values.get, observed)]
+        shared = [x for x in ancestors(variables) if isinstance(x, TensorSharedVariable)]
         #: The whole model's data, as they were.
         self.data: State = {x: np.array(x.get_value(borrow=True)) for x in shared}
-        needed = set(
-            ancestors(parts.likelihood + [model.rvs_to_values[x] for x in observed], others)
-        )
-        parameters = [x for x in parts.parameters if x in read]
-        given = {x: y for x, y in self.data.items() if x in needed}
-        given |= {
-            x: reading.reader.numbers.value(model.rvs_to_values[x]) for x in others if x in read
-        }
+        parameters, given = _inputs(reading, observed, self.data)
         self.inputs = [*parameters, *given]
         #: The first observed variable's data, which is the term's value.
         self.observed = (
@@ -79,12 +69,12 @@ class EffectsTerm(Term, HasUnits, LeavesOut):
         self._graph = Graph(self._placeholders, [self._values], is_minor=True)
         self._size = sum(self.members[x.name].size for x in observed if x.name in self.members)
         self._level, self._seed = (pytensor.shared(np.array(x, np.int64)) for x in Setting())
-        self.recovery, self.simulation = (
-            Recovery(reading, self.data),
-            Simulation(self.inputs, observed),
-        )
+        self.recovery = Recovery(reading, self.data)
+        self.simulation = Simulation(self.inputs, observed)
         self.integrated = tuple(self.recovery.names)
         self._observed_names = [x.name for x in observed]
+        self._parameters = [x.name for x in parts.parameters]
+        self._fixed: dict[str, NDArray] = {}
         # Copies that are `given` a state share this.
         self._kept: dict[str, Any] = {"reading": reading}
 
@@ -103,6 +93,17 @@ class EffectsTerm(Term, HasUnits, LeavesOut):
     @property
     def is_refinable(self) -> bool:
         return self.integrator.has_levels
+
+    def labelled_by(self, model: Any) -> "EffectsTerm":
+        """Return the term with any values that ``pm.do`` or ``pm.observe`` gave parameters."""
+        names = [x for x in self._parameters if x in model and model[x] not in model.free_RVs]
+        if not names:
+            return self
+        tensors, other = [model.rvs_to_values.get(model[x], model[x]) for x in names], copy(self)
+        if is_random(tensors):
+            raise ValueError(f"{names} must be set before the effects are integrated out")
+        other._fixed = dict(zip(names, evaluate(tensors), strict=True))
+        return other
 
     def set_by_fits(self) -> dict[str, Any]:
         return {"level": self._level, "seed": self._seed}
@@ -140,6 +141,7 @@ class EffectsTerm(Term, HasUnits, LeavesOut):
         self, params: Mapping[str, Any], rng: np.random.Generator
     ) -> tuple[float, list[NDArray]]:
         """Return what `log_unbiased` does, with a draw of each of `integrated` given the data."""
+        params = {**params, **self._fixed}
         values = self.values([params[x.name] for x in self.inputs[: len(self._placeholders)]])
         value, z = -np.inf, np.zeros(self.integrator.effect_groups.size)
         if values[0] == 1:
@@ -151,7 +153,7 @@ class EffectsTerm(Term, HasUnits, LeavesOut):
         if "moments" not in self._kept:
             reading = self._kept.pop("reading", None) or Reading(self.model, self.effects)
             self._kept["moments"] = ConditionalMoments(reading)
-        return self._kept["moments"](params, self.present.level)
+        return self._kept["moments"]({**params, **self._fixed}, self.present.level)
 
     def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
         health = self.integrator.health(self.values(inputs), self.present)
@@ -243,6 +245,17 @@ class Companion(Term, LeavesOut):
 
     def size(self, value: NDArray, *inputs: NDArray) -> int:
         return 0
+
+
+def _inputs(reading: Reading, observed: list[Any], data: State) -> tuple[list[Any], dict[Any, Any]]:
+    """Return the parameters that a likelihood reads, and its data with their present values."""
+    model, parts = reading.model, reading.parts
+    others = [x for x in observed_variables(model) if x not in observed]
+    read = read_by(parts.likelihood + parts.effects, others)
+    needed = set(ancestors(parts.likelihood + [model.rvs_to_values[x] for x in observed], others))
+    given = {x: array for x, array in data.items() if x in needed}
+    given |= {x: reading.reader.numbers.value(model.rvs_to_values[x]) for x in others if x in read}
+    return [x for x in parts.parameters if x in read], given
 
 
 def _next_seed(rng: np.random.Generator) -> int:

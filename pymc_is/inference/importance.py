@@ -64,7 +64,8 @@ class _Posterior:
     """
 
     def __init__(self, objective: Objective) -> None:
-        model, self._terms = objective.model, objective.terms
+        model = objective.model
+        self._terms = [x._replace(term=x.term.labelled_by(model)) for x in objective.terms]
         kept = model.free_RVs + model.deterministics
         others = kept + [x for bound in self._terms for x in bound.arguments]
 
@@ -306,7 +307,7 @@ def _centre(
     # No proposal covers a funnel's neck, and its draws would not show that they had missed it.
     if optimum.distance > 1 and travelled > _RUNAWAY:
         raise ValueError(
-            "the posterior density rises without limit as a scale shrinks, as in a funnel: give "
-            "a hierarchical model its non-centred form, or use pm.sample"
+            "the posterior density rises without limit as a scale shrinks, as in a funnel: name "
+            "the effects in marginalize, give them their non-centred form, or use pm.sample"
         )
     return objective, optimum, None

@@ -169,6 +169,13 @@ def test_the_marginal_logp_has_an_element_for_each_group(fit):
     assert idata.log_likelihood["y"].values[0, 2] == pytest.approx(exact)
 
 
+def test_a_marginal_model_takes_an_intervention(fit):
+    held = pm.do(pmi.marginalize(fit.model), {"sd": fit.params["sd"]})
+    assert pmi.fit_ml(model=held).params["u"] == pytest.approx(fit.params["u"], abs=1e-3)
+    drawn = pmi.sample_importance(200, model=held, **QUIET).posterior["level"]
+    assert drawn.mean(("chain", "draw")).values == pytest.approx(fit.params["level"], abs=0.12)
+
+
 def test_observed_variables_are_simulated_with_the_same_new_effects():
     with pm.Model() as model:
         u = pm.Normal("u", 0, pm.Uniform("sd", 1, 1.01), shape=G)

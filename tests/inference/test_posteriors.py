@@ -117,7 +117,7 @@ def test_a_false_peak_far_out_is_no_part_of_the_posterior(monkeypatch):
 
 def test_a_funnel_is_refused_and_its_other_form_is_right():
     y, sd = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18.0]])
-    options = {"random_seed": 1, "progressbar": False}
+    options = {"random_seed": 1, "progressbar": False, "marginalize": []}
     with pm.Model():
         theta = pm.Normal("theta", pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5), shape=8)
         pm.Normal("y", theta, sd, observed=y)

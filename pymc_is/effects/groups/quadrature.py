@@ -24,10 +24,12 @@ from pymc_is.running.threads import as_cores
 _POINTS = 256
 # The usual nodes of a lattice, by its size.
 _NODES = np.array([1, 16, 128, 1_200, 12_000])
-# Evaluations of a row that are a thread's turn, about a millisecond; and the most in a finer level.
-_CHUNK, _MOST_WORK = 100_000, 1e8
+# Evaluations of a row that are a thread's turn, about a millisecond; and those of a cheap value.
+_CHUNK, _CHEAP = 100_000, 3e6
 # In the log-likelihood: the error aimed at by lattices and by points, and one to warn of.
 _LATTICE_ERROR, _SAMPLING_ERROR, _LARGE_ERROR = 1e-3, 0.02, 0.1
+# That aimed at where more points are costly. It moves estimates by about 0.03 standard errors.
+_COSTLY_ERROR = 0.25
 
 
 class Quadrature(Integrator):
@@ -114,8 +116,8 @@ class Quadrature(Integrator):
             return False
         if self.is_random:
             error = self.estimate(values, setting, None).se
-            is_affordable = self.work * 4 ** (setting.level + 1) < _MOST_WORK
-            return error > (_SAMPLING_ERROR if is_affordable else 1.0)
+            is_cheap = self.work * 4 ** (setting.level + 1) < _CHEAP
+            return error > (_SAMPLING_ERROR if is_cheap else _COSTLY_ERROR)
         finer = setting._replace(level=setting.level + 1)
         own, other = (self.evaluate(values, x)[0] for x in (setting, finer))
         if not np.isfinite(own.sum() + other.sum()):
