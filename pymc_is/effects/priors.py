@@ -64,7 +64,7 @@ def prior_of(reader: Reader, variable: TensorVariable, transform: Any) -> Prior:
     if is_log_normal or (transform is None and isinstance(op, LOCATION_SCALE)):
         *rest, location, scale = inputs
         effect = location + scale * (z := base(start))
-        checks = () if reader.varies(scale) else (scale >= 0,)
+        checks: tuple[TensorVariable, ...] = () if reader.varies(scale) else (scale >= 0,)
         if isinstance(op, pm.Normal | pm.LogNormal):
             return Prior(z, pt.exp(effect) if is_log_normal else effect, "normal", (), checks)
         logp = _logprob(op, (z,), *rest, pt.constant(0.0, dtype=z.dtype), pt.ones((), z.dtype))
