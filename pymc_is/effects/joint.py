@@ -21,6 +21,7 @@ from pymc_is.effects.factors import Density, Factor, of_tensor, of_variable
 from pymc_is.effects.priors import Prior, prior_of, typical
 from pymc_is.effects.reader import PARAMETERS, Reader
 from pymc_is.effects.sparse.priors import field_of, scaled_logps
+from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.native.scalar.tracing import NotElementwise
 
 
@@ -79,6 +80,7 @@ def parts_of(model: pm.Model, names: Sequence[str]) -> Parts:
 class Reading:
     """A model on its present data, with placeholders for its parameters and its base variables."""
 
+    @builds_graphs
     def __init__(self, model: pm.Model, names: Sequence[str]) -> None:
         self.model, self.parts = model, (parts := parts_of(model, names))
         self.names = tuple(x.name for x in parts.effects)
