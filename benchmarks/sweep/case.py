@@ -1,6 +1,7 @@
 """What a kind draws, and the choices that all kinds make."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -16,6 +17,15 @@ import pymc_is as pmi
 EFFORT = ContextVar("effort", default=1)
 #: How many steps ahead a forecast goes.
 STEPS = 3
+
+
+@contextmanager
+def effort(level: int) -> Iterator[None]:
+    token = EFFORT.set(level)
+    try:
+        yield
+    finally:
+        EFFORT.reset(token)
 
 
 class Parameter(NamedTuple):

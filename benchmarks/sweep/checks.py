@@ -5,7 +5,7 @@ gives a list of `Miss`. The two steps are apart so that only the first is timed,
 second can be repeated with more `EFFORT`. A check that does not apply returns None.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 import pymc_is as pmi
-from benchmarks.sweep.case import EFFORT, STEPS, Case
+from benchmarks.sweep.case import EFFORT, STEPS, Case, effort
 from benchmarks.sweep.maximum import Maximum, Space, maximise
 from benchmarks.sweep.posterior import integrate, summarise
 
@@ -67,6 +67,10 @@ def _gap(found: Any, exact: Any) -> Any:
         return np.where(found == exact, 0.0, np.where(np.isnan(found), np.inf, found) - exact)[()]
 
 
+def _height(top: Maximum) -> float:
+    return np.nan_to_num(top.loglik, nan=-np.inf)
+
+
 def _worst(name: str, errors: Any, allowed: Any) -> Miss:
     errors, allowed = (x.ravel() for x in np.broadcast_arrays(errors, allowed))
     k = np.argmax(np.nan_to_num(abs(errors) / allowed, nan=-1))
@@ -88,7 +92,7 @@ def estimate(trial: Trial) -> Comparison:
     def compare() -> list[Miss]:
         near = maximise(case, trial.estimates, held=np.flatnonzero(np.isnan(se)))
         tops = [near, trial.top if EFFORT.get() == 1 else maximise(case, trial.top.point)]
-        trial.top = max(tops, key=lambda top: np.nan_to_num(top.loglik, nan=-np.inf))
+        trial.top = max(tops, key=_height)
         place = is_at(trial.top)
         if place.is_wrong and not is_at(maximise(case, space.inside(trial.estimates))).is_wrong:
             place = Miss(LOWER_MODE, trial.top.loglik - near.loglik, 0.0)
@@ -173,24 +177,31 @@ def _profile(trial: Trial, k: int, target: float, enough: float) -> float:
     """Return the highest exact log-likelihood with one coordinate held, or NaN if it is unknown."""
     case, space = trial.case, Space(trial.case)
 
-    def climb(point: np.ndarray, value: float) -> Maximum:
-        z = space.free(point)
-        z[k] = value
-        return maximise(case, space.natural(z), held=[k], gain=0.005, enough=enough)
+    def climb(z: np.ndarray, value: float = target, enough: float = enough) -> Maximum:
+        start = space.natural(np.where(np.arange(z.size) == k, value, z))
+        return maximise(case, start, held=[k], gain=0.005, enough=enough)
 
-    found = [climb(space.inside(trial.top.point), target)]
-    if EFFORT.get() > 1:
-        # A profile may have several branches: follow the top's, and start from other points too.
-        followed = trial.top
-        for value in np.linspace(space.free(followed.point)[k], target, 5)[1:]:
-            followed = climb(followed.point, value)
-        found += [followed, climb(space.truth, target)]
-        for j in np.flatnonzero(space.bounded & (np.arange(space.unit.size) != k)):
+    def branches() -> Iterator[Maximum]:
+        """Follow the top's ridge, and then start from the truth, and from near each bound."""
+        z = before = inside
+        for value in np.linspace(z[k], target, 9)[1:]:
+            z, before = space.free((top := climb(2 * z - before, value, np.inf)).point), z
+        yield top
+        yield climb(truth := space.free(space.truth))
+        for j in np.flatnonzero(space.bounded & (np.arange(z.size) != k)):
             for side in (-3, 3) if space.upper[j] < np.inf else (-3,):
-                z = space.free(space.truth)
-                z[j] += side
-                found.append(climb(space.natural(z), target))
-    best = max(found, key=lambda top: np.nan_to_num(top.loglik, nan=-np.inf))
+                yield climb(truth + side * (np.arange(z.size) == j))
+
+    inside = space.free(space.inside(trial.top.point))
+    with effort(1):
+        best = climb(inside)
+    if EFFORT.get() > 1:
+        with effort(1):
+            for top in branches():
+                best = max(best, top, key=_height)
+                if best.loglik > enough:
+                    break
+        best = climb(space.free(best.point))
     return best.loglik if best.settled else np.nan
 
 

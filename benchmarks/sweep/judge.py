@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 import pymc_is as pmi
-from benchmarks.sweep.case import EFFORT, Case
+from benchmarks.sweep.case import Case, effort
 from benchmarks.sweep.checks import CHECKS, LOWER_MODE, OF_THE_FIT, Miss, Trial
 from benchmarks.sweep.clock import Clock
 from benchmarks.sweep.kinds import KINDS
@@ -90,9 +90,8 @@ def _outcome(name: str, trial: Trial, clock: Clock) -> Outcome | None:
     with np.errstate(all="ignore"):
         misses = compare()
         if not said and any(miss.is_wrong for miss in misses):
-            token = EFFORT.set(2)
-            misses = compare()
-            EFFORT.reset(token)
+            with effort(2):
+                misses = compare()
     return _verdict(misses, said)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from benchmarks.sweep.case import EFFORT, Case
+from benchmarks.sweep.case import EFFORT, Case, effort
 from benchmarks.sweep.maximum import Maximum, Space
 
 _DRAWS, _KERNELS = 512, 64
@@ -43,13 +43,13 @@ def integrate(case: Case, hints: np.ndarray, top: Maximum, rng: np.random.Genera
     The weights are exact, so poor hints only raise the errors. With more `EFFORT` the sampler goes
     on from its own draws. The evidence is NaN if the oracle cannot reach enough of the posterior.
     """
-    space, effort = Space(case), EFFORT.get()
+    space = Space(case)
     priors = [parameter.prior()[2] for parameter in case.parameters.values()]
     anchors, centres = (
         space.free(np.array([space.inside(top.point), space.truth])),
         space.free(hints),
     )
-    for count in [_DRAWS] if effort == 1 else [_DRAWS, 4 * _DRAWS]:
+    for count in [_DRAWS] if EFFORT.get() == 1 else [_DRAWS, 4 * _DRAWS]:
         z, log_proposal = _propose(centres, anchors, count, rng)
         points = space.natural(z)
         with np.errstate(all="ignore"):
@@ -57,9 +57,9 @@ def integrate(case: Case, hints: np.ndarray, top: Maximum, rng: np.random.Genera
             rest += np.log(space.slope(z)).sum(axis=1) - log_proposal
         # The grids keep their usual size, and skip the points that the prior rules out.
         matters = rest > np.median(rest) - 25
-        token, log_weights = EFFORT.set(1), np.full(count, -np.inf)
-        log_weights[matters] = rest[matters] + [case.at(point) for point in points[matters]]
-        EFFORT.reset(token)
+        log_weights = np.full(count, -np.inf)
+        with effort(1):
+            log_weights[matters] = rest[matters] + [case.at(point) for point in points[matters]]
         unknown = np.isnan(log_weights)
         log_weights[unknown] = -np.inf
         if not np.isfinite(log_weights).any():
