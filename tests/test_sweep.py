@@ -32,7 +32,8 @@ def verdicts(case, *checks):
     return {name: outcome.verdict for name, outcome in outcomes.items()}
 
 
-@pytest.mark.parametrize("kind", KINDS)
+# The kinds left out have no kernels of their own, or the same as another.
+@pytest.mark.parametrize("kind", sorted(set(KINDS) - {"common", "plain", "skbo"}))
 def test_random_models_are_right(kind, watched_graphs):
     result = run(0, kind, 0, checks=["surface", "scores", "forecast"] * (kind == "one_state"))
     assert result.verdict == "right", result
