@@ -116,9 +116,10 @@ def _is_scaled(rv: Any, model: pm.Model) -> bool:
     while pending:
         for node in readers[x := pending.pop()]:
             name, others = name_of(node.outputs[0]), [y for y in node.inputs if y is not x]
-            if name in _MULTIPLYING and _moves(others, model):
+            is_product = name in _MULTIPLYING or (name == "TrueDiv" and node.inputs[0] is x)
+            if is_product and _moves(others, model):
                 factors += others
-            elif name in _MULTIPLYING | _PASSING:
+            elif is_product or name in _PASSING:
                 pending += node.outputs
             else:
                 return False

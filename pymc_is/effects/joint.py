@@ -157,6 +157,20 @@ class Reading:
             return of_variable(self.reader, self.distribution(variable), y, variable.name)
         except NotElementwise as error:
             return Density([], [], variable.name, partial(self._logp, variable), str(error))
+        except (IndexError, ValueError):
+            self._check_shape(variable)
+            raise
+
+    def _check_shape(self, variable: Any) -> None:
+        """Refuse data set for a prediction, which leaves the observations as they were."""
+        if variable in self.model.observed_RVs:
+            tensors = typical(self.distribution(variable)), self.model.rvs_to_values[variable]
+            own, observed = map(self.reader.numbers.shape, tensors)
+            if own != observed:
+                raise ValueError(
+                    f"{variable.name!r} has shape {own} on the present data, but its observations "
+                    f"have {observed}: put them in pm.Data, and set possible values in that shape"
+                )
 
     def _logp(self, variable: Any) -> TensorVariable:
         if variable in self.model.potentials:

@@ -18,8 +18,8 @@ from pymc_is.effects.untraced.grouping import find_groups
 from pymc_is.effects.untraced.quadrature import GraphQuadrature
 from pymc_is.native.scalar.expressions import ZERO
 
-# Evaluations of a row for one value of the likelihood. This many take about a minute.
-_MOST_WORK = 1e10
+# Evaluations of a row for one value of the likelihood. These take about a second, and a minute.
+_SOME, _MOST_WORK = 3e7, 1e10
 # Nodes for each row, at which nested lattices take a hundred times as long as sparse factors.
 _MANY_NODES = 3_000
 _OTHERWISE = " If each group's likelihood needs a solver, use Reweighted."
@@ -60,6 +60,7 @@ def integrator_for(joint: Joint) -> Integrator:
         is_costly = quadrature.is_random or quadrature.work > _MANY_NODES * incidence.shape[0]
         # Costly rules are repaid only in separate groups, where an approximation's errors add up.
         is_grouped = quadrature.groups > 1 and (nesting.parents < 0).all()
+        is_grouped |= quadrature.groups > 1 and not quadrature.is_random and quadrature.work < _SOME
         if quadrature.work < _MOST_WORK and (is_grouped or not (is_linear and is_costly)):
             return quadrature
     if is_linear:

@@ -165,6 +165,17 @@ class EffectsTerm(Term, HasUnits, LeavesOut):
         seeds = rng.integers(2**62, size=_REPLICAS)
         return Replicas([{self._seed: np.array(x)} for x in seeds], 1 / (_REPLICAS - 1))
 
+    def why_impossible(self, value: NDArray, *inputs: NDArray) -> str | None:
+        if (values := self.values(inputs))[0] != 1:
+            return None
+        is_lost = ~np.isfinite(self._op.by_group(values, *self.present))
+        if is_lost.all() or not is_lost.any():
+            return "look for NaN in the covariates, and for observations outside their range"
+        return (
+            f"the groups {self._labels[is_lost][:5].tolist()} are impossible at any effects, so "
+            "look in their rows for NaN in a covariate, or an observation outside its range"
+        )
+
     def warm_up(self) -> State:
         level = self.integrator.cheap_level
         return {} if level is None else {self._level: np.array(level)}

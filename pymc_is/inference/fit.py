@@ -132,6 +132,13 @@ class Fit:
         """The ``params`` without the effects' means."""
         return {name: self.params[name] for name in self.simulation_se}
 
+    @property
+    def _restricted(self) -> dict[str, int]:
+        """The sizes of the flat coefficients that REML integrated out."""
+        free = self.model.free_RVs if self.model else []
+        flat = {rv.name for rv in free if isinstance(rv.owner.op, pm.Flat)}
+        return {name: np.size(self.params[name]) for name in flat.intersection(self.marginalized)}
+
     def summary(self) -> pd.DataFrame:
         """Return a row for each element: its estimate, both errors, and any boundary flag."""
         columns = {"estimate": self.params, "se": self.se, "simulation_se": self.simulation_se}
@@ -171,6 +178,11 @@ class Fit:
         small, large = sorted((self, other), key=lambda fit: fit.n_params)
         if {"MAP", "MSM"} & {self.method, other.method}:
             raise ValueError("a likelihood-ratio test needs two maximum-likelihood fits")
+        if self.model and other.model and self._restricted != other._restricted:
+            raise ValueError(
+                "REML log-likelihoods compare only between fits that integrate out the same "
+                "coefficients: fit both by ML"
+            )
         if small.n_params == large.n_params:
             raise ValueError(
                 "the fits have equally many parameters, so are not nested: compare aic"

@@ -149,8 +149,8 @@ def _search_problems(optimum: Optimum, unknown: list[str], bounded: list[str]) -
         return [Problem("not converged", advice)]
     if optimum.distance < 0.1 and unknown:
         advice = (
-            f"the data do not pin down {', '.join(unknown[:8])}; fix or drop a parameter, or use "
-            "fit_map with proper priors"
+            f"the data do not pin down {', '.join(unknown[:8])}; fix or drop a parameter, name "
+            "any random effects in marginalize, or use fit_map with proper priors"
         )
         if bounded:
             advice += f"; a likely cause is that {', '.join(bounded[:8])} reached a bound"

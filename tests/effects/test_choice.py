@@ -23,6 +23,7 @@ def cholesky():
 EFFECTS = [
     lambda: pm.Normal("u", pm.Normal("mean"), shape=2)[GROUP],
     lambda: z()[GROUP] * pt.exp(pm.Normal("log_sd")),
+    lambda: z()[GROUP] / pt.sqrt(pm.Gamma("precision", 1, 1)),
     lambda: (pm.HalfNormal("sd") * T) * z()[GROUP],
     lambda: (z((2, 2)) @ cholesky().T)[GROUP, 0],
     lambda: (pm.HalfNormal("sd") * (u := z()) + pm.Normal("lower") * u)[GROUP],

@@ -63,10 +63,23 @@ def test_the_effects_have_their_conditional_moments_and_are_not_parameters(fit):
     assert pmi.diagnose(fit).ok
 
 
-def test_naming_a_flat_coefficient_gives_reml():
-    fit = pmi.fit_ml(model=one_way(), marginalize=["u", "mean"])
+def test_naming_a_flat_coefficient_gives_reml(fit):
+    ml, fit = fit, pmi.fit_ml(model=one_way(), marginalize=["u", "mean"])
     assert fit.params["sd"] ** 2 == pytest.approx(MEANS.var(ddof=1) - WITHIN / EACH, rel=1e-3)
     assert (fit.params["mean"], fit.se["mean"]) == pytest.approx((Y.mean(), stats.sem(MEANS)), 1e-3)
+    with pytest.raises(ValueError, match="REML log-likelihoods compare only"):
+        fit.lr_test(ml)
+
+
+def test_bad_data_are_named():
+    with pytest.raises(ValueError, match=r"groups \['g2'\] are impossible.*NaN in a covariate"):
+        pmi.fit_ml(model=one_way(np.where(np.arange(Y.size) == 9, np.inf, Y)))
+    with pm.Model():
+        index, u = pm.Data("index", GROUP), pm.Normal("u", 0, pm.HalfNormal("sd"), shape=G)
+        pm.Normal("y", u[index], observed=Y, shape=index.shape)
+        pm.set_data({"index": [0, 1]})
+        with pytest.raises(ValueError, match=r"shape \(2,\) on the present data.*have \(48,\)"):
+            pmi.marginalize()
 
 
 def test_an_sd_of_zero_is_a_boundary():

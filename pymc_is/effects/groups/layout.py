@@ -18,6 +18,8 @@ from pymc_is.native.scalar import expressions as ex
 
 # Nodes are put no more than twice as far apart as a prior of unit scale would have them.
 _LEAST_CURVATURE = 0.25
+# With more rows times predictors, the largest lattice would take minutes for a fit.
+_FEW = 2_000
 
 
 class Layout:
@@ -26,7 +28,11 @@ class Layout:
     def __init__(self, joint: Joint, nesting: Nesting) -> None:
         self.is_gaussian = all(factor.is_gaussian for factor in joint.factors)
         self._places = np.append(np.argsort(nesting.order), -1)
-        blocks = _blocks(nesting, self.is_gaussian)
+        lanes = sum(x.elements.size * len(x.predictors) for x in joint.factors)
+        blocks = _blocks(nesting, 0 if self.is_gaussian else MOST_ON_A_LATTICE - (lanes > _FEW))
+        if not self.is_gaussian and blocks[:, at.HAS_POINTS].any():
+            # Beside the error of any sampled block, a large lattice gains nothing.
+            blocks = _blocks(nesting, 2)
         self.is_sampled = not self.is_gaussian and bool(blocks[:, at.HAS_POINTS].any())
         kinds, factors = joint.kinds[nesting.order], list(joint.factors)
         is_normal = kinds == "normal"
@@ -120,8 +126,8 @@ class Layout:
         self.outputs = int((np.diff(self._starts, axis=0) @ (1 + m + moving)).max(initial=1))
 
 
-def _blocks(nesting: Nesting, is_gaussian: bool) -> NDArray[np.int64]:
-    """Return the blocks. From the leaves up, each has a lattice while it is affordable."""
+def _blocks(nesting: Nesting, largest: int) -> NDArray[np.int64]:
+    """Return the blocks. From the leaves up, each up to a size has a lattice while its path can."""
     firsts, parents = nesting.firsts, nesting.parents
     sizes, depths = np.diff(firsts, append=nesting.order.size), np.zeros_like(firsts)
     for _ in range(nesting.paths.shape[1] - 1):
@@ -130,9 +136,9 @@ def _blocks(nesting: Nesting, is_gaussian: bool) -> NDArray[np.int64]:
     for depth in range(depths.max(), 0, -1):
         own = np.flatnonzero(depths == depth)
         np.add.at(spans, parents[own], spans[own])
-        both = below[own] + sizes[own]
-        np.maximum.at(below, parents[own], np.where(both > MOST_ON_A_LATTICE, below[own], both))
-    has_points = is_gaussian | (below + sizes > MOST_ON_A_LATTICE)
+        fits = sizes[own] <= np.minimum(largest, MOST_ON_A_LATTICE - below[own])
+        np.maximum.at(below, parents[own], below[own] + fits * sizes[own])
+    has_points = sizes > np.minimum(largest, MOST_ON_A_LATTICE - below)
     after = np.arange(firsts.size) + spans
     return np.column_stack([firsts, sizes, nesting.positions[firsts], after, depths, has_points])
 

@@ -43,12 +43,12 @@ class Quadrature(Integrator):
         self.effect_groups, self.row_groups = layout.effect_groups, layout.row_groups
         self.groups, self._cores = layout.roots.size, as_cores(None)
         self.is_random, self.has_levels = layout.is_sampled, not layout.is_gaussian
-        self.cheap_level = -1 if self.is_random else None
         self.method = "importance sampling" if self.is_random else "adaptive quadrature"
         blocks = layout.tree.blocks[:-1]
         self._sizes, self._has_points = blocks[:, at.SIZE], blocks[:, at.HAS_POINTS] > 0
         self._on_lattices = tuple(np.unique(self._sizes[~self._has_points]).tolist())
         self._on_points = np.unique(self._sizes[self._has_points]).tolist()
+        self.cheap_level = -1 if self.is_random or max(self._on_lattices, default=0) > 2 else None
         points = np.where(self._sizes, _POINTS if self.is_random else 2 * self._sizes, 1)
         nodes = np.where(self._has_points, points, _NODES[np.minimum(self._sizes, 4)]).astype(float)
         self._width = 16 if nodes.max() <= _NODES[2] else 64

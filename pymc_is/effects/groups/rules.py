@@ -14,6 +14,8 @@ from pymc_is.effects.groups import arrays as at
 MOST_ON_A_LATTICE = 4
 # By the number of effects: a table's radius in steps.
 _RADII = {1: 4_000, 2: 120, 3: 30, 4: 14}
+# And the error tolerated from the step. With more effects its measure is further above the truth.
+_TOLERATED = {1: 1e-5, 2: 5e-5, 3: 3e-4, 4: 1e-3}
 # By level: the least radius that a lattice covers. Those past the first look for other modes.
 _REACHES = (3.5, 9.0, 12.0, 16.0)
 MOST_LEVEL = len(_REACHES) - 1
@@ -44,13 +46,13 @@ def limits(longest: int, level: int, tolerance: float = 0.0) -> NDArray:
     """
     found = np.ones((longest + 1, 6))
     for size in range(1, min(longest, MOST_ON_A_LATTICE) + 1):
-        each = max(1e-5 if size == 1 else 5e-5, tolerance) / 30**level
+        each = max(_TOLERATED[size], tolerance) / 30**level
         # At first a Gaussian shows a tenth of what is tolerated. The last levels halve the step.
         step = math.pi / math.sqrt(math.log(40 / each)) / 2 ** max(level - 1, 0)
         step = max(step, 6 / _RADII[size])
         found[size, [at.STEP, at.FINEST, at.RADIUS]] = step, step / 2 ** (3 + level), _RADII[size]
-        found[size, at.REACH] = min(_REACHES[level], step * (_RADII[size] - 1))
-        found[size, [at.ALIASING, at.TAIL]] = size * each, each / (100 if size == 1 else 20)
+        found[size, at.REACH] = min(_REACHES[max(level, 0)], step * (_RADII[size] - 1))
+        found[size, [at.ALIASING, at.TAIL]] = size * each, each / (20 if size == 2 else 100)
     return found
 
 
