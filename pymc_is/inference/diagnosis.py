@@ -26,6 +26,7 @@ from pymc_is.inference.objective import Objective
 from pymc_is.inference.parameters import element_labels, flatten
 from pymc_is.inference.points import fitted_model, model_of, parameter_draws, state_of
 from pymc_is.inference.resolution import sampling_state
+from pymc_is.inference.sandwich import WEIGHTED_POSTERIOR
 from pymc_is.inference.simulation import error_problems, error_share, in_term, shifts
 
 BETTER_PROPOSAL = "raise the terms' draws, reparameterise, or use pm.sample and then pmi.correct"
@@ -108,6 +109,8 @@ def diagnose(result: Any, *, model: pm.Model | None = None) -> Diagnosis:
     if weighted is not None:
         mend = BETTER_PROPOSAL if "importance" in groups else MORE_DRAWS
         problems += weight_problems(weighted["log_weight"].values.ravel(), mend)
+    if any(bound.term.weighted for bound in objective.terms) and "sample_stats" in groups:
+        problems.append(WEIGHTED_POSTERIOR)
     warned = _sampler_problems(groups, model, messages)
     problems = [p for p in problems if p not in warned] + warned
     return _assemble(objective.terms, healths, parameters, problems)

@@ -114,13 +114,41 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. Lower is better."""
-        return 2 * self.n_params - 2 * self.loglik
+        """Akaike's criterion. Lower is better.
+
+        After a sandwich, as with weights or clusters, a parameter counts as its design effect.
+        """
+        return 2 * self._effective_params - 2 * self.loglik
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, or NaN if the number of observations is not known."""
-        return float(self.n_params * np.log(self.n_obs) - 2 * self.loglik) if self.n_obs else np.nan
+        """Schwarz's criterion, or NaN if the number of observations is not known.
+
+        It counts the parameters as `aic` does.
+        """
+        return float(self._effective_params * np.log(self.n_obs or np.nan) - 2 * self.loglik)
+
+    @property
+    def _design_effects(self) -> NDArray | None:
+        """The eigenvalues of the sandwich over the Hessian's covariance, or None with no sandwich.
+
+        They are in rising order. A parameter with no standard error gets the mean of the others.
+        """
+        if self._laplace is None or self._maximisation is None:
+            return None
+        optimum, root = self._maximisation.optimum, self._laplace.root
+        if not optimum.basis.size or np.array_equal(root, optimum.basis):
+            return None
+        whitened = optimum.basis.T @ optimum.information @ root
+        if not np.isfinite(whitened).all():
+            return np.full(self.n_params, np.nan)
+        effects = np.linalg.eigvalsh(whitened @ whitened.T)
+        return np.sort(np.r_[effects, np.full(self.n_params - effects.size, effects.mean())])
+
+    @property
+    def _effective_params(self) -> float:
+        effects = self._design_effects
+        return self.n_params if effects is None else float(effects.sum())
 
     @property
     def _fitted(self) -> pm.Model | None:
@@ -171,7 +199,8 @@ class Fit:
         """Test the smaller of two nested maximum-likelihood fits against the larger.
 
         The p-value is the usual chi-squared one, which is conservative if the smaller model puts
-        a parameter on a boundary.
+        a parameter on a boundary. After a sandwich, as with weights or clusters, the statistic is
+        divided by the mean design effect of the parameters under test (Rao and Scott's correction).
         """
         if not isinstance(other, Fit):
             raise TypeError(f"other must be a Fit, not {type(other).__name__}")
@@ -193,6 +222,8 @@ class Fit:
         error = 2 * float(np.hypot(small.loglik_se, large.loglik_se))
         if statistic < -3 * error - 1e-3:
             warn("the larger model fits worse: it has not converged, or does not nest the other")
+        scale = _tested_design_effect(small, large)
+        statistic, error = statistic / scale, error / scale
         return LikelihoodRatio(statistic, df, float(scipy.stats.chi2.sf(statistic, df)), error)
 
     def to_idata(self, *, draws: int = 1_000, random_seed: Seed = None) -> Any:
@@ -289,6 +320,21 @@ class Fit:
         if long:
             lines.append(f"summary() also has {', '.join(long)}")
         return "\n".join(lines + [f"warning: {problem}" for problem in self.problems])
+
+
+def _tested_design_effect(small: Fit, large: Fit) -> float:
+    """Return the mean design effect of the parameters that only the larger fit has."""
+    effects, df = large._design_effects, large.n_params - small.n_params
+    has_errors = [bool(np.isfinite(np.diag(fit.cov)).any()) for fit in (small, large)]
+    if all(has_errors) and (effects is None) != (small._design_effects is None):
+        raise ValueError(
+            "only one of the fits has sandwich errors: give both the same weights, cov and clusters"
+        )
+    if effects is None:
+        return 1.0
+    # The difference is noisy, as the fits are at two points, but the eigenvalues bound its truth.
+    mean = (large._effective_params - small._effective_params) / df
+    return float(np.clip(mean, max(effects[:df].mean(), 1e-12), effects[-df:].mean()))
 
 
 def _with_enough_digits(estimate: float, se: float) -> str:

@@ -18,7 +18,7 @@ from pymc_is.core.checks import Seed, as_count, check_size
 from pymc_is.core.densities import plain_variables, remembered, unconstrained
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import MARGINALIZED, labelled, make_idata, posterior_groups
-from pymc_is.core.variable import takes_turns
+from pymc_is.core.variable import find_terms, takes_turns
 from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
 from pymc_is.effects.choice import CannotIntegrate
@@ -34,6 +34,7 @@ from pymc_is.inference.pilots import Batch, piloted
 from pymc_is.inference.prior_mass import log_prior_mass
 from pymc_is.inference.proposal import Proposal
 from pymc_is.inference.resolution import MODE_STEPS, sampling_state
+from pymc_is.inference.sandwich import WEIGHTED_POSTERIOR
 from pymc_is.inference.solved import (
     WEIGHT_ERROR,
     Solved,
@@ -150,7 +151,7 @@ def sample_importance(
     Raises
     ------
     ValueError
-        If no proposal is found that covers the posterior.
+        If no proposal is found that covers the posterior, or a term has sampling weights.
 
     Warns
     -----
@@ -158,6 +159,8 @@ def sample_importance(
         If the weights cannot be trusted, or a term that is not exact finds fault with itself.
     """
     model, cap = _sampled_model(pm.modelcontext(model), marginalize), as_cap(solves)
+    if any(bound.term.weighted for bound in find_terms(model)):
+        raise ValueError(str(WEIGHTED_POSTERIOR))
     rng = replayable_rng(model, random_seed)
     draws, cores = as_count(draws, "draws", least=25), as_cores(cores)
     parameters = Parameters(model, initvals)

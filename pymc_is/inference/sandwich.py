@@ -12,6 +12,7 @@ from pymc_is.core.checks import labels_of
 from pymc_is.core.densities import unconstrained
 from pymc_is.core.matching import as_index, positions
 from pymc_is.core.state import State
+from pymc_is.core.term import Problem
 from pymc_is.core.variable import BoundTerm, observed_variables
 from pymc_is.inference.ascent import reach
 from pymc_is.inference.objective import Objective
@@ -21,6 +22,11 @@ from pymc_is.inference.units import own_coordinates
 from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.native.graphs.evaluation import Graph
 
+WEIGHTED_POSTERIOR = Problem(
+    "sampling weights",
+    "a weighted sum is not a likelihood, so the spread of its posterior ignores the design, and is "
+    "usually too small; use pmi.fit_ml().to_idata(), whose draws have the sandwich's spread",
+)
 # In standard errors.
 _STEP = 1e-3
 

@@ -15,6 +15,7 @@ from pymc_is.core.state import State
 from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas, Term
 from pymc_is.core.variable import unchanged
 from pymc_is.direct.weights import pareto_k
+from pymc_is.inference.sandwich import WEIGHTED_POSTERIOR
 from pymc_is.reweighting.estimators.paths import LastResult, Path, PopulationOnDraws
 from pymc_is.reweighting.estimators.precision import EDGE, GROUPS, Precision, measure
 from pymc_is.reweighting.estimators.tables import held
@@ -46,6 +47,11 @@ class ReweightedTerm(Term):
         #: A shared variable with the observed value as it was at first.
         self.solved_for = solved_for
         self._measured = LastResult()
+
+    def sampling_state(self, model: Any) -> State:
+        if self.weighted:
+            warn(str(WEIGHTED_POSTERIOR))
+        return {}
 
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return self._checked(self._logp(inputs), value)

@@ -219,3 +219,15 @@ def test_a_start_on_a_rough_steep_slope_is_left():
         fit = pmi.fit_ml()
     np.testing.assert_allclose(fit.params["x"], 20, atol=1e-4)
     np.testing.assert_allclose(fit.se["x"], 1000**-0.5, rtol=1e-4)
+
+
+def test_repeating_each_row_in_its_cluster_changes_no_test():
+    def fits(y, **options):
+        for is_free in True, False:
+            with pm.Model():
+                pm.Normal("y", pm.Flat("mu") if is_free else 0.9, pm.HalfFlat("s"), observed=y)
+                yield pmi.fit_ml(**options)
+
+    large, small = fits(np.repeat(Y, 5), clusters=np.repeat(np.arange(Y.size), 5))
+    exact = Y.size * np.log(np.mean((Y - 0.9) ** 2) / Y.var())
+    assert large.lr_test(small).statistic == pytest.approx(exact, rel=0.05)

@@ -114,7 +114,7 @@ class SearchingTerm(Common):
             self._asking = model
         elif (last := self._last_model()) and {rv.name for rv in last.free_RVs} == set(names):
             self._asking = last
-        return {}
+        return super().sampling_state(model)
 
     def _surface(self) -> Surface | None:
         """Return the surface for the posterior, after expanding round its mode if need be."""

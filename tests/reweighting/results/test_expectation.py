@@ -33,6 +33,30 @@ def test_weights_give_the_sandwich_by_default(linear, linear_bank, normal_model)
     np.testing.assert_allclose(pmi.fit_ml(model=model, cov="hessian").cov, cov, atol=1e-5)
 
 
+def test_tests_and_criteria_allow_for_the_weights(linear, linear_bank, normal_model):
+    best, cov, sandwich = maximum(lambda t: linear.exact(t[:2], t[2:]), [0, 0, 1.0, 1], WEIGHTS)
+    fit = pmi.fit_ml(model=normal_model(linear_bank, weights=WEIGHTS))
+    count = np.trace(np.linalg.solve(cov, sandwich))
+    assert fit.aic == pytest.approx(2 * count - 2 * fit.loglik, abs=0.01)
+    # Near the estimate, the corrected test is Wald's with the sandwich.
+    gap = 0.1 * np.sqrt(sandwich[0, 0])
+    with pm.Model():
+        mu = pm.math.stack([best[0] + gap, pm.Normal("mu")])
+        population = pm.Normal.dist(mu, pm.HalfNormal("sigma", shape=2))
+        pmi.Reweighted("y", population, linear_bank, weights=WEIGHTS)
+        assert fit.lr_test(pmi.fit_ml()).statistic == pytest.approx(0.1**2, rel=0.1)
+        with pytest.raises(ValueError, match="only one of the fits has sandwich errors"):
+            fit.lr_test(pmi.fit_ml(cov="hessian"))
+
+
+def test_a_posterior_with_weights_is_not_given_silently(linear_bank, normal_model):
+    model = normal_model(linear_bank, weights=WEIGHTS)
+    with pytest.raises(ValueError, match="ignores the design"):
+        pmi.sample_importance(model=model)
+    with pytest.warns(pmi.SimulationWarning, match="ignores the design"):
+        model.logp()
+
+
 def test_a_fit_and_a_posterior(linear_bank, normal_model):
     fit = pmi.fit_ml(model=normal_model(linear_bank))
 
