@@ -11,9 +11,16 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import new_seed
 from pymc_is.core.op import ValueGradOp
+from pymc_is.core.refusals import MayRefuse
 from pymc_is.core.state import State
 from pymc_is.core.term import Estimate, Health, Replicas
-from pymc_is.diffusion.accuracy import Discretisation, discretisation, find_problems, newton_length
+from pymc_is.diffusion.accuracy import (
+    SHIFT_LIMIT,
+    Discretisation,
+    discretisation,
+    find_problems,
+    newton_length,
+)
 from pymc_is.diffusion.batch import EULER, GUIDED, MODIFIED, Rows, TimeRows
 from pymc_is.diffusion.bridges import (
     Settings,
@@ -25,11 +32,12 @@ from pymc_is.diffusion.bridges import (
 from pymc_is.diffusion.coefficients import Coefficients
 from pymc_is.diffusion.data_axes import DataAxes
 from pymc_is.diffusion.extrapolation import GridEstimates
-from pymc_is.diffusion.schedule import DRAWS
+from pymc_is.diffusion.schedule import DRAWS, END, PATH, START
 from pymc_is.diffusion.series import Data
 from pymc_is.diffusion.substep import compile_substep
 from pymc_is.diffusion.term import DiffusionTerm, read_only
 from pymc_is.direct.weights import pareto_k
+from pymc_is.native.scalar.jumps import jumps_at, thresholds
 
 _REPLICAS = 12
 # With fewer substeps, the error need not yet shrink at its final rate.
@@ -44,7 +52,7 @@ _MOST_WORK = 1e8
 _SLOW, _log = 5, logging.getLogger("pymc")
 
 
-class SimulatedTerm(DiffusionTerm):
+class SimulatedTerm(DiffusionTerm, MayRefuse):
     """``chosen`` names the settings, of "substeps", "draws" and "bridge", that `refine` sets."""
 
     def __init__(
@@ -151,6 +159,48 @@ class SimulatedTerm(DiffusionTerm):
             problems = [self.zero_likelihood(data, values)]
         return Health(
             settings.draws, run.health[:, 0], tails, variances, self.labels(data), problems
+        )
+
+    def why_no_gradient(self, value: NDArray, *inputs: NDArray) -> str | None:
+        if not self.model.may_jump or self.settings.bridge == EULER:
+            return None
+        model, data = self.model, self.data(value, *inputs)
+        first, last, path = self.transitions(data)[:, [START, END, PATH]].T
+        ends = zip(data.states[first, path].T, data.states[last, path].T, strict=True)
+        segments = dict(zip(model.state, ends, strict=True))
+        others = dict(zip(model.parameters, data.parameters[path].T, strict=True))
+        others[model.time] = data.times[first]
+        for k, covariate in enumerate(model.covariates):
+            others[covariate] = data.covariates[first, path % data.covariates.shape[1], k]
+        functions = model.drift + model.diffusion
+        if not any(
+            jumps_at(x, functions, segments, others) for x in thresholds(functions, model.state)
+        ):
+            return None
+        return (
+            "drift or diffusion jumps at a threshold in x, and the bridges' gradient misses the "
+            "paths that cross it. Smooth the jump, as in a + b * pm.math.sigmoid((x - c) / width), "
+            "or use pmi.skbo, which needs no gradient"
+        )
+
+    def why_inaccurate(self, value: NDArray, *inputs: NDArray) -> str | None:
+        if "substeps" not in self.chosen or not np.isfinite(self.bounds).any():
+            return None
+        data, own, seed = self.data(value, *inputs), self.settings, self.seed.get_value()
+        passed = self._estimate(data, own, seed).health[:, 1]
+        # Each transition that passes a bound has an error in its score of about that score's sd.
+        if not passed.sum() > (most := SHIFT_LIMIT * np.sqrt(len(passed))):
+            return None
+        # Paths that only overshoot a bound stop doing so on a finer grid.
+        finer = own._replace(substeps=4 * own.substeps, draws=min(own.draws, 100))
+        count = self._estimate(data, finer, seed).health[:, 1].sum()
+        if not count > max(most, passed.sum() / 2):
+            return None
+        return (
+            f"the process reaches lower or upper in about {count:.0f} transition(s), where bridges "
+            "are biased by more than their reported errors. A smooth scalar process that ignores t "
+            "is solved exactly if the bridges' options are left out. Otherwise model a transform "
+            "that has no bound, such as log x, or give substeps to accept the bias"
         )
 
     def replicas(self, rng: np.random.Generator) -> Replicas | None:

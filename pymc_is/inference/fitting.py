@@ -8,6 +8,7 @@ import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_choice, as_count
+from pymc_is.core.refusals import MayRefuse
 from pymc_is.core.state import State
 from pymc_is.core.term import REFINEMENTS
 from pymc_is.core.variable import find_terms, takes_turns
@@ -61,7 +62,8 @@ def fit_ml(
     Raises
     ------
     ValueError
-        If the effects cannot be integrated out. Missing responses are left out.
+        If the effects cannot be integrated out. Missing responses are left out. Also if a term
+        knows that its value or its gradient is too far off.
 
     Warns
     -----
@@ -123,6 +125,9 @@ def _fit(
 def search(objective: Objective, *, max_steps: int = 1_000) -> tuple[Objective, Optimum]:
     """Maximise, refining the terms as they ask. Return the objective as it ended, and its top."""
     origin, transformed = objective.parameters.start, objective.parameters.transformed
+    # At the start itself, the two sides of a jump are often equal.
+    nearby = origin + 0.1 * np.random.default_rng(0).normal(size=origin.size)
+    _check_terms(objective, nearby, is_top=False)
     cheap = {key: x for bound in objective.terms for key, x in bound.term.warm_up().items()}
     start, guess = (
         _warm_start(objective, cheap, max_steps) if cheap and origin.size else (origin, None)
@@ -135,10 +140,21 @@ def search(objective: Objective, *, max_steps: int = 1_000) -> tuple[Objective, 
         watched.check(optimum.x)
         optimum = _off_rough_slopes(objective, optimum, first, max_steps)
         optimum = _out_of_corners(objective, optimum, origin if cheap else first, max_steps)
+        _check_terms(objective, optimum.x, is_top=True)
         if not (remaining and (finer := _finer(objective, optimum.x))):
             break
         objective = objective.given(finer)
     return objective, verify(objective, optimum, transformed, max_steps=max_steps)
+
+
+def _check_terms(objective: Objective, x: NDArray, *, is_top: bool) -> None:
+    """Raise an error if a term knows that it would mislead the search."""
+    for index, bound in enumerate(objective.terms if x.size else ()):
+        if isinstance(term := bound.term, MayRefuse):
+            arguments = objective.likelihood.at(objective.parameters.natural(x)).arguments[index]
+            cause = term.why_no_gradient(*arguments) or (is_top and term.why_inaccurate(*arguments))
+            if cause:
+                raise ValueError(f"the likelihood of {bound.name!r} cannot be maximised: {cause}")
 
 
 class _Watched:

@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.checks import as_array
 from pymc_is.core.errors import warn
 from pymc_is.core.pointwise import Pointwise
+from pymc_is.core.refusals import MayRefuse
 from pymc_is.core.state import State
 from pymc_is.core.term import Estimate, Health, LeavesOut, LeftOut, Replicas, Term
 from pymc_is.core.variable import find_terms
@@ -23,11 +24,12 @@ from pymc_is.statespace.data_checks import check_data
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.estimator import Estimator
 from pymc_is.statespace.estimators.nonlinear.moving_grid import IMPOSSIBLE
-from pymc_is.statespace.gaussian.arrays import System
+from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.unbounded import find_spikes, has_only_signs
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.model.predictive import Predictive
+from pymc_is.statespace.refusals import lost_shocks, moving_jump
 from pymc_is.statespace.results.forecasting import forecast_points
 from pymc_is.statespace.results.leave_one_out import left_out
 from pymc_is.statespace.results.nonlinear_paths import prior_observations
@@ -37,7 +39,7 @@ from pymc_is.statespace.results.series import Points, Summary
 from pymc_is.statespace.sites.fixed_point import MATCHED
 
 
-class StateSpaceTerm(Term, LeavesOut):
+class StateSpaceTerm(Term, LeavesOut, MayRefuse):
     """A state-space likelihood: a model's arrays, and the estimator that integrates them."""
 
     independent = False
@@ -130,6 +132,17 @@ class StateSpaceTerm(Term, LeavesOut):
             "variance, as returns of exactly zero do, and the search ran that way. Make them NaN "
             "if nothing was traded, or model the rounding, as Skellam does for whole ticks"
         )
+
+    def why_no_gradient(self, value: NDArray, *inputs: NDArray) -> str | None:
+        return None if self.assembly.step is None else moving_jump(*self._units(value, *inputs))
+
+    def why_inaccurate(self, value: NDArray, *inputs: NDArray) -> str | None:
+        is_kalman = self.assembly.step is None and self.assembly.observation.is_gaussian
+        return lost_shocks(self._units(value, *inputs)[1]) if is_kalman else None
+
+    def _units(self, *arguments: NDArray) -> tuple[Estimator, Iterable[tuple[System, Layout]]]:
+        """Return the estimator of one series, and the arrays of each independent one."""
+        return self.estimator, [self.assembly.numeric(*arguments)]
 
     def set_by_fits(self) -> dict[str, Any]:
         return self.estimator.set_by_fits()

@@ -1,6 +1,6 @@
 """A panel as a term of a model, and its results with a unit dimension."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -18,7 +18,8 @@ from pymc_is.core.idata import with_labels
 from pymc_is.core.pointwise import adding_up_to
 from pymc_is.core.term import HasUnits, Health
 from pymc_is.observations.conditional.composite import is_tabulated
-from pymc_is.statespace.gaussian.arrays import System
+from pymc_is.statespace.estimators.estimator import Estimator
+from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.inputs import shape_of
 from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.panel.assembly import PanelAssembly, each_unit
@@ -70,6 +71,9 @@ class PanelTerm(StateSpaceTerm, HasUnits):
 
     def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
         return self.estimator.diagnose(*self.assembly.numeric(value, *inputs), self.units(value))
+
+    def _units(self, *arguments: NDArray) -> tuple[Estimator, Iterable[tuple[System, Layout]]]:
+        return self.estimator.unit, each_unit(*self.assembly.numeric(*arguments))
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
         value = inputs[-1] if self.assembly.is_diffuse else np.full(shape, np.nan)

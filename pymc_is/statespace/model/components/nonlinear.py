@@ -10,6 +10,7 @@ from pymc_is.core.functions import call_function
 from pymc_is.statespace.model.inputs import Inputs
 from pymc_is.statespace.model.signal import Block, Component, Sparse, Start, as_scale
 from pymc_is.statespace.model.steps import Arguments, Step, U
+from pymc_is.statespace.model.written_step import WrittenStep
 
 
 class Nonlinear(Component):
@@ -47,6 +48,7 @@ class Nonlinear(Component):
             return arguments.trace([result], {x: U}, inputs, what)[0]
 
         step = Step(expression(self._mean, "mean"), expression(self._sigma, "sigma"), arguments)
+        step = WrittenStep.of(step, [step.mean, step.sd], inputs)
         return stepping_block(name, step, self._start(inputs, 0.0))
 
 

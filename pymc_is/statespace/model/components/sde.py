@@ -32,6 +32,7 @@ from pymc_is.statespace.model.components.nonlinear import is_function, stepping_
 from pymc_is.statespace.model.inputs import Inputs
 from pymc_is.statespace.model.signal import Block, Clock, Component, Sparse, stationary_start
 from pymc_is.statespace.model.steps import MIDDLE, SHARE, Arguments, Step, U, link
+from pymc_is.statespace.model.written_step import WrittenStep
 
 MAX_SUBSTEPS = 1_000
 _X, _T = ex.variable("x"), ex.variable("t")
@@ -110,8 +111,10 @@ class SDE(Component):
         a, b = arguments.trace([drift, diffusion], {x: _X, t: _T}, inputs, "drift and diffusion")
         is_linear = degree_in([a], [_X]) <= 1 and not degree_in([b], [_X])
         forcing, begin, h, v = Forcing([a, b], _T, [_X]), ZERO, SHARE * length, b * b
+        written = ex.substitute([a, b], {_X: U})
         if degree_in([a, b], [_T]):
             middle = (begin := arguments.take(times)) + MIDDLE * length
+            written = ex.substitute(written, {_T: middle})
             a, v = _average(a, middle, h), _average(v, middle, h)
             h *= forcing.stretch(middle - h / 2, middle + h / 2)
         elif is_linear and not np.isfinite(self._bounds).any():
@@ -123,6 +126,7 @@ class SDE(Component):
         mean, variance = _on_real_line(*_moments(a, v, h), self._bounds, first)
         mean, sd = ex.substitute([mean, ex.sqrt(variance)], {_X: link(U, self._bounds)})
         step = Step(mean, sd, arguments, self._bounds, lengths / usual, self._substeps)
+        step = WrittenStep.of(step, written, inputs)
         return stepping_block(name, replace(step, forcing=(forcing, begin, length)), start)
 
     def _exact_block(
