@@ -77,25 +77,34 @@ def fits(r: R) -> Iterator[Row]:
     yield Row(f"{name}: the process's peak memory in GB", peak, at_most=1)
 
 
-def posterior(draws: int = 1_000) -> Row:
-    """Alpha is fixed, since PyMC's CAR would take all 10,000 eigenvalues for its constant."""
+def importance_rate() -> tuple[float, str]:
     (neighbours, y), began = lattice(), time.process_time()
     with pm.Model():
         car_model(neighbours, y, ALPHA)
-        idata = pmi.sample_importance(draws, cores=1, random_seed=0, progressbar=False)
+        idata = pmi.sample_importance(400, cores=1, random_seed=0, progressbar=False)
     seconds, size = time.process_time() - began, idata.attrs["effective_size"]
-    note = f"{size:.0f} in {seconds:.0f} s, mean sd {float(idata.posterior['sd'].mean()):.3f}"
+    mean = float(idata.posterior["sd"].mean())
+    return size / seconds, f"{size:.0f} in {seconds:.0f} s, mean sd {mean:.3f}"
 
-    (these, those), began = scipy.sparse.triu(neighbours).nonzero(), time.process_time()
+
+def nutpie_rate() -> tuple[float, str]:
+    """The field is a potential, since PyMC's CAR would take 10,000 eigenvalues for its constant."""
+    (neighbours, y), began = lattice(), time.process_time()
+    these, those = scipy.sparse.triu(neighbours).nonzero()
     with pm.Model() as model:
         x = pm.Flat("x", shape=y.size)
         pm.Potential("prior", ALPHA * x[these] @ x[those] - neighbours.getnnz(0) @ x**2 / 2)
         counts(y, x)
-    compiled = nutpie.compile_pymc_model(model)
-    found = nutpie.sample(compiled, draws=draws, chains=1, seed=1, progress_bar=False).posterior
-    theirs = rate({x: found[x].values for x in ("mu", "sd")}, time.process_time() - began, "sd")
-    name = "Poisson CAR field of 10,000 areas, effective draws a CPU second: ours / nutpie"
-    return Row(name, size / seconds / theirs[0], at_least=10, note=f"{note} / {theirs[1]}")
+    compiled = nutpie.compile_pymc_model(model, var_names=["mu", "sd"])
+    # The field mixes so slowly that it needs a long run to have an effective size at all.
+    found = nutpie.sample(compiled, draws=4_000, chains=1, seed=1, progress_bar=False).posterior
+    return rate({x: found[x].values for x in ("mu", "sd")}, time.process_time() - began, "sd")
+
+
+def posterior() -> Row:
+    ours, theirs = importance_rate(), nutpie_rate()
+    name = "The same with alpha fixed, effective draws a CPU second: sample_importance / nutpie"
+    return Row(name, ours[0] / theirs[0], at_least=10, note=f"{ours[1]} / {theirs[1]}")
 
 
 def rows() -> Iterator[Row]:

@@ -34,14 +34,14 @@ def quadrature(draws):
             print(f"| {name} | {label} | {exact:.4f} | {ours:.4f} | {error:.4f} |", flush=True)
 
 
-def calibrate(replications, terms):
+def calibrate(replications, terms, draws):
     print(
         "| Term | Parameter | Uniformity p (KS) | 90% interval covers | Runs that warned |\n"
         + "|---" * 5
         + "|"
     )
     for term in terms:
-        ranks, warned = calibration.ranks(DESIGNS[term], replications)
+        ranks, warned = calibration.ranks(DESIGNS[term], replications, draws=draws)
         for name, values in ranks.items():
             p, covered = stats.kstest(values, "uniform").pvalue, np.mean(abs(values - 0.5) < 0.45)
             print(f"| {term} | {name} | {p:.2f} | {covered:.0%} | {warned} |", flush=True)
@@ -50,11 +50,11 @@ def calibrate(replications, terms):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=["quadrature", "calibration"])
-    parser.add_argument("--draws", type=int, default=10_000)
+    parser.add_argument("--draws", type=int)
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--terms", nargs="+", default=list(DESIGNS))
     args = parser.parse_args()
     if args.study == "quadrature":
-        quadrature(args.draws)
+        quadrature(args.draws or 10_000)
     else:
-        calibrate(args.replications, args.terms)
+        calibrate(args.replications, args.terms, args.draws or 300)

@@ -72,5 +72,7 @@ def integrator_for(joint: Joint) -> Integrator:
         joint.names,
         f"they do not fall into small or nested groups of at most {MOST_EFFECTS}, and they enter "
         f"{widest.name!r} nonlinearly, through {count} linear predictors",
-        " Crossed and spatial effects must be added up into one predictor for each observation.",
+        " Crossed and spatial effects must be added up into one predictor for each observation:"
+        " write exp(u + v) for exp(u) * exp(v), and a quadratic form as a sum of squares or as"
+        " pm.MvNormal(tau=).",
     )

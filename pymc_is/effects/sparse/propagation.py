@@ -24,6 +24,8 @@ ITERATIONS = 100
 WIDTH = 10.0
 # Sites whose step is this short leave an error of about its square in the log-likelihood.
 _NEAR = 0.1
+# Sites that have come no nearer in this many steps will not settle.
+_PATIENCE = 12
 
 
 class Problem(NamedTuple):
@@ -179,7 +181,7 @@ def _propagate(found: Approximation, tolerance: float) -> bool:
                 return True
             history, age, best = new_history(count), 0, math.inf
             continue
-        if iteration == ITERATIONS - 1:
+        if iteration == ITERATIONS - 1 or stale == _PATIENCE:
             break
         previous = own[:, :count] = sites[:2, :count].copy()
         age = accelerate(history, 0 if cuts else age, own, step, scale)
