@@ -182,6 +182,8 @@ class Tracer:
     def _join(self, node: Apply, index: Index) -> Expression | None:
         # The axis is the first input up to PyTensor 2, and a property of the Op after.
         has_axis = hasattr(node.op, "axis")
+        if not (has_axis or isinstance(node.inputs[0], Constant)):
+            return None
         axis = (node.op.axis if has_axis else int(node.inputs[0].data)) % len(index)
         place = index[axis]
         for piece in node.inputs[0 if has_axis else 1 :]:
