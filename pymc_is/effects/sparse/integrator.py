@@ -19,7 +19,7 @@ from pymc_is.effects.sparse.correction import MOST_LEVEL, Correction, correct
 from pymc_is.effects.sparse.gaussian import Improper
 from pymc_is.effects.sparse.likelihood import cavities_of, gaussian_terms, gradient_of
 from pymc_is.effects.sparse.propagation import Approximation, approximate
-from pymc_is.effects.sparse.propriety import refuse_improper
+from pymc_is.effects.sparse.propriety import has_undefined_mean, refuse_edges, refuse_improper
 from pymc_is.effects.sparse.rows import Rows
 from pymc_is.native.kernels.interrupts import off_main_thread
 
@@ -52,6 +52,7 @@ class SparsePropagation(Integrator):
 
     def __init__(self, joint: Joint) -> None:
         self._rows = rows = Rows(joint)
+        self._names = joint.names
         design, count = rows.design, rows.count
         with np.errstate(all="ignore"):
             refuse_improper(joint, rows)
@@ -74,8 +75,11 @@ class SparsePropagation(Integrator):
         self, values: NDArray, setting: Setting, *, gradient: bool = False
     ) -> tuple[NDArray, NDArray]:
         tolerance = self._tolerance if setting.level >= 0 else _LOOSE
-        if (found := self._approximate(values, setting, tolerance)) is None:
+        found = self._approximate(values, setting, tolerance)
+        if found is None or has_undefined_mean(found):
             return np.full(self.groups, -np.inf), np.zeros(values.size * gradient)
+        if gradient and not found.is_settled:
+            refuse_edges(found, self._names)
         correction = self._correction(found, setting, gradient)
         totals = self._totals(found, correction)
         if not (gradient and np.isfinite(totals).all()):

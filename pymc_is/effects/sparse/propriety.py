@@ -1,12 +1,13 @@
-"""Fields and coefficients with improper priors, which only the data can fix."""
+"""Refusals: improper priors that the data do not fix, and predictors that leave their range."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.effects.choice import CannotIntegrate
 from pymc_is.effects.joint import Joint
+from pymc_is.effects.sparse.densities import MEAN, VARIANCE
 from pymc_is.effects.sparse.gaussian import Gaussian, Improper
-from pymc_is.effects.sparse.propagation import Problem
+from pymc_is.effects.sparse.propagation import Approximation, Problem
 from pymc_is.effects.sparse.rows import Rows
 
 # A density that is the same at this predictor and at twice it has levelled off.
@@ -30,6 +31,35 @@ def refuse_improper(joint: Joint, rows: Rows) -> None:
             "observations or only zeros, or with two flat terms for one level",
             " Join each such island to a neighbour, or give every level a proper prior.",
         )
+
+
+def has_undefined_mean(found: Approximation) -> bool:
+    """Tell whether a row that `means` added, whose log density is zero, is NaN near its predictor.
+
+    Its site would cut the posterior off there, and so spoil every other mean.
+    """
+    signals = found.sites[MEAN] + np.outer([0, -5, 5], np.sqrt(found.sites[VARIANCE]))
+    batches = (x for x in found.problem.batches if x.density.moving and not x.parameters[0].any())
+    tables = (batch.evaluate(batch.density.value, signals)[:, 0] for batch in batches)
+    return any(np.any((here == 0) & np.isnan(beside)) for here, *beside in tables)
+
+
+def refuse_edges(found: Approximation, names: tuple[str, ...]) -> None:
+    """Raise if sites have not settled because a density ends near its predictor.
+
+    A search on their lower bound would take thousands of slow steps, to no purpose.
+    """
+    mean, sd = found.sites[MEAN], np.sqrt(found.sites[VARIANCE])
+    # Far from the mean, a density may only have overflowed.
+    signals = mean + np.outer([0, -1, 1], np.minimum(4 * sd, 1))
+    for batch in found.problem.batches:
+        here, *beside = batch.evaluate(batch.density.value, signals)[:, 0]
+        if np.any((here > -100) & ~np.isfinite(beside)):
+            raise CannotIntegrate(
+                names,
+                "they can take an observation's mean or probability out of its range",
+                " Give it a link, such as logit_p= or pm.math.exp, or initvals far inside it.",
+            )
 
 
 def _is_singular(problem: Problem) -> NDArray:

@@ -185,6 +185,15 @@ def test_crossed_effects_that_multiply_are_refused():
             pmi.fit_ml()
 
 
+def test_a_predictor_that_leaves_its_range_is_refused():
+    row, column = np.indices((8, 8)).reshape(2, -1)
+    with pm.Model():
+        u, v = (pm.Normal(name, 0, pm.HalfNormal(f"sd_{name}"), shape=8) for name in "uv")
+        pm.Bernoulli("y", pm.Normal("b", 0.5) + u[row] + v[column], observed=row * column % 3 > 0)
+        with pytest.raises(ValueError, match=r"\['u', 'v'\] cannot.*out of its range.*logit_p"):
+            pmi.fit_ml()
+
+
 def test_variances_that_the_data_cannot_separate_are_named():
     rng, (row, column) = np.random.default_rng(0), np.indices((30, 30)).reshape(2, -1)
     with pm.Model():

@@ -131,6 +131,9 @@ def test_correlated_slopes_on_crossed_factors_and_reml():
 
 def test_conditional_moments_are_those_of_the_exact_posterior():
     model = model_of(lambda sd, share: pm.CAR("u", np.zeros(SIZE), MAP, share, sd**-2))
+    with model:
+        # This is undefined a few sds from the mean, and must not cut the posterior off there.
+        pm.Deterministic("root", pm.math.sqrt(model["u"] + 1.5))
     fit = pmi.fit_map(model=model)
     sd, share, other, noise = (fit.params[name] for name in POINT)
     prior = sd**2 * np.linalg.inv(DEGREES - share * MAP)
