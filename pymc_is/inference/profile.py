@@ -168,12 +168,15 @@ class _Profile:
         best = x, _ = self._solve(shift)
         boundary, penalised = self._optimum.boundary, self._penalised(shift, x)[0]
         back = (self._transformed & ~boundary.any(axis=1)) * (self._optimum.x - x)
-        ways = [*(-2 * _MOST_STEPS * boundary.T), *np.diag(back)[abs(back) > _LONGEST]]
-        for way in ways:
-            if (inside := _off_plateau(penalised, x, way)) is not x:
-                other = self._climb(shift, inside)
-                if penalised(other[0])[0] > penalised(best[0])[0] + 10 * _CLOSE:
-                    best = other
+        back *= abs(back) > _LONGEST
+        ways = [*(-2 * _MOST_STEPS * boundary.T), *np.diag(back)[back != 0]]
+        starts = [start for way in ways if (start := _off_plateau(penalised, x, way)) is not x]
+        # A profile that has strayed along one ridge may have another on the top's far side.
+        starts += [self._optimum.x + _LONGEST * np.sign(back)] if back.any() else []
+        for start in starts:
+            other = self._climb(shift, start)
+            if penalised(other[0])[0] > penalised(best[0])[0] + 10 * _CLOSE:
+                best = other
         if best[0] is x:
             return False
         self._found = {s: found for s, found in self._found.items() if s / shift < 1}

@@ -10,6 +10,7 @@ from oracles.linear_gaussian import LinearGaussian
 from scipy import optimize, special, stats
 
 import pymc_is as pmi
+from benchmarks.sweep.judge import draw
 
 Y = np.random.default_rng(1).normal(1, 1.5, 12)
 FALL = stats.chi2.ppf(0.95, 1) / 2
@@ -152,3 +153,11 @@ def test_a_profile_that_levels_off_stops_before_the_model_overflows():
         pm.Normal("y", (growth - 1) / (growth + 1), 1, observed=[0.5, 0.9] * 10)
         found = pmi.fit_ml().profile_intervals().loc["r"]
     np.testing.assert_allclose(found, [2 * np.arctanh(0.7 - np.sqrt(FALL / 10)), np.inf], 1e-3)
+
+
+def test_a_profile_that_strays_along_one_ridge_tries_the_other():
+    # As sigma goes to 0, phi has no effect, and that model is not rejected.
+    case = draw(8191, "two_states", 5)[0]
+    fit = pmi.fit_ml(model=case.model(knows_units=True))
+    assert fit.loglik - case.loglik(phi=0.9, sigma=1e-3, mu=1.4) < FALL
+    assert fit.profile_intervals().loc["phi", "upper"] == 1
