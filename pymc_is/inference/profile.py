@@ -7,6 +7,7 @@ g. So one unconstrained search serves every transform, and t is moved until ℓ 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from numpy.typing import NDArray
 from pymc_is.core.densities import unconstrained
 from pymc_is.core.errors import warn
 from pymc_is.core.state import State
-from pymc_is.inference.ascent import Function, climb, position, reach
+from pymc_is.inference.ascent import Function, climb, measure_information, position, reach
 from pymc_is.inference.objective import Objective, Target
 from pymc_is.inference.optimum import Optimum
 from pymc_is.inference.parameters import Parameters, flatten
@@ -32,6 +33,8 @@ _MOST_STEPS = 25
 _LONGEST, _ENDLESS = 2.0, 800.0
 # An end is placed to this many standard errors, and a smaller change in a value is ignored.
 _CLOSE = 1e-4
+# Past an end a profile is followed for so many steps, until it has fallen so many times as far.
+_MOST_BEYOND, _DEEP = 4, 3.0
 
 
 class Maximisation(NamedTuple):
@@ -73,18 +76,20 @@ def profile_ends(
         solved = SolvedObjective(objective, optimum, solves) if expanded_term(model) else None
         if solved:
             optimum = replace(optimum, value=optimum.value + solved.errors(optimum.x[None])[0])
-        ends, highest, moved = [], optimum.value, maximisation.optimum.x - optimum.x
+        ends, tops, moved = [], [], maximisation.optimum.x - optimum.x
         for index, quantity in enumerate(_quantities(objective, optimum.x)):
             profile = _Profile(objective, optimum, quantity, solved)
             robust = np.linalg.norm(profile.slope @ root)
             ratio = (robust / profile.se) ** 2 if profile.se > 0 and robust > 0 else 1.0
             points = [profile.end(side, ratio * fall) for side in (-1, 1)]
             ends.append(sorted(_free(parameters, x + moved)[index] for x in points))
-            highest = max(highest, profile.highest)
+            tops.append(profile.highest)
+    highest, x = max(tops, key=itemgetter(0))
     if highest > optimum.value + (2 * END_ERROR if solved else 0.01):
+        there = {name: parameters.natural(x)[name].round(9).tolist() for name in parameters.names}
         warn(
             f"the profiles found a point higher than the fit by {highest - optimum.value:.2g}, so "
-            "the intervals are too wide; fit again from other initvals"
+            f"the intervals do not hold; fit again from initvals={there}"
         )
     return np.reshape(ends, (-1, 2))
 
@@ -103,7 +108,9 @@ class _Profile:
         self._objective, self._optimum, self._quantity = objective, optimum, quantity
         self._transformed = objective.parameters.transformed
         self._centre, self.slope = quantity.function(optimum.x)
-        self.se, self.highest = float(np.linalg.norm(self.slope @ optimum.basis)), optimum.value
+        self.se = float(np.linalg.norm(self.slope @ optimum.basis))
+        #: The highest value that has been met, and where.
+        self.highest = optimum.value, optimum.x
         self._is_bounded = quantity.axis is not None and self._transformed[quantity.axis]
         loose = np.hstack([optimum.boundary, optimum.unidentified])
         far = float(abs(self.slope) @ reach(optimum.x, self._transformed))
@@ -132,7 +139,9 @@ class _Profile:
                 close = (END_ERROR / 2 if self._solved else _CLOSE) * self._scale
                 near = scipy.optimize.brentq(excess, near, near + step, xtol=close)
                 if not (self._escapes(near) and excess(near) < 0):
-                    return self._solve(near)[0]
+                    if (further := self._past_a_dip(near, fall)) is None:
+                        return self._solve(near)[0]
+                    near, falls = further, [0.0]
             falls.append(self._solve(near)[1])
             if self._has_levelled(side, falls, fall):
                 break
@@ -141,6 +150,16 @@ class _Profile:
         if self._quantity.axis is not None:
             x[self._quantity.axis] = side * (_ENDLESS if self._is_bounded else np.inf)
         return x
+
+    def _past_a_dip(self, shift: float, fall: float) -> float | None:
+        """Return a target beyond an end that is accepted again, unless the profile falls away."""
+        for _ in range(_MOST_BEYOND if self._solved is None else 0):
+            shift += np.sign(shift) * min(abs(shift), _LONGEST if self._is_bounded else np.inf)
+            if not (found := self._solve(shift)[1]) < _DEEP * fall or self._is_held_back(shift):
+                break
+            if found < fall:
+                return shift
+        return None
 
     def _is_held_back(self, shift: float) -> bool:
         """Tell whether a bound or a constraint keeps the quantity far from its target."""
@@ -163,7 +182,8 @@ class _Profile:
     def _escapes(self, shift: float) -> bool:
         """Climb again from inside each bound that a point is at, and tell whether that gained.
 
-        The slope vanishes at a bound, so no climb leaves one by itself.
+        The slope vanishes at a bound, so no climb leaves one by itself. And far from the top, one
+        that goes by the top's curvature may stop short, so the curvature is measured afresh.
         """
         best = x, _ = self._solve(shift)
         boundary, penalised = self._optimum.boundary, self._penalised(shift, x)[0]
@@ -173,8 +193,11 @@ class _Profile:
         starts = [start for way in ways if (start := _off_plateau(penalised, x, way)) is not x]
         # A profile that has strayed along one ridge may have another on the top's far side.
         starts += [self._optimum.x + _LONGEST * np.sign(back)] if back.any() else []
-        for start in starts:
-            other = self._climb(shift, start)
+        others = [self._climb(shift, start) for start in starts]
+        if back.any() and self._solved is None:
+            guess = measure_information(penalised, position(penalised, x), self._transformed)
+            others.append(self._climb(shift, x, guess))
+        for other in others:
             if penalised(other[0])[0] > penalised(best[0])[0] + 10 * _CLOSE:
                 best = other
         if best[0] is x:
@@ -190,13 +213,16 @@ class _Profile:
             self._found[shift] = self._climb(shift, self._found[inner][0])
         return self._found[shift]
 
-    def _climb(self, shift: float, start: NDArray) -> tuple[NDArray, float]:
+    def _climb(
+        self, shift: float, start: NDArray, information: NDArray | None = None
+    ) -> tuple[NDArray, float]:
         penalised, guess = self._penalised(shift, start)
+        guess = guess if information is None else information
         at = position(penalised, start)
         x = climb(penalised, at, self._transformed, guess, tolerance=_CLOSE).x
         x, error = self._solved.climb(penalised, x, guess) if self._solved else (x, 0.0)
         value = self._objective(x)[0] + error
-        self.highest = max(self.highest, value)
+        self.highest = max(self.highest, (value, x), key=itemgetter(0))
         return x, self._optimum.value - value
 
     def _penalised(self, shift: float, start: NDArray) -> tuple[Function, NDArray]:

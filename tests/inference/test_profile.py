@@ -161,3 +161,12 @@ def test_a_profile_that_strays_along_one_ridge_tries_the_other():
     fit = pmi.fit_ml(model=case.model(knows_units=True))
     assert fit.loglik - case.loglik(phi=0.9, sigma=1e-3, mu=1.4) < FALL
     assert fit.profile_intervals().loc["phi", "upper"] == 1
+
+
+def test_an_interval_spans_a_second_piece_past_a_dip():
+    with pm.Model():
+        x = pm.Flat("x")
+        pm.Potential("height", pm.math.logaddexp(-(x**2) / 2, -1 - (x - 4) ** 2 / 2))
+        pm.Potential("dip", -pm.math.exp(-((x - 2) ** 2) * 4))
+        ends = pmi.fit_ml().profile_intervals().loc["x"]
+    assert ends.values == pytest.approx([-1.96, 4 + np.sqrt(2 * 0.9207)], abs=0.01)
