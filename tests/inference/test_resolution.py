@@ -18,15 +18,15 @@ QUIET = {"random_seed": 1, "progressbar": False}
 
 
 def exact(c, x=models.CYCLE):
-    return diffusions.seasonal_ou_logpdf(x, models.TIMES, c, 25, -1, 0.3).sum()
+    return diffusions.seasonal_ou_logpdf(x, models.TIMES, c, 2, -30, 0.3).sum()
 
 
 def as_pymc_sees(model, *values):
     return Graph(model.value_vars, [model.logp(model.observed_RVs)])(*values)[0]
 
 
-def test_samplers_reach_the_exact_posterior_of_a_fast_cycle():
-    model, grid = models.fast_cycle(), np.linspace(25, 35, 201)
+def test_samplers_reach_the_exact_posterior_of_a_stiff_cycle():
+    model, grid = models.stiff_cycle(), np.linspace(25, 35, 201)
     weights = softmax([exact(c) for c in grid])
     mean = weights @ grid
     sd = np.sqrt(weights @ (grid - mean) ** 2)
@@ -45,8 +45,8 @@ def test_the_search_is_made_once_for_each_set_of_data(monkeypatch):
     search = Mock(wraps=resolution.search)
     monkeypatch.setattr(resolution, "search", search)
     # With no cycle in the data, the coarse grid is enough.
-    calm = diffusions.simulate_seasonal_ou(np.random.default_rng(0), models.TIMES, 0, 25, -1, 0.3)
-    model = models.fast_cycle(lambda _: pm.Data("data", calm))
+    calm = diffusions.simulate_seasonal_ou(np.random.default_rng(0), models.TIMES, 0, 2, -30, 0.3)
+    model = models.stiff_cycle(lambda _: pm.Data("data", calm))
     assert (
         as_pymc_sees(model, 0.0) == as_pymc_sees(model, 0.0) == pytest.approx(exact(0, calm), 1e-3)
     )
@@ -56,15 +56,15 @@ def test_the_search_is_made_once_for_each_set_of_data(monkeypatch):
 
 
 def test_a_copy_or_a_discrete_variable_does_not_stop_it():
-    copied = pm.observe(models.fast_cycle(np.zeros_like), {"y": models.CYCLE})
+    copied = pm.observe(models.stiff_cycle(np.zeros_like), {"y": models.CYCLE})
     assert as_pymc_sees(copied, 30.0) == pytest.approx(exact(30), abs=0.1)
-    with models.fast_cycle() as mixed:
+    with models.stiff_cycle() as mixed:
         pm.Poisson("count", 3)
     assert as_pymc_sees(mixed, 30.0, 3) == pytest.approx(exact(30), abs=0.1)
 
 
 def test_a_search_that_fails_is_named():
-    with models.fast_cycle() as model:
+    with models.stiff_cycle() as model:
         pm.Potential("nowhere", pm.math.switch(model["c"] > 1e9, 0, -np.inf))
     with pytest.warns(pmi.SimulationWarning, match="may be too coarse.*not finite"):
         model.logp()

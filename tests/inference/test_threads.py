@@ -29,7 +29,7 @@ def ordered():
 KINDS = {
     "nais": (lambda: models.state_space(method="nais", random_seed=1), pmi.fit_ml),
     "hidden diffusion": (models.hidden_diffusion, pmi.fit_map),
-    "fast cycle": (models.fast_cycle, lambda model: pmi.fit_ml(model=model, cov="sandwich")),
+    "stiff cycle": (models.stiff_cycle, lambda model: pmi.fit_ml(model=model, cov="sandwich")),
     "bridges": (lambda: models.diffusion(bridge="modified", random_seed=1), pmi.fit_ml),
     "reweighted": (models.reweighted, pmi.fit_ml),
     "moments": (models.moments, pmi.fit_msm),
@@ -82,7 +82,7 @@ def test_no_call_sets_a_shared_variable(kind, monkeypatch, tmp_path):
         assert np.isfinite(pmi.loglik(fit.params, model=model, random_seed=1).value)
         idata = pmi.sample_importance(100, model=model, **QUIET)
         pmi.diagnose(idata, model=model)
-        if kind in ("nais", "hidden diffusion", "fast cycle", "bridges"):
+        if kind in ("nais", "hidden diffusion", "stiff cycle", "bridges"):
             assert pmi.forecast(loaded, 2, random_seed=1).equals(
                 pmi.forecast(fit, 2, random_seed=1)
             )

@@ -15,7 +15,7 @@ COUNTS = pd.Series(_RNG.poisson(np.exp(2 + _RNG.normal(0, 0.2, 40).cumsum())), M
 WALK = pd.Series(_RNG.normal(0, 0.5, 40).cumsum(), MONTHS)
 UNITS = _RNG.normal(1, 1.5, 60)
 TIMES = np.cumsum(np.random.default_rng(3).exponential(1, 60))
-CYCLE = diffusions.simulate_seasonal_ou(np.random.default_rng(3), TIMES, 30, 25, -1, 0.3)
+CYCLE = diffusions.simulate_seasonal_ou(np.random.default_rng(3), TIMES, 30, 2, -30, 0.3)
 
 
 def state_space(hold=lambda x: x, **options):
@@ -43,13 +43,13 @@ def diffusion(hold=lambda x: x, **options):
     return model
 
 
-def fast_cycle(hold=lambda x: x):
+def stiff_cycle(hold=lambda x: x):
     """Its first grid is too coarse."""
     with pm.Model() as model:
         c = pm.Flat("c")
         pmi.Diffusion(
             "y",
-            lambda x, t: c * pm.math.sin(25 * t) - x,
+            lambda x, t: c * pm.math.sin(2 * t) - 30 * x,
             lambda x, t: 0.3,
             times=TIMES,
             observed=hold(CYCLE),
