@@ -29,7 +29,10 @@ class CannotIntegrate(ValueError):
     """The message names some effects, says why they cannot be integrated out, and what to do."""
 
     def __init__(self, names: Iterable[str], cause: str, remedy: str = "") -> None:
-        remedy += " Sample them with pm.sample, or pass marginalize=[] to make them parameters."
+        remedy += (
+            " Sample them with pm.sample. Passing marginalize=[] makes them parameters, which "
+            "biases the estimates of their spread."
+        )
         super().__init__(f"{list(names)} cannot be integrated out: {cause}.{remedy}")
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -233,6 +233,10 @@ class Companion(Term, LeavesOut):
     def __init__(self, term: EffectsTerm, place: int, observed: NDArray) -> None:
         self._term, self._place, self._first = term, place, pytensor.shared(observed)
 
+    @property
+    def method(self) -> str:
+        return self._term.method
+
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         message = "the data have changed since the effects were integrated out"
         return unchanged(pt.zeros(0), value, self._first, message)

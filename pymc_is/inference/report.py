@@ -156,7 +156,7 @@ def _search_problems(optimum: Optimum, unknown: list[str], bounded: list[str]) -
             advice += f"; a likely cause is that {', '.join(bounded[:8])} reached a bound"
         return [Problem("not identified", advice)]
     advice = (
-        "the objective was still rising, so it may be unbounded; try other "
-        "initvals, a higher max_steps, or priors that bound the parameters"
+        "the objective was still rising, so it may be unbounded; try other initvals, a higher "
+        "max_steps, or priors that bound the parameters, and name any random effects in marginalize"
     )
     return [Problem("not converged", advice)]

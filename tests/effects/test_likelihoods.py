@@ -207,6 +207,17 @@ def test_heavy_tails_are_followed_where_the_data_are_all_zeros(centred):
     check(model, exact)
 
 
+def test_slopes_that_overflow_in_a_heavy_tail_leave_the_gradient_finite():
+    with pm.Model() as model:
+        b, sd = parameters()
+        u = pm.StudentT("u", 3, sigma=10 * sd, shape=G)
+        times = pm.Exponential.dist(pt.exp(b + u[GROUP]))
+        pm.Censored("y", times, None, 2, observed=np.full(N, 2.0))
+    z, log_step = np.sinh(fine := np.linspace(-12, 12, 20_001)), np.log(np.cosh(fine) * 0.0012)
+    logp = -2 * N / G * np.exp(np.minimum(B + 10 * SD * z, 50))
+    check(model, G * special.logsumexp(logp + stats.t.logpdf(z, 3) + log_step), 1e-4)
+
+
 def test_a_second_mode_across_a_deep_valley_is_found():
     with pm.Model():
         b, sd = parameters()

@@ -22,8 +22,7 @@ class RowFunctions:
         variables = [ex.variable(k) for k in range(predictors + parameters)]
         self._logp, self._moved = logp, variables[: predictors + moving]
         self._signals, self._fixed = variables[:predictors], variables[predictors:]
-        # Where the density is zero its derivatives are too, so that they add nothing to a mean.
-        self._guarded = ex.where(logp > -1e100, logp, -math.inf)
+        self._guarded = ex.where(logp > -math.inf, logp, -math.inf)
 
     @cached_property
     def value(self) -> RowFunction:
@@ -31,7 +30,9 @@ class RowFunctions:
 
     @cached_property
     def gradient(self) -> RowFunction:
-        outputs = [self._guarded, *derivatives(self._guarded, self._moved)]
+        # Far out in a heavy tail a slope overflows, where it has no mass or has levelled off.
+        slopes = [ex.where(abs(x) < 1e200, x, 0) for x in derivatives(self._logp, self._moved)]
+        outputs = [self._guarded, *slopes]
         return RowFunction(self._signals, self._fixed, outputs)
 
     @cached_property
