@@ -29,6 +29,8 @@ from pymc_is.native.graphs.evaluation import Gradient
 # K, in units of the curvature of the profile.
 _STIFFNESS = 100.0
 _MOST_STEPS = 25
+# A climb from another start has only so many, since one that is lost goes to slow, absurd points.
+_TRIAL_STEPS = 15
 # The longest step in a transformed coordinate, and one at which every transform is at its limit.
 _LONGEST, _ENDLESS = 2.0, 800.0
 # An end is placed to this many standard errors, and a smaller change in a value is ignored.
@@ -193,10 +195,10 @@ class _Profile:
         starts = [start for way in ways if (start := _off_plateau(penalised, x, way)) is not x]
         # A profile that has strayed along one ridge may have another on the top's far side.
         starts += [self._optimum.x + _LONGEST * np.sign(back)] if back.any() else []
-        others = [self._climb(shift, start) for start in starts]
+        others = [self._climb(shift, start, _TRIAL_STEPS) for start in starts]
         if back.any() and self._solved is None:
             guess = measure_information(penalised, position(penalised, x), self._transformed)
-            others.append(self._climb(shift, x, guess))
+            others.append(self._climb(shift, x, _TRIAL_STEPS, guess))
         for other in others:
             if penalised(other[0])[0] > penalised(best[0])[0] + 10 * _CLOSE:
                 best = other
@@ -214,12 +216,12 @@ class _Profile:
         return self._found[shift]
 
     def _climb(
-        self, shift: float, start: NDArray, information: NDArray | None = None
+        self, shift: float, start: NDArray, steps: int = 100, information: NDArray | None = None
     ) -> tuple[NDArray, float]:
         penalised, guess = self._penalised(shift, start)
         guess = guess if information is None else information
         at = position(penalised, start)
-        x = climb(penalised, at, self._transformed, guess, tolerance=_CLOSE).x
+        x = climb(penalised, at, self._transformed, guess, tolerance=_CLOSE, steps=steps).x
         x, error = self._solved.climb(penalised, x, guess) if self._solved else (x, 0.0)
         value = self._objective(x)[0] + error
         self.highest = max(self.highest, (value, x), key=itemgetter(0))

@@ -76,4 +76,5 @@ def test_a_hidden_diffusion_gets_a_fits_substeps(panel):
     fit = pmi.fit_map(model=model)
     assert abs(Likelihood(model)(fit.params).value - fit.loglik) > 0.1
     assert as_pymc_sees(model, np.log(fit.params["s"])) == pytest.approx(fit.loglik, abs=0.03)
-    assert pmi.diagnose(fit).table["discretisation_error"].item() == fit.discretisation_error
+    reported = pmi.diagnose(fit).table["discretisation_error"].item()
+    assert reported == pytest.approx(fit.discretisation_error, rel=1e-9)
