@@ -54,7 +54,8 @@ class RowTracer(Tracer):
     def place(self, places: NDArray) -> int | str:
         if (places == places[0]).all():
             return int(places[0])
-        name = sha1(places := np.ascontiguousarray(places, np.int64)).hexdigest()
+        places = np.ascontiguousarray(places, np.int64)
+        name = sha1(places.data).hexdigest()
         self._places[name] = places
         return name
 

@@ -96,7 +96,7 @@ class Design:
             out[:, self._thin :] += vectors[:, self._block_rows] @ self._block(entries)
         return out
 
-    def row_sums(self, entries: Vector) -> Vector:
+    def row_sums(self, entries: Vector) -> np.ndarray:
         """Return the sum of each row."""
         return np.bincount(self.rows, entries, self.count)
 

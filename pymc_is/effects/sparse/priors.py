@@ -163,7 +163,7 @@ class _Differences:
         self.design = Design(rows, np.append(these, those).astype(np.int64), size, none, none)
 
     def gaussian(self, signs: NDArray, weights: NDArray) -> Gaussian:
-        entries = np.bincount(self.design.slots, np.append(np.ones(signs.size), signs))
+        entries: NDArray = np.bincount(self.design.slots, np.append(np.ones(signs.size), signs))
         return Gaussian(self.design, entries, weights)
 
 
