@@ -301,7 +301,9 @@ def _find_rivals(
     sides = (peaks[:count] - best.moments.mean[:count]) * (best.sites[CURVATURE, :count] < 0)
     runs = run_starts(layout.observed, sides, system.design.shape[1])
     starts = [np.ones(count), np.zeros(count)] + [runs[k] for k in range(len(runs))]
-    others = [_start_again(system, layout, method.rule, best, peaks, ties) for ties in starts]
+    others = []
+    for ties in starts:
+        others.append(_start_again(system, layout, method.rule, best, peaks, ties))
     owners, log_odds = np.full(count, -1), np.empty(count)
     rivals = Rivals(best.sites, zero_rows(3, count), owners, best.record.origin, log_odds)
     for _ in range(_ROUNDS):
