@@ -59,8 +59,8 @@ def integrator_for(joint: Joint) -> Integrator:
         quadrature = Quadrature(joint, nesting)
         is_costly = quadrature.is_random or quadrature.work > _MANY_NODES * incidence.shape[0]
         # Costly rules are repaid only in separate groups, where an approximation's errors add up.
-        is_grouped = quadrature.groups > 1 and bool(np.all(nesting.parents < 0))
-        is_grouped |= quadrature.groups > 1 and not quadrature.is_random and quadrature.work < _SOME
+        is_bearable = not quadrature.is_random and quadrature.work < _SOME
+        is_grouped = quadrature.groups > 1 and (is_bearable or bool(np.all(nesting.parents < 0)))
         if quadrature.work < _MOST_WORK and (is_grouped or not (is_linear and is_costly)):
             return quadrature
     if is_linear:
