@@ -14,6 +14,6 @@ graph, and reaches the rows as one vector of *values*:
 
 An `Integrator` takes the values, and gives the log-likelihood and its gradient. That of `groups`
 serves effects that fall into small or nested groups, and that of `sparse` crossed and spatial
-ones. `untraced` serves a likelihood that cannot be traced. `term` and `marginal` make a PyMC model
-of any of them, and `left_out` predicts each observation from the others.
+ones. `untraced` serves a likelihood that cannot be traced, such as a panel's. `term`, `panels` and
+`marginal` make a PyMC model of any of them, and `left_out` predicts each observation from the rest.
 """

@@ -33,11 +33,14 @@ class Recovery:
         self, params: Mapping[str, Any], z: NDArray, rng: np.random.Generator
     ) -> list[NDArray]:
         """Return the values of `names`. Those that nothing observed reads are drawn afresh."""
-        given = [params[name] for name in self._parameters]
-        given += map(np.reshape, np.split(z, self._edges), self._shapes)
+        given = [*(params[name] for name in self._parameters), *self.split(z)]
         if self._is_random:
             return drawn(self._graph, given, rng, self._data)
         return self._graph(*given, state=self._data)
+
+    def split(self, z: NDArray) -> list[NDArray]:
+        """Return each effect's base variables."""
+        return list(map(np.reshape, np.split(z, self._edges), self._shapes))
 
 
 class Simulation:

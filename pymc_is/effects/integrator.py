@@ -1,12 +1,15 @@
 """What a method of integrating over the effects must provide."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.core.term import Estimate, Health
+from pymc_is.core.term import Estimate, Health, Problem
+
+INACCURATE, _LARGE_ERROR = "quadrature not accurate", 0.1
 
 
 class Setting(NamedTuple):
@@ -14,6 +17,12 @@ class Setting(NamedTuple):
 
     level: int = 0
     seed: int = 0
+    #: The values of the integrator's `shared` variables.
+    shared: tuple[NDArray, ...] = ()
+
+    @classmethod
+    def of(cls, level: Any, seed: Any, *shared: NDArray) -> "Setting":
+        return cls(int(level), int(seed), shared)
 
 
 class Integrator(ABC):
@@ -33,6 +42,8 @@ class Integrator(ABC):
     unbiased = True
     #: The level for a fit's first steps, if a cheaper one is worth having.
     cheap_level: int | None = None
+    #: The settings of any terms in the integrand.
+    shared: Sequence[Any] = ()
 
     @abstractmethod
     def evaluate(
@@ -63,3 +74,14 @@ class Integrator(ABC):
     def reach(self, setting: Setting) -> float:
         """Return how many posterior sds from the effects' means a function's mass is seen."""
         return 0.0
+
+
+def total_error(errors: NDArray) -> float:
+    """Return the error of a sum over groups, from theirs, which may cancel by chance."""
+    return float(max(abs(errors.sum()), np.linalg.norm(errors)))
+
+
+def inaccurate(error: float) -> list[Problem]:
+    """Return the problem of a lattice that has this error in the log-likelihood, if it is one."""
+    advice = f"the integrand is too rough, and the log-likelihood may be {error:.2g} off"
+    return [Problem(INACCURATE, f"{advice}; use pm.sample")] if error > _LARGE_ERROR else []

@@ -11,10 +11,11 @@ import scipy
 from numpy.typing import NDArray
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.abstract import _logprob
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.densities import Densities
-from pymc_is.core.variable import TermVariable, observed_variables
+from pymc_is.core.variable import BoundTerm, find_terms, observed_variables
 from pymc_is.effects.affine import ONE, Affine
 from pymc_is.effects.choice import CannotIntegrate, read_by
 from pymc_is.effects.factors import Density, Factor, of_tensor, of_variable
@@ -22,6 +23,7 @@ from pymc_is.effects.priors import Prior, prior_of, typical
 from pymc_is.effects.reader import PARAMETERS, Reader
 from pymc_is.effects.sparse.priors import field_of, scaled_logps
 from pymc_is.native.graphs.building import builds_graphs
+from pymc_is.native.graphs.internals import TensorSharedVariable
 from pymc_is.native.scalar.tracing import NotElementwise
 
 
@@ -84,6 +86,8 @@ class Reading:
     def __init__(self, model: pm.Model, names: Sequence[str]) -> None:
         self.model, self.parts = model, (parts := parts_of(model, names))
         self.names = tuple(x.name for x in parts.effects)
+        #: The terms that the effects feed.
+        self.terms = {x.name: x for x in find_terms(model) if model[x.name] in parts.likelihood}
         self._refuse()
         self.reader, self.densities = Reader(), Densities(model, {})
         self.inputs: dict[Any, TensorVariable] = {}
@@ -148,6 +152,9 @@ class Reading:
         return rv.owner.clone_with_new_inputs(inputs, strict=False).outputs[rv.index]
 
     def _density(self, variable: Any) -> Density:
+        if bound := self.terms.get(name := variable.name):
+            parts = self._contributions(bound)
+            return Density([], [], name, lambda: parts, f"{name!r} is an integral itself")
         try:
             if variable in self.model.potentials or isinstance(
                 variable.owner.op, PartialObservedRV
@@ -160,6 +167,15 @@ class Reading:
         except (IndexError, ValueError):
             self._check_shape(variable)
             raise
+
+    def _contributions(self, bound: BoundTerm) -> TensorVariable:
+        """Return a term's independent parts, as a function of its settings too."""
+        arguments = self.densities.replace(bound.arguments)
+        parts, given = bound.term.contributions(*arguments), set(ancestors(arguments))
+        for x in ancestors([parts]):
+            if isinstance(x, TensorSharedVariable) and x not in given:
+                self.reader.keep_open(x)
+        return parts
 
     def _check_shape(self, variable: Any) -> None:
         """Refuse data set for a prediction, which leaves the observations as they were."""
@@ -190,7 +206,8 @@ class Reading:
             if above := [x.name for x in effects if x in read_by([rv])]:
                 cause = f"the prior of {rv.name!r} depends on them"
                 raise CannotIntegrate(above, cause, f" Name {rv.name!r} in marginalize too.")
-        for rv in self.parts.likelihood:
-            if isinstance(rv.owner.op, TermVariable):
-                above = [x.name for x in effects if x in read_by([rv])]
-                raise CannotIntegrate(above, f"{rv.name!r} depends on them, and is an integral")
+        for name, term, _ in self.terms.values():
+            if not term.independent or term.turns:
+                above = [x.name for x in effects if x in read_by([self.model[name]])]
+                cause = f"{name!r} depends on them, and is an integral that is not a panel's"
+                raise CannotIntegrate(above, cause)

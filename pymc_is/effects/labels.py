@@ -13,7 +13,7 @@ from pymc_is.effects.joint import Joint, Reading
 def members(reading: Reading, joint: Joint, integrator: Integrator) -> dict[str, NDArray]:
     """Return by name the group of each element of a logp, unless it has been summed."""
     found, pairs = {}, list(zip(joint.factors, integrator.row_groups, strict=True))
-    for x in reading.parts.likelihood:
+    for x in (x for x in reading.parts.likelihood if x.name not in reading.terms):
         if x in reading.model.potentials:
             shape = reading.reader.numbers.shape(reading.densities.replace([x])[0])
         else:

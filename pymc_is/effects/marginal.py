@@ -10,6 +10,7 @@ from pymc_is.core.densities import memory_of
 from pymc_is.core.variable import find_terms, observed_variables, register
 from pymc_is.effects.choice import CannotIntegrate, chosen_effects
 from pymc_is.effects.joint import Parts, Reading, parts_of
+from pymc_is.effects.panels import PanelEffects
 from pymc_is.effects.term import Companion, EffectsTerm
 from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.native.graphs.evaluation import evaluate
@@ -52,7 +53,7 @@ def new_marginal(model: pm.Model, names: tuple[str, ...]) -> pm.Model:
         cause = f"{list(earlier.effects)} already have been"
         raise CannotIntegrate(names, cause, " Name them all at once, in the whole model.")
     reading = Reading(model, names)
-    term, parts = EffectsTerm(reading), reading.parts
+    term, parts = (PanelEffects if reading.terms else EffectsTerm)(reading), reading.parts
     marginal = without(model, parts)
     observed = [x for x in observed_variables(model) if x in parts.likelihood]
     # No dims, since the logp has an element for each group and not for each observation.

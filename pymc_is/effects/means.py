@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.densities import is_random
+from pymc_is.core.state import PRESENT, State
 from pymc_is.effects.choice import CannotIntegrate
 from pymc_is.effects.factors import Density, of_tensor
 from pymc_is.effects.integrator import Setting
@@ -51,16 +52,19 @@ class Means:
         self._names, self._level = [x.name for x in reading.inputs], pytensor.shared(np.int64(0))
         inputs = [*reading.inputs.values(), *(x for tilt in tilts for x in tilt.weights)]
         shapes = list(map(reading.reader.numbers.shape, inputs))
-        total = IntegralOp(self.integrator)(values, self._level, np.int64(Setting().seed))
+        setting = self._level, np.int64(Setting().seed), *self.integrator.shared
+        total = IntegralOp(self.integrator)(values, *setting)
         self._gradient = Gradient(inputs, shapes, [total], is_minor=True)
         self._size = sum(map(reading.reader.size, inputs))
 
-    def __call__(self, params: Mapping[str, Any], level: int = 0) -> dict[str, NDArray]:
+    def __call__(
+        self, params: Mapping[str, Any], level: int = 0, state: State = PRESENT
+    ) -> dict[str, NDArray]:
         """Return by name an array with the powers along its first axis. It is NaN out of range."""
         given = np.concatenate([np.empty(0), *(np.ravel(params[name]) for name in self._names)])
-        x, state = np.pad(given, (0, self._size - given.size)), {self._level: np.array(level)}
+        x = np.pad(given, (0, self._size - given.size))
         with np.errstate(all="ignore"):
-            value, slopes = self._gradient(x, state)
+            value, slopes = self._gradient(x, {**state, self._level: np.array(level)})
         slopes, found = slopes[given.size :] + (0 if value > -np.inf else np.nan), {}
         for tilt in self._tilts:
             own, slopes = np.split(slopes, [len(tilt.weights) * int(np.prod(tilt.shape))])
@@ -72,7 +76,7 @@ class ConditionalMoments:
     """The effects' means and sds given the data, and those of the deterministics that allow it."""
 
     @builds_graphs
-    def __init__(self, reading: Reading) -> None:
+    def __init__(self, reading: Reading, groups: NDArray) -> None:
         self._reading, self._densities = reading, reading.prior + reading.likelihood
         self._effects, others = (
             [tilt for x in variables if (tilt := _tilt(reading, x))]
@@ -80,16 +84,20 @@ class ConditionalMoments:
         )
         # A function of many groups, such as the effects' own mean, would join them all.
         widest = _width(reading, self._densities + [x.density for x in self._effects])
+        if any(x.untraced for x in self._densities):
+            widest = np.bincount(groups).max()
         tilts = self._effects + [x for x in others if _width(reading, [x.density]) <= widest]
         self._all = None
         with suppress(CannotIntegrate):
             self._all = Means(reading, self._densities, tilts)
 
-    def __call__(self, params: Mapping[str, Any], level: int) -> dict[str, tuple[Any, Any]]:
-        found = {} if self._all is None else self._all(params, level)
+    def __call__(
+        self, params: Mapping[str, Any], level: int, state: State
+    ) -> dict[str, tuple[Any, Any]]:
+        found = {} if self._all is None else self._all(params, level, state)
         if not found or not all(np.isfinite(x).all() for x in found.values()):
             # A deterministic may be undefined somewhere, or may join groups after all.
-            found = Means(self._reading, self._densities, self._effects)(params, level)
+            found = Means(self._reading, self._densities, self._effects)(params, level, state)
         return {
             name: (mean[()], np.sqrt(np.maximum(square - mean**2, 0)))
             for name, (mean, square) in found.items()

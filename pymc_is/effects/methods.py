@@ -34,7 +34,7 @@ def integral(
         return joint, values, integrator_for(joint)
     joint, density = reading.joint([])[0], GraphDensity(reading, densities)
     try:
-        groups = find_groups(density, joint.kinds.size)
+        groups = find_groups(density.at(density.trial), joint.kinds.size)
     except (NotImplementedError, NullTypeGradError):
         cause = f"{causes[0]}, and PyTensor has no gradient for that"
         raise CannotIntegrate(joint.names, cause, _OTHERWISE) from None
@@ -43,7 +43,7 @@ def integral(
         cause = (
             f"{causes[0]}, which takes separate groups of up to {MOST_ON_A_LATTICE}, but {fault}"
         )
-        raise CannotIntegrate(joint.names, cause, _OTHERWISE)
+        raise CannotIntegrate(joint.names, cause, "" if reading.terms else _OTHERWISE)
     rows = [Factor(ZERO, (), (), 0, name, np.arange(size)) for name, size in density.runs]
     integrator = GraphQuadrature(density, joint.kinds == "normal", *groups)
     return joint._replace(factors=rows), density.values, integrator

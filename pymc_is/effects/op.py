@@ -12,7 +12,7 @@ from pymc_is.native.graphs.backends import BACKENDS
 
 
 class IntegralOp(ValueGradOp):
-    """Takes the values, the level and the seed, and then data that must still be ``data``.
+    """Takes the values, the numbers of a `Setting`, and then data that must still be ``data``.
 
     The data fix which effects each row reads, so the integrator cannot follow a change in them.
     """
@@ -26,10 +26,10 @@ class IntegralOp(ValueGradOp):
         self.rows, self._backends = (), BACKENDS
 
     def evaluate(self, *inputs: Any, gradient: bool = False) -> tuple[NDArray, ...]:
-        values, level, seed, *data = map(np.asarray, inputs)
-        self.check(data)
+        (values, *rest), count = map(np.asarray, inputs), 2 + len(self.integrator.shared)
+        self.check(rest[count:])
         if values[0] == 1:
-            setting = Setting(int(level), int(seed))
+            setting = Setting.of(*rest[:count])
             found, slope = self.integrator.evaluate(values, setting, gradient=gradient)
             # The first value is constant, and may multiply an infinite datum.
             slope[:1] = 0
@@ -37,10 +37,10 @@ class IntegralOp(ValueGradOp):
                 return np.asarray(total), slope if gradient else np.zeros(values.size)
         return np.array(-np.inf), np.zeros(values.size)
 
-    def by_group(self, values: NDArray, level: Any, seed: Any) -> NDArray:
+    def by_group(self, values: NDArray, *setting: Any) -> NDArray:
         if values[0] != 1:
             return np.full(self.integrator.groups, -np.inf)
-        return self.integrator.evaluate(values, Setting(int(level), int(seed)))[0]
+        return self.integrator.evaluate(values, Setting.of(*setting))[0]
 
     def check(self, data: Sequence[NDArray]) -> None:
         for old, new in zip(self.data, data, strict=True):

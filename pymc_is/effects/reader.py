@@ -19,8 +19,8 @@ from pymc_is.native.graphs import linear
 from pymc_is.native.graphs.linear import Link, name_of
 from pymc_is.native.graphs.numbers import Numbers, is_dense
 
-#: Flags for what a tensor reads. One that has none is data.
-PARAMETERS, OBSERVATION, EFFECTS = 1, 2, 4
+#: Flags for what a tensor reads. One that has none is data. Settings are a term's, such as a seed.
+PARAMETERS, OBSERVATION, EFFECTS, SETTINGS = 1, 2, 4, 8
 # A larger array is a shared variable, since as a constant it turns PyTensor's compile cache off.
 _SMALL = 100
 
@@ -44,6 +44,10 @@ class Reader:
         if role == EFFECTS:
             self._firsts[tensor], self.count = self.count, self.count + value.size
         return tensor
+
+    def keep_open(self, shared: Any) -> None:
+        """Mark a shared variable as one of `SETTINGS`, before anything that reads it is seen."""
+        self._roles[shared] = SETTINGS
 
     def role(self, tensor: Any) -> int:
         if tensor.owner and tensor not in self._roles:
@@ -73,7 +77,7 @@ class Reader:
             if (x := pending.pop()) in seen:
                 continue
             seen.add(x)
-            if not is_dense(x) or self.role(x) == PARAMETERS or (keeps_effects and self.varies(x)):
+            if not is_dense(x) or (self.role(x) and (keeps_effects or self.role(x) == PARAMETERS)):
                 pending += x.owner.inputs if x.owner else []
             elif (value := np.asarray(self.numbers.value(x), x.dtype)).size > _SMALL:
                 is_fixed = isinstance(x, Constant)

@@ -68,7 +68,8 @@ class EffectsTerm(Term, HasUnits, LeavesOut):
         self._placeholders = [reading.inputs[x] for x in parameters]
         self._graph = Graph(self._placeholders, [self._values], is_minor=True)
         self._size = sum(self.members[x.name].size for x in observed if x.name in self.members)
-        self._level, self._seed = (pytensor.shared(np.array(x, np.int64)) for x in Setting())
+        self._level, self._seed = (pytensor.shared(np.array(x, np.int64)) for x in (0, 0))
+        self._settings = [self._level, self._seed, *integrator.shared]
         self.recovery = Recovery(reading, self.data)
         self.simulation = Simulation(self.inputs, observed)
         self.integrated = tuple(self.recovery.names)
@@ -108,16 +109,20 @@ class EffectsTerm(Term, HasUnits, LeavesOut):
     def set_by_fits(self) -> dict[str, Any]:
         return {"level": self._level, "seed": self._seed}
 
+    def keep(self, state: State) -> None:
+        """Adopt the resolution that a posterior needs. Only a term that is new may."""
+        self._level.set_value(state.get(self._level, self._level.get_value()))
+
     def total(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         count = len(self._placeholders)
         given = dict(zip(self._placeholders, inputs[:count], strict=True))
         (values,) = substituted([self._values], given)
-        return self._op(values, self._level, self._seed, value, *inputs[count:])
+        return self._op(values, *self._settings, value, *inputs[count:])
 
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         total, groups = self.total(value, *inputs), self.integrator.groups
         shares = pt.alloc(total / groups, groups)
-        return Pointwise(self._op.by_group)(shares, *total.owner.inputs[:3])
+        return Pointwise(self._op.by_group)(shares, total.owner.inputs[0], *self._settings)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
         rng.random()
@@ -133,27 +138,31 @@ class EffectsTerm(Term, HasUnits, LeavesOut):
         return self.integrator.estimate(values, self.present, rng)
 
     def log_unbiased(self, value: NDArray, *inputs: NDArray, rng: np.random.Generator) -> float:
-        if (values := self.values(inputs))[0] != 1:
-            return -np.inf
-        return self.integrator.draw(values, self.present, rng)[0]
+        return self._draw(inputs, rng)[0]
 
     def draw_effects(
         self, params: Mapping[str, Any], rng: np.random.Generator
     ) -> tuple[float, list[NDArray]]:
         """Return what `log_unbiased` does, with a draw of each of `integrated` given the data."""
         params = {**params, **self._fixed}
-        values = self.values([params[x.name] for x in self.inputs[: len(self._placeholders)]])
-        value, z = -np.inf, np.zeros(self.integrator.effect_groups.size)
-        if values[0] == 1:
-            value, z = self.integrator.draw(values, self.present, rng)
+        value, z = self._draw(self._own(params), rng)
         return value, self.recovery(params, z, rng)
+
+    def _draw(self, inputs: Sequence[NDArray], rng: np.random.Generator) -> tuple[float, NDArray]:
+        if (values := self.values(inputs))[0] != 1:
+            return -np.inf, np.zeros(self.integrator.effect_groups.size)
+        return self.integrator.draw(values, self.present, rng)
+
+    def _own(self, params: Mapping[str, Any]) -> list[NDArray]:
+        """Return those of a model's parameters that are the term's first inputs."""
+        return [params[x.name] for x in self.inputs[: len(self._placeholders)]]
 
     def conditional_moments(self, params: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
         """Return the mean and sd of each effect given the data, which must be the present ones."""
         if "moments" not in self._kept:
             reading = self._kept.pop("reading", None) or Reading(self.model, self.effects)
-            self._kept["moments"] = ConditionalMoments(reading)
-        return self._kept["moments"]({**params, **self._fixed}, self.present.level)
+            self._kept["moments"] = ConditionalMoments(reading, self.integrator.effect_groups)
+        return self._kept["moments"]({**params, **self._fixed}, self.present.level, self.state)
 
     def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
         health = self.integrator.health(self.values(inputs), self.present)
@@ -168,7 +177,7 @@ class EffectsTerm(Term, HasUnits, LeavesOut):
     def why_impossible(self, value: NDArray, *inputs: NDArray) -> str | None:
         if (values := self.values(inputs))[0] != 1:
             return None
-        is_lost = ~np.isfinite(self._op.by_group(values, *self.present))
+        is_lost = ~np.isfinite(self.integrator.evaluate(values, self.present)[0])
         if is_lost.all() or not is_lost.any():
             return "look for NaN in the covariates, and for observations outside their range"
         return (
@@ -197,7 +206,8 @@ class EffectsTerm(Term, HasUnits, LeavesOut):
         return self._labels
 
     def by_unit(self, value: NDArray, *inputs: NDArray) -> pd.Series:
-        return pd.Series(self._op.by_group(self.values(inputs), *self.present), self._labels)
+        setting = map(self.setting, self._settings)
+        return pd.Series(self._op.by_group(self.values(inputs), *setting), self._labels)
 
     def left_out(
         self, points: Iterable[Sequence[NDArray]], rng: np.random.Generator, place: int = 0
@@ -218,8 +228,8 @@ class EffectsTerm(Term, HasUnits, LeavesOut):
 
     @property
     def present(self) -> Setting:
-        """The level and the seed, in the state that the term was given."""
-        return Setting(int(self.setting(self._level)), int(self.setting(self._seed)))
+        """The integrator's setting, in the state that the term was given."""
+        return Setting.of(*map(self.setting, self._settings))
 
     def values(self, inputs: Sequence[NDArray]) -> NDArray:
         return self._graph(*inputs[: len(self._placeholders)])[0]

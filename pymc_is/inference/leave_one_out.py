@@ -61,8 +61,8 @@ def leave_one_out(
         raise TypeError(f"idata must be ArviZ data with a posterior, not {type(idata).__name__}")
     sample = {dim: groups["posterior"][dim].values for dim in ("chain", "draw")}
     model, kind, rng = model_of(idata, model), cast(type[Term], LeavesOut), as_rng(random_seed)
-    has_term = any(name in (None, bound.name) for bound in find_terms(model, kind))
-    model = fitted_model(idata, model, () if has_term else "auto")
+    if not any(name in (None, bound.name) for bound in find_terms(model, kind)):
+        model = fitted_model(idata, model, "auto")
     bound = one_term(model, name, kind, what="StateSpace or random-effects")
     term, name, likelihood = bound.term.labelled_by(model), bound.name, Likelihood(model)
     if (effects := effects_term(model)) is not None:

@@ -51,10 +51,7 @@ def marginalize(model: pm.Model | None = None, names: Any = "auto") -> pm.Model:
         )
     marginal = new_marginal(model, chosen)
     term: Any = effects_term(marginal)
-    # The term is new, so it can keep the resolution that its posterior needs.
-    state = sampling_state(marginal)
-    for shared in filter(state.__contains__, term.set_by_fits().values()):
-        shared.set_value(state[shared])
+    term.keep(sampling_state(marginal))
     return marginal
 
 

@@ -11,9 +11,13 @@ from pymc_is.core.idata import MARGINALIZED, groups_of
 from pymc_is.core.labels import in_model_order
 from pymc_is.core.state import State
 from pymc_is.core.variable import BoundTerm
+from pymc_is.effects.choice import chosen_effects, read_by
 from pymc_is.effects.marginal import effects_term, marginal_model
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.likelihood import Likelihood
+
+# So many points stand for the effects' law. They have its mean and covariance exactly.
+_SPREAD = 40
 
 
 def model_of(result: Any, model: pm.Model | None) -> pm.Model:
@@ -79,8 +83,29 @@ def parameter_draws(
 def term_points(
     result: Any, model: pm.Model, bound: BoundTerm, most: int | None = None
 ) -> list[list[NDArray]]:
-    """Return a term's (value, *inputs) at each of `parameter_draws`, on the present data."""
+    """Return a term's (value, *inputs) at each of `parameter_draws`, on the present data.
+
+    One point becomes several if the term reads effects that it has integrated out, or lacks.
+    """
     likelihood = Likelihood(model)
     index = [other.name for other in likelihood.terms].index(bound.name)
-    draws = parameter_draws(result, likelihood, most)
+    if names := effects_left_open(result, model, bound):
+        marginal = marginal_model(model, names)
+        term: Any = effects_term(marginal)
+        (params,) = parameter_draws(result, Likelihood(marginal))
+        draws = term.given(state_of(result)).spread(params, min(most or _SPREAD, _SPREAD))
+    else:
+        draws = parameter_draws(result, likelihood, most)
     return [likelihood.at(params).arguments[index] for params in draws]
+
+
+def effects_left_open(result: Any, model: pm.Model, bound: BoundTerm) -> tuple[str, ...]:
+    """Return the effects for which a fit or a dict has no one value, if a term reads any."""
+    names: tuple[str, ...] = ()
+    if isinstance(result, Fit):
+        names = result.marginalized
+    elif isinstance(result, Mapping) and not groups_of(result):
+        given = {getattr(key, "name", key) for key in result}
+        names = tuple(x for x in chosen_effects(model, "auto") if x not in given)
+    read = read_by(bound.arguments)
+    return names if any(rv.name in names and rv in read for rv in model.free_RVs) else ()

@@ -15,7 +15,7 @@ from pymc_is.effects.groups.layout import Layout
 from pymc_is.effects.groups.motion import add_motion
 from pymc_is.effects.groups.nesting import Nesting
 from pymc_is.effects.groups.nodes import integrate_groups
-from pymc_is.effects.integrator import Integrator, Setting
+from pymc_is.effects.integrator import Integrator, Setting, inaccurate, total_error
 from pymc_is.effects.joint import Joint
 from pymc_is.running.chunks import in_chunks
 from pymc_is.running.threads import as_cores
@@ -26,8 +26,8 @@ _POINTS = 256
 _NODES = np.array([1, 16, 128, 1_200, 12_000])
 # Evaluations of a row that are a thread's turn, about a millisecond; and those of a cheap value.
 _CHUNK, _CHEAP = 100_000, 3e6
-# In the log-likelihood: the error aimed at by lattices and by points, and one to warn of.
-_LATTICE_ERROR, _SAMPLING_ERROR, _LARGE_ERROR = 1e-3, 0.02, 0.1
+# In the log-likelihood: the error aimed at by lattices and by points.
+_LATTICE_ERROR, _SAMPLING_ERROR = 1e-3, 0.02
 # That aimed at where more points are costly. It moves estimates by about 0.03 standard errors.
 _COSTLY_ERROR = 0.25
 
@@ -88,9 +88,8 @@ class Quadrature(Integrator):
                 "the effects' density has no top in some group, so its integral may be infinite"
             )
             problems.append(Problem("effects not identified", f"{advice}; give them proper priors"))
-        elif error > _LARGE_ERROR and not self.is_random:
-            advice = f"the integrand is too rough, and the log-likelihood may be {error:.2g} off"
-            problems.append(Problem("quadrature not accurate", f"{advice}; use pm.sample"))
+        elif not self.is_random:
+            problems += inaccurate(float(error))
         draws = round(_POINTS * 4.0**setting.level) if self.is_random else 0
         with np.errstate(divide="ignore"):
             effective = np.minimum(1 / errors**2, draws) if draws else np.full(1, np.nan)
@@ -122,8 +121,7 @@ class Quadrature(Integrator):
         own, other = (self.evaluate(values, x)[0] for x in (setting, finer))
         if not np.isfinite(own.sum() + other.sum()):
             return False
-        error = max(abs((own - other).sum()), float(np.linalg.norm(own - other)))
-        return error > max(_LATTICE_ERROR, 3e-7 * self._sizes.size)
+        return total_error(own - other) > max(_LATTICE_ERROR, 3e-7 * self._sizes.size)
 
     def reach(self, setting: Setting) -> float:
         # Points thin out, and the first lattice ends where the posterior's own mass does.

@@ -4,22 +4,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_is.effects.untraced.density import GraphDensity
+from pymc_is.effects.untraced.density import Rows
 
 # One trial tells two small groups apart with a probability above a third.
 _TRIALS, _MOST_ROUNDS, _CHECKS = 70, 8, 12
 
 
-def find_groups(density: GraphDensity, count: int) -> tuple[NDArray, NDArray] | None:
+def find_groups(density: Rows, count: int) -> tuple[NDArray, NDArray] | None:
     """Return the group of each of so many base variables and of each row, if they are separate.
 
     A trial moves a quarter of the effects, and adds whatever else the changed rows read, until
     nothing is left to add. That set is made of whole groups, and so splits those found so far.
     """
-    rng, values = np.random.default_rng(0), density.trial
+    rng = np.random.default_rng(0)
     for _ in range(_TRIALS):
         z = 0.2 * rng.normal(size=count)
-        if np.isfinite(rows := density(values, z)).all():
+        if np.isfinite(rows := density(z)).all():
             break
     else:
         return None
@@ -27,22 +27,23 @@ def find_groups(density: GraphDensity, count: int) -> tuple[NDArray, NDArray] | 
     for _ in range(_TRIALS):
         moved, moves = rng.random(count) < 0.25, 0.01 * rng.uniform(1, 2, count)
         for _ in range(_MOST_ROUNDS):
-            changed = density(values, z + moved * moves) != rows
-            read = density.slopes(values, z, changed * rng.uniform(1, 2, rows.size))[1] != 0
+            changed = density(z + moved * moves) != rows
+            read = density.slopes(z, changed * rng.uniform(1, 2, rows.size))[1] != 0
             if (read <= moved).all():
                 break
             moved |= read
         else:
             return None
         codes, is_read = pd.factorize(2 * codes + np.append(moved, changed))[0], is_read | changed
-    # A row that reads no effect is a group by itself.
-    codes[count:][~is_read] = codes.size + np.arange(np.count_nonzero(~is_read))
+    # A row that reads no effect is a group by itself, unless it is empty, as a unit may be.
+    alone = codes.size + np.arange(rows.size)
+    codes[count:] = np.where(is_read, codes[count:], np.where(rows == 0, codes[0], alone))
     codes = pd.factorize(codes)[0]
     groups = codes[:count], codes[count:]
-    return groups if are_separate(density, values, *groups) else None
+    return groups if are_separate(density, *groups) else None
 
 
-def are_separate(density: GraphDensity, values: NDArray, effects: NDArray, rows: NDArray) -> bool:
+def are_separate(density: Rows, effects: NDArray, rows: NDArray) -> bool:
     """Tell whether long moves of some groups' effects leave the others' rows as they were.
 
     Short moves miss what a row reads through a step, or through a parameter that was then zero.
@@ -53,7 +54,7 @@ def are_separate(density: GraphDensity, values: NDArray, effects: NDArray, rows:
             rng.random(effects.size + rows.size) < 0.5,
             rng.normal(size=(2, effects.size)),
         )
-        before, after = density(values, z), density(values, np.where(is_moved[effects], other, z))
+        before, after = density(z), density(np.where(is_moved[effects], other, z))
         if (before != after)[~is_moved[rows]].any():
             return False
     return True

@@ -1,6 +1,8 @@
 """The integrator of a `GraphDensity`: one lattice for all groups, each round its own mode."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,15 +10,18 @@ from scipy import special
 
 from pymc_is.core.term import Estimate, Health, Problem
 from pymc_is.effects.groups import rules
-from pymc_is.effects.integrator import Integrator, Setting
+from pymc_is.effects.integrator import INACCURATE, Integrator, Setting, inaccurate, total_error
 from pymc_is.effects.untraced.density import GraphDensity
 from pymc_is.effects.untraced.grouping import are_separate
+from pymc_is.effects.untraced.mode import Groups, gaussians
 
 # By level, the lattice's step and radius in u, where x = u sinh(r) / r and r = |u| / 5.
 _LATTICES = ((0.95, 5.0), (0.7, 6.5), (0.45, 8.0), (0.25, 9.0), (0.15, 10.0))
-_MOST_NODES, _MOST_STEPS, _MOST_CUTS = 20_000, 100, 30
-# In the log-likelihood: the error aimed at, and one to warn of.
-_ERROR, _LARGE_ERROR = 5e-4, 0.1
+_MOST_NODES = 20_000
+# In the log-likelihood, the error aimed at.
+_ERROR = 5e-4
+# Points that stand for a group's law are chosen among at least this many nodes.
+_CANDIDATES = 100
 
 
 class GraphQuadrature(Integrator):
@@ -35,12 +40,13 @@ class GraphQuadrature(Integrator):
         places[order] = np.arange(order.size) - np.searchsorted(effects[order], effects[order])
         self._size, self._at = int(places.max()) + 1, (effects, places)
         self._is_normal = np.ones((self.groups, self._size))
-        self._is_normal[self._at] = is_normal
+        self._is_normal[self._at], self.shared = is_normal, density.shared
 
     def evaluate(
         self, values: NDArray, setting: Setting, *, gradient: bool = False
     ) -> tuple[NDArray, NDArray]:
-        found, masses, nodes = self._integrate(values, setting.level, np.zeros(self._size))
+        density = self._groups(values, setting)
+        found, masses, nodes = self._integrate(density, setting.level, [0.0])
         slope = np.zeros(values.size * gradient)
         if gradient and np.isfinite(found).all():
             # Where a node has no mass the density may have no slope, so the best node stands in.
@@ -48,104 +54,99 @@ class GraphQuadrature(Integrator):
             for z, mass in zip(nodes, masses, strict=True):
                 if mass.max() > 1e-10:
                     z = np.where(mass[:, None] > 1e-30, z, best)
-                    slope += self._density.slopes(values, z[self._at], mass[self._rows])[0]
+                    slope += density.rows.slopes(z[self._at], mass[self._rows])[0]
         return found, slope
 
     def estimate(
         self, values: NDArray, setting: Setting, rng: np.random.Generator | None
     ) -> Estimate:
         found, errors = self._with_errors(values, setting)
-        return Estimate(float(found.sum()), _total(errors))
+        return Estimate(float(found.sum()), total_error(errors))
 
     def health(self, values: NDArray, setting: Setting) -> Health:
-        errors, problems = self._with_errors(values, setting)[1], []
-        if (error := _total(errors)) > _LARGE_ERROR:
-            advice = f"the integrand is too rough, and the log-likelihood may be {error:.2g} off"
-            problems.append(Problem("quadrature not accurate", f"{advice}; use pm.sample"))
-        if not are_separate(self._density, values, self.effect_groups, self._rows):
+        problems = inaccurate(total_error(errors := self._with_errors(values, setting)[1]))
+        if not are_separate(self._groups(values, setting).rows, self.effect_groups, self._rows):
             advice = "here some rows read other groups' effects, so the likelihood is wrong"
-            problems.append(Problem("quadrature not accurate", f"{advice}; use pm.sample"))
+            problems.append(Problem(INACCURATE, f"{advice}; use pm.sample"))
         return Health(0, np.full(1, np.nan), lambda: np.nan, errors**2, None, problems)
 
     def draw(
         self, values: NDArray, setting: Setting, rng: np.random.Generator
     ) -> tuple[float, NDArray]:
-        shifts = rng.random((self.groups, self._size)) - 0.5
-        found, masses, nodes = self._integrate(values, setting.level, shifts)
-        chosen = (masses.cumsum(axis=0) < rng.random(self.groups)).sum(axis=0) % len(nodes)
-        return float(found.sum()), nodes[chosen, np.arange(self.groups)][self._at]
+        shifts = [rng.random((self.groups, self._size)) - 0.5]
+        found, masses, nodes = self._integrate(self._groups(values, setting), setting.level, shifts)
+        return float(found.sum()), _at_quantiles(masses, nodes, rng.random(self.groups))[self._at]
+
+    def spread(self, values: NDArray, setting: Setting, count: int) -> NDArray | None:
+        """Return points z of equal weight that stand for its law given the data, if it has one.
+
+        Each group's are at evenly spaced quantiles of one effect, in an order of their own. They
+        are then moved to have the group's own mean and covariance.
+        """
+        rng, lattices = np.random.default_rng(0), math.ceil(_CANDIDATES / 12**self._size)
+        shifts = list((np.arange(lattices) + 0.5) / lattices - 0.5)
+        found, masses, nodes = self._integrate(self._groups(values, setting), setting.level, shifts)
+        if not np.isfinite(found).all():
+            return None
+        order = np.argsort(nodes[..., 0], axis=0), np.arange(self.groups)
+        masses, nodes = masses[order], nodes[order]
+        shares = rng.permuted(np.tile(np.arange(0.5, count) / count, (self.groups, 1)), axis=1)
+        points = np.array([_at_quantiles(masses, nodes, share) for share in shares.T])
+        mean, root = _moments(masses, nodes)
+        own_mean, own_root = _moments(np.full(points.shape[:2], 1 / count), points)
+        moved = root @ np.linalg.pinv(own_root, rtol=1e-6) @ (points - own_mean)[..., None]
+        return (mean + moved[..., 0])[:, *self._at]
 
     def is_coarse(self, values: NDArray, setting: Setting) -> bool:
         is_last = setting.level == rules.MOST_LEVEL
         return not is_last and self.estimate(values, setting, None).se > _ERROR
+
+    def groups_of(self, name: str) -> NDArray:
+        """Return the group of each row of a variable."""
+        pairs = zip(self._density.runs, self.row_groups, strict=True)
+        return np.concatenate([groups for (own, _), groups in pairs if own == name])
+
+    def _groups(self, values: NDArray, setting: Setting) -> Groups:
+        rows = self._density.at(values, setting.shared)
+        return Groups(rows, self._rows, self._at, self._is_normal)
 
     def _with_errors(self, values: NDArray, setting: Setting) -> tuple[NDArray, NDArray]:
         """Return each group's value, and how far that of a finer lattice is from it."""
         found = self.evaluate(values, setting)[0]
         if not np.isfinite(found).all():
             return found, np.zeros(found.size)
-        return found, found - self._integrate(values, setting.level + 1, np.full(self._size, 0.3))[
-            0
-        ]
+        finer = self._integrate(self._groups(values, setting), setting.level + 1, [0.3])[0]
+        return found, found - finer
 
     def _integrate(
-        self, values: NDArray, level: int, shifts: NDArray
+        self, density: Groups, level: int, shifts: Sequence[Any]
     ) -> tuple[NDArray, NDArray, NDArray]:
-        """Return the log integrals, and the masses and the effects at each node of each group."""
+        """Return the log integrals, and the masses and the effects at each node of each group.
+
+        The rule is the mean of one lattice for each of the ``shifts``, which are in steps.
+        """
         (step, radius), (lattice, classes, _) = _LATTICES[level], rules.lattices((self._size,))
         shells = min(math.ceil(radius / step), classes[0, :_MOST_NODES].max() - 1)
-        step = max(step, 5 / shells)
-        u = step * (lattice[: self._size, classes[0] <= shells].T[:, None] + shifts)
+        step, whole = max(step, 5 / shells), lattice[: self._size, classes[0] <= shells].T[:, None]
+        u = step * np.concatenate([whole + shift for shift in shifts])
         r = np.maximum(np.linalg.norm(u, axis=-1), 1e-8) / 5
-        stretch, (mode, spread) = np.sinh(r) / r, self._gaussian(values)
+        stretch, (mode, spread) = np.sinh(r) / r, gaussians(density)
         nodes = mode + (spread @ (u * stretch[..., None])[..., None])[..., 0]
-        logs = np.array([self._log_density(values, z) for z in nodes])
+        logs = np.array(list(map(density, nodes))) - math.log(len(shifts))
         logs += np.log(step**self._size * stretch ** (self._size - 1) * np.cosh(r))
         with np.errstate(invalid="ignore", divide="ignore"):
             found = special.logsumexp(logs, axis=0)
             return found + np.linalg.slogdet(spread)[1], np.exp(logs - found), nodes
 
-    def _log_density(self, values: NDArray, z: NDArray) -> NDArray:
-        rows = np.bincount(self._rows, self._density(values, z[self._at]), self.groups)
-        return rows - np.vecdot(self._is_normal, z * z + math.log(2 * math.pi)) / 2
 
-    def _slope(self, values: NDArray, z: NDArray) -> NDArray:
-        slope = -self._is_normal * z
-        slope[self._at] += self._density.slopes(values, z[self._at], np.ones(self._rows.size))[1]
-        return np.nan_to_num(slope, posinf=0, neginf=0).clip(-1e100, 1e100)
-
-    def _gaussian(self, values: NDArray) -> tuple[NDArray, NDArray]:
-        """Return each group's mode, by Newton's method, and a root of its covariance there."""
-        z = np.zeros((self.groups, self._size))
-        value = self._log_density(values, z)
-        for start in range(1, 12):
-            if not (is_lost := value == -np.inf).any():
-                break
-            z[is_lost] = 0.1 * start**2 * np.cos(start * (3 + 0.3 * np.arange(self._size)))
-            value = self._log_density(values, z)
-        for _ in range(_MOST_STEPS):
-            slope = self._slope(values, z)
-            changes = [slope - self._slope(values, z + move) for move in 1e-6 * np.eye(self._size)]
-            curvatures, axes = np.linalg.eigh(np.stack(changes, axis=-1) / 1e-6)
-            spread = axes / np.sqrt(np.maximum(abs(curvatures), 0.05))[:, None] @ axes.mT
-            step = (spread @ spread @ slope[..., None])[..., 0]
-            is_far = (np.vecdot(slope, step) > 1e-3) & (value > -np.inf)
-            z[~is_far], before = (z + step)[~is_far], value
-            for _ in range(_MOST_CUTS * bool(is_far.any())):
-                found = self._log_density(values, z + step * is_far[:, None])
-                is_taken = is_far & (found > value)
-                z[is_taken] += step[is_taken]
-                value, is_far, step = (
-                    np.where(is_taken, found, value),
-                    is_far ^ is_taken,
-                    0.3 * step,
-                )
-                if not is_far.any():
-                    break
-            if not (value > before + 1e-6).any():
-                break
-        return z, spread
+def _at_quantiles(masses: NDArray, nodes: NDArray, shares: NDArray) -> NDArray:
+    """Return for each group the node at which its masses reach a share."""
+    chosen = (masses.cumsum(axis=0) < shares).sum(axis=0) % len(nodes)
+    return nodes[chosen, np.arange(chosen.size)]
 
 
-def _total(errors: NDArray) -> float:
-    return float(max(abs(errors.sum()), np.linalg.norm(errors)))
+def _moments(masses: NDArray, nodes: NDArray) -> tuple[NDArray, NDArray]:
+    """Return each group's mean, and the symmetric root of its covariance."""
+    gaps = nodes - (mean := np.einsum("ng,ngi->gi", masses, nodes))
+    variances, axes = np.linalg.eigh(np.einsum("ng,ngi,ngj->gij", masses, gaps, gaps))
+    return mean, axes * np.sqrt(np.maximum(variances, 0))[:, None] @ axes.mT
