@@ -38,7 +38,15 @@ def forecast():
     return lambda: pmi.forecast({}, steps=2, model=model)
 
 
-@pytest.mark.parametrize("prepare", [importance, pooling, unit_posterior, forecast])
+def smooth():
+    y = np.random.default_rng(0).normal(size=(600, 3))
+    with pm.Model() as model:
+        signal = pmi.components.AR(0.8, 0.3) + pmi.components.Level(0.1)
+        pmi.StateSpace("y", signal=signal, family=pmi.families.Normal(1), observed=y)
+    return lambda: pmi.smooth({}, model=model)
+
+
+@pytest.mark.parametrize("prepare", [importance, pooling, unit_posterior, forecast, smooth])
 def test_a_call_is_refused_if_its_peak_does_not_fit(prepare, monkeypatch):
     (call := prepare())()
     tracemalloc.start()

@@ -19,6 +19,8 @@ def signal(
     forecast: xr.Dataset | None = None,
     unit: Any = None,
     series: Any = None,
+    state: str | None = None,
+    component: str | None = None,
     transform: Callable[[NDArray], NDArray] | None = None,
     observed: bool = False,
     ax: Any = None,
@@ -31,33 +33,68 @@ def signal(
         From `smooth` and `forecast`. A diffusion's forecast may be plotted alone.
     unit, series : label, optional
         Which unit of a panel, and which series, if there are several.
+    state, component : str, optional
+        The name of one state or of one component, to draw in place of the signal.
     transform : callable, optional
-        Applied to the paths, such as ``np.exp`` for the mean of counts.
+        Applied to the paths, such as ``np.exp`` for the mean of counts. If the result has kept no
+        paths, it must be a rising or a falling function of each value.
     observed : bool
         Whether to add the observations.
     ax : Axes, optional
     """
     if smoothed is None and forecast is None:
         raise TypeError("pass the result of smooth, of forecast, or of both")
+    if state is not None and component is not None:
+        raise ValueError("pass state or component, not both: draw each on the same ax")
+    kind = "state" if state is not None else "signal" if component is None else "component"
+    name = component if state is None else state
     ax = axes(ax, size=(9, 3.8))
     if smoothed is not None and forecast is not None:
         smoothed, forecast = _on_one_axis(smoothed, forecast)
     for data, label, colour in [(smoothed, "smoothed", MAIN), (forecast, "forecast", SECOND)]:
         if data is None:
             continue
-        paths = _one_series(data, ("signal_paths", "paths"), unit, series)
-        values = paths.values if transform is None else transform(paths.values)
-        times, levels = _times(data), np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+        levels, times = _bands(data, kind, name, unit, series, transform), _times(data)
         for k in (0, 1):
             ax.fill_between(times, levels[k], levels[4 - k], color=colour, alpha=0.22, linewidth=0)
         ax.plot(times, levels[2], color=colour, linewidth=1, label=label)
     if observed and smoothed is not None:
-        points = _one_series(smoothed, ("observed",), unit, series)
+        points = _one_series(smoothed, "observed", unit, series)
         ax.plot(
             _times(smoothed), points, ".", color=MUTED, markersize=4, zorder=0, label="observed"
         )
+    if name is not None:
+        ax.set_ylabel(name, parse_math=False)
     ax.legend(frameon=False)
     return ax
+
+
+def _bands(
+    data: Any, kind: str, name: Any, unit: Any, series: Any, transform: Callable | None
+) -> NDArray:
+    """Return the five quantiles at each time: the result's own, or else those of its paths."""
+    keys = [f"{kind}_quantiles", f"{kind}_paths"]
+    if isinstance(data, xr.Dataset) and "paths" in data and keys[1] not in data:
+        # A diffusion's forecast has only its observations, which may have several components.
+        keys = ["paths"]
+    if not (held := [key for key in keys if isinstance(data, xr.Dataset) and key in data]):
+        raise TypeError(f"expected a result of smooth or forecast, not this {type(data).__name__}")
+    if name is not None:
+        if name not in (known := data[kind].values.tolist() if kind in data.dims else []):
+            raise ValueError(f"there is no {kind} {name!r}: the result has {known}")
+        data = data.sel({kind: name})
+    raw = {key: _one_series(data, key, unit, series).values for key in held}
+    shown = {key: x if transform is None else transform(x) for key, x in raw.items()}
+    quantiles, paths = (shown.get(key) for key in (f"{kind}_quantiles", keys[-1]))
+    if quantiles is not None and (paths is None or _keeps_order(raw[keys[-1]], paths)):
+        return np.sort(quantiles, axis=0)
+    return np.quantile(shown[keys[-1]], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+
+
+def _keeps_order(before: NDArray, after: NDArray) -> bool:
+    """Whether a transform keeps or reverses the paths' order, and so carries their quantiles."""
+    steps = np.diff(np.take_along_axis(after, before.argsort(axis=0), axis=0), axis=0)
+    return not ((steps > 0).any(axis=0) & (steps < 0).any(axis=0)).any()
 
 
 def residuals(result: xr.Dataset, *, unit: Any = None, series: Any = None, ax: Any = None) -> Any:
@@ -65,7 +102,7 @@ def residuals(result: xr.Dataset, *, unit: Any = None, series: Any = None, ax: A
 
     ``result`` comes from `residuals`. Under the model they are independent and standard normal.
     """
-    values = _one_series(result, ("residual",), unit, series).values
+    values = _one_series(result, "residual", unit, series).values
     seen = np.sort(values[np.isfinite(values)])
     if seen.size < 8:
         raise ValueError(f"there are only {seen.size} residuals, too few to check")
@@ -96,13 +133,10 @@ def residuals(result: xr.Dataset, *, unit: Any = None, series: Any = None, ax: A
     return panels
 
 
-def _one_series(data: Any, names: tuple[str, ...], unit: Any, series: Any) -> xr.DataArray:
-    held = [name for name in names if isinstance(data, xr.Dataset) and name in data]
-    if not held:
-        raise TypeError(
-            f"expected a result that holds {names[0]!r}, not this {type(data).__name__}"
-        )
-    variable = data[held[0]]
+def _one_series(data: Any, name: str, unit: Any, series: Any) -> xr.DataArray:
+    if not isinstance(data, xr.Dataset) or name not in data:
+        raise TypeError(f"expected a result that holds {name!r}, not this {type(data).__name__}")
+    variable = data[name]
     if unit is not None and "unit" not in variable.dims:
         raise ValueError("unit is only for the result of a panel")
     if "unit" in variable.dims:
@@ -110,7 +144,7 @@ def _one_series(data: Any, names: tuple[str, ...], unit: Any, series: Any) -> xr
         if unit not in labels and (unit is not None or len(labels) > 1):
             raise ValueError(f"pass unit=, one of the panel's, such as {labels[:5].tolist()}")
         variable = variable.sel(unit=labels[0] if unit is None else unit)
-    others = [dim for dim in variable.dims if dim not in ("draw", "time")]
+    others = [dim for dim in variable.dims if dim not in ("draw", "probability", "time")]
     if others and (series is None or len(others) > 1):
         choices = {dim: variable[dim].values.tolist() for dim in others}
         raise ValueError(f"there are several series: pass series=, or use .sel, with {choices}")

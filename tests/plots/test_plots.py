@@ -60,6 +60,32 @@ def test_signal_and_forecast():
         pmi.plots.signal(data)
 
 
+def test_one_state_or_component_of_named_states():
+    y, sd = RNG.normal(size=(30, 2)).cumsum(axis=0), [0.5, 0.1]
+    trend = pmi.components.Custom([[1, 1], [0, 1]], [1, 0], sd, states=["level", "slope"], name="t")
+    with pm.Model():
+        signal = trend * [1, -2] + pmi.components.AR(0.5, 0.3)
+        pmi.StateSpace("y", signal=signal, family=pmi.families.Normal(1), observed=y)
+        bare, ahead = pmi.smooth({}, paths=0, random_seed=0), pmi.forecast({}, 3, random_seed=0)
+        full = pmi.smooth({}, paths=1_000, random_seed=0)
+
+    def median(result, **options):
+        return pmi.plots.signal(result, **options).lines[0].get_ydata()
+
+    slope, level = (bare.sel(state=name) for name in ("t.slope", "t.level"))
+    assert abs((median(bare, state="t.slope") - slope.state_mean) / slope.state_sd).max() < 0.15
+    halved = median(bare, component="t", series=1, transform=lambda x: x / -2)
+    assert abs((halved - level.state_mean) / level.state_sd).max() < 0.15
+    coming = ahead.state_mean.sel(state="t.slope").values
+    assert median(None, forecast=ahead, state="t.slope") == pytest.approx(coming, abs=0.03)
+    squares = (full.state_paths.sel(state="t.slope") ** 2).median("draw").values
+    assert median(full, state="t.slope", transform=np.square) == pytest.approx(squares)
+    with pytest.raises(ValueError, match=r"no state 'slope'.*'t.level', 't.slope'"):
+        median(bare, state="slope")
+    with pytest.raises(ValueError, match="2 different names"):
+        pmi.components.Custom(np.eye(2), [1, 0], sd, states=["a", "a"])
+
+
 def test_residuals():
     values = np.r_[np.nan, RNG.normal(size=39)]
     panels = pmi.plots.residuals(xr.Dataset({"residual": ("time", values)}, {"time": MONTHS}))

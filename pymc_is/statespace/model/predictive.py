@@ -93,11 +93,32 @@ class Predictive:
             everyone = np.arange(own.shape[1])
             return block.map(lambda law, at: composite.draw(law, at, rng), everyone, own)
 
-        return self._by_block(one_block, arguments, signals)
+        flat = signals.reshape(len(signals), -1)
+        result = np.full(flat.shape, np.nan)
+        for block in self.blocks(arguments):
+            if block.sites.size:
+                result[:, block.sites] = one_block(block, flat[:, block.sites])
+        return np.where(np.isnan(flat), np.nan, result).reshape(signals.shape)
 
     def mean(self, arguments: Sequence[NDArray], signals: NDArray) -> NDArray:
         """Return E[y | signal], with no simulation, or NaN if that cannot be found."""
-        return self._by_block(_mean, arguments, signals)
+        self.replace_by_mean(arguments, means := np.array(signals, float, order="C"))
+        return means
+
+    def replace_by_mean(self, arguments: Sequence[NDArray], signals: NDArray) -> None:
+        """Find the `mean` in the place of contiguous signals, for a few sites at a time."""
+        flat, step = signals.reshape(len(signals), -1), max(1, _BATCH // len(signals))
+        is_known = np.zeros(flat.shape[1], bool)
+        for block in self.blocks(arguments):
+            is_known[block.sites] = True
+            for start in range(0, block.sites.size, step):
+                chosen = np.arange(start, min(start + step, block.sites.size))
+                few = block._replace(
+                    sites=block.sites[chosen], arguments=block.arguments.take(chosen)
+                )
+                own = flat[:, few.sites]
+                flat[:, few.sites] = np.where(np.isnan(own), np.nan, _mean(few, own))
+        flat[:, ~is_known] = np.nan
 
     def blocks(self, arguments: Sequence[NDArray]) -> list[FamilyBlock]:
         """Return each family's law, with its arguments at its own sites."""
@@ -120,16 +141,6 @@ class Predictive:
             elements = Elements(int(known.sum()), values)
             blocks.append(FamilyBlock(series.law, sites[known], elements, len(blocks)))
         return blocks
-
-    def _by_block(
-        self, function: Callable[..., NDArray], arguments: Sequence[NDArray], signals: NDArray
-    ) -> NDArray:
-        flat = signals.reshape(len(signals), -1)
-        result = np.full(flat.shape, np.nan)
-        for block in self.blocks(arguments):
-            if block.sites.size:
-                result[:, block.sites] = function(block, flat[:, block.sites])
-        return np.where(np.isnan(flat), np.nan, result).reshape(signals.shape)
 
     @cached_property
     def _samplers(self) -> list[tuple[Graph, int] | None]:

@@ -10,6 +10,7 @@ from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.grid.distributions import SCORES, UP_TO_NOW, Laws
 from pymc_is.statespace.results.assumed_density_filter import Filtered, predict
 from pymc_is.statespace.results.increments import held_to_likelihood, modes_at
+from pymc_is.statespace.results.paths import Piece, new_piece
 from pymc_is.statespace.results.quantiles import offsets_and_loadings, one_state_laws
 from pymc_is.statespace.term import StateSpaceTerm
 
@@ -21,7 +22,7 @@ class Filtering(NamedTuple):
     """The signal, states and components at one set of parameters. What is diffuse is NaN."""
 
     laws: dict[str, Laws]
-    paths: dict[str, NDArray]  # (draws, time, ...), independent from time to time
+    piece: Piece  # its paths are independent from time to time
     error: NDArray  # (time, series) the most by which a probability of the signal may be off
 
 
@@ -56,9 +57,7 @@ def filter_point(
             variance = np.einsum("t...i,tij,t...j->t...", weights, covariance, weights)
             centre = _apply(weights, mean[None])[0] + (offset if name == "signal" else 0.0)
             laws[name] = _gaussian(centre, variance)
-    paths = {name: _apply(weights, states) for name, weights in maps.items()}
-    paths |= {"signal": paths["signal"] + offset, "state": states}
-    return Filtering(laws, paths, error)
+    return Filtering(laws, new_piece(assembly, system, layout, states), error)
 
 
 def _mend(approximation: Approximation, found: Filtered) -> None:

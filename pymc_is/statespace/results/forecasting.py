@@ -15,11 +15,13 @@ from pymc_is.statespace.results.future import lengthen
 from pymc_is.statespace.results.nonlinear_paths import forecast_paths, warn_if_undefined
 from pymc_is.statespace.results.observation_laws import ObservationLaws
 from pymc_is.statespace.results.one_step import predict_signals
+from pymc_is.statespace.results.paths import Sample
 from pymc_is.statespace.results.quantiles import describe_laws, one_state_laws
 from pymc_is.statespace.results.sampling import (
     check_options,
-    describe,
-    joined,
+    check_room,
+    describe_observations,
+    keep_paths,
     sample_paths,
     shares,
     summarise,
@@ -60,6 +62,8 @@ def _forecast(
     """Forecast, given points that go on past the data to the coming ``times``."""
     length = len(longer[0][0]) - len(times)
     ahead = slice(length, None)
+    # The observations' paths and their copies take no more room than those that are kept.
+    check_room(term, len(times), draws, 2 * draws)
     timed = [True, *(entry.timed for entry in term.assembly.inputs)]
     past, coming = (
         [[x[rows] if cut else x for x, cut in zip(point, timed, strict=True)] for point in longer]
@@ -68,21 +72,22 @@ def _forecast(
     if term.assembly.step is not None:
         triples = list(zip(past, longer, coming, strict=True))
         each = [forecast_paths(term, *share, rng) for share in shares(triples, draws)]
-        sample, observations = joined([x.paths for x in each]), [x.observations for x in each]
+        sample, observations = Sample([x.piece for x in each]), [x.observations for x in each]
         warn_if_undefined(np.concatenate(observations), times)
     else:
         sample = sample_paths(term, longer, ahead, draws, rng)
-        signals, observations = sample.paths["signal"], []
+        signals, observations = sample.paths("signal"), []
         for point, count in shares(coming, draws):
             observations.append(term.predictive.draw(point, signals[:count], rng))
             signals = signals[count:]
-    variables = describe("", np.concatenate(observations), ["time", "series"], prob)
+    variables = describe_observations(paths := np.concatenate(observations), prob)
+    variables["paths"] = (["draw", "time", "series"], paths)
     variables["simulation_se"] = (["time", "series"], variables["sd"][1] / np.sqrt(draws))
     if len(longer) == 1 and (
         len(term.assembly.states) == 1 or term.assembly.observation.is_gaussian
     ):
         _use_quadrature(term, longer[0], length, variables, prob)
-    variables |= summarise(sample, prob)
+    variables |= summarise(sample, prob) | keep_paths(sample, draws)
     if len(longer) == 1 and (exact := one_state_laws(term, longer[0], UP_TO_NOW, ahead)):
         variables |= describe_laws(exact, prob)
     return to_dataset(term, variables, times, prob)

@@ -14,24 +14,25 @@ from pymc_is.native.scalar import expressions as ex
 from pymc_is.statespace.estimators.grid.start import unlink
 from pymc_is.statespace.estimators.nonlinear.moving_grid import IMPOSSIBLE, MovingGrid
 from pymc_is.statespace.estimators.nonlinear.paths import simulate
-from pymc_is.statespace.gaussian.arrays import System
+from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.steps import U, link
+from pymc_is.statespace.results.paths import Piece, new_piece
 from pymc_is.statespace.results.series import SeriesTerm
 
 
 class Ahead(NamedTuple):
-    """Simulated paths by kind, and their observations (draws, time, series)."""
+    """Simulated paths, and their observations (draws, time, series)."""
 
-    paths: dict[str, NDArray]
+    piece: Piece
     observations: NDArray
 
 
 def smoothed_paths(
     term: SeriesTerm, point: Sequence[NDArray], draws: int, rng: np.random.Generator
-) -> dict[str, NDArray]:
+) -> Piece:
     """Draw whole paths given the data."""
     u = _given_data(term, point, (len(point[0]), draws), rng)
-    return _by_kind(term, term.assembly.numeric(*point)[0], u)
+    return _piece(term, *term.assembly.numeric(*point), u)
 
 
 def forecast_paths(
@@ -95,10 +96,10 @@ def _simulate(
                 rho * np.nan_to_num(own[..., 0].T) + np.sqrt(1 - rho**2) * shocks[-rows:]
             )
     simulate(estimator.steps(system, layout), shocks, int(new_seed(rng)), u)
-    paths = _by_kind(term, system, u[-rows:])
+    piece = _piece(term, system, layout, u[-rows:])
     if has_leverage:
-        return Ahead(paths, mean + own * np.exp(paths["signal"] / 2))
-    return Ahead(paths, term.predictive.draw(coming, paths["signal"], rng))
+        return Ahead(piece, mean + own * np.exp(piece.paths("signal") / 2))
+    return Ahead(piece, term.predictive.draw(coming, piece.paths("signal"), rng))
 
 
 def _estimator(term: SeriesTerm) -> MovingGrid:
@@ -114,10 +115,7 @@ def _given_data(
     return u
 
 
-def _by_kind(term: SeriesTerm, system: System, u: NDArray) -> dict[str, NDArray]:
-    """Return the signal, the state and the component, from u at the last few times."""
+def _piece(term: SeriesTerm, system: System, layout: Layout, u: NDArray) -> Piece:
+    """Return the state's paths, from u at the last few times."""
     (states,) = ex.compute([link(U, _estimator(term).step.bounds)], {U: u.T[..., None]})
-    with np.errstate(invalid="ignore"):
-        component = states * system.design[-len(u) :, :, 0]
-    offset = system.offset.reshape(-1, term.assembly.series)[-len(u) :]
-    return {"signal": component + offset, "state": states, "component": component[..., None]}
+    return new_piece(term.assembly, system, layout, states, slice(-len(u), None))

@@ -10,8 +10,12 @@ from scipy.special import ndtri
 from pymc_is.statespace.estimators.grid.distributions import SCORES, WEIGHTS, Laws, state_laws
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.model.predictive import Predictive
-from pymc_is.statespace.results.sampling import DIMS
 from pymc_is.statespace.results.series import SeriesTerm
+
+#: The dimensions of each kind of result, after time.
+DIMS = {"signal": ["series"], "state": ["state"], "component": ["series", "component"]}
+#: Where each kind's quantiles are kept, so that a picture needs no paths.
+PROBABILITIES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 
 
 def one_state_laws(
@@ -43,12 +47,13 @@ def _scaled(laws: Laws, factor: NDArray) -> Laws:
 
 
 def describe_laws(laws: dict[str, Laws], prob: float) -> dict[str, Any]:
-    """Return the mean, sd and central interval of each kind, as a Dataset's variables."""
-    return {
-        f"{name}_{key}": (["time", *DIMS[name]], values)
-        for name, law in laws.items()
-        for key, values in _summary(law, prob).items()
-    }
+    """Return each kind's mean, sd, central interval and quantiles, as a Dataset's variables."""
+    variables: dict[str, Any] = {}
+    for name, law in laws.items():
+        dims, quantiles = ["time", *DIMS[name]], [law.at_score(z) for z in ndtri(PROBABILITIES)]
+        variables |= {f"{name}_{key}": (dims, x) for key, x in _summary(law, prob).items()}
+        variables[f"{name}_quantiles"] = (["probability", *dims], np.array(quantiles))
+    return variables
 
 
 def describe_fitted_mean(

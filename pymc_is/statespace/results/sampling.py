@@ -1,8 +1,9 @@
 """Draws of the states given the data, and their summaries as labelled arrays."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,31 +12,28 @@ from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_count, as_probability, check_size
 from pymc_is.core.idata import with_labels
-from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.marginals import variance_changes
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
 from pymc_is.statespace.gaussian.forward_chain import StateMoments
 from pymc_is.statespace.results.nonlinear_paths import smoothed_paths
+from pymc_is.statespace.results.paths import MeanVariance, Sample, blocks, new_piece, owners_of
+from pymc_is.statespace.results.quantiles import DIMS, PROBABILITIES
 from pymc_is.statespace.results.series import SeriesTerm
 from pymc_is.statespace.sites.fixed_point import UNSETTLED
-
-MeanVariance: TypeAlias = tuple[NDArray, NDArray]
-#: The dimensions of each kind of result, after time.
-DIMS = {"signal": ["series"], "state": ["state"], "component": ["series", "component"]}
-
-
-class Sample(NamedTuple):
-    """Paths by kind, each (draws, time, ...), and their means and variances where known."""
-
-    paths: dict[str, NDArray]
-    #: By quadrature, which is closer than any practical number of paths.
-    moments: Mapping[str, MeanVariance] = {}
 
 
 def check_options(draws: Any, prob: Any) -> int:
     """Check the options of every summary, and return the number of draws."""
     as_probability(prob, "prob")
     return as_count(draws, "draws", least=2)
+
+
+def check_room(term: SeriesTerm, length: int, draws: int, kept: int) -> None:
+    """Refuse to draw more paths over this many times, or to keep more, than memory holds."""
+    states, series = len(term.assembly.states), term.assembly.series
+    width = states + (1 + len(term.assembly.parts)) * series
+    numbers = draws * (states + series) + (kept + 160) * width
+    check_size(10.0 * length * numbers, "the draws", "lower draws")
 
 
 def shares(points: Sequence[Any], draws: int) -> Iterator[tuple[Any, int]]:
@@ -51,16 +49,10 @@ def sample_paths(
     draws: int,
     rng: np.random.Generator,
 ) -> Sample:
-    """Draw the signal, states and components at some times, sharing the draws among the points."""
-    assembly = term.assembly
-    width = 2 * len(assembly.states) + (1 + len(assembly.parts)) * assembly.series
-    length = len(range(len(points[0][0]))[times])
-    check_size(24.0 * (draws + 256) * length * width, "the draws", "lower draws")
-    if assembly.step is not None:
-        return joined([smoothed_paths(term, *share, rng) for share in shares(points, draws)])
-    owners = np.concatenate(
-        [np.full(part.loaded.stop - part.loaded.start, k) for k, part in enumerate(assembly.parts)]
-    )
+    """Draw the states at some times, sharing the draws among the points."""
+    if term.assembly.step is not None:
+        return Sample([smoothed_paths(term, *share, rng) for share in shares(points, draws)])
+    owners = owners_of(term.assembly)
     pieces, done, settled = [], 0, True
     moments: dict[str, MeanVariance] = {}
     modes = (term.best_density(*point).modes(count, rng) for point, count in shares(points, draws))
@@ -69,19 +61,16 @@ def sample_paths(
         gaussian = particles.moments(owners)
         states = particles.deviations(count, times, rng)
         states += gaussian.mean[times]
-        pieces.append(_decompose(approximation, owners, states, times))
+        system, layout = approximation.system, approximation.layout
+        pieces.append(new_piece(term.assembly, system, layout, states, times))
         # The correction is lost in the noise of a posterior's draws, and would double their cost.
         variances = _variances(particles, gaussian, owners, correct=len(points) == 1)
         done, settled = done + count, settled and approximation.status != UNSETTLED
-        means = _decompose(approximation, owners, gaussian.mean[None, times], times)
-        for name, (mean,) in means.items():
-            moments[name] = _mix(moments.get(name), (mean, variances[name][times]), count / done)
-    return joined(pieces)._replace(moments=moments if settled else {})
-
-
-def joined(pieces: Sequence[Mapping[str, NDArray]]) -> Sample:
-    """Put together the paths that were drawn at each set of parameters."""
-    return Sample({name: np.concatenate([piece[name] for piece in pieces]) for name in DIMS})
+        centre = pieces[-1]._replace(states=gaussian.mean[None, times])
+        for name in DIMS:
+            own = centre.paths(name)[0], variances[name][times]
+            moments[name] = _mix(moments.get(name), own, count / done)
+    return Sample(pieces, moments if settled else {})
 
 
 def _variances(
@@ -115,49 +104,59 @@ def _mix(first: MeanVariance | None, second: MeanVariance, share: float) -> Mean
     return first[0] + share * gap, variance
 
 
-def _decompose(
-    approximation: Approximation, owners: NDArray, states: NDArray, times: slice
-) -> dict[str, NDArray]:
-    """Return states (draws, time, state) with their signal and components."""
-    system, loaded = approximation.system, approximation.layout.loaded
-    design = system.design[times] if len(system.design) > 1 else system.design
-    series = design.shape[1]
-    components = np.zeros((*states.shape[:2], series, owners[-1] + 1))
-    signal = np.tile(system.offset.reshape(-1, series)[times], (len(states), 1, 1))
-    for entry, (state, owner) in enumerate(zip(loaded, owners, strict=True)):
-        effect = states[:, :, state, None] * design[:, :, entry]
-        components[..., owner] += effect
-        signal += effect
-    return {"signal": signal, "state": states, "component": components}
-
-
 def describe(
-    prefix: str, paths: NDArray, dims: list[str], prob: float, moments: MeanVariance | None = None
+    paths_at: Callable[[slice], NDArray],
+    length: int,
+    dims: list[str],
+    prob: float,
+    moments: MeanVariance | None = None,
 ) -> dict[str, Any]:
-    """Return the mean, sd, central interval and paths of one quantity."""
-    mean = paths.mean(axis=0)
-    sd = paths.std(axis=0)
-    ordered = np.sort(np.moveaxis(paths, 0, -1).copy(), axis=-1)
-    rank = round((1 - prob) / 2 * (len(paths) - 1))
-    lower, upper = ordered[..., rank], ordered[..., -1 - rank]
+    """Return a quantity's mean, sd, central interval and quantiles, from its paths by blocks."""
+    draws, _, *shape = (first := paths_at(slice(1))).shape
+    rank = round((1 - prob) / 2 * (draws - 1))
+    ranks = [rank, draws - 1 - rank, *np.round(PROBABILITIES * (draws - 1)).astype(int)]
+    mean, sd, points = (np.empty((*rows, length, *shape)) for rows in ((), (), (len(ranks),)))
+    for times in blocks(length, first.size):
+        paths = paths_at(times)
+        mean[times], sd[times] = paths.mean(axis=0), paths.std(axis=0)
+        ordered = np.moveaxis(paths, 0, -1).copy()
+        ordered.sort()
+        points[:, times] = np.moveaxis(ordered[..., ranks], -1, 0)
     if moments is not None:
         # The paths then give only the interval's shape.
         known = np.sqrt(np.maximum(moments[1], 0.0))
         scale = np.divide(known, sd, out=np.zeros_like(sd), where=sd > 0)
-        lower, upper = (moments[0] + scale * (x - mean) for x in (lower, upper))
-        mean, sd = moments[0], known
-    summary = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
-    described = {prefix + name: (dims, values.copy()) for name, values in summary.items()}
-    return described | {prefix + "paths": (["draw", *dims], paths)}
+        points, mean, sd = moments[0] + scale * (points - mean), moments[0].copy(), known
+    summary = {"mean": mean, "sd": sd, "lower": points[0], "upper": points[1]}
+    described = {name: (["time", *dims], values) for name, values in summary.items()}
+    return described | {"quantiles": (["probability", "time", *dims], points[2:])}
+
+
+def describe_observations(paths: NDArray, prob: float) -> dict[str, Any]:
+    """Return the mean, sd and central interval of paths on the observations' scale."""
+    summary = describe(lambda times: paths[:, times], paths.shape[1], ["series"], prob)
+    return {key: values for key, values in summary.items() if key != "quantiles"}
 
 
 def summarise(sample: Sample, prob: float) -> dict[str, Any]:
     """Describe the signal, the states and the components."""
-    variables: dict[str, Any] = {}
-    for name, paths in sample.paths.items():
-        dims, moments = ["time", *DIMS[name]], sample.moments.get(name)
-        variables |= describe(f"{name}_", paths, dims, prob, moments)
-    return variables
+    length = sample.pieces[0].states.shape[1]
+    return {
+        f"{name}_{key}": values
+        for name, dims in DIMS.items()
+        for key, values in describe(
+            partial(sample.paths, name), length, dims, prob, sample.moments.get(name)
+        ).items()
+    }
+
+
+def keep_paths(sample: Sample, count: int) -> dict[str, Any]:
+    """Return this many paths of the signal, the states and the components, or nothing."""
+    return {
+        f"{name}_paths": (["draw", "time", *dims], sample.thinned(name, count))
+        for name, dims in DIMS.items()
+        if count
+    }
 
 
 def to_dataset(
@@ -168,6 +167,7 @@ def to_dataset(
     dataset = xr.Dataset(variables, attrs={"name": term.labels.name, "prob": prob})
     coords = {
         "time": times,
+        "probability": PROBABILITIES,
         "series": term.labels.series(assembly.series),
         "state": assembly.states,
         "component": [part.name for part in assembly.parts],

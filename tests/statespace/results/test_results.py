@@ -69,8 +69,22 @@ def test_smoothed_and_filtered_signal_and_fitted_mean(model, exact, filtered):
         expected = [np.interp(level, row, GRID) for row in cumulative]
         assert found[f"signal_{bound}"].values == pytest.approx(expected, abs=0.003)
         assert found[bound].values == pytest.approx(np.exp(expected), rel=0.005)
+    quartiles = [np.interp([0.25, 0.5, 0.75], row, GRID) for row in cumulative]
+    assert pytest.approx(np.array(quartiles), abs=0.003) == found.signal_quantiles.values[1:4].T
     assert found.indexes["time"].equals(Y.index)
     assert found.signal_paths.shape == (8_000, 100)
+
+
+def test_keeping_fewer_paths_changes_no_summary(build):
+    model = build(Level(0.1) + AR(0.5, 0.2), families.Poisson(), Y[:30])
+    some, none, every = (
+        pmi.smooth({}, model=model, paths=paths, random_seed=0) for paths in (None, 0, 1_000)
+    )
+    assert "draw" not in none.dims
+    assert none.identical(some.drop_dims("draw"))
+    assert some.identical(every.isel(draw=slice(5, None, 10)))
+    with pytest.raises(ValueError, match="more than draws"):
+        pmi.smooth({}, model=model, draws=10, paths=11)
 
 
 def test_a_negative_loading_turns_the_interval_round(build):
@@ -84,7 +98,7 @@ def test_a_negative_loading_turns_the_interval_round(build):
 def test_filtering_several_states_is_the_kalman_filter(build, rng):
     y = rng.normal(size=40).cumsum() + np.tile([1.0, -2.0, 1.0, 0.0], 10)
     signal = Level(0.7) + components.Seasonal(4, 0.2) + 3
-    found = pmi.smooth({}, model=build(signal, families.Normal(0.5), y), filtered=True)
+    found = pmi.smooth({}, model=build(signal, families.Normal(0.5), y), filtered=True, paths=1_000)
     peer = UnobservedComponents(y - 3, "llevel", seasonal=4, use_exact_diffuse=True)
     exact = peer.filter(np.square([0.5, 0.7, 0.2]))
     mean, covariance = exact.filtered_state.T[4:], exact.filtered_state_cov.T[4:]

@@ -1,5 +1,6 @@
 """Any linear Gaussian state, from its system matrices."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,8 @@ class Custom(Component):
     intercept : (states,), optional
     initial : (mean, sd), "stationary" or "diffuse", optional
         ``sd`` may be a Cholesky factor. The default is known only for a constant transition.
+    states : list of str, optional
+        A name for each state. Results label it ``name.state``, and by default number them.
     name : str, optional
     """
 
@@ -44,6 +47,7 @@ class Custom(Component):
         *,
         intercept: Any = None,
         initial: Any = None,
+        states: Iterable[str] | None = None,
         name: str | None = None,
     ) -> None:
         self._transition = as_tensor(transition, "transition", ndim=(2, 3, 4))
@@ -68,6 +72,7 @@ class Custom(Component):
                 "transition has parameters, or changes with time or by unit"
             )
         super().__init__(name, initial, size)
+        self._states = range(size) if states is None else _as_names(states, size)
 
     def _block(self, inputs: Inputs, name: str) -> Block:
         transition = inputs.over_time(f"{name}.transition", self._transition, 2)
@@ -98,7 +103,7 @@ class Custom(Component):
         else:
             start = self._start(inputs, 0.0)
         return Block(
-            states=[f"{name}.{k}" for k in range(self._size)],
+            states=[f"{name}.{state}" for state in self._states],
             loaded=list(loaded),
             design=design[:, :, loaded],
             transition=Sparse(rows, columns, transition[:, rows, columns]),
@@ -107,6 +112,15 @@ class Custom(Component):
             conditions=conditions,
             intercept=intercept,
         )
+
+
+def _as_names(states: Any, size: int) -> list[str]:
+    names = list(states) if isinstance(states, Iterable) and not isinstance(states, str) else None
+    if names is None or not all(isinstance(name, str) for name in names):
+        raise TypeError(f"states must be a list of strings, not {states!r}")
+    if len(names) != size or len(set(names)) != size:
+        raise ValueError(f"states must be {size} different names, one for each state, not {names}")
+    return names
 
 
 def _pattern(matrix: TensorVariable) -> NDArray[np.bool_]:
