@@ -91,11 +91,11 @@ def test_results_match_the_fixed_grid(name, rng):
     y = simulate(case, rng)
     model, params = model_of(case, y), {"p": case.truth}
     exact, options = oracle(case, np.r_[y, [np.nan] * 3]), {"model": model, "random_seed": 0}
-    smoothed, ahead = pmi.smooth(params, **options), pmi.forecast(params, 3, **options)
+    smoothed, ahead = pmi.smooth(params, paths=1_000, **options), pmi.forecast(params, 3, **options)
     residuals = pmi.residuals(params, **options)
     for found, law, rows in (
         (smoothed, exact.smoothed, slice(40)),
-        (pmi.smooth(params, filtered=True, **options), exact.filtered, slice(40)),
+        (pmi.smooth(params, filtered=True, paths=1_000, **options), exact.filtered, slice(40)),
         (residuals, exact.predicted, slice(40)),
         (ahead, exact.predicted, slice(40, None)),
     ):
