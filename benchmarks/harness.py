@@ -6,6 +6,8 @@ import tracemalloc
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+from pymc_is.native.kernels.pool import empty_pool
+
 
 @dataclass(frozen=True)
 class Row:
@@ -40,6 +42,15 @@ def side_by_side(*calls: Callable[[], object], rounds: int = 15) -> list[float]:
     return [sorted(column)[rounds // 2] for column in zip(*laps, strict=True)]
 
 
+def each_alone(*calls: Callable[[], object], rounds: int = 15) -> list[float]:
+    """Return each call's median seconds in loops of its own, as a sampler would call it.
+
+    Turns of single calls would evict a small one's memory from the caches. Whole loops take turns.
+    """
+    laps = [[side_by_side(call, rounds=rounds)[0] for call in calls] for _ in range(5)]
+    return [sorted(column)[2] for column in zip(*laps, strict=True)]
+
+
 def seconds(call: Callable[[], object]) -> float:
     start = time.perf_counter()
     call()
@@ -48,6 +59,7 @@ def seconds(call: Callable[[], object]) -> float:
 
 def peak_bytes(call: Callable[[], object]) -> int:
     """Return the most extra memory held during a call, by Python, NumPy and numba together."""
+    empty_pool()
     tracemalloc.start()
     try:
         call()

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from oracles.grid_filter import grid_filter
 
-from benchmarks.harness import Row, peak_bytes, show, side_by_side
+from benchmarks.harness import Row, each_alone, peak_bytes, show, side_by_side
 from benchmarks.statespace_designs import DESIGNS, simulate, to_vector, volatility_model
 from pymc_is.inference.objective import Objective
 
@@ -57,12 +57,13 @@ def rows() -> Iterator[Row]:
         at_most=3,
         note=f"{theirs * 1e3:.2f} ms; the values differ by {abs(by_hand()[0] - built_in()[0]):.0e}",
     )
-    for what, (large, small), unit, scale in (
-        ("time", side_by_side(longer, built_in, rounds=21), "ms", 1e3),
-        ("memory", (peak_bytes(longer), peak_bytes(built_in)), "MB", 1e-6),
+    for what, (large, small), unit, scale, target in (
+        ("time", each_alone(longer, built_in), "ms", 1e3, 11),
+        ("memory", (peak_bytes(longer), peak_bytes(built_in)), "MB", 1e-6, 12),
     ):
         note = f"{large * scale:.1f} {unit} / {small * scale:.1f} {unit}"
-        yield Row(f"SV-t: {what}, n = 50,000 / n = 5,000", large / small, at_most=12, note=note)
+        name = f"SV-t: {what}, n = 50,000 / n = 5,000"
+        yield Row(name, large / small, at_most=target, note=note)
 
 
 if __name__ == "__main__":

@@ -7,11 +7,9 @@ import subprocess
 import sys
 from functools import cache
 from graphlib import TopologicalSorter
-from importlib import import_module
 from pathlib import Path
 
 import pymc_is as pmi
-from pymc_is.native.kernels.linking import _UNITS
 
 ROOT = Path(pmi.__file__).parent
 METHODS = ["reweighting", "statespace", "diffusion", "kriging"]
@@ -94,13 +92,3 @@ assert settings() == before
 assert "pytensor.link.jax.dispatch" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)
-
-
-def test_no_kernel_calls_another_from_a_comprehension():
-    """On Python 3.11 that hides the callee, which is then not loaded and has a null address."""
-    for module in map(import_module, MODULES):
-        kernels = {name: x for name, x in vars(module).items() if inspect.isfunction(x)}
-        kernels = {name: x for name, x in kernels.items() if x in _UNITS or hasattr(x, "py_func")}
-        for name, kernel in kernels.items():
-            nested = filter(inspect.iscode, inspect.unwrap(kernel).__code__.co_consts)
-            assert not any(kernels.keys() & code.co_names for code in nested), name

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import pymc_is as pmi
+from pymc_is.native.kernels.pool import empty_pool
 
 QUIET = {"random_seed": 1, "progressbar": False}
 
@@ -49,6 +50,7 @@ def smooth():
 @pytest.mark.parametrize("prepare", [importance, pooling, unit_posterior, forecast, smooth])
 def test_a_call_is_refused_if_its_peak_does_not_fit(prepare, monkeypatch):
     (call := prepare())()
+    empty_pool()
     tracemalloc.start()
     try:
         call()

@@ -43,6 +43,21 @@ def size_of(x: Vector) -> float:
     return x[0] if x[0] >= 0 else seldom(x)
 
 
+@part
+def doubled(x: float) -> float:
+    return 2 * x
+
+
+@entry
+def last_doubled(x: Vector) -> float:
+    return [doubled(each) for each in x][-1]
+
+
+def test_a_kernel_that_only_a_comprehension_calls_is_loaded():
+    assert linking._missing_callees(last_doubled.__wrapped__, []) == [linking._UNITS[doubled]]
+    assert last_doubled(np.array([1.0, 4.0])) == 8
+
+
 def test_records_keep_their_names_in_python_and_in_other_kernels():
     value, found = mixed(x := np.array([5.0, 6.0]))
     assert (value, found.count, found.pair.second.tolist()) == (5, 2, [6])

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from functools import cached_property, wraps
 from importlib import import_module
 from pathlib import Path
+from types import CodeType
 from typing import Annotated, Any, TypeAlias
 
 import llvmlite.binding as llvm
@@ -122,9 +123,15 @@ class _Unit:
         return builder.load(slot)
 
 
+def _names(code: CodeType) -> list[str]:
+    """Return the names that code uses. On Python 3.11 a comprehension is code of its own."""
+    nested = filter(inspect.iscode, code.co_consts)
+    return [*code.co_names, *(name for inner in nested for name in _names(inner))]
+
+
 def _missing_callees(function: Callable[..., Any], found: list[_Unit]) -> list[_Unit]:
     """Add the kernels that a function needs and that are not in memory, each after its callees."""
-    for name in function.__code__.co_names:
+    for name in _names(function.__code__):
         callee: Any = function.__globals__.get(name)
         if inspect.isfunction(callee) and callee in _UNITS:
             unit = _UNITS[callee]

@@ -9,7 +9,6 @@ As in SIMD generally, a *lane* is one place along the rows. The lanes hold indep
 same arithmetic, such as draws.
 """
 
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +20,7 @@ from numba.extending import intrinsic
 
 from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Matrix, entry
+from pymc_is.native.kernels.pool import LARGE, large_block
 
 WIDTH = 8
 _DOUBLE, _INDEX, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
@@ -28,10 +28,6 @@ _VECTOR = ir.VectorType(_DOUBLE, WIDTH)
 _FUSED = ("contract",)
 # The product of two numbers above this is not subnormal, which some processors handle slowly.
 _NEGLIGIBLE = 1e-150
-# An array of this many numbers comes fresh from the system at every call. Faulting in its small
-# pages would take as long as using it, so ask Linux for huge ones, as NumPy does.
-_FRESH, _PAGE, _HUGE_PAGES, _IS_LINUX = 2**21, 4096, 14, sys.platform == "linux"
-_madvise = types.ExternalFunction("madvise", types.intc(types.intp, types.intp, types.intc))
 
 
 class Row(NamedTuple):
@@ -49,14 +45,10 @@ def padded(length: int) -> int:
 
 @entry
 def empty_rows(count: int, length: int) -> Matrix:
-    """Return a matrix whose padded rows start on cache lines."""
+    """Return a matrix whose padded rows start on cache lines. A large one is from the `pool`."""
     size = count * padded(length)
-    memory = np.empty(size + WIDTH)
-    address = np.int64(memory.ctypes.data)
-    if _IS_LINUX:  # noqa: SIM102  (numba drops this branch whole on other systems)
-        if size >= _FRESH:
-            _madvise(address - address % _PAGE, 8 * size, _HUGE_PAGES)
-    skip = -(address // 8) % WIDTH
+    memory = np.empty(size + WIDTH) if size < LARGE else large_block(size + WIDTH)
+    skip = -(np.int64(memory.ctypes.data) // 8) % WIDTH
     return memory[skip : skip + size].reshape((count, padded(length)))
 
 
