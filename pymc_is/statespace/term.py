@@ -70,8 +70,7 @@ class StateSpaceTerm(Term, LeavesOut, MayRefuse):
         return self.estimator.name
 
     def total(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        *arrays, observed = self.assembly.symbolic(value, *inputs)
-        return self.estimator.logp(System(*arrays), observed)
+        return self.estimator.logp(*self.assembly.symbolic(value, *inputs))
 
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         total = self.total(value, *inputs)
@@ -169,7 +168,7 @@ class StateSpaceTerm(Term, LeavesOut, MayRefuse):
         value = inputs[-1] if self.assembly.is_diffuse else np.full(shape, np.nan)
         if self.assembly.step is not None:
             return prior_observations(self, [value, *inputs], rng).reshape(shape)
-        signal = prior_signal(*self.assembly.numeric(value, *inputs), rng)[None]
+        signal = prior_signal(*self.assembly.numeric(value, *inputs), rng).reshape(1, shape[0], -1)
         return self.predictive.draw([value, *inputs], signal, rng).reshape(shape)
 
     def forecast(

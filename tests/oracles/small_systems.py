@@ -77,7 +77,7 @@ def dense_matrices(system, layout, t):
     """Return time t's design, transition and noise as full matrices."""
     m, shocks = system.start.size, layout.noise_starts.size - 1
     design, transition, noise = np.zeros((2, m)), np.zeros((m, m)), np.zeros((m, shocks))
-    design[:, layout.loaded] = system.design[t]
+    design[:, layout.loaded] = system.design[2 * t : 2 * t + 2]
     transition[layout.rows, layout.columns] = system.transition[t]
     noise[layout.noise_rows, np.repeat(range(shocks), np.diff(layout.noise_starts))] = system.noise[
         t

@@ -60,7 +60,7 @@ class Approximation:
 
     def __init__(self, system: System, layout: Layout, method: Method) -> None:
         self.system, self.layout, self.count = system, layout, system.offset.size
-        self.gaussian, self._method = new_gaussian_model(system, False), method
+        self.gaussian, self._method = new_gaussian_model(system, layout, False), method
         self._describe(*fit_modes(system, layout, method, self.gaussian))
 
     def _describe(self, status: int, rule: NDArray, rivals: Rivals) -> None:
@@ -84,7 +84,7 @@ class Approximation:
         if not chosen.any():
             return self
         other, method = copy(self), self._method._replace(rule=self.rule)
-        other.gaussian = new_gaussian_model(self.system, False)
+        other.gaussian = new_gaussian_model(self.system, self.layout, False)
         arguments = self.system, self.layout, method, self.rivals, chosen, other.gaussian
         status, rule = enter_rivals(*arguments)
         other._describe(status, rule, self.rivals._replace(log_odds=np.empty(0)))

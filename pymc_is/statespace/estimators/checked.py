@@ -18,7 +18,7 @@ class Check(NamedTuple):
     """A value, with what the more accurate method says of it."""
 
     estimate: Estimate
-    #: The part in the error of each site or each time, on any scale.
+    #: The part in the error of each time, on any scale.
     shares: NDArray
     problems: list[Problem]
     #: How many particles that method used, if it is a particle filter.
@@ -49,12 +49,11 @@ class CheckedEstimator(Estimator):
 
     def diagnose(self, system: System, layout: Layout, times: pd.Index) -> Health:
         _, shares, problems, draws = self._kept_check(system, layout)
-        shares = shares.reshape(len(times), -1).sum(axis=1)
         return Health(draws, np.full(1, np.nan), lambda: np.nan, shares, list(times), [*problems])
 
     def _kept_check(self, system: System, layout: Layout) -> Check:
         point = sha256(b"%d" % self.resolution())
-        for array in (*system, layout.observed):
+        for array in (*system, layout.observed, layout.starts):
             point.update(array.tobytes())
         if (latest := self._latest) is None or latest[0] != point.digest():
             latest = self._latest = point.digest(), self.check(system, layout, None)

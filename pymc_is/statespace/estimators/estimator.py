@@ -21,7 +21,7 @@ from pymc_is.native.scalar.row_function import RowFunction
 from pymc_is.statespace.estimators.grid.arrays import Grid
 from pymc_is.statespace.estimators.one_state.on_grid import exact_grid
 from pymc_is.statespace.gaussian.arrays import Layout, System
-from pymc_is.statespace.model.assembly import Assembly
+from pymc_is.statespace.model.assembly import Assembly, Sites
 
 
 class LikelihoodOp(ValueGradOp):
@@ -64,9 +64,9 @@ class Estimator(Adjustable, ABC):
             kernel, (*assembly.observation.density.rows, *more_rows)
         )
 
-    def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
-        """Return the log-likelihood, given a system of tensors and the mask of observed sites."""
-        return self._op(*system, *self._assembly.layout_fields(observed), *self._settings())
+    def logp(self, system: System, sites: Sites) -> TensorVariable:
+        """Return the log-likelihood, given a system of tensors and its sites."""
+        return self._op(*system, *self._assembly.layout_fields(sites), *self._settings())
 
     def _settings(self) -> Sequence[Any]:
         """Return the fields of the kernel's record of settings, but for its addresses."""

@@ -40,7 +40,7 @@ def _sensitivities(approximation: Approximation, means: NDArray) -> NDArray:
         # An idle δ sends a single state through the general recursions, which keep records.
         system = system._replace(spread=np.zeros((system.start.size, 1)))
         layout = layout._replace(precision=np.ones(1))
-    recorded, fitted = new_gaussian_model(system, True), approximation.gaussian
+    recorded, fitted = new_gaussian_model(system, layout, True), approximation.gaussian
     recorded.sites[:] = fitted.sites
     recorded.record.origin[: fitted.record.origin.size] = fitted.record.origin
     smooth_signal(system, layout, recorded, True)

@@ -17,6 +17,7 @@ from pymc_is.statespace.estimators.particle_kernels import (
     filter_particles,
     select_normals,
 )
+from pymc_is.statespace.gaussian.arrays import time_of
 from pymc_is.statespace.gaussian.forward_chain import (
     StateMoments,
     new_forward_chain,
@@ -86,10 +87,9 @@ class ParticleFilter:
         filter of its own. They are independent, and their slight bias does not grow with length.
         """
         system, layout, chain = self._system, self._layout, self.chain
-        m, series = system.start.size, system.design.shape[1]
-        length = system.offset.size // series
+        m, length = system.start.size, layout.starts.size - 1
         wanted = range(length)[times]
-        begin = max(wanted.start - math.ceil(_LOOK_BACK / series), 0)
+        begin = time_of.py_func(layout, layout.starts[wanted.start] - _LOOK_BACK)
         early, total = (shocks_at.py_func(system, layout, t)[0] for t in (begin, length))
         width = min(draws, _BLOCK)
         normals, states = empty_rows(total, width), empty_rows((length - begin) * m, width)

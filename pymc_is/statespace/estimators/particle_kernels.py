@@ -29,7 +29,7 @@ from pymc_is.native.kernels.rows import (
 from pymc_is.native.kernels.symbols import call_row
 from pymc_is.native.kernels.vecmath import exp
 from pymc_is.observations.sites import gather
-from pymc_is.statespace.gaussian.arrays import Layout, System, at
+from pymc_is.statespace.gaussian.arrays import Layout, System, at, length_of
 from pymc_is.statespace.gaussian.forward_chain import ForwardChain, add_shock, shocks_at
 from pymc_is.statespace.gaussian.kalman_means import advance
 from pymc_is.statespace.gaussian.kalman_variances import times_design
@@ -125,13 +125,13 @@ def filter_particles(
 ) -> FilterRun:
     """Run the filter from time ``begin`` to the end."""
     x, normals, history = particles
-    design, transition, series = system.design, system.transition, system.design.shape[1]
+    design, transition = system.design, system.transition
     size, fixed = x.shape[1], np.empty(len(system.parameters))
     spare, work = zero_rows(len(x), size), zero_rows(6, size)
     noise, deviation, signal, density = work[0:1], work[1:2], work[2:3], work[3:4]
     log_weights, weights, halves = work[4:5], work[5:6], noise.reshape((2, size // 2))
     log_estimate, spread, unseen, used, ready, events = 0.0, 0.0, 0.0, 0, 0, 0
-    for t in range(begin, system.offset.size // series):
+    for t in range(begin, length_of(layout)):
         if t:
             advance(x, layout.rows, layout.columns, transition, at(t - 1, transition), spare)
         first, row, number = shocks_at(system, layout, t)
@@ -143,11 +143,9 @@ def filter_particles(
             assign(halves, 1, -1.0, halves, 0)
             add_shock(x, chain.pulls, first + k, chain.loadings, row + k, noise)
             used, ready = used + 1, ready - 1
-        for s in range(t * series, (t + 1) * series):
+        for s in range(layout.starts[t], layout.starts[t + 1]):
             if weighing.variance[s] > 0.0:
-                times_design(
-                    deviation, 0, design, at(t, design), s - t * series, layout.loaded, x, 0
-                )
+                times_design(deviation, 0, design, s, layout.loaded, x, 0)
                 affine(signal, 0, weighing.mean[s], 1.0, deviation, 0)
                 gather(system.parameters, s, fixed)
                 call_row(layout.value_row, signal, fixed, density, size)
@@ -195,7 +193,7 @@ def select_normals(
     """
     size = _CANDIDATES
     x, normals = empty_rows(len(starts), size), empty_rows(len(out), size // 2)
-    history = empty_rows(system.offset.size // system.design.shape[1] - begin, size + 1)
+    history = empty_rows(length_of(layout) - begin, size + 1)
     for column in range(seeds.size):
         for i in range(len(x)):
             fill(x, i, starts[i, column])

@@ -2,9 +2,11 @@
 
 The model is eq. 2 of Koopman, Lit and Nguyen (2012), with the shocks' variance in their loadings:
 
-    signal[t] = offset[t] + design[t] state[t]
+    signal[s] = offset[s] + design[s] state[t],         for each site s of time t
     state[t + 1] = intercept[t] + transition[t] state[t] + noise[t] η[t],    η[t] ~ N(0, I)
     state[0] = start + root ξ + spread δ,                                   ξ ~ N(0, I)
+
+A site is one observation. A time may have any number of them, or none, but there is at least one.
 
 Each δ is standard normal or flat. It is carried as a regressor beside the filter (de Jong's
 augmentation), so a vague or diffuse start never puts a huge variance in the filter.
@@ -13,9 +15,10 @@ augmentation), so a vague or diffuse start never puts a huge variance in the fil
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_is.native.kernels.jit import inline
-from pymc_is.native.kernels.linking import Indices, Mask, Matrix, Stack, Vector, entry, part
+from pymc_is.native.kernels.linking import Indices, Mask, Matrix, Vector, entry, part
 from pymc_is.native.kernels.records import Address
 from pymc_is.native.kernels.rows import clear, empty_rows, zero_rows
 from pymc_is.observations.sites import Marginals
@@ -25,10 +28,10 @@ SMALLEST_PIVOT = 1e-3
 
 
 class System(NamedTuple):
-    """What the likelihood is differentiated by. A time axis of length 1 holds for all times."""
+    """What the likelihood is differentiated by. A first axis of length 1 holds for all."""
 
     offset: Vector  # (sites,)
-    design: Stack  # (time, series, loaded states)
+    design: Matrix  # (sites, loaded states)
     transition: Matrix  # (time, entries)
     noise: Matrix  # (time, entries)
     intercept: Matrix  # (time, states)
@@ -47,7 +50,10 @@ class Layout(NamedTuple):
     value_across: Address
     gradient_across: Address
     moving: int  # how many parameters, from the first, need derivatives
-    observed: Mask  # (sites,) bool
+    observed: Mask  # (sites,) False where only the signal is wanted
+    series: Indices  # (sites,)
+    starts: Indices  # (time + 1,) time t has the sites from starts[t] to starts[t + 1]
+    firsts: Indices  # (units + 1,) the same for the times of a panel's units. Kernels see one unit.
     loaded: Indices  # the states that the signal reads
     rows: Indices  # of each transition entry
     columns: Indices
@@ -100,9 +106,40 @@ class Adjoints(NamedTuple):
 
 
 @inline
-def at(t: int, values: Matrix | Stack) -> int:
-    """Return the index of time t in an array that may hold for all times."""
-    return min(t, values.shape[0] - 1)
+def at(k: int, values: Matrix) -> int:
+    """Return the row of time or site k in an array that may have one for all."""
+    return min(k, values.shape[0] - 1)
+
+
+@inline
+def length_of(layout: Layout) -> int:
+    """Return the number of times."""
+    return layout.starts.size - 1
+
+
+@inline
+def time_of(layout: Layout, site: int) -> int:
+    """Return a site's time, by bisection."""
+    low, high = 0, layout.starts.size - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if layout.starts[middle] <= site else (low, middle)
+    return low
+
+
+def times_of(layout: Layout) -> NDArray[np.intp]:
+    """Return each site's time."""
+    return np.repeat(np.arange(layout.starts.size - 1), np.diff(layout.starts))
+
+
+def by_time(layout: Layout, values: NDArray) -> NDArray:
+    """Add up a value for each site within each time."""
+    return np.bincount(times_of(layout), values, layout.starts.size - 1)
+
+
+def designs_of(system: System) -> NDArray:
+    """Return the design with a row for each site."""
+    return np.broadcast_to(system.design, (system.offset.size, system.design.shape[1]))
 
 
 @inline
@@ -118,10 +155,9 @@ def is_scalar(system: System) -> bool:
 
 
 @inline
-def record_rows(system: System) -> int:
+def record_rows(system: System, layout: Layout) -> int:
     """Return a record's rows: two states for each site, and two more for each time."""
-    sites, series = system.offset.size, system.design.shape[1]
-    return 2 * (sites + sites // series) * system.start.size
+    return 2 * (system.offset.size + length_of(layout)) * system.start.size
 
 
 @entry
@@ -135,10 +171,10 @@ def new_moments(system: System) -> Moments:
 
 
 @entry
-def new_gaussian_model(system: System, recorded: bool) -> GaussianModel:
+def new_gaussian_model(system: System, layout: Layout, recorded: bool) -> GaussianModel:
     """Return a model whose sites are all flat. Unless ``recorded``, it can have no pullback."""
     states, regressors = system.spread.shape
-    rows = record_rows(system) if recorded and not is_scalar(system) else 0
+    rows = record_rows(system, layout) if recorded and not is_scalar(system) else 0
     record = KalmanRecord(
         np.zeros(regressors),
         np.zeros(regressors),

@@ -16,11 +16,9 @@ from typing import NamedTuple
 from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
 from pymc_is.native.kernels.rows import empty_rows, zero_rows
 from pymc_is.statespace.gaussian.arrays import Layout, System
-from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, site_steps, site_steps_pullback
+from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, FLAT, site_steps
 
-#: The variance that stands for a flat start. The recursions never subtract it from anything.
-FLAT = 1e100
-#: What turns the likelihood under that variance into the one under a density of 1.
+#: What turns the likelihood under the variance `FLAT` into the one under a density of 1.
 FLAT_CONSTANT = 0.5 * math.log(2 * math.pi * FLAT)
 
 
@@ -40,19 +38,9 @@ class Chain(NamedTuple):
 
 @entry
 def new_chain(system: System, layout: Layout) -> Chain:
-    """Return a chain with no sites yet. The first step has all of the start's variance."""
-    steps, rows = site_steps(system), zero_rows(8, system.offset.size)
-    for k in range(layout.precision.size):
-        steps[ADDED, 0] += system.spread[0, k] ** 2 if layout.precision[k] else FLAT
+    """Return a chain with no sites yet."""
+    steps, rows = site_steps(system, layout), zero_rows(8, system.offset.size)
     return Chain(steps, rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6], rows[7])
-
-
-@part
-def new_chain_pullback(system: System, step_bars: Matrix, gradient: System) -> None:
-    """Reverse `new_chain`, given the derivatives by its steps."""
-    for k in range(system.spread.shape[1]):
-        gradient.spread[0, k] += 2 * system.spread[0, k] * step_bars[ADDED, 0]
-    site_steps_pullback(system, step_bars, gradient)
 
 
 @part

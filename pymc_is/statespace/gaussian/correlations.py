@@ -5,7 +5,7 @@ Given δ, the signals at sites s < t have covariance h[t] · x, where (de Jong a
     x = L[t - 1] ... L[s] k[s],     h[t] = ι ((1 + g k · N k) Z - N k)  at t.
 
 Here k is the gain, g the rate, ι the shrinkage and Z the design's row, and L is I - g k Z followed
-by the transition if the site is its time's last. That part dies with distance. δ adds the inner
+by the transitions, if any, up to the next site. That part dies with distance. δ adds the inner
 product of the two sites' `Moments.paths`, which need not: a fixed season links all of its years.
 
 A tile is paired with every later site nearby, and with a thinning sample of those beyond, each of
@@ -31,7 +31,15 @@ from pymc_is.native.kernels.rows import (
     zero_rows,
 )
 from pymc_is.observations.sites import spacing
-from pymc_is.statespace.gaussian.arrays import Adjoints, Layout, Moments, System, at
+from pymc_is.statespace.gaussian.arrays import (
+    Adjoints,
+    Layout,
+    Moments,
+    System,
+    at,
+    length_of,
+    time_of,
+)
 from pymc_is.statespace.gaussian.kalman_means import advance
 from pymc_is.statespace.gaussian.kalman_variances import (
     smooth_variances_pullback,
@@ -64,6 +72,7 @@ class Band(NamedTuple):
     targets: Indices  # the later sites that are in the sample, in order
     weights: Vector  # how many sites each stands for
     rho: Matrix  # (targets, width), zero where the column is not before the target
+    near: int  # every pair is taken up to this many sites apart
 
 
 class Tile(NamedTuple):
@@ -75,31 +84,35 @@ class Tile(NamedTuple):
 
 
 @borrowing
-def _pull(out: Matrix, x: Matrix, s: int, variances: Matrix, series: int, m: int) -> None:
-    """Set ``out[0]`` to N x[s], with N from the sites after s."""
-    times_row(out, 0, variances, len(variances) // 2 + (s + s // series) * m, m, x, s)
+def _pull(out: Matrix, x: Matrix, s: int, variances: Matrix, t: int, m: int) -> None:
+    """Set ``out[0]`` to N x[s], with N from the sites after s, which is at time t."""
+    times_row(out, 0, variances, len(variances) // 2 + (s + t) * m, m, x, s)
 
 
 @part
 def new_band(system: System, layout: Layout, moments: Moments, variances: Matrix) -> Band:
     """Prepare for `correlate`, after a smoothing that kept its record."""
     design, count, (m, q) = system.design, system.offset.size, system.spread.shape
-    series, ends, pull = design.shape[1], empty_rows(count, m), zero_rows(1, m)
+    starts, ends, pull = layout.starts, empty_rows(count, m), zero_rows(1, m)
     inverse, lasting, largest = np.empty(count), np.empty(count), 0.0
+    t, crowd = length_of(layout) - 1, 0
     for s in range(count - 1, -1, -1):
-        _pull(pull, moments.gain, s, variances, series, m)
+        while starts[t] > s:
+            t -= 1
+        crowd = max(crowd, starts[t + 1] - starts[t])
+        _pull(pull, moments.gain, s, variances, t, m)
         assign(ends, s, -moments.shrink[s], pull, 0)
         along = moments.shrink[s] * (1.0 + moments.rate[s] * dot(pull, 0, moments.gain, s))
         for k in range(layout.loaded.size):
-            ends[s, layout.loaded[k]] += along * design[at(s // series, design), s % series, k]
+            ends[s, layout.loaded[k]] += along * design[at(s, design), k]
         inverse[s], square = 1.0 / spacing(moments.mean[s], moments.variance[s]), 0.0
         for k in range(q):
             square += moments.paths[s, 1 + k] ** 2
         lasting[s] = largest = max(largest, math.sqrt(square) * inverse[s])
-    most, carried = 4 * (_NEAR + series), empty_rows(min(_REACH + 16 * series, count) * m, TILE)
+    most, carried = 4 * (_NEAR + crowd), empty_rows(min(_REACH + 16 * crowd, count) * m, TILE)
     return Band(
         variances, ends, inverse, lasting, carried, zero_rows(q, TILE),
-        np.empty(most, np.int64), np.empty(most), empty_rows(most, TILE),
+        np.empty(most, np.int64), np.empty(most), empty_rows(most, TILE), _NEAR + crowd,
     )  # fmt: skip
 
 
@@ -107,11 +120,13 @@ def new_band(system: System, layout: Layout, moments: Moments, variances: Matrix
 def _carry(system: System, layout: Layout, moments: Moments, band: Band, first: int) -> int:
     """Keep x from the tile's first site on. Return where it is negligible."""
     design, transition, gain = system.design, system.transition, moments.gain
-    m, series = system.start.size, design.shape[1]
+    m, t = system.start.size, time_of(layout, first)
     x, spare, signal = zero_rows(m, TILE), zero_rows(m, TILE), zero_rows(1, TILE)
     stop = min(first + len(band.carried) // m, system.offset.size)
-    t, j = divmod(first, series)
     for s in range(first, stop):
+        while layout.starts[t + 1] <= s:
+            advance(x, layout.rows, layout.columns, transition, at(t, transition), spare)
+            t += 1
         if s < first + TILE:
             for i in range(m):
                 x[i, s - first] = gain[s, i] * band.inverse[s]
@@ -122,20 +137,16 @@ def _carry(system: System, layout: Layout, moments: Moments, band: Band, first: 
             if not alive:
                 return s
         store(band.carried, (s - first) * m, x)
-        times_design(signal, 0, design, at(t, design), j, layout.loaded, x, 0)
+        times_design(signal, 0, design, s, layout.loaded, x, 0)
         for i in range(m):
             add(x, i, -moments.rate[s] * gain[s, i], signal, 0)
-        j += 1
-        if j == series:
-            advance(x, layout.rows, layout.columns, transition, at(t, transition), spare)
-            t, j = t + 1, 0
     return stop
 
 
 @part
 def correlate(system: System, layout: Layout, moments: Moments, band: Band, first: int) -> Tile:
     """Fill the band for the tile that starts at a site."""
-    count, (m, q), near = system.offset.size, system.spread.shape, _NEAR + system.design.shape[1]
+    count, (m, q), near = system.offset.size, system.spread.shape, band.near
     rho, effects, paths = band.rho, band.effects, moments.paths
     end = _carry(system, layout, moments, band, first)
     clear(effects)
@@ -164,6 +175,32 @@ def correlate(system: System, layout: Layout, moments: Moments, band: Band, firs
     return Tile(first, size, end)
 
 
+@borrowing
+def _reverse_steps(
+    system: System,
+    layout: Layout,
+    times: tuple[int, int],
+    passed: Matrix,
+    x_bar: Matrix,
+    spare: Matrix,
+    gradient: System,
+) -> None:
+    """Reverse the transitions between two times. ``passed`` starts with x, and has room for all."""
+    (begin, end), m, transition = times, len(x_bar), system.transition
+    rows, columns = layout.rows, layout.columns
+    for t in range(begin, end - 1):
+        slot, now = (t - begin) * m, at(t, transition)
+        for i in range(m):
+            fill(passed, slot + m + i, 0.0)
+        for e in range(rows.size):
+            add(passed, slot + m + rows[e], transition[now, e], passed, slot + columns[e])
+    for t in range(end - 1, begin - 1, -1):
+        slot, now = (t - begin) * m, at(t, transition)
+        for e in range(rows.size):
+            gradient.transition[now, e] += dot(x_bar, rows[e], passed, slot + columns[e])
+        advance(x_bar, columns, rows, transition, now, spare)
+
+
 @part
 def correlate_pullback(
     system: System,
@@ -176,9 +213,9 @@ def correlate_pullback(
 ) -> None:
     """Reverse `correlate`. ``band_bar`` has the derivatives by ``rho``, and gets those by h."""
     (first, size, end), (rho_bar, ends_bar), (bars, _, gradient) = tile, band_bar, adjoints
-    design, transition, gain, carried = system.design, system.transition, moments.gain, band.carried
-    loaded, rows, columns, inverse = layout.loaded, layout.rows, layout.columns, band.inverse
-    count, (m, q), series = len(inverse), system.spread.shape, design.shape[1]
+    design, gain, carried = system.design, moments.gain, band.carried
+    loaded, inverse = layout.loaded, band.inverse
+    count, (m, q) = len(inverse), system.spread.shape
     effects_bar, work = zero_rows(q, TILE), zero_rows(3, TILE)
     for index in range(size):
         t = band.targets[index]
@@ -197,18 +234,20 @@ def correlate_pullback(
             bars.paths[s, 1 + k] += inverse[s] * effects_bar[k, s - first]
 
     x_bar, spare, index = zero_rows(m, TILE), zero_rows(m, TILE), size - 1
-    t, j = end // series, end % series
+    later, passed = time_of(layout, end - 1), zero_rows(m, TILE)
     for s in range(end - 1, first - 1, -1):
-        t, j = (t, j - 1) if j else (t - 1, series - 1)
-        slot, now, g = (s - first) * m, at(t, design), moments.rate[s]
-        times_design(work, _SIGNAL, design, now, j, loaded, carried, slot)
-        if j == series - 1:
+        t, slot, now, g = later, (s - first) * m, at(s, design), moments.rate[s]
+        while layout.starts[t] > s:
+            t -= 1
+        times_design(work, _SIGNAL, design, s, loaded, carried, slot)
+        if t < later:
+            if len(passed) < (later - t) * m:
+                passed = zero_rows(2 * (later - t) * m, TILE)
             for i in range(m):
-                assign(spare, i, 1.0, carried, slot + i)
-                add(spare, i, -g * gain[s, i], work, _SIGNAL)
-            for e in range(rows.size):
-                gradient.transition[at(t, transition), e] += dot(x_bar, rows[e], spare, columns[e])
-            advance(x_bar, columns, rows, transition, at(t, transition), spare)
+                assign(passed, i, 1.0, carried, slot + i)
+                add(passed, i, -g * gain[s, i], work, _SIGNAL)
+            _reverse_steps(system, layout, (t, later), passed, x_bar, spare, gradient)
+        later = t
         fill(work, _SIGNAL_BAR, 0.0)
         for i in range(m):
             both = dot(x_bar, i, work, _SIGNAL)
@@ -216,8 +255,8 @@ def correlate_pullback(
             bars.gain[s, i] -= both * g
             add(work, _SIGNAL_BAR, -g * gain[s, i], x_bar, i)
         for k in range(loaded.size):
-            gradient.design[now, j, k] += dot(work, _SIGNAL_BAR, carried, slot + loaded[k])
-            add(x_bar, loaded[k], design[now, j, k], work, _SIGNAL_BAR)
+            gradient.design[now, k] += dot(work, _SIGNAL_BAR, carried, slot + loaded[k])
+            add(x_bar, loaded[k], design[now, k], work, _SIGNAL_BAR)
         while band.targets[index] > s:
             index -= 1
         for i in range(m if band.targets[index] == s else 0):
@@ -239,22 +278,24 @@ def band_pullback(
     """Reverse `new_band`, after every tile's `correlate_pullback`. ``ends_bar`` is used up."""
     bars, _, gradient = adjoints
     design, loaded, gain = system.design, layout.loaded, moments.gain
-    count, m, series = system.offset.size, system.start.size, design.shape[1]
+    count, m, t = system.offset.size, system.start.size, 0
     pull = zero_rows(1, m)
     for s in range(count):
-        now, j, iota, g = at(s // series, design), s % series, moments.shrink[s], moments.rate[s]
-        _pull(pull, gain, s, band.variances, series, m)
+        while layout.starts[t + 1] <= s:
+            t += 1
+        now, iota, g = at(s, design), moments.shrink[s], moments.rate[s]
+        _pull(pull, gain, s, band.variances, t, m)
         known, along_bar = dot(pull, 0, gain, s), 0.0
         for k in range(loaded.size):
-            along_bar += iota * design[now, j, k] * ends_bar[s, loaded[k]]
-            gradient.design[now, j, k] += iota * (1.0 + g * known) * ends_bar[s, loaded[k]]
+            along_bar += iota * design[now, k] * ends_bar[s, loaded[k]]
+            gradient.design[now, k] += iota * (1.0 + g * known) * ends_bar[s, loaded[k]]
         bars.shrink[s] += dot(ends_bar, s, band.ends, s) / iota
         bars.rate[s] += along_bar * known
         add(bars.gain, s, along_bar * g, pull, 0)
         # From here on the row is the derivative by N k.
         assign(ends_bar, s, -iota, ends_bar, s)
         add(ends_bar, s, along_bar * g, gain, s)
-        _pull(pull, ends_bar, s, band.variances, series, m)
+        _pull(pull, ends_bar, s, band.variances, t, m)
         add(bars.gain, s, 1.0, pull, 0)
     # The variances' own derivatives go back later, with the rest of the smoother's.
     others = Moments(

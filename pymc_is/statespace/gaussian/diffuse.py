@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.statespace.gaussian.arrays import Layout, System, new_gaussian_model
+from pymc_is.statespace.gaussian.arrays import Layout, System, new_gaussian_model, times_of
 from pymc_is.statespace.gaussian.kalman_smoother import smooth_signal
 
 
@@ -33,15 +33,14 @@ def _effects(system: System, layout: Layout, flat: NDArray) -> NDArray:
         return np.zeros((count, 0))
     if system.start.size == 1:
         # A model of one state has no other use for the Kalman kernels, which are slow to compile.
-        length = count // system.design.shape[1]
-        steps = np.broadcast_to(system.transition.sum(axis=1), length)
+        steps = np.broadcast_to(system.transition.sum(axis=1), layout.starts.size - 1)
         with np.errstate(over="ignore", invalid="ignore"):
             carried = np.clip(np.cumprod(np.r_[1.0, steps[:-1]]), -1e150, 1e150)
         return np.outer(
-            np.nan_to_num(carried)[:, None] * system.design[..., 0], system.spread[0, flat]
+            np.nan_to_num(carried)[times_of(layout)] * system.design[:, 0], system.spread[0, flat]
         )
     proper = layout._replace(precision=np.ones(layout.precision.size))
-    smooth_signal(system, proper, prior := new_gaussian_model(system, False), False)
+    smooth_signal(system, proper, prior := new_gaussian_model(system, proper, False), False)
     return prior.moments.paths[:, 1 + flat]
 
 

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.native.kernels.jit import borrowing, inline
-from pymc_is.native.kernels.linking import Indices, Matrix, Stack, Vector, entry
+from pymc_is.native.kernels.linking import Indices, Matrix, Vector, entry
 from pymc_is.native.kernels.rows import add, assign, dot, fill, zero_rows
-from pymc_is.statespace.gaussian.arrays import Layout, System, at
+from pymc_is.statespace.gaussian.arrays import Layout, System, at, length_of
 from pymc_is.statespace.gaussian.kalman_means import advance
 from pymc_is.statespace.gaussian.kalman_variances import add_outer, sandwich, store, symmetrise
 
@@ -36,8 +36,8 @@ class StateMoments(NamedTuple):
 
     mean: Matrix  # (time, states)
     variance: Matrix  # (time, states)
-    with_signal: Stack  # (time, series, states) covariances
-    component_variance: Stack  # (time, series, components)
+    with_signal: Matrix  # (sites, states) covariances
+    component_variance: Matrix  # (sites, components)
 
 
 @inline
@@ -78,20 +78,19 @@ def new_forward_chain(
 ) -> ForwardChain:
     """Run the filter on sites exp(linear u - curvature u² / 2), with u = signal - offset."""
     design, transition, loaded = system.design, system.transition, layout.loaded
-    m, series, loadings = system.start.size, design.shape[1], _loadings(system, layout)
-    length = system.offset.size // series
+    m, length, loadings = system.start.size, length_of(layout), _loadings(system, layout)
     size = shocks_at(system, layout, length)[0]
     pulls, shifts, sds = zero_rows(size, m), np.empty(size), np.empty(size)
     matrix, vector = zero_rows(m, m), zero_rows(1, m)
     work, spare, half = zero_rows(1, m), zero_rows(m, m), zero_rows(m, m)
     for t in range(length - 1, -1, -1):
-        for j in range(series):
+        for s in range(layout.starts[t], layout.starts[t + 1]):
             for k in range(loaded.size):
-                z = design[at(t, design), j, k]
-                vector[0, loaded[k]] += z * linear[t * series + j]
+                z = design[at(s, design), k]
+                vector[0, loaded[k]] += z * linear[s]
                 for other in range(loaded.size):
-                    both = z * design[at(t, design), j, other]
-                    matrix[loaded[k], loaded[other]] += both * curvature[t * series + j]
+                    both = z * design[at(s, design), other]
+                    matrix[loaded[k], loaded[other]] += both * curvature[s]
         first, row, number = shocks_at(system, layout, t)
         for k in range(number - 1, -1, -1):
             _times(work, matrix, loadings, row + k)
@@ -162,10 +161,9 @@ def state_moments(
 ) -> StateMoments:
     """Carry the state's moments forward. ``owners`` has each loaded state's component."""
     design, transition, loaded = system.design, system.transition, layout.loaded
-    m, series = system.start.size, design.shape[1]
-    length = system.offset.size // series
+    m, length, count = system.start.size, length_of(layout), system.offset.size
     means, variances = np.empty((length, m)), np.empty((length, m))
-    with_signal, parts = np.zeros((length, series, m)), np.zeros((length, series, owners[-1] + 1))
+    with_signal, parts = np.zeros((count, m)), np.zeros((count, owners[-1] + 1))
     mean, covariance = zero_rows(1, m), zero_rows(m, m)
     work, spare, half = zero_rows(1, m), zero_rows(m, m), zero_rows(m, m)
     for t in range(length):
@@ -189,12 +187,12 @@ def state_moments(
             add_outer(covariance, work, 0, chain.loadings, row + k)
         for i in range(m):
             means[t, i], variances[t, i] = mean[0, i], covariance[i, i]
-        for j in range(series):
+        for s in range(layout.starts[t], layout.starts[t + 1]):
             for k in range(loaded.size):
                 for i in range(m):
-                    with_signal[t, j, i] += design[at(t, design), j, k] * covariance[loaded[k], i]
+                    with_signal[s, i] += design[at(s, design), k] * covariance[loaded[k], i]
                 for other in range(loaded.size):
                     if owners[k] == owners[other]:
-                        both = design[at(t, design), j, k] * design[at(t, design), j, other]
-                        parts[t, j, owners[k]] += both * covariance[loaded[k], loaded[other]]
+                        both = design[at(s, design), k] * design[at(s, design), other]
+                        parts[s, owners[k]] += both * covariance[loaded[k], loaded[other]]
     return StateMoments(means, variances, with_signal, parts)

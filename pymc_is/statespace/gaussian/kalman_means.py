@@ -20,7 +20,7 @@ from pymc_is.native.kernels.rows import (
     empty_rows,
     zero_rows,
 )
-from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, at
+from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, at, length_of
 from pymc_is.statespace.gaussian.kalman_variances import multiply, store, times_design, times_row
 
 #: Rows of the feedback.
@@ -77,40 +77,38 @@ def smooth_paths(system: System, layout: Layout, moments: Moments, paths: Paths)
     (feedback, shocks, state, out, record), keep = paths, len(paths.record) > 0
     design, transition, noise, intercept = system[1:5]
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
-    noise_rows, starts = layout.noise_rows, layout.noise_starts
-    m, series, gain, base = state.shape[0], design.shape[1], moments.gain, record.shape[0] // 2
-    length, drawing = system.offset.size // series, shocks.shape[0] > 0
+    noise_rows, noise_starts = layout.noise_rows, layout.noise_starts
+    m, starts, gain, base = state.shape[0], layout.starts, moments.gain, record.shape[0] // 2
+    length, drawing = length_of(layout), shocks.shape[0] > 0
     spare, work = zero_rows(m, state.shape[1]), zero_rows(6, state.shape[1])
     work[_FIRST, 0] = 1.0
     for t in range(length):
-        for j in range(series):
-            s = t * series + j
+        for s in range(starts[t], starts[t + 1]):
             if keep:
                 store(record, (s + t) * m, state)
-            times_design(out, s, design, at(t, design), j, loaded, state, 0)
+            times_design(out, s, design, s, loaded, state, 0)
             _innovation(work, feedback, s, out, s)
             for i in range(m):
                 add(state, i, gain[s, i], work, _W)
             if not drawing:
                 moments.error[s] = out[s, 0]
         if keep:
-            store(record, (t * series + series + t) * m, state)
+            store(record, (starts[t + 1] + t) * m, state)
         advance(state, rows, columns, transition, at(t, transition), spare)
         if drawing:
-            for k in range(starts.size - 1):
-                for e in range(starts[k], starts[k + 1]):
+            for k in range(noise_starts.size - 1):
+                for e in range(noise_starts[k], noise_starts[k + 1]):
                     size = noise[at(t, noise), e]
-                    add(state, noise_rows[e], size, shocks, t * (starts.size - 1) + k)
+                    add(state, noise_rows[e], size, shocks, t * (noise_starts.size - 1) + k)
         else:
             for i in range(m):
                 add(state, i, intercept[at(t, intercept), i], work, _FIRST)
     clear(state)
     for t in range(length - 1, -1, -1):
         if keep:
-            store(record, base + (t * series + series + t) * m, state)
+            store(record, base + (starts[t + 1] + t) * m, state)
         advance(state, columns, rows, transition, at(t, transition), spare)
-        for j in range(series - 1, -1, -1):
-            s = t * series + j
+        for s in range(starts[t + 1] - 1, starts[t] - 1, -1):
             if keep:
                 store(record, base + (s + t) * m, state)
             times_row(work, _H, state, 0, m, gain, s)
@@ -119,7 +117,7 @@ def smooth_paths(system: System, layout: Layout, moments: Moments, paths: Paths)
             add(out, s, moments.shrink[s], work, _H)
             add(work, _W, -moments.rate[s], work, _H)
             for k in range(loaded.size):
-                add(state, loaded[k], design[at(t, design), j, k], work, _W)
+                add(state, loaded[k], design[at(s, design), k], work, _W)
 
 
 @part
@@ -135,26 +133,25 @@ def smooth_paths_pullback(
     feedback_bar = empty_rows(2, system.offset.size)
     design, transition, noise, intercept = system[1:5]
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
-    noise_rows, starts = layout.noise_rows, layout.noise_starts
-    m, series, gain, base = state_bar.shape[0], design.shape[1], moments.gain, record.shape[0] // 2
-    length, drawing = system.offset.size // series, shocks.shape[0] > 0
+    noise_rows, noise_starts = layout.noise_rows, layout.noise_starts
+    m, starts, gain, base = state_bar.shape[0], layout.starts, moments.gain, record.shape[0] // 2
+    length, drawing = length_of(layout), shocks.shape[0] > 0
     spare, work = zero_rows(m, state_bar.shape[1]), zero_rows(6, state_bar.shape[1])
     work[_FIRST, 0] = 1.0
     for t in range(length):
-        now = at(t, design)
-        for j in range(series):
-            s = t * series + j
+        for s in range(starts[t], starts[t + 1]):
+            now = at(s, design)
             slot, g = (s + t) * m, moments.rate[s]
-            times_design(work, _U, design, now, j, loaded, record, slot)
+            times_design(work, _U, design, s, loaded, record, slot)
             _innovation(work, feedback, s, work, _U)
             times_row(work, _H, record, base + slot, m, gain, s)
-            times_design(work, _W_BAR, design, now, j, loaded, state_bar, 0)
+            times_design(work, _W_BAR, design, s, loaded, state_bar, 0)
             bars.prior[s] += dot(out_bar, s, work, _W)
             bars.shrink[s] += dot(out_bar, s, work, _H)
             bars.rate[s] -= dot(work, _W_BAR, work, _H)
             add(work, _W, -g, work, _H)
             for k in range(loaded.size):
-                gradient.design[now, j, k] += dot(state_bar, loaded[k], work, _W)
+                gradient.design[now, k] += dot(state_bar, loaded[k], work, _W)
             # h̄ = ι signal_bar - g w̄
             combine(work, _H_BAR, moments.shrink[s], out_bar, s, -g, work, _W_BAR)
             for i in range(m):
@@ -164,29 +161,28 @@ def smooth_paths_pullback(
             feedback_bar[RATE, s] = -dot(work, _W_BAR, work, _U)
             feedback_bar[SOURCE, s] = work[_W_BAR, 0]
             add(out_bar, s, -feedback[RATE, s], work, _W_BAR)
-        now, slot = at(t, transition), base + (t * series + series + t) * m
+        now, slot = at(t, transition), base + (starts[t + 1] + t) * m
         for e in range(rows.size):
             gradient.transition[now, e] += dot(state_bar, columns[e], record, slot + rows[e])
         advance(state_bar, rows, columns, transition, now, spare)
     clear(state_bar)
     for t in range(length - 1, -1, -1):
         if drawing:
-            for k in range(starts.size - 1):
-                for e in range(starts[k], starts[k + 1]):
-                    shock = t * (starts.size - 1) + k
+            for k in range(noise_starts.size - 1):
+                for e in range(noise_starts[k], noise_starts[k + 1]):
+                    shock = t * (noise_starts.size - 1) + k
                     gradient.noise[at(t, noise), e] += dot(state_bar, noise_rows[e], shocks, shock)
         else:
             for i in range(m):
                 gradient.intercept[at(t, intercept), i] += state_bar[i, 0]
-        now, slot = at(t, transition), (t * series + series + t) * m
+        now, slot = at(t, transition), (starts[t + 1] + t) * m
         for e in range(rows.size):
             gradient.transition[now, e] += dot(state_bar, rows[e], record, slot + columns[e])
         advance(state_bar, columns, rows, transition, now, spare)
-        now = at(t, design)
-        for j in range(series - 1, -1, -1):
-            s = t * series + j
+        for s in range(starts[t + 1] - 1, starts[t] - 1, -1):
+            now = at(s, design)
             slot = (s + t) * m
-            times_design(work, _U, design, now, j, loaded, record, slot)
+            times_design(work, _U, design, s, loaded, record, slot)
             _innovation(work, feedback, s, work, _U)
             times_row(work, _W_BAR, state_bar, 0, m, gain, s)
             for i in range(m):
@@ -197,6 +193,6 @@ def smooth_paths_pullback(
             if not drawing:
                 add(out_bar, s, bars.error[s], work, _FIRST)
             for k in range(loaded.size):
-                gradient.design[now, j, k] += dot(out_bar, s, record, slot + loaded[k])
-                add(state_bar, loaded[k], design[now, j, k], out_bar, s)
+                gradient.design[now, k] += dot(out_bar, s, record, slot + loaded[k])
+                add(state_bar, loaded[k], design[now, k], out_bar, s)
     return feedback_bar

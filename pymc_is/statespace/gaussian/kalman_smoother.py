@@ -55,7 +55,7 @@ def smooth_signal(system: System, layout: Layout, gaussian: GaussianModel, keep:
     """Fill the moments, and the records if ``keep``. Return False if the model is improper."""
     sites, _, moments, record = gaussian
     if is_scalar(system):
-        return smooth_scalar(system, sites, moments, record.matrices)
+        return smooth_scalar(system, layout, sites, moments, record.matrices)
     if not filter_variances(system, layout, sites, moments, record.matrices, keep):
         return False
     smooth_variances(system, layout, moments, record.matrices, keep)
@@ -118,7 +118,9 @@ def smooth_signal_pullback(
             site_bars[SLOPE, s] += normaliser_bar * iota * (e + f * b)
             site_bars[CURVATURE, s] -= 0.5 * normaliser_bar * iota * e * e
     if is_scalar(system):
-        smooth_scalar_pullback(system, sites, moments, record.matrices, bars, site_bars, gradient)
+        smooth_scalar_pullback(
+            system, layout, sites, moments, record.matrices, bars, site_bars, gradient
+        )
         return
     spread, paths, whitener, score = system.spread, moments.paths, record.whitener, record.score
     m, q = spread.shape

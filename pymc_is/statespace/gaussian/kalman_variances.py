@@ -7,10 +7,17 @@ first half has P before each site and each transition, and its second half has N
 """
 
 from pymc_is.native.kernels.jit import borrowing
-from pymc_is.native.kernels.linking import Indices, Matrix, Stack, part
+from pymc_is.native.kernels.linking import Indices, Matrix, part
 from pymc_is.native.kernels.rows import add, assign, combine, dot, fill, zero_rows
 from pymc_is.observations.sites import CURVATURE
-from pymc_is.statespace.gaussian.arrays import SMALLEST_PIVOT, Layout, Moments, System, at
+from pymc_is.statespace.gaussian.arrays import (
+    SMALLEST_PIVOT,
+    Layout,
+    Moments,
+    System,
+    at,
+    length_of,
+)
 
 # Rows of scratch: the design's row Z, N k or P̄ k, and the vector v of a symmetric update.
 _DESIGN, _TIMES_GAIN, _UPDATE = range(3)
@@ -75,12 +82,13 @@ def symmetrise(x: Matrix, t: int) -> None:
 
 @borrowing
 def times_design(
-    out: Matrix, i: int, design: Stack, t: int, j: int, loaded: Indices, x: Matrix, slot: int
+    out: Matrix, i: int, design: Matrix, s: int, loaded: Indices, x: Matrix, slot: int
 ) -> None:
-    """Set ``out[i]`` to series j's row of the design times the block of x that starts at slot."""
-    assign(out, i, design[t, j, 0], x, slot + loaded[0])
+    """Set ``out[i]`` to site s's row of the design times the block of x that starts at slot."""
+    row = at(s, design)
+    assign(out, i, design[row, 0], x, slot + loaded[0])
     for k in range(1, loaded.size):
-        add(out, i, design[t, j, k], x, slot + loaded[k])
+        add(out, i, design[row, k], x, slot + loaded[k])
 
 
 @borrowing
@@ -104,8 +112,8 @@ def filter_variances(
     """
     design, transition, noise, root = system.design, system.transition, system.noise, system.root
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
-    noise_rows, starts = layout.noise_rows, layout.noise_starts
-    m, series, gain = system.start.size, design.shape[1], moments.gain
+    noise_rows, noise_starts = layout.noise_rows, layout.noise_starts
+    m, starts, gain = system.start.size, layout.starts, moments.gain
     p, a, half = zero_rows(m, m), zero_rows(m, m), zero_rows(m, m)
     for i in range(m):
         for k in range(m):
@@ -113,16 +121,15 @@ def filter_variances(
     for i in range(m):
         for k in range(m):
             add(p, i, root[i, k], a, k)
-    for t in range(system.offset.size // series):
-        now = at(t, design)
-        for j in range(series):
-            s = t * series + j
+    for t in range(length_of(layout)):
+        for s in range(starts[t], starts[t + 1]):
+            now = at(s, design)
             if keep:
                 store(record, (s + t) * m, p)
-            times_design(gain, s, design, now, j, loaded, p, 0)
+            times_design(gain, s, design, s, loaded, p, 0)
             f = 0.0
             for k in range(loaded.size):
-                f += design[now, j, k] * gain[s, loaded[k]]
+                f += design[now, k] * gain[s, loaded[k]]
             pivot = 1.0 + sites[CURVATURE, s] * f
             if not pivot > SMALLEST_PIVOT:
                 return False
@@ -131,9 +138,9 @@ def filter_variances(
             for i in range(m):
                 add(p, i, -g * gain[s, i], gain, s)
         if keep:
-            store(record, (t * series + series + t) * m, p)
+            store(record, (starts[t + 1] + t) * m, p)
         sandwich(p, rows, columns, transition, at(t, transition), a, half)
-        add_shocks(p, noise_rows, starts, noise, t)
+        add_shocks(p, noise_rows, noise_starts, noise, t)
         symmetrise(p, t)
     return True
 
@@ -151,36 +158,35 @@ def filter_variances_pullback(
     """Reverse `filter_variances`."""
     design, transition, noise, root = system.design, system.transition, system.noise, system.root
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
-    noise_rows, starts = layout.noise_rows, layout.noise_starts
-    m, series, gain, gain_bar = system.start.size, design.shape[1], moments.gain, bars.gain
+    noise_rows, noise_starts = layout.noise_rows, layout.noise_starts
+    m, starts, gain, gain_bar = system.start.size, layout.starts, moments.gain, bars.gain
     p_bar, a, half, work = zero_rows(m, m), zero_rows(m, m), zero_rows(m, m), zero_rows(3, m)
-    for t in range(system.offset.size // series - 1, -1, -1):
+    for t in range(length_of(layout) - 1, -1, -1):
         now = at(t, noise)
-        for k in range(starts.size - 1):
-            for e in range(starts[k], starts[k + 1]):
-                for other in range(starts[k], starts[k + 1]):
+        for k in range(noise_starts.size - 1):
+            for e in range(noise_starts[k], noise_starts[k + 1]):
+                for other in range(noise_starts[k], noise_starts[k + 1]):
                     both = p_bar[noise_rows[e], noise_rows[other]]
                     gradient.noise[now, e] += 2 * both * noise[now, other]
-        now, slot = at(t, transition), (t * series + series + t) * m
+        now, slot = at(t, transition), (starts[t + 1] + t) * m
         sandwich(p_bar, columns, rows, transition, now, a, half)
         for e in range(rows.size):
             gradient.transition[now, e] += 2 * dot(half, rows[e], record, slot + columns[e])
-        now = at(t, design)
-        for j in range(series - 1, -1, -1):
-            s = t * series + j
+        for s in range(starts[t + 1] - 1, starts[t] - 1, -1):
+            now = at(s, design)
             f, iota, g = moments.prior[s], moments.shrink[s], moments.rate[s]
             times_row(work, _TIMES_GAIN, p_bar, 0, m, gain, s)
             g_bar, iota_bar = bars.rate[s] - dot(work, _TIMES_GAIN, gain, s), bars.shrink[s]
             site_bars[CURVATURE, s] += iota * iota * (g_bar - f * iota_bar)
             f_bar = bars.prior[s] - g * (g * g_bar + iota * iota_bar)
             for k in range(loaded.size):
-                work[_DESIGN, loaded[k]] = 0.5 * design[now, j, k]
+                work[_DESIGN, loaded[k]] = 0.5 * design[now, k]
             # k̄ += f̄ Z' - 2 g P̄ k, with Z halved for the symmetric update P̄ += (k̄ Z + Z' k̄') / 2
             add(gain_bar, s, -2 * g, work, _TIMES_GAIN)
             add(gain_bar, s, 2 * f_bar, work, _DESIGN)
             for k in range(loaded.size):
                 through_gain = dot(gain_bar, s, record, (s + t) * m + loaded[k])
-                gradient.design[now, j, k] += f_bar * gain[s, loaded[k]] + through_gain
+                gradient.design[now, k] += f_bar * gain[s, loaded[k]] + through_gain
             add_outer(p_bar, gain_bar, s, work, _DESIGN)
     for i in range(m):
         for k in range(m):
@@ -201,20 +207,19 @@ def smooth_variances(
     """
     design, transition = system.design, system.transition
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
-    m, series, gain, base = system.start.size, design.shape[1], moments.gain, record.shape[0] // 2
+    m, starts, gain, base = system.start.size, layout.starts, moments.gain, record.shape[0] // 2
     n, a, half, work = zero_rows(m, m), zero_rows(m, m), zero_rows(m, m), zero_rows(3, m)
-    for t in range(system.offset.size // series - 1, -1, -1):
+    for t in range(length_of(layout) - 1, -1, -1):
         if keep:
-            store(record, base + (t * series + series + t) * m, n)
+            store(record, base + (starts[t + 1] + t) * m, n)
         sandwich(n, columns, rows, transition, at(t, transition), a, half)
-        now = at(t, design)
-        for j in range(series - 1, -1, -1):
-            s = t * series + j
+        for s in range(starts[t + 1] - 1, starts[t] - 1, -1):
+            now = at(s, design)
             if keep:
                 store(record, base + (s + t) * m, n)
             iota, g = moments.shrink[s], moments.rate[s]
             for k in range(loaded.size):
-                work[_DESIGN, loaded[k]] = design[now, j, k]
+                work[_DESIGN, loaded[k]] = design[now, k]
             times_row(work, _TIMES_GAIN, n, 0, m, gain, s)
             known = dot(work, _TIMES_GAIN, gain, s)
             moments.variance[s] = iota * (moments.prior[s] - iota * known)
@@ -238,25 +243,24 @@ def smooth_variances_pullback(
     """Reverse `smooth_variances`. ``pulls_bar``, if it has rows, is the derivative by N gain."""
     design, transition = system.design, system.transition
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
-    m, series, gain, base = system.start.size, design.shape[1], moments.gain, record.shape[0] // 2
+    m, starts, gain, base = system.start.size, layout.starts, moments.gain, record.shape[0] // 2
     n_bar, a, half = zero_rows(m, m), zero_rows(m, m), zero_rows(m, m)
     n_bar_z, n_k, update = zero_rows(1, m), zero_rows(1, m), zero_rows(1, m)
-    for t in range(system.offset.size // series):
-        now = at(t, design)
-        for j in range(series):
-            s = t * series + j
+    for t in range(length_of(layout)):
+        for s in range(starts[t], starts[t + 1]):
+            now = at(s, design)
             slot = base + (s + t) * m
             iota, g, v_bar = moments.shrink[s], moments.rate[s], bars.variance[s]
-            times_design(n_bar_z, 0, design, now, j, loaded, n_bar, 0)
+            times_design(n_bar_z, 0, design, s, loaded, n_bar, 0)
             times_row(n_k, 0, record, slot, m, gain, s)
             for i in range(m):
                 add(bars.gain, s, -2 * g * n_bar_z[0, i], record, slot + i)
             known, along = dot(n_k, 0, gain, s), 0.0
             for k in range(loaded.size):
-                along += design[now, j, k] * n_bar_z[0, loaded[k]]
+                along += design[now, k] * n_bar_z[0, loaded[k]]
                 across = dot(n_bar, loaded[k], n_k, 0)
                 own = (1 + g * known) * n_bar_z[0, loaded[k]]
-                gradient.design[now, j, k] += 2 * g * (own - across)
+                gradient.design[now, k] += 2 * g * (own - across)
             known_bar = g * g * along - iota * iota * v_bar
             bars.rate[s] += (1 + 2 * g * known) * along - 2 * dot(n_bar_z, 0, n_k, 0)
             bars.prior[s] += iota * v_bar
@@ -267,7 +271,7 @@ def smooth_variances_pullback(
             if len(pulls_bar):
                 add(update, 0, 0.5, pulls_bar, s)
             add_outer(n_bar, update, 0, gain, s)
-        now, slot = at(t, transition), base + (t * series + series + t) * m
+        now, slot = at(t, transition), base + (starts[t + 1] + t) * m
         sandwich(n_bar, rows, columns, transition, now, a, half)
         for e in range(rows.size):
             gradient.transition[now, e] += 2 * dot(half, columns[e], record, slot + rows[e])

@@ -3,7 +3,7 @@
 from pymc_is.native.kernels.linking import Matrix, part
 from pymc_is.native.kernels.rows import empty_rows
 from pymc_is.observations.sites import CENTRE, CURVATURE, SLOPE
-from pymc_is.statespace.gaussian.arrays import SMALLEST_PIVOT, Moments, System
+from pymc_is.statespace.gaussian.arrays import SMALLEST_PIVOT, Layout, Moments, System
 from pymc_is.statespace.gaussian.scalar_steps import (
     ADDED,
     CARRY,
@@ -17,14 +17,16 @@ _VARIANCE, _MEAN, _INFORMATION, _CUMULANT = range(4)
 
 
 @part
-def smooth_scalar(system: System, sites: Matrix, moments: Moments, record: Matrix) -> bool:
+def smooth_scalar(
+    system: System, layout: Layout, sites: Matrix, moments: Moments, record: Matrix
+) -> bool:
     """Fill the moments. Return False if the sites make the model improper.
 
     The recursions are those of `kalman_variances` and `kalman_means`, with numbers for matrices.
     ``record`` (4, sites) gets the predicted variance P and mean a, and the smoother's N and r.
     """
     prior, shrink, rate, error, mean, variance, gains, _ = moments
-    offset, gain, steps = system.offset, gains.ravel(), site_steps(system)
+    offset, gain, steps = system.offset, gains.ravel(), site_steps(system, layout)
     a = p = iota = 0.0
     for s in range(offset.size):
         z, phi, c = steps[LOADING, s], steps[CARRY, s], sites[CURVATURE, s]
@@ -57,6 +59,7 @@ def smooth_scalar(system: System, sites: Matrix, moments: Moments, record: Matri
 @part
 def smooth_scalar_pullback(
     system: System,
+    layout: Layout,
     sites: Matrix,
     moments: Moments,
     record: Matrix,
@@ -66,7 +69,7 @@ def smooth_scalar_pullback(
 ) -> None:
     """Reverse the smoother and then the filter. The bars are used up."""
     prior, shrink, rate, error, _, _, gains, _ = moments
-    count, steps = system.offset.size, site_steps(system)
+    count, steps = system.offset.size, site_steps(system, layout)
     gain, gain_bar = gains.ravel(), bars.gain.ravel()
     step_bars = empty_rows(4, count + 1)
     r_bar = n_bar = 0.0
@@ -107,4 +110,4 @@ def smooth_scalar_pullback(
         gradient.offset[s] += e_bar
         a_bar, p_bar = a_bar + z * e_bar, iota * p_bar + z * m_bar
         step_bars[DRIFT, s], step_bars[ADDED, s] = a_bar, p_bar
-    site_steps_pullback(system, step_bars, gradient)
+    site_steps_pullback(system, layout, step_bars, gradient)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
 from pymc_is.native.kernels.rows import add, dot, empty_rows, zero_rows
-from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, record_rows
+from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, length_of, record_rows
 from pymc_is.statespace.gaussian.kalman_means import (
     RATE,
     Paths,
@@ -30,8 +30,8 @@ class Draws(NamedTuple):
 @entry
 def shock_rows(system: System, layout: Layout) -> int:
     """Count a draw's normal numbers: each time's η, then ξ, then δ."""
-    length = system.offset.size // system.design.shape[1]
-    return length * (layout.noise_starts.size - 1) + system.start.size + layout.precision.size
+    shocks = length_of(layout) * (layout.noise_starts.size - 1)
+    return shocks + system.start.size + layout.precision.size
 
 
 @entry
@@ -40,7 +40,7 @@ def new_draws(system: System, layout: Layout, width: int, keep: bool) -> Draws:
     first = shock_rows(system, layout)
     second = first + system.offset.size
     # One large allocation is kept by the allocator for the next call; many go back to the system.
-    memory = empty_rows(second + keep * record_rows(system), width)
+    memory = empty_rows(second + keep * record_rows(system, layout), width)
     return Draws(memory[:first], memory[first:second], memory[second:])
 
 

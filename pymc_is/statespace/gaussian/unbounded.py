@@ -79,7 +79,7 @@ def has_only_signs(system: System, layout: Layout, value_row: RowFunction) -> bo
     """
     shocks = abs(system.noise) @ (layout.noise_rows[:, None] == layout.loaded)
     # One shock then spans a million logits, beyond any maximum that could be told from the limit.
-    width = 1e-5 * (abs(system.design) @ shocks[..., None]).max(initial=0)
+    width = 1e-5 * (shocks @ abs(system.design).reshape(-1, layout.loaded.size).max(axis=0)).max()
     seen = np.swapaxes(system.parameters, -1, -2)[layout.observed]
     if not (width > 1 and len(seen)):
         return False

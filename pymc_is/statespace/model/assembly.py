@@ -28,6 +28,15 @@ class Part(NamedTuple):
     loaded: slice
 
 
+class Sites(NamedTuple):
+    """The fields of `Layout` that follow the data, as tensors."""
+
+    observed: TensorVariable
+    series: TensorVariable
+    starts: TensorVariable
+    firsts: TensorVariable
+
+
 class Assembly:
     """A model's system, as expressions of placeholders for its observations and inputs."""
 
@@ -57,7 +66,7 @@ class Assembly:
             seen = require(seen, ~rule.broken.any(), f"{rule.what}: {rule.remedy}")
         system = System(
             offset=broadcast(offset, (length, series)).ravel(),
-            design=_side_by_side(designs, length, series),
+            design=_by_site(_side_by_side(designs, length, series), length),
             transition=_side_by_side([block.transition.values for block in blocks], length),
             noise=_side_by_side([block.noise.values for block in blocks], length),
             intercept=_side_by_side(intercepts, length),
@@ -83,7 +92,13 @@ class Assembly:
         if self.is_diffuse:
             # Predictive draws need the data then.
             inputs.add_observed(observed)
-        self._bind(inputs, [*(x.astype("float64") for x in system), seen])
+        sites = Sites(
+            seen,
+            pt.arange(length * series) % series,
+            pt.arange(length + 1) * series,
+            pt.stack([0, length]),
+        )
+        self._bind(inputs, [*(x.astype("float64") for x in system), *sites])
 
     def _bind(self, inputs: Inputs, outputs: list[TensorVariable]) -> None:
         """Keep the system's arrays and the mask of observed sites, and what they depend on."""
@@ -91,21 +106,22 @@ class Assembly:
         self.placeholders = [inputs.value, *(entry.placeholder for entry in self.inputs)]
         self._outputs, self._graph = outputs, Graph(self.placeholders, outputs)
 
-    def symbolic(self, *arguments: TensorVariable) -> list[TensorVariable]:
-        """Return the system's arrays and the mask of observed sites, given the value and inputs."""
+    def symbolic(self, *arguments: TensorVariable) -> tuple[System, Sites]:
+        """Return the system's arrays and its sites, given the value and inputs."""
         pairs = zip(self.placeholders, arguments, strict=True)
         given = {x: pt.as_tensor(y).astype(x.dtype) for x, y in pairs}
-        return substituted(self._outputs, given)
+        outputs = substituted(self._outputs, given)
+        return System(*outputs[:-4]), Sites(*outputs[-4:])
 
     def numeric(self, *arguments: NDArray) -> tuple[System, Layout]:
         """Return the kernels' arguments, given the value and inputs. Thread-safe."""
-        *arrays, observed = (np.array(x, order="C") for x in self._graph(*arguments))
+        arrays = [np.array(x, order="C") for x in self._graph(*arguments)]
         addresses: Any = [row.address for row in self.observation.density.rows]
-        return System(*arrays), Layout._make([*addresses, *self.layout_fields(observed)])
+        return System(*arrays[:-4]), Layout._make([*addresses, *self.layout_fields(arrays[-4:])])
 
-    def layout_fields(self, observed: Any) -> list[Any]:
-        """Return the fields of `Layout` after its addresses, given the mask of observed sites."""
-        return [np.int64(self.observation.density.moving), observed, *self.pattern]
+    def layout_fields(self, sites: Sequence[Any]) -> list[Any]:
+        """Return the fields of `Layout` after its addresses, given those of `Sites`."""
+        return [np.int64(self.observation.density.moving), *sites, *self.pattern]
 
     def typed(self, arguments: Sequence[Any]) -> list[NDArray]:
         """Return the value and inputs in the dtypes of their placeholders."""
@@ -164,6 +180,12 @@ def _side_by_side(
     times = 1 if all(piece.type.shape[0] == 1 for piece in pieces) else length
     wide = [broadcast(piece, (times, *middle, piece.shape[-1])) for piece in pieces]
     return pt.concatenate(wide, axis=-1)
+
+
+def _by_site(design: TensorVariable, length: TensorVariable) -> TensorVariable:
+    if design.type.shape[:2] == (1, 1):
+        return design[0]
+    return broadcast(design, (length, *design.shape[1:])).reshape((-1, design.shape[2]))
 
 
 def _diagonal(blocks: list[TensorVariable]) -> TensorVariable:

@@ -46,5 +46,5 @@ def find_step(
     step = step or linear_step(system.intercept, system.transition, system.noise)
     rho = inputs.grid("leverage", levered[0]._leverage, series=1)
     mu = inputs.grid("mu", levered[0]._arguments["mu"], series=1)
-    signal = system.offset[:, None], system.design[:, :, 0]
+    signal = system.offset[:, None], system.design
     return with_leverage(step, pt.switch(abs(rho) < 1, rho, float("nan")), y - mu, signal)

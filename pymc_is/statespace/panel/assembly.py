@@ -43,5 +43,8 @@ class PanelAssembly(Assembly):
 
 def each_unit(system: System, layout: Layout) -> Iterator[tuple[System, Layout]]:
     """Yield the arrays of each unit of a panel."""
-    for *arrays, observed in zip(*system, layout.observed, strict=True):
-        yield System(*arrays), layout._replace(observed=observed)
+    for *arrays, observed, series, starts, firsts in zip(*system, *layout[5:9], strict=True):
+        yield (
+            System(*arrays),
+            layout._replace(observed=observed, series=series, starts=starts, firsts=firsts),
+        )

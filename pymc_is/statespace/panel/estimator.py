@@ -22,6 +22,7 @@ from pymc_is.statespace.estimators.several_states.local_correction import (
 )
 from pymc_is.statespace.estimators.whole_series.importance_sampler import ImportanceSampler
 from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.model.assembly import Sites
 from pymc_is.statespace.panel.assembly import PanelAssembly, each_unit
 from pymc_is.statespace.panel.likelihood import CHUNK, PanelOp
 
@@ -37,28 +38,29 @@ class PanelEstimator(Estimator):
     def __init__(self, unit: Estimator, assembly: PanelAssembly, sites: int, cores: int) -> None:
         self.unit, self.name, self._series, self._cores = unit, unit.name, assembly.series, cores
         self.discretised = unit.discretised
-        *arrays, observed = (x.type() for x in assembly.unit._outputs)
-        node = unit.logp(System(*arrays), observed).owner
-        self._observed, self._others = observed, node.inputs[len(arrays) : -1]
+        arrays = [x.type() for x in assembly.unit._outputs]
+        self._sites = Sites(*arrays[-4:])
+        node = unit.logp(System(*arrays[:-4]), self._sites).owner
+        self._others = node.inputs[len(System._fields) : -1]
         self._op = PanelOp(node, cores, is_large=sites * len(assembly.states) ** 2 > 4 * CHUNK)
-        mask = pt.matrix(dtype="bool")
-        self._numbers = Graph([mask], self._other_inputs(mask))
+        own = Sites(*(pt.matrix(dtype=x.dtype) for x in self._sites))
+        self._numbers = Graph(own, self._other_inputs(own))
         # Each unit's own estimator is kept, because it remembers its last check.
         self._each: list[Estimator] = []
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_each": []}
 
-    def by_unit(self, system: System, observed: TensorVariable) -> TensorVariable:
+    def by_unit(self, system: System, sites: Sites) -> TensorVariable:
         """Return each unit's log-likelihood."""
-        return self._op(*system, *self._other_inputs(observed))
+        return self._op(*system, *self._other_inputs(sites))
 
     def values(self, system: System, layout: Layout) -> NDArray:
         """Return the same, given arrays."""
-        return self._op.evaluate(*system, *self._numbers(layout.observed, state=self.state))[0]
+        return self._op.evaluate(*system, *self._numbers(*layout[5:9], state=self.state))[0]
 
-    def logp(self, system: System, observed: TensorVariable) -> TensorVariable:
-        return self.by_unit(system, observed).sum()
+    def logp(self, system: System, sites: Sites) -> TensorVariable:
+        return self.by_unit(system, sites).sum()
 
     def estimate(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Estimate:
         parts = self._map(lambda unit, *own: unit.estimate(*own), system, layout, rng)
@@ -115,11 +117,11 @@ class PanelEstimator(Estimator):
     def warm_up(self) -> State:
         return self.unit.warm_up()
 
-    def _other_inputs(self, observed: TensorVariable) -> list[TensorVariable]:
+    def _other_inputs(self, sites: Sites) -> list[TensorVariable]:
         """Return the Op's inputs after the system. Only the mask and a seed differ by unit."""
-        own = {self._observed: observed}
+        own = dict(zip(self._sites, sites, strict=True))
         if isinstance(self.unit, ImportanceSampler):
-            units = pt.arange(observed.shape[0])
+            units = pt.arange(sites.observed.shape[0])
             own[self.unit.seed] = ImportanceSampler.seed_of_unit(self.unit.seed, units)
         return [own.get(x, x[None] if x.ndim else x) for x in self._others]
 

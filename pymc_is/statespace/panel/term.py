@@ -66,8 +66,7 @@ class PanelTerm(StateSpaceTerm, HasUnits):
         return shape_of(value)[1]
 
     def contributions(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        *arrays, observed = self.assembly.symbolic(value, *inputs)
-        return self.estimator.by_unit(System(*arrays), observed)
+        return self.estimator.by_unit(*self.assembly.symbolic(value, *inputs))
 
     def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
         return self.estimator.diagnose(*self.assembly.numeric(value, *inputs), self.units(value))
@@ -83,7 +82,9 @@ class PanelTerm(StateSpaceTerm, HasUnits):
             return np.stack([self._unit.draw(rng, y.shape, *own) for y, *own in points], axis=1)
         units = each_unit(*self.assembly.numeric(value, *inputs))
         signals = np.concatenate([prior_signal(*own, rng) for own in units])
-        draws = self.predictive.draw([value, *inputs], signals[None], rng)
+        draws = self.predictive.draw(
+            [value, *inputs], signals.reshape(1, shape[0] * shape[1], -1), rng
+        )
         return draws.reshape(shape[1], shape[0], *shape[2:]).swapaxes(0, 1)
 
     def summarise(self, summary: Summary, points: Points, units: Any = None) -> xr.Dataset:

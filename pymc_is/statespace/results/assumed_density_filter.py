@@ -24,7 +24,7 @@ from pymc_is.native.kernels.linking import Matrix, Stack, Vector, entry, part
 from pymc_is.observations.sites import CURVATURE, slope_at, spacing
 from pymc_is.observations.tilted import tilted_cumulants, tilted_moments
 from pymc_is.statespace.estimators.approximation import Approximation
-from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, at
+from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, at, by_time, length_of
 from pymc_is.statespace.gaussian.diffuse import identify
 from pymc_is.statespace.gaussian.kalman_variances import add_shocks
 
@@ -72,11 +72,11 @@ def predict(approximation: Approximation, is_gaussian: bool, *, filtered: bool =
     If ``filtered``, the signal's mean, sd and error are instead given all the data of its own time
     too, and the states' moments are kept.
     """
-    count = approximation.count
+    count, layout = approximation.count, approximation.layout
     lags = 0 if is_gaussian else min(max(_QUADRATURES // count, _FEWEST_LAGS), _MOST_LAGS, count)
-    kept = count // approximation.system.design.shape[1] if filtered else 0
+    kept = layout.starts.size - 1 if filtered else 0
     out = _run_twice(approximation, _NEVER if is_gaussian else _UNLESS_VAGUE, lags, kept)
-    if is_gaussian or not approximation.layout.precision.size:
+    if is_gaussian or not layout.precision.size:
         return out
     # Moments matched under a vague start are right at once, but the smoother's sites age better.
     early = _run_twice(approximation, _IF_BOUNDED, lags, kept)
@@ -84,7 +84,7 @@ def predict(approximation: Approximation, is_gaussian: bool, *, filtered: bool =
     for vector, other in zip(out[:4], early, strict=False):
         vector[is_better] = other[is_better]
     if kept:
-        times = is_better.reshape(kept, -1).all(axis=1)
+        times = by_time(layout, ~is_better) == 0
         out.state_mean[times] = early.state_mean[times]
         out.state_covariance[times] = early.state_covariance[times]
     return out
@@ -128,7 +128,7 @@ def _run_twice(approximation: Approximation, matching: int, lags: int, kept: int
     for vector in out[:3]:
         vector[is_unbounded] = np.nan
     if kept:
-        out.state_mean[is_unbounded.reshape(kept, -1).any(axis=1)] = np.nan
+        out.state_mean[by_time(layout, is_unbounded) > 0] = np.nan
     if flat.size:
         other = run(_FLAT / 10, 0)
         is_unknown = out.sd > 1.01 * other.sd + 1e-6 * noise
@@ -240,8 +240,7 @@ def _read_signal(
     system: System, layout: Layout, s: int, joint: _Joint, out: Filtered
 ) -> tuple[Vector, Vector, float, float]:
     """Record site s's signal. Return its gain and effect, and the variance that each gives it."""
-    t, series = divmod(s, system.design.shape[1])
-    design, rows = system.design[at(t, system.design), series], len(joint.covariance)
+    design, rows = system.design[at(s, system.design)], len(joint.covariance)
     gain, effect = np.zeros(rows), np.zeros(joint.factor.shape[1])
     mean, f, vague = system.offset[s], 0.0, 0.0
     for k, state in enumerate(layout.loaded):
@@ -318,16 +317,16 @@ def _filter(
     out: Filtered,
 ) -> None:
     """Carry ``joint`` from the first state through every site and transition, filling ``out``."""
-    m, series = system.start.size, system.design.shape[1]
-    for t in range(system.offset.size // series):
-        for s in range(t * series, (t + 1) * series):
+    m, starts = system.start.size, layout.starts
+    for t in range(length_of(layout)):
+        for s in range(starts[t], starts[t + 1]):
             centre, c = moments.mean[s], sites[CURVATURE, s]
             if matching != _NEVER:
                 c = max(c, 1e-3 / spacing(centre, moments.variance[s]) ** 2)
             smoothed = (centre, slope_at(sites, s, centre), c)
             _observe(system, layout, s, smoothed, matching, joint, out)
-        for j in range(series if len(out.state_mean) else 0):
-            _read_signal(system, layout, t * series + j, joint, out)
+        for s in range(starts[t], starts[t + 1] if len(out.state_mean) else 0):
+            _read_signal(system, layout, s, joint, out)
         for i in range(m if len(out.state_mean) else 0):
             out.state_mean[t, i] = joint.mean[i]
             for j in range(m):

@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.grid.distributions import SCORES, UP_TO_NOW, Laws
+from pymc_is.statespace.gaussian.arrays import times_of
 from pymc_is.statespace.results.assumed_density_filter import Filtered, predict
 from pymc_is.statespace.results.increments import held_to_likelihood, modes_at
 from pymc_is.statespace.results.paths import Piece, new_piece
-from pymc_is.statespace.results.quantiles import offsets_and_loadings, one_state_laws
+from pymc_is.statespace.results.quantiles import one_state_laws
+from pymc_is.statespace.results.rows import rows_at
 from pymc_is.statespace.term import StateSpaceTerm
 
 # In sds of a state.
@@ -31,13 +33,13 @@ def filter_point(
 ) -> Filtering:
     """Filter one state exactly, or several by the `assumed_density_filter`."""
     assembly, (system, layout) = term.assembly, term.assembly.numeric(*point)
-    offset, design = offsets_and_loadings(system)
-    # What each component takes of each state: (time, series, component, state).
+    _, time, offset, design = rows_at(system, layout)
+    # What each component takes of each state: (rows, series, component, state).
     loadings = np.zeros((*offset.shape, len(assembly.parts), len(assembly.states)))
     for k, part in enumerate(assembly.parts):
         loadings[:, :, k, layout.loaded[part.loaded]] = design[..., part.loaded]
     maps = {"signal": loadings.sum(axis=2), "component": loadings}
-    normals = rng.normal(size=(draws, len(offset), len(assembly.states)))
+    normals = rng.normal(size=(draws, time[-1] + 1, len(assembly.states)))
 
     if laws := one_state_laws(term, point, UP_TO_NOW, slice(None)):
         error = 0 * laws["signal"].mean
@@ -54,8 +56,8 @@ def filter_point(
         states = mean + np.einsum("tik,dtk->dti", vectors, normals * np.sqrt(abs(variances)))
         laws = {"state": _gaussian(mean, np.einsum("tii->ti", covariance))}
         for name, weights in maps.items():
-            variance = np.einsum("t...i,tij,t...j->t...", weights, covariance, weights)
-            centre = _apply(weights, mean[None])[0] + (offset if name == "signal" else 0.0)
+            variance = np.einsum("t...i,tij,t...j->t...", weights, covariance[time], weights)
+            centre = _apply(weights, mean[None, time])[0] + (offset if name == "signal" else 0.0)
             laws[name] = _gaussian(centre, variance)
     return Filtering(laws, new_piece(assembly, system, layout, states), error)
 
@@ -63,10 +65,9 @@ def filter_point(
 def _mend(approximation: Approximation, found: Filtered) -> None:
     """Find the states' moments afresh at the times when the filter had lost them."""
     system, layout = approximation.system, approximation.layout
-    series = system.design.shape[1]
-    lost = held_to_likelihood(system, layout, predict(approximation, False))[1] // series
+    lost = times_of(layout)[held_to_likelihood(system, layout, predict(approximation, False))[1]]
     for t in np.setdiff1d(np.union1d(lost - 1, lost), -1):
-        modes = modes_at(system, layout, (t + 1) * series - 1, is_seen=True)
+        modes = modes_at(system, layout, layout.starts[t + 1] - 1, is_seen=True)
         # With its own sites as the observations, a mode's filter is Gaussian.
         each = [(chance, predict(mode, True, filtered=True)) for chance, mode in modes]
         mean = sum(chance * x.state_mean[t] for chance, x in each)

@@ -17,7 +17,7 @@ from scipy.special import expit
 
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.several_states.likelihood import log_likelihood
-from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.gaussian.arrays import Layout, System, time_of
 from pymc_is.statespace.results.assumed_density_filter import Filtered
 from pymc_is.statespace.sites.fixed_point import MATCHED
 
@@ -88,15 +88,17 @@ def modes_at(
 
 def _up_to(system: System, layout: Layout, site: int) -> tuple[System, Layout]:
     """Return the model of the observations up to and including a site."""
-    series = system.design.shape[1]
-    length = site // series + 1
-    count = length * series
+    length = time_of.py_func(layout, site) + 1
+    count = layout.starts[length]
     earlier = system._replace(
         offset=system.offset[:count],
-        design=system.design[:length],
+        design=system.design[:count],
         transition=system.transition[:length],
         noise=system.noise[:length],
         intercept=system.intercept[:length],
         parameters=system.parameters[:, :count].copy(),
     )
-    return earlier, layout._replace(observed=layout.observed[:count] & (np.arange(count) <= site))
+    observed, starts = layout.observed[:count] & (np.arange(count) <= site), layout.starts
+    return earlier, layout._replace(
+        observed=observed, series=layout.series[:count], starts=starts[: length + 1]
+    )

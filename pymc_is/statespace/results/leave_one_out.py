@@ -11,7 +11,7 @@ from pymc_is.core.term import LeftOut
 from pymc_is.statespace.estimators.grid.arrays import Grid
 from pymc_is.statespace.estimators.grid.distributions import ALL, SCORES, log_densities, state_laws
 from pymc_is.statespace.estimators.marginals import draw_left_out
-from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.gaussian.arrays import Layout, System, times_of
 from pymc_is.statespace.results.one_step import is_on_grid
 from pymc_is.statespace.results.series import Points, SeriesTerm
 
@@ -77,10 +77,11 @@ def _draw_signal(
 
 
 def _draw_on_grid(system: System, layout: Layout, grid: Grid, rng: np.random.Generator) -> NDArray:
-    series, states = system.design.shape[1], []
-    for k in range(series):
+    times, states = times_of(layout), np.empty(system.offset.size)
+    places = np.arange(times.size) - layout.starts[times]
+    for k in range(places.max() + 1):
         # The grid's other times stay as they are, so each time loses only its own observation.
-        others = layout.observed & (np.arange(layout.observed.size) % series != k)
-        quantiles = state_laws(system, layout._replace(observed=others), grid, ALL).nodes
-        states.append([np.interp(rng.normal(), SCORES, row) for row in quantiles])
-    return system.offset + (system.design[..., 0] * np.transpose(states)).ravel()
+        others = layout._replace(observed=layout.observed & (places != k))
+        quantiles = state_laws(system, others, grid, ALL).nodes[times[places == k]]
+        states[places == k] = [np.interp(rng.normal(), SCORES, row) for row in quantiles]
+    return system.offset + system.design[:, 0] * states

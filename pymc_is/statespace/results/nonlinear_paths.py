@@ -31,8 +31,9 @@ def smoothed_paths(
     term: SeriesTerm, point: Sequence[NDArray], draws: int, rng: np.random.Generator
 ) -> Piece:
     """Draw whole paths given the data."""
-    u = _given_data(term, point, (len(point[0]), draws), rng)
-    return _piece(term, *term.assembly.numeric(*point), u)
+    system, layout = term.assembly.numeric(*point)
+    u = _given_data(term, point, (layout.starts.size - 1, draws), rng)
+    return _piece(term, system, layout, u)
 
 
 def forecast_paths(
@@ -62,7 +63,7 @@ def prior_observations(
 ) -> NDArray:
     """Simulate (time, series) afresh. Only a diffuse start looks at the point's data."""
     system, layout = term.assembly.numeric(*point)
-    steps, u = _estimator(term).steps(system, layout), np.full((len(point[0]), 1), np.nan)
+    steps, u = _estimator(term).steps(system, layout), np.full((layout.starts.size - 1, 1), np.nan)
     if term.assembly.is_diffuse:
         u = u if (drawn := _estimator(term).sample(system, layout, u.shape, rng)) is None else drawn
     elif steps.start_sd > 0:

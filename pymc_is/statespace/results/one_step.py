@@ -10,7 +10,7 @@ from pymc_is.core.checks import check_size
 from pymc_is.native.scalar.row_function import RowFunction
 from pymc_is.statespace.estimators.grid.arrays import LOG_WIDTH, PREDICTED, STATE, Grid
 from pymc_is.statespace.estimators.grid.distributions import EARLIER, log_densities, state_laws
-from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.gaussian.arrays import Layout, System, designs_of, times_of
 from pymc_is.statespace.results.assumed_density_filter import Filtered, predict
 from pymc_is.statespace.results.increments import held_to_likelihood, modes_at
 from pymc_is.statespace.results.series import SeriesTerm
@@ -75,20 +75,20 @@ def _predict(term: SeriesTerm, point: Sequence[NDArray]) -> tuple[Filtered, NDAr
 
 
 def _from_grid(system: System, layout: Layout, grid: Grid, log_density: RowFunction) -> SignalLaws:
-    """Return each site's law on its time's nodes, given the earlier series of that time too."""
-    counts, series = np.diff(grid.starts), system.design.shape[1]
-    loading = np.broadcast_to(system.design[..., 0], (len(counts), series)).ravel()
-    nodes, log_width, predicted = grid.table[[STATE, LOG_WIDTH, PREDICTED], : grid.starts[-1]]
-    times, densities = np.repeat(np.arange(len(counts)), counts), [predicted]
-    for j in range(series - 1):
-        sites = times * series + j
-        arguments = np.vstack(
-            [system.offset[sites] + loading[sites] * nodes, system.parameters[:, sites]]
+    """Return each site's law on its time's nodes, given the earlier sites of that time too."""
+    times, loading = times_of(layout), designs_of(system)[:, 0]
+    counts = np.diff(grid.starts)[times]
+    starts, sites = np.r_[0, counts.cumsum()], np.repeat(np.arange(times.size), counts)
+    columns = np.arange(starts[-1]) + (grid.starts[times] - starts[:-1])[sites]
+    nodes, log_width, densities = grid.table[[STATE, LOG_WIDTH, PREDICTED]][:, columns]
+    places = (np.arange(times.size) - layout.starts[times])[sites]
+    for place in range(1, places.max() + 1):
+        own = np.flatnonzero(places == place)
+        before = sites[own] - 1
+        signals = system.offset[before] + loading[before] * nodes[own]
+        arguments = np.vstack([signals, system.parameters[:, before]])
+        added = np.fmax(log_density(arguments[None], np.empty((1, 0)))[0, 0], -1e30)
+        densities[own] = densities[own - counts[before]] + np.where(
+            layout.observed[before], added, 0
         )
-        own = np.fmax(log_density(arguments[None], np.empty((1, 0)))[0, 0], -1e30)
-        densities.append(densities[-1] + np.where(layout.observed[sites], own, 0.0))
-    order = np.argsort((times * series + np.arange(series)[:, None]).ravel(), kind="stable")
-    columns = order % len(nodes)
-    starts = np.r_[0, np.repeat(counts, series).cumsum()]
-    table = nodes[columns], np.ravel(densities)[order], log_width[columns]
-    return SignalLaws(system.offset, loading, starts, *table)
+    return SignalLaws(system.offset, loading.copy(), starts, nodes, densities, log_width)

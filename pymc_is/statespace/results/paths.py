@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.assembly import Assembly
-from pymc_is.statespace.results.quantiles import offsets_and_loadings
+from pymc_is.statespace.results.rows import Rows, rows_at
 
 MeanVariance: TypeAlias = tuple[NDArray, NDArray]
 EVERY = slice(None)
@@ -18,24 +18,29 @@ class Piece(NamedTuple):
     """The paths at one set of parameters, and what turns them into a signal."""
 
     states: NDArray  # (draws, time, state)
-    offset: NDArray  # (time, series)
-    design: NDArray  # (time, series, loaded states)
+    rows: Rows
     loaded: NDArray
     owners: NDArray  # each loaded state's component
 
     def paths(self, kind: str, times: slice = EVERY, draws: slice | NDArray = EVERY) -> NDArray:
-        """Return some draws of the signal, the states or the components, at some times."""
-        states, design = self.states[draws, times], self.design[times]
+        """Return some draws of the states at some times, or of another kind at some rows."""
         if kind == "state":
-            return states
+            return self.states[draws, times]
+        time, design = self.rows.time[times], self.rows.design[times]
+        states = self.states[draws, time[0] : time[-1] + 1]
         owners = self.owners if kind == "component" else 0 * self.owners
         sums = np.zeros((len(states), *design.shape[:2], owners[-1] + 1))
         for entry, (state, owner) in enumerate(zip(self.loaded, owners, strict=True)):
             # A state that is still diffuse is NaN, which must not spread to where it has no weight.
             weight, total = design[..., entry], sums[..., owner]
             with np.errstate(invalid="ignore"):
-                np.add(total, states[:, :, state, None] * weight, out=total, where=weight != 0)
-        return sums if kind == "component" else sums[..., 0] + self.offset[times]
+                np.add(
+                    total,
+                    states[:, time - time[0], state, None] * weight,
+                    out=total,
+                    where=weight != 0,
+                )
+        return sums if kind == "component" else sums[..., 0] + self.rows.offset[times]
 
 
 def owners_of(assembly: Assembly) -> NDArray:
@@ -48,8 +53,7 @@ def new_piece(
     assembly: Assembly, system: System, layout: Layout, states: NDArray, times: slice = EVERY
 ) -> Piece:
     """Hold paths of the states (draws, time, state) at some of a system's times."""
-    offset, design = (x[times] for x in offsets_and_loadings(system))
-    return Piece(states, offset, design, layout.loaded, owners_of(assembly))
+    return Piece(states, rows_at(system, layout, times), layout.loaded, owners_of(assembly))
 
 
 class Sample(NamedTuple):

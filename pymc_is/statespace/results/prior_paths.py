@@ -11,17 +11,17 @@ from pymc_is.statespace.sites.fixed_point import MATCHED
 
 
 def prior_signal(system: System, layout: Layout, rng: np.random.Generator) -> NDArray:
-    """Draw a signal (time, series) that sees the data only through its diffuse start.
+    """Draw a signal (sites,) that sees the data only through its diffuse start.
 
     It is NaN if the parameters are out of range.
     """
-    (states, regressors), series = system.spread.shape, system.design.shape[1]
+    states, regressors = system.spread.shape
     first = system.start + system.root @ rng.normal(size=states)
     first += system.spread @ rng.normal(size=regressors)
     if not layout.precision.all():
         is_diffuse = system.spread[:, layout.precision == 0].any(axis=1)
         first = np.where(is_diffuse, _posterior_start(system, layout, rng), first)
-    shocks = rng.normal(size=(system.offset.size // series, layout.noise_starts.size - 1))
+    shocks = rng.normal(size=(layout.starts.size - 1, layout.noise_starts.size - 1))
     signal = _run(system, layout, first, shocks)
     return signal if np.isfinite(first).all() else np.full(signal.shape, np.nan)
 
@@ -36,14 +36,13 @@ def _posterior_start(system: System, layout: Layout, rng: np.random.Generator) -
 
 
 @entry
-def _run(system: System, layout: Layout, first: Vector, shocks: Matrix) -> Matrix:
+def _run(system: System, layout: Layout, first: Vector, shocks: Matrix) -> Vector:
     """Follow the equations of `System` from a first state."""
-    series, state = system.design.shape[1], first
-    signal = system.offset.copy().reshape((len(shocks), series))
+    signal, state = system.offset.copy(), first
     for t in range(len(shocks)):
-        for j in range(series):
+        for s in range(layout.starts[t], layout.starts[t + 1]):
             for k, loaded in enumerate(layout.loaded):
-                signal[t, j] += system.design[at(t, system.design), j, k] * state[loaded]
+                signal[s] += system.design[at(s, system.design), k] * state[loaded]
         state, before = system.intercept[at(t, system.intercept)].copy(), state
         for k, value in enumerate(system.transition[at(t, system.transition)]):
             state[layout.rows[k]] += value * before[layout.columns[k]]

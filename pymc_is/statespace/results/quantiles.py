@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from pymc_is.statespace.estimators.grid.distributions import SCORES, WEIGHTS, Laws, state_laws
-from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.model.predictive import Predictive
+from pymc_is.statespace.results.rows import rows_at
 from pymc_is.statespace.results.series import SeriesTerm
 
 #: The dimensions of each kind of result, after time.
@@ -28,17 +28,11 @@ def one_state_laws(
     if (grid := term.estimator.exact_grid(system, layout, given)) is None:
         return None
     state = Laws(*(x[times, None] for x in state_laws(system, layout, grid, given)))
-    offset, loading = (x[times] for x in offsets_and_loadings(system))
-    component = _scaled(state, loading[..., 0])
+    _, time, offset, loading = rows_at(system, layout, times)
+    component = _scaled(Laws(*(x[time] for x in state)), loading[..., 0])
     signal = Laws(component.mean + offset, component.sd, component.nodes + offset[..., None])
     component = Laws(*(x[:, :, None] for x in component))
     return {"signal": signal, "state": state, "component": component}
-
-
-def offsets_and_loadings(system: System) -> tuple[NDArray, NDArray]:
-    """Return the offsets (time, series), and the design with a row for each time."""
-    offset = system.offset.reshape(-1, system.design.shape[1])
-    return offset, np.broadcast_to(system.design, (len(offset), *system.design.shape[1:]))
 
 
 def _scaled(laws: Laws, factor: NDArray) -> Laws:

@@ -18,6 +18,7 @@ from pymc_is.statespace.gaussian.forward_chain import StateMoments
 from pymc_is.statespace.results.nonlinear_paths import smoothed_paths
 from pymc_is.statespace.results.paths import MeanVariance, Sample, blocks, new_piece, owners_of
 from pymc_is.statespace.results.quantiles import DIMS, PROBABILITIES
+from pymc_is.statespace.results.rows import rows_at
 from pymc_is.statespace.results.series import SeriesTerm
 from pymc_is.statespace.sites.fixed_point import UNSETTLED
 
@@ -68,7 +69,10 @@ def sample_paths(
         done, settled = done + count, settled and approximation.status != UNSETTLED
         centre = pieces[-1]._replace(states=gaussian.mean[None, times])
         for name in DIMS:
-            own = centre.paths(name)[0], variances[name][times]
+            own = (
+                centre.paths(name)[0],
+                variances[name][times if name == "state" else centre.rows.chosen],
+            )
             moments[name] = _mix(moments.get(name), own, count / done)
     return Sample(pieces, moments if settled else {})
 
@@ -78,20 +82,25 @@ def _variances(
 ) -> dict[str, NDArray]:
     """Correct the signals' variances, and the others by their regression on the same time's."""
     approximation = particles.approximation
-    system, layout, shape = approximation.system, approximation.layout, gaussian.with_signal.shape
-    variance = approximation.variance.reshape(*shape[:2], 1)
+    layout, states = approximation.layout, gaussian.mean.shape[1]
+    _, time, offset, design = rows_at(approximation.system, layout)
+    variance = approximation.variance.reshape(*offset.shape, 1)
     change = np.zeros_like(variance)
     if correct and particles.weighing.variance.any():
         change = variance_changes(approximation, particles.masses).reshape(variance.shape)
     # A state without shocks may be constant, and then its variance must be too.
-    covariance = gaussian.with_signal * np.isin(range(shape[2]), layout.noise_rows)
-    by_part = (covariance[..., layout.loaded] * system.design) @ np.eye(owners[-1] + 1)[owners]
+    covariance = gaussian.with_signal * np.isin(range(states), layout.noise_rows)
+    covariance = covariance.reshape(*offset.shape, states)
+    by_part = (covariance[..., layout.loaded] * design) @ np.eye(owners[-1] + 1)[owners]
     explained, by_part = (x**2 / np.maximum(variance, 1e-300) for x in (covariance, by_part))
-    share = explained / np.maximum(explained.sum(axis=1, keepdims=True), 1e-300)
+    total, weighted = (
+        np.add.reduceat(x.sum(axis=1), np.flatnonzero(np.diff(time, prepend=-1)))
+        for x in (explained, explained**2 * change)
+    )
     return {
         "signal": (variance * (1 + change))[..., 0],
-        "state": gaussian.variance + (share * explained * change).sum(axis=1),
-        "component": gaussian.component_variance + by_part * change,
+        "state": gaussian.variance + weighted / np.maximum(total, 1e-300),
+        "component": gaussian.component_variance.reshape(by_part.shape) + by_part * change,
     }
 
 
@@ -140,12 +149,13 @@ def describe_observations(paths: NDArray, prob: float) -> dict[str, Any]:
 
 def summarise(sample: Sample, prob: float) -> dict[str, Any]:
     """Describe the signal, the states and the components."""
-    length = sample.pieces[0].states.shape[1]
+    time = sample.pieces[0].rows.time
+    lengths = dict.fromkeys(DIMS, len(time)) | {"state": time[-1] + 1}
     return {
         f"{name}_{key}": values
         for name, dims in DIMS.items()
         for key, values in describe(
-            partial(sample.paths, name), length, dims, prob, sample.moments.get(name)
+            partial(sample.paths, name), lengths[name], dims, prob, sample.moments.get(name)
         ).items()
     }
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from pymc_is.native.kernels.linking import Vector, entry, fallback, part
 from pymc_is.statespace.gaussian.arrays import Layout, System
-from pymc_is.statespace.gaussian.chain import FLAT, Chain, assign_chain, new_chain, smooth_chain
-from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY
+from pymc_is.statespace.gaussian.chain import Chain, assign_chain, new_chain, smooth_chain
+from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, FLAT
 from pymc_is.statespace.sites.chain_newton import NewtonState, climb, new_search
 from pymc_is.statespace.sites.outlier_runs import run_starts
 
@@ -120,7 +120,7 @@ def _other_modes(
     search, height = _keep_higher(count, chain, (search, height), second, (other, reached))
     sides = np.copysign(search.distance[:count], chain.slope[:count])
     peaks, firmest = chain.mean[:count] + sides, chain.curvature[:count].max()
-    starts = run_starts(layout.observed, sides, system.design.shape[1])
+    starts = run_starts(layout.observed, sides, layout.series)
     for k in range(len(starts)):
         second, other = new_chain(system, layout), new_search(count, chain.steps)
         assign_chain(second, chain)

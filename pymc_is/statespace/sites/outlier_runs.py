@@ -16,14 +16,14 @@ _FREE = 3
 
 
 @part
-def _runs(observed: Mask, sides: Vector, series: int) -> tuple[Indices, Indices]:
+def _runs(observed: Mask, sides: Vector, series: Indices) -> tuple[Indices, Indices]:
     """Return the first and last sites of each run that is long enough, in any one series."""
     most, found = observed.size // _SHORTEST, 0
     begins, ends = np.empty(most, np.int64), np.empty(most, np.int64)
-    for j in range(series):
+    for j in range(series.max() + 1):
         first, length, side = 0, 0, 0.0
-        for s in range(j, observed.size, series):
-            if observed[s]:
+        for s in range(observed.size):
+            if observed[s] and series[s] == j:
                 first, length = (first, length + 1) if sides[s] * side > 0 else (s, 1)
                 side, found = sides[s], found + (length == _SHORTEST)
                 if length >= _SHORTEST:
@@ -32,7 +32,7 @@ def _runs(observed: Mask, sides: Vector, series: int) -> tuple[Indices, Indices]
 
 
 @part
-def run_starts(observed: Mask, sides: Vector, series: int) -> Matrix:
+def run_starts(observed: Mask, sides: Vector, series: Indices) -> Matrix:
     """Return (starts, sites): 1 for a signal to tie, 0 for one to free, and -1 for one to leave.
 
     ``sides`` has the sign of each outlier's residual, and is 0 for the other observations.
@@ -50,7 +50,7 @@ def run_starts(observed: Mask, sides: Vector, series: int) -> Matrix:
         for row in range(_STARTS):
             if starts[row, low:high].max() < 0:
                 starts[row, low:high], used = 0.0, max(used, row + 1)
-                for s in range(begins[k], ends[k] + 1, series):
-                    starts[row, s] = observed[s]
+                for s in range(begins[k], ends[k] + 1):
+                    starts[row, s] = observed[s] and series[s] == series[begins[k]]
                 break
     return starts[:used]

@@ -190,7 +190,7 @@ def _start_again(
 
     They are as in `run_starts`.
     """
-    other = new_gaussian_model(system, False)
+    other = new_gaussian_model(system, layout, False)
     _beside(system, best.sites, best.record.origin, other)
     for s in range(system.offset.size):
         mean, sd = best.moments.mean[s], spacing(best.moments.mean[s], best.moments.variance[s])
@@ -263,7 +263,7 @@ def _contest(
     with the next. If the best mode has not settled, only the whole is tried.
     """
     count, observed, owners = system.offset.size, layout.observed, rivals.owners
-    trial, first, last, is_replaced = new_gaussian_model(system, False), count, 0, False
+    trial, first, last, is_replaced = new_gaussian_model(system, layout, False), count, 0, False
     height = _log_mass(system, layout, best, status, method.rule)
     while True:
         begin, last = _next_stretch(observed, best.moments, other.moments, last)
@@ -299,7 +299,7 @@ def _find_rivals(
     """Move a fitted model to the highest mode that the other starts show."""
     count, peaks = system.offset.size, _peaks(system, layout, best.moments)
     sides = (peaks[:count] - best.moments.mean[:count]) * (best.sites[CURVATURE, :count] < 0)
-    runs = run_starts(layout.observed, sides, system.design.shape[1])
+    runs = run_starts(layout.observed, sides, layout.series)
     starts = [np.ones(count), np.zeros(count)] + [runs[k] for k in range(len(runs))]
     others = []
     for ties in starts:

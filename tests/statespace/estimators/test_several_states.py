@@ -128,7 +128,7 @@ def test_the_correction_is_its_formula(kind):
         excess = np.cov(h[:4], aweights=masses[:, t], ddof=0) - np.eye(4)
         sent[t, :4] += excess @ a[:4] / np.sqrt(1 + 4 * a[:4] @ a[:4])
         total += a @ c[t]
-    recorded = new_gaussian_model(system, True)
+    recorded = new_gaussian_model(system, layout, True)
     recorded.sites[:] = fitted.gaussian.sites
     smooth_signal(system, layout, recorded, True)
     found = expand(system, layout, recorded, tilted_means(particles.masses))

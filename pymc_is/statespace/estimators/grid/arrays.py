@@ -12,7 +12,7 @@ from pymc_is.native.kernels.records import Address
 from pymc_is.native.kernels.rows import WIDTH
 from pymc_is.native.kernels.symbols import call_row
 from pymc_is.native.kernels.vectors import choose, larger, load, store
-from pymc_is.statespace.gaussian.arrays import Layout, System, at
+from pymc_is.statespace.gaussian.arrays import Layout, System, at, length_of
 
 #: The log of a density that is zero, or that has overflowed. Differences of it stay finite.
 NOTHING = -1e30
@@ -126,14 +126,13 @@ class Span(NamedTuple):
 @part
 def site_table(system: System, layout: Layout) -> Matrix:
     """Return `Steps.sites`."""
-    series, width = system.design.shape[1], len(system.parameters)
+    width = len(system.parameters)
     sites = np.empty((system.offset.size, width + 3))
-    for t in range(len(sites) // series):
-        for s in range(t * series, (t + 1) * series):
-            for p in range(width):
-                sites[s, p] = system.parameters[p, s]
-            sites[s, OFFSET], sites[s, IS_OBSERVED] = system.offset[s], layout.observed[s]
-            sites[s, LOADING] = system.design[at(t, system.design), s - t * series, 0]
+    for s in range(len(sites)):
+        for p in range(width):
+            sites[s, p] = system.parameters[p, s]
+        sites[s, OFFSET], sites[s, IS_OBSERVED] = system.offset[s], layout.observed[s]
+        sites[s, LOADING] = system.design[at(s, system.design), 0]
     return sites
 
 
@@ -149,8 +148,8 @@ def _substep_edges(arguments: Vector, dynamics: Dynamics) -> Vector:
 @entry
 def flatten(system: System, layout: Layout, dynamics: Dynamics) -> Steps:
     """Lay out the steps. In continuous time, argument 0 is an interval's relative length."""
-    series, given = system.design.shape[1], system.transition
-    length = steps = system.offset.size // series
+    given = system.transition
+    length = steps = length_of(layout)
     sites, whole = site_table(system, layout), np.zeros(2)
     whole[1] = 1.0
     edges = [whole for _ in range(length)]
@@ -165,7 +164,7 @@ def flatten(system: System, layout: Layout, dynamics: Dynamics) -> Steps:
             arguments[i, 0], arguments[i, 1] = 0.5 * (own[k] + own[k + 1]), own[k + 1] - own[k]
             for p in range(given.shape[1]):
                 arguments[i, 2 + p] = given[at(t, given), p]
-            time[i], first_site[i + 1], i = t, (t + 1) * series, i + 1
+            time[i], first_site[i + 1], i = t, layout.starts[t + 1], i + 1
     sd = VAGUE if is_flat(layout.precision) else system.root[0, 0]
     return Steps(
         sites, arguments, time, first_site, system.start[0], sd, layout.value_row, dynamics

@@ -1,4 +1,7 @@
-"""What a grid with `ALL_ROWS` says of the state at each time, and of each observation's density."""
+"""What a grid with `ALL_ROWS` says of the state at each time, and of each observation's density.
+
+Every time must have a site, observed or not.
+"""
 
 import math
 from typing import NamedTuple
@@ -28,7 +31,7 @@ from pymc_is.statespace.estimators.grid.convolution import (
     interpolate,
     normalise,
 )
-from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.gaussian.arrays import Layout, System, time_of
 
 #: A distribution is held as its quantiles at these normal scores, which are also quadrature nodes.
 SCORES = np.linspace(-6.4, 6.4, 65)
@@ -129,12 +132,12 @@ def _before_sites(grid: Grid, t: int, given: int, work: Matrix) -> tuple[Vector,
 
 @entry
 def _summaries(system: System, layout: Layout, grid: Grid, given: int, levels: Vector) -> Matrix:
-    sites, series, length = site_table(system, layout), system.design.shape[1], grid.starts.size - 1
+    sites, length = site_table(system, layout), grid.starts.size - 1
     work, row = zero_rows(ALL_ROWS, most_nodes(grid)), zero_rows(1, most_nodes(grid))
     out = np.full((len(sites) if given == EARLIER else length, 2 + levels.size), math.nan)
     for t in range(length):
         x, log_width, log_f = _before_sites(grid, t, given, work)
-        for s in range(t * series, (t + 1) * series):
+        for s in range(layout.starts[t], layout.starts[t + 1]):
             if given == EARLIER:
                 _describe(x, log_width, log_f, levels, out[s])
             add_site(layout.value_row, sites, s, x.size, work, row)
@@ -146,13 +149,13 @@ def _summaries(system: System, layout: Layout, grid: Grid, given: int, levels: V
 @entry
 def log_densities(system: System, layout: Layout, grid: Grid, given: int) -> Vector:
     """Return log p(y[s] | the `EARLIER` or `ALL` other y). It is NaN if missing or unpredicted."""
-    sites, series = site_table(system, layout), system.design.shape[1]
+    sites = site_table(system, layout)
     work, row = zero_rows(ALL_ROWS, most_nodes(grid)), zero_rows(1, most_nodes(grid))
     out = np.full(len(sites), math.nan)
     for s in range(len(sites)):
-        t = s // series
+        t = time_of(layout, s)
         x, log_width, log_f = _before_sites(grid, t, given, work)
-        for other in range(t * series, (t + 1) * series if given == ALL else s):
+        for other in range(layout.starts[t], layout.starts[t + 1] if given == ALL else s):
             if other != s:
                 add_site(layout.value_row, sites, other, x.size, work, row)
         without = _masses(log_f, log_width)[1]

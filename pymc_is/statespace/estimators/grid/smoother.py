@@ -62,11 +62,11 @@ def run_smoother(
     """Fill the grid's posterior and risks, and a new gradient if that is wanted."""
     (table, starts, records, _), sites, most = grid, steps.sites, most_nodes(grid)
     pairs, ratios, nodes = zero_rows(3, most), zero_rows(1, most), zero_rows(4, most)
-    score, series = np.zeros(2 + layout.moving), gradient.design.shape[1]
+    score = np.zeros(2 + layout.moving)
     slopes = zero_rows(max(steps.arguments.shape[1], score.size), most)
     by_offset, by_design, by_step, by_parameters = *gradient[:3], gradient.parameters
     for i in range(len(records) - 1, -1, -1):
-        size, t = starts[i + 1] - starts[i], steps.time[i]
+        size = starts[i + 1] - starts[i]
         _sum_pairs(steps, grid, i, depth, ratios, pairs)
         _keep_posterior(grid, i, pairs, ratios)
         if not want_gradient:
@@ -80,7 +80,7 @@ def run_smoother(
                 if _has_edge(slopes, size):
                     x, posterior = nodes[X, :size], table[POSTERIOR, starts[i] :]
                     add_edge_score(layout, sites[s], x, posterior, slopes[0], score)
-                by_design[at(t, by_design), s - t * series, 0] += score[0]
+                by_design[at(s, by_design), 0] += score[0]
                 by_offset[s] = score[1]
                 for p in range(layout.moving):
                     by_parameters[p, s] = score[2 + p]

@@ -36,7 +36,7 @@ from pymc_is.statespace.estimators.nonlinear.likelihood import (
 )
 from pymc_is.statespace.estimators.nonlinear.paths import sample_backward
 from pymc_is.statespace.estimators.nonlinear.tabulation import tabulate
-from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.gaussian.arrays import Layout, System, by_time
 from pymc_is.statespace.model.assembly import Assembly
 
 IMPOSSIBLE = Problem(
@@ -220,13 +220,13 @@ def _one_step_densities(steps: Steps, grid: Grid) -> NDArray:
     if value == -np.inf:
         return np.full(steps.time[-1] + 1, -np.inf)
     masses = np.add.reduceat(np.exp(table[LOG_MASS, : starts[-1]]), starts[:-1])
-    totals = (records[:, LEVEL] + np.log(masses + 1e-300))[np.diff(steps.first_site) > 0]
+    totals = (records[:, LEVEL] + np.log(masses + 1e-300))[np.diff(steps.time, prepend=-1) > 0]
     return np.diff(totals, prepend=0.0)
 
 
 def _warn_if_cut(steps: Steps, grid: Grid, layout: Layout) -> None:
     """A time with no observation must keep all its mass, unless some steps are undefined."""
-    unseen = ~layout.observed.reshape(steps.time[-1] + 1, -1).any(axis=1)
+    unseen = by_time(layout, layout.observed) == 0
     if grid.value > -np.inf and grid.records[:, LOST].max() < _UNLIKELY:
         cut = -np.expm1(_one_step_densities(steps, grid)[unseen].sum())
         if cut > 1e-3:

@@ -32,9 +32,15 @@ from pymc_is.statespace.estimators.one_state.hermite_basis import (
     values_at,
 )
 from pymc_is.statespace.estimators.one_state.hermite_filter import AHEAD, ForwardPass
-from pymc_is.statespace.gaussian.arrays import System
-from pymc_is.statespace.gaussian.chain import Chain, new_chain_pullback
-from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, DRIFT, LOADING
+from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.gaussian.chain import Chain
+from pymc_is.statespace.gaussian.scalar_steps import (
+    ADDED,
+    CARRY,
+    DRIFT,
+    LOADING,
+    site_steps_pullback,
+)
 
 
 @inline
@@ -118,7 +124,9 @@ def _step_scores(count: int, chain: Chain, forward: ForwardPass, half: int, bars
 
 
 @part
-def hermite_gradient(system: System, chain: Chain, forward: ForwardPass, gradient: System) -> None:
+def hermite_gradient(
+    system: System, layout: Layout, chain: Chain, forward: ForwardPass, gradient: System
+) -> None:
     """Add the log-likelihood's derivatives, given a forward pass that was kept."""
     count, steps, half = system.offset.size, chain.steps, forward.basis.shape[1] // 2
     means, bars = hermite_backward(count, forward), empty_rows(4, count)
@@ -135,7 +143,7 @@ def hermite_gradient(system: System, chain: Chain, forward: ForwardPass, gradien
     for p in range(len(means) - 2):
         for s in range(count):
             gradient.parameters[p, s] += means[2 + p, s]
-    new_chain_pullback(system, bars, gradient)
+    site_steps_pullback(system, layout, bars, gradient)
 
 
 def leave_out_densities(count: int, chain: Chain, forward: ForwardPass) -> NDArray:

@@ -60,5 +60,5 @@ def log_likelihood(system: System, layout: Layout, want_gradient: bool) -> tuple
         grid, gradient = run_grid(system, layout, chain, 1.0, want_gradient)
         return grid.value, gradient
     if want_gradient:
-        hermite_gradient(system, chain, forward, gradient)
+        hermite_gradient(system, layout, chain, forward, gradient)
     return value, gradient

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pymc_is.native.kernels.jit import inline
-from pymc_is.native.kernels.linking import entry, fallback
+from pymc_is.native.kernels.linking import Indices, entry, fallback
 from pymc_is.native.kernels.rows import zero_rows
 from pymc_is.statespace.estimators.grid.arrays import LINEAR, Grid, Resolution, Steps, flatten
 from pymc_is.statespace.estimators.grid.likelihood import filter_and_smooth
@@ -21,8 +21,8 @@ from pymc_is.statespace.estimators.grid.mesh import (
 )
 from pymc_is.statespace.estimators.grid.start import KNOWN_START
 from pymc_is.statespace.gaussian.arrays import Layout, System, new_gradient
-from pymc_is.statespace.gaussian.chain import Chain, new_chain, new_chain_pullback
-from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, DRIFT
+from pymc_is.statespace.gaussian.chain import Chain, new_chain
+from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, DRIFT, site_steps_pullback
 from pymc_is.statespace.sites.chain_mode import find_mode
 
 # The nodes in a step for which there is room at first.
@@ -37,12 +37,23 @@ def _sd(variance: float, mean: float) -> float:
     return math.sqrt(variance + 1e-22 * (1.0 + mean * mean))
 
 
+@inline
+def _occupied(starts: Indices) -> Indices:
+    """Return `Layout.starts` without the times that have no sites, as the chain sees them."""
+    kept, size = np.zeros(starts.size, np.int64), 1
+    for first in starts:
+        if first > kept[size - 1]:
+            kept[size], size = first, size + 1
+    return kept[:size]
+
+
 @entry
-def has_distant_mode(system: System, chain: Chain) -> bool:
+def has_distant_mode(layout: Layout, chain: Chain) -> bool:
     """Tell whether the grid leaves out a second mode, on which its nodes would be spent in vain."""
-    series, count, is_distant = system.design.shape[1], system.offset.size, False
-    for s in range(0, count, series):
-        spread = chain.variance[s] + chain.steps[ADDED, min(s + series, count - series)]
+    starts, is_distant = _occupied(layout.starts), False
+    for t in range(starts.size - 1):
+        s = starts[t]
+        spread = chain.variance[s] + chain.steps[ADDED, starts[min(t + 1, starts.size - 2)]]
         is_distant |= chain.other_mode[s] ** 2 > _SPANNED**2 * spread
     return is_distant
 
@@ -52,12 +63,15 @@ def has_distant_mode(system: System, chain: Chain) -> bool:
 def run_grid(
     system: System, layout: Layout, chain: Chain, fineness: float, want_gradient: bool
 ) -> tuple[Grid, System]:
-    """Return the smoothed grid, and the derivatives of its value by each field of the system."""
-    series, count = system.design.shape[1], system.offset.size
-    arguments, guide = np.ones((count // series, 3)), np.empty((count // series, 3))
-    is_distant = has_distant_mode(system, chain)
+    """Return the smoothed grid, and the derivatives of its value by each field of the system.
+
+    It has a step for each time that has sites.
+    """
+    starts, count = _occupied(layout.starts), system.offset.size
+    arguments, guide = np.ones((starts.size - 1, 3)), np.empty((starts.size - 1, 3))
+    is_distant = has_distant_mode(layout, chain)
     for t in range(len(guide)):
-        s, mean = t * series, chain.mean[t * series]
+        s, mean = starts[t], chain.mean[starts[t]]
         guide[t, GUIDE_MEAN], guide[t, GUIDE_SD] = mean, _sd(chain.variance[s], mean)
         other = 0.0 if is_distant else chain.other_mode[s]
         guide[t, GUIDE_OTHER_MODE] = mean + other if other else math.nan
@@ -68,8 +82,8 @@ def run_grid(
     start_sd = _sd(chain.steps[ADDED, 0], chain.mean[0])
     start_sd = max(start_sd, KNOWN_START * arguments[0, 2] if len(guide) > 1 else 0.0)
     stepping = System(*system[:2], arguments, *system[3:])
-    steps: Steps = flatten(stepping, layout, LINEAR)
-    steps = Steps(*steps[:5], start_sd, *steps[6:])
+    steps: Steps = flatten(stepping, Layout(*layout[:7], starts, *layout[8:]), LINEAR)
+    steps = Steps(*steps[:4], chain.steps[DRIFT, 0], start_sd, *steps[6:])
 
     resolution = Resolution(FIRST_DEPTH, fineness, _ROOM)
     grid, by = filter_and_smooth(stepping, layout, steps, resolution, guide, want_gradient)
@@ -79,10 +93,10 @@ def run_grid(
     bars = zero_rows(4, count)
     bars[DRIFT, 0], bars[ADDED, 0] = by.start[0], by.root[0, 0] / (2 * start_sd)
     for t in range(1, len(guide)):
-        s, by_step = t * series, by.transition[t - 1]
+        s, by_step = starts[t], by.transition[t - 1]
         bars[DRIFT, s], bars[CARRY, s] = by_step[0], by_step[1]
         bars[ADDED, s] = by_step[2] / (2 * arguments[t - 1, 2])
-    new_chain_pullback(system, bars, gradient)
+    site_steps_pullback(system, layout, bars, gradient)
     return grid, gradient
 
 

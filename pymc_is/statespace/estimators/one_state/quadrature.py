@@ -14,7 +14,7 @@ from pymc_is.statespace.estimators.one_state.hermite_basis import FEWEST_NODES, 
 from pymc_is.statespace.estimators.one_state.hermite_smoother import leave_out_densities
 from pymc_is.statespace.estimators.one_state.likelihood import first_sufficient, log_likelihood
 from pymc_is.statespace.estimators.one_state.on_grid import has_distant_mode, run_grid
-from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.gaussian.arrays import Layout, System, by_time
 from pymc_is.statespace.gaussian.chain import Chain, new_chain
 from pymc_is.statespace.gaussian.scalar_steps import LOADING
 from pymc_is.statespace.model.assembly import Assembly
@@ -60,18 +60,24 @@ class Quadrature(CheckedEstimator):
     def check(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Check:
         """Compute the value as `log_likelihood` does, and again by a more accurate rule."""
         chain, count = new_chain(system, layout), system.offset.size
-        impossible = Check(Estimate(-np.inf, 0.0), np.zeros(count), [FAILURES[IMPOSSIBLE]])
+        impossible = Check(
+            Estimate(-np.inf, 0.0), np.zeros(layout.starts.size - 1), [FAILURES[IMPOSSIBLE]]
+        )
         if not find_mode(system, layout, chain):
             return impossible
         value, forward = first_sufficient(system, layout, chain, FEWEST_NODES, False)
-        size, shares, better = forward.basis.shape[1], forward.roughness[:count], math.nan
+        size, shares, better = (
+            forward.basis.shape[1],
+            by_time(layout, forward.roughness[:count]),
+            math.nan,
+        )
         problems = []
         if math.isnan(value):
             grid = run_grid(system, layout, chain, 1.0, False)[0]
             value, at_risk = grid.value, grid.records[:, AT_RISK]
-            shares = np.repeat(at_risk, count // at_risk.size)
+            shares[np.diff(layout.starts) > 0] = at_risk
             problems = [FAILURES[UNSETTLED]] if at_risk.sum() > 1e-3 else []
-            problems += [_DISTANT_MODE] if has_distant_mode(system, chain) else []
+            problems += [_DISTANT_MODE] if has_distant_mode(layout, chain) else []
         elif size < MOST_NODES:
             better = first_sufficient(system, layout, chain, 2 * size, False)[0]
         if value == -np.inf:

@@ -174,7 +174,10 @@ def _with_rivals(
     """Multiply the highest mode's likelihood by 1 + the odds of each rival."""
     value, gradient, left = highest[0], new_gradient(system), 1.0
     for k in range(rivals.log_odds.size):
-        gaussian, chosen = new_gaussian_model(system, True), np.arange(rivals.log_odds.size) == k
+        gaussian, chosen = (
+            new_gaussian_model(system, layout, True),
+            np.arange(rivals.log_odds.size) == k,
+        )
         status, rule = enter_rivals(system, layout, method, rivals, chosen, gaussian)
         if status == CONVERGED:
             own, by = _at_mode(system, layout, gaussian, status, rule, want_gradient)
@@ -188,7 +191,10 @@ def _with_rivals(
 @entry
 def log_likelihood(system: System, layout: Layout, want_gradient: bool) -> tuple[float, System]:
     """Return the log-likelihood, and its derivative by each field of the system."""
-    gaussian, tolerance = new_gaussian_model(system, True), tight_tolerance(system.offset.size)
+    gaussian, tolerance = (
+        new_gaussian_model(system, layout, True),
+        tight_tolerance(system.offset.size),
+    )
     method = Method(MATCHING.copy(), 0, 0, tolerance)
     status, rule, rivals = fit_modes(system, layout, method, gaussian)
     if status > UNSETTLED:

@@ -13,7 +13,7 @@ from pymc_is.statespace.estimators.checked import Check, CheckedEstimator
 from pymc_is.statespace.estimators.marginals import leave_one_out
 from pymc_is.statespace.estimators.particle_filter import ParticleFilter
 from pymc_is.statespace.estimators.several_states.likelihood import log_likelihood
-from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.gaussian.arrays import Layout, System, by_time
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.sites.fixed_point import MATCHED, ROUGH_MATCHED
 
@@ -33,7 +33,7 @@ class Comparison(NamedTuple):
     value: float
     filtered: Estimate
     particles: int
-    variances: NDArray  # (sites,) of the log weights
+    variances: NDArray  # (time,) of the log weights
     status: int  # of the approximation
 
     def judged(self, *, is_fresh: bool) -> Check:
@@ -102,7 +102,9 @@ class LocalCorrection(CheckedEstimator):
         approximation, count = Approximation(system, layout, MATCHED), system.offset.size
         if value == -np.inf or not approximation.exists:
             nothing = Estimate(-np.inf, 0.0)
-            return Comparison(-np.inf, nothing, 0, np.zeros(count), approximation.status)
+            return Comparison(
+                -np.inf, nothing, 0, by_time(layout, np.zeros(count)), approximation.status
+            )
         particles = ParticleFilter(approximation)
         variance, moves = particles.total_variance(), count * (2 + system.start.size / 4)
         wanted = min(variance * self._units / _AIM**2, _MOST_MOVES / moves / self._units)
@@ -112,5 +114,5 @@ class LocalCorrection(CheckedEstimator):
         source = np.random.default_rng(self._seed) if rng is None else rng
         mean, se = log_mean([particles.log_likelihood(size, source) for _ in range(_FILTERS)])
         filtered = Estimate(float(mean + se**2 / 2), float(se))
-        variances = particles.weighing.variance
+        variances = by_time(layout, particles.weighing.variance)
         return Comparison(value, filtered, size * _FILTERS, variances, approximation.status)

@@ -22,7 +22,7 @@ from pymc_is.statespace.estimators.whole_series.density import ImportanceDensity
 from pymc_is.statespace.estimators.whole_series.health import examine, pair_spread, with_pilot
 from pymc_is.statespace.estimators.whole_series.likelihood import log_likelihood
 from pymc_is.statespace.estimators.whole_series.sampling import SamplerSettings
-from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.gaussian.arrays import Layout, System, by_time
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.sites.fixed_point import MATCHED, ROUGH, Method, tight_tolerance
 from pymc_is.statespace.sites.nais_regression import QUADRATURE, TAYLOR
@@ -89,7 +89,7 @@ class ImportanceSampler(Estimator):
         density, variances = self.approximate(system, layout, seed), np.zeros(len(times))
         if density.exists:
             by_site = density.weight_variances(self._assembly.observation.density.rows.value)
-            variances = by_site.reshape(len(times), -1).sum(axis=1)
+            variances = by_time(layout, by_site)
         return examine(density, variances, times, seed, pairs, self.name == "SPDK")
 
     def leave_one_out(self, system: System, layout: Layout) -> NDArray:

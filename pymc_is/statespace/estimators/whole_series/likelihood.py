@@ -51,7 +51,7 @@ def log_likelihood(
 ) -> tuple[float, System]:
     """Return the estimate, and its derivative by each field of the system."""
     # 1. Fit the importance density.
-    count, gaussian = system.offset.size, new_gaussian_model(system, want_gradient)
+    count, gaussian = system.offset.size, new_gaussian_model(system, layout, want_gradient)
     method = Method(settings.rule, settings.fitting_pairs, settings.seed, tight_tolerance(count))
     status, _ = fit_sites(system, layout, method, gaussian)
     if status > UNSETTLED:
