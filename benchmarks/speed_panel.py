@@ -41,6 +41,24 @@ def fitting(model: pm.Model) -> Callable[[], object]:
     return lambda: objective(model.truth)
 
 
+def whole_fit_row(has_own_means: bool) -> Row:
+    """Time building and fitting, with standard errors and the check of the likelihood's error."""
+    rng, fits = np.random.default_rng(0), {}
+    means = rng.normal(1, 0.5 * has_own_means, 2_000)
+    y = simulate(LENGTH, means, rng)
+
+    def fit(units: int) -> None:
+        mean = means[:units] if has_own_means else np.array(1.0)
+        fits[units] = pmi.fit_ml(model=count_model(y[:, :units], mean, panel=True, cores=1))
+
+    more, fewer = side_by_side(lambda: fit(2_000), lambda: fit(200), rounds=3)
+    assert all(each.converged for each in fits.values())
+    kind = "a mean each" if has_own_means else "shared parameters"
+    note = f"{more:.2f} s / {fewer:.2f} s; {fits[2_000].n_params:,} parameters, on one thread"
+    name = f"Panel with {kind}: a whole fit, 2,000 units / 200"
+    return Row(name, more / fewer, at_most=12, note=note)
+
+
 def rows() -> Iterator[Row]:
     rng = np.random.default_rng(0)
     means = rng.normal(1, 0.5, 10_000)
@@ -75,6 +93,7 @@ def rows() -> Iterator[Row]:
     gap = abs(np.append(*one()) - np.append(*two())).max()
     note = f"{slow * 1e3:.1f} ms / {fast * 1e3:.1f} ms; the results differ by {gap:g}"
     yield Row("Panel of 1,000 units in a fit: one thread / two", slow / fast, note=note)
+    yield from map(whole_fit_row, (False, True))
 
 
 if __name__ == "__main__":

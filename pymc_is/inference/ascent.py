@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_is.inference import arrow
 from pymc_is.inference.units import own_coordinates
 
 #: A vector to its value (-inf where impossible) and gradient.
@@ -40,11 +41,12 @@ def reach(x: NDArray, transformed: NDArray[np.bool_]) -> NDArray[np.float64]:
 
 
 def decompose(information: NDArray) -> tuple[NDArray, NDArray]:
-    """Return the eigenvalues of a matrix scaled to a unit diagonal, and its directions unscaled."""
-    scale = np.sqrt(abs(np.diag(information)))
-    scale = np.where(scale > 0, scale, 1.0)
-    eigenvalues, vectors = np.linalg.eigh(information / scale / scale[:, None])
-    return eigenvalues, vectors / scale[:, None]
+    """Return the eigenvalues of a matrix scaled to a unit diagonal, and its directions unscaled.
+
+    Those of a large arrow are its blocks' and their complement's, as `arrow.conjugate` explains.
+    """
+    eigenvalues, directions = arrow.conjugate(information, arrow.find_blocks(information))
+    return eigenvalues, directions.dense()
 
 
 def square_root(cov: NDArray) -> NDArray:
@@ -57,8 +59,14 @@ def square_root(cov: NDArray) -> NDArray:
 
 def whitening(information: NDArray, transformed: NDArray[np.bool_]) -> NDArray[np.float64]:
     """Return conjugate directions as columns, each about one standard error long."""
-    eigenvalues, directions = decompose(information + np.diag(transformed * 0.1))
-    return directions / np.sqrt(np.maximum(abs(eigenvalues), 1e-14))
+    return _whitening(information, transformed, arrow.find_blocks(information)).dense()
+
+
+def _whitening(
+    information: NDArray, transformed: NDArray[np.bool_], own: NDArray[np.intp]
+) -> arrow.Directions:
+    eigenvalues, directions = arrow.conjugate(information, own, transformed * 0.1)
+    return directions.scaled(1 / np.sqrt(np.maximum(abs(eigenvalues), arrow.ROUNDING)))
 
 
 def measure_information(
@@ -71,13 +79,12 @@ def measure_information(
     """
     far = reach(at.x, transformed)
     own = own_coordinates(function, at.x, far)
+    own = arrow.NO_BLOCKS if own is None else own
     if guess is None:
-        basis = np.diag(1e-7 * far)
-    elif own is None:
-        basis = 1e-2 * whitening(guess, transformed)
+        basis = arrow.axes(far.size, own).scaled(1e-7 * far)
     else:
-        basis = 1e-2 * _whitening_by_unit(guess, transformed, own)
-    basis = basis / np.maximum(1.0, (abs(basis) / (1e-4 * far[:, None])).max(axis=0, initial=0))
+        basis = _whitening(guess, transformed, own)
+        basis = basis.scaled(1 / np.maximum(1e2, 1e4 * basis.lengths(far)))
 
     def change(step: NDArray) -> NDArray:
         up = position(function, at.x + step)
@@ -85,32 +92,19 @@ def measure_information(
         up, down = (end if end.value > -np.inf else at for end in (up, down))
         return (down.gradient - up.gradient) / max((up is not at) + (down is not at), 1)
 
-    own, changes = np.empty((0, 0), np.intp) if own is None else own, np.zeros_like(basis)
-    shared = np.setdiff1d(np.arange(at.x.size), own)
-    for k in shared:
-        changes[:, k] = change(basis[:, k])
-    for columns in own.T:
-        changes[own, columns[:, None]] = change(basis[:, columns].sum(axis=1))[own]
-    projected, inverse = basis.T @ changes, np.linalg.inv(basis)
-    # The shared parameters felt every unit's step together, so symmetry gives these instead.
-    projected[np.ix_(shared, own.ravel())] = projected[np.ix_(own.ravel(), shared)].T
-    # Rounding in the inverse must not tie a parameter that has no effect to the others.
-    inverse *= changes.any(axis=1)
-    return inverse.T @ (0.5 * (projected + projected.T)) @ inverse
-
-
-def _whitening_by_unit(
-    information: NDArray, transformed: NDArray[np.bool_], own: NDArray[np.intp]
-) -> NDArray[np.float64]:
-    """Return conjugate directions. Those in a unit's ``own`` places move only that unit."""
-    basis, shared = np.zeros_like(information), np.setdiff1d(np.arange(len(information)), own)
-    for places in own:
-        block = np.ix_(places, places)
-        basis[block] = whitening(information[block], transformed[places])
-    # A shared direction takes each unit's parameters along to their best values.
-    carried = np.eye(len(basis))[:, shared] - basis @ (basis.T @ information[:, shared])
-    basis[:, shared] = carried @ whitening(carried.T @ information @ carried, transformed[shared])
-    return basis
+    within, across = np.empty_like(basis.within), np.empty_like(basis.across)
+    for k, step in enumerate(basis.across.T):
+        across[:, k] = change(step)
+    for k in range(own.shape[1]):
+        step = np.zeros(far.size)
+        step[own] = basis.within[..., k]
+        within[..., k] = change(step)[own]
+    information = arrow.from_products(basis, arrow.Directions(own, within, across))
+    # Rounding in an inverse must not tie a parameter that has no effect to the others.
+    has_effect = across.any(axis=1)
+    has_effect[own] |= within.any(axis=2)
+    information[~has_effect] = information[:, ~has_effect] = 0.0
+    return information
 
 
 def climb(
@@ -124,10 +118,11 @@ def climb(
 ) -> Position:
     """Take BFGS steps until the squared distance to the top, in standard errors, is small."""
     basis = whitening(information, transformed)
-    inverse = np.eye(at.x.size)
+    # The inverse Hessian is 1 + left.T @ right, so no step costs the square of the vector's size.
+    left = right = np.empty((0, at.x.size))
     for _ in range(steps):
         slope = basis.T @ at.gradient
-        direction = inverse @ slope
+        direction = slope + right @ slope @ left
         if not slope @ direction > tolerance:
             break
         following, length = _search(function, at, basis @ direction, transformed)
@@ -135,9 +130,9 @@ def climb(
             break
         step, change = length * direction, slope - basis.T @ following.gradient
         if (curvature := step @ change) > 0:
-            mapped = inverse @ change
-            inverse += np.outer(step, step) * (curvature + change @ mapped) / curvature**2
-            inverse -= (np.outer(mapped, step) + np.outer(step, mapped)) / curvature
+            mapped, step = change + right @ change @ left, step / curvature
+            left = np.vstack([left, step * (curvature + change @ mapped) - mapped, step])
+            right = np.vstack([right, step, -mapped])
         at = following
     return at
 

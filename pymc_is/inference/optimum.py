@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import null_space
 
+from pymc_is.inference.arrow import product
 from pymc_is.inference.ascent import (
     Function,
     Position,
@@ -73,7 +74,7 @@ class Optimum:
     @property
     def cov(self) -> NDArray[np.float64]:
         """The inverse information, with the boundary and unidentified directions held fixed."""
-        return self.basis @ self.basis.T
+        return product(self.basis, self.basis.T)
 
     @property
     def converged(self) -> bool:
@@ -125,8 +126,9 @@ def _examine(
         tried += points
     rest = _complement(flat, size)
     far = reach(at.x, transformed)
-    eigenvalues, directions = _decompose_apart(rest.T @ information @ rest, abs(rest).T @ far)
-    for eigenvalue, direction in zip(eigenvalues, (rest @ directions).T, strict=True):
+    within = product(rest.T, product(information, rest))
+    eigenvalues, directions = _decompose_apart(within, abs(rest).T @ far)
+    for eigenvalue, direction in zip(eigenvalues, product(rest, directions).T, strict=True):
         unit = direction / np.sqrt(max(abs(eigenvalue), 1e-16))
         sound = eigenvalue > _WEAK and (abs(unit) < 100 * far).all()
         if not sound:
@@ -157,8 +159,9 @@ def _decompose_apart(information: NDArray, far: NDArray) -> tuple[NDArray, NDArr
     of every other group's mean, so it would be mixed into all of their directions.
     """
     scale = np.sqrt(abs(np.diag(information)))
-    ties = abs(information - np.diag(np.diag(information))) > 1e-3 * np.outer(scale, scale)
-    is_apart = (scale * far < 1) & ~ties.any(axis=1)
+    is_apart = scale * far < 1
+    for k in np.flatnonzero(is_apart):
+        is_apart[k] = not np.delete(abs(information[k]) > 1e-3 * scale[k] * scale, k).any()
     eigenvalues, directions = np.empty(len(scale)), np.zeros_like(information)
     for places in (np.flatnonzero(~is_apart), *np.argwhere(is_apart)):
         block = np.ix_(places, places)
@@ -178,7 +181,11 @@ def _flat_directions(
         alone[k] = np.isfinite(up + down) and abs(behind[k] - ahead[k]) < 0.5 * _FLAT
     # The edge of a simplex lies along no axis.
     others = transformed & ~alone
-    eigenvalues, vectors = np.linalg.eigh(information[np.ix_(others, others)])
+    block = information[np.ix_(others, others)]
+    # If none is flat, the signs of a decomposition say so, which a panel's arrow makes quick.
+    if (decompose(block - _FLAT * np.eye(len(block)))[0] > 0).all():
+        return axes[:, alone]
+    eigenvalues, vectors = np.linalg.eigh(block)
     return np.hstack([axes[:, alone], axes[:, others] @ vectors[:, abs(eigenvalues) < _FLAT]])
 
 

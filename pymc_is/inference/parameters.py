@@ -28,8 +28,8 @@ from pymc_is.core.variable import find_terms
 from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.native.graphs.evaluation import Graph
 
-#: The most parameters in a fit, whose Hessian is dense and costs two gradients for each.
-MOST_PARAMETERS = 2_000
+#: The most parameters in a fit. It holds some ten dense matrices, which then take 200 MB each.
+MOST_PARAMETERS = 5_000
 
 
 class Parameters:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pymc_is.core.errors import warn
 from pymc_is.core.term import Problem
 from pymc_is.effects.marginal import effects_term
+from pymc_is.inference.arrow import product
 from pymc_is.inference.ascent import reach
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective
@@ -45,7 +46,7 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
     elements = _classify(parameters, optimum)
     jacobian, on_boundary = elements.jacobian, elements.on_boundary
     mask = np.where(on_boundary | elements.unidentified | optimum.at_constraint, np.nan, 1.0)
-    natural_root = mask[:, None] * (jacobian @ root)
+    natural_root = mask[:, None] * product(jacobian, root)
     se = mask * np.linalg.norm(natural_root, axis=1)
     errors = [np.linalg.norm(jacobian @ r, axis=1) for r in shifts(objective, x, optimum.cov)]
     simulation_se = mask * np.sqrt(sum(error**2 for error in errors))
@@ -66,7 +67,7 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
         params={name: value[()] for name, value in params.items()},
         se=unflatten(se, params),
         simulation_se=unflatten(simulation_se, params),
-        cov=pd.DataFrame(natural_root[:free] @ natural_root[:free].T, names, names),
+        cov=pd.DataFrame(product(natural_root[:free], natural_root[:free].T), names, names),
         loglik=estimate.value,
         loglik_se=estimate.se,
         discretisation_error=estimate.discretisation_error,
