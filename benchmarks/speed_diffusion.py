@@ -55,6 +55,24 @@ def kernel_rows() -> Iterator[Row]:
         )
 
 
+def length_row() -> Row:
+    x = diffusions.simulate_cir(np.random.default_rng(1), 50_000, 0.1, 1, -0.5, 0.6)
+
+    def fit(n: int) -> pmi.Fit:
+        with pm.Model():
+            a, k, s = map(pm.HalfNormal, "aks")
+            functions = (lambda x, t: a - k * x), (lambda x, t: s * x**0.5)
+            pmi.Diffusion("x", *functions, dt=0.1, lower=0, observed=x[: n + 1])
+            return pmi.fit_ml()
+
+    long, short = side_by_side(lambda: fit(50_000), lambda: fit(5_000), rounds=3)
+    found = fit(50_000)
+    a, k, s = found.params.values()
+    error = found.loglik - diffusions.cir_logpdf(x, 0.1, a, -k, s).sum()
+    note = f"{long:.1f} s / {short:.2f} s; the longer's log-likelihood is off by {error:+.2f}"
+    return Row("CIR: build and fit 50,000 transitions / 5,000", long / short, at_most=12, note=note)
+
+
 def peer_rows() -> Iterator[Row]:
     from pymle.core import TransitionDensity
     from pymle.fit.AnalyticalMLE import AnalyticalMLE
@@ -97,7 +115,7 @@ def peer_rows() -> Iterator[Row]:
 
 
 def rows() -> list[Row]:
-    return [*kernel_rows(), *peer_rows()]
+    return [*kernel_rows(), length_row(), *peer_rows()]
 
 
 if __name__ == "__main__":

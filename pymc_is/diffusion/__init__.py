@@ -15,6 +15,7 @@ are three ways to compute them, and `distribution` takes the first that the func
    `substep` compiles one substep and its adjoint, `bridges` runs them on a `batch` of paths, and
    `extrapolation` combines the grids.
 
-`coefficients` reads the user's functions and `schedule` lists the transitions. `term` holds what
-the methods share, `solved` the terms of the first two, and `simulated` that of the third.
+`coefficients` reads the user's functions and `schedule` lists the transitions. `paths` simulates
+forward by the steps of `path_step`. `term` holds what the methods share, `solved` the terms
+of the first two, and `simulated` that of the third.
 """

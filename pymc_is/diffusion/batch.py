@@ -23,8 +23,8 @@ MODIFIED, BROWNIAN, PEDERSEN, EULER, GUIDED = range(5)
 WIDTH = 104
 # The row functions' fixed values begin with these, which `substep` explains. Then come the two
 # observations, the parameters, the covariates and the sums of the `reference` path.
-_TIME, _LENGTH, _SHARE, _PULL, _FOLLOW, _SPREAD, _LAST, _GUIDE, _END_TIME, _IS_CUT = range(10)
-_ENDS = 10
+_TIME, _LENGTH, _SHARE, _PULL, _FOLLOW, _SPREAD, _LAST, _IS_GUIDED = range(8)
+_ENDS = 8
 # A substep's knot holds its time, its length, the time left over that length, and the covariates.
 _LEFT, _COVARIATES = 2, 3
 
@@ -38,7 +38,7 @@ class Rows(NamedTuple):
 
 
 class TimeRows(NamedTuple):
-    """The addresses of the row functions that deal with jumps and pulses in time."""
+    """The addresses of the row functions for the reference path, and for cutting time."""
 
     reference: int
     forcing: int
@@ -60,7 +60,7 @@ class PathBatch(NamedTuple):
 
 @inline
 def new_batch(
-    observations: Observations, parameters: int, steps: int, bridge: int, height: int, is_cut: bool
+    observations: Observations, parameters: int, steps: int, bridge: int, height: int, guides: bool
 ) -> PathBatch:
     """Return work arrays for paths of up to ``steps`` substeps."""
     size, covariates = observations.states.shape[2], observations.covariates.shape[2]
@@ -72,7 +72,7 @@ def new_batch(
         memory[skip : skip + rows * WIDTH].reshape((rows, WIDTH)),
         np.zeros(_ENDS + 2 * size + parameters + covariates + 3 * block),
         np.zeros((steps, _COVARIATES + covariates)),
-        np.zeros((steps * is_cut, 3, block)),
+        np.zeros((steps * guides, 3, block)),
         np.zeros((steps * size + 1) * WIDTH),
         np.zeros(WIDTH),
         bridge,
@@ -89,6 +89,12 @@ def _rule(bridge: int, left: float) -> tuple[float, float, float]:
     if bridge == PEDERSEN:
         return 0.0, 1.0, 1.0
     return 1 / left, 0.0, 1.0 if bridge == BROWNIAN else math.sqrt(1 - 1 / left)
+
+
+@inline
+def is_guided(bridge: int, edges: NDArray, transition: NDArray) -> bool:
+    """Tell whether paths follow the reference. The modified bridge would miss a jump or a pulse."""
+    return bridge == GUIDED or (bridge == MODIFIED and len(edges) - 1 > transition[STEPS])
 
 
 @inline
@@ -194,7 +200,7 @@ def place_knots(
         knots[k, _LEFT], later = (span - elapsed) / knots[k, _LENGTH], elapsed
         for c in range(covariates.shape[2]):
             knots[k, _COVARIATES + c] = covariates[row, path, c]
-    batch.fixed[_SHARE], batch.fixed[_IS_CUT] = (steps > 1) / steps, 0.0
+    batch.fixed[_SHARE], batch.fixed[_IS_GUIDED] = (steps > 1) / steps, 0.0
     return span
 
 
@@ -202,32 +208,31 @@ def place_knots(
 def follow_reference(address: int, batch: PathBatch, steps: int) -> None:
     """Fill the sums of the reference path, by which the substeps are steered from now on."""
     sums, own = batch.sums, np.zeros((batch.sums.shape[2], 1))
-    batch.fixed[_IS_CUT] = 1.0
-    for k in range(steps):
-        for j in range(len(own)):
-            sums[k, 0, j] = sums[k - 1, 0, j] + sums[k - 1, 1, j] if k else 0.0
-        _set_controls(batch, k, steps)
-        call_row(address, own, batch.fixed, own, 1)
-        for j in range(len(own)):
-            sums[k, 1, j] = own[j, 0]
-    for k in range(steps - 1, -1, -1):
-        for j in range(len(own)):
-            sums[k, 2, j] = sums[k + 1, 2, j] + sums[k + 1, 1, j] if k + 1 < steps else 0.0
+    batch.fixed[_IS_GUIDED] = 1.0
+    # The sums before each substep are filled going forwards, and then those after it going back.
+    for side, first, stride in ((0, 0, 1), (2, steps - 1, -1)):
+        for k in range(first, first + stride * steps, stride):
+            for j in range(len(own)):
+                sums[k, 2, j] = 0.0
+                sums[k, side, j] = sums[k - stride, side, j] + own[j, 0] if k != first else 0.0
+            _set_controls(batch, k, steps)
+            call_row(address, own, batch.fixed, own, 1)
+            for j in range(len(own)):
+                sums[k, 1, j] = own[j, 0]
 
 
 @inline
 def _set_controls(batch: PathBatch, k: int, steps: int) -> None:
     fixed, knots, is_last = batch.fixed, batch.knots, k == steps - 1
     time, length, left = knots[k, _TIME], knots[k, _LENGTH], knots[k, _LEFT]
-    fixed[_TIME], fixed[_LENGTH], fixed[_END_TIME] = time, length, time + length * left
+    fixed[_TIME], fixed[_LENGTH] = time, length
     fixed[_PULL], fixed[_FOLLOW], fixed[_SPREAD] = _rule(batch.bridge, 1.0 if is_last else left)
     fixed[_LAST] = is_last
-    fixed[_GUIDE] = (1 - fixed[_PULL]) / 2 if batch.bridge == GUIDED else 0.0
     block = batch.sums.shape[2]
     first_sum = len(fixed) - 3 * block
     for c in range(_COVARIATES, knots.shape[1]):
         fixed[first_sum - knots.shape[1] + c] = knots[k, c]
-    for b in range(3 if fixed[_IS_CUT] else 0):
+    for b in range(3 if fixed[_IS_GUIDED] else 0):
         for j in range(block):
             fixed[first_sum + b * block + j] = batch.sums[k, b, j]
 

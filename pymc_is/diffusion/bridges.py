@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.diffusion import batch as on
-from pymc_is.diffusion.batch import EULER, GUIDED, MODIFIED, WIDTH, PathBatch, Rows, TimeRows
+from pymc_is.diffusion.batch import EULER, WIDTH, PathBatch, Rows, TimeRows
 from pymc_is.diffusion.extrapolation import GridEstimates, richardson
 from pymc_is.diffusion.schedule import (
     DRAWS,
@@ -84,15 +84,15 @@ def estimate_grids(
     options, seed, table = simulation
     bridge, levels, paired, height = options[0], options[3], options[4], options[5]
     forcing, grids = functions[2].forcing, []
-    steps, paths, is_cut, count = 1, 1, False, parameters.shape[1]
+    steps, paths, guides, count = 1, 1, False, parameters.shape[1]
     for transition in table:
         edges = on.coarsest_grid(
             forcing, parameters[transition[UNIT]], observations, transition, bridge
         )
         grids.append(edges)
         steps, paths = max(steps, len(edges) - 1), max(paths, transition[DRAWS] + WIDTH)
-        is_cut |= len(edges) - 1 > transition[STEPS]
-    batch = on.new_batch(observations, count, steps << (levels - 1), bridge, height, is_cut)
+        guides |= on.is_guided(bridge, edges, transition)
+    batch = on.new_batch(observations, count, steps << (levels - 1), bridge, height, guides)
     log_weights, weights = np.zeros((levels, paths)), np.zeros((levels, paths * want_errors))
     gradient, escaped = np.zeros((levels, count * want_gradient)), np.zeros(paths * want_errors)
     sums = _Sums(np.zeros(levels), np.zeros(levels), gradient, log_weights, escaped)
@@ -146,7 +146,7 @@ def _add_batch(
         if level < finest:
             on.coarsen(batch, steps)
         span = on.place_knots(batch, edges, level, observations, transition)
-        if len(edges) - 1 > transition[STEPS] and batch.bridge in (MODIFIED, GUIDED):
+        if on.is_guided(batch.bridge, edges, transition):
             on.follow_reference(in_time.reference, batch, steps)
         on.forward(rows, batch, steps, n)
         if guarded.forward != plain.forward and on.neared_bound(batch, steps, n):

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import new_seed
 from pymc_is.core.errors import warn
 from pymc_is.core.forcing.pieces import TOO_MANY_PIECES, pieces, substeps_of
+from pymc_is.diffusion.path_step import ROWS, step_beside_bounds
 from pymc_is.diffusion.schedule import MAX_FACTOR
 from pymc_is.native.kernels.jit import kernel
 from pymc_is.native.kernels.normals import fill_normal
@@ -60,17 +61,19 @@ def _advance(
     steps: NDArray,
     first: NDArray,
     covariates: NDArray,
+    bounds: NDArray,
+    rng: np.random.Generator,
     seed: int,
     out: NDArray,
 ) -> None:
-    """Fill ``out`` (time, component, path) by Euler's steps, x ← x + μ h + σ √h z.
+    """Fill ``out`` (time, component, path) by the steps of `path_step`.
 
     ``lanes`` has a column for each path, holding its state, shocks, parameters and covariates.
     Interval i gets ``steps[i]`` steps, or more if it is cut into pieces. Each path holds still
     until its ``first`` time.
     """
     size, n = out.shape[1:]
-    fixed = np.empty(2)
+    fixed, results = np.empty(2), np.empty((size + ROWS * bounds.size, n))
     for i in range(1, len(times)):
         for j in range(size):
             for path in range(n):
@@ -87,14 +90,18 @@ def _advance(
             fixed[0] = times[i - 1] + 0.5 * (edges[k] + edges[k + 1]) * length
             fixed[1] = (edges[k + 1] - edges[k]) * length
             fill_normal(lanes[size : size + shocks].reshape(-1), seed, (i << 32) + k)
-            call_row(address, lanes, fixed, lanes, n)
+            call_row(address, lanes, fixed, results, n)
+            step_beside_bounds(results, bounds, rng)
+            for j in range(size):
+                for path in range(n):
+                    lanes[j, path] = results[j, path]
         for j in range(size):
             for path in range(n):
                 out[i, j, path] = lanes[j, path] if first[path] < i else out[0, j, path]
 
 
 class Simulator(NamedTuple):
-    """Euler's scheme with ``substeps`` steps in an interval of length ``spacing``, or less."""
+    """Takes ``substeps`` steps in an interval of length ``spacing``, or less."""
 
     step: RowFunction
     forcing: RowFunction
@@ -126,7 +133,10 @@ class Simulator(NamedTuple):
         first = np.array(first, dtype=np.int64)
         held, seed = np.nan_to_num(covariates), new_seed(rng)
         addresses = self.step.address, self.forcing.address
-        _advance(*addresses, lanes, self.shocks, times, steps, first, held, seed, out)
+        # The kernel takes no lock on a generator, so it gets one of its own.
+        randomness = np.random.default_rng(int(seed)), seed
+        inputs = self.shocks, times, steps, first, held, np.array(self.bounds)
+        _advance(*addresses, lanes, *inputs, *randomness, out)
         if covariates.size:
             # A path ends at the first covariate that it needs and lacks.
             lacks = np.isnan(covariates[: len(times) - 1]).any(axis=2)

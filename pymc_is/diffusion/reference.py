@@ -1,4 +1,4 @@
-"""The bridge for a transition with a jump or a pulse in time, which follows a reference path.
+"""The guided bridge, which follows a reference path.
 
 The other bridges take the drift and the diffusion to stay as they are until the next observation y.
 This one linearises each component round the path η that has no noise, much as Whitaker, Golightly,
@@ -8,9 +8,10 @@ Boys and Sherlock (2017) do. With J the drift's slope there and v the variance r
 
 Given y, a substep then takes its own drift, and moves a share ``pull`` of the way to ``aim``:
 
-    pull = ΔU / (ΔU + U to come),        aim = η + (y − η at the end) exp(−F to come).
+    pull = ΔU / (ΔU + U to come),        aim = η + (y − η at the end − C to come) exp(−F to come).
 
-That is exact for a linear scalar process. The sums carry their derivatives by the parameters.
+That is exact for a linear scalar process. C is how far the other components, on their way to their
+own aims, push this one by the end. It is summed backwards. The sums carry their derivatives by the parameters.
 """
 
 from pymc_is.core.forcing.features import differential
@@ -19,8 +20,8 @@ from pymc_is.native.scalar import expressions as ex
 from pymc_is.native.scalar.derivatives import derivatives
 from pymc_is.native.scalar.expressions import Expression
 
-#: The sums of a component: the move of η, F and U.
-SUMS = 3
+#: The sums of a component: the move of η, F, U and C.
+SUMS = 4
 # Keeps the exponentials finite at absurd parameters. Any aim and pull give a valid bridge.
 _LARGEST_EXPONENT = 200.0
 
@@ -42,27 +43,33 @@ class Reference:
         """Return how far η has moved before the substep."""
         return self._read(self.before)[0]
 
-    def terms(self, point: Scalars, h: Expression) -> Scalars:
-        """Return the block ``own``, given η."""
-        model, terms = self._model, []
-        slopes = [derivatives(mu, [x])[0] for mu, x in zip(model.drift, model.state, strict=True)]
-        slopes = ex.substitute(slopes, dict(zip(model.state, point, strict=True)))
-        parts = model.drift_at(point), slopes, model.diffusion_at(point), self._read(self.before)[1]
-        for drift, slope, row, growth in zip(*parts, strict=True):
-            weight = _exp(-2 * (growth + slope * h))
-            for term in (drift * h, slope * h, (dot(row, row) * h + 1e-100) * weight):
+    def terms(self, point: Scalars, gaps: Scalars, h: Expression) -> Scalars:
+        """Return the block ``own``, given η and y − η. Only C reads the block ``after``."""
+        model, terms, at_point = self._model, [], dict(zip(self._model.state, point, strict=True))
+        drift, root = model.drift_at(point), model.diffusion_at(point)
+        growth, (rest, to_come, _, pushed) = self._read(self.before)[1], self._read(self.after)
+        # A component that reverts leaves η only at the last, and one that grows at the first.
+        leads = [
+            (gaps[i] - drift[i] * h - rest[i] - pushed[i]) * _exp(-abs(to_come[i]))
+            for i in range(len(point))
+        ]
+        for i, mu in enumerate(model.drift):
+            slopes = ex.substitute(derivatives(mu, model.state), at_point)
+            variance = (dot(root[i], root[i]) * h + 1e-100) * _exp(-2 * (growth[i] + slopes[i] * h))
+            push = dot(slopes[:i] + slopes[i + 1 :], leads[:i] + leads[i + 1 :]) * _exp(to_come[i])
+            for term in (drift[i] * h, slopes[i] * h, variance, push * h):
                 terms += [term, *derivatives(term, model.parameters)]
         return terms
 
     def steering(self, start: Scalars, end: Scalars) -> list[tuple[Expression, ...]]:
         """Return each component's aim and pull, and the share of its variance that is left."""
-        (moved, _, _), (step, _, own), (rest, growth, later) = map(
+        (moved, *_), (step, _, own, _), (rest, growth, later, pushed) = map(
             self._read, (self.before, self.own, self.after)
         )
         steering: list[tuple[Expression, ...]] = []
         for i, y in enumerate(end):
             point, total = start[i] + moved[i] + step[i], own[i] + later[i]
-            aim = point + (y - point - rest[i]) * _exp(-growth[i])
+            aim = point + (y - point - rest[i] - pushed[i]) * _exp(-growth[i])
             steering.append((aim, own[i] / total, later[i] / total))
         return steering
 

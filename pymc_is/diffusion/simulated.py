@@ -1,7 +1,7 @@
 """The term whose transition densities are estimated from simulated bridges."""
 
 import logging
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pytensor
@@ -13,7 +13,7 @@ from pymc_is.core.checks import new_seed
 from pymc_is.core.op import ValueGradOp
 from pymc_is.core.refusals import MayRefuse
 from pymc_is.core.state import State
-from pymc_is.core.term import Estimate, Health, Replicas
+from pymc_is.core.term import REFINEMENTS, Estimate, Health, Replicas
 from pymc_is.diffusion.accuracy import (
     SHIFT_LIMIT,
     Discretisation,
@@ -32,7 +32,7 @@ from pymc_is.diffusion.bridges import (
 from pymc_is.diffusion.coefficients import Coefficients
 from pymc_is.diffusion.data_axes import DataAxes
 from pymc_is.diffusion.extrapolation import GridEstimates
-from pymc_is.diffusion.schedule import DRAWS, END, PATH, START
+from pymc_is.diffusion.schedule import DRAWS, END, PATH, START, pieces_between
 from pymc_is.diffusion.series import Data
 from pymc_is.diffusion.substep import compile_substep
 from pymc_is.diffusion.term import DiffusionTerm, read_only
@@ -48,6 +48,8 @@ _WORST, _TAIL_DRAWS = 5, 2_000
 _LOGLIK_AIM, _SHIFT_AIM = 0.4, 0.06
 # It stops at this many transitions × substeps × draws, about a second for each evaluation.
 _MOST_WORK = 1e8
+# One value gets only this much if even that limit would leave it short of the aim.
+_MOST_IN_VAIN = 1e7
 # Within this factor of that limit, a fit says why it is slow, where PyMC's own messages go.
 _SLOW, _log = 5, logging.getLogger("pymc")
 
@@ -65,7 +67,8 @@ class SimulatedTerm(DiffusionTerm, MayRefuse):
         seed: np.int64,
     ) -> None:
         super().__init__(model, bounds, data_axes)
-        rows, height = compile_substep(model, bounds)
+        may_guide = "bridge" in chosen or settings.bridge == GUIDED
+        rows, height = compile_substep(model, bounds, may_guide=may_guide)
         self.op, self.chosen = ValueGradOp(diffusion_loglik, 1, 1, [*rows, self.forcing]), chosen
         fields = settings._replace(height=height)._asdict()
         self._shared = {name: pytensor.shared(np.array(x, np.int64)) for name, x in fields.items()}
@@ -98,33 +101,45 @@ class SimulatedTerm(DiffusionTerm, MayRefuse):
         values, loadings = run.combine(self._extrapolates)
         if not np.isfinite(values).all():
             return {}
-        if self._needs_guiding(data, run.se(loadings)):
+        noise, bias = _excess(run.se(loadings), grid)
+        noise = max(noise, self._noise_shift(data) / _SHIFT_AIM)
+        if noise > 1 and self._needs_guiding(data):
             guided = self._state_of(own._replace(bridge=GUIDED))
             return {**guided, **self.given(guided).refine(value, *inputs)}
-        noise = max(run.se(loadings) / _LOGLIK_AIM, self._noise_shift(data) / _SHIFT_AIM)
-        bias = max((grid.error - 2 * grid.noise) / _LOGLIK_AIM, grid.shift / _SHIFT_AIM)
         # Weights with no variance gain little from more draws, which then only cost time.
         draws, before = raised = self.setting(self._raised)
         is_futile = own.draws > draws and noise > before * (draws / own.draws) ** 0.15
         if noise > 1 and not is_futile:
             raised = np.array([own.draws, noise])
-        excess = {
-            "substeps": max(bias, 0.0) ** (1 / own.levels),
-            "draws": 0 if is_futile else noise**2,
-        }
-        finer, budget = own, _MOST_WORK / (len(values) * own.substeps * own.draws)
-        for name, most in (("substeps", 4), ("draws", 16)):
-            # The aim is passed by a margin, since the errors are themselves estimates.
-            factor = int(min(np.ceil(1.5 * excess[name]), most, budget))
-            if name in self.chosen and excess[name] > 1 and factor > 1:
-                finer = finer._replace(**{name: getattr(own, name) * factor})
-                budget /= factor
+        budget = _MOST_WORK / (len(values) * own.substeps * own.draws)
+        finer = self._finer(0.0 if is_futile else noise, bias, budget)
         if finer == own:
             return {}
         state = {**self._state_of(finer), self._raised: raised}
-        if budget < _SLOW:
+        if _SLOW * len(values) * finer.substeps * finer.draws > _MOST_WORK:
             _log.info("Going on by %s, which may take minutes.", self.given(state).method)
         return state
+
+    def refined(self, value: NDArray, *inputs: NDArray) -> Self:
+        # One value needs no scores. Far from the top it is often beyond any number of paths.
+        term, data = self, self.data(value, *inputs)
+        pieces = self._count_pieces(data)
+        for turn in range(REFINEMENTS * self.is_refinable):
+            run, grid = term._with_errors(data, None, gradient=False)
+            values, loadings = run.combine(self._extrapolates)
+            if not np.isfinite(values).all():
+                break
+            own, (noise, bias) = term.settings, _excess(run.se(loadings), grid)
+            if not turn and noise > 1 and term._needs_guiding(data):
+                term = term.given(term._state_of(own._replace(bridge=GUIDED)))
+                continue
+            work = pieces * own.substeps * own.draws
+            needed = work * max(noise, 1) ** 2 * max(bias, 1) ** (1 / own.levels)
+            most = _MOST_WORK if needed < _MOST_WORK else _MOST_IN_VAIN
+            if (finer := term._finer(noise, bias, most / work)) == own:
+                break
+            term = term.given(term._state_of(finer))
+        return term
 
     def estimate(
         self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None
@@ -219,10 +234,31 @@ class SimulatedTerm(DiffusionTerm, MayRefuse):
     def _state_of(self, settings: Settings) -> State:
         return dict(zip(self._shared.values(), map(np.array, settings), strict=True))
 
-    def _needs_guiding(self, data: Data, se: float) -> bool:
-        """Tell whether the error is large, and guided bridges would halve its variance."""
+    def _finer(self, noise: float, bias: float, budget: float) -> Settings:
+        """Raise the settings for errors of so many times their aims, and the work within budget."""
+        finer = own = self.settings
+        excess = {"substeps": bias ** (1 / own.levels), "draws": noise**2}
+        for name, most in (("substeps", 4), ("draws", 16)):
+            # The aim is passed by a margin, since the errors are themselves estimates.
+            factor = int(min(np.ceil(1.5 * excess[name]), most, budget))
+            if name in self.chosen and excess[name] > 1 and factor > 1:
+                finer = finer._replace(**{name: getattr(own, name) * factor})
+                budget /= factor
+        return finer
+
+    def _count_pieces(self, data: Data) -> int:
+        """Return the number of transitions, counting each of the pieces that they are cut into."""
+        address, observations = self.forcing.address, self.observations(data)
+        cuts = (
+            pieces_between(address, read_only(data.parameters[path]), observations, (i, j), path)
+            for i, j, path in self.transitions(data)[:, [START, END, PATH]]
+        )
+        return sum(max(len(edges) - 1, 1) for edges in cuts)
+
+    def _needs_guiding(self, data: Data) -> bool:
+        """Tell whether guided bridges may be chosen, and would halve the simulation variance."""
         own = self.settings
-        if "bridge" not in self.chosen or own.bridge != MODIFIED or not se > _LOGLIK_AIM:
+        if "bridge" not in self.chosen or own.bridge != MODIFIED:
             return False
         return self._variance(data, own._replace(bridge=GUIDED)) < self._variance(data, own) / 2
 
@@ -281,3 +317,9 @@ class SimulatedTerm(DiffusionTerm, MayRefuse):
         finer = self._estimate(data, best, seed, gradient=gradient, table=table)
         grid = discretisation(finer, self._extrapolates, is_finer=True)
         return self._estimate(data, own, seed), grid
+
+
+def _excess(se: float, grid: Discretisation) -> tuple[float, float]:
+    """Return the errors from simulation and from the grid, as multiples of their aims."""
+    bias = max((grid.error - 2 * grid.noise) / _LOGLIK_AIM, grid.shift / _SHIFT_AIM)
+    return se / _LOGLIK_AIM, bias

@@ -31,7 +31,11 @@ class SolvedTerm(DiffusionTerm):
     resolution: Any
     #: The highest resolution that `refine` chooses.
     finest: int
-    _latest: tuple[Any, bool, tuple[Any, ...]] = (None, False, ())
+
+    def __init__(self, model: Coefficients, bounds: NDArray, data_axes: DataAxes) -> None:
+        super().__init__(model, bounds, data_axes)
+        # A list, which copies of the term at other resolutions share.
+        self._latest: list[tuple[Any, dict[Any, tuple[NDArray, ...]]]] = [(None, {})]
 
     @abstractmethod
     def solve(self, data: Data, resolution: int, gradient: bool) -> tuple[NDArray, ...]:
@@ -58,7 +62,9 @@ class SolvedTerm(DiffusionTerm):
         excess = max(grid.error / _LOGLIK_AIM, grid.shift / _SHIFT_AIM)
         if not 1 < excess < np.inf or resolution >= self.finest or rough.any():
             return {}
-        return {self.resolution: np.array(min(resolution * (2 if excess < 8 else 4), self.finest))}
+        finer = {self.resolution: np.array(min(resolution * (2 if excess < 8 else 4), self.finest))}
+        # If the top will not move, this is also the place to judge the finer grid.
+        return (grid.shift < _SHIFT_AIM and self.given(finer).refine(value, *inputs)) or finer
 
     def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
         data = self.data(value, *inputs)
@@ -86,26 +92,32 @@ class SolvedTerm(DiffusionTerm):
         return None
 
     def _with_errors(self, data: Data, *, gradient: bool) -> tuple[Any, ...]:
-        """Return the log densities, which are rough, and their error. A fit asks three times."""
-        resolution, (last, has_gradient, results) = int(self.setting(self.resolution)), self._latest
-        key = resolution, *((array.shape, array.tobytes()) for array in data)
-        if key != last or gradient > has_gradient:
-            results = self._measure(data, resolution, gradient)
-            self._latest = key, gradient, results
-        return results
-
-    def _measure(self, data: Data, resolution: int, gradient: bool) -> tuple[Any, ...]:
-        values, scores, rough = self.solve(data, resolution, gradient)
+        """Return the log densities, which are rough, and their error."""
+        resolution = int(self.setting(self.resolution))
+        values, scores, rough = self._solution(data, resolution, gradient)
         if not np.isfinite(values).all():
             return values, rough, Discretisation(np.inf, 0.0, 0.0)
         if not resolution:
             return values, rough, Discretisation(0.0, 0.0, 0.0)
-        finer, finer_scores, _ = self.solve(data, 2 * resolution, gradient)
-        change = finer - values
+        # The finest grid is judged by the one before, whose error is at least four times as large.
+        other, share = (
+            (resolution // 2, 1 / 3) if resolution == self.finest else (2 * resolution, 1)
+        )
+        other_values, other_scores, _ = self._solution(data, other, gradient)
+        change = share * (other_values - values)
         # The changes may cancel in the total by chance. A rough density is good to about a tenth.
         error = np.hypot(change.sum(), np.linalg.norm(change)) + 0.1 * abs(values[rough]).sum()
-        shift = newton_length(scores, (finer_scores - scores).sum(axis=0)) if gradient else 0.0
+        shift = share * newton_length(scores, (other_scores - scores).sum(0)) if gradient else 0.0
         return values, rough, Discretisation(float(error), 0.0, shift)
+
+    def _solution(self, data: Data, resolution: int, gradient: bool) -> tuple[NDArray, ...]:
+        """Solve, and keep the result. A fit asks at its top several times, as it refines."""
+        key, (last, kept) = [(array.shape, array.tobytes()) for array in data], self._latest[0]
+        if key != last:
+            self._latest[0] = key, (kept := {})
+        if (found := kept.get((resolution, True), kept.get((resolution, gradient)))) is None:
+            found = kept[resolution, gradient] = self.solve(data, resolution, gradient)
+        return found
 
 
 class LinearTerm(SolvedTerm):

@@ -2,12 +2,11 @@
 
 With h the substep, y the next observation and z standard normal, every sampler moves by
 
-    x' = x + pull (y − x) + follow μ h + guide (μ − μ(y)) h + spread √h σ z,
+    x' = x + pull (y − x) + follow μ h + spread √h σ z,
 
-and differs only in the four numbers. The guide bends a path as the drift would, if that changed
-evenly from its present value to μ(y). The log weight gains ½|z|² − ½|r|², where r is the move less
+and differs only in the three numbers. The log weight gains ½|z|² − ½|r|², where r is the move less
 μh, divided by σ√h. The determinants of σ cancel, except on the last substep, which is not drawn.
-A transition with a jump or a pulse in time is steered by a `reference` path instead.
+The guided bridge is steered by a `reference` path instead.
 
 Each substep has a block of rows in the batch, with a column for each path:
 
@@ -83,7 +82,7 @@ def _distance_to_bound(x: Expression, lower: float, upper: float) -> Expression:
 class _Substep:
     """The inputs of a substep, and the expressions of them."""
 
-    def __init__(self, model: Coefficients, bounds: NDArray) -> None:
+    def __init__(self, model: Coefficients, bounds: NDArray, may_guide: bool) -> None:
         self.limits = [(float(low), float(high)) for low, high in bounds.T]
         self.x, self.z, self.adjoint, self.start, self.end = (
             variables(name, len(model.state)) for name in ("x", "z", "adjoint", "start", "end")
@@ -91,13 +90,12 @@ class _Substep:
         self.log_weight = ex.variable("log weight")
         self.sums = variables("sum", len(model.parameters))
         # The share is 1/K, or 0 if K = 1, where no path can leave.
-        controls = variables("control", 9)
-        self.h, self.share, self.pull, self.follow, self.spread, self.last = controls[:6]
-        self.guide, self.end_time, self.is_cut = controls[6:]
-        # A substep is read just past any jump at its start, or in a cut interval at its middle.
-        delay = ex.where(self.is_cut, 0.5, 1e-6 * bool(model.forcing.jumps)) * self.h
+        controls = variables("control", 7)
+        self.h, self.share, self.pull, self.follow, self.spread, self.last, self.guided = controls
+        # A substep is read just past any jump at its start, or at its middle if it is guided.
+        delay = ex.where(self.guided, 0.5, 1e-6 * bool(model.forcing.jumps)) * self.h
         self.model = model.on_substep(model.time + delay, model.time, model.time + self.h)
-        self.reference = Reference(self.model) if model.reads_time else None
+        self.reference = Reference(self.model) if may_guide or model.reads_time else None
         self.fixed = [model.time, *controls, *self.start, *self.end]
         self.fixed += [*model.parameters, *model.covariates]
         if self.reference is not None:
@@ -108,13 +106,6 @@ class _Substep:
             for start, end, limit in zip(self.start, self.end, self.limits, strict=True)
         ]
         self.margins = [_LEVEL_SHARE * self.share * distance + 1e-100 for distance in farther]
-
-    def final_drift(self) -> Scalars:
-        """Return μ(y). With no guide it is read at the start, since it need not be finite at y."""
-        is_guided = self.guide > 0
-        point = [ex.where(is_guided, y, x) for x, y in zip(self.start, self.end, strict=True)]
-        time = ex.where(is_guided, self.end_time, self.model.time)
-        return self.model.drift_at(self._inside(point, self.margins), self.positive, time)
 
     def coefficients(self, guarded: bool) -> tuple[Scalars, list[Scalars], Scalars]:
         """Return drift, diffusion, and the conditions under which a guard would change them."""
@@ -142,7 +133,8 @@ class _Substep:
         if self.reference is None:
             return RowFunction(self.x[:1], (), [ex.ZERO])
         point = [x + move for x, move in zip(self.start, self.reference.moves(), strict=True)]
-        terms = self.reference.terms(self._inside(point, self.margins), self.h)
+        gaps = [y - x for x, y in zip(point, self.end, strict=True)]
+        terms = self.reference.terms(self._inside(point, self.margins), gaps, self.h)
         return RowFunction(self.x[:1], self.fixed, terms)
 
     def outputs(self, guarded: bool) -> _Outputs:
@@ -150,17 +142,15 @@ class _Substep:
         drift, root, near = self.coefficients(guarded)
         if not self.model.is_diagonal:
             root = _cholesky(root)
-        final = self.final_drift()
         moved: Scalars = []
         surprise: Scalars = []
         widening = ex.ONE
         steering = self.reference.steering(self.start, self.end) if self.reference else []
         for i, row in enumerate(root):
             gap = self.pull * (self.end[i] - x[i]) + (self.follow * h - h) * drift[i]
-            gap += self.guide * h * (drift[i] - final[i])
             noise = dot(row, z[i + 1 - len(row) : i + 1])
             if steering:
-                (aim, pull, left), is_steered = steering[i], self.is_cut > self.last
+                (aim, pull, left), is_steered = steering[i], self.guided > self.last
                 spread = ex.sqrt(left)
                 own = (
                     pull * (aim - x[i] - h * drift[i]) + (spread - self.spread) * ex.sqrt(h) * noise
@@ -181,12 +171,15 @@ class _Substep:
         return _share_results([*moved, log_weight, determinant], slopes, [*x, *z])
 
 
-def compile_substep(model: Coefficients, bounds: NDArray) -> tuple[list[RowFunction], int]:
+def compile_substep(
+    model: Coefficients, bounds: NDArray, *, may_guide: bool
+) -> tuple[list[RowFunction], int]:
     """Return the three plain functions, the three guarded and the reference's, and the height.
 
-    ``bounds`` holds a row of lower bounds and a row of upper ones.
+    ``bounds`` holds a row of lower bounds and a row of upper ones. Guiding slows every substep, so
+    it is left out unless it may be asked for, or a jump or a pulse in time may need it.
     """
-    step, size = _Substep(model, bounds), len(model.state)
+    step, size = _Substep(model, bounds, may_guide), len(model.state)
     variants = [step.outputs(guarded) for guarded in [False, True][: 1 + np.isfinite(bounds).any()]]
     capacity = max(len(step.sums), *(2 + len(outputs.saved) for outputs in variants))
     this = [*step.x, step.log_weight, *variables("spent", capacity - 1), *step.z]
@@ -213,24 +206,3 @@ def _share_results(ahead: Scalars, behind: Scalars, lanes: Scalars) -> _Outputs:
     saved = dict(zip(needed, variables("saved", len(needed)), strict=True))
     ahead = ex.substitute(ahead + needed, {x: saved[x] for x in logarithms})
     return _Outputs(logarithms, ahead, ex.substitute(behind, saved), list(saved.values()))
-
-
-def compile_euler_step(model: Coefficients, bounds: NDArray) -> RowFunction:
-    """Compile a plain Euler step, from rows (state, z, parameters, covariates) and fixed (t, h).
-
-    A path past a bound moves with the coefficients at the bound, so it stays if that absorbs and
-    comes back if not. Where those are not finite it is reflected.
-    """
-    x, h = model.state, ex.variable("h")
-    inside = [
-        ex.minimum(ex.maximum(value, lower), upper)
-        for value, (lower, upper) in zip(x, bounds.T, strict=True)
-    ]
-    drift, root = model.drift_at(inside), model.diffusion_at(inside)
-    z = variables("z", len(x) if model.is_diagonal else len(root[0]))
-    moved = []
-    for i, row in enumerate(root):
-        new = x[i] + drift[i] * h + ex.sqrt(h) * dot(row, z[i : i + 1] if model.is_diagonal else z)
-        stuck = ~ex.equal(x[i], inside[i]) & ~(abs(new) < np.inf)
-        moved.append(ex.where(stuck, 2 * inside[i] - x[i], new))
-    return RowFunction([*x, *z, *model.parameters, *model.covariates], [model.time, h], moved)

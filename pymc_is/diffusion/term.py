@@ -17,10 +17,10 @@ from pymc_is.core.term import Problem, Term
 from pymc_is.diffusion.coefficients import Coefficients
 from pymc_is.diffusion.data_axes import DataAxes
 from pymc_is.diffusion.forecasting import forecast_paths
+from pymc_is.diffusion.path_step import compile_path_step
 from pymc_is.diffusion.paths import Simulator, ends
 from pymc_is.diffusion.schedule import END, PATH, START, Observations, pieces_between, schedule
 from pymc_is.diffusion.series import Data
-from pymc_is.diffusion.substep import compile_euler_step
 from pymc_is.inference.resolution import sampling_state
 from pymc_is.native.graphs.internals import broadcast
 
@@ -103,7 +103,7 @@ class DiffusionTerm(Term):
         if not self._simulator:
             model = self.model
             shocks = len(model.diffusion) // (1 if model.is_diagonal else len(model.state))
-            step = compile_euler_step(model, self.bounds)
+            step = compile_path_step(model, self.bounds)
             self._simulator.append(
                 Simulator(step, self.forcing, shocks, self.bounds, self.path_substeps)
             )

@@ -1,6 +1,7 @@
 """Maximum likelihood and posterior modes, for any PyMC model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ _ABSURD = 30.0
 _STUCK = 1e3
 # The terms are asked whether a search has run away when it has gained this much, or this often.
 _LEAP, _GAINS = 1e3, 15
+# In standard errors: an error that moves the top no further is too small to change its curvature.
+_STAYS = 0.05
 
 
 @takes_turns
@@ -143,8 +146,30 @@ def search(objective: Objective, *, max_steps: int = 1_000) -> tuple[Objective, 
         _check_terms(objective, optimum.x, is_top=True)
         if not (remaining and (finer := _finer(objective, optimum.x))):
             break
-        objective = objective.given(finer)
+        coarse, objective = objective, objective.given(finer)
+        top = _if_it_stays(objective, optimum)
+        if top and verify(coarse, optimum, transformed, max_steps=max_steps) is optimum:
+            return objective, top
     return objective, verify(objective, optimum, transformed, max_steps=max_steps)
+
+
+def _if_it_stays(objective: Objective, optimum: Optimum) -> Optimum | None:
+    """Return a coarser objective's top as this one's, if it has hardly moved and needs no more.
+
+    That is the rule for a long series, whose tiny errors add up only in the value.
+    """
+    if not optimum.converged or optimum.boundary.size:
+        return None
+    x = optimum.x
+    for _ in range(2):
+        at = position(objective, x)
+        distance = float(np.linalg.norm(slope := at.gradient @ optimum.basis))
+        if at.value == -np.inf or distance > _STAYS:
+            break
+        if (top := replace(optimum, x=x, value=at.value, distance=distance)).converged:
+            return None if _finer(objective, x) else top
+        x = x + optimum.basis @ slope
+    return None
 
 
 def _check_terms(objective: Objective, x: NDArray, *, is_top: bool) -> None:

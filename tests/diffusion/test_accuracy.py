@@ -4,9 +4,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from oracles import diffusions
 from scipy.special import logsumexp
+
+import pymc_is as pmi
 
 OU = {"a": 2.0, "b": -3.0, "s": 1.0}
 CIR = {"a": 1.0, "b": -0.5, "s": 1.0, "p": 0.5}
@@ -64,3 +67,23 @@ def test_the_worst_transition_comes_back_by_its_labels(gcir, cir_path):
     assert health.labels[worst] == ("k", pd.Period("2005-03"))
     assert np.isfinite(health.pareto_k()[worst])
     assert health.effective_draws.shape == (200,)
+
+
+@pytest.mark.parametrize(("speed", "is_in_reach"), [(20, True), (200, False)])
+def test_loglik_far_from_the_top_of_a_stiff_process(probe, speed, is_in_reach):
+    times = np.arange(20) / 4
+    z = diffusions.simulate_seasonal_ou(np.random.default_rng(3), times, 2, 2 * np.pi, -2, 0.4)
+    model = probe(
+        lambda x, t, k: x * (2 * pm.math.sin(2 * np.pi * t) - k * pm.math.log(x) + 0.08),
+        lambda x, t, k: 0.4 * x,
+        {"k": 0},
+        np.exp(z),
+        times=times,
+        lower=0,
+    )
+    exact = (diffusions.seasonal_ou_logpdf(z, times, 2, 2 * np.pi, -speed, 0.4) - z[1:]).sum()
+    found = pmi.loglik({"k": speed}, model=model.model, random_seed=1)
+    assert abs(found.value - exact) < 3 * (found.se + found.discretisation_error)
+    assert not is_in_reach or abs(found.value - exact) < 1
+    settings = model.term.refined(*model.arguments({"k": speed})).settings
+    assert len(z) * settings.substeps * settings.draws < 2e7

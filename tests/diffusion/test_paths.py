@@ -60,6 +60,36 @@ def test_paths_stay_within_their_bounds_or_warn(gcir):
         forecast(gcir(x, lower=None), params, 5)
 
 
+@pytest.mark.parametrize(("a", "upper"), [(0.05, None), (0.15, None), (0.4, None), (0.15, 0)])
+def test_paths_that_reach_a_bound_do_not_pile_up_on_it(probe, a, upper):
+    sign, bounds = (1, {"lower": 0}) if upper is None else (-1, {"upper": upper})
+    functions = (lambda x, t, a: sign * a - x), (lambda x, t, a: pt.sqrt(sign * x))
+    model = probe(*functions, {"a": 0}, [sign * 0.3] * 2, dt=1, **bounds)
+    ends = sign * forecast(model, {"a": a}, 1, draws=5_000)["paths"].values.ravel()
+    scale = -np.expm1(-1) / 4
+    assert ends.min() > 0
+    assert stats.kstest(ends, stats.ncx2(4 * a, 0.3 / np.e / scale, scale=scale).cdf).pvalue > 0.01
+
+
+def test_the_right_share_of_paths_is_absorbed(gcir):
+    params = {"a": 0, "b": 0, "s": 1, "p": 0.5}
+    ends = forecast(gcir([0.4, 0.4], dt=1), params, 1, draws=5_000)["paths"]
+    assert (ends == 0).mean() == pytest.approx(np.exp(-0.8), abs=0.02)
+
+
+def test_a_component_beside_its_bound_keeps_its_correlation(probe):
+    model = probe(
+        lambda x, t: [0.1, 0],
+        lambda x, t: [[pt.sqrt(x[0]), 0], [-0.8 * pt.sqrt(x[0]), 0.6 * pt.sqrt(x[0])]],
+        {},
+        [[0.2, 0]] * 2,
+        dt=1,
+        lower=[0, None],
+    )
+    ends = forecast(model, {}, 1)["paths"].isel(time=0).transpose("component", "draw")
+    np.testing.assert_allclose(np.cov(ends), [[0.25, -0.2], [-0.2, 0.25]], atol=0.02)
+
+
 def test_a_predictive_path_has_exact_transitions(ou):
     x = np.concatenate([[np.nan, 5.0], np.zeros(3_000)])
     model = ou(x, dt=0.1)

@@ -1,5 +1,7 @@
 """The densities that need no simulation, against closed forms, and their gradients."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytensor.tensor as pt
 import pytest
@@ -7,8 +9,10 @@ from oracles import diffusions
 from scipy import linalg, stats
 
 import pymc_is as pmi
+from pymc_is.diffusion import solved
 from pymc_is.diffusion.simulated import SimulatedTerm
 from pymc_is.diffusion.solved import LinearTerm, ScalarTerm
+from pymc_is.inference import fitting
 
 # Differences of the value also see its discretisation error change as the cells move. The tests in
 # test_twins.py hold the cells still, and check the gradient to 1e-6.
@@ -58,6 +62,20 @@ def test_cir_at_and_away_from_zero(gcir, a, b, dt, lower):
         atol=3e-3,
     )
     assert model.problems({"a": a, "b": b, "s": 1, "p": 0.5}) == []
+
+
+def test_a_grid_that_changes_only_the_value_needs_no_second_search(probe, monkeypatch):
+    """A long series is one whose errors pass the aim, so here the aim is small instead."""
+    x = diffusions.simulate_cir(np.random.default_rng(1), 200, 1, 1, -1, 0.5)
+    model = probe(
+        lambda x, t, a: a - x, lambda x, t, a: 0.5 * pt.sqrt(x), {"a": 0}, x, dt=1, lower=0
+    )
+    monkeypatch.setattr(solved, "_LOGLIK_AIM", 1e-4)
+    monkeypatch.setattr(fitting, "maximise", searches := Mock(wraps=fitting.maximise))
+    fit = pmi.fit_ml(model=model.model, initvals={"a": 0.8})
+    assert searches.call_count == 1
+    exact = diffusions.cir_logpdf(x, 1, fit.params["a"], -1, 0.5).sum()
+    assert abs(fit.loglik - exact) < 2 * fit.discretisation_error < 5e-4
 
 
 def test_moves_that_start_and_end_next_to_zero(gcir):

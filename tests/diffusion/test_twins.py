@@ -85,10 +85,15 @@ def test_bridges(gcir, kind):
     normals = np.empty((steps - 1, draws))
     fill_normal(normals.reshape(-1), int(model.term.seed.get_value()), 0)
     x, log_weights, h = np.full(draws, 5.0), 0, DT / steps
-    for left, z in zip(range(steps, 1, -1), normals, strict=True):
-        sd = s * x**p * np.sqrt(h)
-        bend = (kind == "guided") * (1 - 1 / left) / 2 * b * (x - end) * h
-        bridge = stats.norm(x + (end - x) / left + bend, sd * np.sqrt(1 - 1 / left))
+    # The path without noise, and what each substep adds to the variance of its end.
+    path = -a / b + (5.0 + a / b) * (1 + b * h) ** np.arange(steps + 1)
+    shares = (s * path[:-1] ** p * np.exp(-b * h * np.arange(steps))) ** 2
+    for k, z in enumerate(normals):
+        sd, pull, free, aim = s * x**p * np.sqrt(h), 1 / (steps - k), x, end
+        if kind == "guided":
+            pull, free = shares[k] / shares[k:].sum(), x + (a + b * x) * h
+            aim = path[k + 1] + (end - path[-1]) * np.exp(-b * h * (steps - 1 - k))
+        bridge = stats.norm(free + pull * (aim - free), sd * np.sqrt(1 - pull))
         new = bridge.mean() + bridge.std() * z
         log_weights += stats.norm.logpdf(new, x + (a + b * x) * h, sd) - bridge.logpdf(new)
         x = new
