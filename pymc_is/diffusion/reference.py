@@ -11,7 +11,9 @@ Given y, a substep then takes its own drift, and moves a share ``pull`` of the w
     pull = ΔU / (ΔU + U to come),        aim = η + (y − η at the end − C to come) exp(−F to come).
 
 That is exact for a linear scalar process. C is how far the other components, on their way to their
-own aims, push this one by the end. It is summed backwards. The sums carry their derivatives by the parameters.
+own aims, push this one by the end. It is summed backwards.
+
+The sums carry their derivatives by the parameters.
 """
 
 from pymc_is.core.forcing.features import differential

@@ -87,3 +87,16 @@ def test_loglik_far_from_the_top_of_a_stiff_process(probe, speed, is_in_reach):
     assert not is_in_reach or abs(found.value - exact) < 1
     settings = model.term.refined(*model.arguments({"k": speed})).settings
     assert len(z) * settings.substeps * settings.draws < 2e7
+
+
+def test_guided_bridges_follow_components_that_push_each_other(probe):
+    params = {"A": np.array([[-0.1, -0.9], [0.9, -0.1]])}
+    x = diffusions.simulate_vector_ou(np.random.default_rng(0), 10, 1, params["A"], np.eye(2))
+    errors = []
+    for bridge in ("modified", "guided"):
+        model = probe(lambda x, t, A: A @ x, lambda x, t, A: 1, params, x, dt=1, bridge=bridge)
+        errors.append((found := model.estimate(params)).se)
+    exact = diffusions.vector_ou_logpdf(x, 1, params["A"], np.eye(2)).sum()
+    assert errors[1] < errors[0] / 20
+    assert abs(found.value - exact) < 3 * (found.se + found.discretisation_error) < 0.2
+    model.check_gradient(params)
