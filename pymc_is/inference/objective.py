@@ -91,6 +91,15 @@ class Objective:
         """The same model on the natural scale."""
         return Likelihood(self.model).given(self.state)
 
+    def log_prior(self, x: NDArray) -> tuple[float, NDArray[np.float64]]:
+        """Return the unconstrained vector's log prior and its gradient, whatever the target."""
+
+        def build() -> list[Gradient]:
+            return [self._piece(unconstrained(model).logps(model.free_RVs, jacobian=True))]
+
+        model = self.model
+        return _sum(remembered(model, ("prior", self.parameters.shapes), build), x, self.state)
+
     def _exact_pieces(self) -> list[Gradient]:
         model, densities = self.model, unconstrained(self.model)
         variables = plain_variables(model) + ([] if self.target == "ml" else model.free_RVs)

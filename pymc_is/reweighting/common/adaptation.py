@@ -10,7 +10,7 @@ from scipy.special import log_softmax
 from pymc_is.inference.ascent import reach, whitening
 from pymc_is.reweighting.common.solves import Solves
 from pymc_is.reweighting.common.term import Common
-from pymc_is.reweighting.refine.running_fit import Plan, RunningFit
+from pymc_is.reweighting.refine.running_fit import Plan, RunningFit, steered
 
 _REDRAWS = 8
 # The simulation error, in standard errors, that a rough sample may have.
@@ -28,6 +28,8 @@ class Samples:
         For each such term: its number, its solves, and the places of its common parameters.
     free
         Marks the other parameters, which move with no solves.
+    caution
+        The weight, from 0 to 1, with which the priors are added to the objective.
     """
 
     def __init__(self, state: RunningFit, plan: Plan) -> None:
@@ -45,6 +47,7 @@ class Samples:
         self.free = np.ones(parameters.start.size, bool)
         self.free[np.concatenate([places for *_, places in self.parts])] = False
         self.solvers = [solves for _, solves, _ in self.parts]
+        self.caution = 1.0
 
     def __iter__(self) -> Iterator[tuple[Solves, list[NDArray], NDArray]]:
         """Yield each term's solves, its inputs at the estimate, and its places."""
@@ -55,6 +58,10 @@ class Samples:
         """Leave the expansions out, for as long as only the free parameters move."""
         states = (solves.term.centred_state() for _, solves, _ in self.parts)
         return self.state.given({key: x for state in states for key, x in state.items()})
+
+    def height(self) -> float:
+        """Return what the steps climb, at the estimate."""
+        return steered(self.state.objective, self.state.x, self.caution)[0]
 
     def can_afford(self, expansions: float) -> bool:
         """Tell whether the budget would pay for so many of the smallest final expansions."""
@@ -95,7 +102,7 @@ class Samples:
         """
         state, origin, before = self.state, self.state.x.copy(), self._log_shares()
         with self.centred():
-            information = state.climb(self.free)
+            information = state.climb(self.free, self.caution)
         for _ in range(_HALVINGS):
             pairs = zip(self._log_shares(), before, strict=True)
             if all(np.exp(new) @ (new - old) <= _LONGEST for new, old in pairs):
@@ -114,10 +121,9 @@ class Samples:
             solves.plan_rough(self.effective(solves, inputs, is_far))
 
     def follow(self, is_far: bool) -> float:
-        """Fit the free parameters at a trial point, and return the objective: -inf if none can."""
-        state = self.state
+        """Fit the free parameters at a trial point, and return the `height`: -inf if none can."""
         with self.centred():
-            if state.objective(state.x)[0] == -np.inf:
+            if self.height() == -np.inf:
                 return -np.inf
             if not self.moves_jointly(is_far):
                 self.climb()
@@ -130,16 +136,7 @@ class Samples:
                 solves.redraw(inputs)
             if starved and not self.moves_jointly(is_far):
                 self.climb()
-            return state.objective(state.x)[0]
-
-    def restart(self, x: NDArray) -> float:
-        """Draw for other free parameters, fit from there, and return the objective."""
-        self.state.x = x
-        for solves, inputs, _ in self:
-            solves.redraw(inputs)
-        self._adapt(is_far=False)
-        with self.centred():
-            return self.state.objective(self.state.x)[0]
+            return self.height()
 
     def are_sound(self, error: float) -> bool:
         """Tell whether samples with some simulation error could show that the top is close."""

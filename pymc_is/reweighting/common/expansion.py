@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_is.direct.weights import normalise
 from pymc_is.reweighting.estimators.control_variates import has_edge
 from pymc_is.reweighting.estimators.paths import Path
 from pymc_is.reweighting.estimators.quadratics import Quadratics, features, matvec, products
@@ -22,8 +23,6 @@ from pymc_is.reweighting.estimators.tables import held
 _CLIFF = 15.0
 # This far below its best, log f stands for a likelihood of zero.
 _NOTHING = 1e5
-# A regression that leaves more than this says nothing of a second difference, which is at most 1/4.
-_MISFIT = 0.1
 # Entries of the block of nodes by units by draws that is worked on at once.
 _BLOCK = 2**18
 
@@ -95,43 +94,45 @@ def compare_nodes(
     return NodeChanges(changes, shifts, jumps, furthest, tilts, levels, influence)
 
 
-def retilt(
-    path: Path, inputs: Sequence[NDArray], solved: NDArray, tilts: NDArray
-) -> tuple[NDArray, NDArray, NDArray]:
-    """Return tilts that fit ``solved`` better, their levels, and the units that it misleads about.
+def compare_pairs(
+    path: Path, inputs: Sequence[NDArray], solved: NDArray, alone: NDArray, tilts: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Return the tilts of nodes that take two steps at once, and what few draws add to those.
 
-    A few draws may all lie to one side of a unit's posterior. Regressing what the given tilts
-    leave takes out the bias of that.
+    ``alone`` (2, nodes, units, n) and ``tilts`` (2, nodes, units, features) are the solves and the
+    tilts of each step by itself. Only the mixed difference is left to regress. What is added is
+    a mixed difference too, so that all errors of the first order cancel.
     """
-    levels, tilts = np.empty(solved.shape[:2]), tilts.copy()
-    is_misled = np.empty(solved.shape[1], bool)
+    levels, joint = np.empty(solved.shape[:2]), tilts.sum(axis=0)
     for rows, z, log_f, log_w in _blocks(path, inputs, solved):
         design = QuadraticRegression(z, log_f + log_w, fewest=6, most=4_096)
         with np.errstate(invalid="ignore"):
-            gaps = solved[:, rows] - log_f - tilts_at(path, tilts[:, rows], rows, z)
-            typical = np.take_along_axis(gaps, (log_f + log_w).argmax(axis=1)[None, :, None], 2)
-            cliffs = ~(abs(gaps - typical) < _CLIFF)
-        # No regression sees an edge move, so the tilts of units that have one stay as they are.
-        smooth = np.vecdot(cliffs, log_total(log_f + log_w)[1]) < 1e-6
-        coefficients = design.fit(gaps)
-        is_misled[rows] = _is_misled(design, gaps, coefficients) & smooth.all(axis=0)
-        curves = Quadratics.of_coefficients(coefficients * smooth[..., None], z.shape[1])
-        tilts[:, rows] += design.unwhiten(curves).coefficients()
-        tilted = log_total(log_f + log_w + tilts_at(path, tilts[:, rows], rows, z))[0]
-        after = log_total(solved[:, rows] + log_w)[0]
-        # With so few draws a unit may have none that is possible.
-        levels[:, rows] = np.where(after > -np.inf, difference(after, tilted), 0.0)
-    return tilts, levels, is_misled
+            mixed = solved[:, rows] - alone[:, :, rows].sum(axis=0) + log_f
+        coefficients = design.fit(mixed)
+        # No regression sees an edge move.
+        is_sound = np.vecdot(~(abs(mixed) < _CLIFF), log_total(log_f + log_w)[1]) < 1e-6
+        is_sound &= ~_is_misled(design, mixed, coefficients)
+        curves = Quadratics.of_coefficients(coefficients * is_sound[..., None], z.shape[1])
+        joint[:, rows] += design.unwhiten(curves).coefficients()
+        left = []
+        for values, tilt in (solved, joint), *zip(alone, tilts, strict=True):
+            after = log_total(values[:, rows] + log_w)[0]
+            tilted = log_total(log_f + log_w + tilts_at(path, tilt[:, rows], rows, z))[0]
+            # With so few draws a unit may have none that is possible.
+            left.append(np.where(after > -np.inf, difference(after, tilted), 0.0))
+        levels[:, rows] = left[0] - left[1] - left[2]
+    return joint, levels
 
 
 def _is_misled(design: QuadraticRegression, gaps: NDArray, coefficients: NDArray) -> NDArray:
-    """Mark the units whose regression has had to take in draws that no quadratic fits.
+    """Mark the units whose regression misses by more than the changes that it is to explain.
 
     A unit with few draws in its posterior borrows some from outside it. Where log f falls
     exponentially, as a hazard's does, their changes are thousands of times those that matter.
     """
-    has_borrowed = design.effective_draws < 0.9 / (design.weights**2).sum(axis=1)
-    return has_borrowed & ~(design.misfit(gaps, coefficients) < _MISFIT).all(axis=0)
+    own = np.take_along_axis(np.where(abs(gaps) < 1e100, gaps, 0.0), design.chosen[None], -1)
+    sizes = np.vecdot(normalise(design.log_weights), own**2).sum(axis=0)
+    return ~(design.squared_misfit(gaps, coefficients).sum(axis=0) <= sizes)
 
 
 def posterior_shapes(path: Path, inputs: Sequence[NDArray]) -> NDArray:

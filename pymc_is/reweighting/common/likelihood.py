@@ -6,13 +6,14 @@ log-likelihood under the shear A δ. Then unit i's log-likelihood is
     K_i(θ, t_i) − K_i(θ₀, t_i) + K_i(θ₀, 0) + Σ_j m_j levels_ij,
 
 for the population θ₀ at which the nodes were solved. So the tilt says only how δ and the population
-interact, and at θ₀ what is left is a polynomial through the solved likelihoods. The total has also
-the terms δ_j δ_l and δ_j² δ_l, which are shared out evenly. These come from nodes off the axes, at
-so few draws that their cost is linear in k too.
+interact, and at θ₀ what is left is a parabola through the solved likelihoods. The total has also
+the terms δ_j δ_l, which are shared out evenly. These come from nodes off the axes, at so few draws
+that their cost is linear in k too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,10 +35,10 @@ from pymc_is.reweighting.common.coordinates import Coordinates
 from pymc_is.reweighting.common.expansion import (
     NodeChanges,
     compare_nodes,
+    compare_pairs,
     difference,
     log_total,
     posterior_shapes,
-    retilt,
     tilts_at,
 )
 from pymc_is.reweighting.common.fitting import SearchingTerm
@@ -55,9 +56,9 @@ from pymc_is.reweighting.term import ReweightedTerm
 _SAMPLES = 5
 # The share of a posterior's precision that a tilt may take away.
 _MOST_LOST = 0.3
-# The usual step, in standard errors. Longer ones let fourth derivatives into the Hessian, and
-# shorter ones the solver's rounding.
-_STEP = 0.5
+# The usual step, in standard errors. Longer ones let third derivatives into the gradient, and
+# shorter ones the solver's rounding into the Hessian.
+_STEP = 0.2
 _FROZEN = ("offset", "bandwidth", "log_f", "ratios", "levels")
 
 
@@ -65,9 +66,7 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
     """Its inputs are its path's, then the coordinates y."""
 
     aim, step, next_step = 0.05, _STEP, _STEP
-    # Far from the top half a standard error can move a posterior by its whole width, and a tilt
-    # that large outgrows an exponential tail. Only the cubic terms need long steps.
-    rough_share = 0.2
+    has_minor_graph = True
     population_at = ReweightedTerm.population_at
 
     def __init__(self, term: ReweightedTerm, coordinates: Coordinates, model: pm.Model) -> None:
@@ -113,7 +112,9 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None
     ) -> Estimate:
         if rng is None or not (self.must_solve(inputs[-1]) or self._has_left_sample(inputs)):
-            return super().estimate(value, *inputs, rng=rng)
+            estimate = super().estimate(value, *inputs, rng=rng)
+            left_out = self._skewness * self.squared_distance(inputs[-1]) ** 1.5
+            return replace(estimate, se=float(np.hypot(estimate.se, left_out / 6)))
         own, setting = self.own(inputs), self.solver_setting(inputs[-1])
         bank, path, tables = self.sample or self.bank, copy(self.path), self.path.tables
         term = ReweightedTerm(path, self.labels, None, self.solved_for, self.weights)
@@ -177,10 +178,10 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         return Sensitivity(found.changes * np.sqrt(self.weights), found.shifts, found.jumps)
 
     def expand(
-        self, inputs: Sequence[NDArray], solve: Solve, n: int, few: int, full: bool
+        self, inputs: Sequence[NDArray], solve: Solve, n: int, few: int, is_final: bool
     ) -> Sensitivity:
-        own, k, axes = self.own(inputs), self.k, np.eye(self.k)
-        parts, on_axes = [], []
+        own, k = self.own(inputs), self.k
+        axes, parts, on_axes = np.vstack([np.eye(k), -np.eye(k)]), [], []
         self._anchor(own)
         self.put(shapes=posterior_shapes(self.path, own))
         self._find_middles()
@@ -188,55 +189,37 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         def gained(tilts: NDArray) -> NDArray:
             return np.nan_to_num([self._gains(np, x) for x in tilts], posinf=0.0)
 
-        def changes_at(solved: NDArray, tilts: NDArray) -> tuple[NDArray, NDArray]:
-            tilts, levels, is_misled = retilt(self.path, own, solved, tilts)
-            return levels + gained(tilts), is_misled
-
-        for _, solved in solve(np.vstack([axes, -axes]), n):
+        for _, solved in solve(axes, n):
             parts.append(compare_nodes(self.path, own, solved, self.weights))
-            on_axes.append(changes_at(solved[..., :few], parts[-1].tilts))
+            on_axes.append(solved[..., :few].copy())
         whole = NodeChanges(*map(np.concatenate, zip(*parts, strict=True)))
-        gains = gained(whole.tilts)
+        gains, alone = gained(whole.tilts), np.concatenate(on_axes)
         whole = whole._replace(levels=whole.levels + gains)
         odd = NodeChanges(*((x[:k] - x[k:]) / 2 for x in whole))
         even = NodeChanges(*((x[:k] + x[k:]) / 2 for x in whole))
-        tilts, levels = np.vstack([odd.tilts, even.tilts]), np.vstack([odd.levels, even.levels])
 
-        j, m = np.tril_indices(k, -1)
-        both = axes[j] + axes[m]
-        nodes = np.vstack([both, -both, axes[j] - axes[m], 2 * axes]) if full else both
-        # The units that the few draws serve stand for the others.
-        totals, served = [np.empty(0)], self.weights * ~np.any([x for _, x in on_axes], axis=0)
-        served *= self.weights.sum() / max(served.sum(), self.weights.sum() / 2)
-        for steps, solved in solve(nodes, few):
-            tilted = np.tensordot(np.hstack([steps, steps**2]), tilts, 1)
-            totals.append(changes_at(solved, tilted)[0] @ served)
-        up, down = (np.concatenate([x for x, _ in on_axes]) @ served).reshape(2, k)
-        # What is left at each node once the axes' own quadratics are taken away.
-        left = np.concatenate(totals) - nodes @ (up - down) / 2 - nodes**2 @ (up + down) / 2
-        pairs, cubes = np.zeros((2, k, k))
-        pairs[j, m] = left[: len(j)]
-        if full:
-            (plus, minus, mixed), doubled = left[: 3 * len(j)].reshape(3, -1), left[3 * len(j) :]
-            pairs[j, m] = (plus + minus) / 2
-            cubes[m, j] = ((plus - minus) / 2 + mixed + pairs[j, m]) / 2
-            cubes[j, m] = (plus - minus) / 2 - cubes[m, j]
-            cubes += np.diag(doubled / 6)
+        # A final expansion takes each pair of steps both ways, so that third derivatives cancel.
+        lower, sides = np.tril_indices(k, -1), 1 + is_final
+        ends, totals = np.hstack([np.add(lower, k * side) for side in range(sides)]), np.empty(0)
+        for steps, solved in solve(axes[ends].sum(axis=0), few):
+            these = ends[:, totals.size : totals.size + len(steps)]
+            tilts, levels = compare_pairs(self.path, own, solved, alone[these], whole.tilts[these])
+            mixed = levels + gained(tilts) - gains[these].sum(axis=0)
+            totals = np.append(totals, mixed @ self.weights)
+        pairs = np.zeros((k, k))
+        pairs[lower] = totals.reshape(sides, -1).mean(axis=0)
 
         groups = (np.arange(n) // 2 * GROUPS // -(-n // 2))[:, None] == np.arange(GROUPS)
-        jackknife = -(odd.influence @ groups).T * GROUPS / (GROUPS - 1)
-        slopes = -np.diag(cubes)
         self.put(
-            tilts=tilts.reshape(2 * k, -1),
-            levels=levels,
-            slopes=slopes,
+            tilts=np.vstack([odd.tilts, even.tilts]).reshape(2 * k, -1),
+            levels=np.vstack([odd.levels, even.levels]),
+            slopes=np.zeros(k),
             pairs=pairs,
-            cubes=cubes,
-            jackknife=jackknife,
+            jackknife=-(odd.influence @ groups).T * GROUPS / (GROUPS - 1),
         )
         # A step that moves a sharp posterior off its draws leaves the Hessian to chance.
-        furthest = max(even.furthest.max(), 1e-9) / (1 if full else self.rough_share)
-        self.next_step = float(np.clip(self.step / furthest, 0.1, _STEP))
+        moved = max(even.furthest.max(), 1e-9) / (2 * _STEP)
+        self.next_step = float(np.clip(self.step / moved, _STEP / 5, _STEP))
         return Sensitivity(odd.changes * np.sqrt(self.weights), odd.shifts, even.jumps)
 
     def node_error(self, cov: NDArray) -> float:
@@ -296,7 +279,7 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
             slopes=np.zeros(k),
         )
         self.put(shapes=np.zeros((2, tables.units, size // tables.units)))
-        self.put(pairs=np.zeros((k, k)), cubes=np.zeros((k, k)), jackknife=np.zeros((GROUPS, k)))
+        self.put(pairs=np.zeros((k, k)), jackknife=np.zeros((GROUPS, k)))
         if isinstance(self.path, JointPath):
             self.path.features.set_value(features(self.path.normal_points(slice(None))))
         self._find_middles()
@@ -358,17 +341,21 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
             ceiling = path.tables.ceiling if symbolic else held(path.tables.ceiling)
             values = xp.minimum(values, ceiling + (near * (get("metric") @ near)).sum())
         values = self._weigh(xp, values + xp.concatenate([near, near**2]) @ get("levels"))
-        # The cubic terms are kept below half of the quadratic ones, so that they make no mode.
-        limit = 1 + (near * (get("metric") @ near)).sum() / 4
-        cubic = limit * xp.tanh((near**2 * (get("cubes") @ near)).sum() / limit)
-        total = (near * (get("slopes") + get("pairs") @ near)).sum() + cubic - gap / 2
+        total = (near * (get("slopes") + get("pairs") @ near)).sum() - gap / 2
         return values + total * self.weights / len(self.weights)
 
+    @property
+    def _skewness(self) -> float:
+        """A third derivative, in standard errors. That of a log sd is 1.4 over the units' root."""
+        return 2 / np.sqrt(len(self.weights))
+
+    def _biases(self, inputs: Sequence[NDArray]) -> Iterator[tuple[State, float]]:
+        """Add what third derivatives do to the slopes: off the centre, and over the steps."""
+        yield from super()._biases(inputs)
+        slopes, steps = self.shared["slopes"], np.sqrt(np.diag(held(self.shared["metric"])))
+        squares = self.squared_distance(inputs[-1]) / max(self.k, 1) + steps**2 / 3
+        yield {slopes: held(slopes) + self._skewness * steps * squares / 2}, 1.0
+
     def _without(self, group: int) -> State:
-        slopes, cubes = self.shared["slopes"], self.shared["cubes"]
-        # The terms that the expansion leaves out are taken to be as large as its cubic ones. The
-        # jackknife multiplies this change back up, and reads it as a bias.
-        return {
-            slopes: held(slopes) + held(self.shared["jackknife"])[group],
-            cubes: held(cubes) * (1 - 1 / (GROUPS - 1)),
-        }
+        slopes = self.shared["slopes"]
+        return {slopes: held(slopes) + held(self.shared["jackknife"])[group]}

@@ -1,4 +1,9 @@
-"""Maximising over all of a model's parameters: one trust-region loop, in which solves decide."""
+"""Maximising over all of a model's parameters: one trust-region loop, in which solves decide.
+
+While the common parameters are wrong, the best sd may be zero and the best log rate −50, and no
+gradient leads back from either. So the steps climb the objective plus a share of the log prior,
+which falls to nothing as the top comes near: the barrier of an interior-point method.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,11 +14,11 @@ from numpy.typing import NDArray
 
 from pymc_is.core.state import State
 from pymc_is.core.term import Problem
-from pymc_is.inference.ascent import measure_information, position, reach, whitening
+from pymc_is.inference.ascent import Position, measure_information, position, reach, whitening
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective
 from pymc_is.reweighting.common.adaptation import Samples
-from pymc_is.reweighting.common.moves import FAR, SHORTEST, Moves, Retries
+from pymc_is.reweighting.common.moves import SHORTEST, take_step
 from pymc_is.reweighting.common.term import among_nodes
 from pymc_is.reweighting.common.trust_region import TrustRegion
 from pymc_is.reweighting.refine.result import worst_share
@@ -21,6 +26,10 @@ from pymc_is.reweighting.refine.running_fit import Plan, RunningFit, confirmed_w
 
 # The steps of a search, and the final expansions that may fail to confirm its estimate.
 _MOST_STEPS, _MOST_DOUBTS = 40, 6
+# A gain in log-likelihood of four and a half standard errors, which no rough sample can fake.
+_FAR = 10.0
+# The estimate must be within this share of the nodes' reach, where third derivatives hardly matter.
+_CENTRED = 0.3
 # Two expansions whose standard errors agree to a fifth are each good to about a tenth.
 _STEADY = 0.2
 # Second differences magnify an estimate's simulation error up to so many times in its own error.
@@ -33,7 +42,6 @@ class Iterate(NamedTuple):
     x: NDArray
     #: The standard errors that the last expansion gave.
     se: NDArray
-    retries: Retries
     #: The length of the next step's first trial.
     radius: float = SHORTEST
     #: Whether the top is far off, so that small samples show the way well enough.
@@ -50,10 +58,13 @@ class _Verdict(NamedTuple):
     """What the maximum of a final expansion showed. A rough expansion shows nothing."""
 
     result: Fit | None = None
+    #: A maximum that the sample was not drawn for.
     top: NDArray | None = None
     #: The simulation error, in standard errors, of a maximum that was confirmed.
     error: float | None = None
     is_steady: bool = True
+    #: Whether the sample would do, if only it were expanded nearer the maximum.
+    is_enough: bool = False
 
 
 class _Model(NamedTuple):
@@ -72,7 +83,7 @@ class Search:
         self.state, self.plan = state, plan
         self.samples, parameters = Samples(state, plan), self.objective.parameters
         self.parts, self.free = self.samples.parts, self.samples.free
-        self.moves, self.solvers = Moves(self.samples), self.samples.solvers
+        self.solvers = self.samples.solvers
         # On a noisy sample a long search finds nothing that another step would not.
         state.max_steps = min(state.max_steps, 100 + 6 * parameters.start.size)
         given = [getattr(key, "name", key) for key in initvals or {}]
@@ -90,7 +101,8 @@ class Search:
         state = self.state
         if self._resume():
             fit = state.finish()
-            if self._is_confirmed(slack) and (slack > 1 or self._is_precise(fit)):
+            is_settled = slack > 1 or (self._is_precise(fit) and self._is_centred())
+            if is_settled and self._is_confirmed(slack):
                 return fit
             for _, solves, places in self.parts:
                 state.x[places] = solves.term.frame.centre
@@ -118,14 +130,12 @@ class Search:
             self.samples.renew(np.inf, is_far=True)
             for solves, inputs, _ in self.samples:
                 solves.probe(inputs)
-        size = self.free.size
-        return Iterate(self.state.x, np.ones(size), Retries(-np.inf, np.zeros(size, bool)))
+        return Iterate(self.state.x, np.ones(self.free.size))
 
     def _step(self, now: Iterate, approach: State) -> Iterate:
         """Expand, move to where solves show a gain, and draw for the next expansion."""
         self.state.x = now.x
         with self.state.given(approach):
-            value = self.objective(now.x)[0]
             for solves, inputs, _ in self.samples:
                 solves.expand(inputs, now.is_final)
             verdict = self._judge(now) if now.is_final else _Verdict()
@@ -133,23 +143,21 @@ class Search:
                 return now._replace(fit=verdict.result)
 
             model = self._model(verdict, now.is_far)
-            step = self.moves.step(self.moves.here(value), model.region, now.radius, now.is_far)
-            is_far = now.is_far and min(step.gain, model.region.most - step.gain) > FAR
+            step = take_step(self.samples, model.region, now.radius, now.is_far)
+            if verdict.top is not None:
+                # Only a whole search of the expansion gets a scale out of a corner.
+                is_scale = self.free & self.objective.parameters.transformed
+                self.state.x = np.where(is_scale, verdict.top, self.state.x)
+            is_far = now.is_far and min(step.gain, model.region.most - step.gain) > _FAR
             is_close = not is_far and self._is_close(now, step.length_in_se, model.error)
-            retries, has_left = now.retries, False
-            if not is_far:
-                retries, has_left = self.moves.retry(
-                    value + step.gain, model.se, retries, verdict.top, is_close
-                )
-            is_final = (is_close and not has_left) or self._must_end(now)
-            if is_final:
-                self._draw_final(model, verdict.is_steady)
-            else:
+            is_close &= verdict.top is None
+            is_final = is_close or self._must_end(now)
+            if not is_final:
                 self.samples.renew(model.error, is_far)
+            elif not (verdict.is_enough and step.gain):
+                self._draw_final(model, verdict.is_steady)
         doubts = now.doubts + (now.is_final and verdict.error is None)
-        return Iterate(
-            self.state.x, model.se, retries, step.radius, is_far, is_final, now.steps + 1, doubts
-        )
+        return Iterate(self.state.x, model.se, step.radius, is_far, is_final, now.steps + 1, doubts)
 
     def _model(self, verdict: _Verdict, is_far: bool) -> _Model:
         """Measure the expansion's quadratic model, and give each term its next frame."""
@@ -162,7 +170,8 @@ class Search:
                 guess = state.information
                 guess = measure_information(objective, at, transformed) if guess is None else guess
                 state.information = measure_information(objective, at, transformed, guess)
-        root = whitening(state.information, transformed)
+        gradient, information = self._steer(at)
+        root = whitening(information, transformed)
         cov, error = root @ root.T, state.error_share(root)
         state.record(error)
         metric, node_errors = np.diag(reach(state.x, transformed) ** -2.0), []
@@ -177,10 +186,24 @@ class Search:
             metric[block] += scores @ scores.T / (4 * len(solves.term.weights))
             solves.term.place(solves.next_frame(cov[block], at.gradient[places]))
         region = TrustRegion(
-            at.gradient, state.information, transformed, limited, metric[np.ix_(limited, limited)]
+            gradient, information, transformed, limited, metric[np.ix_(limited, limited)]
         )
         error = error if verdict.error is None else verdict.error
         return _Model(region, np.sqrt(np.diag(cov)), error, node_errors)
+
+    def _steer(self, at: Position) -> tuple[NDArray, NDArray]:
+        """Weigh the priors for the next step, and return the gradient and information with them.
+
+        Their weight falls with the gain that is left, of which they can never take back half.
+        """
+        prior, transformed = self.objective.log_prior, self.objective.parameters.transformed
+        its = position(prior, at.x)
+        curvature = measure_information(prior, its, transformed)
+        root = whitening(self.state.information + curvature, transformed)
+        gain, pull = (np.sum((x.gradient @ root) ** 2) / 2 for x in (at, its))
+        caution = min(gain / (_FAR + 2 * pull), 1.0) if its.value > -np.inf else 0.0
+        self.samples.caution = caution
+        return at.gradient + caution * its.gradient, self.state.information + caution * curvature
 
     def _is_close(self, now: Iterate, length_in_se: float, error: float) -> bool:
         """Tell whether another such step would stay well among the nodes of a final expansion."""
@@ -195,7 +218,7 @@ class Search:
 
     def _draw_final(self, model: _Model, is_steady: bool) -> None:
         """Draw a sample that should bring the simulation error down to the aim."""
-        aim = max(self.aim, 1e-3)
+        aim, self.samples.caution = max(self.aim, 1e-3), 0.0
         for (solves, inputs, _), own in zip(self.samples, model.node_errors, strict=True):
             # Standard errors that wander are a sign of more error at the nodes than was measured.
             excess = None if own is None else max(own / aim, 0.0 if is_steady else 1 + _STEADY)
@@ -212,12 +235,13 @@ class Search:
         is_last = now.steps + 1 >= _MOST_STEPS
         is_confirmed = self._is_confirmed()
         is_steady = _ERROR_IN_SE * worst_share(fit) < _STEADY / 2 or self._is_steady(now.se)
-        if is_confirmed and (is_last or self._is_precise(fit, is_steady)):
+        is_enough = is_confirmed and self._is_precise(fit, is_steady)
+        if (is_confirmed and is_last) or (is_enough and self._is_centred()):
             self._measure_by_information()
             return _Verdict(fit)
         top, state.x, state.information = state.x, now.x, None
         if is_confirmed:
-            return _Verdict(None, top, worst_share(fit), is_steady)
+            return _Verdict(None, None, worst_share(fit), is_steady, is_enough)
         if is_last or now.doubts + 1 == _MOST_DOUBTS or not self.samples.can_afford(1.2):
             last = replace(state.optimum, x=now.x, value=self.objective(now.x)[0])
             return _Verdict(self._unconfirmed(state.report(last)))
@@ -246,6 +270,13 @@ class Search:
             if not (term.is_near(inputs[-1], slack) and moved <= limit):
                 return False
         return True
+
+    def _is_centred(self) -> bool:
+        """Tell whether the estimate is next to the centre, or the centre cannot be moved."""
+        return all(
+            solves.term.is_near(inputs[-1], _CENTRED) or not solves.can_repeat
+            for solves, inputs, _ in self.samples
+        )
 
     def _is_steady(self, last_se: NDArray) -> bool:
         """Tell whether the common parameters' standard errors are those of the last expansion.

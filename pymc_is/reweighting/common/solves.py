@@ -50,8 +50,6 @@ class Solves:
         self._scales = np.zeros(term.k)
         #: Whether the solves jump in the common parameters. The nodes then need all the draws.
         self.jumps = False
-        #: The last expansion's steps, over those of the frame that it was given.
-        self._share = 1.0
 
     @property
     def sample(self) -> Bank:
@@ -62,14 +60,11 @@ class Solves:
     def drawn(self) -> Round:
         return self.sample._contents.rounds[0]
 
-    def cost(self, size: float, nodes: float, full: bool) -> float:
+    def cost(self, size: float, nodes: float, is_final: bool) -> float:
         """Return the solves, for each set of draws, of a new sample and its expansion."""
         k = self.term.k
-        return (
-            size
-            + 2 * k * nodes
-            + (k * (k - 1) // 2 * (3 if full else 1) + k * full) * self._few(nodes, full)
-        )
+        pairs = k * (k - 1) // 2 * (1 + is_final)
+        return size + 2 * k * nodes + pairs * self._few(nodes, is_final)
 
     @property
     def least(self) -> float:
@@ -82,6 +77,13 @@ class Solves:
         size, nodes = self.drawn.size, min(self.nodes, self.drawn.size)
         is_affordable = self.cost(2.5 * size, nodes, True) <= 0.9 * self.left
         return self.bank._solver is not None and self.most >= 1.5 * size and is_affordable
+
+    @property
+    def can_repeat(self) -> bool:
+        """Whether the sample can be moved and expanded again."""
+        size, nodes = self.drawn.size, min(self.nodes, self.drawn.size)
+        is_affordable = self.cost(3 * size, nodes, True) + self.least <= self.left
+        return self.bank._solver is not None and is_affordable
 
     def begin(self, y: NDArray) -> None:
         """Solve some of the bank's own draws at a start."""
@@ -112,11 +114,11 @@ class Solves:
         if effective > 3 * self.wanted and not self.jumps:
             self.size = max(_even(self.size * 2 * self.wanted / effective), self._first)
 
-    def move(self, sample: Bank, frame: Frame, y: NDArray, sheared: bool) -> None:
+    def move(self, sample: Bank, frame: Frame, y: NDArray) -> None:
         """Solve an earlier sample at a new centre."""
         drawn, notes = sample._contents.rounds[0], sample._notes
         change = frame.warped(np, y - frame.centre, frame.warps)
-        shift = sheared * frame.shear @ change
+        shift = frame.shear @ change
         # Nearer a boundary, a step on the unconstrained scale does less.
         frame = frame._replace(centre=y, shear=frame.shear * (1 + frame.warps * change))
         if "anchor_means" in notes:
@@ -175,23 +177,21 @@ class Solves:
         metric += np.diag(np.diag(metric)) * (1e-4 if scores.shape[1] > 3 * term.k else 0.1)
         term.place(term.frame._replace(basis=self._basis(metric), shear=shear.T, metric=metric))
 
-    def expand(self, inputs: Sequence[NDArray], full: bool) -> None:
+    def expand(self, inputs: Sequence[NDArray], is_final: bool) -> None:
         """Solve the nodes. If the solver fails at one, bring them closer."""
-        n, frame = min(self.nodes, self.drawn.size), self.term.frame
-        self._share = 1.0 if full or self.jumps else self.term.rough_share
-        self.term.place(frame._replace(basis=self._share * frame.basis))
+        n = min(self.nodes, self.drawn.size)
         for remaining in reversed(range(4 if self.term.k else 0)):
             try:
                 self.sensitivity = self.term.expand(
-                    inputs, self._solve, n, self._few(n, full), full
+                    inputs, self._solve, n, self._few(n, is_final), is_final
                 )
                 # Far from the top, a smooth f can be steep enough to pass for an edge.
                 self.jumps &= bool(self.sensitivity.jumps.any())
-                if full and not self.jumps:
+                if is_final and not self.jumps:
                     self.term.flatten_ridges(self.sensitivity.changes, self._scales == 0)
                 return
             except SolveError:
-                if not remaining or self.left < self.cost(0, n, full):
+                if not remaining or self.left < self.cost(0, n, is_final):
                     raise
                 self.term.place(self.term.frame._replace(basis=self.term.frame.basis / 5))
 
@@ -203,10 +203,12 @@ class Solves:
         inverse, metric = np.linalg.inv(frame.basis), _inverse(cov)
         self.term.step = self.term.next_step
         # The scores keep steps short where the likelihood is steep but not curved.
-        scores, unit = self.scores() @ self.scores().T, self._share**2 * inverse.T @ inverse
+        scores, unit = self.scores() @ self.scores().T, inverse.T @ inverse
         # Jumps look like curvature, and the more so the shorter the steps.
         basis = self._basis(
-            0.01 * unit + 0.5 * scores if self.jumps else 0.003 * unit + metric + 0.1 * scores
+            0.01 * unit + 0.5 * scores
+            if self.jumps
+            else 0.003 * self.term.step**2 * unit + metric + 0.1 * scores
         )
         warps = np.where(transformed & (np.diag(cov) > 1), np.where(slope > 0, -1.0, 1.0), 0.0)
         return Frame(
@@ -262,17 +264,17 @@ class Solves:
         limits = 4 * np.quantile(abs(changes), 0.75, axis=1, keepdims=True)
         return np.clip(changes, -limits, limits) if self.jumps and limits.all() else changes
 
-    def _few(self, nodes: float, full: bool) -> int:
+    def _few(self, nodes: float, is_final: bool) -> int:
         """Return the draws for each node off the axes, whose number is quadratic in k."""
-        return _even(min(max((3 if full else 1) * nodes / max(self.term.k - 1, 1), 4), nodes))
+        return _even(min(max((3 if is_final else 1) * nodes / max(self.term.k - 1, 1), 4), nodes))
 
     def _basis(self, metric: NDArray) -> NDArray:
         """Return conjugate steps of the term's length, each as near its own axis as may be."""
         transformed = self.term.coordinates.transformed
-        metric = metric if self.jumps else metric / self.term.step**2
         far = reach(self.term.frame.centre, transformed)
-        longest = np.where(transformed, _LONGEST, np.maximum(30 * self._scales, far))
-        cov = _inverse(metric + np.diag(longest**-2.0))
+        step = 1.0 if self.jumps else self.term.step
+        longest = np.where(transformed, min(_LONGEST / step, 1), np.maximum(30 * self._scales, far))
+        cov = step**2 * _inverse(metric + np.diag(longest**-2.0))
         scale = np.sqrt(np.diag(cov))
         sizes, axes = np.linalg.eigh(cov / scale / scale[:, None])
         return scale[:, None] * (axes * np.sqrt(np.maximum(sizes, 1e-14))) @ axes.T

@@ -98,8 +98,6 @@ class Common(Term):
     aim: float
     #: The length of this expansion's steps and of the next one's, in standard errors.
     step = next_step = 1.0
-    #: The share of that length that a rough expansion takes, unless the solves jump.
-    rough_share = 1.0
 
     def __init__(self, bank: Bank, coordinates: Coordinates, model: pm.Model) -> None:
         self.bank, self.coordinates = bank, coordinates
@@ -151,9 +149,9 @@ class Common(Term):
 
     @abstractmethod
     def expand(
-        self, inputs: Sequence[NDArray], solve: Solve, n: int, few: int, full: bool
+        self, inputs: Sequence[NDArray], solve: Solve, n: int, few: int, is_final: bool
     ) -> Sensitivity:
-        """Expand from ``n`` draws on the axes and ``few`` off them: to third order if ``full``."""
+        """Expand from ``n`` draws on the axes and ``few`` off them."""
 
     @abstractmethod
     def expansion(self, value: NDArray, *inputs: NDArray) -> float:
@@ -274,13 +272,17 @@ class Common(Term):
         """How many standard errors from the centre the expansion is used, past any posterior."""
         return float(np.sqrt(self.k) + 4.5)
 
-    def is_near(self, y: NDArray, times: float = 1.0) -> bool:
-        """Tell whether y is among the nodes, or within some ``times`` that distance."""
+    def squared_distance(self, y: NDArray) -> float:
+        """Return that of y from the centre, in standard errors."""
         with np.errstate(all="ignore"):
             steps = held(self.shared["identified"]) @ self.steps(np, y)[0]
-            squared = steps @ held(self.shared["metric"]) @ steps
-        close = squared <= times**2 * among_nodes(self.k) and (abs(steps) <= 20 * times).all()
-        return self.sample is not None and bool(close)
+            return float(steps @ held(self.shared["metric"]) @ steps)
+
+    def is_near(self, y: NDArray, times: float = 1.0) -> bool:
+        """Tell whether y is among the nodes, or within some ``times`` that distance."""
+        return self.sample is not None and self.squared_distance(y) <= times**2 * among_nodes(
+            self.k
+        )
 
     def keep(self) -> None:
         """Keep the sample and the expansion with the bank, as docs/bank-format.md describes."""
@@ -308,8 +310,9 @@ class Common(Term):
                 key.removeprefix(prefix): x for key, x in state.items() if key.startswith(prefix)
             }
 
-        # The earliest files lack two arrays, whose neutral values then serve.
-        names = set(part("term_")) | ({"identified", "shapes"} & set(self.shared))
+        # The earliest files lack two arrays, whose neutral values then serve, and have a cubic.
+        arrays = {name: x for name, x in part("term_").items() if name != "cubes"}
+        names = set(arrays) | ({"identified", "shapes"} & set(self.shared))
         if names != set(self.shared) or state["frame_centre"].size != self.k:
             return False
         frame = Frame(**part("frame_"))
@@ -319,7 +322,7 @@ class Common(Term):
         drawn = Round(state["draws"], state["log_density"], None, None, True, mixed=True)
         self.load(self.bank._with(drawn, state["values"], part("note_")))
         self.place(frame)
-        self.put(**part("term_"))
+        self.put(**arrays)
         self.aimed = state["aimed"]
         return True
 

@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import check_size
 from pymc_is.core.op import ValueGradOp
+from pymc_is.direct.weights import effective_size
 from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.native.graphs.evaluation import Graph
 from pymc_is.native.scalar.derivatives import derivatives
@@ -79,8 +80,9 @@ class GeneralPath(Path):
         parts = []
         for rows in tables.blocks():
             log_weights = held(tables.log_f)[rows] + self.weights(rows, inputs).log_w
-            parts.append(posterior_moments(self.normal_points(rows), log_weights))
-        means, covs = map(np.concatenate, zip(*parts, strict=True))
+            moments = posterior_moments(self.normal_points(rows), log_weights)
+            parts.append((*moments, effective_size(log_weights)))
+        means, covs, effective = map(np.concatenate, zip(*parts, strict=True))
         chols = np.linalg.cholesky(inflate * covs)
         trials = means[:, None] + 3 * rng.normal(size=(tables.units, 20, tables.d)) @ chols.mT
         trials = from_normal(trials, *bounds)
@@ -88,7 +90,9 @@ class GeneralPath(Path):
             trials = rng.choice(trials.reshape(-1, tables.d), 500)[None]
         if not (self.population.density_at(trials, inputs) > -np.inf).all():
             return None
-        return GaussianMixture(means, chols, *bounds)
+        # Of shared draws, units that are short of them get more.
+        shares = np.maximum(effective, 1) ** (-0.5 * tables.bank.shared)
+        return GaussianMixture(means, chols, bounds[0], bounds[1], shares / shares.sum())
 
 
 class JointPath(GeneralPath):

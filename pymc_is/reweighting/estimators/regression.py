@@ -68,11 +68,11 @@ class QuadraticRegression:
         """Return the coefficients (sets, units, count) for ``values`` (sets, units, draws)."""
         return (self.pulls @ self.targets(values).transpose(1, 2, 0)).transpose(2, 0, 1)
 
-    def misfit(self, values: NDArray, coefficients: NDArray) -> NDArray:
-        """Return the root mean square (sets, units) of what a `fit` leaves."""
+    def squared_misfit(self, values: NDArray, coefficients: NDArray) -> NDArray:
+        """Return the mean square (sets, units) of what a `fit` leaves."""
         fitted = (coefficients.swapaxes(0, 1) @ self.x).swapaxes(0, 1)
         with np.errstate(over="ignore"):
-            return np.sqrt(np.vecdot(self.weights, (self.targets(values) - fitted) ** 2))
+            return np.vecdot(self.weights, (self.targets(values) - fitted) ** 2)
 
     def unwhiten(self, curves: Quadratics) -> Quadratics:
         """Return quadratics (..., units) in the white coordinates as functions of the points."""

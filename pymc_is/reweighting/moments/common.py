@@ -113,7 +113,7 @@ class CommonMomentsTerm(SearchingTerm, MomentsTerm):
         )
 
     def expand(
-        self, inputs: Sequence[NDArray], solve: Solve, n: int, few: int, full: bool
+        self, inputs: Sequence[NDArray], solve: Solve, n: int, few: int, is_final: bool
     ) -> Sensitivity:
         nodes = np.vstack([np.eye(self.k), -np.eye(self.k)])
         changes = np.concatenate(

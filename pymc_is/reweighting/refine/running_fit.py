@@ -103,16 +103,19 @@ class RunningFit:
         """Return the term's inputs at the estimate."""
         return self.arguments()[1:]
 
-    def climb(self, free: NDArray[np.bool_]) -> NDArray:
-        """Move some parameters roughly to their maximum, and return their information."""
+    def climb(self, free: NDArray[np.bool_], caution: float = 0.0) -> NDArray:
+        """Move some parameters roughly to their maximum, and return their information.
+
+        ``caution``, from 0 to 1, is the weight of the priors, which then replace the usual pull.
+        """
         origin = np.where(free, possible_start(self.objective, self.x).x, self.x)
-        function = _held_back(self.objective, origin, free)
+        function = _held_back(self.objective, origin, free, caution)
         transformed, cheap = self.objective.parameters.transformed[free], self.term.warm_up()
         with np.errstate(all="ignore"):
             at = position(function, origin[free])
             if cheap:
                 # The control variates alone give a start and a Hessian for next to nothing.
-                rough = _held_back(self.objective.given(cheap), origin, free)
+                rough = _held_back(self.objective.given(cheap), origin, free, caution)
                 guess, information = _rough_top(rough, at.x, transformed)
                 at = max(at, position(function, guess), key=lambda point: point.value)
             else:
@@ -202,14 +205,23 @@ class RunningFit:
         )
 
 
-def _held_back(objective: Objective, origin: NDArray, free: NDArray[np.bool_]) -> Function:
+def steered(objective: Objective, x: NDArray, caution: float) -> tuple[float, NDArray]:
+    """Return an objective's value and gradient, with ``caution`` times the log prior's added."""
+    value, gradient = objective(x)
+    prior, slope = objective.log_prior(x) if caution else (0.0, 0.0)
+    return value + caution * prior, gradient + caution * slope
+
+
+def _held_back(
+    objective: Objective, origin: NDArray, free: NDArray[np.bool_], caution: float
+) -> Function:
     """Return an objective in its ``free`` coordinates, with a pull back to the origin's scales."""
-    transformed = objective.parameters.transformed[free]
+    transformed, pull = objective.parameters.transformed[free], _PULL * (1 - caution)
 
     def function(x: NDArray) -> tuple[float, NDArray]:
-        value, gradient = objective(_with(origin, free, x))
+        value, gradient = steered(objective, _with(origin, free, x), caution)
         away = (x - origin[free]) * transformed
-        return value - _PULL * away @ away / 2, gradient[free] - _PULL * away
+        return value - pull * away @ away / 2, gradient[free] - pull * away
 
     return function
 

@@ -58,9 +58,20 @@ def bank(solve):
 
 
 @pytest.mark.parametrize(
-    "name", ["cbpp", "sleepstudy", "theophylline", "loblolly", "income", "epilepsy", "kidney"]
+    "name",
+    [
+        "cbpp",
+        "sleepstudy",
+        "theophylline",
+        "loblolly",
+        "indomethacin",
+        "income",
+        "epilepsy",
+        "kidney",
+    ],
 )
 def test_real_models(name, solve):
+    """On the way, the pines' best sd is zero, and the drug's best log rate is minus infinity."""
     case = (REAL | PANELS)[name]()
     bank = solve(case.loglik, 1_000, case.proposal)
     fit = pmi.refine(solves=100_000, model=model_of(bank, case.build), **QUIET)
@@ -81,6 +92,15 @@ def test_a_proposal_that_misses_the_population(name, shape, solve):
 def test_an_sd_that_starts_far_too_small(bank):
     fit = pmi.refine(solves=100_000, model=model_of(bank), initvals={"tau": 1e-4}, **QUIET)
     check(fit, BEST, np.sqrt(np.diag(COV)))
+
+
+def test_priors_steer_the_search_but_do_not_move_its_end(bank):
+    def build():
+        population = pm.Normal.dist(pm.Normal("mean", 0, 0.1), pm.HalfNormal("tau", 0.01))
+        common = {"beta": pm.Normal("beta", 0, 0.01, shape=2), "sd": pm.LogNormal("sd", 2, 0.1)}
+        return population, common
+
+    check(pmi.fit_ml(model=model_of(bank, build)), BEST, np.sqrt(np.diag(COV)), 0.01)
 
 
 def test_many_coefficients_on_uncentred_covariates(solve):
@@ -374,5 +394,5 @@ def test_a_frailty_whose_sd_is_huge_while_the_intercept_is_wrong(seed, solve):
 
     best, cov, _ = maximum(exact, [0.8, -4.6, 0.006, -1.6, 1.2])
     model = model_of(solve(loglik, 1_000, pm.Gamma.dist(0.5, 0.5), random_seed=seed), build)
-    fit = pmi.refine(solves=100_000, model=model, random_seed=seed, progressbar=False)
+    fit = pmi.refine(solves=50_000, model=model, random_seed=seed, progressbar=False)
     check(fit, best, np.sqrt(np.diag(cov)))
