@@ -178,6 +178,8 @@ class Term(Adjustable, ABC):
     expanded: bool = False
     #: Whether its graph does so little beside its kernel that compiling it never repays the wait.
     has_minor_graph: bool = False
+    #: Whether it has `coefficients`.
+    has_coefficients: bool = False
     #: The names of the model's variables that it integrates out, and of those that depend on them.
     integrated: tuple[str, ...] = ()
     #: By observed variable, the contribution that each element is in, if those hold several.
@@ -304,6 +306,10 @@ class Term(Adjustable, ABC):
     def entry_labels(self, value: NDArray, *inputs: NDArray) -> Sequence[Any] | None:
         """Return the names of the `contributions`, if its ``dims`` do not give them."""
         return None
+
+    def coefficients(self, value: NDArray, *inputs: NDArray) -> "pd.DataFrame":
+        """Return its rows of `Fit.coefficients`. Only if it `has_coefficients`."""
+        raise NotImplementedError
 
     def labelled_by(self, model: Any) -> Self:
         """Return the term with a model's present coordinates, for labelling a result.

@@ -19,6 +19,7 @@ from pymc_is.core.term import TOO_FEW_DRAWS, Health, Problem
 from pymc_is.core.variable import BoundTerm, takes_turns
 from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
+from pymc_is.inference.display import Displayed
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.missing import without_missing_responses
@@ -36,7 +37,7 @@ _Arguments = ParamSpec("_Arguments")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Diagnosis:
+class Diagnosis(Displayed):
     """The result of `diagnose`.
 
     Attributes
@@ -70,12 +71,10 @@ class Diagnosis:
         """One sentence on what to do first."""
         return "The simulation can be trusted." if self.ok else f"{self.problems[0]}."
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[str | pd.DataFrame]:
         tables = [table for table in (self.table.T, self.parameters, self.worst) if table.size]
-        blocks = [table.to_string(float_format="{:.4g}".format, max_rows=40) for table in tables]
-        return "\n\n".join(
-            [*blocks, "\n".join([self.advice, *(f"{p}." for p in self.problems[1:])])]
-        )
+        spaced = [block for table in tables for block in (table, "")]
+        return [*spaced, self.advice, *(f"{problem}." for problem in self.problems[1:])]
 
 
 @takes_turns

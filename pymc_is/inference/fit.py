@@ -4,6 +4,7 @@ import os
 import pickle
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import cloudpickle
@@ -19,6 +20,8 @@ from pymc_is.core.idata import MARGINALIZED, make_idata, posterior_groups
 from pymc_is.core.term import Problem
 from pymc_is.core.variable import takes_turns
 from pymc_is.effects.marginal import effects_term
+from pymc_is.inference.correlations import Restatement
+from pymc_is.inference.display import Displayed
 from pymc_is.inference.optimum import Laplace
 from pymc_is.inference.parameters import Parameters, element_labels, flatten, unflatten
 from pymc_is.inference.profile import Maximisation, profile_ends
@@ -30,7 +33,7 @@ from pymc_is.inference.solved import as_cap
 _ITS_MODEL = "the fit's model: pass it to load_fit as model="
 
 # These refer to the same variables, so they are pickled together.
-_PACKED = "model", "_maximisation", "_marginal"
+_PACKED = "model", "_maximisation", "_marginal", "_regressions"
 # A deterministic with more elements is left out of a printed fit.
 _MOST_SHOWN = 20
 
@@ -51,7 +54,7 @@ class LikelihoodRatio(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Fit:
+class Fit(Displayed):
     """Estimates with their errors.
 
     Attributes
@@ -109,6 +112,10 @@ class Fit:
     _laplace: Laplace | None = field(default=None)
     _maximisation: Maximisation | None = field(default=None)
     _origin: Origin | None = field(default=None)
+    _restated: tuple[Restatement, ...] = field(default=())
+    #: By term, what finds its coefficients from the data that were fitted.
+    _regressions: Mapping[str, Callable[[], pd.DataFrame]] | None = field(default=None)
+    _coefficients: pd.DataFrame | None = field(default=None)
     #: What a saved file calls this class.
     _KIND: ClassVar[str] = "fit"
 
@@ -127,6 +134,21 @@ class Fit:
         It counts the parameters as `aic` does.
         """
         return float(self._effective_params * np.log(self.n_obs or np.nan) - 2 * self.loglik)
+
+    @cached_property
+    def coefficients(self) -> pd.DataFrame:
+        """The ``estimate`` and ``se`` of each `components.Regression` coefficient.
+
+        They are its mean and sd given the data and the estimates, as in `smooth`. If it ``drifts``,
+        they are those at the last time. They are found when first asked for.
+        """
+        if self._coefficients is not None:
+            return self._coefficients
+        tables = {name: find() for name, find in (self._regressions or {}).items()}
+        if len(tables) > 1:
+            tables = {name: x.add_prefix(f"{name}: ", axis=0) for name, x in tables.items()}
+        empty = {"estimate": np.empty(0), "se": np.empty(0), "drifts": np.empty(0, bool)}
+        return pd.concat(tables.values()) if tables else pd.DataFrame(empty, pd.Index([], object))
 
     @property
     def _design_effects(self) -> NDArray | None:
@@ -289,20 +311,16 @@ class Fit:
     def __copy__(self) -> Self:
         return replace(self)
 
-    def __repr__(self) -> str:
-        free = {label.partition("[")[0] for label in self.cov.index}
-        long = [k for k, x in self._estimates.items() if k not in free and np.size(x) > _MOST_SHOWN]
-        table = self.summary()
-        table = table[[label.partition("[")[0] not in long for label in table.index]]
-        if not self.on_boundary:
-            table = table.drop(columns="on_boundary")
-        lines = [f"{self.method} fit, {'converged' if self.converged else 'NOT converged'}"]
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        lines: list[str | pd.DataFrame] = []
+        line = f"{self.method} fit, {'converged' if self.converged else 'NOT converged'}"
         if not np.isnan(self.loglik):
             error = (
                 f"{self.loglik_se:.0e}" if 0 < self.loglik_se < 1e-3 else f"{self.loglik_se:.3f}"
             )
-            lines[0] += f": log-likelihood {self.loglik:.3f} ± {error}"
-            lines[0] += f", AIC {self.aic:.1f}"
+            line += f": log-likelihood {self.loglik:.3f} ± {error}"
+            line += f", AIC {self.aic:.1f}"
+        lines.append(line)
         for estimator in dict.fromkeys(self.estimators.values()):
             names = [name for name, own in self.estimators.items() if own == estimator]
             lines.append(f"{', '.join(names[:5])}{', ...' * (len(names) > 5)} by {estimator}")
@@ -314,12 +332,36 @@ class Fit:
             lines.append(
                 "the top is not smooth, so errors are from the fall over 2 standard errors"
             )
+        table, long = self._shown()
         if len(table):
-            table["estimate"] = list(map(_with_enough_digits, table["estimate"], table["se"]))
-            lines.append(table.to_string(float_format="{:.4g}".format, max_rows=60))
+            lines.append(_for_reading(table, "on_boundary"))
+        if len(self.coefficients):
+            when = ", and at the last time if they drift" * bool(self.coefficients["drifts"].any())
+            heading = f"regression coefficients, given the estimates{when}"
+            lines += [heading, _for_reading(self.coefficients, "drifts")]
         if long:
             lines.append(f"summary() also has {', '.join(long)}")
-        return "\n".join(lines + [f"warning: {problem}" for problem in self.problems])
+        return lines + [f"warning: {problem}" for problem in self.problems]
+
+    def _shown(self) -> tuple[pd.DataFrame, list[str]]:
+        """Return the `summary` with its factors restated, and the long deterministics left out."""
+        summary, start, pieces, long = self.summary(), 0, [], []
+        restated = {name: x for x in self._restated for name in x.variables}
+        for name, value in self._estimates.items():
+            rows = summary.iloc[start : (start := start + np.size(value))]
+            if name in restated:
+                pieces += [restated[name].table] * (name == restated[name].variables[0])
+            elif start > len(self.cov) and len(rows) > _MOST_SHOWN:
+                long.append(name)
+            else:
+                pieces.append(rows)
+        return pd.concat(pieces) if pieces else summary[:0], long
+
+
+def _for_reading(table: pd.DataFrame, flag: str) -> pd.DataFrame:
+    """Round the estimates, and drop a column of flags if none is set."""
+    digits = list(map(_with_enough_digits, table["estimate"], table["se"]))
+    return table.assign(estimate=digits).drop(columns=[] if table[flag].any() else flag)
 
 
 def _tested_design_effect(small: Fit, large: Fit) -> float:

@@ -1,6 +1,7 @@
 """From an optimum on the unconstrained scale to a `Fit` on the natural one."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from pymc_is.core.term import Problem
 from pymc_is.effects.marginal import effects_term
 from pymc_is.inference.arrow import product
 from pymc_is.inference.ascent import reach
+from pymc_is.inference.correlations import Correlations, Restatement, correlations_of
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Laplace, Optimum
@@ -32,10 +34,17 @@ class _Elements(NamedTuple):
     short: NDArray[np.bool_]
 
 
-def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = None) -> Fit:
+def report(
+    objective: Objective,
+    optimum: Optimum,
+    *,
+    root: NDArray | None = None,
+    noise: NDArray | None = None,
+) -> Fit:
     """Describe an optimum, without warning of its problems.
 
-    ``root @ root.T`` replaces the inverse information as the vector's covariance.
+    ``root @ root.T`` replaces the inverse information as the vector's covariance, and
+    ``noise @ noise.T`` the terms' own account of its simulation error.
     """
     parameters, model, x = objective.parameters, objective.model, optimum.x
     root = optimum.basis if root is None else root
@@ -45,11 +54,10 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
 
     elements = _classify(parameters, optimum)
     jacobian, on_boundary = elements.jacobian, elements.on_boundary
-    mask = np.where(on_boundary | elements.unidentified | optimum.at_constraint, np.nan, 1.0)
-    natural_root = mask[:, None] * product(jacobian, root)
-    se = mask * np.linalg.norm(natural_root, axis=1)
-    errors = [np.linalg.norm(jacobian @ r, axis=1) for r in shifts(objective, x, optimum.cov)]
-    simulation_se = mask * np.sqrt(sum(error**2 for error in errors))
+    roots = shifts(objective, x, optimum.cov)
+    errors = [np.linalg.norm(jacobian @ r, axis=1) for r in roots]
+    noise = np.hstack([np.empty((x.size, 0)), *roots]) if noise is None else noise
+    natural_root, se, simulation_se = _errors(elements, optimum, root, noise)
 
     loose = labels[:free][elements.unidentified[:free]].tolist()
     converged = optimum.converged and not elements.short[:free].any()
@@ -80,6 +88,12 @@ def report(objective: Objective, optimum: Optimum, *, root: NDArray | None = Non
         problems=tuple(problems),
         estimators={b.name: b.term.method for b in objective.terms if b.term.method},
         model=model,
+        _restated=tuple(_restate(y, optimum, root, noise) for y in correlations_of(parameters)),
+        _regressions={
+            bound.name: partial(bound.term.labelled_by(model).coefficients, *arguments)
+            for bound, arguments in zip(objective.terms, point.arguments, strict=True)
+            if bound.term.has_coefficients
+        },
         _laplace=Laplace(x, root),
         _maximisation=Maximisation(objective.target, optimum, objective.snapshot()),
     )
@@ -105,6 +119,25 @@ def announce(fit: Fit) -> None:
     """Warn of each of a fit's problems."""
     for problem in fit.problems:
         warn(str(problem))
+
+
+def _errors(
+    elements: _Elements, optimum: Optimum, root: NDArray, noise: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Return a root of the elements' covariance, and both their errors, or NaN where they fail."""
+    is_lost = elements.on_boundary | elements.unidentified | optimum.at_constraint
+    mask = np.where(is_lost, np.nan, 1.0)
+    own, simulated = (mask[:, None] * product(elements.jacobian, x) for x in (root, noise))
+    return own, mask * np.linalg.norm(own, axis=1), mask * np.linalg.norm(simulated, axis=1)
+
+
+def _restate(view: Correlations, optimum: Optimum, root: NDArray, noise: NDArray) -> Restatement:
+    elements = _classify(view, optimum)
+    (estimate,) = view.natural(optimum.x).values()
+    _, se, simulation_se = _errors(elements, optimum, root, noise)
+    columns = {"estimate": estimate, "se": se, "simulation_se": simulation_se}
+    table = pd.DataFrame(columns | {"on_boundary": elements.on_boundary}, view.labels)
+    return Restatement(view.variables, table)
 
 
 def _classify(parameters: Parameters, optimum: Optimum) -> _Elements:

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import NDArray
@@ -30,6 +31,7 @@ from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.model.predictive import Predictive
 from pymc_is.statespace.refusals import lost_shocks, moving_jump
+from pymc_is.statespace.results.coefficients import coefficient_table
 from pymc_is.statespace.results.forecasting import forecast_points
 from pymc_is.statespace.results.leave_one_out import left_out
 from pymc_is.statespace.results.nonlinear_paths import prior_observations
@@ -50,6 +52,7 @@ class StateSpaceTerm(Term, LeavesOut, MayRefuse):
     ) -> None:
         self.assembly, self.labels, self.estimator = assembly, labels, estimator
         self._drop_missing, self.discretised = drop_missing, estimator.discretised
+        self.has_coefficients = any(part.is_regression for part in assembly.parts)
 
     @cached_property
     def predictive(self) -> Predictive:
@@ -180,6 +183,10 @@ class StateSpaceTerm(Term, LeavesOut, MayRefuse):
         **options: Any,
     ) -> xr.Dataset:
         return forecast_points(self, points, steps, rng, **options)
+
+    def coefficients(self, value: NDArray, *inputs: NDArray) -> pd.DataFrame:
+        units = self._units(value, *inputs)
+        return coefficient_table(self.assembly, *units, self.entry_labels(value, *inputs))
 
     def left_out(self, points: Iterable[Sequence[NDArray]], rng: np.random.Generator) -> LeftOut:
         points = list(points)

@@ -38,7 +38,8 @@ def detached(fit: Any) -> Any:
     free = [rv.name for rv in model.free_RVs]
     origin = Origin(element_labels(fit._estimates, model), free, digests(model, state), settings)
     maximisation = fit._maximisation and fit._maximisation._replace(state={})
-    return replace(fit, model=None, _marginal=None, _maximisation=maximisation, _origin=origin)
+    kept = {"_origin": origin, "_coefficients": fit.coefficients, "_regressions": None}
+    return replace(fit, model=None, _marginal=None, _maximisation=maximisation, **kept)
 
 
 def digests(model: pm.Model, state: State = PRESENT) -> dict[str, NDArray]:

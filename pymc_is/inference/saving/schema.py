@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pymc_is.core.term import Problem
+from pymc_is.inference.correlations import Restatement
 from pymc_is.inference.optimum import Laplace, Optimum
 from pymc_is.inference.profile import Maximisation
 from pymc_is.inference.saving.origin import Origin
@@ -41,6 +42,7 @@ _OPTIMUM = {
     "smooth": "smooth",
     "at_constraint": "at_constraint",
 }
+_RESTATED = {"variables": "variables", "table": "table"}
 _MODEL = {"labels": "labels", "free_variables": "free", "data": "data", "settings": "settings"}
 
 
@@ -49,6 +51,8 @@ def fields_of(fit: Any) -> dict[str, Any]:
     normal, top, origin = fit._laplace, fit._maximisation, fit._origin
     return {name: getattr(fit, name) for name in _PUBLIC} | {
         "marginalized": fit.marginalized,
+        "coefficients": fit.coefficients if len(fit.coefficients) else None,
+        "restated": [by_key(x, _RESTATED) for x in fit._restated],
         "problems": [{"name": x.name, "advice": x.advice} for x in fit.problems],
         "normal_approximation": normal and by_key(normal, _NORMAL),
         "maximum": top and {"target": top.target, **by_key(top.optimum, _OPTIMUM)},
@@ -62,6 +66,10 @@ def arguments_from(fields: Mapping[str, Any]) -> dict[str, Any]:
     optimum = top and Optimum(**by_attribute(top, _OPTIMUM))
     return {name: fields[name] for name in _PUBLIC} | {
         "marginalized": tuple(fields.get("marginalized", ())),
+        "_coefficients": fields.get("coefficients"),
+        "_restated": tuple(
+            Restatement(**by_attribute(x, _RESTATED)) for x in fields.get("restated", ())
+        ),
         "problems": tuple(Problem(x["name"], x["advice"]) for x in fields["problems"]),
         "_laplace": normal and Laplace(**by_attribute(normal, _NORMAL)),
         "_maximisation": top and Maximisation(top["target"], optimum, {}),

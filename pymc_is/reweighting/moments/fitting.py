@@ -14,12 +14,12 @@ from pymc_is.core.checks import as_count
 from pymc_is.core.term import Estimate
 from pymc_is.core.variable import observed_variables, one_term, takes_turns
 from pymc_is.effects.marginal import refuse_effects
-from pymc_is.inference.ascent import reach, square_root
+from pymc_is.inference.ascent import square_root
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.fitting import possible_start
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum, maximise
-from pymc_is.inference.parameters import flatten, unflatten
+from pymc_is.inference.parameters import flatten
 from pymc_is.inference.report import announce, report
 from pymc_is.inference.simulation import TOLERATED, error_problems, error_share, in_term
 from pymc_is.reweighting.common.fitting import searching
@@ -70,11 +70,9 @@ class MomentsFit(Fit):
         test = JTest(*(fields["j_test"][key] for key in JTest._fields))
         return super()._arguments(fields) | own | {"j_test": test}
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[str | pd.DataFrame]:
         statistic, df, pvalue = self.j_test
-        return super().__repr__() + (
-            f"\nJ = {statistic:.2f}, df {df}, p = {pvalue:.3f}" if df else ""
-        )
+        return super()._blocks() + [f"J = {statistic:.2f}, df {df}, p = {pvalue:.3f}"] * bool(df)
 
 
 @takes_turns
@@ -183,25 +181,21 @@ class RunningMomentsFit(RunningFit):
         return self.objective(x)
 
     def _describe(self, optimum: Optimum, root: NDArray) -> MomentsFit:
-        x, parameters = optimum.x, self.objective.parameters
         arguments = self.arguments()
         errors, slopes = self.term.errors(*arguments), self._slopes(optimum, root.shape[1])
         # How the estimate answers a change in the mean moments.
         response = optimum.basis @ np.linalg.pinv(root @ slopes) @ root
         bias = np.outer(errors.bias, errors.bias)
-        fit = report(self.objective, optimum, root=response @ square_root(errors.total + bias))
+        total, own = (response @ square_root(x + bias) for x in (errors.total, errors.simulation))
+        fit = report(self.objective, optimum, root=total, noise=own)
 
-        jacobian = parameters.jacobian(x, 1e-6 * reach(x, parameters.transformed))
-        se = flatten(fit.se.values())
-        noise = np.linalg.norm(jacobian @ response @ square_root(errors.simulation + bias), axis=1)
-        noise = np.where(np.isnan(se), np.nan, noise)
+        se, noise = flatten(fit.se.values()), flatten(fit.simulation_se.values())
         share = error_share(noise, se)[: len(fit.cov)]
         found = []
         if share.max(initial=0) > TOLERATED:
             found = error_problems(self.term.diagnose(*arguments), share, list(fit.cov.index))
         kept = {field.name: getattr(fit, field.name) for field in fields(Fit)}
         changed: dict[str, Any] = {
-            "simulation_se": unflatten(noise, fit.params),
             "problems": (*fit.problems, *in_term(self.name, found)),
             "loglik": np.nan,
             "loglik_se": np.nan,

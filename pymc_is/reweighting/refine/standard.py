@@ -20,7 +20,7 @@ from pymc_is.core.term import TOO_FEW_DRAWS, Estimate, Problem
 from pymc_is.direct.weights import normalise
 from pymc_is.inference.ascent import Position, climb
 from pymc_is.inference.fit import Fit
-from pymc_is.inference.parameters import flatten, unflatten
+from pymc_is.inference.parameters import flatten
 from pymc_is.inference.report import report
 from pymc_is.inference.simulation import TOLERATED
 from pymc_is.native.graphs.building import builds_graphs
@@ -160,7 +160,6 @@ def standard_pass(state: RunningFit, draws: int, solves: int, rng: np.random.Gen
     if simulator.best is None or simulator.best[0].value == -np.inf:
         raise ValueError(f"standard_draws={draws} gives some unit a likelihood of zero: raise it")
     at, log_f, slopes = simulator.best
-    fit = report(objective, replace(optimum, x=at.x, value=objective(at.x)[0]))
 
     # A jackknife over groups of each unit's draws gives the variance and the bias, with no solves.
     groups = min(draws, _GROUPS)
@@ -169,14 +168,13 @@ def standard_pass(state: RunningFit, draws: int, solves: int, rng: np.random.Gen
     mean = replicas.mean(axis=0)
     bias = (groups - 1) * (mean - np.r_[at.value, at.gradient])
     root = np.vstack([np.sqrt(1 - 1 / groups) * (replicas - mean), bias])
-    jacobian = parameters.jacobian(at.x, 1e-6 * (1 + abs(at.x)))
-    errors = np.linalg.norm(jacobian @ optimum.cov @ root[:, 1:].T, axis=1)
+    top = replace(optimum, x=at.x, value=objective(at.x)[0])
+    fit = report(objective, top, noise=optimum.cov @ root[:, 1:].T)
     converged = optimum.converged and at.gradient @ optimum.cov @ at.gradient < _CLOSE
     fit = replace(
         fit,
         loglik=fit.loglik + at.value - objective(at.x)[0],
         loglik_se=float(np.linalg.norm(root[:, 0])),
-        simulation_se=unflatten(errors + 0 * flatten(fit.se.values()), fit.params),
         converged=bool(converged),
     )
     problems = []

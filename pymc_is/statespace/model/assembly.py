@@ -26,6 +26,7 @@ class Part(NamedTuple):
     name: str
     states: slice
     loaded: slice
+    is_regression: bool
 
 
 class Sites(NamedTuple):
@@ -151,7 +152,8 @@ class Assembly:
             blocks.append(block)
             designs.append(block.design * loadings[component][:, :, None])
             ends = state + len(block.states), loaded + len(block.loaded)
-            self.parts.append(Part(name, slice(state, ends[0]), slice(loaded, ends[1])))
+            places = slice(state, ends[0]), slice(loaded, ends[1])
+            self.parts.append(Part(name, *places, component.is_regression))
             self.states += block.states
             state, loaded = ends
         if state > MAX_STATES:

@@ -118,6 +118,9 @@ class Component(Signal, ABC):
     an axis of units or series from one of lags or regressors.
     """
 
+    #: Whether its states are coefficients, which a fit shows beside the parameters.
+    is_regression = False
+
     def __init__(self, name: str | None, initial: Any, size: int) -> None:
         if not isinstance(name, str | None):
             raise TypeError(f"name must be a string, not {type(name).__name__}")

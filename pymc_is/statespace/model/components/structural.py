@@ -249,6 +249,8 @@ class Regression(Component):
     name : str, optional
     """
 
+    is_regression = True
+
     def __init__(
         self, X: Any, sigma: Any = 0.0, *, initial: Any = None, name: str | None = None
     ) -> None:
