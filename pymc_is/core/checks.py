@@ -59,7 +59,9 @@ def as_tensor(
     """
     import pytensor.tensor as pt
 
-    if not is_tensor(x):
+    from pymc_is.native.graphs.named_dims import lowered
+
+    if not is_tensor(x := lowered(x)):
         if isinstance(x, list | tuple) and any(map(is_tensor, _leaves(x))):
             x = pt.stack([as_tensor(item, name) for item in x])
         else:

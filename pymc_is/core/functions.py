@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array, is_tensor, labels_of, refuse
 from pymc_is.core.labels import Axis
+from pymc_is.native.graphs.named_dims import lowered
 
 Coefficient = Callable[..., Any]
 
@@ -43,7 +44,7 @@ def _as_tensor(result: Any) -> TensorVariable:
         result = result.tolist()
     if isinstance(result, list | tuple):
         return pt.stack([_as_tensor(item) for item in result])
-    return pt.as_tensor(result).astype("float64")
+    return pt.as_tensor(lowered(result)).astype("float64")
 
 
 def read_bounds(

@@ -101,8 +101,8 @@ class Axes:
         rows: str = "times",
     ) -> None:
         self.model, self.shape = model, tuple(shape)
-        self._dims = observed.dims if hasattr(observed, "indexes") else ()
         dims = [dims] if isinstance(dims, str) else list(dims or ())
+        self._dims = observed.dims if hasattr(observed, "indexes") else tuple(dims)
         self._axes: list[Axis] = []
         for k in range(max(len(shape), 3)):
             own = self.labels_of(observed, k) if k < len(shape) else None
@@ -182,6 +182,7 @@ class Axes:
 
     def check(self, x: TensorVariable, name: str, along: Sequence[int | None]) -> None:
         """Refuse a tensor whose labels disagree with those of the observations."""
+        self._check_dims(getattr(x.tag, "dims", None), name, along)
         for k, axis in enumerate(along[: x.ndim]):
             if axis is not None:
                 self[axis].check_tensor(x, k, name, self.model)

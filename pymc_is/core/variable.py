@@ -18,6 +18,7 @@ from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor.graph.basic import Apply, Constant
 from pytensor.tensor import TensorVariable
 
+from pymc_is.core.ordinary import in_users_model, ordinary
 from pymc_is.core.state import State
 from pymc_is.core.term import Term
 from pymc_is.native.graphs.backends import BACKENDS, run_in_python
@@ -96,7 +97,7 @@ def _term_logp(op: TermVariable, values: Any, rng: Any, shape: Any, *inputs: Any
 
 def _in_sampling_state(term: Term, value: Any, inputs: Sequence[Any]) -> TensorVariable:
     with turn_at(model := _asking_model()):
-        state = {} if model is None else term.sampling_state(model)
+        state = {} if model is None else term.sampling_state(ordinary(model))
         logp = term.given(state).logp(value, *inputs)
     own = {shared: pytensor.shared(x) for shared, x in state.items()}
     return substituted([logp], own)[0] if own else logp
@@ -157,9 +158,10 @@ def register(
     if isinstance(observed, np.ndarray):
         # Shared, since a large constant turns PyTensor's compile cache off.
         observed = pytensor.shared(observed.astype(float), name=f"{model.name_for(name)}_observed")
+    model, (observed, *inputs) = in_users_model(model, [observed, *map(pt.as_tensor, inputs)])
     op = TermVariable(term, kind, observed.ndim)
     rng = pytensor.shared(np.random.default_rng()) if after is None else after.owner.outputs[0]
-    variable = op.make_node(rng, observed.shape, *map(pt.as_tensor, inputs)).outputs[1]
+    variable = op.make_node(rng, observed.shape, *inputs).outputs[1]
     dims = (dims,) if isinstance(dims, str) else dims
     variable = model.register_rv(variable, name, observed=observed, dims=dims)
     variable.str_repr = lambda *args, **kwargs: f"{variable.name} ~ {kind}"

@@ -15,6 +15,7 @@ from pymc_is.core.checks import Seed, as_choice, as_count, as_rng, check_size, i
 from pymc_is.core.clock import read_clock
 from pymc_is.core.functions import Coefficient, read_bounds
 from pymc_is.core.labels import Axes
+from pymc_is.core.ordinary import takes_dims
 from pymc_is.core.variable import register
 from pymc_is.diffusion.batch import BRIDGES
 from pymc_is.diffusion.bridges import Settings, workspace_bytes
@@ -32,6 +33,7 @@ MAX_SUBSTEPS, MAX_DRAWS, MAX_WORK = 1_000, 1_000_000, 1e11
 
 
 @builds_graphs
+@takes_dims
 def Diffusion(
     name: str,
     drift: Coefficient,

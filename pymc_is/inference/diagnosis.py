@@ -15,6 +15,7 @@ from pymc.stats.convergence import WarningType, run_convergence_checks
 
 from pymc_is.core.errors import warn, withheld_warnings
 from pymc_is.core.idata import groups_of, make_idata
+from pymc_is.core.ordinary import ordinary
 from pymc_is.core.term import TOO_FEW_DRAWS, Health, Problem
 from pymc_is.core.variable import BoundTerm, takes_turns
 from pymc_is.direct import weights
@@ -91,7 +92,7 @@ def diagnose(result: Any, *, model: pm.Model | None = None) -> Diagnosis:
         By default a fit's own model, or the one in context.
     """
     if isinstance(result, Fit):
-        return _diagnose_fit(result, model or result.model)
+        return _diagnose_fit(result, ordinary(model) if model else result.model)
     groups = groups_of(result)
     if "posterior" not in groups:
         raise TypeError(f"result must be a Fit or a posterior, not {type(result).__name__}")

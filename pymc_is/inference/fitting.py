@@ -9,6 +9,7 @@ import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_choice, as_count
+from pymc_is.core.ordinary import ordinary
 from pymc_is.core.refusals import MayRefuse
 from pymc_is.core.state import State
 from pymc_is.core.term import REFINEMENTS
@@ -103,7 +104,7 @@ def _fit(
     clusters: Any,
     max_steps: int,
 ) -> Fit:
-    whole = pm.modelcontext(model)
+    whole = ordinary(model)
     model = marginal_model(whole, marginalize)
     terms = [bound.term for bound in find_terms(model)]
     default = "sandwich" if clusters is not None or any(x.weighted for x in terms) else "hessian"

@@ -18,6 +18,7 @@ from pymc_is.core.checks import Seed, as_count, check_size
 from pymc_is.core.densities import plain_variables, remembered, unconstrained
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import MARGINALIZED, labelled, make_idata, posterior_groups
+from pymc_is.core.ordinary import ordinary
 from pymc_is.core.variable import find_terms, takes_turns
 from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
@@ -158,7 +159,7 @@ def sample_importance(
     SimulationWarning
         If the weights cannot be trusted, or a term that is not exact finds fault with itself.
     """
-    model, cap = _sampled_model(pm.modelcontext(model), marginalize), as_cap(solves)
+    model, cap = _sampled_model(ordinary(model), marginalize), as_cap(solves)
     if any(bound.term.weighted for bound in find_terms(model)):
         raise ValueError(str(WEIGHTED_POSTERIOR))
     rng = replayable_rng(model, random_seed)

@@ -14,6 +14,7 @@ from pymc_is.core.checks import Seed, as_array, as_rng
 from pymc_is.core.densities import Densities, plain_variables, remembered
 from pymc_is.core.errors import warn
 from pymc_is.core.labels import in_model_order
+from pymc_is.core.ordinary import ordinary
 from pymc_is.core.state import State
 from pymc_is.core.term import Estimate
 from pymc_is.core.variable import find_terms, takes_turns
@@ -182,7 +183,7 @@ def loglik(
         With ``value`` (-inf outside the parameters' ranges), its simulation error ``se``, and
         ``discretisation_error``.
     """
-    model = pm.modelcontext(model)
+    model = ordinary(model)
     try:
         likelihood = Likelihood(marginal_model(model, marginalize))
     except CannotIntegrate:

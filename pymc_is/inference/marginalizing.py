@@ -7,6 +7,7 @@ import pymc as pm
 
 from pymc_is.core.checks import Seed, as_rng, check_size
 from pymc_is.core.idata import MARGINALIZED, groups_of, labelled, make_idata, observed_group
+from pymc_is.core.ordinary import ordinary
 from pymc_is.effects.choice import chosen_effects
 from pymc_is.effects.joint import parts_of
 from pymc_is.effects.marginal import effects_term, marginal_model, new_marginal
@@ -41,7 +42,7 @@ def marginalize(model: pm.Model | None = None, names: Any = "auto") -> pm.Model:
     """
     if not isinstance(model, pm.Model | None):
         raise TypeError(f"model must be a pm.Model, not {type(model).__name__}")
-    model = pm.modelcontext(model)
+    model = ordinary(model)
     chosen = chosen_effects(model, "auto" if names is None else names)
     if not parts_of(model, chosen).effects:
         raise ValueError(

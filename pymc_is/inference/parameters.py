@@ -55,8 +55,6 @@ class Parameters:
         self.model, self._state = model, state
         self.names = [rv.name for rv in model.free_RVs]
         self.value_vars = [model.rvs_to_values[rv] for rv in model.free_RVs]
-        if named := [rv.name for rv in model.basic_RVs if not isinstance(rv, TensorVariable)]:
-            raise TypeError(f"{named} are from pymc.dims: use PyMC's ordinary distributions")
         discrete = [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]
         if discrete:
             raise ValueError(f"{discrete} are discrete: marginalise or fix them, or use pm.sample")

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pymc_is.core.idata import MARGINALIZED, groups_of
 from pymc_is.core.labels import in_model_order
+from pymc_is.core.ordinary import ordinary
 from pymc_is.core.state import State
 from pymc_is.core.variable import BoundTerm
 from pymc_is.effects.choice import chosen_effects, read_by
@@ -26,7 +27,7 @@ def model_of(result: Any, model: pm.Model | None) -> pm.Model:
         model = result.model
     if model is None and pm.Model.get_context(error_if_none=False) is None:
         raise TypeError("no model in context: call this inside `with model:`, or pass model=")
-    return pm.modelcontext(model)
+    return ordinary(model)
 
 
 def fitted_model(result: Any, model: pm.Model, otherwise: Any = ()) -> pm.Model:

@@ -12,6 +12,7 @@ from scipy.special import softmax
 
 from pymc_is.core.checks import as_tensor
 from pymc_is.core.errors import warn
+from pymc_is.core.ordinary import takes_dims
 from pymc_is.core.variable import register
 from pymc_is.kriging.box import Box
 from pymc_is.kriging.emulator import Emulator
@@ -23,6 +24,7 @@ _TOLERATED = 0.02
 _PRIOR_DRAWS = 400
 
 
+@takes_dims
 def Emulated(
     name: str, emulator: Emulator, params: Mapping[str, Any], *, model: pm.Model | None = None
 ) -> TensorVariable:

@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_is.core.checks import Seed, as_choice, as_count, as_rng, new_seed
+from pymc_is.core.ordinary import ordinary
 from pymc_is.core.progress import progress
 from pymc_is.inference.report import announce
 from pymc_is.kriging.history import History
@@ -99,7 +100,7 @@ def skbo(
     """
     if loglik is not None and model is not None:
         raise TypeError("pass loglik or model, not both")
-    objective = NoisyLoglik(pm.modelcontext(model) if loglik is None else loglik, bounds)
+    objective = NoisyLoglik(ordinary(model) if loglik is None else loglik, bounds)
     box, robust = objective.box, as_choice(method, "method", MOST_EVALUATIONS) == "robust"
     max_evals, initial = _budget(box.size, method, max_evals, initial)
     stopping = _stopping(stop or ("precision" if robust else "estimate"), tol)

@@ -16,6 +16,7 @@ from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_is.native.graphs.named_dims import lowered
 from pymc_is.native.kernels.incomplete import SPECIALS
 from pymc_is.native.scalar import expressions as ex
 from pymc_is.native.scalar.derivatives import derivatives
@@ -132,7 +133,7 @@ def user_distribution(function: Callable[..., Any], signal: TensorVariable) -> T
     with pm.model.core.BlockModelAccess(
         error_msg_on_access="family must return pm.SomeDistribution.dist(...), with no name"
     ):
-        variable = function(signal)
+        variable = lowered(function(signal))
     if not isinstance(variable, TensorVariable) or not isinstance(
         getattr(variable.owner, "op", None), MeasurableOp
     ):

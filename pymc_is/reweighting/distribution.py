@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array, as_choice, is_tensor, labels_of
 from pymc_is.core.matching import as_index, check_same_order, is_row_numbers
+from pymc_is.core.ordinary import takes_dims
 from pymc_is.core.variable import register
 from pymc_is.reweighting.bank.bank import Bank, check_bank
 from pymc_is.reweighting.common.coordinates import read_common
@@ -32,6 +33,7 @@ MOST_COORDINATES = 100
 _ESTIMATORS = {"ratio": RATIO, "self-normalised": SELF_NORMALISED, "plain": PLAIN}
 
 
+@takes_dims
 def Reweighted(
     name: str,
     population: Any,

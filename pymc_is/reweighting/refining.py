@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_is.core.checks import Seed, as_choice, as_count, as_rng
+from pymc_is.core.ordinary import ordinary
 from pymc_is.core.term import Problem
 from pymc_is.core.variable import one_term, takes_turns
 from pymc_is.effects.marginal import refuse_effects
@@ -95,7 +96,7 @@ def refine(
     SimulationWarning
         As `fit_ml` does, and if the budget ends before the tolerance is reached.
     """
-    model, kinds = pm.modelcontext(model), cast(Any, ReweightedTerm | MomentsTerm)
+    model, kinds = ordinary(model), cast(Any, ReweightedTerm | MomentsTerm)
     bound = one_term(model, name, kinds, what="Reweighted or Moments")
     term, target = cast(Any, bound.term), cast(Any, as_choice(method, "method", ("ml", "map")))
     if target == "ml":

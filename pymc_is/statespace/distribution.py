@@ -24,6 +24,7 @@ from pymc_is.core.checks import (
 )
 from pymc_is.core.dates import check_time_order
 from pymc_is.core.labels import Axes
+from pymc_is.core.ordinary import takes_dims
 from pymc_is.core.variable import register
 from pymc_is.native.graphs.building import builds_graphs
 from pymc_is.running.threads import as_cores
@@ -48,6 +49,7 @@ MAX_DRAWS = 1_000_000
 
 
 @builds_graphs
+@takes_dims
 def StateSpace(
     name: str,
     *,

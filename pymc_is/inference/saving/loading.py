@@ -6,6 +6,7 @@ from pkgutil import resolve_name
 
 import pymc as pm
 
+from pymc_is.core.ordinary import ordinary
 from pymc_is.core.variable import takes_turns
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.saving.files import as_path, read_fit, reporting_damage
@@ -49,7 +50,7 @@ def load_fit(path: str | os.PathLike, *, model: pm.Model | None = None) -> Fit:
     if model is None and fit._origin is not None:
         model = pm.Model.get_context(error_if_none=False)
     try:
-        return fit if model is None else attached(fit, model)
+        return fit if model is None else attached(fit, ordinary(model))
     except AnotherModel as error:
         raise ValueError(
             f"the model is not the one that {path} was fitted to: {error}. To use the estimates "

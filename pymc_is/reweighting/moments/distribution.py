@@ -8,6 +8,7 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_choice
+from pymc_is.core.ordinary import takes_dims
 from pymc_is.core.variable import register
 from pymc_is.reweighting.bank.bank import Bank, check_bank
 from pymc_is.reweighting.common.coordinates import read_common
@@ -18,6 +19,7 @@ from pymc_is.reweighting.moments.term import MomentsTerm
 from pymc_is.reweighting.populations.sampling import as_clusters, as_weights, check_population
 
 
+@takes_dims
 def Moments(
     name: str,
     population: Any,

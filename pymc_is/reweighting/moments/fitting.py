@@ -11,6 +11,7 @@ import scipy
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import as_count
+from pymc_is.core.ordinary import ordinary
 from pymc_is.core.term import Estimate
 from pymc_is.core.variable import observed_variables, one_term, takes_turns
 from pymc_is.effects.marginal import refuse_effects
@@ -111,7 +112,7 @@ def fit_msm(
         As `fit_ml` does.
     """
     steps, max_steps = as_count(steps, "steps", most=100), as_count(max_steps, "max_steps")
-    with searching(model := pm.modelcontext(model)) as common:
+    with searching(model := ordinary(model)) as common:
         state = RunningMomentsFit(model, initvals, steps=steps, max_steps=max_steps)
         fit = Search(state, Plan(), initvals).run() if common else state.finish()
     assert isinstance(fit, MomentsFit)

@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_choice, as_tensor, refuse
 from pymc_is.native.graphs.internals import DimShuffle
+from pymc_is.native.graphs.named_dims import defer_operators_to
 from pymc_is.statespace.model.inputs import Inputs
 from pymc_is.statespace.model.steps import Step
 
@@ -82,6 +83,7 @@ class Signal:
     def __init__(self, parts: Sequence[tuple["Component | None", tuple[TensorVariable, ...]]]):
         #: Each component with its factors. An offset is the product of the factors alone.
         self._parts = tuple(parts)
+        defer_operators_to(Signal)
 
     def __add__(self, other: Any) -> "Signal":
         if not isinstance(other, Signal):
