@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval
+from pymc.logprob.transforms import LogOddsTransform
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
@@ -44,3 +45,8 @@ def simplified(transform: Any, inputs: Sequence[Any]) -> Any:
         return transform
     lower, upper = (x.astype(np.float64) for x in evaluate(bounds))
     return _Between(lower, upper) if np.isfinite(upper - lower).all() else transform
+
+
+def has_two_bounds(transform: Any, inputs: Sequence[Any]) -> bool:
+    """Tell whether a transform is a logit between two fixed and finite bounds."""
+    return isinstance(simplified(transform, inputs), _Between | LogOddsTransform)

@@ -6,6 +6,7 @@ A fit takes five steps, which `fitting` runs in this order.
    the log-likelihood and its gradient there, from the graphs that `densities` builds.
 2. `ascent` climbs by BFGS. `optimum` then sorts the directions at the end into those with a
    standard error, those that run to a boundary, and those that the data do not identify.
+   `continuation` looks for a higher mode along the profiles of vague parameters.
 3. `curvature` checks the Hessian against the real fall one standard error away.
 4. `simulation` finds how far other random numbers would move the estimate, and `sandwich` gives
    robust errors if they were asked for.

@@ -89,7 +89,11 @@ def _checked(probe: _Probe, optimum: Optimum, transformed: NDArray[np.bool_]) ->
     unidentified = np.hstack([optimum.unidentified, basis[:, wrong]])
     at_constraint = bool(np.isinf(near).any())
     return replace(
-        optimum, basis=basis[:, ~wrong], unidentified=unidentified, at_constraint=at_constraint
+        optimum,
+        basis=basis[:, ~wrong],
+        unidentified=unidentified,
+        at_constraint=at_constraint,
+        idle=False,
     )
 
 

@@ -80,6 +80,9 @@ class Fit(Displayed):
         fall over two standard errors, and not from its Hessian.
     on_boundary : tuple of str
         The elements at a bound of their range. Other errors are conditional on these.
+    unidentified : tuple of str
+        The elements that the data do not pin down, whose estimates are arbitrary. A converged fit
+        has some only if a boundary takes away their effect, as σ = 0 does an autoregression's φ.
     problems : tuple
         What the fit warned of, each with a ``name`` and ``advice``.
     method : str
@@ -104,6 +107,7 @@ class Fit(Displayed):
     discretisation_error: float = 0.0
     smooth: bool = True
     on_boundary: tuple[str, ...] = ()
+    unidentified: tuple[str, ...] = ()
     problems: tuple[Problem, ...] = ()
     estimators: dict[str, str] = field(default_factory=dict)
     marginalized: tuple[str, ...] = ()
@@ -328,6 +332,9 @@ class Fit(Displayed):
             lines.append(f"integrated out: {', '.join(self.marginalized)}")
         if self.discretisation_error:
             lines.append(f"discretisation error {self.discretisation_error:.3f}")
+        if self.converged and self.unidentified:
+            names = list(self.unidentified[:8])
+            lines.append(f"without effect at this boundary, so arbitrary: {', '.join(names)}")
         if not self.smooth:
             lines.append(
                 "the top is not smooth, so errors are from the fall over 2 standard errors"

@@ -16,6 +16,7 @@ from pymc_is.core.term import REFINEMENTS
 from pymc_is.core.variable import find_terms, takes_turns
 from pymc_is.effects.marginal import marginal_model
 from pymc_is.inference.ascent import Position, climb, measure_information, position, reach
+from pymc_is.inference.continuation import higher_summit
 from pymc_is.inference.curvature import verify
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective, Target
@@ -144,8 +145,10 @@ def search(objective: Objective, *, max_steps: int = 1_000) -> tuple[Objective, 
         watched.check(optimum.x)
         optimum = _off_rough_slopes(objective, optimum, first, max_steps)
         optimum = _out_of_corners(objective, optimum, origin if cheap else first, max_steps)
+        if objective.target != "posterior" and (x := higher_summit(objective, optimum)) is not None:
+            optimum = maximise(objective, x, transformed, max_steps=max_steps)
         _check_terms(objective, optimum.x, is_top=True)
-        if not (remaining and (finer := _finer(objective, optimum.x))):
+        if not (remaining and (finer := objective.finer(optimum.x))):
             break
         coarse, objective = objective, objective.given(finer)
         top = _if_it_stays(objective, optimum)
@@ -168,7 +171,7 @@ def _if_it_stays(objective: Objective, optimum: Optimum) -> Optimum | None:
         if at.value == -np.inf or distance > _STAYS:
             break
         if (top := replace(optimum, x=x, value=at.value, distance=distance)).converged:
-            return None if _finer(objective, x) else top
+            return None if objective.finer(x) else top
         x = x + optimum.basis @ slope
     return None
 
@@ -285,14 +288,6 @@ def _out_of_corners(objective: Objective, optimum: Optimum, start: NDArray, step
     other = maximise(objective, x, parameters.transformed, max_steps=steps)
     margin = 1e-3 if optimum.converged or not other.converged else -1e-3
     return other if other.value > optimum.value + margin else optimum
-
-
-def _finer(objective: Objective, x: NDArray) -> State:
-    """Return the finer resolutions that any terms need at a point."""
-    point = objective.likelihood.at(objective.parameters.natural(x))
-    pairs = zip(objective.terms, point.arguments, strict=True)
-    states = [b.term.refine(*arguments) for b, arguments in pairs if b.term.is_refinable]
-    return {shared: value for state in states for shared, value in state.items()}
 
 
 def possible_start(objective: Objective, start: NDArray) -> Position:

@@ -69,6 +69,13 @@ class Objective:
         vars(other).pop("likelihood", None)
         return other
 
+    def finer(self, x: NDArray) -> State:
+        """Return the finer resolutions that any terms need at a point."""
+        point = self.likelihood.at(self.parameters.natural(x))
+        pairs = zip(self.terms, point.arguments, strict=True)
+        states = [b.term.refine(*arguments) for b, arguments in pairs if b.term.is_refinable]
+        return {shared: value for state in states for shared, value in state.items()}
+
     def part_reading(self, state: State) -> Self:
         """Return the part of the objective that depends on a state's shared variables."""
         part = copy(self)

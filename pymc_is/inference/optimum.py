@@ -59,6 +59,9 @@ class Optimum:
         False if the top has a kink or is rough, so that ``information`` comes from wide secants.
     at_constraint
         Whether impossible points lie right beside it.
+    idle
+        Whether all that is unidentified is so only because a boundary takes its effect away, as
+        σ = 0 does an autoregression's φ. The top is then that of a smaller model.
     """
 
     x: NDArray[np.float64]
@@ -70,6 +73,7 @@ class Optimum:
     distance: float
     smooth: bool = True
     at_constraint: bool = False
+    idle: bool = False
 
     @property
     def cov(self) -> NDArray[np.float64]:
@@ -78,7 +82,8 @@ class Optimum:
 
     @property
     def converged(self) -> bool:
-        return self.distance**2 < _CLOSE and not (self.unidentified.size or self.at_constraint)
+        is_isolated = self.idle or not self.unidentified.size
+        return self.distance**2 < _CLOSE and is_isolated and not self.at_constraint
 
 
 def maximise(
@@ -115,15 +120,19 @@ def _examine(
 ) -> tuple[Optimum, Position | None]:
     """Sort the directions at a point, and return a higher point if trying them found one."""
     size = at.x.size
-    boundary: list[NDArray] = []
+    inwards: list[NDArray] = []
     unidentified: list[NDArray] = []
     basis: list[NDArray] = []
     tried = [at]
     flat = _flat_directions(function, at, information, transformed)
     for direction in flat.T:
-        side, points = _walk(function, at, direction)
-        (boundary if side else unidentified).append((side or 1) * direction)
+        length, points = _walk(function, at, direction)
+        (inwards if length else unidentified).append((length or 1) * direction)
         tried += points
+    for step in _borrowed_falls(function, at, inwards):
+        inwards = [other for other in inwards if other is not step]
+        unidentified.append(step / np.linalg.norm(step))
+    boundary = [-step / np.linalg.norm(step) for step in inwards]
     rest = _complement(flat, size)
     far = reach(at.x, transformed)
     within = product(rest.T, product(information, rest))
@@ -148,8 +157,45 @@ def _examine(
     best = max(tried, key=lambda point: point.value)
     higher = best if best.value > at.value + _GAIN else None
     distance = np.sqrt(squared) if higher is None else np.inf
-    optimum = Optimum(at.x, at.value, information, sound_part, edges, ridges, float(distance))
+    idle = bool(inwards and unidentified) and all(
+        _is_idle(function, at, transformed, sum(inwards), direction) for direction in unidentified
+    )
+    optimum = Optimum(
+        at.x, at.value, information, sound_part, edges, ridges, float(distance), idle=idle
+    )
     return optimum, higher
+
+
+def _borrowed_falls(function: Function, at: Position, inwards: list[NDArray]) -> list[NDArray]:
+    """Return those steps in from boundaries that lose nothing once the others are further out.
+
+    With σ nearly 0, a φ near 1 still makes a variance, so the other end seems to be its boundary.
+    """
+    left, borrowed = sorted(inwards, key=np.linalg.norm), []
+    for k in reversed(range(len(left))):
+        others = sum(step / np.linalg.norm(step) for j, step in enumerate(left) if j != k)
+        x = at.x + left[k] - np.linalg.norm(left[k]) * others
+        if len(left) > 1 and abs(function(x)[0] - at.value) < _FLAT:
+            borrowed.append(left.pop(k))
+    return borrowed
+
+
+def _is_idle(
+    function: Function, at: Position, transformed: NDArray, inwards: NDArray, direction: NDArray
+) -> bool:
+    """Tell whether a direction has no effect at a boundary, and has one a step in from that."""
+    step = direction / (abs(direction) / reach(at.x, transformed)).max()
+    # A search can leave it so near its own bound that only the middle of its range would tell.
+    middle = -(transformed * at.x) @ step / (step @ step)
+
+    def tells(*lengths: float) -> bool:
+        here, inside = (
+            np.ptp([function(x + length * step)[0] for length in lengths])
+            for x in (at.x, at.x + inwards)
+        )
+        return bool(here < _FLAT and 10 * here + _GAIN < inside < np.inf)
+
+    return tells(-1, 0, 1) or tells(0, middle, middle + 1)
 
 
 def _decompose_apart(information: NDArray, far: NDArray) -> tuple[NDArray, NDArray]:
@@ -197,8 +243,8 @@ def _complement(directions: NDArray, size: int) -> NDArray[np.float64]:
     return np.hstack([axes[:, ~touched], axes[:, touched] @ null_space(directions[touched].T)])
 
 
-def _walk(function: Function, at: Position, direction: NDArray) -> tuple[int, list[Position]]:
-    """Walk both ways along a flat direction. Return the sign of a boundary's side, or else 0.
+def _walk(function: Function, at: Position, direction: NDArray) -> tuple[float, list[Position]]:
+    """Walk both ways along a flat direction. Return how far leads in from a boundary, or else 0.
 
     At a boundary only the other side falls, and it does so by degrees. A cliff is a constraint
     if it is near, and a transform's rounding if it is far out. The walk goes on past either.
@@ -217,7 +263,7 @@ def _walk(function: Function, at: Position, direction: NDArray) -> tuple[int, li
         is_cliff |= (before > 0.01) & (falls > 0.01)
         ahead, behind = (falls > 0.01) & ~is_cliff
         if ahead or behind:
-            return 0 if has_constraint else int(behind) - int(ahead), points
+            return 0 if has_constraint else length * (int(ahead) - int(behind)), points
     return 0, points
 
 

@@ -22,7 +22,7 @@ from pymc_is.core.densities import (
     typical_value,
     unconstrained,
 )
-from pymc_is.core.interval_transform import simplified
+from pymc_is.core.interval_transform import has_two_bounds, simplified
 from pymc_is.core.state import PRESENT, State
 from pymc_is.core.variable import find_terms
 from pymc_is.native.graphs.building import builds_graphs
@@ -75,6 +75,13 @@ class Parameters:
         self.positive = np.repeat(
             np.array([type(x) is LogTransform for x in transforms], bool), sizes
         )
+
+    @cached_property
+    def two_sided(self) -> NDArray[np.bool_]:
+        """Which entries are the logits of parameters with two bounds."""
+        transforms = self.model.rvs_to_transforms
+        marks = [has_two_bounds(transforms[rv], rv.owner.inputs) for rv in self.model.free_RVs]
+        return np.repeat(np.array(marks, bool), np.diff(self._edges))
 
     def split(self, x: NDArray) -> list[NDArray]:
         """Return a vector as the values of ``value_vars``."""

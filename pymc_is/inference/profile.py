@@ -1,42 +1,39 @@
 """Profile-likelihood intervals.
 
-For a quantity g and any target t, the maximum of ℓ(x) − K (g(x) − t)² / 2 lies on the profile of
-g. So one unconstrained search serves every transform, and t is moved until ℓ has fallen enough.
+An end is the furthest point that a likelihood-ratio test accepts. Each profile is followed to its
+last crossing of the threshold. A search for an accepted point just beyond then checks that end,
+from every other summit and limiting model that any profile met.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from operator import itemgetter
-from typing import NamedTuple
+from itertools import pairwise, product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor
-import scipy
 from numpy.typing import NDArray
 
 from pymc_is.core.densities import unconstrained
 from pymc_is.core.errors import warn
 from pymc_is.core.state import State
-from pymc_is.inference.ascent import Function, climb, measure_information, position, reach
+from pymc_is.inference.ascent import climb, position, reach
+from pymc_is.inference.continuation import HIGHER, SPAN, Point, Profiles, Quantity
 from pymc_is.inference.objective import Objective, Target
 from pymc_is.inference.optimum import Optimum
 from pymc_is.inference.parameters import Parameters, flatten
 from pymc_is.inference.solved import END_ERROR, SolvedObjective, expanded_term
 from pymc_is.native.graphs.evaluation import Gradient
 
-# K, in units of the curvature of the profile.
-_STIFFNESS = 100.0
-_MOST_STEPS = 25
-# A climb from another start has only so many, since one that is lost goes to slow, absurd points.
-_TRIAL_STEPS = 15
-# The longest step in a transformed coordinate, and one at which every transform is at its limit.
-_LONGEST, _ENDLESS = 2.0, 800.0
-# An end is placed to this many standard errors, and a smaller change in a value is ignored.
-_CLOSE = 1e-4
-# Past an end a profile is followed for so many steps, until it has fallen so many times as far.
-_MOST_BEYOND, _DEEP = 4, 3.0
+# A transformed coordinate at which every transform is at its limit.
+_ENDLESS = 800.0
+# A profile may rise again, so it is followed until it has fallen so many times as far as an end.
+_DEEP = 2.0
+# The error in a log-likelihood that moves a 95% interval's end by a tenth of a standard error.
+_GRID_ERROR = 0.2
+_MOST_STARTS, _MOST_TURNS = 6, 20
 
 
 class Maximisation(NamedTuple):
@@ -45,13 +42,6 @@ class Maximisation(NamedTuple):
     target: Target
     optimum: Optimum
     state: State
-
-
-class _Quantity(NamedTuple):
-    """A function that rises or falls with a parameter. ``axis`` is set if it is a coordinate."""
-
-    function: Function
-    axis: int | None
 
 
 def profile_ends(
@@ -71,205 +61,165 @@ def profile_ends(
         same = parameters.start.size == optimum.x.size
         if not (same and np.isclose(objective(optimum.x)[0], optimum.value, rtol=1e-6, atol=1e-3)):
             raise ValueError("the model has changed since it was fitted: fit it again")
-        if optimum.converged:
-            at = position(objective, optimum.x)
-            top = climb(objective, at, parameters.transformed, optimum.information, tolerance=1e-3)
-            optimum = replace(optimum, x=top.x, value=top.value)
-        solved = SolvedObjective(objective, optimum, solves) if expanded_term(model) else None
-        if solved:
+        optimum = _polished(objective, optimum)
+        moved, solved = maximisation.optimum.x - optimum.x, None
+        if expanded_term(model):
+            solved = SolvedObjective(objective, optimum, solves)
             optimum = replace(optimum, value=optimum.value + solved.errors(optimum.x[None])[0])
-        ends, tops, moved = [], [], maximisation.optimum.x - optimum.x
-        for index, quantity in enumerate(_quantities(objective, optimum.x)):
-            profile = _Profile(objective, optimum, quantity, solved)
-            robust = np.linalg.norm(profile.slope @ root)
-            ratio = (robust / profile.se) ** 2 if profile.se > 0 and robust > 0 else 1.0
-            points = [profile.end(side, ratio * fall) for side in (-1, 1)]
-            ends.append(sorted(_free(parameters, x + moved)[index] for x in points))
-            tops.append(profile.highest)
-    highest, x = max(tops, key=itemgetter(0))
-    if highest > optimum.value + (2 * END_ERROR if solved else 0.01):
-        there = {name: parameters.natural(x)[name].round(9).tolist() for name in parameters.names}
+        # A grid that was chosen at the top may be too coarse at an end. One that is off by the
+        # whole fall has broken down on the way to a limit, which no finer grid would reach.
+        for may_refine in (not solved, False):
+            profiles = Profiles(objective, optimum, solved)
+            ends = _checked_ends(profiles, root, fall)
+            points = [profiles.highest.x, *(end.last for end in ends)]
+            worst, x = _worst_grid_error(objective, points, optimum.x)
+            if not (may_refine and _GRID_ERROR < worst < fall and (finer := objective.finer(x))):
+                break
+            objective = objective.given(finer)
+            optimum = _polished(objective, optimum)
+        found = [_free(parameters, end.x + moved)[k // 2] for k, end in enumerate(ends)]
+    if worst > _GRID_ERROR:
         warn(
-            f"the profiles found a point higher than the fit by {highest - optimum.value:.2g}, so "
-            f"the intervals do not hold; fit again from initvals={there}"
+            f"the log-likelihood may be {worst:.2g} off at {_shown(parameters, x)}, so intervals "
+            "that reach there do not hold; give the term more substeps, or bound the parameters"
         )
-    return np.reshape(ends, (-1, 2))
+    elif (gain := -profiles.highest.fall) > (2 * END_ERROR if solved else HIGHER):
+        warn(
+            f"the profiles found a point higher than the fit by {gain:.2g}, so the intervals do "
+            f"not hold; fit again from initvals={_shown(parameters, profiles.highest.x)}"
+        )
+    return np.sort(np.reshape(found, (-1, 2)))
 
 
-class _Profile:
-    """The points that maximise the objective for each value of one quantity."""
+def _polished(objective: Objective, optimum: Optimum) -> Optimum:
+    at, transformed = position(objective, optimum.x), objective.parameters.transformed
+    if optimum.converged:
+        at = climb(objective, at, transformed, optimum.information, tolerance=1e-3)
+    return replace(optimum, x=at.x, value=at.value)
+
+
+def _checked_ends(profiles: Profiles, root: NDArray, fall: float) -> list["_End"]:
+    optimum = profiles.optimum
+    starts: list[Point] = []
+    ends = [
+        _End(profiles, quantity, fall * _design_effect(quantity, optimum, root), starts)
+        for quantity in _quantities(profiles.objective, optimum.x)
+    ]
+    for end in ends:
+        end.check()
+    return ends
+
+
+def _worst_grid_error(
+    objective: Objective, points: list[NDArray], top: NDArray
+) -> tuple[float, NDArray]:
+    """Return the most by which a point's discretisation error passes the top's, and that point."""
+    if not any(bound.term.is_refinable for bound in objective.terms):
+        return 0.0, top
+    estimates = (objective.likelihood(objective.parameters.natural(x)) for x in [top, *points])
+    own, *errors = (estimate.discretisation_error for estimate in estimates)
+    return max(errors) - own, points[np.argmax(errors)]
+
+
+def _design_effect(quantity: Quantity, optimum: Optimum, root: NDArray) -> float:
+    slope = quantity.function(optimum.x)[1]
+    robust, plain = (float(np.linalg.norm(slope @ x)) for x in (root, optimum.basis))
+    return (robust / plain) ** 2 if robust > 0 and plain > 0 else 1.0
+
+
+class _End:
+    """The furthest point ``x`` in one quantity that is within ``fall`` of the top.
+
+    If there is none, ``x`` is at the limit, and ``last`` is the furthest that was evaluated.
+    It adds to ``starts``, which all ends share, each summit and limiting model that it meets.
+    """
 
     def __init__(
-        self,
-        objective: Objective,
-        optimum: Optimum,
-        quantity: _Quantity,
-        solved: SolvedObjective | None,
+        self, profiles: Profiles, quantity: Quantity, fall: float, starts: list[Point]
     ) -> None:
-        self._solved = solved
-        self._objective, self._optimum, self._quantity = objective, optimum, quantity
-        self._transformed = objective.parameters.transformed
-        self._centre, self.slope = quantity.function(optimum.x)
-        self.se = float(np.linalg.norm(self.slope @ optimum.basis))
-        #: The highest value that has been met, and where.
-        self.highest = optimum.value, optimum.x
-        self._is_bounded = quantity.axis is not None and self._transformed[quantity.axis]
-        loose = np.hstack([optimum.boundary, optimum.unidentified])
-        far = float(abs(self.slope) @ reach(optimum.x, self._transformed))
-        is_loose = np.linalg.norm(self.slope @ np.linalg.qr(loose)[0]) > 0.3 * np.linalg.norm(
-            self.slope
-        )
-        self._scale = max(far, 0.01) if is_loose or not self.se else self.se
-        self._scale = min(self._scale, 1.0) if self._is_bounded else self._scale
-        self._found = {0.0: (optimum.x, 0.0)}
+        self._profiles, self._quantity, self._starts = profiles, quantity, starts
+        # The pull on a parameter at a bound lowers the top as it does the rest of a profile.
+        self._fall, self._stride = fall + max(profiles.centre.fall, 0.0), 0.0
+        self._follow(profiles.centre)
 
-    def end(self, side: int, fall: float) -> NDArray:
-        """Return the point on one side where the profile has fallen so far, or its limit."""
+    def check(self) -> None:
+        """Go on from any accepted point beyond the end, for as long as one is found."""
+        for _ in range(_MOST_TURNS):
+            beyond = self._quantity(self.x) + 0.005 * self._stride
+            found = (
+                p for p in self._rivals() if p.fall < self._fall and self._quantity(p.x) > beyond
+            )
+            if self._is_endless or (point := next(found, None)) is None:
+                return
+            self._follow(point)
 
-        def excess(shift: float) -> float:
-            gap = float(np.sqrt(max(self._solve(shift)[1], 0.0)) - np.sqrt(fall))
-            return gap if abs(gap) > _CLOSE else 0.0
+    def _rivals(self) -> Iterator[Point]:
+        """Give the points that are known, and then the results of climbs to just past the end."""
+        profiles, quantity = self._profiles, self._quantity
+        yield from profiles.points
+        starts = sorted(self._starts, key=lambda point: -quantity(point.x))[:_MOST_STARTS]
+        target = quantity(self.x) + 0.02 * self._stride
+        for start in [profiles.centre, *starts] if starts else []:
+            yield profiles.correct(quantity, target, self._stride, [start.x], start.information)
 
-        near, step, falls = 0.0, side * self._scale * np.sqrt(2 * fall), [0.0]
-        for _ in range(_MOST_STEPS):
-            is_held = excess(near + step) < 0 and self._is_held_back(near + step)
-            if is_held and not self._escapes(near + step):
-                return self._solve(near + step)[0]
-            if excess(near + step) < 0:
-                near += step
-            else:
-                close = (END_ERROR / 2 if self._solved else _CLOSE) * self._scale
-                near = scipy.optimize.brentq(excess, near, near + step, xtol=close)
-                if not (self._escapes(near) and excess(near) < 0):
-                    if (further := self._past_a_dip(near, fall)) is None:
-                        return self._solve(near)[0]
-                    near, falls = further, [0.0]
-            falls.append(self._solve(near)[1])
-            if self._has_levelled(side, falls, fall):
-                break
-            step = side * min(abs(near), _LONGEST if self._is_bounded else np.inf)
-        x = self._solve(near)[0].copy()
-        if self._quantity.axis is not None:
-            x[self._quantity.axis] = side * (_ENDLESS if self._is_bounded else np.inf)
-        return x
+    def _follow(self, start: Point) -> None:
+        quantity, fall, profiles = self._quantity, self._fall, self._profiles
+        deepest = fall if profiles.solved else _DEEP * fall
+        path, is_level = profiles.follow(quantity, start, fall, deepest, self._stride)
+        last = max(k for k, point in enumerate(path) if point.fall < fall or not k)
+        self.last, self.x = path[last].x, path[last].x.copy()
+        self._is_endless = is_level and last == len(path) - 1
+        self._stride = max(np.diff([quantity(p.x) for p in path[: last + 2]]).max(), self._stride)
+        risen = [b for a, b in pairwise(path) if b.fall < min(a.fall - HIGHER, fall)]
+        self._starts += risen[-1:]
+        if self._is_endless:
+            self._starts.append(path[min(SPAN, len(path) - 1 - SPAN)])
+            if (axis := quantity.axis) is not None:
+                far = _ENDLESS if profiles.objective.parameters.transformed[axis] else np.inf
+                self.x[axis] = far * quantity.function(self.x)[1][axis]
+        elif last < len(path) - 1:
+            self._cross(*path[last : last + 2])
 
-    def _past_a_dip(self, shift: float, fall: float) -> float | None:
-        """Return a target beyond an end that is accepted again, unless the profile falls away."""
-        for _ in range(_MOST_BEYOND if self._solved is None else 0):
-            shift += np.sign(shift) * min(abs(shift), _LONGEST if self._is_bounded else np.inf)
-            if not (found := self._solve(shift)[1]) < _DEEP * fall or self._is_held_back(shift):
-                break
-            if found < fall:
-                return shift
-        return None
-
-    def _is_held_back(self, shift: float) -> bool:
-        """Tell whether a bound or a constraint keeps the quantity far from its target."""
-        return (self._quantity.function(self._solve(shift)[0])[0] - self._centre) / shift < 0.5
-
-    def _has_levelled(self, side: int, falls: list[float], fall: float) -> bool:
-        """Tell whether the falls after ever longer steps converge short of the one that is sought.
-
-        Going on would take the model to values at which it is slow, and then overflows.
-        """
-        if self._quantity.axis is None or len(falls) < 4:
-            return False
-        # A profile that leaves a bound, or whose scale is not known, is level before it falls.
-        is_outward = self._is_bounded and (side * self.slope @ self._optimum.boundary > -0.3).all()
-        earlier, latest = abs(np.diff(falls[-3:]))
-        has_changed = np.abs(falls).max() > 0.01
-        is_slight = earlier < 0.05 * (fall - falls[-1]) and latest < 0.7 * earlier + _CLOSE
-        return bool((is_outward or has_changed) and is_slight)
-
-    def _escapes(self, shift: float) -> bool:
-        """Climb again from inside each bound that a point is at, and tell whether that gained.
-
-        The slope vanishes at a bound, so no climb leaves one by itself. And far from the top, one
-        that goes by the top's curvature may stop short, so the curvature is measured afresh.
-        """
-        best = x, _ = self._solve(shift)
-        boundary, penalised = self._optimum.boundary, self._penalised(shift, x)[0]
-        back = (self._transformed & ~boundary.any(axis=1)) * (self._optimum.x - x)
-        back *= abs(back) > _LONGEST
-        ways = [*(-2 * _MOST_STEPS * boundary.T), *np.diag(back)[back != 0]]
-        starts = [start for way in ways if (start := _off_plateau(penalised, x, way)) is not x]
-        # A profile that has strayed along one ridge may have another on the top's far side.
-        starts += [self._optimum.x + _LONGEST * np.sign(back)] if back.any() else []
-        others = [self._climb(shift, start, _TRIAL_STEPS) for start in starts]
-        if back.any() and self._solved is None:
-            guess = measure_information(penalised, position(penalised, x), self._transformed)
-            others.append(self._climb(shift, x, _TRIAL_STEPS, guess))
-        for other in others:
-            if penalised(other[0])[0] > penalised(best[0])[0] + 10 * _CLOSE:
-                best = other
-        if best[0] is x:
-            return False
-        self._found = {s: found for s, found in self._found.items() if s / shift < 1}
-        self._found[shift] = best
-        return True
-
-    def _solve(self, shift: float) -> tuple[NDArray, float]:
-        """Return the point of the profile for a target, and the fall there."""
-        if shift not in self._found:
-            inner = max((s for s in self._found if 0 <= s / shift < 1), key=abs)
-            self._found[shift] = self._climb(shift, self._found[inner][0])
-        return self._found[shift]
-
-    def _climb(
-        self, shift: float, start: NDArray, steps: int = 100, information: NDArray | None = None
-    ) -> tuple[NDArray, float]:
-        penalised, guess = self._penalised(shift, start)
-        guess = guess if information is None else information
-        at = position(penalised, start)
-        x = climb(penalised, at, self._transformed, guess, tolerance=_CLOSE, steps=steps).x
-        x, error = self._solved.climb(penalised, x, guess) if self._solved else (x, 0.0)
-        value = self._objective(x)[0] + error
-        self.highest = max(self.highest, (value, x), key=itemgetter(0))
-        return x, self._optimum.value - value
-
-    def _penalised(self, shift: float, start: NDArray) -> tuple[Function, NDArray]:
-        """Return the function to maximise for a target, and a guess of its information."""
-        stiffness, optimum = _STIFFNESS / self._scale**2, self._optimum
-
-        def penalised(x: NDArray) -> tuple[float, NDArray]:
-            (value, gradient), (level, slope) = self._objective(x), self._quantity.function(x)
-            gap = level - self._centre - shift
-            if not np.isfinite(value + gap):
-                return -np.inf, np.zeros(x.size)
-            return value - 0.5 * stiffness * gap**2, gradient - stiffness * gap * slope
-
-        slope = self._quantity.function(start)[1]
-        return penalised, optimum.information + stiffness * np.outer(slope, slope)
+    def _cross(self, inner: Point, outer: Point) -> None:
+        """Place the end between two points by false position, in the root of twice the fall."""
+        quantity, close = self._quantity, END_ERROR / 2 if self._profiles.solved else 1e-3
+        for _ in range(_MOST_TURNS):
+            roots = np.sqrt(2 * np.maximum([inner.fall, self._fall, outer.fall], 0))
+            short, past = np.diff(roots)
+            share, across = short / (short + past), outer.x - inner.x
+            self.last = self.x = inner.x + share * across
+            width = quantity(outer.x) - quantity(inner.x)
+            # The error of linear interpolation goes as this product.
+            if short * past < close or width < 1e-3 * self._stride:
+                return
+            x = inner.x + np.clip(share, 0.1, 0.9) * across
+            point = self._profiles.correct(
+                quantity, quantity(x), width, [x, inner.x], inner.information
+            )
+            inner, outer = (point, outer) if point.fall < self._fall else (inner, point)
 
 
-def _off_plateau(function: Function, x: NDArray, way: NDArray) -> NDArray:
-    """Go up to some way, in steps of about 1, and stop before the function falls off."""
-    highest, count = function(x)[0], round(np.linalg.norm(way))
-    for _ in range(count):
-        value = function(x + way / count)[0]
-        if not value > highest - 0.5:
-            break
-        x, highest = x + way / count, max(highest, value)
-    return x
-
-
-def _quantities(objective: Objective, x: NDArray) -> Iterator[_Quantity]:
-    """Give for each free element its own coordinate or, if it mixes several, its natural value."""
+def _quantities(objective: Objective, x: NDArray) -> Iterator[Quantity]:
+    """Give each free element, down and up: its coordinate or, if it mixes several, its value."""
     parameters, model = objective.parameters, objective.model
     count = _free(parameters, x).size
     # Away from any boundary, where a transform's slope would be lost in rounding.
     inside = np.where(parameters.transformed, 0.5, x)
     moved = parameters.jacobian(inside, 1e-3 * reach(inside, parameters.transformed))[:count] != 0
-    index = pytensor.shared(np.int64(0))
+    index, sign = pytensor.shared(np.int64(0)), pytensor.shared(np.float64(1))
     values = unconstrained(model).replace(model.free_RVs)
-    element = pm.math.concatenate([value.ravel() for value in values])[index]
+    element = sign * pm.math.concatenate([value.ravel() for value in values])[index]
     natural = Gradient(parameters.value_vars, parameters.shapes, [element])
-    for k, row in enumerate(moved):
+    for (k, row), side in product(enumerate(moved), (-1, 1)):
         if row.sum() == 1:
-            axis, unit = int(row.argmax()), row.astype(float)
-            yield _Quantity(lambda x, axis=axis, unit=unit: (x[axis], unit), axis)  # type: ignore[misc]
+            yield Quantity.coordinate(int(row.argmax()), side, x.size)
         else:
-            yield _Quantity(partial(natural, state={**objective.state, index: np.array(k)}), None)
+            state = {**objective.state, index: np.array(k), sign: np.array(float(side))}
+            yield Quantity(partial(natural, state=state), None)
+
+
+def _shown(parameters: Parameters, x: NDArray) -> dict[str, Any]:
+    return {name: parameters.natural(x)[name].round(9).tolist() for name in parameters.names}
 
 
 def _free(parameters: Parameters, x: NDArray) -> NDArray[np.float64]:

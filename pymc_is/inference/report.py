@@ -30,8 +30,6 @@ class _Elements(NamedTuple):
     jacobian: NDArray[np.float64]
     on_boundary: NDArray[np.bool_]
     unidentified: NDArray[np.bool_]
-    #: Those that head for a finite bound but are far short of it.
-    short: NDArray[np.bool_]
 
 
 def report(
@@ -60,9 +58,8 @@ def report(
     natural_root, se, simulation_se = _errors(elements, optimum, root, noise)
 
     loose = labels[:free][elements.unidentified[:free]].tolist()
-    converged = optimum.converged and not elements.short[:free].any()
     bounded = labels[:free][on_boundary[:free]].tolist()
-    problems = [] if converged else _search_problems(optimum, loose, bounded)
+    problems = [] if optimum.converged else _search_problems(optimum, loose, bounded)
     point = objective.likelihood.at(params)
     estimate = objective.likelihood.total(point)
     for index, (bound, error) in enumerate(zip(objective.terms, errors, strict=True)):
@@ -79,12 +76,13 @@ def report(
         loglik=estimate.value,
         loglik_se=estimate.se,
         discretisation_error=estimate.discretisation_error,
-        converged=converged,
+        converged=optimum.converged,
         smooth=optimum.smooth,
         method="ML" if objective.target == "ml" else "MAP",
         n_params=x.size,
         n_obs=objective.likelihood.size(point) or None,
         on_boundary=tuple(labels[on_boundary]),
+        unidentified=tuple(labels[elements.unidentified & ~on_boundary]),
         problems=tuple(problems),
         estimators={b.name: b.term.method for b in objective.terms if b.term.method},
         model=model,
@@ -145,11 +143,15 @@ def _classify(parameters: Parameters, optimum: Optimum) -> _Elements:
     far = reach(optimum.x, parameters.transformed)
     scale = np.minimum(far, 1 / np.sqrt(abs(np.diag(optimum.information)) + 1e-300))
     jacobian = parameters.jacobian(optimum.x, np.maximum(1e-3 * scale, 1e-9 * far))
-    on_boundary = _alignment(jacobian, optimum.boundary) > 0.3
     unknown = _alignment(jacobian * scale, optimum.unidentified / scale[:, None]) > 1e-2
-    # Where sigma is 0, phi is free to cross its whole range, and only seems to be at a bound.
-    is_free = on_boundary & _is_short_of_a_bound(parameters, optimum)
-    return _Elements(jacobian, on_boundary & ~is_free, unknown | is_free, is_free)
+    # What is at its limit has lost its standard error as fast as its slope towards the boundary.
+    slopes = (product(jacobian, x) for x in (optimum.boundary, optimum.basis))
+    towards, se = (np.linalg.norm(x, axis=1) for x in slopes)
+    with np.errstate(all="ignore"):
+        ends = optimum.x, optimum.x - 20 * optimum.boundary.sum(axis=1)
+        here, inside = (flatten(parameters.natural(x).values()) for x in ends)
+        is_moved = abs(inside - here) > 1e-9 * abs(here)
+    return _Elements(jacobian, is_moved & (towards >= 0.03 * se), unknown)
 
 
 def _alignment(rows: NDArray, directions: NDArray) -> NDArray[np.float64]:
@@ -158,20 +160,6 @@ def _alignment(rows: NDArray, directions: NDArray) -> NDArray[np.float64]:
         return np.zeros(len(rows))
     along = np.linalg.norm(rows @ np.linalg.qr(directions)[0], axis=1)
     return along / np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
-
-
-def _is_short_of_a_bound(parameters: Parameters, optimum: Optimum) -> NDArray[np.bool_]:
-    """Mark the elements that head for a finite limit, and are still far from it."""
-    here = flatten(parameters.natural(optimum.x).values())
-    marks = np.zeros(here.size, bool)
-    for direction in optimum.boundary.T:
-        inside, limit = (
-            flatten(parameters.natural(optimum.x + step * direction).values()) for step in (-1, 100)
-        )
-        with np.errstate(all="ignore"):
-            is_short = abs(limit - here) > 10 * abs(here - inside) + 1e-9 * (1 + abs(here))
-            marks |= is_short & (abs(limit) < 1e10 * (1 + abs(here)))
-    return marks
 
 
 def _search_problems(optimum: Optimum, unknown: list[str], bounded: list[str]) -> list[Problem]:

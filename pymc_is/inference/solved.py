@@ -49,11 +49,11 @@ def probes_round(objective: Objective, optimum: Optimum) -> list[dict[str, Any]]
     parameters, size = objective.parameters, optimum.x.size
     offsets = np.random.default_rng(0).normal(size=(PROBES // 2, size))
     offsets *= (np.sqrt(size) + 1) / np.linalg.norm(offsets, axis=1, keepdims=True)
-    steps = offsets @ _axes(optimum, parameters.transformed).T
+    steps = offsets @ axes_of(optimum, parameters.transformed).T
     return [parameters.natural(optimum.x + step) for step in (*steps, *-steps)]
 
 
-def _axes(optimum: Optimum, transformed: NDArray[np.bool_]) -> NDArray:
+def axes_of(optimum: Optimum, transformed: NDArray[np.bool_]) -> NDArray:
     """Return conjugate directions a standard error long, or shorter where that is endless."""
     axes = whitening(optimum.information, transformed)
     far = np.maximum(reach(optimum.x, transformed), np.sqrt(np.diag(optimum.cov)) * ~transformed)
@@ -135,7 +135,7 @@ class SolvedObjective:
         self._objective, self._transformed = objective, objective.parameters.transformed
         probes = probes_round(objective, optimum)
         self._solved = Solved(objective.likelihood, probes, END_ERROR, solves)
-        self._secants = _SECANT * _axes(optimum, self._transformed).T
+        self._secants = _SECANT * axes_of(optimum, self._transformed).T
 
     def errors(self, vectors: NDArray) -> NDArray:
         """Return what solves add to the objective at some points, where that is finite."""

@@ -105,6 +105,49 @@ def test_the_edge_of_a_simplex_is_flagged():
     assert fit.se["p"][0] == pytest.approx(np.sqrt(0.21 / 100), rel=1e-2)
 
 
+@pytest.mark.parametrize("phi", [-0.9999, -0.5, 0.1, 0.9])
+def test_a_parameter_without_effect_at_a_boundary_is_unidentified(phi, tmp_path):
+    with pm.Model():
+        sigma, persistence = pm.HalfNormal("sigma"), pm.Uniform("phi", -1, 1)
+        sd = pm.math.sqrt(1 + sigma**2 / (1 - persistence**2))
+        pm.Normal("y", pm.Flat("mu"), sd, observed=Y / 2)
+        fit = pmi.fit_ml(initvals={"phi": phi})
+    assert fit.converged and (fit.on_boundary, fit.unidentified) == (("sigma",), ("phi",))
+    assert np.isnan(fit.se["phi"]) and "arbitrary: phi" in str(fit)
+    assert fit.se["mu"] == pytest.approx(200**-0.5, rel=1e-3)
+    fit.save(tmp_path / "fit.npz")
+    assert pmi.load_fit(tmp_path / "fit.npz").unidentified == ("phi",)
+
+
+def test_a_boundary_does_not_excuse_a_ridge_elsewhere():
+    with pm.Model():
+        sd = pm.math.sqrt(1 + pm.HalfNormal("tau") ** 2)
+        pm.Normal("y", pm.Flat("a") + pm.Flat("b"), sd, observed=Y / 2)
+        with pytest.warns(pmi.SimulationWarning, match="not identified"):
+            fit = pmi.fit_ml()
+    assert not fit.converged and fit.unidentified == ("a", "b")
+
+
+@pytest.mark.parametrize("unit", [0.01, 1])
+def test_a_correlation_of_one_is_flagged(unit):
+    # The difference of the two columns varies less than their noise alone would make it.
+    y = unit * (Y[:100, None] + 0.3 * Y[100:, None] * [1, -1] - [1.3, 0.7])
+    with pm.Model():
+        chol = pm.LKJCholeskyCov("L", n=2, eta=1, sd_dist=pm.HalfNormal.dist(unit))[0]
+        pm.MvNormal("y", np.zeros(2), chol @ chol.T + unit**2 * np.eye(2), observed=y)
+        fit = pmi.fit_ml()
+    assert fit.converged and fit.params["L_corr"][0, 1] == pytest.approx(1, abs=1e-4)
+    assert fit.on_boundary == ("L[2]", "L_corr[0, 1]", "L_corr[1, 0]")
+
+
+def test_a_vague_parameter_is_searched_for_a_higher_mode():
+    with pm.Model():
+        phi = pm.Uniform("phi", -1, 1)
+        pm.Potential("modes", -(phi**2) + 1.5 * pm.math.exp(-(((phi + 0.85) / 0.1) ** 2)))
+        fit = pmi.fit_ml()
+    assert fit.converged and fit.params["phi"] == pytest.approx(-0.8443, abs=1e-3)
+
+
 def test_a_saddle_at_the_start_is_left():
     with pm.Model():
         pm.Normal("y", pm.Normal("root") ** 2, 1, observed=Y)

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pymc as pm
 import pytest
+from oracles.diffusions import simulate_ou
 from oracles.fixed_coefficients import LinearMixed, maximum
 from oracles.linear_gaussian import LinearGaussian
 from scipy import optimize, special, stats
@@ -170,3 +171,28 @@ def test_an_interval_spans_a_second_piece_past_a_dip():
         pm.Potential("dip", -pm.math.exp(-((x - 2) ** 2) * 4))
         ends = pmi.fit_ml().profile_intervals().loc["x"]
     assert ends.values == pytest.approx([-1.96, 4 + np.sqrt(2 * 0.9207)], abs=0.01)
+
+
+def test_an_end_on_another_ridge_is_found():
+    # The mean's lower end has phi near 1, which no climb from the top's phi of -0.6 reaches.
+    case = draw(1, "one_state", 55)[0]
+    fit = pmi.fit_ml(model=case.model(knows_units=True))
+    end = fit.profile_intervals().loc["mu", "lower"]
+    best = optimize.minimize(
+        lambda x: -case.at([np.exp(x[0]), np.tanh(x[1]), end]), [-3, 2], method="Nelder-Mead"
+    )
+    assert fit.params["phi"] < 0 and fit.loglik + best.fun == pytest.approx(FALL, abs=0.01)
+
+
+def test_an_end_at_which_a_grid_breaks_down_is_doubted():
+    # White noise is at the threshold, so k's end is at a rate that no substeps can follow.
+    y = simulate_ou(np.random.default_rng(3), 25, np.ones(25), 0, -0.55, 1)
+    with pm.Model():
+        k, s = pm.HalfNormal("k"), pm.HalfNormal("s")
+        options = {"dt": 1, "bridge": "modified", "observed": y, "random_seed": 1}
+        pmi.Diffusion("x", lambda x, t: -k * x, lambda x, t: s, **options)
+        fit = pmi.fit_ml()
+    white = stats.norm.logpdf(y[1:], 0, np.sqrt(np.mean(y[1:] ** 2))).sum()
+    assert fit.loglik - white == pytest.approx(FALL, abs=0.1)
+    with pytest.warns(pmi.SimulationWarning, match="log-likelihood may be .* off at"):
+        fit.profile_intervals()

@@ -53,6 +53,7 @@ def fields_of(fit: Any) -> dict[str, Any]:
         "marginalized": fit.marginalized,
         "coefficients": fit.coefficients if len(fit.coefficients) else None,
         "restated": [by_key(x, _RESTATED) for x in fit._restated],
+        "unidentified": fit.unidentified,
         "problems": [{"name": x.name, "advice": x.advice} for x in fit.problems],
         "normal_approximation": normal and by_key(normal, _NORMAL),
         "maximum": top and {"target": top.target, **by_key(top.optimum, _OPTIMUM)},
@@ -63,13 +64,16 @@ def fields_of(fit: Any) -> dict[str, Any]:
 def arguments_from(fields: Mapping[str, Any]) -> dict[str, Any]:
     """Return the arguments of `Fit`, from the fields that `fields_of` gave."""
     normal, top, model = fields["normal_approximation"], fields["maximum"], fields["model"]
-    optimum = top and Optimum(**by_attribute(top, _OPTIMUM))
+    unidentified = tuple(fields.get("unidentified", ()))
+    idle = bool(unidentified and fields["converged"])
+    optimum = top and Optimum(**by_attribute(top, _OPTIMUM), idle=idle)
     return {name: fields[name] for name in _PUBLIC} | {
         "marginalized": tuple(fields.get("marginalized", ())),
         "_coefficients": fields.get("coefficients"),
         "_restated": tuple(
             Restatement(**by_attribute(x, _RESTATED)) for x in fields.get("restated", ())
         ),
+        "unidentified": unidentified,
         "problems": tuple(Problem(x["name"], x["advice"]) for x in fields["problems"]),
         "_laplace": normal and Laplace(**by_attribute(normal, _NORMAL)),
         "_maximisation": top and Maximisation(top["target"], optimum, {}),
