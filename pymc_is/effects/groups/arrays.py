@@ -16,9 +16,11 @@ FIRST, SIZE, POSITION, AFTER, DEPTH, HAS_POINTS = range(6)
 #: Columns of the factors: the row functions along nodes and across rows; the numbers of predictors,
 #: of parameters and of those that move; and a row's width, first number and index among all rows.
 ALONG, ACROSS, PREDICTORS, PARAMETERS, MOVING, WIDTH, START, FIRST_ROW = range(8)
-#: Columns of a lattice's limits: its first and least steps, the least radius that it covers, the
-#: radius of its table in steps, and the errors tolerated from its step and from its end.
-STEP, FINEST, REACH, RADIUS, ALIASING, TAIL = range(6)
+#: Columns of a lattice's limits: its first and least steps, the least and the usual radius that it
+#: covers, that of its table in steps, and the errors tolerated from its step and from its end.
+STEP, FINEST, REACH, USUAL, RADIUS, ALIASING, TAIL = range(7)
+#: What the search for a group's mode may find: no top that curves down, or no density at all.
+NO_TOP, IMPOSSIBLE = 1, 2
 #: Rows are evaluated across this many at a time.
 BATCH = 64
 
@@ -53,20 +55,24 @@ class Rules(NamedTuple):
 
     #: (sizes, 4): the first and the number of a lattice's nodes, and then of a set of points.
     places: Table
-    #: (coordinates, nodes): whole numbers, in rising distance from zero.
+    #: (coordinates, nodes): whole numbers, in rising distance from zero, and a vector to spare.
     lattice: Matrix
-    #: (2, nodes): that distance rounded up, and the coordinates' parities as bits.
-    classes: Table
+    #: Their parities, as bits.
+    parities: Indices
+    #: (sizes, shells): the node after the last that is within each distance.
+    ends: Table
     #: (sizes, columns)
     limits: Matrix
-    #: (1 + coordinates, points), with the weights first.
+    #: (1 + coordinates, points), with the weights first, and a vector to spare.
     points: Matrix
-    #: A matrix that turns a block's points, or whose first row shifts its lattice. They repeat.
+    #: A matrix that turns a block's points, or whose first row shifts its lattice; or one for all.
     turns: Stack
     #: A seed for each block's draw, or none.
     seeds: Indices
     #: The squared distance from the mode, in sds, at which its search ends.
     close: float
+    #: The most nodes in a tile.
+    width: int
 
 
 class Solution(NamedTuple):
@@ -80,8 +86,9 @@ class Solution(NamedTuple):
     drawn: Vector
     #: (depths, table): the posterior means of the derivatives by the table, or no columns.
     scores: Matrix
-    #: (2, blocks): each root's log integral and its error.
+    #: (2, blocks): each one's latest log integral, and its error.
     results: Matrix
+    faults: Indices
     #: Room for the search for the mode.
     slope: Vector
     step: Vector

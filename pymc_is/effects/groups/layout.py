@@ -70,7 +70,8 @@ class Layout:
         root, curvature = np.zeros((2, effects, longest))
         scores = np.zeros((self.depths, table.size * gradient))
         steps, results = np.zeros(blocks), np.zeros((2, blocks))
-        solution = Solution(mode, root, steps, drawn, scores, results, slope, step, curvature)
+        found = drawn, scores, results, np.zeros(blocks, np.int64)
+        solution = Solution(mode, root, steps, *found, slope, step, curvature)
         return Problem(self.tree, Rows(factors, self._starts, self._lasts, table), solution)
 
     def motion_addresses(self) -> NDArray[np.int64]:

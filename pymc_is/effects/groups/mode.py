@@ -13,6 +13,8 @@ from pymc_is.effects.groups.arrays import (
     BATCH,
     FIRST,
     FIRST_ROW,
+    IMPOSSIBLE,
+    NO_TOP,
     PARAMETERS,
     PREDICTORS,
     START,
@@ -23,8 +25,12 @@ from pymc_is.effects.groups.arrays import (
 from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Matrix, Vector, part
 from pymc_is.native.kernels.symbols import call_row
+from pymc_is.native.kernels.uncounted import uncounted
+from pymc_is.native.kernels.unsigned import unsigned
 
-_MOST_STEPS, _MOST_CUTS, _MOST_STARTS = 300, 60, 12
+_MOST_TRIALS, _MOST_CUTS, _MOST_STARTS = 1_000, 60, 12
+# The least share of a step that is tried.
+_SHORTEST = 0.3**_MOST_CUTS
 
 
 @inline
@@ -51,7 +57,7 @@ def fill_lanes(problem: Problem, factor: int, first: int, count: int, lanes: Mat
             lanes[j, n] = total
 
 
-@part
+@inline
 def _expand(problem: Problem, group: int, lanes: Matrix) -> float:
     """Return the log density at the present mode, and set its slope and curvature."""
     tree, (factors, starts, deepest, table), solution = problem
@@ -127,21 +133,31 @@ def solve(tree: Tree, root: Matrix, first: int, end: int, right: Vector) -> floa
     return form
 
 
-@part
-def find_mode(problem: Problem, group: int, close: float, lanes: Matrix) -> tuple[bool, bool]:
-    """Set a group's mode and root. Tell whether it has a density, and a top that curves down."""
+@inline
+def _find_mode(problem: Problem, group: int, close: float, lanes: Matrix) -> int:
+    """Set a group's mode and root, and return any fault."""
     tree, _, solution = problem
-    mode, step, value = solution.mode, solution.step, -math.inf
+    mode, step = solution.mode, solution.step
     first, end = tree.blocks[group, FIRST], tree.blocks[tree.blocks[group, AFTER], FIRST]
-    for start in range(_MOST_STARTS):
-        for e in range(first, end):
-            mode[e] = 0.1 * start * start * math.cos(start * (3 + 0.3 * (e - first)))
-        value = _expand(problem, group, lanes)
-        if value > -math.inf:
+    value, distance, length, starts = -math.inf, 0.0, 0.0, 1
+    for _ in range(_MOST_TRIALS):
+        found = _expand(problem, group, lanes)
+        if value == -math.inf and found == -math.inf:
+            if starts == _MOST_STARTS:
+                return IMPOSSIBLE
+            for e in range(first, end):
+                mode[e] = 0.1 * starts * starts * math.cos(starts * (3 + 0.3 * (e - first)))
+            starts += 1
+            continue
+        is_enough = found > value + 0.01 * length * distance - 1e-13 * abs(value) - 1e-10
+        if not is_enough and length > _SHORTEST:
+            for e in range(first, end):
+                mode[e] -= 0.7 * length * step[e]
+            length *= 0.3
+            continue
+        if not found > value + 1e-9 and distance > 1e-6:
+            # It has reached a kink or an edge, which the nodes can still be put round.
             break
-    if value == -math.inf:
-        return False, False
-    for _ in range(_MOST_STEPS):
         damping = 0.0
         for _ in range(_MOST_CUTS):
             if _factorise(problem, first, end, damping):
@@ -149,20 +165,18 @@ def find_mode(problem: Problem, group: int, close: float, lanes: Matrix) -> tupl
             damping = max(4 * damping, 0.01)
         for e in range(first, end):
             step[e] = solution.slope[e]
-        distance, length, found = solve(tree, solution.root, first, end, step), 1.0, value
+        distance, length, value = solve(tree, solution.root, first, end, step), 1.0, found
         for e in range(first, end):
             mode[e] += step[e]
         if distance < close:
-            return True, damping == 0
-        for _ in range(_MOST_CUTS):
-            found = _expand(problem, group, lanes)
-            if found > value + 0.01 * length * distance - 1e-13 * abs(value) - 1e-10:
-                break
-            for e in range(first, end):
-                mode[e] -= 0.7 * length * step[e]
-            length *= 0.3
-        if not found > value + 1e-9 and distance > 1e-6:
-            # It has reached a kink or an edge, which the nodes can still be put round.
-            break
-        value = found
-    return True, False
+            return NO_TOP if damping else 0
+    return NO_TOP
+
+
+@part
+def find_modes(problem: Problem, group: int, end: int, close: float, lanes: Matrix) -> None:
+    """Set the mode, the root and the fault of each group in a run of blocks, starting from zero."""
+    own, room = unsigned(uncounted((problem, lanes)))
+    while group < end:
+        own.solution.faults[group] = _find_mode(own, group, close, room)
+        group = own.tree.blocks[group, AFTER]

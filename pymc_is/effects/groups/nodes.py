@@ -21,7 +21,9 @@ from pymc_is.effects.groups.arrays import (
     FINEST,
     FIRST,
     HAS_POINTS,
+    IMPOSSIBLE,
     MOVING,
+    NO_TOP,
     PARAMETERS,
     POSITION,
     PREDICTORS,
@@ -31,33 +33,39 @@ from pymc_is.effects.groups.arrays import (
     START,
     STEP,
     TAIL,
+    USUAL,
     WIDTH,
     Problem,
     Rules,
 )
-from pymc_is.effects.groups.mode import find_mode
+from pymc_is.effects.groups.mode import find_modes
 from pymc_is.native.kernels.jit import inline
-from pymc_is.native.kernels.linking import Indices, Matrix, Vector, entry, fallback, part
-from pymc_is.native.kernels.rows import (
-    add,
-    add_product,
-    affine,
-    assign,
-    dot,
-    fill,
-    product,
-    zero_rows,
-)
+from pymc_is.native.kernels.linking import Matrix, Vector, entry, fallback, part
+from pymc_is.native.kernels.rows import WIDTH as LANES
+from pymc_is.native.kernels.rows import padded, zero_rows
 from pymc_is.native.kernels.symbols import call_row
 from pymc_is.native.kernels.uncounted import uncounted
+from pymc_is.native.kernels.unsigned import unsigned
 from pymc_is.native.kernels.vecmath import exp
+from pymc_is.native.kernels.vectors import (
+    choose,
+    counting,
+    exponential,
+    larger,
+    largest,
+    load,
+    repeated,
+    store,
+    total,
+    where_positive,
+)
 
 _BEND, _LOG_ROOT_TWO_PI = 5.0, 0.5 * math.log(2 * math.pi)
 # Rows of a tile of nodes. Then come x and z for each effect, and the predictors.
-_LOGP, _WEIGHT, _SQUARE, _SUM, _SPARE, _X = range(6)
-# A block's sums of masses: all, in its last three shells, times its children's errors, and the one
-# at which the draw is next replaced. Then come two for each parity: the mass, and a first moment.
-_TOTAL, _BEFORE, _LAST, _OPEN, _INNER, _NEXT, _PARITY = range(7)
+_LOGP, _WEIGHT, _SUM, _X = range(4)
+# A block's sums of masses: all, in its last three shells, times its children's errors, those that
+# a draw has passed, and where it is next replaced. Then each parity has its mass and first moment.
+_TOTAL, _BEFORE, _LAST, _OPEN, _INNER, _PASSED, _NEXT, _PARITY = range(8)
 # A lattice that has found no mass at this radius gives up.
 _EMPTY = 12.0
 # How many times the tolerated error of a root that of a descendant may be, at least and at most.
@@ -74,72 +82,79 @@ class _Work(NamedTuple):
     tiles: Matrix
     #: The outputs of a block's rows.
     outputs: Matrix
+    #: How many rows of those two a depth has.
+    heights: tuple[int, int]
+
+
+class _Tile(NamedTuple):
+    """The nodes of a block that are evaluated together, and the room at its depth."""
+
+    block: int
+    size: int
+    position: int
+    count: int
+    path: Vector
+    rows: Matrix
+    outputs: Matrix
 
 
 @inline
-def _place_lattice(
-    rules: Rules, block: int, size: int, start: int, step: float, tile: Matrix
-) -> None:
-    shift, last = rules.turns[block % len(rules.turns), 0], rules.lattice.shape[1] - 1
-    fill(tile, _SQUARE, 0.0)
-    fill(tile, _SUM, 0.0)
-    for a in range(size):
-        for n in range(tile.shape[1]):
-            tile[_X + a, n] = step * (rules.lattice[a, min(start + n, last)] + shift[a])
-        add_product(tile, _SQUARE, 1 / _BEND**2, tile, _X + a, tile, _X + a)
-        add(tile, _SUM, 1.0, tile, _X + a)
-    # The series of sinh(r) / r, and of its product with r differentiated, to four terms.
-    affine(tile, _SPARE, 1 / 120, 1 / 5040, tile, _SQUARE)
-    affine(tile, _WEIGHT, 1 / 24, 1 / 720, tile, _SQUARE)
-    for stretch, slope in ((1 / 6, 1 / 2), (1.0, 1.0)):
-        product(tile, _SPARE, tile, _SPARE, tile, _SQUARE)
-        affine(tile, _SPARE, stretch, 1.0, tile, _SPARE)
-        product(tile, _WEIGHT, tile, _WEIGHT, tile, _SQUARE)
-        affine(tile, _WEIGHT, slope, 1.0, tile, _WEIGHT)
-    for a in range(size):
-        product(tile, _X + a, tile, _X + a, tile, _SPARE)
-        assign(tile, _WEIGHT, step, tile, _WEIGHT)
-        if a:
-            product(tile, _WEIGHT, tile, _WEIGHT, tile, _SPARE)
+def _place_lattice(rules: Rules, tile: _Tile, turn: int, start: int, step: float) -> None:
+    for n in range(0, tile.count, LANES):
+        square, added = repeated(0.0), repeated(0.0)
+        for a in range(tile.size):
+            u = step * (load(rules.lattice, a, start + n) + rules.turns[turn, 0, a])
+            square, added = square + u * u, added + u
+            store(tile.rows, _X + a, n, u)
+        # The series of sinh(r) / r, and of its product with r differentiated, to four terms.
+        square = square * (1 / _BEND**2)
+        stretch = 1.0 + square * (1 / 6 + square * (1 / 120 + square * (1 / 5040)))
+        weight = step * (1.0 + square * (1 / 2 + square * (1 / 24 + square * (1 / 720))))
+        for a in range(tile.size):
+            store(tile.rows, _X + a, n, stretch * load(tile.rows, _X + a, n))
+            weight = weight * step * stretch if a else weight
+        store(tile.rows, _WEIGHT, n, weight)
+        store(tile.rows, _SUM, n, added)
 
 
 @inline
-def _place_points(rules: Rules, block: int, size: int, start: int, end: int, tile: Matrix) -> None:
-    turn = rules.turns[block % len(rules.turns)]
-    for n in range(tile.shape[1]):
-        tile[_WEIGHT, n] = rules.points[0, min(start + n, end - 1)]
-    for a in range(size):
-        fill(tile, _X + a, 0.0)
-    for b in range(size):
-        for n in range(tile.shape[1]):
-            tile[_SPARE, n] = rules.points[1 + b, min(start + n, end - 1)]
-        for a in range(size):
-            add(tile, _X + a, turn[a, b], tile, _SPARE)
+def _place_points(rules: Rules, tile: _Tile, turn: int, start: int) -> None:
+    for n in range(0, tile.count, LANES):
+        store(tile.rows, _WEIGHT, n, load(rules.points, 0, start + n))
+        for a in range(tile.size):
+            x = repeated(0.0)
+            for b in range(tile.size):
+                x += rules.turns[turn, a, b] * load(rules.points, 1 + b, start + n)
+            store(tile.rows, _X + a, n, x)
 
 
 @inline
-def _to_effects(problem: Problem, block: int, path: Vector, tile: Matrix) -> None:
+def _to_effects(problem: Problem, tile: _Tile) -> None:
     """Solve L (z - mode) = x for the block's z, and start the log density with their prior."""
     tree, mode, root = problem.tree, problem.solution.mode, problem.solution.root
-    size, position = tree.blocks[block, SIZE], tree.blocks[block, POSITION]
-    fill(tile, _LOGP, 0.0)
+    block, size, position, count, path, rows, _ = tile
+    for n in range(0, count, LANES):
+        store(rows, _LOGP, n, choose(count - n - counting(), repeated(0.0), -math.inf))
     for a in range(size):
-        e, z = tree.blocks[block, FIRST] + a, _X + size
+        e = tree.blocks[block, FIRST] + a
         sd, pull = 1 / root[e, position + a], 0.0
         for b in range(position + a):
             pull += root[e, b] * (mode[tree.paths[e, b]] - (path[b] if b < position else 0.0))
-        affine(tile, z + a, mode[e] + sd * pull, sd, tile, _X + a)
-        for b in range(a):
-            add(tile, z + a, -sd * root[e, position + b], tile, z + b)
-        add_product(tile, _LOGP, -0.5 * tree.is_normal[e], tile, z + a, tile, z + a)
+        for n in range(0, count, LANES):
+            x = load(rows, _X + a, n) + pull
+            for b in range(a):
+                x -= root[e, position + b] * load(rows, _X + size + b, n)
+            z = mode[e] + sd * x
+            store(rows, _X + size + a, n, z)
+            store(rows, _LOGP, n, load(rows, _LOGP, n) - 0.5 * tree.is_normal[e] * z * z)
 
 
 @inline
-def _add_rows(problem: Problem, block: int, path: Vector, tile: Matrix, outputs: Matrix) -> None:
+def _add_rows(problem: Problem, tile: _Tile) -> None:
     """Add the log densities of a block's own rows, and keep any derivatives that are wanted."""
     tree, (factors, starts, _, table), solution = problem
-    size, position = tree.blocks[block, SIZE], tree.blocks[block, POSITION]
-    lanes, stride, k = tile[_X + 2 * size :], 1 + tree.paths.shape[1], 0
+    block, size, position, count, path, rows, outputs = tile
+    lanes, stride, k = rows[_X + 2 * size :], 1 + tree.paths.shape[1], 0
     for factor in range(len(factors)):
         predictors, parameters = factors[factor, PREDICTORS], factors[factor, PARAMETERS]
         kept = 1 + predictors + factors[factor, MOVING] if solution.scores.size else 0
@@ -150,35 +165,50 @@ def _add_rows(problem: Problem, block: int, path: Vector, tile: Matrix, outputs:
                 offset = table[weights - 1]
                 for a in range(position):
                     offset += table[weights + a] * path[a]
-                fill(lanes, j, offset)
-                for a in range(size):
-                    add(lanes, j, table[weights + position + a], tile, _X + size + a)
-            call_row(factors[factor, ALONG], lanes, table[at:], outputs[k:], tile.shape[1])
-            add(tile, _LOGP, 1.0, outputs, k)
+                for n in range(0, count, LANES):
+                    signal = repeated(offset)
+                    for a in range(size):
+                        signal += table[weights + position + a] * load(rows, _X + size + a, n)
+                    store(lanes, j, n, signal)
+            call_row(factors[factor, ALONG], lanes, table[at:], outputs[k:], padded(count))
+            for n in range(0, count, LANES):
+                store(rows, _LOGP, n, load(rows, _LOGP, n) + load(outputs, k, n))
             k += kept
 
 
 @inline
-def _add_scores(problem: Problem, block: int, path: Vector, tile: Matrix, outputs: Matrix) -> None:
-    """Add the derivatives by the table of a block's own rows, times the nodes' masses."""
+def _mean(tile: _Tile, masses: int, output: int) -> float:
+    found = repeated(0.0)
+    for n in range(0, tile.count, LANES):
+        found += load(tile.rows, masses, n) * load(tile.outputs, output, n)
+    return total(found)
+
+
+@inline
+def _add_scores(problem: Problem, tile: _Tile, scale: float) -> None:
+    """Add the derivatives by the table of a block's own rows, times the nodes' scaled masses."""
     tree, (factors, starts, _, _), solution = problem
-    size, position = tree.blocks[block, SIZE], tree.blocks[block, POSITION]
-    scores, stride, k = solution.scores[tree.blocks[block, DEPTH]], 1 + tree.paths.shape[1], 1
-    for a in range(size):
-        product(tile, _X + a, tile, _WEIGHT, tile, _X + size + a)
+    block, size, position, count, path, rows, _ = tile
+    scores, depth = solution.scores, tree.blocks[block, DEPTH]
+    stride, k = 1 + tree.paths.shape[1], 1
+    for n in range(0, count, LANES):
+        mass = scale * load(rows, _WEIGHT, n)
+        store(rows, _WEIGHT, n, mass)
+        for a in range(size):
+            store(rows, _X + a, n, mass * load(rows, _X + size + a, n))
     for factor in range(len(factors)):
         predictors, parameters = factors[factor, PREDICTORS], factors[factor, PARAMETERS]
         for row in range(starts[block, factor], starts[block + 1, factor]):
             at = factors[factor, START] + row * factors[factor, WIDTH]
             for j in range(predictors):
-                weights, mean = at + parameters + j * stride + 1, dot(tile, _WEIGHT, outputs, k + j)
-                scores[weights - 1] += mean
+                weights, mean = at + parameters + j * stride + 1, _mean(tile, _WEIGHT, k + j)
+                scores[depth, weights - 1] += mean
                 for a in range(position):
-                    scores[weights + a] += mean * path[a]
+                    scores[depth, weights + a] += mean * path[a]
                 for a in range(size):
-                    scores[weights + position + a] += dot(tile, _X + a, outputs, k + j)
+                    scores[depth, weights + position + a] += _mean(tile, _X + a, k + j)
             for j in range(factors[factor, MOVING]):
-                scores[at + j] += dot(tile, _WEIGHT, outputs, k + predictors + j)
+                scores[depth, at + j] += _mean(tile, _WEIGHT, k + predictors + j)
             k += 1 + predictors + factors[factor, MOVING]
 
 
@@ -186,25 +216,25 @@ def _add_scores(problem: Problem, block: int, path: Vector, tile: Matrix, output
 def _scale_scores(problem: Problem, block: int, scale: float) -> None:
     """Multiply the scores of a block and its descendants."""
     tree, (factors, starts, _, _), solution = problem
-    scores, after = solution.scores[tree.blocks[block, DEPTH]], tree.blocks[block, AFTER]
+    scores, depth, after = solution.scores, tree.blocks[block, DEPTH], tree.blocks[block, AFTER]
     for factor in range(len(factors) if scores.size else 0):
         start, width = factors[factor, START], factors[factor, WIDTH]
-        for k in range(
-            start + starts[block, factor] * width, start + starts[after, factor] * width
-        ):
-            scores[k] = scale * scores[k] if scale else 0.0
+        first, end = starts[block, factor], starts[after, factor]
+        for k in range(start + first * width, start + end * width):
+            scores[depth, k] = scale * scores[depth, k] if scale else 0.0
 
 
 @inline
-def _add_children(problem: Problem, block: int, mass: float) -> None:
-    """Add the mean scores that a block's children have just left, times one node's mass."""
+def _take_scores(problem: Problem, block: int, mass: float) -> None:
+    """Move up the mean scores that a block's children have just left, times one node's mass."""
     tree, (factors, starts, _, _), solution = problem
     scores, depth, after = solution.scores, tree.blocks[block, DEPTH], tree.blocks[block, AFTER]
     for factor in range(len(factors) if scores.size else 0):
         start, width = factors[factor, START], factors[factor, WIDTH]
         first, end = starts[block + 1, factor], starts[after, factor]
         for k in range(start + first * width, start + end * width):
-            scores[depth, k] += mass * scores[depth + 1, k]
+            scores[depth, k] += mass * scores[depth + 1, k] if mass else 0.0
+            scores[depth + 1, k] = 0.0
 
 
 @inline
@@ -217,6 +247,81 @@ def _raise_top(problem: Problem, block: int, sums: Vector, top: float, logp: flo
             sums[k] *= exp(top - logp)
         _scale_scores(problem, block, exp(top - logp))
     return logp
+
+
+@inline
+def _add_children(
+    given: tuple[Problem, Rules, _Work], tile: _Tile, sums: Vector, top: float, slack: float
+) -> float:
+    """Add to each node's log density its children's log integrals. Return the new top."""
+    problem, (block, size, position, count, path, rows, _) = unsigned(given[0]), tile
+    after, results = problem.tree.blocks[block, AFTER], problem.solution.results
+    for n in range(count):
+        if not rows[_LOGP, n] > -math.inf:
+            continue
+        child, error, square, mass = block + 1, 0.0, 0.0, 0.0
+        for a in range(size):
+            path[position + a], square = rows[_X + size + a, n], square + rows[_X + a, n] ** 2
+        # The children's errors average out over the nodes, and one far out has little mass.
+        rougher = min(max(slack, _NESTED_SLACK) * exp(square / 4), _MOST_SLACK)
+        integrate(given[0], given[1], given[2], child, after, rougher)
+        while child < after:
+            rows[_LOGP, n], error = (
+                rows[_LOGP, n] + results[0, child],
+                error + results[1, child] ** 2,
+            )
+            child = problem.tree.blocks[child, AFTER]
+        if rows[_LOGP, n] > -math.inf:
+            top = _raise_top(problem, block, sums, top, rows[_LOGP, n])
+            mass = rows[_WEIGHT, n] * exp(rows[_LOGP, n] - top)
+            sums[_INNER] += mass * math.sqrt(error)
+        _take_scores(problem, block, mass)
+    return top
+
+
+@inline
+def _to_masses(problem: Problem, tile: _Tile, sums: Vector, top: float) -> float:
+    """Multiply the weights by the densities, and add them to the total. Return the new top."""
+    rows, highest, added = tile.rows, repeated(-math.inf), repeated(0.0)
+    for n in range(0, tile.count, LANES):
+        highest = larger(load(rows, _LOGP, n), highest)
+    top = _raise_top(problem, tile.block, sums, top, largest(highest))
+    for n in range(0, tile.count, LANES):
+        mass = load(rows, _WEIGHT, n) * exponential(load(rows, _LOGP, n) - top)
+        store(rows, _WEIGHT, n, where_positive(mass, mass))
+        added += where_positive(mass, mass)
+    sums[_TOTAL] += total(added)
+    return top
+
+
+@inline
+def _redraw(problem: Problem, tile: _Tile, sums: Vector, seed: int) -> int:
+    """Let each of a tile's nodes in turn replace the draw, with its share of the mass so far."""
+    first = problem.tree.blocks[tile.block, FIRST]
+    for n in range(tile.count):
+        sums[_PASSED] += tile.rows[_WEIGHT, n]
+        if sums[_PASSED] > sums[_NEXT]:
+            # The draw outlasts the next nodes with the probability of their not replacing it.
+            seed = seed * 6364136223846793005 + 1442695040888963407
+            sums[_NEXT] = sums[_PASSED] / ((((seed >> 12) & (2**52 - 1)) + 0.5) * 2.0**-52)
+            for a in range(tile.size):
+                problem.solution.drawn[first + a] = tile.rows[_X + tile.size + a, n]
+    return seed
+
+
+@inline
+def _tally(rules: Rules, tile: _Tile, start: int, sums: Vector, shells: int) -> int:
+    """Add a lattice's masses by shell and by parity. Return how many shells are now whole."""
+    before, last, mass = sums[_BEFORE], sums[_LAST], sums[_OPEN]
+    for n in range(tile.count):
+        own, parity = tile.rows[_WEIGHT, n], _PARITY + 2 * rules.parities[start + n]
+        sums[parity] += own
+        sums[parity + 1] += own * tile.rows[_SUM, n]
+        mass += own
+        if start + n + 1 == rules.ends[tile.size, shells]:
+            before, last, mass, shells = last, mass, 0.0, shells + 1
+    sums[_BEFORE], sums[_LAST], sums[_OPEN] = before, last, mass
+    return shells
 
 
 @inline
@@ -236,91 +341,61 @@ def _aliasing(sums: Vector, size: int, step: float) -> float:
 
 @inline
 def _sum_over_nodes(
-    problem: Problem, rules: Rules, work: _Work, block: int, step: float, slack: float
+    given: tuple[Problem, Rules, _Work], block: int, step: float, slack: float
 ) -> tuple[float, float, float, float]:
-    """Return the log integral, its errors from the step and from the rest, and the radius used."""
-    tree, solution, path = problem.tree, problem.solution, work.path
+    """Return the log integral, its errors from the step and from the rest, and the radius used.
+
+    The block's scores must be zero at first.
+    """
+    problem, rules, work = unsigned(uncounted(given))
+    tree, solution, limits = problem.tree, problem.solution, rules.limits
     size, position = tree.blocks[block, SIZE], tree.blocks[block, POSITION]
-    depth, after, depths = tree.blocks[block, DEPTH], tree.blocks[block, AFTER], len(work.sums)
-    tile = work.tiles[depth * (len(work.tiles) // depths) :]
-    outputs = work.outputs[depth * (len(work.outputs) // depths) :]
-    has_points, width = tree.blocks[block, HAS_POINTS], tile.shape[1]
-    sums = work.sums[depth, : _PARITY + (0 if has_points else 2 << size)]
-    first = rules.places[size, 2 * has_points]
-    end = first + rules.places[size, 2 * has_points + 1]
-    seed = rules.seeds[block] if rules.seeds.size else 0
-    top, shells, tail = -math.inf, 0, 0.0
+    depth, has_children = tree.blocks[block, DEPTH], tree.blocks[block, AFTER] > block + 1
+    rows = unsigned(work.tiles[depth * work.heights[0] :])
+    outputs, has_points = work.outputs[depth * work.heights[1] :], tree.blocks[block, HAS_POINTS]
+    sums = unsigned(work.sums[depth, : _PARITY + (0 if has_points else 2 << size)])
+    first = start = rules.places[size, 2 * has_points]
+    end, turn = first + rules.places[size, 2 * has_points + 1], block * (len(rules.turns) > 1)
+    seed, top, shells, tail = rules.seeds[block] if rules.seeds.size else 0, -math.inf, 0, 0.0
+    # A node costs its children's integrals, so then stop at the first shell that may do.
+    least = min(
+        math.ceil(limits[size, REACH if has_children else USUAL] / step), limits[size, RADIUS]
+    )
     for k in range(sums.size):
         sums[k] = 0.0
-    _scale_scores(problem, block, 0.0)
-    start, count = first, 0
-    while start + count < end:
-        start += count
-        count = min(width, end - start)
-        if after > block + 1 and not has_points:
-            # Each node costs its children's integrals, so stop at the end of any shell that may do.
-            last = max(shells, math.ceil(rules.limits[size, REACH] / step))
-            while rules.classes[0, start + count - 1] > last:
-                count -= 1
+    is_spent = False
+    while not is_spent:
+        count = (end if has_points else rules.ends[size, max(shells, int(least))]) - start
+        count = min(count if has_children else padded(count), rows.shape[1], end - start)
+        tile = _Tile(block, size, position, count, work.path, rows, outputs)
         if has_points:
-            _place_points(rules, block, size, start, end, tile)
+            _place_points(rules, tile, turn, start)
         else:
-            _place_lattice(rules, block, size, start, step, tile)
-        _to_effects(problem, block, path, tile)
-        _add_rows(problem, block, path, tile, outputs)
-        for n in range(count if after > block + 1 else 0):
-            child, error, square = block + 1, 0.0, 0.0
-            for a in range(size):
-                path[position + a], square = tile[_X + size + a, n], square + tile[_X + a, n] ** 2
-            # The children's errors average out over the nodes, and one far out has little mass.
-            rougher = min(max(slack, _NESTED_SLACK) * exp(square / 4), _MOST_SLACK)
-            while child < after and tile[_LOGP, n] > -math.inf:
-                value, own = integrate(problem, rules, work, child, rougher)
-                tile[_LOGP, n], error = tile[_LOGP, n] + value, error + own * own
-                child = tree.blocks[child, AFTER]
-            if tile[_LOGP, n] > -math.inf:
-                top = _raise_top(problem, block, sums, top, tile[_LOGP, n])
-                mass = tile[_WEIGHT, n] * exp(tile[_LOGP, n] - top)
-                sums[_INNER] += mass * math.sqrt(error)
-                _add_children(problem, block, mass)
-        highest = -math.inf
-        for n in range(count):
-            highest = tile[_LOGP, n] if tile[_LOGP, n] > highest else highest
-        top = _raise_top(problem, block, sums, top, highest)
-        logp, masses = tile[_LOGP], tile[_WEIGHT]
-        for n in range(width):
-            mass = masses[n] * exp(logp[n] - top)
-            masses[n] = mass if (n < count) & (logp[n] > -math.inf) else 0.0
-        if solution.scores.size:
-            _add_scores(problem, block, path, tile, outputs)
-        total = sums[_TOTAL]
-        for n in range(count):
-            total += masses[n]
-            if rules.seeds.size and total > sums[_NEXT]:
-                # The draw outlasts the next nodes with the probability of their not replacing it.
-                seed = seed * 6364136223846793005 + 1442695040888963407
-                sums[_NEXT] = total / ((((seed >> 12) & (2**52 - 1)) + 0.5) * 2.0**-52)
-                for a in range(size):
-                    solution.drawn[tree.blocks[block, FIRST] + a] = tile[_X + size + a, n]
-        sums[_TOTAL] = total
-        if has_points:
-            continue
-        for n in range(count):
-            sums[_OPEN] += masses[n]
-            sums[_PARITY + 2 * rules.classes[1, start + n]] += masses[n]
-            sums[_PARITY + 2 * rules.classes[1, start + n] + 1] += masses[n] * tile[_SUM, n]
-            if start + n + 1 == end or rules.classes[0, start + n + 1] > shells:
-                sums[_BEFORE], sums[_LAST], sums[_OPEN] = sums[_LAST], sums[_OPEN], 0.0
-                shells += 1
-        fall = sums[_BEFORE] - sums[_LAST]
-        tail = sums[_LAST] ** 2 / max(fall, 1e-3 * sums[_LAST], 1e-300) / total
-        is_spent = tail < math.sqrt(slack) * rules.limits[size, TAIL]
-        radius = (shells - 1) * step
-        if (is_spent and radius >= rules.limits[size, REACH]) or (total == 0 and radius > _EMPTY):
-            break
+            _place_lattice(rules, tile, turn, start, step)
+        _to_effects(problem, tile)
+        _add_rows(problem, tile)
+        if has_children:
+            top = _add_children(given, tile, sums, top, slack)
+        top = _to_masses(problem, tile, sums, top)
+        if rules.seeds.size:
+            seed = _redraw(problem, tile, sums, seed)
+        if not has_points:
+            shells = _tally(rules, tile, start, sums, shells)
+            fall, radius = sums[_BEFORE] - sums[_LAST], (shells - 1) * step
+            tail = sums[_LAST] ** 2 / (max(fall, 1e-3 * sums[_LAST], 1e-300) * sums[_TOTAL])
+            is_spent = (
+                tail < math.sqrt(slack) * limits[size, TAIL] and radius >= limits[size, REACH]
+            )
+            is_spent |= sums[_TOTAL] == 0 and radius > _EMPTY
+        is_spent |= start + count == end
+        if solution.scores.size and 0 < sums[_TOTAL] < math.inf:
+            scale = 1 / sums[_TOTAL] if is_spent else 1.0
+            if is_spent and (has_children or start > first):
+                _scale_scores(problem, block, scale)
+            _add_scores(problem, tile, scale)
+        start += count
     if not 0 < sums[_TOTAL] < math.inf:
         return -math.inf, 0.0, 0.0, 0.0
-    _scale_scores(problem, block, 1 / sums[_TOTAL])
     volume, aliasing = sums[_TOTAL], 0.0 if has_points else _aliasing(sums, size, step)
     for a in range(size):
         e = tree.blocks[block, FIRST] + a
@@ -332,59 +407,71 @@ def _sum_over_nodes(
 @fallback
 @part
 def integrate(
-    problem: Problem, rules: Rules, work: _Work, block: int, slack: float
-) -> tuple[float, float]:
-    """Return a block's log integral given the path above it, and the error of that.
+    problem: Problem, rules: Rules, work: _Work, block: int, end: int, slack: float
+) -> None:
+    """Fill in the results of a block and its later siblings, given the path above them.
 
     It calls itself for the children, which only a kernel that is linked at its first call can.
     """
-    size, steps = problem.tree.blocks[block, SIZE], problem.solution.steps
-    step = steps[block] or rules.limits[size, STEP]
-    tolerated = min(slack * rules.limits[size, ALIASING], 0.1)
-    while True:
-        value, aliasing, error, radius = _sum_over_nodes(problem, rules, work, block, step, slack)
-        finest = max(rules.limits[size, FINEST], radius / rules.limits[size, RADIUS])
-        if not aliasing > tolerated or step < 1.1 * finest:
-            return value, error + aliasing / 2
-        # The transform falls at least exponentially.
-        step = max(step * min(max(math.log(aliasing) / math.log(tolerated), 0.5), 0.8), finest)
-        steps[block] = step if slack <= _NESTED_SLACK else steps[block]
+    given = uncounted((problem, rules, work))
+    own, limits = unsigned(given[0]), unsigned(given[1].limits)
+    blocks, solution = own.tree.blocks, own.solution
+    while block < end:
+        size, value, error = blocks[block, SIZE], -math.inf, 0.0
+        step = solution.steps[block] or limits[size, STEP]
+        tolerated = min(slack * limits[size, ALIASING], 0.1)
+        while solution.faults[block] != IMPOSSIBLE:
+            value, aliasing, error, radius = _sum_over_nodes(given, block, step, slack)
+            finest = max(limits[size, FINEST], radius / limits[size, RADIUS])
+            error += aliasing / 2
+            if not aliasing > tolerated or step < 1.1 * finest:
+                break
+            # The transform falls at least exponentially.
+            step = max(step * min(max(math.log(aliasing) / math.log(tolerated), 0.5), 0.8), finest)
+            solution.steps[block] = step if slack <= _NESTED_SLACK else solution.steps[block]
+            _scale_scores(own, block, 0.0)
+        is_lost = solution.faults[block] == NO_TOP and blocks[block, HAS_POINTS]
+        solution.results[0, block], solution.results[1, block] = (
+            value,
+            math.inf if is_lost else error,
+        )
+        block = blocks[block, AFTER]
 
 
 @part
-def _each_group(problem: Problem, rules: Rules, work: _Work, groups: Indices) -> None:
+def _each_group(problem: Problem, rules: Rules, work: _Work, first: int, end: int) -> None:
     problem, rules, work = uncounted((problem, rules, work))
-    blocks, solution = problem.tree.blocks, problem.solution
-    for group in groups:
-        is_possible, is_settled = find_mode(problem, group, rules.close, work.across)
-        if not is_possible:
-            solution.results[0, group] = -math.inf
-            continue
-        # A draw goes down the tree, each block given those drawn above it.
-        for block in range(group, blocks[group, AFTER] if rules.seeds.size else group + 1):
-            for a in range(blocks[block, POSITION]):
-                work.path[a] = solution.drawn[problem.tree.paths[blocks[block, FIRST], a]]
-            value, error = integrate(problem, rules, work, block, 1.0)
-            is_sound = is_settled or not blocks[block, HAS_POINTS]
-            solution.results[0, block] = value
-            solution.results[1, block] = error if is_sound else math.inf
+    tree, solution = problem.tree, problem.solution
+    find_modes(problem, first, end, rules.close, work.across)
+    integrate(problem, rules, work, first, end, 1.0)
+    # A draw goes down the tree, each block given those drawn above it.
+    block = first if rules.seeds.size else end
+    while block < end:
+        after, is_possible = tree.blocks[block, AFTER], solution.results[0, block] > -math.inf
+        if after > block + 1 and is_possible:
+            for a in range(tree.blocks[block + 1, POSITION]):
+                work.path[a] = solution.drawn[tree.paths[tree.blocks[block + 1, FIRST], a]]
+            integrate(problem, rules, work, block + 1, after, 1.0)
+        block = block + 1 if is_possible else after
 
 
 @entry
 def integrate_groups(
-    problem: Problem, rules: Rules, groups: Indices, room: tuple[int, int, int, int]
+    problem: Problem, rules: Rules, first: int, end: int, room: tuple[int, int, int]
 ) -> None:
-    """Fill in the solution for the groups with some root blocks.
+    """Fill in the solution for the groups in a run of blocks.
 
-    ``room`` has the number of depths, the nodes in a tile, and the most rows that are needed for
-    a factor's lanes and for a block's outputs.
+    ``room`` has the number of depths, and the most rows that are needed for a factor's lanes and
+    for a block's outputs.
     """
-    (depths, width, lanes, outputs), longest = room, problem.tree.paths.shape[1]
+    (depths, lanes, outputs), longest = room, problem.tree.paths.shape[1]
+    height = _X + 2 * longest + lanes
     work = _Work(
         np.zeros(longest),
         zero_rows(lanes, BATCH),
         zero_rows(depths, _PARITY + 2 * 2**4),
-        zero_rows(depths * (_X + 2 * longest + lanes), width),
-        zero_rows(depths * outputs, width),
+        zero_rows(depths * height, rules.width),
+        zero_rows(depths * outputs, rules.width),
+        (height, outputs),
     )
-    _each_group(problem, rules, work, groups)
+    _each_group(problem, rules, work, first, end)

@@ -17,6 +17,7 @@ from pymc_is.effects.groups.nesting import Nesting
 from pymc_is.effects.groups.nodes import integrate_groups
 from pymc_is.effects.integrator import Integrator, Setting, inaccurate, total_error
 from pymc_is.effects.joint import Joint
+from pymc_is.native.kernels.rows import WIDTH
 from pymc_is.running.chunks import in_chunks
 from pymc_is.running.threads import as_cores
 
@@ -51,7 +52,7 @@ class Quadrature(Integrator):
         self.cheap_level = -1 if self.is_random or max(self._on_lattices, default=0) > 2 else None
         points = np.where(self._sizes, _POINTS if self.is_random else 2 * self._sizes, 1)
         nodes = np.where(self._has_points, points, _NODES[np.minimum(self._sizes, 4)]).astype(float)
-        self._width = 16 if nodes.max() <= _NODES[2] else 64
+        self._width = 16 if nodes.max() <= _NODES[1] else 64
         parents = np.pad(nesting.parents, (0, len(blocks) - nesting.parents.size))
         for depth in range(1, layout.depths):
             own = blocks[:, at.DEPTH] == depth
@@ -168,29 +169,32 @@ class Quadrature(Integrator):
         self, level: int, points: Callable[[int], NDArray], turns: NDArray, tolerance: float = 0.0
     ) -> Rules:
         longest = self._layout.tree.paths.shape[1]
-        lattice, classes, counts = rules.lattices(self._on_lattices)
+        *lattice, counts = rules.lattices(self._on_lattices)
         places, sets = np.zeros((longest + 1, 4), np.int64), list(map(points, self._on_points))
         places[list(self._on_lattices), 1] = counts
         places[self._on_points, 3] = [x.shape[1] for x in sets]
         places[:, ::2] = np.cumsum(places[:, 1::2], axis=0) - places[:, 1::2]
-        table = np.zeros((longest + 1, places[:, 3].sum()))
+        table = np.zeros((longest + 1, places[:, 3].sum() + WIDTH))
         for size, own in zip(self._on_points, sets, strict=True):
             table[: size + 1, places[size, 2] : places[size, 2:].sum()] = own
         limits, seeds = rules.limits(longest, level, tolerance), np.empty(0, np.int64)
         # Where a lattice stands hardly matters, but the value from points moves with the mode.
         close = 1e-12 if self.is_random else 0.02
-        return Rules(places, lattice, classes, limits, table, turns, seeds, close)
+        return Rules(places, *lattice, limits, table, turns, seeds, close, self._width)
 
     def _solve(self, values: NDArray, nodes: Rules, gradient: bool = False) -> Solution:
         layout = self._layout
         problem = layout.problem(values, gradient=gradient)
-        room = layout.depths, self._width, layout.lanes, layout.outputs if gradient else 1
+        room = layout.depths, layout.lanes, layout.outputs if gradient else 1
         addresses = layout.motion_addresses() if gradient and self.is_random else None
 
         def run(chunk: slice) -> None:
-            integrate_groups(problem, nodes, layout.roots[chunk], room)
+            roots = layout.roots[chunk]
+            integrate_groups(
+                problem, nodes, roots[0], layout.tree.blocks[roots[-1], at.AFTER], room
+            )
             if addresses is not None:
-                add_motion(problem, layout.roots[chunk], addresses, layout.lanes)
+                add_motion(problem, roots, addresses, layout.lanes)
 
         chunks = min(math.ceil(self.work / _CHUNK), 16 * self._cores)
         in_chunks(run, self.groups, math.ceil(self.groups / chunks), self._cores)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from pymc_is.effects.groups import arrays as at
+from pymc_is.native.kernels.rows import WIDTH
 
 #: The most effects, on one path, that lattices cover.
 MOST_ON_A_LATTICE = 4
@@ -22,20 +23,21 @@ MOST_LEVEL = len(_REACHES) - 1
 
 
 @cache
-def lattices(sizes: tuple[int, ...]) -> tuple[NDArray, NDArray, NDArray]:
-    """Return the nodes of some lattices side by side, their classes, and the number in each."""
-    nodes, classes = [np.zeros((MOST_ON_A_LATTICE, 0))], [np.zeros((2, 0), np.int64)]
+def lattices(sizes: tuple[int, ...]) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """Return the `Rules` of some lattices side by side, and the number of nodes in each."""
+    nodes, radii = [np.zeros((MOST_ON_A_LATTICE, 0), np.int64)], np.arange(_RADII[1] + 1)
+    ends = np.zeros((MOST_ON_A_LATTICE + 1, radii.size), np.int64)
     for size in sizes:
         radius = _RADII[size]
         grid = np.indices((2 * radius + 1,) * size).reshape(size, -1) - radius
         squares = np.square(grid).sum(axis=0)
         inside = np.flatnonzero(squares <= radius**2)
         inside = inside[np.argsort(squares[inside], kind="stable")]
+        ends[size] = ends.max() + np.searchsorted(squares[inside], radii**2, "right")
         nodes.append(np.pad(grid[:, inside], ((0, MOST_ON_A_LATTICE - size), (0, 0))))
-        parities = 2 ** np.arange(size) @ (grid[:, inside] % 2)
-        classes.append(np.array([np.ceil(np.sqrt(squares[inside])), parities], np.int64))
     counts = np.array([x.shape[1] for x in nodes[1:]], np.int64)
-    return np.ascontiguousarray(np.hstack(nodes)), np.hstack(classes), counts
+    whole = np.pad(np.hstack(nodes), ((0, 0), (0, WIDTH)))
+    return whole.astype(float, order="C"), 2 ** np.arange(len(whole)) @ (whole % 2), ends, counts
 
 
 @cache
@@ -44,7 +46,7 @@ def limits(longest: int, level: int, tolerance: float = 0.0) -> NDArray:
 
     The error of a block's log integral is about a tenth of the tolerance, and of either sign.
     """
-    found = np.ones((longest + 1, 6))
+    found = np.ones((longest + 1, 7))
     for size in range(1, min(longest, MOST_ON_A_LATTICE) + 1):
         each = max(_TOLERATED[size], tolerance) / 30**level
         # At first a Gaussian shows a tenth of what is tolerated. The last levels halve the step.
@@ -53,6 +55,9 @@ def limits(longest: int, level: int, tolerance: float = 0.0) -> NDArray:
         found[size, [at.STEP, at.FINEST, at.RADIUS]] = step, step / 2 ** (3 + level), _RADII[size]
         found[size, at.REACH] = min(_REACHES[max(level, 0)], step * (_RADII[size] - 1))
         found[size, [at.ALIASING, at.TAIL]] = size * each, each / (20 if size == 2 else 100)
+        # About where a Gaussian's mass is spent, since the lattice is stretched there.
+        usual = 0.85 * math.sqrt(special.chdtri(size, found[size, at.TAIL]))
+        found[size, at.USUAL] = max(usual, found[size, at.REACH])
     return found
 
 

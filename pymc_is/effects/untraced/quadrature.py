@@ -125,9 +125,14 @@ class GraphQuadrature(Integrator):
 
         The rule is the mean of one lattice for each of the ``shifts``, which are in steps.
         """
-        (step, radius), (lattice, classes, _) = _LATTICES[level], rules.lattices((self._size,))
-        shells = min(math.ceil(radius / step), classes[0, :_MOST_NODES].max() - 1)
-        step, whole = max(step, 5 / shells), lattice[: self._size, classes[0] <= shells].T[:, None]
+        (step, radius), (lattice, _, ends, _) = _LATTICES[level], rules.lattices((self._size,))
+        shells = min(
+            math.ceil(radius / step), np.count_nonzero(ends[self._size] <= _MOST_NODES) - 1
+        )
+        step, whole = (
+            max(step, 5 / shells),
+            lattice[: self._size, : ends[self._size, shells]].T[:, None],
+        )
         u = step * np.concatenate([whole + shift for shift in shifts])
         r = np.maximum(np.linalg.norm(u, axis=-1), 1e-8) / 5
         stretch, (mode, spread) = np.sinh(r) / r, gaussians(density)
