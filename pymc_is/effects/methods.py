@@ -7,6 +7,7 @@ from pytensor.tensor import TensorVariable
 from pymc_is.effects.choice import CannotIntegrate
 from pymc_is.effects.factors import Density, Factor
 from pymc_is.effects.groups.nesting import MOST_EFFECTS, nest
+from pymc_is.effects.groups.plan import Plan
 from pymc_is.effects.groups.quadrature import Quadrature
 from pymc_is.effects.groups.rules import MOST_ON_A_LATTICE
 from pymc_is.effects.integrator import Integrator
@@ -56,13 +57,13 @@ def integrator_for(joint: Joint) -> Integrator:
         return SparsePropagation(joint)
     incidence = joint.incidence()
     if (nesting := nest(incidence)) is not None:
-        quadrature = Quadrature(joint, nesting)
-        is_costly = quadrature.is_random or quadrature.work > _MANY_NODES * incidence.shape[0]
+        plan = Plan(joint, nesting)
+        is_costly = plan.is_sampled or plan.work > _MANY_NODES * incidence.shape[0]
         # Costly rules are repaid only in separate groups, where an approximation's errors add up.
-        is_bearable = not quadrature.is_random and quadrature.work < _SOME
-        is_grouped = quadrature.groups > 1 and (is_bearable or bool(np.all(nesting.parents < 0)))
-        if quadrature.work < _MOST_WORK and (is_grouped or not (is_linear and is_costly)):
-            return quadrature
+        is_bearable = not plan.is_sampled and plan.work < _SOME
+        is_grouped = plan.roots.size > 1 and (is_bearable or plan.depths == 1)
+        if plan.work < _MOST_WORK and (is_grouped or not (is_linear and is_costly)):
+            return Quadrature(plan)
     if is_linear:
         return SparsePropagation(joint)
     widest = max(joint.factors, key=lambda factor: len(factor.predictors))

@@ -13,20 +13,15 @@ from pymc_is.effects.groups import rules
 from pymc_is.effects.groups.arrays import Rules, Solution
 from pymc_is.effects.groups.layout import Layout
 from pymc_is.effects.groups.motion import add_motion
-from pymc_is.effects.groups.nesting import Nesting
 from pymc_is.effects.groups.nodes import integrate_groups
+from pymc_is.effects.groups.plan import Plan
 from pymc_is.effects.integrator import Integrator, Setting, inaccurate, total_error
-from pymc_is.effects.joint import Joint
 from pymc_is.native.kernels.rows import WIDTH
 from pymc_is.running.chunks import in_chunks
 from pymc_is.running.threads import as_cores
 
-# The points of a sampled block at level 0. Each level has four times as many.
-_POINTS = 256
-# The usual nodes of a lattice, by its size.
-_NODES = np.array([1, 16, 128, 1_200, 12_000])
 # Evaluations of a row that are a thread's turn, about a millisecond; and those of a cheap value.
-_CHUNK, _CHEAP = 100_000, 3e6
+_CHUNK, _CHEAP = 250_000, 3e6
 # In the log-likelihood: the error aimed at by lattices and by points.
 _LATTICE_ERROR, _SAMPLING_ERROR = 1e-3, 0.02
 # That aimed at where more points are costly. It moves estimates by about 0.03 standard errors.
@@ -39,26 +34,19 @@ class Quadrature(Integrator):
     If the whole integrand is Gaussian, two points for each effect are exact.
     """
 
-    def __init__(self, joint: Joint, nesting: Nesting) -> None:
-        self._layout = layout = Layout(joint, nesting)
-        self.effect_groups, self.row_groups = layout.effect_groups, layout.row_groups
-        self.groups, self._cores = layout.roots.size, as_cores(None)
-        self.is_random, self.has_levels = layout.is_sampled, not layout.is_gaussian
+    def __init__(self, plan: Plan) -> None:
+        self._layout, self._work = Layout(plan), plan.work
+        self.effect_groups, self.row_groups = plan.effect_groups, plan.row_groups
+        self.groups, self._cores = plan.roots.size, as_cores(None)
+        self.is_random, self.has_levels = plan.is_sampled, not plan.is_gaussian
         self.method = "importance sampling" if self.is_random else "adaptive quadrature"
-        blocks = layout.tree.blocks[:-1]
+        blocks = plan.tree.blocks[:-1]
         self._sizes, self._has_points = blocks[:, at.SIZE], blocks[:, at.HAS_POINTS] > 0
         self._on_lattices = tuple(np.unique(self._sizes[~self._has_points]).tolist())
         self._on_points = np.unique(self._sizes[self._has_points]).tolist()
-        self.cheap_level = -1 if self.is_random or max(self._on_lattices, default=0) > 2 else None
-        points = np.where(self._sizes, _POINTS if self.is_random else 2 * self._sizes, 1)
-        nodes = np.where(self._has_points, points, _NODES[np.minimum(self._sizes, 4)]).astype(float)
-        self._width = 16 if nodes.max() <= _NODES[1] else 64
-        parents = np.pad(nesting.parents, (0, len(blocks) - nesting.parents.size))
-        for depth in range(1, layout.depths):
-            own = blocks[:, at.DEPTH] == depth
-            nodes[own] *= nodes[parents[own]]
-        #: About how many rows one value evaluates.
-        self.work = float(nodes @ (1 + layout.counts))
+        widest = max(self._on_lattices, default=0)
+        self.cheap_level = -1 if self.is_random or widest > 2 else None
+        self._width = 64 if self.is_random or widest > 1 else 16
         self._fixed: dict[Setting, Rules] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -91,7 +79,7 @@ class Quadrature(Integrator):
             problems.append(Problem("effects not identified", f"{advice}; give them proper priors"))
         elif not self.is_random:
             problems += inaccurate(float(error))
-        draws = round(_POINTS * 4.0**setting.level) if self.is_random else 0
+        draws = round(rules.POINTS * 4.0**setting.level) if self.is_random else 0
         with np.errstate(divide="ignore"):
             effective = np.minimum(1 / errors**2, draws) if draws else np.full(1, np.nan)
         shares, remedy = np.minimum(errors, 1e100) ** 2, "use pm.sample on the whole model"
@@ -116,7 +104,7 @@ class Quadrature(Integrator):
             return False
         if self.is_random:
             error = self.estimate(values, setting, None).se
-            is_cheap = self.work * 4 ** (setting.level + 1) < _CHEAP
+            is_cheap = self._work * 4 ** (setting.level + 1) < _CHEAP
             return error > (_SAMPLING_ERROR if is_cheap else _COSTLY_ERROR)
         finer = setting._replace(level=setting.level + 1)
         own, other = (self.evaluate(values, x)[0] for x in (setting, finer))
@@ -161,7 +149,7 @@ class Quadrature(Integrator):
         for own in filter(None, self._on_points):
             blocks = np.flatnonzero(self._has_points & (self._sizes == own))
             turns[blocks, :own, :own] = rules.rotations(blocks.size, own, rng)
-        points = rules.sampled(round(_POINTS * 4.0**setting.level), rng)
+        points = rules.sampled(round(rules.POINTS * 4.0**setting.level), rng)
         level = 0 if self.is_random else setting.level
         return self._rules(level, points, turns, tolerance)
 
@@ -196,6 +184,6 @@ class Quadrature(Integrator):
             if addresses is not None:
                 add_motion(problem, roots, addresses, layout.lanes)
 
-        chunks = min(math.ceil(self.work / _CHUNK), 16 * self._cores)
+        chunks = min(math.ceil(self._work / _CHUNK), 16 * self._cores)
         in_chunks(run, self.groups, math.ceil(self.groups / chunks), self._cores)
         return problem.solution

@@ -13,6 +13,8 @@ from pymc_is.native.kernels.rows import WIDTH
 
 #: The most effects, on one path, that lattices cover.
 MOST_ON_A_LATTICE = 4
+#: The points of a sampled block at level 0. Each level has four times as many.
+POINTS = 256
 # By the number of effects: a table's radius in steps.
 _RADII = {1: 4_000, 2: 120, 3: 30, 4: 14}
 # And the error tolerated from the step. With more effects its measure is further above the truth.

@@ -35,11 +35,10 @@ class _Points(NamedTuple):
 def _weigh(found: Approximation, position: NDArray, *, with_force: bool = True) -> _Points:
     problem, count = found.problem, found.problem.site_count
     effects = found.gaussian.colour(position)
-    slopes = problem.design.apply(problem.entries, effects)
-    gaps, at_mean = slopes[:, :count].copy(), found.slopes()[:count]
-    signals, pull = gaps + found.sites[MEAN, :count], found.sites[CURVATURE, :count] * gaps
-    log_weight = np.vecdot(gaps, pull) / 2 - gaps @ at_mean
-    slopes[:, :count], slopes[:, count:] = pull - at_mean, 0.0
+    gaps, at_mean = problem.design.apply(problem.entries, effects, count), found.slopes()[:count]
+    signals, slopes = gaps + found.sites[MEAN, :count], found.sites[CURVATURE, :count] * gaps
+    log_weight = np.vecdot(gaps, slopes) / 2 - gaps @ at_mean
+    slopes -= at_mean
     for batch in problem.batches:
         own = batch.evaluate(batch.density.gradient, signals)
         log_weight += own[:, 0].sum(axis=1)

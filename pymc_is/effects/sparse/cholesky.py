@@ -8,6 +8,9 @@ import scipy
 from pymc_is.effects.sparse.pattern import Pattern, tail_of
 from pymc_is.native.kernels.jit import borrowing
 from pymc_is.native.kernels.linking import Matrix, Vector, entry
+from pymc_is.native.kernels.rows import WIDTH, empty_rows, zero_rows
+from pymc_is.native.kernels.unsigned import unsigned
+from pymc_is.native.kernels.vectors import load, store
 
 # Indices that cannot be negative need no wrapping, which would keep a loop from vectorising.
 _at = np.uint64
@@ -23,7 +26,7 @@ def factorise(pattern: Pattern, values: Vector) -> bool:
 
 def selected_inverse(pattern: Pattern, factor: Vector) -> Vector:
     """Return the entries of the inverse that lie in the pattern (Takahashi's recursion)."""
-    values = factor.copy()
+    (values := empty_rows(1, factor.size)[0, : factor.size])[:] = factor
     scipy.linalg.lapack.dpotri(tail_of(pattern, values), lower=True, overwrite_c=True)
     _invert_head(pattern, values)
     return values
@@ -111,34 +114,46 @@ def _invert_head(pattern: Pattern, values: Vector) -> None:
                 values[_at(own + b)] = front[_at(row + b)]
 
 
-@entry
-def solve_lower(pattern: Pattern, factor: Vector, vectors: Matrix) -> None:
-    """Replace each row x of ``vectors`` by L⁻¹ x."""
-    rows, part = pattern.rows, np.empty(pattern.owners.size)
-    for x in vectors:
-        for node in range(pattern.first.size - 1):
-            start, top, width, height = _panel(pattern, node)
-            for b in range(height):
-                part[_at(b)] = x[_at(rows[_at(top + b)])]
-            for j in range(width):
-                own = start + j * height + j
-                part[_at(j)] /= factor[_at(own)]
-                _add(part, j + 1, -part[_at(j)], factor, own + 1, height - j - 1)
-            for b in range(height):
-                x[_at(rows[_at(top + b)])] = part[_at(b)]
+@borrowing
+def _solve_lower(pattern: Pattern, factor: Vector, x: Matrix) -> None:
+    for node in range(pattern.first.size - 1):
+        start, top, width, height = _panel(pattern, node)
+        for j in range(width):
+            own, row = start + j * height, pattern.rows[top + j]
+            solved = load(x, row, 0) * (1.0 / factor[own + j])
+            store(x, row, 0, solved)
+            for b in range(j + 1, height):
+                row = pattern.rows[top + b]
+                store(x, row, 0, load(x, row, 0) - factor[own + b] * solved)
+
+
+@borrowing
+def _solve_upper(pattern: Pattern, factor: Vector, x: Matrix) -> None:
+    for node in range(pattern.first.size - 2, -1, -1):
+        start, top, width, height = _panel(pattern, node)
+        for j in range(width - 1, -1, -1):
+            own, row = start + j * height, pattern.rows[top + j]
+            rest = load(x, row, 0)
+            # The nearest row was solved last, so the others need not wait for it.
+            for b in range(height - 1, j, -1):
+                rest -= factor[own + b] * load(x, pattern.rows[top + b], 0)
+            store(x, row, 0, rest * (1.0 / factor[own + j]))
 
 
 @entry
-def solve_upper(pattern: Pattern, factor: Vector, vectors: Matrix) -> None:
-    """Replace each row x of ``vectors`` by L'⁻¹ x."""
-    rows, part = pattern.rows, np.empty(pattern.owners.size)
-    for x in vectors:
-        for node in range(pattern.first.size - 2, -1, -1):
-            start, top, width, height = _panel(pattern, node)
-            for b in range(height):
-                part[_at(b)] = x[_at(rows[_at(top + b)])]
-            for j in range(width - 1, -1, -1):
-                own = start + j * height + j
-                below = _dot(factor, own + 1, part, j + 1, height - j - 1)
-                part[_at(j)] = (part[_at(j)] - below) / factor[_at(own)]
-                x[_at(rows[_at(top + j)])] = part[_at(j)]
+def solve(given: Pattern, values: Vector, right: Matrix, is_upper: bool) -> None:
+    """Replace each row x of ``right`` by L'⁻¹ x, or else by L⁻¹ x. The lanes take one row each."""
+    pattern, factor, vectors = unsigned((given, values, right))
+    x = unsigned(zero_rows(vectors.shape[1], WIDTH))
+    for first in range(0, len(vectors), WIDTH):
+        lanes = min(WIDTH, len(vectors) - first)
+        for lane in range(lanes):
+            for k in range(len(x)):
+                x[k, lane] = vectors[first + lane, k]
+        if is_upper:
+            _solve_upper(pattern, factor, x)
+        else:
+            _solve_lower(pattern, factor, x)
+        for lane in range(lanes):
+            for k in range(len(x)):
+                vectors[first + lane, k] = x[k, lane]

@@ -22,9 +22,22 @@ from pymc_is.effects.sparse.clusters import Clusters
 from pymc_is.effects.sparse.common_factors import CommonFactors, Pullback
 from pymc_is.effects.sparse.densities import MEAN, SIGNAL, VARIANCE, Density
 from pymc_is.effects.sparse.propagation import Approximation
+from pymc_is.native.kernels.jit import borrowing
 from pymc_is.native.kernels.linking import Indices, Matrix, Vector, entry, part
+from pymc_is.native.kernels.rows import WIDTH, zero_rows
 from pymc_is.native.kernels.symbols import call_row
-from pymc_is.native.kernels.vecmath import exp, log
+from pymc_is.native.kernels.uncounted import uncounted
+from pymc_is.native.kernels.unsigned import unsigned
+from pymc_is.native.kernels.vectors import (
+    exponential,
+    larger,
+    largest,
+    load,
+    logarithm,
+    repeated,
+    store,
+    total,
+)
 from pymc_is.native.scalar import expressions as ex
 from pymc_is.native.scalar.derivatives import derivatives
 from pymc_is.native.scalar.row_function import RowFunction
@@ -53,10 +66,10 @@ class Correction(NamedTuple):
 
 
 class _Grid(NamedTuple):
-    """A rule in (t, e). The nodes of t vary fastest."""
+    """A rule in (t, e). The nodes of t vary fastest, and fill whole vectors."""
 
     lanes: Matrix  # (4, nodes) the two factors, e, and the weight of e
-    weights: Vector  # of t
+    weights: Matrix  # (1, nodes of t)
 
 
 def correct(
@@ -121,9 +134,10 @@ def _grid(level: int, is_double: bool) -> _Grid:
     (first, along), (second, across), (own, masses) = map(hermegauss, counts)
     products = np.outer(along, across) / (2 * math.pi)
     chosen = np.nonzero(products > 1e-7 ** (1 + level / 2))
-    lanes = first[chosen[0]], second[chosen[1]], own[:, None], masses[:, None] / masses.sum()
-    weights = products[chosen] / products[chosen].sum()
-    return _Grid(np.reshape(np.broadcast_arrays(*lanes), (4, -1)), weights)
+    table = np.array([first[chosen[0]], second[chosen[1]], products[chosen]])
+    table = np.pad(table, ((0, 0), (0, -table.shape[1] % WIDTH)))
+    lanes = *table[:2], own[:, None], masses[:, None] / masses.sum()
+    return _Grid(np.reshape(np.broadcast_arrays(*lanes), (4, -1)), table[2:] / table[2].sum())
 
 
 class _Members(NamedTuple):
@@ -134,74 +148,100 @@ class _Members(NamedTuple):
     outputs: int
 
 
-@part
-def _normalise(logs: Vector, weights: Vector) -> float:
-    """Replace logs at the nodes by the masses that they give. Return the log of their total."""
-    top, total = -math.inf, 0.0
-    for node in range(logs.size):
-        top = logs[node] if logs[node] > top else top
-    for node in range(logs.size):
-        logs[node] = weights[node] * exp(logs[node] - top)
-        total += logs[node]
-    for node in range(logs.size):
-        logs[node] /= total
-    return top + math.log(total)
+@borrowing
+def _normalise(logs: Matrix, row: int, weights: Matrix) -> float:
+    """Replace a row of logs by the masses that they give. Return the log of their total."""
+    highest, added = repeated(-math.inf), repeated(0.0)
+    for n in range(0, weights.size, WIDTH):
+        highest = larger(load(logs, row, n), highest)
+    top = largest(highest)
+    for n in range(0, weights.size, WIDTH):
+        mass = load(weights, 0, n) * exponential(load(logs, row, n) - top)
+        store(logs, row, n, mass)
+        added += mass
+    for n in range(0, weights.size, WIDTH):
+        store(logs, row, n, load(logs, row, n) * (1 / total(added)))
+    return top + math.log(total(added))
 
 
-@part
-def _pull_back(lanes: Matrix, fixed: Vector, outputs: Matrix, pulls: Vector, bar: Vector) -> None:
+@borrowing
+def _pull_back(lanes: Matrix, fixed: Vector, outputs: Matrix, pulls: Matrix, bar: Vector) -> None:
     """Fill the derivatives by what a weight depends on, given those by its values at the nodes."""
-    mean = first = second = residual = slope = curvature = 0.0
-    for node in range(pulls.size):
-        t1, t2, e = lanes[0, node], lanes[1, node], lanes[2, node]
-        gap = fixed[_FIRST] * t1 + fixed[_SECOND] * t2 + fixed[_RESIDUAL] * e
-        by_log, by_gap = pulls[node] * outputs[0, node], pulls[node] * outputs[1, node]
+    mean = first = second = residual = slope = curvature = repeated(0.0)
+    for n in range(0, pulls.size, WIDTH):
+        t1, t2, e = load(lanes, 0, n), load(lanes, 1, n), load(lanes, 2, n)
+        gap, pull = (
+            fixed[_FIRST] * t1 + fixed[_SECOND] * t2 + fixed[_RESIDUAL] * e,
+            load(pulls, 0, n),
+        )
+        by_log, by_gap = pull * load(outputs, 0, n), pull * load(outputs, 1, n)
         mean, first, second = mean + by_gap, first + by_gap * t1, second + by_gap * t2
         residual, slope = residual + by_gap * e, slope - by_log * gap
         curvature += 0.5 * by_log * gap * gap
-    bar[_MEAN], bar[_FIRST], bar[_SECOND] = mean, first, second
-    bar[_RESIDUAL], bar[_SLOPE], bar[_CURVATURE] = residual, slope, curvature
-    for k in range(len(outputs) - 2):
-        for node in range(pulls.size):
-            bar[_LEVEL + k] += pulls[node] * outputs[2 + k, node]
+    bar[_MEAN], bar[_FIRST], bar[_SECOND] = total(mean), total(first), total(second)
+    bar[_RESIDUAL], bar[_SLOPE], bar[_CURVATURE] = total(residual), total(slope), total(curvature)
+    for k in range(bar.size - _LEVEL):
+        added = repeated(0.0)
+        for n in range(0, pulls.size, WIDTH):
+            added += load(pulls, 0, n) * load(outputs, 2 + k, n)
+        bar[_LEVEL + k] = total(added)
+
+
+class _Room(NamedTuple):
+    """For one cluster at a time."""
+
+    work: Matrix  # (members × outputs, nodes) what each `_weight_row` gives
+    means: Matrix  # (members, nodes of t) each one's W
+    #: In the row of a unit's first member, the masses that the unit gives. The last is the whole's.
+    masses: Matrix
+    pulls: Matrix  # (1, nodes)
+
+
+@part
+def _each_cluster(
+    members: _Members, chosen: Indices, grid: _Grid, room: _Room, out: Vector, slopes: Matrix
+) -> None:
+    own, (lanes, weights), (work, means, masses, pulls), bars = unsigned(
+        uncounted((members, grid, room, slopes))
+    )
+    (starts, units, addresses, table, outputs), nodes = own, weights.size
+    for cluster in chosen:
+        start, count, whole = starts[cluster], starts[cluster + 1] - starts[cluster], len(means)
+        # Each loop is short, so that the processor overlaps its turns.
+        for k in range(count):
+            call_row(addresses[start + k], lanes, table[start + k], work[k * outputs :], pulls.size)
+        for n in range(0, nodes, WIDTH):
+            head, of_whole, of_unit = 0, repeated(0.0), repeated(0.0)
+            for k in range(count):
+                mean = repeated(1e-300)
+                for node in range(n, pulls.size, nodes):
+                    mean += load(work, k * outputs, node)
+                if units[start + k] != units[start + head]:
+                    head, of_unit = k, repeated(0.0)
+                of_whole, of_unit = of_whole + logarithm(mean), of_unit + logarithm(mean)
+                store(means, k, n, mean)
+                store(masses, head, n, of_unit)
+            store(masses, whole, n, of_whole)
+        out[cluster] = _normalise(masses, whole, weights)
+        for k in range(count):
+            if not k or units[start + k] != units[start + k - 1]:
+                out[cluster] -= _normalise(masses, k, weights)
+        head = 0
+        for k in range(count if len(bars) else 0):
+            head = head if units[start + k] == units[start + head] else k
+            for n in range(0, nodes, WIDTH):
+                pull = (load(masses, whole, n) - load(masses, head, n)) / load(means, k, n)
+                for node in range(n, pulls.size, nodes):
+                    store(pulls, 0, node, pull)
+            _pull_back(lanes, table[start + k], work[k * outputs :], pulls, bars[start + k])
 
 
 @entry
 def _integrate(members: _Members, chosen: Indices, grid: _Grid, out: Vector, bars: Matrix) -> None:
     """Write some clusters' corrections, and their derivatives if ``bars`` has rows for them."""
-    (starts, units, addresses, table, outputs), (lanes, weights) = members, grid
-    nodes, size, most = weights.size, lanes.shape[1], 0
+    nodes, size, most = grid.weights.size, grid.lanes.shape[1], 0
     for cluster in chosen:
-        most = max(most, starts[cluster + 1] - starts[cluster])
-    # Each member's W, and in the row of a unit's first member the masses that the unit gives.
-    means, masses = np.empty((most, nodes)), np.empty((most, nodes))
-    whole, pulls, work = np.empty(nodes), np.empty(size), np.empty((most, outputs, size))
-    for cluster in chosen:
-        start, count, head = starts[cluster], starts[cluster + 1] - starts[cluster], 0
-        for node in range(nodes):
-            whole[node] = 0.0
-        for k in range(count):
-            call_row(addresses[start + k], lanes, table[start + k], work[k], size)
-            head = head if units[start + k] == units[start + head] else k
-            mean, unit = means[k], masses[head]
-            for node in range(nodes):
-                mean[node], unit[node] = 1e-300, unit[node] if k > head else 0.0
-            for e in range(size // nodes):
-                for node in range(nodes):
-                    mean[node] += work[k, 0, np.uint64(e * nodes + node)]
-            for node in range(nodes):
-                logarithm = log(mean[node])
-                whole[node], unit[node] = whole[node] + logarithm, unit[node] + logarithm
-            if k + 1 == count or units[start + k + 1] != units[start + k]:
-                out[cluster] -= _normalise(unit, weights)
-        out[cluster] += _normalise(whole, weights)
-
-        head = 0
-        for k in range(count if len(bars) else 0):
-            head = head if units[start + k] == units[start + head] else k
-            for node in range(nodes):
-                pulls[node] = (whole[node] - masses[head, node]) / means[k, node]
-            for e in range(1, size // nodes):
-                for node in range(nodes):
-                    pulls[np.uint64(e * nodes + node)] = pulls[node]
-            _pull_back(lanes, table[start + k], work[k], pulls, bars[start + k])
+        most = max(most, members.starts[cluster + 1] - members.starts[cluster])
+    work, pulls = zero_rows(most * members.outputs, size), zero_rows(1, size)
+    room = _Room(work, zero_rows(most, nodes), zero_rows(most + 1, nodes), pulls)
+    _each_cluster(members, chosen, grid, room, out, bars)

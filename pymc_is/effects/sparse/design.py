@@ -13,8 +13,9 @@ import scipy
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import check_size
-from pymc_is.effects.sparse.pattern import SMALLER, analyse, locate, tail_of
+from pymc_is.effects.sparse.pattern import SMALLER, analyse, locate, tail_of, zeros
 from pymc_is.native.kernels.linking import Indices, Mask, Matrix, Vector, entry
+from pymc_is.native.kernels.unsigned import unsigned
 
 # BLAS is quicker than a table of pairs for rows with more entries than this.
 _LONG = 24
@@ -80,29 +81,32 @@ class Design:
             own = np.setdiff1d(self.columns[self.starts[row] : self.starts[row + 1]], self.pins)
             self.pins = np.append(self.pins, own[np.argsort(uses[own], kind="stable")[-1:]])
 
-    def apply(self, entries: Vector, vectors: Matrix) -> Matrix:
-        """Return Z x for each row x of ``vectors``."""
-        out = np.zeros((len(vectors), self.count))
-        _accumulate(entries, self.columns[: self.sparse], vectors, self.rows, out)
-        if self._block_rows.size:
-            out[:, self._block_rows] += vectors[:, self._thin :] @ self._block(entries).T
+    def apply(self, entries: Vector, vectors: Matrix, count: int | None = None) -> Matrix:
+        """Return Z x for each row x of ``vectors``, or only its first ``count`` elements."""
+        out = np.zeros((len(vectors), count := self.count if count is None else count))
+        _accumulate(entries, self.columns[: self.starts[count]], vectors, self.rows, out)
+        if (rows := self._block_rows[self._block_rows < count]).size:
+            out[:, rows] += vectors[:, self._thin :] @ self._block(entries)[: rows.size].T
         return out
 
     def apply_transposed(self, entries: Vector, vectors: Matrix) -> Matrix:
-        """Return Z' x for each row x of ``vectors``."""
-        out = np.zeros((len(vectors), self.size))
-        _accumulate(entries, self.rows[: self.sparse], vectors, self.columns, out)
-        if self._block_rows.size:
-            out[:, self._thin :] += vectors[:, self._block_rows] @ self._block(entries)
+        """Return Z' x for each row x of ``vectors``, which may leave out zeros at its end."""
+        out, count = np.zeros((len(vectors), self.size)), vectors.shape[1]
+        _accumulate(entries, self.rows[: self.starts[count]], vectors, self.columns, out)
+        if (rows := self._block_rows[self._block_rows < count]).size:
+            out[:, self._thin :] += vectors[:, rows] @ self._block(entries)[: rows.size]
         return out
 
-    def row_sums(self, entries: Vector) -> np.ndarray:
-        """Return the sum of each row."""
-        return np.bincount(self.rows, entries, self.count)
+    def row_dots(self, a: Vector, b: Vector) -> Vector:
+        """Return the diagonal of A B'."""
+        _row_dots(self.starts, a, b, out := np.empty(self.count))
+        if self._block_rows.size:
+            out[self._block_rows] += np.vecdot(self._block(a), self._block(b))
+        return out
 
     def cross(self, a: Vector, b: Vector) -> Vector:
         """Return (A' B + B' A) / 2 on the factor's pattern, leaving out the wide rows."""
-        out = np.zeros(self.pattern.columns[-1])
+        out = zeros(self.pattern.columns[-1])
         _cross(self.starts, self._ends, self._places, a, b, out)
         if self._block_rows.size:
             left, right = self._block(a), self._block(b)
@@ -113,7 +117,7 @@ class Design:
 
     def times(self, a: Vector, symmetric: Vector) -> Vector:
         """Return the entries of A S, given S on the factor's pattern. Wide rows get zeros."""
-        out = np.zeros(a.size)
+        out = zeros(a.size)
         _times(self.starts, self._ends, self._places, a, symmetric, out)
         if self._block_rows.size:
             block, border, beside = self._block(a), symmetric[self._border], self._beside(a)
@@ -162,9 +166,20 @@ def _pairs(starts: Indices, ends: Indices, columns: Indices) -> tuple[Indices, I
 def _accumulate(
     entries: Vector, sources: Indices, x: Matrix, targets: Indices, out: Matrix
 ) -> None:
+    a, read, given, written, sums = unsigned((entries, sources, x, targets, out))
     for case in range(len(x)):
         for k in range(sources.size):
-            out[case, _at(targets[k])] += entries[k] * x[case, _at(sources[k])]
+            sums[case, written[k]] += a[k] * given[case, read[k]]
+
+
+@entry
+def _row_dots(starts: Indices, a: Vector, b: Vector, out: Vector) -> None:
+    edges, left, right = unsigned((starts, a, b))
+    for row in range(out.size):
+        k, total = edges[row], 0.0
+        while k < edges[row + 1]:
+            k, total = k + 1, total + left[k] * right[k]
+        out[row] = total
 
 
 @entry

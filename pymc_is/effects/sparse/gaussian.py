@@ -8,7 +8,7 @@ without them, so L has one effect of each pinned, and the second change takes th
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.effects.sparse.cholesky import factorise, selected_inverse, solve_lower, solve_upper
+from pymc_is.effects.sparse.cholesky import factorise, selected_inverse, solve
 from pymc_is.effects.sparse.design import Design
 from pymc_is.native.kernels.linking import Indices, Vector
 
@@ -49,6 +49,7 @@ class Gaussian:
         # The covariance is (L L')⁻¹ + U' diag(gains) U.
         self._directions, self._gains = np.empty((0, design.size)), np.empty(0)
         self._inverse: Vector | None = None
+        self._covariances: Vector | None = None
         if design.wide.size:
             unit = np.zeros((pins.size, design.size))
             unit[np.arange(pins.size), design.pins] = 1.0
@@ -78,7 +79,7 @@ class Gaussian:
 
     def whiten(self, vectors: NDArray) -> NDArray:
         """Return R' x for each row x."""
-        solve_lower(self.design.pattern, self._factor, out := np.array(vectors, order="C"))
+        solve(self.design.pattern, self._factor, out := np.array(vectors, order="C"), False)
         for basis, shrinkage in self._changes:
             out += out @ basis * shrinkage @ basis.T
         return out
@@ -88,7 +89,7 @@ class Gaussian:
         out = np.array(vectors, order="C")
         for basis, shrinkage in reversed(self._changes):
             out += out @ basis * shrinkage @ basis.T
-        solve_upper(self.design.pattern, self._factor, out)
+        solve(self.design.pattern, self._factor, out, True)
         return out
 
     def respond(self, slopes: Vector) -> tuple[Vector, Vector]:
@@ -112,8 +113,7 @@ class Gaussian:
     def times(self, entries: Vector) -> Vector:
         """Return the entries of A S, for a matrix A with Z's pattern and the covariance S.
 
-        With A = Z, those are the covariances of each predictor with its own effects. They are
-        wrong in the wide rows.
+        They are wrong in the wide rows.
         """
         design = self.design
         out, loadings = design.times(entries, self._selected()), self._directions
@@ -123,9 +123,11 @@ class Gaussian:
         return out
 
     def covariances(self) -> Vector:
-        """Return the entries of Z S, in every row."""
-        design, out = self.design, self.times(self.entries)
-        if design.wide.size:
-            solved, chosen = self.colour(self.whiten(self._wide_rows())), design.wide_entries
-            out[chosen] = solved[design.wide_owners, design.columns[chosen]]
+        """Return each predictor's covariances with its own effects, Z S. They are read-only."""
+        if (out := self._covariances) is None:
+            design, out = self.design, self.times(self.entries)
+            if design.wide.size:
+                solved, chosen = self.colour(self.whiten(self._wide_rows())), design.wide_entries
+                out[chosen] = solved[design.wide_owners, design.columns[chosen]]
+            self._covariances = out
         return out

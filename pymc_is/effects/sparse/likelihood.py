@@ -45,7 +45,7 @@ def gaussian_terms(found: Approximation) -> tuple[Vector, Vector]:
 def cavities_of(found: Approximation) -> NDArray:
     """Return each row's log density given the other rows, and its predictor's mean and variance."""
     (design, entries, *_), sites, slopes = found.problem, found.sites, found.slopes()
-    variances = design.row_sums(entries * found.gaussian.covariances())
+    variances = design.row_dots(entries, found.gaussian.covariances())
     kept = 1 - sites[CURVATURE] * variances
     kept[kept < 1e-10] = np.nan
     levels = gaussian_terms(found)[0]
@@ -74,7 +74,7 @@ def gradient_of(found: Approximation, correction: Correction | None, tolerance: 
     # The derivatives by each row's mean, variance, slope and curvature, with the sites held still.
     held = np.zeros((4, design.count))
     held[BY_MEAN], held[:, :count] = slopes, responses[:, LEVEL]
-    held[BY_SLOPE + CURVATURE] -= design.row_sums(entries * covariances) / 2
+    held[BY_SLOPE + CURVATURE] -= design.row_dots(entries, covariances) / 2
     if correction:
         held[:, :count] += correction.by_rows
     elif np.linalg.norm(held[BY_VARIANCE] * sites[VARIANCE]) < tolerance:
@@ -139,7 +139,7 @@ def _smooth_pullback(
     nudge = _NUDGE / (np.max(sizes * gaussian.between(every, every, design.diagonal)) + 1e-100)
     nudged = Gaussian(design, entries, gaussian.curvatures, nudge * direction)
     turn = (nudged.covariances() - covariances) / nudge
-    bars[BY_SLOPE + CURVATURE] += design.row_sums(entries * turn)
+    bars[BY_SLOPE + CURVATURE] += design.row_dots(entries, turn)
     return _Smoothed(bars, step, move, turn)
 
 
@@ -159,10 +159,11 @@ def _through_sites(
         return first, fitted_bar
     multiplier, step, scale = (zero_rows(2, count) for _ in range(3))
     variances = sites[VARIANCE, :count] + 1e-24 * (1 + sites[MEAN, :count] ** 2)
-    scale[:, :count] = variances**-0.5, 1 / variances
+    scale[:, :count] = 1 / np.sqrt(variances), 1 / variances
     # `propose` keeps a negative curvature c above -1 / width, as c / √(1 + (c width)²).
     bent, widths = np.minimum(found.fitted[CURVATURE, :count], 0.0), WIDTH * variances
-    softening = (1 + (bent * widths) ** 2) ** -1.5
+    softening, by_variance = 1 + (bent * widths) ** 2, WIDTH * widths * bent * bent**2
+    softening = 1 / (softening * np.sqrt(softening))
     history, age, size = new_history(count), 0, 1.0
     for iteration in range(ITERATIONS):
         step[:, :count] = through.bars[BY_SLOPE:, :count] - multiplier[:, :count]
@@ -175,7 +176,7 @@ def _through_sites(
         fitted_bar[CURVATURE] *= softening
         bars[:, :count] += np.einsum("ijk,jk->ik", responses[:, :LEVEL], fitted_bar)
         bars[BY_MEAN, :count] += fitted_bar[SLOPE] * sites[CURVATURE, :count]
-        bars[BY_VARIANCE, :count] -= fitted_bar[CURVATURE] * WIDTH * widths * bent**3
+        bars[BY_VARIANCE, :count] -= fitted_bar[CURVATURE] * by_variance
         through = _smooth_pullback(found, covariances, correction, bars)
     # Where λ cannot be found, the gradient with the sites held still is nearer than its guess.
     return (through, fitted_bar) if length < 0.1 * size else (first, np.zeros((2, count)))

@@ -13,6 +13,7 @@ import scipy
 
 from pymc_is.core.checks import check_size, memory_limit
 from pymc_is.native.kernels.linking import Indices, Mask, entry, part
+from pymc_is.native.kernels.rows import zero_rows
 
 #: What to do about a factor that is too large.
 SMALLER = "use fewer effects, or a basis such as pm.gp.HSGP, or pm.sample on the whole model"
@@ -215,6 +216,11 @@ def locate(pattern: Pattern, these: Indices, those: Indices) -> Indices:
         rank, top = _rank(pattern, row, column), pattern.row_starts[pattern.owners[column]]
         places[k] = pattern.columns[column] + rank if pattern.rows[top + rank] == row else -1
     return places
+
+
+def zeros(size: int) -> np.ndarray:
+    """Return a vector from the kernels' pool. A fresh one this long is all page faults."""
+    return zero_rows(1, int(size))[0, :size]
 
 
 def tail_of(pattern: Pattern, values: np.ndarray) -> np.ndarray:

@@ -105,9 +105,8 @@ def _intrinsic(reader: Reader, graph: "scipy.sparse.csr_array", sigma: Any, sum_
     z = new_base(reader, (size + count,))
     effect = sigma * z[:size] + z[size + islands]
     # By the matrix-tree theorem the determinant does not depend on which areas are tied.
-    ties = _Differences(np.append(edges.row, tied), np.append(edges.col, tied), size)
-    signs = np.append(-np.ones(edges.nnz), np.zeros(count))
-    log_determinant = ties.gaussian(signs, np.ones(signs.size)).log_determinants.sum()
+    ties = _Differences(edges, tied).gaussian(np.ones(edges.nnz + count))
+    log_determinant = ties.log_determinants.sum()
     constant = log_determinant / 2 - (size + 1) * _LOG_ROOT - pt.log(sum_sd)
     logps = (
         constant / count - pt.sqr(z[tied]) / 2,
@@ -142,29 +141,28 @@ def scaled_logps(reader: Reader, prior: Prior, readers: Iterable[Any]) -> tuple[
 
 
 def _conditional(z: Any, graph: "scipy.sparse.csr_array", mu: Any, alpha: Any, tau: Any) -> Prior:
-    """D - α W has (1 + α) / 2 on the neighbours' differences, and (1 - α) / 2 on their sums."""
-    size, edges = graph.shape[0], scipy.sparse.triu(graph).tocoo()
-    weights = edges.data / (1 + (edges.row == edges.col))
-    # Each edge has a share of the constant, and a row for the sum and for the difference.
-    constant = (_LogDeterminant(edges, weights)(alpha) / 2 - size * _LOG_ROOT) / edges.nnz
-    these, those = z[..., edges.row], z[..., edges.col]
+    """D - α W is α times the precision of the neighbours' differences, plus (1 - α) D."""
+    edges, degrees = scipy.sparse.triu(graph, 1).tocoo(), graph.sum(axis=0)
+    constant = _LogDeterminant(edges, degrees)(alpha) / (2 * degrees.size) - _LOG_ROOT
     logps = (
-        constant - (1 + alpha) / 4 * weights * pt.sqr(these - those),
-        -(1 - alpha) / 4 * weights * pt.sqr(these + those),
+        constant - (1 - alpha) / 2 * degrees * pt.sqr(z),
+        -alpha / 2 * edges.data * pt.sqr(z[..., edges.row] - z[..., edges.col]),
     )
     return Prior(z, mu + z / pt.sqrt(tau), "any", logps, (abs(alpha) < 1, tau > 0))
 
 
 class _Differences:
-    """The precisions Σ weight (z[this] + sign z[that])², over some pairs of areas."""
+    """The precisions Σ weight (z[this] - z[that])² over some edges, plus Σ weight z[area]²."""
 
-    def __init__(self, these: NDArray, those: NDArray, size: int) -> None:
-        rows, none = np.tile(np.arange(these.size), 2), np.zeros(these.size, bool)
-        self.design = Design(rows, np.append(these, those).astype(np.int64), size, none, none)
+    def __init__(self, edges: "scipy.sparse.coo_array", areas: NDArray) -> None:
+        rows = np.append(np.arange(edges.nnz), np.arange(edges.nnz + areas.size))
+        effects, none = np.r_[edges.col, edges.row, areas], np.zeros(edges.nnz + areas.size, bool)
+        self._design = Design(rows, effects.astype(np.int64), edges.shape[0], none, none)
+        signs = np.repeat([-1.0, 1.0], [edges.nnz, none.size])
+        self._entries: NDArray = np.bincount(self._design.slots, signs)
 
-    def gaussian(self, signs: NDArray, weights: NDArray) -> Gaussian:
-        entries: NDArray = np.bincount(self.design.slots, np.append(np.ones(signs.size), signs))
-        return Gaussian(self.design, entries, weights)
+    def gaussian(self, weights: NDArray) -> Gaussian:
+        return Gaussian(self._design, self._entries, weights)
 
 
 class _LogDeterminant(ValueGradOp):
@@ -173,19 +171,18 @@ class _LogDeterminant(ValueGradOp):
     __props__ = ("differences",)  # type: ignore[assignment]
     needs_python = True
 
-    def __init__(self, edges: "scipy.sparse.coo_array", weights: NDArray) -> None:
-        these, those = np.tile([edges.row, edges.col], 2)
-        self.differences = _Differences(these, those, edges.shape[0])
-        self._signs, self._weights = np.repeat([-1.0, 1.0], edges.nnz), np.tile(weights, 2) / 2
+    def __init__(self, edges: "scipy.sparse.coo_array", degrees: NDArray) -> None:
+        self.differences = _Differences(edges, np.arange(degrees.size))
+        self._edges, self._degrees = edges.data, degrees
         self.kernel_name, self.n_diff, self.value_ndim = "effects:log_determinant", 1, 0
         self.rows, self._backends = (), BACKENDS
 
     def evaluate(self, *inputs: Any, gradient: bool = False) -> tuple[NDArray, ...]:
-        (alpha,), signs, weights = inputs, self._signs, self._weights
+        (alpha,), edges, degrees, slope = inputs, self._edges, self._degrees, 0.0
         if not abs(alpha) < 1 - 1e-12:
             return np.array(-np.inf), np.array(0.0)
-        gaussian, slope = self.differences.gaussian(signs, weights * (1 - alpha * signs)), 0.0
+        gaussian = self.differences.gaussian(np.append(alpha * edges, (1 - alpha) * degrees))
         if gradient:
-            variances = gaussian.design.row_sums(gaussian.entries * gaussian.covariances())
-            slope = -(signs * weights) @ variances
+            variances = gaussian.design.row_dots(gaussian.entries, gaussian.covariances())
+            slope = np.append(edges, -degrees) @ variances
         return np.array(gaussian.log_determinants.sum()), np.array(slope)

@@ -84,8 +84,8 @@ class Approximation:
     def find_variances(self) -> None:
         """Fill in the predictors' variances and covariances."""
         design, entries, *_ = self.problem
-        self.covariances = self.gaussian.times(entries)
-        self.sites[VARIANCE] = np.maximum(design.row_sums(entries * self.covariances), 0.0)
+        self.covariances = self.gaussian.covariances()
+        self.sites[VARIANCE] = np.maximum(design.row_dots(entries, self.covariances), 0.0)
 
 
 def approximate(problem: Problem, tolerance: float, is_fine: bool) -> Approximation | None:
@@ -166,8 +166,10 @@ def _propagate(found: Approximation, tolerance: float) -> bool:
     own, step, scale = (zero_rows(rows, count) for rows in (2, 2, 2))
     history, age, length, best, stale = new_history(count), 0, math.inf, math.inf, 0
     for iteration in range(ITERATIONS):
-        # Too few nodes can keep the sites from settling. While steps shrink, more error is allowed.
-        slack = _NEAR * length * (stale < 6) if iteration else math.inf
+        # Too few nodes can keep the sites from settling. While steps shrink, more error is allowed,
+        # but none in what is likely to be the last.
+        is_early = stale < 6 and _NEAR * length > tolerance
+        slack = _NEAR * length * is_early if iteration else math.inf
         is_refined = _fit(found, slack)
         marginals = Marginals(sites[MEAN, :count], sites[VARIANCE, :count])
         widths = WIDTH * marginals.variance

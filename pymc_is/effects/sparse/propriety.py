@@ -65,7 +65,7 @@ def refuse_edges(found: Approximation, names: tuple[str, ...]) -> None:
 def _is_singular(problem: Problem) -> NDArray:
     """Mark the effects that can move with no change in any predictor. Only a ridge holds those."""
     design, entries, every = problem.design, problem.entries, np.arange(problem.design.size)
-    curvatures = 1 / np.maximum(design.row_sums(entries**2), 1e-300)
+    curvatures = 1 / np.maximum(design.row_dots(entries, entries), 1e-300)
     ridge, variances = np.zeros(design.pattern.columns[-1]), []
     diagonal = np.bincount(design.columns, curvatures[design.rows] * entries**2, design.size)
     for share in (1e-11, 1e-12):

@@ -83,6 +83,7 @@ class Rows:
             used += sizes[k] * len(density.parameters)
         places, sources, scales = map(np.concatenate, zip(*found, strict=True))
         self._map = scipy.sparse.coo_array((scales, (places, sources)), (used, joint.length))
+        self._transposed = self._map.T.tocsr()
 
     def independent_groups(self) -> tuple[NDArray, NDArray]:
         """Return the group of each base variable, and of each row.
@@ -113,7 +114,7 @@ class Rows:
         by_numbers[: gradient.entries.size + gradient.offset.size] = np.append(*gradient[:2])
         for span, by_parameters in zip(self._spans, gradient.parameters, strict=True):
             span.parameters(by_numbers)[: len(by_parameters)] = by_parameters
-        by_values = np.atleast_1d(by_numbers @ self._map)
+        by_values = self._transposed @ by_numbers
         by_values[ONE] = 0.0
         return by_values
 

@@ -52,7 +52,13 @@ def test_the_gaussian_matches_dense_algebra(name):
     np.testing.assert_allclose(gaussian.covariances(), exact, atol=1e-9)
     root = gaussian.colour(np.eye(design.size))
     np.testing.assert_allclose(root.T @ root, covariance, atol=1e-9)
-    slopes = rng.normal(size=len(matrix))
+    slopes, count = rng.normal(size=len(matrix)), len(matrix) // 3
+    np.testing.assert_allclose(
+        design.apply(entries, root, count), root @ matrix[:count].T, atol=1e-9
+    )
+    (forces,) = design.apply_transposed(entries, slopes[None, :count])
+    np.testing.assert_allclose(forces, slopes[:count] @ matrix[:count], atol=1e-9)
+    np.testing.assert_allclose(design.row_dots(entries, entries), np.sum(matrix**2, axis=1))
     exact = matrix @ covariance @ matrix.T @ slopes
     np.testing.assert_allclose(gaussian.respond(slopes)[1], exact, atol=1e-9)
 

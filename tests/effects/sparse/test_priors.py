@@ -66,6 +66,10 @@ FIELDS = {
         lambda sd, share: pm.CAR("u", np.zeros(SIZE), MAP, share, sd**-2),
         0.64 * np.linalg.inv(DEGREES - 0.5 * MAP),
     ),
+    "weighted CAR whose neighbours repel": (
+        lambda sd, share: pm.CAR("u", np.zeros(SIZE), MAP * KERNEL, -0.4 - share, sd**-2),
+        0.64 * np.linalg.inv(np.diag((MAP * KERNEL).sum(axis=0)) + 0.9 * MAP * KERNEL),
+    ),
     "random walk": (
         lambda sd, _: pm.GaussianRandomWalk("u", 0, sd, **START),
         autoregression(0.8, 1),
