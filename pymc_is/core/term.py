@@ -237,6 +237,12 @@ class Term(Adjustable, ABC):
         """
         return self.estimate(value, *inputs, rng=rng).value
 
+    def draw_effects(
+        self, params: Mapping[str, Any], rng: np.random.Generator
+    ) -> tuple[float, list[NDArray]]:
+        """Return `log_unbiased`, and a draw of each of `integrated`. Only if there are any."""
+        raise NotImplementedError
+
     def why_impossible(self, value: NDArray, *inputs: NDArray) -> str | None:
         """Give the cause and the remedy of a likelihood that is zero here, if they are known."""
         return None

@@ -143,7 +143,6 @@ class EffectsTerm(Term, HasUnits, LeavesOut):
     def draw_effects(
         self, params: Mapping[str, Any], rng: np.random.Generator
     ) -> tuple[float, list[NDArray]]:
-        """Return what `log_unbiased` does, with a draw of each of `integrated` given the data."""
         params = {**params, **self._fixed}
         value, z = self._draw(self._own(params), rng)
         return value, self.recovery(params, z, rng)

@@ -24,7 +24,6 @@ from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
 from pymc_is.effects.choice import CannotIntegrate
 from pymc_is.effects.marginal import effects_term, marginal_model
-from pymc_is.effects.term import EffectsTerm
 from pymc_is.inference.ascent import whitening
 from pymc_is.inference.diagnosis import BETTER_PROPOSAL, keeps_warnings, term_problems
 from pymc_is.inference.fitting import search
@@ -89,7 +88,7 @@ class _Posterior:
         row = rest[: len(self._kept)]
         for bound in self._terms:
             arguments = [next(flat) for _ in bound.arguments]
-            if isinstance(bound.term, EffectsTerm):
+            if bound.term.integrated:
                 # The nodes that give the weight give the effects' draws too.
                 value, drawn = bound.term.draw_effects(dict(zip(self._kept, row, strict=True)), rng)
                 total, row = total + value, row + drawn
