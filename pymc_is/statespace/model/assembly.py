@@ -16,7 +16,7 @@ from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.inputs import Inputs, require
 from pymc_is.statespace.model.nonlinearity import find_step
 from pymc_is.statespace.model.observation import observe
-from pymc_is.statespace.model.signal import MAX_STATES, Block, Component, Signal
+from pymc_is.statespace.model.signal import MAX_STATES, Block, Component, Signal, with_start_spread
 from pymc_is.statespace.model.steps import CompiledStep, compile_step
 
 
@@ -49,6 +49,8 @@ class Assembly:
         if inputs.value.ndim == 2:
             y = require(y, pt.eq(y.shape[1], series), f"observed must keep its {series} series")
         blocks, designs, offset = self._build(signal, inputs)
+        if sum(len(block.states) for block in blocks) > 1:
+            blocks = list(map(with_start_spread, blocks))
         self.observation = observe(family, inputs, y)
         infinite = Rule(pt.isinf(y), "observed has an infinite value", "use NaN if it is missing")
         #: Each rule, with the columns that it is about.

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -173,6 +173,27 @@ def stationary_start(root: TensorVariable, mean: Any = 0.0) -> Start:
     """Return a start with covariance ``root @ root.T``, which is NaN if there is none."""
     size = root.type.shape[0]
     return Start(pt.as_tensor(mean + np.zeros(size)), root, pt.zeros((size, 0)), False)
+
+
+def with_start_spread(block: Block) -> Block:
+    """Write a stationary start as one step from the same law, which then goes in ``spread``.
+
+    Near a unit root its variance is huge, and the smoother of several states would lose twice as
+    many digits as it has. The step's shock stays in ``root``, so precise data cannot swamp δ.
+    """
+    (mean, root, spread, _), size = block.start, len(block.states)
+    if spread.type.shape[1]:
+        return block
+
+    def first(matrix: Sparse) -> TensorVariable:
+        columns = np.eye(max(size, matrix.columns.max(initial=0) + 1))[matrix.columns]
+        dense = (np.eye(size)[matrix.rows].T * matrix.values[0]) @ columns
+        return pt.specify_shape(dense, (size, columns.shape[1]))
+
+    noise, spread = first(block.noise), first(block.transition) @ root
+    if noise.type.shape[1] > size:
+        noise, spread = noise[:, :size], pt.concatenate([spread, noise[:, size:]], axis=1)
+    return replace(block, start=Start(mean, noise, spread, False))
 
 
 def as_scale(x: Any, name: str, *, ndim: Collection[int] = (0, 1, 2)) -> TensorVariable:
