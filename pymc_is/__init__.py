@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pymc_is import direct, plots
     from pymc_is.core.errors import SimulationWarning
     from pymc_is.diffusion.distribution import Diffusion
+    from pymc_is.inference.backtesting import backtest
     from pymc_is.inference.by_unit import loglik_by_unit
     from pymc_is.inference.correction import correct
     from pymc_is.inference.diagnosis import diagnose
@@ -54,6 +55,7 @@ _HOMES = {
     "Reweighted": "reweighting.distribution",
     "SimulationWarning": "core.errors",
     "StateSpace": "statespace.distribution",
+    "backtest": "inference.backtesting",
     "correct": "inference.correction",
     "diagnose": "inference.diagnosis",
     "expect": "reweighting.results.expectation",
@@ -92,6 +94,7 @@ __all__ = [
     "Reweighted",
     "SimulationWarning",
     "StateSpace",
+    "backtest",
     "components",
     "correct",
     "diagnose",

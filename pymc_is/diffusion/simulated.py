@@ -40,6 +40,7 @@ from pymc_is.direct.weights import pareto_k
 from pymc_is.native.scalar.jumps import jumps_at, thresholds
 
 _REPLICAS = 12
+_USUAL = Settings(MODIFIED, substeps=10, draws=100, levels=2, antithetic=1)
 # With fewer substeps, the error need not yet shrink at its final rate.
 _ASYMPTOTIC = 8
 # Pareto k is fitted to the noisiest transitions, with enough draws for the fit to mean something.
@@ -91,6 +92,10 @@ class SimulatedTerm(DiffusionTerm, MayRefuse):
 
     def densities(self, *arrays: Any) -> TensorVariable:
         return self.op(*arrays, pt.stack(list(self._shared.values())), self.seed)
+
+    def for_gaps(self, data: Data, draws: int) -> DiffusionTerm:
+        # One Euler step across several rows is far from the law of the simulated paths.
+        return with_bridges(self, draws, _USUAL if self.settings.bridge == EULER else self.settings)
 
     def set_by_fits(self) -> dict[str, Any]:
         return {name: shared for name, shared in self._shared.items() if name in self.chosen}
@@ -323,3 +328,10 @@ def _excess(se: float, grid: Discretisation) -> tuple[float, float]:
     """Return the errors from simulation and from the grid, as multiples of their aims."""
     bias = max((grid.error - 2 * grid.noise) / _LOGLIK_AIM, grid.shift / _SHIFT_AIM)
     return se / _LOGLIK_AIM, bias
+
+
+def with_bridges(term: DiffusionTerm, draws: int, least: Settings = _USUAL) -> SimulatedTerm:
+    """Return a term's model with at least this many bridges, and settings left to `refine`."""
+    settings = least._replace(draws=max(least.draws, draws + draws % 2))
+    chosen = {"substeps", "draws", "bridge"}
+    return SimulatedTerm(term.model, term.bounds, term.data_axes, settings, chosen, np.int64(0))

@@ -13,11 +13,13 @@ from pymc_is.core.state import State
 from pymc_is.core.term import Estimate, Health, Problem
 from pymc_is.diffusion.accuracy import LOGLIK_LIMIT, SHIFT_LIMIT, Discretisation, newton_length
 from pymc_is.diffusion.coefficients import Coefficients
+from pymc_is.diffusion.covariates import change_in_gaps
 from pymc_is.diffusion.data_axes import DataAxes
 from pymc_is.diffusion.linear import linear_loglik
 from pymc_is.diffusion.scalar import scalar_loglik
 from pymc_is.diffusion.schedule import END, PATH
 from pymc_is.diffusion.series import Data
+from pymc_is.diffusion.simulated import with_bridges
 from pymc_is.diffusion.term import DiffusionTerm
 
 # What `refine` aims at: errors in the log-likelihood, and in the estimates as a share of their s.e.
@@ -163,6 +165,10 @@ class ScalarTerm(SolvedTerm):
 
     def warm_up(self) -> State:
         return {self.resolution: np.array(0)}
+
+    def for_gaps(self, data: Data, draws: int) -> DiffusionTerm:
+        is_steady = not change_in_gaps(data.covariates, data.states)
+        return self if is_steady else with_bridges(self, draws)
 
     def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
         health = super().diagnose(value, *inputs)

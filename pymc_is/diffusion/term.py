@@ -3,17 +3,22 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from copy import copy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
+from scipy.special import logsumexp
 
 from pymc_is.core.forcing.pieces import TOO_MANY_PIECES
+from pymc_is.core.scoring import Backtests, Plan
 from pymc_is.core.state import State
 from pymc_is.core.term import Problem, Term
+from pymc_is.diffusion.backtesting import backtest_paths
 from pymc_is.diffusion.coefficients import Coefficients
 from pymc_is.diffusion.data_axes import DataAxes
 from pymc_is.diffusion.forecasting import forecast_paths
@@ -22,10 +27,11 @@ from pymc_is.diffusion.paths import Simulator, ends
 from pymc_is.diffusion.schedule import END, PATH, START, Observations, pieces_between, schedule
 from pymc_is.diffusion.series import Data
 from pymc_is.inference.resolution import sampling_state
+from pymc_is.native.graphs.evaluation import Graph
 from pymc_is.native.graphs.internals import broadcast
 
 
-class DiffusionTerm(Term):
+class DiffusionTerm(Term, Backtests):
     """The inputs are the parameters, the clock, the covariates and the observations.
 
     The parameters are one row, or one a path. The clock is the spacing of the rows, or their times.
@@ -82,6 +88,33 @@ class DiffusionTerm(Term):
         parameters = np.stack([self.data(*point).parameters for point in points])
         data = self.data(*points[0])._replace(parameters=parameters)
         return forecast_paths(self.simulator, self.data_axes, data, steps, rng, **options)
+
+    def timeline(self, value: NDArray, *inputs: NDArray) -> tuple[pd.Index, NDArray]:
+        return self.data_axes.row_labels(len(value)), np.indices(value.shape)[0]
+
+    def backtest(self, points: Sequence[Sequence[NDArray]], plan: Plan, units: Any) -> xr.Dataset:
+        if units is not None:
+            raise ValueError("units is only for a StateSpace panel: use .sel on the result")
+        each, densities = [self.data(*x) for x in points], partial(self._with_gaps, points, plan)
+        return backtest_paths(self.simulator, self.data_axes, each, densities, plan)
+
+    def for_gaps(self, data: Data, draws: int) -> "DiffusionTerm":
+        """Return a term for data with new gaps. One that simulates takes this many draws."""
+        return self
+
+    def _with_gaps(
+        self, points: Sequence[Sequence[NDArray]], plan: Plan, states: NDArray
+    ) -> NDArray:
+        """Return (time, path) the log density of each of some states, averaged over the points."""
+        value = states.reshape(points[0][0].shape)
+        each = [self.data(value, *point[1:]) for point in points]
+        term = self.for_gaps(each[0], plan.draws // len(points)).refined(value, *points[0][1:])
+        arrays = [pt.tensor(dtype="float64", shape=(None,) * x.ndim) for x in each[0]]
+        graph = Graph(arrays, [term.densities(*arrays, self.bounds)])
+        logs = [graph(self.parameter_rows(data), *data[1:], state=term.state)[0] for data in each]
+        result, table = np.full(states.shape[:2], np.nan), self.transitions(each[0])
+        result[table[:, END], table[:, PATH]] = logsumexp(logs, axis=0) - np.log(len(logs))
+        return result
 
     def why_impossible(self, value: NDArray, *inputs: NDArray) -> str | None:
         return self.diagnose(value, *inputs).problems[0].advice

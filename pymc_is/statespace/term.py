@@ -17,6 +17,7 @@ from pymc_is.core.checks import as_array
 from pymc_is.core.errors import warn
 from pymc_is.core.pointwise import Pointwise
 from pymc_is.core.refusals import MayRefuse
+from pymc_is.core.scoring import Backtests, Plan
 from pymc_is.core.state import State
 from pymc_is.core.term import Estimate, Health, LeavesOut, LeftOut, Replicas, Term
 from pymc_is.core.variable import find_terms
@@ -31,6 +32,7 @@ from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.model.predictive import Predictive
 from pymc_is.statespace.refusals import lost_shocks, moving_jump
+from pymc_is.statespace.results.backtesting import backtest_points
 from pymc_is.statespace.results.coefficients import coefficient_table
 from pymc_is.statespace.results.forecasting import forecast_points
 from pymc_is.statespace.results.leave_one_out import left_out
@@ -41,7 +43,7 @@ from pymc_is.statespace.results.series import Points, Summary
 from pymc_is.statespace.sites.fixed_point import MATCHED
 
 
-class StateSpaceTerm(Term, LeavesOut, MayRefuse):
+class StateSpaceTerm(Term, LeavesOut, MayRefuse, Backtests):
     """A state-space likelihood: a model's arrays, and the estimator that integrates them."""
 
     independent = False
@@ -187,6 +189,12 @@ class StateSpaceTerm(Term, LeavesOut, MayRefuse):
     def coefficients(self, value: NDArray, *inputs: NDArray) -> pd.DataFrame:
         units = self._units(value, *inputs)
         return coefficient_table(self.assembly, *units, self.entry_labels(value, *inputs))
+
+    def timeline(self, value: NDArray, *inputs: NDArray) -> tuple[pd.Index, NDArray]:
+        return self.labels.times(len(value)), np.indices(value.shape)[0]
+
+    def backtest(self, points: Points, plan: Plan, units: Any) -> xr.Dataset:
+        return backtest_points(self, points, plan, units)
 
     def left_out(self, points: Iterable[Sequence[NDArray]], rng: np.random.Generator) -> LeftOut:
         points = list(points)

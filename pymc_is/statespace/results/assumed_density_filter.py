@@ -14,6 +14,7 @@ true density back. That is the first-order correction of Opper, Paquet and Winth
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ _UNBOUNDED = 1e3
 _QUADRATURES, _FEWEST_LAGS, _MOST_LAGS = 300_000, 48, 512
 # The most that a unit change of each standardised cumulant moves a normal distribution function.
 _REACH = (0.399, 0.121, 0.0665, 0.0229)
-# Rows of `_Joint.lags`: a signal's variance given u, and its site's slope, curvature and centre.
+# Rows of `Joint.lags`: a signal's variance given u, and its site's slope, curvature and centre.
 _VARIANCE, _SLOPE, _CURVATURE, _CENTRE, _SITE = range(5)
 
 
@@ -57,7 +58,18 @@ class Filtered(NamedTuple):
     state_covariance: Stack  # (time, states, states)
 
 
-class _Joint(NamedTuple):
+class Signal(NamedTuple):
+    """A predicted signal, and how it goes with the rows of a `Joint`."""
+
+    mean: float
+    sd: float
+    gain: Vector  # each row's covariance with it, given u
+    effect: Vector  # its row of the factor
+    f: float  # its variance given u
+    vague: float  # the rest of its variance
+
+
+class Joint(NamedTuple):
     """The law of the states and of the latest signals, which are its further rows."""
 
     mean: Vector  # (states + lags,)
@@ -100,40 +112,48 @@ def warn_if_rough(error: NDArray, what: str) -> None:
 
 
 def _run_twice(approximation: Approximation, matching: int, lags: int, kept: int) -> Filtered:
-    """Filter, and blank whatever changes with the width that stands for a flat start."""
-    system, layout, moments = (
-        approximation.system,
-        approximation.layout,
-        approximation.gaussian.moments,
-    )
-    count, m = approximation.count, system.start.size
-    noise = math.sqrt((moments.variance + moments.prior)[:count].max())
-    flat, proper = noise * identify(system, layout).directions, layout.precision > 0
+    """Filter, and blank whatever is still diffuse or unbounded."""
+    system, layout, gaussian = approximation.system, approximation.layout, approximation.gaussian
+    noise, outs = noise_of(approximation), []
+    flat = noise * identify(system, layout).directions
+    for joint in first_joints(system, layout, flat, lags):
+        outs.append(new_filtered(approximation.count, kept, system.start.size))
+        _filter(system, layout, gaussian.sites, gaussian.moments, matching, joint, outs[-1])
+    if kept:
+        outs[0].state_mean[by_time(layout, np.isnan(outs[0].error)) > 0] = np.nan
+    return without_diffuse(outs, flat, noise)
 
-    def run(width: float, lags: int) -> Filtered:
-        factor = np.hstack([width * flat, system.spread[:, proper]])
+
+def noise_of(approximation: Approximation) -> float:
+    """Return the scale of the signal, beside which a flat start must be wide."""
+    moments = approximation.gaussian.moments
+    return math.sqrt((moments.variance + moments.prior)[: approximation.count].max())
+
+
+def new_filtered(sites: int, times: int, m: int) -> Filtered:
+    """Return room for the results."""
+    vectors = np.full((4, sites), np.nan)
+    return Filtered._make([*vectors, np.full((times, m), np.nan), np.zeros((times, m, m))])
+
+
+def first_joints(system: System, layout: Layout, flat: NDArray, lags: int) -> Iterator[Joint]:
+    """Yield the first state's law. With ``flat`` directions, a narrower one follows as a check."""
+    for width, rows in [(_FLAT, lags), (_FLAT / 10, 0)][: 1 + bool(flat.size)]:
+        factor = np.hstack([width * flat, system.spread[:, layout.precision > 0]])
         first = system.start, factor, system.root @ system.root.T
         mean, factor, covariance = (
-            np.concatenate([x, np.zeros((lags, *x.shape[1:]))]).copy() for x in first
+            np.concatenate([x, np.zeros((rows, *x.shape[1:]))]).copy() for x in first
         )
-        joint = _Joint(mean, factor, covariance, np.full((5, lags), -1.0))
-        out = Filtered._make(
-            [*np.full((4, count), np.nan), np.empty((kept, m)), np.empty((kept, m, m))]
-        )
-        _filter(system, layout, approximation.gaussian.sites, moments, matching, joint, out)
-        return out
+        yield Joint(mean, factor, covariance, np.full((5, rows), -1.0))
 
-    out = run(_FLAT, lags)
-    is_unbounded = np.isnan(out.error)
-    for vector in out[:3]:
-        vector[is_unbounded] = np.nan
-    if kept:
-        out.state_mean[by_time(layout, is_unbounded) > 0] = np.nan
+
+def without_diffuse(outs: Sequence[Filtered], flat: NDArray, noise: float) -> Filtered:
+    """Return the first of the results from `first_joints`, less what changes with the width."""
+    out, other = outs[0], outs[-1]
+    is_unknown = np.isnan(out.error) | (out.sd > 1.01 * other.sd + 1e-6 * noise)
+    for vector in out[:4]:
+        vector[is_unknown] = np.nan
     if flat.size:
-        other = run(_FLAT / 10, 0)
-        is_unknown = out.sd > 1.01 * other.sd + 1e-6 * noise
-        for vector in out[:4]:
-            vector[is_unknown] = np.nan
         wide, narrow = (np.einsum("tii->ti", x.state_covariance) for x in (out, other))
         is_diffuse = wide > 1.02 * narrow + 1e-12 * np.square(flat).sum(axis=1)
         out.state_mean[is_diffuse] = np.nan
@@ -142,17 +162,15 @@ def _run_twice(approximation: Approximation, matching: int, lags: int, kept: int
 
 
 @part
-def _error(
-    system: System, layout: Layout, joint: _Joint, gain: Vector, effect: Vector, sd: float
-) -> float:
+def errors_of(system: System, layout: Layout, joint: Joint, signal: Signal) -> tuple[float, float]:
     """Return how far the true densities of the latest sites would move a predicted probability.
 
-    It is NaN if without the smoother's sites the signal would still be vague.
+    The second figure is the part from the mean and variance, which fitting the sites again removes.
+    Both are NaN if without the smoother's sites the signal would still be vague.
 
-    ``gain`` is each row's covariance with the predicted signal given u, and ``effect`` is its row
-    of the factor. A change in a site's n-th cumulant counts with the n-th power of correlation.
+    A change in a site's n-th cumulant counts with the n-th power of its correlation.
     """
-    m, total = system.start.size, np.zeros(4)
+    m, total, (_, sd, gain, effect, _, _) = system.start.size, np.zeros(4), signal
     for k in range(joint.lags.shape[1]):
         mean, variance, shared = joint.mean[m + k], joint.lags[_VARIANCE, k], gain[m + k]
         for j in range(effect.size):
@@ -169,28 +187,32 @@ def _error(
             layout.value_row, parameters, without, (mean, own)
         )
         if spread * correlation**2 > _UNBOUNDED:
-            return math.nan
+            return math.nan, math.nan
         total[0] += correlation * shift
         total[1] += correlation**2 * (spread - 1)
         total[2] += correlation**3 * third
         total[3] += correlation**4 * fourth
-    error = 0.0
-    for n in range(4):
-        error += _REACH[n] * abs(total[n])
-    return error if error < 1.0 else 1.0
+    removable = _REACH[0] * abs(total[0]) + _REACH[1] * abs(total[1])
+    error = removable + _REACH[2] * abs(total[2]) + _REACH[3] * abs(total[3])
+    return error if error < 1.0 else 1.0, removable
 
 
 @part
-def _update(
-    joint: _Joint, gain: Vector, effect: Vector, f: float, c: float, ratio: float, pull: float
-) -> None:
-    """Multiply by a site of curvature c, which scales the signal's variance by ``ratio``.
+def take_in(joint: Joint, s: int, signal: Signal, c: float, ratio: float, pull: float) -> None:
+    """Multiply by a site s of curvature c, which scales the signal's variance by ``ratio``.
 
-    f is that variance given u, and each row's mean moves by ``pull`` times its covariance with it.
+    Each row's mean moves by ``pull`` times its covariance with the signal, which joins the lags.
     """
-    m, vague = joint.covariance.shape[1], 0.0
-    for j in range(effect.size):
-        vague += effect[j] ** 2
+    (mean, sd, gain, effect, f, _), m, lags = signal, joint.covariance.shape[1], joint.lags.shape[1]
+    if lags:
+        k = s % lags
+        joint.mean[m + k], gain[m + k], joint.lags[_VARIANCE, k] = mean, f, f
+        for j in range(effect.size):
+            joint.factor[m + k, j] = effect[j]
+        for j in range(m):
+            joint.covariance[m + k, j] = gain[j]
+        joint.lags[_SLOPE, k], joint.lags[_CURVATURE, k] = pull, c
+        joint.lags[_CENTRE, k], joint.lags[_SITE, k] = mean + sd * sd * pull, s
     rate, root = c / (1 + c * f), math.sqrt((1 + c * f) * ratio)
     for i in range(gain.size):
         along = 0.0
@@ -207,7 +229,7 @@ def _update(
 
 
 @part
-def _advance(system: System, layout: Layout, t: int, joint: _Joint) -> None:
+def advance(system: System, layout: Layout, t: int, joint: Joint) -> None:
     """Carry the states from time t to the next."""
     (rows, m), q = joint.covariance.shape, joint.factor.shape[1]
     values = system.transition[at(t, system.transition)]
@@ -236,10 +258,8 @@ def _advance(system: System, layout: Layout, t: int, joint: _Joint) -> None:
 
 
 @part
-def _read_signal(
-    system: System, layout: Layout, s: int, joint: _Joint, out: Filtered
-) -> tuple[Vector, Vector, float, float]:
-    """Record site s's signal. Return its gain and effect, and the variance that each gives it."""
+def signal_of(system: System, layout: Layout, s: int, joint: Joint) -> Signal:
+    """Return site s's signal."""
     design, rows = system.design[at(s, system.design)], len(joint.covariance)
     gain, effect = np.zeros(rows), np.zeros(joint.factor.shape[1])
     mean, f, vague = system.offset[s], 0.0, 0.0
@@ -253,9 +273,28 @@ def _read_signal(
         f += design[k] * gain[state]
     for j in range(effect.size):
         vague += effect[j] ** 2
-    sd = spacing(mean, f + vague)
-    out.mean[s], out.sd[s], out.error[s] = mean, sd, _error(system, layout, joint, gain, effect, sd)
-    return gain, effect, f, vague
+    return Signal(mean, spacing(mean, f + vague), gain, effect, f, vague)
+
+
+@part
+def _read_signal(system: System, layout: Layout, s: int, joint: Joint, out: Filtered) -> Signal:
+    """Record site s's signal, and return it."""
+    signal = signal_of(system, layout, s, joint)
+    out.mean[s], out.sd[s] = signal.mean, signal.sd
+    out.error[s] = errors_of(system, layout, joint, signal)[0]
+    return signal
+
+
+@part
+def keep_states(joint: Joint, out: Filtered, row: int) -> None:
+    """Record the states' moments, if there is room for any."""
+    m = joint.covariance.shape[1]
+    for i in range(m if len(out.state_mean) else 0):
+        out.state_mean[row, i] = joint.mean[i]
+        for j in range(m):
+            out.state_covariance[row, i, j] = joint.covariance[i, j]
+            for k in range(joint.factor.shape[1]):
+                out.state_covariance[row, i, j] += joint.factor[i, k] * joint.factor[j, k]
 
 
 @part
@@ -265,7 +304,7 @@ def _observe(
     s: int,
     smoothed: tuple[float, float, float],
     matching: int,
-    joint: _Joint,
+    joint: Joint,
     out: Filtered,
 ) -> None:
     """Predict site s and take it in. ``smoothed`` is the smoother's site: centre, slope, curvature.
@@ -273,9 +312,7 @@ def _observe(
     That site shows where the observation puts the signal. It also replaces the observation
     where the prediction is vague and a zero count, say, leaves no moments to match.
     """
-    m, lags = system.start.size, joint.lags.shape[1]
-    gain, effect, f, vague = _read_signal(system, layout, s, joint, out)
-    mean, sd = out.mean[s], out.sd[s]
+    mean, sd, _, _, f, vague = signal = _read_signal(system, layout, s, joint, out)
     if not layout.observed[s]:
         return
     centre, slope, c = smoothed
@@ -294,16 +331,7 @@ def _observe(
         if spread > 0 and (is_bounded or not is_vague):
             pull, ratio = (matched - mean) / sd**2, (spread / sd) ** 2
             c = (1 / ratio - 1) / sd**2
-    if lags:
-        k = s % lags
-        joint.mean[m + k], gain[m + k], joint.lags[_VARIANCE, k] = mean, f, f
-        for j in range(effect.size):
-            joint.factor[m + k, j] = effect[j]
-        for j in range(m):
-            joint.covariance[m + k, j] = gain[j]
-        joint.lags[_SLOPE, k], joint.lags[_CURVATURE, k] = pull, c
-        joint.lags[_CENTRE, k], joint.lags[_SITE, k] = mean + sd * sd * pull, s
-    _update(joint, gain, effect, f, c, ratio, pull)
+    take_in(joint, s, signal, c, ratio, pull)
 
 
 @entry
@@ -313,11 +341,11 @@ def _filter(
     sites: Matrix,
     moments: Moments,
     matching: int,
-    joint: _Joint,
+    joint: Joint,
     out: Filtered,
 ) -> None:
     """Carry ``joint`` from the first state through every site and transition, filling ``out``."""
-    m, starts = system.start.size, layout.starts
+    starts = layout.starts
     for t in range(length_of(layout)):
         for s in range(starts[t], starts[t + 1]):
             centre, c = moments.mean[s], sites[CURVATURE, s]
@@ -327,10 +355,5 @@ def _filter(
             _observe(system, layout, s, smoothed, matching, joint, out)
         for s in range(starts[t], starts[t + 1] if len(out.state_mean) else 0):
             _read_signal(system, layout, s, joint, out)
-        for i in range(m if len(out.state_mean) else 0):
-            out.state_mean[t, i] = joint.mean[i]
-            for j in range(m):
-                out.state_covariance[t, i, j] = joint.covariance[i, j]
-                for k in range(joint.factor.shape[1]):
-                    out.state_covariance[t, i, j] += joint.factor[i, k] * joint.factor[j, k]
-        _advance(system, layout, t, joint)
+        keep_states(joint, out, t)
+        advance(system, layout, t, joint)

@@ -40,12 +40,12 @@ def held_to_likelihood(system: System, layout: Layout, found: Filtered) -> tuple
     def missed(count: int) -> float:
         if not count:
             return 0.0
-        return log_likelihood(*_up_to(system, layout, sites[count - 1]), False)[0] - sums[count]
+        return log_likelihood(*up_to(system, layout, sites[count - 1]), False)[0] - sums[count]
 
     # There is no likelihood until the data have bounded every diffuse state.
     start = 1 + int(np.flatnonzero(np.isnan(proposed[sites])).max(initial=-1))
     while 0 < start < sites.size:
-        if not Approximation(*_up_to(system, layout, sites[start - 1]), MATCHED).problems:
+        if not Approximation(*up_to(system, layout, sites[start - 1]), MATCHED).problems:
             break
         start += 1
     # A filter that strays and comes back has errors that cancel, so runs end where it doubts most.
@@ -73,10 +73,15 @@ def modes_at(
 
     The site's own observation counts if it ``is_seen``. There are none if the sites do not settle.
     """
-    system, layout = _up_to(system, layout, site)
+    system, layout = up_to(system, layout, site)
     layout.observed[site] &= is_seen
     if (highest := Approximation(system, layout, MATCHED)).problems:
         return []
+    return modes_of(highest)
+
+
+def modes_of(highest: Approximation) -> list[tuple[float, Approximation]]:
+    """Return each mode of the last signal, with its probability."""
     # The latest rival may end a little before the site, whose own prediction is wide.
     owners, log_odds = highest.rivals.owners, highest.rivals.log_odds
     if not log_odds.size:
@@ -86,7 +91,7 @@ def modes_at(
     return [(1 - chance, highest), (chance, rival)]
 
 
-def _up_to(system: System, layout: Layout, site: int) -> tuple[System, Layout]:
+def up_to(system: System, layout: Layout, site: int) -> tuple[System, Layout]:
     """Return the model of the observations up to and including a site."""
     length = time_of.py_func(layout, site) + 1
     count = layout.starts[length]

@@ -6,11 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from pymc_is.native.scalar.expressions import Expression
 from pymc_is.observations.conditional import composite
+from pymc_is.observations.conditional.elements import Elements
 from pymc_is.observations.conditional.inversion import invert
-from pymc_is.observations.laws import is_discrete
+from pymc_is.observations.laws import VALUE, is_discrete
 from pymc_is.statespace.model.predictive import FamilyBlock
+from pymc_is.statespace.results.ranked_probability import ranked_probability_score
 from pymc_is.statespace.results.signal_laws import SignalLaws
+
+#: A law with no closed form keeps a table for each signal, so few sites are taken at a time.
+TABULATED_SITES = 20
 
 
 class ObservationLaws:
@@ -32,8 +38,7 @@ class ObservationLaws:
         result, levels = np.full(len(self._chosen), np.nan), np.full(len(self._chosen), level)
         block, signals = self._parts[0]
         # A search would only creep up on a jump.
-        for mass in [] if is_discrete(self._law) else composite.point_masses(self._law):
-            place = block.arguments.full(mass)[self._chosen] if composite.is_fixed(mass) else result
+        for place in self._jumps():
             own = np.flatnonzero(np.isfinite(place))
             without, within = (self._tail(place[own], own, upper, x, level) for x in (False, True))
             own = own[(without < level) & (level <= within)]
@@ -75,6 +80,22 @@ class ObservationLaws:
             live, is_high = np.where(is_high, scores < -2, scores > 2), ~is_high
         return scores
 
+    def crps(self, y: NDArray, interval: tuple[NDArray, NDArray]) -> NDArray:
+        """Return the continuous ranked probability scores, given a central interval of each law."""
+        return ranked_probability_score(
+            lambda x, own: self._tail(x, own, False, True, 1.0),
+            y,
+            interval,
+            self._jumps(),
+            is_discrete=is_discrete(self._law),
+        )
+
+    def _jumps(self) -> list[NDArray]:
+        """Return where a continuous law has mass, whatever the signal."""
+        masses = [] if is_discrete(self._law) else composite.point_masses(self._law)
+        arguments = self._parts[0][0].arguments
+        return [arguments.full(x)[self._chosen] for x in masses if composite.is_fixed(x)]
+
     def _tail(self, y: NDArray, own: NDArray, upper: bool, closed: bool, floor: float) -> NDArray:
         chosen, total = self._chosen[own], np.zeros(len(own))
         for block, signals in self._parts if len(own) else []:
@@ -102,3 +123,29 @@ class ObservationLaws:
         first, second = signals.expect(about_centre, sites, np.full(len(sites), 1e-2))
         with np.errstate(all="ignore"):
             return centre + unit * first, unit**2 * np.maximum(second - first**2, 0)
+
+
+def log_densities(
+    block: FamilyBlock, logp: Expression, chosen: NDArray, signals: NDArray, y: NDArray
+) -> NDArray:
+    """Return a family's ``logp`` of y given the signals, as `FamilyBlock.map` takes them."""
+
+    def at_value(_: object, elements: Elements, y: NDArray) -> NDArray:
+        elements.values[VALUE] = y
+        return elements.full(logp)
+
+    return block.map(at_value, chosen, signals, y)
+
+
+def predictive_densities(
+    parts: Sequence[tuple[FamilyBlock, SignalLaws]], logp: Expression, y: NDArray
+) -> NDArray:
+    """Return the log densities of y at all a block's sites, with a row for each part."""
+    own, each = np.flatnonzero(~np.isnan(y)), np.full((len(parts), len(y)), np.nan)
+    for row, (block, signals) in zip(each, parts, strict=True):
+
+        def conditional(places: NDArray, signal: NDArray, block: FamilyBlock = block) -> NDArray:
+            return log_densities(block, logp, own[places], signal, y[own[places]])
+
+        row[own] = signals.log_expect(conditional, block.sites[own], y[own]) if own.size else []
+    return each

@@ -20,7 +20,9 @@ _STANDARD, _MOST_STEPS = np.linspace(-8.0, 8.0, 41), 10_000
 # Relative errors of the coarser rule. The finer one, which is used, has about their squares.
 _TRAPEZOID_TOLERANCE, _PANEL_TOLERANCE = 3e-4, 2e-5
 # In standard deviations from the mean. A normal density underflows beyond the last.
-_TAILS = np.array([-38.0, -24, -16, -11, 11, 16, 24, 38])
+_TAILS = np.array([11.0, 16, 24, 38])
+# Its logarithm does not.
+_FAR_TAILS = np.array([38.0, 1e6])
 _STENCIL, _NODES_A_PANEL, _DEEPEST, _BATCH = 6, 10, 24, 2_000
 
 
@@ -100,6 +102,41 @@ class SignalLaws:
             parts = [self._expect(function, x, sites[x], floor[x], is_probability) for x in batches]
         return np.concatenate(parts, axis=1)
 
+    def log_expect(self, log_function: Integrand, sites: NDArray, hint: NDArray) -> NDArray:
+        """Return the log of a positive function's expectation, given its log as a vector.
+
+        In logs the node beside a peak outweighs the rest, however narrow the peak or far out in
+        the tail, so its panel is halved. A spike on a broad base is found at the signal ``hint``.
+        """
+        places, low, high = self._panels(sites, np.arange(len(sites)), _FAR_TAILS)
+        with np.errstate(all="ignore"):
+            at = ((hint - self.mean[sites]) / self._scale[sites])[places]
+            holds = (low < at) & (at < high)
+            places, low = np.r_[places, places[holds]], np.r_[low, at[holds]]
+            high, total = (
+                np.r_[np.where(holds, at, high), high[holds]],
+                np.full(len(sites), -np.inf),
+            )
+            for depth in range(2 * _DEEPEST + 1):
+                x = (low[:, None] + (high - low)[:, None] * _PANEL).ravel()
+                own = np.repeat(places, _PANEL.size)
+                signal = self.mean[sites[own]] + self._scale[sites[own]] * x
+                logs = np.fmax(
+                    log_function(own, signal) + self._interpolate(sites[own], x), -np.inf
+                )
+                logs = logs.reshape(-1, _PANEL.size) + np.log(high - low)[:, None]
+                top = np.maximum(total, -1e300)
+                np.maximum.at(top, places, logs.max(axis=1))
+                terms, settled = np.exp(logs - top[places, None]), np.exp(total - top)
+                fine, coarse = terms @ _FINE, terms[:, ::2] @ _COARSE
+                size = settled + np.bincount(places, fine, len(sites))
+                is_split = _is_split(places, abs(fine - coarse), size, depth < 2 * _DEEPEST)
+                total = top + np.log(settled + np.bincount(places, fine * ~is_split, len(sites)))
+                if not is_split.any():
+                    break
+                places, low, high = _halved(places[is_split], low[is_split], high[is_split])
+        return total
+
     def _expect(
         self, function: Integrand, names: NDArray, sites: NDArray, floor: NDArray, has_steps: bool
     ) -> NDArray:
@@ -109,7 +146,13 @@ class SignalLaws:
 
         places, ranks, firsts = _runs(self._counts[sites])
         index = self._starts[sites][places] + ranks
-        values, weights = at(places, self._nodes[index]), self._weights[index]
+        weights = self._weights[index]
+        if has_steps:
+            # A probability is at most 1, so it is not needed at a node of negligible weight.
+            values, kept = np.zeros((1, index.size)), weights > 1e-8 * floor[places]
+            values[:, kept] = at(places[kept], self._nodes[index[kept]])
+        else:
+            values = at(places, self._nodes[index])
         terms = np.where(weights > 0, values * weights, 0.0)
         total, size, swing = (
             np.add.reduceat(x, firsts, axis=1) for x in (terms, abs(terms), terms * (-1) ** ranks)
@@ -134,20 +177,7 @@ class SignalLaws:
 
     def _refine(self, at: Integrand, sites: NDArray, floor: NDArray, is_cut: NDArray) -> NDArray:
         """Integrate on panels, which go on past the nodes where the integrand ``is_cut`` there."""
-        counts, starts = self._counts[sites], self._starts[sites]
-        places, ranks, _ = _runs(-(-(counts - 1) // _NODES_A_PANEL))
-        low, high = (
-            self._nodes[starts[places] + np.minimum(k * _NODES_A_PANEL, counts[places] - 1)]
-            for k in (ranks, ranks + 1)
-        )
-        cut = np.flatnonzero(is_cut)
-        first, last = self._nodes[starts[cut], None], self._nodes[(starts + counts - 1)[cut], None]
-        for edges in (
-            np.hstack([np.minimum(_TAILS[:4], first), first]),
-            np.hstack([last, np.maximum(_TAILS[4:], last)]),
-        ):
-            places = np.r_[places, np.repeat(cut, 4)]
-            low, high = np.r_[low, edges[:, :-1].ravel()], np.r_[high, edges[:, 1:].ravel()]
+        places, low, high = self._panels(sites, np.flatnonzero(is_cut), _TAILS)
 
         def by_site(rows: NDArray) -> NDArray:
             return np.array([np.bincount(places, row, len(sites)) for row in rows])
@@ -161,16 +191,30 @@ class SignalLaws:
             terms = terms.reshape(-1, len(places), _PANEL.size) * (high - low)[:, None]
             fine, coarse = terms @ _FINE, terms[..., ::2] @ _COARSE
             size = np.fmax(settled + by_site(abs(fine)), floor)
-            is_split = (abs(fine - coarse) > _PANEL_TOLERANCE * size[:, places]).any(axis=0)
-            # Noise in the integrand would split every panel for ever.
-            is_split &= (depth < _DEEPEST) & (by_site(is_split[None])[0, places] <= 32)
+            is_split = _is_split(places, abs(fine - coarse), size, depth < _DEEPEST)
             total = total + by_site(np.where(is_split, 0, fine))
             settled = settled + by_site(np.where(is_split, 0, abs(fine)))
             if not is_split.any():
                 break
-            places, low, high = np.tile(places[is_split], 2), low[is_split], high[is_split]
-            low, high = np.r_[low, (low + high) / 2], np.r_[(low + high) / 2, high]
+            places, low, high = _halved(places[is_split], low[is_split], high[is_split])
         return total
+
+    def _panels(self, sites: NDArray, cut: NDArray, tails: NDArray) -> tuple[NDArray, ...]:
+        """Return each panel's place in ``sites`` and its ends. The places ``cut`` get tails too."""
+        counts, starts = self._counts[sites], self._starts[sites]
+        places, ranks, _ = _runs(-(-(counts - 1) // _NODES_A_PANEL))
+        low, high = (
+            self._nodes[starts[places] + np.minimum(k * _NODES_A_PANEL, counts[places] - 1)]
+            for k in (ranks, ranks + 1)
+        )
+        first, last = self._nodes[starts[cut], None], self._nodes[(starts + counts - 1)[cut], None]
+        for edges in (
+            np.hstack([np.minimum(-tails[::-1], first), first]),
+            np.hstack([last, np.maximum(tails, last)]),
+        ):
+            places = np.r_[places, np.repeat(cut, tails.size)]
+            low, high = np.r_[low, edges[:, :-1].ravel()], np.r_[high, edges[:, 1:].ravel()]
+        return places, low, high
 
     def _interpolate(self, sites: NDArray, x: NDArray) -> NDArray:
         """Return the log density, which goes on past the nodes as a standard normal one does."""
@@ -197,6 +241,17 @@ class SignalLaws:
         for order in range(1, _STENCIL):
             table.append(np.diff(table[-1]) / (self._nodes[order:] - self._nodes[:-order]))
         return table
+
+
+def _is_split(places: NDArray, errors: NDArray, size: NDArray, may_split: bool) -> NDArray:
+    """Tell which panels have too large an error, in any quantity, for the size of their site's."""
+    is_split = np.atleast_2d(errors > _PANEL_TOLERANCE * size[..., places]).any(axis=0)
+    # Noise in the integrand would split every panel for ever.
+    return is_split & may_split & (np.bincount(places, is_split)[places] <= 32)
+
+
+def _halved(places: NDArray, low: NDArray, high: NDArray) -> tuple[NDArray, ...]:
+    return np.tile(places, 2), np.r_[low, (low + high) / 2], np.r_[(low + high) / 2, high]
 
 
 def _key(sites: NDArray, x: NDArray) -> NDArray:

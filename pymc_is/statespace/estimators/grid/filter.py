@@ -77,13 +77,25 @@ class _Scratch(NamedTuple):
 @entry
 def run_filter(steps: Steps, resolution: Resolution, guide: Matrix) -> Grid:
     """Return the grid with the log-likelihood. ``guide`` (steps, 3) is for `mesh` or `windows`."""
+    none = Grid(np.empty((0, 0)), np.zeros(2, np.int64), np.empty((0, 8)), 0.0)
+    return resume_filter(steps, resolution, guide, none, 0)
+
+
+@entry
+def resume_filter(steps: Steps, resolution: Resolution, guide: Matrix, known: Grid, k: int) -> Grid:
+    """Run the filter. If step k of the grid ``known`` has nodes, it stands for the first step."""
     count, rows = len(guide), ALL_ROWS if is_linear(steps) else EVEN_ROWS
-    table, starts = empty_rows(rows, 64 * count + resolution.most), np.zeros(count + 1, np.int64)
-    records, scratch = np.zeros((count, 8)), _new_scratch(resolution.most)
+    size = known.starts[k + 1] - known.starts[k]
+    most, records = max(resolution.most, size), np.zeros((count, 8))
+    table, starts = empty_rows(rows, 64 * count + most), np.zeros(count + 1, np.int64)
+    scratch = _new_scratch(most)
     low, high = start_window(steps, resolution.depth)
     reach, nodes = Reach(low, high, math.inf), Nodes(Window(low, high, 64), 0.0, 0.0, 0.0, False)
     value, top = LOG_ROOT_TAU, 0.0
-    for i in range(count):
+    if size:
+        nodes, value = _load(known, k, scratch.work)
+        reach = _keep(scratch.work, nodes, resolution.depth, Grid(table, starts, records, value), 0)
+    for i in range(1 if size else 0, count):
         if not reach.high > reach.low:
             return Grid(table, starts, records, -math.inf)
         if is_linear(steps):
@@ -114,6 +126,20 @@ def run_filter(steps: Steps, resolution: Resolution, guide: Matrix) -> Grid:
     for j in range(starts[count - 1], starts[count]):
         mass += exp(table[LOG_MASS, j])
     return Grid(table, starts, records, value + math.log(mass))
+
+
+@part
+def _load(grid: Grid, i: int, work: Matrix) -> tuple[Nodes, float]:
+    """Copy a step's nodes to ``work``. Return them, and the log of what scales their sum to 1."""
+    (table, starts, records, _), mass = grid, 0.0
+    size, low = starts[i + 1] - starts[i], records[i, LOW]
+    for k in range(size):
+        mass += exp(table[LOG_MASS, starts[i] + k])
+        for row in range(len(table)):
+            work[row, k] = table[row, starts[i] + k]
+    window = Window(low, low + (size - 1) * records[i, SPACING], size)
+    nodes = Nodes(window, records[i, DEPTH], records[i, CUT], records[i, ROUGHNESS], False)
+    return nodes, -math.log(mass)
 
 
 @part

@@ -22,6 +22,7 @@ from pymc_is.statespace.estimators.grid.arrays import (
     ROUGHNESS,
     Dynamics,
     Grid,
+    Resolution,
     Steps,
     flatten,
 )
@@ -97,16 +98,24 @@ class MovingGrid(CheckedEstimator):
         return log_densities(system, layout, tabulate(steps, grid, True), ALL)
 
     def exact_grid(self, system: System, layout: Layout, given: int) -> Grid | None:
-        # One time's distribution shows the substeps more than the sum over all times does.
-        needed = self.step.substeps or min(4 * self._needed([(system, layout)]), _MOST_SUBSTEPS)
-        steps = self.steps(system, layout, needed)
         if given == ALL:
+            steps = self._for_results(system, layout)
             grid = _smoothed(steps, system, layout, *_FINER)
         else:
-            # Nodes that followed the smoothed distribution would miss the filtered one.
-            grid = _filtered(steps, 2 * USUAL_DEPTH, _FINER[1])
+            steps, _, grid = self.filtered(system, layout)
             _warn_if_cut(steps, grid, layout)
         return tabulate(steps, grid, given == ALL) if grid.value > -np.inf else None
+
+    def filtered(self, system: System, layout: Layout) -> tuple[Steps, Resolution, Grid]:
+        """Run the filter alone, since nodes that followed the smoother would miss its laws."""
+        steps = self._for_results(system, layout)
+        resolution = new_resolution(steps, 2 * USUAL_DEPTH, _FINER[1])
+        return steps, resolution, run_filter(steps, resolution, np.zeros((steps.time.size, 3)))
+
+    def _for_results(self, system: System, layout: Layout) -> Steps:
+        # One time's distribution shows the substeps more than the sum over all times does.
+        needed = self.step.substeps or min(4 * self._needed([(system, layout)]), _MOST_SUBSTEPS)
+        return self.steps(system, layout, needed)
 
     def steps(self, system: System, layout: Layout, substeps: int | None = None) -> Steps:
         """Return the kernels' arguments, by default with the likelihood's own substeps."""
