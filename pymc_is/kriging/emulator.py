@@ -18,7 +18,8 @@ _NEAR = 0.3
 #: The error, in standard errors, up to which an interval's end counts as known.
 END_ERROR = 0.1
 # An end may lie as far out as it would if the surface were this many standard deviations higher.
-_DOUBT = 2.0
+# One end in a hundred is further off than that.
+_DOUBT = 2.5
 
 
 class Prediction(NamedTuple):
@@ -31,8 +32,9 @@ class Prediction(NamedTuple):
 class Ends(NamedTuple):
     """The points at which profile intervals end, as rows.
 
-    ``is_cut`` marks those that a constraint holds back, and ``errors`` are in standard errors.
-    ``furthest`` are the points at which they may end, for all that the evaluations show.
+    ``is_cut`` marks those that a constraint holds back, and ``furthest`` are the points at which
+    they may end, for all that the evaluations show. ``errors`` are how much further those are, in
+    standard errors.
     """
 
     points: Array
@@ -131,7 +133,7 @@ class Emulator:
             point = self._extreme(index, side, fall, 0.0)
             # The standard error on this side is the end's distance over the normal quantile.
             se = max(abs(point - top)[index] / np.sqrt(2 * fall), 1e-300)
-            rows.append((point, side * (furthest - point)[index] / (_DOUBT * se), furthest))
+            rows.append((point, side * (furthest - point)[index] / se, furthest))
         ends, errors, furthest = map(np.array, zip(*rows, strict=True))
         is_cut = (self._scaled_constraints.slack(ends) < 1e-3).any(axis=1)
         return Ends(ends, is_cut | (self._fall(ends) < 0.99 * fall), abs(errors), furthest)

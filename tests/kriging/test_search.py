@@ -12,6 +12,8 @@ from oracles.toy_term import Toy
 from scipy import optimize, special, stats
 
 import pymc_is as pmi
+from benchmarks.sweep.judge import draw
+from benchmarks.sweep.maximum import Space, maximise
 
 
 def estimate(fit):
@@ -77,11 +79,19 @@ def test_an_interval_on_a_funnel_is_doubted_until_its_ends_are_evaluated(search)
     fit = search(noisy, bounds)
     with pytest.warns(pmi.SimulationWarning, match="ends of the intervals of mu.* not known"):
         fit.profile_intervals()
-    fit = search(noisy, bounds, evaluations=fit, max_evals=220)
-    assert_allclose(fit.profile_intervals().loc["mu"], [-end, end], atol=0.2 * end / 1.96)
+    fit = search(noisy, bounds, evaluations=fit, max_evals=900)
+    assert_allclose(fit.profile_intervals().loc["mu"], [-end, end], atol=0.1 * end / 1.96)
     later = fit.evaluations[50:]
     falls = exact(0, 0) - exact(later.mu, later.log_sd)
     assert np.sum((abs(abs(later.mu) - end) < 0.15) & (abs(falls - 1.92) < 0.3)) >= 5
+
+
+def test_an_end_that_noise_has_moved_by_over_a_tenth_of_an_error_is_doubted():
+    # A gamma regression with noise of 0.39. The upper end of s is 0.1 to 0.2 errors short.
+    case = draw(52711, "skbo", 1)[0]
+    fit = case.fit(maximise(case, Space(case).truth))
+    with pytest.warns(pmi.SimulationWarning, match="s are not known"):
+        fit.profile_intervals()
 
 
 def test_the_low_values_of_a_skewed_noise_count_as_noise(search):
