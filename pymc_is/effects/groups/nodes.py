@@ -15,18 +15,14 @@ import numpy as np
 from pymc_is.effects.groups.arrays import (
     AFTER,
     ALIASING,
-    ALONG,
     BATCH,
     DEPTH,
     FINEST,
     FIRST,
     HAS_POINTS,
     IMPOSSIBLE,
-    MOVING,
     NO_TOP,
-    PARAMETERS,
     POSITION,
-    PREDICTORS,
     RADIUS,
     REACH,
     SIZE,
@@ -39,17 +35,26 @@ from pymc_is.effects.groups.arrays import (
     Rules,
 )
 from pymc_is.effects.groups.mode import find_modes
+from pymc_is.effects.groups.tiles import (
+    LOGP,
+    SUM,
+    WEIGHT,
+    Tile,
+    X,
+    add_rows,
+    add_scores,
+    place_lattice,
+    place_points,
+    to_effects,
+)
 from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Matrix, Vector, entry, fallback, part
 from pymc_is.native.kernels.rows import WIDTH as LANES
 from pymc_is.native.kernels.rows import padded, zero_rows
-from pymc_is.native.kernels.symbols import call_row
 from pymc_is.native.kernels.uncounted import uncounted
 from pymc_is.native.kernels.unsigned import unsigned
 from pymc_is.native.kernels.vecmath import exp
 from pymc_is.native.kernels.vectors import (
-    choose,
-    counting,
     exponential,
     larger,
     largest,
@@ -60,9 +65,7 @@ from pymc_is.native.kernels.vectors import (
     where_positive,
 )
 
-_BEND, _LOG_ROOT_TWO_PI = 5.0, 0.5 * math.log(2 * math.pi)
-# Rows of a tile of nodes. Then come x and z for each effect, and the predictors.
-_LOGP, _WEIGHT, _SUM, _X = range(4)
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # A block's sums of masses: all, in its last three shells, times its children's errors, those that
 # a draw has passed, and where it is next replaced. Then each parity has its mass and first moment.
 _TOTAL, _BEFORE, _LAST, _OPEN, _INNER, _PASSED, _NEXT, _PARITY = range(8)
@@ -84,132 +87,6 @@ class _Work(NamedTuple):
     outputs: Matrix
     #: How many rows of those two a depth has.
     heights: tuple[int, int]
-
-
-class _Tile(NamedTuple):
-    """The nodes of a block that are evaluated together, and the room at its depth."""
-
-    block: int
-    size: int
-    position: int
-    count: int
-    path: Vector
-    rows: Matrix
-    outputs: Matrix
-
-
-@inline
-def _place_lattice(rules: Rules, tile: _Tile, turn: int, start: int, step: float) -> None:
-    for n in range(0, tile.count, LANES):
-        square, added = repeated(0.0), repeated(0.0)
-        for a in range(tile.size):
-            u = step * (load(rules.lattice, a, start + n) + rules.turns[turn, 0, a])
-            square, added = square + u * u, added + u
-            store(tile.rows, _X + a, n, u)
-        # The series of sinh(r) / r, and of its product with r differentiated, to four terms.
-        square = square * (1 / _BEND**2)
-        stretch = 1.0 + square * (1 / 6 + square * (1 / 120 + square * (1 / 5040)))
-        weight = step * (1.0 + square * (1 / 2 + square * (1 / 24 + square * (1 / 720))))
-        for a in range(tile.size):
-            store(tile.rows, _X + a, n, stretch * load(tile.rows, _X + a, n))
-            weight = weight * step * stretch if a else weight
-        store(tile.rows, _WEIGHT, n, weight)
-        store(tile.rows, _SUM, n, added)
-
-
-@inline
-def _place_points(rules: Rules, tile: _Tile, turn: int, start: int) -> None:
-    for n in range(0, tile.count, LANES):
-        store(tile.rows, _WEIGHT, n, load(rules.points, 0, start + n))
-        for a in range(tile.size):
-            x = repeated(0.0)
-            for b in range(tile.size):
-                x += rules.turns[turn, a, b] * load(rules.points, 1 + b, start + n)
-            store(tile.rows, _X + a, n, x)
-
-
-@inline
-def _to_effects(problem: Problem, tile: _Tile) -> None:
-    """Solve L (z - mode) = x for the block's z, and start the log density with their prior."""
-    tree, mode, root = problem.tree, problem.solution.mode, problem.solution.root
-    block, size, position, count, path, rows, _ = tile
-    for n in range(0, count, LANES):
-        store(rows, _LOGP, n, choose(count - n - counting(), repeated(0.0), -math.inf))
-    for a in range(size):
-        e = tree.blocks[block, FIRST] + a
-        sd, pull = 1 / root[e, position + a], 0.0
-        for b in range(position + a):
-            pull += root[e, b] * (mode[tree.paths[e, b]] - (path[b] if b < position else 0.0))
-        for n in range(0, count, LANES):
-            x = load(rows, _X + a, n) + pull
-            for b in range(a):
-                x -= root[e, position + b] * load(rows, _X + size + b, n)
-            z = mode[e] + sd * x
-            store(rows, _X + size + a, n, z)
-            store(rows, _LOGP, n, load(rows, _LOGP, n) - 0.5 * tree.is_normal[e] * z * z)
-
-
-@inline
-def _add_rows(problem: Problem, tile: _Tile) -> None:
-    """Add the log densities of a block's own rows, and keep any derivatives that are wanted."""
-    tree, (factors, starts, _, table), solution = problem
-    block, size, position, count, path, rows, outputs = tile
-    lanes, stride, k = rows[_X + 2 * size :], 1 + tree.paths.shape[1], 0
-    for factor in range(len(factors)):
-        predictors, parameters = factors[factor, PREDICTORS], factors[factor, PARAMETERS]
-        kept = 1 + predictors + factors[factor, MOVING] if solution.scores.size else 0
-        for row in range(starts[block, factor], starts[block + 1, factor]):
-            at = factors[factor, START] + row * factors[factor, WIDTH]
-            for j in range(predictors):
-                weights = at + parameters + j * stride + 1
-                offset = table[weights - 1]
-                for a in range(position):
-                    offset += table[weights + a] * path[a]
-                for n in range(0, count, LANES):
-                    signal = repeated(offset)
-                    for a in range(size):
-                        signal += table[weights + position + a] * load(rows, _X + size + a, n)
-                    store(lanes, j, n, signal)
-            call_row(factors[factor, ALONG], lanes, table[at:], outputs[k:], padded(count))
-            for n in range(0, count, LANES):
-                store(rows, _LOGP, n, load(rows, _LOGP, n) + load(outputs, k, n))
-            k += kept
-
-
-@inline
-def _mean(tile: _Tile, masses: int, output: int) -> float:
-    found = repeated(0.0)
-    for n in range(0, tile.count, LANES):
-        found += load(tile.rows, masses, n) * load(tile.outputs, output, n)
-    return total(found)
-
-
-@inline
-def _add_scores(problem: Problem, tile: _Tile, scale: float) -> None:
-    """Add the derivatives by the table of a block's own rows, times the nodes' scaled masses."""
-    tree, (factors, starts, _, _), solution = problem
-    block, size, position, count, path, rows, _ = tile
-    scores, depth = solution.scores, tree.blocks[block, DEPTH]
-    stride, k = 1 + tree.paths.shape[1], 1
-    for n in range(0, count, LANES):
-        mass = scale * load(rows, _WEIGHT, n)
-        store(rows, _WEIGHT, n, mass)
-        for a in range(size):
-            store(rows, _X + a, n, mass * load(rows, _X + size + a, n))
-    for factor in range(len(factors)):
-        predictors, parameters = factors[factor, PREDICTORS], factors[factor, PARAMETERS]
-        for row in range(starts[block, factor], starts[block + 1, factor]):
-            at = factors[factor, START] + row * factors[factor, WIDTH]
-            for j in range(predictors):
-                weights, mean = at + parameters + j * stride + 1, _mean(tile, _WEIGHT, k + j)
-                scores[depth, weights - 1] += mean
-                for a in range(position):
-                    scores[depth, weights + a] += mean * path[a]
-                for a in range(size):
-                    scores[depth, weights + position + a] += _mean(tile, _X + a, k + j)
-            for j in range(factors[factor, MOVING]):
-                scores[depth, at + j] += _mean(tile, _WEIGHT, k + predictors + j)
-            k += 1 + predictors + factors[factor, MOVING]
 
 
 @inline
@@ -251,72 +128,72 @@ def _raise_top(problem: Problem, block: int, sums: Vector, top: float, logp: flo
 
 @inline
 def _add_children(
-    given: tuple[Problem, Rules, _Work], tile: _Tile, sums: Vector, top: float, slack: float
+    given: tuple[Problem, Rules, _Work], tile: Tile, sums: Vector, top: float, slack: float
 ) -> float:
     """Add to each node's log density its children's log integrals. Return the new top."""
     problem, (block, size, position, count, path, rows, _) = unsigned(given[0]), tile
     after, results = problem.tree.blocks[block, AFTER], problem.solution.results
     for n in range(count):
-        if not rows[_LOGP, n] > -math.inf:
+        if not rows[LOGP, n] > -math.inf:
             continue
         child, error, square, mass = block + 1, 0.0, 0.0, 0.0
         for a in range(size):
-            path[position + a], square = rows[_X + size + a, n], square + rows[_X + a, n] ** 2
+            path[position + a], square = rows[X + size + a, n], square + rows[X + a, n] ** 2
         # The children's errors average out over the nodes, and one far out has little mass.
         rougher = min(max(slack, _NESTED_SLACK) * exp(square / 4), _MOST_SLACK)
         integrate(given[0], given[1], given[2], child, after, rougher)
         while child < after:
-            rows[_LOGP, n], error = (
-                rows[_LOGP, n] + results[0, child],
+            rows[LOGP, n], error = (
+                rows[LOGP, n] + results[0, child],
                 error + results[1, child] ** 2,
             )
             child = problem.tree.blocks[child, AFTER]
-        if rows[_LOGP, n] > -math.inf:
-            top = _raise_top(problem, block, sums, top, rows[_LOGP, n])
-            mass = rows[_WEIGHT, n] * exp(rows[_LOGP, n] - top)
+        if rows[LOGP, n] > -math.inf:
+            top = _raise_top(problem, block, sums, top, rows[LOGP, n])
+            mass = rows[WEIGHT, n] * exp(rows[LOGP, n] - top)
             sums[_INNER] += mass * math.sqrt(error)
         _take_scores(problem, block, mass)
     return top
 
 
 @inline
-def _to_masses(problem: Problem, tile: _Tile, sums: Vector, top: float) -> float:
+def _to_masses(problem: Problem, tile: Tile, sums: Vector, top: float) -> float:
     """Multiply the weights by the densities, and add them to the total. Return the new top."""
     rows, highest, added = tile.rows, repeated(-math.inf), repeated(0.0)
-    for n in range(0, tile.count, LANES):
-        highest = larger(load(rows, _LOGP, n), highest)
+    for n in range(0, tile.length, LANES):
+        highest = larger(load(rows, LOGP, n), highest)
     top = _raise_top(problem, tile.block, sums, top, largest(highest))
-    for n in range(0, tile.count, LANES):
-        mass = load(rows, _WEIGHT, n) * exponential(load(rows, _LOGP, n) - top)
-        store(rows, _WEIGHT, n, where_positive(mass, mass))
+    for n in range(0, tile.length, LANES):
+        mass = load(rows, WEIGHT, n) * exponential(load(rows, LOGP, n) - top)
+        store(rows, WEIGHT, n, where_positive(mass, mass))
         added += where_positive(mass, mass)
     sums[_TOTAL] += total(added)
     return top
 
 
 @inline
-def _redraw(problem: Problem, tile: _Tile, sums: Vector, seed: int) -> int:
+def _redraw(problem: Problem, tile: Tile, sums: Vector, seed: int) -> int:
     """Let each of a tile's nodes in turn replace the draw, with its share of the mass so far."""
     first = problem.tree.blocks[tile.block, FIRST]
-    for n in range(tile.count):
-        sums[_PASSED] += tile.rows[_WEIGHT, n]
+    for n in range(tile.length):
+        sums[_PASSED] += tile.rows[WEIGHT, n]
         if sums[_PASSED] > sums[_NEXT]:
             # The draw outlasts the next nodes with the probability of their not replacing it.
             seed = seed * 6364136223846793005 + 1442695040888963407
             sums[_NEXT] = sums[_PASSED] / ((((seed >> 12) & (2**52 - 1)) + 0.5) * 2.0**-52)
             for a in range(tile.size):
-                problem.solution.drawn[first + a] = tile.rows[_X + tile.size + a, n]
+                problem.solution.drawn[first + a] = tile.rows[X + tile.size + a, n]
     return seed
 
 
 @inline
-def _tally(rules: Rules, tile: _Tile, start: int, sums: Vector, shells: int) -> int:
+def _tally(rules: Rules, tile: Tile, start: int, sums: Vector, shells: int) -> int:
     """Add a lattice's masses by shell and by parity. Return how many shells are now whole."""
     before, last, mass = sums[_BEFORE], sums[_LAST], sums[_OPEN]
-    for n in range(tile.count):
-        own, parity = tile.rows[_WEIGHT, n], _PARITY + 2 * rules.parities[start + n]
+    for n in range(tile.length):
+        own, parity = tile.rows[WEIGHT, n], _PARITY + 2 * rules.parities[start + n]
         sums[parity] += own
-        sums[parity + 1] += own * tile.rows[_SUM, n]
+        sums[parity + 1] += own * tile.rows[SUM, n]
         mass += own
         if start + n + 1 == rules.ends[tile.size, shells]:
             before, last, mass, shells = last, mass, 0.0, shells + 1
@@ -358,22 +235,21 @@ def _sum_over_nodes(
     end, turn = first + rules.places[size, 2 * has_points + 1], block * (len(rules.turns) > 1)
     seed, top, shells, tail = rules.seeds[block] if rules.seeds.size else 0, -math.inf, 0, 0.0
     # A node costs its children's integrals, so then stop at the first shell that may do.
-    least = min(
-        math.ceil(limits[size, REACH if has_children else USUAL] / step), limits[size, RADIUS]
-    )
+    least = math.ceil(limits[size, REACH if has_children else USUAL] / step)
+    least = min(least, int(limits[size, RADIUS]))
     for k in range(sums.size):
         sums[k] = 0.0
     is_spent = False
     while not is_spent:
-        count = (end if has_points else rules.ends[size, max(shells, int(least))]) - start
+        count = (end if has_points else rules.ends[size, max(shells, least)]) - start
         count = min(count if has_children else padded(count), rows.shape[1], end - start)
-        tile = _Tile(block, size, position, count, work.path, rows, outputs)
+        tile = Tile(block, size, position, count, work.path, rows, outputs)
         if has_points:
-            _place_points(rules, tile, turn, start)
+            place_points(rules, tile, turn, start)
         else:
-            _place_lattice(rules, tile, turn, start, step)
-        _to_effects(problem, tile)
-        _add_rows(problem, tile)
+            place_lattice(rules, tile, turn, start, step)
+        to_effects(problem, tile)
+        add_rows(problem, tile)
         if has_children:
             top = _add_children(given, tile, sums, top, slack)
         top = _to_masses(problem, tile, sums, top)
@@ -382,17 +258,16 @@ def _sum_over_nodes(
         if not has_points:
             shells = _tally(rules, tile, start, sums, shells)
             fall, radius = sums[_BEFORE] - sums[_LAST], (shells - 1) * step
-            tail = sums[_LAST] ** 2 / (max(fall, 1e-3 * sums[_LAST], 1e-300) * sums[_TOTAL])
-            is_spent = (
-                tail < math.sqrt(slack) * limits[size, TAIL] and radius >= limits[size, REACH]
-            )
+            tail = sums[_LAST] ** 2 / (max(fall, 1e-3 * sums[_LAST], 1e-200) * sums[_TOTAL])
+            is_small = tail < math.sqrt(slack) * limits[size, TAIL]
+            is_spent = is_small and radius >= limits[size, REACH]
             is_spent |= sums[_TOTAL] == 0 and radius > _EMPTY
         is_spent |= start + count == end
         if solution.scores.size and 0 < sums[_TOTAL] < math.inf:
             scale = 1 / sums[_TOTAL] if is_spent else 1.0
             if is_spent and (has_children or start > first):
                 _scale_scores(problem, block, scale)
-            _add_scores(problem, tile, scale)
+            add_scores(problem, tile, scale)
         start += count
     if not 0 < sums[_TOTAL] < math.inf:
         return -math.inf, 0.0, 0.0, 0.0
@@ -465,7 +340,7 @@ def integrate_groups(
     for a block's outputs.
     """
     (depths, lanes, outputs), longest = room, problem.tree.paths.shape[1]
-    height = _X + 2 * longest + lanes
+    height = X + 2 * longest + lanes
     work = _Work(
         np.zeros(longest),
         zero_rows(lanes, BATCH),
