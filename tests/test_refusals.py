@@ -52,8 +52,9 @@ def test_a_jump_that_the_gradient_misses_is_refused(kind, name):
             pmi.fit_ml(model=model)
 
 
-def test_bridges_refuse_a_process_that_reaches_its_bound():
-    x = diffusions.simulate_cir(np.random.default_rng(1), 100, 0.1, 0.3, -0.5, 1)
+@pytest.mark.parametrize(("a", "seed"), [(0.3, 1), (0.55, 22)], ids=["often", "twice"])
+def test_bridges_refuse_a_process_that_reaches_its_bound(a, seed):
+    x = diffusions.simulate_cir(np.random.default_rng(seed), 100, 0.1, a, -0.5, 1)
     with pm.Model(), pytest.raises(ValueError, match="reaches lower or upper"):
         a, b, s = pm.HalfNormal("a"), pm.Normal("b"), pm.HalfNormal("s")
         functions = lambda x, t: a + b * x + 1e-9 * t, lambda x, t: s * x**0.5

@@ -15,7 +15,6 @@ from pymc_is.core.refusals import MayRefuse
 from pymc_is.core.state import State
 from pymc_is.core.term import REFINEMENTS, Estimate, Health, Replicas
 from pymc_is.diffusion.accuracy import (
-    SHIFT_LIMIT,
     Discretisation,
     discretisation,
     find_problems,
@@ -47,7 +46,10 @@ _ASYMPTOTIC = 8
 _WORST, _TAIL_DRAWS = 5, 2_000
 # What `refine` aims at: errors in the log-likelihood, and in the estimates as a share of their s.e.
 _LOGLIK_AIM, _SHIFT_AIM = 0.4, 0.06
-# It stops at this many transitions × substeps × draws, about a second for each evaluation.
+# The most standard errors by which paths that pass a bound may move the estimates. Refining cannot
+# cut that error, and neither reported error includes it.
+_SHIFT_AT_BOUND = 0.1
+# `refine` stops at this many transitions × substeps × draws, about a second an evaluation.
 _MOST_WORK = 1e8
 # One value gets only this much if even that limit would leave it short of the aim.
 _MOST_IN_VAIN = 1e7
@@ -209,7 +211,7 @@ class SimulatedTerm(DiffusionTerm, MayRefuse):
         data, own, seed = self.data(value, *inputs), self.settings, self.seed.get_value()
         passed = self._estimate(data, own, seed).health[:, 1]
         # Each transition that passes a bound has an error in its score of about that score's sd.
-        if not passed.sum() > (most := SHIFT_LIMIT * np.sqrt(len(passed))):
+        if not passed.sum() > (most := _SHIFT_AT_BOUND * np.sqrt(len(passed))):
             return None
         # Paths that only overshoot a bound stop doing so on a finer grid.
         finer = own._replace(substeps=4 * own.substeps, draws=min(own.draws, 100))
