@@ -83,7 +83,7 @@ def _bands(
         if name not in (known := data[kind].values.tolist() if kind in data.dims else []):
             raise ValueError(f"there is no {kind} {name!r}: the result has {known}")
         data = data.sel({kind: name})
-    raw = {key: _one_series(data, key, unit, series).values for key in held}
+    raw = {key: _one_series(data, key, unit, series).transpose(..., "time").values for key in held}
     shown = {key: x if transform is None else transform(x) for key, x in raw.items()}
     quantiles, paths = (shown.get(key) for key in (f"{kind}_quantiles", keys[-1]))
     if quantiles is not None and (paths is None or _keeps_order(raw[keys[-1]], paths)):
