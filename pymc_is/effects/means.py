@@ -85,7 +85,7 @@ class ConditionalMoments:
         # A function of many groups, such as the effects' own mean, would join them all.
         widest = _width(reading, self._densities + [x.density for x in self._effects])
         if any(x.untraced for x in self._densities):
-            widest = np.bincount(groups).max()
+            widest = int(np.bincount(groups).max())
         tilts = self._effects + [x for x in others if _width(reading, [x.density]) <= widest]
         self._all = None
         with suppress(CannotIntegrate):

@@ -157,7 +157,7 @@ class Quadrature(Integrator):
         self, level: int, points: Callable[[int], NDArray], turns: NDArray, tolerance: float = 0.0
     ) -> Rules:
         longest = self._layout.tree.paths.shape[1]
-        *lattice, counts = rules.lattices(self._on_lattices)
+        lattice, parities, ends, counts = rules.lattices(self._on_lattices)
         places, sets = np.zeros((longest + 1, 4), np.int64), list(map(points, self._on_points))
         places[list(self._on_lattices), 1] = counts
         places[self._on_points, 3] = [x.shape[1] for x in sets]
@@ -168,7 +168,8 @@ class Quadrature(Integrator):
         limits, seeds = rules.limits(longest, level, tolerance), np.empty(0, np.int64)
         # Where a lattice stands hardly matters, but the value from points moves with the mode.
         close = 1e-12 if self.is_random else 0.02
-        return Rules(places, *lattice, limits, table, turns, seeds, close, self._width)
+        nodes = places, lattice, parities, ends, limits, table
+        return Rules(*nodes, turns, seeds, close, self._width)
 
     def _solve(self, values: NDArray, nodes: Rules, gradient: bool = False) -> Solution:
         layout = self._layout

@@ -126,18 +126,14 @@ class GraphQuadrature(Integrator):
         The rule is the mean of one lattice for each of the ``shifts``, which are in steps.
         """
         (step, radius), (lattice, _, ends, _) = _LATTICES[level], rules.lattices((self._size,))
-        shells = min(
-            math.ceil(radius / step), np.count_nonzero(ends[self._size] <= _MOST_NODES) - 1
-        )
-        step, whole = (
-            max(step, 5 / shells),
-            lattice[: self._size, : ends[self._size, shells]].T[:, None],
-        )
+        most = int(np.sum(ends[self._size] <= _MOST_NODES)) - 1
+        step = max(step, 5 / (shells := min(math.ceil(radius / step), most)))
+        whole = lattice[: self._size, : int(ends[self._size, shells])].T[:, None]
         u = step * np.concatenate([whole + shift for shift in shifts])
         r = np.maximum(np.linalg.norm(u, axis=-1), 1e-8) / 5
         stretch, (mode, spread) = np.sinh(r) / r, gaussians(density)
         nodes = mode + (spread @ (u * stretch[..., None])[..., None])[..., 0]
-        logs = np.array(list(map(density, nodes))) - math.log(len(shifts))
+        logs = np.array([density(z) for z in nodes]) - math.log(len(shifts))
         logs += np.log(step**self._size * stretch ** (self._size - 1) * np.cosh(r))
         with np.errstate(invalid="ignore", divide="ignore"):
             found = special.logsumexp(logs, axis=0)
