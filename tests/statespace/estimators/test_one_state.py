@@ -15,11 +15,17 @@ from pymc_is.inference.objective import Objective
 from pymc_is.inference.points import term_points
 from pymc_is.statespace.estimators.grid import distributions
 from pymc_is.statespace.estimators.one_state.hermite_basis import hermite_matrix
-from pymc_is.statespace.estimators.one_state.hermite_filter import hermite_forward, new_forward_pass
+from pymc_is.statespace.estimators.one_state.hermite_filter import (
+    hermite_forward,
+    hermite_value,
+    new_forward_pass,
+)
 from pymc_is.statespace.estimators.one_state.likelihood import first_sufficient, log_likelihood
 from pymc_is.statespace.estimators.one_state.on_grid import exact_grid
+from pymc_is.statespace.estimators.one_state.stretches import FORWARD_ONLY, plan_stretches
 from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.gaussian.chain import new_chain
+from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY
 from pymc_is.statespace.sites.chain_mode import find_mode
 
 
@@ -210,8 +216,9 @@ def test_the_kernel_is_the_formula(build):
         density = np.nan_to_num(stats.poisson.logpmf(y[t], np.exp(1 + mean[t] + d)))
         weights = np.exp(density - slope[t] * d + curvature[t] * d**2 / 2)
         alpha = u @ (weights * (u.T @ (rho[t] ** degrees * alpha)))
-    forward = new_forward_pass(50, 0, chain, 16, False)
-    found = hermite_forward(system, layout, chain, forward, np.inf)
+    forward = new_forward_pass(50, 0, chain, 16, 0)
+    assert hermite_forward(system, layout, chain, forward, (0, 50), np.inf)
+    found = hermite_value(50, chain, forward)
     assert found == pytest.approx(value + np.log(alpha[0]), abs=1e-10)
     assert found == pytest.approx(exact.loglik, abs=1e-7)
 
@@ -236,7 +243,7 @@ def test_every_gradient_is_that_of_the_value(initial, scale, by_grid):
     _, system, layout = arrays(model, {"alpha": 5.0, "scale": scale})
     chain = new_chain(system, layout)
     find_mode(system, layout, chain)
-    assert np.isnan(first_sufficient(system, layout, chain, 16, False)[0]) == by_grid
+    assert np.isnan(first_sufficient(system, layout, chain, 16, FORWARD_ONLY)[0]) == by_grid
 
     def run(system, gradient=False):
         return log_likelihood(system, layout, gradient)
@@ -329,3 +336,23 @@ def test_returns_of_zero_are_named_if_the_search_runs_away():
     assert fit(50).converged
     with pytest.raises(ValueError, match=r"no maximum: 67 observation.*exactly zero"):
         fit(3)
+
+
+@pytest.mark.parametrize(("kind", "phi"), [("counts", 0.9), ("volatility", 0.98), ("binary", -0.5)])
+def test_stretches_give_the_scores_of_one_pass_even_if_too_short(build, rng, kind, phi):
+    (family, draw, _), count = KINDS[kind], 25_000
+    y = draw(rng, lfilter([0.2], [1, -phi], rng.normal(size=count))).astype(float)
+    y[4_000:4_500] = np.nan
+    _, system, layout = arrays(build(components.AR(phi, 0.2), family, y))
+    find_mode(system, layout, chain := new_chain(system, layout))
+    (value, whole), (same, planned), (again, short) = (
+        first_sufficient(system, layout, chain, 16, np.array(stretches))
+        for stretches in ([0, count], plan_stretches(count, chain), [0, 9_005, 9_000, count])
+    )
+    assert value == same == again
+    assert len(planned.slopes) < count / 2 and len(short.slopes) == count
+    rows = [CARRY, ADDED, *range(4, len(whole.scores))]
+    for other in planned, short:
+        np.testing.assert_allclose(
+            other.scores[rows, :count], whole.scores[rows, :count], atol=1e-9
+        )

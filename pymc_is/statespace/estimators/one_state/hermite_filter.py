@@ -58,7 +58,7 @@ _TAIL = 0.9 * FURTHEST
 
 
 class ForwardPass(NamedTuple):
-    """What the forward pass leaves. Unless it is kept, the matrices hold only the latest sites."""
+    """What the forward pass leaves. The matrices hold one stretch's sites, if any are kept."""
 
     basis: Matrix
     coefficients: Matrix  # (1 + sites, K) α, after a first row for the start
@@ -71,28 +71,31 @@ class ForwardPass(NamedTuple):
     log_scale: Vector  # what was taken out of each site's log weights
     mass: Vector  # α[s][0], by which the next site's weights are divided
     roughness: Vector  # each site's part in the sign of error that `hermite_forward` explains
+    scores: Matrix  # (rows, sites) for what `hermite_backward` finds, if the pass is kept
 
 
 @entry
-def new_forward_pass(count: int, moving: int, chain: Chain, size: int, keep: bool) -> ForwardPass:
-    """Return an empty forward pass with ``size`` nodes."""
-    rows, length = empty_rows(5, count + 1), count if keep else _TILE // size
+def new_forward_pass(count: int, moving: int, chain: Chain, size: int, kept: int) -> ForwardPass:
+    """Return an empty forward pass with ``size`` nodes, which keeps up to ``kept`` sites."""
+    rows, length = empty_rows(5, count + 1), kept or _TILE // size
     sd, rho = rows[0], rows[1]
     for s in range(count):
         sd[s] = spacing(chain.mean[s], chain.variance[s])
     rho[0] = rho[count] = 0.0
     for s in range(count - 1):
         rho[s + 1] = chain.shrink[s + 1] * chain.steps[CARRY, s + 1] * sd[s] / sd[s + 1]
-    # Two allocations, because the allocator keeps none above 32 MB for the next call.
-    memory, slopes = empty_rows(2 * length + 2, size), empty_rows(count * keep, (1 + moving) * size)
-    coefficients, weights = memory[: length + 1], memory[length + 1 :]
-    # The backward pass reads one number past the last row.
-    weights[length, 0] = 0.0
+    coefficients, weights = empty_rows(length + 1, size), empty_rows(length + 1, size)
+    slopes, scores = (
+        empty_rows(kept, (1 + moving) * size),
+        empty_rows(6 + moving, count * (kept > 0)),
+    )
     for k in range(0, size, WIDTH):
         store(coefficients, 0, k, 0.0)
     coefficients[0, 0] = 1.0
     basis = hermite_basis(size)
-    return ForwardPass(basis, coefficients, weights, slopes, sd, rho, rows[2], rows[3], rows[4])
+    return ForwardPass(
+        basis, coefficients, weights, slopes, sd, rho, rows[2], rows[3], rows[4], scores
+    )
 
 
 @borrowing
@@ -166,15 +169,22 @@ def _roughness(basis: Matrix, size: int, work: Matrix) -> float:
 
 @inline
 def _forward(
-    system: System, layout: Layout, chain: Chain, forward: ForwardPass, size: int, tolerance: float
+    system: System,
+    layout: Layout,
+    chain: Chain,
+    forward: ForwardPass,
+    size: int,
+    stretch: tuple[int, int],
+    tolerance: float,
 ) -> bool:
-    count, (_, coefficients, weights, slopes) = system.offset.size, forward[:4]
+    (start, end), (_, coefficients, weights, slopes) = stretch, forward[:4]
     keep, tile, work = len(slopes) > 0, _TILE // size, empty_rows(3, size)
     address = layout.gradient_across if keep else layout.value_across
-    outputs, scale, error = 2 + layout.moving if keep else 1, 1.0, 0.0
+    outputs, error = 2 + layout.moving if keep else 1, 0.0
+    scale = 1.0 / forward.mass[start - 1] if start else 1.0
     arguments, values = empty_rows(1 + len(system.parameters), _TILE), empty_rows(outputs, _TILE)
-    for first in range(0, count, tile):
-        last, base = min(first + tile, count), first if keep else 0
+    for first in range(start, end, tile):
+        last, base = min(first + tile, end), first - start if keep else 0
         _fill_arguments(system, chain, forward, size, first, last, arguments)
         call_row(address, arguments, forward.sd, values, (last - first) * size)
         for s in range(first, last):
@@ -209,9 +219,14 @@ def _forward(
 
 @entry
 def hermite_forward(
-    system: System, layout: Layout, chain: Chain, forward: ForwardPass, tolerance: float
-) -> float:
-    """Return the log-likelihood, or NaN as soon as the nodes prove too few.
+    system: System,
+    layout: Layout,
+    chain: Chain,
+    forward: ForwardPass,
+    stretch: tuple[int, int],
+    tolerance: float,
+) -> bool:
+    """Filter some sites, from the α in the first row. Return False once the nodes prove too few.
 
     The sign of that is the *roughness*: the sum, over the sites, of the squares of the last two
     coefficients of the root of the filter's density. The root is square integrable however heavy
@@ -221,13 +236,15 @@ def hermite_forward(
     size = forward.basis.shape[1]
     # With the size as a constant, the commonest case compiles to code without inner loops.
     if size == 16:
-        enough = _forward(system, layout, chain, forward, 16, tolerance)
-    else:
-        enough = _forward(system, layout, chain, forward, size, tolerance)
-    if not enough:
-        return math.nan
+        return _forward(system, layout, chain, forward, 16, stretch, tolerance)
+    return _forward(system, layout, chain, forward, size, stretch, tolerance)
+
+
+@entry
+def hermite_value(count: int, chain: Chain, forward: ForwardPass) -> float:
+    """Return the log-likelihood, once every site has been filtered."""
     value, added = 0.0, chain.steps[ADDED]
-    for s in range(system.offset.size):
+    for s in range(count):
         # The sites are 1 at the mean, so g(y) is the prior over the posterior there.
         value += 0.5 * (log(chain.shrink[s] * forward.mass[s] ** 2) - added[s] * chain.pull[s] ** 2)
         value += forward.log_scale[s]

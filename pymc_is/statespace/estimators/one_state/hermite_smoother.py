@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.native.kernels.jit import borrowing, inline
-from pymc_is.native.kernels.linking import Matrix, entry, part
-from pymc_is.native.kernels.rows import WIDTH, empty_rows, prefetch, zero_rows
+from pymc_is.native.kernels.linking import Matrix, part
+from pymc_is.native.kernels.rows import WIDTH, prefetch, zero_rows
 from pymc_is.native.kernels.vectors import load, repeated, store, total
 from pymc_is.statespace.estimators.one_state.hermite_basis import (
     FURTHEST,
@@ -42,48 +42,38 @@ from pymc_is.statespace.gaussian.scalar_steps import (
     site_steps_pullback,
 )
 
+# `ForwardPass.scores` has the derivatives by the four rows of `site_steps`. Then come posterior
+# means: with l the log density, those of z l', of l', and of each moving parameter's derivative.
+_MEANS = 4
+
 
 @inline
-def _backward(count: int, forward: ForwardPass, half: int, means: Matrix) -> None:
+def _backward(first: int, last: int, forward: ForwardPass, half: int, means: Matrix) -> None:
     (basis, _, betas, slopes), size = forward[:4], 2 * half
     work = zero_rows(3, size)
-    work[0, 0] = 1.0 / forward.mass[count - 1]
-    for s in range(count - 1, -1, -1):
-        prefetch(betas, s - AHEAD)
-        prefetch(slopes, s - AHEAD)
+    work[0, 0] = 1.0 / forward.mass[last - 1]
+    for s in range(last - 1, first - 1, -1):
+        row = s - first
+        prefetch(betas, row - AHEAD)
+        prefetch(slopes, row - AHEAD)
         tilted = repeated(0.0)
         for k in range(0, half, WIDTH):
             up, down = values_at(basis, half, work, 0, k)
             store(work, 2, k, up)
             store(work, 2, half + k, down)
-            odd = up * load(slopes, s, k) - down * load(slopes, s, half + k)
+            odd = up * load(slopes, row, k) - down * load(slopes, row, half + k)
             tilted += odd * load(basis, NODES, k)
-            up, down = up * load(betas, s, k), down * load(betas, s, half + k)
+            up, down = up * load(betas, row, k), down * load(betas, row, half + k)
             store(work, 1, k, up + down)
             store(work, 1, half + k, up - down)
-        to_coefficients(basis, half, work, 1, betas, s)
-        damp(basis, half, forward.rho[s], betas, s, work, 0)
+        to_coefficients(basis, half, work, 1, betas, row)
+        damp(basis, half, forward.rho[s], betas, row, work, 0)
         means[0, s] = total(tilted)
         for output in range(1, len(means)):
             mean = repeated(0.0)
             for k in range(0, size, WIDTH):
-                mean += load(work, 2, k) * load(slopes, s, (output - 1) * size + k)
+                mean += load(work, 2, k) * load(slopes, row, (output - 1) * size + k)
             means[output, s] = total(mean)
-
-
-@entry
-def hermite_backward(count: int, forward: ForwardPass) -> Matrix:
-    """Replace the forward pass's weights by β, and return posterior means (2 + moving, sites).
-
-    With l the log density they are those of z l', of l', and of each parameter's derivative.
-    """
-    half = forward.basis.shape[1] // 2
-    means = empty_rows(1 + forward.slopes.shape[1] // (2 * half), count)
-    if half == WIDTH:
-        _backward(count, forward, WIDTH, means)
-    else:
-        _backward(count, forward, half, means)
-    return means
 
 
 @inline
@@ -96,12 +86,15 @@ def _derivatives(basis: Matrix, half: int, series: Matrix, i: int, k: int, odd: 
 
 
 @borrowing
-def _step_scores(count: int, chain: Chain, forward: ForwardPass, half: int, bars: Matrix) -> None:
+def _step_scores(first: int, last: int, chain: Chain, forward: ForwardPass, half: int) -> None:
     """Set the derivatives by each step's q, and by its φ apart from the term ``mean * λ``."""
-    basis, betas = forward.basis, forward.weights
-    for s in range(count):
-        prefetch(forward.coefficients, s + AHEAD)
-        prefetch(betas, s + AHEAD)
+    basis, betas, bars = forward.basis, forward.weights, forward.scores
+    # One number past the last row is read.
+    betas[last - first, 0] = 0.0
+    for s in range(first, last):
+        row = s - first
+        prefetch(forward.coefficients, row + AHEAD)
+        prefetch(betas, row + AHEAD)
         rho, g, earlier_sd = forward.rho[s], chain.pull[s], forward.sd[max(s - 1, 0)]
         # B' / B acts as g + e D on β, less f D on α.
         f = chain.rate[s] * chain.steps[CARRY, s] * earlier_sd
@@ -111,8 +104,8 @@ def _step_scores(count: int, chain: Chain, forward: ForwardPass, half: int, bars
         square = product = repeated(0.0)
         for k in range(0, half, WIDTH):
             for odd in range(2):
-                a0, a1, a2 = _derivatives(basis, half, forward.coefficients, s, k, odd)
-                b0, b1, b2 = _derivatives(basis, half, betas, s, k, odd)
+                a0, a1, a2 = _derivatives(basis, half, forward.coefficients, row, k, odd)
+                b0, b1, b2 = _derivatives(basis, half, betas, row, k, odd)
                 plain, by_alpha = e * a0 * b1 - f * a1 * b0, e * a1 * b1 - f * a2 * b0
                 by_beta = e * a0 * b2 - f * a1 * b1
                 damping = powers * (rho if odd else 1.0)
@@ -124,16 +117,24 @@ def _step_scores(count: int, chain: Chain, forward: ForwardPass, half: int, bars
 
 
 @part
+def hermite_backward(first: int, last: int, chain: Chain, forward: ForwardPass) -> None:
+    """Replace a stretch's weights by β and fill its scores, as if the series ended with it."""
+    half, means = forward.basis.shape[1] // 2, forward.scores[_MEANS:]
+    if half == WIDTH:
+        _backward(first, last, forward, WIDTH, means)
+        _step_scores(first, last, chain, forward, WIDTH)
+    else:
+        _backward(first, last, forward, half, means)
+        _step_scores(first, last, chain, forward, half)
+
+
+@part
 def hermite_gradient(
     system: System, layout: Layout, chain: Chain, forward: ForwardPass, gradient: System
 ) -> None:
-    """Add the log-likelihood's derivatives, given a forward pass that was kept."""
-    count, steps, half = system.offset.size, chain.steps, forward.basis.shape[1] // 2
-    means, bars = hermite_backward(count, forward), empty_rows(4, count)
-    if half == WIDTH:
-        _step_scores(count, chain, forward, WIDTH, bars)
-    else:
-        _step_scores(count, chain, forward, half, bars)
+    """Add the log-likelihood's derivatives, given the scores of every site."""
+    count, steps = system.offset.size, chain.steps
+    bars, means = forward.scores[:_MEANS], forward.scores[_MEANS:]
     later = 0.0
     for s in range(count - 1, -1, -1):
         later = bars[DRIFT, s] = steps[LOADING, s] * means[1, s] + steps[CARRY, s + 1] * later
@@ -150,7 +151,7 @@ def leave_out_densities(count: int, chain: Chain, forward: ForwardPass) -> NDArr
     """Return log p(y[s] | all other y), or NaN where the nodes do not cover that question.
 
     It is 1 / E[1 / p(y[s] | θ)] under the posterior. Without its site, a marginal is wider and
-    lies elsewhere, and must still fall among the nodes.
+    lies elsewhere, and must still fall among the nodes. The pass must have been one stretch.
     """
     size = forward.basis.shape[1]
     (z, degrees, matrix), sd = hermite_matrix(size), forward.sd[:count]
@@ -158,7 +159,6 @@ def leave_out_densities(count: int, chain: Chain, forward: ForwardPass) -> NDArr
     left, reach = np.maximum(1 - share, 1e-300), min(z.max(), FURTHEST)
     if not (abs(linear) / left + 3.5 / np.sqrt(left) < reach).all():
         return np.full(count, np.nan)
-    hermite_backward(count, forward)
     powers = forward.rho[: count + 1, None] ** degrees
     later = np.vstack([forward.weights[1:count], np.eye(1, size)])
     later[-1] /= forward.mass[count - 1]

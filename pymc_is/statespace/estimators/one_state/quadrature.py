@@ -14,6 +14,7 @@ from pymc_is.statespace.estimators.one_state.hermite_basis import FEWEST_NODES, 
 from pymc_is.statespace.estimators.one_state.hermite_smoother import leave_out_densities
 from pymc_is.statespace.estimators.one_state.likelihood import first_sufficient, log_likelihood
 from pymc_is.statespace.estimators.one_state.on_grid import has_distant_mode, run_grid
+from pymc_is.statespace.estimators.one_state.stretches import FORWARD_ONLY
 from pymc_is.statespace.gaussian.arrays import Layout, System, by_time
 from pymc_is.statespace.gaussian.chain import Chain, new_chain
 from pymc_is.statespace.gaussian.scalar_steps import LOADING
@@ -49,7 +50,8 @@ class Quadrature(CheckedEstimator):
         chain, impossible = new_chain(system, layout), np.full(system.offset.size, -np.inf)
         if not find_mode(system, layout, chain):
             return impossible
-        value, forward = first_sufficient(system, layout, chain, 2 * FEWEST_NODES, True)
+        whole = np.array([0, system.offset.size])
+        value, forward = first_sufficient(system, layout, chain, 2 * FEWEST_NODES, whole)
         if not math.isnan(value):
             densities = leave_out_densities(system.offset.size, chain, forward)
             if np.isfinite(densities).all():
@@ -65,7 +67,7 @@ class Quadrature(CheckedEstimator):
         )
         if not find_mode(system, layout, chain):
             return impossible
-        value, forward = first_sufficient(system, layout, chain, FEWEST_NODES, False)
+        value, forward = first_sufficient(system, layout, chain, FEWEST_NODES, FORWARD_ONLY)
         size, shares, better = (
             forward.basis.shape[1],
             by_time(layout, forward.roughness[:count]),
@@ -79,7 +81,7 @@ class Quadrature(CheckedEstimator):
             problems = [FAILURES[UNSETTLED]] if at_risk.sum() > 1e-3 else []
             problems += [_DISTANT_MODE] if has_distant_mode(layout, chain) else []
         elif size < MOST_NODES:
-            better = first_sufficient(system, layout, chain, 2 * size, False)[0]
+            better = first_sufficient(system, layout, chain, 2 * size, FORWARD_ONLY)[0]
         if value == -np.inf:
             return impossible
         error = abs(better - value)
