@@ -9,7 +9,7 @@ from oracles.nonlinear_states import fixed_grid, normal_steps, path
 from scipy import stats
 
 import pymc_is as pmi
-from benchmarks.harness import Row, absent, show, side_by_side
+from benchmarks.harness import Row, absent, each_alone, show, side_by_side
 from benchmarks.r_peers import r_session
 from benchmarks.sp500_posterior import importance_rate, nuts_rate, rate, returns
 from pymc_is.inference.objective import Objective
@@ -74,13 +74,23 @@ def growth_row() -> Row:
     return Row(name, slow / fast, at_least=100, note=note)
 
 
-def leverage_model(y) -> pm.Model:
+def leverage_model(y, has_leverage: bool = True) -> pm.Model:
     with pm.Model() as model:
         mu, phi = pm.Normal("mu", 0, 3), pm.Uniform("phi", -1, 1)
         signal = pmi.components.AR(phi, pm.HalfNormal("sigma", 0.5)) + mu
-        family = pmi.families.Volatility(leverage=pm.Uniform("rho", -1, 1))
+        rho = pm.Uniform("rho", -1, 1) if has_leverage else None
+        family = pmi.families.Volatility(leverage=rho)
         pmi.StateSpace("y", signal=signal, family=family, observed=y)
     return model
+
+
+def leverage_gradient_row() -> Row:
+    y = returns() - returns().mean()
+    levered, plain = Objective(leverage_model(y)), Objective(leverage_model(y, has_leverage=False))
+    x = np.array([-0.1, 2 * np.arctanh(0.974), np.log(0.23), 2 * np.arctanh(-0.77)])
+    slow, fast = each_alone(lambda: levered(x), lambda: plain(x[:3]))
+    note = f"{slow * 1e3:.1f} ms on the grid / {fast * 1e3:.2f} ms by the Hermite filter"
+    return Row("S&P 500, value and gradient: with leverage / without", slow / fast, note=note)
 
 
 def leverage_rows() -> Iterator[Row]:
@@ -93,8 +103,8 @@ def leverage_rows() -> Iterator[Row]:
         seconds, draws = r('stochvol_draws(stochvol::svlsample, y, 20000, "rho")')
     theirs = rate(dict(zip(NAMES, draws.reshape(4, -1), strict=True)), seconds, "rho")
     for sampler, ours, target in (
-        ("sample_importance", importance_rate(leverage_model(y), "rho"), 20),
-        ("NUTS", nuts_rate(leverage_model(y), 1_000, "rho"), None),
+        ("sample_importance", importance_rate(leverage_model(y), "rho"), 300),
+        ("NUTS", nuts_rate(leverage_model(y), 1_000, "rho"), 25),
     ):
         note = f"{ours[1]} / {theirs[1]}"
         yield Row(f"{name}: {sampler} / stochvol", ours[0] / theirs[0], at_least=target, note=note)
@@ -102,6 +112,7 @@ def leverage_rows() -> Iterator[Row]:
 
 def rows() -> Iterator[Row]:
     yield growth_row()
+    yield leverage_gradient_row()
     yield from leverage_rows()
 
 

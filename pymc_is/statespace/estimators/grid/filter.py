@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_is.native.kernels.jit import borrowing, inline
-from pymc_is.native.kernels.linking import Indices, Matrix, entry, part
-from pymc_is.native.kernels.rows import WIDTH, empty_rows, padded, zero_rows
+from pymc_is.native.kernels.linking import Matrix, entry, part
+from pymc_is.native.kernels.rows import WIDTH, empty_rows, padded, prefetch, zero_rows
+from pymc_is.native.kernels.uncounted import uncounted
 from pymc_is.native.kernels.vecmath import exp
 from pymc_is.native.kernels.vectors import (
     choose,
@@ -58,20 +59,28 @@ from pymc_is.statespace.estimators.grid.convolution import predict_by_convolutio
 from pymc_is.statespace.estimators.grid.edges import weigh_edges
 from pymc_is.statespace.estimators.grid.mesh import choose_mesh, place_on_mesh
 from pymc_is.statespace.estimators.grid.start import LOG_ROOT_TAU, predict_start, start_window
-from pymc_is.statespace.estimators.grid.transition import LEAST_SD, predict_banded, predict_in_logs
+from pymc_is.statespace.estimators.grid.transition import (
+    BAND_ROWS,
+    LEAST_SD,
+    MARGIN,
+    predict_banded,
+    predict_in_logs,
+)
 from pymc_is.statespace.estimators.grid.windows import first_nodes, place_evenly, revise, support
 
 _ATTEMPTS = 60
 # A state this large has exploded.
 _HUGE = 1e100
+# The numbers in a page of memory, and in a row of the usual size.
+_PAGE, _STAGGER = 512, 72
 
 
 class _Scratch(NamedTuple):
     """The memory for one step."""
 
     work: Matrix  # (`ALL_ROWS`, nodes)
-    rows: Matrix  # (3, nodes)
-    sums: Matrix  # (nodes, 8)
+    rows: Matrix  # (`BAND_ROWS`, nodes)
+    sums: Matrix  # (8, nodes and margins)
 
 
 @entry
@@ -86,46 +95,37 @@ def resume_filter(steps: Steps, resolution: Resolution, guide: Matrix, known: Gr
     """Run the filter. If step k of the grid ``known`` has nodes, it stands for the first step."""
     count, rows = len(guide), ALL_ROWS if is_linear(steps) else EVEN_ROWS
     size = known.starts[k + 1] - known.starts[k]
-    most, records = max(resolution.most, size), np.zeros((count, 8))
-    table, starts = empty_rows(rows, 64 * count + most), np.zeros(count + 1, np.int64)
-    scratch = _new_scratch(most)
-    low, high = start_window(steps, resolution.depth)
+    most, starts = max(resolution.most, size), np.zeros(count + 1, np.int64)
+    grid = Grid(empty_rows(rows, 64 * count + most), starts, zero_rows(count, 8), -math.inf)
+    scratch, (low, high) = _new_scratch(most), start_window(steps, resolution.depth)
     reach, nodes = Reach(low, high, math.inf), Nodes(Window(low, high, 64), 0.0, 0.0, 0.0, False)
-    value, top = LOG_ROOT_TAU, 0.0
+    value, steps, guide = LOG_ROOT_TAU, uncounted(steps), uncounted(guide)
     if size:
         nodes, value = _load(known, k, scratch.work)
-        reach = _keep(scratch.work, nodes, resolution.depth, Grid(table, starts, records, value), 0)
+        reach = _keep(scratch.work, nodes, resolution.depth, grid, 0)
     for i in range(1 if size else 0, count):
         if not reach.high > reach.low:
-            return Grid(table, starts, records, -math.inf)
+            return grid
         if is_linear(steps):
             mesh = choose_mesh(steps, resolution, guide, i, reach)
-            scratch = scratch if mesh.size <= len(scratch.sums) else _new_scratch(2 * mesh.size)
+            if mesh.size > scratch.rows.shape[1] - 2 * MARGIN:
+                scratch = _new_scratch(2 * mesh.size)
             nodes = place_on_mesh(steps, i, mesh, scratch.work)
         else:
             nodes = first_nodes(resolution, guide, i, reach, nodes)
-            place_evenly(steps, i, nodes.window, scratch.work)
-        # Only even nodes are found by trial. A mesh is known to fit beforehand.
-        for attempt in range(_ATTEMPTS):
-            _predict(steps, i, table, starts, nodes, scratch)
-            top, _ = tops = _condition(steps, i, nodes.window, scratch)
-            if is_linear(steps) or attempt + 1 == _ATTEMPTS:
-                break
-            nodes, is_settled = revise(nodes, scratch.work, tops, reach, resolution, guide, i)
-            if is_settled:
-                break
-            place_evenly(steps, i, nodes.window, scratch.work)
+        views = uncounted(scratch)
+        nodes, top = _settle(steps, resolution, guide, uncounted(grid), i, reach, nodes, views)
         if not top > 0.1 * NOTHING:
-            return Grid(table, starts, records, -math.inf)
-        if starts[i] + nodes.window.size > table.shape[1]:
-            table = _grown(table, starts[i], nodes.window.size, min(4.0, 1.05 * count / (i + 1)))
-        reach = _keep(scratch.work, nodes, resolution.depth, Grid(table, starts, records, value), i)
-        value += top + math.log(records[i, SPACING]) - LOG_ROOT_TAU
-        records[i, LEVEL] = value
+            return grid
+        if starts[i] + nodes.window.size > grid.table.shape[1]:
+            grid = _grown(grid, i, nodes.window.size)
+        reach = _keep(views.work, nodes, resolution.depth, uncounted(grid), i)
+        value += top + math.log(spacing_of(nodes.window)) - LOG_ROOT_TAU
+        grid.records[i, LEVEL] = value
     mass = 0.0
     for j in range(starts[count - 1], starts[count]):
-        mass += exp(table[LOG_MASS, j])
-    return Grid(table, starts, records, value + math.log(mass))
+        mass += exp(grid.table[LOG_MASS, j])
+    return Grid(grid.table, starts, grid.records, value + math.log(mass))
 
 
 @part
@@ -144,22 +144,54 @@ def _load(grid: Grid, i: int, work: Matrix) -> tuple[Nodes, float]:
 
 @part
 def _new_scratch(most: int) -> _Scratch:
-    return _Scratch(zero_rows(ALL_ROWS, most + WIDTH), zero_rows(3, most), empty_rows(most, WIDTH))
+    # Rows that start a whole number of pages apart would contend for the same places in the cache.
+    length = most + 2 * MARGIN + (_STAGGER - most - 2 * MARGIN) % _PAGE
+    rows, sums = empty_rows(BAND_ROWS, length), empty_rows(WIDTH, length)
+    return _Scratch(zero_rows(ALL_ROWS, length), rows, sums)
 
 
 @borrowing
-def _predict(
-    steps: Steps, i: int, table: Matrix, starts: Indices, nodes: Nodes, scratch: _Scratch
-) -> None:
+def _settle(
+    steps: Steps,
+    resolution: Resolution,
+    guide: Matrix,
+    grid: Grid,
+    i: int,
+    reach: Reach,
+    nodes: Nodes,
+    scratch: _Scratch,
+) -> tuple[Nodes, float]:
+    """Work out a step's masses. Return the nodes that hold them, and the log of the largest.
+
+    Only even nodes are found by trial. A mesh is known to fit beforehand.
+    """
+    prefetch(steps.arguments, i + 2)
+    prefetch(steps.sites, steps.first_site[i] + 2)
+    top = 0.0
+    for attempt in range(_ATTEMPTS):
+        if not is_linear(steps):
+            place_evenly(steps, i, nodes.window, scratch.work)
+        _predict(steps, i, grid, nodes, scratch)
+        top, _ = tops = _condition(steps, i, nodes.window, scratch)
+        if is_linear(steps) or attempt + 1 == _ATTEMPTS:
+            break
+        nodes, is_settled = revise(nodes, scratch.work, tops, reach, resolution, guide, i)
+        if is_settled:
+            break
+    return nodes, top
+
+
+@borrowing
+def _predict(steps: Steps, i: int, grid: Grid, nodes: Nodes, scratch: _Scratch) -> None:
     """Fill the log of the predicted density, times √2π after the start."""
-    (work, rows, sums), window = scratch, nodes.window
+    (table, starts, _, _), (work, rows, sums), window = grid, scratch, nodes.window
     span = Span(starts[max(i - 1, 0)], starts[i], window.low, spacing_of(window), window.size)
     if i == 0:
         predict_start(steps, window.size, work)
     elif is_linear(steps):
         predict_by_convolution(table, span, linear_step(steps, i - 1), work)
     elif nodes.cut > -math.inf:
-        predict_banded(table, span, nodes.depth, sums, work)
+        predict_banded(table, span, nodes.depth, rows, sums, work)
     else:
         predict_in_logs(table, span, rows, work)
 
@@ -184,13 +216,15 @@ def _condition(steps: Steps, i: int, window: Window, scratch: _Scratch) -> tuple
 
 
 @part
-def _grown(table: Matrix, filled: int, coming: int, factor: float) -> Matrix:
-    """Return a copy with room for a multiple of the filled and the coming nodes."""
+def _grown(grid: Grid, i: int, coming: int) -> Grid:
+    """Return the grid with room for step i's nodes, and for more at the rate so far."""
+    table, starts, records, value = grid
+    filled, factor = starts[i], min(4.0, 1.05 * len(records) / (i + 1))
     wider = empty_rows(len(table), int(factor * (filled + coming)) + 2 * coming)
     for row in range(len(table)):
         for j in range(0, filled, WIDTH):
             store(wider, row, j, load(table, row, j))
-    return wider
+    return Grid(wider, starts, records, value)
 
 
 @part

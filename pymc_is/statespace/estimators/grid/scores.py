@@ -21,11 +21,11 @@ from pymc_is.statespace.estimators.grid.arrays import (
     linear_step,
 )
 from pymc_is.statespace.estimators.grid.start import truncation
-from pymc_is.statespace.estimators.grid.transition import BY_MEAN, BY_VARIANCE, MASS
+from pymc_is.statespace.estimators.grid.transition import BY_MEAN, BY_VARIANCE, MASS, U
 from pymc_is.statespace.gaussian.arrays import Layout, at
 
-#: Rows of a step's nodes: link(u), which is the last of a step row's results, and then u.
-X, U = 2, 3
+#: The row of a step's nodes that holds link(u), which is the last of a step row's results.
+X = 2
 # Rows of a gradient row's results. Those by the parameters follow.
 _VALUE, _BY_SIGNAL = range(2)
 
@@ -42,7 +42,7 @@ def _weighted_sum(masses: Matrix, values: Matrix, row: int, size: int) -> float:
 
 @borrowing
 def add_step_score(
-    steps: Steps, i: int, size: int, nodes: Matrix, pairs: Matrix, slopes: Matrix, by_step: Matrix
+    steps: Steps, i: int, size: int, pairs: Matrix, slopes: Matrix, by_step: Matrix
 ) -> None:
     """Add the derivatives by the arguments of the step that leaves some nodes."""
     t = at(steps.time[i], by_step)
@@ -50,16 +50,15 @@ def add_step_score(
         sd = linear_step(steps, i)[2]
         for k in range(size):
             by_step[t, 0] += pairs[BY_MEAN, k]
-            by_step[t, 1] += pairs[BY_MEAN, k] * nodes[U, k]
+            by_step[t, 1] += pairs[BY_MEAN, k] * pairs[U, k]
             by_step[t, 2] += pairs[BY_VARIANCE, k] * 2 * sd
         return
-    for k in range(0, size, WIDTH):
-        store(slopes, 0, k, load(nodes, U, k))
-        store(slopes, BY_MEAN, k, load(pairs, BY_MEAN, k) / load(pairs, MASS, k))
-        store(slopes, BY_VARIANCE, k, load(pairs, BY_VARIANCE, k) / load(pairs, MASS, k))
-    call_row(steps.dynamics.pullback_row, slopes, steps.arguments[i], slopes, size)
+    call_row(steps.dynamics.pullback_row, pairs, steps.arguments[i], slopes, size)
     for p in range(by_step.shape[1]):
-        by_step[t, p] += _weighted_sum(pairs, slopes, p, size)
+        sums = repeated(0.0)
+        for k in range(0, size, WIDTH):
+            sums += choose(load(pairs, MASS, k) - 1e-100, load(slopes, p, k), 0.0)
+        by_step[t, p] += total(sums)
 
 
 @borrowing

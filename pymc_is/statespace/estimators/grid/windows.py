@@ -21,7 +21,6 @@ from pymc_is.native.kernels.vectors import (
     load,
     magnitude,
     repeated,
-    root_of_size,
     store,
 )
 from pymc_is.statespace.estimators.grid.arrays import (
@@ -96,13 +95,13 @@ def _second(work: Matrix, row: int, k: int) -> Any:
     return load(work, row, k - 1) - 2.0 * load(work, row, k) + load(work, row, k + 1)
 
 
-@part
+@borrowing
 def _roughness(work: Matrix, size: int, depth: float, floor: float, is_last: bool) -> float:
     """Return the largest h² / w², given the prediction's part ``floor``.
 
     A node counts for less the lower it lies, and for nothing at ``depth``.
     """
-    worst = repeated(0.0)
+    worst = by_fourth = repeated(0.0)
     for start in range(2, size - 2, WIDTH):
         k = min(start, size - 2 - WIDTH)
         bend = _second(work, DENSITY, k)
@@ -114,9 +113,10 @@ def _roughness(work: Matrix, size: int, depth: float, floor: float, is_last: boo
             growth = (load(work, SD, k + 1) - load(work, SD, k)) * inverse
             curve = magnitude(_second(work, MEAN, k)) * inverse
             own += larger(slope * slope + 16.0 * growth * growth + 3.0 * curve, 0.0)
-        own = larger(own, root_of_size(fourth * (1 / _LARGEST_FOURTH)))
-        worst = larger(own * (1.0 + load(work, LOG_MASS, k) * (1 / depth)), worst)
-    return largest(worst)
+        share = larger(1.0 + load(work, LOG_MASS, k) * (1 / depth), 0.0)
+        worst = larger(own * share, worst)
+        by_fourth = larger(magnitude(fourth) * share * share, by_fourth)
+    return max(largest(worst), math.sqrt(largest(by_fourth) / _LARGEST_FOURTH))
 
 
 @inline

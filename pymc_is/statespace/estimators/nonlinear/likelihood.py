@@ -12,16 +12,17 @@ from pymc_is.statespace.estimators.grid.start import settle_start
 from pymc_is.statespace.gaussian.arrays import Layout, System
 
 #: The depth of the likelihood's own rule. Its fineness is 1.
-USUAL_DEPTH = 36.0
+USUAL_DEPTH = 30.0
+# A rule that is deeper than this may have more nodes, as its windows are wider.
+_DEEP = 36.0
 
 
 @entry
 def new_resolution(steps: Steps, depth: float, fineness: float) -> Resolution:
     """Return a resolution whose most nodes keep the grid within some hundreds of megabytes."""
     most = min(max(1e7 / steps.time.size, 384.0), 1024.0)
-    return Resolution(
-        depth, fineness, padded(int(most * fineness * math.sqrt(depth / USUAL_DEPTH)))
-    )
+    most *= fineness * math.sqrt(max(depth / _DEEP, 1.0))
+    return Resolution(depth, fineness, padded(int(most)))
 
 
 @entry

@@ -45,8 +45,9 @@ IMPOSSIBLE = Problem(
     "the likelihood is zero; a parameter is out of range, the state explodes or its mean or sd is "
     "NaN, or the family cannot give the data",
 )
-# The depth and fineness of the rule that checks a value and gives results, and of that for paths.
-_FINER, _FOR_PATHS = (50.0, 1.5), (USUAL_DEPTH, 2.0)
+# The depth and fineness of the rule that checks a value and gives results, of that for results with
+# no backward pass to show a tail that is missing, and of that for paths.
+_FINER, _FOR_FILTERING, _FOR_PATHS = (50.0, 1.5), (72.0, 1.5), (USUAL_DEPTH, 2.0)
 # An error in the log-likelihood above this is worth a warning.
 _TOLERATED = 0.05
 # A state whose log density is this far below the top may have no step, unremarked.
@@ -109,7 +110,7 @@ class MovingGrid(CheckedEstimator):
     def filtered(self, system: System, layout: Layout) -> tuple[Steps, Resolution, Grid]:
         """Run the filter alone, since nodes that followed the smoother would miss its laws."""
         steps = self._for_results(system, layout)
-        resolution = new_resolution(steps, 2 * USUAL_DEPTH, _FINER[1])
+        resolution = new_resolution(steps, *_FOR_FILTERING)
         return steps, resolution, run_filter(steps, resolution, np.zeros((steps.time.size, 3)))
 
     def _for_results(self, system: System, layout: Layout) -> Steps:
