@@ -39,7 +39,7 @@ def takes_dims(build: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Re
 
     @wraps(build)
     def with_twins(*arguments: Any, **options: Any) -> _Result:
-        observed = options.get("observed")
+        observed: Any = options.get("observed")
         if is_named(observed):
             options["dims"] = options.get("dims") or observed.type.dims
             options["observed"] = observed.data if isinstance(observed, Constant) else observed
