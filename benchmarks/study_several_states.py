@@ -74,7 +74,7 @@ def _times(term, arguments):
     system, layout = term.assembly.numeric(*arguments)
     settings = SamplerSettings(QUADRATURE, fitting_pairs=0, pairs=50, seed=1)
     return side_by_side(
-        lambda: corrected(system, layout, True),
+        lambda: corrected(system, layout, False, True),
         lambda: sampled(system, layout, settings, True),
         rounds=3,
     )

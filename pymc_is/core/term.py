@@ -180,6 +180,8 @@ class Term(Adjustable, ABC):
     has_minor_graph: bool = False
     #: Whether it has `coefficients`.
     has_coefficients: bool = False
+    #: How many threads a fit may use to evaluate it at several points at once.
+    cores: int = 1
     #: The names of the model's variables that it integrates out, and of those that depend on them.
     integrated: tuple[str, ...] = ()
     #: By observed variable, the contribution that each element is in, if those hold several.

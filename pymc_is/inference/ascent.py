@@ -92,6 +92,9 @@ def measure_information(
         up, down = (end if end.value > -np.inf else at for end in (up, down))
         return (down.gradient - up.gradient) / max((up is not at) + (down is not at), 1)
 
+    if foresee := getattr(function, "foresee", None):
+        signs = (1,) if guess is None else (1, -1)
+        foresee([at.x + sign * step for step in basis.across.T for sign in signs])
     within, across = np.empty_like(basis.within), np.empty_like(basis.across)
     for k, step in enumerate(basis.across.T):
         across[:, k] = change(step)

@@ -21,6 +21,7 @@ from pymc_is.inference.curvature import verify
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.objective import Objective, Target
 from pymc_is.inference.optimum import Optimum, maximise
+from pymc_is.inference.remembering import Remembering
 from pymc_is.inference.report import announce, report, with_effects
 from pymc_is.inference.sandwich import Sandwich
 
@@ -134,9 +135,9 @@ def search(objective: Objective, *, max_steps: int = 1_000) -> tuple[Objective, 
     nearby = origin + 0.1 * np.random.default_rng(0).normal(size=origin.size)
     _check_terms(objective, nearby, is_top=False)
     cheap = {key: x for bound in objective.terms for key, x in bound.term.warm_up().items()}
-    start, guess = (
-        _warm_start(objective, cheap, max_steps) if cheap and origin.size else (origin, None)
-    )
+    given, objective, start, guess = objective, Remembering(objective), origin, None
+    if cheap and origin.size:
+        origin, start, guess = _warm_start(objective, cheap, max_steps)
     for remaining in reversed(range(1 + REFINEMENTS)):
         # Each search starts afresh, since a coarse term's optimum may be a false one.
         first = _widened(objective, possible_start(objective, start)).x
@@ -150,11 +151,13 @@ def search(objective: Objective, *, max_steps: int = 1_000) -> tuple[Objective, 
         _check_terms(objective, optimum.x, is_top=True)
         if not (remaining and (finer := objective.finer(optimum.x))):
             break
-        coarse, objective = objective, objective.given(finer)
+        coarse, given, objective = objective, given.given(finer), objective.given(finer)
         top = _if_it_stays(objective, optimum)
         if top and verify(coarse, optimum, transformed, max_steps=max_steps) is optimum:
-            return objective, top
-    return objective, verify(objective, optimum, transformed, max_steps=max_steps)
+            return given, top
+    # The check of the standard errors starts one of them to each side.
+    objective.foresee([optimum.x + sign * step for step in optimum.basis.T for sign in (1, -1)])
+    return given, verify(objective, optimum, transformed, max_steps=max_steps)
 
 
 def _if_it_stays(objective: Objective, optimum: Optimum) -> Optimum | None:
@@ -189,9 +192,13 @@ def _check_terms(objective: Objective, x: NDArray, *, is_top: bool) -> None:
 class _Watched:
     """An objective whose terms may end a search that has run into an unbounded likelihood."""
 
-    def __init__(self, objective: Objective) -> None:
-        self._objective, self.by_unit, self._checked = objective, objective.by_unit, np.inf
-        self._best, self._gains = -np.inf, 0
+    def __init__(self, objective: Remembering) -> None:
+        self._objective, self.by_unit, self.foresee = (
+            objective,
+            objective.by_unit,
+            objective.foresee,
+        )
+        self._checked, self._best, self._gains = np.inf, -np.inf, 0
 
     def __call__(self, x: NDArray) -> tuple[float, NDArray]:
         value, gradient = self._objective(x)
@@ -211,17 +218,21 @@ class _Watched:
                 raise ValueError(f"the likelihood of {bound.name!r} has no maximum: {cause}")
 
 
-def _warm_start(objective: Objective, cheap: State, max_steps: int) -> tuple[NDArray, Any]:
-    """Return the top of the terms' cheap approximations with its information, or else the start."""
+def _warm_start(objective: Remembering, cheap: State, steps: int) -> tuple[NDArray, NDArray, Any]:
+    """Climb the terms' cheap approximations. Return the start, the top and its information.
+
+    If either end is impossible, the top is the start.
+    """
     start, transformed = objective.parameters.start, objective.parameters.transformed
     rough = objective.given(cheap)
     if (at := position(rough, start)).value == -np.inf:
-        return start, None
+        return start, start, None
+    first, watched = _widened(rough, at), _Watched(rough)
     with np.errstate(all="ignore"):
-        information = measure_information(rough, at, transformed)
-        at = climb(rough, at, transformed, information, tolerance=1e-3, steps=min(max_steps, 100))
-        information = measure_information(rough, at, transformed)
-    return (at.x, information) if objective(at.x)[0] > -np.inf else (start, None)
+        information = measure_information(watched, first, transformed)
+        at = climb(watched, first, transformed, information, tolerance=1e-5, steps=min(steps, 100))
+        information = measure_information(watched, at, transformed)
+    return (first.x, at.x, information) if objective(at.x)[0] > -np.inf else (start, start, None)
 
 
 def _widened(objective: Objective, at: Position) -> Position:

@@ -12,10 +12,13 @@ def is_alone() -> bool:
     return is_main and multiprocessing.parent_process() is None
 
 
-def in_chunks(function: Callable[[slice], None], count: int, size: int, cores: int) -> None:
+def in_chunks(
+    function: Callable[[slice], None], count: int, size: int, cores: int, *, each: int = 2
+) -> None:
     """Call a function that releases the GIL on each slice of ``size`` of ``count`` items.
 
-    The threads end with the call, so none is left when PyMC forks.
+    A thread is started only if it would get ``each`` slices. The threads end with the call, so none
+    is left when PyMC forks.
     """
     pending = [slice(start, start + size) for start in range(0, count, size)][::-1]
 
@@ -31,7 +34,7 @@ def in_chunks(function: Callable[[slice], None], count: int, size: int, cores: i
             # After an error or Ctrl-C, the others stop too.
             pending.clear()
 
-    helpers = min(cores, len(pending) // 2) - 1 if is_alone() else 0
+    helpers = min(cores, len(pending) // each) - 1 if is_alone() else 0
     if helpers < 1:
         return work()
     with ThreadPoolExecutor(helpers) as pool:

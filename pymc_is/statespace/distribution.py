@@ -91,7 +91,8 @@ def StateSpace(
         With 0 they give a lower bound, or Laplace's approximation for ``"spdk"``. With ``"auto"``
         and several states, more than 100 give the particle filter more particles in proportion.
     cores : int, optional
-        The most threads for a large panel. By default all, except in a sampler's parallel chains.
+        The most threads for a fit or a large panel. By default all, except in a sampler's parallel
+        chains. No result depends on it.
     dims : str or tuple of str, optional
     model : Model, optional
         By default the model in context.
@@ -146,6 +147,7 @@ def StateSpace(
         term: StateSpaceTerm = PanelTerm(assembly, labels, pooled, drop_missing=drop_missing)
     else:
         estimator = _choose_estimator(assembly, labels.name, method, draws, seed)
+        estimator.cores = as_cores(cores)
         term = StateSpaceTerm(assembly, labels, estimator, drop_missing=drop_missing)
     return register(name, term, assembly.tensors, data, kind="StateSpace", dims=dims, model=model)
 
@@ -175,6 +177,6 @@ def _choose_estimator(
         return MovingGrid(assembly)
     if method == "auto" and not assembly.observation.is_gaussian:
         is_single = len(assembly.states) == 1
-        return Quadrature(assembly) if is_single else LocalCorrection(assembly, draws, seed)
+        return Quadrature(assembly) if is_single else LocalCorrection(assembly, name, draws, seed)
     method = "nais" if method == "auto" else method
     return ImportanceSampler(assembly, name, method, (draws + 1) // 2, seed)

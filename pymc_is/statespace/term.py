@@ -55,6 +55,7 @@ class StateSpaceTerm(Term, LeavesOut, MayRefuse, Backtests):
         self.assembly, self.labels, self.estimator = assembly, labels, estimator
         self._drop_missing, self.discretised = drop_missing, estimator.discretised
         self.has_coefficients = any(part.is_regression for part in assembly.parts)
+        self.cores = estimator.cores
 
     @cached_property
     def predictive(self) -> Predictive:

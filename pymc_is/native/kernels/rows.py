@@ -26,8 +26,6 @@ WIDTH = 8
 _DOUBLE, _INDEX, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _VECTOR = ir.VectorType(_DOUBLE, WIDTH)
 _FUSED = ("contract",)
-# The product of two numbers above this is not subnormal, which some processors handle slowly.
-_NEGLIGIBLE = 1e-150
 
 
 class Row(NamedTuple):
@@ -83,7 +81,8 @@ def sum_lanes(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
     return fold_lanes(builder, vector, ir.IRBuilder.fadd)
 
 
-def _keep_rolled(branch: ir.Instruction) -> None:
+def keep_rolled(branch: ir.Instruction) -> None:
+    """Mark the branch that closes a loop, so that LLVM does not unroll it."""
     module = branch.module
     loop = ir.MDValue(module, [], name=str(len(module.metadata)))
     loop.operands = (loop, module.add_metadata(["llvm.loop.unroll.disable"]))
@@ -124,7 +123,7 @@ def _along_rows(
     start.add_incoming(_INDEX(0), entry)
     start.add_incoming(following, loop)
     goes_on = builder.icmp_signed("<", following, operands[0].length)
-    _keep_rolled(builder.cbranch(goes_on, loop, done))
+    keep_rolled(builder.cbranch(goes_on, loop, done))
     builder.position_at_end(done)
     return sum_lanes(builder, builder.load(total))
 
@@ -149,7 +148,8 @@ def _operation(arguments: tuple[Any, ...], body: Callable[..., Any], is_sum: boo
     return (types.float64 if is_sum else types.none)(*kinds), generate
 
 
-def _fma(builder: ir.IRBuilder, a: ir.Value, x: ir.Value, y: ir.Value) -> ir.Value:
+def fma(builder: ir.IRBuilder, a: ir.Value, x: ir.Value, y: ir.Value) -> ir.Value:
+    """Emit a x + y."""
     return builder.fadd(builder.fmul(a, x, flags=_FUSED), y, flags=_FUSED)
 
 
@@ -193,27 +193,15 @@ def assign(typing_context: Any, out: Any, i: Any, a: Any, x: Any, j: Any) -> Any
 
 
 @intrinsic
-def assign_flushed(typing_context: Any, out: Any, i: Any, x: Any, j: Any) -> Any:
-    """``out[i] = x[j]``, with negligible numbers set to zero."""
-
-    def body(builder: ir.IRBuilder, old: ir.Value, x: ir.Value) -> ir.Value:
-        below = builder.fcmp_ordered("<", x, _VECTOR(_NEGLIGIBLE))
-        above = builder.fcmp_ordered(">", x, _VECTOR(-_NEGLIGIBLE))
-        return builder.select(builder.and_(below, above), _VECTOR(0.0), x)
-
-    return _operation((out, i, x, j), body)
-
-
-@intrinsic
 def affine(typing_context: Any, out: Any, i: Any, b: Any, a: Any, x: Any, j: Any) -> Any:
     """``out[i] = b + a * x[j]``."""
-    return _operation((out, i, b, a, x, j), lambda builder, old, b, a, x: _fma(builder, a, x, b))
+    return _operation((out, i, b, a, x, j), lambda builder, old, b, a, x: fma(builder, a, x, b))
 
 
 @intrinsic
 def add(typing_context: Any, out: Any, i: Any, a: Any, x: Any, j: Any) -> Any:
     """``out[i] += a * x[j]``."""
-    return _operation((out, i, a, x, j), lambda builder, old, a, x: _fma(builder, a, x, old))
+    return _operation((out, i, a, x, j), lambda builder, old, a, x: fma(builder, a, x, old))
 
 
 @intrinsic
@@ -223,7 +211,7 @@ def combine(
     """``out[i] = a * x[j] + b * y[k]``."""
     return _operation(
         (out, i, a, x, j, b, y, k),
-        lambda builder, old, a, x, b, y: _fma(builder, a, x, builder.fmul(b, y)),
+        lambda builder, old, a, x, b, y: fma(builder, a, x, builder.fmul(b, y)),
     )
 
 
@@ -240,7 +228,7 @@ def add_product(
     """``out[i] += a * x[j] * y[k]``."""
     return _operation(
         (out, i, a, x, j, y, k),
-        lambda builder, old, a, x, y: _fma(builder, builder.fmul(a, x), y, old),
+        lambda builder, old, a, x, y: fma(builder, builder.fmul(a, x), y, old),
     )
 
 

@@ -55,6 +55,8 @@ class Estimator(Adjustable, ABC):
     is_simulated = False
     #: Whether the states move in substeps, which leave an error of their own.
     discretised = False
+    #: How many threads may share its independent evaluations or filters.
+    cores = 1
 
     def __init__(
         self, assembly: Assembly, kernel: Any, more_rows: Sequence[RowFunction] = ()

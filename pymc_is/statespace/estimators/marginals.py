@@ -44,8 +44,8 @@ def _sensitivities(approximation: Approximation, means: NDArray) -> NDArray:
     recorded.sites[:] = fitted.sites
     recorded.record.origin[: fitted.record.origin.size] = fitted.record.origin
     smooth_signal(system, layout, recorded, True)
-    received = expand(system, layout, recorded, means)[1]
-    return expand_pullback(system, layout, recorded, means, received, new_adjoints(system))
+    expansion = expand(system, layout, recorded, means)[1]
+    return expand_pullback(system, layout, recorded, means, expansion, new_adjoints(system))
 
 
 def leave_one_out(approximation: Approximation) -> NDArray:

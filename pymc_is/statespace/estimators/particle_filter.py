@@ -9,6 +9,7 @@ from pymc_is.core.checks import new_seed
 from pymc_is.native.kernels.normals import fill_normal
 from pymc_is.native.kernels.rows import WIDTH, empty_rows, zero_rows
 from pymc_is.observations.sites import LEVEL
+from pymc_is.running.chunks import in_chunks
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.particle_kernels import (
     FilterRun,
@@ -74,7 +75,19 @@ class ParticleFilter:
 
     def log_likelihood(self, particles: float, rng: np.random.Generator) -> float:
         """Return the log of an unbiased estimate, from at least this many particles."""
-        return self._base + self._run(particles, int(new_seed(rng))).log_mean
+        return float(self.log_likelihoods(particles, 1, rng, 1)[0])
+
+    def log_likelihoods(
+        self, particles: float, count: int, rng: np.random.Generator, cores: int
+    ) -> NDArray:
+        """Return several such estimates, which do not depend on the number of ``cores``."""
+        seeds, found = [int(new_seed(rng)) for _ in range(count)], np.empty(count)
+
+        def run(chunk: slice) -> None:
+            found[chunk] = [self._run(particles, seed).log_mean for seed in seeds[chunk]]
+
+        in_chunks(run, count, 1, cores)
+        return self._base + found
 
     def moments(self, owners: NDArray) -> StateMoments:
         """Return the importance density's `state_moments`."""

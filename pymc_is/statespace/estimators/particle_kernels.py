@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_is.native.kernels.blocks import by_rows, mix
 from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Indices, Matrix, Vector, entry, part
 from pymc_is.native.kernels.normals import fill_normal
@@ -32,7 +33,6 @@ from pymc_is.observations.sites import gather
 from pymc_is.statespace.gaussian.arrays import Layout, System, at, length_of
 from pymc_is.statespace.gaussian.forward_chain import ForwardChain, add_shock, shocks_at
 from pymc_is.statespace.gaussian.kalman_means import advance
-from pymc_is.statespace.gaussian.kalman_variances import times_design
 
 # The weights are looked at whenever their logs should have gained this much variance. Small gains
 # add up faster when they are correlated, so each site counts for at least an eighth of it.
@@ -131,9 +131,10 @@ def filter_particles(
     noise, deviation, signal, density = work[0:1], work[1:2], work[2:3], work[3:4]
     log_weights, weights, halves = work[4:5], work[5:6], noise.reshape((2, size // 2))
     log_estimate, spread, unseen, used, ready, events = 0.0, 0.0, 0.0, 0, 0, 0
+    forward = by_rows(len(x), layout.rows, layout.columns)
     for t in range(begin, length_of(layout)):
         if t:
-            advance(x, layout.rows, layout.columns, transition, at(t - 1, transition), spare)
+            advance(x, forward, transition, t - 1, spare)
         first, row, number = shocks_at(system, layout, t)
         for k in range(number):
             if ready == 0:
@@ -145,7 +146,7 @@ def filter_particles(
             used, ready = used + 1, ready - 1
         for s in range(layout.starts[t], layout.starts[t + 1]):
             if weighing.variance[s] > 0.0:
-                times_design(deviation, 0, design, s, layout.loaded, x, 0)
+                mix(deviation, 0, design, at(s, design), x, 0, layout.loaded)
                 affine(signal, 0, weighing.mean[s], 1.0, deviation, 0)
                 gather(system.parameters, s, fixed)
                 call_row(layout.value_row, signal, fixed, density, size)

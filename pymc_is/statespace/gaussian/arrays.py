@@ -59,6 +59,7 @@ class Layout(NamedTuple):
     columns: Indices
     noise_rows: Indices  # of each noise entry
     noise_starts: Indices  # shock k has the entries from noise_starts[k] to noise_starts[k + 1]
+    matrices_move: int  # 1 if the design, transition and intercept need derivatives, and else 0
     precision: Vector  # of each δ: 1, or 0 if it is flat
 
 
@@ -72,6 +73,7 @@ class Moments(NamedTuple):
     mean: Vector  # smoothed
     variance: Vector  # smoothed
     gain: Matrix  # (sites, states) k, the predicted covariance of signal and state
+    pull: Matrix  # (sites, states) N k, with the smoother's information N from the later sites
     paths: Matrix  # (sites, 1 + regressors) the smoothed mean, then the effect of each whitened δ
 
 
@@ -84,6 +86,20 @@ class KalmanRecord(NamedTuple):
     first: Matrix  # (states, 1 + regressors) the smoothing cumulant r before the first site
     matrices: Matrix  # the record of P and N; for a scalar state, rows of P, a, N and r
     vectors: Matrix  # the record of the paths' a and r
+
+
+class RecordPlaces(NamedTuple):
+    """The rows at which a record's parts begin.
+
+    The first has the smoother's N or r at each site, in a block with a row for each state. The last
+    three have such a block before each site or transition, and are kept only if the matrices move.
+    """
+
+    prediction: int  # a row for each site
+    filter_at_site: int  # P or a
+    filter_at_step: int
+    smoother_at_step: int
+    size: int
 
 
 class GaussianModel(NamedTuple):
@@ -155,9 +171,12 @@ def is_scalar(system: System) -> bool:
 
 
 @inline
-def record_rows(system: System, layout: Layout) -> int:
-    """Return a record's rows: two states for each site, and two more for each time."""
-    return 2 * (system.offset.size + length_of(layout)) * system.start.size
+def record_places(system: System, layout: Layout) -> RecordPlaces:
+    """Return the layout of a record of variances or of paths."""
+    sites, states = system.offset.size, system.start.size
+    always, moving = sites * (states + 1), layout.matrices_move * states
+    steps, each = always + sites * moving, length_of(layout) * moving
+    return RecordPlaces(sites * states, always, steps, steps + each, steps + 2 * each)
 
 
 @entry
@@ -166,15 +185,16 @@ def new_moments(system: System) -> Moments:
     sites, (states, regressors) = system.offset.size, system.spread.shape
     rows = zero_rows(6, sites)
     gain = np.zeros((sites, 1)) if is_scalar(system) else zero_rows(sites, states)
-    paths = zero_rows(0 if is_scalar(system) else sites, 1 + regressors)
-    return Moments(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], gain, paths)
+    kept = 0 if is_scalar(system) else sites
+    pull, paths = zero_rows(kept, states), zero_rows(kept, 1 + regressors)
+    return Moments(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], gain, pull, paths)
 
 
 @entry
 def new_gaussian_model(system: System, layout: Layout, recorded: bool) -> GaussianModel:
     """Return a model whose sites are all flat. Unless ``recorded``, it can have no pullback."""
     states, regressors = system.spread.shape
-    rows = record_rows(system, layout) if recorded and not is_scalar(system) else 0
+    rows = record_places(system, layout).size if recorded and not is_scalar(system) else 0
     record = KalmanRecord(
         np.zeros(regressors),
         np.zeros(regressors),
@@ -219,4 +239,5 @@ def clear_moments(bars: Moments) -> None:
     clear(bars.mean)
     clear(bars.variance)
     clear(bars.gain)
+    clear(bars.pull)
     clear(bars.paths)

@@ -14,12 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_is.native.kernels.blocks import add_mix, add_outer, by_rows, copy_rows, zero_square
 from pymc_is.native.kernels.jit import borrowing, inline
 from pymc_is.native.kernels.linking import Indices, Matrix, Vector, entry
 from pymc_is.native.kernels.rows import add, assign, dot, fill, zero_rows
 from pymc_is.statespace.gaussian.arrays import Layout, System, at, length_of
 from pymc_is.statespace.gaussian.kalman_means import advance
-from pymc_is.statespace.gaussian.kalman_variances import add_outer, sandwich, store, symmetrise
+from pymc_is.statespace.gaussian.kalman_variances import add_symmetric, sandwich, symmetrise
 
 
 class ForwardChain(NamedTuple):
@@ -82,7 +83,7 @@ def new_forward_chain(
     size = shocks_at(system, layout, length)[0]
     pulls, shifts, sds = zero_rows(size, m), np.empty(size), np.empty(size)
     matrix, vector = zero_rows(m, m), zero_rows(1, m)
-    work, spare, half = zero_rows(1, m), zero_rows(m, m), zero_rows(m, m)
+    work, half, backward = zero_rows(1, m), zero_square(m), by_rows(m, layout.columns, layout.rows)
     for t in range(length - 1, -1, -1):
         for s in range(layout.starts[t], layout.starts[t + 1]):
             for k in range(loaded.size):
@@ -100,17 +101,15 @@ def new_forward_chain(
             shifts[first + k] = variance * dot(vector, 0, loadings, row + k)
             assign(pulls, first + k, variance, work, 0)
             add(vector, 0, -shifts[first + k], work, 0)
-            for i in range(m):
-                add(matrix, i, -work[0, i], pulls, first + k)
+            add_outer(matrix, 0, m, -1.0, work, 0, pulls, first + k)
         if t:
             now = at(t - 1, transition)
             assign(work, 0, 1.0, vector, 0)
-            for i in range(m):
-                add(work, 0, -system.intercept[at(t - 1, system.intercept), i], matrix, i)
+            add_mix(work, 0, -1.0, system.intercept, at(t - 1, system.intercept), matrix, 0, m)
             fill(vector, 0, 0.0)
             for e in range(layout.rows.size):
                 vector[0, layout.columns[e]] += transition[now, e] * work[0, layout.rows[e]]
-            sandwich(matrix, layout.columns, layout.rows, transition, now, spare, half)
+            sandwich(matrix, None, backward, transition, now, half)
             symmetrise(matrix, t)
     return ForwardChain(loadings, pulls, shifts, sds)
 
@@ -120,8 +119,7 @@ def add_shock(
     x: Matrix, pulls: Matrix, shock: int, loadings: Matrix, row: int, noise: Matrix
 ) -> None:
     """Add a shock to deviations x (states, width). ``noise[0]`` has its sd times normal numbers."""
-    for i in range(len(x)):
-        add(noise, 0, -pulls[shock, i], x, i)
+    add_mix(noise, 0, -1.0, pulls, shock, x, 0, len(x))
     for i in range(len(x)):
         if loadings[row, i] != 0.0:
             add(x, i, loadings[row, i], noise, 0)
@@ -144,15 +142,16 @@ def walk(
     """
     transition, origin = system.transition, shocks_at(system, layout, times[0])[0]
     spare, noise = zero_rows(len(x), x.shape[1]), zero_rows(1, x.shape[1])
+    forward = by_rows(len(x), layout.rows, layout.columns)
     for t in range(times[0], times[1]):
         if t:
-            advance(x, layout.rows, layout.columns, transition, at(t - 1, transition), spare)
+            advance(x, forward, transition, t - 1, spare)
         first, row, number = shocks_at(system, layout, t)
         for k in range(number):
             assign(noise, 0, chain.sds[first + k], normals, first + k - origin)
             add_shock(x, chain.pulls, first + k, chain.loadings, row + k, noise)
         if len(out):
-            store(out, (t - times[0]) * len(x), x)
+            copy_rows(out, (t - times[0]) * len(x), x, len(x))
 
 
 @entry
@@ -165,7 +164,7 @@ def state_moments(
     means, variances = np.empty((length, m)), np.empty((length, m))
     with_signal, parts = np.zeros((count, m)), np.zeros((count, owners[-1] + 1))
     mean, covariance = zero_rows(1, m), zero_rows(m, m)
-    work, spare, half = zero_rows(1, m), zero_rows(m, m), zero_rows(m, m)
+    work, half, forward = zero_rows(1, m), zero_square(m), by_rows(m, layout.rows, layout.columns)
     for t in range(length):
         for i in range(m):
             mean[0, i] = system.intercept[at(t - 1, system.intercept), i] if t else system.start[i]
@@ -173,7 +172,7 @@ def state_moments(
             now = at(t - 1, transition)
             for e in range(layout.rows.size):
                 mean[0, layout.rows[e]] += transition[now, e] * means[t - 1, layout.columns[e]]
-            sandwich(covariance, layout.rows, layout.columns, transition, now, spare, half)
+            sandwich(covariance, None, forward, transition, now, half)
             symmetrise(covariance, t)
         first, row, number = shocks_at(system, layout, t)
         for k in range(number):
@@ -184,7 +183,7 @@ def state_moments(
             own = dot(work, 0, chain.pulls, shock) + chain.sds[shock] ** 2
             assign(work, 0, -1.0, work, 0)
             add(work, 0, 0.5 * own, chain.loadings, row + k)
-            add_outer(covariance, work, 0, chain.loadings, row + k)
+            add_symmetric(covariance, work, 0, chain.loadings, row + k)
         for i in range(m):
             means[t, i], variances[t, i] = mean[0, i], covariance[i, i]
         for s in range(layout.starts[t], layout.starts[t + 1]):

@@ -9,25 +9,18 @@ variance, so it stays smooth when a standard deviation reaches zero. Only the si
 
 from typing import NamedTuple
 
+from pymc_is.native.kernels.blocks import add_dots, add_outer, by_rows, copy_rows, mix, multiply
 from pymc_is.native.kernels.jit import borrowing
-from pymc_is.native.kernels.linking import Indices, Matrix, part
-from pymc_is.native.kernels.rows import (
-    add,
-    assign_flushed,
-    clear,
-    combine,
-    dot,
-    empty_rows,
-    zero_rows,
-)
-from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, at, length_of
-from pymc_is.statespace.gaussian.kalman_variances import multiply, store, times_design, times_row
+from pymc_is.native.kernels.linking import Indices, Matrix, Vector, part
+from pymc_is.native.kernels.rows import add, assign, clear, combine, dot, empty_rows, zero_rows
+from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, at, length_of, record_places
+from pymc_is.statespace.gaussian.kalman_variances import add_entries, add_loaded
 
 #: Rows of the feedback.
 RATE, SOURCE = range(2)
-# Rows of scratch: the prediction u, the innovation w, the later sites' effect h, derivatives, and
-# a row that is 1 in the first column alone.
-_U, _W, _H, _W_BAR, _H_BAR, _FIRST = range(6)
+# Rows of scratch: the innovation w, the later sites' effect h, their derivatives, and a row that is
+# 1 in the first column alone.
+_W, _H, _W_BAR, _H_BAR, _FIRST = range(5)
 
 
 class Paths(NamedTuple):
@@ -39,23 +32,41 @@ class Paths(NamedTuple):
     shocks: Matrix
     state: Matrix  # (states, width) the first state, which becomes the cumulant r at the start
     signal: Matrix  # (sites, width) the result
-    record: Matrix  # (`record_rows`, width) each a and then each r, or no rows if they are not kept
+    record: Matrix  # r, u and a where `record_places` says, or no rows if they are not kept
 
 
 @borrowing
-def advance(
-    x: Matrix, rows: Indices, columns: Indices, values: Matrix, t: int, spare: Matrix
-) -> None:
-    """Replace x by a sparse matrix times x."""
-    multiply(spare, rows, columns, values, t, x)
-    for i in range(x.shape[0]):
-        assign_flushed(x, i, spare, i)
+def advance(x: Matrix, pattern: Indices, values: Matrix, t: int, spare: Matrix) -> None:
+    """Replace x by time t's sparse matrix times x."""
+    multiply(spare, None, pattern, values, at(t, values), x)
+    copy_rows(x, 0, spare, len(x))
 
 
 @borrowing
 def _innovation(work: Matrix, feedback: Matrix, s: int, u: Matrix, i: int) -> None:
     """Set the row w = source - rate u[i], in which only the first column has a source."""
     combine(work, _W, -feedback[RATE, s], u, i, feedback[SOURCE, s], work, _FIRST)
+
+
+@part
+def fill_prior_mean(system: System, layout: Layout, mean: Vector) -> None:
+    """Fill each signal's mean before any site, with δ at zero."""
+    design, transition, intercept, m = (
+        system.design,
+        system.transition,
+        system.intercept,
+        system.start.size,
+    )
+    state, spare, signal, one = zero_rows(m, 1), zero_rows(m, 1), zero_rows(1, 1), zero_rows(1, 1)
+    forward, one[0, 0] = by_rows(m, layout.rows, layout.columns), 1.0
+    for i in range(m):
+        state[i, 0] = system.start[i]
+    for t in range(length_of(layout)):
+        for s in range(layout.starts[t], layout.starts[t + 1]):
+            mix(signal, 0, design, at(s, design), state, 0, layout.loaded)
+            mean[s] = system.offset[s] + signal[0, 0]
+        advance(state, forward, transition, t, spare)
+        add_outer(state, 0, m, 1.0, intercept, at(t, intercept), one, 0)
 
 
 @part
@@ -76,48 +87,51 @@ def smooth_paths(system: System, layout: Layout, moments: Moments, paths: Paths)
     """
     (feedback, shocks, state, out, record), keep = paths, len(paths.record) > 0
     design, transition, noise, intercept = system[1:5]
-    loaded, rows, columns = layout.loaded, layout.rows, layout.columns
-    noise_rows, noise_starts = layout.noise_rows, layout.noise_starts
-    m, starts, gain, base = state.shape[0], layout.starts, moments.gain, record.shape[0] // 2
-    length, drawing = length_of(layout), shocks.shape[0] > 0
-    spare, work = zero_rows(m, state.shape[1]), zero_rows(6, state.shape[1])
-    work[_FIRST, 0] = 1.0
+    loaded, noise_rows, noise_starts = layout.loaded, layout.noise_rows, layout.noise_starts
+    m, starts, gain, places = len(state), layout.starts, moments.gain, record_places(system, layout)
+    length, drawing, keep_all = (
+        length_of(layout),
+        len(shocks) > 0,
+        keep and layout.matrices_move > 0,
+    )
+    spare, work = zero_rows(m, state.shape[1]), zero_rows(5, state.shape[1])
+    work[_FIRST, 0], drifts = 1.0, not drawing and intercept.any()
+    forward = by_rows(m, layout.rows, layout.columns)
     for t in range(length):
         for s in range(starts[t], starts[t + 1]):
-            if keep:
-                store(record, (s + t) * m, state)
-            times_design(out, s, design, s, loaded, state, 0)
+            if keep_all:
+                copy_rows(record, places.filter_at_site + s * m, state, m)
+            mix(out, s, design, at(s, design), state, 0, loaded)
             _innovation(work, feedback, s, out, s)
-            for i in range(m):
-                add(state, i, gain[s, i], work, _W)
+            add_outer(state, 0, m, 1.0, gain, s, work, _W)
+            if keep:
+                assign(record, places.prediction + s, 1.0, out, s)
             if not drawing:
                 moments.error[s] = out[s, 0]
-        if keep:
-            store(record, (starts[t + 1] + t) * m, state)
-        advance(state, rows, columns, transition, at(t, transition), spare)
-        if drawing:
-            for k in range(noise_starts.size - 1):
-                for e in range(noise_starts[k], noise_starts[k + 1]):
-                    size = noise[at(t, noise), e]
-                    add(state, noise_rows[e], size, shocks, t * (noise_starts.size - 1) + k)
-        else:
-            for i in range(m):
-                add(state, i, intercept[at(t, intercept), i], work, _FIRST)
+        if keep_all:
+            copy_rows(record, places.filter_at_step + t * m, state, m)
+        advance(state, forward, transition, t, spare)
+        for k in range(noise_starts.size - 1 if drawing else 0):
+            for e in range(noise_starts[k], noise_starts[k + 1]):
+                size = noise[at(t, noise), e]
+                add(state, noise_rows[e], size, shocks, t * (noise_starts.size - 1) + k)
+        if drifts:
+            add_outer(state, 0, m, 1.0, intercept, at(t, intercept), work, _FIRST)
     clear(state)
+    backward = by_rows(m, layout.columns, layout.rows)
     for t in range(length - 1, -1, -1):
-        if keep:
-            store(record, base + (starts[t + 1] + t) * m, state)
-        advance(state, columns, rows, transition, at(t, transition), spare)
+        if keep_all:
+            copy_rows(record, places.smoother_at_step + t * m, state, m)
+        advance(state, backward, transition, t, spare)
         for s in range(starts[t + 1] - 1, starts[t] - 1, -1):
             if keep:
-                store(record, base + (s + t) * m, state)
-            times_row(work, _H, state, 0, m, gain, s)
+                copy_rows(record, s * m, state, m)
+            mix(work, _H, gain, s, state, 0, m)
             _innovation(work, feedback, s, out, s)
             add(out, s, moments.prior[s], work, _W)
             add(out, s, moments.shrink[s], work, _H)
             add(work, _W, -moments.rate[s], work, _H)
-            for k in range(loaded.size):
-                add(state, loaded[k], design[at(s, design), k], work, _W)
+            add_outer(state, 0, loaded, 1.0, design, at(s, design), work, _W)
 
 
 @part
@@ -130,69 +144,63 @@ def smooth_paths_pullback(
     is used up, and the second becomes the derivative by the first state.
     """
     feedback, shocks, state_bar, out_bar, record = paths
-    feedback_bar = empty_rows(2, system.offset.size)
+    feedback_bar, places = empty_rows(2, system.offset.size), record_places(system, layout)
     design, transition, noise, intercept = system[1:5]
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
     noise_rows, noise_starts = layout.noise_rows, layout.noise_starts
-    m, starts, gain, base = state_bar.shape[0], layout.starts, moments.gain, record.shape[0] // 2
-    length, drawing = length_of(layout), shocks.shape[0] > 0
-    spare, work = zero_rows(m, state_bar.shape[1]), zero_rows(6, state_bar.shape[1])
+    m, starts, gain, gain_bar = len(state_bar), layout.starts, moments.gain, bars.gain
+    length, drawing, forward = length_of(layout), len(shocks) > 0, by_rows(m, rows, columns)
+    spare, work = zero_rows(m, state_bar.shape[1]), zero_rows(5, state_bar.shape[1])
     work[_FIRST, 0] = 1.0
     for t in range(length):
         for s in range(starts[t], starts[t + 1]):
-            now = at(s, design)
-            slot, g = (s + t) * m, moments.rate[s]
-            times_design(work, _U, design, s, loaded, record, slot)
-            _innovation(work, feedback, s, work, _U)
-            times_row(work, _H, record, base + slot, m, gain, s)
-            times_design(work, _W_BAR, design, s, loaded, state_bar, 0)
+            u, g = places.prediction + s, moments.rate[s]
+            _innovation(work, feedback, s, record, u)
+            mix(work, _H, gain, s, record, s * m, m)
+            mix(work, _W_BAR, design, at(s, design), state_bar, 0, loaded)
             bars.prior[s] += dot(out_bar, s, work, _W)
             bars.shrink[s] += dot(out_bar, s, work, _H)
             bars.rate[s] -= dot(work, _W_BAR, work, _H)
-            add(work, _W, -g, work, _H)
-            for k in range(loaded.size):
-                gradient.design[now, k] += dot(state_bar, loaded[k], work, _W)
+            if layout.matrices_move:
+                add(work, _W, -g, work, _H)
+                add_loaded(gradient.design, s, 1.0, state_bar, 0, loaded, work, _W)
             # h̄ = ι signal_bar - g w̄
             combine(work, _H_BAR, moments.shrink[s], out_bar, s, -g, work, _W_BAR)
-            for i in range(m):
-                bars.gain[s, i] += dot(work, _H_BAR, record, base + slot + i)
-                add(state_bar, i, gain[s, i], work, _H_BAR)
+            add_outer(state_bar, 0, m, 1.0, gain, s, work, _H_BAR)
+            add_dots(gain_bar, s, 1.0, record, s * m, m, work, _H_BAR)
             add(work, _W_BAR, moments.prior[s], out_bar, s)
-            feedback_bar[RATE, s] = -dot(work, _W_BAR, work, _U)
+            feedback_bar[RATE, s] = -dot(work, _W_BAR, record, u)
             feedback_bar[SOURCE, s] = work[_W_BAR, 0]
             add(out_bar, s, -feedback[RATE, s], work, _W_BAR)
-        now, slot = at(t, transition), base + (starts[t + 1] + t) * m
-        for e in range(rows.size):
-            gradient.transition[now, e] += dot(state_bar, columns[e], record, slot + rows[e])
-        advance(state_bar, rows, columns, transition, now, spare)
+        if layout.matrices_move:
+            slot = places.smoother_at_step + t * m
+            add_entries(gradient.transition, t, 1.0, state_bar, columns, record, slot, rows)
+        advance(state_bar, forward, transition, t, spare)
     clear(state_bar)
+    backward = by_rows(m, columns, rows)
     for t in range(length - 1, -1, -1):
-        if drawing:
-            for k in range(noise_starts.size - 1):
-                for e in range(noise_starts[k], noise_starts[k + 1]):
-                    shock = t * (noise_starts.size - 1) + k
-                    gradient.noise[at(t, noise), e] += dot(state_bar, noise_rows[e], shocks, shock)
-        else:
-            for i in range(m):
+        for k in range(noise_starts.size - 1 if drawing else 0):
+            for e in range(noise_starts[k], noise_starts[k + 1]):
+                shock = t * (noise_starts.size - 1) + k
+                gradient.noise[at(t, noise), e] += dot(state_bar, noise_rows[e], shocks, shock)
+        if layout.matrices_move:
+            for i in range(0 if drawing else m):
                 gradient.intercept[at(t, intercept), i] += state_bar[i, 0]
-        now, slot = at(t, transition), (starts[t + 1] + t) * m
-        for e in range(rows.size):
-            gradient.transition[now, e] += dot(state_bar, rows[e], record, slot + columns[e])
-        advance(state_bar, columns, rows, transition, now, spare)
+            slot = places.filter_at_step + t * m
+            add_entries(gradient.transition, t, 1.0, state_bar, rows, record, slot, columns)
+        advance(state_bar, backward, transition, t, spare)
         for s in range(starts[t + 1] - 1, starts[t] - 1, -1):
-            now = at(s, design)
-            slot = (s + t) * m
-            times_design(work, _U, design, s, loaded, record, slot)
-            _innovation(work, feedback, s, work, _U)
-            times_row(work, _W_BAR, state_bar, 0, m, gain, s)
-            for i in range(m):
-                bars.gain[s, i] += dot(state_bar, i, work, _W)
-            feedback_bar[RATE, s] -= dot(work, _W_BAR, work, _U)
+            u = places.prediction + s
+            _innovation(work, feedback, s, record, u)
+            mix(work, _W_BAR, gain, s, state_bar, 0, m)
+            add_dots(gain_bar, s, 1.0, state_bar, 0, m, work, _W)
+            feedback_bar[RATE, s] -= dot(work, _W_BAR, record, u)
             feedback_bar[SOURCE, s] += work[_W_BAR, 0]
             add(out_bar, s, -feedback[RATE, s], work, _W_BAR)
             if not drawing:
                 add(out_bar, s, bars.error[s], work, _FIRST)
-            for k in range(loaded.size):
-                gradient.design[now, k] += dot(out_bar, s, record, slot + loaded[k])
-                add(state_bar, loaded[k], design[now, k], out_bar, s)
+            add_outer(state_bar, 0, loaded, 1.0, design, at(s, design), out_bar, s)
+            if layout.matrices_move:
+                slot = places.filter_at_site + s * m
+                add_loaded(gradient.design, s, 1.0, record, slot, loaded, out_bar, s)
     return feedback_bar

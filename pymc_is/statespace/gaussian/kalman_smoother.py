@@ -9,9 +9,19 @@ import math
 
 import numpy as np
 
+from pymc_is.native.kernels.blocks import add_outer, mix
 from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
-from pymc_is.native.kernels.rows import add, assign, clear, dot, empty_rows, fill, zero_rows
+from pymc_is.native.kernels.rows import (
+    add,
+    assign,
+    clear,
+    dot,
+    empty_rows,
+    fill,
+    product,
+    zero_rows,
+)
 from pymc_is.native.kernels.vecmath import log
 from pymc_is.observations.sites import CENTRE, CURVATURE, SLOPE
 from pymc_is.observations.whitening import whiten
@@ -32,12 +42,10 @@ from pymc_is.statespace.gaussian.kalman_variances import (
 from pymc_is.statespace.gaussian.scalar_kalman import smooth_scalar, smooth_scalar_pullback
 
 
-@inline
+@part
 def _transform(paths: Matrix, matrix: Matrix, work: Matrix) -> None:
-    for s in range(paths.shape[0]):
-        fill(work, 0, 0.0)
-        for k in range(matrix.shape[0]):
-            add(work, 0, paths[s, k], matrix, k)
+    for s in range(len(paths)):
+        mix(work, 0, paths, s, matrix, 0, len(matrix))
         assign(paths, s, 1.0, work, 0)
 
 
@@ -89,11 +97,13 @@ def smooth_signal(system: System, layout: Layout, gaussian: GaussianModel, keep:
         for i in range(k + 1):
             whitener[1 + i, 0] += whitener[1 + i, 1 + k] * record.score[k]
     _transform(paths, whitener, work)
+    fill(work, 0, 1.0)
+    work[0, 0], squares = 0.0, empty_rows(1, 1 + q)
     for s in range(system.offset.size):
         moments.error[s] += system.offset[s] - sites[CENTRE, s]
         moments.mean[s] = system.offset[s] + paths[s, 0]
-        for k in range(q):
-            moments.variance[s] += paths[s, 1 + k] ** 2
+        product(squares, 0, paths, s, paths, s)
+        moments.variance[s] += dot(squares, 0, work, 0)
     return True
 
 
@@ -129,8 +139,7 @@ def smooth_signal_pullback(
         gradient.offset[s] += bars.mean[s] + bars.error[s]
         add(bars.paths, s, 2 * bars.variance[s], paths, s)
         bars.paths[s, 0] = bars.mean[s]
-        for k in range(1, 1 + q):
-            add(cross, k, paths[s, k], bars.paths, s)
+        add_outer(cross, 0, 1 + q, 1.0, paths, s, bars.paths, s)
     # Row k of `middle` becomes the derivative by δ's score and by minus its information.
     middle, transposed = zero_rows(1 + q, 1 + q), zero_rows(1 + q, 1 + q)
     transposed[0, 0] = 1.0
@@ -166,7 +175,8 @@ def smooth_signal_pullback(
         bars.shrink[s] += source_bar * sites[SLOPE, s]
         site_bars[SLOPE, s] += source_bar * moments.shrink[s]
         gradient.offset[s] -= source_bar * moments.rate[s]
-    smooth_variances_pullback(system, layout, moments, record.matrices, work[:0], bars, gradient)
+    if bars.variance.any() or bars.pull.any():
+        smooth_variances_pullback(system, layout, moments, record.matrices, bars, gradient)
     filter_variances_pullback(system, layout, moments, record.matrices, bars, site_bars, gradient)
 
 

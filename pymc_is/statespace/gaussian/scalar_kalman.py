@@ -25,7 +25,7 @@ def smooth_scalar(
     The recursions are those of `kalman_variances` and `kalman_means`, with numbers for matrices.
     ``record`` (4, sites) gets the predicted variance P and mean a, and the smoother's N and r.
     """
-    prior, shrink, rate, error, mean, variance, gains, _ = moments
+    prior, shrink, rate, error, mean, variance, gains, _, _ = moments
     offset, gain, steps = system.offset, gains.ravel(), site_steps(system, layout)
     a = p = iota = 0.0
     for s in range(offset.size):
@@ -68,7 +68,7 @@ def smooth_scalar_pullback(
     gradient: System,
 ) -> None:
     """Reverse the smoother and then the filter. The bars are used up."""
-    prior, shrink, rate, error, _, _, gains, _ = moments
+    prior, shrink, rate, error, _, _, gains, _, _ = moments
     count, steps = system.offset.size, site_steps(system, layout)
     gain, gain_bar = gains.ravel(), bars.gain.ravel()
     step_bars = empty_rows(4, count + 1)

@@ -7,10 +7,11 @@ way that allows a negative curvature.
 import math
 from typing import NamedTuple
 
+from pymc_is.native.kernels.blocks import mix_each
 from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
 from pymc_is.native.kernels.rows import add, dot, empty_rows, zero_rows
-from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, length_of, record_rows
+from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, length_of, record_places
 from pymc_is.statespace.gaussian.kalman_means import (
     RATE,
     Paths,
@@ -24,7 +25,7 @@ class Draws(NamedTuple):
 
     shocks: Matrix  # (`shock_rows`, width) standard normal numbers
     deviations: Matrix  # (sites, width)
-    record: Matrix  # (`record_rows`, width) for the pullback, or no rows
+    record: Matrix  # the `Paths.record` for the pullback, or no rows
 
 
 @entry
@@ -40,7 +41,7 @@ def new_draws(system: System, layout: Layout, width: int, keep: bool) -> Draws:
     first = shock_rows(system, layout)
     second = first + system.offset.size
     # One large allocation is kept by the allocator for the next call; many go back to the system.
-    memory = empty_rows(second + keep * record_rows(system, layout), width)
+    memory = empty_rows(second + keep * record_places(system, layout).size, width)
     return Draws(memory[:first], memory[first:second], memory[second:])
 
 
@@ -63,9 +64,7 @@ def draw_deviations(system: System, layout: Layout, moments: Moments, draws: Dra
     m, q = system.spread.shape
     last = shocks.shape[0] - q
     state = zero_rows(m, shocks.shape[1])
-    for i in range(m):
-        for k in range(m):
-            add(state, i, system.root[i, k], shocks, last - m + k)
+    mix_each(state, 0, m, system.root, 0, shocks, last - m, m)
     feedback = _feedback(moments.shrink, moments.rate)
     smooth_paths(system, layout, moments, Paths(feedback, shocks, state, deviations, record))
     for s in range(system.offset.size):

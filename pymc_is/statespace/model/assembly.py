@@ -90,7 +90,8 @@ class Assembly:
             )
         #: The times of the rows, if a component in continuous time was given them.
         self.clock = next((block.clock for block in blocks if block.clock), None)
-        self.pattern = _pattern(blocks)
+        matrices = system.design, system.transition, system.intercept
+        self.pattern = _pattern(blocks, any(map(inputs.is_moving, matrices)))
         self.is_diffuse = any(block.start.flat for block in blocks)
         if self.is_diffuse:
             # Predictive draws need the data then.
@@ -202,7 +203,7 @@ def _diagonal(blocks: list[TensorVariable]) -> TensorVariable:
     return matrix
 
 
-def _pattern(blocks: list[Block]) -> list[NDArray]:
+def _pattern(blocks: list[Block], matrices_move: bool) -> list[Any]:
     """Return the fields of `Layout` from ``loaded`` on."""
     fields: list[list[Any]] = [[], [], [], [], []]
     state = shock = 0
@@ -215,4 +216,5 @@ def _pattern(blocks: list[Block]) -> list[NDArray]:
         precision += [0.0 if block.start.flat else 1.0] * block.start.spread.type.shape[1]
         state, shock = state + len(block.states), shock + block.noise.columns.max(initial=-1) + 1
     *indices, shocks = (np.array(field, np.int64) for field in fields)
-    return [*indices, np.searchsorted(shocks, np.arange(shock + 1)), np.array(precision, float)]
+    noise_starts = np.searchsorted(shocks, np.arange(shock + 1))
+    return [*indices, noise_starts, np.int64(matrices_move), np.array(precision, float)]

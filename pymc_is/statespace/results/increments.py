@@ -40,7 +40,9 @@ def held_to_likelihood(system: System, layout: Layout, found: Filtered) -> tuple
     def missed(count: int) -> float:
         if not count:
             return 0.0
-        return log_likelihood(*up_to(system, layout, sites[count - 1]), False)[0] - sums[count]
+        return (
+            log_likelihood(*up_to(system, layout, sites[count - 1]), False, False)[0] - sums[count]
+        )
 
     # There is no likelihood until the data have bounded every diffuse state.
     start = 1 + int(np.flatnonzero(np.isnan(proposed[sites])).max(initial=-1))

@@ -129,7 +129,7 @@ class MomentsAhead:
 
     def log_likelihood(self, system: System, layout: Layout) -> float:
         """Return that of the data up to some time, but for a constant if a flat state is unseen."""
-        return log_likelihood(*_identified(system, layout), False)[0]
+        return log_likelihood(*_identified(system, layout), False, False)[0]
 
     def _fill(self, mode: Filtered, fitted: Approximation, run: _Run) -> int:
         """Run the filter from some sites, and return the origin at which it stopped."""

@@ -42,6 +42,7 @@ from pymc_is.statespace.gaussian.arrays import (
     new_gradient,
     smoothed,
 )
+from pymc_is.statespace.gaussian.kalman_means import fill_prior_mean
 from pymc_is.statespace.gaussian.kalman_smoother import smooth_signal, smooth_signal_pullback
 from pymc_is.statespace.gaussian.simulation_smoother import (
     Draws,
@@ -162,10 +163,13 @@ def fit_sites(
 
     That is the method's, unless matching the moments needed more nodes.
     """
-    proper = Layout(*layout[:-1], np.ones(layout.precision.size))
-    if not smooth_signal(system, proper, gaussian, False):
-        return IMPOSSIBLE, method.rule
+    fill_prior_mean(system, layout, gaussian.moments.mean)
     status = climb_to_mode(system, layout, gaussian)
+    if status == IMPROPER:
+        # If the filter fails with no sites too, the cause is the parameters and not the data.
+        clear(gaussian.sites)
+        proper = Layout(*layout[:-1], np.ones(layout.precision.size))
+        status = IMPROPER if smooth_signal(system, proper, gaussian, False) else IMPOSSIBLE
     if status != CONVERGED:
         return status, method.rule
     return settle(system, layout, method, gaussian)

@@ -81,10 +81,10 @@ def test_a_level_beside_an_idle_state_matches_the_level_alone(build, rng, family
     level = components.Level(sigma, initial=(0, sigma))
     exact = pmi.loglik({}, model=build(level, family, y))
     system, layout = numeric(build(level + components.AR(0.5, 1e-6), family, y))
-    value, gradient = log_likelihood(system, layout, True)
+    value, gradient = log_likelihood(system, layout, False, True)
     assert value == pytest.approx(exact.value, abs=tolerance)
     up, down = (
-        log_likelihood(system._replace(noise=system.noise * (1 + h)), layout, False)[0]
+        log_likelihood(system._replace(noise=system.noise * (1 + h)), layout, False, False)[0]
         for h in (1e-5, -1e-5)
     )
     assert (gradient.noise * system.noise).sum() == pytest.approx((up - down) / 2e-5, abs=1e-3)
@@ -98,7 +98,7 @@ def test_holidays_as_outliers_leave_the_likelihood_smooth(build, rng):
     particles = ParticleFilter(Approximation(system, layout, MATCHED))
     filtered = logsumexp([particles.log_likelihood(1_000, rng) for _ in range(8)]) - np.log(8)
     values = [
-        log_likelihood(system._replace(noise=system.noise * share), layout, False)[0]
+        log_likelihood(system._replace(noise=system.noise * share), layout, False, False)[0]
         for share in np.linspace(0.98, 1.02, 5)
     ]
     assert values[2] == pytest.approx(filtered, abs=1)
@@ -109,7 +109,7 @@ def test_holidays_as_outliers_leave_the_likelihood_smooth(build, rng):
 def test_separated_data_give_a_value_near_the_particle_filters(build, rng, sigma):
     signal = components.Trend(0, sigma, initial=(0, 1)) + components.AR(0.5, 0.05)
     system, layout = numeric(build(signal, families.Bernoulli(), np.arange(300) // 100 % 2))
-    value, gradient = log_likelihood(system, layout, True)
+    value, gradient = log_likelihood(system, layout, False, True)
     particles = ParticleFilter(Approximation(system, layout, MATCHED))
     filtered = max(particles.log_likelihood(2_000, rng) for _ in range(4))
     assert filtered - 3 < value < filtered + 1
@@ -133,5 +133,5 @@ def test_steps_between_the_nodes_do_not_raise_the_value(build, rng):
     signal = components.AR(0.3, 1.0) + components.AR(0, 1e-6)
     system, layout = numeric(build(signal, families.Bernoulli(), y))
     for scale in np.geomspace(1_000, 30_000, 8):
-        value = log_likelihood(system._replace(noise=system.noise * scale), layout, False)[0]
+        value = log_likelihood(system._replace(noise=system.noise * scale), layout, False, False)[0]
         assert limit - 1.5 < value < limit + 0.1

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from oracles.several_states import TWO_STATES, seasonal
-from oracles.small_systems import arrays, dense_prior
+from oracles.small_systems import arrays, dense_prior, with_every_gradient
 from scipy import linalg
 
 import pymc_is as pmi
@@ -81,28 +81,30 @@ def test_a_diffuse_season_matches_draws_of_the_whole_series(sigma):
     assert filtered == pytest.approx(sampled.value, abs=0.03)
 
 
-@pytest.mark.parametrize("kind", ["stationary", "proper", "diffuse", "long"])
+@pytest.mark.parametrize("kind", ["stationary", "proper", "diffuse", "scattered", "long"])
 def test_every_gradient_is_that_of_the_value(kind, rng):
     if kind == "long":
         term, arguments = term_of(seasonal("counts", -1.0, 4, 0.02)(1_300, rng).model())
-        system, layout = term.assembly.numeric(*arguments)
+        system, layout = with_every_gradient(*term.assembly.numeric(*arguments))
     else:
         _, system, layout = arrays(kind)
     for name, array, gradient in zip(
-        system._fields, system, log_likelihood(system, layout, True)[1], strict=True
+        system._fields, system, log_likelihood(system, layout, False, True)[1], strict=True
     ):
         # Data, and the choice of family, have no derivative.
         direction = rng.normal(size=array.shape) * (name != "parameters" or gradient != 0)
-        step = 1e-7 if (kind, name) == ("long", "transition") else 1e-5
+        step = 1e-7 if name == "transition" and kind in ("long", "scattered") else 1e-5
         up, down = (
-            log_likelihood(system._replace(**{name: array + h * direction}), layout, False)[0]
+            log_likelihood(system._replace(**{name: array + h * direction}), layout, False, False)[
+                0
+            ]
             for h in (step, -step)
         )
         expected = pytest.approx((gradient * direction).sum(), abs=2e-5, rel=1e-5)
         assert (up - down) / (2 * step) == expected, name
 
 
-@pytest.mark.parametrize("kind", ["stationary", "proper", "diffuse"])
+@pytest.mark.parametrize("kind", ["stationary", "proper", "diffuse", "scattered"])
 def test_the_correction_is_its_formula(kind):
     _, system, layout = arrays(kind)
     fitted = Approximation(system, layout, MATCHED._replace(tolerance=1e-9))
@@ -133,6 +135,47 @@ def test_the_correction_is_its_formula(kind):
     smooth_signal(system, layout, recorded, True)
     found = expand(system, layout, recorded, tilted_means(particles.masses))
     assert found[0] == pytest.approx(total, abs=1e-12)
+
+
+@pytest.mark.parametrize("is_rough", [False, True])
+def test_fixed_matrices_leave_the_other_gradients_alone(is_rough):
+    _, system, layout = arrays("scattered")
+    value, gradient = log_likelihood(system, layout, is_rough, True)
+    same, fewer = log_likelihood(system, layout._replace(matrices_move=0), is_rough, True)
+    assert same == value
+    for name, every, own in zip(system._fields, gradient, fewer, strict=True):
+        assert own == pytest.approx(0 if name in ("design", "transition", "intercept") else every)
+
+
+def test_the_rough_value_and_its_gradient_are_near_the_corrected_ones():
+    _, system, layout = arrays("scattered")
+    value, gradient = log_likelihood(system, layout, True, True)
+    up, down = (
+        log_likelihood(system._replace(noise=system.noise * (1 + h)), layout, True, False)[0]
+        for h in (1e-6, -1e-6)
+    )
+    assert (gradient.noise * system.noise).sum() == pytest.approx((up - down) / 2e-6, abs=0.02)
+    assert 1e-4 < abs(value - log_likelihood(system, layout, False, False)[0]) < 0.1
+
+
+def test_a_fit_is_at_the_top_of_the_corrected_value_on_any_number_of_cores(rng):
+    t = np.arange(500)
+    y = rng.poisson(np.exp(0.1 * rng.normal(size=t.size).cumsum() + np.cos(np.pi * t / 2)))
+    fits = []
+    for cores in (1, 3):
+        with pm.Model() as model:
+            moving = components.AR(pm.Uniform("phi", -1, 1), pm.HalfNormal("sigma"))
+            signal, options = moving + components.Seasonal(4), {"cores": cores, "random_seed": 0}
+            pmi.StateSpace("y", signal=signal, family=families.Poisson(), observed=y, **options)
+            fits.append(pmi.fit_ml())
+    alone, shared = ((x.params, x.se, x.loglik, x.loglik_se) for x in fits)
+    assert alone == shared
+    for name, se in fits[0].se.items():
+        up, down = (
+            Likelihood(model)(fits[0].params | {name: fits[0].params[name] + h * se}).value
+            for h in (0.01, -0.01)
+        )
+        assert abs(up - down) / 0.02 < 1e-3
 
 
 def test_a_large_error_is_reported_with_its_remedy(build):

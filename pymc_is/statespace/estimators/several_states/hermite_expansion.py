@@ -18,32 +18,35 @@ So each weight w enters as 1 + λ (w - 1), with λ = 1 / (1 + |c|⁴), which kee
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.native.kernels.jit import inline
+from pymc_is.native.kernels.blocks import add_dots, mix_each
+from pymc_is.native.kernels.jit import borrowing
 from pymc_is.native.kernels.linking import Matrix, entry, part
 from pymc_is.native.kernels.rows import (
+    WIDTH,
     add,
     add_product,
-    assign,
     clear,
-    dot,
     empty_rows,
-    fill,
     product,
     zero_rows,
 )
+from pymc_is.native.kernels.vectors import load, repeated, store
 from pymc_is.observations.expectation_propagation import RULES, first_node, hermite
 from pymc_is.observations.sites import PLACES
 from pymc_is.statespace.gaussian.arrays import Adjoints, GaussianModel, Layout, System
 from pymc_is.statespace.gaussian.correlations import (
-    TILE,
+    Band,
     band_pullback,
     correlate,
     correlate_pullback,
     new_band,
+    new_factors,
 )
+from pymc_is.statespace.gaussian.sweeps import TILE
 
 #: The highest degree in pairs, and in what is passed on. More of the latter can diverge on a smooth
 #: trend, which forgets sooner than a Markov chain with the same neighbouring correlations.
@@ -58,18 +61,28 @@ def statistics(z: np.ndarray) -> np.ndarray:
     return np.concatenate([h, (h[:PASSED, None] * h[:PASSED]).reshape(-1, *z.shape)])
 
 
-_AT_NODES = np.ascontiguousarray(statistics(RULES[PLACES]))
+_AT_NODES = np.ascontiguousarray(statistics(RULES[PLACES]).T)
 # The statistics' means under a standard normal distribution.
 _GAUSSIAN = np.r_[np.zeros(DEGREE), np.eye(PASSED).ravel()]
+
+
+class Expansion(NamedTuple):
+    """What `expand` leaves for its pullback."""
+
+    band: Band
+    received: Matrix  # (DEGREE, sites) a, padded to whole tiles
+    sent: Matrix  # (sites, DEGREE) e
 
 
 @entry
 def tilted_means(masses: Matrix) -> Matrix:
     """Return the means of the `statistics` (statistics, sites), given masses (nodes, sites)."""
-    means, first = zero_rows(len(_AT_NODES), masses.shape[1]), first_node(len(masses))
+    nodes, first = len(masses), first_node(len(masses))
+    means, at_nodes = empty_rows(len(_GAUSSIAN), masses.shape[1]), np.empty((len(_GAUSSIAN), nodes))
     for row in range(len(means)):
-        for node in range(len(masses)):
-            add(means, row, _AT_NODES[row, first + node], masses, node)
+        for node in range(nodes):
+            at_nodes[row, node] = _AT_NODES[first + node, row]
+    mix_each(means, 0, len(means), at_nodes, 0, masses, 0, nodes)
     return means
 
 
@@ -79,10 +92,9 @@ def tilted_means_pullback(masses: Matrix, means: Matrix, means_bar: Matrix) -> M
     centre, out = zero_rows(1, masses.shape[1]), empty_rows(len(masses), masses.shape[1])
     for row in range(len(means)):
         add_product(centre, 0, 1.0, means, row, means_bar, row)
+    mix_each(out, 0, len(out), _AT_NODES, first_node(len(out)), means_bar, 0, len(means))
     for node in range(len(masses)):
-        assign(out, node, -1.0, centre, 0)
-        for row in range(len(means)):
-            add(out, node, _AT_NODES[row, first_node(len(masses)) + node], means_bar, row)
+        add(out, node, -1.0, centre, 0)
         product(out, node, out, node, masses, node)
     return out
 
@@ -115,81 +127,79 @@ def _tempered_pullback(raw: Matrix, sizes: Matrix, bar: Matrix) -> None:
         add_product(bar, k, 2.0, size_bar, 0, raw, k)
 
 
-@inline
+@borrowing
 def _squash(received: Matrix, t: int) -> float:
     square = 0.0
     for k in range(PASSED):
-        square += received[t, k] ** 2
+        square += received[k, t] ** 2
     return 1.0 / math.sqrt(1.0 + _LIMIT * square)
 
 
-@inline
+@borrowing
 def _excess(means: Matrix, t: int, j: int, k: int) -> float:
     """Return an entry of C - I."""
     return means[DEGREE + PASSED * j + k, t] - means[j, t] * means[k, t] - (j == k)
 
 
-@inline
-def _send(means: Matrix, received: Matrix, t: int, sent: Matrix, column: int) -> None:
-    """Set a column to e[t]."""
-    squash = _squash(received, t)
+@borrowing
+def _send(means: Matrix, received: Matrix, t: int, sent: Matrix) -> float:
+    """Fill e[t], and return a[t] · c[t]."""
+    squash, total = _squash(received, t), 0.0
     for k in range(DEGREE):
         passed = 0.0
         for j in range(PASSED if k < PASSED else 0):
-            passed += _excess(means, t, j, k) * received[t, j]
-        sent[k, column] = means[k, t] + squash * passed
+            passed += _excess(means, t, j, k) * received[j, t]
+        sent[t, k] = means[k, t] + squash * passed
+        total += received[k, t] * means[k, t]
+    return total
 
 
-@inline
+@borrowing
 def _send_pullback(
-    means: Matrix,
-    received: Matrix,
-    t: int,
-    sent_bar: Matrix,
-    column: int,
-    means_bar: Matrix,
-    received_bar: Matrix,
+    means: Matrix, received: Matrix, t: int, sent_bar: Matrix, means_bar: Matrix, tile_bar: Matrix
 ) -> None:
-    """Reverse `_send`, and the term a[t] · c[t] of the total."""
-    squash, along = _squash(received, t), 0.0
+    """Reverse `_send`. The derivatives by a[t] go in its column of ``tile_bar``."""
+    squash, along, column = _squash(received, t), 0.0, t % TILE
     for k in range(DEGREE):
-        means_bar[k, t], received_bar[t, k] = sent_bar[k, column] + received[t, k], means[k, t]
+        means_bar[k, t], tile_bar[k, column] = sent_bar[t, k] + received[k, t], means[k, t]
     for j in range(PASSED):
         through = 0.0
         for k in range(PASSED):
-            excess_bar = squash * received[t, j] * sent_bar[k, column]
+            excess_bar = squash * received[j, t] * sent_bar[t, k]
             means_bar[DEGREE + PASSED * j + k, t] = excess_bar
             means_bar[j, t] -= excess_bar * means[k, t]
             means_bar[k, t] -= excess_bar * means[j, t]
-            through += _excess(means, t, j, k) * sent_bar[k, column]
-        received_bar[t, j] += squash * through
-        along += through * received[t, j]
+            through += _excess(means, t, j, k) * sent_bar[t, k]
+        tile_bar[j, column] += squash * through
+        along += through * received[j, t]
     for j in range(PASSED):
-        received_bar[t, j] -= _LIMIT * squash**3 * along * received[t, j]
+        tile_bar[j, column] -= _LIMIT * squash**3 * along * received[j, t]
 
 
 @entry
 def expand(
     system: System, layout: Layout, gaussian: GaussianModel, raw: Matrix
-) -> tuple[float, Matrix]:
-    """Return Σ a · c, and a (sites, DEGREE), given the `tilted_means` and a recorded model."""
+) -> tuple[float, Expansion]:
+    """Return Σ a · c, given the `tilted_means` and a recorded model."""
     count, moments, (means, _) = system.offset.size, gaussian.moments, _tempered(raw)
-    band = new_band(system, layout, moments, gaussian.record.matrices)
-    received, sent, power = zero_rows(count, DEGREE), zero_rows(DEGREE, TILE), zero_rows(1, TILE)
-    total = 0.0
+    band, total = new_band(system, layout, moments, gaussian.record.matrices), 0.0
+    received, sent = zero_rows(DEGREE, count + TILE), zero_rows(count, DEGREE)
+    rho, sources, weights = band.rho, band.sources, band.weights
     for first in range(0, count, TILE):
-        clear(sent)
-        for index in range(correlate(system, layout, moments, band, first).targets):
-            t = band.targets[index]
-            fill(power, 0, band.weights[index])
-            for k in range(DEGREE):
-                product(power, 0, power, 0, band.rho, index)
-                received[t, k] += dot(power, 0, sent, k)
-            if t < first + TILE:
-                _send(means, received, t, sent, t - first)
+        _, own, size, _ = correlate(system, layout, moments, band, first)
+        # The tile's own sites come last, each when it has heard from all before it.
+        for turn in range(own, own + size):
+            index = turn if turn < size else turn - size
+            s = sources[index]
+            if index < own:
+                total += _send(means, received, s, sent)
+            for column in range(0, TILE, WIDTH):
+                x, power = load(rho, index, column), repeated(weights[index])
                 for k in range(DEGREE):
-                    total += received[t, k] * means[k, t]
-    return total, received
+                    power *= x
+                    t = first + column
+                    store(received, k, t, load(received, k, t) + sent[s, k] * power)
+    return total, Expansion(band, received, sent)
 
 
 @entry
@@ -198,32 +208,34 @@ def expand_pullback(
     layout: Layout,
     gaussian: GaussianModel,
     raw: Matrix,
-    received: Matrix,
+    expansion: Expansion,
     adjoints: Adjoints,
 ) -> Matrix:
     """Reverse `expand`, and return the derivatives by the tilted means."""
     count, moments, (means, sizes) = system.offset.size, gaussian.moments, _tempered(raw)
-    band = new_band(system, layout, moments, gaussian.record.matrices)
-    means_bar, received_bar = zero_rows(len(means), count), zero_rows(count, DEGREE)
-    sent, sent_bar, power = zero_rows(DEGREE, TILE), zero_rows(DEGREE, TILE), zero_rows(1, TILE)
-    rho_bar, ends_bar = empty_rows(len(band.rho), TILE), zero_rows(count, system.start.size)
+    (band, received, sent), factors_bar = expansion, new_factors(system)
+    rho, sources, weights = band.rho, band.sources, band.weights
+    means_bar, sent_bar = zero_rows(len(means), count), zero_rows(count, DEGREE)
+    received_bar, terms = empty_rows(DEGREE, TILE), empty_rows(DEGREE, TILE)
+    rho_bar = empty_rows(len(rho), TILE)
     for first in range((count - 1) // TILE * TILE, -1, -TILE):
         tile = correlate(system, layout, moments, band, first)
-        clear(sent)
-        clear(sent_bar)
-        for t in range(first, min(first + TILE, count)):
-            _send(means, received, t, sent, t - first)
-        for index in range(tile.targets - 1, -1, -1):
-            t = band.targets[index]
-            if t < first + TILE:
-                _send_pullback(means, received, t, sent_bar, t - first, means_bar, received_bar)
-            fill(power, 0, band.weights[index])
-            fill(rho_bar, index, 0.0)
-            for k in range(DEGREE):
-                add_product(rho_bar, index, (k + 1) * received_bar[t, k], power, 0, sent, k)
-                product(power, 0, power, 0, band.rho, index)
-                add(sent_bar, k, received_bar[t, k], power, 0)
-        correlate_pullback(system, layout, moments, band, tile, (rho_bar, ends_bar), adjoints)
-    band_pullback(system, layout, moments, band, ends_bar, adjoints)
+        clear(received_bar)
+        for turn in range(tile.own + tile.sources - 1, tile.own - 1, -1):
+            index = turn if turn < tile.sources else turn - tile.sources
+            s = sources[index]
+            for column in range(0, TILE, WIDTH):
+                x, power, bar = load(rho, index, column), repeated(weights[index]), repeated(0.0)
+                for k in range(DEGREE):
+                    term = power * load(received_bar, k, column)
+                    bar += (k + 1) * sent[s, k] * term
+                    power *= x
+                    store(terms, k, column, term)
+                store(rho_bar, index, column, bar)
+            add_dots(sent_bar, s, 1.0, terms, 0, DEGREE, rho, index)
+            if index < tile.own:
+                _send_pullback(means, received, s, sent_bar, means_bar, received_bar)
+        correlate_pullback(system, layout, moments, band, tile, rho_bar, factors_bar, adjoints)
+    band_pullback(system, layout, moments, band.factors, factors_bar, adjoints)
     _tempered_pullback(raw, sizes, means_bar)
     return means_bar

@@ -43,6 +43,7 @@ from pymc_is.statespace.estimators.several_states.hermite_expansion import (
     tilted_means_pullback,
 )
 from pymc_is.statespace.gaussian.arrays import (
+    Adjoints,
     GaussianModel,
     Layout,
     System,
@@ -68,6 +69,8 @@ from pymc_is.statespace.sites.fixed_point import (
 from pymc_is.statespace.sites.rivals import Rivals, enter_rivals, fit_modes
 
 _MOST_NODES = (RULES.shape[1] + MATCHING.shape[1]) // 2
+# Sites within this of their fixed point move an estimate by at most as many standard errors.
+_LOOSE = 0.02
 
 
 @part
@@ -99,44 +102,18 @@ def _margin(layout: Layout, masses: Matrix) -> float:
 
 
 @part
-def _at_mode(
+def _sites_pullback(
     system: System,
     layout: Layout,
     gaussian: GaussianModel,
-    status: int,
     rule: Matrix,
-    want_gradient: bool,
-) -> tuple[float, System]:
-    """Return the log of the likelihood's part round one mode, and its derivatives."""
-    # 1. Integrate the sites.
-    count = system.offset.size
-    smooth_signal(system, layout, gaussian, True)
-
-    # 2. Add each site's own mean weight, and the correction for their correlations.
-    masses = tilted_masses(system, layout, gaussian, rule)
-    if status == UNSETTLED:
-        lower_to_bound(layout.observed, rule, masses, gaussian.fitted)
-    means = tilted_means(masses if status == CONVERGED else zero_rows(len(masses), count))
-    value, received = expand(system, layout, gaussian, means)
-    value += log_normaliser(layout, gaussian)
-    value -= _margin(layout, masses) if status == CONVERGED and len(masses) == _MOST_NODES else 0.0
-    for s in range(count):
-        value += gaussian.fitted[LEVEL, s]
-    if not (abs(value) < math.inf and want_gradient):
-        return value if abs(value) < math.inf else -math.inf, new_gradient(system)
-
-    # 3. Differentiate both as far as the log weights at the nodes.
-    adjoints = new_adjoints(system)
-    means_bar = expand_pullback(system, layout, gaussian, means, received, adjoints)
-    weights_bar = tilted_means_pullback(masses, means, means_bar)
-    for node in range(len(masses)):
-        add(weights_bar, node, 1.0, masses, node)
-
-    # 4. Differentiate those weights and g(y), with the sites held still.
-    (sites, fitted, moments, _), (bars, site_bars, gradient) = gaussian, adjoints
-    marginals, method = smoothed(moments), Method(rule, 0, 0, tight_tolerance(count))
-    derivatives = _derivatives_at_nodes(system, layout, marginals, rule, masses)
-    by = weights_pullback(count, sites, marginals, rule, derivatives, weights_bar)
+    derivatives: Matrix,
+    weights_bar: Matrix,
+    adjoints: Adjoints,
+) -> None:
+    """Carry the derivatives by the log weights at the nodes to the marginals and the sites."""
+    (sites, _, moments, _), (bars, site_bars, _), count = gaussian, adjoints, system.offset.size
+    by = weights_pullback(count, sites, smoothed(moments), rule, derivatives, weights_bar)
     for s in range(count):
         if layout.observed[s]:
             gap = moments.mean[s] - sites[CENTRE, s]
@@ -144,14 +121,60 @@ def _at_mode(
             bars.variance[s] += by[BY_VARIANCE, s]
             site_bars[SLOPE, s] = by[BY_SLOPE, s] - gap
             site_bars[CURVATURE, s] = by[BY_CURVATURE, s] + 0.5 * gap * gap
+
+
+@part
+def _at_mode(
+    system: System,
+    layout: Layout,
+    gaussian: GaussianModel,
+    status: int,
+    rule: Matrix,
+    is_rough: bool,
+    want_gradient: bool,
+) -> tuple[float, System]:
+    """Return the log of the likelihood's part round one mode, and its derivatives."""
+    # 1. Integrate the sites, and add each one's own mean weight.
+    (sites, fitted, moments, _), count = gaussian, system.offset.size
+    smooth_signal(system, layout, gaussian, True)
+    masses = tilted_masses(system, layout, gaussian, rule)
+    if status == UNSETTLED:
+        lower_to_bound(layout.observed, rule, masses, fitted)
+    value = log_normaliser(layout, gaussian)
+    value -= _margin(layout, masses) if status == CONVERGED and len(masses) == _MOST_NODES else 0.0
+    for s in range(count):
+        value += fitted[LEVEL, s]
+
+    # 2. Correct for the weights' correlations. Differentiate that as far as the log weights.
+    adjoints, weights_bar = new_adjoints(system), masses
+    if is_corrected := status == CONVERGED and not is_rough:
+        means = tilted_means(masses)
+        correction, expansion = expand(system, layout, gaussian, means)
+        value += correction
+        if want_gradient:
+            means_bar = expand_pullback(system, layout, gaussian, means, expansion, adjoints)
+            weights_bar = tilted_means_pullback(masses, means, means_bar)
+            for node in range(len(masses)):
+                add(weights_bar, node, 1.0, masses, node)
+    if not (abs(value) < math.inf and want_gradient):
+        return value if abs(value) < math.inf else -math.inf, new_gradient(system)
+
+    # 3. Differentiate those weights and g(y), with the sites held still. Where the sites have
+    # settled, the mean weights do not move with the marginals, and only the correction does.
+    marginals, derivatives = smoothed(moments), masses[:0]
+    if layout.moving or is_corrected or status == UNSETTLED:
+        derivatives = _derivatives_at_nodes(system, layout, marginals, rule, masses)
+    if is_corrected or status == UNSETTLED:
+        _sites_pullback(system, layout, gaussian, rule, derivatives, weights_bar, adjoints)
     smooth_signal_pullback(system, layout, gaussian, 1.0, adjoints)
 
-    # 5. Add the sites' response, and then the derivatives by the density's parameters.
-    if status == CONVERGED:
+    # 4. Add the sites' response, and then the derivatives by the density's parameters.
+    if is_corrected:
+        method = Method(rule, 0, 0, tight_tolerance(count))
         responses = matching_responses(count, sites, fitted, marginals, rule, masses, derivatives)
         fitted_bar = fit_sites_pullback(system, layout, method, gaussian, responses, adjoints)
         fitted_pullback(count, marginals, rule, masses, fitted_bar, weights_bar)
-    total = zero_rows(layout.moving, count)
+    total, gradient = zero_rows(layout.moving, count), adjoints.system
     for k in range(layout.moving):
         for node in range(len(masses)):
             slopes = node * (2 + layout.moving) + 2 + k
@@ -169,18 +192,17 @@ def _with_rivals(
     method: Method,
     rivals: Rivals,
     highest: tuple[float, System],
+    is_rough: bool,
     want_gradient: bool,
 ) -> tuple[float, System]:
     """Multiply the highest mode's likelihood by 1 + the odds of each rival."""
     value, gradient, left = highest[0], new_gradient(system), 1.0
     for k in range(rivals.log_odds.size):
-        gaussian, chosen = (
-            new_gaussian_model(system, layout, True),
-            np.arange(rivals.log_odds.size) == k,
-        )
+        gaussian = new_gaussian_model(system, layout, True)
+        chosen = np.arange(rivals.log_odds.size) == k
         status, rule = enter_rivals(system, layout, method, rivals, chosen, gaussian)
         if status == CONVERGED:
-            own, by = _at_mode(system, layout, gaussian, status, rule, want_gradient)
+            own, by = _at_mode(system, layout, gaussian, status, rule, is_rough, want_gradient)
             odds = math.exp(own - highest[0])
             value, left = value + math.log1p(odds), left - odds / (1 + odds)
             add_gradient(gradient, odds / (1 + odds), by)
@@ -189,18 +211,21 @@ def _with_rivals(
 
 
 @entry
-def log_likelihood(system: System, layout: Layout, want_gradient: bool) -> tuple[float, System]:
-    """Return the log-likelihood, and its derivative by each field of the system."""
-    gaussian, tolerance = (
-        new_gaussian_model(system, layout, True),
-        tight_tolerance(system.offset.size),
-    )
+def log_likelihood(
+    system: System, layout: Layout, is_rough: bool, want_gradient: bool
+) -> tuple[float, System]:
+    """Return the log-likelihood, and its derivative by each field of the system.
+
+    If ``is_rough``, it is plain expectation propagation's, and its sites are fitted less closely.
+    """
+    tolerance = _LOOSE if is_rough else tight_tolerance(system.offset.size)
+    gaussian = new_gaussian_model(system, layout, True)
     method = Method(MATCHING.copy(), 0, 0, tolerance)
     status, rule, rivals = fit_modes(system, layout, method, gaussian)
     if status > UNSETTLED:
         return -math.inf, new_gradient(system)
-    highest = _at_mode(system, layout, gaussian, status, rule, want_gradient)
+    highest = _at_mode(system, layout, gaussian, status, rule, is_rough, want_gradient)
     if not (rivals.log_odds.size and highest[0] > -math.inf):
         return highest
     method = Method(rule, 0, 0, tolerance)
-    return _with_rivals(system, layout, method, rivals, highest, want_gradient)
+    return _with_rivals(system, layout, method, rivals, highest, is_rough, want_gradient)

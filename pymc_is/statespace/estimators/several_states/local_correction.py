@@ -1,11 +1,13 @@
 """The estimator for several states: expectation propagation with a local correction."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pytensor
 from numpy.typing import NDArray
 
+from pymc_is.core.state import State
 from pymc_is.core.term import Estimate, Problem
 from pymc_is.direct.weights import log_mean
 from pymc_is.statespace.estimators.approximation import FAILURES, Approximation
@@ -68,9 +70,16 @@ class LocalCorrection(CheckedEstimator):
     # In a panel, whose units' variances add up and whose units share the work allowed.
     _units = 1
 
-    def __init__(self, assembly: Assembly, draws: int, seed: int) -> None:
+    def __init__(self, assembly: Assembly, term: str, draws: int, seed: int) -> None:
         super().__init__(assembly, log_likelihood)
         self._effort, self._seed = max(draws / 100, 1.0), seed
+        self._is_rough = pytensor.shared(np.array(False), name=f"{term}_is_rough")
+
+    def _settings(self) -> list[Any]:
+        return [self._is_rough]
+
+    def warm_up(self) -> State:
+        return {self._is_rough: np.array(True)}
 
     def log_unbiased(self, system: System, layout: Layout, rng: np.random.Generator) -> float:
         approximation = Approximation(system, layout, ROUGH_MATCHED)
@@ -98,7 +107,7 @@ class LocalCorrection(CheckedEstimator):
         self, system: System, layout: Layout, rng: np.random.Generator | None
     ) -> Comparison:
         """Run particle filters beside the value."""
-        value = log_likelihood(system, layout, False)[0]
+        value = log_likelihood(system, layout, False, False)[0]
         approximation, count = Approximation(system, layout, MATCHED), system.offset.size
         if value == -np.inf or not approximation.exists:
             nothing = Estimate(-np.inf, 0.0)
@@ -112,7 +121,7 @@ class LocalCorrection(CheckedEstimator):
         # A filter with fewer particles than its total variance is too skewed to average.
         size = math.ceil(max(wanted, 64, min(variance, 1024)))
         source = np.random.default_rng(self._seed) if rng is None else rng
-        mean, se = log_mean([particles.log_likelihood(size, source) for _ in range(_FILTERS)])
+        mean, se = log_mean(particles.log_likelihoods(size, _FILTERS, source, self.cores))
         filtered = Estimate(float(mean + se**2 / 2), float(se))
         variances = by_time(layout, particles.weighing.variance)
         return Comparison(value, filtered, size * _FILTERS, variances, approximation.status)
