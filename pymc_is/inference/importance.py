@@ -30,7 +30,7 @@ from pymc_is.inference.fitting import search
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum
 from pymc_is.inference.parameters import Parameters, flatten
-from pymc_is.inference.pilots import Batch, piloted
+from pymc_is.inference.pilots import Batch, log_weights_of, piloted, redrawn
 from pymc_is.inference.prior_mass import log_prior_mass
 from pymc_is.inference.proposal import Proposal
 from pymc_is.inference.resolution import MODE_STEPS, sampling_state
@@ -201,8 +201,10 @@ def sample_importance(
     # The pilot draws may have a quarter of the solves.
     pilots = cap / 4 / solved.cost if solved else np.inf
     proposal = piloted(partial(weigh, label="Adapting"), basis, draws, pilots, rng)
-    points, log_density, rows = weigh(proposal, draws, "Sampling")
-    log_weights = log_density - proposal.log_density(points)
+    batch = weigh(proposal, draws, "Sampling")
+    if cap == np.inf:
+        proposal, batch = redrawn(partial(weigh, label="Sampling"), proposal, batch, basis, rng)
+    (points, _, rows), log_weights = batch, log_weights_of(proposal, batch)
     problems = weight_problems(log_weights, BETTER_PROPOSAL)
     effective = float(weights.effective_size(log_weights))
     if effective < _FEWEST:

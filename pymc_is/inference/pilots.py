@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.direct import weights
+from pymc_is.direct.importance import weight_problems
 from pymc_is.inference.proposal import Proposal, adapt
 
 #: Some draws, the target's log density at them, and whatever else was found at each.
 Batch: TypeAlias = tuple[NDArray, NDArray, Any]
 
-_MOST_ROUNDS = 15
+_MOST_ROUNDS, _MOST_REDRAWS = 15, 2
 # A round is the last if this share of its draws count, and no weight is this many times the mean.
 _GOOD_ENOUGH, _OUTLYING = 0.5, 4.0
 # Up to this many parameters, a round's weights alone fix the mean and the covariance.
@@ -40,16 +41,42 @@ def piloted(
     proposals, batches = [Proposal.standard(size)], []
     for _ in range(int(min(_MOST_ROUNDS, most / count))):
         batches.append(weigh(proposals[-1], count, sloped=sloped))
-        points, targets = (np.concatenate([batch[k] for batch in batches]) for k in range(2))
+        points, pooled = _pooled(proposals, batches)
         slopes = np.concatenate([batch[2] for batch in batches]) if sloped else None
-        densities = np.array([proposal.log_density(points) for proposal in proposals])
-        latest, pooled = (
-            (targets - densities[-1])[-count:],
-            targets - np.logaddexp.reduce(densities),
-        )
+        latest = log_weights_of(proposals[-1], batches[-1])
         proposals.append(adapt(points, pooled, basis, rng, slopes))
         is_good = weights.effective_size(latest) > _GOOD_ENOUGH * count
         is_even = count * weights.normalise(latest).max() < _OUTLYING
         if (is_good and is_even) or weights.effective_size(pooled) > enough:
             break
     return proposals[-1]
+
+
+def redrawn(
+    weigh: Callable[..., Batch],
+    proposal: Proposal,
+    batch: Batch,
+    basis: NDArray,
+    rng: np.random.Generator,
+) -> tuple[Proposal, Batch]:
+    """Replace a batch whose weights are unsound by a sound one, if refitting to it gives that.
+
+    Its heavy draws show a tail that the pilots were too few to find, so it becomes a pilot too.
+    """
+    proposals, batches = [proposal], [batch]
+    while weight_problems(log_weights_of(proposals[-1], batches[-1]), ""):
+        if len(batches) > _MOST_REDRAWS:
+            return proposal, batch
+        proposals.append(adapt(*_pooled(proposals, batches), basis, rng))
+        batches.append(weigh(proposals[-1], len(batch[0])))
+    return proposals[-1], batches[-1]
+
+
+def log_weights_of(proposal: Proposal, batch: Batch) -> NDArray[np.float64]:
+    return batch[1] - proposal.log_density(batch[0])
+
+
+def _pooled(proposals: list[Proposal], batches: list[Batch]) -> tuple[NDArray, NDArray]:
+    """Return the draws of equal batches, and their log weights by the mixture of the proposals."""
+    points, targets = (np.concatenate([batch[k] for batch in batches]) for k in range(2))
+    return points, targets - np.logaddexp.reduce([x.log_density(points) for x in proposals])

@@ -10,8 +10,11 @@ from pymc_is.core.errors import warn
 from pymc_is.core.idata import make_idata, posterior_groups
 from pymc_is.core.term import Estimate
 from pymc_is.direct import weights
+from pymc_is.direct.importance import weight_problems
 from pymc_is.inference import importance
 from pymc_is.inference.likelihood import Likelihood
+from pymc_is.inference.pilots import log_weights_of, redrawn
+from pymc_is.inference.proposal import Proposal
 from pymc_is.inference.warp import Warp
 
 Y = np.random.default_rng(1).normal(1, 1.5, 12)
@@ -210,3 +213,19 @@ def test_the_evidence_under_an_ordered_prior_is_normalised():
         attrs = pmi.sample_importance(500, random_seed=1, progressbar=False, cores=1).attrs
     exact = stats.norm.logpdf(y, 0, 10**0.5).sum() + np.log(2 * stats.norm.cdf(1.35 / 1.8**0.5))
     assert abs(attrs["log_evidence"] - exact) < 3 * attrs["log_evidence_se"] < 0.15
+
+
+def test_unsound_draws_serve_as_pilots_for_sound_ones():
+    rng = np.random.default_rng(0)
+
+    def weigh(proposal, count):
+        points = proposal.draw(count, rng)
+        return points, stats.norm.logpdf(points, 0, 12).sum(axis=1), None
+
+    narrow = Proposal.standard(2)
+    first = weigh(narrow, 1_000)
+    assert weight_problems(log_weights_of(narrow, first), "")
+    proposal, batch = redrawn(weigh, narrow, first, np.eye(2), rng)
+    weights = np.exp(log_weights_of(proposal, batch))
+    assert weights.mean() == pytest.approx(1, abs=0.1)
+    assert np.average(batch[0] ** 2, 0, weights) ** 0.5 == pytest.approx([12, 12], rel=0.1)
