@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise, product
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ _ENDLESS = 800.0
 # A profile may rise again, so it is followed until it has fallen so many times as far as an end.
 _DEEP = 2.0
 # The error in a log-likelihood that moves a 95% interval's end by a tenth of a standard error.
-_GRID_ERROR = 0.2
+_MISLEADING = 0.2
 _MOST_STARTS, _MOST_TURNS = 6, 20
 
 
@@ -68,20 +69,20 @@ def profile_ends(
             optimum = replace(optimum, value=optimum.value + solved.errors(optimum.x[None])[0])
         # A grid that was chosen at the top may be too coarse at an end. One that is off by the
         # whole fall has broken down on the way to a limit, which no finer grid would reach.
-        for may_refine in (not solved, False):
+        for may_refine in (True, False):
             profiles = Profiles(objective, optimum, solved)
             ends = _checked_ends(profiles, root, fall)
-            points = [profiles.highest.x, *(end.last for end in ends)]
-            worst, x = _worst_grid_error(objective, points, optimum.x)
-            if not (may_refine and _GRID_ERROR < worst < fall and (finer := objective.finer(x))):
+            worst, x = _least_sure(profiles, ends)
+            if not (may_refine and _MISLEADING < worst < fall and (finer := objective.finer(x))):
                 break
             objective = objective.given(finer)
             optimum = _polished(objective, optimum)
         found = [_free(parameters, end.x + moved)[k // 2] for k, end in enumerate(ends)]
-    if worst > _GRID_ERROR:
+    if worst > _MISLEADING:
         warn(
             f"the log-likelihood may be {worst:.2g} off at {_shown(parameters, x)}, so intervals "
-            "that reach there do not hold; give the term more substeps, or bound the parameters"
+            "that reach there do not hold; give the term more draws or substeps, use a wider "
+            "proposal for a bank, or bound the parameters"
         )
     elif (gain := -profiles.highest.fall) > (2 * END_ERROR if solved else HIGHER):
         warn(
@@ -110,15 +111,20 @@ def _checked_ends(profiles: Profiles, root: NDArray, fall: float) -> list["_End"
     return ends
 
 
-def _worst_grid_error(
-    objective: Objective, points: list[NDArray], top: NDArray
-) -> tuple[float, NDArray]:
-    """Return the most by which a point's discretisation error passes the top's, and that point."""
-    if not any(bound.term.is_refinable for bound in objective.terms):
+def _least_sure(profiles: Profiles, ends: list["_End"]) -> tuple[float, NDArray]:
+    """Return by how much the terms' errors could mislead at any deciding point, and that point."""
+    objective, top = profiles.objective, profiles.optimum.x
+    if profiles.solved or not objective.terms:
         return 0.0, top
-    estimates = (objective.likelihood(objective.parameters.natural(x)) for x in [top, *points])
-    own, *errors = (estimate.discretisation_error for estimate in estimates)
-    return max(errors) - own, points[np.argmax(errors)]
+
+    def error(x: NDArray) -> float:
+        estimate = objective.likelihood(objective.parameters.natural(x))
+        return estimate.discretisation_error + 2 * estimate.se
+
+    points = [(profiles.highest.x, 0.0), *((end.last, end.slack) for end in ends)]
+    worst, x = max(((error(x) - slack, x) for x, slack in points), key=itemgetter(0))
+    # As much as the top has is mostly shared with it, and the fit has judged that.
+    return worst - error(top), x
 
 
 def _design_effect(quantity: Quantity, optimum: Optimum, root: NDArray) -> float:
@@ -130,8 +136,9 @@ def _design_effect(quantity: Quantity, optimum: Optimum, root: NDArray) -> float
 class _End:
     """The furthest point ``x`` in one quantity that is within ``fall`` of the top.
 
-    If there is none, ``x`` is at the limit, and ``last`` is the furthest that was evaluated.
-    It adds to ``starts``, which all ends share, each summit and limiting model that it meets.
+    If there is none, ``x`` is at the limit, and ``last``, the furthest that was evaluated, is
+    ``slack`` above the threshold. It adds to ``starts``, which all ends share, each summit and
+    limiting model that it meets.
     """
 
     def __init__(
@@ -169,6 +176,7 @@ class _End:
         last = max(k for k, point in enumerate(path) if point.fall < fall or not k)
         self.last, self.x = path[last].x, path[last].x.copy()
         self._is_endless = is_level and last == len(path) - 1
+        self.slack = fall - path[last].fall if self._is_endless else 0.0
         self._stride = max(np.diff([quantity(p.x) for p in path[: last + 2]]).max(), self._stride)
         risen = [b for a, b in pairwise(path) if b.fall < min(a.fall - HIGHER, fall)]
         self._starts += risen[-1:]

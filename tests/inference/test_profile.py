@@ -196,3 +196,10 @@ def test_an_end_at_which_a_grid_breaks_down_is_doubted():
     assert fit.loglik - white == pytest.approx(FALL, abs=0.1)
     with pytest.warns(pmi.SimulationWarning, match="log-likelihood may be .* off at"):
         fit.profile_intervals()
+
+
+def test_an_end_beyond_the_reach_of_a_bank_is_doubted():
+    # The bank's log-likelihood is 0.24 too low at the upper end of the sd.
+    fit = pmi.fit_ml(model=draw(3001, "reweighting", 1)[0].model(knows_units=True))
+    with pytest.warns(pmi.SimulationWarning, match="may be .* off at .*'sd0': 2.5"):
+        fit.profile_intervals()
