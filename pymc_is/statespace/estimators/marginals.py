@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from pymc_is.observations.sites import LEVEL, PLACES
 from pymc_is.statespace.estimators.approximation import Approximation
 from pymc_is.statespace.estimators.several_states.hermite_expansion import (
-    PASSED,
+    DEGREE,
     expand,
     expand_pullback,
     statistics,
@@ -86,7 +86,7 @@ def _left_out(approximation: Approximation) -> NDArray:
     sensitivities = _sensitivities(approximation, means)[:, :count]
     left, log_inverse = approximation.cavity()
     uncorrected = gaussian.fitted[LEVEL, :count] + approximation.level - log_inverse
-    nodes, weights = np.polynomial.hermite_e.hermegauss(PASSED + 1)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(DEGREE + 1)
     sd = np.sqrt(np.fmax(approximation.variance, 0.0))
     cavity = -approximation.slope * sd / left + nodes[:, None] / np.sqrt(left)
     moved = weights / weights.sum() @ statistics(cavity) - means[:, :count]

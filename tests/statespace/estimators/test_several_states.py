@@ -127,8 +127,9 @@ def test_the_correction_is_its_formula(kind):
     rho, sent, total = covariance / np.outer(sd, sd), c.copy(), 0.0
     for t in range(count):
         a = (rho[t, :t, None] ** np.arange(1, 7) * sent[:t]).sum(axis=0)
-        excess = np.cov(h[:4], aweights=masses[:, t], ddof=0) - np.eye(4)
-        sent[t, :4] += excess @ a[:4] / np.sqrt(1 + 4 * a[:4] @ a[:4])
+        excess = np.cov(h, aweights=masses[:, t], ddof=0) - np.eye(6)
+        excess = linalg.block_diag(excess[:4, :4], *np.minimum(np.diag(excess)[4:], 0))
+        sent[t] += excess @ a / np.sqrt(1 + 4 * a @ a)
         total += a @ c[t]
     recorded = new_gaussian_model(system, layout, True)
     recorded.sites[:] = fitted.gaussian.sites

@@ -48,22 +48,24 @@ from pymc_is.statespace.gaussian.correlations import (
 )
 from pymc_is.statespace.gaussian.sweeps import TILE
 
-#: The highest degree in pairs, and in what is passed on. More of the latter can diverge on a smooth
-#: trend, which forgets sooner than a Markov chain with the same neighbouring correlations.
-DEGREE, PASSED = 6, 4
+#: The highest degree, and the highest for which all of C - I is used. More can diverge on a smooth
+#: trend, which forgets sooner than a Markov chain with the same neighbouring correlations. So the
+#: higher degrees use only a negative diagonal, without which they pile up in a long run of zeros.
+DEGREE, _COUPLED = 6, 4
 # What is passed on is a / sqrt(1 + _LIMIT |a|²), so that it is bounded at any parameters.
 _LIMIT = 4.0
 
 
 def statistics(z: np.ndarray) -> np.ndarray:
-    """Return h_1 to h_DEGREE at z, and then h_j h_k for j and k from 1 to PASSED."""
+    """Return h_1 to h_DEGREE at z, and then the products h_j h_k that C is used for."""
     h = hermite(z, DEGREE)[1:]
-    return np.concatenate([h, (h[:PASSED, None] * h[:PASSED]).reshape(-1, *z.shape)])
+    products = (h[:_COUPLED, None] * h[:_COUPLED]).reshape(-1, *z.shape)
+    return np.concatenate([h, products, h[_COUPLED:] ** 2])
 
 
 _AT_NODES = np.ascontiguousarray(statistics(RULES[PLACES]).T)
 # The statistics' means under a standard normal distribution.
-_GAUSSIAN = np.r_[np.zeros(DEGREE), np.eye(PASSED).ravel()]
+_GAUSSIAN = np.r_[np.zeros(DEGREE), np.eye(_COUPLED).ravel(), np.ones(DEGREE - _COUPLED)]
 
 
 class Expansion(NamedTuple):
@@ -130,15 +132,26 @@ def _tempered_pullback(raw: Matrix, sizes: Matrix, bar: Matrix) -> None:
 @borrowing
 def _squash(received: Matrix, t: int) -> float:
     square = 0.0
-    for k in range(PASSED):
+    for k in range(DEGREE):
         square += received[k, t] ** 2
     return 1.0 / math.sqrt(1.0 + _LIMIT * square)
 
 
 @borrowing
+def _row(j: int, k: int) -> int:
+    """Return the place of h_j h_k among the `statistics`."""
+    return DEGREE + _COUPLED * min(j, _COUPLED - 1) + k
+
+
+@borrowing
 def _excess(means: Matrix, t: int, j: int, k: int) -> float:
     """Return an entry of C - I."""
-    return means[DEGREE + PASSED * j + k, t] - means[j, t] * means[k, t] - (j == k)
+    return means[_row(j, k), t] - means[j, t] * means[k, t] - (j == k)
+
+
+@borrowing
+def _is_used(means: Matrix, t: int, j: int, k: int) -> bool:
+    return max(j, k) < _COUPLED or (j == k and _excess(means, t, j, k) < 0)
 
 
 @borrowing
@@ -147,8 +160,9 @@ def _send(means: Matrix, received: Matrix, t: int, sent: Matrix) -> float:
     squash, total = _squash(received, t), 0.0
     for k in range(DEGREE):
         passed = 0.0
-        for j in range(PASSED if k < PASSED else 0):
-            passed += _excess(means, t, j, k) * received[j, t]
+        for j in range(DEGREE):
+            if _is_used(means, t, j, k):
+                passed += _excess(means, t, j, k) * received[j, t]
         sent[t, k] = means[k, t] + squash * passed
         total += received[k, t] * means[k, t]
     return total
@@ -162,17 +176,19 @@ def _send_pullback(
     squash, along, column = _squash(received, t), 0.0, t % TILE
     for k in range(DEGREE):
         means_bar[k, t], tile_bar[k, column] = sent_bar[t, k] + received[k, t], means[k, t]
-    for j in range(PASSED):
+    for j in range(DEGREE):
         through = 0.0
-        for k in range(PASSED):
+        for k in range(DEGREE):
+            if not _is_used(means, t, j, k):
+                continue
             excess_bar = squash * received[j, t] * sent_bar[t, k]
-            means_bar[DEGREE + PASSED * j + k, t] = excess_bar
+            means_bar[_row(j, k), t] = excess_bar
             means_bar[j, t] -= excess_bar * means[k, t]
             means_bar[k, t] -= excess_bar * means[j, t]
             through += _excess(means, t, j, k) * sent_bar[t, k]
         tile_bar[j, column] += squash * through
         along += through * received[j, t]
-    for j in range(PASSED):
+    for j in range(DEGREE):
         tile_bar[j, column] -= _LIMIT * squash**3 * along * received[j, t]
 
 
