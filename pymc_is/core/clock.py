@@ -15,7 +15,7 @@ from pymc_is.core.checks import as_array, is_tensor, labels_of, refuse
 from pymc_is.core.dates import as_dates, as_instants, check_time_order
 from pymc_is.core.labels import Axes, Axis
 
-_YEAR = pd.Timedelta(days=365.25)
+YEAR = pd.Timedelta(days=365.25)
 
 
 def read_clock(
@@ -32,8 +32,8 @@ def read_clock(
         )
     if times is None:
         return _from_spacing(dt, length, axes), None
-    times = _in_order(times, "times", axes[0], axes)
-    if (held := _held(times)) is not None and held.inferred_type == "string":
+    times = in_order(times, "times", axes[0], axes)
+    if (held := as_column(times)) is not None and held.inferred_type == "string":
         check_time_order(held, "times")
     dates = as_dates(held)
     if dates is not None and not isinstance(dates, pd.TimedeltaIndex):
@@ -53,10 +53,10 @@ def read_clock(
 
 def years_since(past: pd.Index, dates: pd.Index) -> NDArray[np.float64]:
     """Return the time from the first of the ``past`` dates to each of ``dates``."""
-    return np.asarray((as_instants(dates) - as_instants(past[:1])[0]) / _YEAR)
+    return np.asarray((as_instants(dates) - as_instants(past[:1])[0]) / YEAR)
 
 
-def _in_order(x: Any, name: str, rows: Axis, axes: Axes) -> Any:
+def in_order(x: Any, name: str, rows: Axis, axes: Axes) -> Any:
     """Return a labelled series in the order of the rows. A tensor is only checked."""
     if is_tensor(x) and x.ndim:
         rows.check_tensor(x, 0, name, axes.model)
@@ -68,7 +68,7 @@ def _from_spacing(dt: Any, length: int, axes: Axes) -> TensorVariable:
     own, rows = axes.labels_of(dt, 0), axes[0].labels
     if own is not None and rows is not None and not own.equals(rows[:-1]):
         # An interval bears the label of its end, as after .diff(), or else that of its start.
-        dt = _in_order(dt, "dt", Axis(rows if len(own) == length else rows[1:]), axes)
+        dt = in_order(dt, "dt", Axis(rows if len(own) == length else rows[1:]), axes)
     values = as_array(in_years(dt), "dt", ndim=(0, 1), missing=True)
     if not values.ndim:
         check_even_steps(rows, "observed", other_remedy=", or pass times= in place of dt")
@@ -89,7 +89,7 @@ def _from_spacing(dt: Any, length: int, axes: Axes) -> TensorVariable:
     return pt.concatenate([np.zeros(1), pt.cumsum(dt.ravel()[skip:])]) if dt.ndim else dt
 
 
-def _held(x: Any) -> pd.Index | None:
+def as_column(x: Any) -> pd.Index | None:
     """Return a sequence as a pandas index, with its time zone if it has one."""
     if is_tensor(x) or np.ndim(x) != 1:
         return None
@@ -103,7 +103,7 @@ def _held(x: Any) -> pd.Index | None:
 def in_years(x: Any) -> Any:
     """Return durations as years, and anything else as it is."""
     if isinstance(x, timedelta | np.timedelta64):
-        return pd.Timedelta(x) / _YEAR
-    index = _held(x)
+        return pd.Timedelta(x) / YEAR
+    index = as_column(x)
     is_durations = index is not None and index.inferred_type.startswith("timedelta")
-    return pd.TimedeltaIndex(index) / _YEAR if is_durations else x
+    return pd.TimedeltaIndex(index) / YEAR if is_durations else x

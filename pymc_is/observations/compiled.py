@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
@@ -74,8 +73,8 @@ class CompiledDensity(NamedTuple):
     """The log density of every site, whatever its family."""
 
     rows: DensityRows
-    #: (parameters, sites)
-    parameters: TensorVariable
+    #: A table of each, which broadcasts against the observations.
+    parameters: list[TensorVariable]
     #: How many of those, from the first, depend on random variables.
     moving: int
 
@@ -157,7 +156,7 @@ def _counts(law: Law) -> bool:
 
 
 def compile_density(families: Sequence[BoundFamily], is_moving: IsMoving) -> CompiledDensity:
-    """Compile families whose observations stand side by side, with the sites numbered row by row.
+    """Compile families whose observations stand side by side.
 
     If the families are unlike, a last parameter chooses among them.
     """
@@ -172,11 +171,9 @@ def compile_density(families: Sequence[BoundFamily], is_moving: IsMoving) -> Com
         choice = [ex.constant(kinds.index((cut.logp, cut.moving)))] * (len(kinds) > 1)
         wanted = [*cut.outer, *[ZERO] * (size - len(cut.outer)), *choice]
         columns, y = ex.as_matrices(wanted, family.arguments), family.arguments[VALUE]
-        full = [x if x is y else pt.second(y, x) for x in columns]
-        tables.append(pt.join(0, *(x.dimshuffle("x", 0, 1) for x in full)))
-    table = pt.join(2, *tables) if len(tables) > 1 else tables[0]
-    rows = _rows(tuple(kinds), size, moving)
-    return CompiledDensity(rows, table.reshape(np.array([len(wanted), -1])), moving)
+        tables.append(columns if len(families) == 1 else [pt.second(y, x) for x in columns])
+    parameters = [pt.join(1, *own) if own[1:] else own[0] for own in zip(*tables, strict=True)]
+    return CompiledDensity(_rows(tuple(kinds), size, moving), parameters, moving)
 
 
 @lru_cache(maxsize=256)

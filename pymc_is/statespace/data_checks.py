@@ -1,25 +1,30 @@
 """The refusal of data that a state-space model cannot have made, or cannot learn from."""
 
 import numpy as np
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 
 from pymc_is.core.checks import refuse
 from pymc_is.native.graphs.evaluation import Graph, evaluate
-from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.gaussian.arrays import Layout, System, times_of
 from pymc_is.statespace.gaussian.diffuse import identify
 from pymc_is.statespace.gaussian.unbounded import find_escape
 from pymc_is.statespace.model.assembly import Assembly
+from pymc_is.statespace.model.gaps import arrays_with_gaps, with_gaps_filled
 from pymc_is.statespace.model.inputs import shape_of
 from pymc_is.statespace.model.labels import Labels
-from pymc_is.statespace.panel.assembly import PanelAssembly, each_unit
+from pymc_is.statespace.model.observed import Observed
+from pymc_is.statespace.panel.assembly import each_unit
+from pymc_is.statespace.tables.assembly import TableAssembly
+from pymc_is.statespace.tables.table import refuse_rows
 
 
-def check_data(assembly: Assembly, y: NDArray, labels: Labels, *, may_change: bool = False) -> None:
+def check_data(observed: Observed, y: NDArray, labels: Labels, *, may_change: bool = False) -> None:
     """Refuse what is wrong whatever the parameters, which are given arbitrary values.
 
     Data that ``may_change`` and are all alike count as a placeholder, which need bound nothing.
     """
-    rng = np.random.default_rng(0)
+    assembly, rng = observed.assembly, np.random.default_rng(0)
     pairs = list(zip(assembly.inputs, assembly.tensors, strict=True))
     fixed = iter(evaluate([tensor for entry, tensor in pairs if not entry.moving]))
     arguments = [y] + [
@@ -29,11 +34,9 @@ def check_data(assembly: Assembly, y: NDArray, labels: Labels, *, may_change: bo
         for entry, tensor in pairs
         for shape in [shape_of(tensor)]
     ]
-    broken = Graph(assembly.placeholders, [rule.broken for _, rule in assembly.rules])(*arguments)
-    is_panel = isinstance(assembly, PanelAssembly)
-    table = y.reshape(*y.shape[: 1 + is_panel], -1)
+    broken = Graph(assembly.placeholders, assembly.tables.broken, is_minor=True)(*arguments)
     for (columns, rule), where in zip(assembly.rules, broken, strict=True):
-        bad = np.zeros(table.shape, bool)
+        bad = np.zeros((*(where := assembly.like_value(where)).shape[:-1], assembly.series), bool)
         bad[..., columns] = where
         refuse(bad.reshape(y.shape), y, rule.what, rule.remedy)
     try:
@@ -42,17 +45,48 @@ def check_data(assembly: Assembly, y: NDArray, labels: Labels, *, may_change: bo
         raise ValueError(
             f"family uses an array whose shape does not fit observed's, {y.shape}"
         ) from error
+    _check_arguments(observed, y, labels)
     if assembly.is_diffuse and assembly.step is None:
         # The arbitrary values may make a stationary start impossible, which is beside the point.
         system = system._replace(start=np.zeros_like(system.start), root=np.zeros_like(system.root))
         is_placeholder = may_change and np.nanmin(y) == np.nanmax(y)
-        if not is_panel:
+        if not assembly.is_panel:
             return _check_diffuse(assembly, system, layout, is_placeholder)
-        for unit, own in zip(labels.series(y.shape[1]), each_unit(system, layout), strict=True):
+        units = (
+            assembly.table.units
+            if isinstance(assembly, TableAssembly)
+            else labels.series(y.shape[1])
+        )
+        for unit, own in zip(units, each_unit(system, layout), strict=True):
             try:
                 _check_diffuse(assembly, *own, is_placeholder)
             except ValueError as error:
                 raise ValueError(f"for unit {unit}, {error}") from None
+
+
+def _check_arguments(observed: Observed, y: NDArray, labels: Labels) -> None:
+    """Refuse an argument that is NaN where there is an observation, and the assembly's faults."""
+    assembly, rows = observed.assembly, labels.times(len(y))
+    if gaps := observed.gaps([assembly.placeholders[0], *assembly.tensors]):
+        # Arbitrary parameters may give a NaN of their own, which filling does not remove.
+        absent, values = observed.own(y, [assembly.absent(), assembly.tables.y])
+        (anyway,) = with_gaps_filled([absent], gaps)
+        bad = pt.isnan(absent) & ~pt.isnan(anyway) & ~pt.isnan(values)
+        bad = assembly.like_value(observed.at_trial_values([bad])[0])
+        pairs = zip(assembly.inputs, assembly.tensors, strict=True)
+        names = [
+            x.name
+            for x, tensor in pairs
+            if {*gaps} & {*arrays_with_gaps(tensor)} and x.name != "observed"
+        ]
+        what = f"{' or '.join(names)} has a missing value (NaN) where observed has none,"
+        refuse_rows(
+            rows, bad.reshape(len(y), -1).any(axis=1), what, "fill it, or drop those observations"
+        )
+    faults = assembly.faults()
+    found = observed.at_trial_values(observed.own(y, [x for x, *_ in faults])) if faults else []
+    for bad, (_, what, remedy) in zip(found, faults, strict=True):
+        refuse_rows(rows, bad, what, remedy)
 
 
 def _check_diffuse(
@@ -75,10 +109,11 @@ def _check_diffuse(
         )
     value_row = assembly.observation.density.rows.value
     if not is_placeholder and (escape := find_escape(system, layout, found, value_row)):
-        rows = np.unique(escape.sites // assembly.series)
+        rows = np.unique(times_of(layout)[escape.sites])
+        where = "steps" if isinstance(assembly, TableAssembly) else "rows"
         raise ValueError(
             f"the likelihood is infinite: the diffuse states of {names(escape.states)} can grow "
             f"without limit, since they then move only zero counts, all-success cells or the like "
-            f"({escape.sites.size:,} of them, from rows {', '.join(map(str, rows[:3]))}); give a "
-            "proper start with initial=(mean, sd), or use fewer states, such as fewer harmonics"
+            f"({escape.sites.size:,} of them, from {where} {', '.join(map(str, rows[:3]))}); give "
+            "a proper start with initial=(mean, sd), or use fewer states, such as fewer harmonics"
         )

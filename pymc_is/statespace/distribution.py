@@ -38,14 +38,26 @@ from pymc_is.statespace.estimators.whole_series.sampling import BLOCK
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.inputs import Inputs
 from pymc_is.statespace.model.labels import Labels
+from pymc_is.statespace.model.observed import Observed
 from pymc_is.statespace.model.signal import Signal
-from pymc_is.statespace.panel.assembly import PanelAssembly
+from pymc_is.statespace.panel.assembly import PanelAssembly, SplitAssembly
 from pymc_is.statespace.panel.estimator import for_panel
 from pymc_is.statespace.panel.inputs import UnitInputs
 from pymc_is.statespace.panel.term import PanelTerm
+from pymc_is.statespace.tables.assembly import TableAssembly
+from pymc_is.statespace.tables.inputs import TableInputs
+from pymc_is.statespace.tables.reading import read_table
+from pymc_is.statespace.tables.term import TablePanelTerm, TableTerm
 from pymc_is.statespace.term import StateSpaceTerm
 
 MAX_DRAWS = 1_000_000
+# By whether the data are a long table, and whether they have units.
+_TERMS: dict[tuple[bool, bool], type[StateSpaceTerm]] = {
+    (False, False): StateSpaceTerm,
+    (False, True): PanelTerm,
+    (True, False): TableTerm,
+    (True, True): TablePanelTerm,
+}
 
 
 @builds_graphs
@@ -56,6 +68,9 @@ def StateSpace(
     signal: Signal,
     family: Any,
     observed: Any,
+    time: Any = None,
+    step: Any = None,
+    unit: Any = None,
     panel: bool = False,
     method: str = "auto",
     draws: int = 100,
@@ -77,7 +92,16 @@ def StateSpace(
         A function takes the signal and returns ``pm.SomeDistribution.dist(...)``. It must work
         element by element, and may use the model's variables.
     observed : array_like or pm.Data
-        (time,) or (time, series), with NaN for a missing value.
+        (time,) or (time, series), with NaN for a missing value. With ``time`` it has the rows of a
+        long table, and offsets, loadings, regressors and a family's arguments have a value a row.
+    time : array_like, optional
+        Each row's time: numbers, dates, periods or durations. The rows may then be in any order,
+        with any number at a time.
+    step : float, str or timedelta, optional
+        The length of one step of the states, such as ``"D"``. By default it is 1 for numbers and
+        one period for periods. Dates need it, unless the states move only by `components.SDE`.
+    unit : array_like, optional
+        Each row's unit, which makes a panel. A unit's states begin at its own first time.
     panel : bool
         Whether ``observed`` is (time, units) or (time, units, series), where each unit has its own
         independent copy of the states. Parameters and offsets may then have an axis of units.
@@ -112,44 +136,64 @@ def StateSpace(
         raise ValueError(f"draws must be 0 or at least 4, not {draws}")
     seed = int(new_seed(as_rng(random_seed)))
 
-    y = _as_observed(observed, panel)
+    is_long = _is_long(time, step, unit, panel)
+    y = _as_observed(observed, panel and not is_long)
     own = [labels_of(observed, axis) for axis in range(3)]
-    check_time_order(own[0], "observed")
     dims = (dims,) if isinstance(dims, str) else dims
     if is_tensor(observed):
         data, data_dims = observed, model.named_vars_to_dims.get(observed.name, ())
     else:
-        y = y[:, 0] if y.shape[1:] == (1,) and len(dims or ()) < 2 and not panel else y
+        is_column = y.shape[1:] == (1,) and len(dims or ()) < 2 and (is_long or not panel)
+        y = y[:, 0] if is_column else y
         # Shared, since a large constant turns PyTensor's compile cache off.
         data = pytensor.shared(y, name=f"{model.name_for(name)}_observed")
         data_dims = ()
     labels = Labels(model.name_for(name), own, model, dims or data_dims)
-    check_time_order(labels.times(len(y)), "observed")
 
-    axes = Axes(observed, y.shape, model, dims)
-    if panel:
-        assembly: Assembly = PanelAssembly(signal, family, UnitInputs(axes, y.shape), data)
+    if is_long:
+        axes = Axes(observed, y.shape, model, dims, rows="units")
+        table = read_table(axes, time, unit, step, needs_steps=signal._needs_steps())
+        inputs = TableInputs(axes, y.shape, table, {"time": time, "unit": unit})
+        assembly: Assembly = TableAssembly(signal, family, inputs, data)
+        units, times = table.count, table.source.size / table.count
     else:
-        assembly = Assembly(signal, family, Inputs(axes, y.shape), data)
-    if assembly.clock:
+        check_time_order(labels.times(len(y)), "observed")
+        axes, units, times = (
+            Axes(observed, y.shape, model, dims),
+            y.shape[1] if panel else 1,
+            len(y),
+        )
+        if panel:
+            assembly = PanelAssembly(signal, family, UnitInputs(axes, y), data)
+        else:
+            assembly = Assembly(signal, family, Inputs(axes, y.shape), data)
+    if is_long or assembly.clock:
         labels = replace(labels, counts_rows=False)
     else:
-        remedy = ", or use components.SDE with times="
+        remedy = ", or pass the dates as time= with their step=, or use components.SDE with times="
         check_even_steps(labels.times(len(y)), "observed", other_remedy=remedy)
-    states, sites = len(assembly.states), y[:, 0].size if panel else y.size
-    records = 16.0 * (sites + len(y)) * states * (2 * states + 3 * BLOCK)
+    states = len(assembly.states)
+    records = 16.0 * (y.size / units + times) * states * (2 * states + 3 * BLOCK)
     check_size(records, "the likelihood's gradient", "use fewer states or a shorter series")
-    check_data(assembly, y, labels, may_change=is_tensor(observed))
-    drop_missing = bool(np.isnan(y).any())
-    if isinstance(assembly, PanelAssembly):
-        unit = _choose_estimator(assembly.unit, labels.name, method, draws, seed)
-        pooled = for_panel(unit, assembly, y.size, as_cores(cores))
-        term: StateSpaceTerm = PanelTerm(assembly, labels, pooled, drop_missing=drop_missing)
+    check_data(sites := Observed(assembly, y), y, labels, may_change=is_tensor(observed))
+
+    if isinstance(assembly, SplitAssembly) and assembly.is_panel:
+        one = _choose_estimator(assembly.unit, labels.name, method, draws, seed)
+        estimator: Estimator = for_panel(one, assembly, y.size, as_cores(cores))
     else:
-        estimator = _choose_estimator(assembly, labels.name, method, draws, seed)
+        estimator = one = _choose_estimator(assembly, labels.name, method, draws, seed)
         estimator.cores = as_cores(cores)
-        term = StateSpaceTerm(assembly, labels, estimator, drop_missing=drop_missing)
+    sites = sites.in_own_order(y) if is_long or one.is_simulated else sites
+    term = _TERMS[is_long, assembly.is_panel](sites, labels, estimator)
     return register(name, term, assembly.tensors, data, kind="StateSpace", dims=dims, model=model)
+
+
+def _is_long(time: Any, step: Any, unit: Any, panel: Any) -> bool:
+    if time is None and (step is not None or unit is not None):
+        raise TypeError("step and unit are for a long table: give each row's time as time= too")
+    if time is not None and panel is True and unit is None:
+        raise TypeError("a long table is a panel if it has unit=: give that, or leave out panel")
+    return time is not None
 
 
 def _as_observed(observed: Any, panel: bool) -> NDArray:

@@ -1,9 +1,9 @@
 """The state-space likelihood as a term of a model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -28,13 +28,14 @@ from pymc_is.statespace.estimators.estimator import Estimator
 from pymc_is.statespace.estimators.nonlinear.moving_grid import IMPOSSIBLE
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.unbounded import find_spikes, has_only_signs
-from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.labels import Labels
+from pymc_is.statespace.model.observed import Observed
 from pymc_is.statespace.model.predictive import Predictive
 from pymc_is.statespace.refusals import lost_shocks, moving_jump
 from pymc_is.statespace.results.backtesting import backtest_points
 from pymc_is.statespace.results.coefficients import coefficient_table
 from pymc_is.statespace.results.forecasting import forecast_points
+from pymc_is.statespace.results.future import lengthen
 from pymc_is.statespace.results.leave_one_out import left_out
 from pymc_is.statespace.results.nonlinear_paths import prior_observations
 from pymc_is.statespace.results.one_step import one_step_densities
@@ -42,18 +43,20 @@ from pymc_is.statespace.results.prior_paths import prior_signal
 from pymc_is.statespace.results.series import Points, Summary
 from pymc_is.statespace.sites.fixed_point import MATCHED
 
+NO_UNITS = "units is only for a term with panel=True or unit="
+
 
 class StateSpaceTerm(Term, LeavesOut, MayRefuse, Backtests):
     """A state-space likelihood: a model's arrays, and the estimator that integrates them."""
 
     independent = False
     unbiased = True
+    has_minor_graph = True
 
-    def __init__(
-        self, assembly: Assembly, labels: Labels, estimator: Estimator, *, drop_missing: bool
-    ) -> None:
-        self.assembly, self.labels, self.estimator = assembly, labels, estimator
-        self._drop_missing, self.discretised = drop_missing, estimator.discretised
+    def __init__(self, observed: Observed, labels: Labels, estimator: Estimator) -> None:
+        self.observed, self.labels, self.estimator = observed, labels, estimator
+        self.assembly = assembly = observed.assembly
+        self.discretised = estimator.discretised
         self.has_coefficients = any(part.is_regression for part in assembly.parts)
         self.cores = estimator.cores
 
@@ -76,11 +79,11 @@ class StateSpaceTerm(Term, LeavesOut, MayRefuse, Backtests):
         return self.estimator.name
 
     def total(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        return self.estimator.logp(*self.assembly.symbolic(value, *inputs))
+        return self.estimator.logp(*self.observed.symbolic(value, *inputs))
 
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         total = self.total(value, *inputs)
-        shape = [(~pt.isnan(value)).sum()] if self._drop_missing else value.shape
+        shape = [(~pt.isnan(value)).sum()] if self.observed.has_gaps else value.shape
         shares = pt.full(shape, total / pt.prod(shape))
         return Pointwise(self._elements)(shares, value, *inputs)
 
@@ -99,14 +102,17 @@ class StateSpaceTerm(Term, LeavesOut, MayRefuse, Backtests):
     def estimate(
         self, value: NDArray, *inputs: NDArray, rng: np.random.Generator | None = None
     ) -> Estimate:
-        return self.estimator.estimate(*self.assembly.numeric(value, *inputs), rng)
+        return self.estimator.estimate(*self.observed.numeric(value, *inputs), rng)
 
     def log_unbiased(self, value: NDArray, *inputs: NDArray, rng: np.random.Generator) -> float:
-        return self.estimator.log_unbiased(*self.assembly.numeric(value, *inputs), rng)
+        return self.estimator.log_unbiased(*self.observed.numeric(value, *inputs), rng)
 
     def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
-        times = self.labels.times(len(value))
-        return self.estimator.diagnose(*self.assembly.numeric(value, *inputs), times)
+        return self.estimator.diagnose(*self.observed.numeric(value, *inputs), self.times(value))
+
+    def times(self, value: NDArray) -> pd.Index:
+        """Return the labels of the system's times."""
+        return self.labels.times(len(value))
 
     def check_new_data(self, model: Any) -> None:
         """Refuse data that skip dates or leave a state unbounded."""
@@ -114,13 +120,13 @@ class StateSpaceTerm(Term, LeavesOut, MayRefuse, Backtests):
         for bound in find_terms(model) if self.assembly.is_diffuse else []:
             if bound.term is self and bound.arguments[0] in model.data_vars:
                 y = as_array(bound.arguments[0], "observed", missing=True)
-                check_data(self.assembly, y, self.labels)
+                check_data(self.observed, y, self.labels)
 
     def why_impossible(self, value: NDArray, *inputs: NDArray) -> str | None:
-        return self.estimator.why_impossible(*self.assembly.numeric(value, *inputs))
+        return self.estimator.why_impossible(*self.observed.numeric(value, *inputs))
 
     def why_unbounded(self, value: NDArray, *inputs: NDArray) -> str | None:
-        system, layout = self.assembly.numeric(value, *inputs)
+        system, layout = self.observed.numeric(value, *inputs)
         value_row = self.assembly.observation.density.rows.value
         if self.assembly.step is None and has_only_signs(system, layout, value_row):
             return (
@@ -147,7 +153,7 @@ class StateSpaceTerm(Term, LeavesOut, MayRefuse, Backtests):
 
     def _units(self, *arguments: NDArray) -> tuple[Estimator, Iterable[tuple[System, Layout]]]:
         """Return the estimator of one series, and the arrays of each independent one."""
-        return self.estimator, [self.assembly.numeric(*arguments)]
+        return self.estimator, [self.observed.numeric(*arguments)]
 
     def set_by_fits(self) -> dict[str, Any]:
         return self.estimator.set_by_fits()
@@ -158,7 +164,7 @@ class StateSpaceTerm(Term, LeavesOut, MayRefuse, Backtests):
         return term
 
     def refine(self, value: NDArray, *inputs: NDArray) -> State:
-        return self.estimator.refine([self.assembly.numeric(value, *inputs)])
+        return self.estimator.refine([self.observed.numeric(value, *inputs)])
 
     def sampling_state(self, model: Any) -> State:
         return sampling_state(model) if self.is_refinable else {}
@@ -174,8 +180,10 @@ class StateSpaceTerm(Term, LeavesOut, MayRefuse, Backtests):
         value = inputs[-1] if self.assembly.is_diffuse else np.full(shape, np.nan)
         if self.assembly.step is not None:
             return prior_observations(self, [value, *inputs], rng).reshape(shape)
-        signal = prior_signal(*self.assembly.numeric(value, *inputs), rng).reshape(1, shape[0], -1)
-        return self.predictive.draw([value, *inputs], signal, rng).reshape(shape)
+        signal = prior_signal(*self.assembly.numeric(value, *inputs), rng)
+        signal[self.assembly.unknown(value, *inputs)] = np.nan
+        draws = self.predictive.draw([value, *inputs], signal.reshape(1, shape[0], -1), rng)
+        return draws.reshape(shape)
 
     def forecast(
         self,
@@ -188,8 +196,8 @@ class StateSpaceTerm(Term, LeavesOut, MayRefuse, Backtests):
         return forecast_points(self, points, steps, rng, **options)
 
     def coefficients(self, value: NDArray, *inputs: NDArray) -> pd.DataFrame:
-        units = self._units(value, *inputs)
-        return coefficient_table(self.assembly, *units, self.entry_labels(value, *inputs))
+        units = [self.assembly.numeric(value, *inputs)]
+        return coefficient_table(self.assembly, self.estimator, units, None)
 
     def timeline(self, value: NDArray, *inputs: NDArray) -> tuple[pd.Index, NDArray]:
         return self.labels.times(len(value)), np.indices(value.shape)[0]
@@ -210,13 +218,25 @@ class StateSpaceTerm(Term, LeavesOut, MayRefuse, Backtests):
     def summarise(self, summary: Summary, points: Points, units: Any = None) -> xr.Dataset:
         """Return a result. A panel gives that of each of its ``units``."""
         if units is not None:
-            raise ValueError("units is only for a term with panel=True")
+            raise ValueError(NO_UNITS)
         return summary(self.refined(*points[0]), points)
+
+    def summarise_ahead(
+        self,
+        summary: Callable[..., xr.Dataset],
+        points: Points,
+        future: Any,
+        steps: int,
+        units: Any,
+    ) -> xr.Dataset:
+        """Do the same past the end of the data. The summary takes the coming ``times`` too."""
+        longer, times = lengthen(self.assembly, self.labels, points, future, steps)
+        return self.summarise(partial(summary, times=times), longer, units)
 
     def _elements(self, value: NDArray, *inputs: NDArray) -> NDArray:
         """Return the one-step log density for each element of `logp`, or NaN if it is diffuse."""
         table, is_seen = self._one_step(value, *inputs), ~np.isnan(value)
-        return table[is_seen] if self._drop_missing else np.where(is_seen, table, 0.0)
+        return table[is_seen] if self.observed.has_gaps else np.where(is_seen, table, 0.0)
 
     def _one_step(self, value: NDArray, *inputs: NDArray) -> NDArray:
         return one_step_densities(self, [value, *inputs]).reshape(value.shape)

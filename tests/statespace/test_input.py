@@ -185,7 +185,6 @@ def test_bad_models_are_refused_by_name(build, change, message):
         (lambda: Level(1, "stationary"), "not stationary"),
         (lambda: Seasonal(10_000), "past the limit of 512"),
         (lambda: Cycle(0, 1), "period is not positive"),
-        (lambda: Regression([1, np.nan]), "X has a missing value"),
         (lambda: Custom(np.eye(2), [1], [1, 1]), "design has shape"),
         (lambda: Volatility(nu=2), "nu is out of range"),
         (lambda: SIGNAL * SIGNAL, "cannot be multiplied"),

@@ -23,7 +23,10 @@ from pymc_is.native.graphs.internals import broadcast
 def batched(
     outputs: Sequence[TensorVariable], given: Mapping[Any, TensorVariable], units: TensorVariable
 ) -> list[TensorVariable]:
-    """Return the outputs with a leading unit axis, which some of the inputs ``given`` have."""
+    """Return the outputs with a leading unit axis, which some of the inputs ``given`` have.
+
+    That axis has length 1 in an output that is the same for all units.
+    """
     known = dict(given)
     for node in toposort(outputs, blockers=given):
         inputs = [known.get(x, x) for x in node.inputs]
@@ -35,7 +38,7 @@ def batched(
         else:
             continue
         known |= {y: _typed(y, new) for y, new in zip(node.outputs, results, strict=True)}
-    return [_each(known.get(y, y), y.ndim, units) for y in outputs]
+    return [x if x.ndim > y.ndim else x[None] for y in outputs for x in [known.get(y, y)]]
 
 
 def _ndim(x: Any) -> int:

@@ -70,10 +70,10 @@ def inlined(outputs: list[Variable]) -> list[Variable]:
 
 
 def substituted(outputs: Sequence[Any], given: Mapping[Any, Any]) -> list[Any]:
-    """Do what ``graph_replace`` does for leaves, several times faster: no node is typed again."""
+    """Do what ``graph_replace`` does, several times faster: no node is typed again."""
     copies = {old: old.type.filter_variable(new, allow_convert=True) for old, new in given.items()}
     for node in toposort(outputs):
-        if any(x in copies for x in node.inputs):
+        if node.outputs[0] not in given and any(x in copies for x in node.inputs):
             copy = node.clone()
             copy.inputs = [copies.get(x, x) for x in node.inputs]
             copies.update(zip(node.outputs, copy.outputs, strict=True))

@@ -21,7 +21,8 @@ from pymc_is.native.scalar.row_function import RowFunction
 from pymc_is.statespace.estimators.grid.arrays import Grid
 from pymc_is.statespace.estimators.one_state.on_grid import exact_grid
 from pymc_is.statespace.gaussian.arrays import Layout, System
-from pymc_is.statespace.model.assembly import Assembly, Sites
+from pymc_is.statespace.model.assembly import Assembly
+from pymc_is.statespace.model.sites import Sites
 
 
 class LikelihoodOp(ValueGradOp):

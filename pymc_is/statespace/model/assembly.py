@@ -1,8 +1,9 @@
 """From a signal and its families to the arrays of the kernels."""
 
 from collections.abc import Sequence
-from functools import reduce
-from typing import Any, NamedTuple
+from functools import cached_property, reduce
+from itertools import chain
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
@@ -17,6 +18,7 @@ from pymc_is.statespace.model.inputs import Inputs, require
 from pymc_is.statespace.model.nonlinearity import find_step
 from pymc_is.statespace.model.observation import observe
 from pymc_is.statespace.model.signal import MAX_STATES, Block, Component, Signal, with_start_spread
+from pymc_is.statespace.model.sites import Frame, Selection, Sites
 from pymc_is.statespace.model.steps import CompiledStep, compile_step
 
 
@@ -29,17 +31,28 @@ class Part(NamedTuple):
     is_regression: bool
 
 
-class Sites(NamedTuple):
-    """The fields of `Layout` that follow the data, as tensors."""
+#: Which rows are at fault, what is wrong with them, and the remedy.
+Fault: TypeAlias = tuple[TensorVariable, str, str]
 
-    observed: TensorVariable
-    series: TensorVariable
-    starts: TensorVariable
-    firsts: TensorVariable
+
+class Tables(NamedTuple):
+    """What varies by cell. Each is (rows or 1, series or 1), and a design has its loaded states."""
+
+    y: TensorVariable
+    offset: TensorVariable
+    designs: list[TensorVariable]
+    parameters: list[TensorVariable]
+    #: Where each rule is broken.
+    broken: list[TensorVariable]
 
 
 class Assembly:
-    """A model's system, as expressions of placeholders for its observations and inputs."""
+    """A model's system, as expressions of placeholders for its observations and inputs.
+
+    It has a site for every cell of the data, as results need. `Observed` has the likelihood's.
+    """
+
+    is_panel = False
 
     def __init__(
         self, signal: Signal, family: Any, inputs: Inputs, observed: TensorVariable
@@ -57,71 +70,152 @@ class Assembly:
         self.rules = [(slice(0, series), infinite)]
         for columns, bound in zip(self.observation.columns, self.observation.families, strict=True):
             self.rules += [(columns, rule) for rule in bound.rules]
+        parameters, broken = self.observation.density.parameters, [x.broken for _, x in self.rules]
+        self._tables = Tables(y, offset, designs, parameters, broken)
 
-        length = y.shape[0]
+        rows = y.shape[0]
         valid = reduce(pt.and_, [pt.all(x) for b in blocks for x in b.conditions], np.True_)
         mean = pt.concatenate([block.start.mean for block in blocks])
         intercepts = [
             pt.zeros((1, len(b.states))) if b.intercept is None else b.intercept for b in blocks
         ]
-        seen = ~pt.isnan(y).ravel()
-        for _, rule in self.rules:
-            seen = require(seen, ~rule.broken.any(), f"{rule.what}: {rule.remedy}")
-        system = System(
-            offset=broadcast(offset, (length, series)).ravel(),
-            design=_by_site(_side_by_side(designs, length, series), length),
-            transition=_side_by_side([block.transition.values for block in blocks], length),
-            noise=_side_by_side([block.noise.values for block in blocks], length),
-            intercept=_side_by_side(intercepts, length),
-            # The kernels give -inf for a NaN.
-            start=pt.switch(valid, mean, np.nan),
-            root=_diagonal([block.start.root for block in blocks]),
-            spread=_diagonal([block.start.spread for block in blocks]),
-            parameters=self.observation.density.parameters,
-        )
+        transition = _side_by_side([block.transition.values for block in blocks], rows)
+        noise = _side_by_side([block.noise.values for block in blocks], rows)
+        intercept = _side_by_side(intercepts, rows)
+        root = _diagonal([block.start.root for block in blocks])
+        spread = _diagonal([block.start.spread for block in blocks])
         #: The step of a nonlinear state, whose arguments then fill ``system.transition``.
         self.step: CompiledStep | None = None
-        if (step := find_step(blocks, family, system, inputs, y)) is not None:
+        linear = offset, designs[0], intercept, transition, noise
+        if (step := find_step(blocks, family, linear, inputs, y)) is not None:
             self.step = compile_step(step, inputs)
-            sd = system.root + system.spread.sum()
-            system = system._replace(
-                transition=_side_by_side(self.step.columns, length),
-                root=pt.zeros((1, 1)) if blocks[0].start.flat else abs(sd),
-            )
+            transition = _side_by_side(self.step.columns, rows)
+            root = pt.zeros((1, 1)) if blocks[0].start.flat else abs(root + spread.sum())
+        #: The transition, noise and intercept after each row, or after all.
+        self.moves = [transition, noise, intercept]
+        #: The first state. The kernels give -inf for a NaN.
+        self.beginning = [pt.switch(valid, mean, np.nan), root, spread]
         #: The times of the rows, if a component in continuous time was given them.
         self.clock = next((block.clock for block in blocks if block.clock), None)
-        matrices = system.design, system.transition, system.intercept
+        matrices = *designs, transition, intercept
         self.pattern = _pattern(blocks, any(map(inputs.is_moving, matrices)))
         self.is_diffuse = any(block.start.flat for block in blocks)
         if self.is_diffuse:
             # Predictive draws need the data then.
             inputs.add_observed(observed)
-        sites = Sites(
-            seen,
-            pt.arange(length * series) % series,
-            pt.arange(length + 1) * series,
-            pt.stack([0, length]),
-        )
-        self._bind(inputs, [*(x.astype("float64") for x in system), *sites])
+        #: In a long table, which rows begin a time. Otherwise each row is one.
+        self.is_first = inputs.is_first
+        self._bind(inputs)
 
-    def _bind(self, inputs: Inputs, outputs: list[TensorVariable]) -> None:
-        """Keep the system's arrays and the mask of observed sites, and what they depend on."""
+    def _bind(self, inputs: Inputs) -> None:
+        """Keep what the system depends on."""
         self.inputs, self.tensors = list(inputs.found.values()), list(inputs.found)
         self.placeholders = [inputs.value, *(entry.placeholder for entry in self.inputs)]
-        self._outputs, self._graph = outputs, Graph(self.placeholders, outputs)
+        self.random = inputs.random
 
-    def symbolic(self, *arguments: TensorVariable) -> tuple[System, Sites]:
-        """Return the system's arrays and its sites, given the value and inputs."""
+    def spread(self, tables: Sequence[TensorVariable]) -> list[TensorVariable]:
+        """Return some tables of one series with the leading axes of the `frame`."""
+        return list(tables)
+
+    def like_value(self, table: NDArray) -> NDArray:
+        """Return a table that has the axes of the `frame` with those of the value, and series."""
+        return table
+
+    @property
+    def has_crowds(self) -> bool:
+        """Whether a time may have several sites."""
+        return self.series > 1
+
+    def faults(self) -> list[Fault]:
+        """Return what must not be so of the arguments, whatever the parameters."""
+        return []
+
+    @cached_property
+    def frame(self) -> Frame:
+        """How the cells lie in time."""
+        rows = self._tables.y.shape[0]
+        if self.is_first is None:
+            edges = pt.arange(rows + 1)
+        else:
+            edges = pt.concatenate([pt.flatnonzero(self.is_first), rows[None]])
+        bounds = edges if self.series == 1 else edges * self.series
+        return Frame((rows, self.series), None, bounds, pt.stack([0, edges.shape[0] - 1]))
+
+    def dynamics(self) -> list[TensorVariable]:
+        """Return the fields of `System` from the transition to the spread."""
+        if self.is_first is None:
+            return [*self.moves, *self.beginning]
+        first = pt.flatnonzero(self.is_first)
+        return [*(x if x.type.shape[0] == 1 else x[first] for x in self.moves), *self.beginning]
+
+    @cached_property
+    def tables(self) -> Tables:
+        """What varies by cell, with the leading axes of the `frame`."""
+        y, offset, *lists = self._tables
+        spread = iter(self.spread([y, offset, *chain(*lists)]))
+        y, offset = next(spread), next(spread)
+        return Tables(y, offset, *([next(spread) for _ in each] for each in lists))
+
+    def absent(self) -> TensorVariable:
+        """Return a table that is NaN where an argument is."""
+        y, offset, designs, *_ = self._tables
+        own = [pt.add(0.0, *map(abs, x.arguments.values())) for x in self.observation.families]
+        total = pt.join(1, *(pt.second(y[:, :1], x) for x in own)) if own[1:] else own[0]
+        return self.spread([pt.add(total, abs(offset), *(abs(x).sum(axis=2) for x in designs))])[0]
+
+    def at_sites(self, cells: Selection) -> list[TensorVariable]:
+        """Return the offset, the design and the parameters at some cells, and which are seen."""
+        y, offset, designs, parameters, broken = self.tables
+        seen = ~pt.isnan(cells.each(y))
+        for (columns, rule), table in zip(self.rules, broken, strict=True):
+            where = cells.take(table) if columns.stop - columns.start == self.series else table
+            seen = require(seen, ~where.any(), f"{rule.what}: {rule.remedy}")
+        design = _side_by_side([cells.take(x) for x in designs], cells.count)
+        rows = pt.join(0, *(cells.each(x)[None] for x in parameters))
+        return [cells.each(offset), design, rows, seen]
+
+    def arrays(self, cells: Selection, starts: TensorVariable) -> list[TensorVariable]:
+        """Return the fields of `System` and of `Sites`, with a site for each of some cells."""
+        offset, design, parameters, seen = self.at_sites(cells)
+        system = [x.astype("float64") for x in (offset, design, *self.dynamics(), parameters)]
+        return [*system, *Sites(seen, cells.series(), starts, self.frame.firsts)]
+
+    @cached_property
+    def outputs(self) -> list[TensorVariable]:
+        """The `arrays` of every cell."""
+        return self.arrays(Selection(self.frame.shape, self.frame.order), self.frame.bounds)
+
+    @cached_property
+    def graph(self) -> Graph:
+        """Evaluates the `outputs`."""
+        return Graph(self.placeholders, self.outputs, is_minor=True)
+
+    def given(
+        self, arguments: Sequence[TensorVariable], outputs: Sequence[TensorVariable]
+    ) -> list[TensorVariable]:
+        """Return expressions of the placeholders, given tensors for the value and the inputs."""
         pairs = zip(self.placeholders, arguments, strict=True)
-        given = {x: pt.as_tensor(y).astype(x.dtype) for x, y in pairs}
-        outputs = substituted(self._outputs, given)
-        return System(*outputs[:-4]), Sites(*outputs[-4:])
+        return substituted(outputs, {x: pt.as_tensor(y).astype(x.dtype) for x, y in pairs})
 
     def numeric(self, *arguments: NDArray) -> tuple[System, Layout]:
         """Return the kernels' arguments, given the value and inputs. Thread-safe."""
-        arrays = [np.array(x, order="C") for x in self._graph(*arguments)]
+        return self.records(self.graph(*arguments))
+
+    def unknown(self, *arguments: NDArray) -> NDArray[np.bool_]:
+        """Tell for each site whether a NaN in its offset or design leaves it without a signal."""
+        offset, design = self.graph(*arguments)[:2]
+        return np.isnan(offset + design.sum(axis=1))
+
+    def records(self, arrays: Sequence[NDArray]) -> tuple[System, Layout]:
+        """Return the kernels' arguments, given the values of some `arrays`."""
+        arrays = [np.array(x, order="C") for x in arrays]
+        system, seen = System(*arrays[:9]), arrays[9]
+        # A kernel would carry a NaN from a site that is not observed to all the others.
+        for table in (system.offset, system.design.T, system.parameters) if not seen.all() else ():
+            if table.shape[-1] == seen.size:
+                np.copyto(table, 1.0, where=np.isnan(table) & ~seen)
         addresses: Any = [row.address for row in self.observation.density.rows]
-        return System(*arrays[:-4]), Layout._make([*addresses, *self.layout_fields(arrays[-4:])])
+        return system, Layout._make([*addresses, *self.layout_fields(arrays[9:])])
 
     def layout_fields(self, sites: Sequence[Any]) -> list[Any]:
         """Return the fields of `Layout` after its addresses, given those of `Sites`."""
@@ -176,21 +270,13 @@ def _names(components: list[Component]) -> list[str]:
     ]
 
 
-def _side_by_side(
-    pieces: list[TensorVariable], length: TensorVariable, *middle: int
-) -> TensorVariable:
-    """Join along the last axis. The time axis has length 1 unless a piece changes with time."""
+def _side_by_side(pieces: list[TensorVariable], rows: TensorVariable) -> TensorVariable:
+    """Join matrices by their columns. There is one row for all unless a piece has more."""
     # PyMC 5's rewrites log a traceback for a piece that is empty.
     pieces = [piece for piece in pieces if piece.type.shape[-1] != 0] or pieces[:1]
-    times = 1 if all(piece.type.shape[0] == 1 for piece in pieces) else length
-    wide = [broadcast(piece, (times, *middle, piece.shape[-1])) for piece in pieces]
-    return pt.concatenate(wide, axis=-1)
-
-
-def _by_site(design: TensorVariable, length: TensorVariable) -> TensorVariable:
-    if design.type.shape[:2] == (1, 1):
-        return design[0]
-    return broadcast(design, (length, *design.shape[1:])).reshape((-1, design.shape[2]))
+    if not all(piece.type.shape[0] == 1 for piece in pieces):
+        pieces = [broadcast(piece, (rows, piece.shape[1])) for piece in pieces]
+    return pt.concatenate(pieces, axis=1)
 
 
 def _diagonal(blocks: list[TensorVariable]) -> TensorVariable:

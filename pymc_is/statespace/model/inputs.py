@@ -8,9 +8,11 @@ lengthened by name.
 from collections.abc import Collection, Sequence
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
 import pandas as pd
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import NDArray
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
@@ -36,6 +38,11 @@ def shape_of(tensor: TensorVariable) -> tuple[int, ...]:
     if isinstance(tensor, SharedVariable):
         return tensor.get_value(borrow=True).shape
     return tuple(map(int, Graph([], [tensor.shape])()[0]))
+
+
+def as_data(array: NDArray) -> TensorVariable:
+    """Return an array as a constant, or as a shared variable if it is large."""
+    return pytensor.shared(array) if array.size > _LARGEST_CONSTANT else pt.constant(array)
 
 
 def require(tensor: TensorVariable, condition: TensorVariable, message: str) -> TensorVariable:
@@ -71,12 +78,18 @@ class Input(NamedTuple):
 class Inputs:
     """Collects a term's inputs, giving out expressions of their placeholders."""
 
+    #: In a long table, the placeholder that says which rows begin a time.
+    is_first: TensorVariable | None = None
+    #: In a wide panel, which cells are observed at present.
+    is_seen: NDArray[np.bool_]
+
     def __init__(self, axes: Axes, shape: tuple[int, ...]) -> None:
+        self._row = "time" if axes[0].kind == "times" else "row"
         #: The labels of all the observations, with which every argument is aligned.
         self.axes = axes
         self.shape, self.length, self.series = shape, shape[0], (*shape, 1)[1]
         self.found: dict[TensorVariable, Input] = {}
-        self._random = set(axes.model.basic_RVs)
+        self.random = set(axes.model.basic_RVs)
         #: Stands for the observations, in the shape that the model holds them.
         self.value = pt.tensor("observed", dtype="float64", shape=(None,) * len(shape))
 
@@ -93,7 +106,8 @@ class Inputs:
             given = tensor if isinstance(tensor, Constant) else self._take(name, tensor, False)
         elif shape[0] != self.length:
             raise ValueError(
-                f"{name} has {shape[0]:,} rows and observed has {self.length:,}: give it one a time"
+                f"{name} has {shape[0]:,} rows and observed has {self.length:,}: "
+                f"give it one a {self._row}"
             )
         elif any(map(self._is_timed_data, self._leaves([tensor]))):
             (given,) = self._expose([tensor])
@@ -149,8 +163,9 @@ class Inputs:
             return self.add(name, tensor).reshape((1, series))
         if shape[1:] not in ((), (1,), (series,)) or (series > 1 and shape[0] != self.length):
             raise ValueError(
-                f"{name} has shape {shape}, which does not fit observed's {self.length:,} times "
-                f"and {series} series: give it one value, one a series, or one row a time"
+                f"{name} has shape {shape}, which does not fit observed's {self.length:,} "
+                f"{self._row}s and {series} series: give it one value, one a series, or one a "
+                f"{self._row}"
             )
         given = self.add(name, tensor, timed=True)
         return given[:, None] if given.ndim == 1 else given
@@ -163,7 +178,7 @@ class Inputs:
 
     def _expose(self, outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
         timed = filter(self._is_timed_data, self._leaves(outputs))
-        summaries = find_summaries(outputs, timed, self._random, self.length)
+        summaries = find_summaries(outputs, timed, self.random, self.length)
         given = {x: self._take("summary", x, False) for x in summaries}
         leaves = self._leaves(outputs, given)
         given |= {x: self._take("data", x, self._is_timed_data(x)) for x in leaves}
@@ -183,9 +198,17 @@ class Inputs:
         """Return a (time, series) matrix with the axes of an `argument`."""
         return table if series > 1 else table[:, 0]
 
-    def row_numbers(self) -> TensorVariable:
-        """Return the number of each row, to go with an `argument`."""
+    def step_numbers(self) -> TensorVariable:
+        """Return the number of each row's time, as a column."""
+        return pt.arange(self.value.shape[0])[:, None]
+
+    def row_numbers(self) -> TensorVariable | None:
+        """Return the same to go with an `argument`, or None if some times have no row there."""
         return pt.arange(self.value.shape[0])
+
+    def intervals(self) -> tuple[TensorVariable, TensorVariable, float] | None:
+        """In a long table, return each row's time and the interval after it, and the median one."""
+        return None
 
     def present_shape(
         self, tensor: TensorVariable, arguments: Sequence[TensorVariable], series: int = 1
@@ -232,9 +255,8 @@ class Inputs:
     ) -> list[TensorVariable]:
         return [
             x
-            for x in ancestors(outputs, blockers={*self._random, *taken})
-            if isinstance(x, TensorVariable)
-            and (x in self._random or isinstance(x, SharedVariable))
+            for x in ancestors(outputs, blockers={*self.random, *taken})
+            if isinstance(x, TensorVariable) and (x in self.random or isinstance(x, SharedVariable))
         ]
 
     def _is_timed_data(self, x: TensorVariable) -> bool:
@@ -247,7 +269,7 @@ class Inputs:
             for count in range(2, len(taken) + 2):
                 name = f"{stem}_{count}" if name in taken else name
             shape = (None, *tensor.type.shape[1:]) if timed else tensor.type.shape
-            moving = not self._random.isdisjoint(ancestors([tensor]))
+            moving = not self.random.isdisjoint(ancestors([tensor]))
             self.found[tensor] = Input(
                 name, pt.tensor(dtype=tensor.dtype, shape=shape), timed, moving
             )

@@ -7,16 +7,22 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_is.observations.families import Volatility
-from pymc_is.statespace.gaussian.arrays import System
 from pymc_is.statespace.model.inputs import Inputs
 from pymc_is.statespace.model.signal import Block
 from pymc_is.statespace.model.steps import Step, linear_step, with_leverage
 
 
 def find_step(
-    blocks: Sequence[Block], family: Any, system: System, inputs: Inputs, y: TensorVariable
+    blocks: Sequence[Block],
+    family: Any,
+    linear: Sequence[TensorVariable],
+    inputs: Inputs,
+    y: TensorVariable,
 ) -> Step | None:
-    """Return the step of a nonlinear state, or None if the system's matrices describe the model."""
+    """Return the step of a nonlinear state, or None if the system's matrices describe the model.
+
+    ``linear`` has the offset, the first design, the intercept, the transition and the noise.
+    """
     states = [state for block in blocks for state in block.states]
     step = next((block.step for block in blocks if block.step is not None), None)
     if step is not None and len(states) > 1:
@@ -43,8 +49,9 @@ def find_step(
             "leverage needs one step between returns, and this SDE has substeps: write its step "
             "with components.Nonlinear"
         )
-    step = step or linear_step(system.intercept, system.transition, system.noise)
+    offset, design, *moves = linear
+    step = step or linear_step(*moves)
     rho = inputs.grid("leverage", levered[0]._leverage, series=1)
     mu = inputs.grid("mu", levered[0]._arguments["mu"], series=1)
-    signal = system.offset[:, None], system.design
+    signal = offset, design[:, :, 0]
     return with_leverage(step, pt.switch(abs(rho) < 1, rho, float("nan")), y - mu, signal)

@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pytensor.scalar as ps
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_choice, as_tensor, refuse
-from pymc_is.native.graphs.internals import DimShuffle
 from pymc_is.native.graphs.named_dims import defer_operators_to
 from pymc_is.statespace.model.inputs import Inputs
 from pymc_is.statespace.model.steps import Step
@@ -107,6 +105,10 @@ class Signal:
     def __rsub__(self, other: Any) -> "Signal":
         return -self + other
 
+    def _needs_steps(self) -> bool:
+        """Tell whether any component moves by steps."""
+        return any(x and not (x._is_continuous or x._is_static) for x, _ in self._parts)
+
     def __repr__(self) -> str:
         return " + ".join(
             f"{type(part).__name__}({part.name!r})" if part else "offset" for part, _ in self._parts
@@ -122,6 +124,9 @@ class Component(Signal, ABC):
 
     #: Whether its states are coefficients, which a fit shows beside the parameters.
     is_regression = False
+    #: Whether it moves in continuous time, and whether it does not move at all. Either way the
+    #: times of a long table need not lie on a grid.
+    _is_continuous = _is_static = False
 
     def __init__(self, name: str | None, initial: Any, size: int) -> None:
         if not isinstance(name, str | None):
@@ -210,24 +215,8 @@ def is_zero(tensor: TensorVariable) -> bool:
 
 
 def _as_factor(x: Any, name: str) -> TensorVariable:
-    """Return an offset or loadings, refusing a missing value that arithmetic would carry there."""
-    tensor = as_tensor(x, name, ndim=range(4))
-    pending, seen = [tensor], set()
-    while pending:
-        if (part := pending.pop()) in seen:
-            continue
-        seen.add(part)
-        op = part.owner and part.owner.op
-        if isinstance(part, Constant):
-            remedy = "fill it, with any number where nothing is observed"
-            refuse(
-                np.isnan(part.data), part.data, f"an array in {name} has a missing value", remedy
-            )
-        elif isinstance(op, DimShuffle) or isinstance(
-            getattr(op, "scalar_op", None), ps.Add | ps.Sub | ps.Mul | ps.TrueDiv
-        ):
-            pending += part.owner.inputs
-    return tensor
+    """Return an offset or loadings. An array may be NaN where nothing is observed."""
+    return as_tensor(x, name, ndim=range(4), missing=pd.api.types.is_list_like(x))
 
 
 def _as_initial(initial: Any) -> Any:

@@ -22,29 +22,28 @@ from pymc_is.statespace.estimators.several_states.local_correction import (
 )
 from pymc_is.statespace.estimators.whole_series.importance_sampler import ImportanceSampler
 from pymc_is.statespace.gaussian.arrays import Layout, System
-from pymc_is.statespace.model.assembly import Sites
-from pymc_is.statespace.panel.assembly import PanelAssembly, each_unit
+from pymc_is.statespace.model.sites import Sites
+from pymc_is.statespace.panel.assembly import SplitAssembly, each_unit, filled_units
 from pymc_is.statespace.panel.likelihood import CHUNK, PanelOp
 
 T = TypeVar("T")
+# Of the fields of `System`.
+_DIMENSIONS = 1, 2, 2, 2, 2, 1, 2, 2, 2
 
 
 class PanelEstimator(Estimator):
-    """Every array of its systems, and the mask of observed sites, has a leading unit axis.
+    """Its systems are a `SplitAssembly`'s. It reports by unit where another reports by time."""
 
-    It reports by unit where another estimator reports by time.
-    """
-
-    def __init__(self, unit: Estimator, assembly: PanelAssembly, sites: int, cores: int) -> None:
-        self.unit, self.name, self._series, self._cores = unit, unit.name, assembly.series, cores
+    def __init__(self, unit: Estimator, assembly: SplitAssembly, sites: int, cores: int) -> None:
+        self.unit, self.name, self._cores = unit, unit.name, cores
         self.discretised = unit.discretised
-        arrays = [x.type() for x in assembly.unit._outputs]
-        self._sites = Sites(*arrays[-4:])
-        node = unit.logp(System(*arrays[:-4]), self._sites).owner
-        self._others = node.inputs[len(System._fields) : -1]
-        self._op = PanelOp(node, cores, is_large=sites * len(assembly.states) ** 2 > 4 * CHUNK)
-        own = Sites(*(pt.matrix(dtype=x.dtype) for x in self._sites))
-        self._numbers = Graph(own, self._other_inputs(own))
+        system = System(*(pt.tensor(dtype="float64", shape=(None,) * n) for n in _DIMENSIONS))
+        self._sites = Sites(pt.vector(dtype="bool"), *(pt.lvector() for _ in range(3)))
+        node = unit.logp(system, self._sites).owner
+        self._others = node.inputs[len(system) : -1]
+        is_large = sites * len(assembly.states) ** 2 > 4 * CHUNK
+        self._total, self._by_unit = (PanelOp(node, k, cores, is_large=is_large) for k in (0, 1))
+        self._numbers = Graph(self._sites, self._other_inputs(self._sites), is_minor=True)
         # Each unit's own estimator is kept, because it remembers its last check.
         self._each: list[Estimator] = []
 
@@ -53,14 +52,15 @@ class PanelEstimator(Estimator):
 
     def by_unit(self, system: System, sites: Sites) -> TensorVariable:
         """Return each unit's log-likelihood."""
-        return self._op(*system, *self._other_inputs(sites))
+        return self._by_unit(*system, *self._other_inputs(sites))
 
     def values(self, system: System, layout: Layout) -> NDArray:
         """Return the same, given arrays."""
-        return self._op.evaluate(*system, *self._numbers(*layout[5:9], state=self.state))[0]
+        sites = (getattr(layout, name) for name in Sites._fields)
+        return self._by_unit.evaluate(*system, *self._numbers(*sites, state=self.state))[0]
 
     def logp(self, system: System, sites: Sites) -> TensorVariable:
-        return self.by_unit(system, sites).sum()
+        return self._total(*system, *self._other_inputs(sites))
 
     def estimate(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Estimate:
         parts = self._map(lambda unit, *own: unit.estimate(*own), system, layout, rng)
@@ -77,8 +77,13 @@ class PanelEstimator(Estimator):
         return sum(self._map(lambda unit, *own: unit.log_unbiased(*own), system, layout, rng))
 
     def diagnose(self, system: System, layout: Layout, times: pd.Index) -> Health:
-        rows = pd.Index([f"row {t}" for t in range(system.offset.shape[1] // self._series)])
-        parts = self._map(lambda unit, a, b, _: unit.diagnose(a, b, rows), system, layout, None)
+        rows = pd.Index([f"row {t}" for t in range(np.diff(layout.firsts).max())])
+        parts = self._map(
+            lambda unit, a, b, _: unit.diagnose(a, b, rows[: b.starts.size - 1]),
+            system,
+            layout,
+            None,
+        )
         return Health(
             max(part.draws for part in parts),
             np.concatenate([part.effective_draws for part in parts]),
@@ -89,12 +94,7 @@ class PanelEstimator(Estimator):
         )
 
     def leave_one_out(self, system: System, layout: Layout) -> NDArray:
-        units = len(layout.observed)
-        parts = [
-            self.unit.for_unit(k, units).leave_one_out(*own)
-            for k, own in enumerate(each_unit(system, layout))
-        ]
-        return np.reshape(parts, (units, -1, self._series)).swapaxes(0, 1).ravel()
+        return np.concatenate([self.unit.leave_one_out(*own) for own in each_unit(system, layout)])
 
     def set_by_fits(self) -> dict[str, Any]:
         return self.unit.set_by_fits()
@@ -118,12 +118,11 @@ class PanelEstimator(Estimator):
         return self.unit.warm_up()
 
     def _other_inputs(self, sites: Sites) -> list[TensorVariable]:
-        """Return the Op's inputs after the system. Only the mask and a seed differ by unit."""
-        own = dict(zip(self._sites, sites, strict=True))
+        """Return the Op's inputs after the system. Only the sites and a seed differ by unit."""
+        own, units = dict(zip(self._sites, sites, strict=True)), sites.firsts.shape[0] - 1
         if isinstance(self.unit, ImportanceSampler):
-            units = pt.arange(sites.observed.shape[0])
-            own[self.unit.seed] = ImportanceSampler.seed_of_unit(self.unit.seed, units)
-        return [own.get(x, x[None] if x.ndim else x) for x in self._others]
+            own[self.unit.seed] = ImportanceSampler.seed_of_unit(self.unit.seed, pt.arange(units))
+        return [*(own.get(x, x[None] if x.ndim else x) for x in self._others), pt.stack([0, units])]
 
     def _map(
         self,
@@ -132,17 +131,17 @@ class PanelEstimator(Estimator):
         layout: Layout,
         rng: np.random.Generator | None,
     ) -> list[T]:
-        """Return ``function(estimator, system, layout, rng)`` for each unit."""
-        units = list(each_unit(system, layout))
-        if len(each := self._each) != len(units):
-            each = self._each = [self.unit.for_unit(k, len(units)) for k in range(len(units))]
+        """Return ``function(estimator, system, layout, rng)`` for each unit that has a site."""
+        units, numbers = list(each_unit(system, layout)), filled_units(layout).tolist()
+        if len(each := self._each) != (count := layout.firsts.size - 1):
+            each = self._each = [self.unit.for_unit(k, count) for k in range(count)]
         # Each has its own numbers, so the threads' order does not matter.
         seed, results = None if rng is None else int(rng.integers(2**63)), dict[int, T]()
 
         def run(chunk: slice) -> None:
             for k in range(len(units))[chunk]:
                 own = None if seed is None else np.random.default_rng([seed, k])
-                results[k] = function(each[k], *units[k], own)
+                results[k] = function(each[numbers[k]], *units[k], own)
 
         # Otherwise the time goes in Python, where threads would only wait for each other.
         in_chunks(run, len(units), 4, self._cores if self.unit.is_simulated else 1)
@@ -164,7 +163,7 @@ class CorrectedPanel(CheckedEstimator, PanelEstimator):
         ).judged(is_fresh=rng is not None)
 
 
-def for_panel(unit: Estimator, assembly: PanelAssembly, sites: int, cores: int) -> PanelEstimator:
+def for_panel(unit: Estimator, assembly: SplitAssembly, sites: int, cores: int) -> PanelEstimator:
     """Return the panel's estimator, given one unit's."""
     kind = CorrectedPanel if isinstance(unit, LocalCorrection) else PanelEstimator
     return kind(unit, assembly, sites, cores)

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant
+from numpy.typing import NDArray
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -15,28 +15,21 @@ from pymc_is.core.labels import Axes
 from pymc_is.core.matching import is_row_numbers
 from pymc_is.native.graphs.batching import batched
 from pymc_is.native.scalar.tracing import Index
-from pymc_is.statespace.model.inputs import Input, Inputs, Shapes, fits, in_words, require, shape_of
+from pymc_is.statespace.model.inputs import Input, Shapes, fits, require, shape_of
+from pymc_is.statespace.panel.sources import BY_UNIT, SHARED, Source, SplitInputs
 
 TIME, UNIT, SERIES = range(3)
 _NAMES = "time", "units", "series"
 
 
-class Source(NamedTuple):
-    """What stands behind one of a unit's placeholders, in terms of the whole panel's."""
+class UnitInputs(SplitInputs):
+    """The inputs of a wide panel, whose observations are (time, units) or (time, units, series)."""
 
-    tensor: TensorVariable
-    #: Whether it has a leading unit axis. Otherwise every unit gets all of it.
-    by_unit: bool
-
-
-class UnitInputs(Inputs):
-    """Gives out one unit's placeholders, while `whole` collects the term's own inputs."""
-
-    def __init__(self, axes: Axes, shape: tuple[int, ...]) -> None:
-        super().__init__(axes, shape[:1] + shape[2:])
-        self.whole, self._sizes = Inputs(axes, shape), shape
+    def __init__(self, axes: Axes, y: NDArray) -> None:
+        super().__init__(axes, y.shape, y.shape[:1] + y.shape[2:])
+        self._sizes, self.is_seen, self.count = y.shape, ~np.isnan(y), y.shape[UNIT]
         self.units = self.whole.value.shape[UNIT]
-        self.sources = {self.value: Source(self.whole.value.swapaxes(TIME, UNIT), True)}
+        self.sources[self.value] = self._data()
 
     def batched(self, outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
         """Return a unit's expressions for all the units, in terms of the whole's placeholders."""
@@ -48,40 +41,20 @@ class UnitInputs(Inputs):
             return size == self._sizes[UNIT]
         return units.holds_some(labels)
 
-    def add(
-        self, name: str, tensor: TensorVariable, *, timed: bool = False, free: int | None = None
-    ) -> TensorVariable:
-        return self._give(name, self.whole.add(name, tensor, timed=timed), timed, False)
-
-    def add_observed(self, observed: TensorVariable) -> None:
-        self.whole.add_observed(observed)
-        self._give("observed", self.whole.value.swapaxes(TIME, UNIT), False, True)
+    def _data(self) -> Source:
+        return Source(self.whole.value.swapaxes(TIME, UNIT), BY_UNIT)
 
     def parameter(
         self, name: str, tensor: TensorVariable, shapes: Shapes = ((),)
     ) -> TensorVariable:
         tensor = self.axes.trim(tensor, name, min(tensor.ndim, 1))
-        shape, units = shape_of(tensor), self._sizes[UNIT]
-        is_shared = fits(shape, shapes)
-        if shape[:1] == (units,) and units > 1 and fits(shape[1:], shapes):
-            # A vector of any length, such as phi, is read by unit. One of a set length is unclear.
-            if is_shared and not (len(shape) == 1 and (None,) in shapes):
-                raise ValueError(
-                    f"{name} has shape {shape}, so its first axis could be that of the {units} "
-                    f"units or not: pass {name}[None] to share it, or give it one more axis at "
-                    "its end to have a value a unit"
-                )
-            return self._take_along(name, tensor, [UNIT])
-        if is_shared:
-            return self.add(name, tensor)
-        if shape[:1] == (1,) and fits(shape[1:], shapes):
-            return self.add(name, tensor)[0]
-        if shape[:2] == (1, units) and fits(shape[2:], shapes):
+        shape = shape_of(tensor)
+        if shape[:2] == (1, self.count) and fits(shape[2:], shapes) and not fits(shape[1:], shapes):
             return self._take_along(name, tensor, [TIME, UNIT])
-        raise ValueError(
-            f"{name} has shape {shape}, but must be {in_words(shapes)}, with or without a first "
-            f"axis for the {units:,} units; it cannot change with time, except in Custom"
-        )
+        return super().parameter(name, tensor, shapes)
+
+    def _of_unit(self, name: str, tensor: TensorVariable) -> TensorVariable:
+        return self._take_along(name, tensor, [UNIT])
 
     def over_time(self, name: str, tensor: TensorVariable, ndim: int) -> TensorVariable:
         tensor = self.axes.trim(tensor, name, tensor.ndim - ndim)
@@ -101,9 +74,6 @@ class UnitInputs(Inputs):
         given = given if SERIES in axes else pt.shape_padright(given)
         return given if given.ndim == 2 else given[None]
 
-    def expose(self, outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
-        return self.whole.expose(outputs)
-
     def series_axis(self) -> int:
         return SERIES
 
@@ -111,7 +81,7 @@ class UnitInputs(Inputs):
         return pt.tensor(dtype="float64", shape=(None,) * (2 + (series > 1)))
 
     def row_numbers(self) -> TensorVariable:
-        return self.whole.row_numbers()[:, None]
+        return self.whole.step_numbers()
 
     def like_argument(self, table: TensorVariable, series: int = 1) -> TensorVariable:
         return self.batched([super().like_argument(table, series)])[0].swapaxes(TIME, UNIT)
@@ -132,7 +102,7 @@ class UnitInputs(Inputs):
         tensor = tensor.dimshuffle([axes.index(k) if k in axes else "x" for k in wanted])
         if UNIT in axes:
             tensor = self._with_every_unit(f"an array in {what}", tensor)
-        return self._give("data", tensor, TIME in axes, UNIT in axes)
+        return self._give("data", tensor, TIME in axes, BY_UNIT if UNIT in axes else SHARED)
 
     def draws(
         self, argument: TensorVariable, variable: TensorVariable
@@ -141,13 +111,13 @@ class UnitInputs(Inputs):
         own, used = super().argument(argument.ndim - 1), set(ancestors([variable]))
         entries = [*self.whole.found.values(), Input("observed", self.whole.value, True, False)]
         given = {
-            x.placeholder: self._give(x.name, x.placeholder, x.timed, False)
+            x.placeholder: self._give(x.name, x.placeholder, x.timed, SHARED)
             for x in entries
             if x.placeholder in used
         }
-        units = self._give("units", self.units, False, False)
+        units = self._give("units", self.units, False, SHARED)
         given[argument] = pt.repeat(own[:, None], units, axis=UNIT)
-        unit = self._give("unit", pt.arange(self.units), False, True)
+        unit = self._give("unit", pt.arange(self.units), False, BY_UNIT)
         return own, graph_replace(variable, given, strict=False)[:, unit]
 
     def _refuse_unlabelled_data(self, what: str, vector: TensorVariable) -> None:
@@ -197,20 +167,8 @@ class UnitInputs(Inputs):
         kept = [axes.index(axis) for axis in (UNIT, TIME) if axis in long]
         given = given.dimshuffle(*kept, *range(len({TIME, UNIT} & {*axes}), tensor.ndim))
         given = self._with_every_unit(name, given) if UNIT in long else given
-        return self._give(name, given, TIME in long, UNIT in long)
+        return self._give(name, given, TIME in long, BY_UNIT if UNIT in long else SHARED)
 
     def _with_every_unit(self, name: str, tensor: TensorVariable) -> TensorVariable:
         message = f"{name} and observed have different numbers of units: set both"
         return require(tensor, pt.eq(tensor.shape[0], self.units), message)
-
-    def _give(
-        self, name: str, tensor: TensorVariable, timed: bool, by_unit: bool
-    ) -> TensorVariable:
-        """Return the placeholder for a unit's part of an expression of the whole's."""
-        if isinstance(tensor, Constant) and not timed:
-            return tensor
-        if tensor not in self.found:
-            placeholder = pt.tensor(dtype=tensor.dtype, shape=tensor.type.shape[by_unit:])
-            self.found[tensor] = Input(name, placeholder, timed, self.whole.is_moving(tensor))
-            self.sources[placeholder] = Source(tensor, by_unit)
-        return self.found[tensor].placeholder

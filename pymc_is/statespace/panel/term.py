@@ -1,6 +1,6 @@
 """A panel as a term of a model, and its results with a unit dimension."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -22,42 +22,126 @@ from pymc_is.statespace.estimators.estimator import Estimator
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.inputs import shape_of
 from pymc_is.statespace.model.labels import Labels
-from pymc_is.statespace.panel.assembly import PanelAssembly, each_unit
+from pymc_is.statespace.model.observed import Observed
+from pymc_is.statespace.panel.assembly import SplitAssembly, each_unit, filled_units
 from pymc_is.statespace.panel.estimator import PanelEstimator, name_units
-from pymc_is.statespace.panel.predictive import PanelPredictive
+from pymc_is.statespace.panel.predictive import SplitPredictive
+from pymc_is.statespace.results.coefficients import coefficient_table
 from pymc_is.statespace.results.prior_paths import prior_signal
-from pymc_is.statespace.term import Points, StateSpaceTerm, Summary
+from pymc_is.statespace.term import NO_UNITS, Points, StateSpaceTerm, Summary
 
 
-class PanelTerm(StateSpaceTerm, HasUnits):
-    """Its units are independent, so they are the contributions that a sandwich needs."""
+class SplitTerm(StateSpaceTerm):
+    """A term whose results come from the model of each of its units in turn."""
 
-    independent = True
-    assembly: PanelAssembly
-    estimator: PanelEstimator
+    assembly: SplitAssembly
 
-    def __init__(
-        self,
-        assembly: PanelAssembly,
-        labels: Labels,
-        estimator: PanelEstimator,
-        *,
-        drop_missing: bool,
-    ) -> None:
-        super().__init__(assembly, labels, estimator, drop_missing=drop_missing)
-        self._unit = StateSpaceTerm(assembly.unit, labels, estimator.unit, drop_missing=False)
+    def __init__(self, observed: Observed, labels: Labels, estimator: Estimator) -> None:
+        super().__init__(observed, labels, estimator)
+        own = estimator.unit if isinstance(estimator, PanelEstimator) else estimator
+        self._unit = StateSpaceTerm(Observed(self.assembly.unit, None), labels, own)
 
     @cached_property
-    def predictive(self) -> PanelPredictive:
-        return PanelPredictive(self.assembly)
-
-    def by_unit(self, value: NDArray, *inputs: NDArray) -> pd.Series:
-        values = self.estimator.values(*self.assembly.numeric(value, *inputs))
-        return pd.Series(values, self.units(value))
+    def predictive(self) -> SplitPredictive:
+        return SplitPredictive(self.assembly)
 
     def units(self, value: NDArray) -> pd.Index:
         """Return the labels of the units."""
         return self.labels.series(value.shape[1])
+
+    def chosen(self, value: NDArray, units: Any) -> Sequence[int]:
+        """Return the numbers of the units that a user asks for."""
+        if units is not None and not self.assembly.is_panel:
+            raise ValueError(NO_UNITS)
+        return _chosen(self.units(value), units)
+
+    def coefficients(self, value: NDArray, *inputs: NDArray) -> pd.DataFrame:
+        unit, labels = self._unit.given(self.state), self.entry_labels(value, *inputs)
+        units = (unit.assembly.numeric(*x) for x in self.assembly.unit_points([value, *inputs]))
+        return coefficient_table(self.assembly, unit.estimator, units, labels)
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
+        assembly = self.assembly
+        point = [inputs[-1] if assembly.is_diffuse else np.full(shape, np.nan), *inputs]
+        if assembly.step is not None or any(
+            is_tabulated(x.law) for x in assembly.observation.families
+        ):
+            draws = [self._unit.draw(rng, y.shape, *own) for y, *own in assembly.unit_points(point)]
+            return self._like_value(draws, point[0])
+        whole = assembly.numeric(*point)
+        units = each_unit(*whole) if assembly.is_panel else [whole]
+        signals = np.concatenate([prior_signal(*own, rng) for own in units])
+        signals[assembly.unknown(*point)] = np.nan
+        table = assembly.in_frame(signals, shape)
+        draws = self.predictive.draw(point, table.reshape(1, -1, assembly.series), rng)
+        return assembly.like_value(draws.reshape(table.shape)).reshape(shape)
+
+    def _like_value(self, parts: Sequence[NDArray], value: NDArray) -> NDArray:
+        """Return one table from an array like each unit's value."""
+        # The cells that a long table lacks all go to a last place, which is dropped.
+        table = np.empty(value.size + 1)
+        for cells, part in zip(self.assembly.unit_cells(value), parts, strict=True):
+            table[cells] = part
+        return table[:-1].reshape(value.shape)
+
+    def _unit_labels(self) -> Labels:
+        own = [x for k, x in enumerate((*self.labels.own, None, None)[:3]) if k != 1]
+        return replace(
+            self.labels, own=own, dims=[x for k, x in enumerate(self.labels.dims) if k != 1]
+        )
+
+    def of_units(
+        self, summary: Summary, points: Points, each: Sequence[Points], chosen: Sequence[int]
+    ) -> Iterator[tuple[int, xr.Dataset]]:
+        """Yield each chosen unit's place among them, and its result. Warn once for all.
+
+        ``each`` has the `unit_points` of each of the points, which may have been made longer.
+        """
+        labels, warned = self.units(points[0][0]), dict[str, list[tuple[Any, str]]]()
+        unit = copy(self._unit).given(self.refined(*points[0]).state)
+        unit.labels = self._unit_labels()
+        if not self.assembly.is_panel:
+            yield 0, summary(unit, [x[0] for x in each])
+            return
+        # Units of one size follow each other, since a graph is recorded anew for each size.
+        for place, k in sorted(enumerate(chosen), key=lambda pair: len(each[0][pair[1]][0])):
+            with withheld_warnings() as messages:
+                try:
+                    result = summary(unit, [x[k] for x in each])
+                except ValueError as error:
+                    raise ValueError(f"for unit {labels[k]}, {error}") from error
+            for message in messages:
+                warned.setdefault(message.partition(":")[0], []).append((labels[k], message))
+            yield place, result
+        for pairs in warned.values():
+            warn(f"for {name_units([label for label, _ in pairs])}, {pairs[0][1]}")
+
+    def summarise(self, summary: Summary, points: Points, units: Any = None) -> xr.Dataset:
+        chosen, each = self.chosen(points[0][0], units), [*map(self.assembly.unit_points, points)]
+        dataset = side_by_side(self.of_units(summary, points, each, chosen), len(chosen))
+        return with_labels(dataset, {"unit": self.units(points[0][0])[chosen]})
+
+    def _one_step(self, value: NDArray, *inputs: NDArray) -> NDArray:
+        unit, points = self._unit.given(self.state), self.assembly.unit_points([value, *inputs])
+        parts = [
+            np.zeros(y.shape) if np.isnan(y).all() else unit._one_step(y, *own)
+            for y, *own in points
+        ]
+        totals = self.by_unit(value, *inputs) if isinstance(self, HasUnits) else []
+        for total, part, (y, *_) in zip(totals, parts, points, strict=False):
+            part[~np.isnan(y)] = adding_up_to(total, part[~np.isnan(y)])
+        return self._like_value(parts, value)
+
+
+class PanelTerm(SplitTerm, HasUnits):
+    """Its units are independent, so they are the contributions that a sandwich needs."""
+
+    independent = True
+    estimator: PanelEstimator
+
+    def by_unit(self, value: NDArray, *inputs: NDArray) -> pd.Series:
+        values = self.estimator.values(*self.observed.numeric(value, *inputs))
+        return pd.Series(values, self.units(value))
 
     def entry_labels(self, value: NDArray, *inputs: NDArray) -> list[Any]:
         return list(self.units(value))
@@ -66,73 +150,29 @@ class PanelTerm(StateSpaceTerm, HasUnits):
         return shape_of(value)[1]
 
     def contributions(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        return self.estimator.by_unit(*self.assembly.symbolic(value, *inputs))
+        return self.estimator.by_unit(*self.observed.symbolic(value, *inputs))
 
     def diagnose(self, value: NDArray, *inputs: NDArray) -> Health:
-        return self.estimator.diagnose(*self.assembly.numeric(value, *inputs), self.units(value))
+        system, layout = self.observed.numeric(value, *inputs)
+        return self.estimator.diagnose(system, layout, self.units(value)[filled_units(layout)])
 
     def _units(self, *arguments: NDArray) -> tuple[Estimator, Iterable[tuple[System, Layout]]]:
-        return self.estimator.unit, each_unit(*self.assembly.numeric(*arguments))
-
-    def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: NDArray) -> NDArray:
-        value = inputs[-1] if self.assembly.is_diffuse else np.full(shape, np.nan)
-        families = self.assembly.observation.families
-        if self.assembly.step is not None or any(is_tabulated(each.law) for each in families):
-            points = self.assembly.unit_points([value, *inputs])
-            return np.stack([self._unit.draw(rng, y.shape, *own) for y, *own in points], axis=1)
-        units = each_unit(*self.assembly.numeric(value, *inputs))
-        signals = np.concatenate([prior_signal(*own, rng) for own in units])
-        draws = self.predictive.draw(
-            [value, *inputs], signals.reshape(1, shape[0] * shape[1], -1), rng
-        )
-        return draws.reshape(shape[1], shape[0], *shape[2:]).swapaxes(0, 1)
-
-    def summarise(self, summary: Summary, points: Points, units: Any = None) -> xr.Dataset:
-        labels = self.units(points[0][0])
-        chosen = _chosen(labels, units)
-        own = [x for k, x in enumerate((*self.labels.own, None, None)[:3]) if k != 1]
-        dims = [x for k, x in enumerate(self.labels.dims) if k != 1]
-        unit = copy(self._unit).given(self.refined(*points[0]).state)
-        unit.labels = replace(self.labels, own=own, dims=dims)
-        each = [self.assembly.unit_points(point) for point in points]
-        tables: dict[Any, NDArray] = {}
-        warned: dict[str, list[tuple[Any, str]]] = {}
-        for place, k in enumerate(chosen):
-            result, messages = _of_unit(summary, unit, [x[k] for x in each], labels[k])
-            for message in messages:
-                warned.setdefault(message.partition(":")[0], []).append((labels[k], message))
-            if not place:
-                remedy = "lower draws, or choose some with units="
-                check_size(1.2 * result.nbytes * len(chosen), "the result of all units", remedy)
-                tables = {key: np.empty((len(chosen), *x.shape)) for key, x in result.items()}
-            for key, table in tables.items():
-                table[place] = result.variables[key].values
-        for pairs in warned.values():
-            warn(f"for {name_units([label for label, _ in pairs])}, {pairs[0][1]}")
-        variables = {key: (("unit", *result[key].dims), table) for key, table in tables.items()}
-        dataset = xr.Dataset(variables, result.coords, result.attrs)
-        dataset = with_labels(dataset, {"unit": labels[chosen]})
-        return dataset.transpose("draw", "time", "unit", ..., missing_dims="ignore")
-
-    def _one_step(self, value: NDArray, *inputs: NDArray) -> NDArray:
-        unit, table = self._unit.given(self.state), np.zeros(value.shape)
-        totals = self.estimator.values(*self.assembly.numeric(value, *inputs))
-        for k, point in enumerate(self.assembly.unit_points([value, *inputs])):
-            if (is_seen := ~np.isnan(value[:, k])).any():
-                table[:, k][is_seen] = adding_up_to(totals[k], unit._one_step(*point)[is_seen])
-        return table
+        return self.estimator.unit, each_unit(*self.observed.numeric(*arguments))
 
 
-def _of_unit(
-    summary: Summary, term: StateSpaceTerm, points: Points, label: Any
-) -> tuple[xr.Dataset, list[str]]:
-    """Return a unit's result and what it warns of, or raise its error with its label."""
-    with withheld_warnings() as messages:
-        try:
-            result = summary(term, points)
-        except ValueError as error:
-            raise ValueError(f"for unit {label}, {error}") from error
-    return result, messages
+def side_by_side(results: Iterable[tuple[int, xr.Dataset]], count: int) -> xr.Dataset:
+    """Join this many units' results of one shape, each given with its place."""
+    tables: dict[Any, NDArray] = {}
+    for place, result in results:
+        if not tables:
+            remedy = "lower draws, or choose some with units="
+            check_size(1.2 * result.nbytes * count, "the result of all units", remedy)
+            tables = {key: np.empty((count, *x.shape)) for key, x in result.items()}
+        for key, table in tables.items():
+            table[place] = result.variables[key].values
+    variables = {key: (("unit", *result[key].dims), table) for key, table in tables.items()}
+    dataset = xr.Dataset(variables, result.coords, result.attrs)
+    return dataset.transpose("draw", "probability", "time", "unit", ..., missing_dims="ignore")
 
 
 def _chosen(labels: pd.Index, units: Any) -> Sequence[int]:

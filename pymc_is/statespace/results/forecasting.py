@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from pymc_is.observations.conditional.composite import is_tabulated
 from pymc_is.statespace.estimators.grid.distributions import UP_TO_NOW
-from pymc_is.statespace.results.future import lengthen
 from pymc_is.statespace.results.nonlinear_paths import forecast_paths, warn_if_undefined
 from pymc_is.statespace.results.observation_laws import ObservationLaws
 from pymc_is.statespace.results.one_step import predict_signals
@@ -46,9 +45,8 @@ def forecast_points(
     ``future`` holds, by name, the coming rows of each input that changes with time.
     """
     draws = check_options(draws, prob)
-    longer, times = lengthen(term.assembly, term.labels, points, future, steps)
-    summary = partial(_forecast, times=times, draws=draws, prob=prob, rng=rng)
-    return term.summarise(summary, longer, units)
+    summary = partial(_forecast, draws=draws, prob=prob, rng=rng)
+    return term.summarise_ahead(summary, points, future, steps, units)
 
 
 def _forecast(
@@ -61,7 +59,7 @@ def _forecast(
 ) -> xr.Dataset:
     """Forecast, given points that go on past the data to the coming ``times``."""
     length = len(longer[0][0]) - len(times)
-    ahead = slice(length, None)
+    ahead = slice(-len(times), None)
     # The observations' paths and their copies take no more room than those that are kept.
     check_room(term, len(times), draws, 2 * draws)
     timed = [True, *(entry.timed for entry in term.assembly.inputs)]

@@ -1,6 +1,6 @@
 """A term's data and inputs, carried on by the rows that a forecast is given in ``future``."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,11 @@ import pandas as pd
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_is.core.checks import dated_table, labels_of
+from pymc_is.core.checks import dated_table, labels_of, refuse
 from pymc_is.core.coming import Coming, coming_dates, coming_numbers
 from pymc_is.core.labels import tensor_labels
 from pymc_is.statespace.model.assembly import Assembly
 from pymc_is.statespace.model.labels import Labels
-from pymc_is.statespace.panel.assembly import PanelAssembly
 from pymc_is.statespace.results.future_times import future_times
 
 
@@ -22,10 +21,11 @@ def lengthen(
 ) -> tuple[list[list[NDArray]], pd.Index]:
     """Return the points with ``steps`` more rows, in which nothing is observed, and their times."""
     value, names = points[0][0], [entry.name for entry in assembly.inputs]
-    given, past = _by_name(future, names), labels.times(len(value))
+    given, past = by_name(future, names), labels.times(len(value))
     if (clock := assembly.clock) and clock.name in names:
         readings = points[0][1 + names.index(clock.name)]
         given[clock.name], times = future_times(clock, readings, given, steps)
+        times = coming_numbers(past, steps) if times is None else times
     else:
         dated = {f"future[{name!r}]": labels_of(x) for name, x in given.items()}
         dates = coming_dates(past, steps, dated)
@@ -36,10 +36,14 @@ def lengthen(
     for entry, tensor, old in zip(assembly.inputs, assembly.tensors, points[0][1:], strict=True):
         if entry.timed:
             x = given[entry.name]
-            if isinstance(assembly, PanelAssembly):
+            if assembly.is_panel:
                 _refuse_two_readings(x, entry.name, (steps, *old.shape[1:]))
-            columns = _columns(tensor, x, labels, value.shape)
-            rows.append(_read(x, f"future[{entry.name!r}]", coming, columns, old.shape[1:]))
+            columns = column_labels(tensor, x, labels, value.shape)
+            rows.append(_read(x, name := f"future[{entry.name!r}]", coming, columns, old.shape[1:]))
+            if clock and entry.name == clock.name:
+                is_early = np.diff(rows[-1], axis=0, prepend=old[-1:]) <= 0
+                remedy = "give rising times after the last one of the data"
+                refuse(is_early, rows[-1], f"{name} goes back in time", remedy)
         else:
             rows.append(None)
     longer = [
@@ -50,7 +54,7 @@ def lengthen(
     return longer, coming.times
 
 
-def _by_name(future: Any, names: Sequence[str]) -> dict[Any, Any]:
+def by_name(future: Any, names: Sequence[str]) -> dict[Any, Any]:
     """Return a dict, or those columns of a table that have the ``names`` of inputs."""
     if hasattr(future, "columns"):
         table = dated_table(future)
@@ -79,7 +83,7 @@ def _refuse_two_readings(x: Any, name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def _columns(
+def column_labels(
     tensor: TensorVariable, x: Any, labels: Labels, shape: tuple[int, ...]
 ) -> list[pd.Index | None]:
     """Return the labels of an input's axes after time.
@@ -112,31 +116,46 @@ def _read(
     return np.broadcast_to(given, shape)
 
 
-def _check_past(assembly: Assembly, point: Sequence[NDArray], longer: Sequence[NDArray]) -> None:
+def refuse_other_past(
+    arrays_of: Callable[..., Sequence[NDArray]], point: Sequence[NDArray], longer: Sequence[NDArray]
+) -> None:
     """Refuse a model that cannot be lengthened, or whose past the new rows would change."""
-    timed = [True, *(entry.timed for entry in assembly.inputs)]
-    coming = [x[len(point[0]) :] if cut else x for x, cut in zip(longer, timed, strict=True)]
     try:
-        after, ahead = assembly.numeric(*longer)[0], assembly.numeric(*coming)[0].parameters
+        after = arrays_of(*longer)
     except (AssertionError, ValueError) as error:
         raise ValueError(
             "the model cannot be carried past its data, probably because an expression in it holds "
             "an array with a row for each time: put that array in pm.Data and name it in future"
         ) from error
-    before = assembly.numeric(*point)[0]
-    if assembly.clock:
-        # The step after the last row is only now given its length.
-        steps = ("transition", "noise", "intercept")
-        before = before._replace(**{name: getattr(before, name)[..., :-1, :] for name in steps})
-    for old, new in zip(before, after, strict=True):
+    for old, new in zip(arrays_of(*point), after, strict=True):
         if not np.allclose(old, new[tuple(map(slice, old.shape))], 1e-9, 1e-12, equal_nan=True):
             raise ValueError(
                 "the rows in future would change the model's past, since an expression in it "
                 "reads a whole series or its length: compute that expression outside the model, "
                 "and put the result in pm.Data"
             )
+
+
+def _check_past(assembly: Assembly, point: Sequence[NDArray], longer: Sequence[NDArray]) -> None:
+    """Refuse the same, and a family that cannot be read from the coming rows alone."""
+    units = point[0].shape[1] if assembly.is_panel else 1
+
+    def by_unit(*own: NDArray) -> list[NDArray]:
+        offset, design, *moves, start, root, spread, parameters = assembly.numeric(*own)[0]
+        tables = [
+            x.reshape(units, len(x) // units, -1) if x.size else x
+            for x in (offset, design, *moves, parameters.T)
+        ]
+        # With a clock, the step after the last row is only now given its length.
+        tables[2:5] = [x[:, :-1] if assembly.clock else x for x in tables[2:5]]
+        return [start, root, spread, *tables]
+
+    refuse_other_past(by_unit, point, longer)
+    timed = [True, *(entry.timed for entry in assembly.inputs)]
+    coming = [x[len(point[0]) :] if cut else x for x, cut in zip(longer, timed, strict=True)]
     # Observations are drawn from the coming rows alone.
-    if not np.allclose(ahead, after.parameters[..., -ahead.shape[-1] :], equal_nan=True):
+    after, ahead = by_unit(*longer)[-1], by_unit(*coming)[-1]
+    if not np.allclose(ahead, after[:, -ahead.shape[1] :], equal_nan=True):
         raise ValueError(
             "family reads earlier rows of its data, as a lag or a running sum does: compute that "
             "outside the model, and put the result in pm.Data"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_is.core.checks import as_array, labels_of, refuse
+from pymc_is.core.checks import as_array, labels_of
 from pymc_is.core.clock import in_years, years_since
 from pymc_is.core.coming import coming_dates
 from pymc_is.core.dates import as_dates
@@ -16,12 +16,15 @@ from pymc_is.statespace.model.signal import Clock
 
 def future_times(
     clock: Clock, past: NDArray, future: Mapping[str, Any], steps: int
-) -> tuple[NDArray, pd.Index]:
+) -> tuple[Any, pd.Index | None]:
     """Return the clock's readings and their labels.
 
     They are those in ``future``, or else the next dates, or else readings at the usual spacing.
+    Units with times of their own have no labels in common.
     """
     name, given = f"future[{clock.name!r}]", future.get(clock.name)
+    if past.ndim == 2:
+        return _of_each_unit(clock, past, given, steps), None
     if given is None and clock.dates is not None:
         dated = {f"future[{key!r}]": labels_of(x) for key, x in future.items()}
         given = coming_dates(clock.dates, steps, dated)
@@ -37,6 +40,15 @@ def future_times(
         times, labels = years_since(clock.dates, dates), dates
     if len(times) != steps:
         raise ValueError(f"{name} has {len(times)} times for {steps} steps: give one a step")
-    remedy = "give rising times after the last one of the data"
-    refuse(np.diff(times, prepend=past[-1]) <= 0, times, f"{name} goes back in time", remedy)
     return times, labels
+
+
+def _of_each_unit(clock: Clock, past: NDArray, given: Any, steps: int) -> Any:
+    """Return readings (steps, units), with the labels of any that are given."""
+    if given is None:
+        return past[-1] + np.median(np.diff(past, axis=0)) * np.arange(1, steps + 1)[:, None]
+    cells = pd.Index(np.ravel(given)).infer_objects()
+    if clock.dates is not None and (dates := as_dates(cells)) is not None:
+        cells = pd.Index(years_since(clock.dates, dates))
+    readings = as_array(in_years(cells), f"future[{clock.name!r}]").reshape(np.shape(given))
+    return pd.DataFrame(readings, columns=given.columns) if hasattr(given, "columns") else readings

@@ -26,12 +26,8 @@ def left_out(term: SeriesTerm, points: Points, rng: np.random.Generator) -> Left
             "score its one-step predictions, from pm.compute_log_likelihood or pmi.residuals"
         )
     drawn = term.summarise(partial(_draw, rng=rng), points)
-    densities = np.array([term.estimator.leave_one_out(*term.assembly.numeric(*x)) for x in points])
-    signals, redone = (drawn[key].values.reshape(densities.shape) for key in ("signal", "redone"))
-    densities = np.where(np.isnan(redone), densities, redone)
-    densities[np.isnan(signals)] = np.nan
     shape = len(points), *points[0][0].shape
-    return LeftOut(densities.reshape(shape), drawn["y"].values.reshape(shape))
+    return LeftOut(*(drawn[key].values.reshape(shape) for key in ("density", "y")))
 
 
 def _draw(term: SeriesTerm, points: Points, rng: np.random.Generator) -> xr.Dataset:
@@ -45,8 +41,10 @@ def _draw(term: SeriesTerm, points: Points, rng: np.random.Generator) -> xr.Data
     known = signals[~np.isnan(signals)]
     filled = np.nan_to_num(signals, nan=np.median(known) if known.size else 0.0)
     draws = [term.predictive.draw(x, z[None], rng)[0] for x, z in zip(points, filled, strict=True)]
-    dims = "draw", "time", "series"
-    tables = {"signal": signals, "redone": redone, "y": np.array(draws)}
+    densities = [term.estimator.leave_one_out(*term.assembly.numeric(*x)) for x in points]
+    densities = np.where(np.isnan(redone), np.reshape(densities, redone.shape), redone)
+    dims = "draw", "time" if term.assembly.is_first is None else "row", "series"
+    tables = {"density": np.where(np.isnan(signals), np.nan, densities), "y": np.array(draws)}
     return xr.Dataset({key: (dims, x) for key, x in tables.items()})
 
 

@@ -14,7 +14,7 @@ from pymc_is.observations.conditional.composite import is_integrable, is_tabulat
 from pymc_is.statespace.results.assumed_density_filter import warn_if_rough
 from pymc_is.statespace.results.observation_laws import ObservationLaws
 from pymc_is.statespace.results.one_step import OneStep, predict_signals
-from pymc_is.statespace.results.sampling import check_options, to_dataset
+from pymc_is.statespace.results.sampling import blank_unknown, check_options, to_dataset
 from pymc_is.statespace.results.smoothing import find_points
 from pymc_is.statespace.term import Points, StateSpaceTerm
 
@@ -115,6 +115,7 @@ def _residuals(
         key: (["time", "series"], x.reshape(length, -1))
         for key, x in (found | {"observed": y}).items()
     }
+    blank_unknown(term, points[0], variables)
     return to_dataset(term, variables, term.labels.times(length), prob)
 
 

@@ -172,11 +172,18 @@ def keep_paths(sample: Sample, count: int) -> dict[str, Any]:
 def to_dataset(
     term: SeriesTerm, variables: Mapping[str, Any], times: pd.Index, prob: float
 ) -> xr.Dataset:
-    """Label the results. A single series has no axis of its own."""
-    assembly = term.assembly
+    """Label the results. A single series has no axis of its own.
+
+    For a unit of a long table, what is by series is by ``row``, and its term labels both that and
+    the times.
+    """
+    assembly, is_wide = term.assembly, term.assembly.is_first is None
+    variables = {
+        key: (dims if is_wide or "series" not in dims else _by_row(dims), values)
+        for key, (dims, values) in variables.items()
+    }
     dataset = xr.Dataset(variables, attrs={"name": term.labels.name, "prob": prob})
-    coords = {
-        "time": times,
+    coords = ({"time": times} if is_wide else {}) | {
         "probability": PROBABILITIES,
         "series": term.labels.series(assembly.series),
         "state": assembly.states,
@@ -184,3 +191,15 @@ def to_dataset(
     }
     dataset = with_labels(dataset, coords)
     return dataset.isel(series=0, drop=True) if assembly.series == 1 else dataset
+
+
+def _by_row(dims: Sequence[str]) -> list[str]:
+    return ["row" if dim == "time" else dim for dim in dims]
+
+
+def blank_unknown(term: SeriesTerm, point: Sequence[NDArray], variables: Mapping[str, Any]) -> None:
+    """Put NaN in the results of the cells whose offset or design is NaN."""
+    unknown = term.assembly.unknown(*point).reshape(len(point[0]), -1)
+    for dims, values in variables.values() if unknown.any() else ():
+        if "series" in dims:
+            values[(slice(None),) * dims.index("time") + (unknown,)] = np.nan

@@ -31,3 +31,12 @@ class SeriesTerm(Protocol):
     def best_density(self, *arguments: NDArray) -> Approximation: ...
 
     def summarise(self, summary: Summary, points: Points, units: Any = None) -> xr.Dataset: ...
+
+    def summarise_ahead(
+        self,
+        summary: Callable[..., xr.Dataset],
+        points: Points,
+        future: Any,
+        steps: int,
+        units: Any,
+    ) -> xr.Dataset: ...

@@ -17,6 +17,7 @@ from pymc_is.statespace.results.filtering import filter_point
 from pymc_is.statespace.results.paths import Sample, blocks
 from pymc_is.statespace.results.quantiles import describe_fitted_mean, describe_laws, one_state_laws
 from pymc_is.statespace.results.sampling import (
+    blank_unknown,
     check_options,
     check_room,
     describe_observations,
@@ -135,6 +136,7 @@ def _smooth(
         variables |= summarise(sample, prob)
         variables |= _fitted_mean_of_paths(term, points, sample, variables, prob)
     variables |= keep_paths(sample, kept)
+    blank_unknown(term, points[0], variables)
     variables["observed"] = (["time", "series"], value.reshape(len(value), -1).astype(float))
     return to_dataset(term, variables, term.labels.times(len(value)), prob)
 

@@ -285,7 +285,7 @@ def test_the_data_may_change_their_length_and_their_number_of_units():
     with pm.Model() as fresh:
         options = {"family": f.Poisson(X[0, :3, 0]), "observed": Y[:20, :3, 0], "panel": True}
         pmi.StateSpace("y", signal=Level(0.2), **options)
-    assert objective(np.zeros(0))[0] == Objective(fresh)(np.zeros(0))[0]
+    assert objective(np.zeros(0))[0] == pytest.approx(Objective(fresh)(np.zeros(0))[0], 1e-13)
 
 
 def test_any_number_of_threads_gives_the_same_result(rng):
@@ -365,11 +365,6 @@ def test_a_square_panel_takes_a_vector_that_says_its_axis(estimate, shape):
             "y", signal=BASE, family=lambda s: pm.Normal.dist(s + shift), observed=y, panel=True
         )
     assert Likelihood(model)({}).value == pytest.approx(expected, abs=1e-6)
-
-
-def test_a_covariate_that_is_padded_with_nan_is_refused():
-    with pm.Model(), pytest.raises(ValueError, match=r"offset has a missing value .*\(0, 2\)"):
-        BASE + (1 + pm.Normal("b") * TABLE)
 
 
 def test_a_unit_without_data_adds_nothing_and_one_out_of_range_is_impossible(estimate):

@@ -44,8 +44,11 @@ class Nonlinear(Component):
         def expression(given: Any, what: str) -> Any:
             if not is_function(given):
                 return arguments.take(inputs.grid(what, given, series=1))
-            result = call_function(given, what, (x, inputs.row_numbers()))
-            return arguments.trace([result], {x: U}, inputs, what)[0]
+            traced = {x: U}
+            if (t := inputs.row_numbers()) is None:
+                t = pt.tensor(dtype="int64", shape=x.type.shape)
+                traced[t] = arguments.take(inputs.step_numbers().astype("float64"))
+            return arguments.trace([call_function(given, what, (x, t))], traced, inputs, what)[0]
 
         step = Step(expression(self._mean, "mean"), expression(self._sigma, "sigma"), arguments)
         step = WrittenStep.of(step, [step.mean, step.sd], inputs)

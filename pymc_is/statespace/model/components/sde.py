@@ -18,19 +18,17 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
-from pytensor.tensor import TensorVariable
 
-from pymc_is.core.checks import as_array, as_count, as_tensor, refuse
-from pymc_is.core.clock import read_clock
+from pymc_is.core.checks import as_count, as_tensor, refuse
 from pymc_is.core.forcing.features import Forcing
 from pymc_is.core.functions import Coefficient, call_function, read_bounds
-from pymc_is.native.graphs.internals import SharedVariable
 from pymc_is.native.scalar import expressions as ex
 from pymc_is.native.scalar.derivatives import derivatives
 from pymc_is.native.scalar.expressions import ZERO, Expression, degree_in
 from pymc_is.statespace.model.components.nonlinear import is_function, stepping_block
 from pymc_is.statespace.model.inputs import Inputs
-from pymc_is.statespace.model.signal import Block, Clock, Component, Sparse, stationary_start
+from pymc_is.statespace.model.intervals import Intervals, read_intervals
+from pymc_is.statespace.model.signal import Block, Component, Sparse, stationary_start
 from pymc_is.statespace.model.steps import MIDDLE, SHARE, Arguments, Step, U, link
 from pymc_is.statespace.model.written_step import WrittenStep
 
@@ -53,7 +51,9 @@ class SDE(Component):
     dt : float, array_like or pm.Data, optional
         The time between rows: one number, or one for each interval. The first row is at t = 0.
     times : array_like or pm.Data, optional
-        The time of each row, in place of ``dt``. Dates count in years from the first.
+        The time of each row, in place of ``dt``. Dates count in years from the first. In a panel
+        it may be (time, units), with NaN where nothing is observed. A long table needs neither
+        argument, since its ``time`` has them.
     lower, upper : float, optional
         The range of the state.
     substeps : int, optional
@@ -83,7 +83,7 @@ class SDE(Component):
         name: str | None = None,
     ) -> None:
         self._functions = _as_function(drift, "drift"), _as_function(diffusion, "diffusion")
-        self._dt, self._times = dt, times
+        self._dt, self._times, self._is_continuous = dt, times, dt is None
         self._bounds = tuple(read_bounds(lower, upper, 1)[:, 0].tolist())
         self._substeps = substeps
         if substeps is not None:
@@ -95,18 +95,14 @@ class SDE(Component):
             refuse(outside, mean.data, "initial's mean is outside the bounds", remedy)
 
     def _block(self, inputs: Inputs, name: str) -> Block:
-        clock, dates = read_clock(self._dt, self._times, inputs.length, inputs.axes)
-        if isinstance(clock, SharedVariable) and not clock.name:
-            clock.name = "times" if clock.ndim else "dt"
-        block = self._on_clock(inputs, name, clock)
-        source = self._times if isinstance(self._times, SharedVariable) else clock
-        return replace(block, clock=Clock(source.name, dates)) if clock.ndim else block
+        intervals, clock = read_intervals(inputs, self._dt, self._times)
+        return replace(self._on_clock(inputs, name, intervals), clock=clock)
 
-    def _on_clock(self, inputs: Inputs, name: str, clock: TensorVariable) -> Block:
+    def _on_clock(self, inputs: Inputs, name: str, intervals: Intervals) -> Block:
         x, t, arguments = inputs.argument(), inputs.argument(), Arguments()
         drift = call_function(self._functions[0], "drift", (x, t))
         diffusion = call_function(self._functions[1], "diffusion", (x, t))
-        times, lengths, usual = _intervals(inputs, clock)
+        times, lengths, usual = intervals
         length = arguments.take(lengths)
         a, b = arguments.trace([drift, diffusion], {x: _X, t: _T}, inputs, "drift and diffusion")
         is_linear = degree_in([a], [_X]) <= 1 and not degree_in([b], [_X])
@@ -158,20 +154,6 @@ def _as_function(given: Any, name: str) -> Coefficient:
         return given
     tensor = as_tensor(given, name, ndim=range(3))
     return lambda x, t: tensor
-
-
-def _intervals(
-    inputs: Inputs, clock: TensorVariable
-) -> tuple[TensorVariable, TensorVariable, float]:
-    """Return each row's time and the interval after it, as columns, and the median interval."""
-    present = as_array(clock, "times")
-    if not clock.ndim:
-        dt = inputs.add("dt", clock)
-        return (dt * pt.arange(inputs.value.shape[0]))[:, None], dt.reshape((1, 1)), float(present)
-    times = inputs.add("times", clock, timed=True)
-    usual = float(np.median(np.diff(present))) if present.size > 1 else 1.0
-    lengths = pt.concatenate([times[1:] - times[:-1], [usual]])
-    return times[:, None], pt.switch(lengths >= 0, lengths, np.nan)[:, None], usual
 
 
 def _average(f: Expression, middle: Expression, h: Expression) -> Expression:

@@ -54,6 +54,7 @@ class Level(Component):
 
     def __init__(self, sigma: Any, initial: Any = None, *, name: str | None = None) -> None:
         self._sigma = as_shocks(sigma, "sigma")
+        self._is_static = is_zero(self._sigma)
         super().__init__(name, initial, 1)
         self._refuse_stationary()
 
@@ -254,8 +255,9 @@ class Regression(Component):
     def __init__(
         self, X: Any, sigma: Any = 0.0, *, initial: Any = None, name: str | None = None
     ) -> None:
-        self._x = as_tensor(X, "X", ndim=(1, 2, 3), missing=labels_of(X) is not None)
+        self._x = as_tensor(X, "X", ndim=(1, 2, 3), missing=True)
         self._columns, self._sigma = labels_of(X, self._x.ndim - 1), as_scale(sigma, "sigma")
+        self._is_static = is_zero(self._sigma)
         if shape_of(self._x)[1:][-1:] == (0,):
             raise ValueError("X has no columns")
         super().__init__(name, initial, 1)
@@ -264,11 +266,6 @@ class Regression(Component):
     def _block(self, inputs: Inputs, name: str) -> Block:
         # Only now is it known which rows of a labelled X are needed.
         regressors = inputs.axes.align(self._x, "X", [0])
-        if isinstance(regressors, Constant):
-            remedy = (
-                "fill it, as with .interpolate(); where observed is NaN it leaves the fit alone"
-            )
-            refuse(np.isnan(regressors.data), regressors.data, "X has a missing value", remedy)
         shape = shape_of(regressors)
         is_single = len(shape) == 1 or (
             len(shape) == 2 and inputs.is_by_unit(shape[1], self._columns)

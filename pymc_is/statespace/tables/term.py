@@ -1,0 +1,70 @@
+"""A long table as a term of a model."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from pymc_is.statespace.model.labels import Labels
+from pymc_is.statespace.panel.term import PanelTerm, SplitTerm, side_by_side
+from pymc_is.statespace.results.series import Points, Summary
+from pymc_is.statespace.tables.assembly import TableAssembly
+from pymc_is.statespace.tables.future import lengthen_table
+from pymc_is.statespace.tables.labelling import by_horizon, by_row_and_time
+
+
+class TableTerm(SplitTerm):
+    """Results by observation have the rows' labels, and those of the states are by time."""
+
+    assembly: TableAssembly
+
+    def units(self, value: NDArray) -> pd.Index:
+        units = self.assembly.table.units
+        return pd.RangeIndex(1) if units is None else units
+
+    def times(self, value: NDArray) -> pd.Index:
+        table = self.assembly.table
+        return table.times[table.step_time]
+
+    def _unit_labels(self) -> Labels:
+        return replace(
+            self.labels, own=[None, *self.labels.own[1:]], dims=[None, *self.labels.dims[1:]]
+        )
+
+    def summarise(self, summary: Summary, points: Points, units: Any = None) -> xr.Dataset:
+        chosen, each = self.chosen(points[0][0], units), [*map(self.assembly.unit_points, points)]
+        return by_row_and_time(
+            self.assembly.table, chosen, self.of_units(summary, points, each, chosen)
+        )
+
+    def summarise_ahead(
+        self,
+        summary: Callable[..., xr.Dataset],
+        points: Points,
+        future: Any,
+        steps: int,
+        units: Any,
+    ) -> xr.Dataset:
+        chosen = self.chosen(points[0][0], units)
+        times, each = lengthen_table(self.assembly, self.labels, points, future, steps, chosen)
+
+        def by_time(term: Any, own: Points) -> xr.Dataset:
+            result = summary(term, own, times=pd.RangeIndex(1, steps + 1))
+            variables = {
+                key: ([dim if dim != "row" else "time" for dim in x.dims], x.values)
+                for key, x in result.data_vars.variables.items()
+            }
+            return xr.Dataset(variables, result.coords, result.attrs)
+
+        dataset = side_by_side(self.of_units(by_time, points, each, chosen), len(chosen))
+        return by_horizon(dataset, self.assembly.table, chosen, times)
+
+
+class TablePanelTerm(TableTerm, PanelTerm):
+    """A long table of independent units."""
+
+    def unit_count(self, value: Any) -> int:
+        return self.assembly.table.count
