@@ -35,7 +35,7 @@ _NEAR_BOUND, _FAR = 7.0, 16.0
 
 
 class Quantity(NamedTuple):
-    """What a profile raises. ``axis`` is set if it is a coordinate, or minus one."""
+    """What a profile raises. ``axis`` is set if it is a coordinate, with either sign."""
 
     function: Function
     axis: int | None
@@ -83,8 +83,10 @@ class Profiles:
     def follow(
         self, quantity: Quantity, start: Point, fall: float, deepest: float, stride: float = 0.0
     ) -> tuple[list[Point], bool]:
-        """Follow a profile down to ``deepest``, or to a constraint, or until it cannot change side
-        of ``fall``. Return its points, and whether it goes on like that without end."""
+        """Return a profile's points, and whether it has levelled off, above or below ``fall``.
+
+        If not, it has fallen to ``deepest`` or met a constraint.
+        """
         path, slope = [start], quantity.function(start.x)[1]
         is_bounded = quantity.axis is not None and bool(self._transformed[quantity.axis])
         stride = stride or np.sqrt(2 * fall) * float(np.linalg.norm(slope @ self._axes)) or 1.0
@@ -115,7 +117,8 @@ class Profiles:
             # A profile that has never changed may only have had strides that were far too short.
             is_outward = quantity(self.optimum.x) > quantity(self._inner) + 0.5
             has_changed = np.ptp([self.centre.fall, *falls]) > 10 * _PULL
-            has_scale = is_outward or has_changed or (self._transformed[axis] and level > _FAR)
+            gone = level if self._transformed[axis] else len(path) * np.log(2)
+            has_scale = is_outward or has_changed or gone > _FAR
         changes = abs(np.diff(falls[-1 - SPAN :]))
         is_slight = changes.sum() < 0.1 * abs(fall - falls[-1]) + _PULL
         return bool(has_scale and is_slight and changes[-1] < 0.8 * changes[-2] + _PULL / 2)
@@ -170,21 +173,22 @@ class Profiles:
 
 
 def higher_summit(objective: Objective, optimum: Optimum) -> NDArray[np.float64] | None:
-    """Return a point above a top, if there is one on the profile of a vague, two-sided parameter.
+    """Return a point above a top, if there is one on the profile of a vague parameter.
 
     A persistence, a correlation or a frequency that the data hardly fix often has several modes.
+    And a parameter with no effect at a boundary may have values at which the top leaves that.
     """
-    spreads = np.where(optimum.unidentified.any(axis=1), np.inf, np.diag(optimum.cov))
-    vague = [
-        k for k in np.argsort(-spreads) if spreads[k] > 1 and objective.parameters.transformed[k]
-    ]
-    vague = [k for k in vague if objective.parameters.two_sided[k]][:_MOST_VAGUE]
+    is_idle = optimum.idle & optimum.unidentified.any(axis=1)
+    spreads = np.where(is_idle, np.inf, np.linalg.norm(optimum.basis, axis=1))
+    vague = [k for k in np.argsort(-spreads) if spreads[k] > 1]
+    vague = [k for k in vague if is_idle[k] or objective.parameters.two_sided[k]][:_MOST_VAGUE]
     if not vague:
         return None
     with np.errstate(all="ignore"):
         profiles = Profiles(objective, optimum)
         for axis, side in product(vague, (-1, 1)):
             quantity = Quantity.coordinate(axis, side, optimum.x.size)
+            # As far as two standard errors.
             profiles.follow(quantity, profiles.centre, 2.0, 2.0)
     return profiles.highest.x if profiles.highest.fall < -HIGHER / 2 else None
 

@@ -158,7 +158,8 @@ def _examine(
     higher = best if best.value > at.value + _GAIN else None
     distance = np.sqrt(squared) if higher is None else np.inf
     idle = bool(inwards and unidentified) and all(
-        _is_idle(function, at, transformed, sum(inwards), direction) for direction in unidentified
+        _is_idle(function, at, transformed, np.sum(inwards, axis=0), direction)
+        for direction in unidentified
     )
     optimum = Optimum(
         at.x, at.value, information, sound_part, edges, ridges, float(distance), idle=idle

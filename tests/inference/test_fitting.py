@@ -148,6 +148,19 @@ def test_a_vague_parameter_is_searched_for_a_higher_mode():
     assert fit.converged and fit.params["phi"] == pytest.approx(-0.8443, abs=1e-3)
 
 
+def test_a_parameter_without_effect_is_searched_for_a_way_off_the_boundary():
+    # Only a loading over 7 or so makes the factor worth having, since the first series has none.
+    y = np.column_stack([Y / 3, np.roll(Y, 1) / 1.25])
+    with pm.Model():
+        sigma, loading = pm.HalfNormal("sigma"), pm.Flat("loading")
+        sds = pm.math.sqrt(1 + (sigma * pt.stack([1, loading / 4])) ** 2)
+        pm.Normal("y", y.mean(axis=0), sds, observed=y)
+        with pytest.warns(pmi.SimulationWarning, match="not identified.*sigma, loading"):
+            fit = pmi.fit_ml()
+    best = stats.norm.logpdf(y, y.mean(axis=0), [1, y[:, 1].std()]).sum()
+    assert y[:, 1].std() > 1.1 and fit.loglik == pytest.approx(best, abs=0.01)
+
+
 def test_a_saddle_at_the_start_is_left():
     with pm.Model():
         pm.Normal("y", pm.Normal("root") ** 2, 1, observed=Y)
