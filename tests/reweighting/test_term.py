@@ -188,7 +188,7 @@ def test_controls_without_their_table_give_the_same(solve, normal_model, tmp_pat
     tabled = pmi.loglik(AT, model=normal_model(solve(loglik, 1_100)))
     monkeypatch.setattr("pymc_is.reweighting.estimators.tables._LARGEST_TABLE", 0)
     model = normal_model(solve(loglik, 1_100, path=tmp_path))
-    assert not find_terms(model)[0].term.path.tables.ratios.get_value().size
+    assert not find_terms(model)[0].term.path.tables.heights.get_value().size
     streamed = pmi.loglik(AT, model=model)
     assert (streamed.value, streamed.se) == pytest.approx((tabled.value, tabled.se), abs=1e-7)
 

@@ -130,7 +130,8 @@ def _is_misled(design: QuadraticRegression, gaps: NDArray, coefficients: NDArray
     A unit with few draws in its posterior borrows some from outside it. Where log f falls
     exponentially, as a hazard's does, their changes are thousands of times those that matter.
     """
-    own = np.take_along_axis(np.where(abs(gaps) < 1e100, gaps, 0.0), design.chosen[None], -1)
+    own = design.at_chosen(gaps)
+    own[~(abs(own) < 1e100)] = 0.0
     sizes = np.vecdot(normalise(design.log_weights), own**2).sum(axis=0)
     return ~(design.squared_misfit(gaps, coefficients).sum(axis=0) <= sizes)
 

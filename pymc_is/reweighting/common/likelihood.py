@@ -59,7 +59,7 @@ _MOST_LOST = 0.3
 # The usual step, in standard errors. Longer ones let third derivatives into the gradient, and
 # shorter ones the solver's rounding into the Hessian.
 _STEP = 0.2
-_FROZEN = ("offset", "bandwidth", "log_f", "ratios", "levels")
+_FROZEN = ("offset", "bandwidth", "log_f", "heights", "levels")
 
 
 class CommonTerm(SearchingTerm, ReweightedTerm):
@@ -73,6 +73,8 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         self.__dict__.update(term.__dict__)
         Common.__init__(self, term.bank, coordinates, model)
         self.extrapolates = self.path.tables.ratio
+        # With one observation a unit, that of a log sd is 1.4 over the root of their number.
+        self.skewness = 2 / np.sqrt(len(self.weights))
         #: The path for θ₀. The jackknife must not reach it, so it has shared variables of its own.
         self._anchored = copy(self.path)
         self._anchored.tables = own = copy(self.path.tables)
@@ -113,7 +115,7 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
     ) -> Estimate:
         if rng is None or not (self.must_solve(inputs[-1]) or self._has_left_sample(inputs)):
             estimate = super().estimate(value, *inputs, rng=rng)
-            left_out = self._skewness * self.squared_distance(inputs[-1]) ** 1.5
+            left_out = self.skewness * self.squared_distance(inputs[-1]) ** 1.5
             return replace(estimate, se=float(np.hypot(estimate.se, left_out / 6)))
         own, setting = self.own(inputs), self.solver_setting(inputs[-1])
         bank, path, tables = self.sample or self.bank, copy(self.path), self.path.tables
@@ -344,17 +346,12 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         total = (near * (get("slopes") + get("pairs") @ near)).sum() - gap / 2
         return values + total * self.weights / len(self.weights)
 
-    @property
-    def _skewness(self) -> float:
-        """A third derivative, in standard errors. That of a log sd is 1.4 over the units' root."""
-        return 2 / np.sqrt(len(self.weights))
-
     def _biases(self, inputs: Sequence[NDArray]) -> Iterator[tuple[State, float]]:
         """Add what third derivatives do to the slopes: off the centre, and over the steps."""
         yield from super()._biases(inputs)
         slopes, steps = self.shared["slopes"], np.sqrt(np.diag(held(self.shared["metric"])))
         squares = self.squared_distance(inputs[-1]) / max(self.k, 1) + steps**2 / 3
-        yield {slopes: held(slopes) + self._skewness * steps * squares / 2}, 1.0
+        yield {slopes: held(slopes) + self.skewness * steps * squares / 2}, 1.0
 
     def _without(self, group: int) -> State:
         slopes = self.shared["slopes"]

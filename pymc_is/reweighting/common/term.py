@@ -98,6 +98,8 @@ class Common(Term):
     aim: float
     #: The length of this expansion's steps and of the next one's, in standard errors.
     step = next_step = 1.0
+    #: The size, in standard errors, of the third derivatives that matter to its expansion.
+    skewness = 0.0
 
     def __init__(self, bank: Bank, coordinates: Coordinates, model: pm.Model) -> None:
         self.bank, self.coordinates = bank, coordinates

@@ -24,8 +24,6 @@ _RISE = 2.0
 _LOO_DRAWS = 128
 # The median effective draws below which control variates are not used.
 _TRUST = 3
-# The largest log of a ratio that single precision holds.
-_WIDEST = 80
 # f has an edge if this share of q's weight is where log f is this far below log q.
 _PAST_EDGE, _CLIFF = 0.2, 8.0
 # The draws on which that is judged.
@@ -112,20 +110,6 @@ def _match_moments(points: NDArray, log_fw: NDArray, population: Quadratics) -> 
     least = matvec(np.linalg.inv(axes), pull) ** 2 / (2 * _RISE)
     curvatures = (axes * np.maximum(1 - sizes, np.minimum(least, 1))[:, None]) @ axes.mT
     return Quadratics(pull + matvec(curvatures, mean), curvatures)
-
-
-def tabulate(log_q: NDArray, log_f: NDArray, typical: NDArray) -> tuple[NDArray, NDArray]:
-    """Return q / f over its level at some ``typical`` draws, and the log of that level.
-
-    The level is NaN for a unit whose q is far above f, or f zero, anywhere that q counts.
-    """
-    with np.errstate(invalid="ignore"):
-        gaps = log_q - log_f
-        levels = np.median(np.take_along_axis(gaps, typical, 1), axis=1, keepdims=True)
-        gaps -= levels
-        counts = log_q > np.take_along_axis(log_q, typical, 1).min(axis=1, keepdims=True) - 30
-        levels[(counts & ~(gaps < _WIDEST)).any(axis=1)] = np.nan
-    return np.exp(np.clip(gaps, -_WIDEST, _WIDEST, out=gaps), out=gaps), levels[:, 0]
 
 
 def is_trusted(fitted: ControlVariates) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from pymc_is.core.op import ValueGradOp
 from pymc_is.reweighting.bank.mixture import GaussianMixture
@@ -32,7 +32,7 @@ class _Arguments(NamedTuple):
     points: Any
     offset: Any
     log_f: Any
-    ratios: Any
+    heights: Any
     levels: Any
     controls: Any
     loo_draws: Any
@@ -264,7 +264,9 @@ class GaussianPath(Path):
         self, rest: _Arguments, weights: NDArray, means: NDArray, covs: NDArray
     ) -> NDArray:
         moments = zip(self._centred(means), covs, strict=True)
-        return logsumexp([_OP.evaluate(*pair, *rest)[0] for pair in moments], axis=0, b=weights)
+        parts = [_OP.evaluate(*pair, *rest)[0] for pair in moments]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.logaddexp.reduce(parts + np.log(weights))
 
 
 def _posteriors(

@@ -51,7 +51,9 @@ class QuadraticRegression:
         self.weights = weights = temper(self.log_weights, max(2 * count, fewest))
         u, self.centre, cov = moments(points, self.chosen, weights)
         self.whitener = np.linalg.inv(np.linalg.cholesky(cov))
-        self.x = x = features(np.where(weights[:, None] > 0, self.whitener @ u, 0.0), count)
+        white = self.whitener @ u
+        np.copyto(white, 0.0, where=weights[:, None] == 0)
+        self.x = x = features(white, count)
         x -= matvec(x, weights)[..., None]
         weighted = x * weights[:, None]
         self.inverse = np.linalg.inv(weighted @ x.mT + 1e-11 * np.eye(count))
@@ -60,9 +62,15 @@ class QuadraticRegression:
 
     def targets(self, values: NDArray) -> NDArray:
         """Return ``values`` (..., units, draws) at the chosen draws, less their weighted mean."""
-        y = np.take_along_axis(values, self.chosen[(None,) * (values.ndim - 2)], -1)
-        y = np.where((self.weights > 0) & np.isfinite(y), y, 0.0)
-        return y - np.vecdot(self.weights, y)[..., None]
+        y = self.at_chosen(values)
+        y[~((self.weights > 0) & np.isfinite(y))] = 0.0
+        y -= np.vecdot(self.weights, y)[..., None]
+        return y
+
+    def at_chosen(self, values: NDArray) -> NDArray:
+        """Return a copy of ``values`` (..., units, draws) at the chosen draws."""
+        is_all = self.chosen.shape[1] == values.shape[-1]
+        return values.copy() if is_all else _gather(values, self.chosen)
 
     def fit(self, values: NDArray) -> NDArray:
         """Return the coefficients (sets, units, count) for ``values`` (sets, units, draws)."""
@@ -89,14 +97,20 @@ def posterior_moments(points: NDArray, log_weights: NDArray) -> tuple[NDArray, N
 
 def moments(points: NDArray, chosen: NDArray, weights: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """Return each unit's chosen points less their mean, that mean, and their covariance."""
-    if len(points) == 1:
-        u = points[0][:, chosen].swapaxes(0, 1)
-    else:
-        u = np.take_along_axis(points, chosen[:, None], 2)
+    u = np.empty((len(chosen), points.shape[1], chosen.shape[1]))
+    for j in range(points.shape[1]):
+        row = points[:, j]
+        u[:, j] = row[0].take(chosen) if len(row) == 1 else _gather(row, chosen)
     centre = matvec(u, weights)
-    ridge = 1e-9 * u.var(axis=2)[..., None] + 1e-100
-    u = u - centre[..., None]
+    u -= centre[..., None]
+    ridge = 1e-9 * np.vecdot(u, u)[..., None] / u.shape[2] + 1e-100
     return u, centre, (u * weights[:, None]) @ u.mT + ridge * np.eye(points.shape[1])
+
+
+def _gather(values: NDArray, chosen: NDArray) -> NDArray:
+    """Take along the last axis of (..., units, draws), by one flat index, which is far quicker."""
+    places = chosen + values.shape[-1] * np.arange(len(chosen))[:, None]
+    return values.reshape(*values.shape[:-2], -1).take(places, axis=-1)
 
 
 def priority_sample(log_weights: NDArray, count: int) -> tuple[NDArray, NDArray, NDArray]:
@@ -113,7 +127,7 @@ def priority_sample(log_weights: NDArray, count: int) -> tuple[NDArray, NDArray,
     priority = log_weights - np.log(uniforms)
     order = np.argpartition(priority, draws - count - 1, axis=1)[:, draws - count - 1 :]
     threshold, chosen = np.take_along_axis(priority, order[:, :1], 1), order[:, 1:]
-    own = np.take_along_axis(log_weights, chosen, 1)
+    own = _gather(log_weights, chosen)
     raised = np.where(own > -np.inf, np.maximum(own, threshold), -np.inf)
     with np.errstate(all="ignore"):
         squares = np.vecdot(normalise(raised) ** 2, np.nan_to_num(np.exp(own - raised)))
@@ -122,11 +136,17 @@ def priority_sample(log_weights: NDArray, count: int) -> tuple[NDArray, NDArray,
 
 def temper(log_weights: NDArray, wanted: float) -> NDArray:
     """Raise each row's weights to the largest power, up to 1, at which enough draws count."""
-    wanted = np.minimum(wanted, 0.6 * np.isfinite(log_weights).sum(axis=1))
-    low, high = np.full(len(log_weights), -16.0), np.zeros(len(log_weights))
-    low[effective_size(log_weights) >= wanted] = 0.0
-    for _ in range(8 if low.any() else 0):
+    least = np.minimum(wanted, 0.6 * np.isfinite(log_weights).sum(axis=1))
+    weights = normalise(log_weights)
+    is_short = np.vecdot(weights, weights) * least > 1
+    logs = log_weights[is_short] - log_weights[is_short].max(axis=1, keepdims=True)
+    # Single precision is enough to choose the power. Below its range, exp is slow.
+    rough, least = np.maximum(logs, -1e30).astype(np.float32), least[is_short]
+    low, high = np.full(len(logs), -16, np.float32), np.zeros(len(logs), np.float32)
+    for _ in range(8 if len(logs) else 0):
         middle = (low + high) / 2
-        enough = effective_size(np.exp(middle)[:, None] * log_weights) >= wanted
+        trial = np.exp(np.maximum(np.exp(middle)[:, None] * rough, -40))
+        enough = trial.sum(axis=1) ** 2 >= least * np.vecdot(trial, trial)
         low, high = np.where(enough, middle, low), np.where(enough, high, middle)
-    return normalise(np.exp(low)[:, None] * log_weights)
+    weights[is_short] = normalise(np.exp(low, dtype=np.float64)[:, None] * logs)
+    return weights

@@ -19,17 +19,17 @@ from pymc_is.reweighting.estimators.control_variates import (
     is_trusted,
     likelihood_widths,
     overfit_share,
-    tabulate,
 )
+from pymc_is.reweighting.estimators.kernels.tabled import tabulate
 from pymc_is.reweighting.estimators.leave_one_out import fair_log_proposal
 from pymc_is.reweighting.estimators.quadratics import Quadratics
 from pymc_is.reweighting.estimators.regression import FEWEST, posterior_moments
 
 # Entries in the rows that are worked on together outside the kernels.
 _BLOCK = 2**18
-# A bank on disk gets no table of its control variates, half as large as itself, past this many
-# bytes.
+# A bank on disk gets no tables of f and q, together as large as itself, past this many bytes.
 _LARGEST_TABLE = 2**27
+_NO_TABLE = np.empty((0, 2, 0), np.float32)
 _ANCHOR = ("anchor_means", "anchor_covs", "anchor_bounds")
 _NARROWING = "floor_factor"
 _LIVING: WeakValueDictionary[tuple, "Tables"] = WeakValueDictionary()
@@ -50,7 +50,7 @@ class Tables(Subscriber):
 
     Attributes
     ----------
-    points, offset, log_f, ratios, levels, controls, loo_draws, loo_shifts, bandwidth
+    points, offset, log_f, heights, levels, controls, loo_draws, loo_shifts, bandwidth
         Shared variables, as `gaussian_loglik` takes them.
     ceiling
         A shared variable with the most that each unit's log-likelihood may be.
@@ -76,7 +76,7 @@ class Tables(Subscriber):
         self.log_f, self.levels = _table("log_f", None, None), _table("levels", None)
         self.controls = _table("controls", None, None)
         self.loo_shifts = _table("loo_shifts", None, None)
-        self.ratios = pytensor.shared(np.zeros((0, 0), np.float32), name="bank_ratios")
+        self.heights = pytensor.shared(_NO_TABLE, name="bank_heights")
         self.loo_draws = pytensor.shared(np.zeros((0, 0), np.int64), name="bank_loo_draws")
         self.ceiling = _table("ceiling", None)
         self.version, self.overfit, self.widths = -1, 0.0, np.zeros(self.d)
@@ -104,7 +104,7 @@ class Tables(Subscriber):
         """Fill every table from a bank."""
         # Until the last line the sizes disagree, and the kernels refuse to run.
         self.offset.set_value(np.empty((1, 0)))
-        self.ratios.set_value(np.empty((0, 0), np.float32))
+        self.heights.set_value(_NO_TABLE)
         self.bank = bank
         self.log_f.set_value(bank.values, borrow=True)
         offset = self._place_points()
@@ -213,7 +213,7 @@ class Tables(Subscriber):
         return {
             self.offset: held(self.offset) - np.log(self.inflation),
             self.loo_shifts: np.zeros_like(held(self.loo_shifts)),
-            self.ratios: np.empty((0, 0), np.float32),
+            self.heights: _NO_TABLE,
         }
 
     def controls_alone(self) -> State:
@@ -221,7 +221,8 @@ class Tables(Subscriber):
         one = np.zeros((self.units, 1))
         state = {self.offset: one[: len(held(self.offset))], self.log_f: one}
         state[self.ceiling] = np.full(self.units, np.inf)
-        return state | {self.ratios: np.ones(one.shape, np.float32), self.levels: one[:, 0]}
+        state[self.heights] = np.ones((self.units, 2, 1), np.float32)
+        return state | {self.levels: one[:, 0]}
 
     def _place_points(self) -> NDArray:
         """Write the points and their origin, and return the offsets."""
@@ -269,11 +270,10 @@ class Tables(Subscriber):
         self.loo_shifts.set_value(fitted.loo_shifts * trusted)
         largest = _LARGEST_TABLE if self.bank.path else np.inf
         if log_f.nbytes <= min(largest, memory_limit() / 4):
-            table, levels = np.empty(log_f.shape, np.float32), np.empty(self.units)
+            table, levels = np.empty((self.units, 2, self.draws), np.float32), np.empty(self.units)
             for rows in self.blocks():
-                log_q, typical = self.control_rows(rows), fitted.loo_draws[rows]
-                table[rows], levels[rows] = tabulate(log_q, log_f[rows], typical)
-            self.ratios.set_value(table, borrow=True)
+                table[rows], levels[rows] = tabulate(log_f[rows], self.control_rows(rows))
+            self.heights.set_value(table, borrow=True)
             self.levels.set_value(levels)
 
 

@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 from pymc_is.core.op import ValueGradOp
 from pymc_is.reweighting.estimators.kernels.gaussian import gaussian_loglik
 from pymc_is.reweighting.estimators.kernels.sums import PLAIN, RATIO, SELF_NORMALISED
+from pymc_is.reweighting.estimators.kernels.tabled import tabulate
 from pymc_is.reweighting.estimators.quadratics import Quadratics
 
 OP = ValueGradOp(gaussian_loglik, 3, 1)
@@ -40,13 +41,11 @@ class Case:
         self.log_q -= np.einsum("isj,ijk,isk->is", u, self.curves.curvatures, u) / 2
         self.log_q[:, -1:] += loo_shifts
         points = np.concatenate([self.u, np.ones_like(self.u[..., :1])], axis=2).mT
-        table, levels = np.empty((0, 0), np.float32), np.empty(0)
+        table, levels = np.empty((0, 2, 0), np.float32), np.empty(0)
         if tabled and estimator == RATIO:
-            # A table needs f to be near q. One unit goes without, and takes its block with it.
-            table = rng.lognormal(size=self.log_f.shape).astype(np.float32)
-            levels = rng.normal(5_000, 1, units)
-            self.log_f = self.log_q - np.log(table, dtype=float) - levels[:, None]
-            levels[5:6] = np.nan
+            # Every other unit's f is near its q. The rest may be too sharp for a table.
+            self.log_f[::2] = (self.log_q + rng.normal(-5_000, 1, self.log_q.shape))[::2]
+            table, levels = tabulate(self.log_f, self.log_q)
         self.rest = [points, self.offset, self.log_f, table, levels, self.curves.coefficients()]
         self.rest += [loo_draws, loo_shifts, self.bandwidth, estimator, correlated]
 
@@ -108,6 +107,18 @@ def test_a_tilt_is_a_change_in_both_f_and_q():
         np.testing.assert_allclose(value, [case.dense(i) for i in range(len(value))], atol=1e-6)
 
 
+@pytest.mark.parametrize("shared", [False, True])
+def test_units_whose_weights_are_all_alike(shared):
+    for seed in range(6):
+        case = Case(seed, RATIO, True, True, shared, True)
+        case.mean[:] = case.mean[0]
+        found = case.kernel(case.mean, case.cov)
+        np.testing.assert_allclose(found[0], [*map(case.dense, range(len(case.mean)))], atol=1e-6)
+        case.rest[3] = case.rest[3][:0]
+        for tabled, from_logs in zip(found, case.kernel(case.mean, case.cov), strict=True):
+            np.testing.assert_allclose(tabled, from_logs, atol=1e-5)
+
+
 def test_the_ratio_form_takes_a_variance_of_zero():
     case = Case(3, RATIO, False, True, True, True)
     case.cov = 0 * case.cov
@@ -136,6 +147,7 @@ def test_an_impossible_unit_leaves_the_others_alone(alike):
     case = Case(0, RATIO, True, alike, True, True)
     before = case.kernel(case.mean, case.cov)
     case.log_f[0] = -np.inf
+    case.rest[3:5] = tabulate(case.log_f, case.log_q)
     after = case.kernel(case.mean, case.cov)
     assert after[0][0] == -np.inf
     for old, new in zip(before, after, strict=True):

@@ -27,11 +27,10 @@ from pymc_is.reweighting.estimators.kernels.sums import (
     TOTALS,
     check_sizes,
     record,
-    record_tabled,
     settle,
     shares,
-    shares_tabled,
 )
+from pymc_is.reweighting.estimators.kernels.tabled import Tabled, sum_tables
 from pymc_is.reweighting.estimators.kernels.tiles import (
     BLOCK,
     TILE,
@@ -54,9 +53,8 @@ class Draws(NamedTuple):
 class Controls(NamedTuple):
     """The control variates q of the ratio estimator."""
 
-    # q / f = ratios × exp(levels). Where the table is empty, or a level is NaN, q is computed.
-    ratios: NDArray  # (units, draws) in single precision
-    levels: NDArray  # (units,)
+    heights: NDArray  # these two as `Tabled` has them
+    levels: NDArray
     coefficients: NDArray  # (units, features) of log q
     loo_draws: NDArray  # (units, m) some draws
     loo_shifts: NDArray  # (units, m) how much higher log q would be at each, had it been left out
@@ -69,17 +67,16 @@ class _Block(NamedTuple):
     first: int
     size: int
     points: NDArray
-    is_tabled: bool
+    base: NDArray  # (draws,) the part of log w that they share
 
 
 class _Work(NamedTuple):
     """Work arrays for one block. A flat array has a stretch for each of its units."""
 
-    base: NDArray  # (draws,) the part of log w that the units share
     log_w: NDArray  # (BLOCK × TILE,) and later the value's derivatives in it
     log_q: NDArray  # (BLOCK × TILE,)
-    above: NDArray  # (BLOCK × draws,) f w, scaled tile by tile
-    below: NDArray  # (BLOCK × draws,) q w
+    above: NDArray  # (BLOCK, draws) f w, scaled tile by tile
+    below: NDArray  # (BLOCK, draws) q w
     totals: NDArray  # (BLOCK, tiles, TOTALS) as `sums` describes
     controls: NDArray  # (BLOCK, features) the coefficients of log q
 
@@ -100,26 +97,34 @@ def gaussian_loglik(
     units, is_shared = len(population.mean), len(draws.points) == 1
     check_sizes(units, draws.log_f, draws.offset)
     natural = to_natural(population, controls.bandwidth, correlated)
-    work, differing = _new_work(draws.log_f.shape[1], len(natural.pairs)), natural.features
-    value, sums = np.zeros(units), np.zeros((units + BLOCK, len(natural.pairs)))
-    copy(work.base[: draws.offset.shape[1]], draws.offset[0])
+    value, sums = np.full(units, np.nan), np.zeros((units + BLOCK, len(natural.pairs)))
+    # log w is a base for each set of draws, plus the features in which the units differ.
+    bases, differing = draws.offset, natural.features
     # With one covariance, units differ in their linear terms only, or not at all.
     if is_shared and len(natural.matrices) == 1 and not population.tilts.size:
-        differing = population.mean.shape[1] * _move_to_base(natural, draws, work)
+        bases = np.empty(bases.shape)
+        differing = population.mean.shape[1] * _move_to_base(natural, draws, bases[0])
+    if controls.heights.size:
+        tabled = Tabled(controls.heights, controls.levels)
+        sum_tables(value, sums, tabled, draws.points, bases, natural, differing, want_gradient)
 
+    work = _new_work(draws.log_f.shape[1], len(natural.pairs))
     for first in range(0, units, BLOCK if is_shared else 1):
-        size, is_tabled = min(BLOCK if is_shared else 1, units - first), controls.ratios.size > 0
-        for i in range(first, first + size * is_tabled):
-            is_tabled &= np.isfinite(controls.levels[i])
-        if not is_shared:
-            copy(work.base[: draws.offset.shape[1]], draws.offset[first])
-        block = _Block(first, size, draws.points[0 if is_shared else first], is_tabled)
+        size, own = min(BLOCK if is_shared else 1, units - first), 0 if is_shared else first
+        is_done = True
+        for i in range(first, first + size):
+            is_done &= not np.isnan(value[i])
+        if is_done:
+            continue
+        block = _Block(first, size, draws.points[own], bases[own])
         _weigh_draws(block, natural, differing, draws.log_f, controls, estimator, work)
         for b in range(size):
-            level = controls.levels[first + b] if is_tabled else 0.0
-            value[first + b] = settle(work.totals[b], estimator) - level
+            if np.isnan(value[first + b]):
+                value[first + b] = settle(work.totals[b], estimator)
+            else:
+                clear(work.totals[b])
         if want_gradient:
-            _sum_features(block, natural, draws.log_f.shape[1], controls.ratios, work, sums)
+            _sum_features(block, natural, work, sums)
 
     gradients = finish(value, sums, population, natural, controls.coefficients, estimator)
     return value, gradients[0], gradients[1], gradients[2]
@@ -128,27 +133,26 @@ def gaussian_loglik(
 @inline
 def _new_work(draws: int, features: int) -> _Work:
     tiles = (draws + TILE - 1) // TILE
-    width = tiles * TILE
     return _Work(
-        aligned(width),
         aligned(BLOCK * TILE),
         aligned(BLOCK * TILE),
-        aligned(BLOCK * width),
-        aligned(BLOCK * width),
+        np.empty((BLOCK, draws)),
+        np.empty((BLOCK, draws)),
         np.zeros((BLOCK, tiles, TOTALS)),
         np.zeros((BLOCK, features)),
     )
 
 
 @inline
-def _move_to_base(natural: Natural, draws: Draws, work: _Work) -> bool:
-    """Add the first unit's log w to the base, and leave how each unit differs. Tell if any does."""
+def _move_to_base(natural: Natural, draws: Draws, base: NDArray) -> bool:
+    """Make the first unit's log w the base, and leave how each unit differs. Tell if any does."""
     coefficients, (units, count), differs = natural.coefficients, draws.log_f.shape, False
+    rows = aligned(BLOCK * TILE)
     for start in range(0, count, TILE):
         tile = Tile(draws.points[0], natural.pairs, start, min(TILE, count - start))
-        copy(work.log_w[: tile.size], work.base[start:])
-        combine(work.log_w, coefficients, natural.features, tile)
-        copy(work.base[start : start + tile.size], work.log_w)
+        copy(rows[: tile.size], draws.offset[0, start:])
+        combine(rows, coefficients, natural.features, tile)
+        copy(base[start : start + tile.size], rows)
     for i in range(units - 1, -1, -1):
         for p in range(coefficients.shape[1]):
             coefficients[i, p] -= coefficients[0, p]
@@ -171,18 +175,15 @@ def _weigh_draws(
         start, n = t * TILE, min(TILE, log_f.shape[1] - t * TILE)
         tile = Tile(block.points, natural.pairs, start, n)
         for b in range(block.size):
-            copy(work.log_w[b * TILE : b * TILE + n], work.base[start:])
+            copy(work.log_w[b * TILE : b * TILE + n], block.base[start:])
         combine(work.log_w, natural.coefficients[block.first :], features, tile)
-        if estimator == RATIO and not block.is_tabled:
+        if estimator == RATIO:
             _fill_log_q(block, controls, tile, work)
         for b in range(block.size):
-            i, at, totals = block.first + b, b * len(work.base) + start, work.totals[b]
-            log_w, f_w = work.log_w[b * TILE : b * TILE + n], work.above[at : at + n]
-            if block.is_tabled:
-                record_tabled(totals, t, f_w, log_w, log_f[i, start:], controls.ratios[i, start:])
-            else:
-                q_w, log_q = work.below[at : at + n], work.log_q[b * TILE :]
-                record(totals, t, f_w, q_w, log_w, log_f[i, start:], log_q, estimator)
+            log_w, log_q = work.log_w[b * TILE : b * TILE + n], work.log_q[b * TILE :]
+            f_w, q_w = work.above[b, start : start + n], work.below[b, start : start + n]
+            own = log_f[block.first + b, start:]
+            record(work.totals[b], t, f_w, q_w, log_w, own, log_q, estimator)
 
 
 @inline
@@ -200,19 +201,13 @@ def _fill_log_q(block: _Block, controls: Controls, tile: Tile, work: _Work) -> N
 
 
 @inline
-def _sum_features(
-    block: _Block, natural: Natural, draws: int, ratios: NDArray, work: _Work, sums: NDArray
-) -> None:
+def _sum_features(block: _Block, natural: Natural, work: _Work, sums: NDArray) -> None:
     """Add to ``sums`` each draw's features, times the derivative of the value in its log w."""
     clear(work.log_w)
     for t in range(work.totals.shape[1]):
-        start, n = t * TILE, min(TILE, draws - t * TILE)
+        start, n = t * TILE, min(TILE, block.base.size - t * TILE)
         for b in range(block.size):
-            out, at = work.log_w[b * TILE : b * TILE + n], b * len(work.base) + start
-            totals, f_w = work.totals[b, t], work.above[at:]
-            if block.is_tabled:
-                shares_tabled(out, totals, f_w, ratios[block.first + b, start:])
-            else:
-                shares(out, totals, f_w, work.below[at:])
+            out = work.log_w[b * TILE : b * TILE + n]
+            shares(out, work.totals[b, t], work.above[b, start:], work.below[b, start:])
         tile = Tile(block.points, natural.pairs, start, n)
         project(sums[block.first :], work.log_w, natural.features, tile)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.native.kernels.jit import inline, kernel
-from pymc_is.reweighting.estimators.kernels.tiles import LOWEST, lower, weigh, weigh_tabled
+from pymc_is.reweighting.estimators.kernels.tiles import LOWEST, lower, weigh
 
 PLAIN, SELF_NORMALISED, RATIO = range(3)
 TOTALS = 5
@@ -26,27 +26,12 @@ def record(
     estimator: int,
 ) -> None:
     """Write a tile's scaled f w to ``above`` and q w to ``below``. Overwrites ``log_w``."""
-    sums = weigh(above, below, log_w, log_f, log_q, _begin(totals, tile, log_w))
-    totals[tile, 1], totals[tile, 2], totals[tile, 3] = sums[:3]
-    totals[tile, 4] = 0.0 if estimator == PLAIN else sums[3]
-
-
-@inline
-def record_tabled(
-    totals: NDArray, tile: int, above: NDArray, log_w: NDArray, log_f: NDArray, ratios: NDArray
-) -> None:
-    """Do as `record` does, with q w left as ``above`` times ``ratios``."""
-    sums = weigh_tabled(above, log_w, log_f, ratios, _begin(totals, tile, log_w)[0])
-    totals[tile, 1], totals[tile, 2], totals[tile, 4] = sums
-    totals[tile, 3] = sums[0]
-
-
-@inline
-def _begin(totals: NDArray, tile: int, log_w: NDArray) -> tuple[float, float]:
-    """Open a tile's row, and guess its two log scales from the last tile's."""
     # Far from every draw log w is so large that log f would vanish in a sum with it.
     totals[tile, 0] = lower(log_w) if abs(log_w[0]) > 1e4 else 0.0
-    return (totals[tile - 1, 1], totals[tile - 1, 3]) if tile else (0.0, 0.0)
+    guesses = (totals[tile - 1, 1], totals[tile - 1, 3]) if tile else (0.0, 0.0)
+    sums = weigh(above, below, log_w, log_f, log_q, guesses)
+    totals[tile, 1], totals[tile, 2], totals[tile, 3] = sums[:3]
+    totals[tile, 4] = 0.0 if estimator == PLAIN else sums[3]
 
 
 @kernel
@@ -83,14 +68,6 @@ def shares(out: NDArray, totals: NDArray, above: NDArray, below: NDArray) -> Non
     up, down = totals[2], totals[4]
     for s in range(out.size):
         out[s] = up * above[s] - down * below[s]
-
-
-@kernel
-def shares_tabled(out: NDArray, totals: NDArray, above: NDArray, ratios: NDArray) -> None:
-    """Do as `shares` does, after `record_tabled`."""
-    up, down = totals[2], totals[4]
-    for s in range(out.size):
-        out[s] = above[s] * (up - down * ratios[s])
 
 
 @inline

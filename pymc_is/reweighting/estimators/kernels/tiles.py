@@ -177,21 +177,13 @@ def weigh(
 
 
 @kernel
-def weigh_tabled(
-    above: NDArray, log_w: NDArray, log_f: NDArray, ratios: NDArray, scale: float
-) -> tuple[float, float, float]:
-    """Do as `weigh` does with one exponential, given q / f. Return the log scale and both sums."""
-    while True:
-        top, total_f, total_q = LOWEST, 0.0, 0.0
-        for s in range(above.size):
-            x = log_w[s] + log_f[s]
-            top = larger(top, x)
-            above[s] = x = _exp(x - scale)
-            total_f += x
-            total_q += x * ratios[s]
-        if not abs(top - scale) > 200:
-            return scale, total_f, total_q
-        scale = top
+def exponentiate(row: NDArray) -> None:
+    """Turn logs into values over the largest of them."""
+    top = LOWEST
+    for s in range(row.size):
+        top = larger(top, row[s])
+    for s in range(row.size):
+        row[s] = _exp(row[s] - top)
 
 
 @kernel
