@@ -44,7 +44,8 @@ def take_step(samples: Samples, region: TrustRegion, radius: float, is_far: bool
     estimate and the terms' samples are left at the best of them.
     """
     transformed, free = samples.state.objective.parameters.transformed, samples.free
-    # Past a factor of 5 in a scale, or half of a number's size, a plateau may lie in wait.
+    # Past a factor of 5 in a scale, or half of a number's size, a plateau may lie in wait, unless
+    # the objective has yet to move or still follows the model.
     limits = np.where(transformed, np.log(5), reach(samples.state.x, transformed) / 2)
     with samples.centred():
         best = start = _here(samples, samples.height())
@@ -54,7 +55,9 @@ def take_step(samples: Samples, region: TrustRegion, radius: float, is_far: bool
         step = np.where(transformed & free, np.clip(step, -1, 1), step)
         reached = _try(samples, start, start.x + step, is_far)
         may_grow = reached.value - best.value > _GOOD * (predicted - foreseen) and not has_shrunk
-        may_grow &= (abs(step) < limits)[~free].all() or reached.value < start.value + 2 * _SLIGHT
+        rise = reached.value - start.value
+        is_harmless = rise < 2 * _SLIGHT or abs(rise - predicted) < _POOR * predicted
+        may_grow &= is_harmless or (abs(step) < limits)[~free].all()
         # Past a length of 1, a population that moves jointly would be off its draws.
         may_grow &= length < 1 or not samples.moves_jointly(is_far)
         if reached.value > best.value:

@@ -28,8 +28,8 @@ from pymc_is.reweighting.refine.running_fit import Plan, RunningFit, confirmed_w
 _MOST_STEPS, _MOST_DOUBTS = 40, 6
 # A gain in log-likelihood of four and a half standard errors, which no rough sample can fake.
 _FAR = 10.0
-# The estimate must be within this share of the nodes' reach, where third derivatives hardly matter.
-_CENTRED = 0.3
+# The share by which third derivatives may change a standard error, from the centre to the estimate.
+_DRIFT = 0.03
 # Two expansions whose standard errors agree to a fifth are each good to about a tenth.
 _STEADY = 0.2
 # Second differences magnify an estimate's simulation error up to so many times in its own error.
@@ -48,6 +48,8 @@ class Iterate(NamedTuple):
     is_far: bool = True
     #: Whether the sample is a large one, drawn to confirm the estimate.
     is_final: bool = False
+    #: Whether the last expansion lacked only a better centre. One Newton step is enough for that.
+    is_recentred: bool = False
     steps: int = 0
     doubts: int = 0
     #: The result, once there is one.
@@ -101,7 +103,7 @@ class Search:
         state = self.state
         if self._resume():
             fit = state.finish()
-            is_settled = slack > 1 or (self._is_precise(fit) and self._is_centred())
+            is_settled = slack > 1 or (self._is_precise(fit) and self._is_centred(fit))
             if is_settled and self._is_confirmed(slack):
                 return fit
             for _, solves, places in self.parts:
@@ -157,7 +159,16 @@ class Search:
             elif not (verdict.is_enough and step.gain):
                 self._draw_final(model, verdict.is_steady)
         doubts = now.doubts + (now.is_final and verdict.error is None)
-        return Iterate(self.state.x, model.se, step.radius, is_far, is_final, now.steps + 1, doubts)
+        return Iterate(
+            self.state.x,
+            model.se,
+            step.radius,
+            is_far,
+            is_final,
+            verdict.is_enough,
+            now.steps + 1,
+            doubts,
+        )
 
     def _model(self, verdict: _Verdict, is_far: bool) -> _Model:
         """Measure the expansion's quadratic model, and give each term its next frame."""
@@ -236,7 +247,9 @@ class Search:
         is_confirmed = self._is_confirmed()
         is_steady = _ERROR_IN_SE * worst_share(fit) < _STEADY / 2 or self._is_steady(now.se)
         is_enough = is_confirmed and self._is_precise(fit, is_steady)
-        if (is_confirmed and is_last) or (is_enough and self._is_centred()):
+        if (is_confirmed and is_last) or (
+            is_enough and (now.is_recentred or self._is_centred(fit))
+        ):
             self._measure_by_information()
             return _Verdict(fit)
         top, state.x, state.information = state.x, now.x, None
@@ -271,12 +284,21 @@ class Search:
                 return False
         return True
 
-    def _is_centred(self) -> bool:
-        """Tell whether the estimate is next to the centre, or the centre cannot be moved."""
-        return all(
-            solves.term.is_near(inputs[-1], _CENTRED) or not solves.can_repeat
-            for solves, inputs, _ in self.samples
-        )
+    def _is_centred(self, fit: Fit) -> bool:
+        """Tell whether the centre's Hessian serves the estimate, or the centre can be no nearer."""
+        has_se = self._has_se()
+        for solves, inputs, places in self.samples:
+            term = solves.term
+            y = np.where(has_se[places], inputs[-1], term.frame.centre)
+            distance = np.sqrt(term.squared_distance(y) / among_nodes(term.k))
+            is_off = term.skewness * distance / 2 > _DRIFT and distance > 2 * worst_share(fit)
+            if is_off and solves.can_repeat:
+                return False
+        return True
+
+    def _has_se(self) -> NDArray[np.bool_]:
+        optimum = self.state.optimum
+        return ~np.hstack([optimum.boundary, optimum.unidentified]).any(axis=1)
 
     def _is_steady(self, last_se: NDArray) -> bool:
         """Tell whether the common parameters' standard errors are those of the last expansion.
@@ -285,8 +307,7 @@ class Search:
         """
         optimum = self.state.optimum
         root = whitening(optimum.information, self.objective.parameters.transformed)
-        has_se = ~np.hstack([optimum.boundary, optimum.unidentified]).any(axis=1)
-        changes = np.log(np.linalg.norm(root, axis=1) / last_se)[~self.free & has_se]
+        changes = np.log(np.linalg.norm(root, axis=1) / last_se)[~self.free & self._has_se()]
         return bool((abs(changes) < _STEADY).all())
 
     def _is_precise(self, fit: Fit, is_steady: bool = True) -> bool:

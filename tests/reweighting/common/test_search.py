@@ -255,6 +255,7 @@ def test_a_common_parameter_on_its_boundary(lower, upper, bound, bank):
 
     best, cov, _ = maximum(lambda t: DATA.exact(np.insert(t, 2, bound)), [-10, 1, -0.5, 0.7])
     fit, se = pmi.fit_ml(model=model_of(bank, build)), np.sqrt(np.diag(cov))
+    assert bank.solves < 20_000
     assert fit.on_boundary == ("a",) and fit.params["a"] == pytest.approx(bound, abs=1e-4)
     table = fit.summary().drop("a")
     # The exact likelihood does not see the sign of an sd.
