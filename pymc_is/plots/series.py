@@ -30,7 +30,8 @@ def signal(
     Parameters
     ----------
     smoothed, forecast : Dataset, optional
-        From `smooth` and `forecast`. A diffusion's forecast may be plotted alone.
+        From `smooth` and `forecast`. A diffusion's forecast may be plotted alone. A long table's
+        rows are drawn at their times.
     unit, series : label, optional
         Which unit of a panel, and which series, if there are several.
     state, component : str, optional
@@ -49,30 +50,41 @@ def signal(
     kind = "state" if state is not None else "signal" if component is None else "component"
     name = component if state is None else state
     ax = axes(ax, size=(9, 3.8))
-    if smoothed is not None and forecast is not None:
-        smoothed, forecast = _on_one_axis(smoothed, forecast)
-    for data, label, colour in [(smoothed, "smoothed", MAIN), (forecast, "forecast", SECOND)]:
-        if data is None:
-            continue
-        levels, times = _bands(data, kind, name, unit, series, transform), _times(data)
-        for k in (0, 1):
-            ax.fill_between(times, levels[k], levels[4 - k], color=colour, alpha=0.22, linewidth=0)
-        ax.plot(times, levels[2], color=colour, linewidth=1, label=label)
+    results = {"smoothed": smoothed, "forecast": forecast}
+    bands = {
+        label: _bands(data, kind, name, unit, series, transform)
+        for label, data in results.items()
+        if data is not None
+    }
+    is_numbered = len(bands) == 2 and not _carries_on(*(times for times, _ in bands.values()))
+    start = 0
+    for label, (times, levels) in bands.items():
+        if is_numbered:
+            times, start = pd.RangeIndex(start, start + len(times)), len(times)
+        _draw_bands(ax, times, levels, MAIN if label == "smoothed" else SECOND, label)
     if observed and smoothed is not None:
         points = _one_series(smoothed, "observed", unit, series)
-        ax.plot(
-            _times(smoothed), points, ".", color=MUTED, markersize=4, zorder=0, label="observed"
-        )
+        times = pd.RangeIndex(len(points)) if is_numbered else _times(points)
+        ax.plot(times, points, ".", color=MUTED, markersize=4, zorder=0, label="observed")
     if name is not None:
         ax.set_ylabel(name, parse_math=False)
     ax.legend(frameon=False)
     return ax
 
 
+def _draw_bands(ax: Any, times: pd.Index, levels: NDArray, colour: str, label: str) -> None:
+    # A band at one time has no width, so it is drawn as a bar.
+    is_bar = times.nunique() == 1
+    shade, width = (ax.vlines, 8) if is_bar else (ax.fill_between, 0)
+    for k in (0, 1):
+        shade(times, levels[k], levels[4 - k], color=colour, alpha=0.22, linewidth=width)
+    ax.plot(times, levels[2], "_" if is_bar else "-", color=colour, linewidth=1, label=label)
+
+
 def _bands(
     data: Any, kind: str, name: Any, unit: Any, series: Any, transform: Callable | None
-) -> NDArray:
-    """Return the five quantiles at each time: the result's own, or else those of its paths."""
+) -> tuple[pd.Index, NDArray]:
+    """Return the times, and five quantiles at each: the result's own, or those of its paths."""
     keys = [f"{kind}_quantiles", f"{kind}_paths"]
     if isinstance(data, xr.Dataset) and "paths" in data and keys[1] not in data:
         # A diffusion's forecast has only its observations, which may have several components.
@@ -83,12 +95,13 @@ def _bands(
         if name not in (known := data[kind].values.tolist() if kind in data.dims else []):
             raise ValueError(f"there is no {kind} {name!r}: the result has {known}")
         data = data.sel({kind: name})
-    raw = {key: _one_series(data, key, unit, series).transpose(..., "time").values for key in held}
+    chosen = {key: _one_series(data, key, unit, series) for key in held}
+    times, raw = _times(chosen[held[0]]), {key: x.values for key, x in chosen.items()}
     shown = {key: x if transform is None else transform(x) for key, x in raw.items()}
     quantiles, paths = (shown.get(key) for key in (f"{kind}_quantiles", keys[-1]))
     if quantiles is not None and (paths is None or _keeps_order(raw[keys[-1]], paths)):
-        return np.sort(quantiles, axis=0)
-    return np.quantile(shown[keys[-1]], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+        return times, np.sort(quantiles, axis=0)
+    return times, np.quantile(shown[keys[-1]], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
 
 
 def _keeps_order(before: NDArray, after: NDArray) -> bool:
@@ -101,13 +114,15 @@ def residuals(result: xr.Dataset, *, unit: Any = None, series: Any = None, ax: A
     """Plot quantile residuals over time, against the normal law, and their autocorrelations.
 
     ``result`` comes from `residuals`. Under the model they are independent and standard normal.
+    A long table's rows are put in order of time, and a lag counts rows.
     """
-    values = _one_series(result, "residual", unit, series).values
+    chosen = _one_series(result, "residual", unit, series)
+    values = chosen.values
     seen = np.sort(values[np.isfinite(values)])
     if seen.size < 8:
         raise ValueError(f"there are only {seen.size} residuals, too few to check")
     panels = over_time, normality, memory = axes(ax, 3, (11, 3.4))
-    over_time.plot(_times(result), values, ".", color=MAIN, markersize=3)
+    over_time.plot(_times(chosen), values, ".", color=MAIN, markersize=3)
     over_time.axhspan(-1.96, 1.96, color=MUTED, alpha=0.2, linewidth=0)
     over_time.set_title("quantile residuals")
     over_time.tick_params(axis="x", labelrotation=30)
@@ -134,34 +149,49 @@ def residuals(result: xr.Dataset, *, unit: Any = None, series: Any = None, ax: A
 
 
 def _one_series(data: Any, name: str, unit: Any, series: Any) -> xr.DataArray:
+    """Return one unit's values of one series, with time as the last dimension."""
     if not isinstance(data, xr.Dataset) or name not in data:
         raise TypeError(f"expected a result that holds {name!r}, not this {type(data).__name__}")
-    variable = data[name]
-    if unit is not None and "unit" not in variable.dims:
-        raise ValueError("unit is only for the result of a panel")
-    if "unit" in variable.dims:
-        labels = variable.get_index("unit")
-        if unit not in labels and (unit is not None or len(labels) > 1):
-            raise ValueError(f"pass unit=, one of the panel's, such as {labels[:5].tolist()}")
-        variable = variable.sel(unit=labels[0] if unit is None else unit)
+    variable = _one_unit(data, name, unit)
+    if "row" in variable.dims:
+        in_order = variable.isel(row=np.argsort(variable["row_time"].values, kind="stable"))
+        variable = in_order.rename(row_time="time").swap_dims(row="time")
+    elif "horizon" in variable.dims:
+        variable = variable.swap_dims(horizon="time")
+    elif "row" in data.dims:
+        # A long table's states are NaN at the times of other units.
+        variable = variable.dropna("time", how="all")
     others = [dim for dim in variable.dims if dim not in ("draw", "probability", "time")]
     if others and (series is None or len(others) > 1):
         choices = {dim: variable[dim].values.tolist() for dim in others}
         raise ValueError(f"there are several series: pass series=, or use .sel, with {choices}")
-    return variable.sel({others[0]: series}) if others else variable
+    return (variable.sel({others[0]: series}) if others else variable).transpose(..., "time")
 
 
-def _on_one_axis(past: Any, coming: Any) -> tuple[Any, Any]:
-    """Number the rows of both results if the forecast's labels do not carry on from the past's."""
-    if not (isinstance(past, xr.Dataset) and isinstance(coming, xr.Dataset)):
-        return past, coming
-    whole = _times(past).append(_times(coming))
-    if whole.dtype != object and whole.is_monotonic_increasing:
-        return past, coming
-    before, after = np.split(np.arange(len(whole)), [past.sizes["time"]])
-    return past.assign_coords(time=before), coming.assign_coords(time=after)
+def _one_unit(data: xr.Dataset, name: str, unit: Any) -> xr.DataArray:
+    variable = data[name]
+    is_by_row = "row_unit" in variable.coords
+    if not is_by_row and "unit" not in variable.dims:
+        if unit is not None:
+            raise ValueError("unit is only for the result of a panel")
+        return variable
+    # The unit may have been chosen already, with .sel.
+    units = np.ravel(data["unit"].values if "unit" in data.coords else data["row_unit"].values)
+    labels = variable.get_index("unit") if "unit" in variable.dims else pd.Index(units).unique()
+    if unit not in labels and (unit is not None or len(labels) > 1):
+        raise ValueError(f"pass unit=, one of the panel's, such as {labels[:5].tolist()}")
+    label = labels[0] if unit is None else unit
+    if is_by_row:
+        return variable.isel(row=pd.Index(variable["row_unit"].values) == label)
+    return variable.sel(unit=label)
 
 
-def _times(data: xr.Dataset) -> pd.Index:
+def _carries_on(past: pd.Index, coming: pd.Index) -> bool:
+    """Whether a forecast's labels follow the past's. If not, the rows of both are numbered."""
+    whole = past.append(coming)
+    return whole.dtype != object and whole.is_monotonic_increasing
+
+
+def _times(data: xr.DataArray) -> pd.Index:
     index = data.get_index("time")
     return index if (dates := as_dates(index)) is None else as_instants(dates)

@@ -172,7 +172,7 @@ def _coming_times(table: Table, coming: _Coming, last: NDArray, asked: dict[str,
     cells = pd.Index(cells).infer_objects().rename(None)[coming.places(x, name, np.ndim(x))]
     if key == "after":
         gaps = as_array(in_years(cells), name)
-        times = as_instants(past) + (gaps * YEAR).round("s") if is_dated else past + gaps
+        times = as_instants(past) + pd.Index(gaps * YEAR).round("s") if is_dated else past + gaps
     else:
         times = as_dates(cells) if is_dated else pd.Index(as_array(cells, name))
     if times is not None and isinstance(past, pd.PeriodIndex):
