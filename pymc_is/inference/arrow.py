@@ -66,7 +66,7 @@ def find_blocks(matrix: NDArray) -> NDArray[np.intp]:
     places = np.flatnonzero(ties.sum(axis=1) <= _FULLEST * len(matrix))
     if not places.size:
         return NO_BLOCKS
-    graph = scipy.sparse.csr_array(ties[places])[:, places]
+    graph = _sparse(ties)[places][:, places]
     labels = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
     order = np.argsort(labels, kind="stable")
     sizes = np.bincount(labels)[labels[order]]
@@ -115,11 +115,17 @@ def from_products(basis: Directions, products: Directions) -> NDArray[np.float64
 
 
 def product(left: NDArray, right: NDArray) -> NDArray[np.float64]:
-    """Return ``left @ right``, quickly if ``left`` is large and mostly zeros."""
-    if len(left) > _SMALL and (mask := left != 0).sum() < _FULLEST * left.size:
-        entries = np.nonzero(mask)
-        return scipy.sparse.csr_array((left[entries], entries), left.shape) @ right
+    """Return ``left @ right``, quickly if both are large and ``left`` is mostly zeros."""
+    is_large = min(len(left), right.shape[-1]) > _SMALL
+    if is_large and np.count_nonzero(left != 0) < _FULLEST * left.size:
+        return _sparse(left) @ right
     return left @ right
+
+
+def _sparse(matrix: NDArray) -> "scipy.sparse.csr_array":
+    """SciPy's own conversion takes several times as long to find the entries."""
+    entries = np.divmod(np.flatnonzero(matrix != 0), matrix.shape[1])
+    return scipy.sparse.csr_array((matrix[entries], entries), matrix.shape)
 
 
 def _blocks(own: NDArray[np.intp]) -> tuple[NDArray, NDArray]:

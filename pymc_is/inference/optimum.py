@@ -209,6 +209,8 @@ def _decompose_apart(information: NDArray, far: NDArray) -> tuple[NDArray, NDArr
     is_apart = scale * far < 1
     for k in np.flatnonzero(is_apart):
         is_apart[k] = not np.delete(abs(information[k]) > 1e-3 * scale[k] * scale, k).any()
+    if not is_apart.any():
+        return decompose(information)
     eigenvalues, directions = np.empty(len(scale)), np.zeros_like(information)
     for places in (np.flatnonzero(~is_apart), *np.argwhere(is_apart)):
         block = np.ix_(places, places)
