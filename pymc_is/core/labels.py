@@ -13,6 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import is_tensor, labels_of
@@ -101,6 +102,8 @@ class Axes:
         rows: str = "times",
     ) -> None:
         self.model, self.shape = model, tuple(shape)
+        #: The ``pm.Data`` behind the observations, which has more rows if they are ``y[1:]``.
+        self.data = {*ancestors([observed])} & {*model.data_vars} if is_tensor(observed) else set()
         dims = [dims] if isinstance(dims, str) else list(dims or ())
         self._dims = observed.dims if hasattr(observed, "indexes") else tuple(dims)
         self._axes: list[Axis] = []

@@ -38,7 +38,10 @@ class Refits:
         if others := [rv.name for rv in observed_variables(model) if rv.name != name]:
             warn(f"refit cuts only {name!r} at each origin: every fit sees all of {others}")
         self._fitter, self._value = _FITTERS[fit.method], np.array(value, float)
-        self._options = {"marginalize": list(fit.marginalized), "initvals": initvals}
+        self._options: dict[str, Any] = {
+            "marginalize": list(fit.marginalized),
+            "initvals": initvals,
+        }
         self._seen = pytensor.shared(self._value, name=f"{name}_observed")
         # A copy by PyMC would have other shared variables than those that the terms hold.
         self._view = object.__new__(type(model))

@@ -32,10 +32,12 @@ from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.model.observed import Observed
 from pymc_is.statespace.model.predictive import Predictive
 from pymc_is.statespace.refusals import lost_shocks, moving_jump
-from pymc_is.statespace.results.backtesting import backtest_points
+from pymc_is.statespace.results.backtesting import labelled_scores, unit_scores
 from pymc_is.statespace.results.coefficients import coefficient_table
 from pymc_is.statespace.results.forecasting import forecast_points
 from pymc_is.statespace.results.future import lengthen
+from pymc_is.statespace.results.lagged_backtest import lagged_backtest
+from pymc_is.statespace.results.lags import lagged_inputs, warn_of_copies
 from pymc_is.statespace.results.leave_one_out import left_out
 from pymc_is.statespace.results.nonlinear_paths import prior_observations
 from pymc_is.statespace.results.one_step import one_step_densities
@@ -203,7 +205,16 @@ class StateSpaceTerm(Term, LeavesOut, MayRefuse, Backtests):
         return self.labels.times(len(value)), np.indices(value.shape)[0]
 
     def backtest(self, points: Points, plan: Plan, units: Any) -> xr.Dataset:
-        return backtest_points(self, points, plan, units)
+        warn_of_copies(self.assembly, points[0], plan.steps)
+        if lags := self.lags(points[0]):
+            return self.join(lagged_backtest(self, lags, points, plan), points[0][0], units)
+        return self.summarise(
+            lambda x, own: labelled_scores(x, unit_scores(x, own, plan)), points, units
+        )
+
+    def lags(self, point: Sequence[NDArray]) -> list[int]:
+        """Return the places in a point of the inputs that a forecast fills with its own draws."""
+        return lagged_inputs(self.assembly, point)
 
     def left_out(self, points: Iterable[Sequence[NDArray]], rng: np.random.Generator) -> LeftOut:
         points = list(points)
@@ -220,6 +231,16 @@ class StateSpaceTerm(Term, LeavesOut, MayRefuse, Backtests):
         if units is not None:
             raise ValueError(NO_UNITS)
         return summary(self.refined(*points[0]), points)
+
+    def split(self, points: Points) -> list[tuple["StateSpaceTerm", Points]]:
+        """Return each unit's term and points, for a result that needs them all at once."""
+        return [(self.refined(*points[0]), points)]
+
+    def join(self, results: Sequence[xr.Dataset], value: NDArray, units: Any) -> xr.Dataset:
+        """Return one result from that of each unit."""
+        if units is not None:
+            raise ValueError(NO_UNITS)
+        return results[0]
 
     def summarise_ahead(
         self,

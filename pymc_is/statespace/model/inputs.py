@@ -109,7 +109,7 @@ class Inputs:
                 f"{name} has {shape[0]:,} rows and observed has {self.length:,}: "
                 f"give it one a {self._row}"
             )
-        elif any(map(self._is_timed_data, self._leaves([tensor]))):
+        elif any(self._is_timed_data(x) or x in self.axes.data for x in self._leaves([tensor])):
             (given,) = self._expose([tensor])
         else:
             if isinstance(tensor, Constant) and tensor.data.size > _LARGEST_CONSTANT:

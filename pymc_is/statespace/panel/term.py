@@ -90,6 +90,20 @@ class SplitTerm(StateSpaceTerm):
             self.labels, own=own, dims=[x for k, x in enumerate(self.labels.dims) if k != 1]
         )
 
+    def _unit_at(self, point: Sequence[NDArray]) -> StateSpaceTerm:
+        unit = copy(self._unit).given(self.refined(*point).state)
+        unit.labels = self._unit_labels()
+        return unit
+
+    def split(self, points: Points) -> list[tuple[StateSpaceTerm, Points]]:
+        unit, each = self._unit_at(points[0]), map(self.assembly.unit_points, points)
+        return [(unit, own) for own in zip(*each, strict=True)]
+
+    def join(self, results: Sequence[xr.Dataset], value: NDArray, units: Any) -> xr.Dataset:
+        chosen = self.chosen(value, units)
+        dataset = side_by_side(enumerate(results[k] for k in chosen), len(chosen))
+        return with_labels(dataset, {"unit": self.units(value)[chosen]})
+
     def of_units(
         self, summary: Summary, points: Points, each: Sequence[Points], chosen: Sequence[int]
     ) -> Iterator[tuple[int, xr.Dataset]]:
@@ -98,8 +112,7 @@ class SplitTerm(StateSpaceTerm):
         ``each`` has the `unit_points` of each of the points, which may have been made longer.
         """
         labels, warned = self.units(points[0][0]), dict[str, list[tuple[Any, str]]]()
-        unit = copy(self._unit).given(self.refined(*points[0]).state)
-        unit.labels = self._unit_labels()
+        unit = self._unit_at(points[0])
         if not self.assembly.is_panel:
             yield 0, summary(unit, [x[0] for x in each])
             return

@@ -104,7 +104,7 @@ def predict(approximation: Approximation, is_gaussian: bool, *, filtered: bool =
 
 def warn_if_rough(error: NDArray, what: str) -> None:
     """Warn if the filter's error is large at most times."""
-    if np.mean(error > _LARGEST_TYPICAL_ERROR) > 0.5:
+    if np.sum(error > _LARGEST_TYPICAL_ERROR) > 0.5 * error.size:
         warn(
             f"the {what} are rough: the states' law is far from Gaussian, and a probability may "
             f"typically be off by {np.nanmedian(error):.2f}; see error"

@@ -1,8 +1,6 @@
 """The scores of forecasts from many origins, by quadrature over each predicted signal."""
 
-from collections.abc import Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -31,24 +29,32 @@ _BATCH = 20_000
 _TOLERANCE = 0.05
 
 
-def backtest_points(term: SeriesTerm, points: Points, plan: Plan, units: Any) -> xr.Dataset:
-    """Score a term's forecasts, or those of some of a panel's units."""
-    return term.summarise(partial(_backtest, plan=plan), points, units)
+def unit_scores(
+    term: SeriesTerm,
+    points: Points,
+    plan: Plan,
+    filters: Sequence[Ahead] = (),
+    is_wanted: NDArray | None = None,
+) -> dict[str, NDArray]:
+    """Return one unit's scores as (origin, horizon, row of that time, series).
 
-
-def _backtest(term: SeriesTerm, points: Points, plan: Plan) -> xr.Dataset:
+    They come from any ``filters`` that have been run, and are of the rows that are wanted, or all.
+    """
     y, starts = points[0][0].ravel().astype(float), term.assembly.numeric(*points[0])[1].starts
-    filters = [signals_ahead(term, point, plan.origins, plan.steps) for point in points]
+    filters = filters or [signals_ahead(term, point, plan.origins, plan.steps) for point in points]
     families = list(zip(*map(term.predictive.blocks, points), strict=True))
-    series = term.assembly.series
-    shape = len(plan.origins), plan.steps, series
+    series, is_unknown = term.assembly.series, term.assembly.unknown(*points[0])
+    if is_wanted is not None:
+        is_unknown |= ~is_wanted.repeat(series)
+    shape = len(plan.origins), plan.steps, np.diff(starts).max() // series, series
     found = {key: np.full(shape, np.nan) for key in (*SCORES, "observed")}
-    size = max(1, _BATCH // (len(points) * plan.steps * series))
+    size = max(1, _BATCH * (len(starts) - 1) // (len(points) * plan.steps * y.size))
     for first in range(0, len(plan.origins), size):
         origins = plan.origins[first : first + size]
         cells = Cells.of(starts, origins, plan.steps)
         laws, errors = zip(*(each.laws(origins) for each in filters), strict=True)
-        scores = _score(term, points, families, laws, cells, np.mean(errors, axis=0), plan)
+        error = np.where(is_unknown[cells.site], np.nan, np.mean(errors, axis=0))
+        scores = _score(term, points, families, laws, cells, error, plan)
         densities, surprise = scores.pop("densities"), scores.pop("surprise")
         # A missed skewness changes a log density by about this.
         is_rough = scores["error"] * surprise**3 > _TOLERANCE
@@ -58,10 +64,17 @@ def _backtest(term: SeriesTerm, points: Points, plan: Plan) -> xr.Dataset:
                     term, point, each, starts[cells.origin[k] + 1], cells.site[k]
                 )
         scores["log_density"] = logsumexp(densities, axis=0) - np.log(len(points))
+        place = np.divmod(cells.site - starts[cells.origin + 1 + cells.step], series)
         for key, values in (scores | {"observed": y[cells.site]}).items():
-            found[key][cells.origin - plan.origins.start, cells.step, cells.site % series] = values
-    warn_if_rough(found["error"], "forecasts")
-    dataset = xr.Dataset({key: (["origin", "horizon", "series"], x) for key, x in found.items()})
+            found[key][cells.origin - plan.origins.start, cells.step, *place] = values
+    warn_if_rough(found["error"][~np.isnan(found["error"])], "forecasts")
+    return found
+
+
+def labelled_scores(term: SeriesTerm, found: Mapping[str, NDArray]) -> xr.Dataset:
+    """Label the scores of a unit that has one row a time. A single series has no axis."""
+    series, dims = term.assembly.series, ["origin", "horizon", "series"]
+    dataset = xr.Dataset({key: (dims, x[:, :, 0]) for key, x in found.items()})
     dataset = with_labels(dataset, {"series": term.labels.series(series)})
     return dataset.isel(series=0, drop=True) if series == 1 else dataset
 

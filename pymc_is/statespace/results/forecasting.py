@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from pymc_is.observations.conditional.composite import is_tabulated
 from pymc_is.statespace.estimators.grid.distributions import UP_TO_NOW
+from pymc_is.statespace.results.future import by_name, lengthen
+from pymc_is.statespace.results.lagged_forecast import lagged_forecast
 from pymc_is.statespace.results.nonlinear_paths import forecast_paths, warn_if_undefined
 from pymc_is.statespace.results.observation_laws import ObservationLaws
 from pymc_is.statespace.results.one_step import predict_signals
@@ -45,6 +47,11 @@ def forecast_points(
     ``future`` holds, by name, the coming rows of each input that changes with time.
     """
     draws = check_options(draws, prob)
+    names = [entry.name for entry in term.assembly.inputs]
+    if lags := [k for k in term.lags(points[0]) if names[k - 1] not in by_name(future, names)]:
+        longer, times = lengthen(term.assembly, term.labels, points, future, steps, lags)
+        results = lagged_forecast(term, lags, (points, longer), times, draws, prob, rng)
+        return term.join(results, points[0][0], units)
     summary = partial(_forecast, draws=draws, prob=prob, rng=rng)
     return term.summarise_ahead(summary, points, future, steps, units)
 

@@ -12,14 +12,23 @@ from pymc_is.core.checks import dated_table, labels_of, refuse
 from pymc_is.core.coming import Coming, coming_dates, coming_numbers
 from pymc_is.core.labels import tensor_labels
 from pymc_is.statespace.model.assembly import Assembly
+from pymc_is.statespace.model.inputs import Input
 from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.results.future_times import future_times
 
 
 def lengthen(
-    assembly: Assembly, labels: Labels, points: Sequence[Sequence[NDArray]], future: Any, steps: int
+    assembly: Assembly,
+    labels: Labels,
+    points: Sequence[Sequence[NDArray]],
+    future: Any,
+    steps: int,
+    lags: Sequence[int] = (),
 ) -> tuple[list[list[NDArray]], pd.Index]:
-    """Return the points with ``steps`` more rows, in which nothing is observed, and their times."""
+    """Return the points with ``steps`` more rows, in which nothing is observed, and their times.
+
+    The inputs at the places ``lags`` repeat their last row, which simulated rows will replace.
+    """
     value, names = points[0][0], [entry.name for entry in assembly.inputs]
     given, past = by_name(future, names), labels.times(len(value))
     if (clock := assembly.clock) and clock.name in names:
@@ -30,11 +39,13 @@ def lengthen(
         dated = {f"future[{name!r}]": labels_of(x) for name, x in given.items()}
         dates = coming_dates(past, steps, dated)
         times = coming_numbers(past, steps) if dates is None else dates
-    _check_names(given, assembly, steps)
+    _check_names(given, [x for k, x in enumerate(assembly.inputs, 1) if k not in lags], steps)
     coming = Coming(past, times)
     rows: list[Any] = [np.full((steps, *value.shape[1:]), np.nan)]
     for entry, tensor, old in zip(assembly.inputs, assembly.tensors, points[0][1:], strict=True):
-        if entry.timed:
+        if len(rows) in lags:
+            rows.append(np.repeat(old[-1:], steps, axis=0))
+        elif entry.timed:
             x = given[entry.name]
             if assembly.is_panel:
                 _refuse_two_readings(x, entry.name, (steps, *old.shape[1:]))
@@ -50,7 +61,7 @@ def lengthen(
         [x if y is None else np.concatenate([x, y]) for x, y in zip(point, rows, strict=True)]
         for point in points
     ]
-    _check_past(assembly, points[0], longer[0])
+    _check_past(assembly, points[0], longer[0], reads_past=bool(lags))
     return longer, coming.times
 
 
@@ -64,8 +75,8 @@ def by_name(future: Any, names: Sequence[str]) -> dict[Any, Any]:
     return {getattr(key, "name", key): value for key, value in (future or {}).items()}
 
 
-def _check_names(given: Mapping[str, Any], assembly: Assembly, steps: int) -> None:
-    needed = [entry.name for entry in assembly.inputs if entry.timed]
+def _check_names(given: Mapping[str, Any], inputs: Sequence[Input], steps: int) -> None:
+    needed = [entry.name for entry in inputs if entry.timed]
     if set(given) != set(needed):
         raise ValueError(
             f"future must give the next {steps} rows of {needed}, which change with time, but it "
@@ -136,8 +147,10 @@ def refuse_other_past(
             )
 
 
-def _check_past(assembly: Assembly, point: Sequence[NDArray], longer: Sequence[NDArray]) -> None:
-    """Refuse the same, and a family that cannot be read from the coming rows alone."""
+def _check_past(
+    assembly: Assembly, point: Sequence[NDArray], longer: Sequence[NDArray], *, reads_past: bool
+) -> None:
+    """Refuse the same, and a family that needs earlier rows unless the forecast ``reads_past``."""
     units = point[0].shape[1] if assembly.is_panel else 1
 
     def by_unit(*own: NDArray) -> list[NDArray]:
@@ -151,12 +164,14 @@ def _check_past(assembly: Assembly, point: Sequence[NDArray], longer: Sequence[N
         return [start, root, spread, *tables]
 
     refuse_other_past(by_unit, point, longer)
+    if reads_past:
+        return
     timed = [True, *(entry.timed for entry in assembly.inputs)]
     coming = [x[len(point[0]) :] if cut else x for x, cut in zip(longer, timed, strict=True)]
     # Observations are drawn from the coming rows alone.
     after, ahead = by_unit(*longer)[-1], by_unit(*coming)[-1]
     if not np.allclose(ahead, after[:, -ahead.shape[1] :], equal_nan=True):
         raise ValueError(
-            "family reads earlier rows of its data, as a lag or a running sum does: compute that "
-            "outside the model, and put the result in pm.Data"
+            "family reads earlier rows of a covariate, as a lag or a running sum does: compute "
+            "that outside the model, and put the result in pm.Data"
         )

@@ -50,6 +50,7 @@ class GridAhead:
     ) -> None:
         self._model, self._steps, self._estimator = model, steps, estimator
         self._is_linear = not isinstance(estimator, MovingGrid)
+        grid: Grid | None
         if isinstance(estimator, MovingGrid):
             seen, self._resolution, grid = estimator.filtered(*model)
             self._blind = flatten(*blind, seen.dynamics)
@@ -57,7 +58,7 @@ class GridAhead:
         else:
             self._blind, self._resolution = _linear_steps(*blind), Resolution(FIRST_DEPTH, 1.0, 256)
             grid = meshes = estimator.exact_grid(*model, UP_TO_NOW)
-        if meshes is None:
+        if grid is None or meshes is None:
             raise ValueError(f"the parameters cannot be used: {IMPOSSIBLE.advice}")
         self._grid, self._filtered = grid, state_laws(*model, meshes, UP_TO_NOW)
 
@@ -79,9 +80,9 @@ class GridAhead:
         laws = SignalLaws(offset, loading, starts, *np.hstack(tables))
         return laws, lost[cells.origin - origins.start]
 
-    def states(self, origin: int, draws: int, rng: np.random.Generator) -> NDArray:
-        """Draw the state at an origin, as (draws, 1). It is NaN while it is diffuse."""
-        return np.interp(rng.normal(size=(draws, 1)), SCORES, self._filtered.nodes[origin])
+    def states(self, origin: int, normals: NDArray, rng: np.random.Generator) -> NDArray:
+        """Turn standard normals (draws, 1) into the state at an origin, or NaN if it is diffuse."""
+        return np.interp(normals, SCORES, self._filtered.nodes[origin])
 
     def log_likelihood(self, system: System, layout: Layout) -> float:
         """Return that of the data up to some time."""

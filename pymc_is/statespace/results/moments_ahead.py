@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_is.core.errors import warn
+from pymc_is.core.term import Problem
 from pymc_is.native.kernels.linking import Matrix, Vector, entry, part
 from pymc_is.native.kernels.rows import empty_rows
 from pymc_is.native.kernels.symbols import call_row
@@ -84,7 +85,7 @@ class MomentsAhead:
         self._origin, self._keep = Cells.of(layout.starts, origins, steps).origin, keep
         sizes = self._origin.size, len(origins) * keep, system.start.size
         self._modes, self._chance = [new_filtered(*sizes) for _ in range(2)], np.ones(len(origins))
-        first, unsettled = origins.start, []
+        first, unsettled = origins.start, list[Problem]()
         while first < origins.stop:
             seen = origins.stop if is_gaussian else first + 1
             fitted = Approximation(
@@ -112,20 +113,19 @@ class MomentsAhead:
         chance, highest = self._chance[self._origin[own] - self._first], self._modes[0]
         means, sds = np.array([(x.mean[own], x.sd[own]) for x in self._modes]).swapaxes(0, 1)
         mixtures = {
-            k: np.array([[chance[k], 1 - chance[k]], means[:, k], sds[:, k]])
+            int(k): np.array([[chance[k], 1 - chance[k]], means[:, k], sds[:, k]])
             for k in np.flatnonzero(np.isfinite(means.sum(axis=0)))
         }
         return SignalLaws.gaussian(means[0], sds[0], mixtures), highest.error[own]
 
-    def states(self, origin: int, draws: int, rng: np.random.Generator) -> NDArray:
-        """Draw the states at an origin, as (draws, state). Those that are diffuse are NaN."""
-        k, pieces = origin - self._first, []
-        count = rng.binomial(draws, self._chance[k])
-        for mode, size in zip(self._modes, (count, draws - count), strict=True):
+    def states(self, origin: int, normals: NDArray, rng: np.random.Generator) -> NDArray:
+        """Turn standard normals (draws, state) into the states at an origin, or NaN if diffuse."""
+        k, states = origin - self._first, np.empty(normals.shape)
+        is_highest = rng.random(len(normals)) < self._chance[k]
+        for mode, own in zip(self._modes, (is_highest, ~is_highest), strict=True):
             variances, vectors = np.linalg.eigh(np.nan_to_num(mode.state_covariance[k]))
-            normals = rng.normal(size=(size, variances.size)) * np.sqrt(abs(variances))
-            pieces.append(mode.state_mean[k] + normals @ vectors.T)
-        return np.concatenate(pieces)
+            states[own] = mode.state_mean[k] + normals[own] * np.sqrt(abs(variances)) @ vectors.T
+        return states
 
     def log_likelihood(self, system: System, layout: Layout) -> float:
         """Return that of the data up to some time, but for a constant if a flat state is unseen."""

@@ -1,17 +1,21 @@
 """A long table as a term of a model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from pymc_is.core.scoring import Plan
 from pymc_is.statespace.model.labels import Labels
 from pymc_is.statespace.panel.term import PanelTerm, SplitTerm, side_by_side
+from pymc_is.statespace.results.lags import lagged_inputs
 from pymc_is.statespace.results.series import Points, Summary
 from pymc_is.statespace.tables.assembly import TableAssembly
+from pymc_is.statespace.tables.backtesting import backtest_table
 from pymc_is.statespace.tables.future import lengthen_table
 from pymc_is.statespace.tables.labelling import by_horizon, by_row_and_time
 
@@ -39,6 +43,22 @@ class TableTerm(SplitTerm):
         return by_row_and_time(
             self.assembly.table, chosen, self.of_units(summary, points, each, chosen)
         )
+
+    def timeline(self, value: NDArray, *inputs: NDArray) -> tuple[pd.Index, NDArray]:
+        table = self.assembly.table
+        return table.times, table.step_time[table.step_of_row][np.indices(value.shape)[0]]
+
+    def lags(self, point: Sequence[NDArray]) -> list[int]:
+        # An earlier row need not be an earlier time.
+        return []
+
+    def backtest(self, points: Points, plan: Plan, units: Any) -> xr.Dataset:
+        if plan.steps > 1 and lagged_inputs(self.assembly, points[0]):
+            raise ValueError(
+                "the model reads its own observations, which can be simulated only in a wide "
+                "table: pivot the data, or pass steps=1"
+            )
+        return backtest_table(self, self.assembly.table, points, plan, units)
 
     def summarise_ahead(
         self,

@@ -100,7 +100,7 @@ class MovingGrid(CheckedEstimator):
 
     def exact_grid(self, system: System, layout: Layout, given: int) -> Grid | None:
         if given == ALL:
-            steps = self._for_results(system, layout)
+            steps = self.for_results(system, layout)
             grid = _smoothed(steps, system, layout, *_FINER)
         else:
             steps, _, grid = self.filtered(system, layout)
@@ -109,11 +109,12 @@ class MovingGrid(CheckedEstimator):
 
     def filtered(self, system: System, layout: Layout) -> tuple[Steps, Resolution, Grid]:
         """Run the filter alone, since nodes that followed the smoother would miss its laws."""
-        steps = self._for_results(system, layout)
+        steps = self.for_results(system, layout)
         resolution = new_resolution(steps, *_FOR_FILTERING)
         return steps, resolution, run_filter(steps, resolution, np.zeros((steps.time.size, 3)))
 
-    def _for_results(self, system: System, layout: Layout) -> Steps:
+    def for_results(self, system: System, layout: Layout) -> Steps:
+        """Return the kernels' arguments, with as many substeps as a result needs."""
         # One time's distribution shows the substeps more than the sum over all times does.
         needed = self.step.substeps or min(4 * self._needed([(system, layout)]), _MOST_SUBSTEPS)
         return self.steps(system, layout, needed)
