@@ -20,6 +20,7 @@ _NEGLIGIBLE = 1e-5
 _SHORTEST, _ROUNDS = 16, 60
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def ranked_probability_score(
     cdf: Callable[[NDArray, NDArray], NDArray],
     y: NDArray,
@@ -39,6 +40,7 @@ def ranked_probability_score(
     (lower, upper), total = interval, np.where(np.isnan(y + interval[0] + interval[1]), np.nan, 0.0)
     width = np.where(upper > lower, upper - lower, np.where(y != lower, abs(y - lower), 1.0))
     reach = np.ceil(width / 2) if is_discrete else width / 2
+    total[np.isinf(width) & (total == 0)] = np.inf
     live = np.flatnonzero(total == 0)
     inner = [y, *(np.where(np.isfinite(x), x, y) for x in jumps)]
     # Most laws that stop short do so at zero, where a panel should end.

@@ -233,6 +233,20 @@ def test_refits_are_those_of_the_data_up_to_every_nth_origin(weekly, fitter, cap
     assert pmi.loglik(fit.params, model=fit.model).value == pytest.approx(fit.loglik)
 
 
+def test_paths_that_explode_after_the_origin_do_not_move_a_refit(rng):
+    y = counts(rng, 60)
+
+    def fit(length):
+        with pm.Model():
+            step = lambda x, t: x + 0.05 * x**2 - 0.15  # noqa: E731
+            signal = Nonlinear(step, pm.HalfNormal("sigma"), initial=(2, 1))
+            pmi.StateSpace("y", signal=signal, family=families.Poisson(), observed=y[:length])
+            return pmi.fit_ml()
+
+    scores = pmi.backtest(fit(60), start=14, refit=60, progressbar=False)
+    np.testing.assert_allclose(scores["sd"][0], pmi.forecast(fit(15), 1, draws=10)["sd"], 1e-4)
+
+
 def test_a_posterior_gives_the_mixture_of_its_draws(weekly):
     model, draws = level_model(weekly), [{"sigma": 0.1}, {"sigma": 0.4}]
     mixed = pmi.backtest(draws, steps=2, start=-4, model=model)

@@ -9,7 +9,7 @@ from pymc_is.native.kernels.rows import padded
 from pymc_is.statespace.estimators.grid.arrays import Dynamics, Resolution, Steps, flatten
 from pymc_is.statespace.estimators.grid.likelihood import filter_and_smooth
 from pymc_is.statespace.estimators.grid.start import settle_start
-from pymc_is.statespace.gaussian.arrays import Layout, System
+from pymc_is.statespace.gaussian.arrays import Layout, System, time_of
 
 #: The depth of the likelihood's own rule. Its fineness is 1.
 USUAL_DEPTH = 30.0
@@ -26,11 +26,20 @@ def new_resolution(steps: Steps, depth: float, fineness: float) -> Resolution:
 
 
 @entry
+def to_last_seen(layout: Layout) -> Layout:
+    """Drop the times after the last observation. A path that explodes there explains the data."""
+    site = layout.observed.size - 1
+    while site > 0 and not layout.observed[site]:
+        site -= 1
+    return Layout(*layout[:7], layout.starts[: time_of(layout, site) + 2], *layout[8:])
+
+
+@entry
 def log_likelihood(
     system: System, layout: Layout, dynamics: Dynamics, want_gradient: bool
 ) -> tuple[float, System]:
     """Return the log-likelihood, and its derivative by each field of the system."""
-    steps = settle_start(flatten(system, layout, dynamics))
+    steps = settle_start(flatten(system, to_last_seen(layout), dynamics))
     resolution, guide = new_resolution(steps, USUAL_DEPTH, 1.0), np.zeros((steps.time.size, 3))
     grid, gradient = filter_and_smooth(system, layout, steps, resolution, guide, want_gradient)
     return grid.value, gradient

@@ -34,6 +34,7 @@ from pymc_is.statespace.estimators.nonlinear.likelihood import (
     USUAL_DEPTH,
     log_likelihood,
     new_resolution,
+    to_last_seen,
 )
 from pymc_is.statespace.estimators.nonlinear.paths import sample_backward
 from pymc_is.statespace.estimators.nonlinear.tabulation import tabulate
@@ -153,9 +154,9 @@ class MovingGrid(CheckedEstimator):
     def check(self, system: System, layout: Layout, rng: np.random.Generator | None) -> Check:
         """Compute the value as the likelihood does, and again by a finer rule."""
         substeps = self.resolution() if rng is None else self._needed([(system, layout)])
-        steps = self.steps(system, layout, substeps)
+        steps = self.steps(system, to_last_seen(layout), substeps)
         grid = _smoothed(steps, system, layout, USUAL_DEPTH, 1.0)
-        shares = np.bincount(steps.time, grid.records[:, AT_RISK])
+        shares = np.bincount(steps.time, grid.records[:, AT_RISK], layout.starts.size - 1)
         if grid.value == -np.inf:
             cause = self.why_impossible(system, layout) or IMPOSSIBLE.advice
             return Check(Estimate(-np.inf, 0.0), shares, [Problem(IMPOSSIBLE.name, cause)])
