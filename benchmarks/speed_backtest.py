@@ -33,7 +33,7 @@ def compare(name: str, signal: Callable[[], object], y: np.ndarray, every: int) 
     return Row(f"{name}: a loop of `forecast` / `backtest`", loop / ours, at_least=30, note=note)
 
 
-def rows(every: int = 10) -> Iterator[Row]:
+def rows(every: int = 25) -> Iterator[Row]:
     rng = np.random.default_rng(0)
     y = simulate(LENGTH, np.array(1.5), rng)
     yield compare(
