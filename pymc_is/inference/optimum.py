@@ -254,9 +254,13 @@ def _walk(function: Function, at: Position, direction: NDArray) -> tuple[float, 
     """
     points: list[Position] = []
     falls, has_constraint = np.zeros(2), False
+    is_noise, is_outward = np.zeros(2, bool), np.array([1, -1]) * (at.x @ direction) > _FAR
     for length in np.arange(1.0, 50.0 + abs(at.x @ direction), 1.5):
         ends = [position(function, at.x + sign * length * direction) for sign in (1, -1)]
-        ends = [at if _is_noise(function, end, at, direction) else end for end in ends]
+        # Rounding only grows on the way out, though it may happen to look smooth.
+        is_noise &= is_outward
+        is_noise |= [_is_noise(function, end, at, direction) for end in ends]
+        ends = [at if lost else end for lost, end in zip(is_noise, ends, strict=True)]
         points += ends
         before, falls = falls, np.array([at.value - end.value for end in ends])
         is_cliff = (falls > 1e4 * np.maximum(abs(before), 1e-3)) | (falls == np.inf)
