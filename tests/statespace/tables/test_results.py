@@ -66,7 +66,7 @@ def test_results_are_those_of_the_wide_form(case, panel):
     wide = wide if panel else wide.sel(series="b", drop=True)
     xr.testing.assert_allclose(long["signal_mean"], wide["signal_mean"], atol=tolerance)
 
-    wide, long = (model.compile_logp(sum=False)({})[0] for model in models)
+    wide, long = (x.compile_logp(sum=False, mode="FAST_COMPILE")({})[0] for x in models)
     assert long == pytest.approx(wide[LONG.index - 100], abs=tolerance)
 
 
