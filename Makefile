@@ -22,8 +22,9 @@ $(LOWEST)/.ready: pyproject.toml
 	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/floors.txt --editable ".[test]"
 	touch $@
 
-# In full, the first goes on to a minute of NUTS.
+# In full, the yogurt example goes on to a minute of NUTS.
 demo: $(VENV)/.examples
+	$(BIN)/python examples/contraception.py --quick
 	$(BIN)/python examples/yogurt.py --quick
 	$(BIN)/python examples/sp500_volatility.py
 	$(BIN)/python examples/interest_rates.py
