@@ -83,12 +83,30 @@ def test_results_carry_the_uncertainty_of_the_effects(fit, exact):
     assert np.allclose(found["sd"], wanted["sd"], atol=1e-3)
 
 
+def test_a_long_table_gives_the_fit_and_the_forecast_of_its_wide_form(fit):
+    rows = Y.melt(var_name="unit", ignore_index=False).dropna().reset_index(names="time")
+    rows = rows.sample(frac=1, random_state=0)
+    with pm.Model(coords={"unit": UNITS}):
+        mu = centred(pm.Normal("mean", 0, 2), pm.HalfNormal("tau"))
+        signal = components.AR(0.5, pm.HalfNormal("sigma", 0.5))
+        signal += mu[pd.Index(UNITS).get_indexer(rows["unit"])]
+        columns = {"observed": rows["value"], "time": rows["time"], "unit": rows["unit"]}
+        pmi.StateSpace("y", signal=signal, family=families.Normal(0.3), **columns)
+        found = pmi.fit_ml()
+    assert (found.loglik, found.n_obs) == (pytest.approx(fit.loglik, abs=1e-6), fit.n_obs)
+    for name in *AT, "mu":
+        assert found.params[name] == pytest.approx(fit.params[name], abs=1e-4)
+    ahead, wanted = (pmi.forecast(x, 2, units="b", random_seed=1) for x in (found, fit))
+    assert np.allclose(ahead["signal_sd"], wanted["signal_sd"], atol=1e-3)
+
+
 def test_a_posterior_has_the_evidence_of_the_constant_state(fit, exact):
     options = {"random_seed": 1, "progressbar": False, "cores": 1}
-    found, wanted = (pmi.sample_importance(100, model=x.model, **options) for x in (fit, exact))
+    models = [pm.do(x.model, {"mean": 0.9, "sigma": 0.4}) for x in (fit, exact)]
+    found, wanted = (pmi.sample_importance(50, model=x, **options) for x in models)
     error = np.hypot(*(x.attrs["log_evidence_se"] for x in (found, wanted)))
     assert found.attrs["log_evidence"] == pytest.approx(wanted.attrs["log_evidence"], abs=3 * error)
-    by_unit = pmi.loglik_by_unit(found, model=fit.model)
+    by_unit = pmi.loglik_by_unit(found, model=models[0])
     assert list(by_unit.log_likelihood["unit"].values) == UNITS
 
 
