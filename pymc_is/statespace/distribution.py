@@ -158,11 +158,8 @@ def StateSpace(
         units, times = table.count, table.source.size / table.count
     else:
         check_time_order(labels.times(len(y)), "observed")
-        axes, units, times = (
-            Axes(observed, y.shape, model, dims),
-            y.shape[1] if panel else 1,
-            len(y),
-        )
+        axes = Axes(observed, y.shape, model, dims)
+        units, times = y.shape[1] if panel else 1, len(y)
         if panel:
             assembly = PanelAssembly(signal, family, UnitInputs(axes, y), data)
         else:

@@ -38,9 +38,9 @@ class Observed:
         system, sites = System(*outputs[:9]), Sites(*outputs[9:13])
         if gaps:
             own = with_gaps_filled([system.offset, system.design, system.parameters], gaps)
-            impossible = disconnected_grad(
-                pt.switch(pt.isnan(outputs[-1]) & sites.observed, np.nan, 0.0)
-            )
+            # Filling must not hide a NaN that an observation reads.
+            is_read = pt.isnan(outputs[-1]) & sites.observed
+            impossible = disconnected_grad(pt.switch(is_read, np.nan, 0.0))
             system = system._replace(offset=own[0] + impossible, design=own[1], parameters=own[2])
         return system, sites
 
@@ -62,14 +62,10 @@ class Observed:
         """
         random = self.assembly.random
         variables = [x for x in ancestors(outputs, blockers=random) if x in random]
-        values = [
-            np.sort(
-                np.random.default_rng(crc32(x.name.encode())).uniform(
-                    0.3, 0.7, np.prod(shape, dtype=int)
-                )
-            ).reshape(shape)
-            for x, shape in zip(variables, shapes_of(variables), strict=True)
-        ]
+        values = []
+        for x, shape in zip(variables, shapes_of(variables), strict=True):
+            rng, size = np.random.default_rng(crc32(x.name.encode())), np.prod(shape, dtype=int)
+            values.append(np.sort(rng.uniform(0.3, 0.7, size)).reshape(shape))
         return Graph(variables, outputs, is_minor=True)(*values)
 
     def own(self, y: NDArray, outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
@@ -108,10 +104,8 @@ class Observed:
             starts = pt.concatenate([np.zeros(1, np.int64), seen.astype("int64").cumsum()])[starts]
         if self._moved is not None:
             # New data with other numbers of observations keep the order that they have.
-            (old, moves), places = (
-                map(as_data, self._moved),
-                pt.arange(Selection(shape, cells).count),
-            )
+            old, moves = map(as_data, self._moved)
+            places = pt.arange(Selection(shape, cells).count)
             both = pt.minimum(old.shape[0], starts.shape[0])
             is_same = pt.eq(old[:both], starts[:both]).all()
             moves = pt.concatenate([moves * is_same, pt.zeros_like(places)])

@@ -51,6 +51,7 @@ def lengthen(
                 _refuse_two_readings(x, entry.name, (steps, *old.shape[1:]))
             columns = column_labels(tensor, x, labels, value.shape)
             rows.append(_read(x, name := f"future[{entry.name!r}]", coming, columns, old.shape[1:]))
+            refuse_fractions(rows[-1], tensor, entry.name)
             if clock and entry.name == clock.name:
                 is_early = np.diff(rows[-1], axis=0, prepend=old[-1:]) <= 0
                 remedy = "give rising times after the last one of the data"
@@ -125,6 +126,17 @@ def _read(
     if given.shape not in ((), row) and not spreads:
         raise ValueError(f"{name} has shape {given.shape}: give it {shape}, or one row for all")
     return np.broadcast_to(given, shape)
+
+
+def refuse_fractions(rows: NDArray, tensor: TensorVariable, name: str) -> None:
+    """Refuse coming rows that an input of whole numbers would round."""
+    if not tensor.dtype.startswith("float"):
+        refuse(
+            rows.astype(tensor.dtype) != rows,
+            rows,
+            f"{name} has the type {tensor.dtype}, which cannot hold one of its coming values",
+            "build the model with .astype(float) of that array",
+        )
 
 
 def refuse_other_past(

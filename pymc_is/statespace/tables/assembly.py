@@ -35,11 +35,8 @@ class TableAssembly(SplitAssembly):
         self, signal: Signal, family: Any, inputs: TableInputs, observed: TensorVariable
     ) -> None:
         super().__init__(signal, family, inputs, observed)
-        self.table, self.is_panel, self._inputs = (
-            inputs.table,
-            inputs.table.units is not None,
-            inputs,
-        )
+        self.table, self._inputs = inputs.table, inputs
+        self.is_panel = inputs.table.units is not None
         #: The input that holds the rows' times, if they are in ``pm.Data``.
         self.time_input = inputs.watched.get("time", [None])[0]
 
@@ -70,7 +67,7 @@ class TableAssembly(SplitAssembly):
 
     def faults(self) -> list[Fault]:
         table, found = self.table, []
-        first = table.source[table.firsts[table.unit]]
+        first = table.first_rows()[table.unit]
         where = "within a unit" if self.is_panel else "from row to row"
         for name, x in self._inputs.steady:
             remedy = "a component's parameter cannot change with time, except in Custom"

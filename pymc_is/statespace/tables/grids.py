@@ -21,11 +21,8 @@ def as_step(step: Any, times: pd.Index) -> Any:
     """Return a positive number for times that are numbers, and else a pandas offset."""
     if times.dtype.kind in "iuf":
         step = 1 if step is None else step
-        if (
-            isinstance(step, bool)
-            or not isinstance(step, numbers.Real)
-            or not 0 < float(step) < np.inf
-        ):
+        is_number = isinstance(step, numbers.Real) and not isinstance(step, bool)
+        if not (is_number and 0 < step < np.inf):
             raise ValueError(f"time holds numbers, so step must be a positive one, not {step!r}")
         return step
     is_periods = isinstance(times, pd.PeriodIndex)
@@ -45,11 +42,7 @@ def as_step(step: Any, times: pd.Index) -> Any:
         raise ValueError(f"step must be positive, not {step!r}")
     if isinstance(step, str) and re.fullmatch(r"\d*W", step):
         # pandas' plain week ends on a Sunday, whatever the dates.
-        return (
-            times.freq * offset.n
-            if is_periods
-            else pd.Timedelta(weeks=offset.n).days * to_offset("D")
-        )
+        return offset.n * (times.freq if is_periods else to_offset("7D"))
     return offset
 
 
@@ -74,20 +67,14 @@ def on_grid(times: pd.Index, step: Any) -> tuple[pd.Index, NDArray[np.intp]]:
         # Labels that were rounded stay as the user has them.
         grid[places[is_on].astype(int)] = times.to_numpy()[is_on]
         return pd.Index(grid), np.where(is_on, places, -1).astype(np.intp)
+    span, one_step = as_instants(pd.Index([first, last])), as_instants(grid_from(first, step, 2))
+    _affordable((span[1] - span[0]) / (one_step[1] - one_step[0]))
     if isinstance(first, pd.Period):
-        span, some = (
-            as_instants(pd.PeriodIndex([first, last])),
-            as_instants(grid_from(first, step, 2)),
-        )
+        grid = pd.period_range(first, last, freq=step)
+    elif isinstance(first, pd.Timedelta):
+        grid = pd.timedelta_range(first, last, freq=step)
     else:
-        span, some = pd.Index([first, last]), grid_from(first, step, 2)
-    _affordable((span[1] - span[0]) / (some[1] - some[0]))
-    make: Any = {pd.Period: pd.period_range, pd.Timedelta: pd.timedelta_range}.get(type(first))
-    grid = (
-        make(first, last, freq=step)
-        if make
-        else pd.date_range(first, last, freq=step, unit=first.unit)
-    )
+        grid = pd.date_range(first, last, freq=step, unit=first.unit)
     return grid, grid.get_indexer(times)
 
 

@@ -101,14 +101,13 @@ class TableInputs(SplitInputs):
             elif kind == BY_UNIT:
                 x = x[as_data(units)]
             elif kind == FIRST_ROW:
-                x = x[as_data(table.source[table.firsts[units]])] if table.count > 1 else x[0]
+                x = x[as_data(table.first_rows()[units])] if table.count > 1 else x[0]
             elif kind != SHARED:
                 x = self.checked_value() if kind == OBSERVED else x
                 x = x if rows is None else x[as_data(rows)]
                 if kind == OBSERVED and rows is not None:
-                    x = pt.switch(
-                        pt.shape_padright(as_data(table.has_row[steps]), x.ndim - 1), x, np.nan
-                    )
+                    has_row = pt.shape_padright(as_data(table.has_row[steps]), x.ndim - 1)
+                    x = pt.switch(has_row, x, np.nan)
                 x = x[:, None]
             given[placeholder] = x
         return batched(outputs, given, pt.as_tensor(np.int64(steps.size)))
@@ -124,7 +123,7 @@ class TableInputs(SplitInputs):
     ) -> TensorVariable:
         tensor = self._in_order_of_units(name, tensor) if tensor.ndim else tensor
         shape = shape_of(tensor)
-        if shape[:1] == (self.length,) != (self.count,) and fits(shape[1:], shapes):
+        if shape[:1] == (self.length,) and self.length != self.count and fits(shape[1:], shapes):
             given = self.whole.add(name, tensor, timed=True)
             self.steady.append((name, given))
             return self._give(name, given, False, FIRST_ROW)

@@ -73,5 +73,6 @@ def _with_coordinate(
 ) -> xr.Dataset:
     """Add labels that are not an index, in a form that ``to_netcdf`` can write."""
     own = with_labels(xr.Dataset({"": (name, np.empty(len(labels)))}), {name: labels})[name]
-    values = own.values.reshape([dataset.sizes[dim] for dim in dims])
+    # As objects, dates keep their time zone.
+    values = own.to_index().to_numpy(own.dtype).reshape([dataset.sizes[dim] for dim in dims])
     return dataset.assign_coords({name: xr.Variable(dims, values, encoding=own.encoding)})

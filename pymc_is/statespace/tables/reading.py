@@ -16,11 +16,8 @@ from pymc_is.statespace.tables.table import Table, refuse_rows
 def read_table(axes: Axes, time: Any, unit: Any, step: Any, *, needs_steps: bool) -> Table:
     """Check the columns. The step is used only if the signal ``needs_steps``."""
     rows = pd.RangeIndex(axes.shape[0]) if axes[0].labels is None else axes[0].labels
-    times, codes, units = (
-        _as_times(_column(time, "time", rows, axes), rows),
-        0 * np.arange(len(rows)),
-        None,
-    )
+    times = _as_times(_column(time, "time", rows, axes), rows)
+    codes, units = np.zeros(len(rows), np.intp), None
     if unit is not None:
         codes, units = pd.factorize(_column(unit, "unit", rows, axes), sort=True)
         units = pd.Index(units.tolist(), tupleize_cols=False)

@@ -56,13 +56,11 @@ class Table:
         readings = years_since(self.times, self.times) if is_dated else in_years(self.times)
         self.readings = np.asarray(readings, float)
 
+        # A step's key sorts by unit and then by time.
         own = unit * len(self.times) + place
         keys = np.unique(own)
         if step is not None:
-            edges = np.searchsorted(keys, np.arange(self.count + 1) * len(self.times))
-            first, lengths = keys[edges[:-1]], keys[edges[1:] - 1] + 1 - keys[edges[:-1]]
-            check_size(400.0 * lengths.sum(), "the states of all units", "use a longer step")
-            keys = np.repeat(first + lengths - lengths.cumsum(), lengths) + np.arange(lengths.sum())
+            keys = self._without_gaps(keys)
         self.step_of_row = np.searchsorted(keys, own)
         self.step_unit, self.step_time = np.divmod(keys, len(self.times))
         self.firsts = np.searchsorted(self.step_unit, np.arange(self.count + 1))
@@ -79,9 +77,21 @@ class Table:
         self.usual = float(np.median(gaps[is_within])) if is_within.any() else 1.0
         self.lengths = np.append(np.where(is_within, gaps, self.usual), self.usual)
 
+    def _without_gaps(self, keys: NDArray) -> NDArray:
+        """Return all the keys from each unit's first to its last."""
+        edges = np.searchsorted(keys, np.arange(self.count + 1) * len(self.times))
+        first, last = keys[edges[:-1]], keys[edges[1:] - 1]
+        lengths = last + 1 - first
+        check_size(400.0 * lengths.sum(), "the states of all units", "use a longer step")
+        return np.repeat(last + 1 - lengths.cumsum(), lengths) + np.arange(lengths.sum())
+
     def refuse(self, bad: NDArray, what: str, remedy: str) -> None:
         """Raise a ValueError that names the first of some rows, if there are any."""
         refuse_rows(self.rows, bad, what, remedy)
+
+    def first_rows(self) -> NDArray:
+        """Return a row of each unit's first time."""
+        return self.source[self.firsts[:-1]]
 
     def last_rows(self) -> NDArray:
         """Return a row of each unit's last time."""
@@ -91,11 +101,8 @@ class Table:
         """Yield the rows of each unit's model."""
         counts = np.maximum(np.diff(self.edges), 1)
         steps, ends = np.repeat(np.arange(counts.size), counts), np.r_[0, counts.cumsum()]
-        rows, is_own, is_first = (
-            self.source[steps],
-            self.has_row[steps],
-            np.diff(steps, prepend=-1) > 0,
-        )
+        rows, is_own = self.source[steps], self.has_row[steps]
+        is_first = np.diff(steps, prepend=-1) > 0
         rows[is_own] = self.order
         for first, last in zip(ends[self.firsts[:-1]], ends[self.firsts[1:]], strict=True):
             yield UnitRows(*(x[first:last] for x in (rows, is_own, steps, is_first)))
