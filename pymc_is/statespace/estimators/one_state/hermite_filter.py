@@ -183,9 +183,13 @@ def _forward(
     outputs, error = 2 + layout.moving if keep else 1, 0.0
     scale = 1.0 / forward.mass[start - 1] if start else 1.0
     arguments, values = empty_rows(1 + len(system.parameters), _TILE), empty_rows(outputs, _TILE)
+    parameters, count = system.parameters.reshape((system.parameters.size, 1)), system.offset.size
     for first in range(start, end, tile):
         last, base = min(first + tile, end), first - start if keep else 0
         _fill_arguments(system, chain, forward, size, first, last, arguments)
+        for p in range(len(system.parameters)):
+            for s in range(first, last, WIDTH):
+                prefetch(parameters, p * count + s + WIDTH * AHEAD)
         call_row(address, arguments, forward.sd, values, (last - first) * size)
         for s in range(first, last):
             at = (s - first) * size
