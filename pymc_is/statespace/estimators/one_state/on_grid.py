@@ -82,7 +82,8 @@ def run_grid(
     start_sd = _sd(chain.steps[ADDED, 0], chain.mean[0])
     start_sd = max(start_sd, KNOWN_START * arguments[0, 2] if len(guide) > 1 else 0.0)
     stepping = System(*system[:2], arguments, *system[3:])
-    steps: Steps = flatten(stepping, Layout(*layout[:7], starts, *layout[8:]), LINEAR)
+    occupied = Layout(*layout[:7], starts, *layout[8:])  # type: ignore[arg-type]
+    steps: Steps = flatten(stepping, occupied, LINEAR)
     steps = Steps(*steps[:4], chain.steps[DRIFT, 0], start_sd, *steps[6:])
 
     resolution = Resolution(FIRST_DEPTH, fineness, _ROOM)
