@@ -57,7 +57,7 @@ def take_step(samples: Samples, region: TrustRegion, radius: float, is_far: bool
         may_grow = reached.value - best.value > _GOOD * (predicted - foreseen) and not has_shrunk
         rise = reached.value - start.value
         is_harmless = rise < 2 * _SLIGHT or abs(rise - predicted) < _POOR * predicted
-        may_grow &= is_harmless or (abs(step) < limits)[~free].all()
+        may_grow &= is_harmless or all((abs(step) < limits)[~free])
         # Past a length of 1, a population that moves jointly would be off its draws.
         may_grow &= length < 1 or not samples.moves_jointly(is_far)
         if reached.value > best.value:

@@ -181,7 +181,7 @@ class Search:
                 guess = state.information
                 guess = measure_information(objective, at, transformed) if guess is None else guess
                 state.information = measure_information(objective, at, transformed, guess)
-        gradient, information = self._steer(at)
+        gradient, information = self._steer(at, state.information)
         root = whitening(information, transformed)
         cov, error = root @ root.T, state.error_share(root)
         state.record(error)
@@ -202,7 +202,7 @@ class Search:
         error = error if verdict.error is None else verdict.error
         return _Model(region, np.sqrt(np.diag(cov)), error, node_errors)
 
-    def _steer(self, at: Position) -> tuple[NDArray, NDArray]:
+    def _steer(self, at: Position, information: NDArray) -> tuple[NDArray, NDArray]:
         """Weigh the priors for the next step, and return the gradient and information with them.
 
         Their weight falls with the gain that is left, of which they can never take back half.
@@ -210,11 +210,11 @@ class Search:
         prior, transformed = self.objective.log_prior, self.objective.parameters.transformed
         its = position(prior, at.x)
         curvature = measure_information(prior, its, transformed)
-        root = whitening(self.state.information + curvature, transformed)
+        root = whitening(information + curvature, transformed)
         gain, pull = (np.sum((x.gradient @ root) ** 2) / 2 for x in (at, its))
         caution = min(gain / (_FAR + 2 * pull), 1.0) if its.value > -np.inf else 0.0
         self.samples.caution = caution
-        return at.gradient + caution * its.gradient, self.state.information + caution * curvature
+        return at.gradient + caution * its.gradient, information + caution * curvature
 
     def _is_close(self, now: Iterate, length_in_se: float, error: float) -> bool:
         """Tell whether another such step would stay well among the nodes of a final expansion."""
