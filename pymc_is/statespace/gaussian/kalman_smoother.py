@@ -61,12 +61,27 @@ def _mean_feedback(offset: Vector, sites: Matrix, shrink: Vector, rate: Vector) 
 @entry
 def smooth_signal(system: System, layout: Layout, gaussian: GaussianModel, keep: bool) -> bool:
     """Fill the moments, and the records if ``keep``. Return False if the model is improper."""
+    if not smooth_mean(system, layout, gaussian, keep):
+        return False
+    finish_smoothing(system, layout, gaussian, keep)
+    return True
+
+
+@part
+def finish_smoothing(system: System, layout: Layout, gaussian: GaussianModel, keep: bool) -> None:
+    """Do what `smooth_mean` leaves out."""
+    if not is_scalar(system):
+        smooth_variances(system, layout, gaussian.moments, gaussian.record.matrices, keep)
+
+
+@part
+def smooth_mean(system: System, layout: Layout, gaussian: GaussianModel, keep: bool) -> bool:
+    """Do `smooth_signal`, but leave out what the later sites take off each variance, given δ."""
     sites, _, moments, record = gaussian
     if is_scalar(system):
         return smooth_scalar(system, layout, sites, moments, record.matrices)
     if not filter_variances(system, layout, sites, moments, record.matrices, keep):
         return False
-    smooth_variances(system, layout, moments, record.matrices, keep)
     spread, paths, state, whitener = system.spread, moments.paths, record.first, record.whitener
     m, q = spread.shape
     clear(state)
@@ -103,7 +118,7 @@ def smooth_signal(system: System, layout: Layout, gaussian: GaussianModel, keep:
         moments.error[s] += system.offset[s] - sites[CENTRE, s]
         moments.mean[s] = system.offset[s] + paths[s, 0]
         product(squares, 0, paths, s, paths, s)
-        moments.variance[s] += dot(squares, 0, work, 0)
+        moments.variance[s] = moments.shrink[s] * moments.prior[s] + dot(squares, 0, work, 0)
     return True
 
 

@@ -201,12 +201,12 @@ def filter_variances_pullback(
 def smooth_variances(
     system: System, layout: Layout, moments: Moments, record: Matrix, keep: bool
 ) -> None:
-    """Fill each site's N k, and the smoothed variance of its signal given δ.
+    """Fill each site's N k, and take off its signal's variance what the later sites tell.
 
     N starts at 0 after the last time. Going back, a transition and then a site give
 
         N ← T' N T,
-        variance = ι f - ι² k' N k,        N ← g Z' Z + (I - g k Z)' N (I - g k Z).
+        variance ← variance - ι² k' N k,        N ← g Z' Z + (I - g k Z)' N (I - g k Z).
     """
     design, transition, loaded = system.design, system.transition, layout.loaded
     m, starts, gain, pull = system.start.size, layout.starts, moments.gain, moments.pull
@@ -223,7 +223,7 @@ def smooth_variances(
             now, iota, g = at(s, design), moments.shrink[s], moments.rate[s]
             mix(pull, s, gain, s, n, 0, m)
             known = dot(pull, s, gain, s)
-            moments.variance[s] = iota * (moments.prior[s] - iota * known)
+            moments.variance[s] -= iota * iota * known
             # N += v Z + Z' v', with v = -g N k + g (1 + g k' N k) Z' / 2
             combine(update, 0, -g, pull, s, 0.5 * g * (1.0 + g * known), z, now)
             add_outer(n, 0, m, 1.0, update, 0, z, now)
@@ -240,7 +240,7 @@ def smooth_variances_pullback(
     bars: Moments,
     gradient: System,
 ) -> None:
-    """Reverse `smooth_variances`."""
+    """Reverse `smooth_variances`, and the variance ι f that it starts from."""
     design, transition = system.design, system.transition
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
     m, starts, gain, pull = system.start.size, layout.starts, moments.gain, moments.pull

@@ -43,7 +43,12 @@ from pymc_is.statespace.gaussian.arrays import (
     smoothed,
 )
 from pymc_is.statespace.gaussian.kalman_means import fill_prior_mean
-from pymc_is.statespace.gaussian.kalman_smoother import smooth_signal, smooth_signal_pullback
+from pymc_is.statespace.gaussian.kalman_smoother import (
+    finish_smoothing,
+    smooth_mean,
+    smooth_signal,
+    smooth_signal_pullback,
+)
 from pymc_is.statespace.gaussian.simulation_smoother import (
     Draws,
     draw_deviations,
@@ -119,17 +124,19 @@ def climb_to_mode(system: System, layout: Layout, gaussian: GaussianModel) -> in
     search, density = start_search(layout, moments.mean, arguments, sites)
     if not abs(density) < math.inf:
         return IMPOSSIBLE
-    for iteration in range(_ITERATIONS):
-        if not smooth_signal(system, layout, gaussian, False):
+    for _ in range(_ITERATIONS):
+        if not smooth_mean(system, layout, gaussian, False):
             return IMPROPER
-        if iteration == _ITERATIONS - 1:
-            break
+        # The variances are still too large, which matters only if the step is short beside them.
         share, density = step_to_mode(layout, moments, search, density, arguments, sites)
         if share == 0.0:
-            break
+            finish_smoothing(system, layout, gaussian, False)
+            share, density = step_to_mode(layout, moments, search, density, arguments, sites)
+        if share == 0.0:
+            return CONVERGED
         for k in range(record.origin.size):
             record.origin[k] += share * record.whitener[1 + k, 0]
-    return CONVERGED
+    return CONVERGED if smooth_signal(system, layout, gaussian, False) else IMPROPER
 
 
 @part
@@ -295,7 +302,7 @@ def fit_sites_pullback(
         assign(scale, row, 1.0 / largest, scale, row)
         for s in range(count):
             size += (multiplier[row, s] * scale[row, s]) ** 2
-    if size < 1e-20:
+    if size < method.tolerance**2:
         return fitted_bar
     gain, draws = new_gradient(system), _fitting_draws(system, layout, method, method.pairs > 0)
     if method.pairs:

@@ -54,6 +54,7 @@ from pymc_is.statespace.gaussian.arrays import (
 )
 from pymc_is.statespace.gaussian.kalman_smoother import (
     log_normaliser,
+    smooth_mean,
     smooth_signal,
     smooth_signal_pullback,
 )
@@ -136,7 +137,9 @@ def _at_mode(
     """Return the log of the likelihood's part round one mode, and its derivatives."""
     # 1. Integrate the sites, and add each one's own mean weight.
     (sites, fitted, moments, _), count = gaussian, system.offset.size
-    smooth_signal(system, layout, gaussian, True)
+    is_corrected, is_plain = status == CONVERGED and not is_rough, status == CONVERGED and is_rough
+    if not is_plain:
+        smooth_signal(system, layout, gaussian, True)
     masses = tilted_masses(system, layout, gaussian, rule)
     if status == UNSETTLED:
         lower_to_bound(layout.observed, rule, masses, fitted)
@@ -147,7 +150,7 @@ def _at_mode(
 
     # 2. Correct for the weights' correlations. Differentiate that as far as the log weights.
     adjoints, weights_bar = new_adjoints(system), masses
-    if is_corrected := status == CONVERGED and not is_rough:
+    if is_corrected:
         means = tilted_means(masses)
         correction, expansion = expand(system, layout, gaussian, means)
         value += correction
@@ -162,9 +165,11 @@ def _at_mode(
     # 3. Differentiate those weights and g(y), with the sites held still. Where the sites have
     # settled, the mean weights do not move with the marginals, and only the correction does.
     marginals, derivatives = smoothed(moments), masses[:0]
-    if layout.moving or is_corrected or status == UNSETTLED:
+    if layout.moving or not is_plain:
         derivatives = _derivatives_at_nodes(system, layout, marginals, rule, masses)
-    if is_corrected or status == UNSETTLED:
+    if is_plain:
+        smooth_mean(system, layout, gaussian, True)
+    else:
         _sites_pullback(system, layout, gaussian, rule, derivatives, weights_bar, adjoints)
     smooth_signal_pullback(system, layout, gaussian, 1.0, adjoints)
 
