@@ -39,7 +39,8 @@ def posterior(fitted):
 def test_the_filter_is_kalmans(kind):
     fitted = approximation(kind)
     system, (sites, _, moments, _) = fitted.system, fitted.gaussian
-    a, p = system.start, system.root @ system.root.T
+    a = system.start + system.spread @ fitted.gaussian.record.origin
+    p = system.root @ system.root.T
     for t in range(LENGTH):
         design, transition, noise = dense_matrices(system, fitted.layout, t)
         for s, z in enumerate(design, 2 * t):
