@@ -80,7 +80,7 @@ def backtest(
         probability score ``crps`` and its probability integral transform ``pit``; ``covered``,
         which is 1 inside the interval and 0 outside; and the ``error`` of a predicted probability.
         Scores are NaN where nothing was observed. All is NaN past the end of the data, and while
-        the signal is diffuse.
+        the signal is diffuse. A model that reads its own lags also gets ``log_density_se``.
     """
     model = model_of(result, model)
     bound = one_term(model, name, cast(type[Term], Backtests), what="StateSpace or Diffusion")
