@@ -120,6 +120,21 @@ def test_several_observations_at_a_time_match_a_grid_filter():
     assert found == pytest.approx(exact.loglik, abs=1e-7)
 
 
+def test_several_kinks_at_a_time_match_a_grid_filter():
+    y, points = Y + X, np.linspace(-3, 11, 4001)
+
+    def exact(mean):
+        densities = np.nansum(stats.laplace.logpdf(y[..., None], points, 0.5), axis=1)
+        return grid_filter(densities, points, phi=0.7, sigma=0.8, mean=mean, smooth=False).loglik
+
+    with pm.Model() as model:
+        signal, family = AR(0.7, 0.8) + pm.Normal("mean"), lambda s: pm.Laplace.dist(s, 0.5)
+        pmi.StateSpace("y", signal=signal, family=family, observed=y[T, J], time=T)
+    value, (slope,) = Objective(model)(np.array([4.0]))
+    assert value == pytest.approx(exact(4.0), abs=2e-4)
+    assert slope == pytest.approx((exact(4.01) - exact(3.99)) / 0.02, abs=0.01)
+
+
 def visits():
     """Patients at their own times, two of them with two measurements at one visit."""
     rng = np.random.default_rng(2)

@@ -8,7 +8,8 @@ holds the posterior. For k = ..., -1, 0, 1, ...
 
 The map is smooth, so the trapezoid rule in k still converges geometrically, and a feature a million
 times narrower than the range costs only some dozens of nodes (Takahasi and Mori 1974). The first
-map, applied to k itself, adds a second focus, as the other edge of a uniform density needs.
+map, applied to k itself, adds one more focus, as the other edge of a uniform density needs, or the
+kink of each further observation at the same time.
 """
 
 import math
@@ -51,6 +52,8 @@ FIRST_DEPTH = 30.0
 #: Columns of a guide: the posterior's mean and sd, and the place of any other mode, or else NaN.
 GUIDE_MEAN, GUIDE_SD, GUIDE_OTHER_MODE = range(3)
 _GROWTH = 0.13
+# A single site's feature gets a focus if it wants under this share of the usual spacing.
+_NARROW = 0.1
 # A feature of the density is looked for on this many points, each time in a narrower window.
 _PROBES = 25
 # A support is looked for on this many combs, of this many points.
@@ -73,8 +76,8 @@ class Mesh(NamedTuple):
     growth: float  # γ
     first: int
     size: int
-    second: float  # the k of a second focus
-    thinness: float  # the spacing of k there, or 1 if there is none
+    # (further foci, 2) each one's k and the spacing of k there, in the mesh that was before it
+    foci: Matrix
 
 
 @inline
@@ -105,7 +108,7 @@ def new_mesh(
     first = _stretch(growth * (width * math.asinh(low) - focus) / coarse, coarse / fine) / growth
     last = _stretch(growth * (width * math.asinh(high) - focus) / coarse, coarse / fine) / growth
     size = padded(math.ceil(last) - math.floor(first) + 1)
-    return Mesh(centre, width, focus, fine, coarse, growth, math.floor(first), size, 0.0, 1.0)
+    return Mesh(centre, width, focus, fine, coarse, growth, math.floor(first), size, np.empty((0, 2)))
 
 
 @inline
@@ -118,18 +121,24 @@ def _crowded(k: float, growth: float, ratio: float) -> tuple[float, float]:
 
 
 @part
-def _with_second(mesh: Mesh, feature: tuple[float, float]) -> Mesh:
+def _with_focus(mesh: Mesh, feature: tuple[float, float]) -> Mesh:
     """Return a mesh that crowds toward another feature too, if it is not fine enough there."""
     place, growth = (feature[0] - mesh.centre) / mesh.core, mesh.growth
     v = (mesh.core * math.asinh(place) - mesh.focus) / mesh.coarse
     k = _stretch(growth * v, mesh.coarse / mesh.fine) / growth
     spacing = mesh.coarse * math.exp(_crowded(k, growth, mesh.fine / mesh.coarse)[1])
+    foci = np.empty((len(mesh.foci) + 1, 2))
+    for j in range(len(mesh.foci)):
+        foci[j, 0], foci[j, 1] = mesh.foci[j, 0], mesh.foci[j, 1]
+        k = _stretch(growth * (k - foci[j, 0]), 1 / foci[j, 1]) / growth
+        spacing *= math.exp(_crowded(k, growth, foci[j, 1])[1])
     thinness = feature[1] * growth / _GROWTH / (spacing * math.hypot(1.0, place))
     if not thinness < 1.0:
         return mesh
     first = math.floor(_stretch(growth * (mesh.first - k), 1 / thinness) / growth)
     last = math.ceil(_stretch(growth * (mesh.first + mesh.size - 1 - k), 1 / thinness) / growth)
-    return Mesh(*mesh[:6], first, padded(last - first + 1), k, thinness)
+    foci[-1, 0], foci[-1, 1] = k, thinness
+    return Mesh(*mesh[:6], first, padded(last - first + 1), foci)
 
 
 @part
@@ -137,8 +146,11 @@ def place_nodes(mesh: Mesh, x: Vector, log_width: Vector) -> None:
     """Fill the nodes, and the log of their weights x'(k)."""
     ratio, level = mesh.fine / mesh.coarse, math.log(mesh.coarse)
     for k in range(mesh.size):
-        v, inner = _crowded(float(mesh.first + k), mesh.growth, mesh.thinness)
-        v, outer = _crowded(mesh.second + v, mesh.growth, ratio)
+        v, inner = float(mesh.first + k), 0.0
+        for j in range(len(mesh.foci) - 1, -1, -1):
+            v, slope = _crowded(v, mesh.growth, mesh.foci[j, 1])
+            v, inner = mesh.foci[j, 0] + v, inner + slope
+        v, outer = _crowded(v, mesh.growth, ratio)
         v, log_width[k] = mesh.focus + v * mesh.coarse, level + inner + outer
         if mesh.core < EVERYWHERE:
             log_width[k] += math.log(math.cosh(v / mesh.core))
@@ -259,7 +271,14 @@ def choose_mesh(steps: Steps, resolution: Resolution, guide: Matrix, i: int, rea
     else:
         feature = (mean, 0.5 * sd) if 0.5 * sd < feature[1] else feature
         core, coarse = EVERYWHERE, max(coarse, (high - low) / (4 * most))
-    return _with_second(new_mesh((low, high), feature, (mean, core), coarse, fineness), second)
+    mesh = _with_focus(new_mesh((low, high), feature, (mean, core), coarse, fineness), second)
+    first, last = steps.first_site[i], steps.first_site[i + 1]
+    for s in range(first, last if last > first + 1 else first):
+        alone = Steps(*steps[:3], np.arange(s, s + 2), *steps[4:])
+        place, spacing = _find_feature(alone, 0, (low, high), mean, (-math.inf, math.inf))
+        if spacing < _NARROW * coarse and low < place < high:
+            mesh = _with_focus(mesh, (place, spacing))
+    return mesh
 
 
 @part
