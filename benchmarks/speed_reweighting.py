@@ -124,7 +124,7 @@ def fit_yogurt(panel):
     return np.r_[fit.params["mu"], fit.params["sigma"]]
 
 
-def fit_yogurt_fixed(panel):
+def fit_yogurt_fixed(panel, solves=100_000):
     """The three constants and the price are random, and the feature and the lag are fixed."""
 
     def loglik(u, fixed=(0.0, 0.0)):
@@ -135,7 +135,7 @@ def fit_yogurt_fixed(panel):
         mu, sigma = pm.Normal("mu", 0, 5, shape=4), pm.HalfNormal("sigma", 3, shape=4)
         common = {"fixed": pm.Normal("fixed", 0, 5, shape=2)}
         pmi.Reweighted("choices", pm.Normal.dist(mu, sigma), bank, common=common)
-        fit = pmi.refine(solves=100_000, **QUIET)
+        fit = pmi.refine(solves=solves, **QUIET)
     return np.r_[fit.params["mu"], fit.params["fixed"], fit.params["sigma"]]
 
 
@@ -188,7 +188,12 @@ def peer_rows():
         "Yogurt: xlogit, 2,000 draws / presolve and refine", peer / own, at_least=10, note=note
     )
 
-    found, fits = [], {"refine": fit_yogurt_fixed, "a plain PyMC model": fit_yogurt_plain}
+    found = []
+    fits = {
+        "refine within 100,000 solves": fit_yogurt_fixed,
+        "refine within 20,000 solves": lambda panel: fit_yogurt_fixed(panel, 20_000),
+        "a plain PyMC model": fit_yogurt_plain,
+    }
     peer = seconds(lambda: found.append(fit_xlogit(panel, 4)))
     for name, fit in fits.items():
         fit(panel)
