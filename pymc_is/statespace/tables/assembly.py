@@ -100,10 +100,23 @@ class TableAssembly(SplitAssembly):
             x if kind in (SHARED, BY_UNIT, FIRST_ROW, BY_ROW, OBSERVED) else by_step(table, kind)
             for x, kind in zip(self.source_values(*point), kinds, strict=True)
         ]
+        for k, kind in enumerate(kinds):
+            if kind == BY_ROW and len(arrays[k]) < len(table.rows):
+                arrays[k] = self._held(arrays[k], table)
         return [
             [_part(x, kind, unit, rows) for x, kind in zip(arrays, kinds, strict=True)]
             for unit, rows in enumerate(table.each_unit())
         ]
+
+    def _held(self, x: NDArray, longer: Table) -> NDArray:
+        """Carry on a constant array that a function reads, if it never changes within a unit."""
+        held = x[self.table.first_rows()[longer.unit]]
+        if (held[: len(x)] != x).any():
+            raise ValueError(
+                "the model cannot be carried past its data, since a function in it reads an array "
+                "that changes from row to row: put that array in pm.Data and name it in future"
+            )
+        return held
 
     @cached_property
     def _check(self) -> Graph:

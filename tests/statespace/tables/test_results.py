@@ -172,3 +172,17 @@ def test_a_cell_whose_offset_is_nan_has_no_signal():
         smoothed = pmi.smooth({}, draws=10)
     assert np.array_equal(smoothed["signal_mean"].isnull(), WIDE.isna())
     assert smoothed["state_mean"].notnull().all()
+
+
+def test_an_array_in_a_function_is_carried_on_only_if_no_unit_changes_it():
+    def forecast(column):
+        with pm.Model():
+            noise = pm.HalfNormal("noise") * VISITS[column].to_numpy() + 0.5
+            options = {"observed": VISITS["y"], "time": VISITS["years"], "unit": VISITS["patient"]}
+            state = SDE(lambda x, t: -50 * x, 0.01)
+            pmi.StateSpace("y", signal=state, family=lambda x: pm.Normal.dist(x, noise), **options)
+            return pmi.forecast({"noise": 2.0}, 1, draws=4)
+
+    assert forecast("sex")["sd"].values.ravel() == pytest.approx([0.5, 2.5], rel=1e-3)
+    with pytest.raises(ValueError, match=r"put that array in pm\.Data"):
+        forecast("dose")

@@ -108,7 +108,9 @@ def new_mesh(
     first = _stretch(growth * (width * math.asinh(low) - focus) / coarse, coarse / fine) / growth
     last = _stretch(growth * (width * math.asinh(high) - focus) / coarse, coarse / fine) / growth
     size = padded(math.ceil(last) - math.floor(first) + 1)
-    return Mesh(centre, width, focus, fine, coarse, growth, math.floor(first), size, np.empty((0, 2)))
+    return Mesh(
+        centre, width, focus, fine, coarse, growth, math.floor(first), size, np.empty((0, 2))
+    )
 
 
 @inline
