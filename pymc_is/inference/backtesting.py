@@ -98,15 +98,15 @@ def backtest(
         )
     check_size(200.0 * steps * positions.size, "the backtest", "lower steps")
     plan = Plan(origins, steps, draws, prob, rng)
+    if refit != 1 and (effects := effects_left_open(result, model, bound)):
+        raise ValueError(
+            f"the effects {list(effects)} must be found again from the data up to each origin: "
+            "pass refit=1, or write a unit's effect as the same model's state, "
+            "components.Level(0, initial=(mean, sd)), which the filter follows"
+        )
     if refit is None:
         if initvals is not None:
             raise ValueError("initvals is only for refits: pass refit= too")
-        if effects := effects_left_open(result, model, bound):
-            raise ValueError(
-                f"the effects {list(effects)} are estimated from all the data, so forecasts would "
-                "look ahead: pass refit=, or write a unit's effect as the same model's state, "
-                "components.Level(0, initial=(mean, sd))"
-            )
         scores = term.given(state_of(result)).backtest(points, plan, units)
     else:
         refits = Refits(result, model, bound.name, points[0][0], initvals)

@@ -192,3 +192,12 @@ def test_effects_that_tie_a_term_together_are_refused(is_panel, cause):
         pmi.StateSpace("y", signal=signal, family=families.Normal(0.3), observed=y, panel=is_panel)
         with pytest.raises(ValueError, match=rf"\['u'\] cannot be integrated out: 'y'.*{cause}"):
             pmi.fit_ml()
+
+
+def test_a_backtest_finds_the_effects_again_at_every_origin(fit, exact):
+    found, right = (pmi.backtest(x, start=-2, refit=1, progressbar=False) for x in (fit, exact))
+    assert np.allclose(found["mean"], right["mean"], atol=0.02)
+    assert np.allclose(found["sd"], right["sd"], rtol=0.02)
+    for refit in None, 2:
+        with pytest.raises(ValueError, match="pass refit=1"):
+            pmi.backtest(fit, refit=refit)
