@@ -104,10 +104,11 @@ def fit_gaussian(y: np.ndarray) -> pmi.Fit:
 
 
 def fit_statsmodels(y: np.ndarray) -> np.ndarray:
-    """Return the sds. Its default start and covariance are its quickest."""
+    """Return the sds, with standard errors from its default, the outer product of the scores."""
     with warnings.catch_warnings(action="ignore"):
         found = UnobservedComponents(y, "local linear trend", seasonal=12).fit(disp=False)
-        return np.sqrt([found.params, found.bse][0])
+        assert found.bse.size
+        return np.sqrt(found.params)
 
 
 def statsmodels_rows() -> Iterator[Row]:

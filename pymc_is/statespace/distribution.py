@@ -20,6 +20,7 @@ from pymc_is.core.checks import (
     check_size,
     is_tensor,
     labels_of,
+    memory_limit,
     new_seed,
 )
 from pymc_is.core.dates import check_time_order
@@ -179,7 +180,8 @@ def StateSpace(
         estimator: Estimator = for_panel(one, assembly, y.size, as_cores(cores))
     else:
         estimator = one = _choose_estimator(assembly, labels.name, method, draws, seed)
-        estimator.cores = as_cores(cores)
+        # Each thread keeps records of its own.
+        estimator.cores = int(np.clip(memory_limit() / records, 1, as_cores(cores)))
     sites = sites.in_own_order(y) if is_long or one.is_simulated else sites
     term = _TERMS[is_long, assembly.is_panel](sites, labels, estimator)
     return register(name, term, assembly.tensors, data, kind="StateSpace", dims=dims, model=model)
