@@ -17,6 +17,7 @@ from scipy import sparse, special
 import pymc_is as pmi
 from pymc_is.native.graphs import primitives
 from pymc_is.native.graphs.evaluation import Gradient, Graph
+from pymc_is.native.graphs.stability import fragile
 
 RNG = np.random.default_rng(0)
 A, GROUPS = RNG.normal(size=(5, 3)), np.array([2, 0, 0, 1, 2])
@@ -91,6 +92,12 @@ def test_what_pytensor_stabilises_stays_stable(function, x, value, slope):
         found = Gradient([variable], [()], [function(variable)])(np.array([x], float))
     assert found[0] == pytest.approx(value, rel=1e-6, abs=0)
     assert found[1][0] == pytest.approx(slope, rel=1e-5)
+
+
+def test_the_logarithm_of_a_bounded_scale_is_not_rewritten():
+    scale = pt.exp(pt.dscalar())
+    bounded, bare = pt.log(pt.switch(scale > 0, pt.maximum(scale, 1e-9), np.nan)), pt.log(1 + scale)
+    assert fragile([bounded, bare]) == [bare]
 
 
 def test_a_tape_follows_the_values_and_shapes_of_data():

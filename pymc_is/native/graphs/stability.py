@@ -17,7 +17,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Prod, Sum
+from pytensor.tensor.math import Prod, Sum, maximum, minimum
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_is.native.graphs.building import builds_graphs
@@ -29,6 +29,8 @@ FAULTY = ["local_zero_div", "local_useless_reshape"]
 _SATURATING = (ps.Exp, ps.Expm1, ps.Sigmoid, ps.Erf, ps.Erfc, ps.Gamma)
 _SATURATING_NAMES = {"Softmax", "Iv", "Ive", "Kve"}
 _LOGARITHMS = (ps.Log, ps.Log1p, ps.Log2, ps.Log10)
+# No rewrite cancels a logarithm with what comes before one of these.
+_COMPARISONS = (ps.LogicalComparison, type(maximum.scalar_op), type(minimum.scalar_op))
 
 
 @builds_graphs
@@ -88,7 +90,8 @@ def _kind(op: type) -> _Kind:
         issubclass(op, Shape | Shape_i),
         issubclass(op, (*_SATURATING, Prod)) or op.__name__ in _SATURATING_NAMES,
         # A term's kernel, or any other Op from outside PyTensor, is opaque to the rewrites.
-        op.__module__.startswith(("pytensor", "pymc.")) and not issubclass(op, _LOGARITHMS),
+        op.__module__.startswith(("pytensor", "pymc."))
+        and not issubclass(op, _LOGARITHMS + _COMPARISONS),
         issubclass(op, ends) or "linalg" in op.__module__,
     )
 
