@@ -147,5 +147,7 @@ def _first_origin(start: Any, times: pd.Index) -> int:
         raise ValueError(
             f"start={start!r} leaves nothing to forecast: the data have {len(times):,} times, so "
             f"give a position up to {len(times) - 2:,}"
+            + f", or write {start}.0 for that time"
+            * (times.dtype.kind in "iuf" and start in times)
         )
     return position

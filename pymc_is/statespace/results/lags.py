@@ -51,14 +51,26 @@ def lagged_inputs(assembly: Assembly, point: Sequence[NDArray]) -> list[int]:
 def warn_of_copies(assembly: Assembly, point: Sequence[NDArray], steps: int) -> None:
     """Warn of a covariate that rises and falls with the observations of fewer steps before."""
     y = point[0].astype(float)
-    for x, entry in zip(point[1:], assembly.inputs, strict=True):
-        if not entry.timed or (y.ndim > 1 and x.shape != y.shape):
+    pairs = zip(point[1:], assembly.inputs, strict=True)
+    named = [(entry.name, x) for x, entry in pairs if entry.timed]
+    # A function's own constants are not among the inputs.
+    families = [] if lagged_inputs(assembly, point) else assembly.observation.families
+    functions = [family for family in families if family.variable]
+    read = [x for family in functions for key, x in family.arguments.items() if key != VALUE]
+    tables = Graph(assembly.placeholders, assembly.spread(read), is_minor=True)(*point)
+    named += [
+        ("an array in family", assembly.like_value(x).reshape(y.shape))
+        for x in tables
+        if x.size == y.size
+    ]
+    for name, x in named:
+        if y.ndim > 1 and x.shape != y.shape:
             continue
         columns = x.reshape(len(x), -1).T if y.ndim == 1 else [x]
         for lag in range(1, steps):
             if any(_is_monotone(own[lag:].astype(float), y[:-lag]) for own in columns):
                 return warn(
-                    f"the forecasts look ahead: {entry.name} is made of the observations {lag} "
+                    f"the forecasts look ahead: {name} is made of the observations {lag} "
                     f"step(s) before, but is a covariate, and so is taken as known at horizons "
                     f"past {lag}. Shift the pm.Data that is observed instead"
                 )

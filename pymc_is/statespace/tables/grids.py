@@ -15,6 +15,8 @@ from pymc_is.core.dates import as_instants
 
 # In steps. Fractions of a year are often rounded to three places.
 _ROUNDING = 0.02
+# In the steps whose pandas names begin so.
+_MONTHS = {"MS": 1, "ME": 1, "QS": 3, "QE": 3, "YS": 12, "YE": 12}
 
 
 def as_step(step: Any, times: pd.Index) -> Any:
@@ -43,6 +45,14 @@ def as_step(step: Any, times: pd.Index) -> Any:
     if isinstance(step, str) and re.fullmatch(r"\d*W", step):
         # pandas' plain week ends on a Sunday, whatever the dates.
         return offset.n * (times.freq if is_periods else to_offset("7D"))
+    if (
+        isinstance(step, str)
+        and offset.name[:2] in _MONTHS
+        and isinstance(times, pd.DatetimeIndex)
+        and 1 < times.min().day < 28
+    ):
+        # Monthly data may be dated in the middle of the month.
+        return pd.DateOffset(months=offset.n * _MONTHS[offset.name[:2]])
     return offset
 
 

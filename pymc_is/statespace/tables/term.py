@@ -19,6 +19,11 @@ from pymc_is.statespace.tables.backtesting import backtest_table
 from pymc_is.statespace.tables.future import lengthen_table
 from pymc_is.statespace.tables.labelling import by_horizon, by_row_and_time
 
+_NO_LAGS = (
+    "the model reads its own observations, which can be simulated only in a wide table: "
+    "pivot the data"
+)
+
 
 class TableTerm(SplitTerm):
     """Results by observation have the rows' labels, and those of the states are by time."""
@@ -54,10 +59,7 @@ class TableTerm(SplitTerm):
 
     def backtest(self, points: Points, plan: Plan, units: Any) -> xr.Dataset:
         if plan.steps > 1 and lagged_inputs(self.assembly, points[0]):
-            raise ValueError(
-                "the model reads its own observations, which can be simulated only in a wide "
-                "table: pivot the data, or pass steps=1"
-            )
+            raise ValueError(f"{_NO_LAGS}, or pass steps=1")
         return backtest_table(self, self.assembly.table, points, plan, units)
 
     def summarise_ahead(
@@ -68,6 +70,8 @@ class TableTerm(SplitTerm):
         steps: int,
         units: Any,
     ) -> xr.Dataset:
+        if lagged_inputs(self.assembly, points[0]):
+            raise ValueError(_NO_LAGS)
         chosen = self.chosen(points[0][0], units)
         times, each = lengthen_table(self.assembly, self.labels, points, future, steps, chosen)
 

@@ -190,3 +190,19 @@ def test_what_would_look_ahead_is_refused_or_warned_of(build, rng):
     pmi.backtest({}, 1, start=-3, model=model)
     with pytest.warns(pmi.SimulationWarning, match="look ahead: offset"):
         pmi.backtest({}, 2, start=-3, model=model)
+
+
+def test_a_copy_of_the_lags_in_a_family_is_warned_of_and_a_long_table_is_refused():
+    y = np.random.default_rng(0).poisson(5.0, 40).astype(float)
+
+    def model(lag_of, **options):
+        with pm.Model() as model:
+            data = pm.Data("cases", y)
+            family = lambda x: pm.Poisson.dist(pm.math.exp(x) + 0.3 * lag_of(data))  # noqa: E731
+            pmi.StateSpace("y", signal=AR(0.7, 0.3), family=family, observed=data[1:], **options)
+        return model
+
+    with pytest.warns(pmi.SimulationWarning, match="look ahead: an array in family"):
+        pmi.backtest({}, 2, start=-3, model=model(lambda _: y[:-1]))
+    with pytest.raises(ValueError, match="pivot the data"):
+        pmi.forecast({}, 1, model=model(lambda data: data[:-1], time=np.arange(39)))

@@ -17,6 +17,7 @@ TIMES = {
     "years": (np.arange(1990, 2000), None),
     "fractions": (np.round(1990 + np.arange(10) / 12, 3), 1 / 12),
     "months": (MONTHS, "MS"),
+    "mid-month": (MONTHS + pd.Timedelta(days=14), "MS"),
     "periods": (MONTHS.to_period("M"), None),
     "weeks from a Tuesday": (WEEKS, "W"),
     "across summer time": (pd.date_range("2021-03-24", periods=10, tz="Europe/London"), "D"),
