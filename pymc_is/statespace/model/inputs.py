@@ -114,7 +114,7 @@ class Inputs:
         else:
             if isinstance(tensor, Constant) and tensor.data.size > _LARGEST_CONSTANT:
                 tensor, tag = pytensor.shared(tensor.data), tensor.tag
-                tensor.tag.update(tag)
+                tensor.tag.__update__(tag)
             given = self._take(name, tensor, True)
         fixed = [None if k == free or (timed and not k) else n for k, n in enumerate(shape)]
         is_known = all(n in (None, m) for n, m in zip(fixed, given.type.shape, strict=True))

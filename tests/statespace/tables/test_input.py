@@ -126,3 +126,12 @@ def test_values_may_be_set_anew_but_not_times():
     for call in (pmi.loglik, pmi.smooth):
         with pytest.raises(ValueError, match="time has changed"):
             call({}, model=model)
+
+
+def test_a_large_constant_argument_is_taken():
+    exposure = np.linspace(1, 2, 50_001)
+    y = np.where(np.arange(exposure.size) % 25_000, np.nan, 2.0)
+    found = pmi.loglik({}, model=build(observed=y, family=f.Poisson(exposure))).value
+    rows = np.flatnonzero(y == 2)
+    few = build(observed=y[rows], family=f.Poisson(exposure[rows]), time=rows)
+    assert found == pytest.approx(pmi.loglik({}, model=few).value)
