@@ -35,7 +35,8 @@ def verdicts(case, *checks):
 # The kinds left out have no kernels of their own, or the same as another.
 @pytest.mark.parametrize("kind", sorted(set(KINDS) - {"common", "plain", "skbo"}))
 def test_random_models_are_right(kind, watched_graphs):
-    result = run(0, kind, 0, checks=["surface", "scores", "forecast"] * (kind == "one_state"))
+    checks = ["surface", "scores", "forecast"] * (kind in ("one_state", "tables"))
+    result = run(0, kind, 0, checks=checks)
     assert result.verdict == "right", result
 
 

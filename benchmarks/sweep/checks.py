@@ -77,6 +77,11 @@ def _worst(name: str, errors: Any, allowed: Any) -> Miss:
     return Miss(name, errors[k], allowed[k])
 
 
+def _by_time(table: Any) -> np.ndarray:
+    """Return a result's values with time first. A long table's begin with rows or horizons."""
+    return table.transpose("time", ..., missing_dims="ignore").values
+
+
 def estimate(trial: Trial) -> Comparison:
     """The estimates, their standard errors, and the log-likelihood there."""
     case, space = trial.case, Space(trial.case)
@@ -248,7 +253,7 @@ def scores(trial: Trial) -> Comparison:
         table = table.sum("series", min_count=1)
 
     def compare() -> list[Miss]:
-        gaps = _gap(table.transpose("time", ...).values, exact(**trial.case.named(trial.estimates)))
+        gaps = _gap(_by_time(table), exact(**trial.case.named(trial.estimates)))
         return [_worst("log densities", gaps, 0.1)]
 
     return compare
@@ -260,7 +265,7 @@ def forecast(trial: Trial) -> Comparison:
         return None
     ahead = pmi.forecast(trial.fit, STEPS, random_seed=trial.seed(), **trial.case.forecast_options)
     draws = ahead.sizes["draw"]
-    mean, *ends = (ahead[key].transpose("time", ...).values for key in ("mean", "lower", "upper"))
+    mean, *ends = (_by_time(ahead[key]) for key in ("mean", "lower", "upper"))
 
     def compare() -> list[Miss]:
         law = exact(**trial.case.named(trial.estimates))

@@ -31,7 +31,8 @@ class Space:
     def free(self, point: np.ndarray) -> np.ndarray:
         share = (point - self._floor) / self._range
         with np.errstate(all="ignore"):
-            curved = np.where(self._both, special.logit(share), np.log(share)).clip(-30, 30)
+            curved = np.where(self._both, special.logit(share), np.log(share))
+        curved = curved.clip(-30, np.where(self._both, 30, 300))
         return np.where(self.bounded, curved, share)
 
     def slope(self, z: np.ndarray) -> np.ndarray:
