@@ -33,8 +33,11 @@ class Observed:
     def symbolic(self, *arguments: TensorVariable) -> tuple[System, Sites]:
         """Return the system and its sites, given tensors for the value and the inputs."""
         gaps = self.gaps(arguments)
-        absent = [self._selection.each(self.assembly.absent())] if gaps else []
-        outputs = self.assembly.given(arguments, [*self._outputs, *absent])
+        cells, outputs = self._selection(arguments), self._outputs
+        if self.has_gaps:
+            outputs = self.assembly.arrays(cells, self._kept[1])
+        absent = [cells.each(self.assembly.absent())] if gaps else []
+        outputs = self.assembly.given(arguments, [*outputs, *absent])
         system, sites = System(*outputs[:9]), Sites(*outputs[9:13])
         if gaps:
             own = with_gaps_filled([system.offset, system.design, system.parameters], gaps)
@@ -101,7 +104,7 @@ class Observed:
             places = pt.flatnonzero(seen)
             places = require(places, places.shape[0] > 0, "observed has no values: all are missing")
             cells = places if cells is None else cells[places]
-            starts = pt.concatenate([np.zeros(1, np.int64), seen.astype("int64").cumsum()])[starts]
+            starts = pt.searchsorted(places, starts)
         if self._moved is not None:
             # New data with other numbers of observations keep the order that they have.
             old, moves = map(as_data, self._moved)
@@ -113,15 +116,17 @@ class Observed:
             cells = places if cells is None else cells[places]
         return cells, starts
 
-    @cached_property
-    def _selection(self) -> Selection:
-        return Selection(self.assembly.frame.shape, self._kept[0])
+    def _selection(self, arguments: Sequence[TensorVariable] = ()) -> Selection:
+        """Select the sites. Given the arguments, their arithmetic too is done only at those."""
+        pairs = zip(self.assembly.placeholders, arguments, strict=False)
+        meanings = {x: y for x, y in pairs if x.type.is_super(y.type) and y.owner is not None}
+        return Selection(self.assembly.frame.shape, self._kept[0], meanings)
 
     @cached_property
     def _outputs(self) -> list[TensorVariable]:
         if not self.has_gaps and self._moved is None:
             return self.assembly.outputs
-        return self.assembly.arrays(self._selection, self._kept[1])
+        return self.assembly.arrays(self._selection(), self._kept[1])
 
     @cached_property
     def _graph(self) -> Graph:

@@ -1,6 +1,6 @@
 """From tables with a value for each cell of the data to vectors with one for each site."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import mul
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native.graphs.internals import Elemwise, SpecifyShape, broadcast
+from pymc_is.native.graphs.internals import CheckAndRaise, Elemwise, SpecifyShape, broadcast
 
 
 class Sites(NamedTuple):
@@ -35,10 +35,18 @@ class Frame(NamedTuple):
 
 
 class Selection:
-    """Some cells of a frame, by default all, in a given order."""
+    """Some cells of a frame, by default all, in a given order.
 
-    def __init__(self, shape: Sequence[Any], cells: TensorVariable | None) -> None:
-        self._shape, self._cells = shape, cells
+    ``meanings`` has the expressions that some placeholders stand for, if those are known.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[Any],
+        cells: TensorVariable | None,
+        meanings: Mapping[TensorVariable, TensorVariable] | None = None,
+    ) -> None:
+        self._shape, self._cells, self._meanings = shape, cells, meanings or {}
         self._axes = [k for k, n in enumerate(shape) if not (isinstance(n, int) and n == 1)]
         self.count = (
             reduce(mul, [shape[k] for k in self._axes]) if cells is None else cells.shape[0]
@@ -75,6 +83,12 @@ class Selection:
             return op(*map(self.take, table.owner.inputs))
         if long == self._axes and isinstance(op, SpecifyShape) and not rest:
             return self.take(table.owner.inputs[0])
+        if table in self._meanings:
+            return self.take(self._meanings[table])
+        if isinstance(op, CheckAndRaise) and (inner := table.owner.inputs[0]) in self._meanings:
+            # The check of its length must come before any cell is read.
+            cells = op(self._cells, *table.owner.inputs[1:])
+            return Selection(self._shape, cells, self._meanings).take(inner)
         return table.reshape((-1, *rest))[self._cells if long == self._axes else self._place(long)]
 
     def _place(self, axes: Sequence[int]) -> TensorVariable:

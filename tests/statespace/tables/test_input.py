@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pymc as pm
+import pytensor
 import pytest
 
 import pymc_is as pmi
@@ -135,3 +136,14 @@ def test_a_large_constant_argument_is_taken():
     rows = np.flatnonzero(y == 2)
     few = build(observed=y[rows], family=f.Poisson(exposure[rows]), time=rows)
     assert found == pytest.approx(pmi.loglik({}, model=few).value)
+
+
+def test_longer_data_with_gaps_are_refused_before_an_offset_is_read():
+    y = pytensor.shared(np.array([1, np.nan, 2, 3]), name="counts")
+    with pm.Model() as model:
+        signal = AR(0.6, 0.5) + pm.Normal("b") * np.arange(4.0)
+        pmi.StateSpace("y", signal=signal, family=f.Poisson(), observed=y)
+    logp = model.compile_logp()
+    y.set_value(np.tile(y.get_value(), 3))
+    with pytest.raises(ValueError, match="offset and observed have different lengths"):
+        logp({"b": 0.1})
