@@ -230,7 +230,7 @@ def _warm_start(objective: Remembering, cheap: State, steps: int) -> tuple[NDArr
     first, watched = _widened(rough, at), _Watched(rough)
     with np.errstate(all="ignore"):
         information = measure_information(watched, first, transformed)
-        at = climb(watched, first, transformed, information, tolerance=1e-5, steps=min(steps, 100))
+        at = climb(watched, first, transformed, information, tolerance=1e-3, steps=min(steps, 100))
         information = measure_information(watched, at, transformed)
     return (first.x, at.x, information) if objective(at.x)[0] > -np.inf else (start, start, None)
 
