@@ -1,6 +1,6 @@
 """The parameter values in a result: a fit's estimate, or a posterior's draws."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from pymc_is.inference.likelihood import Likelihood
 
 # So many points stand for the effects' law. They have its mean and covariance exactly.
 _SPREAD = 40
+# Thinning compares this many choices of draws, on about this many of the parameters.
+_CHOICES, _BALANCED = 1_000, 32
 
 
 def model_of(result: Any, model: pm.Model | None) -> pm.Model:
@@ -56,7 +58,7 @@ def state_of(result: Any) -> State:
 def parameter_draws(
     result: Any, likelihood: Likelihood, most: int | None = None
 ) -> list[dict[str, NDArray]]:
-    """Return the one point of a fit or a dict, or up to ``most`` evenly spaced posterior draws."""
+    """Return the one point of a fit or a dict, or up to ``most`` of a posterior's draws."""
     groups = groups_of(result)
     if "posterior" not in groups:
         if not isinstance(result, Fit | Mapping) or groups:
@@ -75,10 +77,25 @@ def parameter_draws(
         raise ValueError("the posterior has no draws")
     values = {name: in_model_order(posterior[name], name, likelihood.model) for name in names}
     values = {name: value.reshape(total, *value.shape[2:]) for name, value in values.items()}
-    chosen = np.linspace(0, total, min(total, most or total), endpoint=False).astype(int)
+    chosen = range(total) if most is None or most >= total else _thinned(values, total, most)
     points = [{name: value[k] for name, value in values.items()} for k in chosen]
     likelihood.checked(points[0], "posterior")
     return points
+
+
+def _thinned(values: Mapping[str, NDArray], total: int, count: int) -> Iterable[int]:
+    """Take one draw from each of some runs, so that their means and sds are close to the whole's.
+
+    It is the best of many random choices, which favours neither the centre nor the tails.
+    """
+    edges = np.arange(count + 1) * total // count
+    choices = np.random.default_rng(0).integers(edges[:-1], edges[1:], (_CHOICES, count))
+    table = np.hstack([np.zeros((total, 0)), *(x.reshape(total, -1) for x in values.values())])
+    table = table[:, :: 1 + table.shape[1] // _BALANCED]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        z = np.nan_to_num((table - table.mean(axis=0)) / table.std(axis=0))
+    moments = np.hstack([z, (z**2 - (z**2).mean(axis=0)) / np.sqrt(2)])
+    return min(choices, key=lambda own: np.square(moments[own].mean(axis=0)).sum())
 
 
 def term_points(
