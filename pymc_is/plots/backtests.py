@@ -41,7 +41,7 @@ def backtest(
         at(horizon, name) for name in ("mean", "lower", "upper", "observed", "pit")
     )
     panels = forecasts, calibration, by_horizon = axes(ax, 3, (12, 3.4))
-    origins, prob = _times(scores.rename(origin="time")), scores.attrs.get("prob")
+    origins, prob = _times(mean), scores.attrs.get("prob")
     forecasts.fill_between(origins, lower, upper, color=MAIN, alpha=0.22, linewidth=0)
     forecasts.plot(origins, mean, color=MAIN, linewidth=1)
     forecasts.plot(origins, observed, ".", color=MUTED, markersize=3)

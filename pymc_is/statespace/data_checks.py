@@ -1,5 +1,7 @@
 """The refusal of data that a state-space model cannot have made, or cannot learn from."""
 
+from typing import Any
+
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
@@ -52,7 +54,7 @@ def check_data(observed: Observed, y: NDArray, labels: Labels, *, may_change: bo
         is_placeholder = may_change and np.nanmin(y) == np.nanmax(y)
         if not assembly.is_panel:
             return _check_diffuse(assembly, system, layout, is_placeholder)
-        units = (
+        units: Any = (
             assembly.table.units
             if isinstance(assembly, TableAssembly)
             else labels.series(y.shape[1])

@@ -39,7 +39,7 @@ def with_gaps_filled(
         known = _present(x)[~np.isnan(_present(x))]
         typical = np.asarray(np.median(known) if known.size else 1, x.dtype)
         filled[x] = pt.switch(pt.isnan(x), typical, x)
-    reading, tests = set(arrays), {}
+    reading, tests = set(arrays), dict[TensorVariable, TensorVariable]()
     for node in toposort(outputs):
         if not reading.isdisjoint(node.inputs):
             is_test = isinstance(y := node.outputs[0], TensorVariable) and y.dtype == "bool"

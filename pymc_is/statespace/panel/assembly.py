@@ -119,9 +119,8 @@ def each_unit(system: System, layout: Layout) -> Iterator[tuple[System, Layout]]
         times, sites = slice(layout.firsts[k], ends[k]), slice(edges[k], edges[k + 1])
         moves = (x[k : k + 1] if len(x) == units else x[times] for x in system[2:5])
         by_site = system.offset[sites], system.design[sites]
-        own = System(
-            *by_site, *moves, *(x[k] for x in system[5:8]), system.parameters[:, sites].copy()
-        )
+        beginning = (x[k] for x in system[5:8])
+        own = System._make([*by_site, *moves, *beginning, system.parameters[:, sites].copy()])
         starts = layout.starts[times.start : times.stop + 1] - sites.start
         seen, series = layout.observed[sites], layout.series[sites]
         yield own, layout._replace(observed=seen, series=series, starts=starts)

@@ -66,8 +66,8 @@ class SplitTerm(StateSpaceTerm):
         if assembly.step is not None or any(
             is_tabulated(x.law) for x in assembly.observation.families
         ):
-            draws = [self._unit.draw(rng, y.shape, *own) for y, *own in assembly.unit_points(point)]
-            return self._like_value(draws, point[0])
+            parts = [self._unit.draw(rng, y.shape, *own) for y, *own in assembly.unit_points(point)]
+            return self._like_value(parts, point[0])
         whole = assembly.numeric(*point)
         units = each_unit(*whole) if assembly.is_panel else [whole]
         signals = np.concatenate([prior_signal(*own, rng) for own in units])

@@ -41,8 +41,8 @@ def _draw(term: SeriesTerm, points: Points, rng: np.random.Generator) -> xr.Data
     known = signals[~np.isnan(signals)]
     filled = np.nan_to_num(signals, nan=np.median(known) if known.size else 0.0)
     draws = [term.predictive.draw(x, z[None], rng)[0] for x, z in zip(points, filled, strict=True)]
-    densities = [term.estimator.leave_one_out(*term.assembly.numeric(*x)) for x in points]
-    densities = np.where(np.isnan(redone), np.reshape(densities, redone.shape), redone)
+    own = [term.estimator.leave_one_out(*term.assembly.numeric(*x)) for x in points]
+    densities = np.where(np.isnan(redone), np.reshape(own, redone.shape), redone)
     dims = "draw", "time" if term.assembly.is_first is None else "row", "series"
     tables = {"density": np.where(np.isnan(signals), np.nan, densities), "y": np.array(draws)}
     return xr.Dataset({key: (dims, x) for key, x in tables.items()})

@@ -54,7 +54,7 @@ class TableAssembly(SplitAssembly):
         table, unit = self.table, self.unit
         timed = [x for x in unit.moves if x.type.shape[0] != 1]
         steady = [x for x in unit.moves if x not in timed] + unit.beginning
-        found = {}
+        found: dict[TensorVariable, TensorVariable] = {}
         for own, steps in ((timed, np.arange(table.source.size)), (steady, table.firsts[:-1])):
             rows = Selection((pt.as_tensor(steps.size),), None)
             found |= zip(own, map(rows.each, self._inputs.at_steps(own, steps)), strict=True)

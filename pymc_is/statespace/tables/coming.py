@@ -58,8 +58,8 @@ class Coming(NamedTuple):
 
     def _by_step_and_unit(self, x: Any, name: str, ndim: int) -> NDArray:
         """Number an input's rows as (steps or 1, units or 1), with labelled units put in order."""
-        shape = np.shape(x)[:ndim]
-        places, labels = np.arange(np.prod(shape, dtype=int)), None
+        shape, labels = np.shape(x)[:ndim], None
+        places: NDArray = np.arange(np.prod(shape, dtype=int))
         if ndim > 1:
             places, labels = places.reshape(-1, shape[1]), labels_of(x, 1)
         elif ndim == 1 and self._is_by_unit(labels_of(x), name, shape[0]):

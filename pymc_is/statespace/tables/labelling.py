@@ -21,7 +21,8 @@ def by_row_and_time(
     """
     each, rows = list(table.each_unit()), np.flatnonzero(np.isin(table.unit, chosen))
     times = np.unique(table.step_time[np.isin(table.step_unit, chosen)])
-    sizes, variables = {"row": rows.size, "time": times.size}, dict[Any, xr.Variable]()
+    sizes: dict[Any, int] = {"row": rows.size, "time": times.size}
+    variables: dict[Any, xr.Variable] = {}
     for place, result in results:
         own = each[chosen[place]]
         for key, x in result.data_vars.variables.items():
