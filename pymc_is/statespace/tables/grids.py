@@ -47,12 +47,12 @@ def as_step(step: Any, times: pd.Index) -> Any:
         return offset.n * (times.freq if is_periods else to_offset("7D"))
     if (
         isinstance(step, str)
-        and offset.name[:2] in _MONTHS
+        and offset.rule_code[:2] in _MONTHS
         and isinstance(times, pd.DatetimeIndex)
         and 1 < times.min().day < 28
     ):
         # Monthly data may be dated in the middle of the month.
-        return pd.DateOffset(months=offset.n * _MONTHS[offset.name[:2]])
+        return pd.DateOffset(months=offset.n * _MONTHS[offset.rule_code[:2]])
     return offset
 
 
