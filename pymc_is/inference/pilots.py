@@ -63,10 +63,12 @@ def redrawn(
 
     Its heavy draws show a tail that the pilots were too few to find, so it becomes a pilot too.
     """
-    proposals, batches = [proposal], [batch]
-    while weight_problems(log_weights_of(proposals[-1], batches[-1]), ""):
-        if len(batches) > _MOST_REDRAWS:
+    proposals, batches, before = [proposal], [batch], -np.inf
+    while weight_problems(latest := log_weights_of(proposals[-1], batches[-1]), ""):
+        effective = float(weights.effective_size(latest))
+        if len(batches) > _MOST_REDRAWS or effective <= before:
             return proposal, batch
+        before = effective
         proposals.append(adapt(*_pooled(proposals, batches), basis, rng))
         batches.append(weigh(proposals[-1], len(batch[0])))
     return proposals[-1], batches[-1]

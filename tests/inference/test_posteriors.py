@@ -215,6 +215,18 @@ def test_the_evidence_under_an_ordered_prior_is_normalised():
     assert abs(attrs["log_evidence"] - exact) < 3 * attrs["log_evidence_se"] < 0.15
 
 
+def test_redrawing_stops_once_it_has_not_helped():
+    rng, spikes = np.random.default_rng(0), [8.0, 20.0, 20.0]
+
+    def weigh(proposal, count):
+        points = proposal.draw(count, rng)
+        return points, proposal.log_density(points) + spikes.pop(0) * (np.arange(count) == 0), None
+
+    standard = Proposal.standard(2)
+    first = weigh(standard, 1_000)
+    assert redrawn(weigh, standard, first, np.eye(2), rng)[1] is first and len(spikes) == 1
+
+
 def test_unsound_draws_serve_as_pilots_for_sound_ones():
     rng = np.random.default_rng(0)
 
