@@ -1,5 +1,6 @@
 """What the data say about each unit's own u."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from pymc_is.inference.points import model_of, term_points
 from pymc_is.reweighting.estimators.tables import held
 from pymc_is.reweighting.term import ReweightedTerm
 
-# The most draws of the parameters that a posterior is averaged over.
-_POINTS = 50
+# The draws of the parameters that show how much they matter to the units.
+_PILOTS = 50
+# The error, in a unit's posterior sds, that comes of averaging over only some of those draws.
+_THINNING_ERROR = 0.03
 
 
 @takes_turns
@@ -55,9 +58,18 @@ def unit_posterior(
     term = bound.term
     assert isinstance(term, ReweightedTerm)
     check_size(48 * draws * len(term.labels) * term.path.tables.d, "the result", "lower draws")
-    points = term_points(result, model, bound, min(draws, _POINTS))
-    parts = [_at_point(term, x[1:], -(-max(draws, 200) // len(points)), rng) for x in points]
-    means, variances, effective, samples = map(np.array, zip(*parts, strict=True))
+
+    def at_points(most: int) -> Iterator[NDArray]:
+        points = term_points(result, model, bound, most)
+        parts = [_at_point(term, x[1:], -(-max(draws, 200) // len(points)), rng) for x in points]
+        return map(np.array, zip(*parts, strict=True))
+
+    means, variances, effective, samples = at_points(_PILOTS)
+    # With few units, most of a unit's variance may be that of the parameters.
+    between = means.var(axis=0)
+    share = (between / np.maximum(between + variances.mean(axis=0), np.finfo(float).tiny)).max()
+    if (needed := int(share / _THINNING_ERROR**2)) > len(means) == _PILOTS:
+        means, variances, effective, samples = at_points(needed)
     if np.median(effective) < 10:
         warn(
             f"a starved bank: the median unit has {np.median(effective):.1f} effective draws; add "
