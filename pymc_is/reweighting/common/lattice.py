@@ -2,7 +2,8 @@
 
 The nodes are evenly spaced quantiles of a wide t law. The integrand over its density then falls to
 zero at both ends, so the error falls faster than any power of the nodes' number. The shift makes
-each unit's likelihood unbiased, and needs nothing of the expansion.
+each unit's likelihood unbiased, and needs nothing of the expansion. But the units share the shift,
+so their product has a bias of about the square of its error, which must be small at every point.
 """
 
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from pymc_is.direct.weights import effective_size
 from pymc_is.reweighting.bank.scales import from_normal, log_jacobian
 from pymc_is.reweighting.estimators.gaussian import GaussianPath
 from pymc_is.reweighting.estimators.general import JointPath
@@ -20,6 +22,8 @@ from pymc_is.reweighting.estimators.tables import held
 
 #: Past these sizes, the units' posteriors are sharp enough for the sample to serve them better.
 SIZES = (16, 24, 32, 48, 64)
+#: The most nodes at a point whose population is wider than most, or whose likelihoods are sharper.
+MOST = 1_024
 # The t law's scale in population sds, which spaces the nodes nearly evenly out to 3 of them.
 _WIDTH, _DF = 2.0, 4
 # Further out than this many sds, the solver is spared and f is taken to have levelled off.
@@ -52,6 +56,25 @@ def lattice(
     z = np.where(log_w > -np.inf, z, z[log_w.argmax()])
     # Normalising makes a likelihood that is flat exact.
     return from_normal(z[:, None], *path.bounds), log_w - special.logsumexp(log_w)
+
+
+def aliasing(log_terms: NDArray, weights: NDArray) -> tuple[float, float]:
+    """Return the total's error from the peaks of the terms (units, nodes), and their unseen height.
+
+    By Poisson summation, a normal peak with a variance of v squared spacings is off by the share
+    2 exp(−2π² v) times a cosine. Its second difference is −1 / v, wherever the nodes fall.
+    """
+    tops = log_terms.argmax(axis=1)[:, None] + np.arange(3)
+    padded = np.pad(log_terms, [(0, 0), (1, 1)], constant_values=-np.inf)
+    before, top, after = np.take_along_axis(padded, tops, axis=1).T
+    curvatures = 2 * top - before - after
+    # A top at an edge has no curvature. Two nodes can tie on any peak, but more show its width.
+    by_count = np.maximum(effective_size(log_terms) - 2, 0) ** 2 / (4 * np.pi)
+    errors = np.sqrt(2) * np.exp(-2 * np.pi**2 * np.maximum(1 / curvatures, by_count))
+    heights = np.where(curvatures < np.inf, (after - before) ** 2 / (8 * curvatures), np.inf)
+    # A unit that is impossible at every node has no peak.
+    kept = (top > -np.inf) & (weights > 0)
+    return float(np.linalg.norm((weights * errors)[kept])), float(weights[kept] @ heights[kept])
 
 
 def log_population(path: Path, inputs: Sequence[NDArray], z: NDArray) -> NDArray:

@@ -103,7 +103,8 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
 
     def rules(self, probes: Sequence[Sequence[NDArray]]) -> list[Rule]:
         is_suited = all(lattice.suits(self.path, self.own(x[1:])) for x in probes)
-        lattices = [Rule(self._on_lattice, size, True) for size in lattice.SIZES if is_suited]
+        sizes = lattice.SIZES if is_suited else ()
+        lattices = [Rule(self._on_lattice, size, True, lattice.MOST) for size in sizes]
         draws = held(self.path.tables.log_f).shape[1]
         return lattices + runs_of(self._on_sample, draws, 32 if self.bank.shared else 4)
 
@@ -241,7 +242,11 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         if found is None:
             return None
         u, log_w = found
-        return Nodes(u, lambda solved: self._weigh(np, log_total(solved + log_w)[0]).sum())
+        return Nodes(
+            u,
+            lambda solved: self._weigh(np, log_total(solved + log_w)[0]).sum(),
+            lambda solved: lattice.aliasing(solved + log_w, self.weights),
+        )
 
     def _on_sample(
         self, arguments: Sequence[NDArray], size: int, rng: np.random.Generator

@@ -12,6 +12,8 @@ from pymc_is.reweighting.common.term import Common, Nodes, Rule
 
 # Values that are solved for at once.
 _BATCH = 2**23
+# No posterior or interval reaches this far, and the probes' range again, below the lowest probe.
+_HOPELESS = 20.0
 _KEYS, _VALUES = "solved_keys", "solved_values"
 
 
@@ -23,20 +25,47 @@ class _Job(NamedTuple):
     nodes: Nodes
 
 
+class _Demand(NamedTuple):
+    """The error that a point may have, unless its value is surely under a floor."""
+
+    tolerance: float
+    floor: float
+
+    def is_met(self, value: float, error: float, unseen: float) -> bool:
+        return error <= self.tolerance or value + unseen < self.floor
+
+
 class RuleSolver:
     """A term's log-likelihood by one rule, within ``cap`` solves in its bank.
 
     A result is kept under a hash of all that it depends on. So a call that was stopped, or is made
     again, solves only what is new. ``mark`` is a value of the expansion, which stands in that hash
     for the population's family, the weights and the data.
+
+    A point whose nodes do not meet the ``demand`` is kept as NaN, and solved at twice as many.
     """
 
-    def __init__(self, term: Common, rule: Rule, cap: float, mark: float) -> None:
+    def __init__(
+        self, term: Common, rule: Rule, cap: float, mark: float, demand: _Demand | None = None
+    ) -> None:
         self._term, self._bank, self.rule, self._cap = term, term.bank, rule, cap
         self.cost = rule.size * (1 if term.bank.shared else len(term.bank.values))
         self.unbiased, self._mark = rule.unbiased, mark
+        self._demand = demand if 2 * rule.size <= rule.most else None
 
     def __call__(self, points: Sequence[Sequence[NDArray]], seeds: NDArray) -> NDArray:
+        """Return the values at as many of the first points as the cap allows."""
+        values = self._at_size(points, seeds)
+        coarse = np.flatnonzero(np.isnan(values))
+        if self._demand is None or not coarse.size:
+            return values
+        rule = self.rule._replace(size=2 * self.rule.size)
+        solver = RuleSolver(self._term, rule, self._cap, self._mark, self._demand)
+        finer = solver([points[k] for k in coarse], np.asarray(seeds)[coarse])
+        values[coarse[: finer.size]] = finer
+        return values[: coarse[finer.size]] if finer.size < coarse.size else values
+
+    def _at_size(self, points: Sequence[Sequence[NDArray]], seeds: NDArray) -> NDArray:
         known, bank = self._known(), self._bank
         # Solves that a killed run left count when they are replayed, as they did then.
         left = self._cap - bank.solves + bank._trials.solves
@@ -64,7 +93,10 @@ class RuleSolver:
             settings = [self._term.solver_setting(job.y) for job in jobs]
             try:
                 solved = bank._solve(points, settings, checkpoint=True)
-                results = {j.key: j.nodes.loglik(x) for j, x in zip(jobs, solved, strict=True)}
+                for (key, _, nodes), x in zip(jobs, solved, strict=True):
+                    value = nodes.loglik(x)
+                    is_met = self._demand is None or self._demand.is_met(value, *nodes.doubt(x))
+                    results[key] = value if is_met else np.nan
             except SolveError:
                 if len(jobs) > 1:
                     for job in jobs:
@@ -85,7 +117,7 @@ class RuleSolver:
 
     def _key(self, arguments: Sequence[NDArray], seed: int) -> int:
         digest = hashlib.sha256(repr((self.rule.size, self.rule.unbiased, int(seed))).encode())
-        for part in (self._mark, *arguments[1:]):
+        for part in (self._mark, *(self._demand or ()), *arguments[1:]):
             digest.update(np.ascontiguousarray(part, "<f8").data)
         return int.from_bytes(digest.digest()[:8], "little", signed=True)
 
@@ -93,7 +125,10 @@ class RuleSolver:
 def cheapest_solver(
     term: Common, probes: Sequence[Sequence[NDArray]], tolerance: float, cap: float
 ) -> RuleSolver:
-    """Take the first of a term's rules whose error, measured by solving twice, is small enough."""
+    """Take the first of a term's rules whose error, measured by solving twice, is small enough.
+
+    The probes speak only for the bulk of the points, so each point then answers for itself too.
+    """
     mark = sum(term.expansion(*arguments) for arguments in probes[:1])
     *solvers, whole = (RuleSolver(term, rule, cap, mark) for rule in term.rules(probes))
     twice = [arguments for arguments in probes for _ in range(2)]
@@ -107,7 +142,10 @@ def cheapest_solver(
         first, second = values[::2], values[1::2]
         gaps = np.subtract(first, second, out=np.zeros(len(probes)), where=first != second)
         if gaps @ gaps <= 2 * len(probes) * tolerance**2:
-            return solver
+            possible = values[values > -np.inf]
+            floor = possible.min() - np.ptp(possible) - _HOPELESS if possible.size else -np.inf
+            # The bias goes as the square of the error, and a few more nodes halve that error.
+            return RuleSolver(term, solver.rule, cap, mark, _Demand(tolerance / 2, floor))
     return whole
 
 

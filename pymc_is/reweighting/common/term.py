@@ -73,6 +73,8 @@ class Nodes(NamedTuple):
 
     points: NDArray
     loglik: Callable[[NDArray], float]
+    #: As far as the same solves show them: its error, and the most by which it could be too low.
+    doubt: Callable[[NDArray], tuple[float, float]] = lambda _: (0.0, 0.0)
 
 
 class Rule(NamedTuple):
@@ -82,6 +84,8 @@ class Rule(NamedTuple):
     nodes: Callable[[Sequence[NDArray], int, np.random.Generator], Nodes | None]
     size: int
     unbiased: bool
+    #: The size up to which it may be doubled at a point where its nodes show too large an error.
+    most: int = 0
 
 
 class Common(Term):
