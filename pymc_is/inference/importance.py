@@ -198,8 +198,10 @@ def sample_importance(
             log_density[k] -= 3 * error if error > _MEANINGLESS else 0.0
         return points, log_density, np.array(rest) @ basis if sloped else rest
 
-    # The pilot draws may have a quarter of the solves.
-    pilots = cap / 4 / solved.cost if solved else np.inf
+    def pilots() -> float:
+        """Return the pilot draws that a quarter of the solves pay for."""
+        return cap / 4 / solved.cost if solved else np.inf
+
     proposal = piloted(partial(weigh, label="Adapting"), basis, draws, pilots, rng)
     batch = weigh(proposal, draws, "Sampling")
     if cap == np.inf:

@@ -21,7 +21,11 @@ _FEW = 4
 
 
 def piloted(
-    weigh: Callable[..., Batch], basis: NDArray, draws: int, most: float, rng: np.random.Generator
+    weigh: Callable[..., Batch],
+    basis: NDArray,
+    draws: int,
+    most: Callable[[], float],
+    rng: np.random.Generator,
 ) -> Proposal:
     """Refit the proposal to all pilot draws so far, weighted by the mixture of their proposals.
 
@@ -32,14 +36,14 @@ def piloted(
     basis
         As `adapt` takes it.
     draws, most
-        The draws that the proposal is for, and a cap on the pilot draws.
+        The draws that the proposal is for, and what gives the present cap on the pilot draws.
     """
     size = len(basis)
     count, sloped = max(150 + 3 * size, min(draws // 10, 2_000)), size > _FEW
     # A better proposal pays in proportion to the draws that will be taken from it.
     enough = max(100 + 2 * size, min(0.15 * draws, 3_000))
     proposals, batches = [Proposal.standard(size)], []
-    for _ in range(int(min(_MOST_ROUNDS, most / count))):
+    while len(proposals) <= min(_MOST_ROUNDS, most() / count):
         batches.append(weigh(proposals[-1], count, sloped=sloped))
         points, pooled = _pooled(proposals, batches)
         slopes = np.concatenate([batch[2] for batch in batches]) if sloped else None

@@ -85,8 +85,11 @@ class Solved:
             for index, bound in enumerate(likelihood.terms)
             if bound.term.expanded
         }
-        #: The solves that one point takes.
-        self.cost = max(solver.cost for solver in self.solvers.values())
+
+    @property
+    def cost(self) -> int:
+        """The solves that one point takes, on average so far."""
+        return max(solver.cost for solver in self.solvers.values())
 
     def as_far_as_affordable(
         self, params: Sequence[Mapping[str, Any]], seeds: NDArray, *, label: str = ""
@@ -123,8 +126,8 @@ class Solved:
         """Return the error for a cap that leaves some points unsolved."""
         return ValueError(
             f"solves={self._cap:,.0f} is spent, and each value of the common parameters takes "
-            f"{self.cost:,}: give solves of at least {self._cap + points * self.cost:,.0f}. The "
-            "same call then goes on from what is solved"
+            f"about {self.cost:,}: give solves of at least {self._cap + points * self.cost:,.0f}. "
+            "The same call then goes on from what is solved"
         )
 
 

@@ -49,7 +49,8 @@ class RuleSolver:
         self, term: Common, rule: Rule, cap: float, mark: float, demand: _Demand | None = None
     ) -> None:
         self._term, self._bank, self.rule, self._cap = term, term.bank, rule, cap
-        self.cost = rule.size * (1 if term.bank.shared else len(term.bank.values))
+        self.cost = self._each = rule.size * (1 if term.bank.shared else len(term.bank.values))
+        self._points = self._spent = 0
         self.unbiased, self._mark = rule.unbiased, mark
         self._demand = demand if 2 * rule.size <= rule.most else None
 
@@ -57,12 +58,16 @@ class RuleSolver:
         """Return the values at as many of the first points as the cap allows."""
         values = self._at_size(points, seeds)
         coarse = np.flatnonzero(np.isnan(values))
-        if self._demand is None or not coarse.size:
+        if self._demand is None or not values.size:
             return values
         rule = self.rule._replace(size=2 * self.rule.size)
         solver = RuleSolver(self._term, rule, self._cap, self._mark, self._demand)
-        finer = solver([points[k] for k in coarse], np.asarray(seeds)[coarse])
+        finer = solver([points[k] for k in coarse.tolist()], np.asarray(seeds)[coarse])
         values[coarse[: finer.size]] = finer
+        # Points that were known count too, so that a call that is made again plans as it did.
+        self._points += values.size
+        self._spent += values.size * self._each + coarse.size * solver.cost
+        self.cost = round(self._spent / self._points)
         return values[: coarse[finer.size]] if finer.size < coarse.size else values
 
     def _at_size(self, points: Sequence[Sequence[NDArray]], seeds: NDArray) -> NDArray:
@@ -74,7 +79,7 @@ class RuleSolver:
             key = self._key(arguments, seed)
             if key not in known and key not in jobs:
                 nodes = self.rule.nodes(arguments, self.rule.size, np.random.default_rng(seed))
-                if nodes is not None and (left := left - self.cost) < 0:
+                if nodes is not None and (left := left - self._each) < 0:
                     break
                 if nodes is not None:
                     jobs[key] = _Job(key, arguments[-1], nodes)
