@@ -95,7 +95,7 @@ def estimate(trial: Trial) -> Comparison:
         return Miss("estimates, in s.e.", np.fmin(shift, fall), 0.2)
 
     def compare() -> list[Miss]:
-        near = maximise(case, trial.estimates, held=np.flatnonzero(np.isnan(se)))
+        near = maximise(case, trial.estimates, held=(held := np.flatnonzero(np.isnan(se))))
         tops = [near, trial.top if EFFORT.get() == 1 else maximise(case, trial.top.point)]
         trial.top = max(tops, key=_height)
         place = is_at(trial.top)
@@ -107,6 +107,11 @@ def estimate(trial: Trial) -> Comparison:
         misses = [place, Miss("log-likelihood", min(gaps, key=abs), 3 * reported + _ORACLE_ERROR)]
         if np.isfinite(near.se).any():
             misses.append(_worst("standard errors, relative", se / near.se - 1, 0.2))
+            # Two parameters may reach a limit together, and then only their ratio is free.
+            for k in held if misses[-1].is_wrong and held.size == 2 else ():
+                own = maximise(case, trial.estimates, held=[k]).se
+                if np.isfinite(own).all(where=np.arange(own.size) != k):
+                    misses[-1] = _worst("standard errors, relative", se / own - 1, 0.2)
         return misses + [Miss("not converged", 1.0, 0.0)] * (not (fit.converged or fit.problems))
 
     return compare
