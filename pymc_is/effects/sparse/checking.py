@@ -61,13 +61,16 @@ def checked(found: Approximation, value: float, base: float, rng: np.random.Gene
     # Each chain must be good enough alone for their mean to have an honest error.
     steps, most = max(wanted, STEPS * variance, 1), max(_MOST_WORK / work, 10)
     # So few chains would often raise a false alarm, so a longer run has the last word.
-    for effort in (1, 5):
+    is_small = found.problem.site_count < _OVERHEAD
+    for effort, chains in [(1, _CHAINS), (5, _CHAINS), (5, 8 * _CHAINS)][: 2 + is_small]:
         powers = rising_powers(min(effort * steps, most))
-        log_weights = anneal(found, powers, variance, _CHAINS, rng)[0]
+        log_weights = anneal(found, powers, variance, chains, rng)[0]
         mean, se = map(float, weights.log_mean(log_weights))
         # Uneven weights hide their own error, but the mean of their logs is a lower bound.
         se = max(se, (mean - log_weights.mean()) / 3) if mean > -math.inf else math.inf
         check = Check(value, Estimate(base + mean, se), found.is_settled)
-        if not (check.problems() and found.is_settled and steps < most):
+        # A profile's end is doubted for less, and a small model can afford to know better.
+        is_noisy = is_small and se > _AIM and check.gap + 2 * se > _TOLERATED / 2
+        if not ((check.problems() or is_noisy) and found.is_settled and steps < most):
             break
     return check
