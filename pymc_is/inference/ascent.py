@@ -104,7 +104,7 @@ def measure_information(
         within[..., k] = change(step)[own]
     information = arrow.from_products(basis, arrow.Directions(own, within, across))
     # Rounding in an inverse must not tie a parameter that has no effect to the others.
-    has_effect = across.any(axis=1)
+    has_effect = np.asarray(across.any(axis=1))
     has_effect[own] |= within.any(axis=2)
     information[~has_effect] = information[:, ~has_effect] = 0.0
     return information

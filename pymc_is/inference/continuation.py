@@ -178,7 +178,7 @@ def higher_summit(objective: Objective, optimum: Optimum) -> NDArray[np.float64]
     A persistence, a correlation or a frequency that the data hardly fix often has several modes.
     And a parameter with no effect at a boundary may have values at which the top leaves that.
     """
-    is_idle = optimum.idle & optimum.unidentified.any(axis=1)
+    is_idle = optimum.idle & np.asarray(optimum.unidentified.any(axis=1))
     spreads = np.where(is_idle, np.inf, np.linalg.norm(optimum.basis, axis=1))
     vague = [k for k in np.argsort(-spreads) if spreads[k] > 1]
     vague = [k for k in vague if is_idle[k] or objective.parameters.two_sided[k]][:_MOST_VAGUE]

@@ -82,9 +82,8 @@ def _check_arguments(observed: Observed, y: NDArray, labels: Labels) -> None:
             if {*gaps} & {*arrays_with_gaps(tensor)} and x.name != "observed"
         ]
         what = f"{' or '.join(names)} has a missing value (NaN) where observed has none,"
-        refuse_rows(
-            rows, bad.reshape(len(y), -1).any(axis=1), what, "fill it, or drop those observations"
-        )
+        bad = np.asarray(bad.reshape(len(y), -1).any(axis=1))
+        refuse_rows(rows, bad, what, "fill it, or drop those observations")
     faults = assembly.faults()
     found = observed.at_trial_values(observed.own(y, [x for x, *_ in faults])) if faults else []
     for bad, (_, what, remedy) in zip(found, faults, strict=True):

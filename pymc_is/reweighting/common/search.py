@@ -298,7 +298,7 @@ class Search:
 
     def _has_se(self) -> NDArray[np.bool_]:
         optimum = self.state.optimum
-        return ~np.hstack([optimum.boundary, optimum.unidentified]).any(axis=1)
+        return ~np.asarray(np.hstack([optimum.boundary, optimum.unidentified]).any(axis=1))
 
     def _is_steady(self, last_se: NDArray) -> bool:
         """Tell whether the common parameters' standard errors are those of the last expansion.

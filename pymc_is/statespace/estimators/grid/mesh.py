@@ -276,7 +276,7 @@ def choose_mesh(steps: Steps, resolution: Resolution, guide: Matrix, i: int, rea
     mesh = _with_focus(new_mesh((low, high), feature, (mean, core), coarse, fineness), second)
     first, last = steps.first_site[i], steps.first_site[i + 1]
     for s in range(first, last if last > first + 1 else first):
-        alone = Steps(*steps[:3], np.arange(s, s + 2), *steps[4:])
+        alone = Steps(*steps[:3], np.arange(s, s + 2), *steps[4:])  # type: ignore[arg-type]
         place, spacing = _find_feature(alone, 0, (low, high), mean, (-math.inf, math.inf))
         if spacing < _NARROW * coarse and low < place < high:
             mesh = _with_focus(mesh, (place, spacing))

@@ -31,7 +31,8 @@ def to_last_seen(layout: Layout) -> Layout:
     site = layout.observed.size - 1
     while site > 0 and not layout.observed[site]:
         site -= 1
-    return Layout(*layout[:7], layout.starts[: time_of(layout, site) + 2], *layout[8:])
+    starts = layout.starts[: time_of(layout, site) + 2]
+    return Layout(*layout[:7], starts, *layout[8:])  # type: ignore[arg-type]
 
 
 @entry
