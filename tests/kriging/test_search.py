@@ -79,7 +79,8 @@ def test_an_interval_on_a_funnel_is_doubted_until_its_ends_are_evaluated(search)
     fit = search(noisy, bounds)
     with pytest.warns(pmi.SimulationWarning, match="ends of the intervals of mu.* not known"):
         fit.profile_intervals()
-    fit = search(noisy, bounds, evaluations=fit, max_evals=900)
+    # At 900 the ends are right, but whether the last fit still doubts them turns on rounding.
+    fit = search(noisy, bounds, evaluations=fit, max_evals=2_000)
     assert_allclose(fit.profile_intervals().loc["mu"], [-end, end], atol=0.1 * end / 1.96)
     later = fit.evaluations[50:]
     falls = exact(0, 0) - exact(later.mu, later.log_sd)

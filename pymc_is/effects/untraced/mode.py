@@ -66,6 +66,6 @@ def _possible_start(density: Groups) -> tuple[NDArray, NDArray]:
     for start in range(1, _MOST_STARTS):
         if not (is_lost := value == -np.inf).any():
             break
-        z[is_lost] = 0.1 * start**2 * np.cos(start * (3 + 0.3 * np.arange(z.shape[-1])))
+        z[is_lost] = 0.1 * start**2 * np.cos(start * (3 + 0.3 * np.arange(len(z.T))))
         value = density(z)
     return z, value
