@@ -120,9 +120,10 @@ def test_separated_data_give_a_value_near_the_particle_filters(build, rng, sigma
 def test_a_fit_is_refused_if_the_approximation_would_move_its_estimates(rng):
     effects = rng.normal(-1, 7, 400)
     y = 1.0 * (rng.logistic(size=(4, 400)) < effects)
+    options = {"panel": True, "random_seed": 0}
     with pm.Model():
         signal = components.Level(0, initial=(-1, pm.HalfNormal("sd", 5))) + components.AR(0, 1e-6)
-        pmi.StateSpace("y", signal=signal, family=families.Bernoulli(), observed=y, panel=True)
+        pmi.StateSpace("y", signal=signal, family=families.Bernoulli(), observed=y, **options)
         with pytest.raises(ValueError, match=r"off by about 0\.\d+ standard errors.*sample_imp"):
             pmi.fit_ml()
 
