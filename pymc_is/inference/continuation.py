@@ -193,8 +193,14 @@ def higher_summit(objective: Objective, optimum: Optimum) -> NDArray[np.float64]
     return profiles.highest.x if profiles.highest.fall < -HIGHER / 2 else None
 
 
-def _off_plateau(function: Function, optimum: Optimum, direction: NDArray) -> NDArray:
-    """Return the step in from a boundary that ends just within a standard error of the top."""
-    top = function(optimum.x)[0]
-    falls = (top - function(optimum.x + (k + 1) * direction)[0] for k in range(100))
-    return direction * next((k for k, fall in enumerate(falls) if not fall < 0.5), 0)
+def _off_plateau(objective: Objective, optimum: Optimum, direction: NDArray) -> NDArray:
+    """Return the step in from a boundary that ends just within a standard error of the top.
+
+    It stops at the middle of a range, since the other bound has a plateau too.
+    """
+    top, along = objective(optimum.x)[0], objective.parameters.two_sided * direction
+    middle = -(along @ optimum.x) / (along @ along) if along @ along > 0.5 else np.inf
+    is_within = (
+        k <= middle and top - objective(optimum.x + k * direction)[0] < 0.5 for k in range(1, 101)
+    )
+    return direction * next((k for k, holds in enumerate(is_within) if not holds), 0)

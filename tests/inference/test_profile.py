@@ -12,6 +12,7 @@ from scipy import optimize, special, stats
 
 import pymc_is as pmi
 from benchmarks.sweep.judge import draw
+from benchmarks.sweep.maximum import maximise
 
 Y = np.random.default_rng(1).normal(1, 1.5, 12)
 FALL = stats.chi2.ppf(0.95, 1) / 2
@@ -182,6 +183,15 @@ def test_an_end_on_another_ridge_is_found():
         lambda x: -case.at([np.exp(x[0]), np.tanh(x[1]), end]), [-3, 2], method="Nelder-Mead"
     )
     assert fit.params["phi"] < 0 and fit.loglik + best.fun == pytest.approx(FALL, abs=0.01)
+
+
+def test_a_correlation_that_hardly_matters_at_the_top_is_free_at_an_end():
+    # The top has rho at -1, and is within a standard error of it all the way to +1.
+    case = draw(77419, "effects", 7)[0]
+    fit = pmi.fit_ml(model=case.model(knows_units=True))
+    start = np.array([fit.profile_intervals().loc["a", "upper"], 0, 0.3, 0.2, -0.9, 1.4])
+    best = maximise(case, start, held=[0], gain=0.005)
+    assert fit.loglik - best.loglik == pytest.approx(FALL, abs=0.03)
 
 
 def test_an_end_at_which_a_grid_breaks_down_is_doubted():
