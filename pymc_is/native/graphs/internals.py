@@ -28,6 +28,8 @@ from pytensor.tensor.rewriting.basic import register_canonicalize, register_spec
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from pymc_is.native.graphs.building import builds_graphs
+
 try:
     from pytensor.compile.rewriting import inline_ofg_node
 except ImportError:  # PyTensor 2
@@ -80,8 +82,9 @@ def substituted(outputs: Sequence[Any], given: Mapping[Any, Any]) -> list[Any]:
     return [copies.get(x, x) for x in outputs]
 
 
+@builds_graphs
 def broadcast(x: Any, shape: Sequence[Any]) -> Any:
-    """Do what ``pt.broadcast_to`` does, without changing PyTensor's flags to rewrite the shape."""
+    """Do what ``pt.broadcast_to`` does, without rewriting the graph of the shape."""
     lengths = [get_scalar_constant_value(as_tensor(n), raise_not_constant=False) for n in shape]
     given = {n.type(): n for n in lengths if isinstance(n, Variable)}
     stand_ins = iter(given)
