@@ -58,13 +58,13 @@ def test_an_exact_term_is_corrected_by_nothing_and_in_silence():
 
 def test_nuts_on_the_default_backend_then_correct(default_backend):
     with posteriors.nile_model(method="nais", draws=0):
-        idata = pm.sample(
-            300, tune=200, cores=1, chains=2, nuts_sampler="pymc", random_seed=1, progressbar=False
-        )
-        corrected = pmi.correct(idata, random_seed=1, progressbar=False)
+        # Rounding decides a chain's path, and R-hat is surely under 1.01 only for long ones.
+        quiet = {"random_seed": 1, "progressbar": False}
+        idata = pm.sample(1_500, tune=200, cores=1, chains=2, nuts_sampler="pymc", **quiet)
+        corrected = pmi.correct(idata, **quiet)
         assert pmi.diagnose(corrected).ok
     assert 0 < corrected.attrs["max_shift"] < 0.3
-    assert corrected.sample_stats.sizes["draw"] == 300
+    assert corrected.sample_stats.sizes["draw"] == 1_500
     # The mean and sd by `posteriors.nile_quadrature` are 46.2 and 13.8.
     assert float(corrected.posterior["sigma"].mean()) == pytest.approx(46.2, abs=3.5)
 

@@ -32,8 +32,8 @@ def test_samplers_reach_the_exact_posterior_of_a_stiff_cycle():
     sd = np.sqrt(weights @ (grid - mean) ** 2)
     assert abs(Likelihood(model)({"c": mean}).value - exact(mean)) > 5
     assert pmi.loglik({"c": mean}, model=model).value == pytest.approx(exact(mean), abs=0.1)
-    chains = pm.sample(500, tune=200, chains=2, cores=1, nuts_sampler="pymc", model=model, **QUIET)
-    corrected = pmi.correct(chains, model=model, **QUIET)
+    chains = pm.sample(1000, tune=200, chains=2, cores=1, nuts_sampler="pymc", model=model, **QUIET)
+    corrected = pmi.correct(chains.isel(draw=slice(500)), model=model, **QUIET)
     assert corrected.attrs["effective_size"] == pytest.approx(1_000)
     for idata in chains, pmi.sample_importance(500, model=model, **QUIET):
         assert idata.posterior["c"].mean() == pytest.approx(mean, abs=0.15 * sd)
