@@ -179,11 +179,10 @@ def StateSpace(
         one = _choose_estimator(assembly.unit, labels.name, method, draws, seed)
         estimator: Estimator = for_panel(one, assembly, y.size, as_cores(cores))
     else:
-        estimator = one = _choose_estimator(assembly, labels.name, method, draws, seed)
+        estimator = _choose_estimator(assembly, labels.name, method, draws, seed)
         # Each thread keeps records of its own.
         estimator.cores = int(np.clip(memory_limit() / records, 1, as_cores(cores)))
-    sites = sites.in_own_order(y) if is_long or one.is_simulated else sites
-    term = _TERMS[is_long, assembly.is_panel](sites, labels, estimator)
+    term = _TERMS[is_long, assembly.is_panel](sites.in_own_order(y), labels, estimator)
     return register(name, term, assembly.tensors, data, kind="StateSpace", dims=dims, model=model)
 
 

@@ -120,7 +120,7 @@ def test_several_observations_at_a_time_match_a_grid_filter():
     assert found == pytest.approx(exact.loglik, abs=1e-7)
 
 
-def test_several_kinks_at_a_time_match_a_grid_filter():
+def test_several_kinks_at_a_time_match_a_grid_filter_and_their_wide_form():
     y, points = Y + X, np.linspace(-3, 11, 4001)
 
     def exact(mean):
@@ -133,6 +133,9 @@ def test_several_kinks_at_a_time_match_a_grid_filter():
     value, (slope,) = Objective(model)(np.array([4.0]))
     assert value == pytest.approx(exact(4.0), abs=2e-4)
     assert slope == pytest.approx((exact(4.01) - exact(3.99)) / 0.02, abs=0.01)
+    with pm.Model() as wide:
+        pmi.StateSpace("y", signal=AR(0.7, 0.8) + pm.Normal("mean"), family=family, observed=y)
+    assert Objective(wide)(np.array([4.0]))[0] == pytest.approx(value, abs=1e-8)
 
 
 def visits():
