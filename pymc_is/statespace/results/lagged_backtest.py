@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import logsumexp, softmax
 
+from pymc_is.core.errors import warn
 from pymc_is.core.scoring import SCORES, Plan, score_draws
 from pymc_is.statespace.results.backtesting import labelled_scores, unit_scores
 from pymc_is.statespace.results.lagged_paths import LaggedPaths, paths_by_point
@@ -25,6 +26,8 @@ _BATCH = 10_000_000
 _EFFECTIVE, _ROUNDS = 0.02, 3
 # The sd of a further round along its direction, beside the model's own of 1.
 _SPREAD = 2.0
+# With this error about ten paths count, too few to show what the mean has missed.
+_DOUBTFUL = 0.3
 
 
 def lagged_backtest(
@@ -54,6 +57,11 @@ def lagged_backtest(
         scores["error"] += found["error"][:, phase::stride, :1]
         for key, values in scores.items():
             found[key][:, phase::stride, 1:] = values[:, :, 1:]
+    if count := (found["log_density_se"] > _DOUBTFUL).sum():
+        warn(
+            f"too few draws: {count:,} log score(s) have a log_density_se over {_DOUBTFUL}, and "
+            "are probably too low. Raise draws"
+        )
     return [
         labelled_scores(unit, {key: x[k, :, :, None] for key, x in found.items()})
         for k, (unit, _) in enumerate(units)

@@ -88,18 +88,21 @@ def test_a_log_score_far_in_the_tail_is_as_good_as_one_that_needs_no_simulation(
     y, scores = rng.poisson(400, 14), []
     y[11] = 1_100
     for lag in (lambda data: 0), (lambda data: 0 * before(data)):
-        with pm.Model():
+        with pm.Model() as model:
             data = pm.Data("cases", y)
             signal = AR(0.9, 0.05) + 6 + lag(data)
             pmi.StateSpace("y", signal=signal, family=families.Poisson(), observed=data)
             scores.append(pmi.backtest({}, 3, start=7, random_seed=1)["log_density"])
     assert scores[0][1, 2] < -40
     np.testing.assert_allclose(*scores, atol=0.5)
+    with model, pytest.warns(pmi.SimulationWarning, match="probably too low"):
+        pmi.backtest({}, 3, start=7, draws=8, random_seed=1)
 
 
+@pytest.mark.filterwarnings("ignore:too few draws.*log score")
 @pytest.mark.parametrize("way", ["long lag", "running sum", "regressor", "step", "SDE"])
 def test_origins_that_share_a_path_do_not_read_each_others_draws(rng, way):
-    """The state hardly varies, so each forecast is a known recursion."""
+    """The state hardly varies, so each forecast is a known recursion. The data are far from it."""
     y, weights = rng.normal(size=30), np.zeros((30, 30))
     with pm.Model():
         data, state = pm.Data("data", y), Level(1e-5, initial=(0, 1e-5))
