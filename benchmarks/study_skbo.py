@@ -1,6 +1,6 @@
 """The accuracy of skbo on the paper's designs, and the paper's Tables 1 and 2.
 
-Run as ``python -m benchmarks.study_skbo {ou,gcir,table1,table2} [--replications N]``.
+Run as ``python -m benchmarks.study_skbo {ou,gcir,errors,table1,table2} [--replications N]``.
 """
 
 import argparse
@@ -25,6 +25,8 @@ from benchmarks.skbo_designs import (
     run_skbo,
     run_space_filling,
 )
+from benchmarks.sweep.judge import draw
+from benchmarks.sweep.maximum import Space, maximise
 
 # By (K, method, initial points): points added, the RMSE of each parameter, and coverage in percent.
 TABLE_1 = {
@@ -179,14 +181,28 @@ def beside(ours, theirs, digits: int) -> str:
     return "" if ours is None else text(ours) + ("" if theirs is None else f" ({text(theirs)})")
 
 
+def errors(replications: int) -> None:
+    """Set the estimates' real errors beside the stated ones, on the sweep's random models."""
+    rows = []
+    for number in range(replications):
+        case = draw(4411, "skbo", number)[0]
+        exact = maximise(case, Space(case).truth)
+        table = case.fit(exact).summary()
+        real = abs(table["estimate"] - exact.point)
+        rows.append(pd.DataFrame({"se": real / exact.se, "stated": real / table["simulation_se"]}))
+    ratios = pd.concat(rows)
+    print(pd.DataFrame({"rms": (ratios**2).mean() ** 0.5, "worst": ratios.max()}).round(3))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["ou", "gcir", "table1", "table2"])
+    studies = {"ou": ou, "gcir": gcir, "errors": errors}
+    parser.add_argument("study", choices=[*studies, "table1", "table2"])
     parser.add_argument("--replications", type=int, default=20)
     parser.add_argument("--dense", type=int, default=0, help="data sets for the 2,500-point design")
     arguments = parser.parse_args()
-    if arguments.study in ("ou", "gcir"):
-        (ou if arguments.study == "ou" else gcir)(arguments.replications)
+    if arguments.study in studies:
+        studies[arguments.study](arguments.replications)
     else:
         design, published = (OU, TABLE_1) if arguments.study == "table1" else (GCIR, TABLE_2)
         paper_table(design, published, arguments.replications, arguments.dense)
