@@ -79,6 +79,8 @@ class ReweightedTerm(Term):
             warn(str(problem))
         smoothing = abs(self.weights @ path.smoothing_errors(self.own(inputs)))
         bias = abs(precision.bias) + smoothing + abs(precision.correction) * path.tables.overfit
+        # Past the last draws, f and q differ by more than they do at those.
+        bias += 2 * abs(precision.unreached)
         return Estimate(total, float(np.hypot(np.sqrt(precision.variance), bias)))
 
     def log_unbiased(self, value: NDArray, *inputs: NDArray, rng: np.random.Generator) -> float:
@@ -131,10 +133,7 @@ class ReweightedTerm(Term):
 
     def population_at(self, inputs: Sequence[NDArray]) -> PopulationOnDraws:
         """Return the population on the draws."""
-        path = self.path_at(inputs)
-        if path.move is not None:
-            path = path.moved(path.move._replace(tilts=0 * path.move.tilts))
-        return path.weighted(self.own(inputs))
+        return self.path_at(inputs).untilted().weighted(self.own(inputs))
 
     def pointwise(self, inputs: Sequence[NDArray]) -> NDArray:
         """Return each unit's log-likelihood, times its weight."""

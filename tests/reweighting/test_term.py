@@ -50,6 +50,23 @@ def test_the_reported_error_is_the_spread_over_banks(linear, solve, normal_model
     assert 0.55 < np.sqrt(np.mean(np.square(errors))) / np.mean(reported) < 1.6
 
 
+def test_the_reported_error_counts_the_population_beyond_the_draws():
+    """With two verdicts each, half of the units have a likelihood that levels off."""
+    rng, grid = np.random.default_rng(0), np.linspace(-60, 60, 1_201)
+    ones = rng.binomial(2, np.exp(log_expit(rng.normal(0, 2.5, 40))))
+
+    def loglik(u):
+        return ones * log_expit(u) + (2 - ones) * log_expit(-u)
+
+    bank = pmi.presolve(loglik, pm.Normal.dist(0, 2.5), 2_000, vectorized=True, random_seed=1)
+    with pm.Model() as model:
+        pmi.Reweighted("y", pm.Normal.dist(0, pm.HalfNormal("sd")), bank)
+    for sd in (6.0, 8.0, 12.0):
+        exact = np.log(0.1 * stats.norm.pdf(grid, 0, sd) @ np.exp(loglik(grid[:, None]))).sum()
+        estimate = Likelihood(model)({"sd": sd})
+        assert 0.2 < abs(estimate.value - exact) / estimate.se < 1.5
+
+
 def test_covariates_as_people_hold_them(linear, linear_bank):
     x = np.random.default_rng(0).integers(-2, 3, size=(40, 2))
     wide = np.repeat(x, 2, axis=1).astype(float)

@@ -81,6 +81,11 @@ class Path(ABC):
         view.move = move
         return view
 
+    def untilted(self) -> Self:
+        """Return a view whose weights are the population's alone."""
+        move = self.move
+        return self if move is None else self.moved(move._replace(tilts=0 * move.tilts))
+
     @property
     @abstractmethod
     def bounds(self) -> NDArray:

@@ -19,7 +19,7 @@ GROUPS = 16
 
 
 class Precision(NamedTuple):
-    """All but the last three have an entry for each unit."""
+    """All but the last four have an entry for each unit."""
 
     effective_draws: NDArray
     #: The IS_stat of Ackerberg (2009): the variance of f w over that of f, across the draws.
@@ -33,13 +33,15 @@ class Precision(NamedTuple):
     bias: float
     #: How much judging each draw without itself has changed the total.
     correction: float
+    #: What the total lacks, because the draws miss some of the population.
+    unreached: float
 
 
 def measure(path: Path, inputs: Sequence[NDArray], weights: NDArray) -> Precision:
     """Measure by the delta method, at parameters in range and with the units' ``weights``."""
     tables, log_f = path.tables, held(path.tables.log_f)
     effective, is_stat, variances, edge_weight = np.zeros((4, tables.units))
-    influence, bias, correction = np.zeros(tables.draws), 0.0, 0.0
+    influence, bias, correction, unreached = np.zeros(tables.draws), 0.0, 0.0, 0.0
     offset, count = held(tables.offset), max(int(EDGE * tables.draws), 1)
     edge = np.argpartition(offset, -count, axis=1)[:, -count:]
     for rows in tables.blocks():
@@ -61,6 +63,8 @@ def measure(path: Path, inputs: Sequence[NDArray], weights: NDArray) -> Precisio
         above -= below
         variances[rows] = np.vecdot(above, above)
         influence += weights[rows] @ above
+        own = log_w if path.move is None else path.untilted().weights(rows, inputs).log_w
+        unreached += weights[rows] @ _unreached(own, above)
     # One draw moves all the units at once, and a run of Sobol points does better than its members.
     sums = np.bincount(tables.bank._groups(GROUPS), influence)
     variance = weights**2 @ variances
@@ -69,7 +73,21 @@ def measure(path: Path, inputs: Sequence[NDArray], weights: NDArray) -> Precisio
         variance = share * len(sums) * sums.var(ddof=1)
         # A unit with less than one effective draw in a group gains nothing from their evenness.
         variance = max(variance, weights**2 @ (variances * (effective < len(sums))))
-    return Precision(effective, is_stat, variances, edge_weight, variance, bias, correction)
+    totals = variance, bias, correction, unreached
+    return Precision(effective, is_stat, variances, edge_weight, *totals)
+
+
+def _unreached(log_w: NDArray, influences: NDArray) -> NDArray:
+    """Return what some units' log-likelihoods would gain if their weights added up to 1.
+
+    No spread among the draws shows a part of the population that has none, but the weights' sum
+    falls short by that part. A regression on the weights takes it to be like the heaviest draws,
+    which lie next to it. A shortfall that is mere noise then gives a part of the real error.
+    """
+    with np.errstate(all="ignore"):
+        w = np.exp(log_w)
+        gains = np.nan_to_num((1 - w.sum(axis=1)) * np.vecdot(w, influences) / np.vecdot(w, w))
+    return np.sign(gains) * np.log1p(abs(gains))
 
 
 def _correction(tables: Tables, rows: slice, above: NDArray, below: NDArray) -> NDArray:
