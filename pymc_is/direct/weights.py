@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike, NDArray
 #: Above this tail shape, weighted means converge too slowly to use (Vehtari et al. 2024).
 PARETO_LIMIT = 0.7
 _FEWEST_FOR_TAIL = 25
+_TRIES = 30
 
 
 def _scaled(log_weights: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -73,6 +74,23 @@ def resample(log_weights: ArrayLike, size: int, rng: np.random.Generator) -> NDA
     if edges[-1] == 0:
         raise ValueError("every weight is zero, so there is nothing to resample")
     return np.searchsorted(edges, (np.arange(size) + rng.random()) * (edges[-1] / size), "right")
+
+
+def balanced_resample(
+    log_weights: NDArray, values: NDArray, size: int, rng: np.random.Generator
+) -> NDArray[np.intp]:
+    """Return a `resample` whose means and sds of ``values`` (draws, k) are near the weighted ones.
+
+    A few far draws of little weight may hold much of a variance, and chance would keep too many of
+    them or none. So the draws are taken in order of distance, and the best of some tries is kept.
+    """
+    kept = np.flatnonzero(normalise(log_weights) > 0)
+    mean, sd, _ = moments(log_weights, values)
+    with np.errstate(all="ignore"):
+        z = np.nan_to_num((values[kept] - mean) / sd)
+    order, errors = np.argsort(abs(z).max(axis=1)), np.hstack([z, (z**2 - (sd > 0)) / 2])
+    tries = (order[resample(log_weights[kept[order]], size, rng)] for _ in range(_TRIES))
+    return np.sort(kept[min(tries, key=lambda own: np.square(errors[own].mean(axis=0)).sum())])
 
 
 def moments(log_weights: ArrayLike, values: ArrayLike) -> tuple[NDArray, NDArray, NDArray]:

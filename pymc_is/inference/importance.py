@@ -54,8 +54,10 @@ _FEWEST = 5
 _FEWEST_SOLVED = 100
 # A search that is still rising after this far in a transformed coordinate has run away.
 _RUNAWAY = 10.0
-# A far draw whose log-likelihood has a larger error than this counts at its lower bound.
+# A suspect draw whose log-likelihood has a larger error than this counts at its lower bound.
 _MEANINGLESS = 3.0
+# A weight of this many times the mean is suspect.
+_HEAVY = 10.0
 
 
 class _Posterior:
@@ -193,7 +195,7 @@ def sample_importance(
         if np.isneginf(log_density).all():
             raise ValueError("the posterior is zero at every draw near its mode: use pm.sample")
         points, rest = points[: log_density.size], [x[1] for x in results[: log_density.size]]
-        for k in _far_and_heavy(points, log_density - proposal.log_density(points)):
+        for k in _suspects(points, log_density - proposal.log_density(points), solved):
             error = math.hypot(*_lasting_errors(objective, vectors[k], solved))
             log_density[k] -= 3 * error if error > _MEANINGLESS else 0.0
         return points, log_density, np.array(rest) @ basis if sloped else rest
@@ -202,10 +204,12 @@ def sample_importance(
         """Return the pilot draws that a quarter of the solves pay for."""
         return cap / 4 / solved.cost if solved else np.inf
 
-    proposal = piloted(partial(weigh, label="Adapting"), basis, draws, pilots, rng)
+    # It is mostly scales and correlations that set the other parameters' spreads.
+    axes = basis[np.argsort(~parameters.transformed, kind="stable")]
+    proposal = piloted(partial(weigh, label="Adapting"), axes, draws, pilots, rng)
     batch = weigh(proposal, draws, "Sampling")
     if cap == np.inf:
-        proposal, batch = redrawn(partial(weigh, label="Sampling"), proposal, batch, basis, rng)
+        proposal, batch = redrawn(partial(weigh, label="Sampling"), proposal, batch, axes, rng)
     (points, _, rows), log_weights = batch, log_weights_of(proposal, batch)
     problems = weight_problems(log_weights, BETTER_PROPOSAL)
     effective = float(weights.effective_size(log_weights))
@@ -216,7 +220,8 @@ def sample_importance(
         )
     values = dict(zip(posterior.names, map(np.array, zip(*rows, strict=True)), strict=True))
 
-    chosen = weights.resample(log_weights, draws, rng)
+    table = np.hstack([values[rv.name].reshape(len(rows), -1) for rv in model.free_RVs])
+    chosen = weights.balanced_resample(log_weights, table, draws, rng)
     groups = posterior_groups({name: value[chosen] for name, value in values.items()}, whole)
     groups["importance"] = labelled({**values, "log_weight": log_weights}, ("proposal",), whole)
     (evidence, error), (mass, mass_error) = (
@@ -258,15 +263,18 @@ def _sampled_model(model: pm.Model, marginalize: Any) -> pm.Model:
     return model if is_auto and not marginal.free_RVs else marginal
 
 
-def _far_and_heavy(points: NDArray, log_weights: NDArray) -> NDArray[np.intp]:
-    """Return the few draws, if any, that lie far past the mode and yet would move a variance.
+def _suspects(points: NDArray, log_weights: NDArray, solved: Solved | None) -> NDArray[np.intp]:
+    """Return the few draws, if any, that are very heavy, or far out and yet would move a variance.
 
-    A bank or a grid that was made for the mode can have false peaks out there.
+    A bank or a grid that was made for the mode can have false peaks, which show as such draws.
+    Solves make none nearby.
     """
     distances = np.linalg.norm(points, axis=1)
     influence = log_weights + 2 * np.log(distances)
     is_far = distances > np.sqrt(points.shape[1]) + 5
-    found = np.flatnonzero(is_far & (influence > np.quantile(influence, 0.75, method="lower")))
+    is_far &= influence > np.quantile(influence, 0.75, method="lower")
+    is_heavy = len(points) * weights.normalise(log_weights) > (np.inf if solved else _HEAVY)
+    found = np.flatnonzero(is_far | is_heavy)
     return found[np.argsort(-influence[found])[: 2 + len(points) // 100]]
 
 

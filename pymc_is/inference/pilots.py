@@ -40,8 +40,9 @@ def piloted(
     """
     size = len(basis)
     count, sloped = max(150 + 3 * size, min(draws // 10, 2_000)), size > _FEW
-    # A better proposal pays in proportion to the draws that will be taken from it.
-    enough = max(100 + 2 * size, min(0.15 * draws, 3_000))
+    # A proposal's misfit wastes a share of the draws that falls as one over the pilots, so the two
+    # costs balance where the pilots grow as the root of the draws.
+    enough = max(100 + 2 * size, 9 * draws**0.5)
     proposals, batches = [Proposal.standard(size)], []
     while len(proposals) <= min(_MOST_ROUNDS, most() / count):
         batches.append(weigh(proposals[-1], count, sloped=sloped))

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 from scipy import special
 
 from pymc_is.direct import weights
+from pymc_is.inference.funnel import Funnel
 from pymc_is.inference.warp import Warp
 
 # Guards are wide copies of the components, and of their whole, with few degrees of freedom. Their
@@ -21,13 +21,13 @@ _MOST_COMPONENTS = 5
 
 @dataclass(frozen=True)
 class Proposal:
-    """A mixture of t laws, for the points after their ``warp``."""
+    """A mixture of t laws, for the points after each of the ``warps`` in turn."""
 
     shares: NDArray[np.float64]
     centres: NDArray[np.float64]
     scales: NDArray[np.float64]
     dfs: NDArray[np.float64]
-    warp: Warp
+    warps: tuple[Warp | Funnel, ...] = ()
 
     @classmethod
     def guarded(cls, shares: NDArray, centres: NDArray, scales: NDArray) -> "Proposal":
@@ -42,7 +42,6 @@ class Proposal:
             np.vstack([centres, centres, centre]),
             np.concatenate([scales, width**2 * scales, [width**2 * spread]]),
             np.repeat([_df(centre.size), _GUARD_DF], [shares.size, guards.size]),
-            Warp.none(centre.size),
         )
 
     @classmethod
@@ -56,12 +55,17 @@ class Proposal:
         points = stretch[:, None] * rng.normal(size=(count, self.centres.shape[1]))
         for k, root in enumerate(np.linalg.cholesky(self.scales)):
             points[which == k] = self.centres[k] + points[which == k] @ root.T
-        return self.warp.backward(points)
+        for warp in reversed(self.warps):
+            points = warp.backward(points)
+        return points
 
     def log_density(self, points: NDArray) -> NDArray[np.float64]:
-        warped, log_jacobian = self.warp.forward(points)
-        parts = _log_parts(warped, self.shares, self.centres, self.scales, self.dfs)
-        return special.logsumexp(parts, axis=0) + log_jacobian
+        log_jacobian = np.zeros(len(points))
+        for warp in self.warps:
+            points, own = warp.forward(points)
+            log_jacobian += own
+        parts = _log_parts(points, self.shares, self.centres, self.scales, self.dfs)
+        return np.logaddexp.reduce(parts) + log_jacobian
 
 
 def adapt(
@@ -73,8 +77,9 @@ def adapt(
 ) -> Proposal:
     """Fit a proposal to weighted draws, with as many components as they can support.
 
-    The parameters are the mode plus ``basis`` @ point. ``slopes`` are the gradients at the points
-    of the target's log density, or of one that is near it.
+    The parameters are the mode plus ``basis`` @ point, and each one's spread may depend on those
+    before it. ``slopes`` are the gradients at the points of the target's log density, or of one
+    that is near it.
     """
     size = points.shape[1]
     # Flatten the weights until enough draws count, so that one lucky draw cannot take over.
@@ -84,15 +89,24 @@ def adapt(
         log_weights = 0.8 * log_weights
     mass, effective = weights.normalise(log_weights), float(weights.effective_size(log_weights))
     warp = Warp.fitted(points, mass, effective, basis)
-    warped, unknowns = warp.forward(points)[0], 1 + size * (size + 3) / 2
+    points, slopes = _through(warp, points, slopes)
+    funnel = Funnel.fitted(points, mass, effective, basis, slopes)
+    points, slopes = _through(funnel, points, slopes)
+    unknowns = 1 + size * (size + 3) / 2
     most = int(np.clip(effective / (5 * unknowns), 1, _MOST_COMPONENTS))
-    fits = [_fit_mixture(warped, mass, effective, count, rng) for count in range(1, most + 1)]
+    fits = [_fit_mixture(points, mass, effective, count, rng) for count in range(1, most + 1)]
     if slopes is not None:
-        fits.insert(0, _fit_slopes(warped, mass, warp.slopes(points, slopes)))
+        fits.insert(0, _fit_slopes(points, mass, slopes))
     # Akaike's criterion. A fit to the slopes owes little to where the draws happened to fall.
     costs = unknowns * np.arange(len(fits))
-    scores = effective * np.array([mass @ fit.log_density(warped) for fit in fits]) - costs
-    return replace(fits[int(np.argmax(scores))], warp=warp)
+    scores = effective * np.array([mass @ fit.log_density(points) for fit in fits]) - costs
+    return replace(fits[int(np.argmax(scores))], warps=(warp, funnel))
+
+
+def _through(
+    warp: Warp | Funnel, points: NDArray, slopes: NDArray | None
+) -> tuple[NDArray, NDArray | None]:
+    return warp.forward(points)[0], None if slopes is None else warp.slopes(points, slopes)
 
 
 def _df(size: int) -> float:
@@ -103,8 +117,12 @@ def _df(size: int) -> float:
 def _log_parts(
     points: NDArray, shares: NDArray, centres: NDArray, scales: NDArray, dfs: NDArray
 ) -> NDArray[np.float64]:
-    laws = map(scipy.stats.multivariate_t, centres, scales, dfs)
-    return np.log(shares)[:, None] + np.array([np.ravel(law.logpdf(points)) for law in laws])
+    """Return each share times its t density. SciPy takes longer to set up a law than to use it."""
+    size, roots, dfs = points.shape[1], np.linalg.cholesky(scales), dfs[:, None]
+    white = (points - centres[:, None]) @ np.linalg.inv(roots).mT
+    heights = np.log(special.poch(dfs / 2, size / 2)) - size / 2 * np.log(np.pi * dfs)
+    heights += (np.log(shares) - np.linalg.slogdet(roots)[1])[:, None]
+    return heights - (dfs + size) / 2 * np.log1p(np.vecdot(white, white) / dfs)
 
 
 def _fit_slopes(points: NDArray, mass: NDArray, slopes: NDArray) -> Proposal:

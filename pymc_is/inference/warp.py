@@ -29,10 +29,6 @@ class Warp(NamedTuple):
     skews: NDArray
 
     @classmethod
-    def none(cls, size: int) -> "Warp":
-        return cls(np.zeros(size), np.eye(size), np.zeros(size))
-
-    @classmethod
     def fitted(cls, points: NDArray, mass: NDArray, effective: float, basis: NDArray) -> "Warp":
         """Make weighted points as nearly normal as may be. The parameters are ``basis`` @ z.
 

@@ -12,8 +12,9 @@ from pymc_is.core.term import Estimate
 from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
 from pymc_is.inference import importance
+from pymc_is.inference.funnel import Funnel
 from pymc_is.inference.likelihood import Likelihood
-from pymc_is.inference.pilots import log_weights_of, redrawn
+from pymc_is.inference.pilots import log_weights_of, piloted, redrawn
 from pymc_is.inference.proposal import Proposal
 from pymc_is.inference.warp import Warp
 
@@ -88,9 +89,12 @@ def test_twenty_skewed_parameters_need_fewer_pilots_than_draws(monkeypatch):
     assert abs(attrs["log_evidence"] - exact) < 3 * attrs["log_evidence_se"] < 0.12
 
 
-def test_a_warp_has_the_jacobian_and_slopes_that_it_claims():
+@pytest.mark.parametrize(
+    ("kind", "shape"), [(Warp, [1.0, -0.5, 0.0]), (Funnel, [[0, 0, 0], [1.0, 0, 0], [-0.5, 2, 0]])]
+)
+def test_a_warp_has_the_jacobian_and_slopes_that_it_claims(kind, shape):
     rng = np.random.default_rng(0)
-    warp = Warp(rng.normal(size=3), rng.normal(size=(3, 3)), np.array([1.0, -0.5, 0.0]))
+    warp = kind(rng.normal(size=3), rng.normal(size=(3, 3)), np.array(shape))
     point = rng.normal(size=(1, 3))
     warped, log_jacobian = warp.forward(point)
     np.testing.assert_allclose(warp.backward(warped), point)
@@ -98,6 +102,23 @@ def test_a_warp_has_the_jacobian_and_slopes_that_it_claims():
     assert -np.linalg.slogdet((up - down) / 2e-5)[1] == pytest.approx(log_jacobian[0])
     above, below = (-(x**2).sum(axis=1) / 2 - warp.forward(x)[1] for x in (up, down))
     np.testing.assert_allclose(warp.slopes(point, -point)[0], (above - below) / 2e-5, rtol=1e-6)
+
+
+def test_a_funnels_mouth_is_in_the_standard_deviation():
+    """x's variance is 1 + exp(2 z - 2), and half of its second part comes from 2% of the mass."""
+    rng, errors = np.random.default_rng(0), []
+
+    def weigh(proposal, count, sloped=False):
+        z, x = (points := proposal.draw(count, rng)).T
+        spread = np.hypot(1, np.exp(np.minimum(z, 50) - 1))
+        return points, stats.norm.logpdf(z) + stats.norm.logpdf(x, 0, spread), None
+
+    for _ in range(20):
+        proposal = piloted(weigh, np.eye(2), 1_000, lambda: np.inf, rng)
+        batch = weigh(proposal, 1_000)
+        chosen = weights.balanced_resample(log_weights_of(proposal, batch), batch[0], 1_000, rng)
+        errors.append(batch[0][chosen, 1].std() / np.sqrt(2) - 1)
+    assert np.mean(np.square(errors)) ** 0.5 < 0.06
 
 
 def test_a_false_peak_far_out_is_no_part_of_the_posterior(monkeypatch):
