@@ -89,7 +89,7 @@ def leverage_gradient_row() -> Row:
     levered, plain = Objective(leverage_model(y)), Objective(leverage_model(y, has_leverage=False))
     x = np.array([-0.1, 2 * np.arctanh(0.974), np.log(0.23), 2 * np.arctanh(-0.77)])
     slow, fast = each_alone(lambda: levered(x), lambda: plain(x[:3]))
-    note = f"{slow * 1e3:.1f} ms on the grid / {fast * 1e3:.2f} ms by the Hermite filter"
+    note = f"{slow * 1e3:.2f} ms / {fast * 1e3:.2f} ms"
     return Row("S&P 500, value and gradient: with leverage / without", slow / fast, note=note)
 
 

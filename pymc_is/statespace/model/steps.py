@@ -23,6 +23,8 @@ from pymc_is.statespace.model.inputs import Inputs
 
 #: The state before the step, where the step's middle lies in its interval, and its share of that.
 U, MIDDLE, SHARE = (ex.variable(-k) for k in (1, 2, 3))
+#: The columns of a linear step with leverage, as `linear_step` and `with_leverage` take them.
+_, INTERCEPT, PHI, SIGMA, RHO, _, _, DEVIATION = range(8)
 
 
 class Arguments(dict[Expression, TensorVariable]):
@@ -64,6 +66,8 @@ class Step:
     substeps: int | None = None
     #: The correlation of the step's shock with the observation's.
     leverage: TensorVariable | None = None
+    #: Whether the mean is a line and the sd constant, but for leverage.
+    is_linear: bool = False
     #: In continuous time, what may jump or pulse, and each interval's start and length.
     forcing: tuple[Forcing, Expression, Expression] = (Forcing([], U, []), ZERO, ZERO)
 
@@ -92,7 +96,7 @@ def linear_step(
     arguments = Arguments()
     mean = arguments.take(intercept) + arguments.take(transition) * U
     sd = abs(noise) if noise.type.shape[1] == 1 else pt.sqrt((noise**2).sum(1, keepdims=True))
-    return Step(mean, arguments.take(sd), arguments)
+    return Step(mean, arguments.take(sd), arguments, is_linear=True)
 
 
 def with_leverage(
@@ -106,9 +110,10 @@ def with_leverage(
     ``signal`` is the offset and the loading.
     """
     arguments, is_missing = Arguments(step.arguments), pt.isnan(deviation)
-    rho = arguments.take(pt.switch(is_missing, 0.0, leverage))
-    offset, loading = map(arguments.take, signal)
-    size = arguments.take(pt.switch(is_missing, 0.0, deviation))
+    # All four are zero where the return is missing, since a vague state would overflow the shock.
+    rho, offset, loading, size = (
+        arguments.take(pt.switch(is_missing, 0.0, x)) for x in (leverage, *signal, deviation)
+    )
     shock = size * ex.exp(-0.5 * offset - (0.5 * loading) * U)
     mean, sd = step.mean + step.sd * rho * shock, step.sd * ex.sqrt((1 - rho) * (1 + rho))
     return replace(step, mean=mean, sd=sd, arguments=arguments, leverage=leverage)

@@ -6,9 +6,10 @@ Quadrature gives the same answer on any sites that are about right, so the searc
 import math
 from typing import NamedTuple
 
-from pymc_is.native.kernels.linking import Matrix, Vector, part
+from pymc_is.native.kernels.linking import Matrix, Vector, fallback, part
 from pymc_is.native.kernels.rows import empty_rows, zero_rows
 from pymc_is.native.kernels.symbols import call_row
+from pymc_is.native.kernels.vecmath import exp
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.chain import Chain, smooth_chain
 from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, DRIFT, LOADING
@@ -19,6 +20,9 @@ _ITERATIONS = 300
 _NEAR = 0.7
 # Sites are expanded this many at a time, so that the work stays in the processor's first cache.
 _TILE = 256
+#: With leverage a step's mean is drift + φ x + L exp(-signal / 2), in the site before it. The
+#: chain's steps then have rows for those three too, and their usual rows hold its tangent.
+OWN_DRIFT, OWN_CARRY, LEVER, LEVERED_ROWS = range(4, 8)
 
 
 class NewtonState(NamedTuple):
@@ -39,6 +43,22 @@ def new_search(count: int, steps: Matrix) -> NewtonState:
     return NewtonState(rows[0], rows[1], rows[2], rows[3])
 
 
+@fallback
+@part
+def _take_tangents(offset: Vector, steps: Matrix, search: NewtonState) -> None:
+    """Make each levered step its tangent at a path, and give the path its true pull."""
+    path, pull, loading, later = search.path, search.pull[1:], steps[LOADING], search.path[1:]
+    lever, drift, carry = steps[LEVER, 1:], steps[DRIFT, 1:], steps[CARRY, 1:]
+    own_drift, own_carry, added = steps[OWN_DRIFT, 1:], steps[OWN_CARRY, 1:], steps[ADDED, 1:]
+    for s in range(offset.size - 1):
+        term = lever[s] * exp(-0.5 * (offset[s] + loading[s] * path[s]))
+        slope = -0.5 * loading[s] * term
+        carry[s], drift[s] = own_carry[s] + slope, own_drift[s] + term - slope * path[s]
+    for s in range(offset.size - 1):
+        shock = later[s] - drift[s] - carry[s] * path[s]
+        pull[s] = shock / added[s] if lever[s] != 0 else pull[s]
+
+
 @part
 def _expand(system: System, layout: Layout, chain: Chain, search: NewtonState) -> float:
     """Set each site to its density's expansion about a path. Return the log posterior there."""
@@ -46,6 +66,8 @@ def _expand(system: System, layout: Layout, chain: Chain, search: NewtonState) -
     arguments = empty_rows(1 + len(system.parameters), _TILE)
     here, beyond = empty_rows(2 + layout.moving, _TILE), empty_rows(2 + layout.moving, _TILE)
     signal, width, total = arguments[0], empty_rows(1, _TILE)[0], 0.0
+    if len(chain.steps) == LEVERED_ROWS:
+        _take_tangents(system.offset, chain.steps, search)
     for first in range(0, count, _TILE):
         size = min(_TILE, count - first)
         z, observed = loadings[first:], layout.observed[first:]

@@ -1,11 +1,14 @@
 """Volatility with leverage, against fixed grids and the S&P 500's exact maximum."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytest
 from arch.data import sp500
 from oracles.differences import assert_gradient
-from oracles.nonlinear_states import leverage_grid, leverage_returns
+from oracles.nonlinear_states import fixed_grid, leverage_grid, leverage_returns, normal_steps
+from scipy import stats
 
 import pymc_is as pmi
 from pymc_is import components, families
@@ -35,6 +38,58 @@ def test_the_value_gradient_and_laws_match_a_fixed_grid(nu, rng):
     for name, moment in zip(("mean", "sd"), exact.moments(exact.smoothed), strict=True):
         ours = np.concatenate([each[f"state_{name}"][:, 0] for each in found])
         np.testing.assert_allclose(ours, moment, atol=1e-3)
+
+
+@pytest.mark.parametrize("sigma", [0.1, 0.35], ids=["16 nodes", "32 nodes"])
+def test_the_hermite_filter_agrees_with_the_grid_in_every_derivative(sigma, rng):
+    y = leverage_returns(rng, 60, -0.3, 0.9, sigma, -0.7)
+    y[[0, 10, 11, 12, 40, 59]] = np.nan
+    x, found = np.array([-0.3, 0.9, sigma, -0.7, 0.1, 1.1, 0.05, 0.2, 0.3]), []
+    for is_linear in (True, False):
+        with pm.Model() as model:
+            mu, phi, sd, rho, mean, loading, drift, *start = pm.Flat("p", shape=9, initval=x)
+            if is_linear:
+                state = components.Custom(
+                    phi[None, None], [1], sd[None, None], intercept=drift[None], initial=start
+                )
+            else:
+                step = partial(lambda a, b, x, t: a + b * x, drift, phi)
+                state = components.Nonlinear(step, sd, initial=start)
+            signal = state * loading + mu * np.cos(np.arange(60))
+            family = families.Volatility(mu=mean, leverage=rho)
+            pmi.StateSpace("y", signal=signal, family=family, observed=y)
+        found.append(Objective(model))
+    (value, gradient), (on_grid, by_grid) = (objective(x) for objective in found)
+    # Equal values would mean that the grid had stood in.
+    assert 0 < abs(value - on_grid) < 1e-5
+    np.testing.assert_allclose(gradient, by_grid, atol=1e-3)
+    assert_gradient(found[0], x)
+
+
+@pytest.mark.parametrize(
+    ("y", "sigma", "rho", "nu"),
+    [
+        # A low state's step leads far beyond the next state's nodes.
+        ([-2.3, 7.2, 1.45], 0.3, -0.87, 4.4),
+        # The volatility may have been low, and then jumped.
+        ([-1.8, -19.8, -0.3], 0.4, -0.2, 3.8),
+        ([0.6, -1.0, np.nan, 4.4, -2.0, -0.2], 0.06, 0.9, 2.4),
+        # The state is still vague after its first steps.
+        ([np.nan, np.nan, 0.644, -1.011, np.nan, 4.45, -2.052, -0.159], 0.059, -0.308, 6.073),
+    ],
+)
+def test_heavy_tails_and_a_flat_start_match_a_fixed_grid(estimate, y, sigma, rho, nu):
+    y, points = np.array(y), np.linspace(-10, 16, 1_500)
+    scale, seen = np.exp(points / 2), ~np.isnan(y)
+    steps = normal_steps(
+        points,
+        lambda x, t: x + (sigma * rho * y[t] / scale if seen[t] else 0),
+        lambda x, t: sigma * np.sqrt(1 - rho**2 * seen[t]),
+    )
+    densities = stats.t(nu, 0, scale * np.sqrt(1 - 2 / nu)).logpdf(y[:, None])
+    exact = fixed_grid(densities, points, np.ones(points.size), steps).loglik
+    ours = estimate(components.Level(sigma), families.Volatility(nu, leverage=rho), y)
+    assert ours.value == pytest.approx(exact, abs=2e-3)
 
 
 def test_no_leverage_equals_the_plain_model_for_every_start(estimate, rng):

@@ -260,7 +260,7 @@ def revise(
 
 
 @part
-def _extents(grid: Grid, resolution: Resolution) -> tuple[Matrix, Matrix]:
+def _extents(grid: Grid, resolution: Resolution, no_risk: float) -> tuple[Matrix, Matrix]:
     """Return each posterior's first and last nodes, and how hard it presses there, from 0 to 1."""
     table, starts, records, _ = grid
     log_mass, count = np.empty((1, resolution.most)), len(records)
@@ -271,7 +271,7 @@ def _extents(grid: Grid, resolution: Resolution) -> tuple[Matrix, Matrix]:
             log_mass[0, k] = max(math.log(table[POSTERIOR, starts[i] + k]), NOTHING)
         first, last = _rough_support(log_mass, 0, size, resolution.depth)
         for side, k in enumerate((max(first - is_rough, 0), min(last + is_rough, size - 1))):
-            own = 1 + log_mass[0, k] / resolution.depth if records[i, AT_RISK] > _NO_RISK else 0.0
+            own = 1 + log_mass[0, k] / resolution.depth if records[i, AT_RISK] > no_risk else 0.0
             ends[i, side], pressure[i, side] = k, max(own, 0.0)
     for side in range(2):
         for i in range(1, count):
@@ -290,7 +290,9 @@ def _follow_posterior(grid: Grid, resolution: Resolution, guide: Matrix) -> bool
         gains |= records[i, ROUGHNESS] > 1.001
     if risk < _TOLERATED_RISK and not gains:
         return False
-    (ends, pressure), gains = _extents(grid, resolution), risk >= _TOLERATED_RISK
+    # A risk that is tolerated must not keep a rough window from closing in.
+    gains = risk >= _TOLERATED_RISK
+    ends, pressure = _extents(grid, resolution, _NO_RISK if gains else math.inf)
     for i in range(len(guide)):
         size, pressed = starts[i + 1] - starts[i], max(pressure[i, 0], pressure[i, 1])
         # A posterior that is pressed against an edge is narrower than it would be if free.

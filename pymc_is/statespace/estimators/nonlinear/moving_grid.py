@@ -30,6 +30,7 @@ from pymc_is.statespace.estimators.grid.distributions import ALL, log_densities
 from pymc_is.statespace.estimators.grid.filter import run_filter
 from pymc_is.statespace.estimators.grid.likelihood import filter_and_smooth
 from pymc_is.statespace.estimators.grid.start import settle_start
+from pymc_is.statespace.estimators.nonlinear.leverage import levered_likelihood
 from pymc_is.statespace.estimators.nonlinear.likelihood import (
     USUAL_DEPTH,
     log_likelihood,
@@ -58,23 +59,29 @@ _FIRST_SUBSTEPS, _MOST_SUBSTEPS, _AIM, _LIMIT = 4, 64, 0.1, 0.3
 
 
 class MovingGrid(CheckedEstimator):
-    """Kitagawa's filter on nodes that follow the state."""
+    """Kitagawa's filter on nodes that follow the state.
 
-    name = "moving grid"
+    A linear state with leverage gets its likelihood from the Hermite filter, which the grid checks.
+    """
 
     def __init__(self, assembly: Assembly) -> None:
         assert assembly.step is not None
         self.step, self._rows, _ = assembly.step
-        super().__init__(assembly, log_likelihood, self._rows)
+        self.name = "quadrature" if self.step.is_linear else "moving grid"
+        super().__init__(assembly, self._kernel, self._rows)
         self.discretised = self.step.span is not None
         substeps = self.step.substeps or _FIRST_SUBSTEPS if self.discretised else 0
         self._substeps = pytensor.shared(np.int64(substeps))
+
+    @property
+    def _kernel(self) -> Any:
+        return levered_likelihood if self.step.is_linear else log_likelihood
 
     def _settings(self) -> list[Any]:
         return [*(np.array(bound, np.float64) for bound in self.step.bounds), self._substeps]
 
     def log_unbiased(self, system: System, layout: Layout, rng: np.random.Generator) -> float:
-        return log_likelihood(system, layout, self._dynamics(self.resolution()), False)[0]
+        return self._kernel(system, layout, self._dynamics(self.resolution()), False)[0]
 
     def why_impossible(self, system: System, layout: Layout) -> str | None:
         return (
@@ -160,10 +167,13 @@ class MovingGrid(CheckedEstimator):
         if grid.value == -np.inf:
             cause = self.why_impossible(system, layout) or IMPOSSIBLE.advice
             return Check(Estimate(-np.inf, 0.0), shares, [Problem(IMPOSSIBLE.name, cause)])
+        value = grid.value
+        if self.step.is_linear:
+            value = self._kernel(system, layout, steps.dynamics, False)[0]
         # At a jump the error hardly falls with the spacing, and one rule may agree by chance.
         is_rough = (grid.records[:, ROUGHNESS] > 1.001).mean() > 0.1
         rules = [_FINER, (44.0, 1.2), (40.0, 1.8)] if is_rough else [_FINER]
-        change = max(abs(_smoothed(steps, system, layout, *x).value - grid.value) for x in rules)
+        change = max(abs(_smoothed(steps, system, layout, *x).value - value) for x in rules)
         # A sum over steps can cancel by chance, so each step's usual error is added.
         error = 2 * change + shares.sum() + 1e-7 * math.sqrt(steps.time.size)
         problems, discretisation = [], 0.0
@@ -197,7 +207,7 @@ class MovingGrid(CheckedEstimator):
                 f"substeps to about {needed}"
             )
             problems.append(Problem("too few substeps", advice))
-        return Check(Estimate(grid.value, error, discretisation), shares, problems)
+        return Check(Estimate(value, error, discretisation), shares, problems)
 
     def _discretisation(
         self, units: Sequence[tuple[System, Layout]], substeps: int

@@ -49,8 +49,8 @@ from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.chain import Chain
 from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, LOADING
 
-# The densities of this many nodes are evaluated in one call.
-_TILE = 256
+#: The densities of this many nodes are evaluated in one call.
+TILE = 256
 #: Sites between asking memory for a row of the pass and using it.
 AHEAD = 8
 # Mass beyond this many sds is a sign of more beyond the furthest node.
@@ -77,7 +77,7 @@ class ForwardPass(NamedTuple):
 @entry
 def new_forward_pass(count: int, moving: int, chain: Chain, size: int, kept: int) -> ForwardPass:
     """Return an empty forward pass with ``size`` nodes, which keeps up to ``kept`` sites."""
-    rows, length = empty_rows(5, count + 1), kept or _TILE // size
+    rows, length = empty_rows(5, count + 1), kept or TILE // size
     sd, rho = rows[0], rows[1]
     for s in range(count):
         sd[s] = spacing(chain.mean[s], chain.variance[s])
@@ -99,16 +99,21 @@ def new_forward_pass(count: int, moving: int, chain: Chain, size: int, kept: int
 
 
 @borrowing
-def _fill_arguments(
+def fill_densities(
     system: System,
+    layout: Layout,
     chain: Chain,
     forward: ForwardPass,
     size: int,
-    first: int,
-    last: int,
+    tile: tuple[int, int],
     arguments: Matrix,
+    values: Matrix,
 ) -> None:
-    """Lay out the signals at some sites' nodes, each beside its density's parameters."""
+    """Fill the log densities at some sites' nodes, and their slopes if there are rows for those.
+
+    The first row of ``arguments`` is left with the signals there.
+    """
+    first, last = tile
     for s in range(first, last):
         z, at = chain.steps[LOADING, s], (s - first) * size
         centre, width = system.offset[s] + z * chain.mean[s], z * forward.sd[s]
@@ -118,10 +123,16 @@ def _fill_arguments(
         for s in range(first, last):
             for k in range(0, size, WIDTH):
                 store(arguments, 1 + p, (s - first) * size + k, system.parameters[p, s])
+    address = layout.gradient_across if len(values) > 1 else layout.value_across
+    call_row(address, arguments, forward.sd, values, (last - first) * size)
+    for s in range(first, last):
+        for k in range(0, 0 if layout.observed[s] else size, WIDTH):
+            for output in range(len(values)):
+                store(values, output, (s - first) * size + k, 0.0)
 
 
 @borrowing
-def _to_weights(
+def to_weights(
     chain: Chain, forward: ForwardPass, size: int, s: int, values: Matrix, at: int
 ) -> None:
     """Divide a site's densities by the site, and by their ratio at the innermost node."""
@@ -156,7 +167,17 @@ def _step(forward: ForwardPass, half: int, rho: float, row: int, work: Matrix) -
 
 
 @borrowing
-def _roughness(basis: Matrix, size: int, work: Matrix) -> float:
+def keep_slopes(size: int, work: Matrix, values: Matrix, at: int, slopes: Matrix, row: int) -> None:
+    """Fill a row of `ForwardPass.slopes`, given the filter's values in ``work[2]``."""
+    for output in range(1, len(values)):
+        for k in range(0, size, WIDTH):
+            slope = where_positive(load(values, 0, at + k), load(values, output, at + k))
+            store(slopes, row, (output - 1) * size + k, load(work, 2, k) * slope)
+
+
+@borrowing
+def roughness_of(basis: Matrix, size: int, work: Matrix) -> float:
+    """Return a site's roughness times its mass, given the filter's values in ``work[2]``."""
     last = next_to_last = tail = repeated(0.0)
     for k in range(0, size, WIDTH):
         root = root_of_size(load(work, 2, k) * load(basis, ROOTS, k))
@@ -178,25 +199,19 @@ def _forward(
     tolerance: float,
 ) -> bool:
     (start, end), (_, coefficients, weights, slopes) = stretch, forward[:4]
-    keep, tile, work = len(slopes) > 0, _TILE // size, empty_rows(3, size)
-    address = layout.gradient_across if keep else layout.value_across
+    keep, tile, work = len(slopes) > 0, TILE // size, empty_rows(3, size)
     outputs, error = 2 + layout.moving if keep else 1, 0.0
     scale = 1.0 / forward.mass[start - 1] if start else 1.0
-    arguments, values = empty_rows(1 + len(system.parameters), _TILE), empty_rows(outputs, _TILE)
+    arguments, values = empty_rows(1 + len(system.parameters), TILE), empty_rows(outputs, TILE)
     parameters, count = system.parameters.reshape((system.parameters.size, 1)), system.offset.size
     for first in range(start, end, tile):
         last, base = min(first + tile, end), first - start if keep else 0
-        _fill_arguments(system, chain, forward, size, first, last, arguments)
         for p in range(len(system.parameters)):
             for s in range(first, last, WIDTH):
                 prefetch(parameters, p * count + s + WIDTH * AHEAD)
-        call_row(address, arguments, forward.sd, values, (last - first) * size)
+        fill_densities(system, layout, chain, forward, size, (first, last), arguments, values)
         for s in range(first, last):
-            at = (s - first) * size
-            for k in range(0, 0 if layout.observed[s] else size, WIDTH):
-                for output in range(outputs):
-                    store(values, output, at + k, 0.0)
-            _to_weights(chain, forward, size, s, values, at)
+            to_weights(chain, forward, size, s, values, (s - first) * size)
         for s in range(first, last):
             row, at = base + s - first, (s - first) * size
             if keep:
@@ -206,13 +221,10 @@ def _forward(
             for k in range(0, size, WIDTH):
                 store(weights, row, k, load(values, 0, at + k) * scale)
             _step(forward, size // 2, forward.rho[s], row, work)
-            for output in range(1, outputs):
-                for k in range(0, size, WIDTH):
-                    slope = where_positive(load(values, 0, at + k), load(values, output, at + k))
-                    store(slopes, row, (output - 1) * size + k, load(work, 2, k) * slope)
+            keep_slopes(size, work, values, at, slopes, row)
             forward.mass[s] = coefficients[row + 1, 0]
             scale = 1.0 / forward.mass[s]
-            forward.roughness[s] = _roughness(forward.basis, size, work) * scale
+            forward.roughness[s] = roughness_of(forward.basis, size, work) * scale
             error += forward.roughness[s] if scale > 0 else math.inf
         if not error <= tolerance:
             return False

@@ -42,42 +42,49 @@ from pymc_is.statespace.gaussian.scalar_steps import (
     site_steps_pullback,
 )
 
-# `ForwardPass.scores` has the derivatives by the four rows of `site_steps`. Then come posterior
-# means: with l the log density, those of z l', of l', and of each moving parameter's derivative.
-_MEANS = 4
+#: `ForwardPass.scores` has the derivatives by the four rows of `site_steps`. Then come posterior
+#: means: with l the log density, those of z l', of l', and of each moving parameter's derivative.
+MEANS = 4
+
+
+@borrowing
+def absorb(forward: ForwardPass, half: int, s: int, row: int, work: Matrix, means: Matrix) -> None:
+    """Replace a site's weights by β and fill its means, given the later data's ``work[2]``."""
+    (basis, _, betas, slopes), size, tilted = forward[:4], 2 * half, repeated(0.0)
+    for k in range(0, half, WIDTH):
+        up, down = load(work, 2, k), load(work, 2, half + k)
+        odd = up * load(slopes, row, k) - down * load(slopes, row, half + k)
+        tilted += odd * load(basis, NODES, k)
+        up, down = up * load(betas, row, k), down * load(betas, row, half + k)
+        store(work, 1, k, up + down)
+        store(work, 1, half + k, up - down)
+    to_coefficients(basis, half, work, 1, betas, row)
+    means[0, s] = total(tilted)
+    for output in range(1, len(means)):
+        mean = repeated(0.0)
+        for k in range(0, size, WIDTH):
+            mean += load(work, 2, k) * load(slopes, row, (output - 1) * size + k)
+        means[output, s] = total(mean)
 
 
 @inline
 def _backward(first: int, last: int, forward: ForwardPass, half: int, means: Matrix) -> None:
-    (basis, _, betas, slopes), size = forward[:4], 2 * half
-    work = zero_rows(3, size)
+    (basis, _, betas, slopes), work = forward[:4], zero_rows(3, 2 * half)
     work[0, 0] = 1.0 / forward.mass[last - 1]
     for s in range(last - 1, first - 1, -1):
         row = s - first
         prefetch(betas, row - AHEAD)
         prefetch(slopes, row - AHEAD)
-        tilted = repeated(0.0)
         for k in range(0, half, WIDTH):
             up, down = values_at(basis, half, work, 0, k)
             store(work, 2, k, up)
             store(work, 2, half + k, down)
-            odd = up * load(slopes, row, k) - down * load(slopes, row, half + k)
-            tilted += odd * load(basis, NODES, k)
-            up, down = up * load(betas, row, k), down * load(betas, row, half + k)
-            store(work, 1, k, up + down)
-            store(work, 1, half + k, up - down)
-        to_coefficients(basis, half, work, 1, betas, row)
+        absorb(forward, half, s, row, work, means)
         damp(basis, half, forward.rho[s], betas, row, work, 0)
-        means[0, s] = total(tilted)
-        for output in range(1, len(means)):
-            mean = repeated(0.0)
-            for k in range(0, size, WIDTH):
-                mean += load(work, 2, k) * load(slopes, row, (output - 1) * size + k)
-            means[output, s] = total(mean)
 
 
 @inline
-def _derivatives(basis: Matrix, half: int, series: Matrix, i: int, k: int, odd: int) -> tuple:
+def derivatives_of(basis: Matrix, half: int, series: Matrix, i: int, k: int, odd: int) -> tuple:
     """Return a vector of a series' even or odd coefficients, and of its first two derivatives'."""
     at = odd * half + k
     # The last factors are zero, so it does no harm to read one number past the half.
@@ -104,8 +111,8 @@ def _step_scores(first: int, last: int, chain: Chain, forward: ForwardPass, half
         square = product = repeated(0.0)
         for k in range(0, half, WIDTH):
             for odd in range(2):
-                a0, a1, a2 = _derivatives(basis, half, forward.coefficients, row, k, odd)
-                b0, b1, b2 = _derivatives(basis, half, betas, row, k, odd)
+                a0, a1, a2 = derivatives_of(basis, half, forward.coefficients, row, k, odd)
+                b0, b1, b2 = derivatives_of(basis, half, betas, row, k, odd)
                 plain, by_alpha = e * a0 * b1 - f * a1 * b0, e * a1 * b1 - f * a2 * b0
                 by_beta = e * a0 * b2 - f * a1 * b1
                 damping = powers * (rho if odd else 1.0)
@@ -119,7 +126,7 @@ def _step_scores(first: int, last: int, chain: Chain, forward: ForwardPass, half
 @part
 def hermite_backward(first: int, last: int, chain: Chain, forward: ForwardPass) -> None:
     """Replace a stretch's weights by β and fill its scores, as if the series ended with it."""
-    half, means = forward.basis.shape[1] // 2, forward.scores[_MEANS:]
+    half, means = forward.basis.shape[1] // 2, forward.scores[MEANS:]
     if half == WIDTH:
         _backward(first, last, forward, WIDTH, means)
         _step_scores(first, last, chain, forward, WIDTH)
@@ -134,7 +141,7 @@ def hermite_gradient(
 ) -> None:
     """Add the log-likelihood's derivatives, given the scores of every site."""
     count, steps = system.offset.size, chain.steps
-    bars, means = forward.scores[:_MEANS], forward.scores[_MEANS:]
+    bars, means = forward.scores[:MEANS], forward.scores[MEANS:]
     later = 0.0
     for s in range(count - 1, -1, -1):
         later = bars[DRIFT, s] = steps[LOADING, s] * means[1, s] + steps[CARRY, s + 1] * later
