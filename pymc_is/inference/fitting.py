@@ -230,8 +230,16 @@ def _warm_start(objective: Remembering, cheap: State, steps: int) -> tuple[NDArr
     first, watched = _widened(rough, at), _Watched(rough)
     with np.errstate(all="ignore"):
         information = measure_information(watched, first, transformed)
-        at = climb(watched, first, transformed, information, tolerance=1e-3, steps=min(steps, 100))
-        information = measure_information(watched, at, transformed)
+        at, steps = first, min(steps, 100)
+        # A curvature that holds only at the start, as at a kink, can stop a climb far short.
+        for _ in range(3):
+            before, at = (
+                at,
+                climb(watched, at, transformed, information, tolerance=1e-3, steps=steps),
+            )
+            if at.value - before.value < _STAYS:
+                break
+            information = measure_information(watched, at, transformed)
     return (first.x, at.x, information) if objective(at.x)[0] > -np.inf else (start, start, None)
 
 
