@@ -28,8 +28,8 @@ def dense(out, x, w, size, places):
 
 
 @numba.njit
-def sparse(out, base, rows, columns, values, x, size):
-    blocks.multiply(out, base, blocks.by_rows(size, rows, columns), values, 1, x)
+def sparse(out, rows, columns, values, x, size):
+    blocks.multiply(out, blocks.by_rows(size, rows, columns), values, 1, x)
     blocks.transpose(out)
 
 
@@ -52,7 +52,7 @@ def test_a_sparse_product_with_empty_rows_and_its_transpose(size):
     rows, columns = rng.integers(size, size=(2, size))
     values, whole = rng.normal(size=(2, size)), np.zeros((size, size))
     np.add.at(whole, (rows, columns), values[1])
-    out, base, x = zero_rows(padded(size), size), matrix(rng, size, size), matrix(rng, size, size)
+    out, x = zero_rows(padded(size), size), matrix(rng, size, size)
     overload_of(blocks.by_rows)
-    sparse(out, base, rows, columns, values, x, size)
-    assert out.T[:size] == pytest.approx(base + whole @ x) and not out.T[size:].any()
+    sparse(out, rows, columns, values, x, size)
+    assert out.T[:size] == pytest.approx(whole @ x) and not out.T[size:].any()

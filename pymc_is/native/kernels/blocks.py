@@ -50,7 +50,7 @@ def _operation(emit: Callable[..., None], *arguments: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         def opened(kind: Any, value: ir.Value) -> Any:
             if not isinstance(kind, types.Array):
-                return None if kind == types.none else value
+                return value
             array = context.make_array(kind)(context, builder, value)
             return _Array(builder, array.data, cgutils.unpack_tuple(builder, array.shape))
 
@@ -282,28 +282,29 @@ def copy_rows(typing: Any, out: Any, i: Any, x: Any, count: Any) -> Any:
 
 @part
 def by_rows(size: int, rows: Indices, columns: Indices) -> Indices:
-    """Return the *pattern* of a sparse square matrix, given each entry's row and column.
+    """Return the *pattern* of a sparse matrix, given each entry's row and column.
 
     Row i has the places from pattern[i] to pattern[i + 1]. Place k holds the number of an entry in
-    pattern[2 k], and then its column. Swap rows and columns for the transposed matrix.
+    pattern[2 k], and then its column. Rows from ``size`` on are left out.
     """
     pattern = np.zeros(2 * (size + 1 + rows.size), np.int64)
     pattern[0] = size + 1
     for row in rows:
-        pattern[row] += 1
+        pattern[min(row, size)] += row < size
     for row in range(size):
         pattern[row + 1] += pattern[row]
     for entry in range(rows.size - 1, -1, -1):
-        k = pattern[rows[entry]] = pattern[rows[entry]] - 1
-        pattern[2 * k], pattern[2 * k + 1] = entry, columns[entry]
+        if rows[entry] < size:
+            k = pattern[rows[entry]] = pattern[rows[entry]] - 1
+            pattern[2 * k], pattern[2 * k + 1] = entry, columns[entry]
     return pattern
 
 
 @intrinsic
-def multiply(typing: Any, out: Any, base: Any, pattern: Any, values: Any, t: Any, x: Any) -> Any:
-    """``out = base + S @ x``, where S has the entries ``values[t]``. The base may be None."""
+def multiply(typing: Any, out: Any, pattern: Any, values: Any, t: Any, x: Any) -> Any:
+    """``out = S @ x``, where S has the entries ``values[t]``."""
 
-    def emit(builder: ir.IRBuilder, out: _Array, base: Any, pattern: _Array, *rest: Any) -> None:
+    def emit(builder: ir.IRBuilder, out: _Array, pattern: _Array, *rest: Any) -> None:
         values, t, x = rest
 
         def term(k: ir.Value) -> tuple[ir.Value, ir.Value]:
@@ -318,8 +319,6 @@ def multiply(typing: Any, out: Any, base: Any, pattern: Any, values: Any, t: Any
                 for total, column in zip(
                     _sums(builder, columns, *ends, term), columns, strict=True
                 ):
-                    if base is not None:
-                        total = builder.fadd(total, _load(builder, base.row(i), column))
                     _store(builder, out.row(i), column, total)
 
-    return _operation(emit, out, base, pattern, values, t, x)
+    return _operation(emit, out, pattern, values, t, x)

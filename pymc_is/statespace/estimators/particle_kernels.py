@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.native.kernels.blocks import by_rows, mix
+from pymc_is.native.kernels.blocks import mix
 from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Indices, Matrix, Vector, entry, part
 from pymc_is.native.kernels.normals import fill_normal
@@ -32,7 +32,7 @@ from pymc_is.native.kernels.vecmath import exp
 from pymc_is.observations.sites import gather
 from pymc_is.statespace.gaussian.arrays import Layout, System, at, length_of
 from pymc_is.statespace.gaussian.forward_chain import ForwardChain, add_shock, shocks_at
-from pymc_is.statespace.gaussian.kalman_means import advance
+from pymc_is.statespace.gaussian.transition import advance, transition_of
 
 # The weights are looked at whenever their logs should have gained this much variance. Small gains
 # add up faster when they are correlated, so each site counts for at least an eighth of it.
@@ -124,17 +124,16 @@ def filter_particles(
     particles: Particles,
 ) -> FilterRun:
     """Run the filter from time ``begin`` to the end."""
-    x, normals, history = particles
-    design, transition = system.design, system.transition
+    (x, normals, history), design = particles, system.design
     size, fixed = x.shape[1], np.empty(len(system.parameters))
     spare, work = zero_rows(len(x), size), zero_rows(6, size)
     noise, deviation, signal, density = work[0:1], work[1:2], work[2:3], work[3:4]
     log_weights, weights, halves = work[4:5], work[5:6], noise.reshape((2, size // 2))
     log_estimate, spread, unseen, used, ready, events = 0.0, 0.0, 0.0, 0, 0, 0
-    forward = by_rows(len(x), layout.rows, layout.columns)
+    forward = transition_of(system, layout, False, True)
     for t in range(begin, length_of(layout)):
         if t:
-            advance(x, forward, transition, t - 1, spare)
+            advance(x, forward, t - 1, spare)
         first, row, number = shocks_at(system, layout, t)
         for k in range(number):
             if ready == 0:

@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.native.kernels.blocks import add_mix, add_outer, by_rows, copy_rows, zero_square
+from pymc_is.native.kernels.blocks import add_mix, add_outer, copy_rows, zero_square
 from pymc_is.native.kernels.jit import borrowing, inline
 from pymc_is.native.kernels.linking import Indices, Matrix, Vector, entry
 from pymc_is.native.kernels.rows import add, assign, dot, fill, zero_rows
 from pymc_is.statespace.gaussian.arrays import Layout, System, at, length_of
-from pymc_is.statespace.gaussian.kalman_means import advance
-from pymc_is.statespace.gaussian.kalman_variances import add_symmetric, sandwich, symmetrise
+from pymc_is.statespace.gaussian.kalman_variances import symmetrise
+from pymc_is.statespace.gaussian.transition import add_symmetric, advance, sandwich, transition_of
 
 
 class ForwardChain(NamedTuple):
@@ -83,7 +83,11 @@ def new_forward_chain(
     size = shocks_at(system, layout, length)[0]
     pulls, shifts, sds = zero_rows(size, m), np.empty(size), np.empty(size)
     matrix, vector = zero_rows(m, m), zero_rows(1, m)
-    work, half, backward = zero_rows(1, m), zero_square(m), by_rows(m, layout.columns, layout.rows)
+    work, half, backward = (
+        zero_rows(1, m),
+        zero_square(m),
+        transition_of(system, layout, True, True),
+    )
     for t in range(length - 1, -1, -1):
         for s in range(layout.starts[t], layout.starts[t + 1]):
             for k in range(loaded.size):
@@ -109,7 +113,7 @@ def new_forward_chain(
             fill(vector, 0, 0.0)
             for e in range(layout.rows.size):
                 vector[0, layout.columns[e]] += transition[now, e] * work[0, layout.rows[e]]
-            sandwich(matrix, None, backward, transition, now, half)
+            sandwich(matrix, backward, now, half)
             symmetrise(matrix, t)
     return ForwardChain(loadings, pulls, shifts, sds)
 
@@ -140,12 +144,12 @@ def walk(
     ``normals`` has a row for each of the range's shocks. ``out`` (times × states, width), if it has
     rows, gets each time's x.
     """
-    transition, origin = system.transition, shocks_at(system, layout, times[0])[0]
+    origin = shocks_at(system, layout, times[0])[0]
     spare, noise = zero_rows(len(x), x.shape[1]), zero_rows(1, x.shape[1])
-    forward = by_rows(len(x), layout.rows, layout.columns)
+    forward = transition_of(system, layout, False, True)
     for t in range(times[0], times[1]):
         if t:
-            advance(x, forward, transition, t - 1, spare)
+            advance(x, forward, t - 1, spare)
         first, row, number = shocks_at(system, layout, t)
         for k in range(number):
             assign(noise, 0, chain.sds[first + k], normals, first + k - origin)
@@ -164,7 +168,11 @@ def state_moments(
     means, variances = np.empty((length, m)), np.empty((length, m))
     with_signal, parts = np.zeros((count, m)), np.zeros((count, owners[-1] + 1))
     mean, covariance = zero_rows(1, m), zero_rows(m, m)
-    work, half, forward = zero_rows(1, m), zero_square(m), by_rows(m, layout.rows, layout.columns)
+    work, half, forward = (
+        zero_rows(1, m),
+        zero_square(m),
+        transition_of(system, layout, False, True),
+    )
     for t in range(length):
         for i in range(m):
             mean[0, i] = system.intercept[at(t - 1, system.intercept), i] if t else system.start[i]
@@ -172,7 +180,7 @@ def state_moments(
             now = at(t - 1, transition)
             for e in range(layout.rows.size):
                 mean[0, layout.rows[e]] += transition[now, e] * means[t - 1, layout.columns[e]]
-            sandwich(covariance, None, forward, transition, now, half)
+            sandwich(covariance, forward, now, half)
             symmetrise(covariance, t)
         first, row, number = shocks_at(system, layout, t)
         for k in range(number):
@@ -183,7 +191,7 @@ def state_moments(
             own = dot(work, 0, chain.pulls, shock) + chain.sds[shock] ** 2
             assign(work, 0, -1.0, work, 0)
             add(work, 0, 0.5 * own, chain.loadings, row + k)
-            add_symmetric(covariance, work, 0, chain.loadings, row + k)
+            add_symmetric(covariance, work, 0, chain.loadings, row + k, 0, m)
         for i in range(m):
             means[t, i], variances[t, i] = mean[0, i], covariance[i, i]
         for s in range(layout.starts[t], layout.starts[t + 1]):

@@ -9,12 +9,13 @@ variance, so it stays smooth when a standard deviation reaches zero. Only the si
 
 from typing import NamedTuple
 
-from pymc_is.native.kernels.blocks import add_dots, add_outer, by_rows, copy_rows, mix, multiply
+from pymc_is.native.kernels.blocks import add_dots, add_outer, copy_rows, mix
 from pymc_is.native.kernels.jit import borrowing
-from pymc_is.native.kernels.linking import Indices, Matrix, Vector, part
+from pymc_is.native.kernels.linking import Matrix, Vector, part
 from pymc_is.native.kernels.rows import add, assign, clear, combine, dot, empty_rows, zero_rows
 from pymc_is.statespace.gaussian.arrays import Layout, Moments, System, at, length_of, record_places
 from pymc_is.statespace.gaussian.kalman_variances import add_entries, add_loaded
+from pymc_is.statespace.gaussian.transition import advance, transition_of
 
 #: Rows of the feedback.
 RATE, SOURCE = range(2)
@@ -36,13 +37,6 @@ class Paths(NamedTuple):
 
 
 @borrowing
-def advance(x: Matrix, pattern: Indices, values: Matrix, t: int, spare: Matrix) -> None:
-    """Replace x by time t's sparse matrix times x."""
-    multiply(spare, None, pattern, values, at(t, values), x)
-    copy_rows(x, 0, spare, len(x))
-
-
-@borrowing
 def _innovation(work: Matrix, feedback: Matrix, s: int, u: Matrix, i: int) -> None:
     """Set the row w = source - rate u[i], in which only the first column has a source."""
     combine(work, _W, -feedback[RATE, s], u, i, feedback[SOURCE, s], work, _FIRST)
@@ -51,21 +45,16 @@ def _innovation(work: Matrix, feedback: Matrix, s: int, u: Matrix, i: int) -> No
 @part
 def fill_prior_mean(system: System, layout: Layout, mean: Vector) -> None:
     """Fill each signal's mean before any site, with δ at zero."""
-    design, transition, intercept, m = (
-        system.design,
-        system.transition,
-        system.intercept,
-        system.start.size,
-    )
+    design, intercept, m = system.design, system.intercept, system.start.size
     state, spare, signal, one = zero_rows(m, 1), zero_rows(m, 1), zero_rows(1, 1), zero_rows(1, 1)
-    forward, one[0, 0] = by_rows(m, layout.rows, layout.columns), 1.0
+    forward, one[0, 0] = transition_of(system, layout, False, True), 1.0
     for i in range(m):
         state[i, 0] = system.start[i]
     for t in range(length_of(layout)):
         for s in range(layout.starts[t], layout.starts[t + 1]):
             mix(signal, 0, design, at(s, design), state, 0, layout.loaded)
             mean[s] = system.offset[s] + signal[0, 0]
-        advance(state, forward, transition, t, spare)
+        advance(state, forward, t, spare)
         add_outer(state, 0, m, 1.0, intercept, at(t, intercept), one, 0)
 
 
@@ -86,7 +75,7 @@ def smooth_paths(system: System, layout: Layout, moments: Moments, paths: Paths)
     Without shocks, the first column's predictions u are left in ``moments.error``.
     """
     (feedback, shocks, state, out, record), keep = paths, len(paths.record) > 0
-    design, transition, noise, intercept = system[1:5]
+    design, noise, intercept = system.design, system.noise, system.intercept
     loaded, noise_rows, noise_starts = layout.loaded, layout.noise_rows, layout.noise_starts
     m, starts, gain, places = len(state), layout.starts, moments.gain, record_places(system, layout)
     length, drawing, keep_all = (
@@ -96,7 +85,7 @@ def smooth_paths(system: System, layout: Layout, moments: Moments, paths: Paths)
     )
     spare, work = zero_rows(m, state.shape[1]), zero_rows(5, state.shape[1])
     work[_FIRST, 0], drifts = 1.0, not drawing and intercept.any()
-    forward = by_rows(m, layout.rows, layout.columns)
+    forward = transition_of(system, layout, False, True)
     for t in range(length):
         for s in range(starts[t], starts[t + 1]):
             if keep_all:
@@ -110,7 +99,7 @@ def smooth_paths(system: System, layout: Layout, moments: Moments, paths: Paths)
                 moments.error[s] = out[s, 0]
         if keep_all:
             copy_rows(record, places.filter_at_step + t * m, state, m)
-        advance(state, forward, transition, t, spare)
+        advance(state, forward, t, spare)
         for k in range(noise_starts.size - 1 if drawing else 0):
             for e in range(noise_starts[k], noise_starts[k + 1]):
                 size = noise[at(t, noise), e]
@@ -118,11 +107,11 @@ def smooth_paths(system: System, layout: Layout, moments: Moments, paths: Paths)
         if drifts:
             add_outer(state, 0, m, 1.0, intercept, at(t, intercept), work, _FIRST)
     clear(state)
-    backward = by_rows(m, layout.columns, layout.rows)
+    backward = transition_of(system, layout, True, True)
     for t in range(length - 1, -1, -1):
         if keep_all:
             copy_rows(record, places.smoother_at_step + t * m, state, m)
-        advance(state, backward, transition, t, spare)
+        advance(state, backward, t, spare)
         for s in range(starts[t + 1] - 1, starts[t] - 1, -1):
             if keep:
                 copy_rows(record, s * m, state, m)
@@ -145,11 +134,12 @@ def smooth_paths_pullback(
     """
     feedback, shocks, state_bar, out_bar, record = paths
     feedback_bar, places = empty_rows(2, system.offset.size), record_places(system, layout)
-    design, transition, noise, intercept = system[1:5]
+    design, noise, intercept = system.design, system.noise, system.intercept
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
     noise_rows, noise_starts = layout.noise_rows, layout.noise_starts
     m, starts, gain, gain_bar = len(state_bar), layout.starts, moments.gain, bars.gain
-    length, drawing, forward = length_of(layout), len(shocks) > 0, by_rows(m, rows, columns)
+    length, drawing = length_of(layout), len(shocks) > 0
+    forward = transition_of(system, layout, False, True)
     spare, work = zero_rows(m, state_bar.shape[1]), zero_rows(5, state_bar.shape[1])
     work[_FIRST, 0] = 1.0
     for t in range(length):
@@ -175,9 +165,9 @@ def smooth_paths_pullback(
         if layout.matrices_move:
             slot = places.smoother_at_step + t * m
             add_entries(gradient.transition, t, 1.0, state_bar, columns, record, slot, rows)
-        advance(state_bar, forward, transition, t, spare)
+        advance(state_bar, forward, t, spare)
     clear(state_bar)
-    backward = by_rows(m, columns, rows)
+    backward = transition_of(system, layout, True, True)
     for t in range(length - 1, -1, -1):
         for k in range(noise_starts.size - 1 if drawing else 0):
             for e in range(noise_starts[k], noise_starts[k + 1]):
@@ -188,7 +178,7 @@ def smooth_paths_pullback(
                 gradient.intercept[at(t, intercept), i] += state_bar[i, 0]
             slot = places.filter_at_step + t * m
             add_entries(gradient.transition, t, 1.0, state_bar, rows, record, slot, columns)
-        advance(state_bar, backward, transition, t, spare)
+        advance(state_bar, backward, t, spare)
         for s in range(starts[t + 1] - 1, starts[t] - 1, -1):
             u = places.prediction + s
             _innovation(work, feedback, s, record, u)

@@ -5,20 +5,19 @@ variance 1 / c. They divide only by 1 + c f, so c may be zero or negative. Z is 
 design, T the transition and R the noise. Their record has P and N, where `record_places` says.
 """
 
+import numpy as np
+
 from pymc_is.native.kernels.blocks import (
     add_mix,
     add_outer,
-    by_rows,
     copy_rows,
     mix,
     mix_each,
-    multiply,
-    transpose,
     zero_square,
 )
 from pymc_is.native.kernels.jit import borrowing
 from pymc_is.native.kernels.linking import Indices, Matrix, part
-from pymc_is.native.kernels.rows import add, clear, combine, dot, zero_rows
+from pymc_is.native.kernels.rows import add, assign, combine, dot, fill, zero_rows
 from pymc_is.observations.sites import CURVATURE
 from pymc_is.statespace.gaussian.arrays import (
     SMALLEST_PIVOT,
@@ -29,6 +28,7 @@ from pymc_is.statespace.gaussian.arrays import (
     length_of,
     record_places,
 )
+from pymc_is.statespace.gaussian.transition import add_symmetric, sandwich, transition_of
 
 
 @part
@@ -42,20 +42,12 @@ def full_design(system: System, layout: Layout) -> Matrix:
 
 
 @borrowing
-def sandwich(
-    x: Matrix, base: Matrix | None, pattern: Indices, values: Matrix, t: int, half: Matrix
-) -> None:
-    """Replace a symmetric X by base + T X T', leaving X T' in ``half``, a `zero_square`."""
-    multiply(half, None, pattern, values, at(t, values), x)
-    transpose(half)
-    multiply(x, base, pattern, values, at(t, values), half)
-
-
-@borrowing
-def add_symmetric(x: Matrix, y: Matrix, i: int, z: Matrix, j: int) -> None:
-    """Add the outer product of y[i] and z[j], and its transpose."""
-    add_outer(x, 0, len(x), 1.0, y, i, z, j)
-    add_outer(x, 0, len(x), 1.0, z, j, y, i)
+def _span(states: Indices) -> tuple[int, int]:
+    """Return the first of some states, and the one after the last."""
+    low, high = states[0], 0
+    for k in range(states.size):
+        low, high = min(low, states[k]), max(high, states[k] + 1)
+    return low, high
 
 
 @borrowing
@@ -116,11 +108,15 @@ def filter_variances(
         k = P Z',    f = Z k,    ι = 1 / (1 + c f),    g = c ι,    P ← P - g k k',
         P ← T P T' + R R'.
     """
-    design, transition, noise, root = system.design, system.transition, system.noise, system.root
+    design, noise, root = system.design, system.noise, system.root
     m, starts, loaded, gain = system.start.size, layout.starts, layout.loaded, moments.gain
-    z, forward = full_design(system, layout), by_rows(m, layout.rows, layout.columns)
+    z, forward = full_design(system, layout), transition_of(system, layout, False, True)
     p, shocks, half = zero_rows(m, m), zero_rows(m, m), zero_square(m)
     places, keep = record_places(system, layout), keep and layout.matrices_move > 0
+    is_shocked = np.zeros(m, np.bool_)
+    for i in layout.noise_rows:
+        is_shocked[i] = True
+    shocked = is_shocked.nonzero()[0]
     for i in range(m):
         for k in range(m):
             half[k, i] = root[i, k]
@@ -140,9 +136,12 @@ def filter_variances(
         if keep:
             copy_rows(record, places.filter_at_step + t * m, p, m)
         if t < len(noise):
-            clear(shocks)
+            for k in range(shocked.size):
+                fill(shocks, shocked[k], 0.0)
             add_shocks(shocks, layout.noise_rows, layout.noise_starts, noise, t)
-        sandwich(p, shocks, forward, transition, t, half)
+        sandwich(p, forward, t, half)
+        for k in range(shocked.size):
+            add(p, shocked[k], 1.0, shocks, shocked[k])
         symmetrise(p, t)
     return True
 
@@ -158,11 +157,12 @@ def filter_variances_pullback(
     gradient: System,
 ) -> None:
     """Reverse `filter_variances`."""
-    design, transition, noise, root = system.design, system.transition, system.noise, system.root
+    design, noise, root = system.design, system.noise, system.root
     loaded, rows, columns = layout.loaded, layout.rows, layout.columns
     noise_rows, noise_starts, noise_bar = layout.noise_rows, layout.noise_starts, gradient.noise
     m, starts, gain, gain_bar = system.start.size, layout.starts, moments.gain, bars.gain
-    z, backward = full_design(system, layout), by_rows(m, columns, rows)
+    z, (low, high) = full_design(system, layout), _span(loaded)
+    backward = transition_of(system, layout, True, not layout.matrices_move)
     p_bar, half, p_bar_k = zero_rows(m, m), zero_square(m), zero_rows(1, m)
     places = record_places(system, layout)
     for t in range(length_of(layout) - 1, -1, -1):
@@ -172,7 +172,7 @@ def filter_variances_pullback(
                 for other in range(noise_starts[k], noise_starts[k + 1]):
                     both = p_bar[noise_rows[e], noise_rows[other]]
                     noise_bar[now, e] += 2 * both * noise[now, other]
-        sandwich(p_bar, None, backward, transition, t, half)
+        sandwich(p_bar, backward, t, half)
         if layout.matrices_move:
             slot = places.filter_at_step + t * m
             add_entries(gradient.transition, t, 2.0, half, rows, record, slot, columns)
@@ -185,8 +185,8 @@ def filter_variances_pullback(
             # k̄ += f̄ Z' - 2 g P̄ k,    P̄ += (k̄ Z + Z' k̄') / 2
             add(gain_bar, s, -2 * g, p_bar_k, 0)
             add(gain_bar, s, f_bar, z, now)
-            add_outer(p_bar, 0, m, 0.5, gain_bar, s, z, now)
-            add_outer(p_bar, 0, loaded, 0.5, design, now, gain_bar, s)
+            assign(p_bar_k, 0, 0.5, gain_bar, s)
+            add_symmetric(p_bar, p_bar_k, 0, z, now, low, high)
             if layout.matrices_move:
                 slot = places.filter_at_site + s * m
                 add_loaded(gradient.design, s, 1.0, record, slot, loaded, gain_bar, s)
@@ -208,15 +208,15 @@ def smooth_variances(
         N ← T' N T,
         variance ← variance - ι² k' N k,        N ← g Z' Z + (I - g k Z)' N (I - g k Z).
     """
-    design, transition, loaded = system.design, system.transition, layout.loaded
+    design, (low, high) = system.design, _span(layout.loaded)
     m, starts, gain, pull = system.start.size, layout.starts, moments.gain, moments.pull
-    z, backward = full_design(system, layout), by_rows(m, layout.columns, layout.rows)
+    z, backward = full_design(system, layout), transition_of(system, layout, True, True)
     n, half, update = zero_rows(m, m), zero_square(m), zero_rows(1, m)
     places = record_places(system, layout)
     for t in range(length_of(layout) - 1, -1, -1):
         if keep and layout.matrices_move:
             copy_rows(record, places.smoother_at_step + t * m, n, m)
-        sandwich(n, None, backward, transition, t, half)
+        sandwich(n, backward, t, half)
         for s in range(starts[t + 1] - 1, starts[t] - 1, -1):
             if keep:
                 copy_rows(record, s * m, n, m)
@@ -226,8 +226,7 @@ def smooth_variances(
             moments.variance[s] -= iota * iota * known
             # N += v Z + Z' v', with v = -g N k + g (1 + g k' N k) Z' / 2
             combine(update, 0, -g, pull, s, 0.5 * g * (1.0 + g * known), z, now)
-            add_outer(n, 0, m, 1.0, update, 0, z, now)
-            add_outer(n, 0, loaded, 1.0, design, now, update, 0)
+            add_symmetric(n, update, 0, z, now, low, high)
         symmetrise(n, t)
 
 
@@ -241,10 +240,10 @@ def smooth_variances_pullback(
     gradient: System,
 ) -> None:
     """Reverse `smooth_variances`, and the variance ι f that it starts from."""
-    design, transition = system.design, system.transition
-    loaded, rows, columns = layout.loaded, layout.rows, layout.columns
+    design, loaded, rows, columns = system.design, layout.loaded, layout.rows, layout.columns
     m, starts, gain, pull = system.start.size, layout.starts, moments.gain, moments.pull
-    z, forward = full_design(system, layout), by_rows(m, rows, columns)
+    z = full_design(system, layout)
+    forward = transition_of(system, layout, False, not layout.matrices_move)
     n_bar, half, n_bar_z, update = zero_rows(m, m), zero_square(m), zero_rows(1, m), zero_rows(1, m)
     places, gain_bar, pull_bar = record_places(system, layout), bars.gain, bars.pull
     for t in range(length_of(layout)):
@@ -263,10 +262,10 @@ def smooth_variances_pullback(
             # N̄ += v k' + k v',    k̄ += known_bar N k + 2 N v
             combine(update, 0, -g, n_bar_z, 0, 0.5 * known_bar, gain, s)
             add(update, 0, 0.5, pull_bar, s)
-            add_symmetric(n_bar, update, 0, gain, s)
+            add_symmetric(n_bar, update, 0, gain, s, 0, m)
             add(gain_bar, s, known_bar, pull, s)
             add_mix(gain_bar, s, 2.0, update, 0, record, s * m, m)
-        sandwich(n_bar, None, forward, transition, t, half)
+        sandwich(n_bar, forward, t, half)
         if layout.matrices_move:
             slot = places.smoother_at_step + t * m
             add_entries(gradient.transition, t, 2.0, half, columns, record, slot, rows)

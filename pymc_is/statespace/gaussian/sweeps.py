@@ -12,12 +12,12 @@ last site, and ends at the previous tile's.
 
 from typing import NamedTuple
 
-from pymc_is.native.kernels.blocks import add_dots, add_outer, by_rows, copy_rows, mix
+from pymc_is.native.kernels.blocks import add_dots, add_outer, copy_rows, mix
 from pymc_is.native.kernels.linking import Matrix, Vector, part
 from pymc_is.native.kernels.rows import assign, combine, dot, empty_rows, zero_rows
 from pymc_is.statespace.gaussian.arrays import Adjoints, Layout, Moments, System, at, time_of
-from pymc_is.statespace.gaussian.kalman_means import advance
 from pymc_is.statespace.gaussian.kalman_variances import add_entries, add_loaded
+from pymc_is.statespace.gaussian.transition import advance, transition_of
 
 #: A tile is this many consecutive sites, one to a column.
 TILE = 32
@@ -49,10 +49,10 @@ def sweep_back(
 ) -> Matrix:
     """Fill the results, and return the last r. A record with rows gets r before each step."""
     (first, is_seeded, results), m, gain = sweep, system.start.size, moments.gain
-    design, transition, loaded, ends = system.design, system.transition, layout.loaded, factors.ends
+    design, loaded, ends = system.design, layout.loaded, factors.ends
     last, width = min(first + TILE, system.offset.size), results.shape[1]
     r, spare, h = zero_rows(m, width), empty_rows(m, width), empty_rows(1, width)
-    backward, t, slot = by_rows(m, layout.columns, layout.rows), time_of(layout, last - 1), 0
+    backward, t, slot = transition_of(system, layout, True, True), time_of(layout, last - 1), 0
     for i in range(0 if is_seeded else m):
         r[i, i] = 1.0
     for s in range(last - 1, first - 1, -1):
@@ -69,7 +69,7 @@ def sweep_back(
             if len(record) and layout.matrices_move:
                 copy_rows(record, slot, r, m)
                 slot += m
-            advance(r, backward, transition, t, spare)
+            advance(r, backward, t, spare)
     return r
 
 
@@ -86,15 +86,12 @@ def sweep_back_pullback(
 ) -> None:
     """Run `sweep_back` again and reverse it. ``r_bar`` is used up."""
     (first, is_seeded, results_bar), (bars, _, gradient) = sweep, adjoints
-    design, transition, gain, gain_bar = system.design, system.transition, moments.gain, bars.gain
+    design, gain, gain_bar = system.design, moments.gain, bars.gain
     loaded, rows, columns, m = layout.loaded, layout.rows, layout.columns, system.start.size
     last, t = min(first + TILE, system.offset.size), time_of(layout, max(first - 1, 0))
     steps, width = time_of(layout, last - 1) - t if layout.matrices_move else 0, r_bar.shape[1]
-    slot, ends_bar, forward = (
-        (last - first + steps) * m,
-        factors_bar.ends,
-        by_rows(m, rows, columns),
-    )
+    slot, ends_bar = (last - first + steps) * m, factors_bar.ends
+    forward = transition_of(system, layout, False, True)
     record, spare, work = empty_rows(slot, width), empty_rows(m, width), empty_rows(TILE, width)
     sweep_back(system, layout, moments, factors, Sweep(first, is_seeded, work), record)
     for s in range(first, last):
@@ -102,7 +99,7 @@ def sweep_back_pullback(
             if layout.matrices_move:
                 slot -= m
                 add_entries(gradient.transition, t, 1.0, r_bar, columns, record, slot, rows)
-            advance(r_bar, forward, transition, t, spare)
+            advance(r_bar, forward, t, spare)
             t += 1
         for i in range(m if is_seeded else 0):
             ends_bar[s, i] += r_bar[i, s - first]

@@ -77,13 +77,17 @@ def _is_log_concave(system: System, layout: Layout, moments: Moments) -> bool:
     """Tell whether every log density's slope falls, over 9 sds to each side of its signal."""
     count, arguments, rises = system.offset.size, density_arguments(system.parameters), 0
     out, last = empty_rows(2 + layout.moving, count), np.full(count, math.inf)
+    mean, variance, observed, sds = moments.mean, moments.variance, layout.observed, np.empty(count)
+    for s in range(count):
+        sds[s] = spacing(mean[s], variance[s])
+    signal, slopes = arguments[0], out[1]
     for z in range(-9, 10, 3):
         for s in range(count):
-            arguments[0, s] = moments.mean[s] + z * spacing(moments.mean[s], moments.variance[s])
+            signal[s] = mean[s] + z * sds[s]
         call_row(layout.gradient_across, arguments, last, out, count)
         for s in range(count):
-            slope = out[1, s] * spacing(moments.mean[s], moments.variance[s])
-            rises += layout.observed[s] & (slope - last[s] > 1e-9 * abs(slope) + 1e-12)
+            slope = slopes[s] * sds[s]
+            rises += observed[s] & (slope - last[s] > 1e-9 * abs(slope) + 1e-12)
             last[s] = slope
     return rises == 0
 

@@ -11,7 +11,7 @@ With no draws it is log g(y) + E[log w] instead, which the regression's own node
 import math
 
 from pymc_is.native.kernels.linking import entry, part
-from pymc_is.native.kernels.rows import empty_rows, fill, zero_rows
+from pymc_is.native.kernels.rows import clear, empty_rows, fill, zero_rows
 from pymc_is.observations.sites import CENTRE, CURVATURE, LEVEL, SLOPE, slope_at, spacing
 from pymc_is.statespace.estimators.whole_series.sampling import (
     SamplerSettings,
@@ -30,8 +30,9 @@ from pymc_is.statespace.gaussian.arrays import (
     new_gradient,
 )
 from pymc_is.statespace.gaussian.kalman_smoother import (
+    finish_smoothing,
     log_normaliser,
-    smooth_signal,
+    smooth_mean,
     smooth_signal_pullback,
 )
 from pymc_is.statespace.sites.fixed_point import (
@@ -56,8 +57,6 @@ def log_likelihood(
     status, _ = fit_sites(system, layout, method, gaussian)
     if status > UNSETTLED:
         return -math.inf, new_gradient(system)
-    if want_gradient and not is_scalar(system):
-        smooth_signal(system, layout, gaussian, True)
 
     # 2. Draw from it, and weigh the draws.
     sample = draw_and_weigh(system, layout, gaussian, settings, want_gradient)
@@ -105,7 +104,7 @@ def _density_pullback(
 ) -> None:
     """Reverse `mean_log_weight` if there are no draws, then the smoother, and then `fit_sites`."""
     (sites, fitted, moments, _), (bars, site_bars, gradient) = gaussian, adjoints
-    count = system.offset.size
+    count, slope = system.offset.size, 0.0
     derivatives = responses = empty_rows(0, count)
     if not method.pairs:
         derivatives, responses = node_responses(system, layout, moments, method.rule, fitted)
@@ -114,8 +113,17 @@ def _density_pullback(
         bars.mean[s] = responses[LEVEL, s] - slope_at(sites, s, moments.mean[s])
         bars.variance[s] = responses[3 + LEVEL, s] + 0.5 * sites[CURVATURE, s]
         site_bars[SLOPE, s], site_bars[CURVATURE, s] = -gap, 0.5 * (gap * gap + sd * sd)
+        slope += (bars.mean[s] * sd) ** 2 + (2 * bars.variance[s] * sd * sd) ** 2
+    # Sites that equal their fit maximise the value, so neither they nor the variances can move it.
+    is_level = has_no_draws and slope < method.tolerance**2
+    if not is_scalar(system):
+        smooth_mean(system, layout, gaussian, True)
+    if is_level:
+        clear(bars.variance)
+    else:
+        finish_smoothing(system, layout, gaussian, True)
     smooth_signal_pullback(system, layout, gaussian, 1.0, adjoints)
-    if sites_move:
+    if sites_move and not is_level:
         fitted_bar = fit_sites_pullback(system, layout, method, gaussian, responses, adjoints)
     else:
         fitted_bar = zero_rows(3, count)
