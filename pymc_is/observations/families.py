@@ -99,6 +99,8 @@ def _log_exposure(exposure: Expression) -> Expression:
 
 
 def _exposed_counts(y: Tensor, exposure: Tensor) -> list[Rule]:
+    if isinstance(exposure, Constant) and (exposure.data > 0).all():
+        return counts(y)
     unexposed = (y > 0) & (exposure <= 0)
     return [*counts(y), Rule(unexposed, "observed has a count with no exposure", "check exposure")]
 

@@ -36,14 +36,10 @@ def check_data(observed: Observed, y: NDArray, labels: Labels, *, may_change: bo
         for entry, tensor in pairs
         for shape in [shape_of(tensor)]
     ]
-    broken = Graph(assembly.placeholders, assembly.tables.broken, is_minor=True)(*arguments)
-    for (columns, rule), where in zip(assembly.rules, broken, strict=True):
-        bad = np.zeros((*(where := assembly.like_value(where)).shape[:-1], assembly.series), bool)
-        bad[..., columns] = where
-        refuse(bad.reshape(y.shape), y, rule.what, rule.remedy)
     try:
         system, layout = assembly.numeric(*arguments)
     except (AssertionError, ValueError) as error:
+        _check_rules(assembly, arguments)
         raise ValueError(
             f"family uses an array whose shape does not fit observed's, {y.shape}"
         ) from error
@@ -64,6 +60,16 @@ def check_data(observed: Observed, y: NDArray, labels: Labels, *, may_change: bo
                 _check_diffuse(assembly, *own, is_placeholder)
             except ValueError as error:
                 raise ValueError(f"for unit {unit}, {error}") from None
+
+
+def _check_rules(assembly: Assembly, arguments: list[NDArray]) -> None:
+    """Show the first observation that breaks a rule. The system only says that one does."""
+    y = arguments[0]
+    broken = Graph(assembly.placeholders, assembly.tables.broken, is_minor=True)(*arguments)
+    for (columns, rule), where in zip(assembly.rules, broken, strict=True):
+        bad = np.zeros((*(where := assembly.like_value(where)).shape[:-1], assembly.series), bool)
+        bad[..., columns] = where
+        refuse(bad.reshape(y.shape), y, rule.what, rule.remedy)
 
 
 def _check_arguments(observed: Observed, y: NDArray, labels: Labels) -> None:

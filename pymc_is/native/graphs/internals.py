@@ -7,10 +7,11 @@ the classes by which an Op is recognised in a user's graph, and the machinery of
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import optdb
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
@@ -25,7 +26,7 @@ from pytensor.tensor.random.basic import LogNormalRV, MvNormalRV, NormalRV
 from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 from pytensor.tensor.random.type import RandomGeneratorType
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
-from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_is.native.graphs.building import builds_graphs
@@ -91,6 +92,17 @@ def broadcast(x: Any, shape: Sequence[Any]) -> Any:
     result = alloc(x, *(next(stand_ins) if isinstance(n, Variable) else n for n in lengths))
     result.owner.inputs = [given.get(y, y) for y in result.owner.inputs]
     return result
+
+
+def reshaped(x: Any, shape: Sequence[Any]) -> Any:
+    """Do what ``x.reshape`` does, without searching the graph of each length for a constant."""
+    shape = [n.data if isinstance(n, Constant) else n for n in shape]
+    known = [None if isinstance(n, Variable) or n < 0 else int(n) for n in shape]
+    if any(isinstance(n, Variable) for n in shape):
+        lengths = MakeVector("int64")(*(as_tensor(n).astype("int64") for n in shape))
+    else:
+        lengths = as_tensor(np.array(shape, np.int64))
+    return Apply(Reshape(len(shape)), [x, lengths], [x.type.clone(shape=known)()]).outputs[0]
 
 
 def is_read(graph: FunctionGraph, variable: Variable) -> bool:

@@ -8,16 +8,24 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_is.native.graphs.evaluation import Graph
-from pymc_is.native.graphs.internals import broadcast, substituted
+from pymc_is.native.graphs.internals import Shape_i, broadcast, substituted
 from pymc_is.observations.families import Rule
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.model.inputs import Inputs, require
 from pymc_is.statespace.model.nonlinearity import find_step
 from pymc_is.statespace.model.observation import observe
-from pymc_is.statespace.model.signal import MAX_STATES, Block, Component, Signal, with_start_spread
+from pymc_is.statespace.model.signal import (
+    MAX_STATES,
+    Block,
+    Component,
+    Signal,
+    with_start_spread,
+    zeros,
+)
 from pymc_is.statespace.model.sites import Frame, Selection, Sites
 from pymc_is.statespace.model.steps import CompiledStep, compile_step
 
@@ -73,11 +81,12 @@ class Assembly:
         parameters, broken = self.observation.density.parameters, [x.broken for _, x in self.rules]
         self._tables = Tables(y, offset, designs, parameters, broken)
 
-        rows = y.shape[0]
-        valid = reduce(pt.and_, [pt.all(x) for b in blocks for x in b.conditions], np.True_)
-        mean = pt.concatenate([block.start.mean for block in blocks])
+        rows = Shape_i(0)(y)
+        holds = [x.all() if x.ndim else x for b in blocks for x in map(pt.as_tensor, b.conditions)]
+        valid = reduce(pt.and_, holds or [np.True_])
+        mean = _joined([block.start.mean for block in blocks], 0)
         intercepts = [
-            pt.zeros((1, len(b.states))) if b.intercept is None else b.intercept for b in blocks
+            zeros(1, len(b.states)) if b.intercept is None else b.intercept for b in blocks
         ]
         transition = _side_by_side([block.transition.values for block in blocks], rows)
         noise = _side_by_side([block.noise.values for block in blocks], rows)
@@ -133,13 +142,14 @@ class Assembly:
     @cached_property
     def frame(self) -> Frame:
         """How the cells lie in time."""
-        rows = self._tables.y.shape[0]
+        rows = times = Shape_i(0)(self._tables.y)
         if self.is_first is None:
             edges = pt.arange(rows + 1)
         else:
             edges = pt.concatenate([pt.flatnonzero(self.is_first), rows[None]])
+            times = edges.shape[0] - 1
         bounds = edges if self.series == 1 else edges * self.series
-        return Frame((rows, self.series), None, bounds, pt.stack([0, edges.shape[0] - 1]))
+        return Frame((rows, self.series), None, bounds, pt.stack([0, times]))
 
     def dynamics(self) -> list[TensorVariable]:
         """Return the fields of `System` from the transition to the spread."""
@@ -168,10 +178,10 @@ class Assembly:
         y, offset, designs, parameters, broken = self.tables
         seen = ~pt.isnan(cells.each(y))
         for (columns, rule), table in zip(self.rules, broken, strict=True):
-            where = cells.take(table) if columns.stop - columns.start == self.series else table
-            seen = require(seen, ~where.any(), f"{rule.what}: {rule.remedy}")
+            fails = cells.any(table) if columns.stop - columns.start == self.series else table.any()
+            seen = require(seen, ~fails, f"{rule.what}: {rule.remedy}")
         design = _side_by_side([cells.take(x) for x in designs], cells.count)
-        rows = pt.join(0, *(cells.each(x)[None] for x in parameters))
+        rows = pt.join(0, *(cells.each(x).dimshuffle("x", 0) for x in parameters))
         return [cells.each(offset), design, rows, seen]
 
     def arrays(self, cells: Selection, starts: TensorVariable) -> list[TensorVariable]:
@@ -229,17 +239,18 @@ class Assembly:
         self, signal: Signal, inputs: Inputs
     ) -> tuple[list[Block], list[TensorVariable], TensorVariable]:
         """Return each component's block and design, and the offset. Name the states and parts."""
-        loadings: dict[Component | None, Any] = {None: pt.zeros((1, 1))}
+        loadings: dict[Component | None, Any] = {}
+        one = pt.constant(np.ones((1, 1)))
         for component, factors in signal._parts:
             roles = ["loadings" if component or k else "offset" for k in range(len(factors))]
             grids = [
                 inputs.grid(*pair, series=self.series) for pair in zip(roles, factors, strict=True)
             ]
-            product = reduce(pt.mul, grids) if grids else pt.ones((1, 1))
+            product = reduce(pt.mul, grids) if grids else one
             loadings[component] = (
                 loadings[component] + product if component in loadings else product
             )
-        offset = loadings.pop(None)
+        offset = loadings.pop(None) if None in loadings else zeros(1, 1)
         components = [component for component in loadings if component is not None]
         blocks, designs, state, loaded = [], [], 0, 0
         self.parts: list[Part] = []
@@ -247,7 +258,8 @@ class Assembly:
         for component, name in zip(components, _names(components), strict=True):
             block = component._block(inputs, name)
             blocks.append(block)
-            designs.append(block.design * loadings[component][:, :, None])
+            own = loadings[component]
+            designs.append(block.design if own is one else block.design * own[:, :, None])
             ends = state + len(block.states), loaded + len(block.loaded)
             places = slice(state, ends[0]), slice(loaded, ends[1])
             self.parts.append(Part(name, *places, component.is_regression))
@@ -276,16 +288,29 @@ def _side_by_side(pieces: list[TensorVariable], rows: TensorVariable) -> TensorV
     pieces = [piece for piece in pieces if piece.type.shape[-1] != 0] or pieces[:1]
     if not all(piece.type.shape[0] == 1 for piece in pieces):
         pieces = [broadcast(piece, (rows, piece.shape[1])) for piece in pieces]
-    return pt.concatenate(pieces, axis=1)
+    return _joined(pieces, 1)
+
+
+def _joined(pieces: list[TensorVariable], axis: int) -> TensorVariable:
+    """Concatenate. Constants give a constant, which costs nothing to walk."""
+    if pieces[1:] and all(isinstance(piece, Constant) for piece in pieces):
+        return pt.constant(np.concatenate([piece.data for piece in pieces], axis))
+    return pt.concatenate(pieces, axis)
 
 
 def _diagonal(blocks: list[TensorVariable]) -> TensorVariable:
     if len(blocks) == 1:
         return blocks[0]
     corners = np.cumsum([(0, 0), *(block.type.shape for block in blocks)], axis=0).tolist()
-    matrix = pt.zeros(corners[-1])
+    fixed, moving = np.zeros(corners[-1]), []
     for block, (top, left), (bottom, right) in zip(blocks, corners, corners[1:], strict=False):
-        matrix = matrix[top:bottom, left:right].set(block) if right > left else matrix
+        if isinstance(block, Constant):
+            fixed[top:bottom, left:right] = block.data
+        elif right > left:
+            moving.append((block, np.s_[top:bottom, left:right]))
+    matrix = pt.constant(fixed)
+    for block, place in moving:
+        matrix = matrix[place].set(block)
     return matrix
 
 

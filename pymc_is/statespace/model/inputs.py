@@ -20,7 +20,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.labels import Axes
 from pymc_is.native.graphs.evaluation import Graph
-from pymc_is.native.graphs.internals import CheckAndRaise, SharedVariable
+from pymc_is.native.graphs.internals import CheckAndRaise, SharedVariable, reshaped
 from pymc_is.native.scalar.tracing import AXES, Index
 from pymc_is.statespace.model.summaries import find_summaries
 
@@ -156,7 +156,7 @@ class Inputs:
         tensor = self.axes.align(tensor, name, self.axes.along(tensor, shape_of(tensor), series))
         shape = shape_of(tensor)
         if all(size == 1 for size in shape):
-            return self.add(name, tensor).reshape((1, 1))
+            return reshaped(self.add(name, tensor), (1, 1))
         if len(shape) > 2:
             raise ValueError(f"{name} has shape {shape}: an axis for units needs panel=True")
         if shape in ((series,), (1, series)):

@@ -13,6 +13,7 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_choice, as_tensor, refuse
+from pymc_is.native.graphs.internals import broadcast
 from pymc_is.native.graphs.named_dims import defer_operators_to
 from pymc_is.statespace.model.inputs import Inputs
 from pymc_is.statespace.model.steps import Step
@@ -32,7 +33,11 @@ class Sparse(NamedTuple):
     def of(cls, rows: Any, columns: Any, values: Any) -> "Sparse":
         """Return a matrix that does not change with time."""
         rows, columns = np.asarray(rows, np.int64), np.asarray(columns, np.int64)
-        return cls(rows, columns, pt.broadcast_to(pt.cast(values, "float64"), (1, rows.size)))
+        if not isinstance(values, TensorVariable):
+            return cls(rows, columns, pt.constant(np.full((1, rows.size), values, float)))
+        row = pt.atleast_2d(values.astype("float64"))
+        is_full = row.type.shape == (1, rows.size)
+        return cls(rows, columns, row if is_full else broadcast(row, (1, rows.size)))
 
 
 class Start(NamedTuple):
@@ -152,10 +157,10 @@ class Component(Signal, ABC):
             mean = inputs.parameter("initial's mean", self._initial[0], shapes)
             sd = inputs.parameter("initial's sd", self._initial[1], [*shapes, (size, size)])
             spread = sd if sd.ndim == 2 else np.eye(size) * pt.switch(sd >= 0, sd, np.nan)
-            return Start(mean + np.zeros(size), pt.zeros((size, size)), spread, False)
+            return Start(mean + np.zeros(size), zeros(size, size), spread, False)
         # Adding a shock to a flat state changes nothing, but keeps precise data from swamping δ.
         root = pt.as_tensor(np.eye(size) * shock_sd)
-        return Start(pt.zeros(size), root, pt.as_tensor(np.eye(size)), True)
+        return Start(zeros(size), root, pt.as_tensor(np.eye(size)), True)
 
     def _is_stationary(self, dynamics: TensorVariable, radius: Any) -> bool:
         """Decide the start. ``radius`` gives the spectral radii from constant ``dynamics``."""
@@ -174,10 +179,15 @@ class Component(Signal, ABC):
             raise ValueError(f'{self.name} is not stationary: use initial="diffuse" or (mean, sd)')
 
 
+def zeros(*shape: int) -> TensorVariable:
+    """Return a constant, which is quicker to build and to walk than ``pt.zeros``."""
+    return pt.constant(np.zeros(shape))
+
+
 def stationary_start(root: TensorVariable, mean: Any = 0.0) -> Start:
     """Return a start with covariance ``root @ root.T``, which is NaN if there is none."""
     size = root.type.shape[0]
-    return Start(pt.as_tensor(mean + np.zeros(size)), root, pt.zeros((size, 0)), False)
+    return Start(pt.as_tensor(mean + np.zeros(size)), root, zeros(size, 0), False)
 
 
 def with_start_spread(block: Block) -> Block:

@@ -9,7 +9,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_is.native.graphs.internals import CheckAndRaise, Elemwise, SpecifyShape, broadcast
+from pymc_is.native.graphs.internals import (
+    CheckAndRaise,
+    Elemwise,
+    SpecifyShape,
+    broadcast,
+    reshaped,
+)
 
 
 class Sites(NamedTuple):
@@ -70,14 +76,18 @@ class Selection:
             self._taken[table] = self._take(table)
         return self._taken[table]
 
+    def any(self, table: TensorVariable) -> TensorVariable:
+        """Tell whether a table is true at any cell."""
+        return (table if self._cells is None else self.take(table)).any()
+
     def _take(self, table: TensorVariable) -> TensorVariable:
         count, op = len(self._shape), table.owner and table.owner.op
         long, rest = [k for k in self._axes if not _is_one(table, k)], _lengths(table, count)
         if not long:
-            return table.reshape((1, *rest))
+            return reshaped(table, (1, *rest))
         if self._cells is None:
             whole = table if long == self._axes else broadcast(table, [*self._shape, *rest])
-            return whole.reshape((self.count, *rest))
+            return reshaped(whole, (self.count, *rest))
         # Arithmetic on whole tables is done afterwards, so that the other cells cost nothing.
         if long == self._axes and isinstance(op, Elemwise) and len(table.owner.outputs) == 1:
             return op(*map(self.take, table.owner.inputs))
@@ -89,7 +99,9 @@ class Selection:
             # The check of its length must come before any cell is read.
             cells = op(self._cells, *table.owner.inputs[1:])
             return Selection(self._shape, cells, self._meanings).take(inner)
-        return table.reshape((-1, *rest))[self._cells if long == self._axes else self._place(long)]
+        return reshaped(table, (-1, *rest))[
+            self._cells if long == self._axes else self._place(long)
+        ]
 
     def _place(self, axes: Sequence[int]) -> TensorVariable:
         """Return each cell's place in a table that has only some of the axes."""

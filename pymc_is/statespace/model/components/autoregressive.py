@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_tensor
+from pymc_is.native.graphs.internals import reshaped
 from pymc_is.statespace.model.components.correlated import (
     as_shocks,
     correlate,
@@ -50,7 +51,7 @@ class ARMA(Component):
         self._check_size(size * series)
         lags = np.arange(size - 1)
         states = [name] + [f"{name}.lag{k + 1}" for k in lags]
-        design = pt.concatenate([[1.0], theta]) if q else pt.ones(1)
+        design = pt.concatenate([[1.0], theta]) if q else pt.constant(np.ones(1))
         values = pt.concatenate([phi, np.ones((rules, size - 1))], axis=1) if size > 1 else phi
         transition = Sparse(np.r_[[0] * p, lags + 1], np.r_[:p, lags], values)
         if not self._is_stationary(self._phi, lambda x: [*map(_radius, x.reshape(-1, p))]):
@@ -65,7 +66,7 @@ class ARMA(Component):
             start = stationary_start(sigma * _stationary_root(phi[0], p, size))
         if sigma.ndim:
             return correlate(inputs, states, design, transition, [sigma], start)
-        noise, design = Sparse.of([0], [0], sigma), design.reshape((1, 1, q + 1))
+        noise, design = Sparse.of([0], [0], sigma), reshaped(design, (1, 1, q + 1))
         return Block(states, range(q + 1), design, transition, noise, start, [sigma >= 0])
 
     def _take_phi(self, inputs: Inputs, sigma: TensorVariable) -> TensorVariable:
@@ -133,7 +134,7 @@ def _stationary_root(phi: TensorVariable, order: int, size: int) -> TensorVariab
     neighbours. A partial autocorrelation outside (-1, 1) makes the root NaN or infinite.
     """
     if size == 1:
-        return (((1 - phi) * (1 + phi)) ** -0.5).reshape((1, 1))
+        return reshaped(((1 - phi) * (1 + phi)) ** -0.5, (1, 1))
     regressions, sds = {order: phi}, {order: pt.as_tensor(np.float64(1.0))}
     for k in range(order, 0, -1):
         partial, rest = regressions[k][k - 1], regressions[k][: k - 1]
