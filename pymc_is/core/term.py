@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from pytensor.tensor import TensorVariable
 
+#: The `Term.method` of a value that is no density of the data, and so has no AIC or evidence.
+QUASI = "quasi-likelihood"
 #: The most times that a fit lets a term `refine` itself.
 REFINEMENTS = 4
 

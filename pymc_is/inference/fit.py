@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from pymc_is.core.checks import Seed, as_count, as_probability, as_rng
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import MARGINALIZED, make_idata, posterior_groups
-from pymc_is.core.term import Problem
+from pymc_is.core.term import QUASI, Problem
 from pymc_is.core.variable import takes_turns
 from pymc_is.effects.marginal import effects_term
 from pymc_is.inference.correlations import Restatement
@@ -173,6 +173,8 @@ class Fit(Displayed):
 
     @property
     def _effective_params(self) -> float:
+        if QUASI in self.estimators.values():
+            return np.nan
         effects = self._design_effects
         return self.n_params if effects is None else float(effects.sum())
 
@@ -323,7 +325,7 @@ class Fit(Displayed):
                 f"{self.loglik_se:.0e}" if 0 < self.loglik_se < 1e-3 else f"{self.loglik_se:.3f}"
             )
             line += f": log-likelihood {self.loglik:.3f} ± {error}"
-            line += f", AIC {self.aic:.1f}"
+            line += "" if np.isnan(self.aic) else f", AIC {self.aic:.1f}"
         lines.append(line)
         for estimator in dict.fromkeys(self.estimators.values()):
             names = [name for name, own in self.estimators.items() if own == estimator]

@@ -19,6 +19,7 @@ from pymc_is.core.densities import plain_variables, remembered, unconstrained
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import MARGINALIZED, labelled, make_idata, posterior_groups
 from pymc_is.core.ordinary import ordinary
+from pymc_is.core.term import QUASI
 from pymc_is.core.variable import find_terms, takes_turns
 from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
@@ -228,6 +229,8 @@ def sample_importance(
         weights.log_mean(log_weights),
         log_prior_mass(model, rng),
     )
+    if any(bound.term.method == QUASI for bound in objective.terms):
+        evidence = error = math.nan
     is_fresh = [b.term.unbiased and not b.term.discretised for b in objective.terms]
     for index, solver in solved.solvers.items() if solved else ():
         is_fresh[index] = solver.unbiased

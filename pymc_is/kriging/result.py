@@ -108,7 +108,7 @@ class KrigingFit(Fit):
         if (unsure := ~is_cut & (errors > END_ERROR)).any():
             warn(
                 f"the ends of the intervals of {', '.join(labels[unsure].unique())} are not known "
-                f"to a tenth of a standard error, and may be further off; {_CARRY_ON}"
+                f"to a tenth of a standard error, and may be short by several; {_CARRY_ON}"
             )
         ends = np.column_stack([points[0::2].diagonal(), points[1::2].diagonal()])
         return pd.DataFrame(ends, index=self.cov.index, columns=["lower", "upper"])

@@ -39,7 +39,8 @@ class Quadrature(Integrator):
         self.effect_groups, self.row_groups = plan.effect_groups, plan.row_groups
         self.groups, self._cores = plan.roots.size, as_cores(None)
         self.is_random, self.has_levels = plan.is_sampled, not plan.is_gaussian
-        self.method = "importance sampling" if self.is_random else "adaptive quadrature"
+        rule = "adaptive quadrature" if self.has_levels else "exact Gaussian integrals"
+        self.method = "importance sampling" if self.is_random else rule
         blocks = plan.tree.blocks[:-1]
         self._sizes, self._has_points = blocks[:, at.SIZE], blocks[:, at.HAS_POINTS] > 0
         self._on_lattices = tuple(np.unique(self._sizes[~self._has_points]).tolist())

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.state import State
-from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas, Term
+from pymc_is.core.term import LIGHT_TAILS, QUASI, Estimate, Health, Problem, Replicas, Term
 from pymc_is.direct.weights import pareto_k
 from pymc_is.reweighting.estimators.paths import NormalPoints, PopulationOnDraws
 from pymc_is.reweighting.estimators.tables import held
@@ -43,7 +43,7 @@ class MomentsTerm(Term):
         The units' sampling weights, which are in the instruments already, and `as_clusters`.
     """
 
-    independent = False
+    independent, method = False, QUASI
 
     def __init__(
         self,

@@ -65,6 +65,8 @@ def test_the_quasi_posterior_is_the_sampling_distribution(probit, fit, exact):
     assert (abs(draws.mean(axis=0) - beta) < 0.5 * se).all()
     np.testing.assert_allclose(draws.std(axis=0), se, rtol=0.25)
     mode = pmi.fit_ml(model=fit.model)
+    assert np.isnan(mode.aic) and "by quasi-likelihood" in repr(mode)
+    assert np.isnan(pmi.sample_importance(100, model=model, **QUIET).attrs["log_evidence"])
     np.testing.assert_allclose(mode.params["beta"], beta, atol=0.2 * se.min())
     np.testing.assert_allclose(mode.simulation_se["beta"], fit.simulation_se["beta"], rtol=0.4)
 
