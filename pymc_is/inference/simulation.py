@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from itertools import chain
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from pymc_is.core.term import TOO_FEW_DRAWS, Health, Problem, Replicas
@@ -60,7 +61,8 @@ def refuse_biased(
     """Raise an error if a term's value is so far off that it moves a scale's estimate.
 
     In standard errors, that move is the change in the value's error over one standard error.
-    Approximations fail as the scales grow, so those are the estimates that move most.
+    Approximations fail as the scales grow, so those are the estimates that move most. One lucky
+    particle can double a measured error, so the change is the median of those between five points.
     """
     if not (causes := [problem for problem in health.problems if problem.is_bias]):
         return
@@ -70,9 +72,11 @@ def refuse_biased(
         point = objective.likelihood.at(parameters.natural(x))
         return bound.term.estimate(*point.arguments[index]).se
 
+    here, offsets = error(x), [0, -1, -0.5, 0.5, 1]
     for k in np.flatnonzero(parameters.positive & (np.diag(cov) > 0))[:_SCALES]:
         step = cov[k] / np.sqrt(cov[k, k])
-        if (share := abs(error(x + step) - error(x - step)) / 2) > TOLERATED:
+        errors = [error(x + offset * step) if offset else here for offset in offsets]
+        if (share := abs(scipy.stats.theilslopes(errors, offsets).slope)) > TOLERATED:
             raise ValueError(
                 f"the fit would be off by about {share:.2g} standard errors: in {bound.name!r}, "
                 f"{causes[0].advice}"

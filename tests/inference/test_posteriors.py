@@ -1,3 +1,6 @@
+from contextlib import nullcontext
+from types import SimpleNamespace
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -8,14 +11,16 @@ from scipy import special, stats
 import pymc_is as pmi
 from pymc_is.core.errors import warn
 from pymc_is.core.idata import make_idata, posterior_groups
-from pymc_is.core.term import Estimate
+from pymc_is.core.term import Estimate, Problem
 from pymc_is.direct import weights
 from pymc_is.direct.importance import weight_problems
 from pymc_is.inference import importance
 from pymc_is.inference.funnel import Funnel
 from pymc_is.inference.likelihood import Likelihood
+from pymc_is.inference.objective import Objective
 from pymc_is.inference.pilots import log_weights_of, piloted, redrawn
 from pymc_is.inference.proposal import Proposal
+from pymc_is.inference.simulation import refuse_biased
 from pymc_is.inference.warp import Warp
 
 Y = np.random.default_rng(1).normal(1, 1.5, 12)
@@ -225,6 +230,19 @@ def test_diagnose_a_fit_points_at_the_outlier():
     assert report.ok
     assert report.worst["at"][0] == np.argmax(abs(Y - Y.mean()))
     assert "can be trusted" in repr(report)
+
+
+@pytest.mark.parametrize("slope", [0.0, 0.5])
+def test_one_lucky_check_does_not_decide_whether_a_fit_is_biased(monkeypatch, slope):
+    objective, rough = Objective(toy(50)), Problem("rough approximation", "", is_bias=True)
+
+    def estimate(term, value, theta):
+        return Estimate(0.0, 2 + slope * np.log(theta[1]) + (theta[1] < 0.5))
+
+    monkeypatch.setattr(ToyTerm, "estimate", estimate)
+    refusal = pytest.raises(ValueError, match=r"off by about 0\.5 ") if slope else nullcontext()
+    with refusal:
+        refuse_biased(objective, 0, SimpleNamespace(problems=[rough]), np.zeros(2), np.eye(2))
 
 
 def test_the_evidence_under_an_ordered_prior_is_normalised():
