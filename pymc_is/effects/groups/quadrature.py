@@ -186,6 +186,8 @@ class Quadrature(Integrator):
             if addresses is not None:
                 add_motion(problem, roots, addresses, layout.lanes)
 
-        chunks = min(math.ceil(self._work / _CHUNK), 16 * self._cores)
+        # A point has many effects, and a second pass for how it moves with the mode.
+        work = self._work * (1 if addresses is None else 4)
+        chunks = min(math.ceil(work / _CHUNK), 16 * self._cores)
         in_chunks(run, self.groups, math.ceil(self.groups / chunks), self._cores)
         return problem.solution
