@@ -164,8 +164,8 @@ class Contents:
         self.values, self.density, self.draws = shown
         self.rounds, self.pending, self.checkpoint = rounds, None, None
 
-    def witness(self) -> tuple[NDArray, int, NDArray] | None:
-        """Return draws, the number of a solve among them that says much about the data, and it."""
+    def witnesses(self) -> Iterator[tuple[NDArray, int, NDArray]]:
+        """Yield draws, the number of a solve among them that says much about the data, and it."""
         if self.rounds:
             draws = self.draws
             first = self.values if self.design.units is None else self.values[0]
@@ -175,9 +175,14 @@ class Contents:
             draws, numbers = self.pending.draws, np.flatnonzero(self.solved)[:32]
             rows = self.checkpoint.read(numbers)
         else:
-            return None
+            return
         best = int(np.argmax((np.isfinite(rows) & (rows != 0)).sum(axis=1)))
-        return draws, int(numbers[best]), rows[best]
+        # Any change in the data moves a smooth outcome at every draw, but a step function at some.
+        ordered = np.sort(rows, axis=0)
+        ties = ((ordered[1:] == ordered[:-1]) & np.isfinite(ordered[1:])).sum(axis=0)
+        is_smooth = (ties == 0).any() and not ((ties > 0) & (ordered[0] < ordered[-1])).any()
+        for k in [best] if is_smooth else range(len(rows)):
+            yield draws, int(numbers[k]), rows[k]
 
     def _new_checkpoint(self, drawn: Round, layout: ResultShape) -> Table | Journal:
         shape = self.design.sets, layout.width, drawn.size

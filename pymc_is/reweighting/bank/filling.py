@@ -86,10 +86,15 @@ def agree(values: NDArray, held: NDArray) -> NDArray[np.bool_]:
 
 
 def check_solver(contents: Contents, solver: Solver) -> None:
-    """Solve one draw again, and refuse a solver that does not give what the bank holds."""
-    if contents.layout is None or (witness := contents.witness()) is None:
-        return
-    draws, number, held = witness
+    """Solve some draws again, and refuse a solver that does not give what the bank holds."""
+    for witness in contents.witnesses() if contents.layout is not None else ():
+        _check_solve(contents, solver, *witness)
+
+
+def _check_solve(
+    contents: Contents, solver: Solver, draws: NDArray, number: int, held: NDArray
+) -> None:
+    assert contents.layout is not None
     values, layout = solve_one(solver, draws, number, contents.design.units)
     labels = [encode_labels(x.labels) for x in (layout, contents.layout) if x.labels is not None]
     if layout.shape != contents.layout.shape:

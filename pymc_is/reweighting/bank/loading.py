@@ -27,7 +27,7 @@ def load_bank(
     path : str or Path
         A folder written by ``presolve(path=...)``. It may be read-only, or still being filled.
     loglik : callable, optional
-        The solver, which only more rounds need. One draw is solved again to check it.
+        The solver, which only more rounds need. It is checked on a few saved draws.
     vectorized : bool, optional
         By default as it was when the bank was made.
     batch_size, cores, executor

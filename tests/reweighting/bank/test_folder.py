@@ -116,6 +116,14 @@ def test_weights_stay_right_when_a_proposal_is_lost_and_found(presolve, loglik, 
     np.testing.assert_allclose(bank.log_proposal, np.log(mixture), rtol=1e-7)
 
 
+@pytest.mark.parametrize("step", [-0.5, 0.5])
+def test_a_step_that_has_moved_is_other_data(presolve, tmp_path, step):
+    presolve(lambda u: u > 0, path=tmp_path)
+    pmi.load_bank(tmp_path, lambda u: u > 0)
+    with pytest.raises(ValueError, match="other data"):
+        pmi.load_bank(tmp_path, lambda u: u > [0, step])
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
