@@ -55,8 +55,6 @@ _FEWEST = 5
 _FEWEST_SOLVED = 100
 # A search that is still rising after this far in a transformed coordinate has run away.
 _RUNAWAY = 10.0
-# A suspect draw whose log-likelihood has a larger error than this counts at its lower bound.
-_MEANINGLESS = 3.0
 # A weight of this many times the mean is suspect.
 _HEAVY = 10.0
 
@@ -197,8 +195,8 @@ def sample_importance(
             raise ValueError("the posterior is zero at every draw near its mode: use pm.sample")
         points, rest = points[: log_density.size], [x[1] for x in results[: log_density.size]]
         for k in _suspects(points, log_density - proposal.log_density(points), solved):
-            error = math.hypot(*_lasting_errors(objective, vectors[k], solved))
-            log_density[k] -= 3 * error if error > _MEANINGLESS else 0.0
+            # A normal error in a log weight, among draws picked by weight, averages its variance.
+            log_density[k] -= np.square(_lasting_errors(objective, vectors[k], solved)).sum()
         return points, log_density, np.array(rest) @ basis if sloped else rest
 
     def pilots() -> float:

@@ -41,8 +41,8 @@ def piloted(
     size = len(basis)
     count, sloped = max(150 + 3 * size, min(draws // 10, 2_000)), size > _FEW
     # A proposal's misfit wastes a share of the draws that falls as one over the pilots, so the two
-    # costs balance where the pilots grow as the root of the draws.
-    enough = max(100 + 2 * size, 9 * draws**0.5)
+    # costs balance where the pilots grow as the root of the draws. A slope doubles a pilot's cost.
+    enough = max(100 + 2 * size, 9 * (draws / (1 + sloped)) ** 0.5)
     proposals, batches = [Proposal.standard(size)], []
     while len(proposals) <= min(_MOST_ROUNDS, most() / count):
         batches.append(weigh(proposals[-1], count, sloped=sloped))
