@@ -1,4 +1,4 @@
-"""The resolution at which samplers see a model: that which a fit would reach at the mode."""
+"""What samplers get from a fit at the mode: the resolution that it reaches, and its warnings."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +11,7 @@ from pymc_is.core.state import PRESENT, State
 from pymc_is.core.variable import find_terms
 from pymc_is.inference.fitting import search
 from pymc_is.inference.objective import Objective
+from pymc_is.inference.report import report
 
 #: The most steps in a search for the mode, which a sampler needs only roughly.
 MODE_STEPS = 300
@@ -34,6 +35,21 @@ def sampling_state(model: pm.Model) -> State:
         )
         return PRESENT
     return memory.sampling[1]
+
+
+def warn_as_a_fit(model: pm.Model) -> None:
+    """Warn of the simulation errors at the posterior's mode, which a sampler would not notice."""
+    if any(bound.term.expanded for bound in find_terms(model)):
+        # Such a term starts with a fit of its own.
+        return
+    try:
+        objective = Objective(_without_discrete(model), "posterior")
+        problems = report(*search(objective, max_steps=MODE_STEPS)).problems
+    except (TypeError, ValueError) as error:
+        warn(f"the simulation error is unchecked, so call pmi.diagnose on the draws: {error}")
+    else:
+        for problem in problems:
+            warn(f"{problem} (at the posterior's mode; pmi.diagnose examines the draws)")
 
 
 def _without_discrete(model: pm.Model) -> pm.Model:

@@ -12,12 +12,13 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.checks import as_array
 from pymc_is.core.errors import warn
 from pymc_is.core.state import State
-from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas, Term
-from pymc_is.core.variable import unchanged
+from pymc_is.core.term import LIGHT_TAILS, Estimate, Health, Problem, Replicas
+from pymc_is.core.variable import find_terms, unchanged
 from pymc_is.direct.weights import pareto_k
 from pymc_is.inference.sandwich import WEIGHTED_POSTERIOR
+from pymc_is.reweighting.bank_term import BankTerm
 from pymc_is.reweighting.estimators.paths import LastResult, Path, PopulationOnDraws
-from pymc_is.reweighting.estimators.precision import EDGE, GROUPS, Precision, measure
+from pymc_is.reweighting.estimators.precision import EDGE, GROUPS, Precision, is_stats, measure
 from pymc_is.reweighting.estimators.tables import held
 
 # Tail shapes are slow to fit, so only this many of the worst-served units get one.
@@ -29,7 +30,7 @@ _CHANGED = (
 )
 
 
-class ReweightedTerm(Term):
+class ReweightedTerm(BankTerm):
     """Its inputs are its path's. The observed value only labels it: the data are in the solver."""
 
     def __init__(
@@ -51,7 +52,11 @@ class ReweightedTerm(Term):
     def sampling_state(self, model: Any) -> State:
         if self.weighted:
             warn(str(WEIGHTED_POSTERIOR))
-        return {}
+        for bound in find_terms(model):
+            if bound.term is self:
+                # Changed data are refused before the check below can warn of them.
+                self._checked(pt.zeros(()), bound.arguments[0])
+        return super().sampling_state(model)
 
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return self._checked(self._logp(inputs), value)
@@ -144,6 +149,10 @@ class ReweightedTerm(Term):
         path, own = self.path_at(inputs), self.own(inputs)
         tables = path.tables.log_f, path.tables.offset, path.tables.bandwidth
         return self._measured.get(lambda: measure(path, own, self.weights), inputs, *tables)
+
+    def is_stats(self, inputs: Sequence[NDArray]) -> NDArray:
+        """Return each unit's IS_stat."""
+        return is_stats(self.path_at(inputs), self.own(inputs))
 
     def problems(self, precision: Precision, inputs: Sequence[NDArray]) -> list[Problem]:
         """Name what is wrong with the bank for this population."""

@@ -36,6 +36,14 @@ def test_diagnosis_names_the_fault(linear, linear_bank, solve, normal_model):
     assert any("tails too light" in str(warning.message) for warning in caught)
 
 
+def test_pymcs_samplers_get_a_fits_warnings_once(linear, solve, normal_model):
+    model = normal_model(solve(linear.loglik, 24), estimator="self-normalised")
+    with pytest.warns(pmi.SimulationWarning) as caught:
+        model.logp()
+    assert any("a starved bank" in str(warning.message) for warning in caught)
+    model.logp()
+
+
 def test_a_healthy_fit_passes_diagnose(linear_bank, normal_model):
     assert pmi.diagnose(pmi.fit_ml(model=normal_model(linear_bank))).ok
 

@@ -22,8 +22,6 @@ class Precision(NamedTuple):
     """All but the last four have an entry for each unit."""
 
     effective_draws: NDArray
-    #: The IS_stat of Ackerberg (2009): the variance of f w over that of f, across the draws.
-    is_stat: NDArray
     #: The variance of the unit's log-likelihood.
     variances: NDArray
     #: The weight that falls on the bank's edge.
@@ -40,20 +38,18 @@ class Precision(NamedTuple):
 def measure(path: Path, inputs: Sequence[NDArray], weights: NDArray) -> Precision:
     """Measure by the delta method, at parameters in range and with the units' ``weights``."""
     tables, log_f = path.tables, held(path.tables.log_f)
-    effective, is_stat, variances, edge_weight = np.zeros((4, tables.units))
+    effective, variances, edge_weight = np.zeros((3, tables.units))
     influence, bias, correction, unreached = np.zeros(tables.draws), 0.0, 0.0, 0.0
     offset, count = held(tables.offset), max(int(EDGE * tables.draws), 1)
     edge = np.argpartition(offset, -count, axis=1)[:, -count:]
     for rows in tables.blocks():
         log_w, log_qw = path.weights(rows, inputs)
-        log_fw = log_f[rows] + log_w
-        above = normalise(log_fw)
+        above = normalise(log_f[rows] + log_w)
         below = np.full((1, tables.draws), 1 / tables.draws)
         if path.estimator != PLAIN:
             below = normalise(log_qw)
         squares = np.vecdot(above, above)
         effective[rows] = np.divide(1, squares, out=np.zeros_like(squares), where=squares > 0)
-        is_stat[rows] = _is_stat(above, log_fw, log_f[rows])
         edge_weight[rows] = np.maximum(
             *(np.take_along_axis(x, tables.own(edge, rows), 1).sum(axis=1) for x in (above, below))
         )
@@ -73,8 +69,7 @@ def measure(path: Path, inputs: Sequence[NDArray], weights: NDArray) -> Precisio
         variance = share * len(sums) * sums.var(ddof=1)
         # A unit with less than one effective draw in a group gains nothing from their evenness.
         variance = max(variance, weights**2 @ (variances * (effective < len(sums))))
-    totals = variance, bias, correction, unreached
-    return Precision(effective, is_stat, variances, edge_weight, *totals)
+    return Precision(effective, variances, edge_weight, variance, bias, correction, unreached)
 
 
 def _unreached(log_w: NDArray, influences: NDArray) -> NDArray:
@@ -99,12 +94,13 @@ def _correction(tables: Tables, rows: slice, above: NDArray, below: NDArray) -> 
         return np.nan_to_num(np.log(lower / np.vecdot(above, plain)), posinf=0, neginf=0)
 
 
-def _is_stat(shares: NDArray, log_fw: NDArray, log_f: NDArray) -> NDArray:
-    draws, plain = shares.shape[1], normalise(log_f)
-    with np.errstate(all="ignore"):
-        # Each sum is its largest term over that term's share.
-        ratio = (
-            np.exp(log_fw.max(axis=1) - log_f.max(axis=1)) * plain.max(axis=1) / shares.max(axis=1)
-        )
-        spreads = [np.vecdot(x, x) - 1 / draws for x in (shares, plain)]
-        return (draws * ratio) ** 2 * spreads[0] / spreads[1]
+def is_stats(path: Path, inputs: Sequence[NDArray]) -> NDArray:
+    """Return the IS_stat of Ackerberg (2009): the variance of f w over that of f, for each unit."""
+    tables, stats = path.tables, np.zeros(path.tables.units)
+    for rows in tables.blocks():
+        log_f = held(tables.log_f)[rows]
+        with np.errstate(all="ignore"):
+            log_f = log_f - log_f.max(axis=1, keepdims=True)
+            weighted = np.exp(log_f + path.weights(rows, inputs).log_w) * tables.draws
+            stats[rows] = weighted.var(axis=1) / np.exp(log_f).var(axis=1)
+    return stats

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.state import State
-from pymc_is.core.term import LIGHT_TAILS, QUASI, Estimate, Health, Problem, Replicas, Term
+from pymc_is.core.term import LIGHT_TAILS, QUASI, Estimate, Health, Problem, Replicas
 from pymc_is.direct.weights import pareto_k
+from pymc_is.reweighting.bank_term import BankTerm
 from pymc_is.reweighting.estimators.paths import NormalPoints, PopulationOnDraws
 from pymc_is.reweighting.estimators.tables import held
 from pymc_is.reweighting.moments.errors import (
@@ -32,7 +33,7 @@ _FEWEST_EFFECTIVE = 10
 _FEWEST_FOR_TAILS = 200
 
 
-class MomentsTerm(Term):
+class MomentsTerm(BankTerm):
     """Its inputs are the instruments (units, outcomes, moments), then those of its weighting.
 
     Attributes

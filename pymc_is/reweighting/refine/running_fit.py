@@ -190,14 +190,15 @@ class RunningFit:
             "median_effective_draws": np.median(health.effective_draws),
             "min_effective_draws": health.effective_draws.min(),
         }
-        if hasattr(self.term, "precision"):
-            row["is_stat"] = pd.Series(self.term.precision(self.inputs()).is_stat).mean()
+        if hasattr(self.term, "is_stats"):
+            row["is_stat"] = pd.Series(self.term.is_stats(self.inputs())).mean()
         self.rows = [*(old for old in self.rows if old["solves"] != row["solves"]), row]
 
     def result(self, fit: Fit) -> Fit:
         """Return the fit with its tables."""
-        precision = self.term.precision(self.inputs())
-        columns = {"effective_draws": precision.effective_draws, "is_stat": precision.is_stat}
+        inputs = self.inputs()
+        effective = self.term.precision(inputs).effective_draws
+        columns = {"effective_draws": effective, "is_stat": self.term.is_stats(inputs)}
         return RefinedFit(
             **{own.name: getattr(fit, own.name) for own in fields(Fit)},
             rounds=pd.DataFrame(self.rows).rename_axis("round"),
