@@ -72,6 +72,12 @@ def test_the_grid_filter_matches_gaussian_algebra(phi, sigma):
     assert filters.kalman(y, 1.0, phi, sigma).sum() == pytest.approx(exact)
 
 
+def test_the_grid_filter_gives_no_value_where_the_state_reaches_its_edge():
+    nodes, first, step = filters.chain(0.98, 0.58, 1.0, 50)
+    zeros = np.tile(-np.logaddexp(0, 73 + nodes), (50, 1))
+    assert np.isnan(filters.forward(first, step.dot, zeros).scores.sum())
+
+
 @pytest.mark.parametrize(
     ("change", "verdict"),
     [

@@ -192,11 +192,12 @@ def _profile(trial: Trial, k: int, target: float, enough: float) -> float:
         return maximise(case, start, held=[k], gain=0.005, enough=enough)
 
     def branches() -> Iterator[Maximum]:
-        """Follow the top's ridge, and then start from the truth, and from near each bound."""
+        """Follow the top's ridge, and then start from the top, the truth, and near each bound."""
         z = before = inside
         for value in np.linspace(z[k], target, 9)[1:]:
             z, before = space.free((top := climb(2 * z - before, value, np.inf)).point), z
         yield top
+        yield climb(space.free(trial.top.point))
         yield climb(truth := space.free(space.truth))
         for j in np.flatnonzero(space.bounded & (np.arange(z.size) != k)):
             for side in (-3, 3) if space.upper[j] < np.inf else (-3,):

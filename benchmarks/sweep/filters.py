@@ -101,12 +101,16 @@ def forward(first: np.ndarray, predict: Callable, logs: np.ndarray) -> Filtered:
     tops = logs.max(axis=tuple(axis + 1 for axis in axes), keepdims=True)
     weights = first if logs.ndim == first.ndim + 1 else first[..., None]
     sums = np.empty((len(logs), *logs.shape[first.ndim + 1 :]))
-    for t, density in enumerate(np.exp(logs - tops)):
-        weights = weights * density
+    joints = np.exp(logs - tops)
+    for t, joint in enumerate(joints):
+        weights = np.multiply(weights, joint, out=joint)
         sums[t] = total = np.add.reduce(weights, axes)
         weights = predict(weights / total)
     # So small a sum comes from the tails, which the grids cut off.
     sums[sums < 1e-12 ** EFFORT.get()] = np.nan
+    # Data that are far from the mean can also drive the state to a grid's edge by degrees.
+    if first[[0, -1]].max() < 1e-9 * first.max():
+        sums[joints[:, [0, -1]].sum(axis=tuple(axis + 1 for axis in axes)) > 1e-3 * sums] = np.nan
     return Filtered(np.log(sums) + tops.reshape(sums.shape), weights, predict)
 
 

@@ -9,6 +9,7 @@ also keeps climbs from the far end of a ridge, where a model is slow and then ov
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from operator import attrgetter
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_is.inference.ascent import Function, climb, measure_information, position
+from pymc_is.inference.ascent import Function, climb, measure_information, position, reach
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum
 from pymc_is.inference.solved import SolvedObjective, axes_of
@@ -25,7 +26,10 @@ from pymc_is.inference.solved import SolvedObjective, axes_of
 _STIFFNESS = 400.0
 # The pull's slope. It costs about as much log-likelihood, or a thousandth of a standard error.
 _PULL = 0.002
-_MOST_STRIDES, _MOST_CLIMBS, _MOST_VAGUE = 40, 5, 3
+_MOST_STRIDES, _MOST_CLIMBS, _MOST_VAGUE, _MOST_STARTS = 40, 5, 4, 8
+# In a transformed coordinate: the distance between starts that may lead to different summits, and
+# the standard error beyond which the top's curvature says nothing of its shape.
+_APART, _SHAPELESS = 2.0, 3.0
 #: A point higher than a top by less than this moves no end by a hundredth of a standard error.
 HIGHER = 0.01
 #: A profile has levelled off if it stays level over so many strides.
@@ -64,21 +68,50 @@ class Profiles:
         self, objective: Objective, optimum: Optimum, solved: SolvedObjective | None = None
     ) -> None:
         self.objective, self.optimum, self.solved = objective, optimum, solved
-        self._transformed, self._inner = objective.parameters.transformed, optimum.x
-        self._axes = axes_of(optimum, self._transformed)
-        for direction in optimum.boundary.T:
-            self._inner = self._inner + _off_plateau(objective, optimum, -direction)
+        parameters, x = objective.parameters, optimum.x
+        self._transformed = parameters.transformed
+        spreads = np.linalg.norm(optimum.basis, axis=1)
+        is_loose = optimum.is_loose | (self._transformed & (spreads > _SHAPELESS))
+        # A start in the wrong units may itself be on a plateau, so a boundary's edge is better.
+        base = x * ~(parameters.two_sided & is_loose & ~optimum.boundary.any(axis=1))
+        edges = [edge for edge in optimum.boundary.T if not edge[~self._transformed].any()]
+        step = sum((_off_plateau(objective, base, -edge) for edge in edges), np.zeros(x.size))
+        inner = np.where(abs(step) > 0.5, x + step, np.where(is_loose, parameters.start, x))
+        #: The point towards which everything is pulled.
+        self.inner = inner * ~parameters.two_sided
+        self._widths = np.fmax(reach(self.inner, self._transformed), spreads * ~is_loose)
         #: Every point that has been found.
         self.points = [Point(optimum.x, 0.0, optimum.information)]
         #: The top, as the pull leaves it.
         self.centre = self.points[0]
-        if optimum.boundary.size:
-            free = Quantity.coordinate(0, 1, optimum.x.size)
-            self.centre = self.correct(free, 0.0, np.inf, [self._inner], optimum.information)
+        # A climb from the top is slow along a bent ridge. One from inside may reach a lower mode.
+        for start in (self.inner, x) if is_loose.any() else ():
+            free, start = Quantity.coordinate(0, 1, x.size), np.where(is_loose, start, x)
+            self.centre = self.correct(free, 0.0, np.inf, [start], optimum.information)
+            if self.centre.fall < HIGHER:
+                break
+        central = replace(optimum, x=self.centre.x, information=self.centre.information)
+        self._axes = axes_of(central, self._transformed)
 
     @property
     def highest(self) -> Point:
         return min(self.points, key=attrgetter("fall"))
+
+    def outlying(self, deepest: float) -> list[Point]:
+        """Return a few known points that are far from the top and from each other.
+
+        They lie on the other ridges and near the limiting models. A regular top has none.
+        """
+        points = [self.centre, *(point for point in self.points if point.fall < deepest)]
+        places = np.array([point.x for point in points]) - self.inner
+        places = np.where(self._transformed, places, 0.6 * np.arcsinh(places / self._widths))
+        chosen, gaps = [0], np.full(len(points), np.inf)
+        for _ in range(_MOST_STARTS):
+            gaps = np.minimum(gaps, abs(places - places[chosen[-1]]).max(axis=1))
+            if gaps.max() < _APART:
+                break
+            chosen.append(int(gaps.argmax()))
+        return [points[k] for k in chosen[1:]]
 
     def follow(
         self, quantity: Quantity, start: Point, fall: float, deepest: float, stride: float = 0.0
@@ -100,7 +133,8 @@ class Profiles:
             path.append(point := self.correct(quantity, target, stride, starts, last.information))
             if point.fall > deepest or quantity(point.x) < target - stride / 2:
                 return path, False
-            if self._has_levelled(quantity, path, fall):
+            # One that has risen far above the top may rise for ever.
+            if point.fall < -2 * deepest or self._has_levelled(quantity, path, fall):
                 break
             stride = max(stride, quantity(point.x) - quantity(start.x))
         return path, True
@@ -115,10 +149,12 @@ class Profiles:
             has_scale = level > _NEAR_BOUND
         else:
             # A profile that has never changed may only have had strides that were far too short.
-            is_outward = quantity(self.optimum.x) > quantity(self._inner) + 0.5
+            is_outward = quantity(self.optimum.x) > quantity(self.inner) + 0.5
             has_changed = np.ptp([self.centre.fall, *falls]) > 10 * _PULL
             gone = level if self._transformed[axis] else len(path) * np.log(2)
-            has_scale = is_outward or has_changed or gone > _FAR
+            carried = np.ptp([point.x[self._transformed] for point in path], axis=0)
+            has_carried = not self._transformed[axis] and carried.max(initial=0) > SPAN
+            has_scale = is_outward or has_changed or has_carried or gone > _FAR
         changes = abs(np.diff(falls[-1 - SPAN :]))
         is_slight = changes.sum() < 0.1 * abs(fall - falls[-1]) + _PULL
         return bool(has_scale and is_slight and changes[-1] < 0.8 * changes[-2] + _PULL / 2)
@@ -133,12 +169,15 @@ class Profiles:
     ) -> Point:
         """Climb to the profile near a target, from the best of some starts."""
         stiffness, transformed = _STIFFNESS / stride**2, self._transformed
+        widths = np.where(transformed, 1.0, self._widths)
 
         def penalty(x: NDArray) -> tuple[float, NDArray]:
-            (level, slope), away = quantity.function(x), transformed * (x - self._inner)
+            (level, slope), away = quantity.function(x), (x - self.inner) / widths
             gap, distances = level - target, np.hypot(1, away)
-            value = 0.5 * stiffness * gap**2 + _PULL * distances.sum()
-            return value, stiffness * gap * slope + _PULL * away / distances
+            # A coordinate without a transform has no known scale, so its logarithm is pulled.
+            pull = np.where(transformed, distances, np.log(distances)).sum()
+            by = away / widths / np.where(transformed, distances, distances**2)
+            return 0.5 * stiffness * gap**2 + _PULL * pull, stiffness * gap * slope + _PULL * by
 
         def penalised(x: NDArray) -> tuple[float, NDArray]:
             (value, gradient), (cost, slope) = self.objective(x), penalty(x)
@@ -148,10 +187,13 @@ class Profiles:
         at = max((position(penalised, x) for x in starts), key=attrgetter("value"))
         for turn in range(_MOST_CLIMBS):
             before, slope = at, quantity.function(at.x)[1]
-            guess = information + stiffness * np.outer(slope, slope)
+            # Where a coordinate has lost its effect, a Newton step in it would be absurd.
+            damping = 0.01 * ~transformed / np.hypot(widths, at.x - self.inner) ** 2
+            guess = information + stiffness * np.outer(slope, slope) + np.diag(damping)
             at = climb(penalised, at, transformed, guess, tolerance=2.5 * _PULL**2, steps=15)
             x, value = at.x, at.value + penalty(at.x)[0]
-            is_settled = turn and at.value < before.value + 10 * _PULL
+            # With no target it is the pull's own effect that is being sought.
+            is_settled = turn and at.value < before.value + _PULL * (10 if stiffness else 0.1)
             if is_settled or value == -np.inf or self._is_quadratic(x, value):
                 break
             # A climb stops short if it goes by a curvature that no longer holds.
@@ -178,29 +220,32 @@ def higher_summit(objective: Objective, optimum: Optimum) -> NDArray[np.float64]
     A persistence, a correlation or a frequency that the data hardly fix often has several modes.
     And a parameter with no effect at a boundary may have values at which the top leaves that.
     """
-    is_idle = optimum.idle & np.asarray(optimum.unidentified.any(axis=1))
-    spreads = np.where(is_idle, np.inf, np.linalg.norm(optimum.basis, axis=1))
-    vague = [k for k in np.argsort(-spreads) if spreads[k] > 1]
-    vague = [k for k in vague if is_idle[k] or objective.parameters.two_sided[k]][:_MOST_VAGUE]
-    if not vague:
+    parameters, x = objective.parameters, optimum.x
+    spreads = np.where(optimum.is_loose, np.inf, np.linalg.norm(optimum.basis, axis=1))
+    # A standard error of a tenth of the range counts as much as one of 1 in its logit.
+    is_vague = parameters.two_sided & (spreads * np.fmax(1, 5 / (1 + np.cosh(x.clip(-9, 9)))) > 1)
+    if not (optimum.idle or is_vague.any()):
         return None
+    # Whatever else is weak may then have another mode too. A ridge has none.
+    is_weak = optimum.converged & (abs(np.diag(optimum.information)) * (1 + abs(x)) ** 2 < 1)
+    is_weak = is_vague | np.where(parameters.transformed, spreads > 1, is_weak)
+    axes = [k for k in np.lexsort((-spreads, ~is_vague)) if is_weak[k]][:_MOST_VAGUE]
     with np.errstate(all="ignore"):
         profiles = Profiles(objective, optimum)
-        for axis, side in product(vague, (-1, 1)):
-            quantity = Quantity.coordinate(axis, side, optimum.x.size)
+        for axis, side in product(axes, (-1, 1)):
             # As far as two standard errors.
-            profiles.follow(quantity, profiles.centre, 2.0, 2.0)
-    return profiles.highest.x if profiles.highest.fall < -HIGHER / 2 else None
+            profiles.follow(Quantity.coordinate(axis, side, x.size), profiles.centre, 2.0, 2.0)
+            if profiles.highest.fall < -HIGHER / 2:
+                return profiles.highest.x
+    return None
 
 
-def _off_plateau(objective: Objective, optimum: Optimum, direction: NDArray) -> NDArray:
-    """Return the step in from a boundary that ends just within a standard error of the top.
+def _off_plateau(objective: Objective, x: NDArray, direction: NDArray) -> NDArray:
+    """Return the step in from a boundary that ends just within a standard error of it.
 
     It stops at the middle of a range, since the other bound has a plateau too.
     """
-    top, along = objective(optimum.x)[0], objective.parameters.two_sided * direction
-    middle = -(along @ optimum.x) / (along @ along) if along @ along > 0.5 else np.inf
-    is_within = (
-        k <= middle and top - objective(optimum.x + k * direction)[0] < 0.5 for k in range(1, 101)
-    )
+    top, along = objective(x)[0], objective.parameters.two_sided * direction
+    middle = -(along @ x) / (along @ along) if along @ along > 0.5 else np.inf
+    is_within = (k <= middle and top - objective(x + k * direction)[0] < 0.5 for k in range(1, 101))
     return direction * next((k for k, holds in enumerate(is_within) if not holds), 0)

@@ -19,6 +19,7 @@ from pymc_is.inference.ascent import Position, climb, measure_information, posit
 from pymc_is.inference.continuation import higher_summit
 from pymc_is.inference.curvature import verify
 from pymc_is.inference.fit import Fit
+from pymc_is.inference.limits import at_limits
 from pymc_is.inference.objective import Objective, Target
 from pymc_is.inference.optimum import Optimum, maximise
 from pymc_is.inference.remembering import Remembering
@@ -33,6 +34,7 @@ _STUCK = 1e3
 _LEAP, _GAINS = 1e3, 15
 # In standard errors: an error that moves the top no further is too small to change its curvature.
 _STAYS = 0.05
+_MOST_SUMMITS = 4
 
 
 @takes_turns
@@ -146,8 +148,11 @@ def search(objective: Objective, *, max_steps: int = 1_000) -> tuple[Objective, 
         watched.check(optimum.x)
         optimum = _off_rough_slopes(objective, optimum, first, max_steps)
         optimum = _out_of_corners(objective, optimum, origin if cheap else first, max_steps)
-        if objective.target != "posterior" and (x := higher_summit(objective, optimum)) is not None:
-            optimum = maximise(objective, x, transformed, max_steps=max_steps)
+        optimum = at_limits(objective, optimum)
+        for _ in range(0 if objective.target == "posterior" else _MOST_SUMMITS):
+            if (x := higher_summit(objective, optimum)) is None:
+                break
+            optimum = at_limits(objective, maximise(objective, x, transformed, max_steps=max_steps))
         _check_terms(objective, optimum.x, is_top=True)
         if not (remaining and (finer := objective.finer(optimum.x))):
             break
@@ -157,7 +162,11 @@ def search(objective: Objective, *, max_steps: int = 1_000) -> tuple[Objective, 
             return given, top
     # The check of the standard errors starts one of them to each side.
     objective.foresee([optimum.x + sign * step for step in optimum.basis.T for sign in (1, -1)])
-    return given, verify(objective, optimum, transformed, max_steps=max_steps)
+    checked = verify(objective, optimum, transformed, max_steps=max_steps)
+    # A direction that fails that check may lead to a limit.
+    if checked is not optimum and (limit := at_limits(objective, checked)) is not checked:
+        checked = verify(objective, limit, transformed, max_steps=max_steps)
+    return given, checked
 
 
 def _if_it_stays(objective: Objective, optimum: Optimum) -> Optimum | None:

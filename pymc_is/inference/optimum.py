@@ -5,6 +5,7 @@ up is tried by value. That tells a boundary from a plateau, a saddle or a ridge.
 """
 
 from dataclasses import dataclass
+from itertools import product as pairs
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ _WEAK = 1e-3
 # A fit has converged within a hundredth of a standard error.
 _CLOSE = 1e-4
 _GAIN = 1e-5
+# A loss that is no more than a climb leaves to be gained.
+_FREE = 1e-7
 # A transformed coordinate this large is within 1e-4 of its bound.
 _FAR = 9.0
 
@@ -81,6 +84,13 @@ class Optimum:
         return product(self.basis, self.basis.T)
 
     @property
+    def is_loose(self) -> NDArray[np.bool_]:
+        """Which coordinates take part in a boundary or an unidentified direction."""
+        sizes = abs(np.hstack([self.boundary, self.unidentified]))
+        sizes /= (sizes / (1 + abs(self.x[:, None]))).max(axis=0, initial=0)
+        return np.asarray(sizes.max(axis=1, initial=0) > 0.1 * np.linalg.norm(self.basis, axis=1))
+
+    @property
     def converged(self) -> bool:
         is_isolated = self.idle or not self.unidentified.size
         return self.distance**2 < _CLOSE and is_isolated and not self.at_constraint
@@ -105,6 +115,12 @@ def maximise(
             before = at
             at = climb(function, at, transformed, information, steps=steps)
             information = measure_information(function, at, transformed, information)
+            is_flat = abs(np.diag(information)) * reach(at.x, transformed) ** 2 < _FLAT
+            if (back := _retreat(function, at, start, is_flat)) is not at:
+                at, information = (
+                    back,
+                    measure_information(function, back, transformed, information),
+                )
             optimum, higher = _examine(function, at, transformed, information)
             stuck = at.value - before.value < 1e-9 and remaining < rounds - 1
             if higher is not None:
@@ -157,14 +173,7 @@ def _examine(
     best = max(tried, key=lambda point: point.value)
     higher = best if best.value > at.value + _GAIN else None
     distance = np.sqrt(squared) if higher is None else np.inf
-    idle = bool(inwards and unidentified) and all(
-        _is_idle(function, at, transformed, np.sum(inwards, axis=0), direction)
-        for direction in unidentified
-    )
-    optimum = Optimum(
-        at.x, at.value, information, sound_part, edges, ridges, float(distance), idle=idle
-    )
-    return optimum, higher
+    return Optimum(at.x, at.value, information, sound_part, edges, ridges, float(distance)), higher
 
 
 def _borrowed_falls(function: Function, at: Position, inwards: list[NDArray]) -> list[NDArray]:
@@ -181,22 +190,23 @@ def _borrowed_falls(function: Function, at: Position, inwards: list[NDArray]) ->
     return borrowed
 
 
-def _is_idle(
-    function: Function, at: Position, transformed: NDArray, inwards: NDArray, direction: NDArray
-) -> bool:
-    """Tell whether a direction has no effect at a boundary, and has one a step in from that."""
-    step = direction / (abs(direction) / reach(at.x, transformed)).max()
-    # A search can leave it so near its own bound that only the middle of its range would tell.
-    middle = -(transformed * at.x) @ step / (step @ step)
+def _retreat(
+    function: Function, at: Position, start: NDArray, is_flat: NDArray[np.bool_]
+) -> Position:
+    """Move flat coordinates back towards the start, for as long as that costs nothing.
 
-    def tells(*lengths: float) -> bool:
-        here, inside = (
-            np.ptp([function(x + length * step)[0] for length in lengths])
-            for x in (at.x, at.x + inwards)
-        )
-        return bool(here < _FLAT and 10 * here + _GAIN < inside < np.inf)
-
-    return tells(-1, 0, 1) or tells(0, middle, middle + 1)
+    A Newton step along one that has no effect is arbitrary, and can be so long that it hides which
+    of the others matter. Those that can go the whole way go first.
+    """
+    floor = at.value - _FREE
+    for share, k in pairs((1.0, 0.5), np.flatnonzero(is_flat)):
+        while abs(start[k] - at.x[k]) > 1:
+            x = at.x.copy()
+            x[k] += share * (start[k] - x[k])
+            if not floor < (back := position(function, x)).value < at.value + _GAIN:
+                break
+            at = back
+    return at
 
 
 def _decompose_apart(information: NDArray, far: NDArray) -> tuple[NDArray, NDArray]:

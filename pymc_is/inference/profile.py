@@ -2,13 +2,13 @@
 
 An end is the furthest point that a likelihood-ratio test accepts. Each profile is followed to its
 last crossing of the threshold. A search for an accepted point just beyond then checks that end,
-from every other summit and limiting model that any profile met.
+from the most outlying points that any profile met.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise, product
+from itertools import product
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ from pymc_is.core.densities import unconstrained
 from pymc_is.core.errors import warn
 from pymc_is.core.state import State
 from pymc_is.inference.ascent import climb, position, reach
-from pymc_is.inference.continuation import HIGHER, SPAN, Point, Profiles, Quantity
+from pymc_is.inference.continuation import HIGHER, Point, Profiles, Quantity
 from pymc_is.inference.objective import Objective, Target
 from pymc_is.inference.optimum import Optimum
 from pymc_is.inference.parameters import Parameters, flatten
@@ -34,7 +34,7 @@ _ENDLESS = 800.0
 _DEEP = 2.0
 # The error in a log-likelihood that moves a 95% interval's end by a tenth of a standard error.
 _MISLEADING = 0.2
-_MOST_STARTS, _MOST_TURNS = 6, 20
+_MOST_TURNS = 20
 
 
 class Maximisation(NamedTuple):
@@ -101,13 +101,12 @@ def _polished(objective: Objective, optimum: Optimum) -> Optimum:
 
 def _checked_ends(profiles: Profiles, root: NDArray, fall: float) -> list["_End"]:
     optimum = profiles.optimum
-    starts: list[Point] = []
     ends = [
-        _End(profiles, quantity, fall * _design_effect(quantity, optimum, root), starts)
+        _End(profiles, quantity, fall * _design_effect(quantity, optimum, root))
         for quantity in _quantities(profiles.objective, optimum.x)
     ]
     for end in ends:
-        end.check()
+        end.check(profiles.outlying(_DEEP * fall))
     return ends
 
 
@@ -137,34 +136,29 @@ class _End:
     """The furthest point ``x`` in one quantity that is within ``fall`` of the top.
 
     If there is none, ``x`` is at the limit, and ``last``, the furthest that was evaluated, is
-    ``slack`` above the threshold. It adds to ``starts``, which all ends share, each summit and
-    limiting model that it meets.
+    ``slack`` above the threshold.
     """
 
-    def __init__(
-        self, profiles: Profiles, quantity: Quantity, fall: float, starts: list[Point]
-    ) -> None:
-        self._profiles, self._quantity, self._starts = profiles, quantity, starts
+    def __init__(self, profiles: Profiles, quantity: Quantity, fall: float) -> None:
+        self._profiles, self._quantity = profiles, quantity
         # The pull on a parameter at a bound lowers the top as it does the rest of a profile.
         self._fall, self._stride = fall + max(profiles.centre.fall, 0.0), 0.0
         self._follow(profiles.centre)
 
-    def check(self) -> None:
+    def check(self, starts: list[Point]) -> None:
         """Go on from any accepted point beyond the end, for as long as one is found."""
         for _ in range(_MOST_TURNS):
             beyond = self._quantity(self.x) + 0.005 * self._stride
-            found = (
-                p for p in self._rivals() if p.fall < self._fall and self._quantity(p.x) > beyond
-            )
+            rivals = self._rivals(starts)
+            found = (p for p in rivals if p.fall < self._fall and self._quantity(p.x) > beyond)
             if self._is_endless or (point := next(found, None)) is None:
                 return
             self._follow(point)
 
-    def _rivals(self) -> Iterator[Point]:
+    def _rivals(self, starts: list[Point]) -> Iterator[Point]:
         """Give the points that are known, and then the results of climbs to just past the end."""
         profiles, quantity = self._profiles, self._quantity
         yield from profiles.points
-        starts = sorted(self._starts, key=lambda point: -quantity(point.x))[:_MOST_STARTS]
         target = quantity(self.x) + 0.02 * self._stride
         for start in [profiles.centre, *starts] if starts else []:
             yield profiles.correct(quantity, target, self._stride, [start.x], start.information)
@@ -178,10 +172,7 @@ class _End:
         self._is_endless = is_level and last == len(path) - 1
         self.slack = fall - path[last].fall if self._is_endless else 0.0
         self._stride = max(np.diff([quantity(p.x) for p in path[: last + 2]]).max(), self._stride)
-        risen = [b for a, b in pairwise(path) if b.fall < min(a.fall - HIGHER, fall)]
-        self._starts += risen[-1:]
         if self._is_endless:
-            self._starts.append(path[min(SPAN, len(path) - 1 - SPAN)])
             if (axis := quantity.axis) is not None:
                 far = _ENDLESS if profiles.objective.parameters.transformed[axis] else np.inf
                 self.x[axis] = far * quantity.function(self.x)[1][axis]

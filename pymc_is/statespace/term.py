@@ -130,7 +130,9 @@ class StateSpaceTerm(Term, LeavesOut, MayRefuse, Backtests):
     def why_unbounded(self, value: NDArray, *inputs: NDArray) -> str | None:
         system, layout = self.observed.numeric(value, *inputs)
         value_row = self.assembly.observation.density.rows.value
-        if self.assembly.step is None and has_only_signs(system, layout, value_row):
+        # Only a flat start lets the likelihood of signs rise without limit.
+        is_flat = self.assembly.is_diffuse and self.assembly.step is None
+        if is_flat and has_only_signs(system, layout, value_row):
             return (
                 "it keeps rising with the state's variance, since the observations give only the "
                 "signal's sign, and these do not fix its scale. Hold sigma at a value, or use "

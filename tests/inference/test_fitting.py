@@ -155,8 +155,8 @@ def test_a_parameter_without_effect_is_searched_for_a_way_off_the_boundary():
         sigma, loading = pm.HalfNormal("sigma"), pm.Flat("loading")
         sds = pm.math.sqrt(1 + (sigma * pt.stack([1, loading / 4])) ** 2)
         pm.Normal("y", y.mean(axis=0), sds, observed=y)
-        with pytest.warns(pmi.SimulationWarning, match="not identified.*sigma, loading"):
-            fit = pmi.fit_ml()
+        fit = pmi.fit_ml()
+    assert fit.converged and fit.on_boundary == ("sigma", "loading")
     best = stats.norm.logpdf(y, y.mean(axis=0), [1, y[:, 1].std()]).sum()
     assert y[:, 1].std() > 1.1 and fit.loglik == pytest.approx(best, abs=0.01)
 

@@ -18,6 +18,7 @@ from pymc_is.effects.marginal import refuse_effects
 from pymc_is.inference.ascent import square_root
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.fitting import possible_start
+from pymc_is.inference.limits import at_limits
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum, maximise
 from pymc_is.inference.parameters import flatten
@@ -160,6 +161,7 @@ class RunningMomentsFit(RunningFit):
                 start = possible_start(self.objective, self.x).x
                 options: dict[str, Any] = {"information": information, "max_steps": self.max_steps}
                 optimum = maximise(self._counted, start, transformed, **options)
+                optimum = at_limits(self.objective, optimum)
                 self.x, information = optimum.x, optimum.information
         return self.report(optimum)
 

@@ -14,6 +14,7 @@ from pymc_is.core.term import Estimate
 from pymc_is.inference.ascent import Function, climb, measure_information, position, whitening
 from pymc_is.inference.fit import Fit
 from pymc_is.inference.fitting import possible_start
+from pymc_is.inference.limits import at_limits
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum, maximise
 from pymc_is.inference.report import report
@@ -167,7 +168,7 @@ class RunningFit:
         optimum = maximise(
             self.objective, self.x, transformed, information=self.information, **options
         )
-        return self.report(optimum)
+        return self.report(at_limits(self.objective, optimum))
 
     def report(self, optimum: Optimum) -> Fit:
         """Take an optimum as the estimate, and describe it."""
