@@ -131,6 +131,9 @@ class PointSolver(Protocol):
     #: Whether the values owe nothing to the term's fixed random numbers.
     unbiased: bool
 
+    def allowance(self) -> float:
+        """Return the solves that the cap left when it was first given."""
+
     def __call__(self, points: Sequence[Sequence[NDArray]], seeds: NDArray) -> NDArray:
         """Return a value for each (value, *inputs), or for as many of the first as a cap allows."""
 

@@ -200,8 +200,8 @@ def sample_importance(
         return points, log_density, np.array(rest) @ basis if sloped else rest
 
     def pilots() -> float:
-        """Return the pilot draws that a quarter of the solves pay for."""
-        return cap / 4 / solved.cost if solved else np.inf
+        """Return the pilot draws that a quarter of the remaining solves pay for."""
+        return solved.affordable() / 4 if solved else np.inf
 
     # It is mostly scales and correlations that set the other parameters' spreads.
     axes = basis[np.argsort(~parameters.transformed, kind="stable")]

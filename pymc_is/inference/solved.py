@@ -91,6 +91,10 @@ class Solved:
         """The solves that one point takes, on average so far."""
         return max(solver.cost for solver in self.solvers.values())
 
+    def affordable(self) -> float:
+        """Return the points that the cap could pay for at the start."""
+        return min(solver.allowance() / solver.cost for solver in self.solvers.values())
+
     def as_far_as_affordable(
         self, params: Sequence[Mapping[str, Any]], seeds: NDArray, *, label: str = ""
     ) -> NDArray:

@@ -268,14 +268,25 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         if isinstance(path, JointPath):
             log_w = log_w + log_jacobian(from_normal(z.mT, *self.bounds), *self.bounds)
 
-        def loglik(solved: NDArray) -> float:
+        def sums(solved: NDArray) -> list[tuple[NDArray, NDArray]]:
             weights = log_w + lattice.log_population(path, own, moved)
             control = held(tables.log_f)[:, run] + tilts_at(path, tilts[None], slice(None), z)[0]
-            after, before = (log_total(x + weights)[0] for x in (solved, control))
+            return [log_total(x + weights) for x in (solved, control)]
+
+        def loglik(solved: NDArray) -> float:
+            (after, _), (before, _) = sums(solved)
             return self._weigh(np, integrals + difference(after, before)).sum()
 
+        def doubt(solved: NDArray) -> tuple[float, float]:
+            """Use the delta method on antithetic pairs. A run of all the draws adds no error."""
+            (_, after), (_, before) = sums(solved)
+            pairs = np.add.reduceat(after - before, np.arange(0, size, 2), axis=1)
+            parts = self.weights @ pairs if self.bank.shared else self.weights[:, None] * pairs
+            error = float(np.linalg.norm(parts) * np.sqrt(1 - size / tables.draws))
+            return error, error
+
         u = from_normal(moved.mT, *self.bounds)
-        return Nodes(u[0] if self.bank.shared else u, loglik)
+        return Nodes(u[0] if self.bank.shared else u, loglik, doubt)
 
     def _clear(self) -> None:
         tables, k = self.path.tables, self.k

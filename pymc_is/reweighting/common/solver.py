@@ -12,9 +12,8 @@ from pymc_is.reweighting.common.term import Common, Nodes, Rule
 
 # Values that are solved for at once.
 _BATCH = 2**23
-# No posterior or interval reaches this far, and the probes' range again, below the lowest probe.
-_HOPELESS = 20.0
 _KEYS, _VALUES = "solved_keys", "solved_values"
+_ALLOWANCE = "allowance"
 
 
 class _Job(NamedTuple):
@@ -26,13 +25,18 @@ class _Job(NamedTuple):
 
 
 class _Demand(NamedTuple):
-    """The error that a point may have, unless its value is surely under a floor."""
+    """The error that a point may have, which grows once its value is surely under the probes'.
+
+    A point adds its weight times its variance to a posterior's bias, and costs one over that
+    variance. The least bias for a cost has errors that go as the weight to the power −1/4.
+    """
 
     tolerance: float
-    floor: float
+    usual: float
 
     def is_met(self, value: float, error: float, unseen: float) -> bool:
-        return error <= self.tolerance or value + unseen < self.floor
+        fall = np.fmax(self.usual - (value + unseen), 0.0)
+        return bool(error <= self.tolerance * np.exp(fall / 4))
 
 
 class RuleSolver:
@@ -69,6 +73,14 @@ class RuleSolver:
         self._spent += values.size * self._each + coarse.size * solver.cost
         self.cost = round(self._spent / self._points)
         return values[: coarse[finer.size]] if finer.size < coarse.size else values
+
+    def allowance(self) -> float:
+        """Return what was left of this cap when first asked, so that a replay plans as before."""
+        cap, left = self._bank._notes.get(_ALLOWANCE, (np.inf, np.inf))
+        if self._cap < np.inf and self._cap != cap:
+            left = self._cap - self._bank.solves + self._bank._trials.solves
+            self._bank._annotate(**{_ALLOWANCE: [self._cap, left]})
+        return float(left) if self._cap < np.inf else np.inf
 
     def _at_size(self, points: Sequence[Sequence[NDArray]], seeds: NDArray) -> NDArray:
         known, bank = self._known(), self._bank
@@ -148,16 +160,17 @@ def cheapest_solver(
         gaps = np.subtract(first, second, out=np.zeros(len(probes)), where=first != second)
         if gaps @ gaps <= 2 * len(probes) * tolerance**2:
             possible = values[values > -np.inf]
-            floor = possible.min() - np.ptp(possible) - _HOPELESS if possible.size else -np.inf
-            # The bias goes as the square of the error, and a few more nodes halve that error.
-            return RuleSolver(term, solver.rule, cap, mark, _Demand(tolerance / 2, floor))
+            usual = float(np.median(possible)) if possible.size else -np.inf
+            # The bias goes as the square of the error, and a few more nodes halve a lattice's.
+            demand = _Demand(tolerance / (2 if solver.unbiased else 1), usual)
+            return RuleSolver(term, solver.rule, cap, mark, demand)
     return whole
 
 
 def runs_of(nodes: Callable[..., Nodes | None], draws: int, fewest: int) -> list[Rule]:
     """Return the rules that solve a run of a sample's draws, doubling up to all of them."""
     sizes = [fewest << k for k in range(draws.bit_length()) if fewest << k <= draws // 2]
-    return [Rule(nodes, size, False) for size in (*sizes, draws)]
+    return [Rule(nodes, size, False, draws) for size in (*sizes, draws)]
 
 
 def random_run(draws: int, size: int, rng: np.random.Generator) -> slice:
