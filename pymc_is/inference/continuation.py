@@ -32,8 +32,8 @@ _MOST_STRIDES, _MOST_CLIMBS, _MOST_VAGUE, _MOST_STARTS = 40, 5, 4, 8
 _APART, _SHAPELESS = 2.0, 3.0
 #: A point higher than a top by less than this moves no end by a hundredth of a standard error.
 HIGHER = 0.01
-#: A profile has levelled off if it stays level over so many strides.
-SPAN = 3
+# A profile has levelled off if it stays level over so many strides.
+_SPAN = 3
 # The logit of a thousandth from a bound, and the logarithm of ten million.
 _NEAR_BOUND, _FAR = 7.0, 16.0
 
@@ -141,23 +141,33 @@ class Profiles:
 
     def _has_levelled(self, quantity: Quantity, path: list[Point], fall: float) -> bool:
         """Tell whether the latest changes are dying away, and are slight beside what is left."""
-        if (axis := quantity.axis) is None or len(path) <= SPAN:
+        if (axis := quantity.axis) is None or len(path) < _SPAN:
             return False
         falls, level = np.array([point.fall for point in path]), quantity(path[-1].x)
-        if self.objective.parameters.two_sided[axis]:
+        changes = abs(np.diff(falls[-1 - _SPAN :]))
+        if not self._transformed[axis] and self._carries_a_scale(path):
+            # Each further stride would only take that nearer to where the model breaks down.
+            has_scale, recent = True, changes[-1]
+        elif len(path) == _SPAN:
+            return False
+        elif self.objective.parameters.two_sided[axis]:
             # A plateau in another parameter can hide the last of a range, as σ = 0 does φ near −1.
-            has_scale = level > _NEAR_BOUND
+            has_scale, recent = level > _NEAR_BOUND, changes.sum()
         else:
             # A profile that has never changed may only have had strides that were far too short.
             is_outward = quantity(self.optimum.x) > quantity(self.inner) + 0.5
             has_changed = np.ptp([self.centre.fall, *falls]) > 10 * _PULL
             gone = level if self._transformed[axis] else len(path) * np.log(2)
-            carried = np.ptp([point.x[self._transformed] for point in path], axis=0)
-            has_carried = not self._transformed[axis] and carried.max(initial=0) > SPAN
-            has_scale = is_outward or has_changed or has_carried or gone > _FAR
-        changes = abs(np.diff(falls[-1 - SPAN :]))
-        is_slight = changes.sum() < 0.1 * abs(fall - falls[-1]) + _PULL
+            has_scale, recent = is_outward or has_changed or gone > _FAR, changes.sum()
+        is_slight = recent < 0.1 * abs(fall - falls[-1]) + _PULL
         return bool(has_scale and is_slight and changes[-1] < 0.8 * changes[-2] + _PULL / 2)
+
+    def _carries_a_scale(self, path: list[Point]) -> bool:
+        """Tell whether a transformed coordinate has gone far, and still keeps pace with a profile."""
+        places = np.array([point.x[self._transformed] for point in path])
+        whole = places[-1] - places[0]
+        paces = np.diff(places[-3:], axis=0) * np.sign(whole)
+        return bool(((abs(whole) > _SPAN) & (paces > 0.5).all(axis=0)).any())
 
     def correct(
         self,
