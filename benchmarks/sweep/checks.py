@@ -7,6 +7,7 @@ second can be repeated with more `EFFORT`. A check that does not apply returns N
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,11 +108,14 @@ def estimate(trial: Trial) -> Comparison:
         misses = [place, Miss("log-likelihood", min(gaps, key=abs), 3 * reported + _ORACLE_ERROR)]
         if np.isfinite(near.se).any():
             misses.append(_worst("standard errors, relative", se / near.se - 1, 0.2))
-            # Two parameters may reach a limit together, and then only their ratio is free.
-            for k in held if misses[-1].is_wrong and held.size == 2 else ():
-                own = maximise(case, trial.estimates, held=[k]).se
-                if np.isfinite(own).all(where=np.arange(own.size) != k):
+            # Parameters may reach a limit together, and then their ratios are free. So hold the
+            # fewest of them that leave the rest with standard errors.
+            subsets = (c for size in range(1, held.size) for c in combinations(held, size))
+            for subset in subsets if misses[-1].is_wrong else ():
+                own = maximise(case, trial.estimates, held=subset).se
+                if np.isfinite(np.delete(own, subset)).all():
                     misses[-1] = _worst("standard errors, relative", se / own - 1, 0.2)
+                    break
         return misses + [Miss("not converged", 1.0, 0.0)] * (not (fit.converged or fit.problems))
 
     return compare

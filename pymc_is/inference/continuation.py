@@ -163,7 +163,7 @@ class Profiles:
         return bool(has_scale and is_slight and changes[-1] < 0.8 * changes[-2] + _PULL / 2)
 
     def _carries_a_scale(self, path: list[Point]) -> bool:
-        """Tell whether a transformed coordinate has gone far, and still keeps pace with a profile."""
+        """Tell whether a transformed coordinate has gone far, and keeps pace with a profile."""
         places = np.array([point.x[self._transformed] for point in path])
         whole = places[-1] - places[0]
         paces = np.diff(places[-3:], axis=0) * np.sign(whole)

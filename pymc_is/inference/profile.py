@@ -116,14 +116,21 @@ def _least_sure(profiles: Profiles, ends: list["_End"]) -> tuple[float, NDArray]
     if profiles.solved or not objective.terms:
         return 0.0, top
 
-    def error(x: NDArray) -> float:
-        estimate = objective.likelihood(objective.parameters.natural(x))
-        return estimate.discretisation_error + 2 * estimate.se
+    def error(x: NDArray, allowed: float) -> float:
+        """Return the excess over what is allowed, as the median of three checks if it matters."""
+        params = objective.parameters.natural(x)
+        own = objective.likelihood(params)
+        errors = [own.discretisation_error + 2 * own.se]
+        # One rare weight can make a check say that a good value is far off.
+        for seed in range(2 if errors[0] - allowed > _MISLEADING else 0):
+            fresh = objective.likelihood(params, np.random.default_rng(seed))
+            errors += [fresh.discretisation_error + max(2 * fresh.se, abs(fresh.value - own.value))]
+        return float(np.median(errors)) - allowed
 
-    points = [(profiles.highest.x, 0.0), *((end.last, end.slack) for end in ends)]
-    worst, x = max(((error(x) - slack, x) for x, slack in points), key=itemgetter(0))
     # As much as the top has is mostly shared with it, and the fit has judged that.
-    return worst - error(top), x
+    shared = error(top, 0.0)
+    points = [(profiles.highest.x, 0.0), *((end.last, end.slack) for end in ends)]
+    return max(((error(x, shared + slack), x) for x, slack in points), key=itemgetter(0))
 
 
 def _design_effect(quantity: Quantity, optimum: Optimum, root: NDArray) -> float:
