@@ -20,7 +20,7 @@ from pytensor.tensor import TensorVariable
 from pymc_is.core.interval_transform import simplified
 from pymc_is.core.state import State
 from pymc_is.core.variable import TermVariable, observed_variables
-from pymc_is.native.graphs.building import builds_graphs
+from pymc_is.native.graphs.building import BUILDING, builds_graphs
 from pymc_is.native.graphs.evaluation import Graph
 from pymc_is.native.graphs.internals import RandomVariable
 
@@ -157,7 +157,8 @@ class Memory:
 
     def get(self, key: Hashable, build: Callable[[], Any]) -> Any:
         if key not in self._built:
-            self._built.setdefault(key, builds_graphs(build)())
+            with BUILDING:
+                self._built.setdefault(key, build())
         return self._built[key]
 
     def __reduce__(self) -> tuple[type, tuple[()]]:

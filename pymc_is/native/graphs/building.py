@@ -11,8 +11,6 @@ from collections.abc import Callable
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
-import pytensor
-
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -27,15 +25,11 @@ if hasattr(os, "register_at_fork"):
 
 
 def builds_graphs(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Make a function hold `BUILDING`, and build without tracebacks.
-
-    PyTensor would read the stack for each variable, which takes a quarter of its time, though a
-    term's graphs are of no help in finding a user's mistake.
-    """
+    """Make a function hold `BUILDING`."""
 
     @wraps(function)
     def in_turn(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-        with BUILDING, pytensor.config.change_flags(traceback__limit=0):
+        with BUILDING:
             return function(*arguments, **options)
 
     return in_turn
