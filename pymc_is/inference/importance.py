@@ -196,7 +196,8 @@ def sample_importance(
         points, rest = points[: log_density.size], [x[1] for x in results[: log_density.size]]
         for k in _suspects(points, log_density - proposal.log_density(points), solved):
             # A normal error in a log weight, among draws picked by weight, averages its variance.
-            log_density[k] -= np.square(_lasting_errors(objective, vectors[k], solved)).sum()
+            error = math.hypot(*_lasting_errors(objective, vectors[k], solved))
+            log_density[k] -= error * error if error > 0 else 0.0
         return points, log_density, np.array(rest) @ basis if sloped else rest
 
     def pilots() -> float:
@@ -228,7 +229,7 @@ def sample_importance(
         log_prior_mass(model, rng),
     )
     if any(bound.term.method == QUASI for bound in objective.terms):
-        evidence = error = math.nan
+        evidence = error = np.array(np.nan)
     is_fresh = [b.term.unbiased and not b.term.discretised for b in objective.terms]
     for index, solver in solved.solvers.items() if solved else ():
         is_fresh[index] = solver.unbiased
