@@ -233,7 +233,8 @@ def higher_summit(objective: Objective, optimum: Optimum) -> NDArray[np.float64]
     parameters, x = objective.parameters, optimum.x
     spreads = np.where(optimum.is_loose, np.inf, np.linalg.norm(optimum.basis, axis=1))
     # A standard error of a tenth of the range counts as much as one of 1 in its logit.
-    is_vague = parameters.two_sided & (spreads * np.fmax(1, 5 / (1 + np.cosh(x.clip(-9, 9)))) > 1)
+    is_wide = parameters.transformed & (spreads * np.fmax(1, 5 / (1 + np.cosh(x.clip(-9, 9)))) > 1)
+    is_vague = is_wide & parameters.two_sided if is_wide.any() else is_wide
     if not (optimum.idle or is_vague.any()):
         return None
     # Whatever else is weak may then have another mode too. A ridge has none.

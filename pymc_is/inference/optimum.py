@@ -122,7 +122,9 @@ def maximise(
                     measure_information(function, back, transformed, information),
                 )
             optimum, higher = _examine(function, at, transformed, information)
-            stuck = at.value - before.value < 1e-9 and remaining < rounds - 1
+            # On a flat top, further rounds would only creep on, to where models are slow.
+            least = _FLAT if optimum.distance**2 < _CLOSE else 1e-9
+            stuck = at.value - before.value < least and remaining < rounds - 1
             if higher is not None:
                 at = higher
                 information = measure_information(function, at, transformed)
