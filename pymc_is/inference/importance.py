@@ -285,10 +285,14 @@ def _lasting_errors(objective: Objective, x: NDArray, solved: Solved | None) -> 
     point, errors = objective.likelihood.at(objective.parameters.natural(x)), []
     for index, (bound, arguments) in enumerate(zip(objective.terms, point.arguments, strict=True)):
         # Other solves than a lattice's lean on the fit's sample, and share its error.
-        is_fresh = solved and index in solved.solvers and solved.solvers[index].unbiased
-        if not is_fresh and (bound.term.discretised or not bound.term.unbiased):
-            estimate = bound.term.estimate(*arguments)
-            errors += [0.0 if bound.term.unbiased else estimate.se, estimate.discretisation_error]
+        if solved and index in solved.solvers and solved.solvers[index].unbiased:
+            continue
+        term, rngs = bound.term, map(np.random.default_rng, range(2))
+        # A quadrature passes for unbiased, but its error is the same every time.
+        is_fresh = term.unbiased and len({term.log_unbiased(*arguments, rng=x) for x in rngs}) > 1
+        if term.discretised or not is_fresh:
+            estimate = term.estimate(*arguments)
+            errors += [0.0 if is_fresh else estimate.se, estimate.discretisation_error]
     return errors
 
 

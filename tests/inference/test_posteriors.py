@@ -126,7 +126,8 @@ def test_a_funnels_mouth_is_in_the_standard_deviation():
     assert np.mean(np.square(errors)) ** 0.5 < 0.06
 
 
-def test_a_false_peak_far_out_is_no_part_of_the_posterior(monkeypatch):
+@pytest.mark.parametrize("unbiased", [False, True], ids=["a bank", "a quadrature"])
+def test_a_false_peak_far_out_is_no_part_of_the_posterior(monkeypatch, unbiased):
     own, met = ToyTerm.estimate, set()
 
     def like_a_bank(term, value, theta, rng=None):
@@ -136,7 +137,7 @@ def test_a_false_peak_far_out_is_no_part_of_the_posterior(monkeypatch):
         return Estimate(100.0, 200.0)
 
     monkeypatch.setattr(ToyTerm, "estimate", like_a_bank)
-    monkeypatch.setattr(ToyTerm, "unbiased", False)
+    monkeypatch.setattr(ToyTerm, "unbiased", unbiased)
     with pm.Model():
         Toy("y", pm.Normal("mu", 0, 10), 1.0, Y, 1_000)
         attrs = pmi.sample_importance(1_000, cores=1, random_seed=1, progressbar=False).attrs
