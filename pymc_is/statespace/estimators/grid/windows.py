@@ -25,7 +25,6 @@ from pymc_is.native.kernels.vectors import (
 )
 from pymc_is.statespace.estimators.grid.arrays import (
     AT_RISK,
-    BOTTOMLESS,
     DENSITY,
     LOG_MASS,
     LOW,
@@ -46,8 +45,8 @@ from pymc_is.statespace.estimators.grid.arrays import (
 )
 from pymc_is.statespace.estimators.grid.transition import LEAST_SD
 
-# Columns of a guide, which fixes the windows of the steps that it marks.
-_GUIDE_LOW, _GUIDE_HIGH, _IS_GUIDED = range(3)
+# Columns of a guide, which fixes the windows of the steps to which it gives a depth.
+_GUIDE_LOW, _GUIDE_HIGH, _GUIDE_DEPTH = range(3)
 # The widest spacing is the integrand's width over the root of this. The error is then 1e-7.
 _STRICTNESS = 0.86
 # The largest fourth difference of a log density that the second differences do not show up.
@@ -58,6 +57,9 @@ _LONGEST_MOVE = 300.0
 # A window whose posterior is at its top at an edge grows by this many widths. Its neighbours grow
 # too, by a share that falls at this rate, or they would hold the state back for many passes.
 _GROWTH, _DECAY = 2.0, 0.98
+# That growth goes at most 25 times as deep into a Gaussian filter. Where the filter falls off much
+# faster, each pass goes only this many times deeper, since resolving a cliff takes many nodes.
+_DEEPENING = 50.0
 # Terms that a banded prediction left out must stay this many logs below the top.
 _MARGIN = 18.0
 # With more of the posterior than this at the edges of all steps, the filter runs again. One
@@ -191,9 +193,9 @@ def first_nodes(
     spacing = growth * spacing_of(earlier.window) if i else (reach.high - reach.low) / 64
     spacing = min(spacing, reach.narrowest / (math.sqrt(_STRICTNESS) * resolution.fineness))
     low, high, depth, most = reach.low, reach.high, resolution.depth, resolution.most
-    if guide[i, _IS_GUIDED]:
-        low, high, depth = guide[i, _GUIDE_LOW], guide[i, _GUIDE_HIGH], BOTTOMLESS
-    is_banded = i > 0 and max(depth, earlier.depth) < BOTTOMLESS
+    if guide[i, _GUIDE_DEPTH]:
+        low, high, depth = guide[i, _GUIDE_LOW], guide[i, _GUIDE_HIGH], guide[i, _GUIDE_DEPTH]
+    is_banded = i > 0 and max(depth, earlier.depth) <= resolution.depth
     cut = -math.log(reach.narrowest) - depth if is_banded else -math.inf
     size = _count((high - low) / spacing, min(2 * earlier.window.size, most))
     return Nodes(Window(low, high, size), depth, cut, 0.0, False)
@@ -220,7 +222,7 @@ def revise(
 ) -> tuple[Nodes, bool]:
     """Judge nodes by their masses. Return those to try next, and whether they are the same."""
     (window, depth, cut, rough, is_trimmed), (top, top_density) = nodes, tops
-    is_guided, is_banded, most = depth == BOTTOMLESS, cut > -math.inf, resolution.most
+    is_guided, is_banded, most = guide[i, _GUIDE_DEPTH] > 0, cut > -math.inf, resolution.most
 
     # 1. The window must hold the mass, and a banded prediction must have left none of it out.
     edge = math.inf if is_trimmed else -(_MARGIN if is_banded else depth - 8.0)
@@ -284,7 +286,7 @@ def _extents(grid: Grid, resolution: Resolution, no_risk: float) -> tuple[Matrix
 @part
 def _follow_posterior(grid: Grid, resolution: Resolution, guide: Matrix) -> bool:
     """Guide the steps whose nodes missed their posterior or were too few. Tell if that can help."""
-    (_, starts, records, _), risk, gains = grid, 0.0, False
+    (table, starts, records, _), risk, gains = grid, 0.0, False
     for i in range(len(guide)):
         risk += records[i, AT_RISK]
         gains |= records[i, ROUGHNESS] > 1.001
@@ -301,10 +303,13 @@ def _follow_posterior(grid: Grid, resolution: Resolution, guide: Matrix) -> bool
         last = ends[i, 1] + _GROWTH * width * pressure[i, 1]
         closes_in = records[i, ROUGHNESS] > 1.001 and 2 * (last - first) < size
         gains |= closes_in
-        if closes_in or guide[i, _IS_GUIDED] or pressed > 0.1 or records[i, AT_RISK] > _NO_RISK:
+        if closes_in or guide[i, _GUIDE_DEPTH] or pressed > 0.1 or records[i, AT_RISK] > _NO_RISK:
             guide[i, _GUIDE_LOW] = records[i, LOW] + first * records[i, SPACING]
             guide[i, _GUIDE_HIGH] = records[i, LOW] + last * records[i, SPACING]
-            guide[i, _IS_GUIDED] = True
+            depth = max(resolution.depth, guide[i, _GUIDE_DEPTH])
+            for j in range(starts[i] + int(ends[i, 0]), starts[i] + int(ends[i, 1]) + 1):
+                depth = max(depth, -table[LOG_MASS, j] if table[POSTERIOR, j] > 0 else 0.0)
+            guide[i, _GUIDE_DEPTH] = _DEEPENING * depth
     return gains
 
 
