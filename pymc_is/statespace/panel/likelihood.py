@@ -21,6 +21,7 @@ from pymc_is.native.kernels.interrupts import interruptible
 from pymc_is.native.kernels.jit import inline, kernel
 from pymc_is.native.kernels.linking import Indices
 from pymc_is.native.kernels.records import FlatKernel, compiled_for, flattened
+from pymc_is.native.kernels.rows import zero_rows
 from pymc_is.native.kernels.unit_calls import address_of, call_for_unit
 from pymc_is.running.chunks import in_chunks
 from pymc_is.statespace.estimators.estimator import flat_kernel
@@ -38,9 +39,17 @@ def _rows(array: NDArray, firsts: Indices, unit: int) -> int:
 
 
 @inline
+def _pooled_zeros(shape: tuple[int, ...]) -> NDArray:
+    size = 1
+    for length in shape:
+        size *= length
+    return zero_rows(1, size)[0, :size].reshape(shape)
+
+
+@inline
 def _zeros(array: NDArray, count: int, want_gradient: bool) -> NDArray:
     """Return zeros for the derivatives by some of an array's rows, if they are wanted."""
-    return np.zeros((count * want_gradient,) + array.shape[1:])  # noqa: RUF005
+    return _pooled_zeros((count * want_gradient,) + array.shape[1:])  # noqa: RUF005
 
 
 @inline
@@ -79,7 +88,7 @@ def by_unit(arguments: tuple[Any, ...]) -> tuple[NDArray, tuple[NDArray, ...]]:
         _zeros(start, units, True),
         _zeros(root, units, True),
         _zeros(spread, units, True),
-        np.zeros((len(parameters), count * wanted)),
+        _pooled_zeros((len(parameters), count * wanted)),
     )
     for unit in range(low, high):
         first, last, end = starts[firsts[unit]], starts[firsts[unit + 1]], firsts[unit + 1]

@@ -15,8 +15,15 @@ from pymc_is.native.kernels.jit import borrowing, inline
 from pymc_is.native.kernels.linking import Matrix, Vector, part
 from pymc_is.native.kernels.rows import WIDTH, affine, dot, empty_rows, zero_rows
 from pymc_is.native.kernels.symbols import call_row
-from pymc_is.native.kernels.vecmath import exp
-from pymc_is.native.kernels.vectors import load, store
+from pymc_is.native.kernels.vectors import (
+    exponential,
+    larger,
+    largest,
+    load,
+    repeated,
+    store,
+    total,
+)
 from pymc_is.observations.sites import CENTRE, CURVATURE, SLOPE, gather, slope_at, spacing
 from pymc_is.statespace.gaussian.arrays import Adjoints, GaussianModel, Layout, System
 
@@ -69,18 +76,24 @@ def _regress_site(
     affine(out, 0, mean, sd, work, _Z)
     call_row(address, out, fixed, out, 2 * pairs)
     linear, quadratic = slope * sd, 0.5 * curvature * sd * sd
-    top = -math.inf
-    for i in range(work.shape[1]):
-        work[_LOG_WEIGHT, i] = out[0, i] - work[_Z, i] * (linear - quadratic * work[_Z, i])
-        top = max(top, work[_LOG_WEIGHT, i])
-    s0 = s1 = s2 = s3 = s4 = y0 = y1 = y2 = 0.0
-    for i in range(work.shape[1]):
-        z, y = work[_Z, i], max(work[_LOG_WEIGHT, i] - top, _FLOOR)
-        w = exp(y)
-        work[_LOG_WEIGHT, i], work[_WEIGHT, i] = y, w
-        s0, s1, s2, s3, s4 = s0 + w, s1 + w * z, s2 + w * z**2, s3 + w * z**3, s4 + w * z**4
-        y0, y1, y2 = y0 + w * y, y1 + w * y * z, y2 + w * y * z * z
-    return (s0, s1, s2, s3, s4), _solve((s0, s1, s2, s3, s4), y0, y1, y2)
+    tops = repeated(-math.inf)
+    for i in range(0, 2 * pairs, WIDTH):
+        z = load(work, _Z, i)
+        y = load(out, 0, i) - z * (linear - quadratic * z)
+        store(work, _LOG_WEIGHT, i, y)
+        tops = larger(y, tops)
+    top = largest(tops)
+    s0 = s1 = s2 = s3 = s4 = y0 = y1 = y2 = repeated(0.0)
+    for i in range(0, 2 * pairs, WIDTH):
+        z, y = load(work, _Z, i), larger(repeated(_FLOOR), load(work, _LOG_WEIGHT, i) - top)
+        w, square = exponential(y), z * z
+        store(work, _LOG_WEIGHT, i, y)
+        store(work, _WEIGHT, i, w)
+        once, twice = w * z, w * square
+        s0, s1, s2, s3, s4 = s0 + w, s1 + once, s2 + twice, s3 + twice * z, s4 + twice * square
+        y0, y1, y2 = y0 + w * y, y1 + once * y, y2 + twice * y
+    sums = total(s0), total(s1), total(s2), total(s3), total(s4)
+    return sums, _solve(sums, total(y0), total(y1), total(y2))
 
 
 @part
