@@ -34,7 +34,8 @@ _ENDLESS = 800.0
 _DEEP = 2.0
 # The error in a log-likelihood that moves a 95% interval's end by a tenth of a standard error.
 _MISLEADING = 0.2
-_MOST_TURNS = 20
+# An end that keeps moving to other ridges is chasing a rough surface's noise.
+_MOST_RIDGES, _MOST_TURNS = 4, 20
 
 
 class Maximisation(NamedTuple):
@@ -154,7 +155,7 @@ class _End:
 
     def check(self, starts: list[Point]) -> None:
         """Go on from any accepted point beyond the end, for as long as one is found."""
-        for _ in range(_MOST_TURNS):
+        for _ in range(_MOST_RIDGES):
             beyond = self._quantity(self.x) + 0.005 * self._stride
             rivals = self._rivals(starts)
             found = (p for p in rivals if p.fall < self._fall and self._quantity(p.x) > beyond)
@@ -165,7 +166,7 @@ class _End:
     def _rivals(self, starts: list[Point]) -> Iterator[Point]:
         """Give the points that are known, and then the results of climbs to just past the end."""
         profiles, quantity = self._profiles, self._quantity
-        yield from profiles.points
+        yield from sorted(profiles.points, key=lambda point: -quantity(point.x))
         target = quantity(self.x) + 0.02 * self._stride
         for start in [profiles.centre, *starts] if starts else []:
             yield profiles.correct(quantity, target, self._stride, [start.x], start.information)
