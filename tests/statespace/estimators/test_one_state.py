@@ -322,6 +322,19 @@ def test_binary_data_that_fix_no_scale_are_named_if_the_search_runs_away():
             pmi.fit_ml()
 
 
+@pytest.mark.parametrize("sigma", [300, 1e3, 1e5])
+def test_a_vague_prediction_does_not_hide_the_edge_of_a_binary_density(sigma):
+    """Under such shocks only signs count, so the likelihood is the range of starts that fit."""
+    with pm.Model() as model:
+        level, y = pmi.components.Level(pm.HalfNormal("sigma")), [1, 1, 1, 1, 0]
+        pmi.StateSpace("y", signal=level, family=pmi.families.Bernoulli(), observed=y)
+    steps = np.random.default_rng(0).normal(size=(1_000_000, 4)).cumsum(axis=1)
+    width = np.maximum(-steps[:, 3] - np.maximum(-steps[:, :3], 0).max(axis=1), 0).mean()
+    value, (slope,) = Objective(model)(np.log([sigma]))
+    assert value == pytest.approx(np.log(width * sigma), abs=0.01)
+    assert slope == pytest.approx(1, abs=1e-3)
+
+
 def test_returns_of_zero_are_named_if_the_search_runs_away():
     rng = np.random.default_rng(0)
     y = rng.normal(size=200) * np.exp(lfilter([0.15], [1, -0.95], rng.normal(size=200)))

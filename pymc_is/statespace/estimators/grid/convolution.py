@@ -195,7 +195,8 @@ def _convolve(
             mass, mean, square = _sums(lattice, 0, count - 1, 0.0, 1.0, top)
         else:
             mass, mean, square = _sums(nodes, first, last, y, inverse, top)
-        exists = top > NOTHING
+        # So far down that rounding decides the terms, they count as nothing.
+        exists = top > NOTHING and 0.0 < mass < math.inf
         out[0, i] = top + log(mass * inverse) if exists else NOTHING
         out[1, i] = mean / mass * inverse if exists else 0.0
         out[2, i] = (square / mass - 1.0) * inverse * inverse if exists else 0.0

@@ -196,9 +196,10 @@ def _find_feature(
     """
     work, row = zero_rows(ALL_ROWS, _PROBES), zero_rows(1, _PROBES)
     x, level = work[STATE], work[DENSITY]
-    # One probe is at a likely state, or else all might miss a density of narrow support.
+    # One probe is at a likely state, or else all might miss a density of narrow support. It has
+    # another to each side, since a vague prediction can reach far further one way than the other.
     step = (ends[1] - ends[0]) / (_PROBES - 1)
-    low = likely - step * np.rint((likely - ends[0]) / step)
+    low = likely - step * min(max(np.rint((likely - ends[0]) / step), 1), _PROBES - 2)
     high = low + step * (_PROBES - 1)
     scale, least = math.inf, 1e-17 * (high - low)
     while True:
