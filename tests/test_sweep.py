@@ -40,6 +40,12 @@ def test_random_models_are_right(kind, watched_graphs):
     assert result.verdict == "right", result
 
 
+@pytest.mark.parametrize("number", [0, 12])
+def test_a_small_logits_likelihood_is_within_its_error_far_from_the_fits_draws(number):
+    result = run(48271, "common", number, checks=["surface"])
+    assert result.outcomes["surface"].verdict == "right", result
+
+
 def test_the_maximum_matches_a_closed_form():
     exact = maximise(NORMAL, START)
     np.testing.assert_allclose(exact.se, Y.std() / np.sqrt([50, 100]), rtol=0.005)

@@ -28,7 +28,6 @@ from pymc_is.core.state import State
 from pymc_is.core.term import Estimate
 from pymc_is.reweighting.bank.bank import Bank
 from pymc_is.reweighting.bank.mixture import GaussianMixture
-from pymc_is.reweighting.bank.rounds import Round
 from pymc_is.reweighting.bank.scales import from_normal, log_jacobian
 from pymc_is.reweighting.common import lattice
 from pymc_is.reweighting.common.coordinates import Coordinates
@@ -54,6 +53,8 @@ from pymc_is.reweighting.term import ReweightedTerm
 
 # Samples that a likelihood far from the centre may draw before it gives up on a sound one.
 _SAMPLES = 5
+# What a unit's log-likelihood may seem to lack past the last draws. It can lack fifty times that.
+_UNREACHED = 1e-4
 # The share of a posterior's precision that a tilt may take away.
 _MOST_LOST = 0.3
 # The usual step, in standard errors. Longer ones let third derivatives into the gradient, and
@@ -119,19 +120,17 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
             left_out = self.skewness * self.squared_distance(inputs[-1]) ** 1.5
             return replace(estimate, se=float(np.hypot(estimate.se, left_out / 6)))
         own, setting = self.own(inputs), self.solver_setting(inputs[-1])
-        bank, path, tables = self.sample or self.bank, copy(self.path), self.path.tables
+        notes, path, tables = (self.sample or self.bank)._notes, copy(self.path), self.path.tables
         term = ReweightedTerm(path, self.labels, None, self.solved_for, self.weights)
-        drawn = Round(bank.draws, bank.log_proposal, None, None, True)
         for _ in range(_SAMPLES):
-            bank = self.bank._with(
-                drawn, self.bank._solve(drawn.draws[None], [setting]), bank._notes
-            )
+            # Draws that were aimed at other values can miss a tail, and their error with it.
+            proposals = path.proposals(own, targeted=True, inflate=1.2, rng=rng)
+            drawn = draw_sample(self.bank, proposals, tables.draws, rng)
+            bank = self.bank._with(drawn, self.bank._solve(drawn.draws[None], [setting]), notes)
             path.tables = Tables(bank, tables.bounds, tables.ratio)
             estimate = term.estimate(value, *own)
             if estimate.value == -np.inf or not (found := term.problems(term.precision(own), own)):
                 return estimate
-            proposals = path.proposals(own, targeted=True, inflate=1.2, rng=rng)
-            drawn = draw_sample(self.bank, proposals, drawn.size, rng)
         warn(f"the likelihood at these values needs more solves, for it has {found[0].name}")
         return estimate
 
@@ -231,8 +230,11 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
 
     def _has_left_sample(self, inputs: Sequence[NDArray]) -> bool:
         """Tell whether a population needs other draws than the sample's, and can have them."""
-        is_solvable = self.bank._solver is not None and self.pointwise(inputs).sum() > -np.inf
-        return bool(is_solvable and self.problems(self.precision(inputs), inputs))
+        if self.bank._solver is None or not self.pointwise(inputs).sum() > -np.inf:
+            return False
+        precision = self.precision(inputs)
+        is_beyond = abs(precision.unreached) > _UNREACHED * self.weights.sum()
+        return bool(is_beyond or self.problems(precision, inputs))
 
     def _on_lattice(
         self, arguments: Sequence[NDArray], size: int, rng: np.random.Generator
