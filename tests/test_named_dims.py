@@ -74,6 +74,8 @@ def mixed(form, y=Y):
 
 @pytest.mark.parametrize("form", ["centred", "standard", "censored", "zero sum"])
 def test_random_effects_are_found_and_integrated_out(form):
+    if form == "censored" and not hasattr(pmd, "Censored"):
+        pytest.skip("this PyMC has no pymc.dims.Censored")
     ours, plain = mixed(form)
     methods = [effects_term(marginal_model(ordinary(x))).method for x in (ours, plain)]
     assert methods[0] == methods[1]

@@ -109,12 +109,14 @@ class SearchingTerm(Common):
 
         A copy with no transforms is how PyMC gets the log-likelihoods of a model's finished draws.
         """
+        # A model that is refused must not be noted.
+        state = super().sampling_state(model)
         names = {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs}
         if all(self._value_names.get(key, name) == name for key, name in names.items()):
             self._asking = model
         elif (last := self._last_model()) and {rv.name for rv in last.free_RVs} == set(names):
             self._asking = last
-        return super().sampling_state(model)
+        return state
 
     def _surface(self) -> Surface | None:
         """Return the surface for the posterior, after expanding round its mode if need be."""

@@ -109,7 +109,7 @@ def test_filtering_several_states_is_the_kalman_filter(build, rng):
         3 + mean[:, :2].sum(1) + 1.64485 * sd, abs=1e-4
     )
     assert found["sd"].values[4:] == pytest.approx(sd, rel=1e-4)
-    assert found.signal_paths.std("draw").values[4:] == pytest.approx(sd, rel=0.15)
+    assert found.signal_paths[:, 4:].std("draw").values == pytest.approx(sd, rel=0.15)
     assert np.isnan(found.state_mean[0]).all()
 
 
