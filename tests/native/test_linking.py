@@ -4,9 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from numba import types
 
 from pymc_is.native.kernels import linking
+from pymc_is.native.kernels.jit import kernel
 from pymc_is.native.kernels.linking import Vector, entry, fallback, part
+from pymc_is.native.kernels.records import compiled_for
 
 
 class Pair(NamedTuple):
@@ -51,6 +54,22 @@ def doubled(x: float) -> float:
 @entry
 def last_doubled(x: Vector) -> float:
     return [doubled(each) for each in x][-1]
+
+
+@part
+def halved(x: float) -> float:
+    return x / 2
+
+
+@kernel
+def quartered(x):
+    return halved(halved(x))
+
+
+def test_the_callees_of_a_kernel_without_annotations_are_loaded():
+    compiled = compiled_for(quartered, (types.float64,))
+    assert linking._UNITS[halved].is_loaded
+    assert compiled.entry_point(6.0) == 1.5
 
 
 def test_a_kernel_that_only_a_comprehension_calls_is_loaded():

@@ -72,12 +72,8 @@ class _Unit:
         self.dispatcher.compile(unnamed(self.signature.return_type)(*self.signature.args))
 
     def load_with_callees(self) -> None:
-        """Load kernels in turn. Those that are not on disk are compiled side by side."""
-        with _loading:
-            units = [] if self.is_loaded else [*_missing_callees(self.function, []), self]
-            with helped_with([unit.symbol for unit in units if unit.absent_file]):
-                for unit in units:
-                    off_main_thread(unit._load)
+        if not self.is_loaded:
+            load_callees(self.function, self)
 
     @global_compiler_lock
     def _load(self) -> None:
@@ -137,9 +133,21 @@ def _missing_callees(function: Callable[..., Any], found: list[_Unit]) -> list[_
             unit = _UNITS[callee]
             if not unit.is_loaded and unit.slot is None and unit not in found:
                 _missing_callees(unit.function, found).append(unit)
-        elif hasattr(callee, "py_func"):
+        elif getattr(callee, "py_func", function) is not function:
             _missing_callees(callee.py_func, found)
     return found
+
+
+def load_callees(function: Callable[..., Any], *more: _Unit) -> None:
+    """Load all that a function calls by symbol, without which its own code would abort LLVM.
+
+    Kernels that are not on disk are compiled side by side.
+    """
+    with _loading:
+        units = [*_missing_callees(function, []), *more]
+        with helped_with([unit.symbol for unit in units if unit.absent_file]):
+            for unit in units:
+                off_main_thread(unit._load)
 
 
 def overload_of(linked: Any) -> Any:

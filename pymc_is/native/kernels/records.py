@@ -11,6 +11,7 @@ from typing import Annotated, Any, NamedTuple, TypeAlias, get_type_hints
 from numba import types
 
 from pymc_is.native.kernels.interrupts import off_main_thread
+from pymc_is.native.kernels.linking import load_callees
 
 #: A field that holds the address of a row function. An Op fills it from its rows, not its inputs.
 Address: TypeAlias = Annotated[int, types.int64, "address"]
@@ -38,6 +39,7 @@ def address_places(kernel: Callable[..., Any]) -> tuple[int, ...]:
 
 def compiled_for(kernel: Any, arguments: tuple[Any, ...]) -> Any:
     """Return a `kernel`'s overload for some argument types."""
+    load_callees(kernel.py_func)
     off_main_thread(kernel.dispatcher.compile, arguments)
     return kernel.dispatcher.overloads[arguments]
 
