@@ -92,6 +92,22 @@ def test_a_level_that_is_diffuse_vague_or_still(build, rng, initial, sigma):
         assert np.isnan(one_step).nonzero()[0].tolist() == list(range(y.nonzero()[0][0] + 1))
 
 
+@pytest.mark.parametrize("before", [0, 1], ids=["first", "between"])
+@pytest.mark.parametrize(("zeros", "sigma"), [(30, 0.4), (30, 2.5), (100, 1.5), (400, 0.8)])
+@pytest.mark.parametrize("is_binary", [False, True])
+def test_a_long_run_of_zeros_before_an_outbreak(build, is_binary, zeros, sigma, before):
+    outbreak = [1, 0, 1, 1, 0, 1, 0, 1] if is_binary else [5, 3, 9, 13, 3, 3, 1, 2]
+    y = np.array(outbreak * before + [0] * zeros + outbreak)
+    grid = np.arange(-10 - 7 * sigma * np.sqrt(zeros), 25, 0.2)
+    law = stats.bernoulli(special.expit(grid)) if is_binary else stats.poisson(np.exp(grid))
+    exact = grid_filter(law.logpmf(y[:, None]), grid, phi=1, sigma=sigma, initial="diffuse")
+    family = families.Bernoulli() if is_binary else families.Poisson()
+    _, system, layout = arrays(build(components.Level(sigma), family, y))
+    for want_gradient in (False, True):
+        value = log_likelihood(system, layout, want_gradient)[0]
+        assert value == pytest.approx(exact.loglik, abs=1e-5)
+
+
 def test_a_density_with_a_kink(build, rng):
     # Data on the grid's own points make its error a series in the spacing, which extrapolates away.
     y = np.round(rng.normal(0, 0.3, 60).cumsum() + rng.laplace(0, 0.5, 60), 1)

@@ -176,11 +176,14 @@ def keep_slopes(size: int, work: Matrix, values: Matrix, at: int, slopes: Matrix
 
 
 @borrowing
-def roughness_of(basis: Matrix, size: int, work: Matrix) -> float:
-    """Return a site's roughness times its mass, given the filter's values in ``work[2]``."""
+def roughness_of(basis: Matrix, size: int, work: Matrix, later: Matrix, row: int) -> float:
+    """Return a site's roughness times its mass, given the filter's values in ``work[2]``.
+
+    ``later[row]`` has the values of the later weights, which are the basis' `ROOTS` if unknown.
+    """
     last = next_to_last = tail = repeated(0.0)
     for k in range(0, size, WIDTH):
-        root = root_of_size(load(work, 2, k) * load(basis, ROOTS, k))
+        root = root_of_size(load(work, 2, k) * load(later, row, k))
         last += root * load(basis, LAST, k)
         next_to_last += root * load(basis, NEXT_TO_LAST, k)
         if size > FEWEST_NODES:
@@ -198,7 +201,7 @@ def _forward(
     stretch: tuple[int, int],
     tolerance: float,
 ) -> bool:
-    (start, end), (_, coefficients, weights, slopes) = stretch, forward[:4]
+    (start, end), (basis, coefficients, weights, slopes) = stretch, forward[:4]
     keep, tile, work = len(slopes) > 0, TILE // size, empty_rows(3, size)
     outputs, error = 2 + layout.moving if keep else 1, 0.0
     scale = 1.0 / forward.mass[start - 1] if start else 1.0
@@ -224,7 +227,7 @@ def _forward(
             keep_slopes(size, work, values, at, slopes, row)
             forward.mass[s] = coefficients[row + 1, 0]
             scale = 1.0 / forward.mass[s]
-            forward.roughness[s] = roughness_of(forward.basis, size, work) * scale
+            forward.roughness[s] = roughness_of(basis, size, work, basis, ROOTS) * scale
             error += forward.roughness[s] if scale > 0 else math.inf
         if not error <= tolerance:
             return False

@@ -31,7 +31,7 @@ from pymc_is.statespace.estimators.one_state.hermite_basis import (
     to_coefficients,
     values_at,
 )
-from pymc_is.statespace.estimators.one_state.hermite_filter import AHEAD, ForwardPass
+from pymc_is.statespace.estimators.one_state.hermite_filter import AHEAD, ForwardPass, roughness_of
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.chain import Chain
 from pymc_is.statespace.gaussian.scalar_steps import (
@@ -67,9 +67,24 @@ def absorb(forward: ForwardPass, half: int, s: int, row: int, work: Matrix, mean
         means[output, s] = total(mean)
 
 
+@borrowing
+def _posterior_roughness(
+    forward: ForwardPass, half: int, s: int, row: int, work: Matrix, own: Matrix
+) -> float:
+    """Return the roughness of a state's posterior, given the later data's ``work[2]``."""
+    basis, coefficients, weights = forward[:3]
+    damp(basis, half, forward.rho[s], coefficients, row, own, 0)
+    for k in range(0, half, WIDTH):
+        up, down = values_at(basis, half, own, 0, k)
+        store(own, 2, k, up * load(weights, row, k))
+        store(own, 2, half + k, down * load(weights, row, half + k))
+    return roughness_of(basis, 2 * half, own, work, 2)
+
+
 @inline
 def _backward(first: int, last: int, forward: ForwardPass, half: int, means: Matrix) -> None:
     (basis, _, betas, slopes), work = forward[:4], zero_rows(3, 2 * half)
+    own = zero_rows(3, 2 * half)
     work[0, 0] = 1.0 / forward.mass[last - 1]
     for s in range(last - 1, first - 1, -1):
         row = s - first
@@ -79,6 +94,9 @@ def _backward(first: int, last: int, forward: ForwardPass, half: int, means: Mat
             up, down = values_at(basis, half, work, 0, k)
             store(work, 2, k, up)
             store(work, 2, half + k, down)
+        if half > WIDTH:
+            roughness = _posterior_roughness(forward, half, s, row, work, own)
+            forward.roughness[s] = max(roughness, forward.roughness[s])
         absorb(forward, half, s, row, work, means)
         damp(basis, half, forward.rho[s], betas, row, work, 0)
 
@@ -125,7 +143,12 @@ def _step_scores(first: int, last: int, chain: Chain, forward: ForwardPass, half
 
 @part
 def hermite_backward(first: int, last: int, chain: Chain, forward: ForwardPass) -> None:
-    """Replace a stretch's weights by β and fill its scores, as if the series ended with it."""
+    """Replace a stretch's weights by β and fill its scores, as if the series ended with it.
+
+    With more than the fewest nodes, a site's roughness is raised to its posterior's. The filter
+    sees the later data only as Gaussian sites, and in a run of zero counts those hold the state far
+    more tightly than the counts do. The fewest nodes fail in the filter before that matters.
+    """
     half, means = forward.basis.shape[1] // 2, forward.scores[MEANS:]
     if half == WIDTH:
         _backward(first, last, forward, WIDTH, means)

@@ -158,7 +158,8 @@ def _forward(
             _predict(levered, half, s, row, work)
             keep_slopes(size, work, values, at, slopes, row)
             forward.mass[s], scale = work[0, 0], 1.0 / work[0, 0]
-            roughness = roughness_of(basis, size, work) + _negative_mass(basis, size, work)
+            roughness = roughness_of(basis, size, work, basis, ROOTS)
+            roughness += _negative_mass(basis, size, work)
             error += roughness * scale if scale > 0 else math.inf
         if not error <= tolerance:
             return False

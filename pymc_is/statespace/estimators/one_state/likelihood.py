@@ -62,6 +62,8 @@ def _sweep(
         if not hermite_forward(system, layout, chain, forward, (first, last), tolerance):
             return _TOO_FEW_NODES
         hermite_backward(first, last, chain, forward)
+        if not forward.roughness[first:last].sum() <= tolerance:
+            return _TOO_FEW_NODES
         change, size, earlier = 0.0, 0.0, first
         for j in range(expected.size):
             change, size = change + abs(betas[0, j] - expected[j]), size + abs(betas[0, j])
@@ -77,6 +79,7 @@ def first_sufficient(
     """Run the Hermite filter, doubling its nodes from ``size``. The value is NaN if none suffice.
 
     With any ``stretches`` it also passes back. If they prove too short, it takes all as one.
+    More than the fewest nodes always pass back, since only that shows whether they suffice.
     A short series gets a tighter tolerance, because more nodes cost it little.
     """
     count = system.offset.size
@@ -86,6 +89,8 @@ def first_sufficient(
         if chain.other_mode[s]:
             apart = max(apart, abs(chain.other_mode[s]) / math.sqrt(chain.variance[s]))
     while True:
+        if size > FEWEST_NODES and not stretches.size:
+            stretches = plan_stretches(count, chain)
         kept = 0
         for k in range(0, stretches.size, 2):
             kept = max(kept, stretches[k + 1] - stretches[k])
