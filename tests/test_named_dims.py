@@ -163,6 +163,22 @@ def test_a_dimension_in_the_wrong_place_is_refused():
             pmi.StateSpace("y", signal=signal, family=pmi.families.Poisson(), observed=y)
 
 
+@pytest.mark.parametrize("dims", [("t", "u"), ("t",), ("u",)], ids=str)
+def test_names_tell_the_axes_of_a_square_panel(dims):
+    y, x = COUNTS.reshape(8, 8), X[:, 1].reshape(8, 8)
+    x = x if len(dims) == 2 else x[0]
+
+    def loglik(offset, observed):
+        with pm.Model(coords={"t": range(8), "u": range(8)}):
+            signal, family = pmi.components.AR(0.5, 0.3) + offset(), pmi.families.Poisson()
+            pmi.StateSpace("y", signal=signal, family=family, observed=observed(), panel=True)
+            return pmi.loglik({}).value
+
+    ours = loglik(lambda: pmd.Data("x", x, dims=dims), lambda: pmd.Data("Y", y, dims=("t", "u")))
+    table = np.broadcast_to(x[:, None] if dims == ("t",) else x, y.shape)
+    assert ours == pytest.approx(loglik(lambda: table, lambda: y))
+
+
 def test_a_panel_with_random_effects():
     def build(of):
         with pm.Model(coords={"time": range(16), "group": list("abcd")}) as model:

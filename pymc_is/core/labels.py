@@ -25,6 +25,7 @@ from pymc_is.core.matching import (
     positions,
     share_labels,
 )
+from pymc_is.core.ordinary import outermost
 from pymc_is.native.graphs.label_tracing import Labelled, labels_in
 
 
@@ -103,7 +104,8 @@ class Axes:
     ) -> None:
         self.model, self.shape = model, tuple(shape)
         #: The ``pm.Data`` behind the observations, which has more rows if they are ``y[1:]``.
-        self.data = {*ancestors([observed])} & {*model.data_vars} if is_tensor(observed) else set()
+        read = ancestors([observed]) if is_tensor(observed) else ()
+        self.data = {*read} & {*outermost(model).data_vars}
         dims = [dims] if isinstance(dims, str) else list(dims or ())
         self._dims = observed.dims if hasattr(observed, "indexes") else tuple(dims)
         self._axes: list[Axis] = []
@@ -190,11 +192,18 @@ class Axes:
             if axis is not None:
                 self[axis].check_tensor(x, k, name, self.model)
 
+    def named(self, x: TensorVariable) -> list[int | None]:
+        """Say for each axis of a tensor which of the observations' dimensions it is named for."""
+        return [self._place(dim) for dim in getattr(x.tag, "dims", None) or [None] * x.ndim]
+
+    def _place(self, dim: Any) -> int | None:
+        is_named = dim is not None and not str(dim).startswith("dim_")
+        return self._dims.index(dim) if is_named and dim in self._dims else None
+
     def _check_dims(self, dims: Any, name: str, along: Sequence[int | None]) -> None:
         """Refuse an xarray input that has a dimension of the observations in another's place."""
-        for dim, axis in zip(dims or (), [*along, None, None], strict=False):
-            is_named = not str(dim).startswith("dim_")
-            if is_named and dim in self._dims and self._dims.index(dim) != axis:
+        for k, place in enumerate(map(self._place, dims or ())):
+            if place is not None and (place != along[k] if k < len(along) else place in along):
                 raise ValueError(
                     f"{name} has the dimensions {tuple(dims)}, and observed has {self._dims}: "
                     "give it those of observed, in that order, with .transpose or .broadcast_like"

@@ -34,6 +34,11 @@ def ordinary(model: pm.Model | None) -> pm.Model:
     return _twin(model)
 
 
+def outermost(model: pm.Model) -> pm.Model:
+    """Return the `ordinary` model that holds this one, as it is now. A term may read all of it."""
+    return ordinary(vars(model).get(_SOURCE, [model])[0].root)
+
+
 def takes_dims(build: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Make the function that builds a term see its arguments and its model as `ordinary` ones."""
 

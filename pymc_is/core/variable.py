@@ -2,7 +2,7 @@
 
 import copy
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import wraps
 from typing import Any, NamedTuple, ParamSpec, TypeVar
@@ -16,6 +16,7 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.ordinary import in_users_model, ordinary
@@ -152,13 +153,14 @@ def register(
     ``observed`` is a checked array (NaN stays a missing value, and is not imputed), or ``pm.Data``.
     A term draws from a generator of its own, or from the one that the term ``after`` leaves.
     """
-    model = pm.modelcontext(model)
+    model = ordinary(model)
     if not isinstance(name, str):
         raise TypeError(f"name must be a string and come first, not {type(name).__name__}")
     if isinstance(observed, np.ndarray):
         # Shared, since a large constant turns PyTensor's compile cache off.
         observed = pytensor.shared(observed.astype(float), name=f"{model.name_for(name)}_observed")
     model, (observed, *inputs) = in_users_model(model, [observed, *map(pt.as_tensor, inputs)])
+    refuse_strays(inputs, model.root.basic_RVs, repr(name))
     op = TermVariable(term, kind, observed.ndim)
     rng = pytensor.shared(np.random.default_rng()) if after is None else after.owner.outputs[0]
     variable = op.make_node(rng, observed.shape, *inputs).outputs[1]
@@ -166,6 +168,16 @@ def register(
     variable = model.register_rv(variable, name, observed=observed, dims=dims)
     variable.str_repr = lambda *args, **kwargs: f"{variable.name} ~ {kind}"
     return variable
+
+
+def refuse_strays(tensors: Sequence[Any], known: Collection[Any], what: str) -> None:
+    """Refuse a random variable that is not a model's own, which every evaluation would draw."""
+    for x in ancestors(tensors, blockers=known):
+        if x.owner and isinstance(x.owner.op, MeasurableOp) and x not in known:
+            raise ValueError(
+                f"{repr(x.name) if x.name else 'a .dist()'} in {what} is not a variable of this "
+                "model: define it with a name, inside the model's own with block"
+            )
 
 
 def unchanged(logp: TensorVariable, value: Any, first: Any, message: str) -> TensorVariable:

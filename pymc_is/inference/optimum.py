@@ -220,7 +220,9 @@ def _decompose_apart(information: NDArray, far: NDArray) -> tuple[NDArray, NDArr
     scale = np.sqrt(abs(np.diag(information)))
     is_apart = scale * far < 1
     for k in np.flatnonzero(is_apart):
-        is_apart[k] = not np.delete(abs(information[k]) > 1e-3 * scale[k] * scale, k).any()
+        # One with no effect at all has only rounding for its correlations.
+        own = max(scale[k], _FLAT / far[k])
+        is_apart[k] = not np.delete(abs(information[k]) > 1e-3 * own * scale, k).any()
     if not is_apart.any():
         return decompose(information)
     eigenvalues, directions = np.empty(len(scale)), np.zeros_like(information)

@@ -130,7 +130,8 @@ def bind_distribution(
 def user_distribution(function: Callable[..., Any], signal: TensorVariable) -> TensorVariable:
     """Call a family that is a function, and check that it gives a distribution of the signal."""
     with pm.model.core.BlockModelAccess(
-        error_msg_on_access="family must return pm.SomeDistribution.dist(...), with no name"
+        error_msg_on_access="family must return pm.SomeDistribution.dist(...), with no name, and "
+        "its priors must be defined outside the function"
     ):
         variable = lowered(function(signal))
     if not isinstance(variable, TensorVariable) or not isinstance(

@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_array, as_choice, is_tensor, labels_of
 from pymc_is.core.matching import as_index, check_same_order, is_row_numbers
-from pymc_is.core.ordinary import takes_dims
+from pymc_is.core.ordinary import outermost, takes_dims
 from pymc_is.core.variable import register
 from pymc_is.reweighting.bank.bank import Bank, check_bank
 from pymc_is.reweighting.common.coordinates import read_common
@@ -86,13 +86,13 @@ def Reweighted(
     TensorVariable
         An observed variable with one log-likelihood for each unit.
     """
-    model = pm.modelcontext(model)
+    whole = outermost(model := pm.modelcontext(model))
     code = _ESTIMATORS[as_choice(estimator, "estimator", _ESTIMATORS)]
     units, d = _extent(bank)
     if simulate is not None and not callable(simulate):
         raise TypeError("simulate must be a function (u, rng) -> data")
-    coordinates = read_common(common, bank, model)
-    law = Population(population, units, d, model)
+    coordinates = read_common(common, bank, whole)
+    law = Population(population, units, d, whole)
     with bank._turns.take(alone=False):
         path, inputs, start = _path(law, bank, code, coordinates is not None)
         _check_overlap(path, start)
@@ -111,7 +111,7 @@ def Reweighted(
     solved_for = pytensor.shared(data, name=f"{model.name_for(name)}_observed")
     term = ReweightedTerm(path, labels, simulate, solved_for, weights)
     if coordinates is not None:
-        term, inputs = CommonTerm(term, coordinates, model), [*inputs, coordinates.tensor]
+        term, inputs = CommonTerm(term, coordinates, whole), [*inputs, coordinates.tensor]
     value = observed if is_tensor(observed) else solved_for
     return register(name, term, inputs, value, kind="Reweighted", dims=dims, model=model)
 

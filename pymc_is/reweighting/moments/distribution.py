@@ -8,7 +8,7 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.checks import as_choice
-from pymc_is.core.ordinary import takes_dims
+from pymc_is.core.ordinary import outermost, takes_dims
 from pymc_is.core.variable import register
 from pymc_is.reweighting.bank.bank import Bank, check_bank
 from pymc_is.reweighting.common.coordinates import read_common
@@ -77,12 +77,12 @@ def Moments(
     ...     pmi.Moments("y", population=population, bank=bank, observed=y, instruments=X)
     ...     fit = pmi.fit_msm()
     """
-    model = pm.modelcontext(model)
+    whole = outermost(model := pm.modelcontext(model))
     check_bank(bank)
     normalised = as_choice(estimator, "estimator", ("self-normalised", "plain")) != "plain"
     data = read_data(name, bank, observed, instruments, model, dims)
     check_population(population, data.labels, model)
-    coordinates = read_common(common, bank, model)
+    coordinates = read_common(common, bank, whole)
     codes = as_clusters(clusters, data.units, data.labels)
     if codes.size and codes.max() < data.moments:
         raise ValueError(
@@ -91,11 +91,11 @@ def Moments(
         )
     weights = as_weights(weights, data.units, data.labels)
     with bank._turns.take(alone=False):
-        weighting, inputs = read_population(population, bank, data, model)
+        weighting, inputs = read_population(population, bank, data, whole)
     instruments = data.instruments if weights is None else data.instruments * weights[:, None, None]
     weights = np.ones(data.units) if weights is None else weights
     term = MomentsTerm(weighting, normalised, data.labels, weights, codes)
     inputs = [instruments, *inputs]
     if coordinates is not None:
-        term, inputs = CommonMomentsTerm(term, coordinates, model), [*inputs, coordinates.tensor]
+        term, inputs = CommonMomentsTerm(term, coordinates, whole), [*inputs, coordinates.tensor]
     return register(name, term, inputs, data.observed, kind="Moments", dims=dims, model=model)

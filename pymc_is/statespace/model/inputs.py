@@ -19,6 +19,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_is.core.labels import Axes
+from pymc_is.core.ordinary import outermost
+from pymc_is.core.variable import refuse_strays
 from pymc_is.native.graphs.evaluation import Graph
 from pymc_is.native.graphs.internals import CheckAndRaise, SharedVariable, reshaped
 from pymc_is.native.scalar.tracing import AXES, Index
@@ -89,7 +91,7 @@ class Inputs:
         self.axes = axes
         self.shape, self.length, self.series = shape, shape[0], (*shape, 1)[1]
         self.found: dict[TensorVariable, Input] = {}
-        self.random = set(axes.model.basic_RVs)
+        self.random = set(outermost(axes.model).basic_RVs)
         #: Stands for the observations, in the shape that the model holds them.
         self.value = pt.tensor("observed", dtype="float64", shape=(None,) * len(shape))
 
@@ -172,6 +174,8 @@ class Inputs:
 
     def expose(self, outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
         """Take the random variables and data in functions of an `argument`, each by its name."""
+        # The function may have made some.
+        self.random.update(outermost(self.axes.model).basic_RVs)
         for output in outputs:
             self.axes.align(output, "a function", range(output.ndim))
         return self._expose(outputs)
@@ -228,6 +232,7 @@ class Inputs:
         self, what: str, tensor: TensorVariable, index: Index, remedy: str = "one a row"
     ) -> tuple[TensorVariable, list[int]]:
         """Take a tensor's element on each short axis. Say which of the data's the others are."""
+        refuse_strays([tensor], (), what)
         axes = [AXES.index(place) for place in index if isinstance(place, str)]
         if len(axes) < len(index):
             tensor = tensor[tuple(slice(None) if isinstance(x, str) else x for x in index)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import combinations
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -58,7 +59,7 @@ class UnitInputs(SplitInputs):
 
     def over_time(self, name: str, tensor: TensorVariable, ndim: int) -> TensorVariable:
         tensor = self.axes.trim(tensor, name, tensor.ndim - ndim)
-        axes = self._read(name, shape_of(tensor), tensor.ndim - ndim, 2)
+        axes = self._read(name, tensor, tensor.ndim - ndim, 2)
         given = self._take_along(name, tensor, axes)
         return given if given.ndim > ndim else given[None]
 
@@ -69,7 +70,7 @@ class UnitInputs(SplitInputs):
             return self.add(name, tensor).reshape((1, 1))
         # A list of families gives each a single series.
         has_series = series > 1 or (tensor.ndim == 3 and shape[SERIES] == 1)
-        axes = self._read(name, shape, tensor.ndim, 2 + has_series)
+        axes = self._read(name, tensor, tensor.ndim, 2 + has_series)
         given = self._take_along(name, tensor, axes)
         given = given if SERIES in axes else pt.shape_padright(given)
         return given if given.ndim == 2 else given[None]
@@ -131,14 +132,16 @@ class UnitInputs(SplitInputs):
                 "x.reshape((1, -1)) for units"
             )
 
-    def _read(self, name: str, shape: tuple[int, ...], count: int, most: int) -> Sequence[int]:
+    def _read(self, name: str, tensor: TensorVariable, count: int, most: int) -> Sequence[int]:
         """Return which of the observations' first ``most`` axes the first ``count`` lie along."""
-        sizes = (*self._sizes, 1)[:most]
+        shape, sizes = shape_of(tensor), (*self._sizes, 1)[:most]
         readings = {
             tuple(axis for axis, size in zip(axes, shape, strict=False) if size != 1): axes
             for axes in combinations(range(most), count)
             if all(size in (1, sizes[axis]) for axis, size in zip(axes, shape, strict=False))
         }
+        if (named := tuple(self.axes.named(tensor)[:count])) in readings.values():
+            return cast(Sequence[int], named)
         if len(readings) == 1:
             return next(iter(readings.values()))
         if not readings:

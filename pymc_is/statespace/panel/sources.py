@@ -31,6 +31,7 @@ class SplitInputs(Inputs, ABC):
     def __init__(self, axes: Axes, whole: tuple[int, ...], own: tuple[int, ...]) -> None:
         super().__init__(axes, own)
         self.whole, self.sources = Inputs(axes, whole), dict[TensorVariable, Source]()
+        self.random = self.whole.random
 
     @abstractmethod
     def _data(self) -> Source:

@@ -56,8 +56,8 @@ def unit_scores(
         error = np.where(is_unknown[cells.site], np.nan, np.mean(errors, axis=0))
         scores = _score(term, points, families, laws, cells, error, plan)
         densities, surprise = scores.pop("densities"), scores.pop("surprise")
-        # A missed skewness changes a log density by about this.
-        is_rough = scores["error"] * surprise**3 > _TOLERANCE
+        # Missed cumulants change a log density by about this, by Edgeworth's series.
+        is_rough = scores["error"] * (3 + surprise**3) > _TOLERANCE
         for row, point, each in zip(densities, points, filters, strict=True):
             for k in np.flatnonzero(is_rough | (surprise > each.trusted)):
                 row[k] = _from_likelihood(

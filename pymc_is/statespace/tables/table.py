@@ -50,7 +50,10 @@ class Table:
             place, self.times = pd.factorize(time, sort=True)
         else:
             self.times, place = on_grid(time, step)
-            remedy = f"round the times, or change step. The grid starts at {time.min()}"
+            remedy = (
+                "round the times or change step, or use only SDE components without dt, which need "
+                f"no step. The grid starts at {time.min()}"
+            )
             self.refuse(place < 0, "time is off the grid of step", remedy)
         is_dated = isinstance(self.times, pd.DatetimeIndex | pd.PeriodIndex)
         readings = years_since(self.times, self.times) if is_dated else in_years(self.times)

@@ -385,3 +385,18 @@ def test_stretches_give_the_scores_of_one_pass_even_if_too_short(build, rng, kin
         np.testing.assert_allclose(
             other.scores[rows, :count], whole.scores[rows, :count], atol=1e-9
         )
+
+
+def test_an_intercept_beside_a_diffuse_level_is_all_that_is_unidentified():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.exp(1.5 + rng.normal(0, 0.3, 100).cumsum()))
+
+    def fit(intercept):
+        with pm.Model():
+            signal = components.Level(pm.HalfNormal("s")) + intercept()
+            pmi.StateSpace("y", signal=signal, family=families.Poisson(), observed=y)
+            return pmi.fit_ml()
+
+    with pytest.warns(pmi.SimulationWarning, match="do not pin down mu;"):
+        both = fit(lambda: pm.Normal("mu"))
+    assert both.se["s"] == pytest.approx(fit(lambda: 0).se["s"], rel=1e-3)

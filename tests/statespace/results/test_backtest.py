@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from oracles.grid_filter import grid_filter
 from oracles.two_state_grid import two_factors
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import pymc_is as pmi
@@ -182,6 +182,17 @@ def test_several_states_match_a_grid_filter_through_a_shift(build, rng, family, 
         exact = [loglik(np.r_[seen, [np.nan] * h, y[origin + 1 + h]]) for h in range(2)]
         own = scores["log_density"].sel(origin=origin)
         np.testing.assert_allclose(own, np.subtract(exact, loglik(seen)), atol=0.06)
+
+
+def test_scores_of_unsurprising_counts_after_a_run_of_zeros(build):
+    y, angle = np.array([0, 0, 0, 0, 0, 1, 2, 5, 8, 5, 0, 0]), np.pi * np.arange(12) / 6
+    season = Seasonal(12, 0, form="trigonometric", harmonics=2, initial=(0, 2))
+    scores = pmi.backtest({}, steps=3, start=6, model=build(season - 1, families.Poisson(), y))
+    waves = np.column_stack([f(k * angle) for k in (1, 2) for f in (np.cos, np.sin)])
+    states = 2 * stats.norm.ppf(stats.qmc.Sobol(4, seed=1).random(2**18))
+    logs = stats.poisson.logpmf(y, np.exp(states @ waves.T - 1))
+    exact = np.log(special.softmax(logs[:, :7].sum(axis=1)) @ np.exp(logs[:, 7:10]))
+    np.testing.assert_allclose(scores["log_density"][0], exact, atol=0.05)
 
 
 @pytest.mark.parametrize("family", [families.Poisson(), families.StudentT(3, 1.0)])
