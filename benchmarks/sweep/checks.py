@@ -195,17 +195,21 @@ def _profile(trial: Trial, k: int, target: float, enough: float) -> float:
         start = space.natural(np.where(np.arange(z.size) == k, value, z))
         return maximise(case, start, held=[k], gain=0.005, enough=enough)
 
-    def branches() -> Iterator[Maximum]:
-        """Follow the top's ridge, and then start from the top, the truth, and near each bound."""
-        z = before = inside
+    def along_ridge(z: np.ndarray) -> Maximum:
+        before = z
         for value in np.linspace(z[k], target, 9)[1:]:
             z, before = space.free((top := climb(2 * z - before, value, np.inf)).point), z
-        yield top
+        return top
+
+    def branches() -> Iterator[Maximum]:
+        """Follow the top's ridge, and then start from the top, the truth, and near each bound."""
+        yield along_ridge(inside)
         yield climb(space.free(trial.top.point))
         yield climb(truth := space.free(space.truth))
-        for j in np.flatnonzero(space.bounded & (np.arange(z.size) != k)):
+        for j in np.flatnonzero(space.bounded & (np.arange(truth.size) != k)):
             for side in (-3, 3) if space.upper[j] < np.inf else (-3,):
-                yield climb(truth + side * (np.arange(z.size) == j))
+                yield climb(start := truth + side * (np.arange(truth.size) == j))
+                yield along_ridge(start)
 
     inside = space.free(space.inside(trial.top.point))
     with effort(1):

@@ -132,6 +132,8 @@ def substeps_of(edges: NDArray, substeps: int, least: float) -> NDArray:
     finer, j = np.empty(total + 1), 0
     finer[total] = 1.0
     for k in range(len(counts)):
+        # A loop that read the edges would round in two ways, by how near the two arrays lie.
+        first, length = edges[k], (edges[k + 1] - edges[k]) / counts[k]
         for step in range(counts[k]):
-            finer[j], j = edges[k] + (edges[k + 1] - edges[k]) * step / counts[k], j + 1
+            finer[j], j = first + length * step, j + 1
     return finer
