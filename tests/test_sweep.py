@@ -11,7 +11,7 @@ import pymc_is as pmi
 from benchmarks.sweep import filters
 from benchmarks.sweep.case import Case, Forecast, Parameter, positive
 from benchmarks.sweep.clock import Clock
-from benchmarks.sweep.judge import judge, run
+from benchmarks.sweep.judge import draw, judge, run
 from benchmarks.sweep.kinds import KINDS
 from benchmarks.sweep.maximum import maximise
 from benchmarks.sweep.posterior import integrate
@@ -120,3 +120,11 @@ def test_the_judge_sees_wrong_predictions():
         forecast=lambda mu, s: Forecast(mu, s, stats.norm(mu, 1.2 * s).cdf),
     )
     assert list(verdicts(case, "scores", "forecast").values()) == ["right", "wrong", "wrong"]
+
+
+def test_one_step_errors_that_cancel_over_a_run_are_found():
+    case, knows_units, _ = draw(270102, "two_states", 4)
+    values = {"phi": 0.65, "sigma": 1.15, "mu": -3.6, "loading": 1.1}
+    found = pmi.residuals(values, model=case.model(knows_units))["log_density"]
+    exact = case.scores(**values)
+    np.testing.assert_allclose(found.sum("series", skipna=False), exact, atol=0.05)

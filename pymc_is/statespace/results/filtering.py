@@ -65,7 +65,7 @@ def filter_point(
 def _mend(approximation: Approximation, found: Filtered) -> None:
     """Find the states' moments afresh at the times when the filter had lost them."""
     system, layout = approximation.system, approximation.layout
-    lost = times_of(layout)[held_to_likelihood(system, layout, predict(approximation, False))[1]]
+    lost = times_of(layout)[held_to_likelihood(approximation, predict(approximation, False))[1]]
     for t in np.setdiff1d(np.union1d(lost - 1, lost), -1):
         modes = modes_at(system, layout, layout.starts[t + 1] - 1, is_seen=True)
         # With its own sites as the observations, a mode's filter is Gaussian.

@@ -23,16 +23,14 @@ from pymc_is.statespace.sites.fixed_point import MATCHED
 
 # In log-likelihood. What is left below this is shared equally by the run's observations.
 _TOLERANCE = 0.1
-# In the filter's own estimate of its error in a probability.
-_DOUBTFUL = 0.1
 
 
-def held_to_likelihood(system: System, layout: Layout, found: Filtered) -> tuple[NDArray, NDArray]:
+def held_to_likelihood(approximation: Approximation, found: Filtered) -> tuple[NDArray, NDArray]:
     """Correct a filter's log densities (sites,), and return the sites where it had lost the states.
 
     They are NaN where missing or diffuse.
     """
-    proposed = found.log_density
+    system, layout, proposed = approximation.system, approximation.layout, found.log_density
     sites = np.flatnonzero(layout.observed)
     densities, sums = proposed.copy(), np.r_[0.0, np.nancumsum(proposed[sites])]
 
@@ -50,11 +48,13 @@ def held_to_likelihood(system: System, layout: Layout, found: Filtered) -> tuple
         if not Approximation(*up_to(system, layout, sites[start - 1]), MATCHED).problems:
             break
         start += 1
-    # A filter that strays and comes back has errors that cancel, so runs end where it doubts most.
-    error = np.nan_to_num(found.error[sites])
-    is_peak = error > np.maximum(np.r_[error[1:], 0.0], _DOUBTFUL)
+    # A run's errors may cancel, so the observations that the filter doubts most are runs of their
+    # own. A missed skewness counts with the cube of the signal's distance from its prediction.
+    away = (approximation.gaussian.moments.mean[sites] - found.mean[sites]) / found.sd[sites]
+    error = np.nan_to_num(found.error[sites] * (1 + abs(away) ** 3))
+    is_peak = error > np.maximum(np.r_[error[1:], 0.0], _TOLERANCE)
     peaks = np.flatnonzero(is_peak & (error >= np.r_[0.0, error[:-1]]))
-    runs = list(pairwise(np.unique(np.r_[start, peaks[peaks > start], sites.size])))
+    runs = list(pairwise(np.unique(np.r_[start, peaks, peaks + 1, sites.size].clip(start))))
     while runs:
         first, last = runs.pop()
         middle = (first + last) // 2

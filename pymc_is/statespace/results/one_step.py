@@ -70,7 +70,7 @@ def _predict(term: SeriesTerm, point: Sequence[NDArray]) -> tuple[Filtered, NDAr
     found = predict(approximation, is_gaussian)
     if is_gaussian:
         return found, np.empty(0, int)
-    held, lost = held_to_likelihood(approximation.system, approximation.layout, found)
+    held, lost = held_to_likelihood(approximation, found)
     return found._replace(log_density=held), lost
 
 
