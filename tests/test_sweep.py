@@ -9,13 +9,15 @@ from scipy import stats
 
 import pymc_is as pmi
 from benchmarks.sweep import filters
-from benchmarks.sweep.case import Case, Forecast, Parameter, positive
+from benchmarks.sweep.case import Case, Forecast, Parameter, effort, positive
 from benchmarks.sweep.clock import Clock
 from benchmarks.sweep.judge import draw, judge, run
 from benchmarks.sweep.kinds import KINDS
 from benchmarks.sweep.maximum import maximise
 from benchmarks.sweep.posterior import integrate
 from pymc_is import components, families
+from pymc_is.effects.marginal import marginal_model
+from pymc_is.inference.likelihood import Likelihood
 
 Y = np.random.default_rng(0).normal(4e7, 1e6, 50)
 NORMAL = Case(
@@ -128,3 +130,14 @@ def test_one_step_errors_that_cancel_over_a_run_are_found():
     found = pmi.residuals(values, model=case.model(knows_units))["log_density"]
     exact = case.scores(**values)
     np.testing.assert_allclose(found.sum("series", skipna=False), exact, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    "point", [(-43.5, 1.26, 56.0), (-80.6, 2.23, 153.0), (-124.4, 3.73, 149.0)]
+)
+def test_the_error_of_a_lattice_counts_a_probit_that_has_become_a_step(point):
+    case, knows_units, _ = draw(200004, "effects", 7)
+    values = case.named(np.array(point))
+    found = Likelihood(marginal_model(case.model(knows_units), "auto"))(values)
+    with effort(2):
+        assert abs(found.value - case.loglik(**values)) < 3 * found.se < 1

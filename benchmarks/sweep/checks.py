@@ -168,6 +168,7 @@ def intervals(trial: Trial) -> Comparison:
     case, space, top = trial.case, Space(trial.case), trial.top
     ends = trial.fit.profile_intervals().loc[list(case.parameters)].to_numpy()
     chosen = trial.rng.permutation(len(ends))[:2]
+    is_topped = top.settled or np.isfinite(case.at(trial.estimates))
 
     def miss(k: int, side: int) -> Miss:
         end, z = ends[k, side], space.free(top.point)
@@ -180,7 +181,8 @@ def intervals(trial: Trial) -> Comparison:
         fall = top.loglik - _profile(
             trial, k, target, top.loglik - _Z**2 / 2 if is_open else np.inf
         )
-        error = np.sqrt(2 * np.maximum(fall, 0)) - _Z
+        # A climb that was cut short by the oracle's reach gives no height to fall from.
+        error = np.sqrt(2 * np.maximum(fall, 0)) - _Z if is_topped else np.nan
         error = np.inf if np.isnan(end) else np.maximum(error, 0) if is_open else error
         return Miss(f"{['lower', 'upper'][side]} {list(case.parameters)[k]}={end:.5g}", error, 0.1)
 

@@ -38,9 +38,15 @@ class Family(NamedTuple):
         return self.limit is not None and self.width(y, s) < 0.04 * np.min(sigma)
 
     def sharp_scores(self, y: np.ndarray, s: float, offset: Any, phi: float, sigma: Any) -> Any:
-        """Return the scores of an AR(1) or a level under such noise, which no grid can resolve."""
+        """Return the scores of an AR(1) or a level under such noise, which no grid can resolve.
+
+        They are NaN beyond 5 sds, where the noise's own tail may explain an observation better.
+        """
         z, variance, log_jacobian = self.limit(y, s)
-        return filters.kalman(z - offset, variance, phi, sigma) + np.nan_to_num(log_jacobian)
+        scores = filters.kalman(z - offset, variance, phi, sigma)
+        is_far = np.isfinite(z) & (scores + np.log(sigma) < stats.norm.logpdf(5))
+        is_far[0] &= phi < 1
+        return np.where(is_far, np.nan, scores) + np.nan_to_num(log_jacobian)
 
 
 def draw_spread(rng: np.random.Generator, name: str, regime: str) -> float:

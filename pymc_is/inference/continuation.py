@@ -131,6 +131,9 @@ class Profiles:
                 # A coordinate that has just leapt to another ridge will not leap again.
                 starts.append(last.x + np.where(self._transformed, step.clip(-2, 2), step))
             path.append(point := self.correct(quantity, target, stride, starts, last.information))
+            if self._has_broken_down(path, fall):
+                self.points.pop()
+                return path[:-1], True
             if point.fall > deepest or quantity(point.x) < target - stride / 2:
                 return path, False
             # One that has risen far above the top may rise for ever.
@@ -138,6 +141,19 @@ class Profiles:
                 break
             stride = max(stride, quantity(point.x) - quantity(start.x))
         return path, True
+
+    def _has_broken_down(self, path: list[Point], fall: float) -> bool:
+        """Tell whether a nearly level profile has just left the range of its terms' rules."""
+        falls = [point.fall for point in path[-1 - _SPAN : -1]]
+        is_level = len(falls) == _SPAN and np.ptp(falls) < (fall - falls[-1]) / 4
+        return bool(is_level and self._error(path[-1].x) > fall)
+
+    def _error(self, x: NDArray) -> float:
+        """Return the terms' numerical error at a point, unless solves decide its value."""
+        if self.solved or not self.objective.terms:
+            return 0.0
+        own = self.objective.likelihood(self.objective.parameters.natural(x))
+        return own.discretisation_error + own.se
 
     def _has_levelled(self, quantity: Quantity, path: list[Point], fall: float) -> bool:
         """Tell whether the latest changes are dying away, and are slight beside what is left."""
@@ -159,8 +175,11 @@ class Profiles:
             has_changed = np.ptp([self.centre.fall, *falls]) > 10 * _PULL
             gone = level if self._transformed[axis] else len(path) * np.log(2)
             has_scale, recent = is_outward or has_changed or gone > _FAR, changes.sum()
-        is_slight = recent < 0.1 * abs(fall - falls[-1]) + _PULL
-        return bool(has_scale and is_slight and changes[-1] < 0.8 * changes[-2] + _PULL / 2)
+        left = abs(fall - falls[-1])
+        is_dying = changes[-1] < 0.8 * changes[-2] + _PULL / 2
+        # Climbs along a far ridge end a little short by turns, so a level profile may also zigzag.
+        is_zigzag = (np.diff(falls[-_SPAN:]) < 0).any() and np.ptp(falls[-_SPAN:]) < 0.1 * left
+        return bool(has_scale and ((is_dying and recent < 0.1 * left + _PULL) or is_zigzag))
 
     def _carries_a_scale(self, path: list[Point]) -> bool:
         """Tell whether a transformed coordinate has gone far, and keeps pace with a profile."""
@@ -213,6 +232,9 @@ class Profiles:
         if self.solved and value > -np.inf:
             x, error = self.solved.climb(penalised, x, guess)
             value = self.objective(x)[0] + error
+        # A rule that has broken down can give any value, and a climb seeks out the highest.
+        if (gain := value - self.optimum.value) > 1 and (error := self._error(x)) > gain:
+            value -= error
         self.points.append(point := Point(x, self.optimum.value - value, information))
         return point
 

@@ -298,8 +298,9 @@ def integrate(
         while solution.faults[block] != IMPOSSIBLE:
             value, aliasing, error, radius = _sum_over_nodes(given, block, step, slack)
             finest = max(limits[size, FINEST], radius / limits[size, RADIUS])
-            error += aliasing / 2
             if not aliasing > tolerated or step < 1.1 * finest:
+                # What the finest step does not resolve is a jump, whose transform falls as 1 / ω.
+                error += max(aliasing, math.sqrt(aliasing) * (aliasing > tolerated)) / 2
                 break
             # The transform falls at least exponentially.
             step = max(step * min(max(math.log(aliasing) / math.log(tolerated), 0.5), 0.8), finest)
