@@ -13,6 +13,7 @@ from scipy import optimize, special, stats
 import pymc_is as pmi
 from benchmarks.sweep.judge import draw
 from benchmarks.sweep.maximum import maximise
+from pymc_is.inference.continuation import Profiles
 
 Y = np.random.default_rng(1).normal(1, 1.5, 12)
 FALL = stats.chi2.ppf(0.95, 1) / 2
@@ -213,3 +214,14 @@ def test_an_end_beyond_the_reach_of_a_bank_is_doubted():
     fit = pmi.fit_ml(model=draw(3001, "reweighting", 1)[0].model(knows_units=True))
     with pytest.warns(pmi.SimulationWarning, match="may be .* off at .*'sd0': 2.5"):
         fit.profile_intervals()
+
+
+@pytest.mark.parametrize("error", [0.0, 5.0])
+def test_a_level_profile_has_no_end_where_only_its_rule_gives_way(monkeypatch, error):
+    monkeypatch.setattr(Profiles, "_error", lambda self, x: error * (x[0] > 4.5))
+    with pm.Model():
+        u = pm.math.log(pm.HalfNormal("s"))
+        cliff = pm.math.maximum(u - 4.5, 0) ** 2 + pm.math.minimum(u, 0) ** 2
+        pm.Potential("y", -0.3 * pm.math.tanh(4 * u**2) - 0.1 * pm.math.sqrt(1 + u**2) - 9 * cliff)
+        upper = pmi.fit_ml().profile_intervals().loc["s", "upper"]
+    assert np.isinf(upper) if error else 4.5 < np.log(upper) < 5
