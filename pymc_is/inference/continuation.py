@@ -32,6 +32,8 @@ _MOST_STRIDES, _MOST_CLIMBS, _MOST_VAGUE, _MOST_STARTS = 40, 5, 4, 8
 _APART, _SHAPELESS = 2.0, 3.0
 #: A point higher than a top by less than this moves no end by a hundredth of a standard error.
 HIGHER = 0.01
+#: The error in a log-likelihood that moves a 95% interval's end by a tenth of a standard error.
+MISLEADING = 0.2
 # A profile has levelled off if it stays level over so many strides.
 _SPAN = 3
 # The logit of a thousandth from a bound, and the logarithm of ten million.
@@ -146,14 +148,14 @@ class Profiles:
         """Tell whether a nearly level profile has just left the range of its terms' rules."""
         falls = [point.fall for point in path[-1 - _SPAN : -1]]
         is_level = len(falls) == _SPAN and np.ptp(falls) < (fall - falls[-1]) / 4
-        return bool(is_level and self._error(path[-1].x) > fall)
+        return bool(is_level and self.error(path[-1].x) > fall)
 
-    def _error(self, x: NDArray) -> float:
-        """Return the terms' numerical error at a point, unless solves decide its value."""
+    def error(self, x: NDArray) -> float:
+        """Return how far off the terms may be at a point, unless solves decide its value."""
         if self.solved or not self.objective.terms:
             return 0.0
         own = self.objective.likelihood(self.objective.parameters.natural(x))
-        return own.discretisation_error + own.se
+        return own.discretisation_error + 2 * own.se
 
     def _has_levelled(self, quantity: Quantity, path: list[Point], fall: float) -> bool:
         """Tell whether the latest changes are dying away, and are slight beside what is left."""
@@ -230,10 +232,10 @@ class Profiles:
                 self.objective, position(self.objective, x), transformed
             )
         if self.solved and value > -np.inf:
-            x, error = self.solved.climb(penalised, x, guess)
+            x, error = self.solved.climb(penalised, [x, *starts], guess)
             value = self.objective(x)[0] + error
         # A rule that has broken down can give any value, and a climb seeks out the highest.
-        if (gain := value - self.optimum.value) > 1 and (error := self._error(x)) > gain:
+        if (gain := value - self.optimum.value) > 1 and (error := self.error(x)) > gain:
             value -= error
         self.points.append(point := Point(x, self.optimum.value - value, information))
         return point

@@ -21,7 +21,7 @@ from pymc_is.core.densities import unconstrained
 from pymc_is.core.errors import warn
 from pymc_is.core.state import State
 from pymc_is.inference.ascent import climb, position, reach
-from pymc_is.inference.continuation import HIGHER, Point, Profiles, Quantity
+from pymc_is.inference.continuation import HIGHER, MISLEADING, Point, Profiles, Quantity
 from pymc_is.inference.objective import Objective, Target
 from pymc_is.inference.optimum import Optimum
 from pymc_is.inference.parameters import Parameters, flatten
@@ -32,8 +32,6 @@ from pymc_is.native.graphs.evaluation import Gradient
 _ENDLESS = 800.0
 # A profile may rise again, so it is followed until it has fallen so many times as far as an end.
 _DEEP = 2.0
-# The error in a log-likelihood that moves a 95% interval's end by a tenth of a standard error.
-_MISLEADING = 0.2
 # An end that keeps moving to other ridges is chasing a rough surface's noise.
 _MOST_RIDGES, _MOST_TURNS = 4, 20
 
@@ -74,12 +72,12 @@ def profile_ends(
             profiles = Profiles(objective, optimum, solved)
             ends = _checked_ends(profiles, root, fall)
             worst, x = _least_sure(profiles, ends)
-            if not (may_refine and _MISLEADING < worst < fall and (finer := objective.finer(x))):
+            if not (may_refine and MISLEADING < worst < fall and (finer := objective.finer(x))):
                 break
             objective = objective.given(finer)
             optimum = _polished(objective, optimum)
         found = [_free(parameters, end.x + moved)[k // 2] for k, end in enumerate(ends)]
-    if worst > _MISLEADING:
+    if worst > MISLEADING:
         warn(
             f"the log-likelihood may be {worst:.2g} off at {_shown(parameters, x)}, so intervals "
             "that reach there do not hold; give the term more draws or substeps, use a wider "
@@ -119,13 +117,12 @@ def _least_sure(profiles: Profiles, ends: list["_End"]) -> tuple[float, NDArray]
 
     def error(x: NDArray, allowed: float) -> float:
         """Return the excess over what is allowed, as the median of three checks if it matters."""
-        params = objective.parameters.natural(x)
-        own = objective.likelihood(params)
-        errors = [own.discretisation_error + 2 * own.se]
+        params, errors = objective.parameters.natural(x), [profiles.error(x)]
         # One rare weight can make a check say that a good value is far off.
-        for seed in range(2 if errors[0] - allowed > _MISLEADING else 0):
+        for seed in range(2 if errors[0] - allowed > MISLEADING else 0):
             fresh = objective.likelihood(params, np.random.default_rng(seed))
-            errors += [fresh.discretisation_error + max(2 * fresh.se, abs(fresh.value - own.value))]
+            gap = abs(fresh.value - objective.likelihood(params).value)
+            errors += [fresh.discretisation_error + max(2 * fresh.se, gap)]
         return float(np.median(errors)) - allowed
 
     # As much as the top has is mostly shared with it, and the fit has judged that.

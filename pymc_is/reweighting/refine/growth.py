@@ -3,12 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_is.core.term import Problem
 from pymc_is.inference.ascent import whitening
 from pymc_is.inference.fit import Fit
 from pymc_is.reweighting.estimators.leave_one_out import note_excess
 from pymc_is.reweighting.estimators.tables import Tables, held
+from pymc_is.reweighting.refine.coverage import uncovered
 from pymc_is.reweighting.refine.result import worst_share
 from pymc_is.reweighting.refine.running_fit import Plan, RunningFit, confirmed_within
 
@@ -16,6 +18,8 @@ from pymc_is.reweighting.refine.running_fit import Plan, RunningFit, confirmed_w
 _AIM = 0.1
 # The most that one round cuts the bandwidth. A rough estimate may yet move off narrower draws.
 _NARROWEST = 1 / 4
+# An interval with no end would take any number of rounds to cover.
+_MOST_WIDENINGS = 3
 
 
 def grow(state: RunningFit, plan: Plan) -> Fit:
@@ -27,6 +31,7 @@ def grow(state: RunningFit, plan: Plan) -> Fit:
         return _last_fit(state)
     # The objective, on the present draws, at the point that the last round was aimed at.
     aimed, wanted = np.nan, aim
+    widenings = _MOST_WIDENINGS * (plan.aim is None and plan.pool and plan.targeted)
 
     def is_sound() -> bool:
         return not term.diagnose(*state.arguments()).problems
@@ -36,14 +41,19 @@ def grow(state: RunningFit, plan: Plan) -> Fit:
         return term.bank._solver is None or 2 * gain <= confirmed_within(state.x.size)
 
     while _next_size(tables, plan, sizes, sound=True) >= 1:
-        share, sound = state.advance(), is_sound()
+        share, sound, outskirts = state.advance(), is_sound(), list[NDArray]()
         if sound and share <= wanted and is_confirmed():
             fit = state.finish()
             if is_confirmed() and is_sound() and worst_share(fit) <= aim:
-                return fit
+                if not (widenings and (outskirts := uncovered(state))):
+                    return fit
+                widenings -= 1
         sizes.append(_next_size(tables, plan, sizes, sound=sound))
         _choose_bandwidth(state, sizes[-1], sound)
-        _add_round(state, plan, sizes[-1])
+        # The estimate's draws come last, since the control variates follow the latest round.
+        if far := (3 * sizes[-1] // 4 if outskirts else 0):
+            _add_round(state, plan, far, outskirts)
+        _add_round(state, plan, sizes[-1] - far, state.inputs())
         # A round that a starved bank aimed may miss part of a posterior, which no error shows.
         aimed, wanted = objective(state.x)[0], aim if sound else aim / 3
 
@@ -76,12 +86,12 @@ def _next_size(tables: Tables, plan: Plan, sizes: list[int], *, sound: bool) -> 
     return left if left < 1.7 * size else size
 
 
-def _add_round(state: RunningFit, plan: Plan, size: int) -> None:
+def _add_round(state: RunningFit, plan: Plan, size: int, inputs: list[NDArray]) -> None:
     path, bank, rng = state.term.path, state.term.bank, plan.rng
     drawn_for = held(path.tables.bandwidth)
     path.check_capacity(size + plan.pool * path.tables.draws)
     note_excess(bank, None)
-    parts = path.proposals(state.inputs(), targeted=plan.targeted, inflate=plan.inflate, rng=rng)
+    parts = path.proposals(inputs, targeted=plan.targeted, inflate=plan.inflate, rng=rng)
     edges = np.ceil(size * np.cumsum([share for _, share in parts]) - 1e-9).astype(int)
     for k, count in enumerate(np.diff(edges, prepend=0)):
         if count:

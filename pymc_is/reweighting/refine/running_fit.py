@@ -100,9 +100,10 @@ class RunningFit:
         point = self.objective.likelihood.at(self.objective.parameters.natural(self.x))
         return point.arguments[self._index if index is None else index]
 
-    def inputs(self) -> list[NDArray]:
-        """Return the term's inputs at the estimate."""
-        return self.arguments()[1:]
+    def inputs(self, x: NDArray | None = None) -> list[NDArray]:
+        """Return the term's inputs at the estimate, or at another point."""
+        params = self.objective.parameters.natural(self.x if x is None else x)
+        return self.objective.likelihood.at(params).arguments[self._index][1:]
 
     def climb(self, free: NDArray[np.bool_], caution: float = 0.0) -> NDArray:
         """Move some parameters roughly to their maximum, and return their information.
