@@ -118,8 +118,12 @@ def climb(
     *,
     tolerance: float = 1e-8,
     steps: int = 100,
+    least: float = 1e-12,
 ) -> Position:
-    """Take BFGS steps until the squared distance to the top, in standard errors, is small."""
+    """Take BFGS steps until the squared distance to the top, in standard errors, is small.
+
+    A step that fails is not cut so short that it would promise less than the ``least`` gain.
+    """
     basis = whitening(information, transformed)
     # The inverse Hessian is 1 + left.T @ right, so no step costs the square of the vector's size.
     left = right = np.empty((0, at.x.size))
@@ -128,7 +132,7 @@ def climb(
         direction = slope + right @ slope @ left
         if not slope @ direction > tolerance:
             break
-        following, length = _search(function, at, basis @ direction, transformed)
+        following, length = _search(function, at, basis @ direction, transformed, least)
         if following is at:
             break
         step, change = length * direction, slope - basis.T @ following.gradient
@@ -141,7 +145,11 @@ def climb(
 
 
 def _search(
-    function: Function, at: Position, direction: NDArray, transformed: NDArray[np.bool_]
+    function: Function,
+    at: Position,
+    direction: NDArray,
+    transformed: NDArray[np.bool_],
+    least: float,
 ) -> tuple[Position, float]:
     """Find a step that gains enough and flattens the slope (the weak Wolfe conditions)."""
     slope = at.gradient @ direction
@@ -161,7 +169,7 @@ def _search(
             if trial.gradient @ direction < 0.9 * slope or length >= longest or high < 2 * low:
                 break
             length = min(4 * length, longest, 0.5 * (low + high))
-        elif best is not at or length * slope < max(rounding, 1e-12):
+        elif best is not at or length * slope < max(rounding, least):
             break
         else:
             high = length

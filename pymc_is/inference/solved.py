@@ -11,7 +11,7 @@ from pymc_is.core.checks import Seed, as_count, as_rng
 from pymc_is.core.progress import progress
 from pymc_is.core.term import Term
 from pymc_is.core.variable import find_terms
-from pymc_is.inference.ascent import Function, reach, whitening
+from pymc_is.inference.ascent import Function, climb, position, reach, whitening
 from pymc_is.inference.likelihood import Likelihood
 from pymc_is.inference.objective import Objective
 from pymc_is.inference.optimum import Optimum
@@ -24,7 +24,7 @@ PROBES = 8
 _CHUNK = 64
 # The error in a log-likelihood that moves the end of a 95% interval by a fortieth of a standard
 # error, and a gain too small to move it.
-END_ERROR, _NEGLIGIBLE = 0.05, 0.01
+END_ERROR, _NEGLIGIBLE = 0.05, 0.004
 # A difference is this many standard errors long, so that it sees the slope of solves that jump.
 _SECANT = 0.25
 
@@ -151,26 +151,28 @@ class SolvedObjective:
         expansions = [sum(total(index, x) for index in indices) for x in vectors]
         return self._solved(params, np.zeros(len(params), int)) - expansions
 
-    def climb(self, function: Function, x: NDArray, information: NDArray) -> tuple[NDArray, float]:
+    def climb(
+        self, function: Function, starts: Sequence[NDArray], information: NDArray
+    ) -> tuple[NDArray, float]:
         """Maximise the objective plus anything else, put right by solves. Return x and its error.
 
-        ``function`` is that sum, and has its maximum at the start. A step is Newton's, by some
-        ``information``, and is taken only if solves show a gain.
+        ``function`` is that sum. Its own top can be far off, so solves choose among the starts.
         """
-        root, [error] = whitening(information, self._transformed), self.errors(x[None])
-        for _ in range(20):
-            changes = np.nan_to_num(self.errors(x + self._secants) - error, posinf=0, neginf=0)
+
+        def solved(x: NDArray) -> tuple[float, NDArray]:
             value, gradient = function(x)
-            slopes = root.T @ (gradient + np.linalg.solve(self._secants, changes))
-            step, predicted = root @ slopes, slopes @ slopes / 2
-            step /= max(abs(step[self._transformed]).max(initial=0), 1.0)
-            for share in (1, 1 / 3, 1 / 9) if predicted > _NEGLIGIBLE else ():
-                ahead = x + share * step
-                if (reached := function(ahead)[0]) > -np.inf:
-                    [its_error] = self.errors(ahead[None])
-                    if reached + its_error > value + error:
-                        break
-            else:
-                break
-            x, error = ahead, its_error
-        return x, float(error)
+            if value == -np.inf or (error := self.errors(x[None])[0]) == -np.inf:
+                return -np.inf, np.zeros(x.size)
+            changes = np.nan_to_num(self.errors(x + self._secants) - error, posinf=0, neginf=0)
+            return value + error, gradient + np.linalg.solve(self._secants, changes)
+
+        def height(x: NDArray) -> float:
+            return float(function(x)[0] + self.errors(x[None])[0])
+
+        # Only a start that the expansion puts above the first one's real height is worth solving.
+        first = height(starts[0])
+        kept = [starts[0], *(x for x in starts[1:] if function(x)[0] > first)]
+        at = position(solved, max(kept, key=height))
+        limits = {"tolerance": 2 * _NEGLIGIBLE, "least": _NEGLIGIBLE}
+        x = climb(solved, at, self._transformed, information, steps=30, **limits).x
+        return x, float(self.errors(x[None])[0])
