@@ -351,6 +351,32 @@ def test_a_vague_prediction_does_not_hide_the_edge_of_a_binary_density(sigma):
     assert slope == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.parametrize("log_sigma", [10, 22])
+def test_signs_under_huge_shocks_have_the_probability_of_an_orthant(log_sigma):
+    """Hundreds of nodes then crowd at each kink, and are convolved together."""
+    y, sigma = np.array([1, 0, 0]), np.exp(log_sigma)
+    with pm.Model() as model:
+        swings = components.AR(0.6, pm.HalfNormal("sigma")) + sigma * pm.Normal("mu")
+        pmi.StateSpace("y", signal=swings, family=families.Bernoulli(), observed=y)
+    value, slopes = Objective(model)(np.array([log_sigma, 0.0]))
+    signs = 2 * y - 1
+    correlations = np.outer(signs, signs) * 0.6 ** abs(np.arange(3)[:, None] - np.arange(3))
+    exact = 1 / 8 + np.arcsin(correlations[np.triu_indices(3, 1)]).sum() / (4 * np.pi)
+    assert value == pytest.approx(np.log(exact), abs=1e-7)
+    up, down = (Objective(model)(np.array([log_sigma, mu]))[0] for mu in (1e-3, -1e-3))
+    np.testing.assert_allclose(slopes, [0, (up - down) / 2e-3], atol=1e-4)
+
+
+@pytest.mark.parametrize(("log_sigma", "z"), [(14, -0.8), (9, 1.2), (7.5, 800)])
+def test_zero_counts_under_huge_shocks_are_accurate_on_few_nodes(build, log_sigma, z):
+    swings = components.AR(0.0, sigma := np.exp(log_sigma)) + z * sigma
+    _, system, layout = arrays(build(swings, families.Poisson(), np.zeros(20)))
+    grid = exact_grid(system, layout)
+    # The logarithm of an exponential waiting time has the mean of minus Euler's constant.
+    assert grid.value == pytest.approx(20 * special.log_ndtr(-z - np.euler_gamma / sigma), rel=1e-4)
+    assert np.diff(grid.starts).max() < 500
+
+
 def test_returns_of_zero_are_named_if_the_search_runs_away():
     rng = np.random.default_rng(0)
     y = rng.normal(size=200) * np.exp(lfilter([0.15], [1, -0.95], rng.normal(size=200)))

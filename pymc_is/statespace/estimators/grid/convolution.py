@@ -3,7 +3,8 @@
     I(y) = ∫ f(x) exp(-(x - y)² / 2w²) / w dx
 
 Where the nodes are closer than w, this is a sum over them. Where they are not, as when a state
-hardly moves, log f is interpolated onto a finer lattice round y.
+hardly moves, log f is interpolated onto a finer lattice round y. Nodes that crowd at a kink are
+far closer than they need be, so they are taken together, and a huge w costs no more than a large.
 """
 
 import math
@@ -38,6 +39,8 @@ from pymc_is.statespace.estimators.grid.transition import BY_MEAN, BY_VARIANCE, 
 # Terms this far below the largest, in logs, are left out.
 _NEGLIGIBLE = 32.0
 _STENCIL, _LONGEST = 6, 600
+# Points within this share of w are taken together. The error is about a tenth of its square.
+_CROWDED = 1e-4
 
 
 @part
@@ -151,6 +154,33 @@ def _pad(points: Matrix, count: int) -> None:
 
 
 @part
+def _gathered(x: Vector, log_width: Vector, log_f: Vector, span: float, out: Matrix) -> int:
+    """Fill points (places, then log masses), with one at the centre of each run within a span."""
+    first = count = 0
+    while first < x.size:
+        last, top = first + 1, log_f[first] + log_width[first]
+        while last < x.size and x[last] - x[first] < span:
+            last, top = last + 1, max(top, log_f[last] + log_width[last])
+        out[0, count], out[1, count] = x[first], top
+        if last > first + 1:
+            mass = moment = 0.0
+            for k in range(first, last):
+                own = exp(log_f[k] + log_width[k] - top)
+                mass, moment = mass + own, moment + own * (x[k] - x[first])
+            out[0, count], out[1, count] = x[first] + moment / mass, top + log(mass)
+        first, count = last, count + 1
+    return count
+
+
+@inline
+def _extend(out: Matrix, known: int, i: int, gap: float) -> None:
+    """Fill a result from one at a place very near it, by Taylor's series for log I."""
+    slope, bend = out[1, known], out[2, known] - out[1, known] ** 2
+    out[0, i], out[1, i] = out[0, known] + gap * (slope + 0.5 * gap * bend), slope + gap * bend
+    out[2, i] = bend + out[1, i] ** 2
+
+
+@part
 def _convolve(
     x: Vector, log_width: Vector, log_f: Vector, places: Vector, w: float, out: Matrix
 ) -> None:
@@ -160,16 +190,21 @@ def _convolve(
     w = max(w, 1e-5 * fine)
     limit, inverse, highest = WIDEST_SPACING * w, 1.0 / w, NOTHING
     nodes, lattice = np.empty((2, x.size + WIDTH)), np.empty((2, x.size + 2 * _LONGEST))
-    for k in range(x.size):
-        nodes[0, k], nodes[1, k] = x[k], log_f[k] + log_width[k]
-        highest = max(highest, nodes[1, k])
-    _pad(nodes, x.size)
     is_dense = coarse <= limit
     table = nodes if is_dense else divided_differences(x, log_f)
-    cell = low = high = 0
+    # At least two points must be left, to make a cell.
+    span = min(_CROWDED * w, 0.5 * (x[-1] - x[0])) * is_dense
+    x = nodes[0, : _gathered(x, log_width, log_f, span, nodes)]
+    for k in range(x.size):
+        highest = max(highest, nodes[1, k])
+    _pad(nodes, x.size)
+    cell = low = high = known = 0
     for i in range(places.size):
         y = places[i]
-        cell = _cell_of(x, y, cell)
+        if i and abs(y - places[known]) < span:
+            _extend(out, known, i, y - places[known])
+            continue
+        known, cell = i, _cell_of(x, y, cell)
         # No node further than the reach can matter beside the one at the start of y's cell.
         gap = highest - _term(nodes, cell, y, inverse)
         reach = w * math.sqrt(2 * (gap + _NEGLIGIBLE))

@@ -186,6 +186,16 @@ def _in_support(steps: Steps, i: int, mean: float, reach: Reach) -> float:
 
 
 @part
+def _is_level(steps: Steps, i: int, place: float, length: float) -> bool:
+    """Tell whether a step's density is about as high a length to one side of a place as there."""
+    work, row = zero_rows(ALL_ROWS, 3), zero_rows(1, 3)
+    for k in range(3):
+        work[STATE, k] = place + (k - 1) * length
+    log_density_at(steps, i, 3, work, row)
+    return max(work[DENSITY, 0], work[DENSITY, 2]) > work[DENSITY, 1] - 1.0
+
+
+@part
 def _find_feature(
     steps: Steps, i: int, ends: tuple[float, float], likely: float, limits: tuple[float, float]
 ) -> tuple[float, float]:
@@ -251,22 +261,25 @@ def choose_mesh(steps: Steps, resolution: Resolution, guide: Matrix, i: int, rea
     mean = _in_support(steps, i, mean, reach)
     least, greatest = (mean, mean) if math.isnan(other) else (min(mean, other), max(mean, other))
     (depth, fineness, _), predicted = resolution, reach.high - reach.low
+    narrowest = linear_step(steps, i - 1)[2] if i else steps.start_sd
+    if i + 1 < len(guide):
+        _, phi, shock = linear_step(steps, i)
+        narrowest = min(narrowest, shock / abs(phi))
+    # The curvature at a mode says nothing of a side on which the density has levelled off.
+    if 1e-3 * narrowest > sd and narrowest < 1e40 and _is_level(steps, i, mean, narrowest):
+        sd = 1e-3 * narrowest
     radius = math.sqrt(2 * depth)
     # A flat prediction has no ends, so it is cut off far from the posterior.
     far = 1e7 * sd + abs(reach.low + predicted / 2 - mean) * (predicted < 1e40)
     low = max(min(reach.low, least - radius * sd), mean - far)
     high = min(max(reach.high, greatest + radius * sd), mean + far)
     coarse = min(predicted, high - low) / _FEWEST * math.sqrt(FIRST_DEPTH / depth)
-    narrowest = linear_step(steps, i - 1)[2] if i else steps.start_sd
-    if i + 1 < len(guide):
-        _, phi, shock = linear_step(steps, i)
-        narrowest = min(narrowest, shock / abs(phi))
     feature = _find_feature(steps, i, (low, high), mean, (-math.inf, math.inf))
     even, is_sharp = 0.95 * WIDEST_SPACING * narrowest, feature[1] < 1e-3 * min(sd, coarse)
     second = _find_second(steps, i, (low, high), feature) if is_sharp else (0.0, math.inf)
     core = radius * max(sd, narrowest) + greatest - least
     # A kink outlasts a small shock, and it or a second mode would need a focus of its own.
-    most = _MOST_EVEN * (12 if is_sharp or least < greatest else 1)
+    most = _MOST_EVEN * (12 if (is_sharp and 2 * narrowest < sd) or least < greatest else 1)
     if high - low < most * even:
         core, coarse = EVERYWHERE, min(coarse, even)
     elif high - low > 8 * core:
