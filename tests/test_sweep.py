@@ -48,6 +48,15 @@ def test_a_small_logits_likelihood_is_within_its_error_far_from_the_fits_draws(n
     assert result.outcomes["surface"].verdict == "right", result
 
 
+@pytest.mark.parametrize(
+    ("seed", "kind", "number"),
+    [(5, "reweighting", 13), (310001, "reweighting", 8), (310001, "common", 7)],
+)
+def test_a_small_logits_intervals_hold_where_its_population_is_far_wider(seed, kind, number):
+    result = run(seed, kind, number, checks=["intervals"])
+    assert result.verdict == "right", result
+
+
 def test_the_maximum_matches_a_closed_form():
     exact = maximise(NORMAL, START)
     np.testing.assert_allclose(exact.se, Y.std() / np.sqrt([50, 100]), rtol=0.005)
@@ -124,12 +133,16 @@ def test_the_judge_sees_wrong_predictions():
     assert list(verdicts(case, "scores", "forecast").values()) == ["right", "wrong", "wrong"]
 
 
-def test_one_step_errors_that_cancel_over_a_run_are_found():
-    case, knows_units, _ = draw(270102, "two_states", 4)
-    values = {"phi": 0.65, "sigma": 1.15, "mu": -3.6, "loading": 1.1}
+@pytest.mark.parametrize(
+    ("seed", "number", "point"),
+    [(270102, 4, [0.65, 1.15, -3.6, 1.1]), (310001, 17, [0.62, 1.5, -0.55, 0.89])],
+)
+def test_one_step_errors_that_cancel_over_a_run_are_found(seed, number, point):
+    case, knows_units, _ = draw(seed, "two_states", number)
+    values = case.named(np.array(point))
     found = pmi.residuals(values, model=case.model(knows_units))["log_density"]
     exact = case.scores(**values)
-    np.testing.assert_allclose(found.sum("series", skipna=False), exact, atol=0.05)
+    np.testing.assert_allclose(found.sum("series", min_count=1), exact, atol=0.05)
 
 
 @pytest.mark.parametrize(

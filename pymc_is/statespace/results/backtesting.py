@@ -13,7 +13,7 @@ from pymc_is.observations.conditional.composite import is_integrable, is_tabulat
 from pymc_is.statespace.model.predictive import FamilyBlock
 from pymc_is.statespace.results.assumed_density_filter import warn_if_rough
 from pymc_is.statespace.results.cells import Cells
-from pymc_is.statespace.results.increments import up_to
+from pymc_is.statespace.results.increments import TOLERANCE, density_error, up_to
 from pymc_is.statespace.results.observation_laws import (
     TABULATED_SITES,
     ObservationLaws,
@@ -25,8 +25,6 @@ from pymc_is.statespace.results.signals_ahead import Ahead, signals_ahead
 
 # About this many signals' laws are held at once.
 _BATCH = 20_000
-# A log density that may be further off than this is taken from the likelihood instead.
-_TOLERANCE = 0.05
 
 
 def unit_scores(
@@ -56,8 +54,7 @@ def unit_scores(
         error = np.where(is_unknown[cells.site], np.nan, np.mean(errors, axis=0))
         scores = _score(term, points, families, laws, cells, error, plan)
         densities, surprise = scores.pop("densities"), scores.pop("surprise")
-        # Missed cumulants change a log density by about this, by Edgeworth's series.
-        is_rough = scores["error"] * (3 + surprise**3) > _TOLERANCE
+        is_rough = density_error(scores["error"], surprise) > TOLERANCE
         for row, point, each in zip(densities, points, filters, strict=True):
             for k in np.flatnonzero(is_rough | (surprise > each.trusted)):
                 row[k] = _from_likelihood(

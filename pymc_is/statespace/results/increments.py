@@ -21,8 +21,18 @@ from pymc_is.statespace.gaussian.arrays import Layout, System, time_of
 from pymc_is.statespace.results.assumed_density_filter import Filtered
 from pymc_is.statespace.sites.fixed_point import MATCHED
 
-# In log-likelihood. What is left below this is shared equally by the run's observations.
-_TOLERANCE = 0.1
+#: A log density that may be further off than this is taken from the likelihood. What is left below
+#: it is shared equally by a run's observations.
+TOLERANCE = 0.05
+
+
+def density_error(error: NDArray, surprise: NDArray) -> NDArray:
+    """Return how far missed cumulants may move a log density, by Edgeworth's series.
+
+    ``error`` is that of the signal's distribution function, and ``surprise`` the distance in sds
+    by which the observation moves the signal.
+    """
+    return error * (3 + abs(surprise) ** 3)
 
 
 def held_to_likelihood(approximation: Approximation, found: Filtered) -> tuple[NDArray, NDArray]:
@@ -49,10 +59,10 @@ def held_to_likelihood(approximation: Approximation, found: Filtered) -> tuple[N
             break
         start += 1
     # A run's errors may cancel, so the observations that the filter doubts most are runs of their
-    # own. A missed skewness counts with the cube of the signal's distance from its prediction.
+    # own.
     away = (approximation.gaussian.moments.mean[sites] - found.mean[sites]) / found.sd[sites]
-    error = np.nan_to_num(found.error[sites] * (1 + abs(away) ** 3))
-    is_peak = error > np.maximum(np.r_[error[1:], 0.0], _TOLERANCE)
+    error = np.nan_to_num(density_error(found.error[sites], away))
+    is_peak = error > np.maximum(np.r_[error[1:], 0.0], 2 * TOLERANCE)
     peaks = np.flatnonzero(is_peak & (error >= np.r_[0.0, error[:-1]]))
     runs = list(pairwise(np.unique(np.r_[start, peaks, peaks + 1, sites.size].clip(start))))
     while runs:
@@ -60,12 +70,12 @@ def held_to_likelihood(approximation: Approximation, found: Filtered) -> tuple[N
         middle = (first + last) // 2
         halves = [(a, b) for a, b in [(first, middle), (middle, last)] if a < b]
         gaps = [missed(b) - missed(a) for a, b in halves]
-        if len(halves) == 2 and not all(abs(gap) <= _TOLERANCE for gap in gaps):
+        if len(halves) == 2 and not all(abs(gap) <= TOLERANCE for gap in gaps):
             runs += halves
             continue
         for (a, b), gap in zip(halves, gaps, strict=True):
             densities[sites[a:b]] += gap / (b - a) if np.isfinite(gap) else 0.0
-    return densities, np.flatnonzero(abs(densities - proposed) > _TOLERANCE)
+    return densities, np.flatnonzero(abs(densities - proposed) > 2 * TOLERANCE)
 
 
 def modes_at(
