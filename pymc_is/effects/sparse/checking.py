@@ -51,8 +51,13 @@ class Check(NamedTuple):
         return [Problem("rough approximation", f"{cause}; {remedy}")]
 
 
-def checked(found: Approximation, value: float, base: float, rng: np.random.Generator) -> Check:
-    """Check a value, given the ``base`` that the log of the sites' mean weight adds to."""
+def checked(
+    found: Approximation, value: float, base: float, rng: np.random.Generator, *, is_fresh: bool
+) -> Check:
+    """Check a value, given the ``base`` that the log of the sites' mean weight adds to.
+
+    A fresh check is a second opinion, so it may take longer to be sure than a fit's own.
+    """
     variance, work = (
         weight_variance(found, rng, 16),
         _CHAINS * (found.problem.site_count + _OVERHEAD),
@@ -69,8 +74,9 @@ def checked(found: Approximation, value: float, base: float, rng: np.random.Gene
         # Uneven weights hide their own error, but the mean of their logs is a lower bound.
         se = max(se, (mean - log_weights.mean()) / 3) if mean > -math.inf else math.inf
         check = Check(value, Estimate(base + mean, se), found.is_settled)
-        # A profile's end is doubted for less, and a small model can afford to know better.
-        is_noisy = is_small and se > _AIM and check.gap + 2 * se > _TOLERATED / 2
+        # A profile's end is doubted for less, and a modest model can afford to know better.
+        can_afford = is_small or (is_fresh and steps * work < 4 * _CHEAP)
+        is_noisy = can_afford and se > _AIM and check.gap + 2 * se > _TOLERATED / 2
         if not ((check.problems() or is_noisy) and found.is_settled and steps < most):
             break
     return check

@@ -91,7 +91,7 @@ class SparsePropagation(Integrator):
     ) -> Estimate:
         if rng is None:
             return self._kept_check(values, setting).estimate(is_fresh=False)
-        return self._check(values, setting, rng).estimate(is_fresh=True)
+        return self._check(values, setting, rng, is_fresh=True).estimate(is_fresh=True)
 
     def health(self, values: NDArray, setting: Setting) -> Health:
         problems = self._kept_check(values, setting).problems()
@@ -179,14 +179,16 @@ class SparsePropagation(Integrator):
         point = values.tobytes(), setting
         if (latest := self._latest) is None or latest[0] != point:
             rng = np.random.default_rng(setting.seed)
-            latest = self._latest = point, self._check(values, setting, rng)
+            latest = self._latest = point, self._check(values, setting, rng, is_fresh=False)
         return latest[1]
 
     @_as_one_kernel
-    def _check(self, values: NDArray, setting: Setting, rng: np.random.Generator) -> Check:
+    def _check(
+        self, values: NDArray, setting: Setting, rng: np.random.Generator, *, is_fresh: bool
+    ) -> Check:
         if (found := self._approximate(values, setting, self._tolerance)) is None:
             return Check(-math.inf, Estimate(-math.inf, 0.0))
         value = self._total(found, setting)
         if not (self._rows.count and value > -math.inf):
             return Check(value, Estimate(value, 0.0))
-        return checked(found, value, float(self._gaussian(found).sum()), rng)
+        return checked(found, value, float(self._gaussian(found).sum()), rng, is_fresh=is_fresh)
