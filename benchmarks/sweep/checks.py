@@ -7,6 +7,7 @@ second can be repeated with more `EFFORT`. A check that does not apply returns N
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -231,15 +232,19 @@ def posterior(trial: Trial) -> Comparison:
     case = trial.case
     if case.sample is None or not trial.knows_units:
         return None
-    idata = case.sample(1_000, cores=1, random_seed=trial.seed(), progressbar=False)
-    weighted, draws = (
-        np.column_stack([np.ravel(idata[group][name]) for name in case.parameters])
-        for group in ("importance", "posterior")
-    )
+    sample = partial(case.sample, cores=1, random_seed=trial.seed(), progressbar=False)
+
+    def table(group: Any) -> np.ndarray:
+        return np.column_stack([np.ravel(group[name]) for name in case.parameters])
+
+    idata = sample(1_000)
+    weighted, draws = table(idata["importance"]), table(idata["posterior"])
     errors = summarise(weighted, np.ravel(idata["importance"]["log_weight"]))
 
     def compare() -> list[Miss]:
-        exact = integrate(case, draws, trial.top, trial.rng)
+        # A thousandth of a posterior can hold half its variance, and only a longer run hints at it.
+        hints = draws if EFFORT.get() == 1 else table(sample(10_000)["posterior"])
+        exact = integrate(case, hints, trial.top, trial.rng)
         if np.isnan(exact.evidence):
             return [Miss("posterior", np.nan, 0.1)]
 

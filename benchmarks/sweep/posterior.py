@@ -79,7 +79,9 @@ def _propose(
     the anchors. Return the draws and their log density."""
     size, mean = centres.shape[1], centres.mean(axis=0)
     root = np.linalg.cholesky(np.atleast_2d(np.cov(centres.T)))
-    chosen = mean + 0.85 * (rng.choice(centres, _KERNELS) - mean)
+    # A variance comes mostly from the far points, as in a funnel's mouth, so they get more kernels.
+    shares = 1 + np.sum(np.linalg.solve(root, (centres - mean).T) ** 2, axis=0)
+    chosen = rng.choice(centres, _KERNELS, p=shares / shares.sum())
     places = np.vstack([chosen, np.tile(mean, (56, 1)), np.repeat(anchors, 4, axis=0)])
     scales = np.where(np.arange(len(places)) < _KERNELS, 0.55, 1.0)
     uniforms = stats.qmc.Sobol(size + 1, seed=rng).random(count).clip(1e-9, 1 - 1e-9)
