@@ -21,7 +21,7 @@ from pymc_is.native.scalar import expressions as ex
 from pymc_is.native.scalar.derivatives import derivatives
 from pymc_is.native.scalar.expressions import ZERO, Expression
 from pymc_is.native.scalar.row_function import RowFunction
-from pymc_is.observations.densities import log_density
+from pymc_is.observations.densities import log_density, with_resolvable_scales
 from pymc_is.observations.families import Family, Rule, counts, whole_numbers
 from pymc_is.observations.laws import (
     SIGNAL,
@@ -123,7 +123,7 @@ def bind_distribution(
     leaves = [as_matrix(*leaf) for leaf in reader.tracer.leaves]
     arguments = {ex.variable(k): x for k, x in enumerate([y, *leaves], 1)}
     rules = [] if not is_discrete(law) else counts(y) if _counts(law) else [whole_numbers(y)]
-    logp = log_density(law, tuple(reader.tracer.conditions))
+    logp = log_density(with_resolvable_scales(law), tuple(reader.tracer.conditions))
     return BoundFamily(law, logp, arguments, [], rules)
 
 

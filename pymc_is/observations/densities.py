@@ -8,6 +8,7 @@ from pymc_is.native.scalar import expressions as ex
 from pymc_is.native.scalar.expressions import ONE, ZERO, Expression, where
 from pymc_is.native.scalar.logarithms import log_complement, log_difference, log_sum, stabilise
 from pymc_is.observations.laws import (
+    SIGNAL,
     VALUE,
     Bounded,
     Law,
@@ -19,6 +20,9 @@ from pymc_is.observations.laws import (
 )
 
 _NEVER = ex.constant(-math.inf)
+# The place of the scale among the parameters of each law that can shrink to a point.
+_SCALES = dict.fromkeys(("Normal", "LogNormal", "Laplace", "Logistic", "Cauchy", "Gumbel"), 1)
+_SCALES |= {"SkewNormal": 1, "StudentT": 2}
 
 
 @lru_cache(maxsize=256)
@@ -32,6 +36,29 @@ def log_rising(x: Expression, k: Expression | float) -> Expression:
     """Return log Γ(x + k) - log Γ(x), by Stirling's series where the two would cancel."""
     series = k * ex.log(x) + (x + k - 0.5) * ex.log1p(k / x) - k - k / (12 * x * (x + k))
     return where(x > 1e3, series, ex.gammaln(x + k) - ex.gammaln(x))
+
+
+def resolvable(scale: Expression, y: Expression, least: float = 2e-11) -> Expression:
+    """Raise a positive scale to the least share of an observation that nodes can resolve.
+
+    A narrower density would magnify the signal's rounding error into any value at all.
+    """
+    return where(scale > 0, ex.maximum(scale, least * abs(y)), scale)
+
+
+def with_resolvable_scales(law: Law) -> Law:
+    """Return a law whose density has `resolvable` scales, where those are parameters."""
+    if isinstance(law, Mixture):
+        return law._replace(parts=tuple(map(with_resolvable_scales, law.parts)))
+    if isinstance(law, Bounded):
+        return law._replace(base=with_resolvable_scales(law.base))
+    if isinstance(law, PointMass) or law.logp is None or law.name not in _SCALES:
+        return law
+    scale = law.parameters[_SCALES[law.name]]
+    if scale.op == "constant" or SIGNAL in ex.ordered([scale]):
+        return law
+    size = ex.log(ex.maximum(VALUE, 1e-300)) if law.name == "LogNormal" else VALUE
+    return law._replace(logp=ex.substitute([law.logp], {scale: resolvable(scale, size)})[0])
 
 
 def _logp(law: Law, y: Expression) -> Expression:

@@ -17,7 +17,7 @@ from pymc_is.core.checks import as_tensor, refuse
 from pymc_is.native.scalar import expressions as ex
 from pymc_is.native.scalar.expressions import Expression
 from pymc_is.native.scalar.logarithms import log_of
-from pymc_is.observations.densities import log_rising
+from pymc_is.observations.densities import log_rising, resolvable
 from pymc_is.observations.laws import Plain
 
 __all__ = [
@@ -244,8 +244,8 @@ class Normal(Family):
 
     def _logp(self, y: Expression, signal: Expression, *arguments: Any) -> Expression:
         (sigma,) = arguments
-        # Noise below the signal's rounding error would magnify that error into any value at all.
-        sigma = ex.where(sigma > 0, ex.maximum(sigma, 2e-12 * abs(y)), np.nan)
+        # The Kalman filter has no nodes, and so can go further.
+        sigma = resolvable(ex.where(sigma > 0, sigma, np.nan), y, 2e-12)
         return (-0.5 / sigma**2) * (y - signal) ** 2 - (ex.log(sigma) + _LOG_ROOT_TAU)
 
     def _law(self, signal: Expression, *arguments: Any) -> Plain:
@@ -265,7 +265,7 @@ class StudentT(Family):
         self._above("sigma", 0)
 
     def _logp(self, y: Expression, signal: Expression, *arguments: Any) -> Expression:
-        nu, sigma = arguments
+        nu, sigma = arguments[0], resolvable(arguments[1], y)
         constant = _student_constant(nu, nu) - ex.log(sigma)
         return constant - (nu + 1) / 2 * ex.log1p((y - signal) ** 2 * (1 / (nu * sigma**2)))
 

@@ -26,6 +26,18 @@ def usable_curvature(curvature: float, slope: float, signal: float) -> float:
     return curvature if is_sensible else max(curvature, 1e-4 * min(slope * slope, 1.0))
 
 
+@inline
+def _toward_kink(curvature: float, slope: float, density: float) -> float:
+    """Raise the curvature of a nearly straight slope, so that a step ends at about its top.
+
+    The fall from there is taken as a Laplace density's. That is reweighted least squares, without
+    which one site's overshoot would cut short the steps of all.
+    """
+    fall = math.log(abs(slope) + 1e-300) - density
+    enough = slope * slope / max(fall, 1.0)
+    return enough if fall > 0.0 and curvature < 0.1 * enough else curvature
+
+
 @part
 def _expand(layout: Layout, search: Matrix, arguments: Matrix, sites: Matrix) -> float:
     """Set each site to its density's expansion about its centre. Return the total log density."""
@@ -41,7 +53,9 @@ def _expand(layout: Layout, search: Matrix, arguments: Matrix, sites: Matrix) ->
         # In a heavy tail the curvature is negative, and its size gives a step to the datum.
         curvature = abs(out[outputs + 1, s] - slope) / search[_STEP, s]
         density = out[0, s] if curvature < math.inf else math.nan
-        curvature = usable_curvature(curvature, slope, sites[CENTRE, s])
+        curvature = usable_curvature(
+            _toward_kink(curvature, slope, density), slope, sites[CENTRE, s]
+        )
         sites[SLOPE, s] = slope if layout.observed[s] else 0.0
         sites[CURVATURE, s] = curvature if layout.observed[s] else 0.0
         total += density if layout.observed[s] else 0.0

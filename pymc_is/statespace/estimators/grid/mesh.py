@@ -232,7 +232,8 @@ def _find_feature(
         if bend < 1e-4 or (bend < 1.0 and scale > 0.8 * earlier):
             return place, 0.3 * scale
         if not step > least:
-            return place, 0.3 * step
+            # A node right on a spike that is narrower still would count it many times over.
+            return place + 0.15 * step, 0.3 * step
         low, high = place - 2 * step, place + 2 * step
 
 
