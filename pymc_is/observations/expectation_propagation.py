@@ -63,7 +63,7 @@ MATCHING = RULES[:, :_FEWEST].copy()
 _TOLERATED = 1e-3
 # At exactly half a turn a node the sine vanishes, which would hide a step that lies on a node.
 _TURN = 0.85 * math.pi
-_LEAST = 1e-300
+_FAR_BELOW = 700.0
 
 
 @inline
@@ -155,18 +155,28 @@ def match_moments(
 
 
 @part
-def lower_to_bound(observed: Mask, rule: Matrix, masses: Matrix, fitted: Matrix) -> None:
-    """Put E[log w] in place of log E[w], and its derivatives by the log weights in ``masses``.
+def lower_bound(
+    observed: Mask, sites: Matrix, marginals: Marginals, rule: Matrix, logs: Matrix, fitted: Matrix
+) -> None:
+    """Do as `match_moments`, but give E[log w] and its derivatives by the log weights.
 
-    That gives Jensen's bound, which holds for any sites. A mass that has underflowed counts as the
-    least number, since the likelihood is not zero.
+    That gives Jensen's bound, which holds for any sites. A density of zero at a node counts as far
+    below the lowest at any other, since the likelihood is not zero.
     """
-    for node in range(len(masses)):
-        weight = rule[LEVEL, node]
-        for s in range(observed.size):
-            mass = masses[node, s] if masses[node, s] > _LEAST else _LEAST
-            fitted[LEVEL, s] += weight * math.log(mass / weight) if observed[s] else 0.0
-            masses[node, s] = weight if mass > _LEAST else 0.0
+    for s in range(observed.size):
+        mean, lowest, lost = 0.0, math.inf, 0.0
+        for node in range(len(logs)):
+            own, weight = logs[node, s], rule[LEVEL, node]
+            if abs(own) < math.inf:
+                mean, lowest, logs[node, s] = mean + weight * own, min(lowest, own), weight
+            else:
+                lost, logs[node, s] = lost + weight, 0.0
+        gap, c = marginals.mean[s] - sites[CENTRE, s], sites[CURVATURE, s]
+        # A variance far above the site's own is the rounding of a vast predicted one.
+        spread = min(c * spacing(marginals.mean[s], marginals.variance[s]) ** 2, 10.0)
+        site = gap * (sites[SLOPE, s] - 0.5 * c * gap) - 0.5 * spread
+        level = mean + lost * (lowest - _FAR_BELOW) - site if lowest < math.inf else -math.inf
+        fitted[LEVEL, s] = level if observed[s] else 0.0
 
 
 @part

@@ -17,7 +17,7 @@ from pymc_is.observations.expectation_propagation import (
     MATCHING,
     fitted_pullback,
     hermite,
-    lower_to_bound,
+    lower_bound,
     match_moments,
     matching_responses,
     refined,
@@ -130,7 +130,7 @@ def _put_back(own: Matrix, tile: Tile, matrix: Matrix) -> None:
 
 
 @part
-def _tilt(tile: Tile, sites: Matrix) -> tuple[Mask, Marginals, Matrix, Matrix]:
+def _tilt(tile: Tile, sites: Matrix, is_bound: bool) -> tuple[Mask, Marginals, Matrix, Matrix]:
     """Return the tile's mask of rows, their marginals, the tilted masses and the fit to those."""
     count, marginals = tile.parameters.shape[1], Marginals(sites[MEAN], sites[VARIANCE])
     every, fitted = np.full(count, True), zero_rows(3, count)
@@ -139,7 +139,10 @@ def _tilt(tile: Tile, sites: Matrix) -> tuple[Mask, Marginals, Matrix, Matrix]:
     for node in range(len(masses)):
         for s in range(count, masses.shape[1]):
             masses[node, s] = 0.0
-    match_moments(every, sites, marginals, tile.rule, masses, fitted)
+    if is_bound:
+        lower_bound(every, sites, marginals, tile.rule, masses, fitted)
+    else:
+        match_moments(every, sites, marginals, tile.rule, masses, fitted)
     return every, marginals, masses, fitted
 
 
@@ -174,10 +177,8 @@ def _next_rule(every: Mask, rule: Matrix, masses: Matrix, slack: float) -> Matri
 @entry
 def fit_tile(tile: Tile, sites: Matrix, slack: float, is_bound: bool, out: Matrix) -> Matrix:
     """Write the sites that match the tilted moments. Return the rule to use next."""
-    every, _, masses, fitted = _tilt(tile, _cut_out(sites, tile))
+    every, _, masses, fitted = _tilt(tile, _cut_out(sites, tile), is_bound)
     rule = _next_rule(every, tile.rule, masses, slack) if slack < math.inf else tile.rule
-    if is_bound:
-        lower_to_bound(every, tile.rule, masses, fitted)
     _put_back(fitted, tile, out)
     return rule
 
@@ -191,15 +192,14 @@ def differentiate_tile(
     Return the derivatives of the slope, curvature and level by each moving parameter in turn.
     """
     count, rule, own = tile.parameters.shape[1], tile.rule, _cut_out(sites, tile)
-    every, marginals, masses, fitted = _tilt(tile, own)
-    slopes = _slopes_at_nodes(tile, gradient, moving, marginals, masses)
+    _, marginals, masses, fitted = _tilt(tile, own, False)
+    by_logs = _tilt(tile, own, True)[2] if is_bound else masses
+    slopes = _slopes_at_nodes(tile, gradient, moving, marginals, by_logs)
     responses = matching_responses(count, own, fitted, marginals, rule, masses, slopes)
     by_parameters = zero_rows(3 * moving, count)
     for row in range(3):
-        bar = masses
-        if row == LEVEL and is_bound:
-            lower_to_bound(every, rule, masses, fitted)
-        elif row < LEVEL and moving:
+        bar = by_logs
+        if row < LEVEL and moving:
             unit, bar = zero_rows(3, count), zero_rows(len(masses), count)
             for s in range(count):
                 unit[row, s] = 1.0
@@ -208,7 +208,7 @@ def differentiate_tile(
             for node in range(len(masses)):
                 slope = node * (2 + moving) + 2 + k
                 add_product(by_parameters, 3 * k + row, 1.0, bar, node, slopes, slope)
-    by_level = weights_pullback(count, own, marginals, rule, slopes, masses)
+    by_level = weights_pullback(count, own, marginals, rule, slopes, by_logs)
     for by in range(4):
         for s in range(count):
             responses[3 * by + LEVEL, s] = by_level[by, s]

@@ -30,7 +30,8 @@ _CANDIDATES = 16
 
 def _tilted_means(approximation: Approximation) -> NDArray:
     system, layout = approximation.system, approximation.layout
-    return tilted_means(tilted_masses(system, layout, approximation.gaussian, approximation.rule))
+    masses = tilted_masses(system, layout, approximation.gaussian, approximation.rule, False)
+    return tilted_means(masses)
 
 
 def _sensitivities(approximation: Approximation, means: NDArray) -> NDArray:

@@ -52,7 +52,7 @@ class ParticleFilter:
         self.approximation = approximation
         self._system, self._layout = system, layout = approximation.system, approximation.layout
         count, gaussian = approximation.count, approximation.gaussian
-        self.masses = tilted_masses(system, layout, gaussian, approximation.rule)
+        self.masses = tilted_masses(system, layout, gaussian, approximation.rule, False)
         log_means = gaussian.fitted[LEVEL, :count]
         mean, slope, curvature = approximation.mean, approximation.slope, approximation.curvature
         # Eight times the squared Hellinger distance is finite even if a weight can be zero.

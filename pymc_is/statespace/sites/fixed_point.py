@@ -18,6 +18,7 @@ from pymc_is.native.kernels.rows import add_product, assign, clear, combine, emp
 from pymc_is.observations.anderson import accelerate, new_history
 from pymc_is.observations.expectation_propagation import (
     MATCHING,
+    lower_bound,
     match_moments,
     refined,
     rule_error,
@@ -238,13 +239,18 @@ def settle(
 
 
 @entry
-def tilted_masses(system: System, layout: Layout, gaussian: GaussianModel, rule: Matrix) -> Matrix:
-    """Return the tilted distributions (nodes, sites), and fill ``fitted`` as `match_moments`."""
+def tilted_masses(
+    system: System, layout: Layout, gaussian: GaussianModel, rule: Matrix, is_bound: bool
+) -> Matrix:
+    """Return the masses (nodes, sites) and fill ``fitted``, as `match_moments` or `lower_bound`."""
     (sites, fitted, moments, _), count = gaussian, system.offset.size
     masses, arguments = empty_rows(rule.shape[1], count), density_arguments(system.parameters)
     at_nodes(layout.value_across, layout.observed, smoothed(moments), rule, arguments, masses)
     masses[:, count:] = 0.0
-    match_moments(layout.observed, sites, smoothed(moments), rule, masses, fitted)
+    if is_bound:
+        lower_bound(layout.observed, sites, smoothed(moments), rule, masses, fitted)
+    else:
+        match_moments(layout.observed, sites, smoothed(moments), rule, masses, fitted)
     return masses
 
 

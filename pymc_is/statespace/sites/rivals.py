@@ -18,7 +18,6 @@ from pymc_is.native.kernels.jit import inline
 from pymc_is.native.kernels.linking import Indices, Mask, Matrix, Vector, entry, fallback, part
 from pymc_is.native.kernels.rows import empty_rows, zero_rows
 from pymc_is.native.kernels.symbols import call_row
-from pymc_is.observations.expectation_propagation import lower_to_bound
 from pymc_is.observations.sites import (
     CENTRE,
     CURVATURE,
@@ -180,9 +179,7 @@ def _log_mass(
     """Return expectation propagation's log-likelihood, or Jensen's bound if it has not settled."""
     if status > UNSETTLED:
         return -math.inf
-    masses = tilted_masses(system, layout, gaussian, rule)
-    if status == UNSETTLED:
-        lower_to_bound(layout.observed, rule, masses, gaussian.fitted)
+    tilted_masses(system, layout, gaussian, rule, status == UNSETTLED)
     return log_normaliser(layout, gaussian) + gaussian.fitted[LEVEL, : system.offset.size].sum()
 
 

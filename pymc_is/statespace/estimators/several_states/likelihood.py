@@ -21,7 +21,6 @@ from pymc_is.observations.expectation_propagation import (
     MATCHING,
     RULES,
     fitted_pullback,
-    lower_to_bound,
     matching_responses,
     rule_error,
     weights_pullback,
@@ -140,9 +139,7 @@ def _at_mode(
     is_corrected, is_plain = status == CONVERGED and not is_rough, status == CONVERGED and is_rough
     if not is_plain:
         smooth_signal(system, layout, gaussian, True)
-    masses = tilted_masses(system, layout, gaussian, rule)
-    if status == UNSETTLED:
-        lower_to_bound(layout.observed, rule, masses, fitted)
+    masses = tilted_masses(system, layout, gaussian, rule, status == UNSETTLED)
     value = log_normaliser(layout, gaussian)
     value -= _margin(layout, masses) if status == CONVERGED and len(masses) == _MOST_NODES else 0.0
     for s in range(count):
