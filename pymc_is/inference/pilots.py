@@ -43,7 +43,7 @@ def piloted(
     # A proposal's misfit wastes a share of the draws that falls as one over the pilots, so the two
     # costs balance where the pilots grow as the root of the draws. A slope doubles a pilot's cost.
     enough = max(100 + 2 * size, 9 * (draws / (1 + sloped)) ** 0.5)
-    proposals, batches = [Proposal.standard(size)], []
+    proposals, batches = [Proposal.standard(size).with_spokes(basis)], []
     while len(proposals) <= min(_MOST_ROUNDS, most() / count):
         batches.append(weigh(proposals[-1], count, sloped=sloped))
         points, pooled = _pooled(proposals, batches)

@@ -17,6 +17,9 @@ _GUARD_SHARE, _GUARD_DF = 0.3, 3.0
 # A guard is twice as wide, but has at most this many times the volume, or its draws would all miss.
 _GUARD_VOLUME = 8.0
 _MOST_COMPONENTS = 5
+# Spokes are copies of the whole that are this many times as wide in one parameter alone. They find
+# the plateau on which that has lost its effect, where a guard's draw is far off in all the others.
+_SPOKE_SHARE, _SPOKE_LENGTH, _MOST_SPOKES = 0.1, 5.0, 24
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Proposal:
         spread = np.tensordot(shares, scales, 1) + (shares * gaps.T) @ gaps
         # A small component marks a tail, so it gets more than its share of guarding.
         guards = np.append(0.3 * (shares + 1 / shares.size), 0.4)
-        width = min(2.0, _GUARD_VOLUME ** (1 / centre.size))
+        width = _guard_width(centre.size)
         return cls(
             np.append((1 - _GUARD_SHARE) * shares, _GUARD_SHARE * guards),
             np.vstack([centres, centres, centre]),
@@ -48,6 +51,20 @@ class Proposal:
     def standard(cls, size: int) -> "Proposal":
         """The proposal for a posterior that its Laplace approximation has made standard normal."""
         return cls.guarded(np.ones(1), np.zeros((1, size)), np.eye(size)[None])
+
+    def with_spokes(self, basis: NDArray) -> "Proposal":
+        """Give some of the guards' share to spokes, if the parameters ``basis`` @ point are few."""
+        if not 1 < (size := len(basis)) <= _MOST_SPOKES:
+            return self
+        centre, spread = self.centres[-1], self.scales[-1] / _guard_width(size) ** 2
+        steps = (np.linalg.inv(basis) * np.sqrt(np.diag(basis @ spread @ basis.T))).T
+        kept = np.where(self.dfs == _GUARD_DF, 1 - _SPOKE_SHARE / _GUARD_SHARE, 1.0)
+        return Proposal(
+            np.append(self.shares * kept, np.full(size, _SPOKE_SHARE / size)),
+            np.vstack([self.centres, np.tile(centre, (size, 1))]),
+            np.vstack([self.scales, spread + _SPOKE_LENGTH**2 * steps[..., None] * steps[:, None]]),
+            np.append(self.dfs, np.full(size, _df(size))),
+        )
 
     def draw(self, count: int, rng: np.random.Generator) -> NDArray[np.float64]:
         which = rng.choice(self.shares.size, count, p=self.shares)
@@ -100,13 +117,17 @@ def adapt(
     # Akaike's criterion. A fit to the slopes owes little to where the draws happened to fall.
     costs = unknowns * np.arange(len(fits))
     scores = effective * np.array([mass @ fit.log_density(points) for fit in fits]) - costs
-    return replace(fits[int(np.argmax(scores))], warps=(warp, funnel))
+    return replace(fits[int(np.argmax(scores))].with_spokes(basis), warps=(warp, funnel))
 
 
 def _through(
     warp: Warp | Funnel, points: NDArray, slopes: NDArray | None
 ) -> tuple[NDArray, NDArray | None]:
     return warp.forward(points)[0], None if slopes is None else warp.slopes(points, slopes)
+
+
+def _guard_width(size: int) -> float:
+    return float(min(2.0, _GUARD_VOLUME ** (1 / size)))
 
 
 def _df(size: int) -> float:
