@@ -57,6 +57,20 @@ def test_a_small_logits_intervals_hold_where_its_population_is_far_wider(seed, k
     assert result.verdict == "right", result
 
 
+@pytest.mark.parametrize(
+    ("kind", "number", "checks"),
+    [("one_state", 24, ["intervals"]), ("effects", 22, []), ("panel", 9, ["posterior"])],
+    ids=[
+        "a mode beyond a vague scale",
+        "a weak correlation at its bound",
+        "a plateau in one ratio",
+    ],
+)
+def test_awkward_surfaces_are_followed(kind, number, checks):
+    result = run(310002, kind, number, checks=checks)
+    assert result.verdict == "right", result
+
+
 def test_the_maximum_matches_a_closed_form():
     exact = maximise(NORMAL, START)
     np.testing.assert_allclose(exact.se, Y.std() / np.sqrt([50, 100]), rtol=0.005)

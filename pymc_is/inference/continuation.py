@@ -88,8 +88,7 @@ class Profiles:
         self.centre = self.points[0]
         # A climb from the top is slow along a bent ridge. One from inside may reach a lower mode.
         for start in (self.inner, x) if is_loose.any() else ():
-            free, start = Quantity.coordinate(0, 1, x.size), np.where(is_loose, start, x)
-            self.centre = self.correct(free, 0.0, np.inf, [start], optimum.information)
+            self.centre = self.climb_from(np.where(is_loose, start, x), optimum.information)
             if self.centre.fall < HIGHER:
                 break
         central = replace(optimum, x=self.centre.x, information=self.centre.information)
@@ -151,17 +150,24 @@ class Profiles:
         return bool(is_level and self.error(path[-1].x) > fall)
 
     def error(self, x: NDArray) -> float:
-        """Return how far off the terms may be at a point, unless solves decide its value."""
-        if self.solved or not self.objective.terms:
+        """Return how far off the terms may be at a point.
+
+        Solves remove an expansion's error, but not that of any draws which they are made on.
+        """
+        if not self.objective.terms or (self.solved and self.solved.is_unbiased):
             return 0.0
         own = self.objective.likelihood(self.objective.parameters.natural(x))
-        return own.discretisation_error + 2 * own.se
+        return own.discretisation_error * (not self.solved) + 2 * own.se
 
     def _has_levelled(self, quantity: Quantity, path: list[Point], fall: float) -> bool:
         """Tell whether the latest changes are dying away, and are slight beside what is left."""
         if (axis := quantity.axis) is None or len(path) < _SPAN:
             return False
         falls, level = np.array([point.fall for point in path]), quantity(path[-1].x)
+        # The pull may have taken the centre far along a plateau, which ends just past the top.
+        is_inside = self._transformed[axis] and not self.optimum.is_loose[axis]
+        if is_inside and level < quantity(self.optimum.x) + _SPAN:
+            return False
         changes = abs(np.diff(falls[-1 - _SPAN :]))
         if not self._transformed[axis] and self._carries_a_scale(path):
             # Each further stride would only take that nearer to where the model breaks down.
@@ -189,6 +195,10 @@ class Profiles:
         whole = places[-1] - places[0]
         paces = np.diff(places[-3:], axis=0) * np.sign(whole)
         return bool(((abs(whole) > _SPAN) & (paces > 0.5).all(axis=0)).any())
+
+    def climb_from(self, start: NDArray, information: NDArray) -> Point:
+        """Climb with no target, but against the pull."""
+        return self.correct(Quantity.coordinate(0, 1, start.size), 0, np.inf, [start], information)
 
     def correct(
         self,
@@ -251,15 +261,16 @@ class Profiles:
 def higher_summit(objective: Objective, optimum: Optimum) -> NDArray[np.float64] | None:
     """Return a point above a top, if there is one on the profile of a vague parameter.
 
-    A persistence, a correlation or a frequency that the data hardly fix often has several modes.
-    And a parameter with no effect at a boundary may have values at which the top leaves that.
+    A persistence, a correlation or a frequency often has several modes, if the data hardly fix it
+    or a scale beside it. And a parameter with no effect at a boundary may have values at which the
+    top leaves that.
     """
     parameters, x = objective.parameters, optimum.x
     spreads = np.where(optimum.is_loose, np.inf, np.linalg.norm(optimum.basis, axis=1))
     # A standard error of a tenth of the range counts as much as one of 1 in its logit.
     is_wide = parameters.transformed & (spreads * np.fmax(1, 5 / (1 + np.cosh(x.clip(-9, 9)))) > 1)
-    is_vague = is_wide & parameters.two_sided if is_wide.any() else is_wide
-    if not (optimum.idle or is_vague.any()):
+    is_vague = is_wide & parameters.two_sided
+    if not (optimum.idle or (is_wide.any() and parameters.two_sided.any())):
         return None
     # Whatever else is weak may then have another mode too. A ridge has none.
     is_weak = optimum.converged & (abs(np.diag(optimum.information)) * (1 + abs(x)) ** 2 < 1)
@@ -272,7 +283,10 @@ def higher_summit(objective: Objective, optimum: Optimum) -> NDArray[np.float64]
             profiles.follow(Quantity.coordinate(axis, side, x.size), profiles.centre, 2.0, 2.0)
             if profiles.highest.fall < -HIGHER / 2:
                 return profiles.highest.x
-    return None
+        # A stride may have passed over a summit on another ridge.
+        for point in profiles.outlying(1.0):
+            profiles.climb_from(point.x, point.information)
+    return profiles.highest.x if profiles.highest.fall < -HIGHER / 2 else None
 
 
 def _off_plateau(objective: Objective, x: NDArray, direction: NDArray) -> NDArray:

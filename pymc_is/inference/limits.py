@@ -41,9 +41,13 @@ def at_limits(objective: Objective, optimum: Optimum) -> Optimum:
             side = 1 if x[k] > inner[k] else -1
             # The search has already walked along a flat coordinate that has a transform.
             if (here := _effect(objective, x, k, x[k] if transformed[k] else inner[k])) < _SLIGHT:
-                if not _effect(objective, inner, k, inner[k]) > 10 * here + _NONE:
+                inside = objective(np.where(np.arange(x.size) == k, inner, x))[0]
+                if transformed[k] and optimum.value - inside > 10 * (here + _NONE):
+                    sides[k] = side
+                elif _effect(objective, inner, k, inner[k]) > 10 * here + _NONE:
+                    is_idle[k] = True
+                else:
                     return optimum
-                is_idle[k] = True
             elif _stays_level(profiles, Quantity.coordinate(k, side, x.size)):
                 if not (is_flat[k] or _is_held_back(profiles, k)):
                     return optimum

@@ -112,14 +112,12 @@ def _checked_ends(profiles: Profiles, root: NDArray, fall: float) -> list["_End"
 def _least_sure(profiles: Profiles, ends: list["_End"]) -> tuple[float, NDArray]:
     """Return by how much the terms' errors could mislead at any deciding point, and that point."""
     objective, top = profiles.objective, profiles.optimum.x
-    if profiles.solved or not objective.terms:
-        return 0.0, top
 
     def error(x: NDArray, allowed: float) -> float:
         """Return the excess over what is allowed, as the median of three checks if it matters."""
         params, errors = objective.parameters.natural(x), [profiles.error(x)]
         # One rare weight can make a check say that a good value is far off.
-        for seed in range(2 if errors[0] - allowed > MISLEADING else 0):
+        for seed in range(2 if errors[0] - allowed > MISLEADING and not profiles.solved else 0):
             fresh = objective.likelihood(params, np.random.default_rng(seed))
             gap = abs(fresh.value - objective.likelihood(params).value)
             errors += [fresh.discretisation_error + max(2 * fresh.se, gap)]

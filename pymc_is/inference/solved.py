@@ -143,6 +143,7 @@ class SolvedObjective:
         probes = probes_round(objective, optimum)
         self._solved = Solved(objective.likelihood, probes, END_ERROR, solves)
         self._secants = _SECANT * axes_of(optimum, self._transformed).T
+        self.is_unbiased = all(solver.unbiased for solver in self._solved.solvers.values())
 
     def errors(self, vectors: NDArray) -> NDArray:
         """Return what solves add to the objective at some points, where that is finite."""

@@ -57,6 +57,8 @@ _SAMPLES = 5
 _UNREACHED = 1e-4
 # The share of a posterior's precision that a tilt may take away.
 _MOST_LOST = 0.3
+# The share of a sample that goes to a population three times as wide, up to so many units.
+_WIDE_SHARE, _FEW = 0.15, 30
 # The usual step, in standard errors. Longer ones let third derivatives into the gradient, and
 # shorter ones the solver's rounding into the Hessian.
 _STEP = 0.2
@@ -118,7 +120,7 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         if rng is None or not (self.must_solve(inputs[-1]) or self._has_left_sample(inputs)):
             estimate = super().estimate(value, *inputs, rng=rng)
             left_out = self.skewness * self.squared_distance(inputs[-1]) ** 1.5
-            return replace(estimate, se=float(np.hypot(estimate.se, left_out / 6)))
+            return replace(estimate, discretisation_error=float(left_out / 6))
         own, setting = self.own(inputs), self.solver_setting(inputs[-1])
         notes, path, tables = (self.sample or self.bank)._notes, copy(self.path), self.path.tables
         term = ReweightedTerm(path, self.labels, None, self.solved_for, self.weights)
@@ -160,7 +162,12 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         return has_resumed
 
     def proposals(self, inputs: Sequence[NDArray], **options: Any) -> list[tuple[Any, float]]:
-        proposals = self.path.proposals(self.own(inputs), **options)
+        own = self.own(inputs)
+        proposals = self.path.proposals(own, **options)
+        if options["targeted"] and (wide := _WIDE_SHARE * min(_FEW / len(self.weights), 1)) > 0.05:
+            # A few units allow a far wider population, and profiles are solved on these draws.
+            [(far, _)] = self.path.proposals(own, **options | {"targeted": False, "inflate": 9.0})
+            proposals = [*((x, share * (1 - wide)) for x, share in proposals), (far, wide)]
         if isinstance(self.path, JointPath) and self.bank.shared:
             # With no control variate, only evenly spread draws keep the error small.
             proposals = [
