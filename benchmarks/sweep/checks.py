@@ -205,7 +205,7 @@ def _profile(trial: Trial, k: int, target: float, enough: float) -> float:
         return top
 
     def branches() -> Iterator[Maximum]:
-        """Follow the top's ridge, and then start from the top, the truth, and near each bound."""
+        """Follow the top's ridge. Then start from the top, the truth, each bound, and afar."""
         yield along_ridge(inside)
         yield climb(space.free(trial.top.point))
         yield climb(truth := space.free(space.truth))
@@ -213,6 +213,9 @@ def _profile(trial: Trial, k: int, target: float, enough: float) -> float:
             for side in (-3, 3) if space.upper[j] < np.inf else (-3,):
                 yield climb(start := truth + side * (np.arange(truth.size) == j))
                 yield along_ridge(start)
+        # Another limiting model may need several parameters to be far out at once.
+        for shift in np.random.default_rng(0).normal(0, 4, (16, truth.size)):
+            yield climb(truth + shift * space.bounded)
 
     inside = space.free(space.inside(trial.top.point))
     with effort(1):

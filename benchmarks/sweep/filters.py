@@ -152,6 +152,8 @@ def gaussian(y: np.ndarray, covariance: np.ndarray, flat: np.ndarray) -> float:
     """The density of y ~ N(flat b, covariance), with b integrated against a density of 1."""
     seen = np.flatnonzero(~np.isnan(y))
     covariance, flat = covariance[np.ix_(seen, seen)], flat[seen]
+    if np.linalg.matrix_rank(flat / (np.linalg.norm(flat, axis=0) + 1e-300)) < flat.shape[1]:
+        return np.nan
     # This changes nothing, but keeps the matrix regular as the noise goes to zero.
     covariance = covariance + covariance[-1, -1] * (flat / np.sum(flat**2, axis=0)) @ flat.T
     try:
