@@ -59,10 +59,16 @@ def test_a_small_logits_intervals_hold_where_its_population_is_far_wider(seed, k
 
 @pytest.mark.parametrize(
     ("kind", "number", "checks"),
-    [("one_state", 24, ["intervals"]), ("effects", 22, []), ("panel", 9, ["posterior"])],
+    [
+        ("one_state", 24, ["intervals"]),
+        ("effects", 22, []),
+        ("tables", 21, []),
+        ("panel", 9, ["posterior"]),
+    ],
     ids=[
         "a mode beyond a vague scale",
         "a weak correlation at its bound",
+        "a persistence within rounding of 1",
         "a plateau in one ratio",
     ],
 )

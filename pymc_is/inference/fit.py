@@ -332,7 +332,7 @@ class Fit(Displayed):
             lines.append(f"{', '.join(names[:5])}{', ...' * (len(names) > 5)} by {estimator}")
         if self.marginalized:
             lines.append(f"integrated out: {', '.join(self.marginalized)}")
-        if self.discretisation_error:
+        if round(self.discretisation_error, 3):
             lines.append(f"discretisation error {self.discretisation_error:.3f}")
         if self.converged and self.unidentified:
             names = list(self.unidentified[:8])

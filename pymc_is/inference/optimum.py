@@ -293,6 +293,7 @@ def _is_noise(function: Function, end: Position, at: Position, direction: NDArra
     change = abs(end.value - at.value)
     if not _GAIN < change < np.inf:
         return False
-    steps = (1e-4 * direction, -3e-4 * direction)
+    # A parameter that is rounded to its bound moves in stairs, which a short step stays on.
+    steps = (1e-4 * direction, -3e-4 * direction, 0.03 * direction)
     errors = [function(end.x + step)[0] - end.value - end.gradient @ step for step in steps]
     return bool(np.abs(errors).max() > 0.02 * change)
