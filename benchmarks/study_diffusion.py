@@ -1,7 +1,9 @@
 """`Diffusion` against exact likelihoods: fits, samplers and grids, and a reachable bound."""
 
 import argparse
+import re
 import warnings
+from itertools import pairwise, product
 
 import numpy as np
 import pymc as pm
@@ -9,7 +11,10 @@ from oracles import diffusions
 
 import pymc_is as pmi
 from benchmarks.diffusion_cases import hard_cases, rates, rotating, seasonal, stocks
+from benchmarks.sweep.case import Case, Parameter, positive
+from benchmarks.sweep.maximum import maximise
 from pymc_is.inference.likelihood import Likelihood
+from pymc_is.inference.objective import Objective
 
 SOLVED_ONLY = {"CIR, 2a/γ² = 0.6", "CIR, 2a/γ² = 0.2"}
 
@@ -107,6 +112,46 @@ def boundary() -> None:
         )
 
 
+def moves_at_a_bound() -> None:
+    """Turn the bridges' score at the exact estimate into a move in standard errors."""
+    found = []
+    for seed, (a, n) in enumerate(product(np.repeat([0.15, 0.3, 0.5, 0.75, 1.0], 2), (100, 400))):
+        x = diffusions.simulate_cir(np.random.default_rng(seed), n, 0.1, a, -0.5, 1)
+        exact = Case(
+            "CIR",
+            {"a": Parameter(a, lower=0.0), "b": Parameter(-0.5), "gamma": positive(1.0)},
+            lambda a, b, gamma, x=x: diffusions.cir_logpdf(x, 0.1, a, b, gamma).sum(),
+            print,
+        )
+        top = maximise(exact, np.array([a, -0.5, 1.0]))
+        with pm.Model() as model:
+            level, b, gamma = (pm.Flat(name) for name in exact.parameters)
+            pmi.Diffusion(
+                "x",
+                lambda x, t, level=level, b=b: level + b * x,
+                lambda x, t, gamma=gamma: gamma * x**0.5,
+                dt=0.1,
+                lower=0,
+                observed=x,
+                substeps=10,
+                draws=100,
+                random_seed=1,
+            )
+        objective = Objective(model)
+        health = objective.terms[0].term.diagnose(
+            *objective.likelihood.at(exact.named(top.point)).arguments[0]
+        )
+        said = " ".join(problem.advice for problem in health.problems)
+        passed = sum(map(int, re.findall(r"about (\d+) transition", said)))
+        root = top.basis * (top.se / np.linalg.norm(top.basis, axis=1))[:, None]
+        found.append((passed / np.sqrt(n), np.linalg.norm(objective(top.point)[1] @ root)))
+    shares, moves = np.array(found).T
+    table("m / √n", "Series", "Move")
+    for low, high in pairwise([0, 0.2, 1, 10]):
+        own = moves[(low <= shares) & (shares < high)]
+        row(f"{low} to {high}", own.size, f"{own.min():.2f} to {own.max():.2f}")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3, help="fits of each case")
@@ -117,3 +162,4 @@ if __name__ == "__main__":
     fits(arguments.seeds)
     samplers(arguments.replications)
     boundary()
+    moves_at_a_bound()
