@@ -50,7 +50,12 @@ def test_a_small_logits_likelihood_is_within_its_error_far_from_the_fits_draws(n
 
 @pytest.mark.parametrize(
     ("seed", "kind", "number"),
-    [(5, "reweighting", 13), (310001, "reweighting", 8), (310001, "common", 7)],
+    [
+        (5, "reweighting", 13),
+        (310001, "reweighting", 8),
+        (310001, "common", 7),
+        (310003, "common", 1),
+    ],
 )
 def test_a_small_logits_intervals_hold_where_its_population_is_far_wider(seed, kind, number):
     result = run(seed, kind, number, checks=["intervals"])

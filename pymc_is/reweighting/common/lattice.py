@@ -1,9 +1,10 @@
-"""One random coefficient, alike for all units: the integral by a randomly shifted lattice.
+"""One or two random coefficients, alike for all units: the integral by a shifted lattice.
 
 The nodes are evenly spaced quantiles of a wide t law. The integrand over its density then falls to
-zero at both ends, so the error falls faster than any power of the nodes' number. The shift makes
-each unit's likelihood unbiased, and needs nothing of the expansion. But the units share the shift,
+zero at both ends, so the error falls faster than any power of the nodes' number. A random shift
+makes each unit's likelihood unbiased, and needs nothing of the expansion. But the units share it,
 so their product has a bias of about the square of its error, which must be small at every point.
+A second coefficient steps through its quantiles by the golden ratio, as in a Fibonacci lattice.
 """
 
 from collections.abc import Sequence
@@ -20,10 +21,11 @@ from pymc_is.reweighting.estimators.paths import Path
 from pymc_is.reweighting.estimators.quadratics import Quadratics
 from pymc_is.reweighting.estimators.tables import held
 
-#: Past these sizes, the units' posteriors are sharp enough for the sample to serve them better.
-SIZES = (16, 24, 32, 48, 64)
-#: The most nodes at a point whose population is wider than most, or whose likelihoods are sharper.
-MOST = 1_024
+#: By the coefficients: the sizes past which the units' posteriors are sharp enough for the sample
+#: to serve them better, and then the most nodes at a point that needs more than the others do.
+SIZES = {1: (16, 24, 32, 48, 64, 1_024), 2: (144, 610, 5_000)}
+# With more units, two coefficients' spreads are known well enough for the sample to cover them.
+_FEW_UNITS = 60
 # The t law's scale in population sds, which spaces the nodes nearly evenly out to 3 of them.
 _WIDTH, _DF = 2.0, 4
 # Further out than this many sds, the solver is spared and f is taken to have levelled off.
@@ -32,30 +34,41 @@ _FURTHEST = 8.0
 
 def suits(path: Path, inputs: Sequence[NDArray]) -> bool:
     """Tell whether one lattice can serve all the units, however narrow their population is."""
-    if path.tables.d > 1 or not path.tables.bank.shared:
+    tables = path.tables
+    if tables.d > 1 + (tables.units <= _FEW_UNITS) or not tables.bank.shared:
         return False
     if isinstance(path, JointPath):
-        return not path.population.by_unit
+        return tables.d == 1 and not path.population.by_unit
     return len(inputs[0]) == 1 and all((x == x[:, :1]).all() for x in inputs)
 
 
 def lattice(
     path: Path, inputs: Sequence[NDArray], size: int, rng: np.random.Generator
 ) -> tuple[NDArray, NDArray] | None:
-    """Return the nodes u (size, 1) and their log weights, or None for an impossible population."""
-    centre, sd = _extent(path, inputs)
-    if not (np.isfinite(centre) and 0 < sd < np.inf):
+    """Return the nodes u (size, d) and their log weights, or None for an impossible population."""
+    centre, root = _extent(path, inputs)
+    if not (np.isfinite(centre.sum() + root.sum()) and root.any()):
         return None
-    t, log_q = _quantiles(size, rng.random())
+    t, log_q = _quantiles(size, rng.random(centre.size))
     if isinstance(path, GaussianPath):
-        log_w = -((_WIDTH * t) ** 2) / 2 - log_q
+        log_w = -np.sum((_WIDTH * t) ** 2, axis=1) / 2 - log_q
     else:
-        log_w = log_population(path, inputs, centre + _WIDTH * sd * t[None, None])[0] - log_q
-    z = centre + sd * np.clip(_WIDTH * t, -_FURTHEST, _FURTHEST)
+        log_w = log_population(path, inputs, (centre + _WIDTH * t @ root.T).T[None])[0] - log_q
+    z = centre + np.clip(_WIDTH * t, -_FURTHEST, _FURTHEST) @ root.T
     # The solver need not know what to do outside the population's support.
-    z = np.where(log_w > -np.inf, z, z[log_w.argmax()])
+    z = np.where(log_w[:, None] > -np.inf, z, z[log_w.argmax()])
     # Normalising makes a likelihood that is flat exact.
-    return from_normal(z[:, None], *path.bounds), log_w - special.logsumexp(log_w)
+    return from_normal(z, *path.bounds), log_w - special.logsumexp(log_w)
+
+
+def by_halves(log_terms: NDArray, weights: NDArray) -> tuple[float, float]:
+    """Return the total's error from the two lattices of alternate nodes, and the most it may hide.
+
+    Both halves would miss alike only by chance. The whole is far better than either.
+    """
+    even, odd = (special.logsumexp(log_terms[:, k::2], axis=1) for k in range(2))
+    gaps = np.nan_to_num(weights * np.tanh((even - odd) / 2))
+    return float(np.hypot(gaps.sum(), np.linalg.norm(gaps)) / 2), float(abs(gaps).sum())
 
 
 def aliasing(log_terms: NDArray, weights: NDArray) -> tuple[float, float]:
@@ -93,23 +106,32 @@ def log_population(path: Path, inputs: Sequence[NDArray], z: NDArray) -> NDArray
     return np.logaddexp.reduce(parts)
 
 
-def _extent(path: Path, inputs: Sequence[NDArray]) -> tuple[float, float]:
-    """Return the population's middle and sd on the normal scale, or what stand for them."""
+def _extent(path: Path, inputs: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
+    """Return the population's middle and a root of its covariance, or what stand for them."""
     if isinstance(path, GaussianPath):
-        return inputs[1].flat[0], np.sqrt(inputs[2].flat[0])
+        return inputs[1][0, 0], _root(inputs[2][0, 0])
     z = path.normal_points(slice(1))
-    centre, sd, (t, log_q) = z.mean(), z.std(), _quantiles(256, 0.5)
+    centre, sd, (t, log_q) = z.mean(), z.std(), _quantiles(256, np.array([0.5]))
     # The density costs no solves, so a fine lattice closes in on the population's quantiles.
     for _ in range(8):
-        z = centre + _WIDTH * sd * t
+        z = centre + _WIDTH * sd * t[:, 0]
         shares = special.softmax(log_population(path, inputs, z[None, None])[0] - log_q)
         low, high = np.interp(special.ndtr([-1.5, 1.5]), np.cumsum(shares) - shares / 2, z)
         centre, sd, before = (low + high) / 2, (high - low) / 3, sd
         if not sd < before / 4 and not sd > 4 * before:
             break
-    return centre, sd
+    return np.array([centre]), np.array([[sd]])
 
 
-def _quantiles(size: int, shift: float) -> tuple[NDArray, NDArray]:
-    t = special.stdtrit(_DF, (np.arange(size) + shift) / size)
-    return t, -(_DF + 1) / 2 * np.log1p(t**2 / _DF)
+def _root(cov: NDArray) -> NDArray:
+    """Return a Cholesky factor, which moves smoothly with the covariance, even a singular one."""
+    first = cov[:, 0] / np.sqrt(cov[0, 0] + 1e-300)
+    rest = np.sqrt(np.maximum(np.diag(cov) - first**2, 0.0))
+    return np.column_stack([first, np.diag(rest)[:, 1:]])
+
+
+def _quantiles(size: int, shifts: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the nodes (size, d) of a standard t law, and their log density."""
+    strides = np.array([1, round(size * (np.sqrt(5) - 1) / 2)])[: shifts.size]
+    t = special.stdtrit(_DF, (np.arange(size)[:, None] * strides % size + shifts) / size)
+    return t, -(_DF + 1) / 2 * np.log1p(t**2 / _DF).sum(axis=1)

@@ -57,8 +57,6 @@ _SAMPLES = 5
 _UNREACHED = 1e-4
 # The share of a posterior's precision that a tilt may take away.
 _MOST_LOST = 0.3
-# The share of a sample that goes to a population three times as wide, up to so many units.
-_WIDE_SHARE, _FEW = 0.15, 30
 # The usual step, in standard errors. Longer ones let third derivatives into the gradient, and
 # shorter ones the solver's rounding into the Hessian.
 _STEP = 0.2
@@ -106,8 +104,8 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
 
     def rules(self, probes: Sequence[Sequence[NDArray]]) -> list[Rule]:
         is_suited = all(lattice.suits(self.path, self.own(x[1:])) for x in probes)
-        sizes = lattice.SIZES if is_suited else ()
-        lattices = [Rule(self._on_lattice, size, True, lattice.MOST) for size in sizes]
+        *sizes, most = lattice.SIZES[self.d] if is_suited else [0]
+        lattices = [Rule(self._on_lattice, size, True, most) for size in sizes]
         draws = held(self.path.tables.log_f).shape[1]
         return lattices + runs_of(self._on_sample, draws, 32 if self.bank.shared else 4)
 
@@ -162,12 +160,7 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         return has_resumed
 
     def proposals(self, inputs: Sequence[NDArray], **options: Any) -> list[tuple[Any, float]]:
-        own = self.own(inputs)
-        proposals = self.path.proposals(own, **options)
-        if options["targeted"] and (wide := _WIDE_SHARE * min(_FEW / len(self.weights), 1)) > 0.05:
-            # A few units allow a far wider population, and profiles are solved on these draws.
-            [(far, _)] = self.path.proposals(own, **options | {"targeted": False, "inflate": 9.0})
-            proposals = [*((x, share * (1 - wide)) for x, share in proposals), (far, wide)]
+        proposals = self.path.proposals(self.own(inputs), **options)
         if isinstance(self.path, JointPath) and self.bank.shared:
             # With no control variate, only evenly spread draws keep the error small.
             proposals = [
@@ -251,10 +244,11 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         if found is None:
             return None
         u, log_w = found
+        doubt = lattice.aliasing if self.d == 1 else lattice.by_halves
         return Nodes(
             u,
             lambda solved: self._weigh(np, log_total(solved + log_w)[0]).sum(),
-            lambda solved: lattice.aliasing(solved + log_w, self.weights),
+            lambda solved: doubt(solved + log_w, self.weights),
         )
 
     def _on_sample(
