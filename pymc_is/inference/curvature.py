@@ -15,8 +15,8 @@ from pymc_is.inference.ascent import Function, Position, climb, position, reach
 from pymc_is.inference.optimum import Optimum, maximise
 from pymc_is.inference.units import FEWEST
 
-# In standard errors: how far to each side the secants reach. A normal law falls by 2 there.
-_SPAN = 2.0
+# In standard errors: how far to each side the secants reach, and how far if they meet a plateau.
+_SPAN, _SHORT_SPAN = 2.0, 0.3
 # A gain that is worth another search: a twentieth of a standard error.
 _GAIN = 1e-3
 _MOST_SEARCHES = 8
@@ -80,11 +80,15 @@ def _checked(probe: _Probe, optimum: Optimum, transformed: NDArray[np.bool_]) ->
         return optimum
     directions = np.hstack([basis, optimum.unidentified])
     directions /= np.maximum(1.0, (abs(directions).T / reach(probe.x, transformed)).max(axis=1))
-    wide = _secant_basis(probe, directions)
-    if wide is not None and all(_falls_away(probe, wide, k) for k in range(wide.shape[1])):
-        _polish(probe, wide, None)
-        sound = replace(optimum, basis=wide, unidentified=wide[:, :0], distance=0.0)
-        return replace(sound, information=_information(wide), smooth=False)
+    for span, longest in ((_SPAN, np.inf), (_SHORT_SPAN, 0.5)):
+        wide = _secant_basis(probe, directions, span)
+        # Short secants stand for a curvature only if they are short beside a transform's bend too.
+        if wide is None or span * abs(wide[transformed]).max(initial=0) > longest:
+            continue
+        if all(_falls_away(probe, wide, k, span) for k in range(wide.shape[1])):
+            _polish(probe, wide, None)
+            sound = replace(optimum, basis=wide, unidentified=wide[:, :0], distance=0.0)
+            return replace(sound, information=_information(wide), smooth=False)
     near = [probe.across(1e-3 * step)[0] for step in directions.T]
     unidentified = np.hstack([optimum.unidentified, basis[:, wrong]])
     at_constraint = bool(np.isinf(near).any())
@@ -160,11 +164,11 @@ def _is_kinked(probe: _Probe, basis: NDArray, transformed: NDArray[np.bool_]) ->
     return not all(_is_even(probe, basis, k, transformed) for k in range(basis.shape[1]))
 
 
-def _secant_basis(probe: _Probe, basis: NDArray) -> NDArray[np.float64] | None:
+def _secant_basis(probe: _Probe, basis: NDArray, span: float) -> NDArray[np.float64] | None:
     """Return conjugate directions one standard error long, or None if there are none."""
     rng, size = np.random.default_rng(0), basis.shape[1]
     for count in 1, 1, _ROTATIONS:
-        scaled = [_scaled(probe, direction) for direction in basis.T]
+        scaled = [_scaled(probe, direction, span) for direction in basis.T]
         if any(direction is None for direction in scaled):
             return None
         basis, curvature = np.array(scaled).T, np.zeros((size, size))
@@ -172,25 +176,27 @@ def _secant_basis(probe: _Probe, basis: NDArray) -> NDArray[np.float64] | None:
             # Each set of axes crosses other kinks, so their mean is less noisy than one.
             axes = np.linalg.qr(rng.normal(size=(size, size)))[0] if count > 1 else np.eye(size)
             for axis in axes.T:
-                falls, gradients = probe.across(_SPAN * basis @ axis)
+                falls, gradients = probe.across(span * basis @ axis)
                 if np.isinf(falls).any():
                     return None
                 change = (gradients[1] - gradients[0]) @ basis
-                curvature += np.outer(change, axis) / (2 * _SPAN * count)
+                curvature += np.outer(change, axis) / (2 * span * count)
         if not np.isfinite(curvature).all():
             return None
         eigenvalues, vectors = np.linalg.eigh(0.5 * (curvature + curvature.T))
         basis = basis @ vectors / np.sqrt(np.maximum(eigenvalues, 0.01))
     # The gradients of a rough surface may be all noise, so values have the last word on length.
-    scaled = [_scaled(probe, direction, 1.2, 4.2) for direction in basis.T]
+    scaled = [_scaled(probe, direction, span, 1.2, 4.2) for direction in basis.T]
     return None if any(direction is None for direction in scaled) else np.array(scaled).T
 
 
-def _scaled(probe: _Probe, direction: NDArray, low: float = 1.5, high: float = 2.7) -> Any:
-    """Stretch a direction until the mean fall over the span is near 2. None if it never is."""
+def _scaled(
+    probe: _Probe, direction: NDArray, span: float, low: float = 1.5, high: float = 2.7
+) -> Any:
+    """Stretch a direction until it falls over the span as a normal law does. None if it never does."""
     length, short, long = 1.0, 0.0, np.inf
     for _ in range(30):
-        fall = probe.across(_SPAN * length * direction)[0].mean()
+        fall = probe.across(span * length * direction)[0].mean() * (_SPAN / span) ** 2
         if low < fall < high:
             return length * direction
         short, long = (length, long) if fall <= low else (short, length)
@@ -201,12 +207,11 @@ def _scaled(probe: _Probe, direction: NDArray, low: float = 1.5, high: float = 2
     return None
 
 
-def _falls_away(probe: _Probe, basis: NDArray, k: int) -> bool:
+def _falls_away(probe: _Probe, basis: NDArray, k: int, span: float) -> bool:
     """Tell whether the function falls both ways along a direction, wherever the others go."""
-    others = np.delete(basis, k, axis=1)
-    return all(
-        probe.value - _polish(probe, others, sign * _SPAN * basis[:, k]) > 0.3 for sign in (1, -1)
-    )
+    others, step = np.delete(basis, k, axis=1), span * basis[:, k]
+    least = 0.3 * (span / _SPAN) ** 2
+    return all(probe.value - _polish(probe, others, sign * step) > least for sign in (1, -1))
 
 
 def _polish(probe: _Probe, basis: NDArray, step: NDArray | None) -> float:

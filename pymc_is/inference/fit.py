@@ -77,7 +77,7 @@ class Fit(Displayed):
         Whether the estimate was shown to be an isolated local maximum.
     smooth : bool
         False if the objective has a kink or is rough at its top. The errors then come from its
-        fall over two standard errors, and not from its Hessian.
+        fall over up to two standard errors, and not from its Hessian.
     on_boundary : tuple of str
         The elements at a bound of their range. Other errors are conditional on these.
     unidentified : tuple of str
@@ -338,9 +338,7 @@ class Fit(Displayed):
             names = list(self.unidentified[:8])
             lines.append(f"without effect at this boundary, so arbitrary: {', '.join(names)}")
         if not self.smooth:
-            lines.append(
-                "the top is not smooth, so errors are from the fall over 2 standard errors"
-            )
+            lines.append("the top is not smooth, so errors are from the fall further out")
         table, long = self._shown()
         if len(table):
             lines.append(_for_reading(table, "on_boundary"))
