@@ -38,12 +38,12 @@ def log_rising(x: Expression, k: Expression | float) -> Expression:
     return where(x > 1e3, series, ex.gammaln(x + k) - ex.gammaln(x))
 
 
-def resolvable(scale: Expression, y: Expression, least: float = 2e-11) -> Expression:
-    """Raise a positive scale to the least share of an observation that nodes can resolve.
+def resolvable(scale: Expression, y: Expression) -> Expression:
+    """Raise a positive scale to the least that nodes can resolve beside an observation.
 
     A narrower density would magnify the signal's rounding error into any value at all.
     """
-    return where(scale > 0, ex.maximum(scale, least * abs(y)), scale)
+    return where(scale > 0, ex.maximum(scale, 2e-11 * (1 + abs(y))), scale)
 
 
 def with_resolvable_scales(law: Law) -> Law:

@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from pymc_is.native.kernels.jit import inline
-from pymc_is.native.kernels.linking import Mask, Matrix, part
+from pymc_is.native.kernels.linking import Mask, Matrix, Vector, entry, part
 from pymc_is.native.kernels.rows import add, add_product, product, zero_rows
 from pymc_is.native.kernels.vecmath import exp, log
 from pymc_is.observations.sites import (
@@ -62,7 +62,7 @@ MATCHING = RULES[:, :_FEWEST].copy()
 # The error in the log-likelihood, from all sites together, above which the nodes are doubled.
 _TOLERATED = 1e-3
 # At exactly half a turn a node the sine vanishes, which would hide a step that lies on a node.
-_TURN = 0.85 * math.pi
+_TURN, _SLOW_TURN = 0.85 * math.pi, 0.55 * math.pi
 _FAR_BELOW = 700.0
 
 
@@ -73,6 +73,18 @@ def first_node(nodes: int) -> int:
 
 
 @part
+def _powers(masses: Matrix, turn: float) -> Vector:
+    """Return the square of each site's Fourier coefficient at an angle a node."""
+    wave = zero_rows(2, masses.shape[1])
+    for node in range(len(masses)):
+        add(wave, 0, math.cos(turn * node), masses, node)
+        add(wave, 1, math.sin(turn * node), masses, node)
+    for s in range(masses.shape[1]):
+        wave[0, s] = wave[0, s] ** 2 + wave[1, s] ** 2
+    return wave[0]
+
+
+@part
 def rule_error(observed: Mask, masses: Matrix) -> float:
     """Return roughly the error that the nodes leave in the log-likelihood, given the tilted masses.
 
@@ -80,13 +92,22 @@ def rule_error(observed: Mask, masses: Matrix) -> float:
     most about the square of the one near half a turn, which can be measured. The mass on the end
     nodes stands for what lies beyond.
     """
-    nodes, wave, error = len(masses), zero_rows(2, observed.size), 0.0
-    for node in range(nodes):
-        add(wave, 0, math.cos(_TURN * node), masses, node)
-        add(wave, 1, math.sin(_TURN * node), masses, node)
+    powers, error = _powers(masses, _TURN), 0.0
     for s in range(observed.size):
-        own = wave[0, s] ** 2 + wave[1, s] ** 2 + masses[0, s] + masses[nodes - 1, s]
-        error += own if observed[s] else 0.0
+        error += powers[s] + masses[0, s] + masses[-1, s] if observed[s] else 0.0
+    return error
+
+
+@entry
+def kink_error(observed: Mask, masses: Matrix) -> float:
+    """Return what a kink adds to `rule_error`, since its coefficients fall only as a power.
+
+    Their fall from a slower turn is carried on in that way, which leaves nothing of a smooth law.
+    """
+    fast, slow, error = _powers(masses, _TURN), _powers(masses, _SLOW_TURN), 0.0
+    for s in range(observed.size):
+        fall = min(fast[s] / (slow[s] + 1e-300), 0.25)
+        error += math.sqrt(fast[s]) * fall if observed[s] else 0.0
     return error
 
 
@@ -95,7 +116,8 @@ def refined(observed: Mask, rule: Matrix, masses: Matrix, slack: float) -> Matri
     """Return the next rule if this one's error is too large by ``slack``, or else this one."""
     nodes = rule.shape[1]
     start = first_node(2 * nodes)
-    if start == RULES.shape[1] or rule_error(observed, masses) < _TOLERATED + slack:
+    error = rule_error(observed, masses) + kink_error(observed, masses)
+    if start == RULES.shape[1] or error < _TOLERATED + slack:
         return rule
     finer = np.empty((len(rule), 2 * nodes))
     for row in range(len(rule)):

@@ -244,8 +244,8 @@ class Normal(Family):
 
     def _logp(self, y: Expression, signal: Expression, *arguments: Any) -> Expression:
         (sigma,) = arguments
-        # The Kalman filter has no nodes, and so can go further.
-        sigma = resolvable(ex.where(sigma > 0, sigma, np.nan), y, 2e-12)
+        # The Kalman filter has no nodes, and so can go below what is `resolvable`.
+        sigma = ex.where(sigma > 0, ex.maximum(sigma, 2e-12 * abs(y)), np.nan)
         return (-0.5 / sigma**2) * (y - signal) ** 2 - (ex.log(sigma) + _LOG_ROOT_TAU)
 
     def _law(self, signal: Expression, *arguments: Any) -> Plain:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pymc_is.core.state import State
 from pymc_is.core.term import Estimate, Problem
 from pymc_is.direct.weights import log_mean
+from pymc_is.observations.expectation_propagation import kink_error
 from pymc_is.statespace.estimators.approximation import FAILURES, Approximation
 from pymc_is.statespace.estimators.checked import Check, CheckedEstimator
 from pymc_is.statespace.estimators.marginals import leave_one_out
@@ -122,6 +123,10 @@ class LocalCorrection(CheckedEstimator):
         size = math.ceil(max(wanted, 64, min(variance, 1024)))
         source = np.random.default_rng(self._seed) if rng is None else rng
         mean, se = log_mean(particles.log_likelihoods(size, _FILTERS, source, self.cores))
-        filtered = Estimate(float(mean + se**2 / 2), float(se))
+        # The particles leave a sharp site to the nodes, and so share their error there. With a
+        # kink midway between two nodes, that is some ten times its usual measure.
+        unweighed = layout.observed & (particles.weighing.variance == 0)
+        shared = 10 * kink_error(unweighed, particles.masses)
+        filtered = Estimate(float(mean + se**2 / 2), math.hypot(se, shared))
         variances = by_time(layout, particles.weighing.variance)
         return Comparison(value, filtered, size * _FILTERS, variances, approximation.status)
