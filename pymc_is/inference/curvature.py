@@ -193,7 +193,7 @@ def _secant_basis(probe: _Probe, basis: NDArray, span: float) -> NDArray[np.floa
 def _scaled(
     probe: _Probe, direction: NDArray, span: float, low: float = 1.5, high: float = 2.7
 ) -> Any:
-    """Stretch a direction until it falls over the span as a normal law does. None if it never does."""
+    """Stretch a direction until it falls over the span as a normal law does, or return None."""
     length, short, long = 1.0, 0.0, np.inf
     for _ in range(30):
         fall = probe.across(span * length * direction)[0].mean() * (_SPAN / span) ** 2
