@@ -218,7 +218,7 @@ def test_an_end_beyond_the_reach_of_a_bank_is_doubted():
 
 @pytest.mark.parametrize("error", [0.0, 5.0])
 def test_a_level_profile_has_no_end_where_only_its_rule_gives_way(monkeypatch, error):
-    monkeypatch.setattr(Profiles, "_error", lambda self, x: error * (x[0] > 4.5))
+    monkeypatch.setattr(Profiles, "error", lambda self, x: error * (x[0] > 4.5))
     with pm.Model():
         u = pm.math.log(pm.HalfNormal("s"))
         cliff = pm.math.maximum(u - 4.5, 0) ** 2 + pm.math.minimum(u, 0) ** 2
