@@ -17,9 +17,9 @@ _BLOCK, _STRIDES = 2_048, 30
 _NEAR = 0.3
 #: The error, in standard errors, up to which an interval's end counts as known.
 END_ERROR = 0.1
-# An end may lie as far out as it would if the surface were this many standard deviations higher.
-# One end in a hundred is further off than that.
-_DOUBT = 2.5
+# The top is the highest point of a noisy surface, so every fall from it is too long, on average by
+# the first of these standard deviations. One end in a hundred lies beyond the second.
+_BIAS, _DOUBT = 0.6, 3.1
 
 
 class Prediction(NamedTuple):
@@ -130,7 +130,7 @@ class Emulator:
         fall, top, rows = chdtri(1, 1 - prob) / 2, self._peak.point, []
         for index, side in product(range(self._box.size), (-1, 1)):
             furthest = self._extreme(index, side, fall, _DOUBT)
-            point = self._extreme(index, side, fall, 0.0)
+            point = self._extreme(index, side, fall, _BIAS)
             # The standard error on this side is the end's distance over the normal quantile.
             se = max(abs(point - top)[index] / np.sqrt(2 * fall), 1e-300)
             rows.append((point, side * (furthest - point)[index] / se, furthest))
@@ -150,7 +150,7 @@ class Emulator:
 
         def within(z: Array) -> tuple[float, Array]:
             value, slope = height(z)
-            sd, sd_slope = surface.process.moments(z, peak.z)[2:] if doubt else (0.0, 0.0)
+            sd, sd_slope = surface.process.moments(z, peak.z)[2:]
             return value + doubt * sd - peak.value + fall, slope + doubt * sd_slope
 
         # The optimiser needs a slope, which the top lacks. It sets out from the furthest point that
