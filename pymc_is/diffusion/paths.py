@@ -18,6 +18,10 @@ from pymc_is.native.scalar.row_function import RowFunction
 
 # Cutting an interval into pieces multiplies its steps by about this at most.
 _MOST_GROWTH = 8
+# A step is at most this share of the drift's time scale, which puts a variance 2.5% too high.
+_STIFFEST, _MOST_STEPS = 0.05, 20_000
+# The paths at whose start that time scale is measured.
+_PROBED = 200
 
 
 @kernel
@@ -101,7 +105,7 @@ def _advance(
 
 
 class Simulator(NamedTuple):
-    """Takes ``substeps`` steps in an interval of length ``spacing``, or less."""
+    """Takes ``substeps`` steps in an interval of length ``spacing``, or more for a fast drift."""
 
     step: RowFunction
     forcing: RowFunction
@@ -125,13 +129,19 @@ class Simulator(NamedTuple):
         """
         times, n = np.array(times, dtype=np.float64), len(start)
         factor = np.clip(np.round(np.diff(times) / spacing), 1, MAX_FACTOR**2)
-        steps = self.substeps * factor.astype(np.int64)
         blanks = np.zeros((n, self.shocks)), np.zeros((n, covariates.shape[2]))
         lanes = np.ascontiguousarray(np.hstack([start, blanks[0], parameters, blanks[1]]).T)
         out = np.empty((len(times), start.shape[1], n))
         out[0] = start.T
         first = np.array(first, dtype=np.int64)
         held, seed = np.nan_to_num(covariates), new_seed(rng)
+        needed = np.diff(times) * self._speed(lanes, times[0], held) / _STIFFEST
+        if (needed > np.maximum(self.substeps * factor, 5 * _MOST_STEPS)).any():
+            warn(
+                "the drift pulls the process back too fast for its simulated paths, which are too "
+                "widely spread; if the data show no dependence, model them as independent"
+            )
+        steps = np.maximum(self.substeps * factor, needed.clip(max=_MOST_STEPS)).astype(np.int64)
         addresses = self.step.address, self.forcing.address
         # The kernel takes no lock on a generator, so it gets one of its own.
         randomness = np.random.default_rng(int(seed)), seed
@@ -150,6 +160,23 @@ class Simulator(NamedTuple):
                 "range where drift and diffusion are defined: give that range as lower and upper"
             )
         return np.clip(out.transpose(0, 2, 1), *self.bounds)
+
+    def _speed(self, lanes: NDArray, time: float, covariates: NDArray) -> float:
+        """Return the fastest rate at which the drift draws any of some starting states together."""
+        size, paths = (
+            self.bounds.shape[1],
+            np.unique(np.linspace(0, lanes.shape[1] - 1, _PROBED, dtype=int)),
+        )
+        probes = np.repeat(lanes[None, :, paths], 1 + size, axis=0)
+        if covariates.size:
+            probes[:, -covariates.shape[2] :] = covariates[0, paths % covariates.shape[1]].T
+        nudges = 1e-4 * abs(probes[0, :size]) + 1e-12
+        for k in range(size):
+            probes[1 + k, k] += nudges[k]
+        # With no shocks, a step of length 1 adds the drift.
+        drifts = self.step(probes, np.tile([time, 1.0], (1 + size, 1)))[:, :size] - probes[:, :size]
+        slopes = np.nan_to_num((drifts[1:] - drifts[0]) / nudges[:, None], posinf=0, neginf=0)
+        return float(abs(np.linalg.eigvals(slopes.T)).max())
 
 
 def ends(states: NDArray) -> tuple[NDArray, NDArray]:

@@ -30,6 +30,14 @@ def test_forecasts_start_from_each_paths_last_value(ou):
     np.testing.assert_allclose(result["upper"], stats.norm.ppf(0.95, mean, sd), atol=0.025)
 
 
+def test_a_fast_drift_gets_enough_steps_or_a_warning(ou):
+    model, fast = ou([0.0, 1.0, 2.0], dt=1.0), {"a": 600.0, "b": -300.0, "s": 10.0}
+    result = forecast(model, fast, 1, draws=4_000)
+    np.testing.assert_allclose([result["mean"][0], result["sd"][0]], [2, 10 / 600**0.5], rtol=0.04)
+    with pytest.warns(pmi.SimulationWarning, match="too fast"):
+        forecast(model, fast | {"b": -1e4}, 1, draws=2)
+
+
 def test_a_forecast_carries_the_clock_on(probe):
     model = probe(lambda x, t: 3 * pt.sin(2 * t) - x, lambda x, t: 0.7, {}, [0, 1], times=[4, 4.1])
     result = forecast(model, {}, 2, dt=[0.3, 1.0])
