@@ -13,7 +13,7 @@ import numpy as np
 from pymc_is.native.kernels.linking import Vector, entry, fallback, part
 from pymc_is.statespace.gaussian.arrays import Layout, System
 from pymc_is.statespace.gaussian.chain import Chain, assign_chain, new_chain, smooth_chain
-from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, FLAT
+from pymc_is.statespace.gaussian.scalar_steps import ADDED, CARRY, FLAT, LOADING
 from pymc_is.statespace.sites.chain_newton import NewtonState, climb, new_search
 from pymc_is.statespace.sites.outlier_runs import run_starts
 
@@ -24,7 +24,7 @@ _NEGLIGIBLE = 20.0
 @fallback
 @part
 def _leave_prior(count: int, chain: Chain, prior_mean: Vector) -> bool:
-    """Give the chain no sites, since the density is zero at the prior's mean. A grid needs none."""
+    """Give the chain no sites, since the density has no use at the prior's mean. A grid needs none."""
     faults, v = 0, 0.0
     for s in range(count):
         v = chain.steps[CARRY, s] ** 2 * v + chain.steps[ADDED, s]
@@ -142,6 +142,9 @@ def find_mode(system: System, layout: Layout, chain: Chain) -> bool:
     height = climb(system, layout, chain, search)
     if not abs(height) < math.inf:
         return _leave_prior(count, chain, search.path)
+    # Data that are all but certain give a flat start no curvature, though they do bound it.
+    if abs(search.density[:count].sum()) < 1e-8 and chain.steps[ADDED, 0] >= FLAT:
+        return chain.steps[LOADING, :count].any() and _leave_prior(count, chain, search.path)
     faults = convex = far = 0
     for s in range(count):
         faults += not chain.variance[s] + abs(chain.mean[s]) < 1e-10 * FLAT

@@ -351,6 +351,14 @@ def test_a_vague_prediction_does_not_hide_the_edge_of_a_binary_density(sigma):
     assert slope == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.parametrize("gap", [100, 1_300, 5_000])
+def test_a_flat_start_that_makes_binary_data_certain_has_the_width_of_their_gap(gap):
+    with pm.Model() as model:
+        signal = components.Level(pm.HalfNormal("sigma")) + np.array([gap, -gap]) / 2
+        pmi.StateSpace("y", signal=signal, family=families.Bernoulli(), observed=[1, 0])
+    assert Objective(model)(np.zeros(1))[0] == pytest.approx(np.log(gap), abs=0.005)
+
+
 @pytest.mark.parametrize("log_sigma", [10, 22])
 def test_signs_under_huge_shocks_have_the_probability_of_an_orthant(log_sigma):
     """Hundreds of nodes then crowd at each kink, and are convolved together."""
