@@ -82,6 +82,12 @@ def test_awkward_surfaces_are_followed(kind, number, checks):
     assert result.verdict == "right", result
 
 
+@pytest.mark.parametrize(("seed", "kind", "number"), [(410001, "tables", 10), (410001, "skbo", 0)])
+def test_rival_scales_and_noisy_tops_give_the_right_intervals(seed, kind, number):
+    result = run(seed, kind, number, checks=["intervals"])
+    assert result.verdict == "right", result
+
+
 def test_the_maximum_matches_a_closed_form():
     exact = maximise(NORMAL, START)
     np.testing.assert_allclose(exact.se, Y.std() / np.sqrt([50, 100]), rtol=0.005)

@@ -270,7 +270,9 @@ def higher_summit(objective: Objective, optimum: Optimum) -> NDArray[np.float64]
     # A standard error of a tenth of the range counts as much as one of 1 in its logit.
     is_wide = parameters.transformed & (spreads * np.fmax(1, 5 / (1 + np.cosh(x.clip(-9, 9)))) > 1)
     is_vague = is_wide & parameters.two_sided
-    if not (optimum.idle or (is_wide.any() and parameters.two_sided.any())):
+    # Two vague scales may take each other's place, unless one is simply at its bound.
+    rivals = np.count_nonzero(is_wide & ~(abs(optimum.boundary) > 0.99).any(axis=1))
+    if not (optimum.idle or rivals > 1 or (is_wide.any() and parameters.two_sided.any())):
         return None
     # Whatever else is weak may then have another mode too. A ridge has none.
     is_weak = optimum.converged & (abs(np.diag(optimum.information)) * (1 + abs(x)) ** 2 < 1)

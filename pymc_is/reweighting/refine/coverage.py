@@ -25,7 +25,7 @@ def uncovered(state: RunningFit) -> list[NDArray]:
         return []
     with np.errstate(all="ignore"):
         profiles, ends = Profiles(objective, top), []
-        for axis, side in product(np.flatnonzero(parameters.transformed), (-1, 1)):
+        for axis, side in product(np.flatnonzero(parameters.transformed).tolist(), (-1, 1)):
             quantity = Quantity.coordinate(axis, side, top.x.size)
             ends.append(profiles.follow(quantity, profiles.centre, _FALL, _FALL)[0][-1].x)
         x = max(ends, key=profiles.error, default=top.x)
