@@ -42,9 +42,9 @@ def test_random_models_are_right(kind, watched_graphs):
     assert result.verdict == "right", result
 
 
-@pytest.mark.parametrize("number", [0, 12])
-def test_a_small_logits_likelihood_is_within_its_error_far_from_the_fits_draws(number):
-    result = run(48271, "common", number, checks=["surface"])
+@pytest.mark.parametrize(("seed", "number"), [(48271, 0), (48271, 12), (520001, 2)])
+def test_a_small_logits_likelihood_is_within_its_error_far_from_the_fits_draws(seed, number):
+    result = run(seed, "common", number, checks=["surface"])
     assert result.outcomes["surface"].verdict == "right", result
 
 

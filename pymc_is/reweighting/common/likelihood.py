@@ -55,6 +55,8 @@ from pymc_is.reweighting.term import ReweightedTerm
 _SAMPLES = 5
 # What a unit's log-likelihood may seem to lack past the last draws. It can lack fifty times that.
 _UNREACHED = 1e-4
+# The squared standard errors by which a population may have moved since the expansion.
+_MOVED = 4.0
 # The share of a posterior's precision that a tilt may take away.
 _MOST_LOST = 0.3
 # The usual step, in standard errors. Longer ones let third derivatives into the gradient, and
@@ -229,12 +231,17 @@ class CommonTerm(SearchingTerm, ReweightedTerm):
         return float(np.sqrt((errors**2).sum(axis=0) / np.diag(cov)).max(initial=0.0))
 
     def _has_left_sample(self, inputs: Sequence[NDArray]) -> bool:
-        """Tell whether a population needs other draws than the sample's, and can have them."""
+        """Tell whether a population needs other solves than the expansion's, and can have them.
+
+        The tilts were fitted where the units' posteriors then lay, and hold nowhere else.
+        """
         if self.bank._solver is None or not self.pointwise(inputs).sum() > -np.inf:
             return False
         precision = self.precision(inputs)
         is_beyond = abs(precision.unreached) > _UNREACHED * self.weights.sum()
-        return bool(is_beyond or self.problems(precision, inputs))
+        count = self.aimed.size
+        has_moved = not count or np.var(self.outcomes(inputs) - self.aimed) * count > _MOVED
+        return bool(is_beyond or has_moved or self.problems(precision, inputs))
 
     def _on_lattice(
         self, arguments: Sequence[NDArray], size: int, rng: np.random.Generator
