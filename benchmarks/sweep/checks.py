@@ -107,7 +107,8 @@ def estimate(trial: Trial) -> Comparison:
         gaps = _gap(fit.loglik, np.array([case.at(trial.estimates), near.loglik]))
         reported = fit.loglik_se + fit.discretisation_error
         misses = [place, Miss("log-likelihood", min(gaps, key=abs), 3 * reported + _ORACLE_ERROR)]
-        if np.isfinite(near.se).any():
+        # The oracle's coordinates do not reach every limit, and a lower top has other errors.
+        if np.isfinite(near.se).any() and not near.loglik < case.at(trial.estimates) - 0.02:
             misses.append(_worst("standard errors, relative", se / near.se - 1, 0.2))
             # Parameters may reach a limit together, and then their ratios are free. So hold the
             # fewest of them that leave the rest with standard errors.
