@@ -82,8 +82,11 @@ def test_awkward_surfaces_are_followed(kind, number, checks):
     assert result.verdict == "right", result
 
 
-@pytest.mark.parametrize(("seed", "kind", "number"), [(410001, "tables", 10), (410001, "skbo", 0)])
-def test_rival_scales_and_noisy_tops_give_the_right_intervals(seed, kind, number):
+@pytest.mark.parametrize(
+    ("seed", "kind", "number"),
+    [(410001, "tables", 10), (410001, "skbo", 0), (630001, "nonlinear", 2)],
+)
+def test_rival_scales_noisy_tops_and_coarse_steps_give_the_right_intervals(seed, kind, number):
     result = run(seed, kind, number, checks=["intervals"])
     assert result.verdict == "right", result
 

@@ -32,6 +32,8 @@ from pymc_is.native.graphs.evaluation import Gradient
 _ENDLESS = 800.0
 # A profile may rise again, so it is followed until it has fallen so many times as far as an end.
 _DEEP = 2.0
+# An error that is worth a finer grid. It is less than misleads, since it is itself an estimate.
+_ROUGH = MISLEADING / 3
 # An end that keeps moving to other ridges is chasing a rough surface's noise.
 _MOST_RIDGES, _MOST_TURNS = 4, 20
 
@@ -72,7 +74,7 @@ def profile_ends(
             profiles = Profiles(objective, optimum, solved)
             ends = _checked_ends(profiles, root, fall)
             worst, x = _least_sure(profiles, ends)
-            if not (may_refine and MISLEADING < worst < fall and (finer := objective.finer(x))):
+            if not (may_refine and _ROUGH < worst < fall and (finer := objective.finer(x))):
                 break
             objective = objective.given(finer)
             optimum = _polished(objective, optimum)

@@ -24,7 +24,7 @@ _NEGLIGIBLE = 20.0
 @fallback
 @part
 def _leave_prior(count: int, chain: Chain, prior_mean: Vector) -> bool:
-    """Give the chain no sites, since the density has no use at the prior's mean. A grid needs none."""
+    """Give the chain no sites, since the density offers none at this path. A grid needs none."""
     faults, v = 0, 0.0
     for s in range(count):
         v = chain.steps[CARRY, s] ** 2 * v + chain.steps[ADDED, s]
