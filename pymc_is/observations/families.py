@@ -162,7 +162,9 @@ class Binomial(Family):
     def _logp(self, y: Expression, signal: Expression, *arguments: Any) -> Expression:
         (n,) = arguments
         ways = ex.gammaln(n + 1) - ex.gammaln(y + 1) - ex.gammaln(n - y + 1)
-        return y * signal - n * ex.softplus(signal) + ways
+        # The rarer outcome is counted, so that nothing cancels where all the trials agree.
+        odds = ex.where(2 * y > n, -1.0, 1.0) * signal
+        return ex.minimum(y, n - y) * odds - n * ex.softplus(odds) + ways
 
     def _law(self, signal: Expression, *arguments: Any) -> Plain:
         return Plain("Binomial", (arguments[0], ex.sigmoid(signal)), True)

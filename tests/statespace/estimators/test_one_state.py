@@ -359,6 +359,16 @@ def test_a_flat_start_that_makes_binary_data_certain_has_the_width_of_their_gap(
     assert Objective(model)(np.zeros(1))[0] == pytest.approx(np.log(gap), abs=0.005)
 
 
+def test_trials_that_all_succeed_keep_their_limit_under_huge_shocks():
+    with pm.Model() as model:
+        signal, y = components.AR(0.0, pm.HalfNormal("sigma")) + 0.3, [2, 0, 5, 5]
+        pmi.StateSpace("y", signal=signal, family=families.Binomial(5), observed=y)
+    # Two successes in five have an integral of 5 / 6 over the signal, and each sign is even.
+    exact = np.log(5 / 6 / np.sqrt(2 * np.pi) / 8)
+    found = [Objective(model)(np.array([x]))[0] + x for x in (20.0, 45.0, 65.0)]
+    np.testing.assert_allclose(found, exact, atol=0.01)
+
+
 @pytest.mark.parametrize("log_sigma", [10, 22])
 def test_signs_under_huge_shocks_have_the_probability_of_an_orthant(log_sigma):
     """Hundreds of nodes then crowd at each kink, and are convolved together."""
