@@ -144,7 +144,8 @@ def find_mode(system: System, layout: Layout, chain: Chain) -> bool:
         return _leave_prior(count, chain, search.path)
     # Data that are all but certain give a flat start no curvature, though they do bound it.
     if abs(search.density[:count].sum()) < 1e-8 and chain.steps[ADDED, 0] >= FLAT:
-        return chain.steps[LOADING, :count].any() and _leave_prior(count, chain, search.path)
+        is_loaded = np.count_nonzero(chain.steps[LOADING, :count]) > 0
+        return _leave_prior(count, chain, search.path) if is_loaded else False
     faults = convex = far = 0
     for s in range(count):
         faults += not chain.variance[s] + abs(chain.mean[s]) < 1e-10 * FLAT
